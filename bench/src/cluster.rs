@@ -1,0 +1,82 @@
+//! Real node processes on loopback, with the workload deployed.
+
+use crate::client::Connection;
+use anyhow::{Context, Result};
+use serde_json::json;
+use std::net::{SocketAddr, TcpListener};
+use std::process::{Child, Command, Stdio};
+use std::time::{Duration, Instant};
+
+pub struct Cluster {
+    pub api: SocketAddr,
+    processes: Vec<Child>,
+    _folder: tempfile::TempDir,
+}
+
+impl Cluster {
+    pub async fn start(nodes: usize, partitions: Option<u32>, service: SocketAddr) -> Result<Self> {
+        let binary = std::env::current_exe()?.with_file_name("selfserv");
+        // Beside the binary, since the system's temporary folder may be in memory, where syncing is free.
+        let folder = tempfile::tempdir_in(binary.parent().context("the benchmark has no folder")?)?;
+        let listeners: Vec<TcpListener> =
+            (0..=nodes).map(|_| TcpListener::bind("127.0.0.1:0")).collect::<Result<_, _>>()?;
+        let addresses: Vec<SocketAddr> =
+            listeners.into_iter().map(|listener| listener.local_addr()).collect::<Result<_, _>>()?;
+        let names = &["home", "a", "b", "c"][..nodes];
+        let mut mesh = json!({"nodes": {}});
+        for (name, peer) in names.iter().zip(&addresses[1..]) {
+            mesh["nodes"][name] =
+                json!({"peer": peer.to_string(), "services": {"add": {"http": format!("http://{service}/")}}});
+        }
+        mesh["nodes"]["home"]["api"] = addresses[0].to_string().into();
+        partitions.into_iter().for_each(|count| mesh["partitions"] = count.into());
+        std::fs::write(folder.path().join("mesh.json"), mesh.to_string())?;
+        let place = folder.path().to_owned();
+        let mut cluster = Self { api: addresses[0], processes: Vec::new(), _folder: folder };
+        for name in names {
+            let mut command = Command::new(&binary);
+            command
+                .args(["node", "--mesh", "mesh.json", "--name", name, "--data", name])
+                .current_dir(&place)
+                .stderr(Stdio::null());
+            cluster.processes.push(command.spawn().with_context(|| format!("cannot run {}", binary.display()))?);
+        }
+        cluster.deploy(|call| names[call.min(nodes - 1)]).await?;
+        Ok(cluster)
+    }
+
+    async fn deploy(&self, provider: impl Fn(usize) -> &'static str) -> Result<()> {
+        let call = |number| format!("{}/add", provider(number));
+        let definition = json!({"service": "three", "output": "${ z }", "states": {
+            "one": {"call": call(1), "with": {"n": "${ input.n }"}, "as": "x", "next": "two"},
+            "two": {"call": call(2), "with": {"n": "${ x.n }"}, "as": "y", "next": "three"},
+            "three": {"call": call(3), "with": {"n": "${ y.n }"}, "as": "z"},
+        }});
+        let deadline = Instant::now() + Duration::from_secs(10);
+        let mut connection = loop {
+            match Connection::open(self.api).await {
+                Err(_) if Instant::now() < deadline => tokio::time::sleep(Duration::from_millis(20)).await,
+                opened => break opened.context("the node did not start")?,
+            }
+        };
+        connection.post("/v1/services", &definition.to_string()).await.map(drop)
+    }
+
+    /// The sum of the processes' highest resident sizes. Needs Linux.
+    pub fn peak_megabytes(&self) -> Result<f64> {
+        let peak = |process: &Child| {
+            let status = std::fs::read_to_string(format!("/proc/{}/status", process.id()))?;
+            let line = status.lines().find_map(|line| line.strip_prefix("VmHWM:")).context("no VmHWM")?;
+            Ok(line.trim().trim_end_matches(" kB").parse::<f64>()? * 1024.0 / 1e6)
+        };
+        self.processes.iter().map(peak).sum()
+    }
+}
+
+impl Drop for Cluster {
+    fn drop(&mut self) {
+        for process in &mut self.processes {
+            let _ = process.kill().and_then(|()| process.wait());
+        }
+    }
+}

@@ -1,0 +1,53 @@
+//! While an instance is frozen, calls under way may finish and tokens still arrive, but no state
+//! starts and no timer or signal takes effect.
+
+use crate::key;
+use crate::site::Site;
+use selfserv_proto::facts::{Call, Frozen};
+use selfserv_proto::flow::{Stopped, control_child::Order, envelope::Message};
+
+impl Site<'_, '_> {
+    pub(crate) fn is_frozen(&self) -> bool {
+        self.facts.has(key::FROZEN)
+    }
+
+    pub(crate) fn freeze(&mut self, round: u64) {
+        self.facts.put(key::FROZEN.into(), Frozen { round, answered: false });
+        for mut call in self.take_calls(|call| !call.child.is_empty()) {
+            self.order_child(&call, Order::Freeze);
+            call.freezing = true;
+            self.store_call(call);
+        }
+        self.answer_freeze();
+    }
+
+    /// Tells the wrapper that this node has stopped, once its nested instances have too.
+    pub(crate) fn answer_freeze(&mut self) {
+        let Some(&Frozen { round, answered: false }) = self.facts.get(key::FROZEN) else { return };
+        if self.facts.under::<Call>(&[]).all(|(_, call)| !call.freezing) {
+            self.facts.put(key::FROZEN.into(), Frozen { round, answered: true });
+            self.tell_wrapper(Message::Stopped(Stopped { round }));
+        }
+    }
+
+    pub(crate) fn resume(&mut self) {
+        self.facts.take::<Frozen>(key::FROZEN);
+        for call in self.take_calls(|call| call.started_at.is_none() || !call.child.is_empty()) {
+            if call.started_at.is_none() {
+                self.start_call(call);
+            } else {
+                self.order_child(&call, Order::Resume);
+                self.store_call(Call { freezing: false, ..call });
+            }
+        }
+        // States that were held back go first, so that a signal finds them as it would have.
+        self.wake();
+        self.release_held_signals();
+    }
+
+    fn take_calls(&mut self, wanted: impl Fn(&Call) -> bool) -> Vec<Call> {
+        let calls = self.facts.under::<Call>(&[]).filter(|(_, call)| !call.abandoned && wanted(call));
+        let keys: Vec<_> = calls.map(|(key, _)| key.clone()).collect();
+        keys.iter().filter_map(|key| self.facts.take(key)).collect()
+    }
+}

@@ -1,0 +1,41 @@
+//! Instance ids: 26 characters of base 32. The last two are the slot, which picks the partition.
+
+use sha2::{Digest, Sha256};
+
+const ALPHABET: &[u8; 32] = b"0123456789abcdefghjkmnpqrstvwxyz";
+const LENGTH: usize = 26;
+/// The most partitions that a mesh can have.
+pub const SLOTS: u32 = 1 << 10;
+const RANDOM_BITS: u32 = 80;
+
+fn spell(number: u128) -> String {
+    (0..LENGTH).rev().map(|place| ALPHABET[(number >> (5 * place)) as usize & 31] as char).collect()
+}
+
+/// Sorts by time, which keeps the repository's index compact.
+pub fn fresh(now: i64, random: u128) -> String {
+    spell((now as u128) << RANDOM_BITS | random & ((1 << RANDOM_BITS) - 1))
+}
+
+/// The id that an idempotency key always gives.
+pub fn keyed(node: &str, service: &str, key: &[u8]) -> String {
+    spell(digest(&[node.as_bytes(), service.as_bytes(), key]))
+}
+
+/// A nested instance has its parent's slot, so the two talk within one partition.
+pub(crate) fn child(parent: &str, call_key: &str, now: i64) -> String {
+    let slot = u128::from(slot(parent).unwrap_or(0));
+    fresh(now, digest(&[call_key.as_bytes()]) & !u128::from(SLOTS - 1) | slot)
+}
+
+/// Nothing if this is not an instance id.
+pub fn slot(id: &str) -> Option<u32> {
+    let digit = |byte: u8| ALPHABET.iter().position(|letter| *letter == byte);
+    let tail = id.bytes().try_fold(0, |tail, byte| Some((tail * 32 + digit(byte)? as u32) % SLOTS));
+    tail.filter(|_| id.len() == LENGTH)
+}
+
+pub fn digest(parts: &[&[u8]]) -> u128 {
+    let hash = parts.iter().fold(Sha256::new(), |hash, part| hash.chain_update(part).chain_update([0])).finalize();
+    hash[..16].iter().fold(0, |number, byte| number << 8 | u128::from(*byte))
+}

@@ -1,0 +1,88 @@
+//! The keys of facts. Most start with the path of their activation, so that one range holds
+//! everything that an abort must remove. The layout is part of the storage format.
+
+use selfserv_proto::flow::CallId;
+
+pub type Key = Vec<u8>;
+
+// After a path. Frames use the tags below 0x10.
+const WAITING: u8 = 0x10;
+const NUDGE: u8 = 0x11;
+const VISIT: u8 = 0x12;
+const MEETING: u8 = 0x13;
+const ACTIVATION: u8 = 0x14;
+const ALARM: u8 = 0x15;
+const SHARED: u8 = 0x16;
+const CALL: u8 = 0x17;
+
+// For the instance as a whole.
+pub const HEADER: &[u8] = &[0x40];
+pub const INSTANCE: &[u8] = &[0x41];
+pub const FROZEN: &[u8] = &[0x42];
+pub(crate) const FENCES: &[u8] = &[0x43];
+/// Buffered signals, and those held back by a freeze.
+pub(crate) const SIGNALS: &[u8] = &[0x44];
+
+fn at(path: &[u8], tag: u8, id: u32) -> Key {
+    let mut key = Vec::with_capacity(path.len() + 13);
+    key.extend_from_slice(path);
+    key.push(tag);
+    key.extend(id.to_be_bytes());
+    key
+}
+
+/// An entry of a queue or list, in the order of `serial`.
+pub(crate) fn numbered(mut prefix: Key, serial: u64) -> Key {
+    prefix.extend(serial.to_be_bytes());
+    prefix
+}
+
+/// The queue of tokens on an edge.
+pub(crate) fn waiting(path: &[u8], edge: u32) -> Key {
+    at(path, WAITING, edge)
+}
+
+pub(crate) fn nudge(path: &[u8], coordinator: u32) -> Key {
+    at(path, NUDGE, coordinator)
+}
+
+/// There is one key, so a state has one live visit in an activation.
+pub(crate) fn visit(path: &[u8], coordinator: u32) -> Key {
+    at(path, VISIT, coordinator)
+}
+
+pub(crate) fn meeting(path: &[u8]) -> Key {
+    at(path, MEETING, 0)
+}
+
+/// The list of an owner's activations.
+pub(crate) fn activations(path: &[u8], owner: u32) -> Key {
+    at(path, ACTIVATION, owner)
+}
+
+/// The list of an owner's timers.
+pub(crate) fn alarms(path: &[u8], owner: u32) -> Key {
+    at(path, ALARM, owner)
+}
+
+pub(crate) fn shared(path: &[u8], owner: u32, variable: &str) -> Key {
+    [&at(path, SHARED, owner), variable.as_bytes()].concat()
+}
+
+pub(crate) fn call(id: &CallId) -> Key {
+    numbered(at(&id.path, CALL, id.coordinator), id.serial)
+}
+
+pub(crate) fn fence(path: &[u8]) -> Key {
+    [FENCES, path].concat()
+}
+
+/// The queue of signals that wait for a `receive`.
+pub(crate) fn buffered_signals(name: &str) -> Key {
+    [SIGNALS, &[1], name.as_bytes(), &[0]].concat()
+}
+
+/// The queue of signals that came during a freeze.
+pub(crate) fn held_signals() -> Key {
+    [SIGNALS, &[0]].concat()
+}

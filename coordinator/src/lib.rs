@@ -1,0 +1,27 @@
+//! One node's part in one instance, as a pure state machine: no I/O, clock, threads or randomness.
+//!
+//! A [`Site`] follows the node's tables. It changes the instance's [`Facts`] and returns [`Effect`]s,
+//! which the node releases once the changes are durable.
+
+mod facts;
+mod freeze;
+pub mod id;
+pub mod key;
+mod owner;
+mod path;
+mod provider;
+mod route;
+mod rules;
+mod signals;
+mod site;
+mod sweep;
+mod token;
+mod trace;
+mod variables;
+mod visit;
+
+pub use facts::{Facts, Kind};
+pub use provider::{CallOrder, calls_under_way};
+pub use signals::SignalsFull;
+pub use site::{Effect, Outcome, Site, SiteOutput, Surroundings, Turn};
+pub use token::merge_marks;

@@ -1,0 +1,167 @@
+//! A provider's side of a call: it runs one of its own services for a coordinator, on this node or another.
+
+use crate::site::{Effect, Outcome, Site};
+use crate::token::TokenExt;
+use crate::{Facts, id, key};
+use bytes::Bytes;
+use selfserv_proto::facts::Call;
+use selfserv_proto::flow::{self, CallId, ChildNews, Envelope, Header, Invocation, Reply, Token};
+use selfserv_proto::flow::{control_child::Order, envelope::Message};
+use selfserv_proto::trace::{Execution, Fault, Status, Summary};
+
+/// How deep composite services may be nested in each other.
+const MAX_DEPTH: u32 = 64;
+
+/// Asks the node to invoke an elementary service, and to bring back the outcome.
+#[derive(Clone, Debug)]
+pub struct CallOrder {
+    pub instance: String,
+    pub id: CallId,
+    pub service: String,
+    pub request: Bytes,
+    pub trace_id: Bytes,
+}
+
+impl CallOrder {
+    fn new(instance: &str, header: &Header, invocation: &Invocation) -> Self {
+        Self {
+            instance: instance.into(),
+            id: invocation.id.clone().unwrap_or_default(),
+            service: invocation.service.clone(),
+            request: invocation.request.clone(),
+            trace_id: header.trace_id.clone(),
+        }
+    }
+
+    /// The same however often the call is repeated.
+    pub fn idempotency_key(&self) -> String {
+        format!("{}-{}-{}", self.instance, self.id.coordinator, self.id.serial)
+    }
+}
+
+/// The calls that a node must make again after a restart.
+pub fn calls_under_way<'a>(instance: &'a str, facts: &'a Facts) -> impl Iterator<Item = CallOrder> + 'a {
+    let calls = facts.under::<Call>(&[]).filter(|(_, call)| call.started_at.is_some() && call.child.is_empty());
+    calls.filter_map(|(_, call)| Some(CallOrder::new(instance, facts.get(key::HEADER)?, call.invocation.as_ref()?)))
+}
+
+fn id_of(call: &Call) -> CallId {
+    call.invocation.as_ref().and_then(|invocation| invocation.id.clone()).unwrap_or_default()
+}
+
+impl Site<'_, '_> {
+    pub(crate) fn invoked(&mut self, caller: &str, invocation: Invocation) {
+        if !self.plan.services.contains(&invocation.service) {
+            return self.break_down(&format!("a call of `{}`", invocation.service));
+        }
+        let call = Call { invocation: Some(invocation), caller: caller.into(), ..Call::default() };
+        if self.is_frozen() { self.store_call(call) } else { self.start_call(call) }
+    }
+
+    pub(crate) fn store_call(&mut self, call: Call) {
+        self.facts.put(key::call(&id_of(&call)), call);
+    }
+
+    pub(crate) fn start_call(&mut self, mut call: Call) {
+        let Some(invocation) = &call.invocation else { return };
+        let order = CallOrder::new(self.turn.instance, self.turn.header, invocation);
+        call.started_at = Some(self.turn.now);
+        match self.turn.surroundings.composite(&order.service) {
+            None => self.output.effects.push(Effect::Call(order)),
+            Some(_) if self.turn.header.depth >= MAX_DEPTH => {
+                let message = format!("composite services are nested more than {MAX_DEPTH} deep");
+                return self.answer(call, Err(Fault::new("too_large", message)), None);
+            }
+            Some(deployment) => {
+                call.child = id::child(self.turn.instance, &order.idempotency_key(), self.turn.now);
+                let (wrapper, depth) = (self.plan.node.clone(), self.turn.header.depth + 1);
+                let start = flow::StartChild { parent: order.instance, call: Some(order.id), input: order.request };
+                self.tell_child(
+                    &call,
+                    Some(Header { deployment, wrapper, depth, trace_id: order.trace_id }),
+                    Message::StartChild(start),
+                );
+            }
+        }
+        self.store_call(call);
+    }
+
+    fn tell_child(&mut self, call: &Call, header: Option<Header>, message: Message) {
+        let envelope = Envelope { instance: call.child.clone(), header, message: Some(message) };
+        self.output.effects.push(Effect::Send { node: self.plan.node.clone(), envelope });
+    }
+
+    pub(crate) fn order_child(&mut self, call: &Call, order: Order) {
+        self.tell_child(call, None, Message::ControlChild(flow::ControlChild { order: order.into() }));
+    }
+
+    /// The outcome of a [`CallOrder`].
+    pub fn call_ended(&mut self, id: &CallId, outcome: Outcome) {
+        if let Some(call) = self.facts.take::<Call>(&key::call(id)) {
+            self.answer(call, outcome, None);
+        }
+    }
+
+    pub(crate) fn child_news(&mut self, news: ChildNews) {
+        let (Some(id), Some(child)) = (news.call, news.summary) else { return };
+        let Some(call) = self.facts.take::<Call>(&key::call(&id)) else { return };
+        let outcome = match child.status() {
+            Status::Running | Status::Frozen => None,
+            Status::Completed => Some(Ok(child.output.clone())),
+            Status::Failed => Some(Err(child.fault.clone().unwrap_or_default())),
+            Status::Cancelled => {
+                Some(Err(Fault::new("cancelled", format!("the nested instance {} was cancelled", child.id))))
+            }
+        };
+        match outcome {
+            None => self.store_call(Call { freezing: false, ..call }),
+            Some(outcome) if call.abandoned => {
+                let mut execution = self.execution_of(&call, child.status(), &outcome, Some(&child));
+                execution.fault.take_if(|_| child.status() == Status::Cancelled);
+                self.report_trace(&mut Token { trace: crate::trace::encode(execution), ..Token::default() });
+                self.take_down_clear_fences();
+            }
+            Some(outcome) => self.answer(call, outcome, Some(&child)),
+        }
+        self.answer_freeze();
+    }
+
+    fn answer(&mut self, call: Call, outcome: Outcome, child: Option<&Summary>) {
+        let state = call.invocation.as_ref().map(|invocation| invocation.state.clone()).unwrap_or_default();
+        let outcome = outcome.map_err(|fault| Fault { state, ..fault });
+        let status = if outcome.is_ok() { Status::Completed } else { Status::Failed };
+        let trace = crate::trace::encode(self.execution_of(&call, status, &outcome, child));
+        let (result, fault) = outcome.map_or_else(|fault| (Bytes::new(), Some(fault)), |result| (result, None));
+        self.send(&call.caller, Message::Reply(Reply { id: Some(id_of(&call)), result, fault, trace }));
+    }
+
+    /// Stops a call of an aborted activation. A nested instance is cancelled, and remembered until it has ended.
+    pub(crate) fn abandon(&mut self, call: Call, salvage: &mut Token) {
+        if !call.child.is_empty() {
+            if !call.abandoned {
+                self.order_child(&call, Order::Cancel);
+            }
+            self.store_call(Call { abandoned: true, freezing: false, ..call });
+            self.answer_freeze();
+        } else if call.started_at.is_some() {
+            salvage.extend_trace(&crate::trace::encode(self.execution_of(
+                &call,
+                Status::Cancelled,
+                &Ok(Bytes::new()),
+                None,
+            )));
+            self.output.effects.push(Effect::Abandon(id_of(&call)));
+        }
+    }
+
+    fn execution_of(&mut self, call: &Call, status: Status, outcome: &Outcome, child: Option<&Summary>) -> Execution {
+        let invocation = call.invocation.clone().unwrap_or_default();
+        Execution {
+            service: format!("{}/{}", self.plan.node, invocation.service),
+            input: invocation.request,
+            child: call.child.clone(),
+            pauses: child.map(|child| child.pauses.clone()).unwrap_or_default(),
+            ..self.execution(&invocation.state, "call", call.started_at.unwrap_or(self.turn.now), status, outcome)
+        }
+    }
+}

@@ -1,0 +1,125 @@
+//! Postprocessing: takes a token along a route, and notifies whoever it leads to.
+
+use crate::site::Site;
+use crate::token::TokenExt;
+use crate::{key, path};
+use selfserv_language::data::builtin;
+use selfserv_language::tables::{Port, Recipient, Split, Step, StepId};
+use selfserv_proto::facts::Meeting;
+use selfserv_proto::flow::{Escalation, Notification, Token, envelope::Message, notification};
+use selfserv_proto::trace::Fault;
+
+/// All the variables on one edge together. This keeps every message below what a link accepts.
+const MAX_CARRIED_BYTES: usize = 16 << 20;
+
+impl Site<'_, '_> {
+    /// `sender` is the state that the trace shows as notifying.
+    pub(crate) fn follow(&mut self, token: Token, step: StepId, sender: &str) {
+        let plan = self.plan;
+        let mut threads = vec![(token, step)];
+        while let Some((mut token, step)) = threads.pop() {
+            match &plan.steps[step] {
+                Step::Split(split) => match self.decide(&mut token, split) {
+                    Ok(onward) => threads.push((token, onward)),
+                    Err(fault) => self.raise(token, fault, &split.state),
+                },
+                Step::Fork { scope, branches } => {
+                    token.open_fork(*scope);
+                    threads.extend(token.divide(branches.len()).into_iter().zip(branches.iter().copied()).rev());
+                }
+                Step::Notify(recipients) => self.notify(token, recipients, sender),
+                Step::Finish(output) => {
+                    let outcome = self.render(&token, output).map_err(|fault| Fault { state: sender.into(), ..fault });
+                    self.report_trace(&mut token);
+                    self.output.outcome = Some(outcome);
+                }
+            }
+        }
+    }
+
+    /// Stores a state's result, picks its transition and makes that transition's assignments.
+    pub(crate) fn decide(&mut self, token: &mut Token, split: &Split) -> Result<StepId, Fault> {
+        if let Some(template) = &split.result {
+            let result = self.render(token, template)?;
+            token.assign(builtin::RESULT, result);
+        }
+        if let Some(variable) = &split.store {
+            let result = token.variable(builtin::RESULT).cloned().unwrap_or_default();
+            self.assign(token, variable, result);
+        }
+        for arm in &split.arms {
+            if self.holds(token, &arm.when)? {
+                self.assign_all(token, &arm.set)?;
+                return Ok(arm.then);
+            }
+        }
+        Err(Fault::new("no_transition", format!("none of the transitions out of `{}` applies", split.state)))
+    }
+
+    fn notify(&mut self, mut token: Token, recipients: &[Recipient], sender: &str) {
+        let carried = |recipient: &Recipient| -> usize {
+            let live = token.variables.iter().filter(|variable| recipient.carry.contains(&variable.name));
+            live.map(|variable| variable.json.len()).sum()
+        };
+        if recipients.iter().any(|recipient| carried(recipient) > MAX_CARRIED_BYTES) {
+            let message = format!("the live variables together exceed {} MiB", MAX_CARRIED_BYTES >> 20);
+            return self.raise(token, Fault::new("too_large", message), sender);
+        }
+        let Some((last, others)) = recipients.split_last() else { return };
+        self.trace_notifications(&mut token, sender, recipients);
+        // Only one holder of a join goes on, and none knows which, so each gets the trace.
+        for recipient in others {
+            self.send_token(token.clone(), recipient);
+        }
+        self.send_token(token, last);
+    }
+
+    fn send_token(&mut self, mut token: Token, recipient: &Recipient) {
+        token.keep_only(&recipient.carry);
+        let port = match recipient.port {
+            Port::Start => notification::Port::Edge(recipient.to),
+            Port::Meet => notification::Port::Meet(true),
+            Port::Done => notification::Port::Done(true),
+        };
+        self.send(
+            &recipient.node,
+            Message::Notification(Notification { token: Some(token), to: recipient.to, port: Some(port) }),
+        );
+    }
+
+    /// A thread has reached the end of a parallel state. The last one goes on for all.
+    pub(crate) fn meet(&mut self, mut token: Token, join: u32) {
+        let Some(&route) = self.plan.joins.get(&join) else {
+            return self.break_down(&format!("a token for join {join}"));
+        };
+        let key = key::meeting(&token.path);
+        if let Some(mut earlier) = self.facts.take::<Meeting>(&key).and_then(|meeting| meeting.token) {
+            earlier.merge(token);
+            token = earlier;
+            self.send_trace_ahead_if_large(&mut token);
+        }
+        if token.is_whole() {
+            token.close_fork();
+            self.follow(token, route, "");
+        } else {
+            self.facts.put(key, Meeting { token: Some(token) });
+        }
+    }
+
+    /// Hands a fault to the nearest owner. Past the last one, it is the instance's outcome.
+    pub(crate) fn raise(&mut self, mut token: Token, mut fault: Fault, state: &str) {
+        if fault.state.is_empty() {
+            fault.state = state.into();
+        }
+        token.variables.clear();
+        let Some(scope) = path::owner_frame(&token.path).map(|frame| frame.scope) else {
+            self.report_trace(&mut token);
+            self.output.outcome = Some(Err(fault));
+            return;
+        };
+        let plan = self.plan;
+        let Some(scope) = plan.scopes.get(&scope) else { return self.break_down("a token from an unknown scope") };
+        self.send_trace_ahead_if_large(&mut token);
+        self.send(&scope.owner_node, Message::Escalation(Escalation { token: Some(token), fault: Some(fault) }));
+    }
+}

@@ -1,0 +1,129 @@
+//! Signals. All that listen for them are on the wrapper's node.
+//!
+//! A signal goes to the rules of active states, innermost first and to all parallel ones. Unless one
+//! settles it, it then goes to the `receive` that has waited longest, or into the buffer.
+
+use crate::key;
+use crate::rules::Response;
+use crate::site::Site;
+use bytes::Bytes;
+use selfserv_language::tables::{Event, Work};
+use selfserv_proto::facts::{Activation, Reaction, Signal, Visit, reaction};
+use std::cmp::Reverse;
+
+/// How many signals of one instance may be buffered or in the middle of a rule, and their size together.
+const MAX_PENDING: usize = 1000;
+const MAX_PENDING_BYTES: usize = 16 << 20;
+
+#[derive(Debug)]
+pub struct SignalsFull(pub String);
+
+impl Site<'_, '_> {
+    pub fn signal(&mut self, signal: Signal) -> Result<(), SignalsFull> {
+        let buffered = self.facts.under::<Signal>(key::SIGNALS).map(|(_, signal)| signal);
+        let in_rules = self.facts.under::<Activation>(&[]).filter_map(|(_, activation)| {
+            let Some(reaction::Event::Signal(signal)) = &activation.reaction.as_ref()?.event else { return None };
+            Some(signal)
+        });
+        let pending = buffered.chain(in_rules).chain([&signal]);
+        let (count, bytes) = pending.fold((0, 0), |(count, bytes), signal| (count + 1, bytes + signal.payload.len()));
+        // A signal that ends a wait must get through, or a full buffer could never drain.
+        if (count > MAX_PENDING || bytes > MAX_PENDING_BYTES) && !self.is_awaited(&signal.name) {
+            let limit = MAX_PENDING_BYTES >> 20;
+            return Err(SignalsFull(format!(
+                "an instance holds at most {MAX_PENDING} pending signals, of {limit} MiB in all"
+            )));
+        }
+        if self.is_frozen() {
+            self.facts.put(key::numbered(key::held_signals(), self.turn.next_serial()), signal);
+        } else {
+            self.dispatch(signal);
+        }
+        Ok(())
+    }
+
+    fn is_awaited(&self, name: &str) -> bool {
+        let ends_a_state = |work: &Work| match work {
+            Work::Own(owner) => owner.rules.iter().any(|rule| is_for(&rule.event, name) && rule.settles()),
+            other => receives(other, name),
+        };
+        !self.is_frozen() && !self.visits_where(ends_a_state).is_empty()
+    }
+
+    /// The path, coordinator and serial of the active states whose work passes the test.
+    fn visits_where(&self, wanted: impl Fn(&Work) -> bool) -> Vec<(Bytes, u32, u64)> {
+        let found = self.facts.under::<Visit>(&[]).filter_map(|(_, visit)| {
+            let work = &self.plan.coordinators.get(&visit.coordinator)?.work;
+            let token = visit.token.as_ref().filter(|_| !visit.interrupted && wanted(work))?;
+            Some((token.path.clone(), visit.coordinator, visit.serial))
+        });
+        found.collect()
+    }
+
+    fn dispatch(&mut self, signal: Signal) {
+        let response = self.offer_to_rules(&signal);
+        if response == Response::Settled {
+            return;
+        }
+        let receivers = self.visits_where(|work| receives(work, &signal.name));
+        let first = receivers.into_iter().min_by_key(|(.., serial)| *serial);
+        if let Some(visit) = first.and_then(|(path, id, _)| self.facts.take::<Visit>(&key::visit(&path, id))) {
+            self.complete(visit, Ok(signal.payload));
+        } else if self.plan.front.as_ref().is_some_and(|front| front.buffered_signals.contains(&signal.name)) {
+            self.facts.put(key::numbered(key::buffered_signals(&signal.name), self.turn.next_serial()), signal);
+        } else if response == Response::Ignored {
+            self.trace_unclaimed(signal);
+        }
+    }
+
+    fn offer_to_rules(&mut self, signal: &Signal) -> Response {
+        let listens = |work: &Work| matches!(work, Work::Own(owner) if owner.rules.iter().any(|rule| is_for(&rule.event, &signal.name)));
+        let mut owners = self.visits_where(listens);
+        owners.sort_by_key(|(path, _, serial)| (Reverse(path.len()), *serial));
+        let mut settled_at: Vec<Bytes> = Vec::new();
+        let mut strongest = Response::Ignored;
+        for (path, id, _) in owners {
+            let inside = crate::path::owned_by(&path, id);
+            if settled_at.iter().any(|settled| settled.starts_with(&inside)) {
+                continue;
+            }
+            let Some(scope) = self.load_scope(&path, id) else { continue };
+            let response = self
+                .react(scope, Reaction { event: Some(reaction::Event::Signal(signal.clone())), rule: 0, action: 0 });
+            settled_at.extend((response == Response::Settled).then_some(path));
+            strongest = strongest.max(response);
+        }
+        strongest
+    }
+
+    pub(crate) fn take_buffered_signal(&mut self, name: &str) -> Option<Bytes> {
+        let key = self.facts.first_under(&key::buffered_signals(name))?;
+        self.facts.take::<Signal>(&key).map(|signal| signal.payload)
+    }
+
+    pub(crate) fn release_held_signals(&mut self) {
+        for key in self.facts.keys_under(&key::held_signals()) {
+            if let Some(signal) = self.facts.take::<Signal>(&key) {
+                self.dispatch(signal);
+                self.run();
+            }
+        }
+    }
+
+    /// Records the signals that nothing took, as the instance ends.
+    pub fn drop_signals(&mut self) {
+        for key in self.facts.keys_under(key::SIGNALS) {
+            if let Some(signal) = self.facts.take::<Signal>(&key) {
+                self.trace_unclaimed(signal);
+            }
+        }
+    }
+}
+
+fn is_for(event: &Event, name: &str) -> bool {
+    matches!(event, Event::Signal(signal) if signal == name)
+}
+
+fn receives(work: &Work, name: &str) -> bool {
+    matches!(work, Work::Receive { signal, .. } if signal == name)
+}

@@ -1,0 +1,209 @@
+//! One step of one instance on one node: takes an input, and runs until nothing local is left to do.
+
+use crate::provider::CallOrder;
+use crate::token::TokenExt;
+use crate::{Facts, key, path};
+use bytes::Bytes;
+use selfserv_language::data::builtin;
+use selfserv_language::tables::{Plan, WRAPPER};
+use selfserv_proto::facts::{Nudge, fact};
+use selfserv_proto::flow::{Breakdown, CallId, Envelope, Header, Token, envelope::Message, notification::Port};
+use selfserv_proto::trace::Fault;
+use std::collections::VecDeque;
+
+/// The work that one step may do before it lets other instances have a turn. Starting a state
+/// counts [`START_EFFORT`], and evaluating counts about one for each byte.
+const STEP_EFFORT: usize = 64 * START_EFFORT;
+const START_EFFORT: usize = 4096;
+
+/// What a step may ask of its node. The answers need not be repeatable: replay uses the recorded changes.
+pub trait Surroundings {
+    /// The current deployment of a composite service whose wrapper is on this node.
+    fn composite(&self, service: &str) -> Option<String>;
+    /// Whether a peer has been out of reach for so long that nothing optional should wait for it.
+    fn has_given_up_on(&self, node: &str) -> bool;
+}
+
+pub struct Turn<'a> {
+    pub instance: &'a str,
+    pub header: &'a Header,
+    /// Unix milliseconds.
+    pub now: i64,
+    /// How long an instance rests after a step that used up its effort.
+    pub rest: i64,
+    /// A durable counter, from which everything that needs a number takes one.
+    pub serial: &'a mut u64,
+    pub surroundings: &'a dyn Surroundings,
+}
+
+impl Turn<'_> {
+    pub fn next_serial(&mut self) -> u64 {
+        *self.serial += 1;
+        *self.serial
+    }
+
+    /// A message about this instance.
+    pub fn address(&self, node: &str, message: Message) -> Effect {
+        let envelope =
+            Envelope { instance: self.instance.into(), header: Some(self.header.clone()), message: Some(message) };
+        Effect::Send { node: node.into(), envelope }
+    }
+}
+
+#[derive(Debug)]
+#[allow(clippy::large_enum_variant)] // Short-lived, and nearly all are sends.
+pub enum Effect {
+    Send {
+        node: String,
+        envelope: Envelope,
+    },
+    Call(CallOrder),
+    /// Nobody wants the result of this call any more.
+    Abandon(CallId),
+}
+
+/// The result of some work, or why there is none.
+pub type Outcome = Result<Bytes, Fault>;
+
+#[derive(Default)]
+pub struct SiteOutput {
+    pub effects: Vec<Effect>,
+    /// Messages for a wrapper on this node, each with the node that sent it.
+    pub for_wrapper: Vec<(String, Message)>,
+    /// Set when the top level has ended.
+    pub outcome: Option<Outcome>,
+}
+
+pub struct Site<'a, 't> {
+    pub(crate) plan: &'a Plan,
+    pub(crate) facts: &'a mut Facts,
+    pub(crate) turn: &'a mut Turn<'t>,
+    pub(crate) output: SiteOutput,
+    /// Messages between coordinators of this node. All are delivered before any state starts,
+    /// so a decision never misses a token that is on its way.
+    pub(crate) local: VecDeque<Message>,
+    pub(crate) startable: VecDeque<(Bytes, u32)>,
+    pub(crate) effort: usize,
+}
+
+impl<'a, 't> Site<'a, 't> {
+    pub fn new(plan: &'a Plan, facts: &'a mut Facts, turn: &'a mut Turn<'t>) -> Self {
+        let (local, startable) = Default::default();
+        Self { plan, facts, turn, output: SiteOutput::default(), local, startable, effort: 0 }
+    }
+
+    /// Starts the top level. For the wrapper's node.
+    pub fn begin(&mut self, input: Bytes) {
+        let mut token = Token::default();
+        token.assign(builtin::INPUT, input);
+        let vars = self.plan.front.as_ref().map_or(&[][..], |front| &front.vars);
+        match self.assign_all(&mut token, vars) {
+            Ok(()) => self.deposit(token, WRAPPER, WRAPPER),
+            Err(fault) => self.raise(token, fault, "wrapper"),
+        }
+    }
+
+    pub fn receive(&mut self, from: &str, message: Message) {
+        if let Some(path) = activation_of(&message)
+            && (!path::is_well_formed(path) || self.is_fenced(path))
+        {
+            return self.drop_late(message);
+        }
+        match message {
+            Message::Notification(notification) => {
+                let token = notification.token.unwrap_or_default();
+                match notification.port {
+                    Some(Port::Edge(edge)) => self.deposit(token, notification.to, edge),
+                    Some(Port::Meet(_)) => self.meet(token, notification.to),
+                    Some(Port::Done(_)) => self.activation_done(token),
+                    None => self.break_down("a notification of an unknown sort"),
+                }
+            }
+            Message::Escalation(escalation) => {
+                self.activation_failed(escalation.token.unwrap_or_default(), escalation.fault.unwrap_or_default());
+            }
+            Message::Invocation(invocation) => self.invoked(from, invocation),
+            Message::Reply(reply) => self.replied(reply),
+            Message::Sweep(sweep) => self.swept(from, sweep),
+            Message::Freeze(freeze) => self.freeze(freeze.round),
+            Message::Resume(_) => self.resume(),
+            Message::ChildNews(news) => self.child_news(news),
+            Message::Report(_)
+            | Message::Stopped(_)
+            | Message::Breakdown(_)
+            | Message::StartChild(_)
+            | Message::ControlChild(_) => self.output.for_wrapper.push((from.into(), message)),
+        }
+    }
+
+    /// Attends to the facts whose time has come.
+    pub fn wake(&mut self) {
+        while self.effort < STEP_EFFORT && !self.is_frozen() {
+            let next = self.facts.timers().find(|(_, key)| key != key::INSTANCE);
+            let Some((_, key)) = next.filter(|(due, _)| *due <= self.turn.now).cloned() else { break };
+            match self.facts.take_any(&key) {
+                Some(fact::Kind::Nudge(nudge)) => self.startable.push_back((nudge.path, nudge.coordinator)),
+                Some(fact::Kind::Visit(visit)) => self.complete(visit, Ok(Bytes::new())),
+                Some(fact::Kind::Alarm(alarm)) => self.alarm(alarm),
+                _ => {}
+            }
+            self.effort += START_EFFORT / 4;
+            self.run();
+        }
+    }
+
+    pub fn finish(mut self) -> SiteOutput {
+        self.run();
+        self.output
+    }
+
+    pub(crate) fn run(&mut self) {
+        let plan = self.plan;
+        loop {
+            if let Some(message) = self.local.pop_front() {
+                self.receive(&plan.node, message);
+            } else if let Some((path, coordinator)) = self.startable.pop_front() {
+                if self.effort < STEP_EFFORT && !self.is_frozen() {
+                    self.effort += START_EFFORT;
+                    self.try_start(&path, coordinator);
+                } else {
+                    let due = Some(self.turn.now + self.turn.rest);
+                    self.facts.put_due(key::nudge(&path, coordinator), Nudge { path, coordinator }, due);
+                }
+            } else {
+                return;
+            }
+        }
+    }
+
+    /// Coordinators on one node skip the network.
+    pub(crate) fn send(&mut self, node: &str, message: Message) {
+        if node == self.plan.node {
+            self.local.push_back(message);
+        } else {
+            self.output.effects.push(self.turn.address(node, message));
+        }
+    }
+
+    pub(crate) fn tell_wrapper(&mut self, message: Message) {
+        let plan = self.plan;
+        self.send(&plan.wrapper_node, message);
+    }
+
+    /// A message that the tables cannot explain fails the instance, and nothing else.
+    pub(crate) fn break_down(&mut self, what: &str) {
+        let message = format!("the node `{}` got {what}, which does not fit its tables", self.plan.node);
+        self.tell_wrapper(Message::Breakdown(Breakdown { message }));
+    }
+}
+
+/// The activation that a message belongs to, if aborting one makes the message void.
+pub(crate) fn activation_of(message: &Message) -> Option<&Bytes> {
+    match message {
+        Message::Notification(notification) => notification.token.as_ref().map(|token| &token.path),
+        Message::Escalation(escalation) => escalation.token.as_ref().map(|token| &token.path),
+        Message::Invocation(invocation) => invocation.id.as_ref().map(|id| &id.path),
+        Message::Reply(reply) => reply.id.as_ref().map(|id| &id.path),
+        _ => None,
+    }
+}

@@ -1,0 +1,115 @@
+//! Writing the partial trace, and getting it to the wrapper.
+
+use crate::owner::Scope;
+use crate::site::{Outcome, Site};
+use crate::token::TokenExt;
+use bytes::Bytes;
+use prost::Message as _;
+use selfserv_language::tables::{Recipient, Work};
+use selfserv_proto::facts::{Reaction, Signal, Visit, reaction};
+use selfserv_proto::flow::{Report, ReportMark, Token, envelope::Message};
+use selfserv_proto::trace::{Execution, Fault, Notified, Status, Trace};
+
+/// A longer partial trace is sent ahead to the wrapper, so that bytes grow linearly with the length of a run.
+const MAX_CARRIED_BYTES: usize = 2048;
+
+pub(crate) fn encode(execution: Execution) -> Bytes {
+    Trace { executions: vec![execution], notifications: Vec::new() }.encode_to_vec().into()
+}
+
+impl Site<'_, '_> {
+    /// Something that this node did, ending now.
+    pub(crate) fn execution(
+        &mut self,
+        state: &str,
+        kind: &str,
+        since: i64,
+        status: Status,
+        outcome: &Outcome,
+    ) -> Execution {
+        let with_state = |fault: &Fault| Fault { state: state.into(), ..fault.clone() };
+        Execution {
+            provider: self.plan.node.clone(),
+            serial: self.turn.next_serial(),
+            state: state.into(),
+            kind: kind.into(),
+            status: status.into(),
+            started_at: since,
+            ended_at: self.turn.now,
+            output: outcome.as_ref().ok().cloned().unwrap_or_default(),
+            fault: outcome.as_ref().err().map(with_state),
+            ..Execution::default()
+        }
+    }
+
+    pub(crate) fn trace_visit(&mut self, token: &mut Token, visit: &Visit, status: Status, outcome: &Outcome) {
+        let Some(coordinator) = self.plan.coordinators.get(&visit.coordinator) else { return };
+        let service = match &coordinator.work {
+            Work::Nothing | Work::Own(_) => return,
+            // The provider records a call, unless it failed before it was made.
+            Work::Call { .. } if outcome.is_ok() => return,
+            Work::Call { provider, service, .. } => format!("{provider}/{service}"),
+            _ => String::new(),
+        };
+        let execution = self.execution(&coordinator.state, coordinator.work.kind(), visit.started_at, status, outcome);
+        token.extend_trace(&encode(Execution { service, ..execution }));
+    }
+
+    pub(crate) fn trace_rule(&mut self, scope: &mut Scope, reaction: &Reaction) {
+        let state = &scope.coordinator.state;
+        let mut execution = self.execution(state, "rule", self.turn.now, Status::Completed, &Ok(Bytes::new()));
+        execution.service = scope.owner.rules[reaction.rule as usize].event.to_string();
+        match &reaction.event {
+            Some(reaction::Event::Signal(signal)) => execution.input = signal.payload.clone(),
+            Some(reaction::Event::Fault(fault)) => execution.fault = Some(fault.clone()),
+            Some(reaction::Event::Timer(_)) | None => {}
+        }
+        scope.token.extend_trace(&encode(execution));
+        self.send_trace_ahead_if_large(&mut scope.token);
+    }
+
+    /// A signal that no rule or `receive` took.
+    pub(crate) fn trace_unclaimed(&mut self, signal: Signal) {
+        let execution = self.execution("wrapper", "signal", self.turn.now, Status::Cancelled, &Ok(Bytes::new()));
+        let trace = encode(Execution { service: signal.name, input: signal.payload, ..execution });
+        self.report_trace(&mut Token { trace, ..Token::default() });
+    }
+
+    pub(crate) fn trace_notifications(&mut self, token: &mut Token, sender: &str, recipients: &[Recipient]) {
+        let notified =
+            recipients.iter().flat_map(|recipient| recipient.states.iter().map(move |state| (recipient, state)));
+        let notifications = notified.map(|(recipient, state)| Notified {
+            from_node: self.plan.node.clone(),
+            serial: self.turn.next_serial(),
+            from_state: sender.into(),
+            to_state: state.clone(),
+            to_node: recipient.node.clone(),
+            at: self.turn.now,
+        });
+        token.extend_trace(&Trace { executions: Vec::new(), notifications: notifications.collect() }.encode_to_vec());
+        self.send_trace_ahead_if_large(token);
+    }
+
+    pub(crate) fn send_trace_ahead_if_large(&mut self, token: &mut Token) {
+        if token.trace.len() > MAX_CARRIED_BYTES {
+            self.report(token, 0);
+        }
+    }
+
+    pub(crate) fn report_trace(&mut self, token: &mut Token) {
+        if !token.trace.is_empty() || !token.ahead.is_empty() {
+            self.report(token, 0);
+        }
+    }
+
+    /// Sends a token's partial trace to the wrapper, and leaves a mark in its place.
+    pub(crate) fn report(&mut self, token: &mut Token, sweeps: i32) {
+        let serial = self.turn.next_serial();
+        let report =
+            Report { serial, trace: std::mem::take(&mut token.trace), ahead: std::mem::take(&mut token.ahead), sweeps };
+        if self.plan.node != self.plan.wrapper_node {
+            token.ahead.push(ReportMark { node: self.plan.node.clone(), serial });
+        }
+        self.tell_wrapper(Message::Report(report));
+    }
+}

@@ -1,0 +1,213 @@
+//! Cuts the network into one plan per node, each holding only what that node runs.
+
+use super::Network;
+use super::liveness::Liveness;
+use super::routes::Leaf;
+use crate::definition::{Kind, ROOT, StateId};
+use crate::tables::{Action, Coordinator, CoordinatorId, Front, Plan, Port, Recipient, Step, StepId, Work};
+use std::collections::{BTreeMap, BTreeSet};
+
+impl Network {
+    pub fn node(&self, id: StateId) -> &str {
+        &self.placement.nodes[&id]
+    }
+
+    /// Whether a route can lead to a coordinator on `node`.
+    pub fn reaches(&self, step: StepId, node: &str) -> bool {
+        self.routes.successors(step).iter().any(|id| self.node(*id) == node)
+    }
+
+    /// The coordinators that a leaf notifies, by node.
+    pub fn recipients(&self, leaf: Leaf) -> BTreeMap<&str, Vec<StateId>> {
+        let ids = match leaf {
+            Leaf::Start(id) | Leaf::Done(id) => BTreeSet::from([id]),
+            Leaf::Meet { route, .. } => self.routes.successors(route),
+        };
+        let mut by_node = BTreeMap::<_, Vec<_>>::new();
+        ids.into_iter().for_each(|id| by_node.entry(self.node(id)).or_default().push(id));
+        by_node
+    }
+
+    /// The owners that a message sent at `id`'s level is inside of, innermost first.
+    fn owners_around(&self, id: StateId) -> impl Iterator<Item = StateId> {
+        self.definition.ancestors(id).filter(|outer| self.routes.is_owner(*outer))
+    }
+
+    /// For each owner, the pairs of nodes between which something from inside its scope may travel.
+    fn links(&self) -> BTreeMap<StateId, BTreeSet<(&str, &str)>> {
+        let mut links = BTreeMap::<_, BTreeSet<_>>::new();
+        for (&id, coordinator) in &self.routes.coordinators {
+            let node = self.node(id);
+            let towards = |route: StepId| self.routes.successors(route).into_iter().map(|to| (node, self.node(to)));
+            let mut outside: Vec<(&str, &str)> = coordinator.routes().into_iter().flat_map(towards).collect();
+            match &coordinator.work {
+                Work::Call { provider, .. } => outside.extend([(node, provider.as_str()), (provider.as_str(), node)]),
+                Work::Own(owner) => {
+                    let runs = owner.rules.iter().flat_map(|rule| &rule.actions).filter_map(|action| match action {
+                        Action::Run(step) => Some(*step),
+                        _ => None,
+                    });
+                    links.entry(id).or_default().extend(runs.chain([owner.body]).flat_map(towards));
+                }
+                _ => {}
+            }
+            // A fault goes to the nearest owner.
+            outside.extend(self.owners_around(id).next().map(|owner| (node, self.node(owner))));
+            for owner in self.owners_around(id) {
+                links.entry(owner).or_default().extend(&outside);
+            }
+        }
+        links
+    }
+}
+
+pub(super) fn cut(network: &Network, wrapper_node: &str, version: u32) -> BTreeMap<String, Plan> {
+    let liveness = Liveness::new(network);
+    let links = network.links();
+    let nodes: BTreeSet<&str> = links[&ROOT].iter().flat_map(|(from, to)| [*from, *to]).chain([wrapper_node]).collect();
+    let definition = &network.definition;
+    let mut plans = BTreeMap::new();
+    for &node in &nodes {
+        let plan = Plan {
+            service: definition.name.text.clone(),
+            version,
+            node: node.into(),
+            wrapper_node: wrapper_node.into(),
+            services: definition.calls().filter(|call| call.node == node).map(|call| call.service.clone()).collect(),
+            front: (node == wrapper_node).then(|| front(network, &nodes)),
+            ..Plan::default()
+        };
+        let mut cutter = Cutter { network, liveness: &liveness, node, plan, copied: BTreeMap::new() };
+        cutter.coordinators();
+        cutter.joins();
+        links.iter().for_each(|(owner, links)| cutter.scope(*owner, links));
+        plans.insert(node.to_owned(), cutter.plan);
+    }
+    plans
+}
+
+fn front(network: &Network, nodes: &BTreeSet<&str>) -> Front {
+    let definition = &network.definition;
+    let buffered = definition.states.iter().filter_map(|state| match &state.kind {
+        Kind::Receive { signal, buffered: true } => Some(signal.clone()),
+        _ => None,
+    });
+    Front {
+        input: definition.input.clone(),
+        vars: definition.vars.clone(),
+        buffered_signals: buffered.collect(),
+        nodes: nodes.iter().map(|node| (*node).to_owned()).collect(),
+    }
+}
+
+/// Who follows a route: its one sender, or every node that holds the join before it.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+enum Role {
+    Sender,
+    JoinHolder,
+}
+
+struct Cutter<'a> {
+    network: &'a Network,
+    liveness: &'a Liveness<'a>,
+    node: &'a str,
+    plan: Plan,
+    copied: BTreeMap<(StepId, Role), StepId>,
+}
+
+impl Cutter<'_> {
+    fn coordinators(&mut self) {
+        let (network, node) = (self.network, self.node);
+        for (&id, coordinator) in network.routes.coordinators.iter().filter(|(id, _)| network.node(**id) == node) {
+            let mut work = coordinator.work.clone();
+            if let Work::Own(owner) = &mut work {
+                owner.body = self.copy(owner.body, Role::Sender);
+                for action in owner.rules.iter_mut().flat_map(|rule| &mut rule.actions) {
+                    if let Action::Goto(step) | Action::Run(step) = action {
+                        *step = self.copy(*step, Role::Sender);
+                    }
+                }
+            }
+            let keep = self.liveness.kept(id).into_iter().map(str::to_owned).collect();
+            let route = self.copy(coordinator.route, Role::Sender);
+            self.plan
+                .coordinators
+                .insert(id as CoordinatorId, Coordinator { state: coordinator.state.clone(), work, keep, route });
+        }
+    }
+
+    fn joins(&mut self) {
+        for (scope, route) in self.network.routes.joins() {
+            if self.network.reaches(route, self.node) {
+                let route = self.copy(route, Role::JoinHolder);
+                self.plan.joins.insert(scope as CoordinatorId, route);
+            }
+        }
+    }
+
+    fn scope(&mut self, owner: StateId, links: &BTreeSet<(&str, &str)>) {
+        let (node, owner_node) = (self.node, self.network.node(owner));
+        let members: BTreeSet<&str> = links.iter().flat_map(|(from, to)| [*from, *to]).chain([owner_node]).collect();
+        if !members.contains(node) {
+            return;
+        }
+        // A sweep goes from the owner to every member, and back.
+        let sweep = members.iter().flat_map(|member| [(owner_node, *member), (*member, owner_node)]);
+        let scope = self.plan.scopes.entry(owner as CoordinatorId).or_default();
+        scope.owner_node = owner_node.into();
+        for (from, to) in links.iter().copied().chain(sweep).filter(|(from, to)| from != to) {
+            scope.tells.extend((from == node).then(|| to.to_owned()));
+            scope.hears.extend((to == node).then(|| from.to_owned()));
+        }
+        let kept_here = self.network.sharing.iter().filter(|sharing| sharing.scope == owner && owner_node == node);
+        scope.shared = kept_here.map(|sharing| sharing.variable.clone()).collect();
+    }
+
+    fn copy(&mut self, id: StepId, role: Role) -> StepId {
+        if let Some(copy) = self.copied.get(&(id, role)) {
+            return *copy;
+        }
+        let (network, node) = (self.network, self.node);
+        let pruned = |step: StepId| role == Role::JoinHolder && !network.reaches(step, node);
+        let step = match &network.routes.steps[id] {
+            _ if pruned(id) => Step::Notify(Vec::new()),
+            Step::Notify(leaf) => Step::Notify(self.recipients(*leaf, role)),
+            Step::Finish(output) => Step::Finish(output.clone()),
+            Step::Fork { scope, branches } => {
+                Step::Fork { scope: *scope, branches: branches.iter().map(|branch| self.copy(*branch, role)).collect() }
+            }
+            Step::Split(split) => {
+                let mut split = split.clone();
+                for arm in &mut split.arms {
+                    if pruned(arm.then) {
+                        arm.set.clear();
+                    }
+                    arm.then = self.copy(arm.then, role);
+                }
+                Step::Split(split)
+            }
+        };
+        self.plan.steps.push(step);
+        self.copied.insert((id, role), self.plan.steps.len() - 1);
+        self.plan.steps.len() - 1
+    }
+
+    fn recipients(&self, leaf: Leaf, role: Role) -> Vec<Recipient> {
+        let (to, port) = match leaf {
+            Leaf::Start(id) => (id, Port::Start),
+            Leaf::Meet { scope: id, .. } => (id, Port::Meet),
+            Leaf::Done(id) => (id, Port::Done),
+        };
+        let mut recipients = Vec::new();
+        for (node, ids) in self.network.recipients(leaf) {
+            let states = match role {
+                Role::Sender => ids.iter().map(|id| self.network.definition.states[*id].name.text.clone()).collect(),
+                Role::JoinHolder if node == self.node => Vec::new(),
+                Role::JoinHolder => continue,
+            };
+            let carry = self.liveness.carried(leaf, node);
+            recipients.push(Recipient { node: node.into(), to: to as CoordinatorId, port, states, carry });
+        }
+        recipients
+    }
+}

@@ -1,0 +1,256 @@
+//! Parsing and evaluating CEL.
+
+use super::{MAX_VALUE_BYTES, NULL, Piece, Template, cel_dialect, cel_values, parse_value, within_limits};
+use bytes::Bytes;
+use cel::{Context, IdedExpr, common::ast::Expr};
+use serde::{Deserialize, Serialize};
+use std::{collections::BTreeSet, fmt, ops::Range, panic, sync::Arc};
+
+const MAX_EXPRESSION_BYTES: usize = 4096;
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+#[serde(try_from = "String", into = "String")]
+pub struct Expression(Arc<Parsed>);
+
+#[derive(Debug)]
+struct Parsed {
+    source: String,
+    tree: IdedExpr,
+    reads: Vec<String>,
+}
+
+#[derive(Debug, thiserror::Error)]
+#[error("{message}")]
+pub struct SyntaxError {
+    pub message: String,
+    pub hint: String,
+    /// The faulty expression, and the bytes of it that are at fault.
+    pub text: String,
+    pub range: Range<usize>,
+}
+
+#[derive(Debug, PartialEq, thiserror::Error)]
+pub enum EvaluationError {
+    #[error("cannot evaluate `{expression}`: {cause}")]
+    Failed { expression: String, cause: String },
+    #[error("{0}")]
+    TooLarge(String),
+}
+
+impl EvaluationError {
+    /// The built-in fault that this raises.
+    pub fn fault_type(&self) -> &'static str {
+        match self {
+            Self::Failed { .. } => "expression",
+            Self::TooLarge(_) => "too_large",
+        }
+    }
+}
+
+impl Expression {
+    pub fn parse(text: &str) -> Result<Self, SyntaxError> {
+        let source = text.trim();
+        let error = |message: String, hint: &str, range: Range<usize>| SyntaxError {
+            message,
+            hint: hint.into(),
+            text: source.into(),
+            range,
+        };
+        let whole = 0..source.len();
+        if source.is_empty() {
+            return Err(error("the expression is empty".into(), "write one, such as `input.city`", whole));
+        }
+        if source.len() > MAX_EXPRESSION_BYTES {
+            let message = format!("the expression is longer than {MAX_EXPRESSION_BYTES} bytes");
+            return Err(error(message, "compute its parts in `set` states", whole));
+        }
+        let mut tree = match panic::catch_unwind(|| cel_dialect::parser().parse(source)) {
+            Ok(Ok(tree)) => tree,
+            Ok(Err(errors)) => {
+                let first = errors.errors.first();
+                let at = first.map_or(0, |first| offset_of(source, first.pos));
+                let cause = first.map_or("", |first| first.msg.trim_start_matches("Syntax error: "));
+                let cause = cause.split(" expecting ").next().unwrap_or(cause).replace("input '<EOF>'", "end");
+                let message = format!("this is not a CEL expression: {}", cause.replace("mismatched", "unexpected"));
+                return Err(error(message, syntax_hint(source), at..at + 1));
+            }
+            Err(_) => return Err(error("this is not a CEL expression".into(), syntax_hint(source), whole)),
+        };
+        let reads = cel_dialect::adapt(&mut tree).map_err(|problem| {
+            let range = find_word(source, &problem.word).map_or(whole, |at| at..at + problem.word.len());
+            error(problem.message, &problem.hint, range)
+        })?;
+        Ok(Self(Arc::new(Parsed { source: source.into(), tree, reads })))
+    }
+
+    pub fn variable(name: &str) -> Self {
+        let tree = IdedExpr { id: 0, expr: Expr::Ident(name.into()) };
+        Self(Arc::new(Parsed { source: name.into(), tree, reads: vec![name.into()] }))
+    }
+
+    /// The variables that it reads.
+    pub fn reads(&self) -> &[String] {
+        &self.0.reads
+    }
+
+    fn failed(&self, cause: impl fmt::Display) -> EvaluationError {
+        EvaluationError::Failed { expression: self.0.source.clone(), cause: format!("{:.300}", cause.to_string()) }
+    }
+}
+
+fn offset_of(source: &str, (line, column): (isize, isize)) -> usize {
+    let before = |position: isize| usize::try_from(position - 1).unwrap_or(0);
+    let start: usize = source.split_inclusive('\n').take(before(line)).map(str::len).sum();
+    source[start..].char_indices().nth(before(column)).map_or(source.len(), |(at, _)| start + at)
+}
+
+fn syntax_hint(source: &str) -> &'static str {
+    if ["and", "or", "not"].iter().any(|word| find_word(source, word).is_some()) {
+        "CEL writes `&&`, `||` and `!`"
+    } else if source.contains(" = ") || source.contains("===") {
+        "CEL compares with `==`"
+    } else if source.contains(['“', '”', '‘', '’']) {
+        "retype the curly quotes as plain ones"
+    } else {
+        "an expression looks like `input.count > 2 && city == 'Oslo'`"
+    }
+}
+
+/// Where `word` stands on its own in `text`, preferring a place where it is not a field name.
+pub(crate) fn find_word(text: &str, word: &str) -> Option<usize> {
+    let joins = |character: char| character.is_alphanumeric() || character == '_';
+    let alone = |at: &usize| !text[..*at].ends_with(joins) && !text[at + word.len()..].starts_with(joins);
+    let places = text.match_indices(word).map(|(at, _)| at).filter(alone);
+    places.min_by_key(|at| text[..*at].ends_with('.')).filter(|_| !word.is_empty())
+}
+
+impl fmt::Display for Expression {
+    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
+        formatter.write_str(&self.0.source)
+    }
+}
+
+impl TryFrom<String> for Expression {
+    type Error = SyntaxError;
+
+    fn try_from(text: String) -> Result<Self, SyntaxError> {
+        Self::parse(&text)
+    }
+}
+
+impl From<Expression> for String {
+    fn from(expression: Expression) -> String {
+        expression.to_string()
+    }
+}
+
+/// Evaluates against one set of variables, parsing each of them at most once.
+pub struct Evaluator<'a> {
+    lookup: &'a dyn Fn(&str) -> Option<Bytes>,
+    context: Option<Context<'static, 'static>>,
+    loaded: BTreeSet<String>,
+    effort: usize,
+}
+
+impl<'a> Evaluator<'a> {
+    /// A variable that `lookup` does not know is null.
+    pub fn new(lookup: &'a dyn Fn(&str) -> Option<Bytes>) -> Self {
+        Self { lookup, context: None, loaded: BTreeSet::new(), effort: 0 }
+    }
+
+    /// A rough measure of the work done so far: bytes handled and items iterated.
+    pub fn effort(&self) -> usize {
+        self.effort
+    }
+
+    pub fn holds(&mut self, condition: &Expression) -> Result<bool, EvaluationError> {
+        match self.evaluate(condition)? {
+            cel::Value::Bool(holds) => Ok(holds),
+            other => Err(condition.failed(format!("it gives {}, not true or false", other.type_of()))),
+        }
+    }
+
+    pub fn render(&mut self, template: &Template) -> Result<Bytes, EvaluationError> {
+        if let Template::Value(expression) = template
+            && let Some(json) = self.whole_variable(expression)
+        {
+            return Ok(json);
+        }
+        let mut json = Vec::new();
+        self.write(template, &mut json)?;
+        self.effort += json.len();
+        within_limits(&json).map_err(EvaluationError::TooLarge)?;
+        Ok(json.into())
+    }
+
+    /// A variable on its own is copied as text, which keeps the order of its keys.
+    fn whole_variable(&self, expression: &Expression) -> Option<Bytes> {
+        let Expr::Ident(name) = &expression.0.tree.expr else { return None };
+        Some((self.lookup)(name).filter(|json| !json.is_empty()).unwrap_or(NULL))
+    }
+
+    fn write(&mut self, template: &Template, json: &mut Vec<u8>) -> Result<(), EvaluationError> {
+        let quote = |text: &str| serde_json::Value::from(text).to_string();
+        match template {
+            Template::Literal(scalar) => json.extend(scalar.to_string().bytes()),
+            Template::Value(expression) => match self.whole_variable(expression) {
+                Some(text) => json.extend_from_slice(&text),
+                None => json.extend(self.value(expression)?.to_string().bytes()),
+            },
+            Template::Text(pieces) => {
+                let mut text = String::new();
+                for piece in pieces {
+                    match piece {
+                        Piece::Plain(plain) => text.push_str(plain),
+                        Piece::Expression(_) if text.len() > MAX_VALUE_BYTES => break,
+                        Piece::Expression(expression) => match self.value(expression)? {
+                            serde_json::Value::String(inner) => text.push_str(&inner),
+                            other => text.push_str(&other.to_string()),
+                        },
+                    }
+                }
+                json.extend(quote(&text).bytes());
+            }
+            Template::List(items) => {
+                json.push(b'[');
+                for (index, item) in items.iter().enumerate() {
+                    json.extend((index > 0).then_some(b','));
+                    self.write(item, json)?;
+                }
+                json.push(b']');
+            }
+            Template::Map(entries) => {
+                json.push(b'{');
+                for (index, (key, value)) in entries.iter().enumerate() {
+                    json.extend((index > 0).then_some(b','));
+                    json.extend(quote(key).bytes().chain([b':']));
+                    self.write(value, json)?;
+                }
+                json.push(b'}');
+            }
+        }
+        if json.len() > MAX_VALUE_BYTES {
+            within_limits(json).map_err(EvaluationError::TooLarge)?;
+        }
+        Ok(())
+    }
+
+    fn value(&mut self, expression: &Expression) -> Result<serde_json::Value, EvaluationError> {
+        cel_values::to_json(&self.evaluate(expression)?).map_err(|cause| expression.failed(cause))
+    }
+
+    fn evaluate(&mut self, expression: &Expression) -> Result<cel::Value, EvaluationError> {
+        let context = self.context.get_or_insert_with(cel_dialect::context);
+        for name in expression.reads() {
+            if self.loaded.insert(name.clone()) {
+                let json = (self.lookup)(name).unwrap_or_default();
+                self.effort += json.len();
+                let value = parse_value(&json).map_err(|cause| expression.failed(cause))?;
+                context.add_variable_as_val(name, cel_values::from_json(value));
+            }
+        }
+        let (outcome, effort) = cel_dialect::evaluate(&expression.0.tree, context);
+        self.effort += effort;
+        outcome.map_err(|cause| expression.failed(cause))
+    }
+}

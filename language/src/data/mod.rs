@@ -1,0 +1,76 @@
+//! Values, expressions and templates. A value is JSON text, parsed only where an expression reads it.
+
+mod cel_dialect;
+mod cel_values;
+mod duration;
+mod expression;
+mod schema;
+mod template;
+
+pub use duration::{format_duration, parse_duration, parse_instant};
+pub use expression::{EvaluationError, Evaluator, Expression, SyntaxError};
+pub use schema::InputSchema;
+pub use template::{Piece, Template};
+
+pub(crate) use expression::find_word;
+pub(crate) use template::closing_brace;
+
+use bytes::Bytes;
+
+/// The largest input, signal, request, reply or variable.
+pub const MAX_VALUE_BYTES: usize = 4 << 20;
+/// Leaves room below the JSON parser's own limit for the documents that values are embedded in.
+const MAX_VALUE_DEPTH: usize = 100;
+
+pub const NULL: Bytes = Bytes::from_static(b"null");
+
+/// Names that expressions may read and definitions may not assign.
+pub mod builtin {
+    pub const INPUT: &str = "input";
+    pub const INSTANCE: &str = "instance";
+    pub const RESULT: &str = "result";
+    pub const FAULT: &str = "fault";
+    pub const SIGNAL: &str = "signal";
+    pub const INDEX: &str = "index";
+    pub const ALL: [&str; 6] = [INPUT, INSTANCE, RESULT, FAULT, SIGNAL, INDEX];
+}
+
+/// Parses a stored value. Empty text is null.
+pub fn parse_value(json: &[u8]) -> Result<serde_json::Value, String> {
+    if json.is_empty() {
+        return Ok(serde_json::Value::Null);
+    }
+    serde_json::from_slice(json).map_err(|error| error.to_string())
+}
+
+/// Checks JSON from outside and gives its compact form. Blank text gives nothing.
+pub fn accept_json(bytes: &[u8]) -> Result<Option<Bytes>, String> {
+    let text = crate::source::decode(bytes).map_err(|error| error.to_string())?;
+    if text.trim().is_empty() {
+        return Ok(None);
+    }
+    let json = parse_value(text.as_bytes())?.to_string();
+    within_limits(json.as_bytes())?;
+    Ok(Some(json.into()))
+}
+
+fn within_limits(json: &[u8]) -> Result<(), String> {
+    if json.len() > MAX_VALUE_BYTES {
+        return Err(format!("the value is larger than the limit of {} MiB", MAX_VALUE_BYTES >> 20));
+    }
+    let (mut depth, mut in_text) = (0, false);
+    let mut bytes = json.iter();
+    while let Some(byte) = bytes.next() {
+        match (in_text, byte) {
+            (true, b'\\') => drop(bytes.next()),
+            (_, b'"') => in_text = !in_text,
+            (false, b'[' | b'{') if depth == MAX_VALUE_DEPTH => {
+                return Err(format!("the value is nested more than {MAX_VALUE_DEPTH} levels deep"));
+            }
+            (false, b'[' | b'{') => depth += 1,
+            (false, b']' | b'}') => depth = depth.saturating_sub(1),
+            _ => {}
+        }
+    }
+    Ok(())
+}

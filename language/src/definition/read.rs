@@ -1,0 +1,257 @@
+//! Reads the top level of a definition, and keeps track of its variables.
+
+use super::{Definition, Kind, ROOT, State, StateId, Target, Transition};
+use crate::data::{Expression, InputSchema, Template, builtin};
+use crate::source::{Diagnostic, Diagnostics, Fields, Named, Node, Reader, Source, Span, Value};
+use crate::tables::Assignments;
+use std::collections::{BTreeMap, BTreeSet};
+use std::ops::Range;
+
+const MAX_STATES: usize = 10_000;
+const MAX_VARIABLES: usize = 1000;
+
+/// The keys of each part of a definition. The published JSON Schema is tested against them.
+pub mod keys {
+    pub const TOP: &[&str] =
+        &["service", "states", "start", "description", "input", "output", "vars", "verify", "on", "timeout", "$schema"];
+    pub const REGION: &[&str] = &["states", "start", "description"];
+    pub const STATE: &[&str] = &[
+        "call",
+        "states",
+        "parallel",
+        "wait",
+        "receive",
+        "set",
+        "fail",
+        "with",
+        "start",
+        "result",
+        "as",
+        "next",
+        "on",
+        "timeout",
+        "description",
+    ];
+    pub const TRANSITION: &[&str] = &["to", "when", "set"];
+    pub const RULE: &[&str] = &["signal", "after", "fault", "when", "to", "do", "description"];
+    pub const ACTION: &[&str] = &["goto", "set", "run"];
+
+    /// Words of the language that this version refuses by name, rather than as misspellings.
+    pub(in crate::definition) const UNSUPPORTED: &[&str] = &[
+        "human",
+        "place",
+        "split",
+        "join",
+        "cancels",
+        "each",
+        "otherwise",
+        "requires",
+        "ensures",
+        "undo",
+        "retry",
+        "instead",
+        "skip",
+        "back",
+        "raise",
+        "rollback",
+        "cancel",
+        "freeze",
+        "redo",
+    ];
+}
+
+const CEL_KEYWORDS: [&str; 21] = [
+    "as",
+    "break",
+    "const",
+    "continue",
+    "else",
+    "false",
+    "for",
+    "function",
+    "if",
+    "import",
+    "in",
+    "let",
+    "loop",
+    "namespace",
+    "null",
+    "package",
+    "return",
+    "true",
+    "var",
+    "void",
+    "while",
+];
+
+pub(super) struct DefinitionReader<'a> {
+    pub reader: Reader<'a>,
+    pub states: Vec<State>,
+    pub names: BTreeMap<String, StateId>,
+    /// The built-in names that mean something here, beyond `input` and `instance`.
+    pub reach: Vec<&'static str>,
+    /// Names that were no sibling's, reported once every state is known.
+    pub strays: Vec<(Named, StateId, Range<StateId>)>,
+    /// The states of the region being read.
+    pub siblings: Range<StateId>,
+    reads: Vec<Named>,
+    writes: BTreeSet<String>,
+}
+
+pub(crate) fn read(source: &Source, tree: &Node, diagnostics: &mut Diagnostics) -> Option<Definition> {
+    let mut reader = DefinitionReader {
+        reader: Reader::new(source, diagnostics),
+        states: Vec::new(),
+        names: BTreeMap::new(),
+        reach: Vec::new(),
+        strays: Vec::new(),
+        siblings: 0..0,
+        reads: Vec::new(),
+        writes: BTreeSet::new(),
+    };
+    let definition = reader.top(tree);
+    reader.report_strays();
+    reader.report_unwritten();
+    definition.map(|definition| Definition { states: reader.states, ..definition })
+}
+
+impl DefinitionReader<'_> {
+    fn top(&mut self, tree: &Node) -> Option<Definition> {
+        if matches!(tree.value, Value::Null) {
+            self.reader.error("the file is empty", tree.span, "a definition needs `service` and `states`");
+            return None;
+        }
+        let fields = self.fields(tree, "a definition", keys::TOP)?;
+        let name =
+            self.reader.required(fields, "service", "travel").and_then(|name| self.reader.name(name, "a service"));
+        let name = name.unwrap_or_default();
+        self.declare(Named { text: "wrapper".into(), span: name.span }, None)?;
+        self.states[ROOT].kind = Kind::Scope { regions: self.region(name.clone(), fields, ROOT), result: None };
+        self.states[ROOT].next = vec![Transition::to(Target::End, name.span)];
+        self.supervision(fields, ROOT);
+        Some(Definition {
+            input: fields.get("input").and_then(|schema| self.input_schema(schema)),
+            vars: fields.get("vars").map(|vars| self.initial_values(vars)).unwrap_or_default(),
+            output: fields.get("output").map(|output| self.template(output)).unwrap_or_default(),
+            verify: fields.get("verify").and_then(|verify| self.reader.flag(verify)).unwrap_or(true),
+            states: Vec::new(),
+            name,
+        })
+    }
+
+    pub fn declare(&mut self, name: Named, parent: Option<StateId>) -> Option<StateId> {
+        if self.states.len() > MAX_STATES {
+            let message = format!("a definition may have at most {MAX_STATES} states");
+            self.reader.error(message, Span::default(), "move some into another service and call it");
+            return None;
+        }
+        self.states.push(State { name, parent, ..State::default() });
+        Some(self.states.len() - 1)
+    }
+
+    /// Like [`Reader::fields`], and knows the words that this version does not support.
+    pub fn fields<'n>(&mut self, node: &'n Node, what: &str, known: &'n [&'n str]) -> Option<Fields<'n>> {
+        self.reader.fields_refusing(node, what, known, keys::UNSUPPORTED)
+    }
+
+    fn input_schema(&mut self, node: &Node) -> Option<InputSchema> {
+        let report = |cause| {
+            let hint = "write a self-contained JSON Schema, such as `{type: object, required: [city]}`";
+            self.reader.error(format!("`input` is not a valid JSON Schema: {cause}"), node.span, hint);
+        };
+        InputSchema::try_from(node.to_json()).map_err(report).ok()
+    }
+
+    fn initial_values(&mut self, node: &Node) -> Assignments {
+        let known = self.reads.len();
+        let vars = self.assignments(node);
+        for read in self.reads.split_off(known) {
+            let message = format!("`{}` has no value yet when `vars` is evaluated", read.text);
+            self.reader.error(message, read.span, "initial values may read `input`; use a `set` state for more");
+        }
+        vars
+    }
+
+    pub fn template(&mut self, node: &Node) -> Template {
+        let mut reads = Vec::new();
+        let template = self.reader.template(node, &mut reads);
+        self.note_reads(reads);
+        template
+    }
+
+    /// A faulty condition still counts as one, so that no state looks unreachable because of it.
+    pub fn condition(&mut self, node: &Node) -> Expression {
+        let mut reads = Vec::new();
+        let expression = self.reader.expression(node, &mut reads);
+        self.note_reads(reads);
+        expression.unwrap_or_else(|| Expression::variable(builtin::INPUT))
+    }
+
+    pub fn assignments(&mut self, node: &Node) -> Assignments {
+        let entries = self.reader.map(node, "a map from variable names to values").unwrap_or_default();
+        entries.iter().map(|entry| (self.variable(&entry.key, entry.key_span), self.template(&entry.node))).collect()
+    }
+
+    /// Reads with one more built-in name in reach.
+    pub fn with_reach<T>(&mut self, name: Option<&'static str>, read: impl FnOnce(&mut Self) -> T) -> T {
+        let outer = self.reach.len();
+        self.reach.extend(name);
+        let value = read(self);
+        self.reach.truncate(outer);
+        value
+    }
+
+    /// A variable that is written here.
+    pub fn variable(&mut self, name: &str, span: Span) -> String {
+        let well_formed = name.starts_with(|first: char| first.is_ascii_alphabetic() || first == '_')
+            && name.chars().all(|character| character.is_ascii_alphanumeric() || character == '_');
+        if builtin::ALL.contains(&name) || CEL_KEYWORDS.contains(&name) {
+            self.reader.error(format!("`{name}` is reserved, so it cannot be assigned"), span, "choose another name");
+        } else if !well_formed {
+            let hint = "use ASCII letters, digits and `_`, and do not start with a digit";
+            self.reader.error(format!("`{name}` cannot be the name of a variable"), span, hint);
+        }
+        if self.writes.insert(name.into()) && self.writes.len() == MAX_VARIABLES + 1 {
+            let message = format!("a definition may have at most {MAX_VARIABLES} variables");
+            self.reader.error(message, span, "gather related values in one map");
+        }
+        name.into()
+    }
+
+    fn note_reads(&mut self, reads: Vec<Named>) {
+        for read in reads {
+            let place = match read.text.as_str() {
+                builtin::INPUT | builtin::INSTANCE => continue,
+                name if self.reach.contains(&name) => continue,
+                builtin::RESULT => "in a state's `next`; keep it for later with `as`",
+                builtin::SIGNAL => "in a rule for a signal; a `receive` state keeps its payload with `as`",
+                builtin::FAULT => "in a rule for a fault",
+                builtin::INDEX => "inside a state with `each`",
+                _ => {
+                    self.reads.push(read);
+                    continue;
+                }
+            };
+            self.reader.error(
+                format!("`{}` means nothing here", read.text),
+                read.span,
+                format!("it can be read {place}"),
+            );
+        }
+    }
+
+    fn report_unwritten(&mut self) {
+        for read in self.reads.iter().filter(|read| !self.writes.contains(&read.text)) {
+            let problem = Diagnostic::error(format!("nothing writes the variable `{}`", read.text), read.span);
+            let known = self.writes.iter().map(String::as_str).chain([builtin::INPUT, builtin::INSTANCE]);
+            let meant = (!self.reader.diagnostics.is_full()).then(|| crate::source::closest(&read.text, known));
+            self.reader.report(problem.hint(match meant.flatten() {
+                _ if self.names.contains_key(&read.text) => {
+                    format!("`{0}` is a state; give it `as: {0}` to keep its result", read.text)
+                }
+                Some(meant) => format!("did you mean `{meant}`?"),
+                None => format!("write it with `as`, `set` or `vars`; a field of the input is `input.{}`", read.text),
+            }));
+        }
+    }
+}

@@ -1,0 +1,121 @@
+//! Reads a state and its kind.
+
+use super::read::{DefinitionReader, keys};
+use super::{Call, Kind, Region, StateId};
+use crate::data::{Template, format_duration};
+use crate::source::{Fields, Named, Node, Value};
+use crate::tables::Pause;
+
+const KINDS: [&str; 7] = ["call", "states", "parallel", "wait", "receive", "set", "fail"];
+/// Keys that only some kinds take.
+const COMPANIONS: [(&str, &[&str]); 3] =
+    [("with", &["call"]), ("start", &["states"]), ("result", &["states", "parallel"])];
+
+impl DefinitionReader<'_> {
+    pub fn state(&mut self, id: StateId, node: &Node) {
+        let Some(fields) = self.fields(node, "a state", keys::STATE) else { return self.unknown_transitions(id) };
+        let kind = self.reader.one_of(fields, &KINDS, "a state does one thing; split it into two states");
+        for (key, kinds) in COMPANIONS {
+            if let Some(entry) = fields.entry(key).filter(|_| !kinds.iter().any(|kind| fields.get(kind).is_some())) {
+                let hint = format!("it belongs to a state with `{}`", kinds.join("` or `"));
+                self.reader.error(format!("`{key}` means nothing in this state"), entry.key_span, hint);
+            }
+        }
+        self.states[id].kind = kind.and_then(|(key, node)| self.kind(id, key, node, fields)).unwrap_or_default();
+        self.states[id].store = fields.get("as").and_then(|node| {
+            let name = self.reader.text(node, "the name of a variable")?;
+            Some(self.variable(name, node.span))
+        });
+        self.transitions(fields, id);
+        self.supervision(fields, id);
+    }
+
+    fn kind(&mut self, id: StateId, key: &str, node: &Node, fields: Fields) -> Option<Kind> {
+        match key {
+            "call" => self.call(node, fields),
+            "wait" => self.pause(node).map(Kind::Wait),
+            "receive" => self.receive(node),
+            "set" => Some(Kind::Set(self.assignments(node))),
+            "fail" => self.fail(node),
+            _ => {
+                let name = self.states[id].name.clone();
+                let regions = if key == "states" { self.region(name, fields, id) } else { self.parallel(node, id) };
+                let result = fields.get("result").map(|result| self.template(result)).unwrap_or_default();
+                Some(Kind::Scope { regions, result: Some(result) })
+            }
+        }
+    }
+
+    fn call(&mut self, node: &Node, fields: Fields) -> Option<Kind> {
+        let request = fields.get("with").map_or(Template::Map(Vec::new()), |with| self.template(with));
+        let text = self.reader.text(node, "`node/service`, such as `airline/book`")?;
+        let Some((provider, service)) = text.split_once('/').filter(|_| !text.contains("://")) else {
+            let hint = "write `node/service`, such as `airline/book`; addresses belong in the mesh file";
+            self.reader.error(format!("`{text}` does not name a node and its service"), node.span, hint);
+            return None;
+        };
+        let valid = self.reader.check_name(provider, node.span, "a node")
+            & self.reader.check_name(service, node.span, "a service");
+        valid.then(|| Kind::Call(Call { node: provider.into(), service: service.into(), request, span: node.span }))
+    }
+
+    fn parallel(&mut self, node: &Node, id: StateId) -> Vec<Region> {
+        let expected = "a map of named regions, as in `{left: {states: …}, right: {states: …}}`";
+        let Some(entries) = self.reader.map(node, expected) else { return Vec::new() };
+        if entries.is_empty() {
+            self.reader.error("`parallel` has no regions", node.span, format!("write {expected}"));
+        }
+        let mut regions = Vec::new();
+        for entry in entries {
+            if let Some(fields) = self.fields(&entry.node, "a region", keys::REGION) {
+                regions.extend(self.region(Named { text: entry.key.clone(), span: entry.key_span }, fields, id));
+            }
+        }
+        for (index, region) in regions.iter().enumerate() {
+            region.states.iter().for_each(|member| self.states[*member].region = index);
+        }
+        regions
+    }
+
+    fn pause(&mut self, node: &Node) -> Option<Pause> {
+        match &node.value {
+            Value::Text(text) if text.contains("${") => Some(Pause::For(self.template(node))),
+            Value::Map(_) => {
+                let fields = self.fields(node, "`wait`", &["until"])?;
+                let until = self.reader.required(fields, "until", "\"${ input.deadline }\"")?;
+                let template = self.template(until);
+                if let Template::Literal(instant) = &template
+                    && !instant.is_null()
+                    && let Err(cause) = crate::data::parse_instant(instant)
+                {
+                    self.reader.error(cause, until.span, "give the date, the time and the zone");
+                }
+                Some(Pause::Until(template))
+            }
+            _ => Some(Pause::For(Template::Literal(format_duration(self.reader.duration(node)?).into()))),
+        }
+    }
+
+    fn receive(&mut self, node: &Node) -> Option<Kind> {
+        let (name, buffered) = match node.value {
+            Value::Map(_) => {
+                let fields = self.fields(node, "`receive`", &["signal", "buffered"])?;
+                let buffered = fields.get("buffered").and_then(|flag| self.reader.flag(flag));
+                (self.reader.required(fields, "signal", "payment")?, buffered.unwrap_or(true))
+            }
+            _ => (node, true),
+        };
+        Some(Kind::Receive { signal: self.reader.name(name, "a signal")?.text, buffered })
+    }
+
+    fn fail(&mut self, node: &Node) -> Option<Kind> {
+        if matches!(node.value, Value::Text(_)) {
+            return Some(Kind::Fail(Template::Map(vec![("type".into(), self.template(node))])));
+        }
+        let fields = self.fields(node, "`fail`", &["type", "message", "data"])?;
+        if let Some(kind) = self.reader.required(fields, "type", "sold_out") {
+            self.reader.text(kind, "the fault's type, such as `sold_out`");
+        }
+        Some(Kind::Fail(self.template(node)))
+    }
+}

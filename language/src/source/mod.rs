@@ -1,0 +1,12 @@
+//! From the bytes of a user's file to a tree that knows where each part was written.
+//! Definitions and mesh files share this.
+
+mod diagnostic;
+mod reader;
+mod text;
+mod yaml;
+
+pub use diagnostic::{Diagnostic, Diagnostics, Severity, Span, closest};
+pub use reader::{Fields, Named, Reader};
+pub use text::{MAX_FILE_BYTES, Source, decode};
+pub use yaml::{Entry, Node, Value, parse};

@@ -1,0 +1,237 @@
+//! Takes typed values out of a tree. Every mismatch is reported and reading goes on.
+
+use super::{Diagnostic, Diagnostics, Entry, Node, Source, Span, Value, closest};
+use crate::data::{Expression, Template, parse_duration};
+
+const MAX_NAME_BYTES: usize = 128;
+
+/// A name, and where it was written.
+#[derive(Clone, Debug, Default, PartialEq)]
+pub struct Named {
+    pub text: String,
+    pub span: Span,
+}
+
+/// A map whose keys have been checked.
+#[derive(Clone, Copy)]
+pub struct Fields<'a> {
+    entries: &'a [Entry],
+    known: &'a [&'a str],
+    pub span: Span,
+}
+
+impl<'a> Fields<'a> {
+    pub fn entry(&self, key: &str) -> Option<&'a Entry> {
+        // A misspelt key has been reported. Reading it as meant avoids a trail of follow-on errors.
+        let misspelt = |entry: &&Entry| {
+            !self.known.contains(&entry.key.as_str()) && closest(&entry.key, self.known.iter().copied()) == Some(key)
+        };
+        self.entries.iter().find(|entry| entry.key == key).or_else(|| self.entries.iter().find(misspelt))
+    }
+
+    pub fn is_empty(&self) -> bool {
+        self.entries.is_empty()
+    }
+
+    pub fn get(&self, key: &str) -> Option<&'a Node> {
+        self.entry(key).map(|entry| &entry.node)
+    }
+}
+
+pub struct Reader<'a> {
+    source: &'a Source,
+    pub diagnostics: &'a mut Diagnostics,
+}
+
+impl<'a> Reader<'a> {
+    pub fn new(source: &'a Source, diagnostics: &'a mut Diagnostics) -> Self {
+        Self { source, diagnostics }
+    }
+
+    pub fn report(&mut self, diagnostic: Diagnostic) {
+        self.diagnostics.push(diagnostic);
+    }
+
+    pub fn error(&mut self, message: impl Into<String>, span: Span, hint: impl Into<String>) {
+        self.report(Diagnostic::error(message, span).hint(hint));
+    }
+
+    /// Reports that `node` is not the `expected` sort of thing.
+    pub fn mismatch<T>(&mut self, node: &Node, expected: &str) -> Option<T> {
+        if !matches!(node.value, Value::Invalid) {
+            self.error(
+                format!("found {} where it does not fit", node.describe()),
+                node.span,
+                format!("write {expected}"),
+            );
+        }
+        None
+    }
+
+    pub fn map<'n>(&mut self, node: &'n Node, expected: &str) -> Option<&'n [Entry]> {
+        match &node.value {
+            Value::Map(entries) => Some(entries),
+            Value::Null => Some(&[]),
+            _ => self.mismatch(node, expected),
+        }
+    }
+
+    /// A map with only the `known` keys. `what` names it, as in "a state".
+    pub fn fields<'n>(&mut self, node: &'n Node, what: &str, known: &'n [&'n str]) -> Option<Fields<'n>> {
+        self.fields_refusing(node, what, known, &[])
+    }
+
+    /// Like [`Self::fields`], where the `unsupported` keys are refused as such and not taken for slips.
+    pub fn fields_refusing<'n>(
+        &mut self,
+        node: &'n Node,
+        what: &str,
+        known: &'n [&'n str],
+        unsupported: &[&str],
+    ) -> Option<Fields<'n>> {
+        let entries = self.map(node, &format!("{what} as a map, with keys such as `{}`", known[0]))?;
+        for entry in entries.iter().filter(|entry| !known.contains(&entry.key.as_str())) {
+            if unsupported.contains(&entry.key.as_str()) {
+                self.unsupported(&entry.key, entry.key_span);
+                continue;
+            }
+            let problem = Diagnostic::error(format!("{what} has no key `{}`", entry.key), entry.key_span);
+            self.report(if entry.key == "true" && known.contains(&"on") {
+                problem.hint("did you mean `on`? YAML 1.1 tools rewrite it as `true` unless it is quoted")
+            } else if entry.key.contains(':') {
+                problem.hint("put a space after the colon")
+            } else {
+                problem.suggest(&entry.key, known.iter().copied())
+            });
+        }
+        Some(Fields { entries, known, span: node.span })
+    }
+
+    pub fn unsupported(&mut self, word: &str, span: Span) {
+        self.error(format!("this version of selfserv does not support `{word}`"), span, "remove it");
+    }
+
+    pub fn required<'n>(&mut self, fields: Fields<'n>, key: &str, example: &str) -> Option<&'n Node> {
+        let node = fields.get(key);
+        if node.is_none() {
+            self.error(format!("`{key}` is missing"), fields.span, format!("add it, as in `{key}: {example}`"));
+        }
+        node
+    }
+
+    /// Which of `keys` is present. Reports a second one.
+    pub fn one_of<'n, 'k>(&mut self, fields: Fields<'n>, keys: &[&'k str], hint: &str) -> Option<(&'k str, &'n Node)> {
+        let mut present: Vec<_> = keys.iter().filter_map(|key| Some((*key, fields.entry(key)?))).collect();
+        present.sort_by_key(|(_, entry)| entry.key_span);
+        let ((first_key, first), others) = present.split_first()?;
+        for (key, entry) in others {
+            let problem = Diagnostic::error(format!("`{key}` cannot go together with `{first_key}`"), entry.key_span);
+            self.report(problem.related(first.key_span, "").hint(hint));
+        }
+        Some((first_key, &first.node))
+    }
+
+    pub fn text<'n>(&mut self, node: &'n Node, expected: &str) -> Option<&'n str> {
+        match &node.value {
+            Value::Text(text) => Some(text),
+            _ => self.mismatch(node, expected),
+        }
+    }
+
+    pub fn flag(&mut self, node: &Node) -> Option<bool> {
+        match node.value {
+            Value::Bool(flag) => Some(flag),
+            _ => self.mismatch(node, "`true` or `false`"),
+        }
+    }
+
+    pub fn count(&mut self, node: &Node, allowed: std::ops::RangeInclusive<u64>) -> Option<u64> {
+        let expected = format!("a whole number from {} to {}", allowed.start(), allowed.end());
+        let Value::Number(number) = &node.value else { return self.mismatch(node, &expected) };
+        let count = number.as_u64().filter(|count| allowed.contains(count));
+        if count.is_none() {
+            self.error(format!("{number} is out of range"), node.span, format!("write {expected}"));
+        }
+        count
+    }
+
+    /// In milliseconds.
+    pub fn duration(&mut self, node: &Node) -> Option<u64> {
+        let expected = "a duration with its unit, such as `250ms`, `30s`, `1h 30m` or `7d`";
+        let text = self.text(node, expected)?;
+        parse_duration(text).map_err(|error| self.error(error, node.span, format!("write {expected}"))).ok()
+    }
+
+    /// The name of a state, service, node or signal.
+    pub fn name(&mut self, node: &Node, what: &str) -> Option<Named> {
+        let text = match &node.value {
+            Value::Number(number) => number.to_string(),
+            _ => self.text(node, &format!("the name of {what}"))?.to_owned(),
+        };
+        self.check_name(&text, node.span, what).then_some(Named { text, span: node.span })
+    }
+
+    pub fn check_name(&mut self, text: &str, span: Span, what: &str) -> bool {
+        let valid = text.len() <= MAX_NAME_BYTES
+            && text.starts_with(|first: char| first.is_alphanumeric() || first == '_')
+            && text.chars().all(|character| character.is_alphanumeric() || "_-.".contains(character));
+        if !valid {
+            let hint = format!("use letters, digits, `_`, `-` and `.`, up to {MAX_NAME_BYTES} bytes");
+            self.error(format!("`{text}` cannot be the name of {what}"), span, hint);
+        }
+        valid
+    }
+
+    /// A bare expression. The names that it reads are added to `reads`.
+    pub fn expression(&mut self, node: &Node, reads: &mut Vec<Named>) -> Option<Expression> {
+        let text = match &node.value {
+            Value::Bool(flag) => flag.to_string(),
+            _ => self.text(node, "a CEL expression in quotes")?.to_owned(),
+        };
+        if let Some(inner) = text.trim().strip_prefix("${").and_then(|rest| rest.strip_suffix('}')) {
+            let hint = format!("leave out the `${{ }}`: write {}", serde_json::Value::from(inner.trim()));
+            self.error("this takes a bare expression, not a template", node.span, hint);
+            return None;
+        }
+        let expression = Expression::parse(&text).map_err(|error| self.syntax_error(node, &error)).ok()?;
+        reads.extend(expression.reads().iter().map(|name| self.locate(node, name)));
+        Some(expression)
+    }
+
+    /// A template. The names that it reads are added to `reads`. Faulty parts become null.
+    pub fn template(&mut self, node: &Node, reads: &mut Vec<Named>) -> Template {
+        match &node.value {
+            Value::List(items) => Template::List(items.iter().map(|item| self.template(item, reads)).collect()),
+            Value::Map(entries) => Template::Map(
+                entries.iter().map(|entry| (entry.key.clone(), self.template(&entry.node, reads))).collect(),
+            ),
+            Value::Text(text) => {
+                let template =
+                    Template::parse(text).map_err(|error| self.syntax_error(node, &error)).unwrap_or_default();
+                reads.extend(template.reads().into_iter().map(|name| self.locate(node, name)));
+                template
+            }
+            _ => Template::Literal(node.to_json()),
+        }
+    }
+
+    fn written(&self, node: &Node) -> &str {
+        self.source.text.get(node.span.start..node.span.end).unwrap_or_default()
+    }
+
+    fn syntax_error(&mut self, node: &Node, error: &crate::data::SyntaxError) {
+        // Escapes and folding can make the text differ from the file, and then the whole value is marked.
+        let span = self.written(node).find(&error.text).map_or(node.span, |at| {
+            Span::new(node.span.start + at + error.range.start, node.span.start + at + error.range.end)
+        });
+        self.error(&error.message, span, &error.hint);
+    }
+
+    fn locate(&self, node: &Node, name: &str) -> Named {
+        let written = self.written(node);
+        let from = written.find("${").unwrap_or(0);
+        let span = crate::data::find_word(&written[from..], name)
+            .map_or(node.span, |at| Span::new(node.span.start + from + at, node.span.start + from + at + name.len()));
+        Named { text: name.into(), span }
+    }
+}

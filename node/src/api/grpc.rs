@@ -1,0 +1,141 @@
+//! The gRPC service, with health and reflection.
+
+use super::StartOptions;
+use crate::deployment::Deployment;
+use crate::node::Node;
+use crate::problem::Problem;
+use selfserv_language::data::MAX_VALUE_BYTES;
+use selfserv_language::source::Source;
+use selfserv_proto::API_DESCRIPTORS;
+use selfserv_proto::api::selfserv_server::{SERVICE_NAME, Selfserv, SelfservServer};
+use selfserv_proto::api::{self, Instance, InstanceRequest};
+use selfserv_proto::trace::Summary;
+use std::time::Duration;
+use tonic::service::Routes;
+use tonic::{Request, Response, Status};
+use tonic_health::ServingStatus;
+
+pub(super) fn router(node: &Node) -> Result<axum::Router, String> {
+    let service = SelfservServer::new(node.clone()).max_decoding_message_size(2 * MAX_VALUE_BYTES);
+    Ok(standard_grpc_services(node, SERVICE_NAME, API_DESCRIPTORS)?.add_service(service).prepare().into_axum_router())
+}
+
+/// Health that follows `/readyz`, and reflection in both of the versions that tools ask for.
+pub(crate) fn standard_grpc_services(
+    node: &Node,
+    service: &'static str,
+    descriptors: &'static [u8],
+) -> Result<Routes, String> {
+    let (reporter, health_service) = tonic_health::server::health_reporter();
+    let health = node.parts.health.clone();
+    tokio::spawn(async move {
+        let mut troubles = health.troubles.subscribe();
+        loop {
+            let is_last = health.draining.is_cancelled();
+            let status = if health.readiness().is_ok() { ServingStatus::Serving } else { ServingStatus::NotServing };
+            for name in ["", service] {
+                reporter.set_service_status(name, status).await;
+            }
+            if is_last {
+                return;
+            }
+            health.draining.run_until_cancelled(troubles.changed()).await;
+        }
+    });
+    let reflection = || {
+        tonic_reflection::server::Builder::configure()
+            .register_encoded_file_descriptor_set(descriptors)
+            .register_encoded_file_descriptor_set(tonic_health::pb::FILE_DESCRIPTOR_SET)
+    };
+    Ok(Routes::new(health_service)
+        .add_service(reflection().build_v1().map_err(|error| error.to_string())?)
+        .add_service(reflection().build_v1alpha().map_err(|error| error.to_string())?))
+}
+
+type Answer<T> = Result<Response<T>, Status>;
+
+fn deployment(Deployment { service, version, nodes, warnings }: Deployment) -> api::Deployment {
+    api::Deployment { service, version, nodes, warnings }
+}
+
+fn instance(outcome: Result<Summary, Problem>) -> Answer<Instance> {
+    let json =
+        |bytes: &[u8]| if bytes.is_empty() { "null".into() } else { String::from_utf8_lossy(bytes).into_owned() };
+    let summary = outcome?;
+    let status = summary.status().name().into();
+    let Summary { id, service, version, started_at, ended_at, output, fault, parent, .. } = summary;
+    let fault = fault.map(|fault| api::Fault {
+        data_json: json(&fault.data),
+        r#type: fault.r#type,
+        message: fault.message,
+        state: fault.state,
+    });
+    Ok(Response::new(Instance {
+        id,
+        service,
+        version,
+        status,
+        output_json: json(&output),
+        fault,
+        started_at,
+        ended_at,
+        parent,
+    }))
+}
+
+fn milliseconds(count: u32) -> Duration {
+    Duration::from_millis(count.into())
+}
+
+#[tonic::async_trait]
+impl Selfserv for Node {
+    async fn deploy(&self, request: Request<api::DeployRequest>) -> Answer<api::Deployment> {
+        let source = Source::new("definition", request.get_ref().definition.as_bytes());
+        Ok(Response::new(deployment(Node::deploy(self, source).await?)))
+    }
+
+    async fn list_services(&self, _: Request<api::ListServicesRequest>) -> Answer<api::ListServicesReply> {
+        Ok(Response::new(api::ListServicesReply { services: self.services().into_iter().map(deployment).collect() }))
+    }
+
+    async fn start(&self, request: Request<api::StartRequest>) -> Answer<Instance> {
+        let (metadata, _, request) = request.into_parts();
+        let options = StartOptions {
+            idempotency_key: Some(request.idempotency_key.into_bytes()).filter(|key| !key.is_empty()),
+            traceparent: metadata.get("traceparent").and_then(|value| value.to_str().ok()).map(str::to_owned),
+            wait: milliseconds(request.wait_ms),
+        };
+        instance(Node::start(self, &request.service, request.input_json.as_bytes(), options).await)
+    }
+
+    async fn get_instance(&self, request: Request<InstanceRequest>) -> Answer<Instance> {
+        instance(self.instance(&request.get_ref().id, milliseconds(request.get_ref().wait_ms)).await)
+    }
+
+    async fn signal(&self, request: Request<api::SignalRequest>) -> Answer<Instance> {
+        let request = request.into_inner();
+        instance(Node::signal(self, &request.id, &request.name, request.payload_json.as_bytes()).await)
+    }
+
+    async fn freeze(&self, request: Request<InstanceRequest>) -> Answer<Instance> {
+        instance(Node::freeze(self, &request.get_ref().id).await)
+    }
+
+    async fn resume(&self, request: Request<InstanceRequest>) -> Answer<Instance> {
+        instance(Node::resume(self, &request.get_ref().id).await)
+    }
+
+    async fn cancel(&self, request: Request<InstanceRequest>) -> Answer<Instance> {
+        instance(Node::cancel(self, &request.get_ref().id, milliseconds(request.get_ref().wait_ms)).await)
+    }
+
+    async fn get_trace(&self, request: Request<InstanceRequest>) -> Answer<api::TraceReply> {
+        Ok(Response::new(api::TraceReply { trace_json: self.trace(&request.get_ref().id).await?.to_string() }))
+    }
+
+    async fn query(&self, request: Request<api::QueryRequest>) -> Answer<api::QueryReply> {
+        let answer = Node::query(self, &request.get_ref().sql).await?;
+        let rows_json = answer.rows.into_iter().map(|row| serde_json::Value::from(row).to_string()).collect();
+        Ok(Response::new(api::QueryReply { columns: answer.columns, rows_json }))
+    }
+}

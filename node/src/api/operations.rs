@@ -1,0 +1,190 @@
+//! What a client can do with a node, whichever protocol it speaks.
+
+use crate::deployment::Deployment;
+use crate::node::Node;
+use crate::problem::{Problem, ProblemKind};
+use crate::worker::{Ask, Asker, Request};
+use bytes::Bytes;
+use selfserv_coordinator::id;
+use selfserv_language::data::{MAX_VALUE_BYTES, NULL, accept_json};
+use selfserv_language::source::closest;
+use selfserv_proto::facts::Signal;
+use selfserv_proto::flow::Header;
+use selfserv_proto::trace::{Fault, Status, Summary};
+use selfserv_tracestore::Answer;
+use selfserv_wrapper::Command;
+use std::time::Duration;
+use tokio::sync::oneshot;
+
+const MAX_KEY_BYTES: usize = 1024;
+const MAX_SIGNAL_NAME_BYTES: usize = 128;
+const LONGEST_WAIT: Duration = Duration::from_secs(3600);
+
+#[derive(Clone, Debug, Default)]
+#[non_exhaustive]
+pub struct StartOptions {
+    /// A repeated key gives the same instance.
+    pub idempotency_key: Option<Vec<u8>>,
+    /// The caller's W3C trace context, which the calls of the instance continue.
+    pub traceparent: Option<String>,
+    /// How long to wait for the instance to end.
+    pub wait: Duration,
+}
+
+/// An instance, as the HTTP API shows it.
+pub fn instance_json(summary: &Summary) -> String {
+    let text = |text: &str| if text.is_empty() { serde_json::Value::Null } else { text.into() };
+    let output = std::str::from_utf8(&summary.output).ok().filter(|json| !json.is_empty()).unwrap_or("null");
+    // The output is JSON already, and may be large.
+    format!(
+        r#"{{"id":{},"service":{},"version":{},"status":"{}","output":{output},"fault":{},"started_at":{},"ended_at":{},"parent":{}}}"#,
+        text(&summary.id),
+        text(&summary.service),
+        summary.version,
+        summary.status().name(),
+        summary.fault.as_ref().map(Fault::to_json).unwrap_or_default(),
+        summary.started_at,
+        serde_json::Value::from(summary.ended_at),
+        text(&summary.parent),
+    )
+}
+
+fn json_body(what: &str, body: &[u8]) -> Result<Option<Bytes>, Problem> {
+    let kind = if body.len() > MAX_VALUE_BYTES { ProblemKind::TooLarge } else { ProblemKind::BadRequest };
+    accept_json(body).map_err(|cause| kind.because(format!("the {what} is not acceptable JSON: {cause}")))
+}
+
+fn trace_id(traceparent: Option<&str>) -> Bytes {
+    let given = traceparent.and_then(|header| header.split('-').nth(1)).filter(|hex| hex.len() == 32);
+    let id = given.and_then(|hex| u128::from_str_radix(hex, 16).ok()).filter(|id| *id != 0);
+    id.unwrap_or_else(|| fastrand::u128(1..)).to_be_bytes().to_vec().into()
+}
+
+impl Node {
+    /// The latest version of each composite service deployed here.
+    pub fn services(&self) -> Vec<Deployment> {
+        self.parts.catalogue.all_published().iter().map(|plan| Deployment::of(plan)).collect()
+    }
+
+    /// Returns once the start is durable. Blank input is `{}`.
+    pub async fn start(&self, service: &str, input: &[u8], options: StartOptions) -> Result<Summary, Problem> {
+        self.ready()?;
+        let plan = self.parts.catalogue.published(service).ok_or_else(|| self.unknown_service(service))?;
+        let input = json_body("input", input)?.unwrap_or(Bytes::from_static(b"{}"));
+        if let Some(schema) = plan.front.as_ref().and_then(|front| front.input.as_ref()) {
+            schema.validate(&input).map_err(|violations| ProblemKind::InvalidInput.because(violations))?;
+        }
+        let id = match options.idempotency_key.as_deref() {
+            None => id::fresh(crate::now(), fastrand::u128(..)),
+            Some(key) if (1..=MAX_KEY_BYTES).contains(&key.len()) => id::keyed(self.name(), service, key),
+            Some(_) => {
+                return Err(
+                    ProblemKind::BadRequest.because(format!("an idempotency key has 1 to {MAX_KEY_BYTES} bytes"))
+                );
+            }
+        };
+        let trace_id = trace_id(options.traceparent.as_deref());
+        let header = Header { deployment: plan.deployment.clone(), wrapper: self.name().into(), trace_id, depth: 0 };
+        self.ask(&id, Ask::Start { header, input, keyed: options.idempotency_key.is_some() }, options.wait).await
+    }
+
+    fn unknown_service(&self, service: &str) -> Problem {
+        let services = self.services();
+        let meant = closest(service, services.iter().map(|deployed| deployed.service.as_str()));
+        let hint = meant.map_or(String::new(), |meant| format!("; did you mean `{meant}`?"));
+        ProblemKind::NotFound.because(format!("no service `{service}` is deployed on `{}`{hint}", self.name()))
+    }
+
+    /// Waits up to `wait` for the instance to end.
+    pub async fn instance(&self, id: &str, wait: Duration) -> Result<Summary, Problem> {
+        self.ask(id, Ask::Look, wait).await
+    }
+
+    /// A blank payload is null.
+    pub async fn signal(&self, id: &str, name: &str, payload: &[u8]) -> Result<Summary, Problem> {
+        if !(1..=MAX_SIGNAL_NAME_BYTES).contains(&name.len()) || name.contains(char::is_control) {
+            return Err(ProblemKind::BadRequest
+                .because(format!("a signal's name has 1 to {MAX_SIGNAL_NAME_BYTES} printable bytes")));
+        }
+        let payload = json_body("payload", payload)?.unwrap_or(NULL);
+        self.command(id, Command::Signal(Signal { name: name.into(), payload }), Duration::ZERO).await
+    }
+
+    /// The status becomes `frozen` once every reachable node has stopped.
+    pub async fn freeze(&self, id: &str) -> Result<Summary, Problem> {
+        self.command(id, Command::Freeze, Duration::ZERO).await
+    }
+
+    pub async fn resume(&self, id: &str) -> Result<Summary, Problem> {
+        self.command(id, Command::Resume, Duration::ZERO).await
+    }
+
+    /// Waits up to `wait` for the instance to end. Cancelling twice is no error.
+    pub async fn cancel(&self, id: &str, wait: Duration) -> Result<Summary, Problem> {
+        self.command(id, Command::Cancel, wait).await
+    }
+
+    async fn command(&self, id: &str, command: Command, wait: Duration) -> Result<Summary, Problem> {
+        let is_cancel = matches!(command, Command::Cancel);
+        match self.ask(id, Ask::Command(command), wait).await {
+            Err(problem) if problem.kind == ProblemKind::Conflict => match self.instance(id, Duration::ZERO).await? {
+                summary if summary.status() == Status::Cancelled && is_cancel => Ok(summary),
+                summary if summary.status().has_ended() => Err(ProblemKind::Conflict
+                    .because(format!("the instance has already ended as {}", summary.status().name()))),
+                _ => Err(problem),
+            },
+            other => other,
+        }
+    }
+
+    /// Read-only SQL over the trace tables.
+    pub async fn query(&self, sql: &str) -> Result<Answer, Problem> {
+        self.parts.repository.query(sql.into()).await
+    }
+
+    /// An instance's executions, notifications and status history, as far as they have reached the repository.
+    pub async fn trace(&self, id: &str) -> Result<serde_json::Value, Problem> {
+        self.parts.repository.trace(id.into()).await?.ok_or_else(|| self.unknown_instance(id))
+    }
+
+    fn unknown_instance(&self, id: &str) -> Problem {
+        ProblemKind::NotFound.because(format!("`{}` has no instance `{id:.64}`", self.name()))
+    }
+
+    async fn ask(&self, id: &str, ask: Ask, wait: Duration) -> Result<Summary, Problem> {
+        let slot = id::slot(id).ok_or_else(|| self.unknown_instance(id))? as usize;
+        let _admitted = self
+            .parts
+            .admission
+            .try_acquire()
+            .map_err(|_| ProblemKind::Overloaded.because("too many requests are under way"))?;
+        let send = |ask, until_ended| {
+            let (answer, answered) = oneshot::channel();
+            let partition = &self.parts.partitions[slot % self.parts.partitions.len()];
+            let _ = partition.send(Request::Api(ask, Asker { instance: id.into(), until_ended, answer }));
+            answered
+        };
+        let answer = if wait.is_zero() {
+            send(ask, false).await
+        } else {
+            let mut ended = send(ask, true);
+            match tokio::time::timeout(wait.min(LONGEST_WAIT), &mut ended).await {
+                Ok(answer) => answer,
+                // Requests are answered in order, so by now the first has been refused or is durable.
+                Err(_) => {
+                    let current = send(Ask::Look, false).await;
+                    ended.try_recv().or(current)
+                }
+            }
+        };
+        match answer.map_err(|_| Problem::stopping())?? {
+            Some(summary) => Ok(summary),
+            None => {
+                let owned = id.to_owned();
+                self.blocking(move |node| node.parts.repository.summary(&owned))
+                    .await?
+                    .ok_or_else(|| self.unknown_instance(id))
+            }
+        }
+    }
+}

@@ -1,0 +1,211 @@
+//! Deploys a definition, all or nothing: every provider is asked whether it could install its part, then
+//! each installs it, and only then does the version exist for new instances.
+
+use crate::catalogue::tables_of;
+use crate::node::Node;
+use crate::problem::{Problem, ProblemKind};
+use futures_util::future::join_all;
+use selfserv_language::definition::Definition;
+use selfserv_language::source::{Diagnostic, Diagnostics, Source, Span};
+use selfserv_language::tables::Plan;
+use selfserv_language::{Compiled, compile};
+use selfserv_proto::peer::{InstallReply, InstallRequest, WithdrawRequest};
+use serde::Serialize;
+use std::time::Duration;
+use tokio::time::{Instant, sleep, timeout};
+
+/// A provider that was started a moment ago gets this long to come up.
+const STARTUP_ALLOWANCE: Duration = Duration::from_millis(1500);
+const ANSWER_TIME: Duration = Duration::from_secs(30);
+
+/// One version of a composite service.
+#[derive(Clone, Debug, Serialize)]
+#[non_exhaustive]
+pub struct Deployment {
+    pub service: String,
+    pub version: u32,
+    /// The nodes that take part.
+    pub nodes: Vec<String>,
+    pub warnings: Vec<String>,
+}
+
+impl Deployment {
+    pub(crate) fn of(plan: &Plan) -> Self {
+        let nodes = plan.front.iter().flat_map(|front| &front.nodes).cloned().collect();
+        Self { service: plan.service.clone(), version: plan.version, nodes, warnings: Vec::new() }
+    }
+}
+
+/// A definition on its way, and what has been found wrong with it.
+struct Attempt {
+    source: Source,
+    definition: Definition,
+    diagnostics: Diagnostics,
+    kind: ProblemKind,
+}
+
+fn refusal(kind: ProblemKind, source: &Source, diagnostics: &Diagnostics) -> Problem {
+    Problem { kind, detail: diagnostics.render(source, false), diagnostics: Some(diagnostics.to_json(source)) }
+}
+
+impl Attempt {
+    fn verdict(&self) -> Result<(), Problem> {
+        if self.diagnostics.error_count() == 0 {
+            Ok(())
+        } else {
+            Err(refusal(self.kind, &self.source, &self.diagnostics))
+        }
+    }
+
+    /// Where the definition first involves a node.
+    fn mention(&self, node: &str) -> Span {
+        self.definition.calls().find(|call| call.node == node).map_or(self.definition.name.span, |call| call.span)
+    }
+
+    fn note(&mut self, node: &str, answer: Result<InstallReply, String>) {
+        let span = self.mention(node);
+        let reply = match answer {
+            Ok(reply) => reply,
+            Err(cause) => {
+                self.kind = ProblemKind::ProviderUnreachable;
+                let problem =
+                    Diagnostic::error(format!("the provider `{node}` is unreachable, or refused: {cause}"), span);
+                return self
+                    .diagnostics
+                    .push(problem.hint("every provider must be running while a definition is deployed"));
+            }
+        };
+        for call in
+            self.definition.calls().filter(|call| call.node == node && reply.unknown_services.contains(&call.service))
+        {
+            let problem = Diagnostic::error(format!("unknown service `{node}/{}`", call.service), call.span)
+                .hint(format!("add it to the mesh file of `{node}`, or deploy it there first"));
+            self.diagnostics.push(problem.suggest(&call.service, reply.offered.iter().map(String::as_str)));
+        }
+        for unknown in reply.unknown_nodes {
+            let problem = Diagnostic::error(
+                format!("`{node}` must talk to `{unknown}`, which its mesh file does not list"),
+                span,
+            );
+            self.diagnostics.push(problem.hint(format!("add `{unknown}` and its `peer` address there")));
+        }
+    }
+}
+
+impl Node {
+    /// Deploying the same definition again gives the same version.
+    pub async fn deploy(&self, source: Source) -> Result<Deployment, Problem> {
+        // Its own task, so that a client that hangs up cannot leave it half done.
+        let node = self.clone();
+        tokio::spawn(async move { node.deploy_in_turn(source).await }).await.map_err(Problem::internal)?
+    }
+
+    async fn deploy_in_turn(&self, source: Source) -> Result<Deployment, Problem> {
+        let _turn = self.parts.deploying.lock().await;
+        self.ready()?;
+        let (mut attempt, compiled, is_new) = self.blocking(|node| node.prepare(source)).await?;
+        let (own, others): (Vec<Plan>, Vec<Plan>) =
+            compiled.plans.into_values().partition(|plan| plan.node == self.name());
+        let own = own.into_iter().next().ok_or_else(|| Problem::internal("there is no plan for the wrapper's node"))?;
+        attempt.note(self.name(), Ok(self.obstacles(&own)));
+        self.install_all(&others, true, &mut attempt).await;
+        attempt.verdict()?;
+        self.install_all(&others, false, &mut attempt).await;
+        let warnings = attempt.diagnostics.iter().map(|warning| warning.render(&attempt.source, false)).collect();
+        let deployment = Deployment { warnings, ..Deployment::of(&own) };
+        let mut outcome = attempt.verdict();
+        if is_new && outcome.is_ok() {
+            outcome = self.blocking(|node| node.parts.catalogue.publish(own, attempt.source.text)).await;
+        }
+        if is_new && outcome.is_err() {
+            join_all(others.iter().map(|plan| timeout(ANSWER_TIME, self.withdraw(plan)))).await;
+        }
+        outcome.map(|()| deployment)
+    }
+
+    /// Checks and compiles, and says whether the result is a new version.
+    fn prepare(&self, source: Source) -> Result<(Attempt, Compiled, bool), Problem> {
+        let (definition, diagnostics) = selfserv_language::load(&source);
+        let kind = ProblemKind::InvalidDefinition;
+        let definition = definition.ok_or_else(|| refusal(kind, &source, &diagnostics))?;
+        let mut attempt = Attempt { source, definition, diagnostics, kind };
+        let (name, peers) = (&attempt.definition.name, &self.parts.peers);
+        if self.parts.bindings.offers(&name.text) {
+            let message = format!("`{}` already offers a service `{}` through its mesh file", self.name(), name.text);
+            attempt.diagnostics.push(Diagnostic::error(message, name.span).hint("choose another name"));
+        }
+        for call in attempt.definition.calls().filter(|call| !peers.knows(&call.node)) {
+            let message = format!("unknown service `{}/{}`: the mesh has no node `{0}`", call.node, call.service);
+            attempt
+                .diagnostics
+                .push(Diagnostic::error(message, call.span).suggest(&call.node, peers.names().chain([self.name()])));
+        }
+        attempt.verdict()?;
+        let latest = self.parts.catalogue.published(&attempt.definition.name.text);
+        let at_version = |version| compile(&attempt.definition, self.name(), version);
+        let same = latest
+            .as_ref()
+            .and_then(|latest| Some(at_version(latest.version)).filter(|same| same.deployment == latest.deployment));
+        let is_new = same.is_none();
+        let compiled = same.unwrap_or_else(|| at_version(latest.map_or(1, |latest| latest.version + 1)));
+        Ok((attempt, compiled, is_new))
+    }
+
+    /// What keeps this node from running a plan.
+    pub(crate) fn obstacles(&self, plan: &Plan) -> InstallReply {
+        let parts = &self.parts;
+        let is_offered = |service: &str| {
+            let calls_itself = plan.front.is_some() && service == plan.service;
+            calls_itself || parts.bindings.offers(service) || parts.catalogue.published(service).is_some()
+        };
+        let unknown_services: Vec<String> =
+            plan.services.iter().filter(|service| !is_offered(service)).cloned().collect();
+        let composites = parts.catalogue.all_published().into_iter().map(|plan| plan.service.clone());
+        InstallReply {
+            offered: parts
+                .bindings
+                .names()
+                .map(str::to_owned)
+                .chain(composites)
+                .filter(|_| !unknown_services.is_empty())
+                .collect(),
+            unknown_nodes: plan
+                .peers()
+                .into_iter()
+                .filter(|node| !parts.peers.knows(node))
+                .map(str::to_owned)
+                .collect(),
+            unknown_services,
+        }
+    }
+
+    async fn install_all(&self, plans: &[Plan], rehearsal: bool, attempt: &mut Attempt) {
+        let answers = join_all(plans.iter().map(|plan| timeout(ANSWER_TIME, self.install(plan, rehearsal)))).await;
+        for (plan, answer) in plans.iter().zip(answers) {
+            attempt.note(&plan.node, answer.unwrap_or_else(|_| Err("it does not answer".into())));
+        }
+    }
+
+    async fn install(&self, plan: &Plan, rehearsal: bool) -> Result<InstallReply, String> {
+        let (peers, deadline) = (&self.parts.peers, Instant::now() + STARTUP_ALLOWANCE);
+        let mut client = loop {
+            match peers.connect(&plan.node).await {
+                Err(_) if Instant::now() < deadline => sleep(Duration::from_millis(50)).await,
+                connected => break connected?,
+            }
+        };
+        let request =
+            InstallRequest { hello: Some(peers.hello(&plan.node, 0)), tables: Some(tables_of(plan)), rehearsal };
+        client.install(request).await.map(tonic::Response::into_inner).map_err(|status| status.message().to_owned())
+    }
+
+    /// Best effort. Tables that stay behind are inert, since no instance can name them.
+    async fn withdraw(&self, plan: &Plan) {
+        let peers = &self.parts.peers;
+        if let Ok(mut client) = peers.connect(&plan.node).await {
+            let request =
+                WithdrawRequest { hello: Some(peers.hello(&plan.node, 0)), deployment: plan.deployment.clone() };
+            let _ = client.withdraw(request).await;
+        }
+    }
+}

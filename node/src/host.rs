@@ -1,0 +1,210 @@
+//! The nodes of one process: their data folder, their listeners, their start and their stop.
+
+use crate::mesh::{Mesh, NodeConfig};
+use crate::node::Node;
+use crate::storage::{FolderLock, NodeFolder};
+use futures_util::future::{join_all, select_all};
+use std::collections::BTreeMap;
+use std::io::ErrorKind;
+use std::net::SocketAddr;
+use std::path::{Path, PathBuf};
+use std::time::Duration;
+use tokio::net::{TcpListener, TcpSocket};
+use tokio::task::JoinSet;
+
+const ANY_PORT: &str = "127.0.0.1:0";
+const BACKLOG: u32 = 4096;
+/// How long open connections get to finish after the partitions have closed.
+const LAST_ANSWERS: Duration = Duration::from_secs(1);
+
+/// Which of a mesh's nodes this process runs.
+#[derive(Clone, Copy, Debug)]
+#[non_exhaustive]
+pub enum Hosting<'a> {
+    /// One node, whose data is the folder itself.
+    One(&'a str),
+    /// Every node, each in a subfolder.
+    All,
+    /// Like `All`, but on ports of the system's choosing and with no API, for use through [`Host::node`].
+    Private,
+}
+
+#[derive(Debug, thiserror::Error)]
+#[error("{0}")]
+pub struct StartError(String);
+
+pub struct Host {
+    nodes: Vec<Node>,
+    servers: JoinSet<()>,
+    _lock: FolderLock,
+}
+
+/// A node that has its sockets and is not running yet.
+struct Seat {
+    config: NodeConfig,
+    folder: PathBuf,
+    api: Option<TcpListener>,
+    peer: Option<TcpListener>,
+}
+
+impl Host {
+    /// Returns when every node has recovered and is accepting requests.
+    pub async fn start(mesh: &Mesh, hosting: Hosting<'_>, data: &Path) -> Result<Self, StartError> {
+        Self::try_start(mesh, hosting, data).await.map_err(StartError)
+    }
+
+    async fn try_start(mesh: &Mesh, hosting: Hosting<'_>, data: &Path) -> Result<Self, String> {
+        let configs = hosted(mesh, hosting)?;
+        for config in &configs {
+            for address in config.api.iter().chain(&config.peer) {
+                loopback(address).await?;
+            }
+        }
+        let lock = FolderLock::take(data).map_err(|error| error.to_string())?;
+        let mut addresses: BTreeMap<_, _> =
+            mesh.nodes.iter().filter_map(|node| Some((node.name.clone(), node.peer.clone()?))).collect();
+        let mut seats = Vec::new();
+        for config in configs {
+            let folder = folder_for(&config.name, hosting, data)?;
+            let (api, peer) =
+                (listen(&config, "api", &config.api).await?, listen(&config, "peer", &config.peer).await?);
+            addresses.extend(
+                peer.iter().flat_map(TcpListener::local_addr).map(|bound| (config.name.clone(), bound.to_string())),
+            );
+            seats.push(Seat { config, folder, api, peer });
+        }
+        let mut host = Self { nodes: Vec::new(), servers: JoinSet::new(), _lock: lock };
+        for seat in seats {
+            if let Err(error) = host.run(seat, mesh.partitions, addresses.clone(), hosting).await {
+                let _ = host.stop().await;
+                return Err(error);
+            }
+        }
+        Ok(host)
+    }
+
+    async fn run(
+        &mut self,
+        seat: Seat,
+        partitions: u32,
+        addresses: BTreeMap<String, String>,
+        hosting: Hosting<'_>,
+    ) -> Result<(), String> {
+        let Seat { config, folder, api, peer } = seat;
+        let open = tokio::task::spawn_blocking(move || Node::open(&config, partitions, &addresses, &folder));
+        let node = open.await.map_err(|error| error.to_string())??;
+        let place = |role: &str, listener: &Option<TcpListener>| {
+            listener
+                .iter()
+                .flat_map(TcpListener::local_addr)
+                .map(|address| format!(", {role}{address}"))
+                .collect::<String>()
+        };
+        if !matches!(hosting, Hosting::Private) {
+            tracing::info!("`{}` is ready{}{}", node.name(), place("API on http://", &api), place("peers on ", &peer));
+        }
+        if let Some(listener) = api {
+            self.watch(&node, crate::api::serve(node.clone(), listener));
+        }
+        if let Some(listener) = peer {
+            self.watch(&node, crate::peers::serve(node.clone(), listener));
+        }
+        self.nodes.push(node);
+        Ok(())
+    }
+
+    fn watch(&mut self, node: &Node, server: impl Future<Output = Result<(), String>> + Send + 'static) {
+        let health = node.parts.health.clone();
+        self.servers.spawn(async move { server.await.unwrap_or_else(|cause| health.fail(cause)) });
+    }
+
+    pub fn node(&self, name: &str) -> Option<&Node> {
+        self.nodes.iter().find(|node| node.name() == name)
+    }
+
+    /// Returns only if a node cannot go on. [`Self::stop`] then gives the reason.
+    pub async fn failed(&self) {
+        let failure = |node: &Node| {
+            let mut failure = node.parts.health.failure.subscribe();
+            Box::pin(async move { drop(failure.wait_for(Option::is_some).await) })
+        };
+        select_all(self.nodes.iter().map(failure)).await;
+    }
+
+    /// Drains every node.
+    pub async fn stop(self) -> Result<(), StartError> {
+        join_all(self.nodes.iter().map(Node::drain)).await;
+        let _ = tokio::time::timeout(LAST_ANSWERS, self.servers.join_all()).await;
+        let failure =
+            |node: &Node| Some(format!("`{}` stopped: {}", node.name(), node.parts.health.failure.borrow().as_ref()?));
+        self.nodes.iter().find_map(failure).map_or(Ok(()), |failure| Err(StartError(failure)))
+    }
+}
+
+/// The nodes to run, with the addresses that they are to listen on.
+fn hosted(mesh: &Mesh, hosting: Hosting) -> Result<Vec<NodeConfig>, String> {
+    let any_port = || (mesh.nodes.len() > 1).then(|| ANY_PORT.to_owned());
+    let all = mesh.nodes.iter().cloned();
+    let configs: Vec<NodeConfig> = match hosting {
+        Hosting::All => all.map(|node| NodeConfig { peer: node.peer.clone().or_else(any_port), ..node }).collect(),
+        Hosting::Private => all.map(|node| NodeConfig { api: None, peer: any_port(), ..node }).collect(),
+        Hosting::One(name) => {
+            if let Some(node) = mesh.nodes.iter().find(|node| node.peer.is_none() && mesh.nodes.len() > 1) {
+                return Err(format!(
+                    "the node `{}` needs a `peer` address in the mesh file, for the others to reach it",
+                    node.name
+                ));
+            }
+            let names = || mesh.nodes.iter().map(|node| node.name.as_str()).collect::<Vec<_>>().join(", ");
+            vec![
+                mesh.node(name)
+                    .ok_or_else(|| format!("the mesh file has no node `{name}`; it has {}", names()))?
+                    .clone(),
+            ]
+        }
+    };
+    if configs.is_empty() { Err("the mesh has no nodes".into()) } else { Ok(configs) }
+}
+
+/// Refuses the other layout, in which a node would start empty beside its own data.
+fn folder_for(node: &str, hosting: Hosting, data: &Path) -> Result<PathBuf, String> {
+    let (shown, subfolder) = (data.display(), data.join(node));
+    match hosting {
+        Hosting::One(_) if NodeFolder::is_at(&subfolder) && !NodeFolder::is_at(data) => Err(format!(
+            "the data folder {shown} holds a whole mesh; the data of `{node}` is in {}",
+            subfolder.display()
+        )),
+        Hosting::One(_) => Ok(data.into()),
+        _ if NodeFolder::is_at(data) => {
+            Err(format!("the data folder {shown} holds a single node; run it with `selfserv node`"))
+        }
+        _ => Ok(subfolder),
+    }
+}
+
+/// Nothing authenticates peers or clients, so nothing may listen where others can reach it.
+async fn loopback(address: &str) -> Result<SocketAddr, String> {
+    let resolved =
+        tokio::net::lookup_host(address).await.map_err(|error| format!("cannot resolve {address}: {error}"))?;
+    let resolved: Vec<SocketAddr> = resolved.collect();
+    let chosen = resolved.iter().min_by_key(|address| address.is_ipv6()).copied();
+    chosen.filter(|_| resolved.iter().all(|address| address.ip().is_loopback())).ok_or_else(|| {
+        format!("refusing to listen on {address}: there is no TLS or authentication, so only loopback addresses such as 127.0.0.1 are allowed")
+    })
+}
+
+async fn listen(config: &NodeConfig, role: &str, address: &Option<String>) -> Result<Option<TcpListener>, String> {
+    let Some(written) = address else { return Ok(None) };
+    let address = loopback(written).await?;
+    let bind = || {
+        let socket = if address.is_ipv4() { TcpSocket::new_v4() } else { TcpSocket::new_v6() }?;
+        socket.set_reuseaddr(true)?;
+        socket.bind(address)?;
+        socket.listen(BACKLOG)
+    };
+    bind().map(Some).map_err(|error| {
+        let cause =
+            if error.kind() == ErrorKind::AddrInUse { "the port is already in use".into() } else { error.to_string() };
+        format!("cannot listen on {written}, the `{role}` address of `{}`: {cause}", config.name)
+    })
+}

@@ -1,0 +1,42 @@
+//! A selfserv node: everything that touches the world.
+//!
+//! The `api` and `peers` feed inputs to a `partition`, which runs the pure machines, commits their
+//! changes to `storage`, and only then releases their effects to `peers`, `bindings` and the `repository`.
+//!
+//! Expressions are evaluated recursively: give the Tokio runtime threads of [`STACK_BYTES`].
+
+mod api;
+mod bindings;
+mod catalogue;
+mod deployment;
+mod health;
+mod host;
+pub mod mesh;
+mod node;
+mod partition;
+mod peers;
+mod problem;
+mod repository;
+mod storage;
+mod worker;
+
+pub use api::{StartOptions, instance_json};
+pub use deployment::Deployment;
+pub use host::{Host, Hosting, StartError};
+pub use node::Node;
+pub use problem::{Problem, ProblemKind};
+pub use selfserv_proto::trace::{Fault, Status, Summary};
+pub use selfserv_tracestore::Answer;
+
+/// The stack that a thread needs to parse and evaluate the deepest expression allowed.
+pub const STACK_BYTES: usize = 32 << 20;
+
+/// Unix milliseconds.
+fn now() -> i64 {
+    std::time::SystemTime::UNIX_EPOCH.elapsed().map_or(0, |elapsed| elapsed.as_millis() as i64)
+}
+
+/// The innermost cause, which for network errors is the only informative one.
+fn root_cause(error: &(dyn std::error::Error + 'static)) -> String {
+    std::iter::successors(Some(error), |error| error.source()).last().unwrap_or(error).to_string()
+}

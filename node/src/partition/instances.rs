@@ -1,0 +1,161 @@
+//! A partition's instances and their timers. Active ones are in memory, and idle ones on the shelf.
+
+use super::Settings;
+use crate::storage::{Result, Shelf};
+use selfserv_coordinator::{CallOrder, Facts, calls_under_way};
+use selfserv_proto::store::{Change, Shelved};
+use selfserv_wrapper::next_wake;
+use std::collections::{BTreeMap, BTreeSet};
+
+type Timer = (i64, String);
+
+pub(super) struct Instances {
+    pub shelf: Box<dyn Shelf>,
+    residents: BTreeMap<String, Resident>,
+    timers: BTreeSet<Timer>,
+    /// The next timer on the shelf. Those before it have brought their instances in.
+    shelf_timer: Option<Timer>,
+}
+
+#[derive(Default)]
+struct Resident {
+    facts: Facts,
+    due: Option<i64>,
+    used_at: i64,
+    /// It has changed since the shelf last saw it.
+    dirty: bool,
+    on_shelf: bool,
+}
+
+impl Resident {
+    fn is_calling(&self) -> bool {
+        calls_under_way("", &self.facts).next().is_some()
+    }
+}
+
+impl Instances {
+    pub fn new(shelf: Box<dyn Shelf>) -> Result<Self> {
+        let shelf_timer = shelf.next_timer(&Timer::default())?;
+        Ok(Self { shelf, residents: BTreeMap::new(), timers: BTreeSet::new(), shelf_timer })
+    }
+
+    pub fn resident(&self) -> usize {
+        self.residents.len()
+    }
+
+    /// An unknown instance has no facts.
+    pub fn with<T>(&mut self, instance: &str, now: i64, look: impl FnOnce(&Facts) -> T) -> Result<T> {
+        self.visit(instance, now, |resident| look(&resident.facts))
+    }
+
+    pub fn change<T>(
+        &mut self,
+        instance: &str,
+        now: i64,
+        act: impl FnOnce(&mut Facts) -> T,
+    ) -> Result<(T, Vec<Change>)> {
+        self.visit(instance, now, |resident| {
+            let value = act(&mut resident.facts);
+            let changes = resident.facts.take_changes();
+            resident.dirty |= !changes.is_empty();
+            (value, changes)
+        })
+    }
+
+    pub fn replay(&mut self, instance: &str, changes: &[Change], now: i64) -> Result<()> {
+        Ok(self.visit(instance, now, |resident| {
+            resident.dirty = true;
+            changes.iter().try_for_each(|change| resident.facts.apply(change))
+        })??)
+    }
+
+    fn visit<T>(&mut self, instance: &str, now: i64, act: impl FnOnce(&mut Resident) -> T) -> Result<T> {
+        let (id, mut resident) = match self.residents.remove_entry(instance) {
+            Some(found) => found,
+            None => (instance.to_owned(), self.fetch(instance)?),
+        };
+        let value = act(&mut resident);
+        let due = next_wake(&resident.facts);
+        if due != resident.due {
+            if let Some(old) = resident.due {
+                self.timers.remove(&(old, id.clone()));
+            }
+            self.timers.extend(due.map(|due| (due, id.clone())));
+        }
+        // One that has ended stays until the shelf has forgotten it too.
+        if !resident.facts.is_empty() || resident.on_shelf {
+            self.residents.insert(id, Resident { due, used_at: now, ..resident });
+        }
+        Ok(value)
+    }
+
+    fn fetch(&self, instance: &str) -> Result<Resident> {
+        let mut resident = Resident::default();
+        if let Some(shelved) = self.shelf.load(instance)? {
+            shelved.facts.iter().try_for_each(|change| resident.facts.apply(change))?;
+            resident.on_shelf = true;
+        }
+        Ok(resident)
+    }
+
+    pub fn next_due(&self) -> Option<i64> {
+        self.timers.first().into_iter().chain(&self.shelf_timer).map(|(due, _)| *due).min()
+    }
+
+    /// Up to `most` instances whose time has come, earliest first.
+    pub fn due(&mut self, now: i64, most: usize) -> Result<Vec<String>> {
+        for _ in 0..most {
+            let Some(timer) = self.shelf_timer.take_if(|(due, _)| *due <= now) else { break };
+            self.visit(&timer.1, now, |_| ())?;
+            self.shelf_timer = self.shelf.next_timer(&timer)?;
+        }
+        Ok(self.timers.iter().take_while(|(due, _)| *due <= now).take(most).map(|(_, id)| id.clone()).collect())
+    }
+
+    pub fn calls(&self) -> impl Iterator<Item = CallOrder> {
+        self.residents.iter().flat_map(|(id, resident)| calls_under_way(id, &resident.facts))
+    }
+
+    /// Moves idle instances to the shelf. Everything must have been committed, up to `position`.
+    pub fn evict(&mut self, settings: &Settings, position: u64, now: i64) -> Result<()> {
+        let idle_ms = if self.residents.len() > settings.resident { 0 } else { settings.idle_ms };
+        let is_idle = |resident: &Resident| {
+            now - resident.used_at >= idle_ms
+                && resident.due.is_none_or(|due| due > now + idle_ms)
+                && !resident.is_calling()
+        };
+        let leaving = self.residents.iter().filter(|(_, resident)| resident.facts.is_empty() || is_idle(resident));
+        let leaving: Vec<String> = leaving.map(|(id, _)| id.clone()).collect();
+        self.write_back(&leaving, position)?;
+        for id in leaving {
+            if let Some(due) = self.residents.remove(&id).and_then(|resident| resident.due) {
+                let timer = (due, id);
+                self.timers.remove(&timer);
+                self.shelf_timer = self.shelf_timer.take().into_iter().chain([timer]).min();
+            }
+        }
+        Ok(())
+    }
+
+    /// Brings the whole shelf up to `position`, and names the instances that have calls under way.
+    pub fn save(&mut self, position: u64) -> Result<Vec<String>> {
+        let all: Vec<String> = self.residents.keys().cloned().collect();
+        self.write_back(&all, position)?;
+        Ok(all.into_iter().filter(|id| self.residents[id].is_calling()).collect())
+    }
+
+    fn write_back(&mut self, ids: &[String], position: u64) -> Result<()> {
+        for ids in ids.chunks(256) {
+            let mut batch = Vec::new();
+            for id in ids {
+                let Some(resident) = self.residents.get_mut(id).filter(|resident| resident.dirty) else { continue };
+                (resident.dirty, resident.on_shelf) = (false, true);
+                batch.push(Shelved { instance: id.clone(), due: resident.due, facts: resident.facts.to_changes() });
+            }
+            if !batch.is_empty() {
+                self.shelf.store(position, batch)?;
+            }
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,251 @@
+//! A partition: the unit of ordering and recovery. It feeds inputs to its instances, gathers their
+//! changes into one commit, and releases their effects only once that commit is in the journal.
+//!
+//! It has no thread, socket or clock of its own; `worker` gives it those.
+
+mod instances;
+mod links;
+mod recovery;
+
+pub(crate) use links::REPOSITORY;
+
+use crate::storage::{Journal, Result};
+use bytes::Bytes;
+use instances::Instances;
+use links::Links;
+use prost::Message as _;
+use selfserv_coordinator::{CallOrder, Effect, Outcome, Surroundings, Turn, key};
+use selfserv_language::tables::Plan;
+use selfserv_proto::flow::{Breakdown, CallId, Envelope, Header, envelope::Message};
+use selfserv_proto::store::{Commit, Parcel, Step};
+use selfserv_proto::trace::Summary;
+use selfserv_wrapper::{Command, Input, Refusal};
+use std::collections::{BTreeMap, VecDeque};
+use std::sync::Arc;
+
+/// How many instances are woken, and how many messages between nested instances are passed, per commit.
+const TICK_BATCH: usize = 256;
+
+/// What a partition needs to know of its node.
+pub(crate) trait Environment: Surroundings {
+    fn plan(&self, deployment: &str) -> Option<Arc<Plan>>;
+}
+
+#[derive(Clone, Debug)]
+pub(crate) struct Settings {
+    pub node: String,
+    /// A checkpoint follows this much journal, which bounds the time to restart.
+    pub checkpoint_bytes: u64,
+    /// An instance left alone for this long goes to the shelf.
+    pub idle_ms: i64,
+    /// With more instances than this in memory, they go as soon as they can.
+    pub resident: usize,
+}
+
+impl Settings {
+    pub fn for_node(node: &str) -> Self {
+        Self { node: node.into(), checkpoint_bytes: 16 << 20, idle_ms: 5000, resident: 20_000 }
+    }
+}
+
+/// What may be done once a commit is durable.
+#[derive(Debug, Default)]
+pub(crate) struct Released {
+    /// For peers and the repository, in order.
+    pub parcels: Vec<Parcel>,
+    pub calls: Vec<CallEvent>,
+    pub ended: Vec<Summary>,
+}
+
+#[derive(Debug)]
+pub(crate) enum CallEvent {
+    Start(CallOrder),
+    Abandon(String, CallId),
+}
+
+pub(crate) struct Partition<E> {
+    settings: Settings,
+    environment: E,
+    journal: Box<dyn Journal>,
+    instances: Instances,
+    links: Links,
+    serial: u64,
+    /// Ended instances that the repository has not confirmed yet, and the parcel that tells it of each.
+    ended: BTreeMap<String, Summary>,
+    ended_order: VecDeque<(u64, String)>,
+    steps: Vec<Step>,
+    pending_bytes: usize,
+    released: Released,
+}
+
+impl<E: Environment> Partition<E> {
+    /// The instance, unless only the repository knows it.
+    pub fn summary(&mut self, instance: &str, now: i64) -> Result<Option<Summary>> {
+        let live = self.instances.with(instance, now, |facts| selfserv_wrapper::summary(facts).cloned())?;
+        Ok(live.or_else(|| self.ended.get(instance).cloned()))
+    }
+
+    /// The caller makes sure that the id is new.
+    pub fn start(&mut self, instance: &str, header: Header, input: Bytes, now: i64) -> Result<()> {
+        self.step(instance, Some(header), Input::Start(input), now).map(drop)
+    }
+
+    pub fn command(&mut self, instance: &str, command: Command, now: i64) -> Result<Option<Refusal>> {
+        if !self.instances.with(instance, now, |facts| facts.has(key::INSTANCE))? {
+            return Ok(Some(Refusal::Ending));
+        }
+        self.step(instance, None, Input::Command(command), now)
+    }
+
+    pub fn call_ended(&mut self, instance: &str, id: CallId, outcome: Outcome, now: i64) -> Result<()> {
+        self.step(instance, None, Input::CallEnded(id, outcome), now).map(drop)
+    }
+
+    /// Takes one message of a link, unless it is a duplicate.
+    pub fn deliver(&mut self, from: &str, epoch: u64, sequence: u64, envelope: &[u8], now: i64) -> Result<()> {
+        if !self.links.accept(from, epoch, sequence) {
+            return Ok(());
+        }
+        match Envelope::decode(envelope) {
+            Ok(Envelope { instance, header, message: Some(message) }) => {
+                self.step(&instance, header, Input::Message { from, message }, now)?;
+            }
+            Ok(_) => tracing::warn!("dropped a message of an unknown sort from `{from}`"),
+            Err(error) => tracing::warn!("dropped an unreadable message from `{from}`: {error}"),
+        }
+        Ok(())
+    }
+
+    /// A destination has everything up to `sequence`.
+    pub fn confirm(&mut self, to: &str, sequence: u64) {
+        self.links.confirm(to, sequence);
+        while let Some((parcel, instance)) = self.ended_order.front().filter(|_| to == REPOSITORY) {
+            if *parcel > sequence {
+                break;
+            }
+            self.ended.remove(instance);
+            self.ended_order.pop_front();
+        }
+    }
+
+    /// Fires timers, and passes on what instances of this partition have sent each other.
+    pub fn tick(&mut self, now: i64) -> Result<()> {
+        for instance in self.instances.due(now, TICK_BATCH)? {
+            self.step(&instance, None, Input::Wake, now)?;
+        }
+        let node = self.settings.node.clone();
+        for _ in 0..TICK_BATCH {
+            let Some(parcel) = self.links.first_for(&node) else { break };
+            self.deliver(&node, 0, parcel.sequence, &parcel.content, now)?;
+            self.links.confirm(&node, parcel.sequence);
+        }
+        Ok(())
+    }
+
+    /// When [`Self::tick`] next has something to do.
+    pub fn next_tick(&self) -> Option<i64> {
+        self.links.first_for(&self.settings.node).map(|_| i64::MIN).or(self.instances.next_due())
+    }
+
+    fn step(&mut self, instance: &str, header: Option<Header>, input: Input, now: i64) -> Result<Option<Refusal>> {
+        // An instance that spins slows down as the repository falls behind with its trace.
+        let rest = 1 + (self.links.backlog_for(REPOSITORY) >> 16) as i64;
+        let (environment, serial, node) = (&self.environment, &mut self.serial, &self.settings.node);
+        let (output, changes) = self.instances.change(instance, now, |facts| {
+            let Some(header) = facts.get::<Header>(key::HEADER).cloned().or(header) else { return Default::default() };
+            let mut turn = Turn { instance, header: &header, now, rest, serial, surroundings: environment };
+            match environment.plan(&header.deployment) {
+                Some(plan) => selfserv_wrapper::handle(&plan, facts, &mut turn, input),
+                None => without_tables(node, &turn, input),
+            }
+        })?;
+        let mut sent = Vec::new();
+        for effect in output.effects {
+            match effect {
+                Effect::Send { node, envelope } => sent.push(self.links.send(&node, envelope.encode_to_vec().into())),
+                Effect::Call(order) => self.released.calls.push(CallEvent::Start(order)),
+                Effect::Abandon(id) => self.released.calls.push(CallEvent::Abandon(instance.into(), id)),
+            }
+        }
+        for update in output.updates {
+            let parcel = self.links.send(REPOSITORY, update.encode_to_vec().into());
+            if let Some(summary) = update.summary.filter(|summary| summary.status().has_ended()) {
+                self.note_end(parcel.sequence, summary.clone());
+                self.released.ended.push(summary);
+            }
+            sent.push(parcel);
+        }
+        if !changes.is_empty() || !sent.is_empty() {
+            let step = Step { instance: instance.into(), changes, sent };
+            self.pending_bytes += step.encoded_len();
+            self.steps.push(step);
+        }
+        Ok(output.refusal)
+    }
+
+    fn note_end(&mut self, sequence: u64, summary: Summary) {
+        self.ended_order.push_back((sequence, summary.id.clone()));
+        self.ended.insert(summary.id.clone(), summary);
+    }
+
+    /// Makes the steps so far durable. After an error nothing is lost, and it may be tried again.
+    pub fn commit(&mut self, now: i64) -> Result<Released> {
+        if !self.steps.is_empty() || self.links.has_unsaved_receipts() {
+            let (received, delivered) = self.links.unsaved_marks();
+            let commit =
+                Commit { steps: std::mem::take(&mut self.steps), received, delivered, serial: self.serial, at: now };
+            if let Err(error) = self.journal.append(&commit.encode_to_vec()) {
+                self.steps = commit.steps;
+                return Err(error);
+            }
+            self.links.marks_saved();
+            self.pending_bytes = 0;
+            let sent = commit.steps.into_iter().flat_map(|step| step.sent);
+            self.released.parcels.extend(sent.filter(|parcel| parcel.to != self.settings.node));
+        }
+        Ok(std::mem::take(&mut self.released))
+    }
+
+    /// The size of the next commit.
+    pub fn pending_bytes(&self) -> usize {
+        self.pending_bytes
+    }
+
+    /// Whether the instance has changes that are not durable yet.
+    pub fn is_uncommitted(&self, instance: &str) -> bool {
+        self.steps.iter().any(|step| step.instance == instance)
+    }
+
+    /// The bytes in each outbox.
+    pub fn backlogs(&self) -> impl Iterator<Item = (&str, usize)> {
+        self.links.backlogs()
+    }
+
+    pub fn resident_instances(&self) -> usize {
+        self.instances.resident()
+    }
+
+    pub fn environment(&self) -> &E {
+        &self.environment
+    }
+}
+
+/// A node whose data folder was made anew has no tables for instances that began before. It says so,
+/// and answers the wrapper's sweep, so that the instance fails instead of hanging.
+fn without_tables(node: &str, turn: &Turn, input: Input) -> selfserv_wrapper::Output {
+    let wrapper = &turn.header.wrapper;
+    let answer = match input {
+        _ if wrapper == node => None,
+        Input::Message { from, message: message @ Message::Sweep(_) } => (from == wrapper).then_some(message),
+        Input::Message { message: Message::Resume(_), .. } => None,
+        _ => {
+            let message =
+                format!("the node `{node}` has no coordinators for this version of the service: deploy it again");
+            Some(Message::Breakdown(Breakdown { message }))
+        }
+    };
+    selfserv_wrapper::Output {
+        effects: answer.map(|answer| turn.address(wrapper, answer)).into_iter().collect(),
+        ..Default::default()
+    }
+}

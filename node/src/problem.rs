@@ -1,0 +1,68 @@
+//! Why a request was refused, in the terms that both APIs share.
+
+#[derive(Clone, Debug, thiserror::Error)]
+#[error("{detail}")]
+#[non_exhaustive]
+pub struct Problem {
+    pub kind: ProblemKind,
+    pub detail: String,
+    /// For a definition: each mistake with its line and column.
+    pub diagnostics: Option<serde_json::Value>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum ProblemKind {
+    BadRequest,
+    NotFound,
+    MethodNotAllowed,
+    Conflict,
+    TooLarge,
+    InvalidDefinition,
+    InvalidInput,
+    ProviderUnreachable,
+    Overloaded,
+    Unavailable,
+    Internal,
+}
+
+impl ProblemKind {
+    pub(crate) fn because(self, detail: impl Into<String>) -> Problem {
+        Problem { kind: self, detail: detail.into(), diagnostics: None }
+    }
+
+    /// The stable name, the HTTP status and the gRPC code.
+    pub(crate) fn codes(self) -> (&'static str, u16, tonic::Code) {
+        use tonic::Code;
+        match self {
+            Self::BadRequest => ("bad_request", 400, Code::InvalidArgument),
+            Self::NotFound => ("not_found", 404, Code::NotFound),
+            Self::MethodNotAllowed => ("method_not_allowed", 405, Code::Unimplemented),
+            Self::Conflict => ("conflict", 409, Code::FailedPrecondition),
+            Self::TooLarge => ("too_large", 413, Code::OutOfRange),
+            Self::InvalidDefinition => ("invalid_definition", 422, Code::InvalidArgument),
+            Self::InvalidInput => ("invalid_input", 422, Code::InvalidArgument),
+            Self::ProviderUnreachable => ("provider_unreachable", 424, Code::FailedPrecondition),
+            Self::Overloaded => ("overloaded", 429, Code::ResourceExhausted),
+            Self::Internal => ("internal", 500, Code::Internal),
+            Self::Unavailable => ("unavailable", 503, Code::Unavailable),
+        }
+    }
+}
+
+impl Problem {
+    pub(crate) fn stopping() -> Self {
+        ProblemKind::Unavailable.because("the node is stopping")
+    }
+
+    pub(crate) fn internal(error: impl std::fmt::Display) -> Self {
+        ProblemKind::Internal.because(error.to_string())
+    }
+}
+
+impl From<Problem> for tonic::Status {
+    fn from(problem: Problem) -> Self {
+        // The message travels in a header, and clients limit those.
+        Self::new(problem.kind.codes().2, format!("{:.2000}", problem.detail))
+    }
+}

@@ -1,0 +1,368 @@
+//! A partition's thread. Each round takes whatever has queued up, commits it all with one sync, and then
+//! answers requests and releases effects.
+
+mod outlets;
+
+pub(crate) use outlets::Outlets;
+
+use crate::catalogue::Catalogue;
+use crate::health::{Gauges, Health};
+use crate::now;
+use crate::partition::{Environment, Partition, REPOSITORY};
+use crate::peers::LinkState;
+use crate::problem::{Problem, ProblemKind};
+use crate::storage::{Result, StorageError};
+use bytes::Bytes;
+use selfserv_coordinator::{Outcome, Surroundings};
+use selfserv_language::tables::Plan;
+use selfserv_proto::flow::{CallId, Header};
+use selfserv_proto::trace::Summary;
+use selfserv_wrapper::{Command, Refusal};
+use std::collections::{BTreeMap, HashMap, VecDeque};
+use std::sync::atomic::Ordering::Relaxed;
+use std::sync::{Arc, mpsc};
+use std::time::{Duration, Instant};
+use tokio::sync::{OwnedSemaphorePermit, oneshot, watch};
+
+const MAX_ROUND_REQUESTS: usize = 1024;
+const MAX_COMMIT_BYTES: usize = 8 << 20;
+const HOUSEKEEPING: Duration = Duration::from_millis(500);
+/// How long a stopping partition waits for reachable peers to confirm its outbox.
+const FAREWELL: Duration = Duration::from_secs(1);
+
+/// Starts are refused above these.
+const MAX_OUTBOX_BYTES: usize = 128 << 20;
+const MAX_REPOSITORY_BACKLOG: usize = 32 << 20;
+const MAX_CALLS: usize = 50_000;
+/// Peers have to wait above this much that cannot be passed on.
+const MAX_STUCK_BYTES: usize = 256 << 20;
+
+/// The queue of these is bounded by its senders: the API's admission, the peers' window, and the calls under way.
+pub(crate) enum Request {
+    Api(Ask, Asker),
+    Deliver(Delivery),
+    CallEnded(String, CallId, Outcome),
+    Stop(oneshot::Sender<()>),
+}
+
+pub(crate) enum Ask {
+    Look,
+    /// With `keyed`, an instance of this id may exist already.
+    Start {
+        header: Header,
+        input: Bytes,
+        keyed: bool,
+    },
+    Command(Command),
+}
+
+pub(crate) struct Asker {
+    pub instance: String,
+    pub until_ended: bool,
+    /// Gets no summary if only the repository can know the instance.
+    pub answer: oneshot::Sender<std::result::Result<Option<Summary>, Problem>>,
+}
+
+impl Asker {
+    fn tell(self, answer: std::result::Result<Option<Summary>, Problem>) {
+        let _ = self.answer.send(answer);
+    }
+}
+
+pub(crate) struct Delivery {
+    pub from: Arc<str>,
+    pub epoch: u64,
+    pub first: u64,
+    pub envelopes: Vec<Bytes>,
+    pub receipts: watch::Sender<u64>,
+    pub _window: OwnedSemaphorePermit,
+}
+
+/// The node, as a partition sees it.
+pub(crate) struct NodeView {
+    pub catalogue: Arc<Catalogue>,
+    pub links: BTreeMap<String, Arc<LinkState>>,
+    pub node: String,
+}
+
+impl Surroundings for NodeView {
+    fn composite(&self, service: &str) -> Option<String> {
+        self.catalogue.published(service).map(|plan| plan.deployment.clone())
+    }
+
+    fn has_given_up_on(&self, node: &str) -> bool {
+        node != self.node && self.links.get(node).is_none_or(|link| link.is_given_up())
+    }
+}
+
+impl Environment for NodeView {
+    fn plan(&self, deployment: &str) -> Option<Arc<Plan>> {
+        self.catalogue.plan(deployment)
+    }
+}
+
+pub(crate) struct Worker {
+    number: u32,
+    partition: Partition<NodeView>,
+    outlets: Outlets,
+    health: Arc<Health>,
+    /// Why the journal cannot be written. Until it can, nothing more is taken in.
+    stalled: Option<String>,
+    deliveries: VecDeque<Delivery>,
+    outcomes: VecDeque<(String, CallId, Outcome)>,
+    /// These wait for the next commit.
+    askers: Vec<(Asker, Option<Problem>)>,
+    receipts: Vec<(watch::Sender<u64>, u64)>,
+    /// These wait for their instance to end.
+    waiters: HashMap<String, Vec<Asker>>,
+    stopping: Option<(Instant, oneshot::Sender<()>)>,
+}
+
+impl Worker {
+    pub fn new(number: u32, partition: Partition<NodeView>, outlets: Outlets, health: Arc<Health>) -> Self {
+        let (deliveries, outcomes, askers, receipts, waiters) = Default::default();
+        Self {
+            number,
+            partition,
+            outlets,
+            health,
+            stalled: None,
+            deliveries,
+            outcomes,
+            askers,
+            receipts,
+            waiters,
+            stopping: None,
+        }
+    }
+
+    pub fn run(self, requests: &mpsc::Receiver<Request>) {
+        let health = self.health.clone();
+        match std::panic::catch_unwind(std::panic::AssertUnwindSafe(|| self.serve(requests))) {
+            Ok(Ok(())) => {}
+            Ok(Err(error)) => health.fail(error.to_string()),
+            Err(_) => health.fail("a partition stopped on an internal error; its journal is intact".into()),
+        }
+    }
+
+    fn serve(mut self, requests: &mpsc::Receiver<Request>) -> Result<()> {
+        let mut housekeeping = Instant::now();
+        self.commit()?;
+        while !self.may_stop() {
+            let first = requests.recv_timeout(self.patience(housekeeping)).ok();
+            let now = now();
+            for request in first.into_iter().chain(requests.try_iter()).take(MAX_ROUND_REQUESTS) {
+                self.take(request, now)?;
+                if self.partition.pending_bytes() > MAX_COMMIT_BYTES {
+                    break;
+                }
+            }
+            self.outlets.confirm(&mut self.partition);
+            if self.stalled.is_none() {
+                self.advance(now)?;
+            }
+            let is_time = housekeeping.elapsed() >= HOUSEKEEPING;
+            if self.stalled.is_none() || is_time {
+                self.commit()?;
+            }
+            if is_time {
+                self.keep_house(now)?;
+                housekeeping = Instant::now();
+            }
+        }
+        self.stop()
+    }
+
+    /// How long to wait for a request.
+    fn patience(&self, housekeeping: Instant) -> Duration {
+        let longest = if self.stopping.is_some() {
+            Duration::from_millis(5)
+        } else {
+            HOUSEKEEPING.saturating_sub(housekeeping.elapsed())
+        };
+        if self.stalled.is_some() {
+            return longest;
+        }
+        if !self.outcomes.is_empty() || (!self.deliveries.is_empty() && self.accepts_deliveries()) {
+            return Duration::ZERO;
+        }
+        let until = |due: i64| Duration::from_millis(due.saturating_sub(now()).max(0) as u64);
+        self.partition.next_tick().map_or(longest, until).min(longest)
+    }
+
+    fn take(&mut self, request: Request, now: i64) -> Result<()> {
+        match request {
+            Request::Deliver(delivery) => self.deliveries.push_back(delivery),
+            Request::CallEnded(instance, id, outcome) => self.outcomes.push_back((instance, id, outcome)),
+            Request::Stop(done) => self.stopping = Some((Instant::now(), done)),
+            Request::Api(ask, asker) => match &self.stalled {
+                None => {
+                    let problem = self.ask(ask, &asker.instance, now)?;
+                    self.askers.push((asker, problem));
+                }
+                Some(_) if matches!(ask, Ask::Look) && !self.partition.is_uncommitted(&asker.instance) => {
+                    self.answer(asker, now)?
+                }
+                Some(trouble) => asker.tell(Err(ProblemKind::Unavailable.because(trouble))),
+            },
+        }
+        Ok(())
+    }
+
+    fn ask(&mut self, ask: Ask, instance: &str, now: i64) -> Result<Option<Problem>> {
+        match ask {
+            Ask::Look => Ok(None),
+            Ask::Command(command) => Ok(match self.partition.command(instance, command, now)? {
+                Some(Refusal::Full(bound)) => Some(ProblemKind::Overloaded.because(bound)),
+                Some(Refusal::Ending) => Some(ProblemKind::Conflict.because("the instance is ending")),
+                None => None,
+            }),
+            Ask::Start { header, input, keyed } => {
+                if keyed {
+                    if self.partition.summary(instance, now)?.is_some() {
+                        return Ok(None);
+                    }
+                    // Asked second: an instance leaves the partition only once the repository has it.
+                    match self.outlets.repository.summary(instance) {
+                        Ok(None) => {}
+                        known => return Ok(known.err()),
+                    }
+                }
+                if let Some(overload) = self.overload() {
+                    return Ok(Some(ProblemKind::Overloaded.because(overload)));
+                }
+                self.health.counters.started.fetch_add(1, Relaxed);
+                self.partition.start(instance, header, input, now).map(|()| None)
+            }
+        }
+    }
+
+    fn overload(&self) -> Option<String> {
+        if self.outlets.calls_under_way() >= MAX_CALLS {
+            return Some(format!("{MAX_CALLS} calls are under way"));
+        }
+        self.partition.backlogs().find_map(|(to, bytes)| match to {
+            REPOSITORY => (bytes > MAX_REPOSITORY_BACKLOG).then(|| "the trace repository is behind".into()),
+            _ => (bytes > MAX_OUTBOX_BYTES).then(|| format!("{} MiB of messages are waiting for `{to}`", bytes >> 20)),
+        })
+    }
+
+    /// Backlogs for reachable peers do not count, or two busy nodes could wait for each other.
+    fn accepts_deliveries(&self) -> bool {
+        let is_stuck = |to: &str| to == REPOSITORY || self.partition.environment().has_given_up_on(to);
+        !self.partition.backlogs().any(|(to, bytes)| bytes > MAX_STUCK_BYTES && is_stuck(to))
+    }
+
+    fn advance(&mut self, now: i64) -> Result<()> {
+        let has_room = |partition: &Partition<NodeView>| partition.pending_bytes() <= MAX_COMMIT_BYTES;
+        while has_room(&self.partition)
+            && let Some((instance, id, outcome)) = self.outcomes.pop_front()
+        {
+            self.outlets.forget_call(&instance, &id);
+            self.partition.call_ended(&instance, id, outcome, now)?;
+        }
+        while has_room(&self.partition)
+            && self.accepts_deliveries()
+            && let Some(delivery) = self.deliveries.pop_front()
+        {
+            let mut sequence = delivery.first.saturating_sub(1);
+            for envelope in &delivery.envelopes {
+                sequence = sequence.saturating_add(1);
+                self.partition.deliver(&delivery.from, delivery.epoch, sequence, envelope, now)?;
+            }
+            self.receipts.push((delivery.receipts, sequence));
+        }
+        self.partition.tick(now)
+    }
+
+    fn commit(&mut self) -> Result<()> {
+        let now = now();
+        let released = match self.partition.commit(now) {
+            Ok(released) => released,
+            Err(error) => {
+                self.set_stalled(Some(format!("the journal cannot be written, so nothing new is accepted: {error}")));
+                let detail =
+                    format!("the journal cannot be written ({error}); this request may take effect once it can");
+                self.askers.drain(..).for_each(|(asker, _)| asker.tell(Err(ProblemKind::Unavailable.because(&detail))));
+                return Ok(());
+            }
+        };
+        if self.stalled.is_some() {
+            self.set_stalled(None);
+        }
+        // Before anyone hears of an end, so that a query made after it finds the instance.
+        self.outlets.release(released.parcels, released.calls);
+        for (receipts, sequence) in self.receipts.drain(..) {
+            receipts.send_replace(sequence);
+        }
+        for summary in released.ended {
+            self.health.counters.count_end(summary.status());
+            self.waiters
+                .remove(&summary.id)
+                .into_iter()
+                .flatten()
+                .for_each(|asker| asker.tell(Ok(Some(summary.clone()))));
+        }
+        for (asker, problem) in std::mem::take(&mut self.askers) {
+            match problem {
+                Some(problem) => asker.tell(Err(problem)),
+                None => self.answer(asker, now)?,
+            }
+        }
+        Ok(())
+    }
+
+    fn set_stalled(&mut self, trouble: Option<String>) {
+        self.health.set_trouble(&format!("journal {}", self.number), trouble.clone());
+        self.stalled = trouble;
+    }
+
+    fn answer(&mut self, asker: Asker, now: i64) -> Result<()> {
+        match self.partition.summary(&asker.instance, now)? {
+            Some(summary) if asker.until_ended && !summary.status().has_ended() => {
+                self.waiters.entry(summary.id).or_default().push(asker);
+            }
+            summary => asker.tell(Ok(summary)),
+        }
+        Ok(())
+    }
+
+    fn keep_house(&mut self, now: i64) -> Result<()> {
+        self.waiters.retain(|_, askers| {
+            askers.retain(|asker| !asker.answer.is_closed());
+            !askers.is_empty()
+        });
+        if self.stalled.is_none() {
+            self.partition.evict(now)?;
+            match self.partition.checkpoint_if_due() {
+                // Until a new file can be started, the current one grows.
+                Err(error @ StorageError::Io { .. }) => tracing::warn!("could not start a new journal file: {error}"),
+                other => other?,
+            }
+        }
+        let backlogs = self.partition.backlogs().map(|(to, bytes)| (to.to_owned(), bytes)).collect();
+        let gauges =
+            Gauges { resident: self.partition.resident_instances(), calls: self.outlets.calls_under_way(), backlogs };
+        self.health.set_gauges(self.number, gauges);
+        Ok(())
+    }
+
+    fn may_stop(&self) -> bool {
+        let Some((since, _)) = &self.stopping else { return false };
+        let is_due = |to: &str| self.partition.environment().links.get(to).is_some_and(|link| link.is_up());
+        let is_done = self.outcomes.is_empty() && !self.partition.backlogs().any(|(to, bytes)| bytes > 0 && is_due(to));
+        is_done || since.elapsed() > FAREWELL
+    }
+
+    fn stop(mut self) -> Result<()> {
+        // A stalled partition has uncommitted changes in memory, so it leaves as if killed.
+        if self.stalled.is_none() {
+            for asker in std::mem::take(&mut self.waiters).into_values().flatten() {
+                self.answer(Asker { until_ended: false, ..asker }, now())?;
+            }
+            self.partition.close()?;
+        }
+        self.stopping.into_iter().for_each(|(_, done)| done.send(()).unwrap_or(()));
+        Ok(())
+    }
+}

@@ -1,0 +1,79 @@
+//! Where a partition's released effects go: links, the repository, and service bindings.
+
+use super::{NodeView, Request};
+use crate::bindings::Bindings;
+use crate::health::Health;
+use crate::partition::{CallEvent, Partition, REPOSITORY};
+use crate::peers::Link;
+use crate::repository::Repository;
+use selfserv_proto::flow::CallId;
+use selfserv_proto::store::Parcel;
+use std::collections::{BTreeMap, HashMap};
+use std::sync::atomic::{AtomicU64, Ordering};
+use std::sync::{Arc, mpsc};
+use tokio::task::AbortHandle;
+
+pub(crate) struct Outlets {
+    pub links: BTreeMap<String, Link>,
+    pub repository: Arc<Repository>,
+    pub bindings: Arc<Bindings>,
+    pub health: Arc<Health>,
+    /// The partition's own queue, for the outcomes of calls.
+    pub requests: mpsc::Sender<Request>,
+    /// How far the repository has stored this partition's updates.
+    pub stored: Arc<AtomicU64>,
+    pub calls: HashMap<(String, CallId), AbortHandle>,
+}
+
+impl Outlets {
+    pub(super) fn release(&mut self, parcels: Vec<Parcel>, calls: Vec<CallEvent>) {
+        let counters = &self.health.counters;
+        let (mut updates, mut last) = (Vec::new(), 0);
+        for parcel in parcels {
+            if parcel.to == REPOSITORY {
+                last = parcel.sequence;
+                updates.push(parcel.content);
+            } else if let Some(link) = self.links.get(&parcel.to) {
+                counters.sent.fetch_add(1, Ordering::Relaxed);
+                counters.sent_bytes.fetch_add(parcel.content.len() as u64, Ordering::Relaxed);
+                link.send(parcel);
+            } else {
+                tracing::warn!("a message waits for the node `{}`, which the mesh file does not list", parcel.to);
+            }
+        }
+        if !updates.is_empty() {
+            self.repository.store(updates, self.stored.clone(), last);
+        }
+        for event in calls {
+            match event {
+                CallEvent::Abandon(instance, id) => {
+                    self.calls.remove(&(instance, id)).iter().for_each(AbortHandle::abort)
+                }
+                CallEvent::Start(order) => {
+                    counters.calls.fetch_add(1, Ordering::Relaxed);
+                    let (key, requests) = ((order.instance.clone(), order.id.clone()), self.requests.clone());
+                    let task = self.bindings.start(order, move |order, outcome| {
+                        let _ = requests.send(Request::CallEnded(order.instance, order.id, outcome));
+                    });
+                    self.calls.insert(key, task);
+                }
+            }
+        }
+    }
+
+    /// Confirmations are collected rather than sent, since none is worth waking the partition for.
+    pub(super) fn confirm(&self, partition: &mut Partition<NodeView>) {
+        partition.confirm(REPOSITORY, self.stored.load(Ordering::Acquire));
+        for (node, link) in &self.links {
+            partition.confirm(node, link.state.confirmed());
+        }
+    }
+
+    pub(super) fn forget_call(&mut self, instance: &str, id: &CallId) {
+        self.calls.remove(&(instance.to_owned(), id.clone()));
+    }
+
+    pub(super) fn calls_under_way(&self) -> usize {
+        self.calls.len()
+    }
+}

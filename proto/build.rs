@@ -1,0 +1,14 @@
+use prost::Message;
+use std::{env, error::Error, fs, path::PathBuf};
+
+fn main() -> Result<(), Box<dyn Error>> {
+    println!("cargo:rerun-if-changed=selfserv");
+    let out = PathBuf::from(env::var("OUT_DIR")?);
+    let file = |name: &str| format!("selfserv/{name}.proto");
+    for service in ["api", "peer"] {
+        fs::write(out.join(format!("{service}.bin")), protox::compile([file(service)], ["."])?.encode_to_vec())?;
+    }
+    let all = protox::compile(["api", "facts", "flow", "peer", "store", "trace"].map(file), ["."])?;
+    tonic_prost_build::configure().bytes(".").compile_fds(all)?;
+    Ok(())
+}

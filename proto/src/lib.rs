@@ -1,0 +1,76 @@
+//! The types generated from `selfserv/*.proto`: peer protocol, public API and stored records.
+
+// The generated code refers to other packages by their nesting, so it is kept here.
+#[allow(clippy::large_enum_variant)]
+mod generated {
+    macro_rules! packages {
+        ($($name:ident),*) => {$(
+            pub mod $name {
+                pub mod v1 {
+                    include!(concat!(env!("OUT_DIR"), "/selfserv.", stringify!($name), ".v1.rs"));
+                }
+            }
+        )*};
+    }
+    packages!(facts, flow, peer, store, trace);
+
+    pub mod v1 {
+        tonic::include_proto!("selfserv.v1");
+    }
+}
+
+pub use generated::{
+    facts::v1 as facts, flow::v1 as flow, peer::v1 as peer, store::v1 as store, trace::v1 as trace, v1 as api,
+};
+
+/// The version of the peer protocol.
+pub const PEER_FORMAT: u32 = 1;
+/// The version of everything in a data folder.
+pub const STORE_FORMAT: u32 = 1;
+
+/// Encoded descriptor sets, for gRPC reflection.
+pub const API_DESCRIPTORS: &[u8] = include_bytes!(concat!(env!("OUT_DIR"), "/api.bin"));
+pub const PEER_DESCRIPTORS: &[u8] = include_bytes!(concat!(env!("OUT_DIR"), "/peer.bin"));
+
+impl trace::Status {
+    const ALL: [Self; 5] = [Self::Running, Self::Frozen, Self::Completed, Self::Failed, Self::Cancelled];
+
+    /// The spelling in the API and the trace tables.
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::Running => "running",
+            Self::Frozen => "frozen",
+            Self::Completed => "completed",
+            Self::Failed => "failed",
+            Self::Cancelled => "cancelled",
+        }
+    }
+
+    pub fn named(name: &str) -> Option<Self> {
+        Self::ALL.into_iter().find(|status| status.name() == name)
+    }
+
+    pub fn has_ended(self) -> bool {
+        !matches!(self, Self::Running | Self::Frozen)
+    }
+}
+
+impl trace::Fault {
+    /// A fault with no data, not yet tied to a state.
+    pub fn new(kind: &str, message: impl Into<String>) -> Self {
+        Self { r#type: kind.into(), message: message.into(), ..Self::default() }
+    }
+
+    /// The form that rules, the API and the trace tables all show.
+    pub fn to_json(&self) -> serde_json::Value {
+        let data = serde_json::from_slice(&self.data).unwrap_or(serde_json::Value::Null);
+        let state = Some(&self.state).filter(|state| !state.is_empty());
+        serde_json::json!({"type": self.r#type, "message": self.message, "data": data, "state": state})
+    }
+
+    pub fn from_json(json: &serde_json::Value) -> Self {
+        let text = |key: &str| json[key].as_str().unwrap_or_default().to_owned();
+        let data = json["data"].to_string().into();
+        Self { r#type: text("type"), message: text("message"), data, state: text("state") }
+    }
+}

@@ -1,0 +1,169 @@
+//! The commands and their arguments.
+
+use clap::{Args, Parser, Subcommand, ValueEnum};
+use std::path::PathBuf;
+use std::time::Duration;
+
+/// Runs one business process across several organisations, with no central engine.
+#[derive(Parser)]
+#[command(version, after_help = "Exit codes: 0 success, 1 the definition or the instance failed, 2 wrong usage.")]
+pub struct Cli {
+    #[command(subcommand)]
+    pub command: Command,
+}
+
+#[derive(Subcommand)]
+pub enum Command {
+    /// Start a mesh in this process, deploy the files, and run one instance of the last
+    Run(Run),
+    /// Report every problem in a definition
+    Check {
+        #[arg(required = true)]
+        files: Vec<PathBuf>,
+        /// Print the problems as JSON
+        #[arg(long)]
+        json: bool,
+    },
+    /// Show each coordinator's node, precondition table and postprocessing table
+    Explain {
+        file: PathBuf,
+        /// The node that it would be deployed to [default: as for `run`]
+        #[arg(long)]
+        node: Option<String>,
+        /// Print the tables as JSON
+        #[arg(long)]
+        json: bool,
+    },
+    /// Run all the nodes of a mesh in one process
+    Up(Serve),
+    /// Run one node of a mesh
+    Node {
+        /// The node's name in the mesh file
+        #[arg(long)]
+        name: String,
+        #[command(flatten)]
+        serve: Serve,
+    },
+    /// Print the JSON Schema of a file format, for editors
+    Schema { format: Format },
+    #[command(flatten)]
+    Client(ClientCommand),
+}
+
+#[derive(Subcommand)]
+pub enum ClientCommand {
+    /// Deploy definitions to a node, in order
+    Deploy {
+        #[arg(required = true)]
+        files: Vec<PathBuf>,
+        #[command(flatten)]
+        server: Server,
+    },
+    /// Start an instance, and print its id
+    Start {
+        service: String,
+        /// JSON, `@FILE`, or `-` for standard input [default: {}]
+        #[arg(long, value_name = "JSON", allow_hyphen_values = true)]
+        input: Option<String>,
+        /// Starting again with the same key gives the same instance
+        #[arg(long, visible_alias = "idempotency-key")]
+        key: Option<String>,
+        #[command(flatten)]
+        wait: Wait,
+        #[command(flatten)]
+        server: Server,
+    },
+    /// Show an instance's status and output
+    Status {
+        #[command(flatten)]
+        instance: Instance,
+        #[command(flatten)]
+        wait: Wait,
+    },
+    /// Send a signal to an instance
+    Signal {
+        #[command(flatten)]
+        instance: Instance,
+        /// The signal's name
+        name: String,
+        /// JSON, `@FILE`, or `-` for standard input [default: null]
+        #[arg(allow_negative_numbers = true)]
+        payload: Option<String>,
+    },
+    /// Let calls under way finish, and start nothing new
+    Freeze(Instance),
+    /// Let a frozen instance go on
+    Resume(Instance),
+    /// Abort an instance
+    Cancel(Instance),
+    /// Show an instance's timeline
+    Trace(Instance),
+    /// Run SQL over the tables instances, executions, statuses and notifications
+    Query {
+        sql: String,
+        #[command(flatten)]
+        server: Server,
+    },
+}
+
+#[derive(Args)]
+pub struct Run {
+    #[arg(required = true)]
+    pub files: Vec<PathBuf>,
+    /// JSON, `@FILE`, or `-` for standard input [default: the first of the input schema's `examples`, else {}]
+    #[arg(long, value_name = "JSON", allow_hyphen_values = true)]
+    pub input: Option<String>,
+    /// [default: mesh.yaml beside the last file, else one node]
+    #[arg(long, value_name = "FILE")]
+    pub mesh: Option<PathBuf>,
+    /// Send a signal straight after the start. May be repeated
+    #[arg(long = "signal", value_name = "NAME[=JSON]")]
+    pub signals: Vec<String>,
+}
+
+#[derive(Args)]
+pub struct Serve {
+    /// The mesh file
+    #[arg(long, value_name = "FILE")]
+    pub mesh: PathBuf,
+    /// The folder for journals and traces. It is made if need be
+    #[arg(long, value_name = "DIR")]
+    pub data: PathBuf,
+}
+
+#[derive(Args)]
+pub struct Server {
+    /// The node's API
+    #[arg(long = "server", env = "SELFSERV_SERVER", default_value = "http://127.0.0.1:7400")]
+    pub url: String,
+    /// Print the node's answer as JSON
+    #[arg(long)]
+    pub json: bool,
+}
+
+#[derive(Args)]
+pub struct Instance {
+    /// The instance's id
+    pub id: String,
+    #[command(flatten)]
+    pub server: Server,
+}
+
+#[derive(Args)]
+pub struct Wait {
+    /// Wait for the instance to end, at most this long
+    #[arg(long, value_name = "DURATION", num_args = 0..=1, default_missing_value = "1h", value_parser = duration)]
+    pub wait: Option<Duration>,
+}
+
+#[derive(Clone, Copy, ValueEnum)]
+pub enum Format {
+    Definition,
+    Mesh,
+}
+
+fn duration(text: &str) -> Result<Duration, String> {
+    selfserv_language::data::parse_duration(text)
+        .map(Duration::from_millis)
+        .map_err(|cause| format!("{cause}: write it like `30s`"))
+}

@@ -1,0 +1,142 @@
+//! The commands that are clients of a node.
+
+use crate::cli::{ClientCommand, Instance, Server};
+use crate::client::{Client, escaped};
+use crate::output::{note, print};
+use crate::table::{cell, layout};
+use crate::{files, timeline};
+use anyhow::{Result, bail};
+use bytes::Bytes;
+use serde_json::{Value, json};
+use std::path::PathBuf;
+use std::time::Duration;
+
+/// How long `freeze` and `cancel` wait for the status to follow.
+const SETTLING_TIME: Duration = Duration::from_secs(30);
+
+pub async fn execute(command: ClientCommand) -> Result<()> {
+    match command {
+        ClientCommand::Deploy { files, server } => deploy(&files, &server).await,
+        ClientCommand::Start { service, input, key, wait, server } => {
+            let input = optional_json("input", input)?;
+            let request = key
+                .iter()
+                .fold(http::Request::builder().method("POST"), |request, key| request.header("idempotency-key", key));
+            let path = format!("/v1/services/{}/instances", escaped(&service));
+            let instance = Client::new(&server.url)?.send(request, &path, input, wait.wait).await?;
+            show(
+                &server,
+                &instance,
+                |instance| if wait.wait.is_some() { describe(instance) } else { cell(&instance["id"]) },
+            );
+            verdict(&instance)
+        }
+        ClientCommand::Status { instance, wait } => {
+            let current = Client::new(&instance.server.url)?.get(&route(&instance, ""), wait.wait).await?;
+            show(&instance.server, &current, describe);
+            // Only one who waits for the outcome is told of it by the exit code.
+            if wait.wait.is_some() { verdict(&current) } else { Ok(()) }
+        }
+        ClientCommand::Signal { instance, name, payload } => {
+            let payload = optional_json("payload", payload)?;
+            control(&instance, &format!("/signals/{}", escaped(&name)), payload, |_| true).await
+        }
+        ClientCommand::Freeze(instance) => {
+            control(&instance, "/freeze", Bytes::new(), |now| now["status"] != "running").await
+        }
+        ClientCommand::Resume(instance) => control(&instance, "/resume", Bytes::new(), |_| true).await,
+        ClientCommand::Cancel(instance) => {
+            control(&instance, "/cancel", Bytes::new(), |now| !now["ended_at"].is_null()).await
+        }
+        ClientCommand::Trace(instance) => {
+            let trace = Client::new(&instance.server.url)?.get(&route(&instance, "/trace"), None).await?;
+            show(&instance.server, &trace, timeline::render);
+            Ok(())
+        }
+        ClientCommand::Query { sql, server } => {
+            show(
+                &server,
+                &Client::new(&server.url)?.post("/v1/query", json!({"sql": sql}).to_string()).await?,
+                tabulate,
+            );
+            Ok(())
+        }
+    }
+}
+
+fn optional_json(what: &str, argument: Option<String>) -> Result<Bytes> {
+    argument.map_or(Ok(Bytes::new()), |argument| files::json_argument(what, &argument))
+}
+
+fn route(instance: &Instance, rest: &str) -> String {
+    format!("/v1/instances/{}{rest}", escaped(&instance.id))
+}
+
+fn show(server: &Server, answer: &Value, for_people: impl Fn(&Value) -> String) {
+    print(if server.json { answer.to_string() } else { for_people(answer) });
+}
+
+async fn deploy(paths: &[PathBuf], server: &Server) -> Result<()> {
+    let client = Client::new(&server.url)?;
+    let bodies: Vec<Vec<u8>> = paths.iter().map(|path| files::read(path)).collect::<Result<_>>()?;
+    for (path, body) in paths.iter().zip(bodies) {
+        let deployment =
+            client.post(&format!("/v1/services?file={}", escaped(&path.display().to_string())), body).await?;
+        let list = |key: &str| deployment[key].as_array().cloned().unwrap_or_default();
+        list("warnings").iter().filter_map(Value::as_str).for_each(note);
+        let nodes: Vec<String> = list("nodes").iter().map(cell).collect();
+        show(server, &deployment, |it| {
+            format!("{} v{} runs on {}", cell(&it["service"]), it["version"], nodes.join(", "))
+        });
+    }
+    Ok(())
+}
+
+async fn control(instance: &Instance, action: &str, body: Bytes, has_settled: fn(&Value) -> bool) -> Result<()> {
+    let client = Client::new(&instance.server.url)?;
+    let mut current = client.post(&route(instance, action), body).await?;
+    let deadline = tokio::time::Instant::now() + SETTLING_TIME;
+    while !has_settled(&current) && tokio::time::Instant::now() < deadline {
+        current = client.get(&route(instance, ""), Some(Duration::from_millis(50))).await?;
+    }
+    show(&instance.server, &current, describe);
+    Ok(())
+}
+
+fn describe(instance: &Value) -> String {
+    let heading = format!(
+        "{} v{} {}: {}",
+        cell(&instance["service"]),
+        instance["version"],
+        cell(&instance["id"]),
+        cell(&instance["status"])
+    );
+    match instance["status"].as_str() {
+        Some("completed") => format!("{heading}\n{:#}", instance["output"]),
+        Some("failed") => format!("{heading}\n{:#}", instance["fault"]),
+        _ => heading,
+    }
+}
+
+/// An error if the instance has ended any way but well.
+pub fn verdict(instance: &Value) -> Result<()> {
+    let fault = &instance["fault"];
+    match instance["status"].as_str() {
+        Some("failed") => bail!(
+            "the instance failed in `{}` with `{}`: {}",
+            cell(&fault["state"]),
+            cell(&fault["type"]),
+            cell(&fault["message"])
+        ),
+        Some("cancelled") => bail!("the instance was cancelled"),
+        _ => Ok(()),
+    }
+}
+
+fn tabulate(answer: &Value) -> String {
+    let rows = answer["rows"].as_array().map_or(&[][..], Vec::as_slice);
+    let cells = |row: &Value| row.as_array().into_iter().flatten().map(cell).collect();
+    let lines: Vec<Vec<String>> = [&answer["columns"]].into_iter().chain(rows).map(cells).collect();
+    let numeric: Vec<bool> = (0..lines[0].len()).map(|column| rows.iter().any(|row| row[column].is_number())).collect();
+    layout(&lines, |column| numeric[column])
+}

@@ -1,0 +1,176 @@
+//! `run`: a whole mesh, with real journals and links, for the length of one instance.
+
+use super::serve::StopRequests;
+use crate::cli::Run;
+use crate::output::{note, print};
+use crate::{files, timeline};
+use anyhow::{Context, Result};
+use bytes::Bytes;
+use selfserv_language::definition::Definition;
+use selfserv_language::source::Source;
+use selfserv_node::mesh::Mesh;
+use selfserv_node::{Host, Hosting, Node, ProblemKind, StartOptions, Summary, instance_json};
+use serde_json::Value;
+use std::path::{Path, PathBuf};
+use std::time::Duration;
+
+/// The one node of a mesh that has no file.
+pub const LOCAL_NODE: &str = "local";
+
+/// A definition, and the node that it goes to.
+struct Placed {
+    node: String,
+    source: Source,
+    definition: Definition,
+}
+
+pub async fn run(arguments: Run) -> Result<()> {
+    let loaded: Vec<(Source, Definition)> =
+        arguments.files.iter().map(|path| files::definition(path)).collect::<Result<_>>()?;
+    let main = arguments.files.last().context("no file was given")?;
+    let mesh = match arguments.mesh.clone().or_else(|| files::beside(main, "mesh.yaml")) {
+        Some(path) => files::mesh(&path, &|_| true)?,
+        None => {
+            Mesh::single(loaded.iter().find_map(|(_, definition)| caller_of(&loaded, definition)).unwrap_or(LOCAL_NODE))
+        }
+    };
+    let placed = place(&mesh, loaded, main)?;
+    let last = placed.last().context("no file was given")?;
+    let input = input(&arguments, &last.definition)?;
+    let signals: Vec<(&str, Bytes)> =
+        arguments.signals.iter().map(|argument| signal(argument)).collect::<Result<_>>()?;
+
+    let data = tempfile::Builder::new().prefix("selfserv-").tempdir().context("cannot make a temporary data folder")?;
+    let host = Host::start(&mesh, Hosting::Private, data.path()).await?;
+    let outcome = async {
+        let node = |name: &str| host.node(name).with_context(|| format!("the mesh has no node `{name}`"));
+        for placed in &placed {
+            node(&placed.node)?.deploy(placed.source.clone()).await?;
+        }
+        let node = node(&last.node)?;
+        let summary = run_instance(node, &last.definition.name.text, &input, &signals).await?;
+        let mut trace = node.trace(&summary.id).await?;
+        add_remote_children(&host, &mut trace).await?;
+        anyhow::Ok((summary, trace))
+    }
+    .await;
+    host.stop().await?;
+    let (summary, trace) = outcome?;
+    note(format_args!("{}\n", timeline::render(&trace)));
+    let instance: Value = serde_json::from_str(&instance_json(&summary))?;
+    super::remote::verdict(&instance)?;
+    print(format_args!("{:#}", instance["output"]));
+    Ok(())
+}
+
+/// The node on which the files expect to find a service.
+fn caller_of<'a>(loaded: &'a [(Source, Definition)], service: &Definition) -> Option<&'a str> {
+    let mut calls = loaded.iter().flat_map(|(_, definition)| definition.calls());
+    calls.find(|call| call.service == service.name.text).map(|call| call.node.as_str())
+}
+
+/// Puts each definition where it is called, constituents first. A called service that the mesh does not
+/// offer is looked for among the files, and then as `NAME.yaml` beside the main one.
+fn place(mesh: &Mesh, loaded: Vec<(Source, Definition)>, main: &Path) -> Result<Vec<Placed>> {
+    let home = &mesh.default_node().context("the mesh has no nodes")?.name;
+    let mut placer = Placer { mesh, loaded: &loaded, main: main.into(), seen: Vec::new(), placed: Vec::new() };
+    for (index, (source, definition)) in loaded.iter().enumerate() {
+        let is_main = index + 1 == loaded.len();
+        let is_free =
+            |node: &&str| mesh.node(node).is_some_and(|node| !node.services.contains_key(&definition.name.text));
+        let node = caller_of(&loaded, definition).filter(is_free).unwrap_or(home);
+        if is_main || !placer.seen.contains(&(node.into(), definition.name.text.clone())) {
+            placer.add(node, source, definition)?;
+        }
+    }
+    Ok(placer.placed)
+}
+
+struct Placer<'a> {
+    mesh: &'a Mesh,
+    loaded: &'a [(Source, Definition)],
+    main: PathBuf,
+    seen: Vec<(String, String)>,
+    placed: Vec<Placed>,
+}
+
+impl Placer<'_> {
+    fn add(&mut self, node: &str, source: &Source, definition: &Definition) -> Result<()> {
+        self.seen.push((node.into(), definition.name.text.clone()));
+        for call in definition.calls() {
+            let is_missing = self.mesh.node(&call.node).is_some_and(|node| !node.services.contains_key(&call.service));
+            if !is_missing || self.seen.contains(&(call.node.clone(), call.service.clone())) {
+                continue;
+            }
+            let given = self.loaded.iter().find(|(_, other)| other.name.text == call.service).cloned();
+            let nearby =
+                || files::beside(&self.main, &format!("{}.yaml", call.service)).map(|path| files::definition(&path));
+            if let Some((source, constituent)) = given.map(Ok).or_else(nearby).transpose()?
+                && constituent.name.text == call.service
+            {
+                self.add(&call.node, &source, &constituent)?;
+            }
+        }
+        self.placed.push(Placed { node: node.into(), source: source.clone(), definition: definition.clone() });
+        Ok(())
+    }
+}
+
+fn input(arguments: &Run, definition: &Definition) -> Result<Bytes> {
+    if let Some(argument) = &arguments.input {
+        return files::json_argument("input", argument);
+    }
+    let example = definition.input.as_ref().and_then(|schema| schema.example());
+    Ok(example
+        .inspect(|example| note(format_args!("With no --input, this uses the example {example}\n")))
+        .map(Value::to_string)
+        .unwrap_or_default()
+        .into())
+}
+
+fn signal(argument: &str) -> Result<(&str, Bytes)> {
+    let (name, payload) = argument.split_once('=').unwrap_or((argument, "null"));
+    Ok((name, files::json_argument("payload", payload)?))
+}
+
+/// An interrupt cancels the instance, so that its timeline can still be shown.
+async fn run_instance(node: &Node, service: &str, input: &[u8], signals: &[(&str, Bytes)]) -> Result<Summary> {
+    let mut stop = StopRequests::listen()?;
+    let mut summary = node.start(service, input, StartOptions::default()).await?;
+    for (name, payload) in signals {
+        match node.signal(&summary.id, name, payload).await {
+            Err(problem) if problem.kind == ProblemKind::Conflict => {
+                note(format_args!("`{name}` came too late: {problem}"))
+            }
+            sent => drop(sent?),
+        }
+    }
+    let mut reminder = Some(Duration::from_secs(10));
+    while !summary.status().has_ended() {
+        tokio::select! {
+            current = node.instance(&summary.id, reminder.unwrap_or(Duration::MAX)) => {
+                summary = current?;
+                if reminder.take().is_some() && !summary.status().has_ended() {
+                    note("Still running. Ctrl-C cancels the instance and shows its timeline.");
+                }
+            }
+            () = stop.next() => drop(node.cancel(&summary.id, Duration::ZERO).await),
+        }
+    }
+    Ok(summary)
+}
+
+/// A nested instance is in the repository of the node that ran it.
+async fn add_remote_children(host: &Host, trace: &mut Value) -> Result<()> {
+    let mut children = Vec::new();
+    for execution in trace["executions"].as_array().into_iter().flatten() {
+        let provider = execution["provider"].as_str().and_then(|provider| host.node(provider));
+        if let (Some(child), Some(provider)) = (execution["child"].as_str(), provider) {
+            let mut child = provider.trace(child).await?;
+            Box::pin(add_remote_children(host, &mut child)).await?;
+            children.push(child);
+        }
+    }
+    trace["children"] = children.into();
+    Ok(())
+}

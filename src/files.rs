@@ -1,0 +1,68 @@
+//! Reads the files and JSON that commands are given.
+
+use crate::output::{self, Shown, Usage};
+use anyhow::Result;
+use bytes::Bytes;
+use selfserv_language::data::accept_json;
+use selfserv_language::definition::Definition;
+use selfserv_language::source::{Diagnostics, MAX_FILE_BYTES, Source};
+use selfserv_node::mesh::{self, Mesh};
+use std::io::Read;
+use std::path::{Path, PathBuf};
+
+/// Reads one byte past the limit, which is enough to be refused for it. `-` is standard input.
+pub fn read(path: &Path) -> Result<Vec<u8>> {
+    let open = || -> std::io::Result<Box<dyn Read>> {
+        Ok(if path == Path::new("-") { Box::new(std::io::stdin()) } else { Box::new(std::fs::File::open(path)?) })
+    };
+    let mut bytes = Vec::new();
+    let read = open().and_then(|file| file.take(MAX_FILE_BYTES as u64 + 1).read_to_end(&mut bytes));
+    read.map_err(|error| Usage(format!("cannot read {}: {error}", path.display())))?;
+    Ok(bytes)
+}
+
+pub fn source(path: &Path) -> Result<Source> {
+    Ok(Source::new(path.display().to_string(), &read(path)?))
+}
+
+/// Shows the diagnostics, and fails if they left no value.
+pub fn shown<T>(source: &Source, (value, diagnostics): (Option<T>, Diagnostics)) -> Result<T> {
+    if !diagnostics.is_empty() {
+        output::note(format_args!("{}\n", diagnostics.render(source, output::wants_colour())));
+    }
+    value.ok_or_else(|| {
+        let count = diagnostics.error_count();
+        output::note(format_args!("{}: {count} error{}", source.name, if count == 1 { "" } else { "s" }));
+        Shown.into()
+    })
+}
+
+pub fn definition(path: &Path) -> Result<(Source, Definition)> {
+    let source = source(path)?;
+    let definition = shown(&source, selfserv_language::load(&source))?;
+    Ok((source, definition))
+}
+
+pub fn environment(name: &str) -> Option<String> {
+    std::env::var(name).ok()
+}
+
+pub fn mesh(path: &Path, is_hosted: &dyn Fn(&str) -> bool) -> Result<Mesh> {
+    let source = source(path)?;
+    shown(&source, mesh::read(&source, &environment, is_hosted))
+}
+
+/// The file of this name beside another, if there is one.
+pub fn beside(file: &Path, name: &str) -> Option<PathBuf> {
+    Some(file.with_file_name(name)).filter(|path| path.is_file())
+}
+
+/// JSON itself, `@FILE`, or `-`.
+pub fn json_argument(what: &str, argument: &str) -> Result<Bytes> {
+    let bytes = match argument.strip_prefix('@').or(Some(argument).filter(|argument| *argument == "-")) {
+        Some(path) => read(Path::new(path))?,
+        None => argument.into(),
+    };
+    let json = accept_json(&bytes).and_then(|json| json.ok_or_else(|| "it is empty".into()));
+    json.map_err(|cause| Usage(format!("the {what} is not acceptable JSON: {cause}")).into())
+}

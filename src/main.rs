@@ -1,0 +1,32 @@
+//! The command line.
+
+mod cli;
+mod client;
+mod commands;
+mod files;
+mod output;
+mod table;
+mod timeline;
+
+use clap::Parser;
+use std::process::ExitCode;
+
+#[global_allocator]
+static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
+
+fn main() -> ExitCode {
+    let command = cli::Cli::parse().command;
+    tracing_subscriber::fmt().with_writer(std::io::stderr).with_target(false).init();
+    let outcome = tokio::runtime::Builder::new_multi_thread()
+        .thread_stack_size(selfserv_node::STACK_BYTES)
+        .enable_all()
+        .build()
+        .map_err(anyhow::Error::from)
+        .and_then(|runtime| {
+            // Spawned, since the main thread's stack is the system's to choose.
+            let outcome = runtime.block_on(runtime.spawn(commands::execute(command)));
+            runtime.shutdown_background();
+            outcome?
+        });
+    output::exit_code(outcome)
+}

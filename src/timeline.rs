@@ -1,0 +1,92 @@
+//! A trace document as a timeline: one line for each execution, with nested instances indented.
+
+use crate::table::{cell, layout};
+use selfserv_language::data::format_duration;
+use serde_json::Value;
+
+const BAR_WIDTH: i64 = 24;
+
+struct Timeline {
+    start: i64,
+    length: i64,
+    rows: Vec<Vec<String>>,
+}
+
+fn list<'a>(trace: &'a Value, part: &str) -> &'a [Value] {
+    trace[part].as_array().map_or(&[], Vec::as_slice)
+}
+
+fn time(row: &Value, column: &str) -> i64 {
+    row[column].as_i64().unwrap_or_default()
+}
+
+fn duration(milliseconds: i64) -> String {
+    format_duration(milliseconds.max(0) as u64)
+}
+
+pub fn render(trace: &Value) -> String {
+    let instance = &trace["instance"];
+    let start = time(instance, "started_at");
+    let end =
+        list(trace, "executions").iter().chain([instance]).map(|row| time(row, "ended_at")).max().unwrap_or(start);
+    let heading = ["at", "took", "", "state", "work", "on", "status", "then notified"].map(str::to_owned).to_vec();
+    let mut timeline = Timeline { start, length: (end - start).max(1), rows: vec![heading] };
+    timeline.add(trace, "");
+    let took = instance["duration_ms"].as_i64().map_or(String::new(), |length| format!(" in {}", duration(length)));
+    let (service, id, status) = (cell(&instance["service"]), cell(&instance["id"]), cell(&instance["status"]));
+    let mut lines = vec![format!("{service} v{} {id}: {status}{took}", instance["version"]), String::new()];
+    lines.push(layout(&timeline.rows, |column| column < 2));
+    for span in list(trace, "statuses").iter().filter(|span| span["execution"].is_null() && span["status"] == "frozen")
+    {
+        let length =
+            span["to_at"].as_i64().map_or(String::new(), |to| format!(" for {}", duration(to - time(span, "from_at"))));
+        lines.push(format!("frozen at {}{length}", duration(time(span, "from_at") - start)));
+    }
+    if instance["ended_at"].is_null() {
+        lines.push("Partial traces travel with the instance, so most of this one arrives when it ends.".into());
+    }
+    if trace["truncated"] == true {
+        lines.push("The trace is longer than this; `selfserv query` reaches all of it.".into());
+    }
+    lines.join("\n")
+}
+
+impl Timeline {
+    fn add(&mut self, trace: &Value, indent: &str) {
+        let mut sent = std::collections::HashMap::<_, Vec<_>>::new();
+        for notification in list(trace, "notifications") {
+            let targets = sent.entry((notification["from_state"].as_str(), time(notification, "sent_at"))).or_default();
+            targets.extend(Some(cell(&notification["to_state"])).filter(|target| !targets.contains(target)));
+        }
+        for execution in list(trace, "executions") {
+            let (from, to) = (time(execution, "started_at"), time(execution, "ended_at"));
+            let work = match (cell(&execution["kind"]), cell(&execution["service"])) {
+                (kind, service) if kind == "call" => service,
+                (kind, service) => format!("{kind} {service}").trim_end().into(),
+            };
+            let fault = execution["fault"].get("type").map_or(String::new(), |kind| format!(" ({})", cell(kind)));
+            self.rows.push(vec![
+                duration(from - self.start),
+                duration(to - from),
+                self.bar(from, to),
+                format!("{indent}{}", cell(&execution["state"])),
+                work,
+                cell(&execution["provider"]),
+                format!("{}{fault}", cell(&execution["status"])),
+                sent.get(&(execution["state"].as_str(), to)).map(|targets| targets.join(", ")).unwrap_or_default(),
+            ]);
+            if let Some(child) =
+                list(trace, "children").iter().find(|child| child["instance"]["id"] == execution["child"])
+            {
+                self.add(child, &format!("{indent}  "));
+            }
+        }
+    }
+
+    fn bar(&self, from: i64, to: i64) -> String {
+        let column =
+            |at: i64| (at.saturating_sub(self.start).saturating_mul(BAR_WIDTH) / self.length).clamp(0, BAR_WIDTH);
+        let first = column(from).min(BAR_WIDTH - 1);
+        (0..BAR_WIDTH).map(|at| if at == first || (first..column(to)).contains(&at) { '█' } else { '·' }).collect()
+    }
+}

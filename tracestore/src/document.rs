@@ -1,0 +1,71 @@
+//! One instance's whole trace, nested instances included, as one JSON document.
+
+use crate::query::{MAX_ANSWER_BYTES, MAX_ROWS, size_of_cell, to_json};
+use crate::{Error, Reader};
+use serde_json::{Map, Value};
+
+const JSON_COLUMNS: [&str; 3] = ["input", "output", "fault"];
+const PARTS: [(&str, &str); 3] = [
+    ("executions", "SELECT * FROM executions WHERE instance = ? ORDER BY started_at, id"),
+    ("notifications", "SELECT * FROM notifications WHERE instance = ? ORDER BY sent_at"),
+    ("statuses", "SELECT * FROM statuses WHERE instance = ? ORDER BY execution, from_at, to_at IS NULL, to_at"),
+];
+
+/// What is left of the bounds on one document.
+struct Allowance {
+    rows: usize,
+    bytes: usize,
+}
+
+impl Allowance {
+    fn is_spent(&self) -> bool {
+        self.rows == 0 || self.bytes == 0
+    }
+}
+
+impl Reader {
+    /// `{instance, executions, notifications, statuses, children, truncated}`, where `children` holds the same
+    /// for each nested instance whose wrapper is on this node.
+    pub fn trace(&self, id: &str) -> Result<Option<Value>, Error> {
+        let snapshot = self.connection.unchecked_transaction()?;
+        let document = self.document(id, &mut Allowance { rows: MAX_ROWS, bytes: MAX_ANSWER_BYTES })?;
+        snapshot.finish()?;
+        Ok(document)
+    }
+
+    fn document(&self, id: &str, allowance: &mut Allowance) -> rusqlite::Result<Option<Value>> {
+        let Some(instance) = self.rows("SELECT * FROM instances WHERE id = ?", id, allowance)?.pop() else {
+            return Ok(None);
+        };
+        let mut document = serde_json::json!({"instance": instance});
+        for (name, sql) in PARTS {
+            document[name] = self.rows(sql, id, allowance)?.into();
+        }
+        let mut children = Vec::new();
+        for child in document["executions"].as_array().into_iter().flatten().filter_map(|row| row["child"].as_str()) {
+            children.extend(self.document(child, allowance)?);
+        }
+        document["children"] = children.into();
+        document["truncated"] = allowance.is_spent().into();
+        Ok(Some(document))
+    }
+
+    fn rows(&self, sql: &str, id: &str, allowance: &mut Allowance) -> rusqlite::Result<Vec<Value>> {
+        let mut statement = self.connection.prepare_cached(sql)?;
+        let columns: Vec<String> = statement.column_names().into_iter().map(str::to_owned).collect();
+        let (mut cursor, mut rows) = (statement.query([id])?, Vec::new());
+        while let Some(row) = cursor.next()?.filter(|_| !allowance.is_spent()) {
+            allowance.rows -= 1;
+            let mut object = Map::new();
+            for (index, name) in columns.iter().enumerate().filter(|(_, name)| *name != "instance") {
+                let cell = row.get_ref(index)?;
+                allowance.bytes = allowance.bytes.saturating_sub(size_of_cell(cell));
+                let json = cell.as_bytes().ok().filter(|_| JSON_COLUMNS.contains(&name.as_str()));
+                let value = json.and_then(|json| serde_json::from_slice(json).ok()).unwrap_or_else(|| to_json(cell));
+                object.insert(name.clone(), value);
+            }
+            rows.push(object.into());
+        }
+        Ok(rows)
+    }
+}

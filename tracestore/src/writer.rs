@@ -1,0 +1,164 @@
+//! Stores what wrappers report. Storing an update again changes nothing, so the node may repeat any.
+
+use crate::{Error, FORMAT};
+use prost::Message;
+use rusqlite::types::ValueRef;
+use rusqlite::{Connection, OptionalExtension, Transaction, params};
+use selfserv_proto::trace::{Fault, Status, StatusChange, Summary, Trace, Update};
+use std::collections::HashMap;
+use std::path::Path;
+
+pub struct Writer {
+    connection: Connection,
+}
+
+/// Everything that one batch says about one instance. A short instance begins and ends within a batch.
+#[derive(Default)]
+struct Merged<'a> {
+    id: &'a str,
+    summary: Option<&'a Summary>,
+    input: &'a [u8],
+    traces: Vec<&'a [u8]>,
+}
+
+impl Writer {
+    pub fn open(path: &Path) -> Result<Self, Error> {
+        let mut connection = Connection::open(path)?;
+        let format: u32 = connection.pragma_query_value(None, "user_version", |row| row.get(0))?;
+        if format != 0 && format != FORMAT {
+            return Err(Error::Format(format));
+        }
+        connection.execute_batch(
+            "PRAGMA journal_mode = WAL; PRAGMA synchronous = FULL; PRAGMA journal_size_limit = 67108864;",
+        )?;
+        if format == 0 {
+            let transaction = connection.transaction()?;
+            transaction.execute_batch(include_str!("schema.sql"))?;
+            transaction.pragma_update(None, "user_version", FORMAT)?;
+            transaction.commit()?;
+        }
+        Ok(Self { connection })
+    }
+
+    /// All or nothing, and on disk when it returns.
+    pub fn store(&mut self, updates: &[Update]) -> Result<(), Error> {
+        let (mut merged, mut places) = (Vec::new(), HashMap::new());
+        for update in updates {
+            let place = *places.entry(&update.instance).or_insert_with(|| {
+                merged.push(Merged { id: &update.instance, ..Merged::default() });
+                merged.len() - 1
+            });
+            let instance = &mut merged[place];
+            instance.summary = update.summary.as_ref().or(instance.summary);
+            instance.traces.extend((!update.trace.is_empty()).then_some(&update.trace[..]));
+            if !update.input.is_empty() {
+                instance.input = &update.input;
+            }
+        }
+        let transaction = self.connection.transaction()?;
+        for instance in merged {
+            let Some(number) = store_instance(&transaction, &instance)? else { continue };
+            // One peer's garbled trace must not stop the repository.
+            for trace in instance.traces.into_iter().filter_map(|trace| Trace::decode(trace).ok()) {
+                store_trace(&transaction, number, &trace)?;
+            }
+        }
+        Ok(transaction.commit()?)
+    }
+}
+
+/// Gives the instance's number, if it is known.
+fn store_instance(transaction: &Transaction, instance: &Merged) -> rusqlite::Result<Option<i64>> {
+    let find = || {
+        let mut select = transaction.prepare_cached("SELECT n FROM instance_rows WHERE id = ?")?;
+        select.query_row([instance.id], |row| row.get(0)).optional()
+    };
+    let Some(summary) = instance.summary else { return find() };
+    let (status, output) = (summary.status().name(), output(summary.status(), &summary.output));
+    let (spans, fault) = (spans(summary.started_at, &summary.pauses, summary.ended_at), fault(&summary.fault));
+    if !instance.input.is_empty() {
+        let mut insert = transaction.prepare_cached(
+            "INSERT OR IGNORE INTO instance_rows
+             (id, service, version, status, started_at, ended_at, parent, spans, fault, output, input)
+             VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?)",
+        )?;
+        let Summary { id, service, version, started_at, ended_at, parent, .. } = summary;
+        let (parent, input) = (text(parent.as_bytes()), text(instance.input));
+        if insert
+            .execute(params![id, service, version, status, started_at, ended_at, parent, spans, fault, output, input])?
+            == 1
+        {
+            return Ok(Some(transaction.last_insert_rowid()));
+        }
+    }
+    let mut update = transaction.prepare_cached(
+        "UPDATE instance_rows SET status = ?, ended_at = ?, spans = ?, fault = ?, output = ?
+         WHERE id = ? AND ended_at IS NULL",
+    )?;
+    update.execute(params![status, summary.ended_at, spans, fault, output, instance.id])?;
+    find()
+}
+
+fn store_trace(transaction: &Transaction, instance: i64, trace: &Trace) -> rusqlite::Result<()> {
+    let mut insert = transaction.prepare_cached(
+        "INSERT OR IGNORE INTO execution_rows
+         (instance, provider, serial, state, kind, service, status, started_at, ended_at, child, spans, fault, output, input)
+         VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?)",
+    )?;
+    for execution in &trace.executions {
+        insert.execute(params![
+            instance,
+            execution.provider,
+            execution.serial as i64,
+            execution.state,
+            execution.kind,
+            text(execution.service.as_bytes()),
+            execution.status().name(),
+            execution.started_at,
+            execution.ended_at,
+            text(execution.child.as_bytes()),
+            spans(execution.started_at, &execution.pauses, Some(execution.ended_at)),
+            fault(&execution.fault),
+            output(execution.status(), &execution.output),
+            text(&execution.input),
+        ])?;
+    }
+    let mut insert =
+        transaction.prepare_cached("INSERT OR IGNORE INTO notification_rows VALUES (?, ?, ?, ?, ?, ?, ?)")?;
+    for sent in &trace.notifications {
+        let serial = sent.serial as i64;
+        insert.execute(params![
+            instance,
+            sent.from_node,
+            serial,
+            sent.from_state,
+            sent.to_state,
+            sent.to_node,
+            sent.at
+        ])?;
+    }
+    Ok(())
+}
+
+/// NULL when empty.
+fn text(bytes: &[u8]) -> ValueRef<'_> {
+    if bytes.is_empty() { ValueRef::Null } else { ValueRef::Text(bytes) }
+}
+
+/// Whatever completes has an output, if only JSON's null.
+fn output(status: Status, json: &[u8]) -> ValueRef<'_> {
+    text(if json.is_empty() && status == Status::Completed { b"null" } else { json })
+}
+
+fn fault(fault: &Option<Fault>) -> Option<String> {
+    fault.as_ref().map(|fault| fault.to_json().to_string())
+}
+
+fn spans(started_at: i64, pauses: &[StatusChange], ended_at: Option<i64>) -> Option<String> {
+    pauses.first()?;
+    let starts =
+        [(Status::Running, started_at)].into_iter().chain(pauses.iter().map(|pause| (pause.status(), pause.at)));
+    let ends = pauses.iter().map(|pause| Some(pause.at)).chain([ended_at]);
+    let spans = starts.zip(ends).map(|((status, from), to)| serde_json::json!([status.name(), from, to]));
+    Some(spans.collect::<serde_json::Value>().to_string())
+}

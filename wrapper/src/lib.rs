@@ -1,0 +1,10 @@
+//! A composite service's entry point, as a pure state machine: the life cycle of an instance, its
+//! status history, and the assembly of its trace.
+//!
+//! [`handle`] is the one function through which a node advances an instance, whether it hosts the
+//! wrapper or only some coordinators.
+
+mod life_cycle;
+mod step;
+
+pub use step::{Command, Input, Output, Refusal, handle, next_wake, summary};

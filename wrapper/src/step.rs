@@ -1,0 +1,79 @@
+//! Routes one input to the wrapper or the coordinators.
+
+use crate::life_cycle::Wrapper;
+use bytes::Bytes;
+use selfserv_coordinator::{Effect, Facts, Outcome, Turn, key};
+use selfserv_language::tables::Plan;
+use selfserv_proto::facts::{Instance, Signal};
+use selfserv_proto::flow::{CallId, envelope::Message};
+use selfserv_proto::trace::{Summary, Update};
+
+#[derive(Debug)]
+#[allow(clippy::large_enum_variant)] // Passed straight on, never stored.
+pub enum Input<'a> {
+    /// The input has been checked against the service's schema.
+    Start(Bytes),
+    Command(Command),
+    Message {
+        from: &'a str,
+        message: Message,
+    },
+    CallEnded(CallId, Outcome),
+    /// The time given by [`next_wake`] has come.
+    Wake,
+}
+
+#[derive(Clone, Debug)]
+pub enum Command {
+    Signal(Signal),
+    Freeze,
+    Resume,
+    Cancel,
+}
+
+/// Why a command changed nothing.
+#[derive(Clone, Debug, PartialEq)]
+pub enum Refusal {
+    /// The instance's outcome is settled already.
+    Ending,
+    /// A stated bound has been reached.
+    Full(String),
+}
+
+#[derive(Debug, Default)]
+pub struct Output {
+    pub effects: Vec<Effect>,
+    /// For the trace repository.
+    pub updates: Vec<Update>,
+    pub refusal: Option<Refusal>,
+}
+
+pub fn handle(plan: &Plan, facts: &mut Facts, turn: &mut Turn, input: Input) -> Output {
+    if !facts.has(key::HEADER) {
+        facts.put(key::HEADER.into(), turn.header.clone());
+    }
+    let mut wrapper = Wrapper { plan, facts, turn, output: Output::default() };
+    match input {
+        Input::Start(input) => wrapper.start(input, String::new(), None),
+        Input::Command(command) => wrapper.output.refusal = wrapper.command(command).err(),
+        Input::Message { from, message } => wrapper.on_site(|site| site.receive(from, message)),
+        Input::CallEnded(id, outcome) => wrapper.on_site(|site| site.call_ended(&id, outcome)),
+        Input::Wake => wrapper.on_site(|site| site.wake()),
+    }
+    wrapper.advance();
+    let output = wrapper.output;
+    if facts.len() == 1 {
+        facts.take_any(key::HEADER);
+    }
+    output
+}
+
+/// When the instance next needs [`Input::Wake`]. A freeze stops every timer but the wrapper's own.
+pub fn next_wake(facts: &Facts) -> Option<i64> {
+    if facts.has(key::FROZEN) { facts.due(key::INSTANCE) } else { facts.timers().next().map(|(due, _)| *due) }
+}
+
+/// The instance as it stands, if its wrapper is here and it has not ended.
+pub fn summary(facts: &Facts) -> Option<&Summary> {
+    facts.get::<Instance>(key::INSTANCE)?.summary.as_ref()
+}

@@ -21,7 +21,11 @@ fn time(row: &Value, column: &str) -> i64 {
 }
 
 fn duration(milliseconds: i64) -> String {
-    format_duration(milliseconds.max(0) as u64)
+    match milliseconds.max(0) as u64 {
+        short @ ..1000 => format_duration(short),
+        medium @ ..60_000 => format!("{:.2}s", medium as f64 / 1000.0),
+        long => format_duration(long - long % 1000),
+    }
 }
 
 pub fn render(trace: &Value) -> String {

@@ -16,7 +16,7 @@ impl<'a> Site<'a, '_> {
         let Some(scope) = self.load_scope(&alarm.path, alarm.coordinator) else { return };
         match alarm.rule {
             Some(rule) => {
-                drop(self.react(scope, Reaction { event: Some(reaction::Event::Timer(rule)), rule, action: 0 }))
+                self.react(scope, Reaction { event: Some(reaction::Event::Timer(rule)), rule, action: 0 });
             }
             None => {
                 let limit = format_duration(scope.owner.timeout.unwrap_or(0));

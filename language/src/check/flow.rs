@@ -61,7 +61,9 @@ fn problems(definition: &Definition, region: &Region) -> Vec<Diagnostic> {
     }
     let dead = region.states.iter().filter(|id| !came_from.contains_key(id));
     let mut problems: Vec<_> = dead.map(|id| never_runs(definition, region, *id)).collect();
-    if let Some(&trap) = order.iter().find(|id| !can_finish.contains(id)) {
+    let is_left = |scope: StateId| states[scope].timeout.is_some() || states[scope].escapes().next().is_some();
+    let is_left_from_outside = definition.ancestors(region.start).any(is_left);
+    if let Some(&trap) = order.iter().find(|id| !can_finish.contains(id) && !is_left_from_outside) {
         let run = std::iter::successors(Some(trap), |id| came_from[id]);
         let mut run: Vec<&str> = run.map(|id| states[id].name.text.as_str()).collect();
         run.reverse();

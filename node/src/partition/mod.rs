@@ -6,6 +6,8 @@
 mod instances;
 mod links;
 mod recovery;
+#[cfg(test)]
+mod tests;
 
 pub(crate) use links::REPOSITORY;
 

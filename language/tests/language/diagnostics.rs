@@ -1,0 +1,221 @@
+use crate::{check, sound, with_node_stack};
+use selfserv_language::compile;
+
+const TRAVEL: &str = include_str!("../../../examples/travel/travel.yaml");
+
+#[test]
+fn every_mistake_is_shown_at_once_with_its_place_and_a_hint() {
+    let (definition, report) = check(
+        r#"service: s
+states:
+  one: {call: a/one, as: flight, next: tow}
+  two: {call: b/two, with: {id: ${ flight.id }}, nxt: three}
+  three: {call: c/three, with: "${ fligth.id }"}
+"#,
+    );
+    assert!(definition.is_none());
+    assert_eq!(
+        report,
+        r#"error: there is no state `tow`
+ --> service.yaml:3:40
+  |
+3 |   one: {call: a/one, as: flight, next: tow}
+  |                                        ^^^
+  |
+  = help: did you mean `two`?
+
+error: this template needs quotes
+ --> service.yaml:4:33
+  |
+4 |   two: {call: b/two, with: {id: ${ flight.id }}, nxt: three}
+  |                                 ^^^^^^^^^^^^^^
+  |
+  = help: YAML gives `{`, `}` and `:` a meaning here; write "${ flight.id }"
+
+error: a state has no key `nxt`
+ --> service.yaml:4:50
+  |
+4 |   two: {call: b/two, with: {id: ${ flight.id }}, nxt: three}
+  |                                                  ^^^
+  |
+  = help: did you mean `next`?
+
+error: nothing writes the variable `fligth`
+ --> service.yaml:5:36
+  |
+5 |   three: {call: c/three, with: "${ fligth.id }"}
+  |                                    ^^^^^^
+  |
+  = help: did you mean `flight`?"#
+    );
+}
+
+#[test]
+fn each_sort_of_mistake_gives_exactly_one_error() {
+    for (states, expected) in [
+        ("a: {call: book}", "does not name a node and its service"),
+        ("a: {call: 'http://example.org/x'}", "addresses belong in the mesh file"),
+        ("a: {call: x/y, wait: 5s}", "`wait` cannot go together with `call`"),
+        ("a: {wait: 5}", "a duration with its unit"),
+        ("a: {wait: 5 minutes}", "`5 minutes` is not a duration"),
+        ("a: {wait: {until: tomorrow}}", "give the date, the time and the zone"),
+        ("a: {wait: 1s, with: 1}", "it belongs to a state with `call`"),
+        ("a: {call: x/y, as: input}", "`input` is reserved"),
+        ("a: {call: x/y, as: my-trip}", "cannot be the name of a variable"),
+        ("a: {call: x/y, with: '${ result }'}", "`result` means nothing here"),
+        ("a: {call: x/y, with: '${ signal.x }'}", "in a rule for a signal"),
+        ("a: {call: x/y, with: '${ a.id }'}", "give it `as: a`"),
+        ("a: {call: x/y, with: '${ city }'}", "`input.city`"),
+        ("a: {call: x/y, with: '${ input.x'}", "never closed"),
+        ("a: {call: x/y, with: '${ input.x + }'}", "not a CEL expression"),
+        ("a: {call: x/y, with: '${ }'}", "the expression is empty"),
+        ("a: {call: x/y, with: '${ len(input) }'}", "did you mean `size`?"),
+        ("a: {call: x/y, with: '${ input.x.startswith(1) }'}", "did you mean `startsWith`?"),
+        ("a: {call: x/y, with: [${input.x}]}", "needs quotes"),
+        ("a:\n    call: x/y\n    with: ${ input.x ? 1 : 2 }", "needs quotes"),
+        ("a: {call: x/y, with: {t: hi ${ input.x }}}", "needs quotes"),
+        ("a: {next: [{when: '${ input.x }', to: end}]}", "write \"input.x\""),
+        ("a: {next: [{when: 'input.x and input.y', to: end}]}", "CEL writes `&&`"),
+        ("a: {next: [{when: 'input.x = 1', to: end}]}", "CEL compares with `==`"),
+        ("a:\n    next:\n      - when: !input.x\n        to: end", "starts with `!`"),
+        ("a: {next: [{when: 'true'}]}", "`to` is missing"),
+        ("a: {next: []}", "`next` is empty"),
+        ("a: {}\n  a: {}", "`a` appears twice"),
+        ("a: {states: {a: {}}}", "already a state named `a`"),
+        ("a: {states: {b: {next: c}}, next: c}\n  c: {}", "`c` is not in the same region"),
+        ("a: {states: {}}", "this region has no states"),
+        ("a: {parallel: {}}", "`parallel` has no regions"),
+        ("a: {parallel: {left: {}}}", "`states` is missing"),
+        ("a: {states: {b: {}}, start: c}", "there is no state `c`"),
+        ("end: {}", "`end` is reserved"),
+        ("a: {fail: {data: 1}}", "`type` is missing"),
+        ("a: {on: [{to: end}]}", "this rule has no event"),
+        ("a: {on: [{signal: x}]}", "this rule does nothing"),
+        ("a: {on: [{signal: x, do: [{goto: end}, {set: {y: 1}}]}]}", "this action can never run"),
+        ("a: {on: [{signal: x, do: [{run: {next: a}}]}]}", "has no `next`"),
+        ("a: {true: [{signal: x, to: end}]}", "did you mean `on`?"),
+        ("a: {human: {}}", "does not support `human`"),
+        ("a: {}\n  b: {}", "the state `b` can never run"),
+        ("a: {next: [end, b]}\n  b: {}", "this transition is always taken"),
+        ("a: {next: b}\n  b: {next: a}", "no way to finish"),
+        ("a: {}\n\tb: {}", "indent with spaces"),
+        ("a: {}\ninput: {type: objekt}", "not a valid JSON Schema"),
+        ("a: {}\ninput: {$ref: 'file:///nowhere.json'}", "not a valid JSON Schema"),
+        ("a: {}\nvars: {x: 1, y: '${ x }'}", "has no value yet"),
+        ("a: {}\non: [{signal: x, to: a}]", "a top-level rule can only go to `end`"),
+        ("a: {}\n---\nservice: t", "a second YAML document"),
+    ] {
+        let (definition, report) = check(format!("service: s\nstates:\n  {states}\n"));
+        assert!(definition.is_none() && report.contains(expected), "{states}\n{report}");
+        assert_eq!(report.matches("error: ").count(), 1, "{states}\n{report}");
+        assert!(report.contains("--> service.yaml:") && report.contains("= help: "), "{states}\n{report}");
+    }
+}
+
+#[test]
+fn verify_false_turns_flow_errors_into_warnings() {
+    let (definition, report) = check("{service: s, verify: false, states: {spin: {next: spin}}}");
+    assert!(definition.is_some() && report.starts_with("warning: there is no way to finish"), "{report}");
+}
+
+#[test]
+fn a_rule_or_a_fail_is_a_way_to_finish() {
+    sound(
+        "{service: s, states: {poll: {wait: 1s, next: poll, on: [{signal: stop, to: last}]}, last: {fail: gave_up}}}",
+    );
+    sound("{service: s, on: [{signal: stop, to: end}], states: {poll: {wait: 1s, next: poll}}}");
+    sound("{service: s, states: {loop: {timeout: 1h, states: {poll: {wait: 1s, next: poll}}}}}");
+}
+
+#[test]
+fn a_shared_variable_is_a_warning() {
+    let (definition, report) = check(
+        "{service: s, states: {p: {parallel: {l: {states: {a: {set: {x: 1}}}}, r: {states: {b: {call: n/b, with: '${ x }'}}}}}}}",
+    );
+    assert!(definition.is_some() && report.starts_with("warning: `x` is shared"), "{report}");
+}
+
+#[test]
+fn files_from_any_editor_compile_to_the_same_tables() {
+    let text = TRAVEL.replace("Books a flight", "Bücher 🛫").replace("{city: Sydney", "{city: Zürich 🛫");
+    let crlf = text.replace('\n', "\r\n");
+    let marked = format!("\u{feff}{crlf}");
+    let utf16 = |text: &str, bytes: fn(u16) -> [u8; 2]| text.encode_utf16().flat_map(bytes).collect::<Vec<u8>>();
+    let expected = compile(&sound(&text), "home", 1).deployment;
+    for (name, bytes) in [
+        ("CRLF", crlf.clone().into_bytes()),
+        ("CR", text.replace('\n', "\r").into_bytes()),
+        ("BOM", marked.clone().into_bytes()),
+        ("UTF-16LE", utf16(&marked, u16::to_le_bytes)),
+        ("UTF-16BE", utf16(&marked, u16::to_be_bytes)),
+        ("UTF-16LE unmarked", utf16(&text, u16::to_le_bytes)),
+        ("UTF-32", marked.chars().flat_map(|character| u32::from(character).to_le_bytes()).collect()),
+        ("document markers", format!("---\n{text}...\n").into_bytes()),
+    ] {
+        assert_eq!(compile(&sound(bytes), "home", 1).deployment, expected, "{name}");
+    }
+}
+
+#[test]
+fn json_anchors_and_merges_mean_the_same_as_plain_yaml() {
+    let deployment = |text: &str| compile(&sound(text), "home", 1).deployment;
+    let plain =
+        deployment("{service: s, states: {a: {call: n/x, with: 🛫, next: b}, b: {call: n/x, with: 🛫, next: end}}}");
+    let json = "{\n\t\"service\": \"s\",\n\t\"states\": {\n\t\t\"a\":{\"call\":\"n\\/x\",\"with\":\"\\ud83d\\udeeb\",\"next\":\"b\"},\n\t\t\"b\":{\"call\":\"n/x\",\"with\":\"🛫\"}\n\t}\n}";
+    assert_eq!(deployment(json), plain);
+    assert_eq!(
+        deployment("{service: s, states: {a: &a {call: n/x, with: 🛫, next: b}, b: {<<: *a, next: end}}}"),
+        plain
+    );
+}
+
+#[test]
+fn a_legacy_code_page_is_refused_at_its_line() {
+    let (_, report) = check(b"service: s\ndescription: caf\xe9\nstates: {a: {}}\n");
+    assert!(report.contains("not valid UTF-8") && report.contains("service.yaml:2:17"), "{report}");
+}
+
+#[test]
+fn oversize_input_is_refused_by_its_limit() {
+    with_node_stack(|| {
+        let levels: String = (1..30).map(|n| format!("  v{n}: &v{n} [*v{0}, *v{0}, *v{0}]\n", n - 1)).collect();
+        let with = |template: String| format!("{{service: s, states: {{a: {{call: n/x, with: {template}}}}}}}");
+        for (text, expected) in [
+            (format!("vars:\n  v0: &v0 [x]\n{levels}"), "with its aliases expanded"),
+            (with("[".repeat(200) + &"]".repeat(200)), "levels deep"),
+            (with(format!("'${{ {}1{} }}'", "(".repeat(1500), ")".repeat(1500))), "not a CEL expression"),
+            (with(format!("'${{ 1{} }}'", "+1".repeat(2000))), "nested too deeply"),
+            (with(format!("'${{ input{} }}'", ".a".repeat(2000))), "nested too deeply"),
+            (with(format!("'${{ {} }}'", "1".repeat(5000))), "longer than 4096 bytes"),
+            ("#".repeat(5 << 20), "larger than the limit of 4 MiB"),
+            (String::new(), "the file is empty"),
+        ] {
+            let (definition, report) = check(text);
+            assert!(definition.is_none() && report.contains(expected), "{expected}\n{report:.600}");
+        }
+    });
+}
+
+#[test]
+fn a_mangled_file_is_compiled_or_refused_with_a_reason() {
+    with_node_stack(|| {
+        let mut random = fastrand::Rng::with_seed(2);
+        let splinters =
+            ["${", "}", "{", "[", "\"", "'", ": ", "\n", "- ", "&a ", "*a", "é", "!", "\0", "next: plan\n", "on"];
+        let mut accepted = 0;
+        for _ in 0..300 {
+            let mut bytes = TRAVEL.as_bytes().to_vec();
+            for _ in 0..random.usize(1..4) {
+                let at = random.usize(..bytes.len() - 10);
+                bytes.splice(at..at + random.usize(..10), splinters[random.usize(..splinters.len())].bytes());
+            }
+            match check(&bytes) {
+                (Some(definition), _) => {
+                    accepted += usize::from(compile(&definition, "home", 1).plans.contains_key("home"))
+                }
+                (None, report) => assert!(report.contains("error: "), "{}", String::from_utf8_lossy(&bytes)),
+            }
+        }
+        assert!((1..300).contains(&accepted));
+    });
+}

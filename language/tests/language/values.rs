@@ -1,0 +1,114 @@
+use crate::with_node_stack;
+use selfserv_language::data::{EvaluationError, Evaluator, Template, format_duration, parse_duration};
+use selfserv_language::source::{self, Diagnostics, Source};
+use serde_json::{Value, json};
+
+const X: &str = r#"{"id":9007199254741017,"big":18446744073709551615,"n":2,"price":1.25,"text":"${ 1 + 1 }","z":null,"m":{"b":1,"c":2,"a":3}}"#;
+
+fn render(template: impl Into<Value>) -> Result<String, EvaluationError> {
+    let lookup = |name: &str| matches!(name, "x" | "list").then(|| X.into());
+    let template = Template::try_from(template.into()).unwrap();
+    // What a provider evaluates has been through the stored form.
+    let template: Template = serde_json::from_value(json!(template)).unwrap();
+    Evaluator::new(&lookup).render(&template).map(|json| String::from_utf8(json.into()).unwrap())
+}
+
+#[test]
+fn templates_give_these_values() {
+    for (template, expected) in [
+        ("${ x }", X),
+        ("${ x.id + 1 }", "9007199254741018"),
+        ("${ x.big - 1 }", "18446744073709551614"),
+        ("${ x.n * x.price }", "2.5"),
+        ("${ x.price + 1 }", "2.25"),
+        ("${ 7 / x.n }", "3"),
+        ("${ 7.0 / x.n }", "3.5"),
+        ("${ x.n > x.price && x.n == 2.0 }", "true"),
+        ("${ [1, 2].map(i, i * 0.5) }", "[0.5,1.0]"),
+        ("${ x.text }", r#""${ 1 + 1 }""#),
+        ("$${ x }", r#""${ x }""#),
+        ("$5 $${ a } ${ x.n }$", r#""$5 ${ a } 2$""#),
+        (" ${ x.n }", r#"" 2""#),
+        ("${ x.n }${ x.n }", r#""22""#),
+        ("${ x.z } ${ [1, 'a'] } ${ 'b' }", r#""null [1,\"a\"] b""#),
+        ("${ {'k': '}'}.k }", r#""}""#),
+        ("${ x.m.map(key, key) }", r#"["a","b","c"]"#),
+        ("${ {'b': 1, 'a': 2} }", r#"{"a":2,"b":1}"#),
+        ("${ unset }", "null"),
+        ("${ unset == null }", "true"),
+        ("${ has(x.nope) ? 1 : x.?nope.orValue(2) }", "2"),
+        ("${ type(x.n) == int }", "true"),
+        ("${ list.n }", "2"),
+        ("${ math.greatest(1, x.n) }", "2"),
+        ("${ ['a', 'b'].join('-').upperAscii() }", r#""A-B""#),
+        ("${ timestamp('2030-01-01T00:00:00Z') + duration('90m') }", r#""2030-01-01T01:30:00Z""#),
+    ] {
+        assert_eq!(render(template).as_deref(), Ok(expected), "{template}");
+    }
+    assert_eq!(render(json!({"z": ["${ x.n }", true], "a\"": 1.5})).unwrap(), r#"{"z":[2,true],"a\"":1.5}"#);
+}
+
+#[test]
+fn what_cannot_be_evaluated_says_why() {
+    with_node_stack(|| {
+        for (template, cause) in [
+            ("${ x.nope }", "there is no field `nope`"),
+            ("${ x.n / 0 }", "division by zero"),
+            ("${ x.n + 'a' }", "`+` does not apply to int and string"),
+            ("${ x.z + 1 }", "`+` does not apply to null_type and int"),
+            ("${ 1.0 / 0.0 }", "JSON cannot hold"),
+            ("${ 9223372036854775807 + x.n }", "Overflow"),
+            ("${ [1][x.n] }", "out of bounds"),
+            (
+                "${ lists.range(2000).map(a, lists.range(2000).size() + lists.range(2000).filter(b, false).size()) }",
+                "visits more",
+            ),
+            ("${ lists.range(9000000000) }", "range"),
+        ] {
+            let error = render(template).unwrap_err();
+            assert!(error.to_string().contains(cause) && error.fault_type() == "expression", "{template}: {error}");
+        }
+        assert_eq!(render(vec!["${ x }"; 40_000]).unwrap_err().fault_type(), "too_large");
+        assert_eq!(render(format!("${{ x.n{} }}", " + 1".repeat(95))).unwrap(), "97");
+    });
+}
+
+#[test]
+fn yaml_scalars_keep_their_meaning() {
+    let source = Source::new(
+        "",
+        b"[NO, on, 01234, 1e3, -7, 0x1F, 1_000, '5', !!str 5, ~, True, 12:30, 1.10, nan, 99999999999999999999]",
+    );
+    let tree = source::parse(&source, &mut Diagnostics::default()).unwrap();
+    let expected = json!([
+        "NO",
+        "on",
+        "01234",
+        1000.0,
+        -7,
+        31,
+        "1_000",
+        "5",
+        "5",
+        null,
+        true,
+        "12:30",
+        1.1,
+        "nan",
+        "99999999999999999999"
+    ]);
+    assert_eq!(tree.to_json(), expected);
+}
+
+#[test]
+fn durations_are_read_and_written() {
+    for (text, milliseconds) in
+        [("0ms", 0), ("250ms", 250), ("30s", 30_000), ("1h 30m", 5_400_000), ("7d", 604_800_000)]
+    {
+        assert_eq!((parse_duration(text), format_duration(milliseconds)), (Ok(milliseconds), text.into()));
+    }
+    assert_eq!(parse_duration("1m1.5s"), Ok(61_500));
+    for text in ["", "5", "s", "-1s", "1.2.3s", "1y", "99999999d"] {
+        assert!(parse_duration(text).is_err(), "{text}");
+    }
+}

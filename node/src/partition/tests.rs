@@ -1,0 +1,118 @@
+//! A partition on real files, with bounds small enough that eviction, checkpoints and snapshots all happen.
+
+use super::*;
+use crate::storage::{FileJournal, SledShelf};
+use selfserv_coordinator::id;
+use selfserv_language::source::Source;
+use selfserv_proto::facts::Signal;
+use std::path::Path;
+
+const DEFINITION: &str = "{service: s, output: '${ [x, y] }', states: {
+    pause: {wait: {until: '${ input }'}, next: gate}, gate: {receive: go, as: x, next: work}, work: {call: home/work, as: y}}}";
+const COUNT: i64 = 300;
+const DAY: i64 = 86_400_000;
+
+struct OnePlan(Arc<Plan>);
+
+impl Surroundings for OnePlan {
+    fn composite(&self, _: &str) -> Option<String> {
+        None
+    }
+
+    fn has_given_up_on(&self, _: &str) -> bool {
+        false
+    }
+}
+
+impl Environment for OnePlan {
+    fn plan(&self, _: &str) -> Option<Arc<Plan>> {
+        Some(self.0.clone())
+    }
+}
+
+fn open(folder: &Path) -> Partition<OnePlan> {
+    let definition = selfserv_language::load(&Source::new("", DEFINITION.as_bytes())).0.unwrap();
+    let plan = selfserv_language::compile(&definition, "home", 1).plans.remove("home").unwrap();
+    let settings = Settings { checkpoint_bytes: 8000, idle_ms: 10, resident: 20, ..Settings::for_node("home") };
+    let (journal, shelf) =
+        (FileJournal::open(&folder.join("journal")).unwrap(), SledShelf::open(&folder.join("derived")).unwrap());
+    Partition::recover(settings, OnePlan(Arc::new(plan)), Box::new(journal), Box::new(shelf), 0).unwrap()
+}
+
+/// One round of the worker, with a repository that confirms at once.
+fn settle(partition: &mut Partition<OnePlan>, now: i64) -> Released {
+    while partition.next_tick().is_some_and(|due| due <= now) {
+        partition.tick(now).unwrap();
+    }
+    let released = partition.commit(now).unwrap();
+    released.parcels.iter().for_each(|parcel| partition.confirm(&parcel.to, parcel.sequence));
+    partition.evict(now + 100).unwrap();
+    partition.checkpoint_if_due().unwrap();
+    released
+}
+
+fn started_calls(released: Released) -> Vec<CallOrder> {
+    released
+        .calls
+        .into_iter()
+        .filter_map(|event| if let CallEvent::Start(order) = event { Some(order) } else { None })
+        .collect()
+}
+
+/// Takes instances through a timer, a signal and a call, with `restart` between the stages.
+fn survives(restart: impl Fn(Partition<OnePlan>, &Path)) {
+    let folder = tempfile::tempdir().unwrap();
+    let reopen = |partition| {
+        restart(partition, folder.path());
+        open(folder.path())
+    };
+    let mut partition = open(folder.path());
+    for n in 0..COUNT {
+        partition.start(&id::fresh(n, 0), Header::default(), (DAY + n).to_string().into(), 0).unwrap();
+        let signal = Signal { name: "go".into(), payload: n.to_string().into() };
+        partition.command(&id::fresh(n, 0), Command::Signal(signal), 0).unwrap();
+        settle(&mut partition, 0);
+    }
+    assert_eq!(partition.resident_instances(), 0);
+
+    let mut partition = reopen(partition);
+    assert!(partition.journal.start() > 0, "no snapshot was taken");
+    assert!(started_calls(settle(&mut partition, DAY - 1)).is_empty());
+    let early = started_calls(settle(&mut partition, DAY + 99));
+    assert_eq!(early.len(), 100);
+
+    let mut partition = reopen(partition);
+    let calls = started_calls(settle(&mut partition, 2 * DAY));
+    let keys = |calls: &[CallOrder]| calls.iter().map(CallOrder::idempotency_key).collect::<Vec<_>>();
+    assert_eq!((calls.len() as i64, keys(&calls[..100])), (COUNT, keys(&early)));
+    for (n, call) in calls.into_iter().enumerate() {
+        partition.call_ended(&call.instance, call.id, Ok("true".into()), 2 * DAY).unwrap();
+        assert_eq!(settle(&mut partition, 2 * DAY).ended[0].output, format!("[{n},true]"));
+    }
+
+    let mut partition = reopen(partition);
+    assert!(settle(&mut partition, 3 * DAY).calls.is_empty());
+    assert_eq!((partition.instances.shelf.scan().count(), partition.next_tick()), (0, None));
+}
+
+#[test]
+fn idle_instances_survive_a_clean_stop() {
+    survives(|partition, _| partition.close().unwrap());
+}
+
+#[test]
+fn idle_instances_survive_a_kill() {
+    survives(|partition, _| drop(partition));
+}
+
+#[test]
+fn after_a_reboot_with_no_clean_stop_the_shelf_is_rebuilt_whatever_it_holds() {
+    survives(|mut partition, folder| {
+        let wrong = |shelved| selfserv_proto::store::Shelved { facts: Vec::new(), due: None, ..shelved };
+        let all = partition.instances.shelf.scan().map(|shelved| wrong(shelved.unwrap())).collect();
+        drop(partition.journal);
+        partition.instances.shelf.store(0, all).unwrap();
+        drop(partition.instances);
+        std::fs::write(folder.join("derived/trust"), "the id of an earlier boot").unwrap();
+    });
+}

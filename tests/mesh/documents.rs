@@ -1,0 +1,77 @@
+//! The published schemas, the examples and the definitions in the docs agree with the code.
+
+use crate::cli::outcome;
+use crate::harness::selfserv;
+use selfserv_language::source::{self, Diagnostics, Source};
+use serde_json::{Value, json};
+use std::collections::BTreeSet;
+use std::path::{Path, PathBuf};
+
+fn schema(format: &str) -> Value {
+    serde_json::from_str(&outcome(selfserv(Path::new(".")).args(["schema", format])).1).unwrap()
+}
+
+fn files_under(path: PathBuf) -> Vec<PathBuf> {
+    match std::fs::read_dir(&path) {
+        Ok(entries) => entries.flat_map(|entry| files_under(entry.unwrap().path())).collect(),
+        Err(_) => vec![path],
+    }
+}
+
+#[test]
+fn the_schemas_have_exactly_the_keys_that_are_read() {
+    use selfserv_language::definition::keys as definition;
+    use selfserv_node::mesh::keys as mesh;
+    for (format, pointer, keys) in [
+        ("definition", "", definition::TOP),
+        ("definition", "/$defs/region", definition::REGION),
+        ("definition", "/$defs/state", definition::STATE),
+        ("definition", "/$defs/transition/anyOf/1", definition::TRANSITION),
+        ("definition", "/$defs/rule", definition::RULE),
+        ("definition", "/$defs/action", definition::ACTION),
+        ("mesh", "", mesh::TOP),
+        ("mesh", "/$defs/node", mesh::NODE),
+        ("mesh", "/$defs/service", mesh::SERVICE),
+    ] {
+        let schema = schema(format);
+        let listed: BTreeSet<&str> =
+            schema.pointer(pointer).unwrap()["properties"].as_object().unwrap().keys().map(String::as_str).collect();
+        assert_eq!(listed, keys.iter().copied().collect(), "{format} {pointer}");
+    }
+    assert!(!jsonschema::is_valid(&schema("definition"), &json!({"service": "s", "states": {"a": {"wait": 5}}})));
+    assert!(!jsonschema::is_valid(&schema("mesh"), &json!({"nodes": {"a": {"peer": "localhost"}}})));
+}
+
+#[test]
+fn every_example_and_every_whole_file_in_the_docs_is_valid() {
+    let (definition_schema, mesh_schema) = (schema("definition"), schema("mesh"));
+    let root = Path::new(env!("CARGO_MANIFEST_DIR"));
+    let (mut definitions, mut meshes) = (0, 0);
+    for path in ["examples", "docs", "README.md"].into_iter().flat_map(|name| files_under(root.join(name))) {
+        let text = std::fs::read_to_string(&path).unwrap();
+        let blocks = match path.extension().unwrap().to_str() {
+            Some("yaml") => vec![text.as_str()],
+            _ => text.split("```yaml\n").skip(1).map(|block| block.split("```").next().unwrap()).collect(),
+        };
+        for block in blocks {
+            let source = Source::new(path.display().to_string(), block.as_bytes());
+            let json =
+                source::parse(&source, &mut Diagnostics::default()).unwrap_or_else(|| panic!("{block}")).to_json();
+            let (diagnostics, schema) = if json.get("service").is_some() {
+                definitions += 1;
+                (selfserv_language::load(&source).1, &definition_schema)
+            } else if json.get("nodes").is_some() {
+                meshes += 1;
+                (
+                    selfserv_node::mesh::read(&source, &|_| Some("http://127.0.0.1:9000".into()), &|_| true).1,
+                    &mesh_schema,
+                )
+            } else {
+                continue;
+            };
+            assert_eq!(diagnostics.error_count(), 0, "{}", diagnostics.render(&source, false));
+            jsonschema::validate(schema, &json).unwrap_or_else(|error| panic!("{}: {error}", path.display()));
+        }
+    }
+    assert!(definitions > 2 && meshes > 1);
+}

@@ -1,0 +1,12 @@
+//! The product as users meet it: real processes, sockets and disks. One binary, to keep linking quick.
+
+mod api;
+mod calls;
+mod cli;
+mod deployment;
+mod documents;
+mod durability;
+mod flow;
+mod harness;
+mod life_cycle;
+mod rules;

@@ -52,7 +52,7 @@ impl Reader {
 
     fn rows(&self, sql: &str, id: &str, allowance: &mut Allowance) -> rusqlite::Result<Vec<Value>> {
         let mut statement = self.connection.prepare_cached(sql)?;
-        let columns: Vec<String> = statement.column_names().into_iter().map(str::to_owned).collect();
+        let columns: Vec<String> = statement.column_names().map(str::to_owned).collect();
         let (mut cursor, mut rows) = (statement.query([id])?, Vec::new());
         while let Some(row) = cursor.next()?.filter(|_| !allowance.is_spent()) {
             allowance.rows -= 1;

@@ -52,7 +52,7 @@ impl Reader {
         self.connection.progress_handler(1000, Some(move || Instant::now() > deadline))?;
         self.connection.authorizer(Some(authorize))?;
         let mut statement = self.connection.prepare(sql)?;
-        let columns: Vec<String> = statement.column_names().into_iter().map(str::to_owned).collect();
+        let columns: Vec<String> = statement.column_names().map(str::to_owned).collect();
         if columns.is_empty() || !statement.readonly() {
             return Ok(Err(QueryError::NotReadOnly));
         }

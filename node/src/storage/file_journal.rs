@@ -252,10 +252,18 @@ fn remove_older_than(folder: &Path, start: u64) -> Result<()> {
 mod tests {
     use super::*;
 
+    fn gathered(read: impl FnOnce(Visitor) -> Result<()>) -> Vec<Vec<u8>> {
+        let mut records = Vec::new();
+        let mut gather = |record: &[u8]| {
+            records.push(record.to_vec());
+            Ok(())
+        };
+        read(&mut gather).unwrap();
+        records
+    }
+
     fn commits(journal: &FileJournal) -> Vec<Vec<u8>> {
-        let mut commits = Vec::new();
-        journal.replay(journal.start(), &mut |commit| Ok(commits.push(commit.to_vec()))).unwrap();
-        commits
+        gathered(|each| journal.replay(journal.start(), each))
     }
 
     /// A journal of five commits, and where each one ends.
@@ -317,8 +325,7 @@ mod tests {
         journal.append(b"later").unwrap();
         drop(journal);
         let journal = FileJournal::open(folder.path()).unwrap();
-        let mut parts = Vec::new();
-        journal.read_snapshot(&mut |part| Ok(parts.push(part.to_vec()))).unwrap();
+        let parts = gathered(|each| journal.read_snapshot(each));
         assert_eq!((journal.start(), journal.end()), (5, 6));
         assert_eq!((parts, commits(&journal)), (vec![b"state".to_vec()], vec![b"later".to_vec()]));
         assert_eq!(positions(folder.path(), LOG).unwrap(), [5]);

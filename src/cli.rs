@@ -90,6 +90,21 @@ pub enum ClientCommand {
         #[arg(allow_negative_numbers = true)]
         payload: Option<String>,
     },
+    /// Add an element to a running state whose `each` is dynamic
+    Add {
+        #[command(flatten)]
+        instance: Instance,
+        state: String,
+        /// JSON, `@FILE`, or `-` for standard input
+        #[arg(allow_negative_numbers = true)]
+        element: String,
+    },
+    /// Let no more elements be added to a state
+    Close {
+        #[command(flatten)]
+        instance: Instance,
+        state: String,
+    },
     /// Let calls under way finish, and start nothing new
     Freeze(Instance),
     /// Let a frozen instance go on

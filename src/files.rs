@@ -3,8 +3,8 @@
 use crate::output::{self, Shown, Usage};
 use anyhow::Result;
 use bytes::Bytes;
+use selfserv_language::Checked;
 use selfserv_language::data::accept_json;
-use selfserv_language::definition::Definition;
 use selfserv_language::source::{Diagnostics, MAX_FILE_BYTES, Source};
 use selfserv_node::mesh::{self, Mesh};
 use std::io::Read;
@@ -37,7 +37,7 @@ pub fn shown<T>(source: &Source, (value, diagnostics): (Option<T>, Diagnostics))
     })
 }
 
-pub fn definition(path: &Path) -> Result<(Source, Definition)> {
+pub fn definition(path: &Path) -> Result<(Source, Checked)> {
     let source = source(path)?;
     let definition = shown(&source, selfserv_language::load(&source))?;
     Ok((source, definition))

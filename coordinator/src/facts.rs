@@ -36,6 +36,8 @@ kinds! {
     Header: Header, Waiting: proto::Waiting, Nudge: proto::Nudge, Visit: proto::Visit, Meeting: proto::Meeting,
     Activation: proto::Activation, Alarm: proto::Alarm, SharedVariable: proto::SharedVariable, Call: proto::Call,
     Fence: proto::Fence, Frozen: proto::Frozen, Signal: proto::Signal, Instance: proto::Instance,
+    Owed: proto::Owed, Lock: proto::Lock, LockWait: proto::LockWait, Seed: proto::Seed, Progress: proto::Progress,
+    Elements: proto::Elements,
 }
 
 #[derive(Debug, Default)]
@@ -94,6 +96,12 @@ impl Facts {
 
     pub fn keys_under(&self, prefix: &[u8]) -> Vec<Key> {
         self.range(prefix).map(|(key, _)| key.clone()).collect()
+    }
+
+    pub fn remove_under(&mut self, prefix: &[u8]) {
+        for key in self.keys_under(prefix) {
+            self.take_any(&key);
+        }
     }
 
     pub fn first_under(&self, prefix: &[u8]) -> Option<Key> {

@@ -14,6 +14,8 @@ const ACTIVATION: u8 = 0x14;
 const ALARM: u8 = 0x15;
 const SHARED: u8 = 0x16;
 const CALL: u8 = 0x17;
+const OWED: u8 = 0x18;
+const EACH: u8 = 0x19;
 
 // For the instance as a whole.
 pub const HEADER: &[u8] = &[0x40];
@@ -22,6 +24,8 @@ pub const FROZEN: &[u8] = &[0x42];
 pub(crate) const FENCES: &[u8] = &[0x43];
 /// Buffered signals, and those held back by a freeze.
 pub(crate) const SIGNALS: &[u8] = &[0x44];
+pub(crate) const LOCKS: &[u8] = &[0x45];
+pub(crate) const LOCK_WAITS: &[u8] = &[0x46];
 
 fn at(path: &[u8], tag: u8, id: u32) -> Key {
     let mut key = Vec::with_capacity(path.len() + 13);
@@ -71,6 +75,32 @@ pub(crate) fn shared(path: &[u8], owner: u32, variable: &str) -> Key {
 
 pub(crate) fn call(id: &CallId) -> Key {
     numbered(at(&id.path, CALL, id.coordinator), id.serial)
+}
+
+pub(crate) fn owed(path: &[u8], coordinator: u32) -> Key {
+    at(path, OWED, coordinator)
+}
+
+/// What an `each` keeps in its activation.
+#[derive(Clone, Copy)]
+pub(crate) enum EachPart {
+    Seed = 0,
+    Progress = 1,
+    Items = 2,
+    Results = 3,
+}
+
+pub(crate) fn each(activation: &[u8], part: EachPart) -> Key {
+    at(activation, EACH, part as u32)
+}
+
+pub(crate) fn lock(name: &str) -> Key {
+    [LOCKS, name.as_bytes()].concat()
+}
+
+/// The queue of states that wait for a lock.
+pub(crate) fn lock_waits(name: &str) -> Key {
+    [LOCK_WAITS, name.as_bytes(), &[0]].concat()
 }
 
 pub(crate) fn fence(path: &[u8]) -> Key {

@@ -3,15 +3,20 @@
 //! A [`Site`] follows the node's tables. It changes the instance's [`Facts`] and returns [`Effect`]s,
 //! which the node releases once the changes are durable.
 
+mod departure;
+mod each;
+mod entry;
 mod facts;
 mod freeze;
 pub mod id;
 pub mod key;
+mod locks;
 mod owner;
 mod path;
 mod provider;
 mod route;
 mod rules;
+mod share;
 mod signals;
 mod site;
 mod sweep;
@@ -22,6 +27,5 @@ mod visit;
 
 pub use facts::{Facts, Kind};
 pub use provider::{CallOrder, calls_under_way};
-pub use signals::SignalsFull;
-pub use site::{Effect, Outcome, Site, SiteOutput, Surroundings, Turn};
+pub use site::{Effect, Outcome, Refusal, Site, SiteOutput, Surroundings, Turn};
 pub use token::merge_marks;

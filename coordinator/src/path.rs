@@ -11,6 +11,8 @@ pub(crate) enum Opener {
     Owner = 1,
     /// Has several threads. Numbered with the token's clock, on which all holders of a join agree.
     Fork = 2,
+    /// One element of an `each`, numbered with its index.
+    Element = 3,
 }
 
 #[derive(Clone, Copy, Debug)]
@@ -40,7 +42,7 @@ pub(crate) fn owned_by(path: &[u8], owner: u32) -> Vec<u8> {
 /// Outermost first.
 pub(crate) fn frames(path: &[u8]) -> impl DoubleEndedIterator<Item = Frame<'_>> {
     path.as_chunks::<FRAME_BYTES>().0.iter().enumerate().filter_map(|(index, [tag, a, b, c, d, number @ ..])| {
-        let opener = [Opener::Owner, Opener::Fork].into_iter().find(|opener| *opener as u8 == *tag)?;
+        let opener = [Opener::Owner, Opener::Fork, Opener::Element].into_iter().find(|opener| *opener as u8 == *tag)?;
         let (outer, path) = (&path[..index * FRAME_BYTES], &path[..(index + 1) * FRAME_BYTES]);
         Some(Frame {
             opener,
@@ -55,6 +57,11 @@ pub(crate) fn frames(path: &[u8]) -> impl DoubleEndedIterator<Item = Frame<'_>> 
 /// The innermost activation that has an owner.
 pub(crate) fn owner_frame(path: &[u8]) -> Option<Frame<'_>> {
     frames(path).rfind(|frame| frame.opener == Opener::Owner)
+}
+
+/// Whether a thread at `path` may have others beside it in its owner's activation.
+pub(crate) fn has_company(path: &[u8]) -> bool {
+    frames(path).next_back().is_some_and(|frame| frame.opener != Opener::Owner)
 }
 
 pub(crate) fn is_well_formed(path: &[u8]) -> bool {

@@ -4,7 +4,7 @@ use crate::site::Site;
 use crate::token::TokenExt;
 use crate::{key, path};
 use selfserv_language::data::builtin;
-use selfserv_language::tables::{Port, Recipient, Split, Step, StepId};
+use selfserv_language::tables::{Port, Recipient, Split, SplitMode, Step, StepId};
 use selfserv_proto::facts::Meeting;
 use selfserv_proto::flow::{Escalation, Notification, Token, envelope::Message, notification};
 use selfserv_proto::trace::Fault;
@@ -15,12 +15,16 @@ const MAX_CARRIED_BYTES: usize = 16 << 20;
 impl Site<'_, '_> {
     /// `sender` is the state that the trace shows as notifying.
     pub(crate) fn follow(&mut self, token: Token, step: StepId, sender: &str) {
+        self.follow_all(vec![(token, step)], sender);
+    }
+
+    pub(crate) fn follow_all(&mut self, mut threads: Vec<(Token, StepId)>, sender: &str) {
         let plan = self.plan;
-        let mut threads = vec![(token, step)];
+        threads.reverse();
         while let Some((mut token, step)) = threads.pop() {
             match &plan.steps[step] {
                 Step::Split(split) => match self.decide(&mut token, split) {
-                    Ok(onward) => threads.push((token, onward)),
+                    Ok(onward) => threads.extend(threads_for(token, split, onward).into_iter().rev()),
                     Err(fault) => self.raise(token, fault, &split.state),
                 },
                 Step::Fork { scope, branches } => {
@@ -37,23 +41,36 @@ impl Site<'_, '_> {
         }
     }
 
-    /// Stores a state's result, picks its transition and makes that transition's assignments.
-    pub(crate) fn decide(&mut self, token: &mut Token, split: &Split) -> Result<StepId, Fault> {
+    /// Computes a state's result, and then takes its transitions.
+    pub(crate) fn decide(&mut self, token: &mut Token, split: &Split) -> Result<Vec<StepId>, Fault> {
         if let Some(template) = &split.result {
             let result = self.render(token, template)?;
             token.assign(builtin::RESULT, result);
         }
+        self.take_transitions(token, split)
+    }
+
+    /// Stores the result, picks transitions and makes their assignments. Gives a step for each new thread.
+    pub(crate) fn take_transitions(&mut self, token: &mut Token, split: &Split) -> Result<Vec<StepId>, Fault> {
         if let Some(variable) = &split.store {
             let result = token.variable(builtin::RESULT).cloned().unwrap_or_default();
             self.assign(token, variable, result);
         }
+        let mut taken = Vec::new();
         for arm in &split.arms {
-            if self.holds(token, &arm.when)? {
-                self.assign_all(token, &arm.set)?;
-                return Ok(arm.then);
+            let is_open = taken.is_empty() || (split.mode != SplitMode::Xor && !arm.otherwise);
+            if is_open && self.holds(token, &arm.when)? {
+                taken.push(arm);
             }
         }
-        Err(Fault::new("no_transition", format!("none of the transitions out of `{}` applies", split.state)))
+        if taken.is_empty() {
+            return Err(Fault::new(
+                "no_transition",
+                format!("none of the transitions out of `{}` applies", split.state),
+            ));
+        }
+        taken.iter().try_for_each(|arm| self.assign_all(token, &arm.set))?;
+        Ok(taken.iter().flat_map(|arm| std::iter::repeat_n(arm.then, arm.threads)).collect())
     }
 
     fn notify(&mut self, mut token: Token, recipients: &[Recipient], sender: &str) {
@@ -77,7 +94,7 @@ impl Site<'_, '_> {
     fn send_token(&mut self, mut token: Token, recipient: &Recipient) {
         token.keep_only(&recipient.carry);
         let port = match recipient.port {
-            Port::Start => notification::Port::Edge(recipient.to),
+            Port::Edge(edge) => notification::Port::Edge(edge),
             Port::Meet => notification::Port::Meet(true),
             Port::Done => notification::Port::Done(true),
         };
@@ -87,7 +104,7 @@ impl Site<'_, '_> {
         );
     }
 
-    /// A thread has reached the end of a parallel state. The last one goes on for all.
+    /// A thread has reached the end of an activation that has several. The last one goes on for all.
     pub(crate) fn meet(&mut self, mut token: Token, join: u32) {
         let Some(&route) = self.plan.joins.get(&join) else {
             return self.break_down(&format!("a token for join {join}"));
@@ -122,4 +139,10 @@ impl Site<'_, '_> {
         self.send_trace_ahead_if_large(&mut token);
         self.send(&scope.owner_node, Message::Escalation(Escalation { token: Some(token), fault: Some(fault) }));
     }
+}
+
+/// One token for each step that a split has chosen.
+pub(crate) fn threads_for(mut token: Token, split: &Split, onward: Vec<StepId>) -> Vec<(Token, StepId)> {
+    split.opens.into_iter().for_each(|join| token.open_fork(join));
+    token.divide(onward.len()).into_iter().zip(onward).collect()
 }

@@ -64,8 +64,7 @@ impl<'a> Site<'a, '_> {
                         return response;
                     }
                     Action::Goto(route) => {
-                        self.discard_writes(&scope.token.path, scope.id);
-                        self.leave_scope(scope, *route);
+                        self.escape(scope, *route);
                         return response;
                     }
                 }

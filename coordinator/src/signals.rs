@@ -5,21 +5,18 @@
 
 use crate::key;
 use crate::rules::Response;
-use crate::site::Site;
+use crate::site::{Refusal, Site};
 use bytes::Bytes;
-use selfserv_language::tables::{Event, Work};
-use selfserv_proto::facts::{Activation, Reaction, Signal, Visit, reaction};
+use selfserv_language::tables::{Event, Trigger, Work};
+use selfserv_proto::facts::{Activation, Nudge, Reaction, Signal, Visit, reaction};
 use std::cmp::Reverse;
 
 /// How many signals of one instance may be buffered or in the middle of a rule, and their size together.
 const MAX_PENDING: usize = 1000;
 const MAX_PENDING_BYTES: usize = 16 << 20;
 
-#[derive(Debug)]
-pub struct SignalsFull(pub String);
-
 impl Site<'_, '_> {
-    pub fn signal(&mut self, signal: Signal) -> Result<(), SignalsFull> {
+    pub fn signal(&mut self, signal: Signal) -> Result<(), Refusal> {
         let buffered = self.facts.under::<Signal>(key::SIGNALS).map(|(_, signal)| signal);
         let in_rules = self.facts.under::<Activation>(&[]).filter_map(|(_, activation)| {
             let Some(reaction::Event::Signal(signal)) = &activation.reaction.as_ref()?.event else { return None };
@@ -30,7 +27,7 @@ impl Site<'_, '_> {
         // A signal that ends a wait must get through, or a full buffer could never drain.
         if (count > MAX_PENDING || bytes > MAX_PENDING_BYTES) && !self.is_awaited(&signal.name) {
             let limit = MAX_PENDING_BYTES >> 20;
-            return Err(SignalsFull(format!(
+            return Err(Refusal::Full(format!(
                 "an instance holds at most {MAX_PENDING} pending signals, of {limit} MiB in all"
             )));
         }
@@ -47,11 +44,21 @@ impl Site<'_, '_> {
             Work::Own(owner) => owner.rules.iter().any(|rule| is_for(&rule.event, name) && rule.settles()),
             other => receives(other, name),
         };
-        !self.is_frozen() && !self.visits_where(ends_a_state).is_empty()
+        !self.is_frozen() && !(self.visits_where(ends_a_state).is_empty() && self.triggered_by(name).is_empty())
+    }
+
+    /// The states that have a token in a place before them, and lack only this signal.
+    fn triggered_by(&self, signal: &str) -> Vec<Nudge> {
+        let trigger = |nudge: &Nudge| self.plan.coordinators.get(&nudge.coordinator)?.entry.trigger.as_ref();
+        let waiting = self.facts.under::<Nudge>(&[]).map(|(_, nudge)| nudge);
+        waiting
+            .filter(|nudge| matches!(trigger(nudge), Some(Trigger::Signal { name, .. }) if name == signal))
+            .cloned()
+            .collect()
     }
 
     /// The path, coordinator and serial of the active states whose work passes the test.
-    fn visits_where(&self, wanted: impl Fn(&Work) -> bool) -> Vec<(Bytes, u32, u64)> {
+    pub(crate) fn visits_where(&self, wanted: impl Fn(&Work) -> bool) -> Vec<(Bytes, u32, u64)> {
         let found = self.facts.under::<Visit>(&[]).filter_map(|(_, visit)| {
             let work = &self.plan.coordinators.get(&visit.coordinator)?.work;
             let token = visit.token.as_ref().filter(|_| !visit.interrupted && wanted(work))?;
@@ -65,11 +72,20 @@ impl Site<'_, '_> {
         if response == Response::Settled {
             return;
         }
+        self.deliver_local();
         let receivers = self.visits_where(|work| receives(work, &signal.name));
         let first = receivers.into_iter().min_by_key(|(.., serial)| *serial);
         if let Some(visit) = first.and_then(|(path, id, _)| self.facts.take::<Visit>(&key::visit(&path, id))) {
-            self.complete(visit, Ok(signal.payload));
-        } else if self.plan.front.as_ref().is_some_and(|front| front.buffered_signals.contains(&signal.name)) {
+            return self.complete(visit, Ok(signal.payload));
+        }
+        let triggered = self.triggered_by(&signal.name);
+        self.offered = Some(signal);
+        for nudge in triggered {
+            self.try_start(&nudge.path, nudge.coordinator);
+            self.deliver_local();
+        }
+        let Some(signal) = self.offered.take() else { return };
+        if self.plan.front.as_ref().is_some_and(|front| front.buffered_signals.contains(&signal.name)) {
             self.facts.put(key::numbered(key::buffered_signals(&signal.name), self.turn.next_serial()), signal);
         } else if response == Response::Ignored {
             self.trace_unclaimed(signal);

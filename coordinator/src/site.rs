@@ -6,7 +6,7 @@ use crate::{Facts, key, path};
 use bytes::Bytes;
 use selfserv_language::data::builtin;
 use selfserv_language::tables::{Plan, WRAPPER};
-use selfserv_proto::facts::{Nudge, fact};
+use selfserv_proto::facts::{Nudge, Signal, fact};
 use selfserv_proto::flow::{Breakdown, CallId, Envelope, Header, Token, envelope::Message, notification::Port};
 use selfserv_proto::trace::Fault;
 use std::collections::VecDeque;
@@ -14,7 +14,7 @@ use std::collections::VecDeque;
 /// The work that one step may do before it lets other instances have a turn. Starting a state
 /// counts [`START_EFFORT`], and evaluating counts about one for each byte.
 const STEP_EFFORT: usize = 64 * START_EFFORT;
-const START_EFFORT: usize = 4096;
+pub(crate) const START_EFFORT: usize = 4096;
 
 /// What a step may ask of its node. The answers need not be repeatable: replay uses the recorded changes.
 pub trait Surroundings {
@@ -65,6 +65,19 @@ pub enum Effect {
 /// The result of some work, or why there is none.
 pub type Outcome = Result<Bytes, Fault>;
 
+/// Why a command changed nothing.
+#[derive(Clone, Debug, PartialEq)]
+pub enum Refusal {
+    /// The instance's outcome is settled already.
+    Ending,
+    /// A stated bound has been reached, for now.
+    Full(String),
+    /// It names something that the definition does not have.
+    Unknown(String),
+    /// The instance is not at a point where it applies.
+    Untimely(String),
+}
+
 #[derive(Default)]
 pub struct SiteOutput {
     pub effects: Vec<Effect>,
@@ -84,12 +97,14 @@ pub struct Site<'a, 't> {
     pub(crate) local: VecDeque<Message>,
     pub(crate) startable: VecDeque<(Bytes, u32)>,
     pub(crate) effort: usize,
+    /// A signal that has just come, for a state that can start on it.
+    pub(crate) offered: Option<Signal>,
 }
 
 impl<'a, 't> Site<'a, 't> {
     pub fn new(plan: &'a Plan, facts: &'a mut Facts, turn: &'a mut Turn<'t>) -> Self {
         let (local, startable) = Default::default();
-        Self { plan, facts, turn, output: SiteOutput::default(), local, startable, effort: 0 }
+        Self { plan, facts, turn, output: SiteOutput::default(), local, startable, effort: 0, offered: None }
     }
 
     /// Starts the top level. For the wrapper's node.
@@ -115,7 +130,7 @@ impl<'a, 't> Site<'a, 't> {
                 match notification.port {
                     Some(Port::Edge(edge)) => self.deposit(token, notification.to, edge),
                     Some(Port::Meet(_)) => self.meet(token, notification.to),
-                    Some(Port::Done(_)) => self.activation_done(token),
+                    Some(Port::Done(_)) => self.done(token),
                     None => self.break_down("a notification of an unknown sort"),
                 }
             }
@@ -158,21 +173,23 @@ impl<'a, 't> Site<'a, 't> {
     }
 
     pub(crate) fn run(&mut self) {
-        let plan = self.plan;
-        loop {
-            if let Some(message) = self.local.pop_front() {
-                self.receive(&plan.node, message);
-            } else if let Some((path, coordinator)) = self.startable.pop_front() {
-                if self.effort < STEP_EFFORT && !self.is_frozen() {
-                    self.effort += START_EFFORT;
-                    self.try_start(&path, coordinator);
-                } else {
-                    let due = Some(self.turn.now + self.turn.rest);
-                    self.facts.put_due(key::nudge(&path, coordinator), Nudge { path, coordinator }, due);
-                }
+        self.deliver_local();
+        while let Some((path, coordinator)) = self.startable.pop_front() {
+            if self.effort < STEP_EFFORT && !self.is_frozen() {
+                self.effort += START_EFFORT / 16;
+                self.try_start(&path, coordinator);
+                self.deliver_local();
             } else {
-                return;
+                let due = Some(self.turn.now + self.turn.rest);
+                self.facts.put_due(key::nudge(&path, coordinator), Nudge { path, coordinator }, due);
             }
+        }
+    }
+
+    pub(crate) fn deliver_local(&mut self) {
+        let plan = self.plan;
+        while let Some(message) = self.local.pop_front() {
+            self.receive(&plan.node, message);
         }
     }
 

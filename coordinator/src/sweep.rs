@@ -63,7 +63,8 @@ impl<'a> Site<'a, '_> {
             let token = match self.facts.take_any(&key) {
                 Some(fact::Kind::Waiting(waiting)) => waiting.token,
                 Some(fact::Kind::Meeting(meeting)) => meeting.token,
-                Some(fact::Kind::Visit(visit)) => {
+                Some(fact::Kind::Progress(progress)) => progress.token,
+                Some(fact::Kind::Visit(visit)) if visit.token.is_some() => {
                     self.trace_visit(salvage, &visit, Status::Cancelled, &Ok(Bytes::new()));
                     visit.token
                 }
@@ -76,6 +77,7 @@ impl<'a> Site<'a, '_> {
             salvage.take_trace_of(&mut token.unwrap_or_default());
             self.send_trace_ahead_if_large(salvage);
         }
+        self.release_locks_in(path);
     }
 
     pub(crate) fn is_fenced(&self, path: &[u8]) -> bool {

@@ -1,8 +1,9 @@
 //! What can be done to a token: assign, fork, merge.
 
 use crate::path::{self, Opener};
+use crate::share;
 use bytes::Bytes;
-use selfserv_proto::flow::{ReportMark, Share, Token, Variable};
+use selfserv_proto::flow::{ReportMark, Token, Variable};
 use std::collections::BTreeSet;
 
 pub(crate) trait TokenExt: Sized {
@@ -62,7 +63,7 @@ impl TokenExt for Token {
     fn open_fork(&mut self, scope: u32) {
         self.clock = self.clock.saturating_add(1);
         self.path = path::push(&self.path, Opener::Fork, scope, self.clock);
-        self.shares.push(Share { halvings: vec![0] });
+        self.shares.push(share::whole());
     }
 
     fn close_fork(&mut self) {
@@ -71,18 +72,12 @@ impl TokenExt for Token {
     }
 
     fn divide(mut self, count: usize) -> Vec<Self> {
-        let smallest = self.shares.last_mut().filter(|_| count > 1).and_then(|share| share.halvings.pop());
+        let given = self.shares.last_mut().filter(|_| count > 1).map(|own| share::give_away(own, count - 1));
         let mut threads: Vec<Self> = (1..count).map(|_| self.twin()).collect();
-        threads.insert(0, self);
-        let Some(smallest) = smallest else { return threads };
-        // Cut into the next power of two, with the first threads taking double parts to use them up.
-        let parts = count.next_power_of_two();
-        for (index, share) in threads.iter_mut().filter_map(|thread| thread.shares.last_mut()).enumerate() {
-            if index > 0 {
-                share.halvings.clear();
-            }
-            share.halvings.push(smallest.saturating_add(parts.ilog2() - u32::from(index < parts - count)));
+        for (thread, given) in threads.iter_mut().zip(given.iter().cycle()) {
+            thread.shares.last_mut().into_iter().for_each(|share| share.clone_from(given));
         }
+        threads.insert(0, self);
         threads
     }
 
@@ -97,22 +92,12 @@ impl TokenExt for Token {
             }
         }
         if let (Some(ours), Some(theirs)) = (self.shares.last_mut(), other.shares.pop()) {
-            theirs.halvings.into_iter().for_each(|part| add_part(&mut ours.halvings, part));
+            share::add(ours, theirs);
         }
     }
 
     fn is_whole(&self) -> bool {
-        self.shares.last().is_none_or(|share| share.halvings == [0])
-    }
-}
-
-/// Binary addition of `2^-part` to a sorted sum of distinct powers.
-fn add_part(halvings: &mut Vec<u32>, mut part: u32) {
-    loop {
-        match halvings.binary_search(&part) {
-            Ok(at) if part > 0 => part = halvings.remove(at) - 1,
-            Ok(at) | Err(at) => return halvings.insert(at, part),
-        }
+        self.shares.last().is_none_or(|own| *own == share::whole())
     }
 }
 
@@ -146,6 +131,27 @@ mod tests {
             }
             assert!(merged.is_whole(), "{outer} × {inner}");
         }
+    }
+
+    #[test]
+    fn a_loop_that_spawns_threads_keeps_its_shares_short() {
+        let mut main = Token::default();
+        main.open_fork(1);
+        let mut ended: Option<Token> = None;
+        for round in 0..500 {
+            let mut threads = main.divide(2 + round % 3);
+            main = threads.remove(round % 2);
+            for thread in threads {
+                match &mut ended {
+                    Some(ended) => ended.merge(thread),
+                    None => ended = Some(thread),
+                }
+            }
+            let ended = ended.as_ref().unwrap();
+            assert!(!ended.is_whole() && ended.shares[0].parts.len() <= 4, "{round}: {:?}", ended.shares);
+        }
+        main.merge(ended.unwrap());
+        assert!(main.is_whole());
     }
 
     #[test]

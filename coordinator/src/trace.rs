@@ -45,7 +45,7 @@ impl Site<'_, '_> {
     pub(crate) fn trace_visit(&mut self, token: &mut Token, visit: &Visit, status: Status, outcome: &Outcome) {
         let Some(coordinator) = self.plan.coordinators.get(&visit.coordinator) else { return };
         let service = match &coordinator.work {
-            Work::Nothing | Work::Own(_) => return,
+            Work::Nothing | Work::Place(_) | Work::Own(_) => return,
             // The provider records a call, unless it failed before it was made.
             Work::Call { .. } if outcome.is_ok() => return,
             Work::Call { provider, service, .. } => format!("{provider}/{service}"),

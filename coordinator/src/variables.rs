@@ -46,7 +46,7 @@ impl<'a> Site<'a, '_> {
         self.edit_writes(key, |writes| writes.push(Write { path: owned_path(&token.path), json }));
     }
 
-    fn lookup(&self, token: &Token, name: &str) -> Option<Bytes> {
+    pub(crate) fn lookup(&self, token: &Token, name: &str) -> Option<Bytes> {
         if name == builtin::INSTANCE {
             return Some(serde_json::json!({"id": self.turn.instance}).to_string().into());
         }
@@ -66,7 +66,16 @@ impl<'a> Site<'a, '_> {
     }
 
     fn shared_key(&self, path: &[u8], name: &str) -> Option<Key> {
-        self.shared_along(path).find(|(shared, _)| *shared == name).map(|(_, key)| key)
+        for frame in path::frames(path).rev() {
+            match (frame.opener, self.plan.scopes.get(&frame.scope)) {
+                (Opener::Owner, Some(scope)) if scope.shared.contains(name) => {
+                    return Some(key::shared(frame.outer, frame.scope, name));
+                }
+                (Opener::Element, Some(scope)) if scope.private.contains(name) => break,
+                _ => {}
+            }
+        }
+        None
     }
 
     fn edit_writes(&mut self, key: Key, edit: impl FnOnce(&mut Vec<Write>)) {
@@ -95,12 +104,32 @@ impl<'a> Site<'a, '_> {
         }
     }
 
-    /// Moves them back, as the owner leaves.
+    /// Copies them back, as the owner leaves.
     pub(crate) fn unshare_variables(&mut self, token: &mut Token, owner: u32) {
         for name in self.kept_by(owner) {
-            let variable = self.facts.take::<SharedVariable>(&key::shared(&token.path, owner, name));
-            let last = variable.and_then(|mut variable| variable.writes.pop());
-            token.assign(name, last.map(|write| write.json).unwrap_or_default());
+            let variable = self.facts.get::<SharedVariable>(&key::shared(&token.path, owner, name));
+            token.assign(
+                name,
+                variable
+                    .and_then(|variable| variable.writes.last())
+                    .map(|write| write.json.clone())
+                    .unwrap_or_default(),
+            );
+        }
+    }
+
+    pub(crate) fn drop_shared_variables(&mut self, path: &[u8], owner: u32) {
+        for name in self.kept_by(owner) {
+            self.facts.take_any(&key::shared(path, owner, name));
+        }
+    }
+
+    /// Discards the shared writes of the scopes that were still running inside an activation.
+    pub(crate) fn discard_unfinished_writes(&mut self, activation: &[u8]) {
+        for (_, key) in self.shared_along(activation).collect::<Vec<_>>() {
+            self.edit_writes(key, |writes| {
+                writes.retain(|write| write.path == activation || !write.path.starts_with(activation))
+            });
         }
     }
 

@@ -1,12 +1,12 @@
-//! Preconditions, and the work of basic states.
+//! The work of basic states.
 
 use crate::key;
-use crate::site::{Outcome, Site};
+use crate::site::{Outcome, START_EFFORT, Site};
 use crate::token::TokenExt;
 use bytes::Bytes;
 use selfserv_language::data::{Template, builtin, parse_duration, parse_instant, parse_value};
 use selfserv_language::tables::{Coordinator, Pause, Work};
-use selfserv_proto::facts::{Visit, Waiting};
+use selfserv_proto::facts::Visit;
 use selfserv_proto::flow::{CallId, Invocation, Reply, Token, envelope::Message};
 use selfserv_proto::trace::{Fault, Status};
 
@@ -26,19 +26,9 @@ impl<'a> Site<'a, '_> {
         coordinator
     }
 
-    pub(crate) fn deposit(&mut self, token: Token, coordinator: u32, edge: u32) {
-        self.startable.push_back((token.path.clone(), coordinator));
-        let key = key::numbered(key::waiting(&token.path, edge), self.turn.next_serial());
-        self.facts.put(key, Waiting { token: Some(token) });
-    }
-
-    pub(crate) fn try_start(&mut self, path: &Bytes, id: u32) {
-        let Some(coordinator) = self.coordinator(id) else { return };
-        if self.facts.has(&key::visit(path, id)) {
-            return;
-        }
-        let waiting = self.facts.first_under(&key::waiting(path, id)).and_then(|key| self.facts.take::<Waiting>(&key));
-        let Some(mut token) = waiting.and_then(|waiting| waiting.token) else { return };
+    pub(crate) fn start(&mut self, mut token: Token, id: u32, coordinator: &'a Coordinator) {
+        self.effort += START_EFFORT;
+        let key = key::visit(&token.path, id);
         let mut visit =
             Visit { coordinator: id, serial: self.turn.next_serial(), started_at: self.turn.now, ..Visit::default() };
         if let Work::Own(owner) = &coordinator.work {
@@ -48,7 +38,7 @@ impl<'a> Site<'a, '_> {
         token.keep_only(&coordinator.keep);
         visit.token = Some(token);
         match started {
-            Ok(Started::Pending(due)) => self.facts.put_due(key::visit(path, id), visit, due),
+            Ok(Started::Pending(due)) => self.facts.put_due(key, visit, due),
             Ok(Started::Done(result)) => self.complete(visit, Ok(result)),
             Err(fault) => self.complete(visit, Err(fault)),
         }
@@ -56,13 +46,13 @@ impl<'a> Site<'a, '_> {
 
     fn start_work(&mut self, visit: &Visit, token: &mut Token, coordinator: &Coordinator) -> Result<Started, Fault> {
         Ok(match &coordinator.work {
-            Work::Nothing | Work::Own(_) => Started::Done(Bytes::new()),
+            Work::Nothing | Work::Place(_) | Work::Own(_) => Started::Done(Bytes::new()),
             Work::Set(assignments) => {
                 self.assign_all(token, assignments)?;
                 Started::Done(Bytes::new())
             }
             Work::Fail(template) => return Err(self.described_fault(token, template)?),
-            Work::Wait(pause) => Started::Pending(Some(self.end_of(token, pause)?)),
+            Work::Wait(pause) => Started::Pending(Some(self.end_of(token, pause, self.turn.now)?)),
             Work::Receive { signal, buffered } => {
                 let early = buffered.then(|| self.take_buffered_signal(signal)).flatten();
                 early.map_or(Started::Pending(None), Started::Done)
@@ -88,11 +78,11 @@ impl<'a> Site<'a, '_> {
         Ok(fault)
     }
 
-    fn end_of(&mut self, token: &Token, pause: &Pause) -> Result<i64, Fault> {
+    pub(crate) fn end_of(&mut self, token: &Token, pause: &Pause, since: i64) -> Result<i64, Fault> {
         let value = parse_value(&self.render(token, pause.template())?).unwrap_or_default();
         let end = match (pause, value.as_str()) {
             (Pause::Until(_), _) => parse_instant(&value),
-            (Pause::For(_), Some(text)) => parse_duration(text).map(|length| self.turn.now + length as i64),
+            (Pause::For(_), Some(text)) => parse_duration(text).map(|length| since + length as i64),
             (Pause::For(_), None) => {
                 Err(format!("`wait` needs a duration such as \"30s\", not {:.80}", value.to_string()))
             }
@@ -121,22 +111,15 @@ impl<'a> Site<'a, '_> {
 
     fn leave_basic(&mut self, id: u32, mut token: Token, outcome: Outcome) {
         let Some(coordinator) = self.coordinator(id) else { return };
-        self.start_next_visit(&token.path, id);
-        match outcome {
-            Ok(result) => {
-                if !matches!(coordinator.work, Work::Nothing) {
-                    token.assign(builtin::RESULT, result);
-                }
-                self.follow(token, coordinator.route, &coordinator.state);
+        let decided = outcome.and_then(|result| {
+            if !matches!(coordinator.work, Work::Nothing) {
+                token.assign(builtin::RESULT, result);
             }
-            Err(fault) => self.raise(token, fault, &coordinator.state),
-        }
-    }
-
-    /// Tokens that came while the state was busy have waited for this.
-    pub(crate) fn start_next_visit(&mut self, path: &Bytes, id: u32) {
-        if self.facts.first_under(&key::waiting(path, id)).is_some() {
-            self.startable.push_back((path.clone(), id));
+            self.decide(&mut token, self.split_of(coordinator))
+        });
+        match decided {
+            Ok(onward) => self.depart(token, id, coordinator, onward),
+            Err(fault) => self.fail_state(token, id, coordinator, fault),
         }
     }
 }

@@ -1,25 +1,51 @@
 //! The composition language: reads a definition, checks it, and compiles it to the tables that
 //! coordinators run. No I/O.
 //!
-//! `source` → `definition` → `check` → `compile` → `tables`
+//! `source` → `definition` → `analysis` (of each region's `net`) → `compile` → `tables`
+//!
+//! The `reference` interpreter runs a definition directly, and says what the tables must amount to.
 
-mod check;
+mod analysis;
 mod compile;
 pub mod data;
 pub mod definition;
+mod net;
+pub mod reference;
 pub mod source;
 pub mod tables;
 
 pub use compile::{Compiled, Explanation, compile, explain};
 
+use analysis::Analysis;
 use definition::Definition;
 use source::{Diagnostics, Source};
+use std::sync::Arc;
+
+/// A definition that has no errors, and what was found out about it.
+#[derive(Clone, Debug)]
+pub struct Checked {
+    /// As it was written.
+    pub definition: Definition,
+    pub soundness: Soundness,
+    analysis: Arc<Analysis>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Soundness {
+    Sound,
+    /// Some region has more markings than the budget.
+    NotVerified,
+    /// Accepted only because of `verify: false`.
+    Flawed,
+}
 
 /// Reads and checks a definition. There is one exactly when the diagnostics hold no error.
-pub fn load(source: &Source) -> (Option<Definition>, Diagnostics) {
+pub fn load(source: &Source) -> (Option<Checked>, Diagnostics) {
     let mut diagnostics = Diagnostics::default();
-    let definition = source::parse(source, &mut diagnostics)
-        .and_then(|tree| definition::read(source, &tree, &mut diagnostics))
-        .inspect(|definition| check::check(definition, &mut diagnostics));
-    (definition.filter(|_| diagnostics.error_count() == 0), diagnostics)
+    let tree = source::parse(source, &mut diagnostics);
+    let checked = tree.and_then(|tree| definition::read(source, &tree, &mut diagnostics)).map(|definition| {
+        let analysis = Analysis::new(&definition);
+        Checked { soundness: analysis.report(&mut diagnostics), definition, analysis: Arc::new(analysis) }
+    });
+    (checked.filter(|_| diagnostics.error_count() == 0), diagnostics)
 }

@@ -5,10 +5,9 @@ use crate::catalogue::tables_of;
 use crate::node::Node;
 use crate::problem::{Problem, ProblemKind};
 use futures_util::future::join_all;
-use selfserv_language::definition::Definition;
 use selfserv_language::source::{Diagnostic, Diagnostics, Source, Span};
 use selfserv_language::tables::Plan;
-use selfserv_language::{Compiled, compile};
+use selfserv_language::{Checked, Compiled, compile};
 use selfserv_proto::peer::{InstallReply, InstallRequest, WithdrawRequest};
 use serde::Serialize;
 use std::time::Duration;
@@ -39,7 +38,7 @@ impl Deployment {
 /// A definition on its way, and what has been found wrong with it.
 struct Attempt {
     source: Source,
-    definition: Definition,
+    checked: Checked,
     diagnostics: Diagnostics,
     kind: ProblemKind,
 }
@@ -59,7 +58,11 @@ impl Attempt {
 
     /// Where the definition first involves a node.
     fn mention(&self, node: &str) -> Span {
-        self.definition.calls().find(|call| call.node == node).map_or(self.definition.name.span, |call| call.span)
+        self.checked
+            .definition
+            .calls()
+            .find(|call| call.node == node)
+            .map_or(self.checked.definition.name.span, |call| call.span)
     }
 
     fn note(&mut self, node: &str, answer: Result<InstallReply, String>) {
@@ -75,8 +78,11 @@ impl Attempt {
                     .push(problem.hint("every provider must be running while a definition is deployed"));
             }
         };
-        for call in
-            self.definition.calls().filter(|call| call.node == node && reply.unknown_services.contains(&call.service))
+        for call in self
+            .checked
+            .definition
+            .calls()
+            .filter(|call| call.node == node && reply.unknown_services.contains(&call.service))
         {
             let problem = Diagnostic::error(format!("unknown service `{node}/{}`", call.service), call.span)
                 .hint(format!("add it to the mesh file of `{node}`, or deploy it there first"));
@@ -125,24 +131,24 @@ impl Node {
 
     /// Checks and compiles, and says whether the result is a new version.
     fn prepare(&self, source: Source) -> Result<(Attempt, Compiled, bool), Problem> {
-        let (definition, diagnostics) = selfserv_language::load(&source);
+        let (checked, diagnostics) = selfserv_language::load(&source);
         let kind = ProblemKind::InvalidDefinition;
-        let definition = definition.ok_or_else(|| refusal(kind, &source, &diagnostics))?;
-        let mut attempt = Attempt { source, definition, diagnostics, kind };
-        let (name, peers) = (&attempt.definition.name, &self.parts.peers);
+        let checked = checked.ok_or_else(|| refusal(kind, &source, &diagnostics))?;
+        let mut attempt = Attempt { source, checked, diagnostics, kind };
+        let (name, peers) = (&attempt.checked.definition.name, &self.parts.peers);
         if self.parts.bindings.offers(&name.text) {
             let message = format!("`{}` already offers a service `{}` through its mesh file", self.name(), name.text);
             attempt.diagnostics.push(Diagnostic::error(message, name.span).hint("choose another name"));
         }
-        for call in attempt.definition.calls().filter(|call| !peers.knows(&call.node)) {
+        for call in attempt.checked.definition.calls().filter(|call| !peers.knows(&call.node)) {
             let message = format!("unknown service `{}/{}`: the mesh has no node `{0}`", call.node, call.service);
             attempt
                 .diagnostics
                 .push(Diagnostic::error(message, call.span).suggest(&call.node, peers.names().chain([self.name()])));
         }
         attempt.verdict()?;
-        let latest = self.parts.catalogue.published(&attempt.definition.name.text);
-        let at_version = |version| compile(&attempt.definition, self.name(), version);
+        let latest = self.parts.catalogue.published(&attempt.checked.definition.name.text);
+        let at_version = |version| compile(&attempt.checked, self.name(), version);
         let same = latest
             .as_ref()
             .and_then(|latest| Some(at_version(latest.version)).filter(|same| same.deployment == latest.deployment));

@@ -17,6 +17,8 @@ mod partition;
 mod peers;
 mod problem;
 mod repository;
+#[cfg(test)]
+mod simulation;
 mod storage;
 mod worker;
 

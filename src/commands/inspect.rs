@@ -4,24 +4,30 @@ use crate::cli::Format;
 use crate::files;
 use crate::output::{Shown, print};
 use anyhow::{Result, bail};
+use selfserv_language::Soundness;
 use selfserv_node::mesh;
 use std::path::{Path, PathBuf};
 
 pub fn check(paths: &[PathBuf], json: bool) -> Result<()> {
-    let mut all_sound = true;
+    let mut all_accepted = true;
     for path in paths {
         let source = files::source(path)?;
-        let (definition, diagnostics) = selfserv_language::load(&source);
-        all_sound &= definition.is_some();
+        let (checked, diagnostics) = selfserv_language::load(&source);
+        all_accepted &= checked.is_some();
+        let verdict = checked.as_ref().map(|checked| match checked.soundness {
+            Soundness::Sound => "sound",
+            Soundness::NotVerified => "not verified",
+            Soundness::Flawed => "flawed",
+        });
         if json {
             print(
-                serde_json::json!({"file": source.name, "ok": definition.is_some(), "diagnostics": diagnostics.to_json(&source)}),
+                serde_json::json!({"file": source.name, "ok": checked.is_some(), "flow": verdict, "diagnostics": diagnostics.to_json(&source)}),
             );
-        } else if files::shown(&source, (definition, diagnostics)).is_ok() {
-            print(format_args!("{}: ok", source.name));
+        } else if let Ok(verdict) = files::shown(&source, (verdict, diagnostics)) {
+            print(format_args!("{}: ok, {verdict}", source.name));
         }
     }
-    if all_sound { Ok(()) } else { bail!(Shown) }
+    if all_accepted { Ok(()) } else { bail!(Shown) }
 }
 
 pub fn explain(path: &Path, node: Option<String>, json: bool) -> Result<()> {

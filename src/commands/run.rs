@@ -25,8 +25,7 @@ struct Placed {
 }
 
 pub async fn run(arguments: Run) -> Result<()> {
-    let loaded: Vec<(Source, Definition)> =
-        arguments.files.iter().map(|path| files::definition(path)).collect::<Result<_>>()?;
+    let loaded: Vec<(Source, Definition)> = arguments.files.iter().map(|path| load(path)).collect::<Result<_>>()?;
     let main = arguments.files.last().context("no file was given")?;
     let mesh = match arguments.mesh.clone().or_else(|| files::beside(main, "mesh.yaml")) {
         Some(path) => files::mesh(&path, &|_| true)?,
@@ -61,6 +60,10 @@ pub async fn run(arguments: Run) -> Result<()> {
     super::remote::verdict(&instance)?;
     print(format_args!("{:#}", instance["output"]));
     Ok(())
+}
+
+fn load(path: &Path) -> Result<(Source, Definition)> {
+    files::definition(path).map(|(source, checked)| (source, checked.definition))
 }
 
 /// The node on which the files expect to find a service.
@@ -103,8 +106,7 @@ impl Placer<'_> {
                 continue;
             }
             let given = self.loaded.iter().find(|(_, other)| other.name.text == call.service).cloned();
-            let nearby =
-                || files::beside(&self.main, &format!("{}.yaml", call.service)).map(|path| files::definition(&path));
+            let nearby = || files::beside(&self.main, &format!("{}.yaml", call.service)).map(|path| load(&path));
             if let Some((source, constituent)) = given.map(Ok).or_else(nearby).transpose()?
                 && constituent.name.text == call.service
             {

@@ -7,4 +7,4 @@
 mod life_cycle;
 mod step;
 
-pub use step::{Command, Input, Output, Refusal, handle, next_wake, summary};
+pub use step::{Command, Input, Output, handle, next_wake, summary};

@@ -1,8 +1,8 @@
 //! running ⇄ frozen → completed, failed or cancelled.
 
-use crate::step::{Command, Output, Refusal};
+use crate::step::{Command, Output};
 use bytes::Bytes;
-use selfserv_coordinator::{Effect, Facts, Site, Turn, key, merge_marks};
+use selfserv_coordinator::{Effect, Facts, Refusal, Site, Turn, key, merge_marks};
 use selfserv_language::tables::Plan;
 use selfserv_proto::facts::{Closing, Freezing, Instance};
 use selfserv_proto::flow::{self, CallId, Envelope, ReportMark, control_child::Order, envelope::Message};
@@ -87,7 +87,10 @@ impl Wrapper<'_, '_> {
             }
             Command::Freeze if closing.is_none() => self.freeze(),
             Command::Signal(signal) if freezing || closing.is_none() => {
-                self.on_site(|site| site.signal(signal)).map_err(|full| Refusal::Full(full.0))?;
+                self.on_site(|site| site.signal(signal))?;
+            }
+            Command::Extend { state, element } if closing.is_none() => {
+                self.on_site(|site| site.extend(&state, element))?
             }
             _ => return Err(Refusal::Ending),
         }

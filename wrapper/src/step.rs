@@ -2,7 +2,7 @@
 
 use crate::life_cycle::Wrapper;
 use bytes::Bytes;
-use selfserv_coordinator::{Effect, Facts, Outcome, Turn, key};
+use selfserv_coordinator::{Effect, Facts, Outcome, Refusal, Turn, key};
 use selfserv_language::tables::Plan;
 use selfserv_proto::facts::{Instance, Signal};
 use selfserv_proto::flow::{CallId, envelope::Message};
@@ -26,18 +26,14 @@ pub enum Input<'a> {
 #[derive(Clone, Debug)]
 pub enum Command {
     Signal(Signal),
+    /// Adds an element to a running state whose `each` is dynamic, or with none, closes it.
+    Extend {
+        state: String,
+        element: Option<Bytes>,
+    },
     Freeze,
     Resume,
     Cancel,
-}
-
-/// Why a command changed nothing.
-#[derive(Clone, Debug, PartialEq)]
-pub enum Refusal {
-    /// The instance's outcome is settled already.
-    Ending,
-    /// A stated bound has been reached.
-    Full(String),
 }
 
 #[derive(Debug, Default)]

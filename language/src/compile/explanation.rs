@@ -2,11 +2,12 @@
 //! preconditions and `[condition]/notify(c)` for postprocessing.
 
 use super::Network;
+use super::arbiters::Group;
 use super::liveness::Liveness;
 use super::routes::Leaf;
 use crate::data::Expression;
 use crate::definition::{ROOT, StateId};
-use crate::tables::{Action, Step, StepId, Work};
+use crate::tables::{Action, CoordinatorId, Join, QueueId, SplitMode, Step, StepId, Trigger, Work};
 use serde::Serialize;
 use std::collections::{BTreeMap, BTreeSet};
 use std::fmt;
@@ -27,6 +28,8 @@ pub struct CoordinatorTables {
     pub service: Option<String>,
     pub preconditions: Vec<Precondition>,
     pub postprocessing: Vec<Postprocessing>,
+    /// What else its completion does, such as `cancel(x)`.
+    pub actions: Vec<String>,
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize)]
@@ -60,11 +63,12 @@ struct Path {
 }
 
 struct Explainer<'a> {
-    network: &'a Network,
+    network: &'a Network<'a>,
     liveness: Liveness<'a>,
-    preconditions: BTreeMap<StateId, Vec<Precondition>>,
+    /// For each coordinator, what can put a token on each of its edges, or end its activations.
+    preconditions: BTreeMap<StateId, Vec<(Option<QueueId>, Precondition)>>,
     /// For each join, the events that can end each of its regions.
-    arrivals: BTreeMap<StateId, BTreeMap<usize, Vec<String>>>,
+    arrivals: BTreeMap<CoordinatorId, BTreeMap<Option<usize>, Vec<String>>>,
 }
 
 impl Explanation {
@@ -77,11 +81,14 @@ impl Explanation {
         // An inner join feeds an outer one, whose route was built first.
         let mut joins: Vec<_> = network.routes.joins().into_iter().collect();
         joins.sort_by_key(|(_, route)| std::cmp::Reverse(*route));
-        joins.into_iter().for_each(|(scope, route)| explainer.join(scope, route));
+        joins.into_iter().for_each(|(join, route)| explainer.join(join, route));
         for (tables, id) in coordinators.iter_mut().zip(&ids) {
-            tables.preconditions = explainer.preconditions.remove(id).unwrap_or_default();
+            tables.preconditions = explainer.entry(*id);
         }
-        let arbiters = network.placement.arbiters.iter().map(|group| Arbiter {
+        // A place that only one state takes from decides nothing.
+        let decides =
+            |group: &&Group| group.members.iter().filter(|id| !network.definition.states[**id].is_place()).count() > 1;
+        let arbiters = network.placement.arbiters.iter().filter(decides).map(|group| Arbiter {
             node: group.members.first().map(|member| network.node(*member).into()).unwrap_or_default(),
             states: group.members.iter().map(|member| explainer.name(*member).into()).collect(),
             reasons: group.reasons.clone(),
@@ -111,6 +118,9 @@ impl Explainer<'_> {
                 }
             }
         }
+        if let Join::First { absorb, cancels: None, .. } = coordinator.entry.join {
+            routes.push((Some("late token".into()), Vec::new(), absorb));
+        }
         let mut postprocessing = Vec::new();
         for (event, conditions, route) in routes {
             for path in self.paths(route, conditions) {
@@ -132,39 +142,87 @@ impl Explainer<'_> {
             other => (other.kind(), None),
         };
         let (state, node) = (coordinator.state.clone(), self.network.node(id).into());
-        CoordinatorTables { state, node, kind, service, preconditions: Vec::new(), postprocessing }
+        let effects =
+            [("cancel", &coordinator.cancels), ("complete", &coordinator.completes), ("close", &coordinator.closes)];
+        let actions =
+            effects.iter().flat_map(|(verb, targets)| targets.iter().map(move |target| (verb, *target as StateId)));
+        let actions = actions.map(|(verb, target)| format!("{verb}({})", self.name(target))).collect();
+        CoordinatorTables { state, node, kind, service, preconditions: Vec::new(), postprocessing, actions }
     }
 
-    fn join(&mut self, scope: StateId, route: StepId) {
-        let regions = self.arrivals.remove(&scope).unwrap_or_default();
-        let either = |events: Vec<String>| match &events[..] {
-            [only] => only.clone(),
-            _ => format!("({})", events.join(" ∨ ")),
+    fn join(&mut self, join: CoordinatorId, route: StepId) {
+        let mut regions = self.arrivals.remove(&join).unwrap_or_default();
+        let event = match regions.remove(&None) {
+            Some(branches) => format!("all taken of ({})", branches.join(", ")),
+            None if self.network.definition.states[join as StateId].regions().len() == 1 => {
+                format!("all threads at {}", either(regions.into_values().flatten().collect()))
+            }
+            None => regions.into_values().map(either).collect::<Vec<_>>().join(" ∧ "),
         };
-        let event = regions.into_values().map(either).collect::<Vec<_>>().join(" ∧ ");
         for path in self.paths(route, Vec::new()) {
             self.arrive(event.clone(), &path.conditions, path.leaf);
         }
     }
 
+    /// A state's precondition table: one row for each way in, or one for the whole of its join.
+    fn entry(&mut self, id: StateId) -> Vec<Precondition> {
+        let (network, entry) = (self.network, &self.network.routes.coordinators[&id].entry);
+        let (tokens, done): (Vec<_>, Vec<_>) =
+            self.preconditions.remove(&id).unwrap_or_default().into_iter().partition(|(edge, _)| edge.is_some());
+        let on_edge = |edge: &QueueId| {
+            let rows = tokens
+                .iter()
+                .filter(|(queue, _)| *queue == Some(*edge))
+                .map(|(_, row)| guarded(&row.event, &row.condition));
+            either(rows.collect())
+        };
+        let edges = || entry.inputs.iter().map(on_edge).collect::<Vec<_>>();
+        let event = match &entry.join {
+            Join::Any => None,
+            Join::All => Some(edges().join(" ∧ ")),
+            Join::Threads(count) => Some(format!("{count} × {}", either(edges()))),
+            Join::First { count, cancels: None, .. } => Some(format!("first {count} of ({})", edges().join(", "))),
+            Join::First { count, .. } => {
+                Some(format!("first {count} of ({}), cancelling the rest", edges().join(", ")))
+            }
+            Join::Or(_) => Some(format!("all that can come of ({})", edges().join(", "))),
+        };
+        let mut rows: Vec<Precondition> = match event {
+            Some(event) => vec![Precondition { event, condition: conjunction(&[]) }],
+            None => tokens.into_iter().map(|(_, row)| row).collect(),
+        };
+        let trigger = entry.trigger.iter().map(|trigger| match trigger {
+            Trigger::Signal { name, .. } => format!("signal({name})"),
+            Trigger::Time(pause) => format!("time({})", serde_json::Value::from(pause.template().clone())),
+        });
+        let milestone =
+            network.definition.states[id].during.map(|milestone| format!("during({})", self.name(milestone)));
+        for also in trigger.chain(milestone).chain(entry.locks.iter().map(|lock| format!("free({lock})"))) {
+            rows.iter_mut().for_each(|row| row.event = format!("{} ∧ {also}", row.event));
+        }
+        rows.into_iter().chain(done.into_iter().map(|(_, row)| row)).collect()
+    }
+
     /// Notes that `event` leads to `leaf` under these conditions.
     fn arrive(&mut self, event: String, conditions: &[String], leaf: Leaf) {
         match leaf {
-            Leaf::Start(id) | Leaf::Done(id) => {
+            Leaf::Start(id, _) | Leaf::Done(id) => {
+                let edge = if let Leaf::Start(_, queue) = leaf { Some(queue) } else { None };
                 push_new(
                     self.preconditions.entry(id).or_default(),
-                    Precondition { event, condition: conjunction(conditions) },
+                    (edge, Precondition { event, condition: conjunction(conditions) }),
                 );
             }
-            Leaf::Meet { scope, region, .. } => {
-                let event =
-                    if conditions.is_empty() { event } else { format!("({event})[{}]", conjunction(conditions)) };
-                push_new(self.arrivals.entry(scope).or_default().entry(region).or_default(), event);
+            Leaf::Meet { region, .. } => {
+                push_new(
+                    self.arrivals.entry(leaf.address()).or_default().entry(region).or_default(),
+                    guarded(&event, &conjunction(conditions)),
+                );
             }
         }
     }
 
-    fn paths(&self, step: StepId, mut conditions: Vec<String>) -> Vec<Path> {
+    fn paths(&self, step: StepId, conditions: Vec<String>) -> Vec<Path> {
         let mut paths = Vec::new();
         match &self.network.routes.steps[step] {
             Step::Finish(_) => {}
@@ -173,12 +231,15 @@ impl Explainer<'_> {
                 paths.extend(branches.iter().flat_map(|branch| self.paths(*branch, conditions.clone())));
             }
             Step::Split(split) => {
+                let mut none_earlier = Vec::new();
                 for arm in &split.arms {
-                    paths.extend(
-                        self.paths(arm.then, conditions.iter().cloned().chain(arm.when.iter().map(holds)).collect()),
-                    );
-                    let Some(when) = &arm.when else { break };
-                    conditions.push(format!("!({when})"));
+                    let is_exclusive = split.mode == SplitMode::Xor || arm.otherwise;
+                    let earlier = none_earlier.iter().filter(|_| is_exclusive);
+                    paths.extend(self.paths(
+                        arm.then,
+                        conditions.iter().chain(earlier).cloned().chain(arm.when.iter().map(holds)).collect(),
+                    ));
+                    none_earlier.extend(arm.when.iter().map(|when| format!("!({when})")));
                 }
             }
         }
@@ -190,6 +251,17 @@ fn push_new<T: PartialEq>(items: &mut Vec<T>, item: T) {
     if !items.contains(&item) {
         items.push(item);
     }
+}
+
+fn either(events: Vec<String>) -> String {
+    match &events[..] {
+        [only] => only.clone(),
+        _ => format!("({})", events.join(" ∨ ")),
+    }
+}
+
+fn guarded(event: &str, condition: &str) -> String {
+    if condition == conjunction(&[]) { event.into() } else { format!("({event})[{condition}]") }
 }
 
 fn holds(condition: &Expression) -> String {
@@ -216,6 +288,7 @@ impl fmt::Display for Explanation {
                     if carries.is_empty() { String::new() } else { format!("  carrying {}", carries.join(", ")) };
                 writeln!(out, "  post  {event}[{}]/notify({}){carries}", row.condition, row.notify)?;
             }
+            tables.actions.iter().try_for_each(|action| writeln!(out, "  post  [true]/{action}"))?;
             writeln!(out)?;
         }
         if self.arbiters.is_empty() {

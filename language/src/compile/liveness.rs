@@ -2,26 +2,26 @@
 
 use super::Network;
 use super::routes::Leaf;
-use crate::data::{Expression, builtin};
-use crate::definition::{Region, StateId};
-use crate::tables::{Action, Arm, Assignments, Split, Step, StepId, Work};
+use crate::data::{Expression, Template, builtin};
+use crate::definition::{Region, StateId, Uses};
+use crate::tables::{Action, Arm, Assignments, Join, Owner, Split, SplitMode, Step, StepId, Trigger, Work};
 use std::collections::BTreeSet;
 
 pub(super) type Names<'a> = BTreeSet<&'a str>;
 
 pub(super) struct Liveness<'a> {
-    network: &'a Network,
-    /// For each state, what is written in it, including by the states inside.
-    written: Vec<Names<'a>>,
+    network: &'a Network<'a>,
+    /// For each state, what it and the states inside it use.
+    uses: Vec<Uses<'a>>,
     /// What is live on entering each step.
     live: Vec<Names<'a>>,
 }
 
 impl<'a> Liveness<'a> {
-    pub fn new(network: &'a Network) -> Self {
+    pub fn new(network: &'a Network<'a>) -> Self {
         let steps = &network.routes.steps;
-        let written = network.definition.deep_uses().into_iter().map(|uses| uses.writes).collect();
-        let mut liveness = Self { network, written, live: vec![Names::new(); steps.len()] };
+        let mut liveness =
+            Self { network, uses: network.definition.deep_uses(), live: vec![Names::new(); steps.len()] };
         let order = liveness.successors_first();
         let mut changed = true;
         while std::mem::take(&mut changed) {
@@ -40,14 +40,36 @@ impl<'a> Liveness<'a> {
             Leaf::Meet { .. } => self.leaf_at_node(leaf, node).unwrap_or_default(),
             _ => self.at_leaf(leaf),
         };
-        let (Leaf::Start(id) | Leaf::Meet { scope: id, .. } | Leaf::Done(id)) = leaf;
-        let inside = |scope| self.network.definition.ancestors(id).any(|outer| outer == scope);
-        let kept_by_owner = |name: &str| {
-            let mut sharing = self.network.sharing.iter().filter(|sharing| sharing.variable == name);
-            sharing.any(|sharing| inside(sharing.scope) || (sharing.scope == id && !matches!(leaf, Leaf::Start(_))))
-        };
-        let carried = live.into_iter().filter(|name| *name != builtin::INSTANCE && !kept_by_owner(name));
+        let is_inside = matches!(leaf, Leaf::Done(_) | Leaf::Meet { region: Some(_), .. });
+        let carried = live
+            .into_iter()
+            .filter(|name| *name != builtin::INSTANCE && !self.is_kept_by_owner(leaf.state(), is_inside, name));
         carried.map(str::to_owned).collect()
+    }
+
+    /// Whether, at a state or just inside it, the name means a shared variable.
+    fn is_kept_by_owner(&self, state: StateId, is_inside: bool, name: &str) -> bool {
+        let definition = self.network.definition;
+        self.network.analysis.sharing.iter().filter(|sharing| sharing.variable == name).any(|sharing| {
+            let is_copied = definition.enclosing_each(state).any(|each| sharing.copies.contains(&each));
+            (is_inside && sharing.scope == state)
+                || (!is_copied && definition.ancestors(state).any(|outer| outer == sharing.scope))
+        })
+    }
+
+    /// The parts of variables that each element of an `each` starts with.
+    pub fn seed(&self, id: StateId, owner: &Owner) -> BTreeSet<Vec<String>> {
+        let inner = self.network.definition.states[id].regions()[0].start;
+        let live = self.for_elements(owner);
+        let is_needed =
+            |name: &str| live.contains(name) && name != builtin::INSTANCE && !self.is_kept_by_owner(inner, false, name);
+        self.uses[inner].paths.iter().filter(|path| is_needed(&path[0])).map(|path| path.to_vec()).collect()
+    }
+
+    /// What an owner's body needs from outside.
+    fn for_elements(&self, owner: &Owner) -> Names<'a> {
+        let is_given = |name: &str| owner.each.as_ref().is_some_and(|each| name == each.item || name == builtin::INDEX);
+        self.live[owner.body].iter().copied().filter(|name| !is_given(name)).collect()
     }
 
     /// What a coordinator still needs once its work has started.
@@ -70,27 +92,53 @@ impl<'a> Liveness<'a> {
 
     fn at_leaf(&self, leaf: Leaf) -> Names<'a> {
         match leaf {
-            Leaf::Meet { scope, region, route } => self.brought_by(scope, region, self.live[route].clone()),
+            Leaf::Meet { state, region, route } => self.brought_by(state, region, self.live[route].clone()),
             // The owner has the rest itself.
             Leaf::Done(id) => self
                 .kept(id)
                 .into_iter()
-                .filter(|name| *name == builtin::RESULT || self.written[id].contains(name))
+                .filter(|name| *name == builtin::RESULT || self.is_written_inside(id, name))
                 .collect(),
-            Leaf::Start(id) => {
-                let mut live = self.kept(id);
-                match &self.network.routes.coordinators[&id].work {
-                    Work::Nothing => return live,
-                    Work::Call { request: template, .. } | Work::Fail(template) => live.extend(template.reads()),
-                    Work::Wait(pause) => live.extend(pause.template().reads()),
-                    Work::Receive { .. } => {}
-                    Work::Set(assignments) => live = before(assignments, live),
-                    Work::Own(owner) => live.extend(&self.live[owner.body]),
-                }
-                live.remove(builtin::RESULT);
-                live
+            Leaf::Start(id, _) => self.on_entry(id),
+        }
+    }
+
+    fn is_written_inside(&self, owner: StateId, name: &str) -> bool {
+        let state = &self.network.definition.states[owner];
+        let inline = state.rules.iter().flat_map(|rule| rule.inline_states());
+        let body = state.regions().iter().flat_map(|region| &region.states).copied().filter(|_| state.each.is_none());
+        inline.chain(body).any(|inner| self.uses[inner].writes.contains(name))
+    }
+
+    fn on_entry(&self, id: StateId) -> Names<'a> {
+        let coordinator = &self.network.routes.coordinators[&id];
+        let mut live = self.kept(id);
+        match &coordinator.work {
+            Work::Nothing | Work::Place(_) | Work::Receive { .. } => {}
+            Work::Call { request: template, .. } | Work::Fail(template) => live.extend(template.reads()),
+            Work::Wait(pause) => live.extend(pause.template().reads()),
+            Work::Set(assignments) => live = before(assignments, live),
+            Work::Own(owner) => {
+                live.extend(self.for_elements(owner));
+                live.extend(
+                    owner
+                        .each
+                        .iter()
+                        .flat_map(|each| each.bounds.templates().chain([&each.items]))
+                        .flat_map(Template::reads),
+                );
             }
         }
+        if let Some(Trigger::Time(pause)) = &coordinator.entry.trigger {
+            live.extend(pause.template().reads());
+        }
+        if let Join::First { absorb, .. } = coordinator.entry.join {
+            live.extend(&self.live[absorb]);
+        }
+        if !matches!(coordinator.work, Work::Nothing) || coordinator.entry.trigger.is_some() {
+            live.remove(builtin::RESULT);
+        }
+        live
     }
 
     /// What `node` needs to follow a join's route to its own states. Nothing if it has none there.
@@ -105,15 +153,16 @@ impl<'a> Liveness<'a> {
     }
 
     fn leaf_at_node(&self, leaf: Leaf, node: &str) -> Option<Names<'a>> {
-        let Leaf::Meet { scope, region, route } = leaf else { return Some(self.at_leaf(leaf)) };
-        Some(self.brought_by(scope, region, self.at_node(route, node)?))
+        let Leaf::Meet { state, region, route } = leaf else { return Some(self.at_leaf(leaf)) };
+        Some(self.brought_by(state, region, self.at_node(route, node)?))
     }
 
     /// Each region brings to the join what it may have written, and the first brings the rest.
-    fn brought_by(&self, scope: StateId, region: usize, mut live: Names<'a>) -> Names<'a> {
+    fn brought_by(&self, scope: StateId, region: Option<usize>, mut live: Names<'a>) -> Names<'a> {
+        let Some(region) = region else { return live };
         let regions = self.network.definition.states[scope].regions();
         let writes =
-            |region: &Region, name: &str| region.states.iter().any(|state| self.written[*state].contains(name));
+            |region: &Region, name: &str| region.states.iter().any(|state| self.uses[*state].writes.contains(name));
         live.retain(|name| {
             writes(&regions[region], name) || (region == 0 && !regions.iter().any(|other| writes(other, name)))
         });
@@ -126,10 +175,12 @@ impl<'a> Liveness<'a> {
             Step::Notify(leaf) => self.at_leaf(*leaf),
             Step::Finish(output) => output.reads(),
             Step::Fork { branches, .. } => branches.iter().filter_map(|branch| after(*branch)).flatten().collect(),
-            Step::Split(Split { result, store, arms, .. }) => {
+            Step::Split(Split { result, store, arms, mode, .. }) => {
                 let mut live = Names::new();
-                for Arm { when, set, then } in arms {
-                    live.extend(reads(when).chain(after(*then).into_iter().flat_map(|live| before(set, live))));
+                for Arm { when, set, then, .. } in arms {
+                    // Where several transitions are taken, all their assignments are made before any thread starts.
+                    let after = after(*then).or((*mode != SplitMode::Xor).then(Names::new));
+                    live.extend(reads(when).chain(after.into_iter().flat_map(|live| before(set, live))));
                 }
                 if let Some(variable) = store {
                     live.remove(variable.as_str());
@@ -156,7 +207,7 @@ impl<'a> Liveness<'a> {
             } else if !std::mem::replace(&mut seen[step], true) {
                 let successors = match &routes.steps[step] {
                     Step::Notify(Leaf::Meet { route, .. }) => vec![*route],
-                    Step::Notify(Leaf::Start(id) | Leaf::Done(id)) => routes.coordinators[id].routes(),
+                    Step::Notify(Leaf::Start(id, _) | Leaf::Done(id)) => routes.coordinators[id].routes(),
                     other => other.children(),
                 };
                 stack.push((step, true));

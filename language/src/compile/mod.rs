@@ -1,8 +1,11 @@
 //! From a checked definition to each node's plan.
 //!
-//! `routes` flattens the statechart into coordinators and the steps between them, `placement` gives each
-//! coordinator a node, `liveness` says what each edge must carry, and `plans` cuts out each node's part.
+//! `arbiters` says which states need coordinating together, `routes` flattens the statechart into
+//! coordinators and the steps between them, `placement` gives each coordinator a node, `liveness` says
+//! what each edge must carry, and `plans` cuts out each node's part.
 
+mod arbiters;
+mod coordinators;
 mod explanation;
 mod liveness;
 mod placement;
@@ -11,9 +14,11 @@ mod routes;
 
 pub use explanation::Explanation;
 
-use crate::check::{Sharing, shared_variables};
-use crate::definition::{Definition, Kind};
+use crate::Checked;
+use crate::analysis::Analysis;
+use crate::definition::Definition;
 use crate::tables::Plan;
+use arbiters::Needs;
 use placement::Placement;
 use routes::Routes;
 use sha2::{Digest, Sha256};
@@ -29,45 +34,31 @@ pub struct Compiled {
 }
 
 /// The whole service before it is cut up.
-struct Network {
-    definition: Definition,
-    sharing: Vec<Sharing>,
+struct Network<'a> {
+    analysis: &'a Analysis,
+    definition: &'a Definition,
     routes: Routes,
     placement: Placement,
 }
 
-impl Network {
-    fn new(written: &Definition, wrapper_node: &str) -> Self {
-        // Found before wrapping: a basic state evaluates its templates on entry, ahead of its own rules.
-        let sharing = shared_variables(written);
-        let mut definition = written.clone();
-        let mut wrapped = BTreeMap::new();
-        for (id, state) in written.states.iter().enumerate() {
-            if state.has_rules() && !matches!(state.kind, Kind::Scope { .. }) {
-                wrapped.insert(id, definition.wrap(id));
-            }
-        }
-        let with_inner = |mut sharing: Sharing| {
-            let inner = sharing.users.iter().chain([&sharing.scope]).filter_map(|user| wrapped.get(user).copied());
-            let inner: Vec<_> = inner.filter(|inner| definition.own_uses(*inner).touches(&sharing.variable)).collect();
-            sharing.users.extend(inner);
-            sharing
-        };
-        let sharing: Vec<Sharing> = sharing.into_iter().map(with_inner).collect();
-        let routes = Routes::new(&definition, &sharing);
-        let placement = Placement::new(&definition, &sharing, &routes, wrapper_node);
-        Self { definition, sharing, routes, placement }
+impl<'a> Network<'a> {
+    fn new(checked: &'a Checked, wrapper_node: &str) -> Self {
+        let analysis = &*checked.analysis;
+        let needs = Needs::new(analysis);
+        let routes = Routes::new(analysis, &needs);
+        let placement = Placement::new(analysis, &needs, &routes, wrapper_node);
+        Self { analysis, definition: &analysis.definition, routes, placement }
     }
 }
 
-pub fn compile(definition: &Definition, wrapper_node: &str, version: u32) -> Compiled {
-    let mut plans = plans::cut(&Network::new(definition, wrapper_node), wrapper_node, version);
+pub fn compile(checked: &Checked, wrapper_node: &str, version: u32) -> Compiled {
+    let mut plans = plans::cut(&Network::new(checked, wrapper_node), wrapper_node, version);
     let digest = plans.values().fold(Sha256::new(), |digest, plan| digest.chain_update(plan.encode())).finalize();
     let deployment: String = digest[..12].iter().map(|byte| format!("{byte:02x}")).collect();
     plans.values_mut().for_each(|plan| plan.deployment.clone_from(&deployment));
     Compiled { deployment, plans }
 }
 
-pub fn explain(definition: &Definition, wrapper_node: &str) -> Explanation {
-    Explanation::new(&Network::new(definition, wrapper_node))
+pub fn explain(checked: &Checked, wrapper_node: &str) -> Explanation {
+    Explanation::new(&Network::new(checked, wrapper_node))
 }

@@ -1,46 +1,46 @@
 //! Gives each coordinator a node.
 //!
-//! A call is coordinated by its provider, and signals and rules by the wrapper's node. The rest stays
-//! with a predecessor. Coordinators that a decision reads together are put on one node, their arbiter,
-//! which then asks the providers to do the work.
+//! A call is coordinated by its provider, and signals and rules by the wrapper's node. An owner goes with
+//! the first call inside it, and the rest stay with a predecessor. Each group is put on one node, its
+//! arbiter, which then asks the providers to do the work.
 
+use super::arbiters::{Group, Needs, needing_wrapper};
 use super::routes::Routes;
-use crate::check::Sharing;
-use crate::definition::{Definition, ROOT, StateId};
+use crate::analysis::Analysis;
+use crate::definition::StateId;
 use crate::tables::Work;
 use std::collections::{BTreeMap, BTreeSet, VecDeque};
 
+type Nodes = BTreeMap<StateId, String>;
+
 pub(super) struct Placement {
-    pub nodes: BTreeMap<StateId, String>,
+    pub nodes: Nodes,
     pub arbiters: Vec<Group>,
 }
 
-/// Coordinators that must share a node.
-#[derive(Default)]
-pub(super) struct Group {
-    pub members: BTreeSet<StateId>,
-    pub reasons: Vec<String>,
-}
-
 impl Placement {
-    pub fn new(definition: &Definition, sharing: &[Sharing], routes: &Routes, wrapper_node: &str) -> Self {
-        let needs_wrapper = |id: &StateId| {
-            *id == ROOT
-                || definition.states[*id].has_rules()
-                || matches!(routes.coordinators[id].work, Work::Receive { .. })
-        };
-        let mut nodes = BTreeMap::new();
+    pub fn new(analysis: &Analysis, needs: &Needs, routes: &Routes, wrapper_node: &str) -> Self {
+        let at_wrapper = needing_wrapper(analysis, needs);
+        let mut nodes = Nodes::new();
         for (id, coordinator) in &routes.coordinators {
             match &coordinator.work {
                 Work::Call { provider, .. } => nodes.insert(*id, provider.clone()),
-                _ if needs_wrapper(id) => nodes.insert(*id, wrapper_node.to_owned()),
+                _ if at_wrapper.contains(id) => nodes.insert(*id, wrapper_node.to_owned()),
                 _ => None,
             };
         }
-        let arbiters = merge(sharing.iter().map(|sharing| keeper_group(definition, routes, sharing)));
+        for id in routes.coordinators.keys().filter(|id| routes.is_owner(**id)) {
+            if let Some(provider) = first_provider(routes, *id) {
+                nodes.entry(*id).or_insert_with(|| provider.to_owned());
+            }
+        }
+        let mut unbound = nodes.clone();
+        follow_predecessors(routes, wrapper_node, &mut unbound);
+        let arbiters = merge(&needs.groups, routes);
         for group in &arbiters {
-            let node = if group.members.iter().any(needs_wrapper) { None } else { busiest(group, &nodes) };
-            let node = node.unwrap_or_else(|| wrapper_node.to_owned());
+            let node = busiest(group, &nodes, wrapper_node).or_else(|| busiest(group, &unbound, wrapper_node));
+            let node =
+                node.filter(|_| group.members.is_disjoint(&at_wrapper)).unwrap_or_else(|| wrapper_node.to_owned());
             nodes.extend(group.members.iter().map(|member| (*member, node.clone())));
         }
         follow_predecessors(routes, wrapper_node, &mut nodes);
@@ -51,44 +51,54 @@ impl Placement {
     }
 }
 
-/// A shared variable's keeper, its users, and the owners between them, who may discard their writes.
-fn keeper_group(definition: &Definition, routes: &Routes, sharing: &Sharing) -> Group {
-    let mut members = BTreeSet::from([sharing.scope]);
-    for user in &sharing.users {
-        members.insert(*user);
-        let between = definition.ancestors(*user).take_while(|outer| *outer != sharing.scope);
-        members.extend(between.filter(|outer| routes.is_owner(*outer)));
+/// The provider of the first call that an owner's body can get to.
+fn first_provider(routes: &Routes, owner: StateId) -> Option<&str> {
+    let Work::Own(own) = &routes.coordinators[&owner].work else { return None };
+    let mut seen = BTreeSet::from([owner]);
+    let mut queue = VecDeque::from([own.body]);
+    while let Some(route) = queue.pop_front() {
+        for id in routes.successors(route).into_iter().filter(|id| seen.insert(*id)) {
+            match &routes.coordinators[&id].work {
+                Work::Call { provider, .. } => return Some(provider),
+                _ => queue.extend(routes.coordinators[&id].routes()),
+            }
+        }
     }
-    members.retain(|member| routes.coordinators.contains_key(member));
-    Group { members, reasons: vec![format!("they share the variable `{}`", sharing.variable)] }
+    None
 }
 
 /// Unites the groups that have a member in common.
-fn merge(groups: impl Iterator<Item = Group>) -> Vec<Group> {
+fn merge(groups: &[Group], routes: &Routes) -> Vec<Group> {
     let mut merged: Vec<Group> = Vec::new();
-    for group in groups.filter(|group| !group.members.is_empty()) {
+    for group in groups {
+        let members: BTreeSet<StateId> =
+            group.members.iter().copied().filter(|id| routes.coordinators.contains_key(id)).collect();
+        if members.len() < 2 {
+            continue;
+        }
         let mut whole = Group::default();
-        let overlapping = merged.extract_if(.., |other| !other.members.is_disjoint(&group.members));
-        for part in overlapping.collect::<Vec<_>>().into_iter().chain([group]) {
+        let overlapping: Vec<Group> = merged.extract_if(.., |other| !other.members.is_disjoint(&members)).collect();
+        for part in overlapping.into_iter().chain([Group { members, reasons: group.reasons.clone() }]) {
             whole.members.extend(part.members);
             whole.reasons.extend(part.reasons);
         }
+        whole.reasons.dedup();
         merged.push(whole);
     }
     merged
 }
 
-/// The node that already has most of the group, so that the fewest calls become remote.
-fn busiest(group: &Group, nodes: &BTreeMap<StateId, String>) -> Option<String> {
+/// The provider that already has most of the group, so that the fewest calls become remote.
+fn busiest(group: &Group, nodes: &Nodes, wrapper_node: &str) -> Option<String> {
     let mut counts = BTreeMap::<&String, usize>::new();
     for node in group.members.iter().filter_map(|member| nodes.get(member)) {
         *counts.entry(node).or_default() += 1;
     }
-    counts.into_iter().rev().max_by_key(|(_, count)| *count).map(|(node, _)| node.clone())
+    counts.into_iter().rev().max_by_key(|(node, count)| (*count, *node != wrapper_node)).map(|(node, _)| node.clone())
 }
 
 /// Spreads providers' nodes to their unplaced successors, so that the flow does not need the wrapper's.
-fn follow_predecessors(routes: &Routes, wrapper_node: &str, nodes: &mut BTreeMap<StateId, String>) {
+fn follow_predecessors(routes: &Routes, wrapper_node: &str, nodes: &mut Nodes) {
     let mut queue: VecDeque<StateId> =
         nodes.iter().filter(|(_, node)| *node != wrapper_node).map(|(id, _)| *id).collect();
     while let Some(id) = queue.pop_front() {

@@ -4,10 +4,10 @@ use super::Network;
 use super::liveness::Liveness;
 use super::routes::Leaf;
 use crate::definition::{Kind, ROOT, StateId};
-use crate::tables::{Action, Coordinator, CoordinatorId, Front, Plan, Port, Recipient, Step, StepId, Work};
+use crate::tables::{CoordinatorId, Front, Plan, Port, Recipient, SplitMode, Step, StepId, Trigger, Work};
 use std::collections::{BTreeMap, BTreeSet};
 
-impl Network {
+impl Network<'_> {
     pub fn node(&self, id: StateId) -> &str {
         &self.placement.nodes[&id]
     }
@@ -20,7 +20,7 @@ impl Network {
     /// The coordinators that a leaf notifies, by node.
     pub fn recipients(&self, leaf: Leaf) -> BTreeMap<&str, Vec<StateId>> {
         let ids = match leaf {
-            Leaf::Start(id) | Leaf::Done(id) => BTreeSet::from([id]),
+            Leaf::Start(id, _) | Leaf::Done(id) => BTreeSet::from([id]),
             Leaf::Meet { route, .. } => self.routes.successors(route),
         };
         let mut by_node = BTreeMap::<_, Vec<_>>::new();
@@ -42,13 +42,7 @@ impl Network {
             let mut outside: Vec<(&str, &str)> = coordinator.routes().into_iter().flat_map(towards).collect();
             match &coordinator.work {
                 Work::Call { provider, .. } => outside.extend([(node, provider.as_str()), (provider.as_str(), node)]),
-                Work::Own(owner) => {
-                    let runs = owner.rules.iter().flat_map(|rule| &rule.actions).filter_map(|action| match action {
-                        Action::Run(step) => Some(*step),
-                        _ => None,
-                    });
-                    links.entry(id).or_default().extend(runs.chain([owner.body]).flat_map(towards));
-                }
+                Work::Own(owner) => links.entry(id).or_default().extend(owner.inner_routes().flat_map(towards)),
                 _ => {}
             }
             // A fault goes to the nearest owner.
@@ -88,8 +82,10 @@ pub(super) fn cut(network: &Network, wrapper_node: &str, version: u32) -> BTreeM
 
 fn front(network: &Network, nodes: &BTreeSet<&str>) -> Front {
     let definition = &network.definition;
-    let buffered = definition.states.iter().filter_map(|state| match &state.kind {
-        Kind::Receive { signal, buffered: true } => Some(signal.clone()),
+    let buffered = definition.states.iter().filter_map(|state| match (&state.kind, &state.trigger) {
+        (Kind::Receive { signal: name, buffered: true }, _) | (_, Some(Trigger::Signal { name, buffered: true })) => {
+            Some(name.clone())
+        }
         _ => None,
     });
     Front {
@@ -108,7 +104,7 @@ enum Role {
 }
 
 struct Cutter<'a> {
-    network: &'a Network,
+    network: &'a Network<'a>,
     liveness: &'a Liveness<'a>,
     node: &'a str,
     plan: Plan,
@@ -119,28 +115,34 @@ impl Cutter<'_> {
     fn coordinators(&mut self) {
         let (network, node) = (self.network, self.node);
         for (&id, coordinator) in network.routes.coordinators.iter().filter(|(id, _)| network.node(**id) == node) {
-            let mut work = coordinator.work.clone();
-            if let Work::Own(owner) = &mut work {
-                owner.body = self.copy(owner.body, Role::Sender);
-                for action in owner.rules.iter_mut().flat_map(|rule| &mut rule.actions) {
-                    if let Action::Goto(step) | Action::Run(step) = action {
-                        *step = self.copy(*step, Role::Sender);
-                    }
-                }
+            let mut coordinator = coordinator.clone();
+            coordinator.keep = self.liveness.kept(id).into_iter().map(str::to_owned).collect();
+            if let Work::Own(owner) = &mut coordinator.work
+                && owner.each.is_some()
+            {
+                let seed = self.liveness.seed(id, owner);
+                owner.each.iter_mut().for_each(|each| each.seed.clone_from(&seed));
             }
-            let keep = self.liveness.kept(id).into_iter().map(str::to_owned).collect();
-            let route = self.copy(coordinator.route, Role::Sender);
-            self.plan
-                .coordinators
-                .insert(id as CoordinatorId, Coordinator { state: coordinator.state.clone(), work, keep, route });
+            // States that can never run have no coordinator.
+            for named in
+                [&mut coordinator.wakes, &mut coordinator.cancels, &mut coordinator.completes, &mut coordinator.closes]
+            {
+                named.retain(|other| network.routes.coordinators.contains_key(&(*other as StateId)));
+            }
+            coordinator.renumber_routes(|step| self.copy(step, Role::Sender));
+            coordinator
+                .watch
+                .iter()
+                .for_each(|watch| self.plan.watches.entry(*watch).or_default().push(id as CoordinatorId));
+            self.plan.coordinators.insert(id as CoordinatorId, coordinator);
         }
     }
 
     fn joins(&mut self) {
-        for (scope, route) in self.network.routes.joins() {
+        for (join, route) in self.network.routes.joins() {
             if self.network.reaches(route, self.node) {
                 let route = self.copy(route, Role::JoinHolder);
-                self.plan.joins.insert(scope as CoordinatorId, route);
+                self.plan.joins.insert(join, route);
             }
         }
     }
@@ -159,8 +161,11 @@ impl Cutter<'_> {
             scope.tells.extend((from == node).then(|| to.to_owned()));
             scope.hears.extend((to == node).then(|| from.to_owned()));
         }
-        let kept_here = self.network.sharing.iter().filter(|sharing| sharing.scope == owner && owner_node == node);
+        let kept_here =
+            self.network.analysis.sharing.iter().filter(|sharing| sharing.scope == owner && owner_node == node);
         scope.shared = kept_here.map(|sharing| sharing.variable.clone()).collect();
+        let copied = self.network.analysis.sharing.iter().filter(|sharing| sharing.copies.contains(&owner));
+        scope.private = copied.map(|sharing| sharing.variable.clone()).collect();
     }
 
     fn copy(&mut self, id: StepId, role: Role) -> StepId {
@@ -179,7 +184,7 @@ impl Cutter<'_> {
             Step::Split(split) => {
                 let mut split = split.clone();
                 for arm in &mut split.arms {
-                    if pruned(arm.then) {
+                    if pruned(arm.then) && split.mode == SplitMode::Xor {
                         arm.set.clear();
                     }
                     arm.then = self.copy(arm.then, role);
@@ -193,10 +198,10 @@ impl Cutter<'_> {
     }
 
     fn recipients(&self, leaf: Leaf, role: Role) -> Vec<Recipient> {
-        let (to, port) = match leaf {
-            Leaf::Start(id) => (id, Port::Start),
-            Leaf::Meet { scope: id, .. } => (id, Port::Meet),
-            Leaf::Done(id) => (id, Port::Done),
+        let port = match leaf {
+            Leaf::Start(_, queue) => Port::Edge(queue),
+            Leaf::Meet { .. } => Port::Meet,
+            Leaf::Done(_) => Port::Done,
         };
         let mut recipients = Vec::new();
         for (node, ids) in self.network.recipients(leaf) {
@@ -206,7 +211,7 @@ impl Cutter<'_> {
                 Role::JoinHolder => continue,
             };
             let carry = self.liveness.carried(leaf, node);
-            recipients.push(Recipient { node: node.into(), to: to as CoordinatorId, port, states, carry });
+            recipients.push(Recipient { node: node.into(), to: leaf.address(), port, states, carry });
         }
         recipients
     }

@@ -1,9 +1,11 @@
 //! Flattens a statechart. Scopes without an owner and empty states get no coordinator: what they
 //! decide becomes part of the routes that pass through them, so they cost no notification.
 
-use crate::check::Sharing;
+use super::arbiters::Needs;
+use crate::analysis::Analysis;
 use crate::definition::{self, Definition, Kind, ROOT, StateId, Target};
-use crate::tables::{Action, Arm, Coordinator, CoordinatorId, Owner, Rule, Split, Step, StepId, Work};
+use crate::net::possible_transitions;
+use crate::tables::{Arm, Coordinator, CoordinatorId, QueueId, Split, Step, StepId, Work};
 use std::collections::{BTreeMap, BTreeSet};
 
 /// Past these a routing state gets a coordinator after all, which keeps the tables small.
@@ -12,14 +14,35 @@ const MAX_HEIGHT: usize = 32;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub(super) enum Leaf {
-    Start(StateId),
-    /// The end of a region of a parallel state, and the route that follows its join.
+    Start(StateId, QueueId),
+    /// Where threads meet, and the route that follows: the end of one of a scope's regions, or else an
+    /// OR-join that its split has told how many to expect.
     Meet {
-        scope: StateId,
-        region: usize,
+        state: StateId,
+        region: Option<usize>,
         route: StepId,
     },
     Done(StateId),
+}
+
+impl Leaf {
+    pub fn state(self) -> StateId {
+        let (Self::Start(state, _) | Self::Meet { state, .. } | Self::Done(state)) = self;
+        state
+    }
+
+    /// The coordinator or the join that it names.
+    pub fn address(self) -> CoordinatorId {
+        match self {
+            Self::Meet { state, region: None, .. } => counted_join(state),
+            other => other.state() as CoordinatorId,
+        }
+    }
+}
+
+/// A state can be both an OR-join and a parallel state, so the two joins have different numbers.
+fn counted_join(state: StateId) -> CoordinatorId {
+    state as CoordinatorId | 1 << 31
 }
 
 pub(super) struct Routes {
@@ -32,12 +55,11 @@ pub(super) struct Routes {
 }
 
 impl Routes {
-    pub fn new(definition: &Definition, sharing: &[Sharing]) -> Self {
-        let supervised = (0..definition.states.len()).filter(|id| definition.states[*id].has_rules());
+    pub fn new(analysis: &Analysis, needs: &Needs) -> Self {
         let mut builder = Builder {
-            definition,
-            owned: supervised.chain(sharing.iter().map(|sharing| sharing.scope)).chain([ROOT]).collect(),
-            pinned: sharing.iter().flat_map(|sharing| sharing.users.iter().copied()).collect(),
+            analysis,
+            needs,
+            definition: &analysis.definition,
             routes: Self { steps: Vec::new(), coordinators: BTreeMap::new(), leaves: Vec::new() },
             sizes: Vec::new(),
             built: BTreeMap::new(),
@@ -58,21 +80,21 @@ impl Routes {
         let mut successors = BTreeSet::new();
         for leaf in &self.leaves[step] {
             match *leaf {
-                Leaf::Start(id) | Leaf::Done(id) => drop(successors.insert(id)),
+                Leaf::Start(id, _) | Leaf::Done(id) => successors.extend([id]),
                 Leaf::Meet { route, .. } => successors.extend(self.successors(route)),
             }
         }
         successors
     }
 
-    /// Each parallel state that a coordinator's route can get to the end of, with the route after its join.
-    pub fn joins(&self) -> BTreeMap<StateId, StepId> {
+    /// Each join that a coordinator's route can get to, with the route after it.
+    pub fn joins(&self) -> BTreeMap<CoordinatorId, StepId> {
         let mut joins = BTreeMap::new();
         let mut routes: Vec<StepId> = self.coordinators.values().flat_map(Coordinator::routes).collect();
         while let Some(step) = routes.pop() {
             for leaf in &self.leaves[step] {
-                if let Leaf::Meet { scope, route, .. } = *leaf
-                    && joins.insert(scope, route).is_none()
+                if let Leaf::Meet { route, .. } = *leaf
+                    && joins.insert(leaf.address(), route).is_none()
                 {
                     routes.push(route);
                 }
@@ -89,15 +111,15 @@ impl Routes {
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 enum Part {
     Enter,
+    Joined,
     End,
     Leave,
 }
 
-struct Builder<'a> {
-    definition: &'a Definition,
-    owned: BTreeSet<StateId>,
-    /// States that must be evaluated on one node, and so need a coordinator.
-    pinned: BTreeSet<StateId>,
+pub(super) struct Builder<'a> {
+    pub analysis: &'a Analysis,
+    pub needs: &'a Needs,
+    pub definition: &'a Definition,
     routes: Routes,
     /// For each step, its number of paths and its height.
     sizes: Vec<(usize, usize)>,
@@ -136,39 +158,51 @@ impl Builder<'_> {
         *self.built.entry((part, id)).or_insert(step)
     }
 
-    fn notify(&mut self, id: StateId) -> StepId {
+    fn notify(&mut self, id: StateId, queue: QueueId) -> StepId {
         self.wanted.push(id);
-        self.add(Step::Notify(Leaf::Start(id)))
+        self.add(Step::Notify(Leaf::Start(id, queue)))
     }
 
-    fn enter(&mut self, id: StateId) -> StepId {
-        self.once(Part::Enter, id, |this| match this.definition.states[id].kind {
-            Kind::Scope { .. } if !this.owned.contains(&id) => this.body(id),
-            Kind::Empty => this.pass(id),
-            _ => this.notify(id),
-        })
+    pub fn is_counted_join(&self, id: StateId) -> bool {
+        self.needs.counted.values().any(|join| *join == id)
     }
 
-    fn body(&mut self, scope: StateId) -> StepId {
+    pub fn enter(&mut self, id: StateId, queue: QueueId) -> StepId {
+        match self.definition.states[id].kind {
+            Kind::Scope { .. } if !self.needs.owned.contains(&id) => self.once(Part::Enter, id, |this| this.body(id)),
+            Kind::Empty | Kind::Pass if !self.needs.pinned.contains(&id) => {
+                self.once(Part::Enter, id, |this| this.pass(id))
+            }
+            _ => self.notify(id, queue),
+        }
+    }
+
+    fn has_threads(&self, scope: StateId) -> bool {
         let regions = self.definition.states[scope].regions();
-        let branches: Vec<StepId> = regions.iter().map(|region| self.enter(region.start)).collect();
-        match branches[..] {
-            [only] => only,
-            _ => self.add(Step::Fork { scope: scope as CoordinatorId, branches }),
+        regions.len() > 1 || regions.iter().any(|region| self.analysis.net(region).has_threads())
+    }
+
+    pub fn body(&mut self, scope: StateId) -> StepId {
+        let (analysis, regions) = (self.analysis, self.definition.states[scope].regions());
+        let start =
+            |region: &definition::Region| self.enter(region.start, analysis.net(region).queue(None, region.start));
+        let branches: Vec<StepId> = regions.iter().map(start).collect();
+        if self.has_threads(scope) {
+            self.add(Step::Fork { scope: scope as CoordinatorId, branches })
+        } else {
+            branches[0]
         }
     }
 
     /// Where a thread goes at the end of one of the scope's regions.
     fn end(&mut self, scope: StateId, region: usize) -> StepId {
-        let route =
-            self.once(
-                Part::End,
-                scope,
-                |this| if this.owned.contains(&scope) { this.done(scope) } else { this.pass(scope) },
-            );
-        match self.definition.states[scope].regions() {
-            [_] => route,
-            _ => self.add(Step::Notify(Leaf::Meet { scope, region, route })),
+        let onward =
+            |this: &mut Self| if this.needs.owned.contains(&scope) { this.done(scope) } else { this.pass(scope) };
+        let route = self.once(Part::End, scope, onward);
+        if self.has_threads(scope) {
+            self.add(Step::Notify(Leaf::Meet { state: scope, region: Some(region), route }))
+        } else {
+            route
         }
     }
 
@@ -178,68 +212,59 @@ impl Builder<'_> {
 
     /// Leaves a state that has no work of its own, within the current route if possible.
     fn pass(&mut self, id: StateId) -> StepId {
-        if self.pinned.contains(&id) || self.passing.contains(&id) || self.passing.len() >= MAX_HEIGHT {
-            return self.notify(id);
+        if !self.needs.pinned.contains(&id) && !self.passing.contains(&id) && self.passing.len() < MAX_HEIGHT {
+            let step = self.leave(id);
+            let (paths, height) = self.sizes[step];
+            if paths <= MAX_PATHS && height <= MAX_HEIGHT {
+                return step;
+            }
         }
-        let step = self.leave(id);
-        let (paths, height) = self.sizes[step];
-        if paths > MAX_PATHS || height > MAX_HEIGHT { self.notify(id) } else { step }
+        self.notify(id, id as QueueId)
     }
 
-    fn leave(&mut self, id: StateId) -> StepId {
+    pub fn leave(&mut self, id: StateId) -> StepId {
         self.once(Part::Leave, id, |this| {
             let state = &this.definition.states[id];
             this.passing.push(id);
             let arm = |next: &definition::Transition| Arm {
                 when: next.when.clone(),
+                otherwise: next.otherwise,
                 set: next.set.clone(),
+                threads: next.threads,
                 then: this.follow(id, next.to),
             };
-            let arms = state.next.iter().map(arm).collect();
+            let arms = possible_transitions(state).0.iter().map(arm).collect();
             this.passing.pop();
             let result = match &state.kind {
                 Kind::Scope { result, .. } => result.clone(),
-                Kind::Empty => Some(Default::default()),
+                Kind::Empty | Kind::Place => Some(Default::default()),
                 _ => None,
             };
-            this.add(Step::Split(Split { state: state.name.text.clone(), result, store: state.store.clone(), arms }))
+            let opens = this.needs.counted.get(&id).map(|join| counted_join(*join));
+            this.add(Step::Split(Split {
+                state: state.name.text.clone(),
+                result,
+                store: state.store.clone(),
+                mode: state.split,
+                arms,
+                opens,
+            }))
         })
     }
 
-    fn follow(&mut self, from: StateId, target: Target) -> StepId {
-        let state = &self.definition.states[from];
-        match (target, state.parent) {
-            (Target::State(id), _) => self.enter(id),
-            (_, None) => self.add(Step::Finish(self.definition.output.clone())),
-            (_, Some(owner)) if state.inline => self.done(owner),
-            (_, Some(scope)) => self.end(scope, state.region),
+    pub fn follow(&mut self, from: StateId, target: Target) -> StepId {
+        let (state, net) = (&self.definition.states[from], self.analysis.place_of(from).map(|(net, _)| net));
+        match (target, state.parent, net) {
+            (Target::State(id), ..) if self.is_counted_join(id) => {
+                let route = self.once(Part::Joined, id, |this| this.enter(id, id as QueueId));
+                self.add(Step::Notify(Leaf::Meet { state: id, region: None, route }))
+            }
+            (Target::State(id), _, Some(net)) => self.enter(id, net.queue(Some(from), id)),
+            (_, None, _) => self.add(Step::Finish(self.definition.output.clone())),
+            (_, Some(owner), None) => self.done(owner),
+            // Straight to the owner, which sweeps up the other threads.
+            (Target::Exit, Some(owner), Some(net)) if net.exits_early() => self.done(owner),
+            (_, Some(scope), _) => self.end(scope, state.region),
         }
-    }
-
-    fn coordinator(&mut self, id: StateId) -> Coordinator {
-        let state = &self.definition.states[id];
-        let work = match state.kind.clone() {
-            Kind::Scope { .. } if self.owned.contains(&id) => Work::Own(Owner {
-                body: self.body(id),
-                rules: state.rules.iter().map(|rule| self.rule(id, rule)).collect(),
-                timeout: state.timeout,
-            }),
-            Kind::Empty | Kind::Scope { .. } => Work::Nothing,
-            Kind::Call(call) => Work::Call { provider: call.node, service: call.service, request: call.request },
-            Kind::Wait(pause) => Work::Wait(pause),
-            Kind::Receive { signal, buffered } => Work::Receive { signal, buffered },
-            Kind::Set(assignments) => Work::Set(assignments),
-            Kind::Fail(fault) => Work::Fail(fault),
-        };
-        Coordinator { state: state.name.text.clone(), work, keep: BTreeSet::new(), route: self.leave(id) }
-    }
-
-    fn rule(&mut self, owner: StateId, rule: &definition::Rule) -> Rule {
-        let action = |action: &definition::Action| match action {
-            definition::Action::Goto(target) => Action::Goto(self.follow(owner, *target)),
-            definition::Action::Set(assignments) => Action::Set(assignments.clone()),
-            definition::Action::Run(inline) => Action::Run(self.enter(*inline)),
-        };
-        Rule { event: rule.event.clone(), when: rule.when.clone(), actions: rule.actions.iter().map(action).collect() }
     }
 }

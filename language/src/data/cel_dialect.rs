@@ -172,18 +172,18 @@ pub(super) struct Unsupported {
     pub word: String,
 }
 
-/// Rewrites a parsed expression into this dialect, and lists the variables that it reads.
-pub(super) fn adapt(tree: &mut IdedExpr) -> Result<Vec<String>, Unsupported> {
+/// Rewrites a parsed expression into this dialect, and lists what it reads: each a variable, then fields in it.
+pub(super) fn adapt(tree: &mut IdedExpr) -> Result<Vec<Vec<String>>, Unsupported> {
     let mut adapter = Adapter::default();
     adapter.visit(tree, 0)?;
     // `list` and `map` make good variable names, so they mean types only beside `type(…)`.
     let is_type = |name: &String| adapter.compares_types && TYPE_NAMES.contains(&name.as_str());
-    Ok(adapter.reads.iter().filter(|name| !is_type(name)).cloned().collect())
+    Ok(adapter.reads.iter().filter(|path| !is_type(&path[0])).cloned().collect())
 }
 
 #[derive(Default)]
 struct Adapter {
-    reads: BTreeSet<String>,
+    reads: BTreeSet<Vec<String>>,
     bound: Vec<String>,
     compares_types: bool,
 }
@@ -192,15 +192,21 @@ impl Adapter {
     fn visit(&mut self, tree: &mut IdedExpr, depth: usize) -> Result<(), Unsupported> {
         let refuse =
             |message: &str, hint: &str| Unsupported { message: message.into(), hint: hint.into(), word: "".into() };
+        let too_deep = || refuse("the expression is nested too deeply", "compute its parts in `set` states");
         if depth > MAX_TREE_DEPTH {
-            return Err(refuse("the expression is nested too deeply", "compute its parts in `set` states"));
+            return Err(too_deep());
         }
         let depth = depth + 1;
+        if let Some(path) = field_path(tree).filter(|path| path.len() + depth <= MAX_TREE_DEPTH) {
+            if !self.bound.contains(&path[0]) {
+                self.reads.insert(path);
+            }
+            return Ok(());
+        }
         match &mut tree.expr {
             Expr::Unspecified | Expr::Literal(_) => {}
             Expr::Struct(_) => return Err(refuse("there are no message types", "write a map, as in `{'a': 1}`")),
-            Expr::Ident(name) if self.bound.contains(name) => {}
-            Expr::Ident(name) => drop(self.reads.insert(name.clone())),
+            Expr::Ident(_) => return Err(too_deep()),
             Expr::Select(select) => self.visit(&mut select.operand, depth)?,
             Expr::Call(call) => self.call(call, depth)?,
             Expr::List(list) => list.elements.iter_mut().try_for_each(|element| self.visit(element, depth))?,
@@ -269,4 +275,17 @@ fn is_declared(name: &str, as_method: bool) -> bool {
     let target = as_method.then(|| Box::new(IdedExpr { id: 0, expr: Expr::List(Default::default()) }));
     let probe = IdedExpr { id: 0, expr: Expr::Call(CallExpr { func_name: name.into(), target, args: Vec::new() }) };
     !matches!(context().resolve(&probe), Err(ExecutionError::UndeclaredReference(_)))
+}
+
+/// `a.b.c` as its three names.
+fn field_path(mut tree: &IdedExpr) -> Option<Vec<String>> {
+    let mut path = Vec::new();
+    while let Expr::Select(select) = &tree.expr {
+        path.push(select.field.clone());
+        tree = &select.operand;
+    }
+    let Expr::Ident(variable) = &tree.expr else { return None };
+    path.push(variable.clone());
+    path.reverse();
+    Some(path)
 }

@@ -17,6 +17,7 @@ struct Parsed {
     source: String,
     tree: IdedExpr,
     reads: Vec<String>,
+    paths: Vec<Vec<String>>,
 }
 
 #[derive(Debug, thiserror::Error)]
@@ -76,21 +77,28 @@ impl Expression {
             }
             Err(_) => return Err(error("this is not a CEL expression".into(), syntax_hint(source), whole)),
         };
-        let reads = cel_dialect::adapt(&mut tree).map_err(|problem| {
+        let paths = cel_dialect::adapt(&mut tree).map_err(|problem| {
             let range = find_word(source, &problem.word).map_or(whole, |at| at..at + problem.word.len());
             error(problem.message, &problem.hint, range)
         })?;
-        Ok(Self(Arc::new(Parsed { source: source.into(), tree, reads })))
+        let mut reads: Vec<String> = paths.iter().map(|path| path[0].clone()).collect();
+        reads.dedup();
+        Ok(Self(Arc::new(Parsed { source: source.into(), tree, reads, paths })))
     }
 
     pub fn variable(name: &str) -> Self {
         let tree = IdedExpr { id: 0, expr: Expr::Ident(name.into()) };
-        Self(Arc::new(Parsed { source: name.into(), tree, reads: vec![name.into()] }))
+        Self(Arc::new(Parsed { source: name.into(), tree, reads: vec![name.into()], paths: vec![vec![name.into()]] }))
     }
 
     /// The variables that it reads.
     pub fn reads(&self) -> &[String] {
         &self.0.reads
+    }
+
+    /// The parts of them that it reads: each a variable, and then fields in it.
+    pub fn paths(&self) -> &[Vec<String>] {
+        &self.0.paths
     }
 
     fn failed(&self, cause: impl fmt::Display) -> EvaluationError {

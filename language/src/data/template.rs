@@ -73,7 +73,7 @@ impl Template {
         names
     }
 
-    fn each_expression<'a>(&'a self, visit: &mut impl FnMut(&'a Expression)) {
+    pub fn each_expression<'a>(&'a self, visit: &mut impl FnMut(&'a Expression)) {
         match self {
             Self::Literal(_) => {}
             Self::Value(expression) => visit(expression),

@@ -2,6 +2,7 @@
 
 mod read;
 mod read_flow;
+mod read_repetition;
 mod read_rules;
 mod read_state;
 mod uses;
@@ -12,7 +13,7 @@ pub(crate) use uses::Uses;
 
 use crate::data::{Expression, InputSchema, Template};
 use crate::source::{Named, Span};
-use crate::tables::{Assignments, Event, Pause};
+use crate::tables::{Assignments, Bounds, Event, Pause, SplitMode, Trigger};
 
 /// An index into [`Definition::states`].
 pub type StateId = usize;
@@ -44,12 +45,53 @@ pub struct State {
     pub next: Vec<Transition>,
     pub rules: Vec<Rule>,
     pub timeout: Option<u64>,
+    pub split: SplitMode,
+    pub join: Join,
+    /// The siblings that its completion aborts, forces to complete, and closes to new elements.
+    pub cancels: Vec<StateId>,
+    pub completes: Vec<StateId>,
+    pub closes: Vec<StateId>,
+    /// The milestone: a sibling that must be active, or hold a token, for this one to start.
+    pub during: Option<StateId>,
+    pub locks: Vec<Named>,
+    pub each: Option<Each>,
+    /// Tested before each round of the work.
+    pub repeat_while: Option<Expression>,
+    /// Tested after each round.
+    pub repeat_until: Option<Expression>,
+    /// What it waits for before it takes a token from a place. Never as written: lowering moves it here.
+    pub trigger: Option<Trigger>,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub enum Join {
+    #[default]
+    Xor,
+    And,
+    Or,
+    /// The others are absorbed, or else all that could still come are cancelled.
+    First {
+        count: usize,
+        cancels_rest: bool,
+    },
+    Threads(usize),
+}
+
+#[derive(Clone, Debug)]
+pub struct Each {
+    pub items: Template,
+    /// The variable that holds the element.
+    pub item: String,
+    pub bounds: Bounds,
 }
 
 #[derive(Clone, Debug, Default)]
 pub enum Kind {
     #[default]
     Empty,
+    /// Like `Empty`, but hands on the result that it is given. Only lowering makes these.
+    Pass,
+    Place,
     Call(Call),
     /// `states` or `parallel`. Without a `result` it hands on that of its last state.
     Scope {
@@ -86,6 +128,10 @@ pub struct Transition {
     pub to: Target,
     pub when: Option<Expression>,
     pub set: Assignments,
+    /// Taken only if no other is.
+    pub otherwise: bool,
+    /// How many tokens it sends.
+    pub threads: usize,
     pub span: Span,
 }
 
@@ -114,11 +160,15 @@ pub enum Action {
 
 impl Transition {
     pub fn to(to: Target, span: Span) -> Self {
-        Self { to, when: None, set: Assignments::new(), span }
+        Self { to, when: None, set: Assignments::new(), otherwise: false, threads: 1, span }
     }
 }
 
 impl Rule {
+    pub fn inline_states(&self) -> impl Iterator<Item = StateId> {
+        self.actions.iter().filter_map(|action| if let Action::Run(inline) = action { Some(*inline) } else { None })
+    }
+
     /// Whether it ends the state.
     pub fn settles(&self) -> bool {
         self.actions.iter().any(|action| matches!(action, Action::Goto(_)))
@@ -131,6 +181,18 @@ impl State {
             Kind::Scope { regions, .. } => regions,
             _ => &[],
         }
+    }
+
+    pub fn is_scope(&self) -> bool {
+        matches!(self.kind, Kind::Scope { .. })
+    }
+
+    pub fn is_place(&self) -> bool {
+        matches!(self.kind, Kind::Place)
+    }
+
+    pub fn repeats(&self) -> bool {
+        self.repeat_while.is_some() || self.repeat_until.is_some()
     }
 
     /// Whether something can happen to it while it is active.
@@ -160,19 +222,9 @@ impl Definition {
         std::iter::successors(self.states[state].parent, |parent| self.states[*parent].parent)
     }
 
-    /// Turns a state into a scope around a new state that does its work, and returns the new one.
-    /// The outer state keeps the transitions and rules, so both have the name that the user wrote.
-    pub(crate) fn wrap(&mut self, outer: StateId) -> StateId {
-        let inner = self.states.len();
-        let name = self.states[outer].name.clone();
-        let region = Region { name: name.clone(), start: inner, states: vec![inner] };
-        let kind = std::mem::replace(&mut self.states[outer].kind, Kind::Scope { regions: vec![region], result: None });
-        let next = vec![Transition::to(Target::End, name.span)];
-        let state = State { name, parent: Some(outer), kind, next, ..State::default() };
-        for child in state.regions().iter().flat_map(|region| &region.states) {
-            self.states[*child].parent = Some(inner);
-        }
-        self.states.push(state);
-        inner
+    /// The `each` states whose elements a state is part of, innermost first.
+    pub fn enclosing_each(&self, state: StateId) -> impl Iterator<Item = StateId> {
+        let in_body = [state].into_iter().chain(self.ancestors(state)).filter(|inner| !self.states[*inner].inline);
+        in_body.filter_map(|inner| self.states[inner].parent).filter(|outer| self.states[*outer].each.is_some())
     }
 }

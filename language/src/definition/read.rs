@@ -23,40 +23,36 @@ pub mod keys {
         "receive",
         "set",
         "fail",
+        "place",
         "with",
         "start",
         "result",
         "as",
         "next",
+        "split",
+        "join",
+        "cancels",
+        "completes",
+        "closes",
+        "during",
+        "lock",
+        "each",
+        "while",
+        "until",
         "on",
         "timeout",
         "description",
     ];
-    pub const TRANSITION: &[&str] = &["to", "when", "set"];
+    pub const EACH: &[&str] = &["in", "as", "concurrency", "min", "max", "threshold", "rest", "dynamic"];
+    pub const JOIN: &[&str] = &["first", "rest", "threads"];
+    pub const TRANSITION: &[&str] = &["to", "when", "set", "otherwise", "threads"];
     pub const RULE: &[&str] = &["signal", "after", "fault", "when", "to", "do", "description"];
     pub const ACTION: &[&str] = &["goto", "set", "run"];
 
     /// Words of the language that this version refuses by name, rather than as misspellings.
     pub(in crate::definition) const UNSUPPORTED: &[&str] = &[
-        "human",
-        "place",
-        "split",
-        "join",
-        "cancels",
-        "each",
-        "otherwise",
-        "requires",
-        "ensures",
-        "undo",
-        "retry",
-        "instead",
-        "skip",
-        "back",
-        "raise",
-        "rollback",
-        "cancel",
-        "freeze",
-        "redo",
+        "human", "requires", "ensures", "undo", "retry", "instead", "skip", "back", "raise", "rollback", "cancel",
+        "freeze", "redo",
     ];
 }
 

@@ -2,11 +2,11 @@
 
 use super::read::{DefinitionReader, keys};
 use super::{Call, Kind, Region, StateId};
-use crate::data::{Template, format_duration};
+use crate::data::{Template, builtin, format_duration};
 use crate::source::{Fields, Named, Node, Value};
 use crate::tables::Pause;
 
-const KINDS: [&str; 7] = ["call", "states", "parallel", "wait", "receive", "set", "fail"];
+const KINDS: [&str; 8] = ["call", "states", "parallel", "wait", "receive", "set", "fail", "place"];
 /// Keys that only some kinds take.
 const COMPANIONS: [(&str, &[&str]); 3] =
     [("with", &["call"]), ("start", &["states"]), ("result", &["states", "parallel"])];
@@ -21,12 +21,15 @@ impl DefinitionReader<'_> {
                 self.reader.error(format!("`{key}` means nothing in this state"), entry.key_span, hint);
             }
         }
-        self.states[id].kind = kind.and_then(|(key, node)| self.kind(id, key, node, fields)).unwrap_or_default();
+        self.repetition(fields, id);
+        let index = fields.get("each").map(|_| builtin::INDEX);
+        let kind = self.with_reach(index, |this| kind.and_then(|(key, node)| this.kind(id, key, node, fields)));
+        self.states[id].kind = kind.unwrap_or_default();
         self.states[id].store = fields.get("as").and_then(|node| {
             let name = self.reader.text(node, "the name of a variable")?;
             Some(self.variable(name, node.span))
         });
-        self.transitions(fields, id);
+        self.routing(fields, id);
         self.supervision(fields, id);
     }
 
@@ -37,6 +40,7 @@ impl DefinitionReader<'_> {
             "receive" => self.receive(node),
             "set" => Some(Kind::Set(self.assignments(node))),
             "fail" => self.fail(node),
+            "place" => self.reader.flag(node)?.then(|| self.place(fields)),
             _ => {
                 let name = self.states[id].name.clone();
                 let regions = if key == "states" { self.region(name, fields, id) } else { self.parallel(node, id) };
@@ -57,6 +61,15 @@ impl DefinitionReader<'_> {
         let valid = self.reader.check_name(provider, node.span, "a node")
             & self.reader.check_name(service, node.span, "a service");
         valid.then(|| Kind::Call(Call { node: provider.into(), service: service.into(), request, span: node.span }))
+    }
+
+    fn place(&mut self, fields: Fields) -> Kind {
+        let foreign = keys::STATE.iter().filter(|key| !KINDS.contains(key) && !["next", "description"].contains(key));
+        for entry in foreign.filter_map(|key| fields.entry(key)) {
+            let hint = "a place only holds tokens; put it on a state before or after";
+            self.reader.error(format!("a place has no `{}`", entry.key), entry.key_span, hint);
+        }
+        Kind::Place
     }
 
     fn parallel(&mut self, node: &Node, id: StateId) -> Vec<Region> {

@@ -2,7 +2,7 @@
 
 use super::{Action, Definition, Kind, Rule, StateId};
 use crate::data::{Expression, Template, builtin};
-use crate::tables::Assignments;
+use crate::tables::{Assignments, Trigger};
 use std::collections::BTreeSet;
 
 /// Built-in names are left out: nothing assigns them, so they never conflict.
@@ -10,6 +10,8 @@ use std::collections::BTreeSet;
 pub(crate) struct Uses<'a> {
     pub reads: BTreeSet<&'a str>,
     pub writes: BTreeSet<&'a str>,
+    /// What is read in full detail, built-in names included.
+    pub paths: BTreeSet<&'a [String]>,
 }
 
 impl<'a> Uses<'a> {
@@ -20,6 +22,7 @@ impl<'a> Uses<'a> {
     pub fn add(&mut self, other: &Self) {
         self.reads.extend(&other.reads);
         self.writes.extend(&other.writes);
+        self.paths.extend(&other.paths);
     }
 
     /// The variables that one side writes and the other uses.
@@ -28,16 +31,17 @@ impl<'a> Uses<'a> {
         ours.chain(other.writes.intersection(&self.reads)).copied().collect()
     }
 
-    fn read(&mut self, names: impl IntoIterator<Item = &'a str>) {
-        self.reads.extend(names.into_iter().filter(|name| !builtin::ALL.contains(name)));
+    fn expression(&mut self, expression: &'a Expression) {
+        self.reads.extend(expression.reads().iter().map(String::as_str).filter(|name| !builtin::ALL.contains(name)));
+        self.paths.extend(expression.paths().iter().map(Vec::as_slice));
     }
 
     pub fn template(&mut self, template: &'a Template) {
-        self.read(template.reads());
+        template.each_expression(&mut |expression| self.expression(expression));
     }
 
     fn condition(&mut self, condition: &'a Option<Expression>) {
-        self.read(condition.iter().flat_map(Expression::reads).map(String::as_str));
+        condition.iter().for_each(|condition| self.expression(condition));
     }
 
     fn assignments(&mut self, assignments: &'a Assignments) {
@@ -68,7 +72,13 @@ impl Definition {
             Kind::Scope { result: Some(template), .. } | Kind::Fail(template) => uses.template(template),
             Kind::Wait(pause) => uses.template(pause.template()),
             Kind::Set(assignments) => uses.assignments(assignments),
-            Kind::Empty | Kind::Receive { .. } | Kind::Scope { .. } => {}
+            Kind::Empty | Kind::Pass | Kind::Place | Kind::Receive { .. } | Kind::Scope { .. } => {}
+        }
+        if let Some(Trigger::Time(pause)) = &state.trigger {
+            uses.template(pause.template());
+        }
+        if let Some(each) = &state.each {
+            each.bounds.templates().chain([&each.items]).for_each(|template| uses.template(template));
         }
         uses.writes.extend(state.store.as_deref());
         for transition in &state.next {
@@ -79,12 +89,20 @@ impl Definition {
         uses
     }
 
-    /// For each state, its own uses and those of everything inside it.
+    /// For each state of a lowered definition, its own uses and those of everything inside it, as seen
+    /// from outside: what the elements of an `each` write is private to them.
     pub(crate) fn deep_uses(&self) -> Vec<Uses<'_>> {
         let mut deep = vec![Uses::default(); self.states.len()];
         for state in 0..self.states.len() {
-            let own = self.own_uses(state);
-            self.ancestors(state).chain([state]).for_each(|holder| deep[holder].add(&own));
+            let mut uses = self.own_uses(state);
+            for holder in [state].into_iter().chain(self.ancestors(state)) {
+                deep[holder].add(&uses);
+                let outer = self.states[holder].parent.filter(|_| !self.states[holder].inline);
+                if let Some(each) = outer.and_then(|outer| self.states[outer].each.as_ref()) {
+                    uses.writes.clear();
+                    uses.reads.remove(each.item.as_str());
+                }
+            }
         }
         deep
     }

@@ -138,6 +138,17 @@ impl<'a> Reader<'a> {
         }
     }
 
+    /// One of a few words.
+    pub fn choice<T: Copy>(&mut self, node: &Node, choices: &[(&str, T)]) -> Option<T> {
+        let words = || choices.iter().map(|(word, _)| *word);
+        let text = self.text(node, &format!("one of `{}`", words().collect::<Vec<_>>().join("`, `")))?;
+        let found = choices.iter().find(|(word, _)| *word == text);
+        if found.is_none() {
+            self.report(Diagnostic::error(format!("`{text}` is not a choice here"), node.span).suggest(text, words()));
+        }
+        found.map(|(_, value)| *value)
+    }
+
     pub fn flag(&mut self, node: &Node) -> Option<bool> {
         match node.value {
             Value::Bool(flag) => Some(flag),

@@ -190,6 +190,8 @@ impl Builder<'_> {
         let line = self.text[line_start..].lines().next().unwrap_or_default();
         if line.trim_start_matches(' ').starts_with('\t') {
             problem.hint("indent with spaces, not tabs")
+        } else if line.starts_with("```") {
+            problem.hint("remove the Markdown fence")
         } else if line.contains(['\u{a0}', '“', '”', '‘', '’']) {
             problem.hint("this line has curly quotes or no-break spaces; retype them as plain ones")
         } else {

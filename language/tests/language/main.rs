@@ -4,17 +4,17 @@ mod diagnostics;
 mod tables;
 mod values;
 
-use selfserv_language::definition::Definition;
+use selfserv_language::Checked;
 use selfserv_language::source::Source;
 
 /// The rendered diagnostics, and the definition if there is no error.
-fn check(bytes: impl AsRef<[u8]>) -> (Option<Definition>, String) {
+fn check(bytes: impl AsRef<[u8]>) -> (Option<Checked>, String) {
     let source = Source::new("service.yaml", bytes.as_ref());
     let (definition, diagnostics) = selfserv_language::load(&source);
     (definition, diagnostics.render(&source, false))
 }
 
-fn sound(text: impl AsRef<[u8]>) -> Definition {
+fn sound(text: impl AsRef<[u8]>) -> Checked {
     let (definition, report) = check(text);
     definition.unwrap_or_else(|| panic!("{report}"))
 }

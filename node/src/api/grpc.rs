@@ -117,6 +117,15 @@ impl Selfserv for Node {
         instance(Node::signal(self, &request.id, &request.name, request.payload_json.as_bytes()).await)
     }
 
+    async fn add_element(&self, request: Request<api::ElementRequest>) -> Answer<Instance> {
+        let request = request.into_inner();
+        instance(Node::add_element(self, &request.id, &request.state, request.element_json.as_bytes()).await)
+    }
+
+    async fn close_elements(&self, request: Request<api::ElementRequest>) -> Answer<Instance> {
+        instance(Node::close_elements(self, &request.get_ref().id, &request.get_ref().state).await)
+    }
+
     async fn freeze(&self, request: Request<InstanceRequest>) -> Answer<Instance> {
         instance(Node::freeze(self, &request.get_ref().id).await)
     }

@@ -43,6 +43,8 @@ pub(super) fn router(node: Node, grpc: Router) -> Router {
         .route("/v1/instances/{id}", get(instance))
         .route("/v1/instances/{id}/trace", get(trace))
         .route("/v1/instances/{id}/signals/{name}", post(signal))
+        .route("/v1/instances/{id}/states/{state}/elements", post(add_element))
+        .route("/v1/instances/{id}/states/{state}/close", post(close_elements))
         .route("/v1/instances/{id}/freeze", post(freeze))
         .route("/v1/instances/{id}/resume", post(resume))
         .route("/v1/instances/{id}/cancel", post(cancel))
@@ -92,6 +94,18 @@ async fn trace(State(node): State<Node>, Path(id): Path<String>) -> Answer {
 
 async fn signal(State(node): State<Node>, Path((id, name)): Path<(String, String)>, Upload(body): Upload) -> Answer {
     Ok(progress(&node.signal(&id, &name, &body).await?))
+}
+
+async fn add_element(
+    State(node): State<Node>,
+    Path((id, state)): Path<(String, String)>,
+    Upload(body): Upload,
+) -> Answer {
+    Ok(progress(&node.add_element(&id, &state, &body).await?))
+}
+
+async fn close_elements(State(node): State<Node>, Path((id, state)): Path<(String, String)>, _: Upload) -> Answer {
+    Ok(progress(&node.close_elements(&id, &state).await?))
 }
 
 async fn freeze(State(node): State<Node>, Path(id): Path<String>, _: Upload) -> Answer {

@@ -110,6 +110,18 @@ impl Node {
         self.command(id, Command::Signal(Signal { name: name.into(), payload }), Duration::ZERO).await
     }
 
+    /// Adds one element to a running state whose `each` is dynamic.
+    pub async fn add_element(&self, id: &str, state: &str, element: &[u8]) -> Result<Summary, Problem> {
+        let element =
+            json_body("element", element)?.ok_or_else(|| ProblemKind::BadRequest.because("the element is missing"))?;
+        self.command(id, Command::Extend { state: state.into(), element: Some(element) }, Duration::ZERO).await
+    }
+
+    /// Lets no more elements be added. The state completes once those that it has have completed.
+    pub async fn close_elements(&self, id: &str, state: &str) -> Result<Summary, Problem> {
+        self.command(id, Command::Extend { state: state.into(), element: None }, Duration::ZERO).await
+    }
+
     /// The status becomes `frozen` once every reachable node has stopped.
     pub async fn freeze(&self, id: &str) -> Result<Summary, Problem> {
         self.command(id, Command::Freeze, Duration::ZERO).await

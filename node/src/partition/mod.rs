@@ -16,12 +16,12 @@ use bytes::Bytes;
 use instances::Instances;
 use links::Links;
 use prost::Message as _;
-use selfserv_coordinator::{CallOrder, Effect, Outcome, Surroundings, Turn, key};
+use selfserv_coordinator::{CallOrder, Effect, Outcome, Refusal, Surroundings, Turn, key};
 use selfserv_language::tables::Plan;
 use selfserv_proto::flow::{Breakdown, CallId, Envelope, Header, envelope::Message};
 use selfserv_proto::store::{Commit, Parcel, Step};
 use selfserv_proto::trace::Summary;
-use selfserv_wrapper::{Command, Input, Refusal};
+use selfserv_wrapper::{Command, Input};
 use std::collections::{BTreeMap, VecDeque};
 use std::sync::Arc;
 

@@ -13,11 +13,11 @@ use crate::peers::LinkState;
 use crate::problem::{Problem, ProblemKind};
 use crate::storage::{Result, StorageError};
 use bytes::Bytes;
-use selfserv_coordinator::{Outcome, Surroundings};
+use selfserv_coordinator::{Outcome, Refusal, Surroundings};
 use selfserv_language::tables::Plan;
 use selfserv_proto::flow::{CallId, Header};
 use selfserv_proto::trace::Summary;
-use selfserv_wrapper::{Command, Refusal};
+use selfserv_wrapper::Command;
 use std::collections::{BTreeMap, HashMap, VecDeque};
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::{Arc, mpsc};
@@ -215,6 +215,8 @@ impl Worker {
             Ask::Command(command) => Ok(match self.partition.command(instance, command, now)? {
                 Some(Refusal::Full(bound)) => Some(ProblemKind::Overloaded.because(bound)),
                 Some(Refusal::Ending) => Some(ProblemKind::Conflict.because("the instance is ending")),
+                Some(Refusal::Untimely(why)) => Some(ProblemKind::Conflict.because(why)),
+                Some(Refusal::Unknown(what)) => Some(ProblemKind::NotFound.because(what)),
                 None => None,
             }),
             Ask::Start { header, input, keyed } => {

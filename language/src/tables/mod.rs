@@ -3,6 +3,12 @@
 //! Postprocessing tables are stored factored, as a graph of [`Step`]s that coordinators share.
 //! A plan travels and is stored as JSON, so these types are part of the peer and storage formats.
 
+mod entry;
+mod reset_net;
+
+pub use entry::{Entry, Join, QueueId, Slot, Trigger};
+pub use reset_net::{Firing, ResetNet};
+
 use crate::data::{Expression, InputSchema, Template};
 use serde::{Deserialize, Serialize};
 use std::collections::{BTreeMap, BTreeSet};
@@ -32,6 +38,8 @@ pub struct Plan {
     pub joins: BTreeMap<CoordinatorId, StepId>,
     /// The scopes with owners that this node works in.
     pub scopes: BTreeMap<CoordinatorId, Scope>,
+    /// The states of each region that is not known to be free of deadlock.
+    pub watches: BTreeMap<CoordinatorId, Vec<CoordinatorId>>,
     /// A step refers only to earlier ones.
     pub steps: Vec<Step>,
     /// The node's services that the deployment calls.
@@ -56,20 +64,38 @@ pub struct Front {
 #[serde(deny_unknown_fields)]
 pub struct Coordinator {
     pub state: String,
+    pub entry: Entry,
     pub work: Work,
     /// The variables that are still needed once the work has started.
     pub keep: BTreeSet<String>,
     /// How the state is left: a [`Step::Split`].
     pub route: StepId,
+    /// What its completion aborts, forces to complete, and closes. All are on this node, as is `wakes`.
+    pub cancels: Vec<CoordinatorId>,
+    pub completes: Vec<CoordinatorId>,
+    pub closes: Vec<CoordinatorId>,
+    /// The states whose preconditions may change when this one starts or ends.
+    pub wakes: Vec<CoordinatorId>,
+    /// Its entry in [`Plan::watches`], if its region could get stuck.
+    pub watch: Option<CoordinatorId>,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
 #[serde(deny_unknown_fields, rename_all = "snake_case")]
 pub enum Work {
     Nothing,
-    Call { provider: String, service: String, request: Template },
+    /// Holds tokens for these states, which take them in this order of preference.
+    Place(Vec<CoordinatorId>),
+    Call {
+        provider: String,
+        service: String,
+        request: Template,
+    },
     Wait(Pause),
-    Receive { signal: String, buffered: bool },
+    Receive {
+        signal: String,
+        buffered: bool,
+    },
     Set(Assignments),
     Fail(Template),
     Own(Owner),
@@ -89,6 +115,45 @@ pub struct Owner {
     pub body: StepId,
     pub rules: Vec<Rule>,
     pub timeout: Option<u64>,
+    /// With this, the body runs once for each element.
+    pub each: Option<Box<Each>>,
+    /// The body may finish with a join still expecting tokens, so even then it is swept.
+    pub leaves_traces: bool,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct Each {
+    pub items: Template,
+    pub item: String,
+    pub bounds: Bounds,
+    /// The parts of variables that elements read: each a variable, and then fields in it.
+    pub seed: BTreeSet<Vec<String>>,
+    /// Where the thread of the elements that outlast the state ends.
+    pub absorb: Option<StepId>,
+}
+
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct Bounds {
+    pub concurrency: Option<Template>,
+    pub min: Option<Template>,
+    pub max: Option<Template>,
+    pub threshold: Option<Template>,
+    /// Past the threshold, the other elements run to their end instead of being cancelled.
+    pub finishes_rest: bool,
+    pub growth: Growth,
+}
+
+/// Whether elements may be added to a running `each`.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Growth {
+    #[default]
+    Fixed,
+    /// As long as some element has not completed.
+    WhileRunning,
+    UntilClosed,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -128,6 +193,8 @@ pub struct Scope {
     pub hears: BTreeSet<String>,
     /// The variables that the owner keeps while the scope is active. Empty on other nodes.
     pub shared: BTreeSet<String>,
+    /// Variables that are shared outside, of which each element of this `each` has its own copy.
+    pub private: BTreeSet<String>,
 }
 
 /// `Leaf` is a parameter so that the compiler can build routes before it knows the nodes.
@@ -135,7 +202,7 @@ pub struct Scope {
 #[serde(deny_unknown_fields, rename_all = "snake_case")]
 pub enum Step<Leaf = Vec<Recipient>> {
     Split(Split),
-    /// Opens an activation of a parallel state, with a thread for each branch.
+    /// Opens an activation that has several threads, and starts one for each branch.
     Fork {
         scope: CoordinatorId,
         branches: Vec<StepId>,
@@ -153,14 +220,28 @@ pub struct Split {
     /// Computes the result, where no work has given one.
     pub result: Option<Template>,
     pub store: Option<String>,
+    pub mode: SplitMode,
     pub arms: Vec<Arm>,
+    /// Opens an activation for the threads that it starts, which tells their join how many to expect.
+    pub opens: Option<CoordinatorId>,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum SplitMode {
+    #[default]
+    Xor,
+    And,
+    Or,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
 #[serde(deny_unknown_fields)]
 pub struct Arm {
     pub when: Option<Expression>,
+    pub otherwise: bool,
     pub set: Assignments,
+    pub threads: usize,
     pub then: StepId,
 }
 
@@ -179,9 +260,9 @@ pub struct Recipient {
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
 pub enum Port {
-    /// The state may start.
-    Start,
-    /// A thread has reached the end of a parallel state.
+    /// A token for one of the state's incoming edges.
+    Edge(QueueId),
+    /// A thread has reached the end of an activation that has several.
     Meet,
     /// An activation of the owner has finished.
     Done,
@@ -192,11 +273,13 @@ impl Work {
     pub fn kind(&self) -> &'static str {
         match self {
             Self::Nothing => "empty",
+            Self::Place(_) => "place",
             Self::Call { .. } => "call",
             Self::Wait(_) => "wait",
             Self::Receive { .. } => "receive",
             Self::Set(_) => "set",
             Self::Fail(_) => "fail",
+            Self::Own(Owner { each: Some(_), .. }) => "each",
             Self::Own(_) => "owner",
         }
     }
@@ -209,6 +292,12 @@ impl std::fmt::Display for Event {
             Self::After(delay) => write!(out, "after({})", crate::data::format_duration(*delay)),
             Self::Fault(types) => write!(out, "fault({})", types.join(", ")),
         }
+    }
+}
+
+impl Bounds {
+    pub fn templates(&self) -> impl Iterator<Item = &Template> {
+        [&self.concurrency, &self.min, &self.max, &self.threshold].into_iter().flatten()
     }
 }
 
@@ -227,24 +316,43 @@ impl Rule {
 }
 
 impl Owner {
-    /// Where its activations and its `goto`s start.
-    pub fn routes(&self) -> impl Iterator<Item = StepId> {
+    /// Where its activations start.
+    pub fn inner_routes(&self) -> impl Iterator<Item = StepId> {
         let actions = self.rules.iter().flat_map(|rule| &rule.actions);
-        let started = actions.filter_map(|action| match action {
-            Action::Goto(step) | Action::Run(step) => Some(*step),
-            Action::Set(_) => None,
-        });
-        [self.body].into_iter().chain(started)
+        actions.filter_map(|action| if let Action::Run(step) = action { Some(*step) } else { None }).chain([self.body])
     }
 }
 
 impl Coordinator {
     /// Every step at which it can send a token on its way.
     pub fn routes(&self) -> Vec<StepId> {
-        match &self.work {
-            Work::Own(owner) => owner.routes().chain([self.route]).collect(),
-            _ => vec![self.route],
+        let mut routes = vec![self.route];
+        if let Join::First { absorb, .. } = self.entry.join {
+            routes.push(absorb);
         }
+        if let Work::Own(owner) = &self.work {
+            let actions = owner.rules.iter().flat_map(|rule| &rule.actions);
+            routes
+                .extend(actions.filter_map(|action| if let Action::Goto(step) = action { Some(*step) } else { None }));
+            routes.extend(owner.inner_routes().chain(owner.each.as_ref().and_then(|each| each.absorb)));
+        }
+        routes
+    }
+
+    pub(crate) fn renumber_routes(&mut self, mut renumber: impl FnMut(StepId) -> StepId) {
+        let mut routes = vec![&mut self.route];
+        if let Join::First { absorb, .. } = &mut self.entry.join {
+            routes.push(absorb);
+        }
+        if let Work::Own(Owner { body, rules, each, .. }) = &mut self.work {
+            routes.extend([body].into_iter().chain(each.as_mut().and_then(|each| each.absorb.as_mut())));
+            for action in rules.iter_mut().flat_map(|rule| &mut rule.actions) {
+                if let Action::Goto(step) | Action::Run(step) = action {
+                    routes.push(step);
+                }
+            }
+        }
+        routes.into_iter().for_each(|step| *step = renumber(*step));
     }
 }
 
@@ -269,9 +377,14 @@ impl Plan {
         let mut steps = plan.steps.iter().enumerate();
         let acyclic = steps.all(|(id, step)| step.children().iter().all(|child| *child < id));
         let mut routes = plan.coordinators.values().flat_map(Coordinator::routes).chain(plan.joins.values().copied());
-        let leaves_by_split =
-            |coordinator: &Coordinator| matches!(plan.steps.get(coordinator.route), Some(Step::Split(_)));
-        if acyclic && routes.all(|step| step < plan.steps.len()) && plan.coordinators.values().all(leaves_by_split) {
+        let is_place =
+            |id: &CoordinatorId| matches!(plan.coordinators.get(id).map(|it| &it.work), Some(Work::Place(_)));
+        let is_sound = |coordinator: &Coordinator| {
+            matches!(plan.steps.get(coordinator.route), Some(Step::Split(_)))
+                && !matches!(&coordinator.entry.join, Join::Or(net) if !net.is_well_formed())
+                && !matches!(&coordinator.work, Work::Place(consumers) if consumers.iter().any(is_place))
+        };
+        if acyclic && routes.all(|step| step < plan.steps.len()) && plan.coordinators.values().all(is_sound) {
             Ok(plan)
         } else {
             Err("its tables refer to steps that they do not have".into())

@@ -1,0 +1,118 @@
+//! Builds one state's coordinator.
+
+use super::routes::Builder;
+use crate::definition::{self, Kind, StateId, Target};
+use crate::net::{Net, TaskId};
+use crate::tables::{Action, Coordinator, CoordinatorId, Each, Entry, Join, Owner, QueueId, Rule, Work};
+use std::collections::BTreeSet;
+
+fn ids(states: impl IntoIterator<Item = StateId>) -> Vec<CoordinatorId> {
+    states.into_iter().map(|state| state as CoordinatorId).collect()
+}
+
+impl Builder<'_> {
+    pub fn coordinator(&mut self, id: StateId) -> Coordinator {
+        let state = &self.definition.states[id];
+        let mut coordinator = Coordinator {
+            state: state.name.text.clone(),
+            entry: self.entry(id),
+            work: self.work(id),
+            keep: BTreeSet::new(),
+            route: self.leave(id),
+            wakes: ids(self.needs.wakes.get(&id).into_iter().flatten().copied()),
+            cancels: Vec::new(),
+            completes: Vec::new(),
+            closes: Vec::new(),
+            watch: None,
+        };
+        if let Some((net, task)) = self.analysis.place_of(id) {
+            // Those that cannot be active or marked at the time are left out, and need not be on this node.
+            let among = |named: &[StateId], hit: &mut dyn Iterator<Item = TaskId>| {
+                ids(hit.map(|task| net.tasks[task].state).filter(|target| named.contains(target)))
+            };
+            coordinator.cancels = among(&state.cancels, &mut net.cancelled_by(task));
+            coordinator.completes = among(&state.completes, &mut net.aborted_by(task));
+            coordinator.closes = among(&state.closes, &mut net.aborted_by(task));
+            coordinator.watch = net.may_get_stuck().then(|| net.tasks[0].state as CoordinatorId);
+        }
+        coordinator
+    }
+
+    fn entry(&mut self, id: StateId) -> Entry {
+        let state = &self.definition.states[id];
+        let mut entry = Entry {
+            inputs: vec![id as QueueId],
+            locks: state.locks.iter().map(|lock| lock.text.clone()).collect(),
+            trigger: state.trigger.clone(),
+            ..Entry::default()
+        };
+        // A flattened scope's coordinator is only for leaving it.
+        let is_entered = !state.is_place() && (!state.is_scope() || self.needs.owned.contains(&id));
+        if let Some((net, task)) = self.analysis.place_of(id).filter(|_| is_entered) {
+            entry.during = net.tasks[task].during.and_then(|milestone| net.spots[net.tasks[milestone].busy].slot);
+            if !self.is_counted_join(id) {
+                entry.inputs = net.tasks[task].inputs.iter().filter_map(|input| net.queue_at(*input)).collect();
+                entry.join = self.join(net, task);
+            }
+        }
+        entry
+    }
+
+    fn join(&mut self, net: &Net, id: TaskId) -> Join {
+        let task = &net.tasks[id];
+        match task.join {
+            definition::Join::Xor => Join::Any,
+            definition::Join::And => Join::All,
+            definition::Join::Or => Join::Or(net.reset_net(id).0),
+            definition::Join::Threads(count) => Join::Threads(count),
+            definition::Join::First { count, cancels_rest } => {
+                let doomed =
+                    net.cancelled_by(id).filter(|target| *target == id || task.cancels_on_start.contains(target));
+                let cancels = cancels_rest.then(|| ids(doomed.map(|target| net.tasks[target].state)));
+                Join::First { count, cancels, absorb: self.follow(task.state, Target::End) }
+            }
+        }
+    }
+
+    fn work(&mut self, id: StateId) -> Work {
+        let state = &self.definition.states[id];
+        match state.kind.clone() {
+            Kind::Scope { .. } if self.needs.owned.contains(&id) => Work::Own(self.owner(id)),
+            Kind::Empty | Kind::Pass | Kind::Scope { .. } => Work::Nothing,
+            Kind::Place => Work::Place(ids(state
+                .next
+                .iter()
+                .filter_map(|next| if let Target::State(id) = next.to { Some(id) } else { None }))),
+            Kind::Call(call) => Work::Call { provider: call.node, service: call.service, request: call.request },
+            Kind::Wait(pause) => Work::Wait(pause),
+            Kind::Receive { signal, buffered } => Work::Receive { signal, buffered },
+            Kind::Set(assignments) => Work::Set(assignments),
+            Kind::Fail(fault) => Work::Fail(fault),
+        }
+    }
+
+    fn owner(&mut self, id: StateId) -> Owner {
+        let state = &self.definition.states[id];
+        // The seed is filled in later.
+        let each = state.each.clone().map(|definition::Each { items, item, bounds }| {
+            let absorb = bounds.finishes_rest.then(|| self.follow(id, Target::End));
+            Box::new(Each { items, item, bounds, seed: BTreeSet::new(), absorb })
+        });
+        Owner {
+            body: self.body(id),
+            rules: state.rules.iter().map(|rule| self.rule(id, rule)).collect(),
+            timeout: state.timeout,
+            leaves_traces: state.regions().iter().any(|region| self.analysis.net(region).verdict.leaves_traces),
+            each,
+        }
+    }
+
+    fn rule(&mut self, owner: StateId, rule: &definition::Rule) -> Rule {
+        let action = |action: &definition::Action| match action {
+            definition::Action::Goto(target) => Action::Goto(self.follow(owner, *target)),
+            definition::Action::Set(assignments) => Action::Set(assignments.clone()),
+            definition::Action::Run(inline) => Action::Run(self.enter(*inline, *inline as QueueId)),
+        };
+        Rule { event: rule.event.clone(), when: rule.when.clone(), actions: rule.actions.iter().map(action).collect() }
+    }
+}

@@ -1,0 +1,292 @@
+//! A visit from its start to its transitions: rounds, elements and work.
+
+use super::{Fault, Machine, Outcome, Part, Path, Stage, Work, above, below, state_of};
+use crate::data::{NULL, Template, builtin, parse_value, split_list};
+use crate::definition::{Each, Kind, ROOT, StateId, Target};
+use crate::tables::{Growth, SplitMode};
+use bytes::Bytes;
+use std::collections::BTreeMap;
+
+#[derive(Clone, Debug, Hash)]
+pub(super) struct Elements {
+    items: Vec<Bytes>,
+    /// What the private variables were outside, when the state began.
+    inherited: Vec<(String, Bytes)>,
+    started: usize,
+    results: BTreeMap<usize, Bytes>,
+    concurrency: usize,
+    max: usize,
+    threshold: usize,
+    growth: Growth,
+    has_reported: bool,
+}
+
+impl Elements {
+    pub fn has_room(&self) -> bool {
+        self.started < self.items.len() && self.started - self.results.len() < self.concurrency
+    }
+}
+
+impl Machine<'_> {
+    fn set_stage(&mut self, visit: &[Part], stage: Stage) {
+        self.now.visits.entry(visit.into()).and_modify(|visit| visit.stage = stage);
+    }
+
+    fn elements(&mut self, visit: &[Part]) -> Option<&mut Elements> {
+        self.now.visits.get_mut(visit)?.elements.as_mut()
+    }
+
+    /// A fault of the visit's own, which its rules will see.
+    fn fail_inside(&mut self, visit: &[Part], fault: Fault) {
+        self.now.faults.insert((below(visit, Part::Work(0)), fault));
+    }
+
+    pub(super) fn begin(&mut self, visit: &Path) {
+        let (state, is_first) = (self.state(visit), self.now.visits[visit].rounds == 0);
+        self.set_stage(visit, Stage::Running);
+        let begun = self.holds(visit, None, if is_first { &state.repeat_while } else { &None }).and_then(|runs| {
+            match &state.each {
+                _ if !runs => self.set_stage(visit, Stage::Completed(NULL)),
+                None => drop(self.now.works.insert(below(visit, Part::Work(0)), Work::Unopened)),
+                Some(each) => {
+                    let elements = Some(self.list(visit, each)?);
+                    self.now.visits.entry(visit.clone()).and_modify(|visit| visit.elements = elements);
+                    self.review(visit);
+                }
+            }
+            Ok(())
+        });
+        begun.unwrap_or_else(|fault| self.fail_inside(visit, fault));
+    }
+
+    fn list(&self, visit: &Path, each: &Each) -> Result<Elements, Fault> {
+        let items = split_list(&self.render(visit, &each.items)?)
+            .ok_or_else(|| self.fault(visit, "expression", "`each` needs a list"))?;
+        let number = |bound: &Option<Template>, least: u64, default: usize| {
+            let Some(template) = bound else { return Ok(default) };
+            let number = parse_value(&self.render(visit, template)?).ok().and_then(|value| value.as_u64());
+            number
+                .filter(|number| *number >= least)
+                .map(|number| number as usize)
+                .ok_or_else(|| self.fault(visit, "expression", "a bound must be a whole number"))
+        };
+        let bounds = &each.bounds;
+        let (min, max) = (number(&bounds.min, 0, 0)?, number(&bounds.max, 0, usize::MAX)?);
+        if !(min..=max).contains(&items.len()) {
+            return Err(self.fault(visit, "bounds", "the list is shorter than `min` or longer than `max`"));
+        }
+        let inherit = |name: &str| (name.to_owned(), self.read(visit, name).unwrap_or(NULL));
+        Ok(Elements {
+            inherited: self.private_to(self.state(visit)).into_iter().map(inherit).collect(),
+            concurrency: number(&bounds.concurrency, 1, 64)?,
+            threshold: number(&bounds.threshold, 1, usize::MAX)?,
+            growth: bounds.growth,
+            started: 0,
+            results: BTreeMap::new(),
+            has_reported: false,
+            items,
+            max,
+        })
+    }
+
+    pub(super) fn launch(&mut self, visit: &Path) {
+        let (Some(each), Some(elements)) = (&self.state(visit).each, self.elements(visit)) else { return };
+        let (index, work) = (elements.started, below(visit, Part::Work(elements.started)));
+        elements.started += 1;
+        let given =
+            [(each.item.clone(), elements.items[index].clone()), (builtin::INDEX.into(), index.to_string().into())];
+        for (name, value) in elements.inherited.clone().into_iter().chain(given) {
+            self.write(&work, &name, value);
+        }
+        self.now.works.insert(work, Work::Unopened);
+    }
+
+    /// Adds an element to a running `each`, or with none, closes it. False if that cannot be done now.
+    pub fn extend(&mut self, visit: &[Part], element: Option<Bytes>) -> bool {
+        let Some(elements) = self.elements(visit) else { return false };
+        match element {
+            None => elements.growth = Growth::Fixed,
+            Some(_) if elements.growth == Growth::Fixed || elements.items.len() >= elements.max => return false,
+            Some(element) => elements.items.push(element),
+        }
+        self.review(visit);
+        true
+    }
+
+    /// The visits that have elements.
+    pub fn growing(&self) -> impl Iterator<Item = &Path> {
+        self.now.visits.iter().filter(|(_, visit)| visit.elements.is_some()).map(|(path, _)| path)
+    }
+
+    pub(super) fn open(&mut self, work: &Path) {
+        let state = self.state(work);
+        let opened = match &state.kind {
+            Kind::Call(call) => self.render(work, &call.request).map(Work::Item),
+            Kind::Wait(pause) => self.render(work, pause.template()).map(Work::Item),
+            Kind::Receive { signal, .. } => Ok(Work::Item(serde_json::Value::from(signal.as_str()).to_string().into())),
+            Kind::Scope { regions, .. } => {
+                regions.iter().for_each(|region| self.send(work, None, Target::State(region.start)));
+                Ok(Work::Scope)
+            }
+            Kind::Fail(template) => self.render(work, template).and_then(|json| {
+                let json = parse_value(&json).unwrap_or_default();
+                let kind = json["type"].as_str().filter(|kind| !kind.is_empty());
+                let kind = kind.ok_or_else(|| self.fault(work, "expression", "the `type` of a fault must be text"))?;
+                Err(Fault::new(
+                    kind,
+                    json["message"].as_str().unwrap_or_default(),
+                    json["data"].clone(),
+                    &state.name.text,
+                ))
+            }),
+            Kind::Set(assignments) => {
+                self.log.push((state_of(work), "set"));
+                let outcome = self.assign(work, work, None, assignments).map(|()| NULL);
+                return self.complete(work, outcome);
+            }
+            Kind::Empty | Kind::Pass | Kind::Place => return self.complete(work, Ok(NULL)),
+        };
+        match opened {
+            Ok(opened) => drop(self.now.works.insert(work.clone(), opened)),
+            Err(fault) => self.complete(work, Err(fault)),
+        }
+    }
+
+    pub(super) fn close(&mut self, work: &Path) {
+        let Kind::Scope { result, .. } = &self.state(work).kind else { return };
+        let outcome = result.as_ref().map_or(Ok(NULL), |result| self.render(work, result));
+        self.complete(work, outcome);
+    }
+
+    /// Ends some work. For one of [`Self::items`], this is how its outcome comes in.
+    pub fn complete(&mut self, work: &[Part], outcome: Outcome) {
+        let (visit, result) = match outcome {
+            Ok(result) => (above(work), result),
+            Err(fault) => {
+                self.now.works.insert(work.into(), Work::Failed);
+                return self.now.faults.extend([(work.into(), fault)]);
+            }
+        };
+        self.stop(work);
+        self.now.store.keep(work, visit);
+        match (self.elements(visit), work.last()) {
+            (Some(elements), Some(Part::Work(index))) => {
+                elements.results.insert(*index, result);
+                self.review(visit);
+            }
+            _ => self.end_round(visit, result),
+        }
+    }
+
+    /// Completes an `each` that has enough results.
+    fn review(&mut self, visit: &[Part]) {
+        let finishes_rest = self.state(visit).each.as_ref().is_some_and(|each| each.bounds.finishes_rest);
+        let Some(elements) = self.elements(visit) else { return };
+        let all_done = elements.results.len() == elements.items.len();
+        if elements.has_reported {
+            if all_done && self.now.visits[visit].stage == Stage::Lingering {
+                self.now.visits.remove(visit);
+            }
+            return;
+        }
+        if !(all_done && elements.growth != Growth::UntilClosed) && elements.results.len() < elements.threshold {
+            return;
+        }
+        let results: Vec<&[u8]> = elements.results.values().map(|result| &result[..]).collect();
+        let result = [b"[", &results.join(&b","[..])[..], b"]"].concat().into();
+        (elements.has_reported, elements.growth) = (true, Growth::Fixed);
+        if all_done || !finishes_rest {
+            (0..elements.started).for_each(|index| self.abort(&below(visit, Part::Work(index))));
+            self.now.visits.entry(visit.into()).and_modify(|visit| visit.elements = None);
+        }
+        self.end_round(visit, result);
+    }
+
+    fn end_round(&mut self, visit: &[Part], result: Bytes) {
+        let state = self.state(visit);
+        if !state.repeats() {
+            return self.set_stage(visit, Stage::Completed(result));
+        }
+        self.now.visits.entry(visit.into()).and_modify(|visit| visit.rounds = 1);
+        state.store.iter().for_each(|name| self.write(visit, name, result.clone()));
+        let test = |condition| self.holds(visit, Some(&result), condition);
+        let is_enough = if state.repeat_until.is_some() { test(&state.repeat_until) } else { Ok(false) };
+        match is_enough.and_then(|is_enough| Ok(!is_enough && test(&state.repeat_while)?)) {
+            Ok(again) => self.set_stage(visit, if again { Stage::Entered } else { Stage::Completed(result) }),
+            Err(fault) => self.fail_inside(visit, fault),
+        }
+    }
+
+    pub(super) fn leave(&mut self, visit: &Path) {
+        let Stage::Completed(result) = self.now.visits[visit].stage.clone() else { return };
+        match self.choose(visit, &result) {
+            Ok(targets) => self.depart(visit, targets),
+            Err(fault) => self.handle(&below(visit, Part::Work(0)), fault),
+        }
+    }
+
+    /// Stores the result and takes the transitions. Gives a target for each token.
+    fn choose(&mut self, visit: &Path, result: &Bytes) -> Result<Vec<Target>, Fault> {
+        let state = self.state(visit);
+        state.store.iter().filter(|_| !state.repeats()).for_each(|name| self.write(visit, name, result.clone()));
+        let mut taken = Vec::new();
+        for next in state.next.iter().filter(|next| !next.otherwise) {
+            if self.holds(visit, Some(result), &next.when)? {
+                taken.push(next);
+                if state.split == SplitMode::Xor {
+                    break;
+                }
+            }
+        }
+        if taken.is_empty() {
+            taken.push(
+                state
+                    .next
+                    .iter()
+                    .find(|next| next.otherwise)
+                    .ok_or_else(|| self.fault(visit, "no_transition", "no transition applies"))?,
+            );
+        }
+        taken.iter().try_for_each(|next| self.assign(visit, visit, Some(result), &next.set))?;
+        Ok(taken.iter().flat_map(|next| vec![next.to; next.threads]).collect())
+    }
+
+    fn depart(&mut self, visit: &Path, targets: Vec<Target>) {
+        let (state, work) = (self.state(visit), above(visit));
+        let is_running = |elements: &Elements| elements.results.len() < elements.items.len();
+        self.now.store.keep(visit, work);
+        if self.now.visits[visit].elements.as_ref().is_some_and(is_running) {
+            self.set_stage(visit, Stage::Lingering);
+        } else {
+            self.now.visits.remove(visit);
+        }
+        state.cancels.iter().for_each(|other| self.cancel(work, *other));
+        self.go_on(visit, &targets);
+        state.completes.iter().for_each(|other| self.force(work, *other));
+        for other in &state.closes {
+            self.extend(&below(work, Part::State(*other)), None);
+        }
+    }
+
+    /// What follows a visit that has been left.
+    pub(super) fn go_on(&mut self, visit: &Path, targets: &[Target]) {
+        let (id, around) = (state_of(visit), above(visit));
+        match around.last() {
+            _ if id == ROOT => self.now.outcome = Some(self.render(visit, &self.definition.output)),
+            Some(Part::Handler(_)) => self.resume_rule(around),
+            _ => targets.iter().for_each(|to| self.send(around, Some(id), *to)),
+        }
+    }
+
+    fn force(&mut self, work: &[Part], id: StateId) {
+        let visit = below(work, Part::State(id));
+        if self.now.visits.get(&visit).is_some_and(|visit| visit.is_active()) {
+            self.interrupt(&visit);
+            self.now.store.discard(&visit);
+            match self.choose(&visit, &NULL) {
+                Ok(targets) => self.depart(&visit, targets),
+                Err(fault) => self.fail(&visit, fault),
+            }
+        }
+    }
+}

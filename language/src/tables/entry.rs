@@ -1,0 +1,53 @@
+//! A state's precondition table.
+
+use super::{CoordinatorId, Pause, ResetNet, StepId};
+use serde::{Deserialize, Serialize};
+
+/// Names where tokens wait. A place has its own id, as does a state that need not tell its edges apart.
+pub type QueueId = u32;
+
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct Entry {
+    pub inputs: Vec<QueueId>,
+    pub join: Join,
+    pub trigger: Option<Trigger>,
+    /// The milestone, which must be marked.
+    pub during: Option<Slot>,
+    /// Held from the start of a visit to its end, against the whole instance.
+    pub locks: Vec<String>,
+}
+
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+#[serde(deny_unknown_fields, rename_all = "snake_case")]
+pub enum Join {
+    /// One token, from any input.
+    #[default]
+    Any,
+    All,
+    Threads(usize),
+    First {
+        count: usize,
+        /// What is aborted as it starts. Without this, it expects the other tokens.
+        cancels: Option<Vec<CoordinatorId>>,
+        /// Where the threads of those tokens end.
+        absorb: StepId,
+    },
+    Or(ResetNet),
+}
+
+/// What a state waits for before it takes a token from a place. It gives the state's result.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+#[serde(deny_unknown_fields, rename_all = "snake_case")]
+pub enum Trigger {
+    Signal { name: String, buffered: bool },
+    Time(Pause),
+}
+
+/// Somewhere that a thread can be.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Slot {
+    Queue(QueueId),
+    Busy(CoordinatorId),
+}

@@ -1,0 +1,104 @@
+//! Deterministic simulation of the real partitions, coordinators and wrappers.
+//!
+//! Each seed gives a definition and a placement (`generator`), and a `world` with delays, duplicates, cut
+//! links, full disks and crashes that lose unsynced writes (`disk`). What the nodes journal is the
+//! `evidence`, and the run must be one that the reference interpreter allows (`conformance`).
+//!
+//! `SELFSERV_SEEDS=A..B` picks the seeds.
+
+mod conformance;
+mod disk;
+mod evidence;
+mod generator;
+mod world;
+
+use selfserv_language::source::Source;
+use selfserv_language::{Checked, Soundness, compile, load};
+use selfserv_proto::trace::Status;
+use std::collections::BTreeMap;
+use std::panic::{AssertUnwindSafe, catch_unwind};
+use std::sync::Mutex;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use world::World;
+
+const USUAL_SEEDS: &str = "0..2000";
+
+/// A composite constituent that behaves like the elementary services.
+const NESTED: &str = "{service: nested, output: '${ x }', states: {inner: {call: b/work, with: '${ input }', as: x}}}";
+
+fn checked(text: &str) -> Result<Checked, String> {
+    let source = Source::new("generated", text.as_bytes());
+    let (checked, diagnostics) = load(&source);
+    checked.ok_or_else(|| diagnostics.render(&source, false))
+}
+
+/// Gives what the run had in it, for the tally.
+fn simulate(seed: u64, definition: &serde_json::Value, nested: &Checked) -> Result<Vec<String>, String> {
+    let service = checked(&definition.to_string())?;
+    let mut world = World::new(seed, [compile(&service, "home", 1), compile(nested, "c", 1)]);
+    world.run()?;
+    let mut tally = world.mishaps.iter().map(|mishap| (*mishap).to_owned()).collect::<Vec<_>>();
+    for story in world.stories()? {
+        if service.soundness == Soundness::Sound && story.deadlocked {
+            return Err("`check` called it sound, and it deadlocked".into());
+        }
+        conformance::explain(&service.definition, &story).map_err(|why| format!("{why}\n{story:#?}"))?;
+        tally.push(story.summary.status().name().into());
+        tally.extend(story.deadlocked.then(|| "deadlock".into()));
+    }
+    tally.push(format!("{:?}", service.soundness));
+    Ok(tally)
+}
+
+#[test]
+fn every_run_is_one_that_the_reference_allows() {
+    let seeds = std::env::var("SELFSERV_SEEDS").unwrap_or(USUAL_SEEDS.into());
+    let (first, end) = seeds.split_once("..").expect("SELFSERV_SEEDS is written A..B");
+    let (next, end) = (AtomicU64::new(first.parse().unwrap()), end.parse::<u64>().unwrap());
+    let (tally, failures) = (Mutex::new(BTreeMap::<String, u64>::new()), Mutex::new(Vec::new()));
+    let work = || {
+        let nested = checked(NESTED).unwrap();
+        for seed in std::iter::repeat_with(|| next.fetch_add(1, Relaxed)).take_while(|seed| *seed < end) {
+            let definition = generator::definition(seed);
+            match catch_unwind(AssertUnwindSafe(|| simulate(seed, &definition, &nested)))
+                .unwrap_or(Err("it panicked".into()))
+            {
+                Ok(seen) => seen.into_iter().for_each(|what| *tally.lock().unwrap().entry(what).or_default() += 1),
+                Err(why) => {
+                    failures.lock().unwrap().push((definition.to_string().len(), seed, format!("{why}\n{definition}")))
+                }
+            }
+        }
+    };
+    std::thread::scope(|scope| {
+        for _ in 0..std::thread::available_parallelism().map_or(1, usize::from) {
+            std::thread::Builder::new().stack_size(crate::STACK_BYTES).spawn_scoped(scope, work).unwrap();
+        }
+    });
+    let (tally, mut failures) = (tally.into_inner().unwrap(), failures.into_inner().unwrap());
+    println!("{tally:?}");
+    failures.sort();
+    if let Some((_, seed, why)) = failures.first() {
+        let all: Vec<String> = failures
+            .iter()
+            .take(30)
+            .map(|(_, seed, why)| format!("{seed}: {:.100}", why.lines().next().unwrap()))
+            .collect();
+        panic!(
+            "{} seeds fail, the smallest first:\n{}\n\nSELFSERV_SEEDS={seed}..{}\n{why}",
+            failures.len(),
+            all.join("\n"),
+            seed + 1
+        );
+    }
+    // A generator that had gone tame would pass anything.
+    let endings = [Status::Completed, Status::Failed, Status::Cancelled].map(Status::name);
+    for what in endings
+        .into_iter()
+        .chain(world::MISHAPS)
+        .chain(["deadlock", "Sound", "Flawed"])
+        .filter(|_| seeds == USUAL_SEEDS)
+    {
+        assert!(tally.get(what) > Some(&20), "too few runs had `{what}`");
+    }
+}

@@ -1,0 +1,518 @@
+//! Four nodes, their links, their services and a client, in virtual time.
+
+use super::disk::Disk;
+use super::evidence::{self, Evidence, Story, Told};
+use crate::partition::{CallEvent, Environment, Partition, REPOSITORY, Settings};
+use crate::storage::{Journal, Shelf};
+use prost::Message;
+use selfserv_coordinator::{CallOrder, Surroundings, id};
+use selfserv_language::Compiled;
+use selfserv_language::tables::{self, Growth, Plan, Trigger, Work};
+use selfserv_proto::facts::{Fact, Signal, fact};
+use selfserv_proto::flow::Header;
+use selfserv_proto::store::Parcel;
+use selfserv_wrapper::Command;
+use std::cell::{Cell, RefCell};
+use std::collections::{BTreeMap, BTreeSet, VecDeque};
+use std::rc::Rc;
+use std::sync::Arc;
+
+const NODES: [&str; 4] = ["home", "a", "b", "c"];
+const HOME: usize = 0;
+const MAX_EVENTS: usize = 200_000;
+pub(super) const MISHAPS: [&str; 6] = ["lost steps", "lost effects", "duplicate", "cut link", "full disk", "given up"];
+
+#[derive(Debug)]
+enum Event {
+    Commit { node: usize, life: u32 },
+    Tick { node: usize, life: u32 },
+    Arrival { link: (usize, usize), connection: u32, parcel: Parcel },
+    Receipt { link: (usize, usize), connection: u32, sequence: u64 },
+    Answer { node: usize, life: u32, order: CallOrder },
+    Stored { node: usize, life: u32, sequence: u64 },
+    Cut { link: (usize, usize), length: i64 },
+    Connect((usize, usize)),
+    Crash(usize),
+    Restart(usize),
+    DiskFull(usize, bool),
+    Start(String),
+    Command(String, Command),
+}
+
+/// Which nodes have been out of each one's reach for long, and whether anything has asked.
+#[derive(Default)]
+struct Reach {
+    down_since: RefCell<BTreeMap<(usize, usize), i64>>,
+    now: Cell<i64>,
+    has_given_up: Cell<bool>,
+}
+
+#[derive(Clone)]
+struct View {
+    node: usize,
+    plans: Vec<Arc<Plan>>,
+    reach: Rc<Reach>,
+}
+
+impl Surroundings for View {
+    fn composite(&self, service: &str) -> Option<String> {
+        self.plans.iter().find(|plan| plan.service == service).map(|plan| plan.deployment.clone())
+    }
+
+    fn has_given_up_on(&self, node: &str) -> bool {
+        let since = self.reach.down_since.borrow().get(&(self.node, number_of(node))).copied();
+        let is_given_up = since.is_some_and(|since| self.reach.now.get() - since >= 2000);
+        self.reach.has_given_up.set(self.reach.has_given_up.get() || is_given_up);
+        is_given_up
+    }
+}
+
+impl Environment for View {
+    fn plan(&self, deployment: &str) -> Option<Arc<Plan>> {
+        self.plans.iter().find(|plan| plan.deployment == deployment).cloned()
+    }
+}
+
+struct Node {
+    view: View,
+    disk: Disk,
+    partition: Option<Partition<View>>,
+    /// Counts crashes, after which whatever the old process was waiting for is void.
+    life: u32,
+    is_committing: bool,
+    next_tick: Option<i64>,
+    /// What the next commit lets out.
+    receipts: Vec<Event>,
+    requests: Vec<Event>,
+}
+
+#[derive(Default)]
+struct Link {
+    unconfirmed: VecDeque<Parcel>,
+    connection: u32,
+    is_cut: bool,
+    last_arrival: i64,
+    /// When each old connection stopped delivering.
+    ended: BTreeMap<u32, i64>,
+    highest_arrived: u64,
+}
+
+pub(super) struct World {
+    random: fastrand::Rng,
+    now: i64,
+    events: BTreeMap<(i64, u64), Event>,
+    scheduled: u64,
+    nodes: Vec<Node>,
+    links: BTreeMap<(usize, usize), Link>,
+    reach: Rc<Reach>,
+    evidence: Evidence,
+    instances: Vec<String>,
+    /// The longest that an ordinary delay is.
+    pace: i64,
+    is_calm: bool,
+    pub mishaps: BTreeSet<&'static str>,
+}
+
+fn number_of(node: &str) -> usize {
+    NODES.iter().position(|name| *name == node).unwrap()
+}
+
+impl World {
+    /// The first service is the one that is started.
+    pub fn new(seed: u64, services: [Compiled; 2]) -> Self {
+        let (mut random, reach) = (fastrand::Rng::with_seed(!seed), Rc::new(Reach::default()));
+        // Through their stored form, as on a real node.
+        let plan = |service: &Compiled, node: usize| {
+            Some(Arc::new(Plan::decode(&service.plans.get(NODES[node])?.encode()).unwrap()))
+        };
+        let nodes = (0..NODES.len()).map(|node| Node {
+            view: View {
+                node,
+                plans: services.iter().filter_map(|service| plan(service, node)).collect(),
+                reach: reach.clone(),
+            },
+            disk: Disk::default(),
+            partition: None,
+            life: 0,
+            is_committing: false,
+            next_tick: None,
+            receipts: Vec::new(),
+            requests: Vec::new(),
+        });
+        Self {
+            nodes: nodes.collect(),
+            instances: (0..1 + u128::from(random.u8(..6) == 0)).map(|number| id::fresh(1, number)).collect(),
+            pace: [3, 20, 100][random.usize(..3)],
+            is_calm: random.u8(..4) == 0,
+            now: 1_000_000,
+            events: BTreeMap::new(),
+            scheduled: 0,
+            links: BTreeMap::new(),
+            evidence: Evidence::default(),
+            mishaps: BTreeSet::new(),
+            random,
+            reach,
+        }
+    }
+
+    fn after(&mut self, delay: i64, event: Event) {
+        self.scheduled += 1;
+        self.events.insert((self.now + delay, self.scheduled), event);
+    }
+
+    /// Mostly short, and now and then long enough for much else to overtake it.
+    fn delay(&mut self) -> i64 {
+        let longest = if self.random.u8(..8) == 0 { self.pace * 10 } else { self.pace };
+        self.random.i64(1..=longest)
+    }
+
+    fn soon(&mut self, event: Event) {
+        let delay = self.delay();
+        self.after(delay, event);
+    }
+
+    fn outage(&mut self) -> i64 {
+        if self.random.u8(..3) == 0 { self.random.i64(2000..6000) } else { self.delay() }
+    }
+
+    fn plan_ahead(&mut self) {
+        let (horizon, plan) = (self.pace * 25, self.nodes[HOME].view.plans[0].clone());
+        (0..NODES.len()).for_each(|node| self.after(0, Event::Restart(node)));
+        for instance in self.instances.clone() {
+            self.after(1, Event::Start(instance.clone()));
+            let mut commands: Vec<Command> =
+                plan.coordinators.values().flat_map(|coordinator| self.commands_for(coordinator, true)).collect();
+            commands.retain(|_| self.random.bool());
+            commands.extend([Command::Freeze, Command::Resume].into_iter().filter(|_| self.random.u8(..5) == 0));
+            commands.extend((self.random.u8(..12) == 0).then_some(Command::Cancel));
+            for command in commands {
+                let at = self.random.i64(2..horizon);
+                self.after(at, Event::Command(instance.clone(), command));
+            }
+        }
+        for _ in 0..if self.is_calm { 0 } else { self.random.u8(1..8) } {
+            let (at, length) = (self.random.i64(1..horizon), self.outage());
+            let link = (self.random.usize(..NODES.len()), self.random.usize(..NODES.len()));
+            match self.random.u8(..6) {
+                0 | 1 => self.after(at, Event::Crash(link.0)),
+                2 => {
+                    self.after(at, Event::DiskFull(link.0, true));
+                    self.after(at + length.min(1500), Event::DiskFull(link.0, false));
+                }
+                _ => self.after(at, Event::Cut { link, length }),
+            }
+        }
+    }
+
+    /// What a coordinator would hear from a client. With `all`, also what it does not wait for.
+    fn commands_for(&mut self, coordinator: &tables::Coordinator, all: bool) -> Vec<Command> {
+        let (payload, mut commands) = (bytes::Bytes::from(self.random.u8(..100).to_string()), Vec::new());
+        let mut names: Vec<&String> = coordinator
+            .entry
+            .trigger
+            .iter()
+            .filter_map(|trigger| if let Trigger::Signal { name, .. } = trigger { Some(name) } else { None })
+            .collect();
+        match &coordinator.work {
+            Work::Receive { signal, .. } => names.push(signal),
+            Work::Own(owner) => {
+                names.extend(
+                    owner.rules.iter().filter(|_| all).filter_map(|rule| {
+                        if let tables::Event::Signal(name) = &rule.event { Some(name) } else { None }
+                    }),
+                );
+                if owner.each.as_ref().is_some_and(|each| each.bounds.growth != Growth::Fixed) {
+                    commands.push(Command::Extend {
+                        state: coordinator.state.clone(),
+                        element: all.then(|| payload.clone()),
+                    });
+                }
+            }
+            _ => {}
+        }
+        commands
+            .into_iter()
+            .chain(
+                names.into_iter().map(|name| Command::Signal(Signal { name: name.clone(), payload: payload.clone() })),
+            )
+            .collect()
+    }
+
+    pub fn run(&mut self) -> Result<(), String> {
+        self.plan_ahead();
+        for _ in 0..MAX_EVENTS {
+            if let Some(((at, _), event)) = self.events.pop_first() {
+                self.now = at;
+                self.reach.now.set(at);
+                self.happen(event);
+            } else if !self.prompt()? {
+                self.mishaps.extend(self.reach.has_given_up.get().then_some("given up"));
+                return Ok(());
+            }
+        }
+        Err(format!("it is still going after {MAX_EVENTS} events"))
+    }
+
+    /// All that each node holds, once nothing is happening.
+    fn leftovers(&mut self, node: usize) -> Vec<(String, fact::Kind)> {
+        let Node { partition, disk, .. } = &mut self.nodes[node];
+        partition.as_mut().unwrap().evict(self.now + 1_000_000).unwrap();
+        let shelved = disk.scan().map(Result::unwrap);
+        let facts = shelved
+            .flat_map(|shelved| shelved.facts.into_iter().map(move |change| (shelved.instance.clone(), change.fact)));
+        facts.map(|(instance, fact)| (instance, Fact::decode(fact).unwrap().kind.unwrap())).collect()
+    }
+
+    /// Gives a waiting instance one thing that it waits for. False when all have ended and left nothing behind.
+    fn prompt(&mut self) -> Result<bool, String> {
+        let (facts, plan) = (self.leftovers(HOME), self.nodes[HOME].view.plans[0].clone());
+        let mut wanted = Vec::new();
+        for (instance, fact) in
+            facts.iter().filter(|(instance, _)| self.instances.contains(instance)).collect::<Vec<_>>()
+        {
+            let commands = match fact {
+                fact::Kind::Frozen(_) => {
+                    wanted = vec![(instance.clone(), Command::Resume)];
+                    break;
+                }
+                fact::Kind::Visit(visit) if plan.coordinators[&visit.coordinator].entry.trigger.is_none() => {
+                    self.commands_for(&plan.coordinators[&visit.coordinator], false)
+                }
+                fact::Kind::Nudge(nudge) => self.commands_for(&plan.coordinators[&nudge.coordinator], false),
+                _ => Vec::new(),
+            };
+            wanted.extend(commands.into_iter().map(|command| (instance.clone(), command)));
+        }
+        if !wanted.is_empty() {
+            let (instance, command) = wanted.swap_remove(self.random.usize(..wanted.len()));
+            self.after(1, Event::Command(instance, command));
+            return Ok(true);
+        }
+        for (node, name) in NODES.iter().enumerate() {
+            let left = self.leftovers(node);
+            let partition = self.nodes[node].partition.as_ref().unwrap();
+            if !left.is_empty()
+                || partition.resident_instances() > 0
+                || partition.backlogs().any(|(_, bytes)| bytes > 0)
+            {
+                let has_ended = self.evidence.records.values().all(|record| !record.ends.is_empty());
+                return Err(format!(
+                    "{} on `{name}`\n{left:?}",
+                    if has_ended { "state is left behind" } else { "an instance hangs" }
+                ));
+            }
+        }
+        Ok(false)
+    }
+
+    pub fn stories(&self) -> Result<Vec<Story>, String> {
+        self.evidence.violations.first().map_or(Ok(()), |violation| Err(violation.clone()))?;
+        let in_reach = !self.reach.has_given_up.get();
+        let stories =
+            self.evidence.records.values().map(|record| record.story(in_reach)).collect::<Result<Vec<_>, _>>()?;
+        let started: Vec<Story> = stories.into_iter().filter(|story| story.summary.parent.is_empty()).collect();
+        if started.len() == self.instances.len() { Ok(started) } else { Err("an instance never started".into()) }
+    }
+
+    fn living(&mut self, node: usize, life: u32) -> Option<&mut Partition<View>> {
+        let node = &mut self.nodes[node];
+        node.partition.as_mut().filter(|_| node.life == life)
+    }
+
+    fn happen(&mut self, event: Event) {
+        let now = self.now;
+        match event {
+            Event::Commit { node, life } if self.living(node, life).is_some() => self.commit(node),
+            Event::Tick { node, life } if self.living(node, life).is_some() => {
+                self.nodes[node].next_tick = None;
+                self.act(node, |partition| partition.tick(now).unwrap());
+            }
+            Event::Answer { node, life, order } if self.living(node, life).is_some() => {
+                self.act(node, |partition| {
+                    partition.call_ended(&order.instance, order.id, evidence::service(&order.request), now).unwrap()
+                });
+            }
+            Event::Stored { node, life, sequence } => {
+                self.living(node, life).into_iter().for_each(|it| it.confirm(REPOSITORY, sequence))
+            }
+            Event::Commit { .. } | Event::Tick { .. } | Event::Answer { .. } => {}
+            Event::Arrival { link, connection, parcel } => self.arrive(link, connection, parcel),
+            Event::Receipt { link, connection, sequence } => {
+                if let Some(state) = self.links.get_mut(&link).filter(|state| state.connection == connection) {
+                    state.unconfirmed.retain(|parcel| parcel.sequence > sequence);
+                    self.nodes[link.0]
+                        .partition
+                        .iter_mut()
+                        .for_each(|partition| partition.confirm(NODES[link.1], sequence));
+                }
+            }
+            Event::Cut { link, length } => {
+                let dying = self.random.i64(..=self.pace * 3).max(0);
+                self.mishaps.insert("cut link");
+                self.cut(link, dying, length);
+            }
+            Event::Connect(link) => self.connect(link),
+            Event::Crash(node) => self.crash(node),
+            Event::Restart(node) => {
+                let Node { view, disk, .. } = &self.nodes[node];
+                let settings = Settings {
+                    checkpoint_bytes: self.random.u64(500..8000),
+                    idle_ms: self.pace,
+                    resident: 1,
+                    ..Settings::for_node(NODES[node])
+                };
+                self.nodes[node].partition = Some(
+                    Partition::recover(settings, view.clone(), Box::new(disk.clone()), Box::new(disk.clone()), now)
+                        .unwrap(),
+                );
+                self.commit(node);
+            }
+            Event::DiskFull(node, is_full) => self.nodes[node].disk.set_full(is_full),
+            Event::Start(_) | Event::Command(..) if self.nodes[HOME].partition.is_none() => self.after(500, event),
+            Event::Start(instance) => {
+                let (plan, input) = (self.nodes[HOME].view.plans[0].clone(), self.random.u8(..100).to_string());
+                let header =
+                    Header { deployment: plan.deployment.clone(), wrapper: NODES[HOME].into(), ..Header::default() };
+                self.act(HOME, |partition| partition.start(&instance, header, input.into(), now).unwrap());
+                self.nodes[HOME].requests.push(Event::Start(instance));
+            }
+            Event::Command(instance, command) => {
+                if self.act(HOME, |partition| partition.command(&instance, command.clone(), now).unwrap()).is_none() {
+                    self.nodes[HOME].requests.push(Event::Command(instance, command));
+                }
+            }
+        }
+    }
+
+    /// The change is committed a little later, together with whatever else has happened by then.
+    fn act<T>(&mut self, node: usize, act: impl FnOnce(&mut Partition<View>) -> T) -> T {
+        let value = act(self.nodes[node].partition.as_mut().unwrap());
+        if !std::mem::replace(&mut self.nodes[node].is_committing, true) {
+            let (delay, life) = (self.random.i64(0..=self.pace / 3), self.nodes[node].life);
+            self.after(delay, Event::Commit { node, life });
+        }
+        value
+    }
+
+    fn commit(&mut self, number: usize) {
+        let (now, node) = (self.now, &mut self.nodes[number]);
+        let (life, before, partition) = (node.life, node.disk.end(), node.partition.as_mut().unwrap());
+        let Ok(released) = partition.commit(now) else {
+            self.mishaps.insert("full disk");
+            return self.after(100, Event::Commit { node: number, life });
+        };
+        node.is_committing = false;
+        for request in std::mem::take(&mut node.requests) {
+            let (instance, told) = match request {
+                Event::Command(instance, Command::Signal(signal)) => {
+                    (instance, Told::Signal(signal.name, signal.payload))
+                }
+                Event::Command(instance, Command::Extend { state, element }) => {
+                    (instance, Told::Extend(state, element))
+                }
+                _ => continue,
+            };
+            self.evidence.records.entry(instance).or_default().told.push((self.evidence.moment, told));
+        }
+        node.disk
+            .last_commit()
+            .filter(|_| node.disk.end() > before)
+            .into_iter()
+            .for_each(|commit| self.evidence.read(NODES[number], &commit));
+        if !self.is_calm && self.random.u8(..60) == 0 {
+            self.mishaps.insert("lost effects");
+            return self.crash(number);
+        }
+        partition.evict(now).and_then(|()| partition.checkpoint_if_due()).unwrap();
+        let due = partition
+            .next_tick()
+            .map(|due| due.max(now))
+            .filter(|due| node.next_tick.is_none_or(|sooner| *due < sooner));
+        node.next_tick = due.or(node.next_tick);
+        std::mem::take(&mut node.receipts).into_iter().for_each(|receipt| self.soon(receipt));
+        due.into_iter().for_each(|due| self.after(due - now, Event::Tick { node: number, life }));
+        for parcel in released.parcels {
+            if parcel.to == REPOSITORY {
+                self.soon(Event::Stored { node: number, life, sequence: parcel.sequence });
+            } else {
+                let link = (number, number_of(&parcel.to));
+                self.links.entry(link).or_default().unconfirmed.push_back(parcel.clone());
+                self.transmit(link, parcel);
+            }
+        }
+        // An abandoned call is answered all the same, as can happen.
+        for order in released
+            .calls
+            .into_iter()
+            .filter_map(|event| if let CallEvent::Start(order) = event { Some(order) } else { None })
+        {
+            self.soon(Event::Answer { node: number, life, order });
+        }
+    }
+
+    fn transmit(&mut self, link: (usize, usize), parcel: Parcel) {
+        let (arrival, state) = (self.now + self.delay(), self.links.entry(link).or_default());
+        if !state.is_cut {
+            state.last_arrival = state.last_arrival.max(arrival);
+            let (delay, connection) = (state.last_arrival - self.now, state.connection);
+            self.after(delay, Event::Arrival { link, connection, parcel });
+        }
+    }
+
+    fn arrive(&mut self, link: (usize, usize), connection: u32, parcel: Parcel) {
+        let (now, state) = (self.now, self.links.entry(link).or_default());
+        if state.ended.get(&connection).is_some_and(|end| now >= *end) {
+            return;
+        }
+        self.mishaps.extend((parcel.sequence <= state.highest_arrived).then_some("duplicate"));
+        state.highest_arrived = state.highest_arrived.max(parcel.sequence);
+        self.act(link.1, |partition| {
+            partition.deliver(NODES[link.0], 1, parcel.sequence, &parcel.content, now).unwrap()
+        });
+        self.nodes[link.1].receipts.push(Event::Receipt { link, connection, sequence: parcel.sequence });
+    }
+
+    /// What is on its way goes on arriving for `dying`, perhaps after the next connection has opened.
+    fn cut(&mut self, link: (usize, usize), dying: i64, length: i64) {
+        let state = self.links.entry(link).or_default();
+        state.ended.entry(state.connection).or_insert(self.now + dying);
+        if dying == 0 {
+            state.ended.values_mut().for_each(|end| *end = self.now.min(*end));
+        }
+        if link.0 != link.1 && !std::mem::replace(&mut state.is_cut, true) {
+            state.connection += 1;
+            self.reach.down_since.borrow_mut().insert(link, self.now);
+            self.after(length, Event::Connect(link));
+        }
+    }
+
+    fn connect(&mut self, link: (usize, usize)) {
+        if self.nodes[link.0].partition.is_none() || self.nodes[link.1].partition.is_none() {
+            return self.after(200, Event::Connect(link));
+        }
+        self.reach.down_since.borrow_mut().remove(&link);
+        let state = self.links.entry(link).or_default();
+        (state.is_cut, state.last_arrival, state.connection) = (false, 0, state.connection + 1);
+        state.unconfirmed.clone().into_iter().for_each(|parcel| self.transmit(link, parcel));
+    }
+
+    fn crash(&mut self, number: usize) {
+        let node = &mut self.nodes[number];
+        let Some(partition) = node.partition.take() else { return };
+        self.mishaps.extend((partition.pending_bytes() > 0).then_some("lost steps"));
+        (node.life, node.is_committing, node.next_tick) = (node.life + 1, false, None);
+        node.receipts.clear();
+        node.disk.crash(&mut self.random);
+        // A client tries an unanswered start again, and gives up on other commands.
+        let starts =
+            std::mem::take(&mut node.requests).into_iter().filter(|request| matches!(request, Event::Start(_)));
+        starts.for_each(|start| self.soon(start));
+        let length = self.outage();
+        for other in 0..NODES.len() {
+            self.cut((other, number), 0, length + 1);
+            self.cut((number, other), self.pace, length + 1);
+            self.links.entry((number, other)).or_default().unconfirmed.clear();
+        }
+        self.after(length, Event::Restart(number));
+    }
+}

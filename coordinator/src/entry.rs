@@ -120,7 +120,7 @@ impl<'a> Site<'a, '_> {
             Join::Or(net) => {
                 firsts().flatten().next()?;
                 let marking: Vec<usize> = net.places.iter().map(|slot| self.tokens_at(path, *slot)).collect();
-                net.enables(&marking).then(|| firsts().flatten().collect())?
+                net.enables(&marking, &mut 0).then(|| firsts().flatten().collect())?
             }
         };
         Some(tokens).filter(|tokens| !tokens.is_empty())

@@ -28,7 +28,8 @@ pub(super) fn report(analysis: &Analysis, net: &Net, diagnostics: &mut Diagnosti
     if net.verdict.is_complete || soundness == Soundness::Flawed {
         return soundness;
     }
-    let message = format!("this region is not verified: it has more than {MAX_MARKINGS} markings to explore");
+    let message =
+        format!("this region is not verified: its tokens can pile up, or it has over {MAX_MARKINGS} markings");
     let hint =
         "nested scopes are verified one by one, so move a part into one; if this gets stuck, it raises `deadlock`";
     diagnostics

@@ -6,11 +6,13 @@
 use super::{Bits, END, EXIT, Net, Out, SpotId, Task, TaskId};
 use crate::definition::Join;
 use crate::tables::{ResetNet, SplitMode};
+use std::cell::Cell;
 use std::collections::BTreeMap;
 
-/// The budget for one region. A marking with many tokens counts as several.
+/// The budget for one region. A marking with many tokens, or a hard OR-join, counts as several.
 pub(crate) const MAX_MARKINGS: usize = 100_000;
 const TOKENS_PER_MARKING: usize = 32;
+const EFFORT_PER_MARKING: usize = 200;
 /// An OR-split with more guards than this, whose branches meet, is past the budget.
 const MAX_FREE_GUARDS: usize = 12;
 
@@ -49,6 +51,8 @@ struct Explorer<'a> {
     alone: BTreeMap<TaskId, (bool, usize)>,
     /// For each state, the sets of tokens that completing can give.
     outcomes: Vec<Vec<Vec<SpotId>>>,
+    /// Spent on deciding OR-joins.
+    effort: Cell<usize>,
 }
 
 pub(super) fn verify(net: &Net) -> Verdict {
@@ -57,7 +61,7 @@ pub(super) fn verify(net: &Net) -> Verdict {
     };
     let or_joins = (0..net.tasks.len()).filter(|task| net.tasks[*task].join == Join::Or);
     let or_joins = or_joins.map(|task| (task, net.reset_net(task))).collect();
-    Explorer { net, or_joins, alone: independent(net, &outcomes), outcomes }.explore()
+    Explorer { net, or_joins, alone: independent(net, &outcomes), outcomes, effort: Cell::new(0) }.explore()
 }
 
 fn outcomes(net: &Net, id: TaskId) -> Option<Vec<Vec<SpotId>>> {
@@ -129,6 +133,14 @@ fn count(marking: &Marking, spot: SpotId) -> usize {
     marking.partition_point(|other| *other <= spot) - marking.partition_point(|other| *other < spot)
 }
 
+/// Whether a loop has twice come back to where it was with more tokens, after which there is no end to the markings.
+fn is_piling_up<'a>(marking: &Marking, earlier: impl Iterator<Item = &'a Marking>) -> bool {
+    let is_covered = |smaller: &&Marking| {
+        smaller.len() < marking.len() && smaller.iter().all(|spot| count(smaller, *spot) <= count(marking, *spot))
+    };
+    marking.windows(3).any(|tokens| tokens[0] == tokens[2]) && earlier.filter(is_covered).nth(1).is_some()
+}
+
 fn changed(marking: &Marking, takes: &[SpotId], empties: &Bits, puts: &[SpotId]) -> Option<Marking> {
     let mut next = marking.clone();
     for spot in takes {
@@ -157,6 +169,12 @@ impl Explorer<'_> {
                     .filter_map(|spot| net.spots[*spot].holder.filter(|task| net.tasks[*task].busy == *spot))
                     .collect(),
             );
+            let earlier =
+                std::iter::successors(Some(at), |at| arrivals[*at].first().filter(|_| *at > 0).map(|(from, _)| *from));
+            if is_piling_up(&marking, earlier.map(|at| &markings[at])) {
+                verdict.is_complete = false;
+                continue;
+            }
             let moves = self.moves(&marking);
             if marking.iter().all(|spot| net.spots[*spot].slot.is_none()) {
                 verdict.leaves_traces |= !marking.is_empty();
@@ -177,12 +195,12 @@ impl Explorer<'_> {
                 });
                 arrivals[number].push((at, completes.then_some(task)));
             }
-            if spent > MAX_MARKINGS {
+            if spent + self.effort.get() / EFFORT_PER_MARKING > MAX_MARKINGS {
                 verdict.is_complete = false;
-                verdict.leaves_traces = net.tasks.iter().any(|task| !task.owed.is_empty());
                 break;
             }
         }
+        verdict.leaves_traces |= !verdict.is_complete && net.tasks.iter().any(|task| !task.owed.is_empty());
         let run_to = |mut at: usize| {
             let mut run = Vec::new();
             while let Some((from, completed)) = arrivals[at].first().filter(|_| at > 0) {
@@ -272,7 +290,10 @@ impl Explorer<'_> {
             Join::Or => {
                 let (reset_net, spots) = &self.or_joins[&id];
                 let tokens: Vec<usize> = spots.iter().map(|spot| count(marking, *spot)).collect();
-                Vec::from_iter(reset_net.enables(&tokens).then_some(marked))
+                let mut effort = self.effort.get();
+                let is_enabled = reset_net.enables(&tokens, &mut effort);
+                self.effort.set(effort);
+                Vec::from_iter(is_enabled.then_some(marked))
             }
         };
         moves.extend(ways_in.iter().map(|takes| step(false, changed(marking, takes, &empties, &puts))));

@@ -7,7 +7,7 @@
 use super::Slot;
 use serde::{Deserialize, Serialize};
 use std::cmp::Reverse;
-use std::collections::{BTreeMap, BinaryHeap};
+use std::collections::{BTreeMap, BTreeSet, BinaryHeap};
 
 /// A search that has not ended after this many goals counts as "a token can come". It is tried
 /// again whenever a token moves.
@@ -40,12 +40,17 @@ impl ResetNet {
         self.inputs <= self.places.len() && named.all(|place| *place < self.places.len())
     }
 
-    /// `marking` has the number of tokens in each of `places`.
-    pub fn enables(&self, marking: &[usize]) -> bool {
-        let marked: Goal = (0..self.inputs).filter(|input| marking[*input] > 0).map(|input| (input, 1)).collect();
+    /// `marking` has the number of tokens in each of `places`. The work done is added to `effort`.
+    pub fn enables(&self, marking: &[usize], effort: &mut usize) -> bool {
+        let mut marked: Goal = (0..self.inputs).filter(|input| marking[*input] > 0).map(|input| (input, 1)).collect();
         if marked.is_empty() {
             return false;
         }
+        // An input that nothing can empty stays marked by itself.
+        let lost: BTreeSet<&usize> =
+            self.firings.iter().flat_map(|firing| firing.takes.iter().chain(&firing.empties)).collect();
+        marked.retain(|input, _| lost.contains(input));
+        *effort += self.firings.len();
         let distances = self.distances(marking);
         // How far a goal seems from being met. Nothing if it never can be.
         let shortfall = |goal: &Goal| -> Option<usize> {
@@ -61,6 +66,7 @@ impl ResetNet {
             if cost == 0 || tried.len() == MAX_GOALS {
                 return false;
             }
+            *effort += tried.len() + self.firings.len();
             if tried.iter().any(|easier| easier.iter().all(|(place, need)| goal.get(place) >= Some(need))) {
                 continue;
             }

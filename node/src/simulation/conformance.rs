@@ -11,7 +11,7 @@ use selfserv_proto::trace::Status;
 use std::collections::{BTreeMap, HashSet};
 use std::hash::{DefaultHasher, Hash, Hasher};
 
-const MAX_CONFIGURATIONS: usize = 300_000;
+const MAX_CONFIGURATIONS: usize = 20_000;
 
 #[derive(Clone)]
 struct Attempt<'a> {

@@ -192,7 +192,7 @@ impl Record {
         let swept_at = |call: &Call| {
             self.sweeps.iter().filter(|(path, _)| call.path.starts_with(path)).map(|(_, (at, _))| *at).min()
         };
-        let calls = self.calls.iter().filter(|call| swept_at(call).is_none_or(|at| call.started < at));
+        let calls = self.calls.iter().filter(|call| swept_at(call).is_none_or(|at| call.started <= at));
         let mut rows = BTreeMap::new();
         self.executions.values().for_each(|row| *rows.entry((row.state.clone(), row.kind.clone())).or_default() += 1);
         let mut faults = self.executions.values().filter_map(|row| row.fault.as_ref()).chain(&summary.fault);
@@ -201,7 +201,7 @@ impl Record {
             summary: summary.clone(),
             calls: calls
                 .map(|call| Call {
-                    ended: if swept_at(call).is_some_and(|at| at <= call.ended) { usize::MAX } else { call.ended },
+                    ended: if swept_at(call).is_some_and(|at| at < call.ended) { usize::MAX } else { call.ended },
                     ..call.clone()
                 })
                 .collect(),

@@ -8,7 +8,7 @@ const VARIABLES: [&str; 3] = ["x", "y", "z"];
 struct Generator {
     random: fastrand::Rng,
     names: usize,
-    /// How many more states to aim for.
+    /// How many more pieces of flow to aim for.
     room: i32,
     vars: Map<String, Value>,
     is_locked: bool,
@@ -21,7 +21,7 @@ type States = Vec<(String, Value)>;
 pub(super) fn definition(seed: u64) -> Value {
     let mut random = fastrand::Rng::with_seed(seed);
     let vars = json!({"x": "${ input }", "y": 1, "z": 2, "list": []}).as_object().cloned().unwrap();
-    let mut generator = Generator { room: random.i32(2..14), random, names: 0, vars, is_locked: false, in_each: false };
+    let mut generator = Generator { room: random.i32(2..9), random, names: 0, vars, is_locked: false, in_each: false };
     let mut top = generator.region();
     if generator.chance(6) {
         top["on"] = generator.rules(&Vec::new());
@@ -79,7 +79,6 @@ impl Generator {
 
     fn add(&mut self, states: &mut States, state: Value) -> String {
         let name = self.name("s");
-        self.room -= 1;
         states.push((name.clone(), state));
         name
     }
@@ -97,6 +96,7 @@ impl Generator {
 
     /// Some flow that leads to `next`, and the name of its first state.
     fn flow(&mut self, states: &mut States, next: &str) -> String {
+        self.room -= 1;
         match if self.room <= 0 { 0 } else { self.random.u8(..22) } {
             0..4 => {
                 let mut task = self.task(states);

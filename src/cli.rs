@@ -34,6 +34,8 @@ pub enum Command {
         #[arg(long)]
         json: bool,
     },
+    /// Step through a definition by hand, with no services and no timers
+    Play(Play),
     /// Run all the nodes of a mesh in one process
     Up(Serve),
     /// Run one node of a mesh
@@ -115,6 +117,8 @@ pub enum ClientCommand {
     Trace(Instance),
     /// Run SQL over the tables instances, executions, statuses and notifications
     Query {
+        /// One statement
+        #[arg(allow_hyphen_values = true)]
         sql: String,
         #[command(flatten)]
         server: Server,
@@ -134,6 +138,20 @@ pub struct Run {
     /// Send a signal straight after the start. May be repeated
     #[arg(long = "signal", value_name = "NAME[=JSON]")]
     pub signals: Vec<String>,
+}
+
+#[derive(Args)]
+pub struct Play {
+    pub file: PathBuf,
+    /// Read commands and write states as lines of JSON
+    #[arg(long)]
+    pub json: bool,
+    /// JSON or `@FILE` [default: as for `run`]
+    #[arg(long, value_name = "DATA", allow_hyphen_values = true)]
+    pub input: Option<String>,
+    /// The time now, in RFC 3339. A `wait` until then or earlier ends by itself
+    #[arg(long, value_name = "TIME", value_parser = instant)]
+    pub clock: Option<i64>,
 }
 
 #[derive(Args)]
@@ -181,4 +199,8 @@ fn duration(text: &str) -> Result<Duration, String> {
     selfserv_language::data::parse_duration(text)
         .map(Duration::from_millis)
         .map_err(|cause| format!("{cause}: write it like `30s`"))
+}
+
+fn instant(text: &str) -> Result<i64, String> {
+    selfserv_language::data::parse_instant(&text.into())
 }

@@ -63,7 +63,7 @@ impl Client {
         };
         let exchanged = tokio::time::timeout(ANSWER_TIME + wait.unwrap_or_default(), exchange).await;
         let (status, body) = exchanged.map_err(|_| anyhow!("{base} does not answer"))?.map_err(|error| {
-            anyhow!("cannot reach {base}: {}. Is the node running? Name another with --server", error.root_cause())
+            anyhow!("cannot reach {base}: {}. Is the node running, and is this its `api` address?", error.root_cause())
         })?;
         let answer: Value = serde_json::from_slice(&body)
             .map_err(|_| anyhow!("{base} answered {status}, and not as a selfserv node does"))?;

@@ -5,6 +5,7 @@ use anyhow::Result;
 use bytes::Bytes;
 use selfserv_language::Checked;
 use selfserv_language::data::accept_json;
+use selfserv_language::definition::Definition;
 use selfserv_language::source::{Diagnostics, MAX_FILE_BYTES, Source};
 use selfserv_node::mesh::{self, Mesh};
 use std::io::Read;
@@ -65,4 +66,14 @@ pub fn json_argument(what: &str, argument: &str) -> Result<Bytes> {
     };
     let json = accept_json(&bytes).and_then(|json| json.ok_or_else(|| "it is empty".into()));
     json.map_err(|cause| Usage(format!("the {what} is not acceptable JSON: {cause}")).into())
+}
+
+/// An instance's input: the argument, or else the first of the schema's `examples`, or else `{}`.
+pub fn input(argument: Option<&str>, definition: &Definition) -> Result<Bytes> {
+    if let Some(argument) = argument {
+        return json_argument("input", argument);
+    }
+    let Some(example) = definition.input.as_ref().and_then(|schema| schema.example()) else { return Ok("{}".into()) };
+    output::note(format_args!("With no --input, this uses the example {example}\n"));
+    Ok(example.to_string().into())
 }

@@ -5,6 +5,7 @@ mod client;
 mod commands;
 mod files;
 mod output;
+mod player;
 mod table;
 mod timeline;
 

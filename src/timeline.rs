@@ -77,7 +77,10 @@ impl Timeline {
                 work,
                 cell(&execution["provider"]),
                 format!("{}{fault}", cell(&execution["status"])),
-                sent.get(&(execution["state"].as_str(), to)).map(|targets| targets.join(", ")).unwrap_or_default(),
+                sent.get(&(execution["state"].as_str(), to))
+                    .filter(|_| execution["kind"] != "rule")
+                    .map(|targets| targets.join(", "))
+                    .unwrap_or_default(),
             ]);
             if let Some(child) =
                 list(trace, "children").iter().find(|child| child["instance"]["id"] == execution["child"])

@@ -20,7 +20,7 @@ impl<'a> Site<'a, '_> {
 
     /// Leaves a state that has completed, by the transitions that it has taken.
     pub(crate) fn depart(&mut self, mut token: Token, id: u32, coordinator: &Coordinator, onward: Vec<StepId>) {
-        coordinator.cancels.iter().for_each(|target| self.cancel(&mut token, *target));
+        coordinator.cancels.iter().for_each(|target| self.cancel(&mut token, *target, id));
         let path = token.path.clone();
         self.vacate(&path, id, coordinator);
         self.follow_all(threads_for(token, self.split_of(coordinator), onward), &coordinator.state);
@@ -52,7 +52,7 @@ impl<'a> Site<'a, '_> {
     }
 
     /// Aborts a sibling and removes its tokens. Their shares and traces go on with `survivor`.
-    pub(crate) fn cancel(&mut self, survivor: &mut Token, id: u32) {
+    pub(crate) fn cancel(&mut self, survivor: &mut Token, id: u32, by: u32) {
         let Some(coordinator) = self.plan.coordinators.get(&id) else { return };
         let path = survivor.path.clone();
         let is_own = |queue: &&u32| **queue == id || !self.plan.coordinators.contains_key(queue);
@@ -65,7 +65,9 @@ impl<'a> Site<'a, '_> {
             .collect();
         let mut removed: Vec<Token> = keys.iter().filter_map(|key| self.facts.take::<Waiting>(key)?.token).collect();
         self.facts.take_any(&key::owed(&path, id));
-        if let Some(scope) = self.load_scope(&path, id) {
+        if id == by {
+            // A state that names itself clears its edges. Elements that outlast it go on.
+        } else if let Some(scope) = self.load_scope(&path, id) {
             removed.push(self.abort_scope(scope));
         } else if let Some(mut visit) = self.facts.take::<Visit>(&key::visit(&path, id))
             && let Some(token) = visit.token.take()

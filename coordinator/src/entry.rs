@@ -146,7 +146,7 @@ impl<'a> Site<'a, '_> {
         let mut token = merged(keys.iter().filter_map(|key| self.facts.take::<Waiting>(key)?.token))?;
         match &entry.join {
             Join::First { cancels: Some(targets), .. } => {
-                targets.iter().for_each(|target| self.cancel(&mut token, *target))
+                targets.iter().for_each(|target| self.cancel(&mut token, *target, id))
             }
             _ if !missing.is_empty() => self.facts.put(key::owed(path, id), Owed { edges: missing }),
             _ => {}

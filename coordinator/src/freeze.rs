@@ -13,6 +13,12 @@ impl Site<'_, '_> {
 
     pub(crate) fn freeze(&mut self, round: u64) {
         self.facts.put(key::FROZEN.into(), Frozen { round, answered: false });
+        // A node that has been away gets a token and the freeze after it together.
+        let released = self.turn.released;
+        for call in self.take_calls(|call| call.serial > released && call.started_at.is_some() && call.child.is_empty())
+        {
+            self.hold_back(call);
+        }
         for mut call in self.take_calls(|call| !call.child.is_empty()) {
             self.order_child(&call, Order::Freeze);
             call.freezing = true;
@@ -40,9 +46,7 @@ impl Site<'_, '_> {
                 self.store_call(Call { freezing: false, ..call });
             }
         }
-        // States that were held back go first, so that a signal finds them as it would have.
         self.wake();
-        self.release_held_signals();
     }
 
     fn take_calls(&mut self, wanted: impl Fn(&Call) -> bool) -> Vec<Call> {

@@ -65,7 +65,7 @@ impl Site<'_, '_> {
     pub(crate) fn start_call(&mut self, mut call: Call) {
         let Some(invocation) = &call.invocation else { return };
         let order = CallOrder::new(self.turn.instance, self.turn.header, invocation);
-        call.started_at = Some(self.turn.now);
+        (call.started_at, call.serial) = (Some(self.turn.now), self.turn.next_serial());
         match self.turn.surroundings.composite(&order.service) {
             None => self.output.effects.push(Effect::Call(order)),
             Some(_) if self.turn.header.depth >= MAX_DEPTH => {
@@ -84,6 +84,12 @@ impl Site<'_, '_> {
             }
         }
         self.store_call(call);
+    }
+
+    /// Takes back a call that has been ordered and not made yet.
+    pub(crate) fn hold_back(&mut self, call: Call) {
+        self.output.effects.push(Effect::Abandon(id_of(&call)));
+        self.store_call(Call { started_at: None, ..call });
     }
 
     fn tell_child(&mut self, call: &Call, header: Option<Header>, message: Message) {

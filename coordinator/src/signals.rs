@@ -31,8 +31,11 @@ impl Site<'_, '_> {
                 "an instance holds at most {MAX_PENDING} pending signals, of {limit} MiB in all"
             )));
         }
-        if self.is_frozen() {
-            self.facts.put(key::numbered(key::held_signals(), self.turn.next_serial()), signal);
+        let last_held = self.facts.keys_under(&key::held_signals()).pop().and_then(|key| self.facts.due(&key));
+        if self.is_frozen() || last_held.is_some() {
+            // As a timer, it takes effect in the order of time with all else that was held back.
+            let due = last_held.max(Some(self.turn.now + 1));
+            self.facts.put_due(key::numbered(key::held_signals(), self.turn.next_serial()), signal, due);
         } else {
             self.dispatch(signal);
         }
@@ -67,7 +70,7 @@ impl Site<'_, '_> {
         found.collect()
     }
 
-    fn dispatch(&mut self, signal: Signal) {
+    pub(crate) fn dispatch(&mut self, signal: Signal) {
         let response = self.offer_to_rules(&signal);
         if response == Response::Settled {
             return;
@@ -115,15 +118,6 @@ impl Site<'_, '_> {
     pub(crate) fn take_buffered_signal(&mut self, name: &str) -> Option<Bytes> {
         let key = self.facts.first_under(&key::buffered_signals(name))?;
         self.facts.take::<Signal>(&key).map(|signal| signal.payload)
-    }
-
-    pub(crate) fn release_held_signals(&mut self) {
-        for key in self.facts.keys_under(&key::held_signals()) {
-            if let Some(signal) = self.facts.take::<Signal>(&key) {
-                self.dispatch(signal);
-                self.run();
-            }
-        }
     }
 
     /// Records the signals that nothing took, as the instance ends.

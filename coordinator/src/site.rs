@@ -33,6 +33,8 @@ pub struct Turn<'a> {
     pub rest: i64,
     /// A durable counter, from which everything that needs a number takes one.
     pub serial: &'a mut u64,
+    /// The counter as of the last commit. The effects of later steps have not been released.
+    pub released: u64,
     pub surroundings: &'a dyn Surroundings,
 }
 
@@ -160,6 +162,7 @@ impl<'a, 't> Site<'a, 't> {
                 Some(fact::Kind::Nudge(nudge)) => self.startable.push_back((nudge.path, nudge.coordinator)),
                 Some(fact::Kind::Visit(visit)) => self.complete(visit, Ok(Bytes::new())),
                 Some(fact::Kind::Alarm(alarm)) => self.alarm(alarm),
+                Some(fact::Kind::Signal(signal)) => self.dispatch(signal),
                 _ => {}
             }
             self.effort += START_EFFORT / 4;

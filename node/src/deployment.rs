@@ -73,9 +73,9 @@ impl Attempt {
                 self.kind = ProblemKind::ProviderUnreachable;
                 let problem =
                     Diagnostic::error(format!("the provider `{node}` is unreachable, or refused: {cause}"), span);
-                return self
-                    .diagnostics
-                    .push(problem.hint("every provider must be running while a definition is deployed"));
+                return self.diagnostics.push(
+                    problem.hint("every provider must be running, with a mesh file that agrees with this node's"),
+                );
             }
         };
         for call in self
@@ -85,7 +85,7 @@ impl Attempt {
             .filter(|call| call.node == node && reply.unknown_services.contains(&call.service))
         {
             let problem = Diagnostic::error(format!("unknown service `{node}/{}`", call.service), call.span)
-                .hint(format!("add it to the mesh file of `{node}`, or deploy it there first"));
+                .hint(format!("add it to the mesh file of `{node}`, or if it is composite, deploy it there first"));
             self.diagnostics.push(problem.suggest(&call.service, reply.offered.iter().map(String::as_str)));
         }
         for unknown in reply.unknown_nodes {

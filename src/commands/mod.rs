@@ -1,6 +1,7 @@
 //! What each command does.
 
 mod inspect;
+mod play;
 mod remote;
 mod run;
 mod serve;
@@ -13,6 +14,7 @@ pub async fn execute(command: Command) -> anyhow::Result<()> {
         Command::Run(arguments) => run::run(arguments).await,
         Command::Check { files, json } => inspect::check(&files, json),
         Command::Explain { file, node, json } => inspect::explain(&file, node, json),
+        Command::Play(arguments) => play::play(&arguments),
         Command::Schema { format } => inspect::schema(format),
         Command::Up(arguments) => serve::serve(&arguments, Hosting::All).await,
         Command::Node { name, serve } => serve::serve(&serve, Hosting::One(&name)).await,

@@ -128,13 +128,17 @@ fn describe(instance: &Value) -> String {
 /// An error if the instance has ended any way but well.
 pub fn verdict(instance: &Value) -> Result<()> {
     let fault = &instance["fault"];
+    let place = fault["state"]
+        .as_str()
+        .filter(|state| *state != "wrapper")
+        .map_or("at its top level".into(), |_| format!("in `{}`", cell(&fault["state"])));
     match instance["status"].as_str() {
-        Some("failed") => bail!(
-            "the instance failed in `{}` with `{}`: {}",
-            cell(&fault["state"]),
-            cell(&fault["type"]),
-            cell(&fault["message"])
-        ),
+        Some("failed") if fault["message"] == "" => {
+            bail!("the instance failed {place} with `{}`", cell(&fault["type"]))
+        }
+        Some("failed") => {
+            bail!("the instance failed {place} with `{}`: {}", cell(&fault["type"]), cell(&fault["message"]))
+        }
         Some("cancelled") => bail!("the instance was cancelled"),
         _ => Ok(()),
     }

@@ -35,7 +35,7 @@ pub async fn run(arguments: Run) -> Result<()> {
     };
     let placed = place(&mesh, loaded, main)?;
     let last = placed.last().context("no file was given")?;
-    let input = input(&arguments, &last.definition)?;
+    let input = files::input(arguments.input.as_deref(), &last.definition)?;
     let signals: Vec<(&str, Bytes)> =
         arguments.signals.iter().map(|argument| signal(argument)).collect::<Result<_>>()?;
 
@@ -118,18 +118,6 @@ impl Placer<'_> {
     }
 }
 
-fn input(arguments: &Run, definition: &Definition) -> Result<Bytes> {
-    if let Some(argument) = &arguments.input {
-        return files::json_argument("input", argument);
-    }
-    let example = definition.input.as_ref().and_then(|schema| schema.example());
-    Ok(example
-        .inspect(|example| note(format_args!("With no --input, this uses the example {example}\n")))
-        .map(Value::to_string)
-        .unwrap_or_default()
-        .into())
-}
-
 fn signal(argument: &str) -> Result<(&str, Bytes)> {
     let (name, payload) = argument.split_once('=').unwrap_or((argument, "null"));
     Ok((name, files::json_argument("payload", payload)?))
@@ -147,13 +135,13 @@ async fn run_instance(node: &Node, service: &str, input: &[u8], signals: &[(&str
             sent => drop(sent?),
         }
     }
-    let mut reminder = Some(Duration::from_secs(10));
+    let mut reminder = Some(Duration::from_secs(5));
     while !summary.status().has_ended() {
         tokio::select! {
             current = node.instance(&summary.id, reminder.unwrap_or(Duration::MAX)) => {
                 summary = current?;
                 if reminder.take().is_some() && !summary.status().has_ended() {
-                    note("Still running. Ctrl-C cancels the instance and shows its timeline.");
+                    note("Still running; a `receive` needs --signal. Ctrl-C cancels the instance and shows its timeline.");
                 }
             }
             () = stop.next() => drop(node.cancel(&summary.id, Duration::ZERO).await),

@@ -6,7 +6,11 @@ use serde_json::{Map, Value};
 
 const JSON_COLUMNS: [&str; 3] = ["input", "output", "fault"];
 const PARTS: [(&str, &str); 3] = [
-    ("executions", "SELECT * FROM executions WHERE instance = ? ORDER BY started_at, id"),
+    (
+        "executions",
+        "SELECT e.* FROM executions e JOIN execution_rows r USING (id) WHERE e.instance = ?
+         ORDER BY e.started_at, e.ended_at, r.serial",
+    ),
     ("notifications", "SELECT * FROM notifications WHERE instance = ? ORDER BY sent_at"),
     ("statuses", "SELECT * FROM statuses WHERE instance = ? ORDER BY execution, from_at, to_at IS NULL, to_at"),
 ];

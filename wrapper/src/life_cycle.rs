@@ -106,7 +106,8 @@ impl Wrapper<'_, '_> {
                 }
             }),
             Message::Breakdown(breakdown) if self.instance().is_some_and(|instance| instance.closing.is_none()) => {
-                self.abort(failure(Fault::new("unavailable", breakdown.message)));
+                let message = format!("`{}` cannot go on: {}", self.plan.service, breakdown.message);
+                self.abort(failure(Fault::new("unavailable", message)));
             }
             Message::StartChild(start) if self.instance().is_none() => {
                 self.start(start.input, start.parent, start.call)

@@ -235,7 +235,9 @@ impl Sharing {
         let message = format!("`{}` is shared: one thread may write it while another uses it", self.variable);
         let mut warning = Diagnostic::warning(message, definition.states[self.scope].name.span)
             .hint("the last write wins, and one node coordinates the states that use it");
-        for user in self.users.iter().take(4) {
+        let in_rules =
+            Some(&self.scope).filter(|scope| definition.own_uses(**scope).touches(&self.variable) && **scope != ROOT);
+        for user in self.users.iter().take(4).chain(in_rules) {
             let writes = definition.own_uses(*user).writes.contains(self.variable.as_str());
             warning =
                 warning.related(definition.states[*user].name.span, if writes { "writes it" } else { "reads it" });

@@ -55,6 +55,11 @@ macro_rules! arithmetic {
     ($operator:expr, $name:literal, $capability:ident, $method:ident) => {{
         fn apply<'b, 'v>(arguments: Vec<CowVal<'b, 'v>>) -> Outcome<'b, 'v> {
             let (left, right) = operands(arguments)?;
+            if let (operators::MODULO, Some(left), Some(right)) =
+                ($operator, left.downcast_ref::<CelDouble>(), right.downcast_ref::<CelDouble>())
+            {
+                return Ok(CowVal::owned(CelDouble::from(left.inner() % right.inner())));
+            }
             let unfit = || {
                 let (left, right) = (left.get_type().name(), right.get_type().name());
                 problem(format!("`{}` does not apply to {left} and {right}", $operator.trim_matches('_')))
@@ -111,6 +116,11 @@ pub(super) fn evaluate(tree: &IdedExpr, context: &Context) -> (Result<cel::Value
     let outcome = match panic::catch_unwind(AssertUnwindSafe(|| context.resolve(tree))) {
         Ok(Ok(value)) => Ok(value),
         Ok(Err(ExecutionError::InternalError(cause))) => Err(cause),
+        Ok(Err(ExecutionError::NoSuchOverload(call)))
+            if call.argument_types().first().is_some_and(|it| it == "null_type") =>
+        {
+            Err("it uses a value that is null, as a variable is until it is written".into())
+        }
         Ok(Err(ExecutionError::NoSuchKey(key))) => Err(format!("there is no field `{key}`")),
         Ok(Err(ExecutionError::DivisionByZero(_) | ExecutionError::RemainderByZero(_))) => {
             Err("division by zero".into())

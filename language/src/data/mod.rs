@@ -45,6 +45,9 @@ pub fn parse_value(json: &[u8]) -> Result<serde_json::Value, String> {
 
 /// Checks JSON from outside and gives its compact form. Blank text gives nothing.
 pub fn accept_json(bytes: &[u8]) -> Result<Option<Bytes>, String> {
+    if bytes.len() > MAX_VALUE_BYTES {
+        within_limits(bytes)?;
+    }
     let text = crate::source::decode(bytes).map_err(|error| error.to_string())?;
     if text.trim().is_empty() {
         return Ok(None);

@@ -2,7 +2,7 @@
 
 use super::{Definition, Kind, ROOT, State, StateId, Target, Transition};
 use crate::data::{Expression, InputSchema, Template, builtin};
-use crate::source::{Diagnostic, Diagnostics, Fields, Named, Node, Reader, Source, Span, Value};
+use crate::source::{Diagnostic, Diagnostics, Entry, Fields, Named, Node, Reader, Source, Span, Value};
 use crate::tables::Assignments;
 use std::collections::{BTreeMap, BTreeSet};
 use std::ops::Range;
@@ -117,6 +117,11 @@ impl DefinitionReader<'_> {
             self.reader.error("the file is empty", tree.span, "a definition needs `service` and `states`");
             return None;
         }
+        if matches!(&tree.value, Value::Map(entries) if entries.iter().any(|entry| entry.key == "nodes") && entries.iter().all(|entry| entry.key != "states"))
+        {
+            self.reader.error("this is a mesh file, not a definition", tree.span, "give it with `--mesh`");
+            return None;
+        }
         let fields = self.fields(tree, "a definition", keys::TOP)?;
         let name =
             self.reader.required(fields, "service", "travel").and_then(|name| self.reader.name(name, "a service"));
@@ -151,6 +156,15 @@ impl DefinitionReader<'_> {
     }
 
     fn input_schema(&mut self, node: &Node) -> Option<InputSchema> {
+        if let Value::Map(entries) = &node.value
+            && let Some(entry) = entries.iter().find(|entry| is_field_with_type(entry))
+        {
+            let hint =
+                format!("fields go under `properties`, as in `{{properties: {{{}: {{type: string}}}}}}`", entry.key);
+            self.reader.report(
+                Diagnostic::warning(format!("JSON Schema ignores `{}` here", entry.key), entry.key_span).hint(hint),
+            );
+        }
         let report = |cause| {
             let hint = "write a self-contained JSON Schema, such as `{type: object, required: [city]}`";
             self.reader.error(format!("`input` is not a valid JSON Schema: {cause}"), node.span, hint);
@@ -250,4 +264,32 @@ impl DefinitionReader<'_> {
             }));
         }
     }
+}
+
+/// `city: string` or `city: {type: string}`, where the top of a schema was expected.
+fn is_field_with_type(entry: &Entry) -> bool {
+    const KEYWORDS: [&str; 18] = [
+        "type",
+        "title",
+        "description",
+        "const",
+        "default",
+        "properties",
+        "items",
+        "additionalProperties",
+        "not",
+        "if",
+        "then",
+        "else",
+        "contains",
+        "propertyNames",
+        "unevaluatedProperties",
+        "unevaluatedItems",
+        "additionalItems",
+        "contentSchema",
+    ];
+    let json = entry.node.to_json();
+    let named = json.as_str().or(json["type"].as_str());
+    !KEYWORDS.contains(&entry.key.as_str())
+        && named.is_some_and(|it| ["string", "integer", "number", "boolean", "array", "object"].contains(&it))
 }

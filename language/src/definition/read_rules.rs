@@ -4,9 +4,11 @@ use super::read::{DefinitionReader, keys};
 use super::read_flow::one_or_many;
 use super::{Action, Rule, StateId};
 use crate::data::builtin;
-use crate::source::{Diagnostic, Fields, Named, Node, Value};
+use crate::source::{Diagnostic, Fields, Named, Node, Value, closest};
 use crate::tables::Event;
 
+const BUILT_IN_FAULTS: [&str; 7] =
+    ["timeout", "unavailable", "bad_reply", "too_large", "expression", "no_transition", "deadlock"];
 const EVENTS: [&str; 3] = ["signal", "after", "fault"];
 
 impl DefinitionReader<'_> {
@@ -39,6 +41,16 @@ impl DefinitionReader<'_> {
             "signal" => Event::Signal(self.reader.name(node, "a signal")?.text),
             "after" => Event::After(self.reader.duration(node)?),
             _ => {
+                for node in one_or_many(node) {
+                    if let Value::Text(kind) = &node.value
+                        && let Some(meant) = closest(kind, BUILT_IN_FAULTS).filter(|meant| meant != kind)
+                    {
+                        self.reader.report(
+                            Diagnostic::warning(format!("`{kind}` is no built-in fault"), node.span)
+                                .hint(format!("did you mean `{meant}`?")),
+                        );
+                    }
+                }
                 let text = |node| self.reader.text(node, "a fault type, a list of them, or `any`").map(str::to_owned);
                 Event::Fault(one_or_many(node).iter().map(text).collect::<Option<_>>()?)
             }

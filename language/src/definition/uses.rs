@@ -63,6 +63,12 @@ impl<'a> Uses<'a> {
 }
 
 impl Definition {
+    /// The variables that a state itself reads or writes.
+    pub fn variables_of(&self, state: StateId) -> BTreeSet<&str> {
+        let Uses { reads, writes, .. } = self.own_uses(state);
+        &reads | &writes
+    }
+
     /// What a state itself evaluates, which leaves out the states inside it.
     pub(crate) fn own_uses(&self, state: StateId) -> Uses<'_> {
         let state = &self.states[state];
@@ -80,6 +86,8 @@ impl Definition {
         if let Some(each) = &state.each {
             each.bounds.templates().chain([&each.items]).for_each(|template| uses.template(template));
         }
+        uses.condition(&state.repeat_while);
+        uses.condition(&state.repeat_until);
         uses.writes.extend(state.store.as_deref());
         for transition in &state.next {
             uses.condition(&transition.when);

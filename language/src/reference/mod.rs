@@ -14,6 +14,7 @@ use crate::definition::{Definition, Kind, ROOT, State, StateId, Target};
 use crate::tables::Event;
 use bytes::Bytes;
 use std::collections::{BTreeMap, BTreeSet};
+use std::rc::Rc;
 pub use tokens::Spot;
 
 /// A visit is at `…, State`, its work at `…, State, Work`, and the states of a scope are below its work.
@@ -73,6 +74,7 @@ pub struct Machine<'d> {
     instance: &'d str,
     /// Whoever drives it may end a `receive` with no signal.
     by_hand: bool,
+    sources: Rc<[BTreeSet<StateId>]>,
     pub now: Configuration,
     /// The `set`s, `receive`s and rules that have run, for the driver to drain.
     pub log: Vec<(StateId, &'static str)>,
@@ -148,7 +150,9 @@ impl Fault {
 
 impl<'d> Machine<'d> {
     pub fn new(definition: &'d Definition, instance: &'d str, input: Bytes, by_hand: bool) -> Self {
-        let mut machine = Self { definition, instance, by_hand, now: Configuration::default(), log: Vec::new() };
+        let sources = tokens::sources_in(&definition.states).into();
+        let mut machine =
+            Self { definition, instance, by_hand, sources, now: Configuration::default(), log: Vec::new() };
         let top = vec![Part::State(ROOT)];
         machine.write(&[], builtin::INPUT, input);
         match machine.assign(&top, &[], None, &definition.vars) {

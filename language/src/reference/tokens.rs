@@ -27,8 +27,10 @@ type Marking = BTreeMap<Spot, usize>;
 /// The transitions that some data could make it take.
 fn edges(state: &State) -> Vec<&Transition> {
     let always = |next: &Transition| next.when.is_none() && !next.otherwise && !state.is_place();
+    let always_fails =
+        matches!(state.kind, Kind::Fail(_)) && !state.has_rules() && !state.repeats() && state.each.is_none();
     let is_possible = |(index, next): &(usize, &Transition)| match state.split {
-        _ if matches!(state.kind, Kind::Fail(_)) => false,
+        _ if always_fails => false,
         SplitMode::Xor => !state.next[..*index].iter().any(always),
         SplitMode::And | SplitMode::Or => !(next.otherwise && state.next.iter().any(always)),
     };
@@ -37,6 +39,19 @@ fn edges(state: &State) -> Vec<&Transition> {
 
 fn targets(state: &State) -> impl Iterator<Item = Target> {
     edges(state).into_iter().map(|next| next.to).chain(state.escapes())
+}
+
+/// For each state, the siblings that have an edge to it.
+pub(super) fn sources_in(states: &[State]) -> Vec<BTreeSet<StateId>> {
+    let mut sources = vec![BTreeSet::new(); states.len()];
+    for (from, state) in states.iter().enumerate() {
+        for to in targets(state) {
+            if let Target::State(to) = to {
+                sources[to].insert(from);
+            }
+        }
+    }
+    sources
 }
 
 impl<'d> Machine<'d> {
@@ -54,13 +69,8 @@ impl<'d> Machine<'d> {
         }
     }
 
-    fn sources(&self, id: StateId) -> impl Iterator<Item = StateId> + use<'d> {
-        let states = &self.definition.states;
-        self.region_of(id)
-            .states
-            .iter()
-            .copied()
-            .filter(move |from| targets(&states[*from]).any(|to| to == Target::State(id)))
+    fn sources(&self, id: StateId) -> impl Iterator<Item = StateId> {
+        self.sources[id].iter().copied()
     }
 
     fn inputs(&self, id: StateId) -> BTreeSet<Spot> {
@@ -178,6 +188,11 @@ impl<'d> Machine<'d> {
         !held.any(|held| state.locks.iter().any(|lock| lock.text == held.text))
     }
 
+    /// Whether the state is a `receive` after a place, and its signal is there.
+    pub fn is_signalled(&self, visit: &[Part]) -> bool {
+        self.trigger(state_of(visit)).is_some_and(|signal| self.has_signal(signal))
+    }
+
     fn trigger(&self, id: StateId) -> Option<&'d str> {
         let states = &self.definition.states;
         let Kind::Receive { signal, .. } = &states[id].kind else { return None };
@@ -277,8 +292,13 @@ impl<'d> Machine<'d> {
         self.send(above(place), Some(state_of(place)), to);
     }
 
-    pub(super) fn cancel(&mut self, work: &[Part], id: StateId) {
+    pub(super) fn remove_tokens(&mut self, work: &[Part], id: StateId) {
         self.now.tokens.retain(|(at, spot), _| at != work || spot.holder() != id);
+        self.now.owed.retain(|(at, _)| above(at) != work || state_of(at) != id);
+    }
+
+    pub(super) fn cancel(&mut self, work: &[Part], id: StateId) {
+        self.remove_tokens(work, id);
         self.abort(&below(work, Part::State(id)));
     }
 

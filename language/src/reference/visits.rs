@@ -118,6 +118,12 @@ impl Machine<'_> {
         self.now.visits.iter().filter(|(_, visit)| visit.elements.is_some()).map(|(path, _)| path)
     }
 
+    /// What a call would send, if it were opened now and that went well.
+    pub fn request(&self, work: &[Part]) -> Option<Bytes> {
+        let Kind::Call(call) = &self.state(work).kind else { return None };
+        self.render(work, &call.request).ok()
+    }
+
     pub(super) fn open(&mut self, work: &Path) {
         let state = self.state(work);
         let opened = match &state.kind {
@@ -260,7 +266,9 @@ impl Machine<'_> {
         } else {
             self.now.visits.remove(visit);
         }
-        state.cancels.iter().for_each(|other| self.cancel(work, *other));
+        for &other in &state.cancels {
+            if other == state_of(visit) { self.remove_tokens(work, other) } else { self.cancel(work, other) }
+        }
         self.go_on(visit, &targets);
         state.completes.iter().for_each(|other| self.force(work, *other));
         for other in &state.closes {

@@ -60,7 +60,7 @@ impl Diagnostic {
         if let Some(choice) = closest(typed, choices.iter().copied()) {
             return self.hint(format!("did you mean `{choice}`?"));
         }
-        if choices.is_empty() {
+        if choices.is_empty() || self.hint.is_some() {
             return self;
         }
         let listed: Vec<String> = choices.iter().take(24).map(|choice| format!("`{choice}`")).collect();

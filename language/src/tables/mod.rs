@@ -217,7 +217,8 @@ pub enum Step<Leaf = Vec<Recipient>> {
 #[serde(deny_unknown_fields)]
 pub struct Split {
     pub state: String,
-    /// Computes the result, where no work has given one.
+    /// Computes the result, where no work has given one. The template `null` is not the same as none.
+    #[serde(default, skip_serializing_if = "Option::is_none", deserialize_with = "present")]
     pub result: Option<Template>,
     pub store: Option<String>,
     pub mode: SplitMode,
@@ -266,6 +267,10 @@ pub enum Port {
     Meet,
     /// An activation of the owner has finished.
     Done,
+}
+
+fn present<'de, D: serde::Deserializer<'de>>(deserializer: D) -> Result<Option<Template>, D::Error> {
+    Template::deserialize(deserializer).map(Some)
 }
 
 impl Work {

@@ -71,6 +71,11 @@ impl Client {
                     Ok(Err(unavailable)) => unavailable,
                     Err(_) => Unavailable::because(format!("no answer within {:?}", binding.timeout)),
                 };
+            let cause = if retry_after > LONGEST_RETRY_AFTER {
+                format!("{cause}, and asks for a wait of over an hour")
+            } else {
+                cause
+            };
             if attempts >= binding.attempts || retry_after > LONGEST_RETRY_AFTER {
                 let message = format!(
                     "`{}` is unavailable after {attempts} of {} attempts: {cause}",
@@ -92,8 +97,15 @@ impl Client {
             .header("traceparent", traceparent(order))
             .body(Full::new(order.request.clone()))
             .map_err(|error| Unavailable::because(error.to_string()))?;
-        let response =
-            self.0.request(request).await.map_err(|error| Unavailable::because(crate::root_cause(&error)))?;
+        let unreachable = |error: legacy::Error| {
+            let is_tls = error.is_connect() && binding.url.scheme_str() == Some("https");
+            Unavailable::because(format!(
+                "{}{}",
+                if is_tls { "no TLS connection: " } else { "" },
+                crate::root_cause(&error)
+            ))
+        };
+        let response = self.0.request(request).await.map_err(unreachable)?;
         let status = response.status();
         if status.is_server_error() || [StatusCode::REQUEST_TIMEOUT, StatusCode::TOO_MANY_REQUESTS].contains(&status) {
             return Err(Unavailable { cause: format!("it answered {status}"), retry_after: retry_after(&response) });

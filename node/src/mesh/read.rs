@@ -129,7 +129,7 @@ impl MeshReader<'_> {
             self.reader.error(
                 "this is not an HTTP URL",
                 node.span,
-                format!("write {expected}, with no user or password"),
+                format!("write {expected}, with no user or password; `${{env:NAME}}` reads the environment"),
             );
         }
         Some(HttpBinding { url: url?, timeout, attempts, backoff })

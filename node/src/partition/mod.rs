@@ -72,6 +72,7 @@ pub(crate) struct Partition<E> {
     instances: Instances,
     links: Links,
     serial: u64,
+    committed_serial: u64,
     /// Ended instances that the repository has not confirmed yet, and the parcel that tells it of each.
     ended: BTreeMap<String, Summary>,
     ended_order: VecDeque<(u64, String)>,
@@ -152,10 +153,11 @@ impl<E: Environment> Partition<E> {
     fn step(&mut self, instance: &str, header: Option<Header>, input: Input, now: i64) -> Result<Option<Refusal>> {
         // An instance that spins slows down as the repository falls behind with its trace.
         let rest = 1 + (self.links.backlog_for(REPOSITORY) >> 16) as i64;
+        let released = self.committed_serial;
         let (environment, serial, node) = (&self.environment, &mut self.serial, &self.settings.node);
         let (output, changes) = self.instances.change(instance, now, |facts| {
             let Some(header) = facts.get::<Header>(key::HEADER).cloned().or(header) else { return Default::default() };
-            let mut turn = Turn { instance, header: &header, now, rest, serial, surroundings: environment };
+            let mut turn = Turn { instance, header: &header, now, rest, serial, released, surroundings: environment };
             match environment.plan(&header.deployment) {
                 Some(plan) => selfserv_wrapper::handle(&plan, facts, &mut turn, input),
                 None => without_tables(node, &turn, input),
@@ -166,7 +168,7 @@ impl<E: Environment> Partition<E> {
             match effect {
                 Effect::Send { node, envelope } => sent.push(self.links.send(&node, envelope.encode_to_vec().into())),
                 Effect::Call(order) => self.released.calls.push(CallEvent::Start(order)),
-                Effect::Abandon(id) => self.released.calls.push(CallEvent::Abandon(instance.into(), id)),
+                Effect::Abandon(id) => self.abandon(instance, id),
             }
         }
         for update in output.updates {
@@ -185,6 +187,18 @@ impl<E: Environment> Partition<E> {
         Ok(output.refusal)
     }
 
+    /// A call that has not been released yet is simply never made.
+    fn abandon(&mut self, instance: &str, id: CallId) {
+        let calls = &mut self.released.calls;
+        match calls
+            .iter()
+            .rposition(|event| matches!(event, CallEvent::Start(order) if order.id == id && order.instance == instance))
+        {
+            Some(at) => drop(calls.remove(at)),
+            None => calls.push(CallEvent::Abandon(instance.into(), id)),
+        }
+    }
+
     fn note_end(&mut self, sequence: u64, summary: Summary) {
         self.ended_order.push_back((sequence, summary.id.clone()));
         self.ended.insert(summary.id.clone(), summary);
@@ -201,7 +215,7 @@ impl<E: Environment> Partition<E> {
                 return Err(error);
             }
             self.links.marks_saved();
-            self.pending_bytes = 0;
+            (self.pending_bytes, self.committed_serial) = (0, self.serial);
             let sent = commit.steps.into_iter().flat_map(|step| step.sent);
             self.released.parcels.extend(sent.filter(|parcel| parcel.to != self.settings.node));
         }
@@ -241,8 +255,9 @@ fn without_tables(node: &str, turn: &Turn, input: Input) -> selfserv_wrapper::Ou
         Input::Message { from, message: message @ Message::Sweep(_) } => (from == wrapper).then_some(message),
         Input::Message { message: Message::Resume(_), .. } => None,
         _ => {
-            let message =
-                format!("the node `{node}` has no coordinators for this version of the service: deploy it again");
+            let message = format!(
+                "the node `{node}` has lost the coordinators of a service that `{wrapper}` hosts: deploy it again there"
+            );
             Some(Message::Breakdown(Breakdown { message }))
         }
     };

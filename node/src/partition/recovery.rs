@@ -62,6 +62,7 @@ impl<E: Environment> Partition<E> {
             instances,
             links,
             serial,
+            committed_serial: serial,
             ended,
             ended_order,
             steps,

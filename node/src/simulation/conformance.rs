@@ -4,60 +4,87 @@
 //! must respect real time: a call that began before another ended cannot have depended on that one's result.
 //! And it may run no `set`, `wait`, `receive` or rule more often than the trace shows.
 
-use super::evidence::{self, Story, Told};
+use super::evidence::{self, Call, Story, Told};
+use super::shortcuts::Shortcuts;
 use selfserv_language::definition::{Definition, Kind};
-use selfserv_language::reference::{Fault, Machine, Move, Path};
+use selfserv_language::reference::{Fault, Machine, Move, Part, Path, state_of};
 use selfserv_proto::trace::Status;
-use std::collections::{BTreeMap, HashSet};
+use std::collections::{BTreeMap, BTreeSet, HashSet};
 use std::hash::{DefaultHasher, Hash, Hasher};
 
 const MAX_CONFIGURATIONS: usize = 20_000;
+const NEVER: i64 = i64::MAX / 2;
 
 #[derive(Clone)]
 struct Attempt<'a> {
     machine: Machine<'a>,
-    /// Which of the story's calls each of the machine's is. None for one that was aborted before it was made.
-    calls: BTreeMap<Path, Option<usize>>,
+    story: &'a Story,
+    /// Which of the story's calls each of the machine's is.
+    calls: BTreeMap<Path, usize>,
     made: Vec<bool>,
     told: usize,
     rows: BTreeMap<(&'a str, &'static str), usize>,
 }
 
-#[derive(Clone)]
 enum Choice {
     Move(Move),
+    /// Opens a call, as this one of the story's.
+    Call(Path, usize),
     End(Path),
     Tell(Option<Path>),
 }
 
-pub(super) fn explain(definition: &Definition, story: &Story) -> Result<(), String> {
+/// `shared` is what the compiler takes for the shared variables, and only guides the search.
+pub(super) fn explain(definition: &Definition, story: &Story, shared: &BTreeSet<String>) -> Result<(), String> {
     let machine = Machine::new(definition, &story.summary.id, story.input.clone(), false);
     let first = Attempt {
         machine,
+        story,
         calls: BTreeMap::new(),
         made: vec![false; story.calls.len()],
         told: 0,
         rows: BTreeMap::new(),
     };
-    let (mut seen, mut furthest) = (HashSet::new(), 0);
-    let mut stack = vec![(first.choices(story), first)];
-    while let Some((choices, attempt)) = stack.last_mut() {
-        if attempt.has_explained(story) {
-            return Ok(());
-        }
-        furthest = furthest.max(attempt.made.iter().filter(|made| **made).count());
-        let Some(choice) = choices.pop() else {
-            stack.pop();
-            continue;
-        };
-        let next =
-            attempt.after(&choice, definition, story).into_iter().rev().filter(|next| seen.insert(next.fingerprint()));
-        stack.extend(next.map(|next| (next.choices(story), next)).collect::<Vec<_>>());
-        if seen.len() > MAX_CONFIGURATIONS {
-            return Err(format!("no run of the reference was found in {MAX_CONFIGURATIONS} configurations"));
+    let shortcuts = Shortcuts::new(definition, story, shared);
+    // One wrong turn early on can cost a search everything, so short ones with the times jogged come first.
+    let mut random = fastrand::Rng::with_seed(0);
+    for round in 0..24 {
+        let jog = [0, 3, 20, 100][round % 4];
+        match search(first.clone(), Some(&shortcuts), 300 << (round / 4), &mut || random.i64(-jog..=jog)) {
+            Some(true) => return Ok(()),
+            Some(false) => break,
+            None => {}
         }
     }
-    Err(format!("the reference does not allow this run: it can make {furthest} of the {} calls", story.calls.len()))
+    match [Some(&shortcuts), None]
+        .into_iter()
+        .map(|shortcuts| search(first.clone(), shortcuts, MAX_CONFIGURATIONS, &mut || 0))
+        .find(|found| *found != Some(false))
+    {
+        Some(Some(_)) => Ok(()),
+        Some(None) => Err(format!("no run of the reference was found in {MAX_CONFIGURATIONS} configurations")),
+        None => Err("the reference does not allow this run".into()),
+    }
+}
+
+/// Depth first. Nothing if it gives up.
+fn search(first: Attempt, shortcuts: Option<&Shortcuts>, budget: usize, jog: &mut dyn FnMut() -> i64) -> Option<bool> {
+    let mut seen = HashSet::new();
+    let mut stack = vec![(first.choices(shortcuts, jog), first)];
+    while let Some((choices, attempt)) = stack.last_mut() {
+        if attempt.has_explained() {
+            return Some(true);
+        }
+        match choices.pop().map(|choice| attempt.after(&choice)) {
+            None => drop(stack.pop()),
+            Some(Some(next)) if seen.insert(next.fingerprint()) => stack.push((next.choices(shortcuts, jog), next)),
+            Some(_) => {}
+        }
+        if seen.len() > budget {
+            return None;
+        }
+    }
+    Some(false)
 }
 
 impl<'a> Attempt<'a> {
@@ -67,8 +94,8 @@ impl<'a> Attempt<'a> {
         hasher.finish()
     }
 
-    fn has_explained(&self, story: &Story) -> bool {
-        let summary = &story.summary;
+    fn has_explained(&self) -> bool {
+        let summary = &self.story.summary;
         self.made.iter().all(|made| *made)
             && match (summary.status(), &self.machine.now.outcome) {
                 (Status::Completed, Some(Ok(output))) => *output == summary.output,
@@ -79,100 +106,139 @@ impl<'a> Attempt<'a> {
             }
     }
 
-    /// The likeliest last: what needs nothing from outside, and then the rest in the order of the story.
-    fn choices(&self, story: &Story) -> Vec<Choice> {
-        if self.machine.now.outcome.is_some() {
-            return Vec::new();
+    fn unmade(&self) -> impl Iterator<Item = (usize, &'a Call)> {
+        self.story.calls.iter().enumerate().filter(|(index, _)| !self.made[*index])
+    }
+
+    /// When the trace shows the next row of this kind for a state.
+    fn next_row(&self, path: &[Part], kind: &'static str) -> i64 {
+        let name = self.machine.state(path).name.text.as_str();
+        let times = self.story.rows.get(&(name.into(), kind.into()));
+        times.and_then(|times| times.get(self.rows.get(&(name, kind)).copied().unwrap_or(0))).copied().unwrap_or(NEVER)
+    }
+
+    /// When the mesh most likely did this.
+    fn time_of(&self, next: &Move) -> i64 {
+        match next {
+            Move::Start { visit: path, .. } | Move::Open(path) | Move::Begin(path) => {
+                let state = self.machine.state(path);
+                match state.kind {
+                    _ if state.each.is_some() && !matches!(next, Move::Open(_)) => 0,
+                    Kind::Call(_) => self
+                        .unmade()
+                        .find(|(_, call)| call.state == state.name.text)
+                        .map_or(NEVER, |(_, call)| call.times.0),
+                    Kind::Set(_) => self.next_row(path, "set"),
+                    Kind::Wait(_) => self.next_row(path, "wait"),
+                    _ => 0,
+                }
+            }
+            Move::Take(work) => self.next_row(work, "receive"),
+            Move::Timer { visit, rule: Some(_) } => self.next_row(visit, "rule"),
+            Move::Timer { visit, .. } if !self.story.timed_out.contains(&self.machine.state(visit).name.text) => {
+                NEVER + 1000
+            }
+            Move::Timer { .. } | Move::Handle { .. } | Move::Exit { .. } => {
+                self.unmade().map(|(_, call)| call.times.0 + 1).min().unwrap_or(NEVER - 1000)
+            }
+            _ => 0,
         }
-        let mut choices: Vec<(usize, Choice)> = Vec::new();
-        for next in self.machine.moves() {
-            let rank = match next {
-                Move::Timer { .. } => usize::MAX,
-                Move::Handle { .. } | Move::Exit { .. } => 2,
-                Move::Leave(_) | Move::Close(_) => 1,
-                _ => 0,
-            };
-            choices.push((rank, Choice::Move(next)));
+    }
+
+    /// The likeliest last.
+    fn choices(&self, shortcuts: Option<&Shortcuts>, jog: &mut dyn FnMut() -> i64) -> Vec<Choice> {
+        let (machine, story) = (&self.machine, self.story);
+        let mut choices: Vec<(i64, Choice)> = Vec::new();
+        for next in machine.moves() {
+            let request = if let Move::Open(work) = &next { machine.request(work) } else { None };
+            match (&next, request) {
+                (Move::Open(work), Some(request)) => {
+                    let name = &machine.state(work).name.text;
+                    let own: Vec<_> = self.unmade().filter(|(_, call)| call.state == *name).collect();
+                    let mut matching = own
+                        .iter()
+                        .filter(|(_, call)| call.request == request)
+                        .map(|(index, call)| (call.times.0, Choice::Call(work.clone(), *index)));
+                    if own.len() == 1
+                        && shortcuts.is_some()
+                        && !story.has_aborted
+                        && let Some((_, only)) = matching.next()
+                    {
+                        return vec![only];
+                    }
+                    choices.extend(matching);
+                }
+                _ if shortcuts.is_some_and(|shortcuts| shortcuts.may_make_at_once(&next)) => {
+                    return vec![Choice::Move(next)];
+                }
+                _ => choices.push((self.time_of(&next), Choice::Move(next))),
+            }
         }
-        let first_unmade =
-            story.calls.iter().zip(&self.made).filter(|(_, made)| !**made).map(|(call, _)| call.started).min();
-        for (path, _) in self.machine.items() {
-            let ended = match self.machine.state(path).kind {
-                Kind::Wait(_) => Some(usize::MAX - 1),
+        let first_unmade = self.unmade().map(|(_, call)| call.started).min().unwrap_or(usize::MAX - 1);
+        for (work, _) in machine.items().filter(|_| machine.now.outcome.is_none()) {
+            let time = match machine.state(work).kind {
+                Kind::Wait(_) => Some(self.next_row(work, "wait")).filter(|time| *time != NEVER),
                 _ => self
                     .calls
-                    .get(path)
-                    .copied()
-                    .flatten()
-                    .map(|call| story.calls[call].ended)
-                    .filter(|ended| *ended <= first_unmade.unwrap_or(usize::MAX - 1)),
+                    .get(work)
+                    .map(|call| &story.calls[*call])
+                    .filter(|call| call.ended <= first_unmade)
+                    .map(|call| call.times.1),
             };
-            choices.extend(ended.map(|ended| (ended.saturating_add(3), Choice::End(path.clone()))));
+            if time.is_some() && shortcuts.is_some_and(|shortcuts| shortcuts.may_end_at_once(work)) {
+                return vec![Choice::End(work.clone())];
+            }
+            choices.extend(time.map(|time| (time, Choice::End(work.clone()))));
         }
-        match story.told.get(self.told) {
-            Some((at, Told::Signal(..))) => choices.push((at + 3, Choice::Tell(None))),
+        match story.told.get(self.told).filter(|_| machine.now.outcome.is_none()) {
+            Some((at, Told::Signal(..))) => choices.push((*at, Choice::Tell(None))),
             Some((at, Told::Extend(state, _))) => {
-                let visits = self.machine.growing().filter(|visit| self.machine.state(visit).name.text == *state);
-                choices.extend(visits.map(|visit| (at + 3, Choice::Tell(Some(visit.clone())))));
+                let visits = machine.growing().filter(|visit| machine.state(visit).name.text == *state);
+                choices.extend(visits.map(|visit| (*at, Choice::Tell(Some(visit.clone())))));
             }
             None => {}
         }
-        choices.sort_by_key(|(rank, _)| *rank);
+        choices.sort_by_cached_key(|(time, _)| *time + jog());
         choices.into_iter().rev().map(|(_, choice)| choice).collect()
     }
 
-    /// The likeliest first.
-    fn after(&self, choice: &Choice, definition: &'a Definition, story: &Story) -> Vec<Self> {
-        let mut next = self.clone();
+    /// Nothing if the story rules it out.
+    fn after(&self, choice: &Choice) -> Option<Self> {
+        let (mut next, story) = (self.clone(), self.story);
         let machine = &mut next.machine;
         match choice {
             Choice::Move(chosen) => machine.make(chosen),
-            Choice::End(path) => match next.calls.remove(path).flatten() {
+            Choice::Call(work, call) => {
+                machine.make(&Move::Open(work.clone()));
+                next.calls.insert(work.clone(), *call);
+                next.made[*call] = true;
+            }
+            Choice::End(work) => match next.calls.remove(work) {
                 Some(call) => {
                     let as_fault =
                         |fault: selfserv_proto::trace::Fault| Fault::new(&fault.r#type, "", Default::default(), "");
-                    machine.complete(path, evidence::service(&story.calls[call].request).map_err(as_fault));
+                    machine.complete(work, evidence::service(&story.calls[call].request).map_err(as_fault));
                 }
                 None => {
-                    machine.log.push((selfserv_language::reference::state_of(path), "wait"));
-                    machine.complete(path, Ok("null".into()));
+                    machine.log.push((state_of(work), "wait"));
+                    machine.complete(work, Ok("null".into()));
                 }
             },
             Choice::Tell(visit) => {
                 next.told += 1;
-                match (&story.told[self.told].1, visit) {
-                    (Told::Signal(name, payload), _) => machine.signal(name, payload.clone()),
-                    (Told::Extend(_, element), Some(visit)) if machine.extend(visit, element.clone()) => {}
-                    (Told::Extend(..), _) => return Vec::new(),
+                match &story.told[self.told].1 {
+                    Told::Signal(name, payload) => machine.signal(name, payload.clone()),
+                    Told::Extend(_, element) => machine.extend(visit.as_ref()?, element.clone()).then_some(())?,
                 }
             }
         }
         for (state, kind) in std::mem::take(&mut machine.log) {
-            let name = definition.states[state].name.text.as_str();
+            let name = machine.state(&[Part::State(state)]).name.text.as_str();
             let count = next.rows.entry((name, kind)).or_default();
+            story.rows.get(&(name.into(), kind.into()))?.get(*count)?;
             *count += 1;
-            if Some(&*count) > story.rows.get(&(name.into(), kind.into())) {
-                return Vec::new();
-            }
         }
-        next.calls.retain(|path, _| machine.items().any(|(item, _)| item == path));
-        let is_new = |(path, _): &(&Path, _)| {
-            matches!(machine.state(path).kind, Kind::Call(_)) && !next.calls.contains_key(*path)
-        };
-        let Some((path, request)) = machine.items().find(is_new).map(|(path, request)| (path.clone(), request.clone()))
-        else {
-            return vec![next];
-        };
-        let state = &machine.state(&path).name.text;
-        let matches = (0..story.calls.len()).filter(|call| {
-            !self.made[*call] && story.calls[*call].state == *state && story.calls[*call].request == request
-        });
-        let as_call = |call: Option<usize>| {
-            let mut next = next.clone();
-            next.calls.insert(path.clone(), call);
-            call.into_iter().for_each(|call| next.made[call] = true);
-            next
-        };
-        matches.map(Some).chain(story.has_aborted.then_some(None)).map(as_call).collect()
+        next.calls.retain(|work, _| machine.items().any(|(item, _)| item == work));
+        Some(next)
     }
 }

@@ -6,7 +6,7 @@ use selfserv_coordinator::Outcome;
 use selfserv_proto::facts::{Fact, fact};
 use selfserv_proto::flow::{Envelope, envelope::Message};
 use selfserv_proto::store::{Commit, Step};
-use selfserv_proto::trace::{Execution, Fault, Summary, Trace, Update};
+use selfserv_proto::trace::{Execution, Fault, Status, Summary, Trace, Update};
 use serde_json::Value;
 use std::collections::{BTreeMap, BTreeSet};
 
@@ -28,6 +28,8 @@ pub(super) struct Call {
     pub request: Bytes,
     pub started: usize,
     pub ended: usize,
+    /// The same in virtual time, which guides the search.
+    pub times: (i64, i64),
     path: Bytes,
 }
 
@@ -45,9 +47,13 @@ pub(super) struct Story {
     /// Leaves out those that began in an activation which its owner had swept already.
     pub calls: Vec<Call>,
     /// What clients told it, in order, and when.
-    pub told: Vec<(usize, Told)>,
-    /// How many rows the trace has for each state and kind.
-    pub rows: BTreeMap<(String, String), usize>,
+    pub told: Vec<(i64, Told)>,
+    /// For each state and kind, when the trace shows one ending other than by an abort.
+    pub rows: BTreeMap<(String, String), Vec<i64>>,
+    /// The states that the trace shows timing out.
+    pub timed_out: BTreeSet<String>,
+    /// The states that the trace shows being aborted.
+    pub cut_short: BTreeSet<String>,
     pub deadlocked: bool,
     pub has_aborted: bool,
 }
@@ -59,7 +65,7 @@ type EntryId = (String, u64);
 pub(super) struct Record {
     pub input: Bytes,
     pub ends: Vec<Summary>,
-    pub told: Vec<(usize, Told)>,
+    pub told: Vec<(i64, Told)>,
     calls: Vec<Call>,
     /// By node and key.
     open_calls: BTreeMap<(String, Bytes), usize>,
@@ -76,7 +82,7 @@ pub(super) struct Record {
 #[derive(Default)]
 pub(super) struct Evidence {
     pub records: BTreeMap<String, Record>,
-    pub moment: usize,
+    moment: usize,
     pub violations: Vec<String>,
 }
 
@@ -87,10 +93,11 @@ fn entries(trace: &Trace) -> impl Iterator<Item = EntryId> {
 
 impl Evidence {
     pub fn read(&mut self, node: &str, commit: &[u8]) {
-        for step in Commit::decode(commit).unwrap().steps {
+        let commit = Commit::decode(commit).unwrap();
+        for step in commit.steps {
             self.moment += 1;
             let record = self.records.entry(step.instance.clone()).or_default();
-            self.violations.extend(record.read_calls(node, &step, self.moment));
+            self.violations.extend(record.read_calls(node, &step, self.moment, commit.at));
             for parcel in step.sent {
                 match parcel.to.as_str() {
                     crate::partition::REPOSITORY => record.read_update(Update::decode(parcel.content).unwrap()),
@@ -106,11 +113,15 @@ impl Evidence {
 }
 
 impl Record {
-    fn read_calls(&mut self, node: &str, step: &Step, moment: usize) -> Option<String> {
+    fn read_calls(&mut self, node: &str, step: &Step, moment: usize, now: i64) -> Option<String> {
         for change in &step.changes {
             let key = (node.to_owned(), change.key.clone());
             match Fact::decode(change.fact.clone()).unwrap().kind {
-                None => self.open_calls.remove(&key).into_iter().for_each(|index| self.calls[index].ended = moment),
+                None => self
+                    .open_calls
+                    .remove(&key)
+                    .into_iter()
+                    .for_each(|index| (self.calls[index].ended, self.calls[index].times.1) = (moment, now)),
                 Some(fact::Kind::Fence(fence)) => self.fence(node, fence.path, moment),
                 Some(fact::Kind::Call(call)) if call.started_at.is_some() && !self.open_calls.contains_key(&key) => {
                     let invocation = call.invocation.unwrap();
@@ -131,9 +142,14 @@ impl Record {
                         state: invocation.state,
                         request: invocation.request,
                         started: moment,
+                        times: (call.started_at?, i64::MAX),
                         ended: usize::MAX,
                         path,
                     });
+                }
+                // A freeze took it back before it was made.
+                Some(fact::Kind::Call(call)) if call.started_at.is_none() => {
+                    self.open_calls.remove(&key).into_iter().for_each(|index| self.calls[index].state.clear());
                 }
                 Some(_) => {}
             }
@@ -182,7 +198,8 @@ impl Record {
         // A call that a sweep ended within the step that started it was never made, and is only in the trace.
         let traced = self.executions.values().filter(|row| row.kind == "call" && !row.input.is_empty());
         let mut traced: Vec<&Execution> = traced.collect();
-        for call in &self.calls {
+        let made = || self.calls.iter().filter(|call| !call.state.is_empty());
+        for call in made() {
             let at = traced.iter().position(|row| row.state == call.state && row.input == call.request);
             traced.remove(at.ok_or_else(|| format!("the trace lacks the call of `{}`", call.state))?);
         }
@@ -192,10 +209,19 @@ impl Record {
         let swept_at = |call: &Call| {
             self.sweeps.iter().filter(|(path, _)| call.path.starts_with(path)).map(|(_, (at, _))| *at).min()
         };
-        let calls = self.calls.iter().filter(|call| swept_at(call).is_none_or(|at| call.started <= at));
-        let mut rows = BTreeMap::new();
-        self.executions.values().for_each(|row| *rows.entry((row.state.clone(), row.kind.clone())).or_default() += 1);
-        let mut faults = self.executions.values().filter_map(|row| row.fault.as_ref()).chain(&summary.fault);
+        let calls = made().filter(|call| swept_at(call).is_none_or(|at| call.started <= at));
+        let mut rows = BTreeMap::<_, Vec<i64>>::new();
+        for row in self.executions.values().filter(|row| row.status() != Status::Cancelled) {
+            let times = rows.entry((row.state.clone(), row.kind.clone())).or_default();
+            times.insert(times.partition_point(|time| *time < row.ended_at), row.ended_at);
+        }
+        let faults = || self.executions.values().filter_map(|row| row.fault.as_ref()).chain(&summary.fault);
+        let cut_short: BTreeSet<String> = self
+            .executions
+            .values()
+            .filter(|row| row.status() == Status::Cancelled && row.kind != "signal")
+            .map(|row| row.state.clone())
+            .collect();
         Ok(Story {
             input: self.input.clone(),
             summary: summary.clone(),
@@ -206,8 +232,10 @@ impl Record {
                 })
                 .collect(),
             told: self.told.clone(),
-            deadlocked: faults.any(|fault| fault.r#type == "deadlock"),
-            has_aborted: !self.sweeps.is_empty() || !traced.is_empty(),
+            deadlocked: faults().any(|fault| fault.r#type == "deadlock"),
+            timed_out: faults().filter(|fault| fault.r#type == "timeout").map(|fault| fault.state.clone()).collect(),
+            has_aborted: !self.sweeps.is_empty() || !cut_short.is_empty(),
+            cut_short,
             rows,
         })
     }

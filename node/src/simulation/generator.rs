@@ -341,7 +341,8 @@ impl Generator {
             3 if other_state.get("place").is_none() && other_state.get("as").is_none() => {
                 state["completes"] = other.into()
             }
-            4 => {
+            // A state that takes from a place and puts back would go round for ever with any other join.
+            4 if state["join"] != "and" || state["split"] != "and" => {
                 state["join"] = self.pick(&["or".into(), "or".into(), "and".into(), "xor".into(), json!({"first": 1})])
             }
             5 if state["split"] == "and" => next.push(earlier.into()),

@@ -10,6 +10,7 @@ mod conformance;
 mod disk;
 mod evidence;
 mod generator;
+mod shortcuts;
 mod world;
 
 use selfserv_language::source::Source;
@@ -35,14 +36,17 @@ fn checked(text: &str) -> Result<Checked, String> {
 /// Gives what the run had in it, for the tally.
 fn simulate(seed: u64, definition: &serde_json::Value, nested: &Checked) -> Result<Vec<String>, String> {
     let service = checked(&definition.to_string())?;
-    let mut world = World::new(seed, [compile(&service, "home", 1), compile(nested, "c", 1)]);
+    let compiled = compile(&service, "home", 1);
+    let shared =
+        compiled.plans.values().flat_map(|plan| plan.scopes.values()).flat_map(|scope| scope.shared.clone()).collect();
+    let mut world = World::new(seed, [compiled, compile(nested, "c", 1)]);
     world.run()?;
     let mut tally = world.mishaps.iter().map(|mishap| (*mishap).to_owned()).collect::<Vec<_>>();
     for story in world.stories()? {
         if service.soundness == Soundness::Sound && story.deadlocked {
             return Err("`check` called it sound, and it deadlocked".into());
         }
-        conformance::explain(&service.definition, &story).map_err(|why| format!("{why}\n{story:#?}"))?;
+        conformance::explain(&service.definition, &story, &shared).map_err(|why| format!("{why}\n{story:#?}"))?;
         tally.push(story.summary.status().name().into());
         tally.extend(story.deadlocked.then(|| "deadlock".into()));
     }

@@ -412,7 +412,7 @@ impl World {
                 }
                 _ => continue,
             };
-            self.evidence.records.entry(instance).or_default().told.push((self.evidence.moment, told));
+            self.evidence.records.entry(instance).or_default().told.push((now, told));
         }
         node.disk
             .last_commit()

@@ -1,0 +1,110 @@
+//! `play`: a conversation with the [`Player`], in JSON lines or in words.
+
+use crate::cli::Play;
+use crate::files;
+use crate::output::{Shown, print, printable};
+use crate::player::Player;
+use crate::table::cell;
+use anyhow::{Result, anyhow, bail};
+use selfserv_language::data::{MAX_VALUE_BYTES, accept_json, parse_value};
+use serde_json::{Value, json};
+use std::io::{BufRead, Read};
+
+const HELP: &str = "start STATE · complete STATE [JSON] · fail STATE TYPE · signal NAME [JSON] · timer STATE · add STATE JSON · close STATE
+Write STATE#2 for its second element. `complete` starts the state first if need be. Ctrl-D stops.";
+
+pub fn play(arguments: &Play) -> Result<()> {
+    let definition = files::definition(&arguments.file)?.1.definition;
+    let input = files::input(arguments.input.as_deref(), &definition)?;
+    definition.input.iter().try_for_each(|schema| schema.validate(&input)).map_err(|violations| anyhow!(violations))?;
+    let mut player = Player::new(&definition, input, arguments.clock);
+    let (mut state, mut stdin) = (player.state(), std::io::stdin().lock());
+    print(if arguments.json { state.to_string() } else { format!("{HELP}\n\n{}", in_words(&state)) });
+    while arguments.json || state["status"] == "running" {
+        let mut line = Vec::new();
+        if (&mut stdin).take(MAX_VALUE_BYTES as u64 + 1).read_until(b'\n', &mut line)? == 0 {
+            break;
+        }
+        if line.trim_ascii().is_empty() {
+            continue;
+        }
+        let command = if arguments.json { json_of(&line) } else { from_words(&String::from_utf8_lossy(&line)) };
+        let obeyed = command.and_then(|command| {
+            if !arguments.json
+                && let Some(item) = command.get("complete").or(command.get("fail"))
+            {
+                // If it is running already, there is nothing to start.
+                let is_running = state["running"].as_array().into_iter().flatten().any(|it| it["task"] == item["task"]);
+                (!is_running).then(|| player.obey(&json!({"start": {"task": item["task"]}}))).transpose()?;
+            }
+            player.obey(&command)
+        });
+        state = player.state();
+        match (obeyed, arguments.json) {
+            (Ok(()), false) => print(in_words(&state)),
+            (Err(refusal), false) => print(printable(&refusal)),
+            (obeyed, true) => {
+                obeyed.err().into_iter().for_each(|refusal| state["refused"] = refusal.into());
+                print(&state);
+            }
+        }
+    }
+    if state.get("fault").is_some() { bail!(Shown) } else { Ok(()) }
+}
+
+fn json_of(text: &[u8]) -> Result<Value, String> {
+    accept_json(text)
+        .and_then(|json| parse_value(&json.unwrap_or_default()))
+        .map_err(|cause| format!("that is not acceptable JSON: {cause}"))
+}
+
+fn from_words(line: &str) -> Result<Value, String> {
+    let split = |text: &'_ str| -> (String, String) {
+        let (word, rest) = text.trim().split_once(' ').unwrap_or((text.trim(), ""));
+        (word.into(), rest.trim().into())
+    };
+    let (verb, rest) = split(line);
+    let (subject, rest) = split(&rest);
+    let item = match subject.split_once('#') {
+        Some((task, number)) => {
+            json!({"task": task, "instance": number.parse::<u64>().map_err(|_| format!("`{number}` is not a number"))?})
+        }
+        None => json!({"task": subject}),
+    };
+    Ok(match verb.as_str() {
+        "signal" => json!({"signal": subject, "payload": json_of(rest.as_bytes())?}),
+        "complete" => json!({"complete": item, "output": json_of(rest.as_bytes())?}),
+        "add" => json!({"add": item, "element": json_of(rest.as_bytes())?}),
+        "fail" => json!({"fail": item, "type": Some(rest).filter(|kind| !kind.is_empty())}),
+        _ => json!({verb: item}),
+    })
+}
+
+fn in_words(state: &Value) -> String {
+    let mut lines = Vec::new();
+    for (key, detail) in [("enabled", ""), ("running", "input"), ("timers", "rule")] {
+        for item in state[key].as_array().into_iter().flatten() {
+            let number = item["instance"]
+                .as_u64()
+                .filter(|number| *number > 1)
+                .map_or(String::new(), |number| format!("#{number}"));
+            let scope = item["scope"]
+                .as_str()
+                .filter(|scope| !scope.is_empty())
+                .map_or(String::new(), |scope| format!("  in {scope}"));
+            lines.push(
+                format!("{key:8} {}{number}{scope}  {}", cell(&item["task"]), cell(&item[detail]))
+                    .trim_end()
+                    .to_owned(),
+            );
+        }
+    }
+    lines.push(format!("data     {}", cell(&state["data"])));
+    lines.extend(
+        state
+            .get("output")
+            .or(state.get("fault"))
+            .map(|outcome| format!("{}: {}", cell(&state["status"]), printable(&outcome.to_string()))),
+    );
+    lines.join("\n") + "\n"
+}

@@ -1,0 +1,201 @@
+//! Drives the reference interpreter for `play`. Calls, `wait`s and `receive`s are items that the user starts
+//! and completes, and everything else happens by itself.
+
+use bytes::Bytes;
+use selfserv_language::data::{parse_instant, parse_value};
+use selfserv_language::definition::{Definition, Kind, ROOT};
+use selfserv_language::reference::{Fault, Machine, Move, Part, Path};
+use selfserv_language::tables::Pause;
+use serde_json::{Map, Value, json};
+
+/// A definition that takes more steps than this with nothing for the user to do is looping.
+const MAX_STEPS: usize = 200_000;
+
+pub struct Player<'d> {
+    definition: &'d Definition,
+    machine: Machine<'d>,
+    clock: Option<i64>,
+    is_looping: bool,
+}
+
+/// Whether a description has all that a command says of it.
+fn fits(description: &Value, wanted: &Value) -> bool {
+    let keys = ["scope", "net", "task", "instance", "rule"];
+    wanted["task"].is_string() && keys.iter().all(|key| wanted.get(key).is_none_or(|value| description[key] == *value))
+}
+
+fn text(value: &Value) -> Bytes {
+    value.to_string().into()
+}
+
+impl<'d> Player<'d> {
+    pub fn new(definition: &'d Definition, input: Bytes, clock: Option<i64>) -> Self {
+        let mut player =
+            Self { definition, machine: Machine::new(definition, "play", input, true), clock, is_looping: false };
+        player.settle();
+        player
+    }
+
+    fn is_item(&self, path: &[Part]) -> bool {
+        matches!(self.machine.state(path).kind, Kind::Call(_) | Kind::Wait(_) | Kind::Receive { .. })
+    }
+
+    /// Goes as far as it can with no word from the user.
+    fn settle(&mut self) {
+        for _ in 0..MAX_STEPS {
+            self.machine.log.clear();
+            let is_automatic = |next: &Move| match next {
+                Move::Start { visit, .. } => !self.is_item(visit) || self.machine.is_signalled(visit),
+                other => !matches!(other, Move::Timer { .. }),
+            };
+            let is_over = |(path, time): &(&Path, &Bytes)| {
+                let until = parse_value(time).and_then(|time| parse_instant(&time)).ok();
+                matches!(self.machine.state(path).kind, Kind::Wait(Pause::Until(_)))
+                    && until.is_some()
+                    && until <= self.clock
+            };
+            let over = self.machine.items().find(is_over).map(|(path, _)| path.clone());
+            match (self.machine.moves().into_iter().find(is_automatic), over) {
+                (Some(next), _) => self.machine.make(&next),
+                (None, Some(wait)) => self.machine.complete(&wait, Ok(text(&Value::Null))),
+                (None, None) => return,
+            }
+        }
+        self.is_looping = true;
+    }
+
+    /// `{scope, net, task}`, with `instance` for work.
+    fn describe(&self, path: &[Part]) -> Value {
+        let (mut scope, mut net, mut task, mut instance) = (String::new(), &self.definition.name.text, None, None);
+        for part in path {
+            match *part {
+                Part::State(id) => {
+                    if let Some(outer) = task.replace(id).filter(|outer| *outer != ROOT) {
+                        let outer = &self.definition.states[outer];
+                        scope += &format!("/{}#{}", outer.name.text, instance.unwrap_or(1));
+                        net = outer
+                            .regions()
+                            .get(self.definition.states[id].region)
+                            .map_or(&outer.name.text, |region| &region.name.text);
+                    }
+                    instance = None;
+                }
+                Part::Work(index) | Part::Handler(index) => instance = Some(index + 1),
+            }
+        }
+        let mut description = json!({"scope": scope, "net": net, "task": self.machine.state(path).name.text});
+        instance.into_iter().for_each(|instance| description["instance"] = instance.into());
+        description
+    }
+
+    fn enabled(&self) -> Vec<(Value, Move)> {
+        let starts = self.machine.moves().into_iter().filter_map(|next| {
+            let Move::Start { visit, .. } = &next else { return None };
+            Some((self.describe(visit), next))
+        });
+        let mut starts: Vec<_> = starts.collect();
+        starts.dedup_by(|later, earlier| later.0 == earlier.0);
+        starts
+    }
+
+    fn running(&self) -> Vec<(Value, Path)> {
+        let describe = |(path, request): (&Path, &Bytes)| {
+            let mut description = self.describe(path);
+            description["input"] = parse_value(request).unwrap_or_default();
+            (description, path.clone())
+        };
+        self.machine.items().filter(|_| self.machine.now.outcome.is_none()).map(describe).collect()
+    }
+
+    fn timers(&self) -> Vec<(Value, Move)> {
+        let timers = self.machine.moves().into_iter().filter_map(|next| {
+            let Move::Timer { visit, rule } = &next else { return None };
+            let mut description = self.describe(visit);
+            description["rule"] =
+                rule.map_or("timeout".into(), |rule| self.machine.state(visit).rules[rule].event.to_string()).into();
+            Some((description, next))
+        });
+        timers.collect()
+    }
+
+    pub fn state(&self) -> Value {
+        fn sorted<T>(list: Vec<(Value, T)>) -> Vec<Value> {
+            let mut list: Vec<Value> = list.into_iter().map(|(description, _)| description).collect();
+            list.sort_by_key(|it| {
+                (
+                    it["scope"].as_str().map(str::to_owned),
+                    it["task"].as_str().map(str::to_owned),
+                    it["instance"].as_u64(),
+                )
+            });
+            list
+        }
+        let value = |json: &Bytes| parse_value(json).unwrap_or_default();
+        let data: Map<String, Value> =
+            self.machine.variables().map(|(name, json)| (name.into(), value(json))).collect();
+        let (status, outcome) = match &self.machine.now.outcome {
+            None if self.is_looping => {
+                ("error", Some(("fault", json!({"type": "loop", "message": "it goes round for ever without waiting"}))))
+            }
+            None => ("running", None),
+            Some(Ok(output)) => ("completed", Some(("output", value(output)))),
+            Some(Err(fault)) => {
+                (if fault.kind == "deadlock" { "deadlocked" } else { "error" }, Some(("fault", value(&fault.json))))
+            }
+        };
+        let mut state = json!({"status": status, "enabled": sorted(self.enabled()), "running": sorted(self.running()), "data": data});
+        outcome.into_iter().for_each(|(key, value)| state[key] = value);
+        let timers = sorted(self.timers());
+        if !timers.is_empty() {
+            state["timers"] = timers.into();
+        }
+        state
+    }
+
+    /// Carries out one command, or says why not and changes nothing.
+    pub fn obey(&mut self, command: &Value) -> Result<(), String> {
+        fn pick<T>(list: Vec<(Value, T)>, wanted: &Value, what: &str) -> Result<T, String> {
+            let found = list.into_iter().find(|(description, _)| fits(description, wanted));
+            found
+                .map(|(_, found)| found)
+                .ok_or_else(|| format!("{} is not {what}", wanted.get("task").unwrap_or(wanted)))
+        }
+        let verbs = ["start", "complete", "fail", "signal", "timer", "add", "close"];
+        let (verb, subject) = verbs
+            .into_iter()
+            .find_map(|verb| Some((verb, command.get(verb)?)))
+            .ok_or(format!("a command is one of {}", verbs.join(", ")))?;
+        if self.machine.now.outcome.is_some() {
+            return Err("the instance has ended".into());
+        }
+        match verb {
+            "start" => self.machine.make(&pick(self.enabled(), subject, "enabled")?),
+            "timer" => self.machine.make(&pick(self.timers(), subject, "a state with such a timer")?),
+            "complete" => {
+                self.machine.complete(&pick(self.running(), subject, "running")?, Ok(text(&command["output"])))
+            }
+            "fail" => {
+                let (work, kind) = (
+                    pick(self.running(), subject, "running")?,
+                    command["type"].as_str().ok_or("the fault's `type` is missing")?,
+                );
+                self.machine.complete(
+                    &work,
+                    Err(Fault::new(kind, "", command["data"].clone(), &self.machine.state(&work).name.text)),
+                );
+            }
+            "signal" => {
+                self.machine.signal(subject.as_str().ok_or("a signal's name is text")?, text(&command["payload"]))
+            }
+            _ => {
+                let growing = self.machine.growing().map(|visit| (self.describe(visit), visit.clone())).collect();
+                let element = (verb == "add").then(|| text(&command["element"]));
+                if !self.machine.extend(&pick(growing, subject, "a running `each`")?, element) {
+                    return Err("it takes no more elements".into());
+                }
+            }
+        }
+        self.settle();
+        Ok(())
+    }
+}

@@ -9,4 +9,5 @@ mod durability;
 mod flow;
 mod harness;
 mod life_cycle;
+mod patterns;
 mod rules;

@@ -78,7 +78,7 @@ impl Timeline {
                 cell(&execution["provider"]),
                 format!("{}{fault}", cell(&execution["status"])),
                 sent.get(&(execution["state"].as_str(), to))
-                    .filter(|_| execution["kind"] != "rule")
+                    .filter(|_| execution["kind"] != "rule" && execution["status"] != "cancelled")
                     .map(|targets| targets.join(", "))
                     .unwrap_or_default(),
             ]);

@@ -44,7 +44,10 @@ impl<'a> Site<'a, '_> {
         let (min, max) = (self.number(token, &bounds.min, "min", 0)?, self.number(token, &bounds.max, "max", 0)?);
         for (name, bound) in [("min", min.filter(|min| total < *min)), ("max", max.filter(|max| total > *max))] {
             if let Some(bound) = bound {
-                return Err(Fault::new("bounds", format!("the list has {total} elements, and `{name}` is {bound}")));
+                return Err(Fault::new(
+                    "bounds",
+                    format!("the length of the list is {total}, and `{name}` is {bound}"),
+                ));
             }
         }
         let progress = Progress {

@@ -47,7 +47,7 @@ impl Site<'_, '_> {
             Work::Own(owner) => owner.rules.iter().any(|rule| is_for(&rule.event, name) && rule.settles()),
             other => receives(other, name),
         };
-        !self.is_frozen() && !(self.visits_where(ends_a_state).is_empty() && self.triggered_by(name).is_empty())
+        !self.is_frozen() && (!self.visits_where(ends_a_state).is_empty() || !self.triggered_by(name).is_empty())
     }
 
     /// The states that have a token in a place before them, and lack only this signal.

@@ -11,7 +11,7 @@ use crate::Soundness;
 use crate::definition::{Definition, Kind, Region, State, StateId};
 use crate::net::{Net, TaskId};
 use crate::source::{Diagnostic, Diagnostics};
-use crate::tables::{Growth, QueueId};
+use crate::tables::{Event, Growth, QueueId};
 
 /// Lowering adds a few states for each that was written, and edges are numbered above them all.
 const FIRST_EDGE: QueueId = 1 << 20;
@@ -70,12 +70,26 @@ impl Analysis {
 
     pub fn report(&self, diagnostics: &mut Diagnostics) -> Soundness {
         self.report_misdirected(diagnostics);
+        self.report_idle_timers(diagnostics);
         locks::report(&self.definition, diagnostics);
         let soundness = self.nets.iter().map(|net| soundness::report(self, net, diagnostics)).max();
         for sharing in self.sharing.iter().filter(|sharing| sharing.is_racy) {
             diagnostics.push(sharing.warning(&self.definition));
         }
         soundness.unwrap_or(Soundness::Sound)
+    }
+
+    fn report_idle_timers(&self, diagnostics: &mut Diagnostics) {
+        let has_timer = |state: &&State| {
+            state.timeout.is_some() || state.rules.iter().any(|rule| matches!(rule.event, Event::After(_)))
+        };
+        for state in self.definition.states.iter().filter(|state| state.trigger.is_some()).filter(has_timer) {
+            let message = format!("the timers of `{}` do not run while it waits after a place", state.name.text);
+            diagnostics.push(
+                Diagnostic::warning(message, state.name.span)
+                    .hint("to limit the waiting, let the place also lead to a `wait`"),
+            );
+        }
     }
 
     fn report_misdirected(&self, diagnostics: &mut Diagnostics) {

@@ -232,7 +232,10 @@ impl<'a> Finder<'a> {
 
 impl Sharing {
     pub fn warning(&self, definition: &Definition) -> Diagnostic {
-        let message = format!("`{}` is shared: one thread may write it while another uses it", self.variable);
+        let message = format!(
+            "`{}` is shared: one thread may write it while another uses it, or aborts that thread",
+            self.variable
+        );
         let mut warning = Diagnostic::warning(message, definition.states[self.scope].name.span)
             .hint("the last write wins, and one node coordinates the states that use it");
         let in_rules =

@@ -3,7 +3,7 @@
 use super::Analysis;
 use crate::Soundness;
 use crate::definition::{Join, State, Target};
-use crate::net::{Flaw, MAX_MARKINGS, Net, SpotId, TaskId, possible_transitions};
+use crate::net::{Flaw, MAX_FREE_GUARDS, MAX_MARKINGS, Net, SpotId, TaskId, possible_transitions};
 use crate::source::{Diagnostic, Diagnostics, Severity};
 use crate::tables::SplitMode;
 
@@ -28,8 +28,13 @@ pub(super) fn report(analysis: &Analysis, net: &Net, diagnostics: &mut Diagnosti
     if net.verdict.is_complete || soundness == Soundness::Flawed {
         return soundness;
     }
-    let message =
-        format!("this region is not verified: its tokens can pile up, or it has over {MAX_MARKINGS} markings");
+    let message = match net.verdict.too_wide {
+        Some(split) => format!(
+            "this region is not verified: `{}` has over {MAX_FREE_GUARDS} guards, and its branches meet",
+            region.name(split)
+        ),
+        None => format!("this region is not verified: its tokens can pile up, or it has over {MAX_MARKINGS} markings"),
+    };
     let hint =
         "nested scopes are verified one by one, so move a part into one; if this gets stuck, it raises `deadlock`";
     diagnostics

@@ -139,7 +139,11 @@ impl Explainer<'_> {
         let (kind, service) = match &coordinator.work {
             Work::Call { provider, service, .. } => ("call", Some(format!("{provider}/{service}"))),
             Work::Own(_) if id == ROOT => ("wrapper", None),
-            other => (other.kind(), None),
+            other => match coordinator.entry.trigger {
+                Some(Trigger::Signal { .. }) if !matches!(other, Work::Own(_)) => ("receive", None),
+                Some(Trigger::Time(_)) if !matches!(other, Work::Own(_)) => ("wait", None),
+                _ => (other.kind(), None),
+            },
         };
         let (state, node) = (coordinator.state.clone(), self.network.node(id).into());
         let effects =

@@ -7,8 +7,8 @@ use crate::data::builtin;
 use crate::source::{Diagnostic, Fields, Named, Node, Value, closest};
 use crate::tables::Event;
 
-const BUILT_IN_FAULTS: [&str; 7] =
-    ["timeout", "unavailable", "bad_reply", "too_large", "expression", "no_transition", "deadlock"];
+const BUILT_IN_FAULTS: [&str; 8] =
+    ["bounds", "timeout", "unavailable", "bad_reply", "too_large", "expression", "no_transition", "deadlock"];
 const EVENTS: [&str; 3] = ["signal", "after", "fault"];
 
 impl DefinitionReader<'_> {

@@ -83,7 +83,11 @@ impl Finder<'_> {
         let net = self.net;
         let leaving: Bits = [END, EXIT].into_iter().collect();
         let (mut all, mut one_edge_each) = (Branch::default(), true);
-        for out in &net.tasks[split].outs {
+        let outs = &net.tasks[split].outs;
+        // An `otherwise` that leads where another transition does is no further branch.
+        for out in outs.iter().filter(|out| {
+            !out.otherwise || !outs.iter().any(|other| other.guarded && !other.otherwise && other.to == out.to)
+        }) {
             let branch = self.branch(out.to)?;
             let edges = branch.ends.without(&leaving);
             if branch.members.meets(&all.members) || edges.meets(&all.ends) {

@@ -14,12 +14,14 @@ pub(crate) const MAX_MARKINGS: usize = 100_000;
 const TOKENS_PER_MARKING: usize = 32;
 const EFFORT_PER_MARKING: usize = 200;
 /// An OR-split with more guards than this, whose branches meet, is past the budget.
-const MAX_FREE_GUARDS: usize = 12;
+pub(crate) const MAX_FREE_GUARDS: usize = 12;
 
 #[derive(Debug, Default)]
 pub(crate) struct Verdict {
     /// Every marking was explored.
     pub is_complete: bool,
+    /// An OR-split with too many ways to go, so that nothing was explored.
+    pub too_wide: Option<TaskId>,
     pub flaw: Option<Flaw>,
     /// The states that were seen to run.
     pub ran: Bits,
@@ -56,8 +58,13 @@ struct Explorer<'a> {
 }
 
 pub(super) fn verify(net: &Net) -> Verdict {
-    let Some(outcomes) = (0..net.tasks.len()).map(|task| outcomes(net, task)).collect::<Option<Vec<_>>>() else {
-        return Verdict { leaves_traces: net.tasks.iter().any(|task| !task.owed.is_empty()), ..Verdict::default() };
+    let outcomes = match (0..net.tasks.len()).map(|task| outcomes(net, task).ok_or(task)).collect::<Result<Vec<_>, _>>()
+    {
+        Ok(outcomes) => outcomes,
+        Err(split) => {
+            let leaves_traces = net.tasks.iter().any(|task| !task.owed.is_empty());
+            return Verdict { too_wide: Some(split), leaves_traces, ..Verdict::default() };
+        }
     };
     let or_joins = (0..net.tasks.len()).filter(|task| net.tasks[*task].join == Join::Or);
     let or_joins = or_joins.map(|task| (task, net.reset_net(task))).collect();
@@ -195,7 +202,9 @@ impl Explorer<'_> {
                 });
                 arrivals[number].push((at, completes.then_some(task)));
             }
-            if spent + self.effort.get() / EFFORT_PER_MARKING > MAX_MARKINGS {
+            // Once tokens have piled up it cannot be sound, and only a deadlock near the start is worth finding.
+            let budget = if verdict.is_complete { MAX_MARKINGS } else { MAX_MARKINGS / 20 };
+            if spent + self.effort.get() / EFFORT_PER_MARKING > budget {
                 verdict.is_complete = false;
                 break;
             }

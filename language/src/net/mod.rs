@@ -9,7 +9,7 @@ mod upstream;
 
 pub(crate) use bits::Bits;
 pub(crate) use blocks::Block;
-pub(crate) use explore::{Flaw, MAX_MARKINGS, Verdict};
+pub(crate) use explore::{Flaw, MAX_FREE_GUARDS, MAX_MARKINGS, Verdict};
 
 use crate::definition::{Definition, Join, Kind, Region, State, StateId, Target, Transition};
 use crate::tables::{CoordinatorId, QueueId, Slot, SplitMode};

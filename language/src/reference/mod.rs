@@ -13,6 +13,7 @@ use crate::data::builtin;
 use crate::definition::{Definition, Kind, ROOT, State, StateId, Target};
 use crate::tables::Event;
 use bytes::Bytes;
+use std::cell::RefCell;
 use std::collections::{BTreeMap, BTreeSet};
 use std::rc::Rc;
 pub use tokens::Spot;
@@ -75,6 +76,8 @@ pub struct Machine<'d> {
     /// Whoever drives it may end a `receive` with no signal.
     by_hand: bool,
     sources: Rc<[BTreeSet<StateId>]>,
+    /// What looking ahead from a marking has found for an OR-join.
+    outlooks: Rc<RefCell<BTreeMap<(StateId, tokens::Marking), bool>>>,
     pub now: Configuration,
     /// The `set`s, `receive`s and rules that have run, for the driver to drain.
     pub log: Vec<(StateId, &'static str)>,
@@ -151,8 +154,8 @@ impl Fault {
 impl<'d> Machine<'d> {
     pub fn new(definition: &'d Definition, instance: &'d str, input: Bytes, by_hand: bool) -> Self {
         let sources = tokens::sources_in(&definition.states).into();
-        let mut machine =
-            Self { definition, instance, by_hand, sources, now: Configuration::default(), log: Vec::new() };
+        let (outlooks, now) = Default::default();
+        let mut machine = Self { definition, instance, by_hand, sources, outlooks, now, log: Vec::new() };
         let top = vec![Part::State(ROOT)];
         machine.write(&[], builtin::INPUT, input);
         match machine.assign(&top, &[], None, &definition.vars) {

@@ -22,7 +22,7 @@ impl Spot {
     }
 }
 
-type Marking = BTreeMap<Spot, usize>;
+pub(super) type Marking = BTreeMap<Spot, usize>;
 
 /// The transitions that some data could make it take.
 fn edges(state: &State) -> Vec<&Transition> {
@@ -200,29 +200,59 @@ impl<'d> Machine<'d> {
             .then_some(signal)
     }
 
-    /// YAWL's test for an OR-join, searched forwards: can its marked inputs and one more be marked together?
     fn can_get_more(&self, work: &[Part], join: StateId, mut marking: Marking) -> bool {
+        let busy = self.region_of(join).states.iter().filter(|id| **id != join && self.is_busy(work, **id));
+        marking.extend(busy.map(|id| (Spot::Busy(*id), 1)));
+        let mut outlooks = self.outlooks.borrow_mut();
+        *outlooks.entry((join, marking)).or_insert_with_key(|(_, marking)| self.can_cover_more(join, marking.clone()))
+    }
+
+    /// YAWL's test for an OR-join, searched forwards: can its marked inputs and one more be marked together?
+    fn can_cover_more(&self, join: StateId, marking: Marking) -> bool {
         let (states, inputs, upstream) = (&self.definition.states, self.inputs(join), self.upstream(join));
         let (marked, empty): (Vec<Spot>, Vec<Spot>) = inputs.iter().partition(|input| marking.contains_key(input));
-        marking.extend(upstream.iter().filter(|id| self.is_busy(work, **id)).map(|id| (Spot::Busy(*id), 1)));
         // A loop can make any number of tokens, and more than the joins can use make no difference.
-        let needed = |id: &StateId| if let Join::Threads(count) = states[*id].join { count } else { 0 };
-        let most = upstream.len() + upstream.iter().map(needed).sum::<usize>() + 1;
-        let (mut seen, mut open) = (Vec::<Marking>::new(), vec![marking]);
-        while let Some(mut marking) = open.pop() {
-            marking.retain(|spot, count| *count > 0 && (inputs.contains(spot) || upstream.contains(&spot.holder())));
-            marking.values_mut().for_each(|count| *count = most.min(*count));
-            if marked.iter().all(|input| marking.contains_key(input))
-                && empty.iter().any(|input| marking.contains_key(input))
-            {
-                return true;
-            }
-            if !seen.iter().any(|larger| marking.iter().all(|(spot, count)| larger.get(spot) >= Some(count))) {
-                upstream.iter().for_each(|id| open.extend(self.look_ahead(*id, &marking)));
-                seen.push(marking);
-            }
+        let needed = |id: &StateId| match states[*id].join {
+            Join::Threads(count) => count,
+            Join::And => self.sources[*id].len(),
+            _ => 0,
+        };
+        let most = marked.len() + upstream.iter().map(needed).sum::<usize>() + 1;
+        let covers = |larger: &Marking, smaller: &Marking| {
+            larger.len() >= smaller.len() && smaller.iter().all(|(spot, count)| larger.get(spot) >= Some(count))
+        };
+        // If no token were ever used up, these spots could be marked. That settles most cases.
+        let (mut plenty, mut known) = (marking.clone(), 0);
+        while std::mem::replace(&mut known, plenty.len()) < plenty.len() {
+            plenty.values_mut().for_each(|count| *count = most);
+            let reached: Vec<Marking> = upstream.iter().flat_map(|id| self.look_ahead(*id, &plenty)).collect();
+            plenty.extend(reached.into_iter().flatten());
         }
-        false
+        if !empty.iter().any(|input| plenty.contains_key(input)) {
+            return false;
+        }
+        let search = |first: Marking| {
+            let (mut seen, mut open) = (Vec::<Marking>::new(), vec![first]);
+            while let Some(mut marking) = open.pop() {
+                marking
+                    .retain(|spot, count| *count > 0 && (inputs.contains(spot) || upstream.contains(&spot.holder())));
+                marking.values_mut().for_each(|count| *count = most.min(*count));
+                if marked.iter().all(|input| marking.contains_key(input))
+                    && empty.iter().any(|input| marking.contains_key(input))
+                {
+                    return true;
+                }
+                if !seen.iter().any(|larger| covers(larger, &marking)) {
+                    seen.retain(|smaller| !covers(&marking, smaller));
+                    upstream.iter().for_each(|id| open.extend(self.look_ahead(*id, &marking)));
+                    seen.push(marking);
+                }
+            }
+            false
+        };
+        // What one thread can do alone it can do among the others, and that is far quicker to find.
+        let alone = |spot: &Spot| marked.iter().chain([spot]).map(|spot| (*spot, 1)).collect();
+        marking.keys().map(alone).any(search) || search(marking)
     }
 
     /// What one step of a state makes of a marking, with data ignored and every other join but AND taken as XOR.

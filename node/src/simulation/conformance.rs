@@ -9,6 +9,7 @@ use super::shortcuts::Shortcuts;
 use selfserv_language::definition::{Definition, Kind};
 use selfserv_language::reference::{Fault, Machine, Move, Part, Path, state_of};
 use selfserv_proto::trace::Status;
+use std::cmp::Reverse;
 use std::collections::{BTreeMap, BTreeSet, HashSet};
 use std::hash::{DefaultHasher, Hash, Hasher};
 
@@ -26,6 +27,15 @@ struct Attempt<'a> {
     rows: BTreeMap<(&'a str, &'static str), usize>,
 }
 
+#[derive(PartialEq)]
+pub(super) enum Verdict {
+    Allowed,
+    /// Every order was tried.
+    Forbidden,
+    /// The search ran out of budget.
+    Undecided,
+}
+
 enum Choice {
     Move(Move),
     /// Opens a call, as this one of the story's.
@@ -35,7 +45,7 @@ enum Choice {
 }
 
 /// `shared` is what the compiler takes for the shared variables, and only guides the search.
-pub(super) fn explain(definition: &Definition, story: &Story, shared: &BTreeSet<String>) -> Result<(), String> {
+pub(super) fn explain(definition: &Definition, story: &Story, shared: &BTreeSet<String>) -> Verdict {
     let machine = Machine::new(definition, &story.summary.id, story.input.clone(), false);
     let first = Attempt {
         machine,
@@ -46,45 +56,37 @@ pub(super) fn explain(definition: &Definition, story: &Story, shared: &BTreeSet<
         rows: BTreeMap::new(),
     };
     let shortcuts = Shortcuts::new(definition, story, shared);
-    // One wrong turn early on can cost a search everything, so short ones with the times jogged come first.
-    let mut random = fastrand::Rng::with_seed(0);
-    for round in 0..24 {
-        let jog = [0, 3, 20, 100][round % 4];
-        match search(first.clone(), Some(&shortcuts), 300 << (round / 4), &mut || random.i64(-jog..=jog)) {
-            Some(true) => return Ok(()),
-            Some(false) => break,
-            None => {}
-        }
-    }
-    match [Some(&shortcuts), None]
-        .into_iter()
-        .map(|shortcuts| search(first.clone(), shortcuts, MAX_CONFIGURATIONS, &mut || 0))
-        .find(|found| *found != Some(false))
-    {
-        Some(Some(_)) => Ok(()),
-        Some(None) => Err(format!("no run of the reference was found in {MAX_CONFIGURATIONS} configurations")),
-        None => Err("the reference does not allow this run".into()),
+    match search(first.clone(), Some(&shortcuts)) {
+        Verdict::Forbidden => search(first, None),
+        verdict => verdict,
     }
 }
 
-/// Depth first. Nothing if it gives up.
-fn search(first: Attempt, shortcuts: Option<&Shortcuts>, budget: usize, jog: &mut dyn FnMut() -> i64) -> Option<bool> {
-    let mut seen = HashSet::new();
-    let mut stack = vec![(first.choices(shortcuts, jog), first)];
-    while let Some((choices, attempt)) = stack.last_mut() {
-        if attempt.has_explained() {
-            return Some(true);
+/// Tries the runs with the fewest departures from the likeliest order first. Most departures make no
+/// difference, and soon lead to a configuration that has been seen.
+fn search(first: Attempt, shortcuts: Option<&Shortcuts>) -> Verdict {
+    let (mut seen, mut furthest, mut serial) = (HashSet::new(), 0, 0);
+    let mut open = BTreeMap::new();
+    let mut next = Some((0, first));
+    while seen.len() < MAX_CONFIGURATIONS {
+        if let Some((mut departures, attempt)) = next.take() {
+            if attempt.has_explained() {
+                return Verdict::Allowed;
+            }
+            if attempt.progress() > furthest {
+                (furthest, departures) = (attempt.progress(), 0);
+            }
+            serial += 1;
+            open.insert((departures, Reverse((attempt.progress(), serial))), (attempt.choices(shortcuts), attempt));
         }
-        match choices.pop().map(|choice| attempt.after(&choice)) {
-            None => drop(stack.pop()),
-            Some(Some(next)) if seen.insert(next.fingerprint()) => stack.push((next.choices(shortcuts, jog), next)),
-            Some(_) => {}
-        }
-        if seen.len() > budget {
-            return None;
+        let Some(((departures, rank), (mut choices, attempt))) = open.pop_first() else { return Verdict::Forbidden };
+        let found = std::iter::from_fn(|| choices.pop()).find_map(|choice| attempt.after(&choice));
+        next = found.filter(|found| seen.insert(found.fingerprint())).map(|found| (departures, found));
+        if !choices.is_empty() {
+            open.insert((departures + 1, rank), (choices, attempt));
         }
     }
-    Some(false)
+    Verdict::Undecided
 }
 
 impl<'a> Attempt<'a> {
@@ -92,6 +94,10 @@ impl<'a> Attempt<'a> {
         let mut hasher = DefaultHasher::new();
         (&self.machine.now, &self.calls, &self.made, self.told, &self.rows).hash(&mut hasher);
         hasher.finish()
+    }
+
+    fn progress(&self) -> usize {
+        self.made.iter().filter(|made| **made).count()
     }
 
     fn has_explained(&self) -> bool {
@@ -146,7 +152,7 @@ impl<'a> Attempt<'a> {
     }
 
     /// The likeliest last.
-    fn choices(&self, shortcuts: Option<&Shortcuts>, jog: &mut dyn FnMut() -> i64) -> Vec<Choice> {
+    fn choices(&self, shortcuts: Option<&Shortcuts>) -> Vec<Choice> {
         let (machine, story) = (&self.machine, self.story);
         let mut choices: Vec<(i64, Choice)> = Vec::new();
         for next in machine.moves() {
@@ -198,7 +204,7 @@ impl<'a> Attempt<'a> {
             }
             None => {}
         }
-        choices.sort_by_cached_key(|(time, _)| *time + jog());
+        choices.sort_by_key(|(time, _)| *time);
         choices.into_iter().rev().map(|(_, choice)| choice).collect()
     }
 

@@ -187,6 +187,10 @@ impl Generator {
         } else {
             json!({"to": branches[0], "set": {self.variable(): self.sum()}})
         });
+        if next.iter().all(|next| next.get("otherwise").is_none()) && self.chance(2) {
+            next.last_mut().unwrap()["when"] = self.guard().into();
+            next.push(json!({"to": self.pick(&branches), "otherwise": true}));
+        }
         self.step(states, json!({"split": "or", "next": next}))
     }
 

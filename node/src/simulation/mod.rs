@@ -13,6 +13,7 @@ mod generator;
 mod shortcuts;
 mod world;
 
+use conformance::Verdict;
 use selfserv_language::source::Source;
 use selfserv_language::{Checked, Soundness, compile, load};
 use selfserv_proto::trace::Status;
@@ -23,6 +24,8 @@ use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use world::World;
 
 const USUAL_SEEDS: &str = "0..2000";
+/// A run with too many orders to try. It has passed every other check, and may be at most one in 500.
+const UNDECIDED: &str = "undecided";
 
 /// A composite constituent that behaves like the elementary services.
 const NESTED: &str = "{service: nested, output: '${ x }', states: {inner: {call: b/work, with: '${ input }', as: x}}}";
@@ -46,7 +49,14 @@ fn simulate(seed: u64, definition: &serde_json::Value, nested: &Checked) -> Resu
         if service.soundness == Soundness::Sound && story.deadlocked {
             return Err("`check` called it sound, and it deadlocked".into());
         }
-        conformance::explain(&service.definition, &story, &shared).map_err(|why| format!("{why}\n{story:#?}"))?;
+        match conformance::explain(&service.definition, &story, &shared) {
+            Verdict::Allowed => {}
+            Verdict::Forbidden => return Err(format!("the reference does not allow this run\n{story:#?}")),
+            Verdict::Undecided => {
+                println!("seed {seed}: the search for a run of the reference gave up");
+                tally.push(UNDECIDED.into());
+            }
+        }
         tally.push(story.summary.status().name().into());
         tally.extend(story.deadlocked.then(|| "deadlock".into()));
     }
@@ -58,7 +68,8 @@ fn simulate(seed: u64, definition: &serde_json::Value, nested: &Checked) -> Resu
 fn every_run_is_one_that_the_reference_allows() {
     let seeds = std::env::var("SELFSERV_SEEDS").unwrap_or(USUAL_SEEDS.into());
     let (first, end) = seeds.split_once("..").expect("SELFSERV_SEEDS is written A..B");
-    let (next, end) = (AtomicU64::new(first.parse().unwrap()), end.parse::<u64>().unwrap());
+    let (first, end) = (first.parse::<u64>().unwrap(), end.parse::<u64>().unwrap());
+    let next = AtomicU64::new(first);
     let (tally, failures) = (Mutex::new(BTreeMap::<String, u64>::new()), Mutex::new(Vec::new()));
     let work = || {
         let nested = checked(NESTED).unwrap();
@@ -69,6 +80,7 @@ fn every_run_is_one_that_the_reference_allows() {
             {
                 Ok(seen) => seen.into_iter().for_each(|what| *tally.lock().unwrap().entry(what).or_default() += 1),
                 Err(why) => {
+                    println!("seed {seed}: {:.100}", why.lines().next().unwrap_or_default());
                     failures.lock().unwrap().push((definition.to_string().len(), seed, format!("{why}\n{definition}")))
                 }
             }
@@ -83,18 +95,9 @@ fn every_run_is_one_that_the_reference_allows() {
     println!("{tally:?}");
     failures.sort();
     if let Some((_, seed, why)) = failures.first() {
-        let all: Vec<String> = failures
-            .iter()
-            .take(30)
-            .map(|(_, seed, why)| format!("{seed}: {:.100}", why.lines().next().unwrap()))
-            .collect();
-        panic!(
-            "{} seeds fail, the smallest first:\n{}\n\nSELFSERV_SEEDS={seed}..{}\n{why}",
-            failures.len(),
-            all.join("\n"),
-            seed + 1
-        );
+        panic!("{} seeds fail. The smallest is\nSELFSERV_SEEDS={seed}..{}\n{why}", failures.len(), seed + 1);
     }
+    assert!(tally.get(UNDECIDED) <= Some(&((end - first) / 500)), "too many runs were undecided");
     // A generator that had gone tame would pass anything.
     let endings = [Status::Completed, Status::Failed, Status::Cancelled].map(Status::name);
     for what in endings

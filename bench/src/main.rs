@@ -3,6 +3,7 @@
 
 mod client;
 mod cluster;
+mod each;
 
 use anyhow::{Result, ensure};
 use axum::{Router, body::Bytes, routing::post, serve::ListenerExt};
@@ -29,6 +30,9 @@ struct Options {
     /// The mesh's `partitions` [default: selfserv's own]
     #[arg(long)]
     partitions: Option<u32>,
+    /// Time `each` over long lists instead
+    #[arg(long)]
+    each: bool,
 }
 
 struct Figures {
@@ -42,6 +46,9 @@ struct Figures {
 async fn main() -> Result<()> {
     let options = Options::parse();
     let service = trivial_service().await?;
+    if options.each {
+        return each::report(options.partitions, service).await;
+    }
     println!("| nodes | instances/s, {} clients | p50, one client | peak memory |\n|---|---|---|---|", options.clients);
     for nodes in
         [1, 4].into_iter().filter(|nodes: &usize| options.nodes.as_ref().is_none_or(|only| *only == nodes.to_string()))

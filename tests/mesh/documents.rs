@@ -27,6 +27,7 @@ fn the_schemas_have_exactly_the_keys_that_are_read() {
         ("definition", "/$defs/region", definition::REGION),
         ("definition", "/$defs/state", definition::STATE),
         ("definition", "/$defs/transition/anyOf/1", definition::TRANSITION),
+        ("definition", "/$defs/each", definition::EACH),
         ("definition", "/$defs/rule", definition::RULE),
         ("definition", "/$defs/action", definition::ACTION),
         ("mesh", "", mesh::TOP),

@@ -47,6 +47,35 @@ async fn a_chain_takes_one_message_per_edge_and_goes_on_without_the_wrapper() {
 }
 
 #[tokio::test]
+async fn an_or_split_and_its_join_involve_the_wrapper_only_at_the_start_and_the_end() {
+    let mesh = Mesh::with(
+        "{service: s, states: {
+            pick: {call: a/pick, with: '${ input }', split: or, next: [
+                {when: result.x, to: x}, {when: result.y, to: y}, {otherwise: true, to: x}]},
+            x: {call: b/x, next: meet}, y: {call: a/y, next: meet}, meet: {join: or, call: c/meet}}}",
+    )
+    .await;
+    for (round, (x, y, between)) in (1..).zip([
+        (true, true, "pick>x pick>y x>meet y>meet"),
+        (false, true, "pick>y y>meet"),
+        (false, false, "pick>x x>meet"),
+    ]) {
+        let id = mesh.home.start(json!({"x": x, "y": y})).await;
+        mesh.home.output(&id).await;
+        let sent = |node: &str| {
+            let hop = "from_state || '>' || to_state";
+            format!(
+                "select group_concat({hop}, ' ' order by {hop}) from notifications where instance = '{id}' and 'home' {node}"
+            )
+        };
+        assert_eq!(mesh.home.rows(&sent("in (from_node, to_node)")).await, json!([["meet>wrapper wrapper>pick"]]));
+        assert_eq!(mesh.home.rows(&sent("not in (from_node, to_node)")).await, json!([[between]]));
+        assert_eq!(mesh.home.metric("messages_sent_total").await, round);
+        assert_eq!(mesh.services.calls("meet").len() as u64, round);
+    }
+}
+
+#[tokio::test]
 async fn rounds_of_a_loop_stay_apart_when_a_losing_successor_is_down() {
     let mut mesh = Mesh::with(
         "{service: s, vars: {i: 0, seen: []}, output: '${ seen }', states: {

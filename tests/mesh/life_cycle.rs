@@ -1,8 +1,9 @@
 //! Freeze, resume and cancel.
 
-use crate::harness::{Mesh, NODES};
+use crate::harness::{Mesh, NODES, until};
 use rustix::process::Signal;
 use serde_json::json;
+use std::time::{Duration, Instant};
 
 const CHAIN: &str = "{service: s, states: {one: {call: a/one, next: two}, two: {call: b/two}}}";
 const HISTORY: &str =
@@ -29,6 +30,39 @@ async fn a_freeze_survives_restarts_and_holds_states_timers_and_signals() {
     mesh.home.output(&id).await;
     assert_eq!(mesh.services.calls("ping").len(), 1);
     assert_eq!(mesh.home.rows(HISTORY).await, json!([["running frozen running completed"]]));
+}
+
+#[tokio::test]
+async fn a_node_that_was_away_makes_no_call_for_an_instance_frozen_meanwhile() {
+    let mut mesh = Mesh::with(CHAIN).await;
+    mesh.kill("a");
+    let id = mesh.home.start(json!({})).await;
+    mesh.home.freeze(&id).await;
+    mesh.start(&["a"]).await;
+    until("its answer to the freeze", async || mesh.api("a").metric("messages_sent_total").await > 0).await;
+    mesh.services.quiet(&["one"]).await;
+    mesh.home.command(&id, "resume").await;
+    mesh.home.output(&id).await;
+    assert_eq!(mesh.services.requests("one").len(), 1);
+}
+
+#[tokio::test]
+async fn a_signal_that_came_in_time_during_a_freeze_beats_the_timeout() {
+    let mut mesh = Mesh::new("").await;
+    mesh.start(&["home"]).await;
+    // A busy machine may need a longer timeout for the signal to be in time at all.
+    for limit in (0..).map(|round| Duration::from_secs(1 << round)) {
+        let gate = json!({"receive": "go", "as": "x", "timeout": format!("{}s", limit.as_secs())});
+        mesh.home.deploy(&json!({"service": "s", "output": "${ x }", "states": {"gate": gate}}).to_string()).await;
+        let (start, id) = (Instant::now(), mesh.home.start(json!({})).await);
+        mesh.home.post(&format!("/v1/instances/{id}/freeze"), "").await;
+        mesh.home.post(&format!("/v1/instances/{id}/signals/go"), "7").await;
+        if start.elapsed() < limit / 2 {
+            tokio::time::sleep(limit).await;
+            mesh.home.command(&id, "resume").await;
+            return assert_eq!(mesh.home.output(&id).await, 7);
+        }
+    }
 }
 
 #[tokio::test]

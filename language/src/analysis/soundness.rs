@@ -57,13 +57,15 @@ impl Region<'_> {
 
     fn run(&self, run: &[TaskId], last: TaskId) -> String {
         let names: Vec<&str> = run.iter().chain([&last]).map(|task| self.name(*task)).collect();
-        format!("the shortest run that gets here is {}", names.join(" → "))
+        let is_any = matches!(self.net.verdict.flaw, Some(Flaw::Deadlock { is_shortest: false, .. }));
+        let which = if is_any { "one" } else { "the shortest" };
+        format!("{which} run that gets here is {}", names.join(" → "))
     }
 
     fn flaw(&self) -> Option<Diagnostic> {
         let definition = &self.analysis.definition;
         match self.net.verdict.flaw.as_ref()? {
-            Flaw::Deadlock { run, tokens } => self.deadlock(run, tokens),
+            Flaw::Deadlock { run, tokens, .. } => self.deadlock(run, tokens),
             Flaw::NoWayOut { run, state } => {
                 let mut around = definition.ancestors(self.net.tasks[*state].state);
                 let is_left_from_outside = around.any(|scope| {

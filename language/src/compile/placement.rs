@@ -34,11 +34,13 @@ impl Placement {
                 nodes.entry(*id).or_insert_with(|| provider.to_owned());
             }
         }
+        let mut calls = nodes.clone();
+        calls.retain(|id, _| matches!(routes.coordinators[id].work, Work::Call { .. }));
         let mut unbound = nodes.clone();
         follow_predecessors(routes, wrapper_node, &mut unbound);
         let arbiters = merge(&needs.groups, routes);
         for group in &arbiters {
-            let node = busiest(group, &nodes, wrapper_node).or_else(|| busiest(group, &unbound, wrapper_node));
+            let node = [&calls, &unbound].into_iter().find_map(|nodes| busiest(group, nodes, wrapper_node));
             let node =
                 node.filter(|_| group.members.is_disjoint(&at_wrapper)).unwrap_or_else(|| wrapper_node.to_owned());
             nodes.extend(group.members.iter().map(|member| (*member, node.clone())));

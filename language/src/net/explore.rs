@@ -7,10 +7,12 @@ use super::{Bits, END, EXIT, Net, Out, SpotId, Task, TaskId};
 use crate::definition::Join;
 use crate::tables::{ResetNet, SplitMode};
 use std::cell::Cell;
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, VecDeque};
 
 /// The budget for one region. A marking with many tokens, or a hard OR-join, counts as several.
 pub(crate) const MAX_MARKINGS: usize = 100_000;
+/// What is spent depth first when the budget has run out, since a wide net's deadlocks lie deep.
+const DIVE: usize = 3000;
 const TOKENS_PER_MARKING: usize = 32;
 const EFFORT_PER_MARKING: usize = 200;
 /// An OR-split with more guards than this, whose branches meet, is past the budget.
@@ -29,10 +31,10 @@ pub(crate) struct Verdict {
     pub leaves_traces: bool,
 }
 
-/// `run` is the shortest list of completed states that leads there.
+/// `run` lists the completed states that lead there. Within the budget, it is the shortest.
 #[derive(Debug)]
 pub(crate) enum Flaw {
-    Deadlock { run: Vec<TaskId>, tokens: Vec<SpotId> },
+    Deadlock { run: Vec<TaskId>, is_shortest: bool, tokens: Vec<SpotId> },
     NoWayOut { run: Vec<TaskId>, state: TaskId },
 }
 
@@ -168,8 +170,9 @@ impl Explorer<'_> {
         // For each marking, the markings that lead to it and the state that completed on the way, shortest first.
         let mut arrivals: Vec<Vec<(usize, Option<TaskId>)>> = vec![Vec::new()];
         let (mut finishing, mut spent, mut stuck) = (Vec::new(), 0, None);
-        for at in 0.. {
-            let Some(marking) = markings.get(at).cloned() else { break };
+        let (mut open, mut budget, mut is_diving) = (VecDeque::from([0]), MAX_MARKINGS, false);
+        while let Some(at) = if is_diving { open.pop_back() } else { open.pop_front() } {
+            let marking = markings[at].clone();
             verdict.ran.add(
                 &marking
                     .iter()
@@ -179,7 +182,8 @@ impl Explorer<'_> {
             let earlier =
                 std::iter::successors(Some(at), |at| arrivals[*at].first().filter(|_| *at > 0).map(|(from, _)| *from));
             if is_piling_up(&marking, earlier.map(|at| &markings[at])) {
-                verdict.is_complete = false;
+                // It cannot be sound now, and only a deadlock near the start is worth finding.
+                (verdict.is_complete, budget) = (false, if is_diving { budget } else { DIVE });
                 continue;
             }
             let moves = self.moves(&marking);
@@ -187,7 +191,7 @@ impl Explorer<'_> {
                 verdict.leaves_traces |= !marking.is_empty();
                 finishing.push(at);
             } else if moves.is_empty() {
-                stuck = stuck.or(Some(at));
+                stuck = stuck.or(Some((at, !is_diving)));
             }
             for Move { task, completes, to } in moves {
                 let Some(next) = to else {
@@ -196,17 +200,20 @@ impl Explorer<'_> {
                 };
                 let number = *numbers.entry(next).or_insert_with_key(|next| {
                     spent += 1 + next.len() / TOKENS_PER_MARKING;
+                    open.push_back(markings.len());
                     markings.push(next.clone());
                     arrivals.push(Vec::new());
                     markings.len() - 1
                 });
                 arrivals[number].push((at, completes.then_some(task)));
             }
-            // Once tokens have piled up it cannot be sound, and only a deadlock near the start is worth finding.
-            let budget = if verdict.is_complete { MAX_MARKINGS } else { MAX_MARKINGS / 20 };
-            if spent + self.effort.get() / EFFORT_PER_MARKING > budget {
+            let total = spent + self.effort.get() / EFFORT_PER_MARKING;
+            if total > budget {
                 verdict.is_complete = false;
-                break;
+                if is_diving || stuck.is_some() {
+                    break;
+                }
+                (budget, is_diving) = (total + DIVE, true);
             }
         }
         verdict.leaves_traces |= !verdict.is_complete && net.tasks.iter().any(|task| !task.owed.is_empty());
@@ -227,7 +234,9 @@ impl Explorer<'_> {
         }
         let endless = (0..markings.len()).find(|at| verdict.is_complete && !can_finish.has(*at));
         verdict.flaw = match (stuck, endless) {
-            (Some(at), _) => Some(Flaw::Deadlock { run: run_to(at), tokens: markings[at].clone() }),
+            (Some((at, is_shortest)), _) => {
+                Some(Flaw::Deadlock { run: run_to(at), is_shortest, tokens: markings[at].clone() })
+            }
             (None, Some(at)) => {
                 let holders = || markings[at].iter().filter_map(|spot| net.spots[*spot].holder);
                 let state = holders().find(|task| net.downstream(*task).has(*task)).or(holders().next());

@@ -4,6 +4,7 @@
 //! It is nondeterministic. [`Machine::moves`] lists what may happen next, and whoever drives it chooses:
 //! a person in `selfserv play`, or a search for the run that explains what a mesh did.
 
+mod or_join;
 mod rules;
 mod store;
 mod tokens;
@@ -76,8 +77,7 @@ pub struct Machine<'d> {
     /// Whoever drives it may end a `receive` with no signal.
     by_hand: bool,
     sources: Rc<[BTreeSet<StateId>]>,
-    /// What looking ahead from a marking has found for an OR-join.
-    outlooks: Rc<RefCell<BTreeMap<(StateId, tokens::Marking), bool>>>,
+    outlooks: Rc<RefCell<or_join::Outlooks>>,
     pub now: Configuration,
     /// The `set`s, `receive`s and rules that have run, for the driver to drain.
     pub log: Vec<(StateId, &'static str)>,

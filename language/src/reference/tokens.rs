@@ -16,7 +16,7 @@ pub enum Spot {
 }
 
 impl Spot {
-    fn holder(self) -> StateId {
+    pub(super) fn holder(self) -> StateId {
         let (Self::At(id) | Self::Edge(_, id) | Self::Busy(id)) = self;
         id
     }
@@ -25,7 +25,7 @@ impl Spot {
 pub(super) type Marking = BTreeMap<Spot, usize>;
 
 /// The transitions that some data could make it take.
-fn edges(state: &State) -> Vec<&Transition> {
+pub(super) fn edges(state: &State) -> Vec<&Transition> {
     let always = |next: &Transition| next.when.is_none() && !next.otherwise && !state.is_place();
     let always_fails =
         matches!(state.kind, Kind::Fail(_)) && !state.has_rules() && !state.repeats() && state.each.is_none();
@@ -37,7 +37,7 @@ fn edges(state: &State) -> Vec<&Transition> {
     state.next.iter().enumerate().filter(is_possible).map(|(_, next)| next).collect()
 }
 
-fn targets(state: &State) -> impl Iterator<Item = Target> {
+pub(super) fn targets(state: &State) -> impl Iterator<Item = Target> {
     edges(state).into_iter().map(|next| next.to).chain(state.escapes())
 }
 
@@ -55,12 +55,12 @@ pub(super) fn sources_in(states: &[State]) -> Vec<BTreeSet<StateId>> {
 }
 
 impl<'d> Machine<'d> {
-    fn region_of(&self, id: StateId) -> &'d Region {
+    pub(super) fn region_of(&self, id: StateId) -> &'d Region {
         let state = &self.definition.states[id];
         &self.definition.states[state.parent.unwrap_or_default()].regions()[state.region]
     }
 
-    fn spot(&self, from: Option<StateId>, to: StateId) -> Spot {
+    pub(super) fn spot(&self, from: Option<StateId>, to: StateId) -> Spot {
         let states = &self.definition.states;
         match from.filter(|from| states[*from].is_place() && !states[to].is_place()) {
             Some(place) => Spot::At(place),
@@ -73,13 +73,13 @@ impl<'d> Machine<'d> {
         self.sources[id].iter().copied()
     }
 
-    fn inputs(&self, id: StateId) -> BTreeSet<Spot> {
+    pub(super) fn inputs(&self, id: StateId) -> BTreeSet<Spot> {
         let start = (self.region_of(id).start == id).then_some(None);
         self.sources(id).map(Some).chain(start).map(|from| self.spot(from, id)).collect()
     }
 
     /// The siblings that can get a token to a state without passing it.
-    fn upstream(&self, id: StateId) -> BTreeSet<StateId> {
+    pub(super) fn upstream(&self, id: StateId) -> BTreeSet<StateId> {
         let (mut found, mut open) = (BTreeSet::new(), vec![id]);
         while let Some(to) = open.pop() {
             open.extend(self.sources(to).filter(|from| *from != id && found.insert(*from)));
@@ -91,7 +91,7 @@ impl<'d> Machine<'d> {
         self.now.tokens.iter().filter(|((at, _), _)| at == work).map(|((_, spot), count)| (*spot, *count)).collect()
     }
 
-    fn is_busy(&self, work: &[Part], id: StateId) -> bool {
+    pub(super) fn is_busy(&self, work: &[Part], id: StateId) -> bool {
         self.now.visits.get(&below(work, Part::State(id))).is_some_and(|visit| visit.stage != Stage::Lingering)
     }
 
@@ -198,97 +198,6 @@ impl<'d> Machine<'d> {
         let Kind::Receive { signal, .. } = &states[id].kind else { return None };
         (states[id].each.is_none() && !states[id].repeats() && self.sources(id).any(|from| states[from].is_place()))
             .then_some(signal)
-    }
-
-    fn can_get_more(&self, work: &[Part], join: StateId, mut marking: Marking) -> bool {
-        let busy = self.region_of(join).states.iter().filter(|id| **id != join && self.is_busy(work, **id));
-        marking.extend(busy.map(|id| (Spot::Busy(*id), 1)));
-        let mut outlooks = self.outlooks.borrow_mut();
-        *outlooks.entry((join, marking)).or_insert_with_key(|(_, marking)| self.can_cover_more(join, marking.clone()))
-    }
-
-    /// YAWL's test for an OR-join, searched forwards: can its marked inputs and one more be marked together?
-    fn can_cover_more(&self, join: StateId, marking: Marking) -> bool {
-        let (states, inputs, upstream) = (&self.definition.states, self.inputs(join), self.upstream(join));
-        let (marked, empty): (Vec<Spot>, Vec<Spot>) = inputs.iter().partition(|input| marking.contains_key(input));
-        // A loop can make any number of tokens, and more than the joins can use make no difference.
-        let needed = |id: &StateId| match states[*id].join {
-            Join::Threads(count) => count,
-            Join::And => self.sources[*id].len(),
-            _ => 0,
-        };
-        let most = marked.len() + upstream.iter().map(needed).sum::<usize>() + 1;
-        let covers = |larger: &Marking, smaller: &Marking| {
-            larger.len() >= smaller.len() && smaller.iter().all(|(spot, count)| larger.get(spot) >= Some(count))
-        };
-        // If no token were ever used up, these spots could be marked. That settles most cases.
-        let (mut plenty, mut known) = (marking.clone(), 0);
-        while std::mem::replace(&mut known, plenty.len()) < plenty.len() {
-            plenty.values_mut().for_each(|count| *count = most);
-            let reached: Vec<Marking> = upstream.iter().flat_map(|id| self.look_ahead(*id, &plenty)).collect();
-            plenty.extend(reached.into_iter().flatten());
-        }
-        if !empty.iter().any(|input| plenty.contains_key(input)) {
-            return false;
-        }
-        let search = |first: Marking| {
-            let (mut seen, mut open) = (Vec::<Marking>::new(), vec![first]);
-            while let Some(mut marking) = open.pop() {
-                marking
-                    .retain(|spot, count| *count > 0 && (inputs.contains(spot) || upstream.contains(&spot.holder())));
-                marking.values_mut().for_each(|count| *count = most.min(*count));
-                if marked.iter().all(|input| marking.contains_key(input))
-                    && empty.iter().any(|input| marking.contains_key(input))
-                {
-                    return true;
-                }
-                if !seen.iter().any(|larger| covers(larger, &marking)) {
-                    seen.retain(|smaller| !covers(&marking, smaller));
-                    upstream.iter().for_each(|id| open.extend(self.look_ahead(*id, &marking)));
-                    seen.push(marking);
-                }
-            }
-            false
-        };
-        // What one thread can do alone it can do among the others, and that is far quicker to find.
-        let alone = |spot: &Spot| marked.iter().chain([spot]).map(|spot| (*spot, 1)).collect();
-        marking.keys().map(alone).any(search) || search(marking)
-    }
-
-    /// What one step of a state makes of a marking, with data ignored and every other join but AND taken as XOR.
-    fn look_ahead(&self, id: StateId, marking: &Marking) -> Vec<Marking> {
-        let state = &self.definition.states[id];
-        let fire = |takes: &[Spot], cancels: &[StateId], puts: Vec<Spot>| {
-            let mut next = marking.clone();
-            for spot in takes {
-                next.insert(*spot, next.get(spot)?.checked_sub(1)?);
-            }
-            next.retain(|spot, _| !cancels.contains(&spot.holder()));
-            puts.into_iter().for_each(|spot| *next.entry(spot).or_default() += 1);
-            Some(next)
-        };
-        let spot = |to: Target| if let Target::State(to) = to { Some(self.spot(Some(id), to)) } else { None };
-        if state.is_place() {
-            return targets(state).filter_map(|to| fire(&[Spot::At(id)], &[], vec![spot(to)?])).collect();
-        }
-        let inputs: Vec<Spot> = self.inputs(id).into_iter().collect();
-        let ways_in = match (state.join, &inputs[..]) {
-            (Join::And, _) => vec![inputs.clone()],
-            (Join::Threads(count), [only]) => vec![vec![*only; count]],
-            _ => inputs.iter().map(|input| vec![*input]).collect(),
-        };
-        let (together, apart): (Vec<_>, Vec<_>) =
-            edges(state).into_iter().partition(|next| state.split != SplitMode::Xor && !next.otherwise);
-        let ways_out = apart.into_iter().map(|next| vec![next]).chain([together]);
-        let tokens = |taken: Vec<&Transition>| {
-            taken.iter().filter_map(|next| Some(vec![spot(next.to)?; next.threads])).flatten().collect()
-        };
-        let starts = ways_in.iter().filter_map(|takes| fire(takes, &[], vec![Spot::Busy(id)]));
-        let completions = ways_out.filter_map(|taken| fire(&[Spot::Busy(id)], &state.cancels, tokens(taken)));
-        starts
-            .chain(completions)
-            .chain(state.escapes().filter_map(|to| fire(&[Spot::Busy(id)], &[], vec![spot(to)?])))
-            .collect()
     }
 
     pub(super) fn start(&mut self, visit: &Path, from: Option<Spot>) {

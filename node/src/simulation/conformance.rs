@@ -56,10 +56,9 @@ pub(super) fn explain(definition: &Definition, story: &Story, shared: &BTreeSet<
         rows: BTreeMap::new(),
     };
     let shortcuts = Shortcuts::new(definition, story, shared);
-    match search(first.clone(), Some(&shortcuts)) {
-        Verdict::Forbidden => search(first, None),
-        verdict => verdict,
-    }
+    let mut verdicts = [Some(&shortcuts), None].into_iter().map(|shortcuts| search(first.clone(), shortcuts));
+    let otherwise = || if first.machine.has_guessed() { Verdict::Undecided } else { Verdict::Forbidden };
+    verdicts.find(|verdict| *verdict != Verdict::Forbidden).unwrap_or_else(otherwise)
 }
 
 /// Tries the runs with the fewest departures from the likeliest order first. Most departures make no

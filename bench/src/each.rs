@@ -1,0 +1,40 @@
+//! Times one `each` over a long list, whose elements make one call each on another node.
+
+use crate::client::Connection;
+use crate::cluster::Cluster;
+use anyhow::{Result, ensure};
+use serde_json::json;
+use std::net::SocketAddr;
+use std::time::{Duration, Instant};
+
+const START: &str = "/v1/services/many/instances";
+
+pub async fn report(partitions: Option<u32>, service: SocketAddr) -> Result<()> {
+    println!("| elements | time | per element | peak memory | to cancel |\n|---|---|---|---|---|");
+    for count in [25_000, 50_000, 100_000] {
+        let cluster = Cluster::start(4, partitions, service).await?;
+        let mut connection = Connection::open(cluster.api).await?;
+        let definition = json!({"service": "many", "output": "${ all }", "states": {
+            "add": {"each": {"in": "input"}, "call": "a/add", "with": {"n": "${ item }"}, "as": "all"},
+        }});
+        connection.post("/v1/services", &definition.to_string()).await?;
+        let input = json!(Vec::from_iter(0..count)).to_string();
+
+        let start = Instant::now();
+        let answer = connection.post(&format!("{START}?wait=10m"), &input).await?;
+        let stored = connection.post("/v1/query", r#"{"sql": "select count(*) from executions"}"#).await?;
+        let (seconds, megabytes) = (start.elapsed().as_secs_f64(), cluster.peak_megabytes()?);
+        let expected = json!(Vec::from_iter((1..=count).map(|n| json!({"n": n}))));
+        ensure!(answer["output"] == expected, "wrong answer: {:.300}", answer.to_string());
+        ensure!(stored["rows"] == json!([[count]]), "{count} calls were made, and the repository has {stored}");
+
+        let id = connection.post(START, &input).await?["id"].as_str().unwrap_or_default().to_owned();
+        tokio::time::sleep(Duration::from_secs_f64(seconds / 2.0)).await;
+        let start = Instant::now();
+        let answer = connection.post(&format!("/v1/instances/{id}/cancel?wait=1m"), "").await?;
+        ensure!(answer["status"] == "cancelled", "it was not cancelled: {:.300}", answer.to_string());
+        let (each, cancel) = (seconds * 1e6 / f64::from(count), start.elapsed().as_millis());
+        println!("| {count} | {seconds:.2} s | {each:.0} µs | {megabytes:.0} MB | {cancel} ms |");
+    }
+    Ok(())
+}

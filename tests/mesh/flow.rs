@@ -119,6 +119,23 @@ async fn bytes_grow_linearly_with_the_length_of_a_run() {
 }
 
 #[tokio::test]
+async fn an_or_join_sees_the_writes_of_a_thread_that_chose_an_edge_with_a_token() {
+    let mesh = Mesh::with(
+        "{service: s, vars: {x: old}, states: {
+            fork: {split: and, next: [common, choose]}, common: {call: a/common, next: meet},
+            choose: {call: b/choose, with: new, as: x, next: [{when: 'x == \"new\"', to: common}, meet]},
+            meet: {join: or, call: c/meet, with: '${ x }'}}}",
+    )
+    .await;
+    mesh.services.hold("choose");
+    let id = mesh.home.start(json!({})).await;
+    mesh.services.called("common").await;
+    mesh.services.release("choose");
+    mesh.home.output(&id).await;
+    assert_eq!(mesh.services.calls("meet"), ["new", "new"]);
+}
+
+#[tokio::test]
 async fn a_write_in_one_branch_is_seen_by_a_later_read_in_the_other() {
     let mesh = Mesh::with(
         "{service: s, vars: {x: old}, output: '${ x }', states: {both: {parallel: {

@@ -196,9 +196,22 @@ impl<'a> Finder<'a> {
                 net.tasks[*from].outputs().any(|spot| spot == END)
                     || net.successors(*from).any(|to| to != id && !upstream.has(to))
             };
-            let turning: Bits = upstream.iter().filter(leaves).collect();
-            let mut may_turn = net.search(turning.iter(), |to| net.predecessors(to).filter(|from| upstream.has(*from)));
-            may_turn.add(&turning);
+            let leading_to = |tasks: Bits| {
+                let mut found = net.search(tasks.iter(), |to| net.predecessors(to).filter(|from| upstream.has(*from)));
+                found.add(&tasks);
+                found
+            };
+            let mut turning: Bits = upstream.iter().filter(leaves).collect();
+            // Choosing an edge that has a token already is turning away too.
+            for input in &task.inputs {
+                let may_queue = |from: &TaskId| {
+                    let from = &net.tasks[*from];
+                    (from.is_place || from.outputs().count() > 1) && net.concurrent[*input].has(from.busy)
+                };
+                let feeders = leading_to(net.spots[*input].producers.iter().copied().collect());
+                turning.add(&feeders.iter().filter(may_queue).collect());
+            }
+            let may_turn = leading_to(turning);
             let writers = Self::working_beside(net, task.inputs.iter().copied());
             conflicts.extend(self.read_later(net, writers.filter(|writer| may_turn.has(*writer)), Some(id)));
         }

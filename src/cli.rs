@@ -109,13 +109,23 @@ pub enum ClientCommand {
     },
     /// Let calls under way finish, and start nothing new
     Freeze(Instance),
-    /// Let a frozen instance go on
+    /// Let a frozen instance go on, and retry whatever has an open incident
     Resume(Instance),
-    /// Abort an instance
-    Cancel(Instance),
+    /// Abort an instance, and undo its completed work
+    Cancel {
+        #[command(flatten)]
+        instance: Instance,
+        /// Leave completed work as it is
+        #[arg(long)]
+        no_undo: bool,
+    },
+    /// List the open incidents
+    Incidents(Server),
+    /// Decide an incident, so that its instance goes on
+    Resolve(Resolve),
     /// Show an instance's timeline
     Trace(Instance),
-    /// Run SQL over the tables instances, executions, statuses and notifications
+    /// Run SQL over the tables instances, executions, statuses, notifications and incidents
     Query {
         /// One statement
         #[arg(allow_hyphen_values = true)]
@@ -152,6 +162,35 @@ pub struct Play {
     /// The time now, in RFC 3339. A `wait` until then or earlier ends by itself
     #[arg(long, value_name = "TIME", value_parser = instant)]
     pub clock: Option<i64>,
+}
+
+#[derive(Args)]
+pub struct Resolve {
+    #[command(flatten)]
+    pub instance: Instance,
+    #[arg(value_parser = ["retry", "skip", "complete", "fail"])]
+    pub decision: String,
+    /// Which incident, if several are open
+    #[arg(long, value_name = "NUMBER")]
+    pub incident: Option<u64>,
+    /// For retry: the corrected request of the call. JSON, `@FILE`, or `-`
+    #[arg(long, value_name = "JSON", allow_hyphen_values = true)]
+    pub input: Option<String>,
+    /// For complete: the state's result
+    #[arg(long, value_name = "JSON", allow_hyphen_values = true)]
+    pub result: Option<String>,
+    /// Variables to correct first, as an object
+    #[arg(long, value_name = "JSON")]
+    pub set: Option<String>,
+    /// For fail: the type of the fault [default: the incident's own]
+    #[arg(long, value_name = "TYPE")]
+    pub fault: Option<String>,
+    /// Who has decided, for the trace
+    #[arg(long, value_name = "NAME", env = "USER", hide_env_values = true)]
+    pub by: Option<String>,
+    /// Why, for the trace
+    #[arg(long, value_name = "TEXT")]
+    pub note: Option<String>,
 }
 
 #[derive(Args)]

@@ -4,7 +4,7 @@
 use bytes::Bytes;
 use selfserv_language::data::{parse_instant, parse_value};
 use selfserv_language::definition::{Definition, Kind, ROOT};
-use selfserv_language::reference::{Fault, Machine, Move, Part, Path};
+use selfserv_language::reference::{Decision, Fault, Machine, Move, Part, Path};
 use selfserv_language::tables::Pause;
 use serde_json::{Map, Value, json};
 
@@ -118,6 +118,10 @@ impl<'d> Player<'d> {
         timers.collect()
     }
 
+    fn incidents(&self) -> Vec<(Value, Path)> {
+        self.machine.incidents().map(|rule| (self.describe(&rule[..rule.len() - 1]), rule.clone())).collect()
+    }
+
     pub fn state(&self) -> Value {
         fn sorted<T>(list: Vec<(Value, T)>) -> Vec<Value> {
             let mut list: Vec<Value> = list.into_iter().map(|(description, _)| description).collect();
@@ -139,15 +143,21 @@ impl<'d> Player<'d> {
             }
             None => ("running", None),
             Some(Ok(output)) => ("completed", Some(("output", value(output)))),
+            Some(Err(fault)) if fault.kind == "cancelled" => ("cancelled", None),
             Some(Err(fault)) => {
                 (if fault.kind == "deadlock" { "deadlocked" } else { "error" }, Some(("fault", value(&fault.json))))
             }
         };
         let mut state = json!({"status": status, "enabled": sorted(self.enabled()), "running": sorted(self.running()), "data": data});
         outcome.into_iter().for_each(|(key, value)| state[key] = value);
-        let timers = sorted(self.timers());
-        if !timers.is_empty() {
-            state["timers"] = timers.into();
+        let undone = self.machine.undone.iter().map(|(id, _)| &self.definition.states[*id]);
+        let undone = undone.filter(|state| state.undo.is_some()).map(|state| state.name.text.as_str().into()).collect();
+        for (key, list) in
+            [("timers", sorted(self.timers())), ("incidents", sorted(self.incidents())), ("undone", undone)]
+        {
+            if !list.is_empty() {
+                state[key] = list.into();
+            }
         }
         state
     }
@@ -160,7 +170,7 @@ impl<'d> Player<'d> {
                 .map(|(_, found)| found)
                 .ok_or_else(|| format!("{} is not {what}", wanted.get("task").unwrap_or(wanted)))
         }
-        let verbs = ["start", "complete", "fail", "signal", "timer", "add", "close"];
+        let verbs = ["start", "complete", "fail", "signal", "timer", "add", "close", "resolve"];
         let (verb, subject) = verbs
             .into_iter()
             .find_map(|verb| Some((verb, command.get(verb)?)))
@@ -183,6 +193,15 @@ impl<'d> Player<'d> {
                     &work,
                     Err(Fault::new(kind, "", command["data"].clone(), &self.machine.state(&work).name.text)),
                 );
+            }
+            "resolve" => {
+                let decision = match command["decision"].as_str() {
+                    Some("retry") => Decision::Retry,
+                    Some("skip" | "complete") => Decision::Complete(text(&command["output"])),
+                    Some("fail") => Decision::Fail,
+                    _ => return Err("the `decision` is retry, skip, complete or fail".into()),
+                };
+                self.machine.decide(&pick(self.incidents(), subject, "a state with an incident")?, decision);
             }
             "signal" => {
                 self.machine.signal(subject.as_str().ok_or("a signal's name is text")?, text(&command["payload"]))

@@ -5,6 +5,7 @@ use selfserv_language::data::format_duration;
 use serde_json::Value;
 
 const BAR_WIDTH: i64 = 24;
+const ABOUT_RULES: [&str; 5] = ["rule", "action", "fault", "incident", "undo"];
 
 struct Timeline {
     start: i64,
@@ -66,6 +67,12 @@ impl Timeline {
             let (from, to) = (time(execution, "started_at"), time(execution, "ended_at"));
             let work = match (cell(&execution["kind"]), cell(&execution["service"])) {
                 (kind, service) if kind == "call" => service,
+                (kind, name) if kind == "action" => {
+                    format!("{name} {:.60}", cell(&execution["input"])).trim_end().into()
+                }
+                (kind, name) if kind == "incident" => {
+                    format!("incident: {name} by {}", cell(&execution["input"]["by"]))
+                }
                 (kind, service) => format!("{kind} {service}").trim_end().into(),
             };
             let fault = execution["fault"].get("type").map_or(String::new(), |kind| format!(" ({})", cell(kind)));
@@ -78,12 +85,15 @@ impl Timeline {
                 cell(&execution["provider"]),
                 format!("{}{fault}", cell(&execution["status"])),
                 sent.get(&(execution["state"].as_str(), to))
-                    .filter(|_| execution["kind"] != "rule" && execution["status"] != "cancelled")
+                    .filter(|_| {
+                        execution["status"] != "cancelled" && !ABOUT_RULES.iter().any(|kind| execution["kind"] == *kind)
+                    })
                     .map(|targets| targets.join(", "))
                     .unwrap_or_default(),
             ]);
-            if let Some(child) =
-                list(trace, "children").iter().find(|child| child["instance"]["id"] == execution["child"])
+            if let Some(child) = list(trace, "children")
+                .iter()
+                .find(|child| child["instance"]["id"] == execution["child"] && execution["kind"] == "call")
             {
                 self.add(child, &format!("{indent}  "));
             }

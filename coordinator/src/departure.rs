@@ -93,9 +93,9 @@ impl<'a> Site<'a, '_> {
             return;
         }
         if let Some(scope) = self.load_scope(path, id) {
-            self.force_scope(scope);
+            self.skip(scope, Bytes::new());
         } else if let Some(visit) = self.facts.take::<Visit>(&key) {
-            self.complete(visit, Ok(Bytes::new()));
+            self.force_basic(visit);
         }
     }
 }

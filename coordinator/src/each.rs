@@ -88,7 +88,9 @@ impl<'a> Site<'a, '_> {
         value.as_u64().filter(|number| *number >= least).map(Some).ok_or_else(wrong)
     }
 
-    pub(crate) fn begin_elements(&mut self, activation: Bytes, Listed { items, seed, progress }: Listed) {
+    pub(crate) fn begin_elements(&mut self, activation: Bytes, rank: Vec<u64>, listed: Listed) {
+        let Listed { items, seed, mut progress } = listed;
+        progress.token = Some(Token { rank, ..Token::default() });
         self.store_items(&activation, 0, &items);
         self.facts.put(key::each(&activation, EachPart::Seed), Seed { token: Some(seed) });
         self.advance(activation, progress);
@@ -126,6 +128,8 @@ impl<'a> Site<'a, '_> {
         let seed = self.facts.get::<Seed>(&key::each(activation, EachPart::Seed)).and_then(|seed| seed.token.clone());
         let mut token =
             Token { path: path::push(activation, Opener::Element, frame.scope, index), ..seed.unwrap_or_default() };
+        // An element may have waited for any that has completed.
+        token.rank = progress.token.as_ref().map(|completed| completed.rank.clone()).unwrap_or_default();
         token.assign(&each.item, self.take_item(activation, index).unwrap_or_default());
         token.assign(builtin::INDEX, index.to_string().into());
         progress.started += 1;
@@ -142,6 +146,7 @@ impl<'a> Site<'a, '_> {
         };
         let traces = progress.token.get_or_insert_default();
         traces.take_trace_of(&mut token);
+        traces.rank = std::mem::take(&mut traces.rank).max(token.rank.clone());
         self.send_trace_ahead_if_large(traces);
         progress.completed += 1;
         if !progress.reported && coordinator.keep.contains(builtin::RESULT) {
@@ -209,6 +214,7 @@ impl<'a> Site<'a, '_> {
             clock: seed.map_or(0, |seed| seed.clock),
             ..progress.token.take().unwrap_or_default()
         };
+        progress.token = Some(Token { rank: token.rank.clone(), ..Token::default() });
         token.assign(builtin::RESULT, [b"[", &results.join(&b","[..])[..], b"]"].concat().into());
         token
     }

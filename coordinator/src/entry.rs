@@ -40,6 +40,10 @@ impl<'a> Site<'a, '_> {
     pub(crate) fn try_start(&mut self, path: &Bytes, id: u32) {
         let Some(coordinator) = self.coordinator(id) else { return };
         self.facts.take_any(&key::nudge(path, id));
+        if self.is_held(path, id) {
+            self.facts.put(key::nudge(path, id), Nudge { path: path.clone(), coordinator: id });
+            return self.pass_on_locks(&coordinator.entry);
+        }
         if path::frames(path).next_back().is_some_and(|frame| frame.opener == Opener::Owner && frame.scope == id) {
             return self.start_element(path, coordinator);
         }

@@ -4,7 +4,10 @@ use crate::key::Key;
 use bytes::Bytes;
 use prost::Message;
 use selfserv_proto::facts::{self as proto, Fact, fact};
-use selfserv_proto::{flow::Header, store::Change};
+use selfserv_proto::{
+    flow::{Deed, Header, Hold},
+    store::Change,
+};
 use std::collections::{BTreeMap, BTreeSet};
 
 /// A sort of fact.
@@ -37,7 +40,8 @@ kinds! {
     Activation: proto::Activation, Alarm: proto::Alarm, SharedVariable: proto::SharedVariable, Call: proto::Call,
     Fence: proto::Fence, Frozen: proto::Frozen, Signal: proto::Signal, Instance: proto::Instance,
     Owed: proto::Owed, Lock: proto::Lock, LockWait: proto::LockWait, Seed: proto::Seed, Progress: proto::Progress,
-    Elements: proto::Elements,
+    Elements: proto::Elements, Deed: Deed, Ledger: proto::Ledger, Unsettled: proto::Unsettled, Job: proto::Job,
+    Reversal: proto::Reversal, OpenIncident: proto::OpenIncident, Hold: Hold, Holding: proto::Holding,
 }
 
 #[derive(Debug, Default)]
@@ -94,6 +98,17 @@ impl Facts {
         self.range(prefix).filter_map(|(key, fact)| Some((key, T::inside(fact.kind.as_ref()?)?)))
     }
 
+    /// The facts of one sort in all activations. This passes over the ledger, which may be long.
+    pub fn in_activations<'a, T: Kind + 'a>(&'a self) -> impl Iterator<Item = (&'a Key, &'a T)> {
+        let inside = self.facts.iter().take_while(|(key, _)| &key[..] < crate::key::HEADER);
+        inside.filter_map(|(key, fact)| Some((key, T::inside(fact.kind.as_ref()?)?)))
+    }
+
+    /// Like [`Self::under`], beginning at `first`.
+    pub fn from<'a, T: Kind + 'a>(&'a self, first: &[u8], prefix: &[u8]) -> impl Iterator<Item = (&'a Key, &'a T)> {
+        self.onwards(first, prefix).filter_map(|(key, fact)| Some((key, T::inside(fact.kind.as_ref()?)?)))
+    }
+
     pub fn keys_under(&self, prefix: &[u8]) -> Vec<Key> {
         self.range(prefix).map(|(key, _)| key.clone()).collect()
     }
@@ -109,7 +124,11 @@ impl Facts {
     }
 
     fn range<'a>(&'a self, prefix: &[u8]) -> impl Iterator<Item = (&'a Key, &'a Fact)> {
-        let onwards = self.facts.range::<[u8], _>((std::ops::Bound::Included(prefix), std::ops::Bound::Unbounded));
+        self.onwards(prefix, prefix)
+    }
+
+    fn onwards<'a>(&'a self, first: &[u8], prefix: &[u8]) -> impl Iterator<Item = (&'a Key, &'a Fact)> {
+        let onwards = self.facts.range::<[u8], _>((std::ops::Bound::Included(first), std::ops::Bound::Unbounded));
         onwards.take_while(move |(key, _)| key.starts_with(prefix)).map(|(key, fact)| (key, &**fact))
     }
 

@@ -19,7 +19,7 @@ impl Site<'_, '_> {
         {
             self.hold_back(call);
         }
-        for mut call in self.take_calls(|call| !call.child.is_empty()) {
+        for mut call in self.take_calls(has_running_child) {
             self.order_child(&call, Order::Freeze);
             call.freezing = true;
             self.store_call(call);
@@ -30,7 +30,7 @@ impl Site<'_, '_> {
     /// Tells the wrapper that this node has stopped, once its nested instances have too.
     pub(crate) fn answer_freeze(&mut self) {
         let Some(&Frozen { round, answered: false }) = self.facts.get(key::FROZEN) else { return };
-        if self.facts.under::<Call>(&[]).all(|(_, call)| !call.freezing) {
+        if self.facts.in_activations::<Call>().all(|(_, call)| !call.freezing) {
             self.facts.put(key::FROZEN.into(), Frozen { round, answered: true });
             self.tell_wrapper(Message::Stopped(Stopped { round }));
         }
@@ -38,7 +38,7 @@ impl Site<'_, '_> {
 
     pub(crate) fn resume(&mut self) {
         self.facts.take::<Frozen>(key::FROZEN);
-        for call in self.take_calls(|call| call.started_at.is_none() || !call.child.is_empty()) {
+        for call in self.take_calls(|call| call.started_at.is_none() || has_running_child(call)) {
             if call.started_at.is_none() {
                 self.start_call(call);
             } else {
@@ -47,11 +47,18 @@ impl Site<'_, '_> {
             }
         }
         self.wake();
+        self.resume_jobs();
     }
 
     fn take_calls(&mut self, wanted: impl Fn(&Call) -> bool) -> Vec<Call> {
-        let calls = self.facts.under::<Call>(&[]).filter(|(_, call)| !call.abandoned && wanted(call));
+        let calls = self.facts.in_activations::<Call>().filter(|(_, call)| !call.abandoned && wanted(call));
         let keys: Vec<_> = calls.map(|(key, _)| key.clone()).collect();
         keys.iter().filter_map(|key| self.facts.take(key)).collect()
     }
+}
+
+/// One that has completed and is being undone counts as a call under way.
+fn has_running_child(call: &Call) -> bool {
+    let undoing = call.invocation.as_ref().and_then(|invocation| invocation.undoing.as_ref());
+    !call.child.is_empty() && undoing.is_none_or(|undoing| undoing.nested.is_empty())
 }

@@ -23,9 +23,9 @@ pub fn keyed(node: &str, service: &str, key: &[u8]) -> String {
 }
 
 /// A nested instance has its parent's slot, so the two talk within one partition.
-pub(crate) fn child(parent: &str, call_key: &str, now: i64) -> String {
+pub(crate) fn child(parent: &str, serial: u64, now: i64) -> String {
     let slot = u128::from(slot(parent).unwrap_or(0));
-    fresh(now, digest(&[call_key.as_bytes()]) & !u128::from(SLOTS - 1) | slot)
+    fresh(now, digest(&[parent.as_bytes(), &serial.to_be_bytes()]) & !u128::from(SLOTS - 1) | slot)
 }
 
 /// Nothing if this is not an instance id.

@@ -26,6 +26,21 @@ pub(crate) const FENCES: &[u8] = &[0x43];
 pub(crate) const SIGNALS: &[u8] = &[0x44];
 pub(crate) const LOCKS: &[u8] = &[0x45];
 pub(crate) const LOCK_WAITS: &[u8] = &[0x46];
+pub(crate) const HOLDS: &[u8] = &[0x47];
+/// The record of a nested instance that has completed, and can still be undone.
+pub const DORMANT: &[u8] = &[0x48];
+
+/// All that the wrapper's node keeps for recovery, which is what follows.
+pub const RECOVERY: &[u8] = &[0x49];
+pub(crate) const TOTALS: &[u8] = &[0x49, 0];
+pub(crate) const DEEDS: &[u8] = &[0x49, 1];
+pub(crate) const UNSETTLED: &[u8] = &[0x49, 2];
+pub(crate) const JOBS: &[u8] = &[0x49, 3];
+/// The deeds that each job has yet to undo.
+pub(crate) const QUEUES: &[u8] = &[0x49, 4];
+pub(crate) const REVERSALS: &[u8] = &[0x49, 5];
+pub(crate) const INCIDENTS: &[u8] = &[0x49, 6];
+pub(crate) const HOLDINGS: &[u8] = &[0x49, 7];
 
 fn at(path: &[u8], tag: u8, id: u32) -> Key {
     let mut key = Vec::with_capacity(path.len() + 13);
@@ -115,4 +130,20 @@ pub(crate) fn buffered_signals(name: &str) -> Key {
 /// The queue of signals that came during a freeze.
 pub(crate) fn held_signals() -> Key {
     [SIGNALS, &[0]].concat()
+}
+
+/// A deed sorts before those inside its path.
+pub(crate) fn deed(path: &[u8], name: &str) -> Key {
+    [DEEDS, path, &[0], name.as_bytes()].concat()
+}
+
+/// The highest rank sorts first.
+pub(crate) fn queued(job: u64, rank: &[u64], serial: u64) -> Key {
+    let mut key = numbered(QUEUES.into(), job);
+    for digit in rank {
+        key.push(0);
+        key.extend((!digit).to_be_bytes());
+    }
+    key.push(1);
+    numbered(key, serial)
 }

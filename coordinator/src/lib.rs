@@ -3,6 +3,8 @@
 //! A [`Site`] follows the node's tables. It changes the instance's [`Facts`] and returns [`Effect`]s,
 //! which the node releases once the changes are durable.
 
+mod actions;
+mod attempts;
 mod departure;
 mod each;
 mod entry;
@@ -14,6 +16,7 @@ mod locks;
 mod owner;
 mod path;
 mod provider;
+mod recovery;
 mod route;
 mod rules;
 mod share;
@@ -27,5 +30,6 @@ mod visit;
 
 pub use facts::{Facts, Kind};
 pub use provider::{CallOrder, calls_under_way};
+pub use recovery::{Decision, Motion, Resolution, open_incidents};
 pub use site::{Effect, Outcome, Refusal, Site, SiteOutput, Surroundings, Turn};
 pub use token::merge_marks;

@@ -7,9 +7,10 @@ use crate::site::Site;
 use crate::token::TokenExt;
 use bytes::Bytes;
 use selfserv_language::data::builtin;
-use selfserv_language::tables::{Coordinator, Event, Owner, StepId, WRAPPER, Work};
-use selfserv_proto::facts::{Activation, Alarm, Reaction, Visit, reaction};
-use selfserv_proto::{flow::Token, trace::Fault};
+use selfserv_language::tables::{Coordinator, Owner, Shape, StepId, WRAPPER, Work};
+use selfserv_proto::facts::{Activation, Closing, Reaction, Visit, activation::Role};
+use selfserv_proto::flow::{Span, Token};
+use selfserv_proto::trace::Fault;
 
 /// An owner's visit, taken out of the facts while it is worked on. It ends up stored again or closed.
 pub(crate) struct Scope<'a> {
@@ -26,14 +27,30 @@ impl Scope<'_> {
         path::push(&self.token.path, Opener::Owner, self.id, serial)
     }
 
-    fn activations(&self) -> Key {
+    /// All that this visit has done, and not what earlier ones have.
+    pub fn span(&self) -> Span {
+        Span {
+            prefix: path::owned_by(&self.token.path, self.id).into(),
+            first: self.activation_path(self.visit.serial),
+        }
+    }
+
+    pub fn span_of(&self, activation: u64) -> Span {
+        Span::of(self.activation_path(activation))
+    }
+
+    pub fn activations(&self) -> Key {
         key::activations(&self.token.path, self.id)
     }
 
     /// Takes over what an activation wrote, and its trace.
-    fn absorb(&mut self, activation: &Activation, mut inner: Token) {
+    pub fn absorb(&mut self, activation: &Activation, mut inner: Token) {
         self.token.take_trace_of(&mut inner);
         self.token.clock = self.token.clock.max(inner.clock);
+        if activation.role() == Role::Body {
+            self.token.strikes = inner.strikes;
+            self.token.strikes.retain(|strikes| strikes.coordinator != self.id);
+        }
         for variable in inner.variables.into_iter().filter(|variable| variable.stamp > activation.clock) {
             if variable.name == builtin::RESULT || !builtin::ALL.contains(&variable.name.as_str()) {
                 self.token.assign(&variable.name, variable.json);
@@ -45,45 +62,32 @@ impl Scope<'_> {
 impl<'a> Site<'a, '_> {
     pub(crate) fn open_scope(&mut self, visit: Visit, token: Token, coordinator: &'a Coordinator, owner: &'a Owner) {
         let mut scope = Scope { id: visit.coordinator, coordinator, owner, visit, token };
-        let elements = owner.each.as_ref().map(|each| self.list_elements(&scope.token, each));
+        let entry = self.prepare_attempt(&scope, &scope.token);
         self.share_variables(&mut scope.token, scope.id);
-        let delays = owner.rules.iter().zip(0..).filter_map(|(rule, index)| match rule.event {
-            Event::After(delay) => Some((Some(index), delay)),
-            _ => None,
-        });
-        for (index, (rule, delay)) in delays.chain(owner.timeout.map(|delay| (None, delay))).enumerate() {
-            let key = key::numbered(key::alarms(&scope.token.path, scope.id), index as u64);
-            let alarm = Alarm { path: scope.token.path.clone(), coordinator: scope.id, rule };
-            self.facts.put_due(key, alarm, Some(self.turn.now.saturating_add_unsigned(delay)));
-        }
+        self.set_alarms(&scope);
         let inner = scope.token.twin();
         scope.token.keep_only(&coordinator.keep);
-        match elements {
-            None => self.activate(scope, inner, owner.body, None),
-            Some(Err(fault)) => self.handle_fault(scope, fault),
-            Some(Ok(elements)) => {
-                let path = self.open_activation(scope, inner.clock, None);
-                self.begin_elements(path, elements);
-            }
-        }
+        self.begin_attempt(scope, inner, entry);
     }
 
-    /// Sends `inner` along `route` as a new activation.
-    pub(crate) fn activate(&mut self, scope: Scope<'a>, mut inner: Token, route: StepId, reaction: Option<Reaction>) {
-        let state = &scope.coordinator.state;
-        inner.path = self.open_activation(scope, inner.clock, reaction);
-        self.follow(inner, route, state);
-    }
-
-    fn open_activation(&mut self, scope: Scope, clock: u64, reaction: Option<Reaction>) -> Bytes {
+    /// Notes a new activation, and makes `inner` its first token.
+    pub(crate) fn open_activation(
+        &mut self,
+        scope: &mut Scope,
+        inner: &mut Token,
+        role: Role,
+        reaction: Option<Reaction>,
+    ) -> u64 {
         let serial = self.turn.next_serial();
-        self.store_activation(&scope, Activation { serial, clock, reaction, ..Activation::default() });
-        let path = scope.activation_path(serial);
-        self.store_scope(scope);
-        path
+        (inner.path, inner.rank) = (scope.activation_path(serial), scope.token.next_rank());
+        inner.rank.extend(self.plan.has_ledger.then_some(0));
+        let activation =
+            Activation { serial, clock: inner.clock, reaction, role: role.into(), ..Activation::default() };
+        self.store_activation(scope, activation);
+        serial
     }
 
-    fn store_activation(&mut self, scope: &Scope, activation: Activation) {
+    pub(crate) fn store_activation(&mut self, scope: &Scope, activation: Activation) {
         self.facts.put(key::numbered(scope.activations(), activation.serial), activation);
     }
 
@@ -113,7 +117,7 @@ impl<'a> Site<'a, '_> {
             return None;
         };
         scope.token.take_trace_of(token);
-        if path::has_company(&token.path) || (scope.owner.leaves_traces && activation.reaction.is_none()) {
+        if path::has_company(&token.path) || (scope.owner.leaves_traces && activation.role() == Role::Body) {
             let path = scope.activation_path(activation.serial);
             self.discard_unfinished_writes(&path);
             self.sweep(&mut scope.token, path);
@@ -133,10 +137,12 @@ impl<'a> Site<'a, '_> {
     /// With `lingers`, the activation gives its result and goes on.
     pub(crate) fn activation_done(&mut self, mut token: Token, lingers: bool) {
         let Some((mut scope, mut activation)) = self.end_activation(&mut token) else { return };
-        if let Some(reaction) = activation.reaction.take() {
+        if activation.role() == Role::Instead {
+            self.substitute_done(scope, activation, token);
+        } else if let Some(reaction) = activation.reaction.take() {
             scope.absorb(&activation, token);
             self.keep_writes(&scope.activation_path(activation.serial));
-            self.react(scope, reaction);
+            self.react(scope, crate::rules::past_action(reaction));
         } else if scope.visit.lingering {
             let (id, coordinator, each) = (scope.id, scope.coordinator, &scope.owner.each);
             let token = self.close_scope(scope);
@@ -152,22 +158,14 @@ impl<'a> Site<'a, '_> {
     }
 
     pub(crate) fn activation_failed(&mut self, mut token: Token, fault: Fault) {
+        let left = token.left.take();
         let Some((scope, activation)) = self.end_activation(&mut token) else { return };
-        // A rule's own failure is not offered to the rules again, and those of a state that has been left are over.
-        if activation.reaction.is_some() || scope.visit.lingering {
-            self.fail_scope(scope, fault)
-        } else {
-            self.handle_fault(scope, fault)
+        match activation.role() {
+            Role::Instead => self.substitute_failed(scope, activation, left),
+            Role::Body if !scope.visit.lingering => self.handle_fault(scope, fault, left),
+            // A rule's own failure is not offered to the rules again, and those of a state that has been left are over.
+            _ => self.fail_scope(scope, fault, left),
         }
-    }
-
-    pub(crate) fn handle_fault(&mut self, mut scope: Scope<'a>, mut fault: Fault) {
-        if fault.state.is_empty() {
-            fault.state.clone_from(&scope.coordinator.state);
-        }
-        self.interrupt(&mut scope);
-        self.discard_writes(&scope.token.path, scope.id);
-        self.react(scope, Reaction { event: Some(reaction::Event::Fault(fault)), rule: 0, action: 0 });
     }
 
     /// Completes the scope if its body has finished and no rule is still running.
@@ -177,11 +175,17 @@ impl<'a> Site<'a, '_> {
         let body = self.facts.first_under(&list).filter(|_| idle).and_then(|key| self.facts.take::<Activation>(&key));
         let Some(mut body) = body else { return self.store_scope(scope) };
         // The transitions are decided inside the body, so that a fault in them discards its writes.
-        let outside = scope.token.clone();
+        let (mut outside, is_substitute) = (scope.token.twin(), body.role() == Role::Instead);
         let (finished, inside) = (body.finished.take().unwrap_or_default(), scope.activation_path(body.serial));
         scope.absorb(&body, finished);
         scope.token.path = inside.clone();
-        let decided = self.decide(&mut scope.token, self.split_of(scope.coordinator));
+        let decided = if is_substitute {
+            let result = scope.token.variable(builtin::RESULT).cloned().unwrap_or_default();
+            scope.owner.spare_store.iter().for_each(|variable| self.assign(&mut scope.token, variable, result.clone()));
+            self.take_transitions(&mut scope.token, self.split_of(scope.coordinator))
+        } else {
+            self.decide_attempt(&mut scope)
+        };
         scope.token.path = outside.path.clone();
         let lingers = body.lingers;
         if lingers {
@@ -189,7 +193,16 @@ impl<'a> Site<'a, '_> {
         }
         let onward = match decided {
             Ok(onward) => onward,
-            Err(fault) => return self.handle_fault(Scope { token: outside, ..scope }, fault),
+            Err(fault) => {
+                outside.take_trace_of(&mut scope.token);
+                let scope = Scope { token: Token { rank: scope.token.rank, ..outside }, ..scope };
+                // The rules that chose a substitute would only choose it again.
+                return if is_substitute {
+                    self.fail_scope(scope, fault, None)
+                } else {
+                    self.handle_fault(scope, fault, None)
+                };
+            }
         };
         self.keep_writes(&inside);
         let (id, coordinator) = (scope.id, scope.coordinator);
@@ -208,24 +221,19 @@ impl<'a> Site<'a, '_> {
         leaving
     }
 
-    /// Aborts the scope's work, and leaves as if it had completed with the result null.
-    pub(crate) fn force_scope(&mut self, mut scope: Scope<'a>) {
-        self.interrupt(&mut scope);
-        self.discard_writes(&scope.token.path, scope.id);
-        let (id, coordinator) = (scope.id, scope.coordinator);
-        let mut token = self.close_scope(scope);
-        token.assign(builtin::RESULT, Bytes::new());
-        match self.take_transitions(&mut token, self.split_of(coordinator)) {
-            Ok(onward) => self.depart(token, id, coordinator, onward),
-            Err(fault) => self.fail_state(token, id, coordinator, fault),
-        }
+    /// Aborts the scope's work, and leaves as if it had completed with this result.
+    pub(crate) fn skip(&mut self, scope: Scope<'a>, result: Bytes) {
+        let (id, coordinator, spare) = (scope.id, scope.coordinator, &scope.owner.spare_store);
+        let mut token = self.abort_scope(scope);
+        spare.iter().for_each(|variable| self.assign(&mut token, variable, result.clone()));
+        self.leave_with(token, id, coordinator, result);
     }
 
     /// Aborts everything that runs in the scope, and stops its timers.
     pub(crate) fn interrupt(&mut self, scope: &mut Scope) {
-        scope.visit.interrupted = true;
+        (scope.visit.interrupted, scope.visit.retrying) = (true, None);
         for key in self.facts.keys_under(&scope.activations()) {
-            if let Some(activation) = self.facts.take::<Activation>(&key).filter(is_running) {
+            if let Some(activation) = self.facts.take::<Activation>(&key).filter(has_threads) {
                 let path = scope.activation_path(activation.serial);
                 self.sweep(&mut scope.token, path);
             }
@@ -250,7 +258,8 @@ impl<'a> Site<'a, '_> {
     pub(crate) fn escape(&mut self, scope: Scope<'a>, route: StepId) {
         self.discard_writes(&scope.token.path, scope.id);
         let (id, coordinator) = (scope.id, scope.coordinator);
-        let token = self.close_scope(scope);
+        let mut token = self.close_scope(scope);
+        token.assign(builtin::RESULT, Bytes::new());
         self.vacate(&token.path, id, coordinator);
         self.follow(token, route, &coordinator.state);
     }
@@ -261,20 +270,34 @@ impl<'a> Site<'a, '_> {
         self.close_scope(scope)
     }
 
-    /// Hands a fault to the enclosing scope.
-    pub(crate) fn fail_scope(&mut self, scope: Scope<'a>, fault: Fault) {
+    /// A fault leaves unsettled. Only the wrapper's node can undo, so what is to be undone goes with the fault,
+    /// up to the first rule that applies. `left` is what it had left further in.
+    pub(crate) fn fail_scope(&mut self, scope: Scope<'a>, fault: Fault, left: Option<Span>) {
+        let is_undone = self.plan.has_ledger && scope.owner.shape == Shape::Scope && !scope.visit.lingering;
+        let left = if is_undone { Some(scope.span()) } else { left };
+        self.hand_on(scope, fault, left);
+    }
+
+    pub(crate) fn hand_on(&mut self, scope: Scope<'a>, fault: Fault, left: Option<Span>) {
         let (id, coordinator) = (scope.id, scope.coordinator);
         let token = self.abort_scope(scope);
-        self.fail_state(token, id, coordinator, fault);
+        self.fail_state(Token { left, ..token }, id, coordinator, fault);
     }
 
     /// Aborts the whole instance. For the wrapper's node.
-    pub fn abort(&mut self) {
+    pub fn abort(&mut self, closing: Closing) {
+        self.keeps_work = !closing.undoes;
         if let Some(scope) = self.load_scope(&[], WRAPPER) {
             let mut token = self.abort_scope(scope);
             self.report_trace(&mut token);
         }
+        self.keeps_work = false;
+        self.output.closing = Some(closing);
     }
+}
+
+fn has_threads(activation: &Activation) -> bool {
+    is_running(activation) && activation.role() != Role::Parked
 }
 
 fn is_running(activation: &Activation) -> bool {

@@ -20,11 +20,18 @@ pub struct CallOrder {
     pub service: String,
     pub request: Bytes,
     pub trace_id: Bytes,
+    /// The same however often the call is repeated.
+    pub idempotency_key: String,
+    /// For an undo: the key of the call that it reverses.
+    pub undoes: Option<String>,
 }
 
 impl CallOrder {
-    fn new(instance: &str, header: &Header, invocation: &Invocation) -> Self {
+    pub fn new(instance: &str, header: &Header, invocation: &Invocation) -> Self {
+        let undoing = invocation.undoing.as_ref();
         Self {
+            idempotency_key: undoing.map_or_else(|| format!("{instance}-{}", name_of(invocation)), |it| it.key.clone()),
+            undoes: undoing.map(|undoing| undoing.undoes.clone()).filter(|key| !key.is_empty()),
             instance: instance.into(),
             id: invocation.id.clone().unwrap_or_default(),
             service: invocation.service.clone(),
@@ -32,16 +39,17 @@ impl CallOrder {
             trace_id: header.trace_id.clone(),
         }
     }
+}
 
-    /// The same however often the call is repeated.
-    pub fn idempotency_key(&self) -> String {
-        format!("{}-{}-{}", self.instance, self.id.coordinator, self.id.serial)
-    }
+/// The end of a call's idempotency key, which also names its deed.
+pub(crate) fn name_of(invocation: &Invocation) -> String {
+    let (coordinator, serial) = invocation.id.as_ref().map_or((0, 0), |id| (id.coordinator, id.serial));
+    format!("{coordinator}-{}", if invocation.first_attempt == 0 { serial } else { invocation.first_attempt })
 }
 
 /// The calls that a node must make again after a restart.
 pub fn calls_under_way<'a>(instance: &'a str, facts: &'a Facts) -> impl Iterator<Item = CallOrder> + 'a {
-    let calls = facts.under::<Call>(&[]).filter(|(_, call)| call.started_at.is_some() && call.child.is_empty());
+    let calls = facts.in_activations::<Call>().filter(|(_, call)| call.started_at.is_some() && call.child.is_empty());
     calls.filter_map(|(_, call)| Some(CallOrder::new(instance, facts.get(key::HEADER)?, call.invocation.as_ref()?)))
 }
 
@@ -70,17 +78,24 @@ impl Site<'_, '_> {
             None => self.output.effects.push(Effect::Call(order)),
             Some(_) if self.turn.header.depth >= MAX_DEPTH => {
                 let message = format!("composite services are nested more than {MAX_DEPTH} deep");
-                return self.answer(call, Err(Fault::new("too_large", message)), None);
+                return self.answer(call, Err(Fault::new("too_large", message)), None, false);
             }
             Some(deployment) => {
-                call.child = id::child(self.turn.instance, &order.idempotency_key(), self.turn.now);
+                let (parent, id) = (order.instance, Some(order.id));
+                let message = match invocation.undoing.as_ref().filter(|undoing| !undoing.nested.is_empty()) {
+                    Some(undoing) => {
+                        call.child.clone_from(&undoing.nested);
+                        let order = if undoing.skips_failure { Order::UndoPastFailure } else { Order::Undo };
+                        Message::ControlChild(flow::ControlChild { order: order.into(), parent, call: id })
+                    }
+                    None => {
+                        call.child = id::child(self.turn.instance, call.serial, self.turn.now);
+                        let keeps_ledger = self.plan.has_ledger && invocation.undoing.is_none();
+                        Message::StartChild(flow::StartChild { parent, call: id, input: order.request, keeps_ledger })
+                    }
+                };
                 let (wrapper, depth) = (self.plan.node.clone(), self.turn.header.depth + 1);
-                let start = flow::StartChild { parent: order.instance, call: Some(order.id), input: order.request };
-                self.tell_child(
-                    &call,
-                    Some(Header { deployment, wrapper, depth, trace_id: order.trace_id }),
-                    Message::StartChild(start),
-                );
+                self.tell_child(&call, Some(Header { deployment, wrapper, depth, trace_id: order.trace_id }), message);
             }
         }
         self.store_call(call);
@@ -98,13 +113,17 @@ impl Site<'_, '_> {
     }
 
     pub(crate) fn order_child(&mut self, call: &Call, order: Order) {
-        self.tell_child(call, None, Message::ControlChild(flow::ControlChild { order: order.into() }));
+        self.tell_child(
+            call,
+            None,
+            Message::ControlChild(flow::ControlChild { order: order.into(), ..Default::default() }),
+        );
     }
 
     /// The outcome of a [`CallOrder`].
     pub fn call_ended(&mut self, id: &CallId, outcome: Outcome) {
         if let Some(call) = self.facts.take::<Call>(&key::call(id)) {
-            self.answer(call, outcome, None);
+            self.answer(call, outcome, None, false);
         }
     }
 
@@ -124,32 +143,49 @@ impl Site<'_, '_> {
             Some(outcome) if call.abandoned => {
                 let mut execution = self.execution_of(&call, child.status(), &outcome, Some(&child));
                 execution.fault.take_if(|_| child.status() == Status::Cancelled);
-                self.report_trace(&mut Token { trace: crate::trace::encode(execution), ..Token::default() });
-                self.take_down_clear_fences();
+                let mut token = Token { trace: crate::trace::encode(execution), ..Token::default() };
+                let outcome = outcome.map_err(|fault| Fault { in_doubt: child.status() == Status::Cancelled, ..fault });
+                self.record_call(&mut token, &call, &outcome, news.has_ledger);
+                self.report_trace(&mut token);
+                self.review_fences();
             }
-            Some(outcome) => self.answer(call, outcome, Some(&child)),
+            // Whatever was in doubt inside it has been undone there.
+            Some(outcome) => self.answer(
+                call,
+                outcome.map_err(|fault| Fault { in_doubt: false, ..fault }),
+                Some(&child),
+                news.has_ledger,
+            ),
         }
         self.answer_freeze();
     }
 
-    fn answer(&mut self, call: Call, outcome: Outcome, child: Option<&Summary>) {
+    fn answer(&mut self, call: Call, outcome: Outcome, child: Option<&Summary>, has_ledger: bool) {
         let state = call.invocation.as_ref().map(|invocation| invocation.state.clone()).unwrap_or_default();
-        let outcome = outcome.map_err(|fault| Fault { state, ..fault });
+        let outcome = outcome.map_err(|fault| Fault { state: state.clone(), ..fault });
         let status = if outcome.is_ok() { Status::Completed } else { Status::Failed };
         let trace = crate::trace::encode(self.execution_of(&call, status, &outcome, child));
+        let mut token = Token { trace, ..Token::default() };
+        let flaw = self.record_call(&mut token, &call, &outcome, has_ledger);
+        let outcome = flaw.map_or(outcome, |fault| Err(self.trace_fault(&mut token, fault, &state)));
         let (result, fault) = outcome.map_or_else(|fault| (Bytes::new(), Some(fault)), |result| (result, None));
-        self.send(&call.caller, Message::Reply(Reply { id: Some(id_of(&call)), result, fault, trace }));
+        let reply = Reply { id: Some(id_of(&call)), result, fault, trace: token.trace, ahead: token.ahead };
+        self.send(&call.caller, Message::Reply(reply));
     }
 
     /// Stops a call of an aborted activation. A nested instance is cancelled, and remembered until it has ended.
     pub(crate) fn abandon(&mut self, call: Call, salvage: &mut Token) {
         if !call.child.is_empty() {
             if !call.abandoned {
-                self.order_child(&call, Order::Cancel);
+                self.order_child(&call, if self.keeps_work { Order::Stop } else { Order::Cancel });
             }
             self.store_call(Call { abandoned: true, freezing: false, ..call });
             self.answer_freeze();
         } else if call.started_at.is_some() {
+            // One that was ordered since the last commit is never made.
+            if call.serial <= self.turn.released {
+                self.record_call(salvage, &call, &Err(Fault { in_doubt: true, ..Fault::default() }), false);
+            }
             salvage.extend_trace(&crate::trace::encode(self.execution_of(
                 &call,
                 Status::Cancelled,
@@ -162,12 +198,13 @@ impl Site<'_, '_> {
 
     fn execution_of(&mut self, call: &Call, status: Status, outcome: &Outcome, child: Option<&Summary>) -> Execution {
         let invocation = call.invocation.clone().unwrap_or_default();
+        let kind = if invocation.undoing.is_some() { "undo" } else { "call" };
         Execution {
             service: format!("{}/{}", self.plan.node, invocation.service),
             input: invocation.request,
             child: call.child.clone(),
             pauses: child.map(|child| child.pauses.clone()).unwrap_or_default(),
-            ..self.execution(&invocation.state, "call", call.started_at.unwrap_or(self.turn.now), status, outcome)
+            ..self.execution(&invocation.state, kind, call.started_at.unwrap_or(self.turn.now), status, outcome)
         }
     }
 }

@@ -3,7 +3,7 @@
 use crate::site::Site;
 use crate::token::TokenExt;
 use crate::{key, path};
-use selfserv_language::data::builtin;
+use selfserv_language::data::{Expression, builtin};
 use selfserv_language::tables::{Port, Recipient, Split, SplitMode, Step, StepId};
 use selfserv_proto::facts::Meeting;
 use selfserv_proto::flow::{Escalation, Notification, Token, envelope::Message, notification};
@@ -33,21 +33,39 @@ impl Site<'_, '_> {
                 }
                 Step::Notify(recipients) => self.notify(token, recipients, sender),
                 Step::Finish(output) => {
-                    let outcome = self.render(&token, output).map_err(|fault| Fault { state: sender.into(), ..fault });
+                    let outcome =
+                        self.render(&token, output).map_err(|fault| self.trace_fault(&mut token, fault, sender));
                     self.report_trace(&mut token);
-                    self.output.outcome = Some(outcome);
+                    self.conclude(outcome);
                 }
             }
         }
     }
 
-    /// Computes a state's result, and then takes its transitions.
     pub(crate) fn decide(&mut self, token: &mut Token, split: &Split) -> Result<Vec<StepId>, Fault> {
+        self.conclude_work(token, split)?;
+        self.take_transitions(token, split)
+    }
+
+    /// Computes a state's result, notes how to undo its work, and tests it.
+    pub(crate) fn conclude_work(&mut self, token: &mut Token, split: &Split) -> Result<(), Fault> {
         if let Some(template) = &split.result {
             let result = self.render(token, template)?;
             token.assign(builtin::RESULT, result);
         }
-        self.take_transitions(token, split)
+        split.undo.iter().try_for_each(|undo| self.record_undo(token, split, undo))?;
+        self.ensure(token, split, &split.ensures)
+    }
+
+    /// Tests a postcondition, in which the variable that is about to get the result reads as it.
+    pub(crate) fn ensure(&mut self, token: &Token, split: &Split, condition: &Option<Expression>) -> Result<(), Fault> {
+        let Some(condition) = condition else { return Ok(()) };
+        let result = token.variable(builtin::RESULT).cloned().unwrap_or_default();
+        if self.evaluate_with(token, split.store.as_deref(), &result, |evaluator| evaluator.holds(condition))? {
+            return Ok(());
+        }
+        let message = format!("`{}` has completed, and `{condition}` does not hold", split.state);
+        Err(Fault { data: result, ..Fault::new("postcondition", message) })
     }
 
     /// Stores the result, picks transitions and makes their assignments. Gives a step for each new thread.
@@ -70,6 +88,9 @@ impl Site<'_, '_> {
             ));
         }
         taken.iter().try_for_each(|arm| self.assign_all(token, &arm.set))?;
+        if split.is_checkpoint {
+            self.record_checkpoint(token, split);
+        }
         Ok(taken.iter().flat_map(|arm| std::iter::repeat_n(arm.then, arm.threads)).collect())
     }
 
@@ -124,15 +145,12 @@ impl Site<'_, '_> {
     }
 
     /// Hands a fault to the nearest owner. Past the last one, it is the instance's outcome.
-    pub(crate) fn raise(&mut self, mut token: Token, mut fault: Fault, state: &str) {
-        if fault.state.is_empty() {
-            fault.state = state.into();
-        }
+    pub(crate) fn raise(&mut self, mut token: Token, fault: Fault, state: &str) {
+        let fault = self.trace_fault(&mut token, fault, state);
         token.variables.clear();
         let Some(scope) = path::owner_frame(&token.path).map(|frame| frame.scope) else {
             self.report_trace(&mut token);
-            self.output.outcome = Some(Err(fault));
-            return;
+            return self.conclude(Err(fault));
         };
         let plan = self.plan;
         let Some(scope) = plan.scopes.get(&scope) else { return self.break_down("a token from an unknown scope") };

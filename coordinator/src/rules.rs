@@ -1,100 +1,21 @@
 //! Takes an event through an owner's `on` rules.
 
+use crate::key;
 use crate::owner::Scope;
 use crate::site::Site;
 use crate::token::TokenExt;
 use selfserv_language::data::{builtin, format_duration};
-use selfserv_language::tables::{Action, Event, Rule};
-use selfserv_proto::facts::{Alarm, Reaction, reaction};
-use selfserv_proto::{flow::Token, trace::Fault};
+use selfserv_language::tables::{Event, Rule};
+use selfserv_proto::facts::{Activation, Alarm, Reaction, Waiter, activation::Role, reaction};
+use selfserv_proto::flow::{Span, Strikes, Token};
+use selfserv_proto::trace::Fault;
 
 /// Rules are evaluated as if in an activation with this number, where the scope's shared variables show.
 const RULE_ACTIVATION: u64 = 0;
-
-impl<'a> Site<'a, '_> {
-    pub(crate) fn alarm(&mut self, alarm: Alarm) {
-        let Some(scope) = self.load_scope(&alarm.path, alarm.coordinator) else { return };
-        match alarm.rule {
-            Some(rule) => {
-                self.react(scope, Reaction { event: Some(reaction::Event::Timer(rule)), rule, action: 0 });
-            }
-            None => {
-                let limit = format_duration(scope.owner.timeout.unwrap_or(0));
-                let message = format!("`{}` did not finish within {limit}", scope.coordinator.state);
-                self.handle_fault(scope, Fault::new("timeout", message));
-            }
-        }
-    }
-
-    /// Runs rules from where `reaction` stands, until one settles the event or waits for an inline state.
-    pub(crate) fn react(&mut self, mut scope: Scope<'a>, mut reaction: Reaction) -> Response {
-        let mut response = Response::Ignored;
-        while let Some(rule) = scope.owner.rules.get(reaction.rule as usize) {
-            if reaction.action == 0 {
-                match self.applies(&scope, rule, &reaction) {
-                    Ok(true) => self.trace_rule(&mut scope, &reaction),
-                    Ok(false) => {
-                        reaction.rule += 1;
-                        continue;
-                    }
-                    Err(fault) => return self.give_up(scope, fault),
-                }
-                if rule.settles() {
-                    self.interrupt(&mut scope);
-                }
-            }
-            response = if rule.settles() { Response::Settled } else { Response::Noted };
-            while let Some(action) = rule.actions.get(reaction.action as usize) {
-                reaction.action += 1;
-                match action {
-                    Action::Set(assignments) => {
-                        let mut view = view(&scope, &reaction);
-                        if let Err(fault) = self.assign_all(&mut view, assignments) {
-                            return self.give_up(scope, fault);
-                        }
-                        self.keep_writes(&view.path);
-                        scope.token.clock = view.clock;
-                        for (name, _) in assignments {
-                            view.variable(name).into_iter().for_each(|json| scope.token.assign(name, json.clone()));
-                        }
-                    }
-                    Action::Run(route) => {
-                        let view = view(&scope, &reaction);
-                        self.activate(scope, view, *route, Some(reaction));
-                        return response;
-                    }
-                    Action::Goto(route) => {
-                        self.escape(scope, *route);
-                        return response;
-                    }
-                }
-            }
-            (reaction.rule, reaction.action) = (reaction.rule + 1, 0);
-        }
-        match reaction.event {
-            Some(reaction::Event::Fault(fault)) => self.fail_scope(scope, fault),
-            _ => self.complete_if_idle(scope),
-        }
-        response
-    }
-
-    fn give_up(&mut self, scope: Scope<'a>, fault: Fault) -> Response {
-        self.fail_scope(scope, fault);
-        Response::Settled
-    }
-
-    fn applies(&mut self, scope: &Scope, rule: &Rule, reaction: &Reaction) -> Result<bool, Fault> {
-        let matches = match (&rule.event, &reaction.event) {
-            (Event::Signal(name), Some(reaction::Event::Signal(signal))) => *name == signal.name,
-            (Event::After(_), Some(reaction::Event::Timer(index))) => *index == reaction.rule,
-            (Event::Fault(types), Some(reaction::Event::Fault(fault))) => {
-                types.iter().any(|wanted| wanted == "any" || *wanted == fault.r#type)
-            }
-            _ => false,
-        };
-        Ok(matches && self.holds(&view(scope, reaction), &rule.when)?)
-    }
-}
+/// Past this many faults running, a state's rules keep a growing distance between one fault and the next.
+const FREE_STRIKES: u32 = 10;
+const PACE_PER_STRIKE_MS: i64 = 2;
+const SLOWEST_PACE_MS: i64 = 1000;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub(crate) enum Response {
@@ -104,13 +25,177 @@ pub(crate) enum Response {
     Settled,
 }
 
-/// The variables as a rule sees them, with its event among them.
-fn view(scope: &Scope, reaction: &Reaction) -> Token {
-    let mut view = Token { path: scope.activation_path(RULE_ACTIVATION), ..scope.token.twin() };
+impl<'a> Site<'a, '_> {
+    pub(crate) fn alarm(&mut self, alarm: Alarm) {
+        if alarm.parked != 0 {
+            let waiter =
+                Waiter { path: alarm.path, coordinator: alarm.coordinator, activation: alarm.parked, visit: 0 };
+            return self.resume_rule(&waiter);
+        }
+        let Some(mut scope) = self.load_scope(&alarm.path, alarm.coordinator) else { return };
+        match alarm.rule {
+            Some(rule) => {
+                scope.visit.timers_fired.push(rule);
+                self.react(scope, Reaction { event: Some(reaction::Event::Timer(rule)), rule, ..Reaction::default() });
+            }
+            None => {
+                let limit = format_duration(scope.owner.timeout.unwrap_or(0));
+                let message = format!("`{}` did not finish within {limit}", scope.coordinator.state);
+                self.handle_fault(scope, Fault::new("timeout", message), None);
+            }
+        }
+    }
+
+    /// `left` is what the fault has left to be undone on its way here.
+    pub(crate) fn handle_fault(&mut self, mut scope: Scope<'a>, fault: Fault, left: Option<Span>) {
+        let fault = self.trace_fault(&mut scope.token, fault, &scope.coordinator.state);
+        let retrying = scope.visit.retrying.take();
+        self.interrupt(&mut scope);
+        self.discard_writes(&scope.token.path, scope.id);
+        if !["timeout", "unavailable"].contains(&fault.r#type.as_str()) {
+            scope.visit.first_attempt = 0;
+        }
+        let is_unproven = fault.r#type == "postcondition";
+        let fresh = Reaction { event: Some(reaction::Event::Fault(fault)), ..Reaction::default() };
+        // A rule goes on retrying for as long as what goes wrong is its business.
+        let retrying = retrying.and_then(|retrying| {
+            let rule = &scope.owner.rules[retrying.rule as usize];
+            if !matches!(rule.event, Event::Fault(_)) || (is_unproven && rule.ensures.is_some()) {
+                return Some(retrying);
+            }
+            let again = Reaction { event: fresh.event.clone(), ..retrying };
+            (self.applies(&scope, rule, &again) == Ok(true)).then_some(again)
+        });
+        self.react(scope, Reaction { left, ..retrying.unwrap_or(fresh) });
+    }
+
+    /// Runs rules from where `reaction` stands, until one settles the event or has to wait.
+    pub(crate) fn react(&mut self, mut scope: Scope<'a>, mut reaction: Reaction) -> Response {
+        let mut response = Response::Ignored;
+        while let Some(rule) = scope.owner.rules.get(reaction.rule as usize) {
+            if !reaction.is_begun {
+                match self.applies(&scope, rule, &reaction) {
+                    Ok(true) => self.begin_rule(&mut scope, rule, &mut reaction),
+                    Ok(false) => {
+                        reaction.rule += 1;
+                        continue;
+                    }
+                    Err(fault) => {
+                        self.fail_scope(scope, fault, reaction.left);
+                        return Response::Settled;
+                    }
+                }
+            }
+            response = if rule.interrupts() { Response::Settled } else { Response::Noted };
+            if let Some(span) = reaction.left.take() {
+                self.undo_and_resume(scope, reaction, span);
+                return response;
+            }
+            if let Some(due) = self.pace(&mut scope, &mut reaction) {
+                self.park_until(scope, reaction, due);
+                return response;
+            }
+            while let Some(action) = rule.actions.get(reaction.action as usize) {
+                match self.act(scope, reaction, action) {
+                    Ok(Some(onward)) => (scope, reaction) = onward,
+                    Ok(None) => return response,
+                    Err(failure) => {
+                        let (scope, fault) = *failure;
+                        self.fail_scope(scope, fault, None);
+                        return Response::Settled;
+                    }
+                }
+            }
+            reaction = Reaction { rule: reaction.rule + 1, action: 0, is_begun: false, ..reaction };
+        }
+        match reaction.event {
+            Some(reaction::Event::Fault(fault)) => self.fail_scope(scope, fault, reaction.left),
+            _ => self.complete_if_idle(scope),
+        }
+        response
+    }
+
+    fn applies(&mut self, scope: &Scope, rule: &Rule, reaction: &Reaction) -> Result<bool, Fault> {
+        let matches = match (&rule.event, &reaction.event) {
+            (Event::Signal(name), Some(reaction::Event::Signal(signal))) => *name == signal.name,
+            (Event::After(_), Some(reaction::Event::Timer(index))) => *index == reaction.rule,
+            (event, Some(reaction::Event::Fault(fault))) => event.matches_fault(&fault.r#type),
+            _ => false,
+        };
+        Ok(matches && self.holds(&view(scope, reaction), &rule.when)?)
+    }
+
+    fn begin_rule(&mut self, scope: &mut Scope, rule: &Rule, reaction: &mut Reaction) {
+        self.trace_rule(scope, reaction);
+        reaction.is_begun = true;
+        if rule.interrupts() && !matches!(rule.event, Event::Fault(_)) {
+            scope.visit.first_attempt = 0;
+            self.interrupt(scope);
+        }
+    }
+
+    /// Counts a fault against its state. Gives a time to wait for, if its rules keep firing.
+    fn pace(&mut self, scope: &mut Scope, reaction: &mut Reaction) -> Option<i64> {
+        if !matches!(reaction.event, Some(reaction::Event::Fault(_))) || std::mem::replace(&mut reaction.is_paced, true)
+        {
+            return None;
+        }
+        let all = &mut scope.token.strikes;
+        let Strikes { count, at, .. } = all.extract_if(.., |it| it.coordinator == scope.id).last().unwrap_or_default();
+        let distance = (i64::from(count.saturating_sub(FREE_STRIKES)) * PACE_PER_STRIKE_MS).min(SLOWEST_PACE_MS);
+        let due = at.min(self.turn.now) + distance;
+        all.push(Strikes { coordinator: scope.id, count: count.saturating_add(1), at: due.max(self.turn.now) });
+        Some(due).filter(|due| *due > self.turn.now)
+    }
+
+    /// Puts a rule aside, until [`Self::resume_rule`].
+    pub(crate) fn park(&mut self, scope: Scope, reaction: Reaction) -> Waiter {
+        let serial = self.turn.next_serial();
+        let waiter = Waiter { path: scope.token.path.clone(), coordinator: scope.id, activation: serial, visit: 0 };
+        let parked =
+            Activation { serial, reaction: Some(reaction), role: Role::Parked.into(), ..Activation::default() };
+        self.store_activation(&scope, parked);
+        self.store_scope(scope);
+        waiter
+    }
+
+    pub(crate) fn park_until(&mut self, scope: Scope, reaction: Reaction, due: i64) {
+        let Waiter { path, coordinator, activation: parked, .. } = self.park(scope, reaction);
+        let key = key::numbered(key::alarms(&path, coordinator), parked);
+        self.facts.put_due(key, Alarm { path, coordinator, parked, rule: None }, Some(due));
+    }
+
+    /// Nothing if its state has been aborted meanwhile.
+    pub(crate) fn unpark(&mut self, waiter: &Waiter) -> Option<(Scope<'a>, Reaction)> {
+        let reaction = self.facts.take::<Activation>(&parked_key(waiter))?.reaction?;
+        Some((self.load_scope(&waiter.path, waiter.coordinator)?, reaction))
+    }
+
+    pub(crate) fn resume_rule(&mut self, waiter: &Waiter) {
+        if let Some((scope, reaction)) = self.unpark(waiter) {
+            self.react(scope, reaction);
+        }
+    }
+}
+
+pub(crate) fn parked_key(waiter: &Waiter) -> key::Key {
+    key::numbered(key::activations(&waiter.path, waiter.coordinator), waiter.activation)
+}
+
+pub(crate) fn past_action(reaction: Reaction) -> Reaction {
+    Reaction { action: reaction.action + 1, stage: 0, hold: 0, ..reaction }
+}
+
+/// The variables as a rule sees them.
+pub(crate) fn view(scope: &Scope, reaction: &Reaction) -> Token {
+    with_event(Token { path: scope.activation_path(RULE_ACTIVATION), ..scope.token.twin() }, reaction)
+}
+
+pub(crate) fn with_event(mut token: Token, reaction: &Reaction) -> Token {
     match &reaction.event {
-        Some(reaction::Event::Signal(signal)) => view.assign(builtin::SIGNAL, signal.payload.clone()),
-        Some(reaction::Event::Fault(fault)) => view.assign(builtin::FAULT, fault.to_json().to_string().into()),
+        Some(reaction::Event::Signal(signal)) => token.assign(builtin::SIGNAL, signal.payload.clone()),
+        Some(reaction::Event::Fault(fault)) => token.assign(builtin::FAULT, fault.to_json().to_string().into()),
         Some(reaction::Event::Timer(_)) | None => {}
     }
-    view
+    token
 }

@@ -18,7 +18,7 @@ const MAX_PENDING_BYTES: usize = 16 << 20;
 impl Site<'_, '_> {
     pub fn signal(&mut self, signal: Signal) -> Result<(), Refusal> {
         let buffered = self.facts.under::<Signal>(key::SIGNALS).map(|(_, signal)| signal);
-        let in_rules = self.facts.under::<Activation>(&[]).filter_map(|(_, activation)| {
+        let in_rules = self.facts.in_activations::<Activation>().filter_map(|(_, activation)| {
             let Some(reaction::Event::Signal(signal)) = &activation.reaction.as_ref()?.event else { return None };
             Some(signal)
         });
@@ -44,7 +44,7 @@ impl Site<'_, '_> {
 
     fn is_awaited(&self, name: &str) -> bool {
         let ends_a_state = |work: &Work| match work {
-            Work::Own(owner) => owner.rules.iter().any(|rule| is_for(&rule.event, name) && rule.settles()),
+            Work::Own(owner) => owner.rules.iter().any(|rule| is_for(&rule.event, name) && rule.interrupts()),
             other => receives(other, name),
         };
         !self.is_frozen() && (!self.visits_where(ends_a_state).is_empty() || !self.triggered_by(name).is_empty())
@@ -53,7 +53,7 @@ impl Site<'_, '_> {
     /// The states that have a token in a place before them, and lack only this signal.
     fn triggered_by(&self, signal: &str) -> Vec<Nudge> {
         let trigger = |nudge: &Nudge| self.plan.coordinators.get(&nudge.coordinator)?.entry.trigger.as_ref();
-        let waiting = self.facts.under::<Nudge>(&[]).map(|(_, nudge)| nudge);
+        let waiting = self.facts.in_activations::<Nudge>().map(|(_, nudge)| nudge);
         waiting
             .filter(|nudge| matches!(trigger(nudge), Some(Trigger::Signal { name, .. }) if name == signal))
             .cloned()
@@ -62,7 +62,7 @@ impl Site<'_, '_> {
 
     /// The path, coordinator and serial of the active states whose work passes the test.
     pub(crate) fn visits_where(&self, wanted: impl Fn(&Work) -> bool) -> Vec<(Bytes, u32, u64)> {
-        let found = self.facts.under::<Visit>(&[]).filter_map(|(_, visit)| {
+        let found = self.facts.in_activations::<Visit>().filter_map(|(_, visit)| {
             let work = &self.plan.coordinators.get(&visit.coordinator)?.work;
             let token = visit.token.as_ref().filter(|_| !visit.interrupted && wanted(work))?;
             Some((token.path.clone(), visit.coordinator, visit.serial))
@@ -106,9 +106,10 @@ impl Site<'_, '_> {
             if settled_at.iter().any(|settled| settled.starts_with(&inside)) {
                 continue;
             }
+            // An earlier rule may have ended the whole instance.
             let Some(scope) = self.load_scope(&path, id) else { continue };
             let response = self
-                .react(scope, Reaction { event: Some(reaction::Event::Signal(signal.clone())), rule: 0, action: 0 });
+                .react(scope, Reaction { event: Some(reaction::Event::Signal(signal.clone())), ..Reaction::default() });
             settled_at.extend((response == Response::Settled).then_some(path));
             strongest = strongest.max(response);
         }

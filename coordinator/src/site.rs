@@ -1,20 +1,23 @@
 //! One step of one instance on one node: takes an input, and runs until nothing local is left to do.
 
 use crate::provider::CallOrder;
+use crate::recovery::is_reversal;
 use crate::token::TokenExt;
 use crate::{Facts, key, path};
 use bytes::Bytes;
 use selfserv_language::data::builtin;
 use selfserv_language::tables::{Plan, WRAPPER};
-use selfserv_proto::facts::{Nudge, Signal, fact};
+use selfserv_proto::facts::{Closing, Nudge, Signal, fact};
 use selfserv_proto::flow::{Breakdown, CallId, Envelope, Header, Token, envelope::Message, notification::Port};
-use selfserv_proto::trace::Fault;
+use selfserv_proto::trace::{Fault, Incident, Status};
 use std::collections::VecDeque;
 
 /// The work that one step may do before it lets other instances have a turn. Starting a state
 /// counts [`START_EFFORT`], and evaluating counts about one for each byte.
 const STEP_EFFORT: usize = 64 * START_EFFORT;
 pub(crate) const START_EFFORT: usize = 4096;
+/// How often a timer that is due looks whether its state is still held.
+const HELD_ALARM_MS: i64 = 200;
 
 /// What a step may ask of its node. The answers need not be repeatable: replay uses the recorded changes.
 pub trait Surroundings {
@@ -62,6 +65,11 @@ pub enum Effect {
     Call(CallOrder),
     /// Nobody wants the result of this call any more.
     Abandon(CallId),
+    /// For the node's log. The message is JSON.
+    Alert {
+        state: String,
+        message: Bytes,
+    },
 }
 
 /// The result of some work, or why there is none.
@@ -78,6 +86,8 @@ pub enum Refusal {
     Unknown(String),
     /// The instance is not at a point where it applies.
     Untimely(String),
+    /// What it gives does not suit what it is for.
+    Unfit(String),
 }
 
 #[derive(Default)]
@@ -86,7 +96,9 @@ pub struct SiteOutput {
     /// Messages for a wrapper on this node, each with the node that sent it.
     pub for_wrapper: Vec<(String, Message)>,
     /// Set when the top level has ended.
-    pub outcome: Option<Outcome>,
+    pub closing: Option<Closing>,
+    /// Those that have been opened or resolved.
+    pub incidents: Vec<Incident>,
 }
 
 pub struct Site<'a, 't> {
@@ -101,17 +113,29 @@ pub struct Site<'a, 't> {
     pub(crate) effort: usize,
     /// A signal that has just come, for a state that can start on it.
     pub(crate) offered: Option<Signal>,
+    /// The sweep under way is to undo nothing, even in nested instances.
+    pub(crate) keeps_work: bool,
 }
 
 impl<'a, 't> Site<'a, 't> {
     pub fn new(plan: &'a Plan, facts: &'a mut Facts, turn: &'a mut Turn<'t>) -> Self {
         let (local, startable) = Default::default();
-        Self { plan, facts, turn, output: SiteOutput::default(), local, startable, effort: 0, offered: None }
+        Self {
+            plan,
+            facts,
+            turn,
+            output: SiteOutput::default(),
+            local,
+            startable,
+            effort: 0,
+            offered: None,
+            keeps_work: false,
+        }
     }
 
     /// Starts the top level. For the wrapper's node.
     pub fn begin(&mut self, input: Bytes) {
-        let mut token = Token::default();
+        let mut token = Token { rank: Vec::from_iter(self.plan.has_ledger.then_some(0)), ..Token::default() };
         token.assign(builtin::INPUT, input);
         let vars = self.plan.front.as_ref().map_or(&[][..], |front| &front.vars);
         match self.assign_all(&mut token, vars) {
@@ -140,7 +164,11 @@ impl<'a, 't> Site<'a, 't> {
                 self.activation_failed(escalation.token.unwrap_or_default(), escalation.fault.unwrap_or_default());
             }
             Message::Invocation(invocation) => self.invoked(from, invocation),
+            Message::Reply(reply) if reply.id.as_ref().is_some_and(is_reversal) => self.reversal_ended(reply),
             Message::Reply(reply) => self.replied(reply),
+            Message::Hold(hold) => self.hold(hold),
+            Message::Held(held) => self.held(from, held.number),
+            Message::Release(release) => self.release(release.number),
             Message::Sweep(sweep) => self.swept(from, sweep),
             Message::Freeze(freeze) => self.freeze(freeze.round),
             Message::Resume(_) => self.resume(),
@@ -161,6 +189,9 @@ impl<'a, 't> Site<'a, 't> {
             match self.facts.take_any(&key) {
                 Some(fact::Kind::Nudge(nudge)) => self.startable.push_back((nudge.path, nudge.coordinator)),
                 Some(fact::Kind::Visit(visit)) => self.complete(visit, Ok(Bytes::new())),
+                Some(fact::Kind::Alarm(alarm)) if self.is_held(&alarm.path, alarm.coordinator) => {
+                    self.facts.put_due(key, alarm, Some(self.turn.now + HELD_ALARM_MS));
+                }
                 Some(fact::Kind::Alarm(alarm)) => self.alarm(alarm),
                 Some(fact::Kind::Signal(signal)) => self.dispatch(signal),
                 _ => {}
@@ -208,6 +239,14 @@ impl<'a, 't> Site<'a, 't> {
     pub(crate) fn tell_wrapper(&mut self, message: Message) {
         let plan = self.plan;
         self.send(&plan.wrapper_node, message);
+    }
+
+    /// The top level has ended.
+    pub(crate) fn conclude(&mut self, outcome: Outcome) {
+        self.output.closing = Some(match outcome {
+            Ok(output) => Closing { status: Status::Completed.into(), output, ..Closing::default() },
+            Err(fault) => Closing::failure(fault),
+        });
     }
 
     /// A message that the tables cannot explain fails the instance, and nothing else.

@@ -10,7 +10,7 @@ use crate::{key, path};
 use bytes::Bytes;
 use selfserv_language::tables::Scope;
 use selfserv_proto::facts::{Call, Fence, fact};
-use selfserv_proto::flow::{Sweep, Token, envelope::Message};
+use selfserv_proto::flow::{Report, Sweep, Token, envelope::Message};
 use selfserv_proto::trace::Status;
 
 impl<'a> Site<'a, '_> {
@@ -18,8 +18,10 @@ impl<'a> Site<'a, '_> {
     pub(crate) fn sweep(&mut self, owner: &mut Token, path: Bytes) {
         let Some(fence) = self.put_up_fence(owner, path) else { return };
         if !self.is_clear(&fence) {
+            let keepers = self.scope_of(&fence.path).into_iter().flat_map(|scope| &scope.keepers).cloned().collect();
+            self.report(owner, Report { sweeps: 1, swept: fence.path.clone(), keepers, ..Report::default() });
+            let fence = self.settle(fence);
             self.facts.put(key::fence(&fence.path), fence);
-            self.report(owner, 1);
         }
     }
 
@@ -27,7 +29,9 @@ impl<'a> Site<'a, '_> {
         let known = self.facts.take::<Fence>(&key::fence(&sweep.path));
         let Some(mut fence) = known.or_else(|| {
             let mut salvage = Token::default();
+            self.keeps_work = sweep.keeps_work;
             let fence = self.put_up_fence(&mut salvage, sweep.path);
+            self.keeps_work = false;
             self.report_trace(&mut salvage);
             fence
         }) else {
@@ -35,6 +39,7 @@ impl<'a> Site<'a, '_> {
         };
         fence.awaiting.retain(|node| node != from);
         merge_marks(&mut fence.ahead, sweep.ahead);
+        let fence = self.settle(fence);
         self.facts.put(key::fence(&fence.path), fence);
         self.take_down_clear_fences();
     }
@@ -48,9 +53,34 @@ impl<'a> Site<'a, '_> {
         self.remove_everything_in(&path, salvage);
         // The marker to the owner comes last, and means that this node is done.
         for node in scope.tells.iter().filter(|node| **node != scope.owner_node) {
-            self.send(node, Message::Sweep(Sweep { path: path.clone(), ahead: Vec::new() }));
+            self.send(
+                node,
+                Message::Sweep(Sweep { path: path.clone(), ahead: Vec::new(), keeps_work: self.keeps_work }),
+            );
         }
-        Some(Fence { path, awaiting: scope.hears.iter().cloned().collect(), ahead: Vec::new() })
+        let is_unsettled = scope.keepers.contains(&self.plan.node);
+        Some(Fence { path, awaiting: scope.hears.iter().cloned().collect(), ahead: Vec::new(), is_unsettled })
+    }
+
+    /// Behind a fence no deed can be done once nested instances have ended, whichever markers are missing.
+    /// So undoing never waits for a node that can have nothing to undo.
+    fn settle(&mut self, mut fence: Fence) -> Fence {
+        if fence.is_unsettled && self.facts.under::<Call>(&fence.path).next().is_none() {
+            fence.is_unsettled = false;
+            self.report(&mut Token::default(), Report { settled: fence.path.clone(), ..Report::default() });
+        }
+        fence
+    }
+
+    /// For when a nested instance of an aborted activation has ended.
+    pub(crate) fn review_fences(&mut self) {
+        for key in self.facts.keys_under(key::FENCES) {
+            if let Some(fence) = self.facts.take::<Fence>(&key) {
+                let fence = self.settle(fence);
+                self.facts.put(key, fence);
+            }
+        }
+        self.take_down_clear_fences();
     }
 
     fn remove_everything_in(&mut self, path: &[u8], salvage: &mut Token) {
@@ -95,21 +125,21 @@ impl<'a> Site<'a, '_> {
         fence.awaiting.is_empty() && self.facts.under::<Call>(&fence.path).next().is_none()
     }
 
-    pub(crate) fn take_down_clear_fences(&mut self) {
+    fn take_down_clear_fences(&mut self) {
         let clear = self.facts.under::<Fence>(key::FENCES).filter(|(_, fence)| self.is_clear(fence));
         for key in clear.map(|(key, _)| key.clone()).collect::<Vec<_>>() {
             let Some(Fence { path, ahead, .. }) = self.facts.take(&key) else { continue };
             let Some(scope) = self.scope_of(&path) else { continue };
             let mut marks = Token { ahead, ..Token::default() };
             if scope.owner_node == self.plan.node {
-                self.report(&mut marks, -1);
+                self.report(&mut marks, Report { sweeps: -1, ..Report::default() });
                 continue;
             }
             // Reports and markers keep their order only when they share a link.
             if scope.owner_node != self.plan.wrapper_node {
-                self.report(&mut marks, 0);
+                self.report(&mut marks, Report::default());
             }
-            self.send(&scope.owner_node, Message::Sweep(Sweep { path, ahead: marks.ahead }));
+            self.send(&scope.owner_node, Message::Sweep(Sweep { path, ahead: marks.ahead, keeps_work: false }));
         }
     }
 }
@@ -119,7 +149,7 @@ fn remains(message: Message) -> Token {
     match message {
         Message::Notification(notification) => notification.token.unwrap_or_default(),
         Message::Escalation(escalation) => escalation.token.unwrap_or_default(),
-        Message::Reply(reply) => Token { trace: reply.trace, ..Token::default() },
+        Message::Reply(reply) => Token { trace: reply.trace, ahead: reply.ahead, ..Token::default() },
         _ => Token::default(),
     }
 }

@@ -15,6 +15,8 @@ pub(crate) trait TokenExt: Sized {
     /// Moves the other's partial trace here.
     fn take_trace_of(&mut self, other: &mut Self);
     fn extend_trace(&mut self, entries: &[u8]);
+    /// Moves on to a rank above that of all its deeds so far.
+    fn next_rank(&mut self) -> Vec<u64>;
     fn open_fork(&mut self, scope: u32);
     fn close_fork(&mut self);
     /// Divides the token's share of its innermost fork among `count` threads.
@@ -44,7 +46,13 @@ impl TokenExt for Token {
 
     fn twin(&self) -> Self {
         let (path, shares, variables) = (self.path.clone(), self.shares.clone(), self.variables.clone());
-        Self { path, shares, variables, clock: self.clock, ..Self::default() }
+        let (rank, strikes) = (self.rank.clone(), self.strikes.clone());
+        Self { path, shares, variables, rank, strikes, clock: self.clock, ..Self::default() }
+    }
+
+    fn next_rank(&mut self) -> Vec<u64> {
+        self.rank.last_mut().into_iter().for_each(|last| *last = last.saturating_add(1));
+        self.rank.clone()
     }
 
     fn take_trace_of(&mut self, other: &mut Self) {
@@ -84,6 +92,13 @@ impl TokenExt for Token {
     fn merge(&mut self, mut other: Self) {
         self.take_trace_of(&mut other);
         self.clock = self.clock.max(other.clock);
+        self.rank = std::mem::take(&mut self.rank).max(other.rank);
+        for theirs in other.strikes {
+            match self.strikes.iter_mut().find(|ours| ours.coordinator == theirs.coordinator) {
+                Some(ours) => (ours.count, ours.at) = (ours.count.max(theirs.count), ours.at.max(theirs.at)),
+                None => self.strikes.push(theirs),
+            }
+        }
         for theirs in other.variables {
             match self.variables.iter_mut().find(|ours| ours.name == theirs.name) {
                 Some(ours) if (ours.stamp, &ours.json) < (theirs.stamp, &theirs.json) => *ours = theirs,

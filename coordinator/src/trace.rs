@@ -42,23 +42,52 @@ impl Site<'_, '_> {
         }
     }
 
-    pub(crate) fn trace_visit(&mut self, token: &mut Token, visit: &Visit, status: Status, outcome: &Outcome) {
-        let Some(coordinator) = self.plan.coordinators.get(&visit.coordinator) else { return };
+    /// False for work that has no entry of its own.
+    pub(crate) fn trace_visit(&mut self, token: &mut Token, visit: &Visit, status: Status, outcome: &Outcome) -> bool {
+        let Some(coordinator) = self.plan.coordinators.get(&visit.coordinator) else { return false };
         let service = match &coordinator.work {
-            Work::Nothing | Work::Place(_) | Work::Own(_) => return,
+            Work::Nothing | Work::Place(_) | Work::Own(_) | Work::Rewind { .. } => return false,
             // The provider records a call, unless it failed before it was made.
-            Work::Call { .. } if outcome.is_ok() => return,
+            Work::Call { .. } if outcome.is_ok() => return false,
             Work::Call { provider, service, .. } => format!("{provider}/{service}"),
             _ => String::new(),
         };
         let execution = self.execution(&coordinator.state, coordinator.work.kind(), visit.started_at, status, outcome);
         token.extend_trace(&encode(Execution { service, ..execution }));
+        true
+    }
+
+    /// A fault is tied to its state when it enters the trace, so that it does so once.
+    pub(crate) fn trace_fault(&mut self, token: &mut Token, mut fault: Fault, state: &str) -> Fault {
+        if fault.state.is_empty() {
+            fault.state = state.into();
+            token.extend_trace(&encode(self.execution(
+                state,
+                "fault",
+                self.turn.now,
+                Status::Failed,
+                &Err(fault.clone()),
+            )));
+        }
+        fault
+    }
+
+    /// `detail` is JSON, or empty.
+    pub(crate) fn trace_action(&mut self, scope: &mut Scope, name: &str, detail: Bytes) {
+        let execution =
+            self.execution(&scope.coordinator.state, "action", self.turn.now, Status::Completed, &Ok(Bytes::new()));
+        scope.token.extend_trace(&encode(Execution { service: name.into(), input: detail, ..execution }));
+        self.send_trace_ahead_if_large(&mut scope.token);
     }
 
     pub(crate) fn trace_rule(&mut self, scope: &mut Scope, reaction: &Reaction) {
         let state = &scope.coordinator.state;
         let mut execution = self.execution(state, "rule", self.turn.now, Status::Completed, &Ok(Bytes::new()));
-        execution.service = scope.owner.rules[reaction.rule as usize].event.to_string();
+        let rule = &scope.owner.rules[reaction.rule as usize];
+        execution.service = rule.event.to_string();
+        rule.policy
+            .iter()
+            .for_each(|policy| execution.output = serde_json::json!({"policy": policy}).to_string().into());
         match &reaction.event {
             Some(reaction::Event::Signal(signal)) => execution.input = signal.payload.clone(),
             Some(reaction::Event::Fault(fault)) => execution.fault = Some(fault.clone()),
@@ -92,21 +121,21 @@ impl Site<'_, '_> {
 
     pub(crate) fn send_trace_ahead_if_large(&mut self, token: &mut Token) {
         if token.trace.len() > MAX_CARRIED_BYTES {
-            self.report(token, 0);
+            self.report(token, Report::default());
         }
     }
 
     pub(crate) fn report_trace(&mut self, token: &mut Token) {
         if !token.trace.is_empty() || !token.ahead.is_empty() {
-            self.report(token, 0);
+            self.report(token, Report::default());
         }
     }
 
-    /// Sends a token's partial trace to the wrapper, and leaves a mark in its place.
-    pub(crate) fn report(&mut self, token: &mut Token, sweeps: i32) {
+    /// Sends a token's partial trace to the wrapper with some news, and leaves a mark in its place.
+    pub(crate) fn report(&mut self, token: &mut Token, news: Report) {
         let serial = self.turn.next_serial();
         let report =
-            Report { serial, trace: std::mem::take(&mut token.trace), ahead: std::mem::take(&mut token.ahead), sweeps };
+            Report { serial, trace: std::mem::take(&mut token.trace), ahead: std::mem::take(&mut token.ahead), ..news };
         if self.plan.node != self.plan.wrapper_node {
             token.ahead.push(ReportMark { node: self.plan.node.clone(), serial });
         }

@@ -16,8 +16,19 @@ impl<'a> Site<'a, '_> {
         token: &Token,
         work: impl FnOnce(&mut Evaluator) -> Result<T, EvaluationError>,
     ) -> Result<T, Fault> {
+        self.evaluate_with(token, None, &Bytes::new(), work)
+    }
+
+    /// The variable `store` reads as `result`.
+    pub(crate) fn evaluate_with<T>(
+        &mut self,
+        token: &Token,
+        store: Option<&str>,
+        result: &Bytes,
+        work: impl FnOnce(&mut Evaluator) -> Result<T, EvaluationError>,
+    ) -> Result<T, Fault> {
         let (outcome, effort) = {
-            let lookup = |name: &str| self.lookup(token, name);
+            let lookup = |name: &str| if store == Some(name) { Some(result.clone()) } else { self.lookup(token, name) };
             let mut evaluator = Evaluator::new(&lookup);
             (work(&mut evaluator), evaluator.effort())
         };
@@ -146,9 +157,12 @@ impl<'a> Site<'a, '_> {
 
     /// Discards the shared writes of all the activations of the owner at `path`.
     pub(crate) fn discard_writes(&mut self, path: &[u8], owner: u32) {
-        let inside = path::owned_by(path, owner);
-        for (_, key) in self.shared_along(&path::push(path, Opener::Owner, owner, 0)).collect::<Vec<_>>() {
-            self.edit_writes(key, |writes| writes.retain(|write| !write.path.starts_with(&inside)));
+        self.discard_writes_under(&path::push(path, Opener::Owner, owner, 0), &path::owned_by(path, owner));
+    }
+
+    pub(crate) fn discard_writes_under(&mut self, activation: &[u8], prefix: &[u8]) {
+        for (_, key) in self.shared_along(activation).collect::<Vec<_>>() {
+            self.edit_writes(key, |writes| writes.retain(|write| !write.path.starts_with(prefix)));
         }
     }
 }

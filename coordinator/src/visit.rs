@@ -5,9 +5,9 @@ use crate::site::{Outcome, START_EFFORT, Site};
 use crate::token::TokenExt;
 use bytes::Bytes;
 use selfserv_language::data::{Template, builtin, parse_duration, parse_instant, parse_value};
-use selfserv_language::tables::{Coordinator, Pause, Work};
+use selfserv_language::tables::{Coordinator, Pause, Undo, Work};
 use selfserv_proto::facts::Visit;
-use selfserv_proto::flow::{CallId, Invocation, Reply, Token, envelope::Message};
+use selfserv_proto::flow::{CallId, Invocation, Reply, Token, Variable, envelope::Message};
 use selfserv_proto::trace::{Fault, Status};
 
 /// What starting a state's work led to.
@@ -45,6 +45,7 @@ impl<'a> Site<'a, '_> {
     }
 
     fn start_work(&mut self, visit: &Visit, token: &mut Token, coordinator: &Coordinator) -> Result<Started, Fault> {
+        self.require(token, coordinator)?;
         Ok(match &coordinator.work {
             Work::Nothing | Work::Place(_) | Work::Own(_) => Started::Done(Bytes::new()),
             Work::Set(assignments) => {
@@ -57,12 +58,24 @@ impl<'a> Site<'a, '_> {
                 let early = buffered.then(|| self.take_buffered_signal(signal)).flatten();
                 early.map_or(Started::Pending(None), Started::Done)
             }
-            Work::Call { provider, service, request } => {
+            Work::Rewind { checkpoint, states } => {
+                self.rewind(token, visit, checkpoint, states);
+                Started::Pending(None)
+            }
+            Work::Call { provider, service, request, undo } => {
+                let corrected = Some(std::mem::take(&mut token.request)).filter(|request| !request.is_empty());
+                let variable =
+                    |name: &str| Some(Variable { name: name.into(), json: self.lookup(token, name)?, stamp: 0 });
+                let variables = undo.iter().flat_map(Undo::reads).filter_map(variable).collect();
                 let invocation = Invocation {
                     id: Some(CallId { path: token.path.clone(), coordinator: visit.coordinator, serial: visit.serial }),
                     state: coordinator.state.clone(),
                     service: service.clone(),
-                    request: self.render(token, request)?,
+                    request: corrected.map_or_else(|| self.render(token, request), Ok)?,
+                    rank: token.next_rank(),
+                    first_attempt: std::mem::take(&mut token.first_attempt),
+                    undoing: None,
+                    variables,
                 };
                 self.send(provider, Message::Invocation(invocation));
                 Started::Pending(None)
@@ -70,7 +83,17 @@ impl<'a> Site<'a, '_> {
         })
     }
 
-    fn described_fault(&mut self, token: &Token, template: &Template) -> Result<Fault, Fault> {
+    pub(crate) fn require(&mut self, token: &Token, coordinator: &Coordinator) -> Result<(), Fault> {
+        match &coordinator.requires {
+            Some(condition) if !self.holds(token, &coordinator.requires)? => Err(Fault::new(
+                "precondition",
+                format!("`{}` cannot start: `{condition}` does not hold", coordinator.state),
+            )),
+            _ => Ok(()),
+        }
+    }
+
+    pub(crate) fn described_fault(&mut self, token: &Token, template: &Template) -> Result<Fault, Fault> {
         let fault = Fault::from_json(&parse_value(&self.render(token, template)?).unwrap_or_default());
         if fault.r#type.is_empty() {
             return Err(Fault::new("expression", "the `type` of a fault must be text"));
@@ -97,7 +120,7 @@ impl<'a> Site<'a, '_> {
             return self.drop_late(Message::Reply(reply));
         }
         let Some(mut token) = self.facts.take::<Visit>(&key).and_then(|visit| visit.token) else { return };
-        token.extend_trace(&reply.trace);
+        token.take_trace_of(&mut Token { trace: reply.trace, ahead: reply.ahead, ..Token::default() });
         self.leave_basic(id.coordinator, token, reply.fault.map_or(Ok(reply.result), Err));
     }
 
@@ -105,8 +128,27 @@ impl<'a> Site<'a, '_> {
     pub(crate) fn complete(&mut self, mut visit: Visit, outcome: Outcome) {
         let mut token = visit.token.take().unwrap_or_default();
         let status = if outcome.is_ok() { Status::Completed } else { Status::Failed };
-        self.trace_visit(&mut token, &visit, status, &outcome);
+        let is_traced = self.trace_visit(&mut token, &visit, status, &outcome);
+        let state = self.plan.coordinators.get(&visit.coordinator).filter(|_| is_traced).map(|it| it.state.clone());
+        let outcome = outcome.map_err(|fault| Fault { state: state.unwrap_or_default(), ..fault });
         self.leave_basic(visit.coordinator, token, outcome);
+    }
+
+    /// Ends a visit as if it had completed with the result null, which is neither tested nor undone.
+    pub(crate) fn force_basic(&mut self, mut visit: Visit) {
+        let (id, mut token) = (visit.coordinator, visit.token.take().unwrap_or_default());
+        self.trace_visit(&mut token, &visit, Status::Completed, &Ok(Bytes::new()));
+        let Some(coordinator) = self.coordinator(id) else { return };
+        self.leave_with(token, id, coordinator, Bytes::new());
+    }
+
+    /// Leaves by `next` with a result that no work has given.
+    pub(crate) fn leave_with(&mut self, mut token: Token, id: u32, coordinator: &Coordinator, result: Bytes) {
+        token.assign(builtin::RESULT, result);
+        match self.take_transitions(&mut token, self.split_of(coordinator)) {
+            Ok(onward) => self.depart(token, id, coordinator, onward),
+            Err(fault) => self.fail_state(token, id, coordinator, fault),
+        }
     }
 
     fn leave_basic(&mut self, id: u32, mut token: Token, outcome: Outcome) {

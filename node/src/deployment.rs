@@ -5,11 +5,13 @@ use crate::catalogue::tables_of;
 use crate::node::Node;
 use crate::problem::{Problem, ProblemKind};
 use futures_util::future::join_all;
+use selfserv_language::definition::Call;
 use selfserv_language::source::{Diagnostic, Diagnostics, Source, Span};
 use selfserv_language::tables::Plan;
 use selfserv_language::{Checked, Compiled, compile};
 use selfserv_proto::peer::{InstallReply, InstallRequest, WithdrawRequest};
 use serde::Serialize;
+use std::collections::BTreeSet;
 use std::time::Duration;
 use tokio::time::{Instant, sleep, timeout};
 
@@ -41,6 +43,8 @@ struct Attempt {
     checked: Checked,
     diagnostics: Diagnostics,
     kind: ProblemKind,
+    /// The called services that their providers have said are composite, by node and name.
+    composites: BTreeSet<(String, String)>,
 }
 
 fn refusal(kind: ProblemKind, source: &Source, diagnostics: &Diagnostics) -> Problem {
@@ -88,6 +92,7 @@ impl Attempt {
                 .hint(format!("add it to the mesh file of `{node}`, or if it is composite, deploy it there first"));
             self.diagnostics.push(problem.suggest(&call.service, reply.offered.iter().map(String::as_str)));
         }
+        self.composites.extend(reply.composites.into_iter().map(|service| (node.into(), service)));
         for unknown in reply.unknown_nodes {
             let problem = Diagnostic::error(
                 format!("`{node}` must talk to `{unknown}`, which its mesh file does not list"),
@@ -109,13 +114,28 @@ impl Node {
     async fn deploy_in_turn(&self, source: Source) -> Result<Deployment, Problem> {
         let _turn = self.parts.deploying.lock().await;
         self.ready()?;
-        let (mut attempt, compiled, is_new) = self.blocking(|node| node.prepare(source)).await?;
-        let (own, others): (Vec<Plan>, Vec<Plan>) =
-            compiled.plans.into_values().partition(|plan| plan.node == self.name());
-        let own = own.into_iter().next().ok_or_else(|| Problem::internal("there is no plan for the wrapper's node"))?;
-        attempt.note(self.name(), Ok(self.obstacles(&own)));
-        self.install_all(&others, true, &mut attempt).await;
-        attempt.verdict()?;
+        let mut attempt = self.blocking(|node| node.check(source)).await?;
+        // The tables depend on which services are composite, and only a rehearsal tells.
+        let (own, others, is_new) = loop {
+            let known = attempt.composites.len();
+            let (compiled, is_new);
+            (attempt, (compiled, is_new)) = self
+                .blocking(|node| {
+                    let outcome = node.compile(&attempt);
+                    Ok((attempt, outcome))
+                })
+                .await?;
+            let (own, others): (Vec<Plan>, Vec<Plan>) =
+                compiled.plans.into_values().partition(|plan| plan.node == self.name());
+            let own =
+                own.into_iter().next().ok_or_else(|| Problem::internal("there is no plan for the wrapper's node"))?;
+            attempt.note(self.name(), Ok(self.obstacles(&own)));
+            self.install_all(&others, true, &mut attempt).await;
+            attempt.verdict()?;
+            if attempt.composites.len() == known {
+                break (own, others, is_new);
+            }
+        };
         self.install_all(&others, false, &mut attempt).await;
         let warnings = attempt.diagnostics.iter().map(|warning| warning.render(&attempt.source, false)).collect();
         let deployment = Deployment { warnings, ..Deployment::of(&own) };
@@ -129,12 +149,11 @@ impl Node {
         outcome.map(|()| deployment)
     }
 
-    /// Checks and compiles, and says whether the result is a new version.
-    fn prepare(&self, source: Source) -> Result<(Attempt, Compiled, bool), Problem> {
+    fn check(&self, source: Source) -> Result<Attempt, Problem> {
         let (checked, diagnostics) = selfserv_language::load(&source);
         let kind = ProblemKind::InvalidDefinition;
         let checked = checked.ok_or_else(|| refusal(kind, &source, &diagnostics))?;
-        let mut attempt = Attempt { source, checked, diagnostics, kind };
+        let mut attempt = Attempt { source, checked, diagnostics, kind, composites: BTreeSet::new() };
         let (name, peers) = (&attempt.checked.definition.name, &self.parts.peers);
         if self.parts.bindings.offers(&name.text) {
             let message = format!("`{}` already offers a service `{}` through its mesh file", self.name(), name.text);
@@ -146,15 +165,20 @@ impl Node {
                 .diagnostics
                 .push(Diagnostic::error(message, call.span).suggest(&call.node, peers.names().chain([self.name()])));
         }
-        attempt.verdict()?;
+        attempt.verdict().map(|()| attempt)
+    }
+
+    /// Also says whether the result is a new version.
+    fn compile(&self, attempt: &Attempt) -> (Compiled, bool) {
+        let is_composite = |call: &Call| attempt.composites.contains(&(call.node.clone(), call.service.clone()));
         let latest = self.parts.catalogue.published(&attempt.checked.definition.name.text);
-        let at_version = |version| compile(&attempt.checked, self.name(), version);
+        let at_version = |version| compile(&attempt.checked, self.name(), version, &is_composite);
         let same = latest
             .as_ref()
             .and_then(|latest| Some(at_version(latest.version)).filter(|same| same.deployment == latest.deployment));
         let is_new = same.is_none();
         let compiled = same.unwrap_or_else(|| at_version(latest.map_or(1, |latest| latest.version + 1)));
-        Ok((attempt, compiled, is_new))
+        (compiled, is_new)
     }
 
     /// What keeps this node from running a plan.
@@ -181,6 +205,7 @@ impl Node {
                 .filter(|node| !parts.peers.knows(node))
                 .map(str::to_owned)
                 .collect(),
+            composites: plan.services.iter().filter(|service| !parts.bindings.offers(service)).cloned().collect(),
             unknown_services,
         }
     }

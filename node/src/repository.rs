@@ -75,6 +75,10 @@ impl Repository {
         self.read(move |reader| reader.trace(&id)).await?.map_err(Problem::internal)
     }
 
+    pub async fn incidents(&self) -> Result<serde_json::Value, Problem> {
+        self.read(|reader| reader.open_incidents()).await?.map_err(Problem::internal)
+    }
+
     async fn read<T: Send + 'static>(&self, read: impl FnOnce(Reader) -> T + Send + 'static) -> Result<T, Problem> {
         let turn = tokio::time::timeout(QUERY_TIME, self.queries.clone().acquire_owned()).await;
         let turn = turn.map_err(|_| ProblemKind::Overloaded.because("too many queries are running"))?;

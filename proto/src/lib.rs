@@ -71,6 +71,33 @@ impl trace::Fault {
     pub fn from_json(json: &serde_json::Value) -> Self {
         let text = |key: &str| json[key].as_str().unwrap_or_default().to_owned();
         let data = json["data"].to_string().into();
-        Self { r#type: text("type"), message: text("message"), data, state: text("state") }
+        Self { r#type: text("type"), message: text("message"), data, state: text("state"), in_doubt: false }
+    }
+}
+
+impl facts::Closing {
+    pub fn failure(fault: trace::Fault) -> Self {
+        Self { status: trace::Status::Failed.into(), fault: Some(fault), undoes: true, ..Self::default() }
+    }
+
+    pub fn cancellation(undoes: bool) -> Self {
+        Self { status: trace::Status::Cancelled.into(), undoes, ..Self::default() }
+    }
+}
+
+impl flow::Span {
+    /// A path and all inside it.
+    pub fn of(path: bytes::Bytes) -> Self {
+        Self { prefix: path.clone(), first: path }
+    }
+}
+
+impl trace::Incident {
+    /// The form that the API shows.
+    pub fn to_json(&self, instance: &str, service: &str) -> serde_json::Value {
+        serde_json::json!({
+            "instance": instance, "service": service, "number": self.number, "state": self.state, "kind": self.kind,
+            "fault": self.fault.as_ref().map(trace::Fault::to_json), "opened_at": self.opened_at,
+        })
     }
 }

@@ -1,5 +1,6 @@
 //! What each command does.
 
+mod incidents;
 mod inspect;
 mod play;
 mod remote;

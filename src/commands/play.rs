@@ -10,7 +10,7 @@ use selfserv_language::data::{MAX_VALUE_BYTES, accept_json, parse_value};
 use serde_json::{Value, json};
 use std::io::{BufRead, Read};
 
-const HELP: &str = "start STATE · complete STATE [JSON] · fail STATE TYPE · signal NAME [JSON] · timer STATE · add STATE JSON · close STATE
+const HELP: &str = "start STATE · complete STATE [JSON] · fail STATE TYPE · signal NAME [JSON] · timer STATE · add STATE JSON · close STATE · resolve STATE retry|skip|fail
 Write STATE#2 for its second element. `complete` starts the state first if need be. Ctrl-D stops.";
 
 pub fn play(arguments: &Play) -> Result<()> {
@@ -74,6 +74,7 @@ fn from_words(line: &str) -> Result<Value, String> {
     Ok(match verb.as_str() {
         "signal" => json!({"signal": subject, "payload": json_of(rest.as_bytes())?}),
         "complete" => json!({"complete": item, "output": json_of(rest.as_bytes())?}),
+        "resolve" => json!({"resolve": item, "decision": rest}),
         "add" => json!({"add": item, "element": json_of(rest.as_bytes())?}),
         "fail" => json!({"fail": item, "type": Some(rest).filter(|kind| !kind.is_empty())}),
         _ => json!({verb: item}),
@@ -82,7 +83,7 @@ fn from_words(line: &str) -> Result<Value, String> {
 
 fn in_words(state: &Value) -> String {
     let mut lines = Vec::new();
-    for (key, detail) in [("enabled", ""), ("running", "input"), ("timers", "rule")] {
+    for (key, detail) in [("enabled", ""), ("running", "input"), ("timers", "rule"), ("incidents", "")] {
         for item in state[key].as_array().into_iter().flatten() {
             let number = item["instance"]
                 .as_u64()
@@ -99,6 +100,7 @@ fn in_words(state: &Value) -> String {
             );
         }
     }
+    lines.extend(state.get("undone").map(|undone| format!("undone   {}", cell(undone))));
     lines.push(format!("data     {}", cell(&state["data"])));
     lines.extend(
         state

@@ -1,5 +1,6 @@
 //! The commands that are clients of a node.
 
+use super::incidents::{self, has_incidents};
 use crate::cli::{ClientCommand, Instance, Server};
 use crate::client::{Client, escaped};
 use crate::output::{note, print};
@@ -52,8 +53,18 @@ pub async fn execute(command: ClientCommand) -> Result<()> {
             control(&instance, "/freeze", Bytes::new(), |now| now["status"] != "running").await
         }
         ClientCommand::Resume(instance) => control(&instance, "/resume", Bytes::new(), |_| true).await,
-        ClientCommand::Cancel(instance) => {
-            control(&instance, "/cancel", Bytes::new(), |now| !now["ended_at"].is_null()).await
+        ClientCommand::Cancel { instance, no_undo } => {
+            let action = if no_undo { "/cancel?undo=false" } else { "/cancel" };
+            control(&instance, action, Bytes::new(), |now| !now["ended_at"].is_null() || has_incidents(now)).await
+        }
+        ClientCommand::Incidents(server) => {
+            show(&server, &Client::new(&server.url)?.get("/v1/incidents", None).await?, incidents::tabulate);
+            Ok(())
+        }
+        ClientCommand::Resolve(resolve) => {
+            let number = resolve.incident.map_or(String::new(), |number| format!("/{number}"));
+            let action = format!("/incidents{number}/{}", resolve.decision);
+            control(&resolve.instance, &action, incidents::details(&resolve)?, |_| true).await
         }
         ClientCommand::Trace(instance) => {
             let trace = Client::new(&instance.server.url)?.get(&route(&instance, "/trace"), None).await?;
@@ -121,6 +132,7 @@ fn describe(instance: &Value) -> String {
     match instance["status"].as_str() {
         Some("completed") => format!("{heading}\n{:#}", instance["output"]),
         Some("failed") => format!("{heading}\n{:#}", instance["fault"]),
+        _ if has_incidents(instance) => format!("{heading}\n{}", incidents::tabulate(instance)),
         _ => heading,
     }
 }

@@ -4,7 +4,7 @@ use super::serve::StopRequests;
 use crate::cli::Run;
 use crate::output::{note, print};
 use crate::{files, timeline};
-use anyhow::{Context, Result};
+use anyhow::{Context, Result, bail};
 use bytes::Bytes;
 use selfserv_language::definition::Definition;
 use selfserv_language::source::Source;
@@ -12,7 +12,7 @@ use selfserv_node::mesh::Mesh;
 use selfserv_node::{Host, Hosting, Node, ProblemKind, StartOptions, Summary, instance_json};
 use serde_json::Value;
 use std::path::{Path, PathBuf};
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 /// The one node of a mesh that has no file.
 pub const LOCAL_NODE: &str = "local";
@@ -57,6 +57,12 @@ pub async fn run(arguments: Run) -> Result<()> {
     let (summary, trace) = outcome?;
     note(format_args!("{}\n", timeline::render(&trace)));
     let instance: Value = serde_json::from_str(&instance_json(&summary))?;
+    if super::incidents::has_incidents(&instance) {
+        note(format_args!("{}\n", super::incidents::tabulate(&instance)));
+        bail!(
+            "the instance has frozen with an incident; to resolve one, deploy to `selfserv up` and use `selfserv resolve`"
+        );
+    }
     super::remote::verdict(&instance)?;
     print(format_args!("{:#}", instance["output"]));
     Ok(())
@@ -135,16 +141,15 @@ async fn run_instance(node: &Node, service: &str, input: &[u8], signals: &[(&str
             sent => drop(sent?),
         }
     }
-    let mut reminder = Some(Duration::from_secs(5));
-    while !summary.status().has_ended() {
+    let mut reminder = Some(Instant::now() + Duration::from_secs(5));
+    // Nobody is here to resolve an incident.
+    while !summary.status().has_ended() && summary.incidents.is_empty() {
         tokio::select! {
-            current = node.instance(&summary.id, reminder.unwrap_or(Duration::MAX)) => {
-                summary = current?;
-                if reminder.take().is_some() && !summary.status().has_ended() {
-                    note("Still running; a `receive` needs --signal. Ctrl-C cancels the instance and shows its timeline.");
-                }
-            }
-            () = stop.next() => drop(node.cancel(&summary.id, Duration::ZERO).await),
+            current = node.instance(&summary.id, Duration::from_millis(200)) => summary = current?,
+            () = stop.next() => drop(node.cancel(&summary.id, true, Duration::ZERO).await),
+        }
+        if reminder.take_if(|at| *at < Instant::now()).is_some() && !summary.status().has_ended() {
+            note("Still running; a `receive` needs --signal. Ctrl-C cancels the instance and shows its timeline.");
         }
     }
     Ok(summary)
@@ -156,6 +161,9 @@ async fn add_remote_children(host: &Host, trace: &mut Value) -> Result<()> {
     for execution in trace["executions"].as_array().into_iter().flatten() {
         let provider = execution["provider"].as_str().and_then(|provider| host.node(provider));
         if let (Some(child), Some(provider)) = (execution["child"].as_str(), provider) {
+            if children.iter().any(|known: &Value| known["instance"]["id"] == child) {
+                continue;
+            }
             let mut child = provider.trace(child).await?;
             Box::pin(add_remote_children(host, &mut child)).await?;
             children.push(child);

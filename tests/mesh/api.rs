@@ -89,7 +89,7 @@ async fn grpc_offers_the_same_operations() {
     assert_eq!(client.list_services(api::ListServicesRequest {}).await.unwrap().get_ref().services.len(), 2);
     let start = api::StartRequest { service: "t".into(), ..Default::default() };
     let id = client.start(start.clone()).await.unwrap().into_inner().id;
-    let about = |id: &str| api::InstanceRequest { id: id.into(), wait_ms: 60_000 };
+    let about = |id: &str| api::InstanceRequest { id: id.into(), wait_ms: 60_000, keep_work: false };
     assert_eq!(client.freeze(about(&id)).await.unwrap().get_ref().status, "frozen");
     client.signal(api::SignalRequest { id: id.clone(), name: "go".into(), payload_json: "[1]".into() }).await.unwrap();
     client.resume(about(&id)).await.unwrap();

@@ -33,7 +33,7 @@ impl Reader {
                 parent: text(5)?,
                 output: text(6)?.into(),
                 fault: serde_json::from_str(&text(7)?).ok().map(|json| Fault::from_json(&json)),
-                pauses: Vec::new(),
+                ..Summary::default()
             })
         });
         Ok(summary.optional()?)

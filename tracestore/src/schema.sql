@@ -48,6 +48,25 @@ CREATE TABLE notification_rows (
     PRIMARY KEY (instance, from_node, serial)
 ) WITHOUT ROWID;
 
+CREATE TABLE incident_rows (
+    instance INTEGER NOT NULL,
+    number INTEGER NOT NULL,
+    state TEXT NOT NULL,
+    kind TEXT NOT NULL,
+    fault TEXT,
+    opened_at INTEGER NOT NULL,
+    resolved_at INTEGER,
+    resolution TEXT,
+    resolved_by TEXT,
+    PRIMARY KEY (instance, number)
+);
+
+CREATE INDEX open_incidents ON incident_rows (opened_at) WHERE resolved_at IS NULL;
+
+CREATE VIEW incidents AS
+SELECT i.id AS instance, i.service, c.number, c.state, c.kind, c.fault, c.opened_at, c.resolved_at, c.resolution, c.resolved_by
+FROM incident_rows c JOIN instance_rows i ON i.n = c.instance;
+
 CREATE VIEW instances AS
 SELECT id, service, version, status, started_at, ended_at, ended_at - started_at AS duration_ms,
        input, output, fault, parent

@@ -4,7 +4,7 @@ use crate::{Error, FORMAT};
 use prost::Message;
 use rusqlite::types::ValueRef;
 use rusqlite::{Connection, OptionalExtension, Transaction, params};
-use selfserv_proto::trace::{Fault, Status, StatusChange, Summary, Trace, Update};
+use selfserv_proto::trace::{Fault, Incident, Status, StatusChange, Summary, Trace, Update};
 use std::collections::HashMap;
 use std::path::Path;
 
@@ -19,6 +19,7 @@ struct Merged<'a> {
     summary: Option<&'a Summary>,
     input: &'a [u8],
     traces: Vec<&'a [u8]>,
+    incidents: Vec<&'a Incident>,
 }
 
 impl Writer {
@@ -51,6 +52,7 @@ impl Writer {
             let instance = &mut merged[place];
             instance.summary = update.summary.as_ref().or(instance.summary);
             instance.traces.extend((!update.trace.is_empty()).then_some(&update.trace[..]));
+            instance.incidents.extend(&update.incidents);
             if !update.input.is_empty() {
                 instance.input = &update.input;
             }
@@ -62,6 +64,7 @@ impl Writer {
             for trace in instance.traces.into_iter().filter_map(|trace| Trace::decode(trace).ok()) {
                 store_trace(&transaction, number, &trace)?;
             }
+            instance.incidents.into_iter().try_for_each(|incident| store_incident(&transaction, number, incident))?;
         }
         Ok(transaction.commit()?)
     }
@@ -138,6 +141,17 @@ fn store_trace(transaction: &Transaction, instance: i64, trace: &Trace) -> rusql
         ])?;
     }
     Ok(())
+}
+
+fn store_incident(transaction: &Transaction, instance: i64, incident: &Incident) -> rusqlite::Result<()> {
+    let mut upsert = transaction.prepare_cached(
+        "INSERT INTO incident_rows VALUES (?1, ?2, ?3, ?4, ?5, ?6, ?7, ?8, ?9)
+         ON CONFLICT DO UPDATE SET resolved_at = ?7, resolution = ?8, resolved_by = ?9 WHERE resolved_at IS NULL",
+    )?;
+    let Incident { state, kind, opened_at, resolved_at, .. } = incident;
+    let (number, fault) = (incident.number as i64, fault(&incident.fault));
+    let (resolution, by) = (text(incident.resolution.as_bytes()), text(incident.resolved_by.as_bytes()));
+    upsert.execute(params![instance, number, state, kind, fault, opened_at, resolved_at, resolution, by]).map(drop)
 }
 
 /// NULL when empty.

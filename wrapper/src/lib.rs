@@ -5,6 +5,7 @@
 //! wrapper or only some coordinators.
 
 mod life_cycle;
+mod nesting;
 mod step;
 
 pub use step::{Command, Input, Output, handle, next_wake, summary};

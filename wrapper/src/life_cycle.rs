@@ -1,11 +1,10 @@
 //! running ⇄ frozen → completed, failed or cancelled.
 
 use crate::step::{Command, Output};
-use bytes::Bytes;
-use selfserv_coordinator::{Effect, Facts, Refusal, Site, Turn, key, merge_marks};
+use selfserv_coordinator::{Effect, Facts, Motion, Refusal, Site, Turn, key, merge_marks, open_incidents};
 use selfserv_language::tables::Plan;
 use selfserv_proto::facts::{Closing, Freezing, Instance};
-use selfserv_proto::flow::{self, CallId, Envelope, ReportMark, control_child::Order, envelope::Message};
+use selfserv_proto::flow::{self, Envelope, ReportMark, StartChild, envelope::Message};
 use selfserv_proto::trace::{Fault, Status, StatusChange, Summary, Update};
 
 /// How often the wrapper looks whether a node that it waits for has gone out of reach.
@@ -16,6 +15,8 @@ const GRACE_MS: i64 = 500;
 const LONGEST_CLOSING_MS: i64 = 30_000;
 /// Further changes replace the latest, which bounds the record of an instance that is frozen for ever and again.
 const MAX_PAUSES: usize = 10_000;
+/// How often jobs may lead to further jobs before other instances get a turn.
+const ROUNDS_PER_STEP: usize = 16;
 
 pub(crate) struct Wrapper<'a, 't> {
     pub plan: &'a Plan,
@@ -25,16 +26,22 @@ pub(crate) struct Wrapper<'a, 't> {
 }
 
 impl Wrapper<'_, '_> {
-    fn instance(&self) -> Option<&Instance> {
+    pub fn instance(&self) -> Option<&Instance> {
         self.facts.get(key::INSTANCE)
     }
 
-    /// Does nothing once the instance has ended.
-    fn edit(&mut self, edit: impl FnOnce(&mut Instance)) {
-        let due = self.facts.due(key::INSTANCE);
-        if let Some(mut instance) = self.facts.take(key::INSTANCE) {
+    /// Where the record is, which outlasts the end if the instance can still be undone.
+    pub fn record_key(&self) -> &'static [u8] {
+        if self.facts.has(key::DORMANT) { key::DORMANT } else { key::INSTANCE }
+    }
+
+    /// Does nothing once there is no record.
+    pub fn edit(&mut self, edit: impl FnOnce(&mut Instance)) {
+        let key = self.record_key();
+        let due = self.facts.due(key);
+        if let Some(mut instance) = self.facts.take(key) {
             edit(&mut instance);
-            self.facts.put_due(key::INSTANCE.into(), instance, due);
+            self.facts.put_due(key.into(), instance, due);
         }
     }
 
@@ -45,15 +52,20 @@ impl Wrapper<'_, '_> {
         let output = site.finish();
         self.output.effects.extend(output.effects);
         output.for_wrapper.into_iter().for_each(|(from, message)| self.hear(&from, message));
-        match output.outcome {
-            Some(Ok(output)) => self.close(Closing { status: Status::Completed.into(), output, ..Closing::default() }),
-            Some(Err(fault)) => self.close(failure(fault)),
-            None => {}
+        // Those of an instance that has completed are its parent's.
+        if !output.incidents.is_empty() && self.instance().is_some() {
+            self.output.updates.push(Update {
+                instance: self.turn.instance.into(),
+                incidents: output.incidents,
+                ..Update::default()
+            });
         }
+        output.closing.into_iter().for_each(|closing| self.close(closing));
         value
     }
 
-    pub fn start(&mut self, input: Bytes, parent: String, call: Option<CallId>) {
+    /// An instance that a client has started has no parent or call.
+    pub fn start(&mut self, StartChild { input, parent, call, keeps_ledger }: StartChild) {
         let plan = self.plan;
         let summary = Summary {
             id: self.turn.instance.into(),
@@ -66,27 +78,37 @@ impl Wrapper<'_, '_> {
         self.output.updates.push(Update { input: input.clone(), ..update(&summary) });
         // The API checks its own input before it acknowledges anything.
         let schema = plan.front.as_ref().and_then(|front| front.input.as_ref()).filter(|_| call.is_some());
-        self.facts.put(key::INSTANCE.into(), Instance { summary: Some(summary), call, ..Instance::default() });
+        self.facts
+            .put(key::INSTANCE.into(), Instance { summary: Some(summary), call, keeps_ledger, ..Instance::default() });
         match schema.map_or(Ok(()), |schema| schema.validate(&input)) {
             Ok(()) => self.on_site(|site| site.begin(input)),
-            Err(violations) => self.close(failure(Fault::new("bad_input", violations))),
+            Err(violations) => self.close(Closing::failure(Fault::new("bad_input", violations))),
         }
     }
 
     pub fn command(&mut self, command: Command) -> Result<(), Refusal> {
         let instance = self.instance().ok_or(Refusal::Ending)?;
-        let (freezing, closing) = (instance.freezing.is_some(), instance.closing.as_ref().map(Closing::status));
+        let (is_frozen, closing) = (instance.freezing.is_some(), instance.closing.as_ref().map(Closing::status));
+        let is_live = is_frozen || closing.is_none();
+        let is_undoing = self.on_site(|site| site.is_undoing());
         match command {
-            Command::Freeze if freezing => {}
-            Command::Resume if freezing => self.thaw(true),
-            Command::Resume if closing.is_none() => {}
-            Command::Cancel if closing == Some(Status::Cancelled) => {}
-            // A freeze holds back even the end, so a frozen instance can always be cancelled.
-            Command::Cancel if freezing || closing.is_none() => {
-                self.abort(Closing { status: Status::Cancelled.into(), ..Closing::default() });
+            Command::Freeze if is_live || is_undoing => self.edit(|instance| instance.is_freeze_wanted = true),
+            Command::Resume if is_live || is_undoing => {
+                self.edit(|instance| instance.is_freeze_wanted = false);
+                self.on_site(|site| site.retry_incidents("resume", false));
             }
-            Command::Freeze if closing.is_none() => self.freeze(),
-            Command::Signal(signal) if freezing || closing.is_none() => {
+            Command::Resolve(resolution) => self.on_site(|site| site.resolve(resolution))?,
+            // A freeze holds back even the end, so a frozen instance can always be cancelled.
+            Command::Cancel { undoes } if is_live || closing == Some(Status::Cancelled) || (is_undoing && !undoes) => {
+                self.edit(|instance| instance.is_freeze_wanted = false);
+                if matches!(closing, None | Some(Status::Completed)) {
+                    self.abort(Closing::cancellation(undoes));
+                }
+                if !undoes {
+                    self.on_site(|site| site.drop_waiting_jobs());
+                }
+            }
+            Command::Signal(signal) if closing.is_none() || (is_frozen && !is_undoing) => {
                 self.on_site(|site| site.signal(signal))?;
             }
             Command::Extend { state, element } if closing.is_none() => {
@@ -107,47 +129,34 @@ impl Wrapper<'_, '_> {
             }),
             Message::Breakdown(breakdown) if self.instance().is_some_and(|instance| instance.closing.is_none()) => {
                 let message = format!("`{}` cannot go on: {}", self.plan.service, breakdown.message);
-                self.abort(failure(Fault::new("unavailable", message)));
+                self.abort(Closing::failure(Fault::new("unavailable", message)));
             }
-            Message::StartChild(start) if self.instance().is_none() => {
-                self.start(start.input, start.parent, start.call)
-            }
-            Message::ControlChild(control) => {
-                let command = match control.order() {
-                    Order::Freeze => Command::Freeze,
-                    Order::Resume => Command::Resume,
-                    Order::Cancel => Command::Cancel,
-                };
-                // The parent hears of every change, and of the end, which is all that a refusal can mean.
-                let unchanged = self.summary().filter(|summary| summary.status() == Status::Frozen).cloned();
-                if self.command(command).is_ok() && control.order() == Order::Freeze {
-                    unchanged.into_iter().for_each(|summary| self.tell_parent(summary));
-                }
-            }
+            Message::StartChild(start) if self.instance().is_none() => self.start(start),
+            Message::ControlChild(control) => self.obey_parent(control),
             _ => {}
         }
     }
 
-    fn summary(&self) -> Option<&Summary> {
+    pub fn summary(&self) -> Option<&Summary> {
         self.instance()?.summary.as_ref()
     }
 
     /// Passes part of the trace to the repository, even after the end.
-    fn report(&mut self, from: &str, report: flow::Report) {
-        if !report.trace.is_empty() {
-            self.output.updates.push(Update {
-                instance: self.turn.instance.into(),
-                trace: report.trace,
-                ..Update::default()
-            });
+    fn report(&mut self, from: &str, mut report: flow::Report) {
+        let (trace, ahead) = (std::mem::take(&mut report.trace), std::mem::take(&mut report.ahead));
+        if !trace.is_empty() {
+            self.output.updates.push(Update { instance: self.turn.instance.into(), trace, ..Update::default() });
         }
         let remote = (from != self.plan.node).then(|| ReportMark { node: from.into(), serial: report.serial });
-        if remote.is_some() || !report.ahead.is_empty() || report.sweeps != 0 {
+        if remote.is_some() || !ahead.is_empty() || report.sweeps != 0 {
             self.edit(|instance| {
                 merge_marks(&mut instance.reports_received, remote);
-                merge_marks(&mut instance.reports_expected, report.ahead);
+                merge_marks(&mut instance.reports_expected, ahead);
                 instance.sweeps = instance.sweeps.saturating_add(report.sweeps);
             });
+        }
+        if !(report.deeds.is_empty() && report.keepers.is_empty() && report.settled.is_empty()) {
+            self.file(from, report);
         }
     }
 
@@ -172,27 +181,61 @@ impl Wrapper<'_, '_> {
         self.tell_all_nodes(&message);
     }
 
-    fn thaw(&mut self, runs_on: bool) {
+    fn thaw(&mut self) {
+        let is_ending = self
+            .instance()
+            .is_some_and(|instance| instance.closing.as_ref().is_some_and(|it| it.status() == Status::Cancelled));
         self.edit(|instance| instance.freezing = None);
-        if runs_on {
+        if !is_ending || self.on_site(|site| site.is_undoing()) {
             self.change_status(Status::Running);
         }
         self.tell_all_nodes(&Message::Resume(flow::Resume {}));
     }
 
-    fn abort(&mut self, closing: Closing) {
-        self.on_site(|site| site.abort());
+    /// Any resume is sent after the sweep, so there is nothing left for it to start.
+    pub fn abort(&mut self, closing: Closing) {
         self.edit(|instance| instance.closing = None);
-        self.close(closing);
-        // Sent after the sweep, so there is nothing left for it to start.
-        if self.instance().is_some_and(|instance| instance.freezing.is_some()) {
-            self.thaw(false);
-        }
+        self.on_site(|site| site.abort(closing));
     }
 
     fn close(&mut self, closing: Closing) {
-        let since = self.turn.now;
-        self.edit(|instance| instance.closing = instance.closing.take().or(Some(Closing { since, ..closing })));
+        if self.instance().is_some_and(|instance| instance.closing.is_none()) {
+            let (since, undoes) = (self.turn.now, closing.undoes);
+            self.edit(|instance| instance.closing = Some(Closing { since, ..closing }));
+            if undoes {
+                self.on_site(|site| site.undo_all());
+            }
+        }
+    }
+
+    /// The instance is frozen for as long as someone wants it to be, or an incident is open.
+    fn follow_freeze(&mut self) -> bool {
+        let Some(instance) = self.instance() else { return false };
+        let is_wanted = instance.is_freeze_wanted || open_incidents(self.facts).next().is_some();
+        let changes = is_wanted != instance.freezing.is_some();
+        match (changes, is_wanted) {
+            (true, true) => self.freeze(),
+            (true, false) => self.thaw(),
+            _ => {}
+        }
+        changes
+    }
+
+    /// Lets undoing, and the rules that wait for it, go on for a while. Gives the time to look again, if any.
+    fn advance_recovery(&mut self) -> Option<i64> {
+        for _ in 0..ROUNDS_PER_STEP {
+            let has_reports = self.facts.get(self.record_key()).is_some_and(has_all_reports);
+            let has_changed = self.follow_freeze();
+            let motion = if self.facts.first_under(key::RECOVERY).is_some() {
+                self.on_site(|site| site.advance_jobs(has_reports))
+            } else {
+                Motion::Still
+            };
+            if !(has_changed | self.follow_freeze() | (motion == Motion::Moved)) {
+                return (motion == Motion::Watching).then_some(self.turn.now + RECHECK_MS);
+            }
+        }
+        Some(self.turn.now + self.turn.rest)
     }
 
     fn change_status(&mut self, status: Status) {
@@ -209,17 +252,25 @@ impl Wrapper<'_, '_> {
         self.tell_parent(summary);
     }
 
-    fn tell_parent(&mut self, summary: Summary) {
-        let Some(call) = self.instance().and_then(|instance| instance.call.clone()) else { return };
+    pub fn tell_parent(&mut self, summary: Summary) {
+        let Some(call) = self.facts.get::<Instance>(self.record_key()).and_then(|it| it.call.clone()) else { return };
+        let has_ledger = self.facts.has(key::DORMANT);
         let instance = summary.parent.clone();
-        let news = Message::ChildNews(flow::ChildNews { call: Some(call), summary: Some(summary) });
+        let news = Message::ChildNews(flow::ChildNews { call: Some(call), summary: Some(summary), has_ledger });
         let envelope = Envelope { instance, header: None, message: Some(news) };
         self.output.effects.push(Effect::Send { node: self.plan.node.clone(), envelope });
     }
 
     /// Makes the status change that the instance has been waiting for, if its time has come.
     pub fn advance(&mut self) {
-        let Some(instance) = self.instance() else { return };
+        if !self.facts.has(self.record_key()) {
+            return;
+        }
+        let (soonest, is_undoing) = (self.advance_recovery(), self.on_site(|site| site.is_undoing()));
+        if is_undoing && let Some(now) = self.instance().and_then(|it| it.closing.as_ref()).map(|_| self.turn.now) {
+            self.edit(|instance| instance.closing.iter_mut().for_each(|closing| closing.since = now));
+        }
+        let Some(instance) = self.instance() else { return self.answer_undo(is_undoing) };
         let given_up = |node: &String| self.turn.surroundings.has_given_up_on(node);
         let waiting = match (&instance.freezing, &instance.closing) {
             (Some(_), _) if self.summary().is_some_and(|summary| summary.status() == Status::Frozen) => false,
@@ -228,7 +279,7 @@ impl Wrapper<'_, '_> {
                 false
             }
             (Some(_), _) => true,
-            (None, Some(closing)) => {
+            (None, Some(closing)) if !is_undoing => {
                 let waited = self.turn.now - closing.since;
                 let hopeless =
                     || waited >= LONGEST_CLOSING_MS || (waited >= GRACE_MS && self.nodes().iter().any(given_up));
@@ -237,10 +288,11 @@ impl Wrapper<'_, '_> {
                 }
                 true
             }
-            (None, None) => false,
+            (None, _) => false,
         };
         let due = self.facts.due(key::INSTANCE);
         let wanted = waiting.then(|| due.filter(|due| *due > self.turn.now).unwrap_or(self.turn.now + RECHECK_MS));
+        let wanted = wanted.into_iter().chain(soonest).min();
         if wanted != due
             && let Some(instance) = self.facts.take::<Instance>(key::INSTANCE)
         {
@@ -260,20 +312,19 @@ impl Wrapper<'_, '_> {
             Some(last) => last.summary = Some(summary.clone()),
             None => self.output.updates.push(update(&summary)),
         }
-        self.tell_parent(summary);
-        self.facts.take_any(key::INSTANCE);
+        self.retire(summary);
     }
 }
 
 fn has_whole_trace(instance: &Instance) -> bool {
+    instance.sweeps <= 0 && has_all_reports(instance)
+}
+
+fn has_all_reports(instance: &Instance) -> bool {
     let received = |expected: &ReportMark| {
         instance.reports_received.iter().any(|mark| mark.node == expected.node && mark.serial >= expected.serial)
     };
-    instance.sweeps <= 0 && instance.reports_expected.iter().all(received)
-}
-
-fn failure(fault: Fault) -> Closing {
-    Closing { status: Status::Failed.into(), fault: Some(fault), ..Closing::default() }
+    instance.reports_expected.iter().all(received)
 }
 
 fn update(summary: &Summary) -> Update {

@@ -2,11 +2,13 @@
 
 use crate::life_cycle::Wrapper;
 use bytes::Bytes;
-use selfserv_coordinator::{Effect, Facts, Outcome, Refusal, Turn, key};
+use selfserv_coordinator::{Effect, Facts, Outcome, Refusal, Resolution, Turn, key, open_incidents};
 use selfserv_language::tables::Plan;
 use selfserv_proto::facts::{Instance, Signal};
-use selfserv_proto::flow::{CallId, envelope::Message};
+use selfserv_proto::flow::{CallId, StartChild, envelope::Message};
 use selfserv_proto::trace::{Summary, Update};
+
+const MAX_SHOWN_INCIDENTS: usize = 100;
 
 #[derive(Debug)]
 #[allow(clippy::large_enum_variant)] // Passed straight on, never stored.
@@ -32,8 +34,12 @@ pub enum Command {
         element: Option<Bytes>,
     },
     Freeze,
+    /// Also retries whatever has an open incident.
     Resume,
-    Cancel,
+    Cancel {
+        undoes: bool,
+    },
+    Resolve(Resolution),
 }
 
 #[derive(Debug, Default)]
@@ -50,7 +56,7 @@ pub fn handle(plan: &Plan, facts: &mut Facts, turn: &mut Turn, input: Input) -> 
     }
     let mut wrapper = Wrapper { plan, facts, turn, output: Output::default() };
     match input {
-        Input::Start(input) => wrapper.start(input, String::new(), None),
+        Input::Start(input) => wrapper.start(StartChild { input, ..StartChild::default() }),
         Input::Command(command) => wrapper.output.refusal = wrapper.command(command).err(),
         Input::Message { from, message } => wrapper.on_site(|site| site.receive(from, message)),
         Input::CallEnded(id, outcome) => wrapper.on_site(|site| site.call_ended(&id, outcome)),
@@ -70,6 +76,7 @@ pub fn next_wake(facts: &Facts) -> Option<i64> {
 }
 
 /// The instance as it stands, if its wrapper is here and it has not ended.
-pub fn summary(facts: &Facts) -> Option<&Summary> {
-    facts.get::<Instance>(key::INSTANCE)?.summary.as_ref()
+pub fn summary(facts: &Facts) -> Option<Summary> {
+    let incidents = open_incidents(facts).take(MAX_SHOWN_INCIDENTS).cloned().collect();
+    Some(Summary { incidents, ..facts.get::<Instance>(key::INSTANCE)?.summary.clone()? })
 }

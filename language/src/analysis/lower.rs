@@ -6,7 +6,7 @@
 
 use crate::definition::{Definition, Kind, Region, State, StateId, Target, Transition};
 use crate::net::Net;
-use crate::tables::Trigger;
+use crate::tables::{Shape, Trigger};
 
 pub(super) fn expand(written: &Definition) -> Definition {
     let mut definition = written.clone();
@@ -14,6 +14,12 @@ pub(super) fn expand(written: &Definition) -> Definition {
         expand_place(&mut definition, id);
     }
     for (id, state) in written.states.iter().enumerate() {
+        definition.states[id].shape = match state.kind {
+            Kind::Scope { .. } => Shape::Scope,
+            _ if state.each.is_some() || state.repeats() => Shape::Repeated,
+            Kind::Call(_) => Shape::Call,
+            _ => Shape::Other,
+        };
         let work = if state.repeats() { expand_loop(&mut definition, id) } else { id };
         if state.each.is_some() || (state.has_rules() && !definition.states[id].is_scope()) {
             wrap(&mut definition, work);
@@ -79,6 +85,7 @@ fn expand_loop(definition: &mut Definition, id: StateId) -> StateId {
     let round = wrap(definition, id);
     let outer = &mut definition.states[id];
     let (each, store, span) = (outer.each.take(), outer.store.take(), outer.name.span);
+    outer.spare_store.clone_from(&store);
     let (repeat_while, repeat_until) = (outer.repeat_while.take(), outer.repeat_until.take());
     let end = Transition::to(Target::End, span);
     let again = Transition { when: repeat_while.clone(), ..Transition::to(Target::State(round), span) };
@@ -114,6 +121,7 @@ fn wrap(definition: &mut Definition, outer: StateId) -> StateId {
     let kind = std::mem::take(&mut definition.states[outer].kind);
     let region = add_inner(definition, outer, 0, kind);
     let inner = region.start;
+    definition.states[inner].undo = definition.states[outer].undo.take();
     definition.states[outer].kind = Kind::Scope { regions: vec![region], result: None };
     inner
 }

@@ -8,7 +8,7 @@ mod soundness;
 pub(crate) use sharing::Sharing;
 
 use crate::Soundness;
-use crate::definition::{Definition, Kind, Region, State, StateId};
+use crate::definition::{Action, Definition, Kind, Region, State, StateId};
 use crate::net::{Net, TaskId};
 use crate::source::{Diagnostic, Diagnostics};
 use crate::tables::{Event, Growth, QueueId};
@@ -42,7 +42,8 @@ impl Analysis {
     fn add_nets(&mut self, last_edge: &mut QueueId) {
         let definition = &self.definition;
         let mut fails = vec![false; definition.states.len()];
-        for (id, _) in definition.states.iter().enumerate().filter(|(_, state)| matches!(state.kind, Kind::Fail(_))) {
+        let gives_up = |state: &State| matches!(state.kind, Kind::Fail(_)) || state.actions().any(Action::gives_up);
+        for (id, _) in definition.states.iter().enumerate().filter(|(_, state)| gives_up(state)) {
             definition.ancestors(id).chain([id]).for_each(|holder| fails[holder] = true);
         }
         self.net_numbers.resize(definition.states.len(), None);

@@ -2,7 +2,7 @@
 //! token. The owner of a scope around both keeps them.
 
 use super::Analysis;
-use crate::definition::{Definition, Join, Kind, ROOT, Rule, StateId, Uses};
+use crate::definition::{Action, Definition, Join, Kind, ROOT, Rule, State, StateId, Uses};
 use crate::net::{Bits, END, EXIT, Net, TaskId};
 use crate::source::Diagnostic;
 use crate::tables::Event;
@@ -103,16 +103,20 @@ impl<'a> Finder<'a> {
             && inner.name == state.name
             && !matches!(inner.kind, Kind::Scope { .. } | Kind::Set(_))
             && inner.store.is_none()
+            && (inner.undo.is_none() || inner.call().is_some())
             && inner.next.len() == 1
         {
             // A basic state evaluates its templates on entry, ahead of its own rules.
             body = Uses::default();
         }
-        racy.extend(self.with_rules(scope, &body));
+        state.rules.iter().flat_map(Rule::substitutes).for_each(|inline| body.add(&self.deep[inline]));
+        for (name, is_racy) in self.with_rules(scope, &body) {
+            if is_racy { &mut racy } else { &mut ordered }.push(name);
+        }
         ordered.into_iter().map(|name| (name, false)).chain(racy.into_iter().map(|name| (name, true))).collect()
     }
 
-    fn with_rules(&self, scope: StateId, body: &Uses<'a>) -> Vec<&'a str> {
+    fn with_rules(&self, scope: StateId, body: &Uses<'a>) -> Vec<(&'a str, bool)> {
         let states = &self.definition.states;
         // A rule for a fault runs when the rest has stopped. So do the actions of one that settles,
         // but they still see what was written inside.
@@ -120,22 +124,28 @@ impl<'a> Finder<'a> {
         let uses_of = |rule: &'a Rule| {
             let mut uses = Uses::default();
             uses.rule(rule);
-            rule.inline_states().for_each(|inline| uses.add(&self.deep[inline]));
+            rule.inlines().for_each(|inline| uses.add(&self.deep[inline]));
             uses
         };
         let mut conflicts = Vec::new();
         for rule in live_rules() {
             let uses = uses_of(rule);
-            if rule.settles() {
-                conflicts.extend(body.writes.intersection(&uses.reads));
+            if rule.interrupts() {
+                conflicts.extend(body.writes.intersection(&uses.reads).map(|name| (*name, true)));
                 continue;
             }
-            conflicts.extend(uses.conflicts(body));
+            // What a `redo` writes is meant for its successors, which wait for it.
+            let is_racy = !rule.actions.iter().any(|action| matches!(action, Action::Redo { .. }));
+            conflicts.extend(uses.conflicts(body).into_iter().map(|name| (name, is_racy)));
             // Other inline states read when they start and write when they end, both through the owner.
-            for inline in
-                rule.inline_states().filter(|inline| matches!(states[*inline].kind, Kind::Scope { .. } | Kind::Set(_)))
-            {
-                conflicts.extend(live_rules().flat_map(|other| uses_of(other).conflicts(&self.deep[inline])));
+            let is_involved = |state: &State| {
+                matches!(state.kind, Kind::Scope { .. } | Kind::Set(_))
+                    || state.ensures.is_some()
+                    || state.undo.is_some()
+            };
+            for inline in rule.inlines().filter(|inline| is_involved(&states[*inline])) {
+                let names = live_rules().flat_map(|other| uses_of(other).conflicts(&self.deep[inline]));
+                conflicts.extend(names.map(|name| (name, is_racy)));
             }
         }
         conflicts
@@ -211,7 +221,8 @@ impl<'a> Finder<'a> {
                 let feeders = leading_to(net.spots[*input].producers.iter().copied().collect());
                 turning.add(&feeders.iter().filter(may_queue).collect());
             }
-            let may_turn = leading_to(turning);
+            // A token that it leaves for its next visit has not met those that it takes.
+            let may_turn = if net.is_revisited(id) { upstream.clone() } else { leading_to(turning) };
             let writers = Self::working_beside(net, task.inputs.iter().copied());
             conflicts.extend(self.read_later(net, writers.filter(|writer| may_turn.has(*writer)), Some(id)));
         }

@@ -5,7 +5,7 @@ use crate::Soundness;
 use crate::definition::{Join, State, Target};
 use crate::net::{Flaw, MAX_FREE_GUARDS, MAX_MARKINGS, Net, SpotId, TaskId, possible_transitions};
 use crate::source::{Diagnostic, Diagnostics, Severity};
-use crate::tables::SplitMode;
+use crate::tables::{Event, SplitMode};
 
 struct Region<'a> {
     analysis: &'a Analysis,
@@ -56,7 +56,9 @@ impl Region<'_> {
     }
 
     fn run(&self, run: &[TaskId], last: TaskId) -> String {
-        let names: Vec<&str> = run.iter().chain([&last]).map(|task| self.name(*task)).collect();
+        let mut names: Vec<&str> = run.iter().chain([&last]).map(|task| self.name(*task)).collect();
+        // The states that a rule leaves through have the name of its own.
+        names.dedup();
         let is_any = matches!(self.net.verdict.flaw, Some(Flaw::Deadlock { is_shortest: false, .. }));
         let which = if is_any { "one" } else { "the shortest" };
         format!("{which} run that gets here is {}", names.join(" → "))
@@ -73,6 +75,7 @@ impl Region<'_> {
                     let state = &definition.states[scope];
                     let has_threshold = state.each.as_ref().is_some_and(|each| each.bounds.threshold.is_some());
                     state.timeout.is_some()
+                        || state.rules.iter().any(|rule| rule.interrupts() && !matches!(rule.event, Event::Fault(_)))
                         || state.escapes().next().is_some()
                         || has_threshold
                         || self.analysis.place_of(scope).is_some_and(is_aborted)

@@ -3,6 +3,7 @@
 //! spots that may be marked when the decision is made, and the states that put tokens there, so that none
 //! of those tokens is ever in flight.
 
+use super::deeds::Deeds;
 use crate::analysis::Analysis;
 use crate::definition::{Join, Kind, ROOT, StateId};
 use crate::net::{Bits, Block, EXIT, Net, TaskId};
@@ -29,16 +30,22 @@ pub(super) struct Group {
 }
 
 impl Needs {
-    pub fn new(analysis: &Analysis) -> Self {
+    pub fn new(analysis: &Analysis, deeds: &Deeds) -> Self {
         let mut planner = Planner { analysis, needs: Self::default() };
         let states = &analysis.definition.states;
         let mut locks = BTreeMap::<&str, Vec<StateId>>::new();
         for (id, state) in states.iter().enumerate() {
-            if id == ROOT || state.has_rules() || state.each.is_some() || state.trigger.is_some() {
+            if id == ROOT
+                || state.has_rules()
+                || state.each.is_some()
+                || state.trigger.is_some()
+                || state.requires.is_some()
+            {
                 planner.hold(id);
             }
             state.locks.iter().for_each(|lock| locks.entry(&lock.text).or_default().push(id));
         }
+        deeds.needing_coordinators(&analysis.definition).into_iter().for_each(|id| planner.hold(id));
         for (lock, holders) in locks {
             planner.group(holders, [], format!("they take the lock `{lock}`"));
         }
@@ -122,8 +129,11 @@ impl Planner<'_> {
                 }
             }
             if task.join == Join::Or && !is_counted {
-                let holders = self.observe(net, id, &awaited(net, id), format!("the OR-join `{name}` waits on them"));
-                self.wake(holders.into_iter().filter(|holder| *holder != task.state), task.state);
+                let awaited = awaited(net, id);
+                let holders = self.observe(net, id, &awaited, format!("the OR-join `{name}` waits on them"));
+                // A place loses its token without acting itself, when a time or a signal comes.
+                let takers = awaited.iter().flat_map(|spot| &net.spots[spot].consumers).map(|task| state(*task));
+                self.wake(holders.into_iter().chain(takers).filter(|holder| *holder != task.state), task.state);
             }
             if let Some(milestone) = task.during {
                 let spots =
@@ -207,7 +217,7 @@ fn counted_blocks(net: &Net) -> Vec<&Block> {
     }
 }
 
-/// Whether only the wrapper's node can coordinate a state: it hears signals and commands, or has rules.
+/// Whether only the wrapper's node can coordinate a state: it hears signals and commands, has rules, or reads the ledger.
 pub(super) fn needing_wrapper(analysis: &Analysis, needs: &Needs) -> BTreeSet<StateId> {
     let definition = &analysis.definition;
     let mut found = BTreeSet::from([ROOT]);
@@ -216,7 +226,7 @@ pub(super) fn needing_wrapper(analysis: &Analysis, needs: &Needs) -> BTreeSet<St
             || matches!(state.trigger, Some(Trigger::Signal { .. }))
             || state.rules.iter().any(|rule| matches!(rule.event, Event::Signal(_)))
             || state.each.as_ref().is_some_and(|each| each.bounds.growth != Growth::Fixed);
-        found.extend((listens || state.has_rules()).then_some(id));
+        found.extend((listens || state.has_rules() || matches!(state.kind, Kind::Rewind { .. })).then_some(id));
         // So that a state that has been aborted can never take a signal.
         found.extend(definition.ancestors(id).filter(|outer| listens && needs.owned.contains(outer)));
     }

@@ -3,11 +3,18 @@
 use super::routes::Builder;
 use crate::definition::{self, Kind, StateId, Target};
 use crate::net::{Net, TaskId};
-use crate::tables::{Action, Coordinator, CoordinatorId, Each, Entry, Join, Owner, QueueId, Rule, Work};
+use crate::tables::{
+    Coordinator, CoordinatorId, Each, Entry, Join, Owner, QueueId, Selection, StepId, Translation, Undo, Work,
+};
 use std::collections::BTreeSet;
 
 fn ids(states: impl IntoIterator<Item = StateId>) -> Vec<CoordinatorId> {
     states.into_iter().map(|state| state as CoordinatorId).collect()
+}
+
+pub(super) fn undo_of(state: &definition::State) -> Option<Undo> {
+    let definition::Undo { call, store } = state.undo.clone()?;
+    Some(Undo { provider: call.node, service: call.service, request: call.request, store })
 }
 
 impl Builder<'_> {
@@ -16,6 +23,7 @@ impl Builder<'_> {
         let mut coordinator = Coordinator {
             state: state.name.text.clone(),
             entry: self.entry(id),
+            requires: state.requires.clone(),
             work: self.work(id),
             keep: BTreeSet::new(),
             route: self.leave(id),
@@ -83,7 +91,13 @@ impl Builder<'_> {
                 .next
                 .iter()
                 .filter_map(|next| if let Target::State(id) = next.to { Some(id) } else { None }))),
-            Kind::Call(call) => Work::Call { provider: call.node, service: call.service, request: call.request },
+            Kind::Call(call) => {
+                Work::Call { provider: call.node, service: call.service, request: call.request, undo: undo_of(state) }
+            }
+            Kind::Rewind { checkpoint, states } => Work::Rewind {
+                checkpoint: self.definition.states[checkpoint].name.text.clone(),
+                states: self.definition.names_within(&states),
+            },
             Kind::Wait(pause) => Work::Wait(pause),
             Kind::Receive { signal, buffered } => Work::Receive { signal, buffered },
             Kind::Set(assignments) => Work::Set(assignments),
@@ -100,19 +114,36 @@ impl Builder<'_> {
         });
         Owner {
             body: self.body(id),
-            rules: state.rules.iter().map(|rule| self.rule(id, rule)).collect(),
+            shape: state.shape,
+            spare_store: state.spare_store.clone(),
+            rules: state.rules.iter().map(|rule| rule.translate(&mut RulesOf { builder: self, owner: id })).collect(),
             timeout: state.timeout,
             leaves_traces: state.regions().iter().any(|region| self.analysis.net(region).verdict.leaves_traces),
             each,
         }
     }
+}
 
-    fn rule(&mut self, owner: StateId, rule: &definition::Rule) -> Rule {
-        let action = |action: &definition::Action| match action {
-            definition::Action::Goto(target) => Action::Goto(self.follow(owner, *target)),
-            definition::Action::Set(assignments) => Action::Set(assignments.clone()),
-            definition::Action::Run(inline) => Action::Run(self.enter(*inline, *inline as QueueId)),
-        };
-        Rule { event: rule.event.clone(), when: rule.when.clone(), actions: rule.actions.iter().map(action).collect() }
+/// Puts an owner's rules in terms of routes.
+struct RulesOf<'b, 'a> {
+    builder: &'b mut Builder<'a>,
+    owner: StateId,
+}
+
+impl Translation<Target, StateId, StateId> for RulesOf<'_, '_> {
+    type Way = StepId;
+    type Inline = StepId;
+    type Named = Selection;
+
+    fn way(&mut self, way: Target) -> StepId {
+        self.builder.follow(self.owner, way)
+    }
+
+    fn inline(&mut self, inline: StateId) -> StepId {
+        self.builder.enter(inline, inline as QueueId)
+    }
+
+    fn named(&mut self, state: &StateId) -> Selection {
+        super::deeds::selection(self.builder.analysis, self.owner, *state)
     }
 }

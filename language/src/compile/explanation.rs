@@ -6,8 +6,8 @@ use super::arbiters::Group;
 use super::liveness::Liveness;
 use super::routes::Leaf;
 use crate::data::Expression;
-use crate::definition::{ROOT, StateId};
-use crate::tables::{Action, CoordinatorId, Join, QueueId, SplitMode, Step, StepId, Trigger, Work};
+use crate::definition::{Action, ROOT, StateId};
+use crate::tables::{CoordinatorId, Join, QueueId, SplitMode, Step, StepId, Trigger, Work};
 use serde::Serialize;
 use std::collections::{BTreeMap, BTreeSet};
 use std::fmt;
@@ -30,6 +30,8 @@ pub struct CoordinatorTables {
     pub postprocessing: Vec<Postprocessing>,
     /// What else its completion does, such as `cancel(x)`.
     pub actions: Vec<String>,
+    /// Its conditions, its undo and its rules.
+    pub recovery: Vec<String>,
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize)]
@@ -111,10 +113,8 @@ impl Explainer<'_> {
                 (Some("done".into()), Vec::new(), coordinator.route),
             ];
             for rule in &owner.rules {
-                for action in &rule.actions {
-                    if let Action::Goto(step) | Action::Run(step) = action {
-                        routes.push((Some(rule.event.to_string()), rule.when.iter().map(holds).collect(), *step));
-                    }
+                for step in rule.inlines().chain(rule.escapes()) {
+                    routes.push((Some(rule.event.to_string()), rule.when.iter().map(holds).collect(), step));
                 }
             }
         }
@@ -151,7 +151,31 @@ impl Explainer<'_> {
         let actions =
             effects.iter().flat_map(|(verb, targets)| targets.iter().map(move |target| (verb, *target as StateId)));
         let actions = actions.map(|(verb, target)| format!("{verb}({})", self.name(target))).collect();
-        CoordinatorTables { state, node, kind, service, preconditions: Vec::new(), postprocessing, actions }
+        let recovery = self.recovery(id);
+        CoordinatorTables { state, node, kind, service, preconditions: Vec::new(), postprocessing, actions, recovery }
+    }
+
+    fn recovery(&self, id: StateId) -> Vec<String> {
+        let states = &self.network.definition.states;
+        let state = &states[id];
+        let conditions = [("requires", &state.requires), ("ensures", &state.ensures)];
+        let conditions =
+            conditions.into_iter().filter_map(|(key, condition)| Some(format!("{key} {}", condition.as_ref()?)));
+        let undo = state.undo.iter().map(|undo| format!("undone by {}/{}", undo.call.node, undo.call.service));
+        let action = |action: &Action| match (action, action.named()) {
+            (Action::Retry(retry), _) => Some(format!("retry({})", retry.times)),
+            (Action::Back { checkpoint, .. }, _) => Some(format!("back({checkpoint})")),
+            (Action::Jump { unless, .. }, _) => unless.as_ref().map(|condition| format!("case [{condition}]")),
+            (_, Some(named)) => Some(format!("{}({})", action.name(), states[*named].name.text)),
+            _ => Some(action.name().into()),
+        };
+        let rules = state.rules.iter().map(|rule| {
+            let actions: Vec<String> = rule.actions.iter().filter_map(action).collect();
+            let policy = rule.policy.as_ref().map_or(String::new(), |policy| format!("  from {policy}"));
+            let condition = conjunction(&Vec::from_iter(rule.when.iter().map(holds)));
+            format!("{} [{condition}]/{}{policy}", rule.event, actions.join(", "))
+        });
+        conditions.chain(undo).chain(rules).collect()
     }
 
     fn join(&mut self, join: CoordinatorId, route: StepId) {
@@ -293,6 +317,7 @@ impl fmt::Display for Explanation {
                 writeln!(out, "  post  {event}[{}]/notify({}){carries}", row.condition, row.notify)?;
             }
             tables.actions.iter().try_for_each(|action| writeln!(out, "  post  [true]/{action}"))?;
+            tables.recovery.iter().try_for_each(|line| writeln!(out, "  rule  {line}"))?;
             writeln!(out)?;
         }
         if self.arbiters.is_empty() {

@@ -4,7 +4,7 @@ use super::Network;
 use super::routes::Leaf;
 use crate::data::{Expression, Template, builtin};
 use crate::definition::{Region, StateId, Uses};
-use crate::tables::{Action, Arm, Assignments, Join, Owner, Split, SplitMode, Step, StepId, Trigger, Work};
+use crate::tables::{Arm, Assignments, Join, Owner, Split, SplitMode, Step, StepId, Trigger, Undo, Work};
 use std::collections::BTreeSet;
 
 pub(super) type Names<'a> = BTreeSet<&'a str>;
@@ -78,16 +78,21 @@ impl<'a> Liveness<'a> {
         let mut kept = self.live[coordinator.route].clone();
         if let Work::Own(owner) = &coordinator.work {
             for rule in &owner.rules {
-                kept.extend(reads(&rule.when));
-                for action in &rule.actions {
-                    match action {
-                        Action::Set(assignments) => kept.extend(before(assignments, Names::new())),
-                        Action::Goto(step) | Action::Run(step) => kept.extend(&self.live[*step]),
-                    }
-                }
+                rule.each_expression(&mut |expression| kept.extend(expression.reads().iter().map(String::as_str)));
+                rule.escapes().chain(rule.inlines()).for_each(|step| kept.extend(&self.live[step]));
+                kept.extend(rule.substitutes().map(|_| builtin::RESULT));
+            }
+            if owner.may_retry() {
+                kept.extend(self.for_attempt(owner).chain(reads(&coordinator.requires)));
             }
         }
         kept
+    }
+
+    /// What an owner needs to start its body.
+    fn for_attempt(&self, owner: &'a Owner) -> impl Iterator<Item = &'a str> {
+        let templates = owner.each.iter().flat_map(|each| each.bounds.templates().chain([&each.items]));
+        self.for_elements(owner).into_iter().chain(templates.flat_map(Template::reads))
     }
 
     fn at_leaf(&self, leaf: Leaf) -> Names<'a> {
@@ -105,7 +110,7 @@ impl<'a> Liveness<'a> {
 
     fn is_written_inside(&self, owner: StateId, name: &str) -> bool {
         let state = &self.network.definition.states[owner];
-        let inline = state.rules.iter().flat_map(|rule| rule.inline_states());
+        let inline = state.rules.iter().flat_map(|rule| rule.inlines());
         let body = state.regions().iter().flat_map(|region| &region.states).copied().filter(|_| state.each.is_none());
         inline.chain(body).any(|inner| self.uses[inner].writes.contains(name))
     }
@@ -114,21 +119,16 @@ impl<'a> Liveness<'a> {
         let coordinator = &self.network.routes.coordinators[&id];
         let mut live = self.kept(id);
         match &coordinator.work {
-            Work::Nothing | Work::Place(_) | Work::Receive { .. } => {}
-            Work::Call { request: template, .. } | Work::Fail(template) => live.extend(template.reads()),
+            Work::Nothing | Work::Place(_) | Work::Receive { .. } | Work::Rewind { .. } => {}
+            Work::Call { request, undo, .. } => {
+                live.extend(request.reads().into_iter().chain(undo.iter().flat_map(Undo::reads)))
+            }
+            Work::Fail(template) => live.extend(template.reads()),
             Work::Wait(pause) => live.extend(pause.template().reads()),
             Work::Set(assignments) => live = before(assignments, live),
-            Work::Own(owner) => {
-                live.extend(self.for_elements(owner));
-                live.extend(
-                    owner
-                        .each
-                        .iter()
-                        .flat_map(|each| each.bounds.templates().chain([&each.items]))
-                        .flat_map(Template::reads),
-                );
-            }
+            Work::Own(owner) => live.extend(self.for_attempt(owner)),
         }
+        live.extend(reads(&coordinator.requires));
         if let Some(Trigger::Time(pause)) = &coordinator.entry.trigger {
             live.extend(pause.template().reads());
         }
@@ -175,13 +175,15 @@ impl<'a> Liveness<'a> {
             Step::Notify(leaf) => self.at_leaf(*leaf),
             Step::Finish(output) => output.reads(),
             Step::Fork { branches, .. } => branches.iter().filter_map(|branch| after(*branch)).flatten().collect(),
-            Step::Split(Split { result, store, arms, mode, .. }) => {
+            Step::Split(Split { result, store, arms, mode, undo, ensures, is_checkpoint, .. }) => {
                 let mut live = Names::new();
                 for Arm { when, set, then, .. } in arms {
                     // Where several transitions are taken, all their assignments are made before any thread starts.
                     let after = after(*then).or((*mode != SplitMode::Xor).then(Names::new));
                     live.extend(reads(when).chain(after.into_iter().flat_map(|live| before(set, live))));
                 }
+                live.extend(reads(ensures).chain(undo.iter().flat_map(Undo::reads)));
+                live.extend((undo.is_some() || *is_checkpoint).then_some(builtin::RESULT));
                 if let Some(variable) = store {
                     live.remove(variable.as_str());
                     live.insert(builtin::RESULT);

@@ -6,6 +6,7 @@
 
 mod arbiters;
 mod coordinators;
+mod deeds;
 mod explanation;
 mod liveness;
 mod placement;
@@ -16,9 +17,10 @@ pub use explanation::Explanation;
 
 use crate::Checked;
 use crate::analysis::Analysis;
-use crate::definition::Definition;
+use crate::definition::{Call, Definition};
 use crate::tables::Plan;
 use arbiters::Needs;
+use deeds::Deeds;
 use placement::Placement;
 use routes::Routes;
 use sha2::{Digest, Sha256};
@@ -37,28 +39,32 @@ pub struct Compiled {
 struct Network<'a> {
     analysis: &'a Analysis,
     definition: &'a Definition,
+    deeds: Deeds,
     routes: Routes,
     placement: Placement,
 }
 
 impl<'a> Network<'a> {
-    fn new(checked: &'a Checked, wrapper_node: &str) -> Self {
+    fn new(checked: &'a Checked, wrapper_node: &str, is_composite: &dyn Fn(&Call) -> bool) -> Self {
         let analysis = &*checked.analysis;
-        let needs = Needs::new(analysis);
+        let deeds = Deeds::new(&analysis.definition, is_composite);
+        let needs = Needs::new(analysis, &deeds);
         let routes = Routes::new(analysis, &needs);
         let placement = Placement::new(analysis, &needs, &routes, wrapper_node);
-        Self { analysis, definition: &analysis.definition, routes, placement }
+        Self { analysis, definition: &analysis.definition, deeds, routes, placement }
     }
 }
 
-pub fn compile(checked: &Checked, wrapper_node: &str, version: u32) -> Compiled {
-    let mut plans = plans::cut(&Network::new(checked, wrapper_node), wrapper_node, version);
+/// A call of a composite service can be undone even with no `undo`, so `is_composite` must say which those are.
+pub fn compile(checked: &Checked, wrapper_node: &str, version: u32, is_composite: &dyn Fn(&Call) -> bool) -> Compiled {
+    let mut plans = plans::cut(&Network::new(checked, wrapper_node, is_composite), wrapper_node, version);
     let digest = plans.values().fold(Sha256::new(), |digest, plan| digest.chain_update(plan.encode())).finalize();
     let deployment: String = digest[..12].iter().map(|byte| format!("{byte:02x}")).collect();
     plans.values_mut().for_each(|plan| plan.deployment.clone_from(&deployment));
     Compiled { deployment, plans }
 }
 
+/// Takes every service for an elementary one.
 pub fn explain(checked: &Checked, wrapper_node: &str) -> Explanation {
-    Explanation::new(&Network::new(checked, wrapper_node))
+    Explanation::new(&Network::new(checked, wrapper_node, &|_| false))
 }

@@ -1,10 +1,11 @@
 //! Cuts the network into one plan per node, each holding only what that node runs.
 
 use super::Network;
+use super::coordinators::undo_of;
 use super::liveness::Liveness;
 use super::routes::Leaf;
 use crate::definition::{Kind, ROOT, StateId};
-use crate::tables::{CoordinatorId, Front, Plan, Port, Recipient, SplitMode, Step, StepId, Trigger, Work};
+use crate::tables::{Action, CoordinatorId, Front, Plan, Port, Recipient, SplitMode, Step, StepId, Trigger, Work};
 use std::collections::{BTreeMap, BTreeSet};
 
 impl Network<'_> {
@@ -58,8 +59,11 @@ impl Network<'_> {
 pub(super) fn cut(network: &Network, wrapper_node: &str, version: u32) -> BTreeMap<String, Plan> {
     let liveness = Liveness::new(network);
     let links = network.links();
-    let nodes: BTreeSet<&str> = links[&ROOT].iter().flat_map(|(from, to)| [*from, *to]).chain([wrapper_node]).collect();
+    let mut nodes: BTreeSet<&str> =
+        links[&ROOT].iter().flat_map(|(from, to)| [*from, *to]).chain([wrapper_node]).collect();
     let definition = &network.definition;
+    // A node may take part only by undoing.
+    nodes.extend(definition.calls().map(|call| call.node.as_str()));
     let mut plans = BTreeMap::new();
     for &node in &nodes {
         let plan = Plan {
@@ -68,6 +72,11 @@ pub(super) fn cut(network: &Network, wrapper_node: &str, version: u32) -> BTreeM
             node: node.into(),
             wrapper_node: wrapper_node.into(),
             services: definition.calls().filter(|call| call.node == node).map(|call| call.service.clone()).collect(),
+            undos: (definition.states.iter().zip(0..))
+                .filter(|(state, _)| state.call().is_some_and(|call| call.node == node))
+                .filter_map(|(state, id)| Some((id, undo_of(state)?)))
+                .collect(),
+            has_ledger: !network.deeds.is_empty(),
             front: (node == wrapper_node).then(|| front(network, &nodes)),
             ..Plan::default()
         };
@@ -123,6 +132,13 @@ impl Cutter<'_> {
                 let seed = self.liveness.seed(id, owner);
                 owner.each.iter_mut().for_each(|each| each.seed.clone_from(&seed));
             }
+            if let Work::Own(owner) = &mut coordinator.work {
+                for action in owner.rules.iter_mut().flat_map(|rule| &mut rule.actions) {
+                    if let Action::Undo(Some(state)) | Action::Redo { state, .. } = action {
+                        network.place_selection(state);
+                    }
+                }
+            }
             // States that can never run have no coordinator.
             for named in
                 [&mut coordinator.wakes, &mut coordinator.cancels, &mut coordinator.completes, &mut coordinator.closes]
@@ -157,6 +173,7 @@ impl Cutter<'_> {
         let sweep = members.iter().flat_map(|member| [(owner_node, *member), (*member, owner_node)]);
         let scope = self.plan.scopes.entry(owner as CoordinatorId).or_default();
         scope.owner_node = owner_node.into();
+        scope.keepers = self.network.keepers(|id| self.network.definition.ancestors(id).any(|outer| outer == owner));
         for (from, to) in links.iter().copied().chain(sweep).filter(|(from, to)| from != to) {
             scope.tells.extend((from == node).then(|| to.to_owned()));
             scope.hears.extend((to == node).then(|| from.to_owned()));

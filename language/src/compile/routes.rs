@@ -2,6 +2,7 @@
 //! decide becomes part of the routes that pass through them, so they cost no notification.
 
 use super::arbiters::Needs;
+use super::coordinators::undo_of;
 use crate::analysis::Analysis;
 use crate::definition::{self, Definition, Kind, ROOT, StateId, Target};
 use crate::net::possible_transitions;
@@ -242,9 +243,13 @@ impl Builder<'_> {
             };
             let opens = this.needs.counted.get(&id).map(|join| counted_join(*join));
             this.add(Step::Split(Split {
+                id: id as CoordinatorId,
                 state: state.name.text.clone(),
                 result,
                 store: state.store.clone(),
+                undo: undo_of(state).filter(|_| state.call().is_none()),
+                ensures: state.ensures.clone(),
+                is_checkpoint: state.is_checkpoint,
                 mode: state.split,
                 arms,
                 opens,

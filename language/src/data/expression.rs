@@ -191,6 +191,24 @@ impl<'a> Evaluator<'a> {
         Ok(json.into())
     }
 
+    /// Never fails: each part that cannot be evaluated is null.
+    pub fn render_or_null(&mut self, template: &Template) -> Bytes {
+        let parts: Vec<Vec<u8>> = match template {
+            Template::List(items) => items.iter().map(|item| self.render_or_null(item).into()).collect(),
+            Template::Map(entries) => {
+                let name = |key: &str| serde_json::Value::from(key).to_string();
+                entries
+                    .iter()
+                    .map(|(key, value)| [name(key).as_bytes(), b":", &self.render_or_null(value)].concat())
+                    .collect()
+            }
+            _ => return self.render(template).unwrap_or(NULL),
+        };
+        let (open, close) = if matches!(template, Template::List(_)) { (b"[", b"]") } else { (b"{", b"}") };
+        let json = [open, &parts.join(&b',')[..], close].concat();
+        if within_limits(&json).is_ok() { json.into() } else { NULL }
+    }
+
     /// A variable on its own is copied as text, which keeps the order of its keys.
     fn whole_variable(&self, expression: &Expression) -> Option<Bytes> {
         let Expr::Ident(name) = &expression.0.tree.expr else { return None };

@@ -1,10 +1,13 @@
 //! A definition as a tree of states, with names resolved.
 
+mod copy;
 mod read;
+mod read_actions;
 mod read_flow;
 mod read_repetition;
 mod read_rules;
 mod read_state;
+mod resolve;
 mod uses;
 
 pub use read::keys;
@@ -13,7 +16,8 @@ pub(crate) use uses::Uses;
 
 use crate::data::{Expression, InputSchema, Template};
 use crate::source::{Named, Span};
-use crate::tables::{Assignments, Bounds, Event, Pause, SplitMode, Trigger};
+use crate::tables::{self, Assignments, Bounds, Pause, Shape, SplitMode, Trigger};
+use std::collections::BTreeSet;
 
 /// An index into [`Definition::states`].
 pub type StateId = usize;
@@ -45,6 +49,11 @@ pub struct State {
     pub next: Vec<Transition>,
     pub rules: Vec<Rule>,
     pub timeout: Option<u64>,
+    pub requires: Option<Expression>,
+    pub ensures: Option<Expression>,
+    pub undo: Option<Undo>,
+    /// A `back` or a `redo` needs to know that it has completed.
+    pub is_checkpoint: bool,
     pub split: SplitMode,
     pub join: Join,
     /// The siblings that its completion aborts, forces to complete, and closes to new elements.
@@ -61,6 +70,10 @@ pub struct State {
     pub repeat_until: Option<Expression>,
     /// What it waits for before it takes a token from a place. Never as written: lowering moves it here.
     pub trigger: Option<Trigger>,
+    /// Set by lowering.
+    pub shape: Shape,
+    /// For a loop, whose rounds have taken over `as`: that variable, for a result that no round gives.
+    pub spare_store: Option<String>,
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -89,7 +102,7 @@ pub struct Each {
 pub enum Kind {
     #[default]
     Empty,
-    /// Like `Empty`, but hands on the result that it is given. Only lowering makes these.
+    /// Like `Empty`, but hands on the result that it is given. Nobody writes these.
     Pass,
     Place,
     Call(Call),
@@ -106,6 +119,11 @@ pub enum Kind {
     Set(Assignments),
     /// Renders to `{type, message, data}`.
     Fail(Template),
+    /// Undoes what these siblings have done since the checkpoint. A `back` leaves through one.
+    Rewind {
+        checkpoint: StateId,
+        states: Vec<StateId>,
+    },
 }
 
 #[derive(Clone, Debug)]
@@ -114,6 +132,13 @@ pub struct Call {
     pub service: String,
     pub request: Template,
     pub span: Span,
+}
+
+#[derive(Clone, Debug)]
+pub struct Undo {
+    pub call: Call,
+    /// The variable that is about to get the result, and reads as it.
+    pub store: Option<String>,
 }
 
 #[derive(Clone, Debug, Default)]
@@ -144,34 +169,12 @@ pub enum Target {
     Unknown,
 }
 
-#[derive(Clone, Debug)]
-pub struct Rule {
-    pub event: Event,
-    pub when: Option<Expression>,
-    pub actions: Vec<Action>,
-}
-
-#[derive(Clone, Debug)]
-pub enum Action {
-    Goto(Target),
-    Set(Assignments),
-    Run(StateId),
-}
+pub type Rule = tables::Rule<Target, StateId, StateId>;
+pub type Action = tables::Action<Target, StateId, StateId>;
 
 impl Transition {
     pub fn to(to: Target, span: Span) -> Self {
         Self { to, when: None, set: Assignments::new(), otherwise: false, threads: 1, span }
-    }
-}
-
-impl Rule {
-    pub fn inline_states(&self) -> impl Iterator<Item = StateId> {
-        self.actions.iter().filter_map(|action| if let Action::Run(inline) = action { Some(*inline) } else { None })
-    }
-
-    /// Whether it ends the state.
-    pub fn settles(&self) -> bool {
-        self.actions.iter().any(|action| matches!(action, Action::Goto(_)))
     }
 }
 
@@ -202,19 +205,31 @@ impl State {
 
     /// Where its rules can leave to.
     pub fn escapes(&self) -> impl Iterator<Item = Target> {
-        self.rules.iter().flat_map(|rule| &rule.actions).filter_map(|action| match action {
-            Action::Goto(target) => Some(*target),
-            _ => None,
-        })
+        self.rules.iter().flat_map(Rule::escapes)
+    }
+
+    pub fn actions(&self) -> impl Iterator<Item = &Action> {
+        self.rules.iter().flat_map(|rule| &rule.actions)
+    }
+
+    pub fn call(&self) -> Option<&Call> {
+        if let Kind::Call(call) = &self.kind { Some(call) } else { None }
     }
 }
 
 impl Definition {
+    /// Undos are among them.
     pub fn calls(&self) -> impl Iterator<Item = &Call> {
-        self.states.iter().filter_map(|state| match &state.kind {
-            Kind::Call(call) => Some(call),
-            _ => None,
-        })
+        self.states.iter().flat_map(|state| state.call().into_iter().chain(state.undo.iter().map(|undo| &undo.call)))
+    }
+
+    /// A state and all that are inside it or run by their rules.
+    pub fn family(&self, state: StateId) -> Vec<StateId> {
+        family(&self.states, state)
+    }
+
+    pub fn names_within(&self, states: &[StateId]) -> BTreeSet<String> {
+        states.iter().flat_map(|state| self.family(*state)).map(|id| self.states[id].name.text.clone()).collect()
     }
 
     /// The scopes around a state, innermost first.
@@ -227,4 +242,14 @@ impl Definition {
         let in_body = [state].into_iter().chain(self.ancestors(state)).filter(|inner| !self.states[*inner].inline);
         in_body.filter_map(|inner| self.states[inner].parent).filter(|outer| self.states[*outer].each.is_some())
     }
+}
+
+fn family(states: &[State], state: StateId) -> Vec<StateId> {
+    let (mut found, mut next) = (vec![state], 0);
+    while let Some(state) = found.get(next).map(|id| &states[*id]) {
+        let listed = state.regions().iter().flat_map(|region| &region.states).copied();
+        found.extend(listed.chain(state.rules.iter().flat_map(Rule::inlines)));
+        next += 1;
+    }
+    found
 }

@@ -1,5 +1,6 @@
 //! Reads the top level of a definition, and keeps track of its variables.
 
+use super::resolve::Reference;
 use super::{Definition, Kind, ROOT, State, StateId, Target, Transition};
 use crate::data::{Expression, InputSchema, Template, builtin};
 use crate::source::{Diagnostic, Diagnostics, Entry, Fields, Named, Node, Reader, Source, Span, Value};
@@ -41,19 +42,24 @@ pub mod keys {
         "until",
         "on",
         "timeout",
+        "requires",
+        "ensures",
+        "undo",
         "description",
     ];
     pub const EACH: &[&str] = &["in", "as", "concurrency", "min", "max", "threshold", "rest", "dynamic"];
     pub const JOIN: &[&str] = &["first", "rest", "threads"];
     pub const TRANSITION: &[&str] = &["to", "when", "set", "otherwise", "threads"];
-    pub const RULE: &[&str] = &["signal", "after", "fault", "when", "to", "do", "description"];
-    pub const ACTION: &[&str] = &["goto", "set", "run"];
+    pub const RULE: &[&str] = &["signal", "after", "fault", "when", "ensures", "to", "do", "description"];
+    pub const ACTION: &[&str] = &[
+        "retry", "instead", "race", "skip", "goto", "back", "raise", "rollback", "cancel", "freeze", "undo", "redo",
+        "run", "set", "alert", "switch",
+    ];
+    pub const RETRY: &[&str] = &["times", "delay", "backoff", "max_delay"];
+    pub const UNDO: &[&str] = &["call", "with"];
 
     /// Words of the language that this version refuses by name, rather than as misspellings.
-    pub(in crate::definition) const UNSUPPORTED: &[&str] = &[
-        "human", "requires", "ensures", "undo", "retry", "instead", "skip", "back", "raise", "rollback", "cancel",
-        "freeze", "redo",
-    ];
+    pub(in crate::definition) const UNSUPPORTED: &[&str] = &["human"];
 }
 
 const CEL_KEYWORDS: [&str; 21] = [
@@ -90,6 +96,10 @@ pub(super) struct DefinitionReader<'a> {
     pub strays: Vec<(Named, StateId, Range<StateId>)>,
     /// The states of the region being read.
     pub siblings: Range<StateId>,
+    /// What actions name that can be resolved only once every state is known.
+    pub references: Vec<Reference>,
+    /// States that actions have added, each with the one whose region it belongs in.
+    pub added: Vec<(StateId, StateId)>,
     reads: Vec<Named>,
     writes: BTreeSet<String>,
 }
@@ -102,10 +112,13 @@ pub(crate) fn read(source: &Source, tree: &Node, diagnostics: &mut Diagnostics) 
         reach: Vec::new(),
         strays: Vec::new(),
         siblings: 0..0,
+        references: Vec::new(),
+        added: Vec::new(),
         reads: Vec::new(),
         writes: BTreeSet::new(),
     };
     let definition = reader.top(tree);
+    reader.resolve_references();
     reader.report_strays();
     reader.report_unwritten();
     definition.map(|definition| Definition { states: reader.states, ..definition })
@@ -233,7 +246,7 @@ impl DefinitionReader<'_> {
             let place = match read.text.as_str() {
                 builtin::INPUT | builtin::INSTANCE => continue,
                 name if self.reach.contains(&name) => continue,
-                builtin::RESULT => "in a state's `next`; keep it for later with `as`",
+                builtin::RESULT => "in a state's `next`, `ensures` and `undo`; keep it for later with `as`",
                 builtin::SIGNAL => "in a rule for a signal; a `receive` state keeps its payload with `as`",
                 builtin::FAULT => "in a rule for a fault",
                 builtin::INDEX => "inside a state with `each`",

@@ -114,7 +114,7 @@ impl DefinitionReader<'_> {
         names.map(one_or_many).unwrap_or_default().iter().filter_map(|name| self.sibling(name, from)).collect()
     }
 
-    fn sibling(&mut self, node: &Node, from: StateId) -> Option<StateId> {
+    pub fn sibling(&mut self, node: &Node, from: StateId) -> Option<StateId> {
         match self.target(node, from) {
             Target::State(sibling) => return Some(sibling),
             Target::Unknown => {}

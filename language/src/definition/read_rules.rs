@@ -4,11 +4,21 @@ use super::read::{DefinitionReader, keys};
 use super::read_flow::one_or_many;
 use super::{Action, Rule, StateId};
 use crate::data::builtin;
-use crate::source::{Diagnostic, Fields, Named, Node, Value, closest};
+use crate::source::{Diagnostic, Fields, Node, Span, Value, closest};
 use crate::tables::Event;
 
-const BUILT_IN_FAULTS: [&str; 8] =
-    ["bounds", "timeout", "unavailable", "bad_reply", "too_large", "expression", "no_transition", "deadlock"];
+const BUILT_IN_FAULTS: [&str; 10] = [
+    "bounds",
+    "timeout",
+    "precondition",
+    "postcondition",
+    "unavailable",
+    "bad_reply",
+    "too_large",
+    "expression",
+    "no_transition",
+    "deadlock",
+];
 const EVENTS: [&str; 3] = ["signal", "after", "fault"];
 
 impl DefinitionReader<'_> {
@@ -30,13 +40,63 @@ impl DefinitionReader<'_> {
         }
         let event = trigger.and_then(|(key, node)| self.event(key, node));
         let name = [builtin::SIGNAL, builtin::FAULT].into_iter().find(|name| fields.get(name).is_some());
-        let (when, actions) = self.with_reach(name, |this| {
-            (fields.get("when").map(|when| this.condition(when)), this.actions(fields, owner))
-        });
-        Some(Rule { event: event?, when, actions: actions? })
+        // A faulty event still lets the rest be checked.
+        let known = event.is_some();
+        let rule =
+            self.with_reach(name, |this| this.reaction(event.unwrap_or(Event::Fault(Vec::new())), fields, owner));
+        rule.filter(|_| known)
     }
 
-    fn event(&mut self, key: &str, node: &Node) -> Option<Event> {
+    /// All of a rule but its event.
+    pub fn reaction(&mut self, event: Event, fields: Fields, owner: StateId) -> Option<Rule> {
+        let when = fields.get("when").map(|when| self.condition(when));
+        let ensures = fields.get("ensures").map(|it| self.with_reach(Some(builtin::RESULT), |this| this.condition(it)));
+        let (actions, spans): (Vec<Action>, Vec<Span>) = self.actions(fields, owner)?.into_iter().unzip();
+        let rule = Rule { event, when, ensures, actions, policy: None };
+        self.check_order(&rule, &spans);
+        let can_complete = rule.actions.iter().any(|action| matches!(action, Action::Retry(_) | Action::Instead(_)));
+        if let Some(entry) = fields.entry("ensures").filter(|_| !can_complete) {
+            let hint = "on a rule it tests the result of `retry`, `instead` or `race`; for the state's own, put it on the state";
+            self.reader.error("`ensures` means nothing in this rule", entry.key_span, hint);
+        }
+        Some(rule)
+    }
+
+    fn check_order(&mut self, rule: &Rule, spans: &[Span]) {
+        let (reachable, actions) = (rule.reachable(), || rule.actions.iter().enumerate());
+        if let Some((late, _)) =
+            actions().find(|(at, action)| !reachable[*at] && !matches!(action, Action::Jump { .. }))
+        {
+            let settling = actions().take(late).rfind(|(_, action)| action.always_settles());
+            let problem = settling.into_iter().fold(
+                Diagnostic::error("this action can never run", spans[late]),
+                |problem, (at, action)| {
+                    problem
+                        .related(spans[at], "this one settles the event")
+                        .hint(format!("put `{}` last", action.name()))
+                },
+            );
+            self.reader.report(problem);
+        }
+        if matches!(rule.event, Event::Fault(_)) {
+            return;
+        }
+        if let Some((at, action)) = actions().find(|(_, action)| action.interrupts()).filter(|_| !rule.always_settles())
+        {
+            let message = format!("`{}` aborts the state's work, and this rule might end unsettled", action.name());
+            let hint = "end it with `skip`, `goto`, `raise`, `rollback`, `cancel` or `freeze`";
+            self.reader.error(message, spans[at], hint);
+        }
+        for (at, _) in actions().filter(|(_, action)| matches!(action, Action::Raise(None))) {
+            self.reader.error(
+                "there is no fault here to hand on",
+                spans[at],
+                "name one, as in `raise: {type: called_off}`",
+            );
+        }
+    }
+
+    pub fn event(&mut self, key: &str, node: &Node) -> Option<Event> {
         Some(match key {
             "signal" => Event::Signal(self.reader.name(node, "a signal")?.text),
             "after" => Event::After(self.reader.duration(node)?),
@@ -55,57 +115,5 @@ impl DefinitionReader<'_> {
                 Event::Fault(one_or_many(node).iter().map(text).collect::<Option<_>>()?)
             }
         })
-    }
-
-    fn actions(&mut self, fields: Fields, owner: StateId) -> Option<Vec<Action>> {
-        let hint = "`to: x` is short for `do: [{goto: x}]`, so put the `goto` last in `do`";
-        let Some((key, node)) = self.reader.one_of(fields, &["to", "do"], hint) else {
-            self.reader.error("this rule does nothing", fields.span, "add `to: state` or `do: [actions]`");
-            return None;
-        };
-        if key == "to" {
-            return Some(vec![Action::Goto(self.target(node, owner))]);
-        }
-        let nodes = one_or_many(node);
-        let actions: Vec<Option<Action>> = nodes.iter().map(|node| self.action(node, owner)).collect();
-        let settling = actions.iter().position(|action| matches!(action, Some(Action::Goto(_))));
-        if let Some([goto, late, ..]) = settling.map(|at| &nodes[at..]) {
-            self.reader.report(
-                Diagnostic::error("this action can never run", late.span)
-                    .related(goto.span, "this one settles the event")
-                    .hint("put `goto` last"),
-            );
-        }
-        actions.into_iter().collect()
-    }
-
-    fn action(&mut self, node: &Node, owner: StateId) -> Option<Action> {
-        if let Value::Text(word) = &node.value
-            && keys::UNSUPPORTED.contains(&word.as_str())
-        {
-            self.reader.unsupported(word, node.span);
-            return None;
-        }
-        let fields = self.fields(node, "an action", keys::ACTION)?;
-        if fields.is_empty() {
-            self.reader.error("this action is empty", node.span, "write `goto`, `set` or `run`");
-        }
-        let (key, node) = self.reader.one_of(fields, keys::ACTION, "make each action an item of its own in `do`")?;
-        Some(match key {
-            "goto" => Action::Goto(self.target(node, owner)),
-            "set" => Action::Set(self.assignments(node)),
-            _ => Action::Run(self.inline(node, owner)?),
-        })
-    }
-
-    fn inline(&mut self, node: &Node, owner: StateId) -> Option<StateId> {
-        let earlier = self.states[owner..].iter().filter(|state| state.inline && state.parent == Some(owner)).count();
-        let text = format!("{}.run{}", self.states[owner].name.text, earlier + 1);
-        let id = self.declare(Named { text, span: node.span }, Some(owner))?;
-        self.states[id].inline = true;
-        let outer = std::mem::replace(&mut self.siblings, 0..0);
-        self.state(id, node);
-        self.siblings = outer;
-        Some(id)
     }
 }

@@ -1,7 +1,7 @@
 //! Reads a state and its kind.
 
 use super::read::{DefinitionReader, keys};
-use super::{Call, Kind, Region, StateId};
+use super::{Call, Kind, Region, StateId, Undo};
 use crate::data::{Template, builtin, format_duration};
 use crate::source::{Fields, Named, Node, Value};
 use crate::tables::Pause;
@@ -29,17 +29,30 @@ impl DefinitionReader<'_> {
             let name = self.reader.text(node, "the name of a variable")?;
             Some(self.variable(name, node.span))
         });
+        self.states[id].requires = fields.get("requires").map(|requires| self.condition(requires));
+        self.with_reach(Some(builtin::RESULT), |this| {
+            this.states[id].ensures = fields.get("ensures").map(|ensures| this.condition(ensures));
+            this.states[id].undo =
+                fields.get("undo").and_then(|undo| this.with_reach(index, |this| this.undo(undo, id)));
+        });
         self.routing(fields, id);
         self.supervision(fields, id);
     }
 
+    fn undo(&mut self, node: &Node, id: StateId) -> Option<Undo> {
+        let fields = self.fields(node, "`undo`", keys::UNDO)?;
+        let service = self.reader.required(fields, "call", "airline/refund")?;
+        let (call, state) = (self.call(service, fields)?, &self.states[id]);
+        Some(Undo { call, store: state.store.clone().filter(|_| state.each.is_none()) })
+    }
+
     fn kind(&mut self, id: StateId, key: &str, node: &Node, fields: Fields) -> Option<Kind> {
         match key {
-            "call" => self.call(node, fields),
+            "call" => self.call(node, fields).map(Kind::Call),
             "wait" => self.pause(node).map(Kind::Wait),
             "receive" => self.receive(node),
             "set" => Some(Kind::Set(self.assignments(node))),
-            "fail" => self.fail(node),
+            "fail" => self.fault(node, "`fail`").map(Kind::Fail),
             "place" => self.reader.flag(node)?.then(|| self.place(fields)),
             _ => {
                 let name = self.states[id].name.clone();
@@ -50,7 +63,7 @@ impl DefinitionReader<'_> {
         }
     }
 
-    fn call(&mut self, node: &Node, fields: Fields) -> Option<Kind> {
+    fn call(&mut self, node: &Node, fields: Fields) -> Option<Call> {
         let request = fields.get("with").map_or(Template::Map(Vec::new()), |with| self.template(with));
         let text = self.reader.text(node, "`node/service`, such as `airline/book`")?;
         let Some((provider, service)) = text.split_once('/').filter(|_| !text.contains("://")) else {
@@ -60,7 +73,7 @@ impl DefinitionReader<'_> {
         };
         let valid = self.reader.check_name(provider, node.span, "a node")
             & self.reader.check_name(service, node.span, "a service");
-        valid.then(|| Kind::Call(Call { node: provider.into(), service: service.into(), request, span: node.span }))
+        valid.then(|| Call { node: provider.into(), service: service.into(), request, span: node.span })
     }
 
     fn place(&mut self, fields: Fields) -> Kind {
@@ -121,14 +134,15 @@ impl DefinitionReader<'_> {
         Some(Kind::Receive { signal: self.reader.name(name, "a signal")?.text, buffered })
     }
 
-    fn fail(&mut self, node: &Node) -> Option<Kind> {
+    /// A template that renders to `{type, message, data}`.
+    pub fn fault(&mut self, node: &Node, what: &str) -> Option<Template> {
         if matches!(node.value, Value::Text(_)) {
-            return Some(Kind::Fail(Template::Map(vec![("type".into(), self.template(node))])));
+            return Some(Template::Map(vec![("type".into(), self.template(node))]));
         }
-        let fields = self.fields(node, "`fail`", &["type", "message", "data"])?;
+        let fields = self.fields(node, what, &["type", "message", "data"])?;
         if let Some(kind) = self.reader.required(fields, "type", "sold_out") {
             self.reader.text(kind, "the fault's type, such as `sold_out`");
         }
-        Some(Kind::Fail(self.template(node)))
+        Some(self.template(node))
     }
 }

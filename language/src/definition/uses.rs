@@ -1,6 +1,6 @@
 //! Which variables the parts of a definition read and write.
 
-use super::{Action, Definition, Kind, Rule, StateId};
+use super::{Action, Definition, Kind, Rule, StateId, Undo};
 use crate::data::{Expression, Template, builtin};
 use crate::tables::{Assignments, Trigger};
 use std::collections::BTreeSet;
@@ -53,12 +53,19 @@ impl<'a> Uses<'a> {
 
     /// What the owner evaluates for a rule, which leaves out its inline states.
     pub fn rule(&mut self, rule: &'a Rule) {
-        self.condition(&rule.when);
+        rule.each_expression(&mut |expression| self.expression(expression));
         for action in &rule.actions {
             if let Action::Set(assignments) = action {
                 self.assignments(assignments);
             }
         }
+    }
+
+    fn undo(&mut self, undo: &'a Undo) {
+        let mut own = Self::default();
+        own.template(&undo.call.request);
+        own.reads.retain(|name| Some(*name) != undo.store.as_deref());
+        self.add(&own);
     }
 }
 
@@ -78,7 +85,12 @@ impl Definition {
             Kind::Scope { result: Some(template), .. } | Kind::Fail(template) => uses.template(template),
             Kind::Wait(pause) => uses.template(pause.template()),
             Kind::Set(assignments) => uses.assignments(assignments),
-            Kind::Empty | Kind::Pass | Kind::Place | Kind::Receive { .. } | Kind::Scope { .. } => {}
+            Kind::Empty
+            | Kind::Pass
+            | Kind::Place
+            | Kind::Receive { .. }
+            | Kind::Scope { .. }
+            | Kind::Rewind { .. } => {}
         }
         if let Some(Trigger::Time(pause)) = &state.trigger {
             uses.template(pause.template());
@@ -86,6 +98,9 @@ impl Definition {
         if let Some(each) = &state.each {
             each.bounds.templates().chain([&each.items]).for_each(|template| uses.template(template));
         }
+        state.undo.iter().for_each(|undo| uses.undo(undo));
+        uses.condition(&state.requires);
+        uses.condition(&state.ensures);
         uses.condition(&state.repeat_while);
         uses.condition(&state.repeat_until);
         uses.writes.extend(state.store.as_deref());

@@ -4,6 +4,8 @@
 //! It is nondeterministic. [`Machine::moves`] lists what may happen next, and whoever drives it chooses:
 //! a person in `selfserv play`, or a search for the run that explains what a mesh did.
 
+mod actions;
+mod ledger;
 mod or_join;
 mod rules;
 mod store;
@@ -13,6 +15,7 @@ mod visits;
 use crate::data::builtin;
 use crate::definition::{Definition, Kind, ROOT, State, StateId, Target};
 use crate::tables::Event;
+pub use actions::Decision;
 use bytes::Bytes;
 use std::cell::RefCell;
 use std::collections::{BTreeMap, BTreeSet};
@@ -66,6 +69,8 @@ pub enum Move {
     Handle { from: Path, fault: Fault },
     /// A completed state takes its transitions.
     Leave(Path),
+    /// A rule goes on after a pause, or after some undoing.
+    Resume(Path),
     /// An `after` rule's time comes, or with none, the `timeout`.
     Timer { visit: Path, rule: Option<usize> },
 }
@@ -81,6 +86,10 @@ pub struct Machine<'d> {
     pub now: Configuration,
     /// The `set`s, `receive`s and rules that have run, for the driver to drain.
     pub log: Vec<(StateId, &'static str)>,
+    /// What the driver calls the next piece of work that is opened. It goes up by itself.
+    pub tag: usize,
+    /// The work that has been undone, latest first within each undoing, for the driver to drain.
+    pub undone: Vec<(StateId, usize)>,
 }
 
 /// All that the future depends on.
@@ -97,6 +106,7 @@ pub struct Configuration {
     faults: BTreeSet<(Path, Fault)>,
     signals: Vec<(String, Bytes)>,
     store: store::Store,
+    ledger: ledger::Ledger,
     pub outcome: Option<Outcome>,
 }
 
@@ -106,6 +116,10 @@ struct Visit {
     timers_fired: BTreeSet<usize>,
     rounds: usize,
     elements: Option<visits::Elements>,
+    /// By rule and action.
+    retries: BTreeMap<(usize, usize), u32>,
+    /// The rule whose `retry` this attempt is.
+    retrying: Option<rules::Reaction>,
 }
 
 #[derive(Clone, Debug, Default, PartialEq, Hash)]
@@ -114,6 +128,10 @@ enum Stage {
     Entered,
     Running,
     Completed(Bytes),
+    /// Its rules are in force, while one of them waits to retry or runs a substitute.
+    Recovering,
+    /// A substitute has given this result.
+    Replaced(Bytes),
     /// Its work has been aborted, and a rule is deciding what follows.
     Interrupted,
     /// It stays, so that nothing starts in its place before its scope is aborted.
@@ -155,7 +173,8 @@ impl<'d> Machine<'d> {
     pub fn new(definition: &'d Definition, instance: &'d str, input: Bytes, by_hand: bool) -> Self {
         let sources = tokens::sources_in(&definition.states).into();
         let (outlooks, now) = Default::default();
-        let mut machine = Self { definition, instance, by_hand, sources, outlooks, now, log: Vec::new() };
+        let mut machine =
+            Self { definition, instance, by_hand, sources, outlooks, now, log: Vec::new(), tag: 0, undone: Vec::new() };
         let top = vec![Part::State(ROOT)];
         machine.write(&[], builtin::INPUT, input);
         match machine.assign(&top, &[], None, &definition.vars) {
@@ -186,10 +205,18 @@ impl<'d> Machine<'d> {
         let mut moves: Vec<Move> =
             now.faults.iter().map(|(from, fault)| Move::Handle { from: from.clone(), fault: fault.clone() }).collect();
         moves.extend(now.exits.iter().map(|(work, region)| Move::Exit { work: work.clone(), region: *region }));
+        moves.extend(
+            now.handlers
+                .iter()
+                .filter(|(_, it)| it.wait == rules::Wait::Moment)
+                .map(|(at, _)| Move::Resume(at.clone())),
+        );
         for (path, visit) in &now.visits {
             match &visit.stage {
                 Stage::Entered => moves.push(Move::Begin(path.clone())),
-                Stage::Completed(_) if !now.handlers.keys().any(|handler| above(handler) == path) => {
+                Stage::Completed(_) | Stage::Replaced(_)
+                    if !now.handlers.keys().any(|handler| above(handler) == path) =>
+                {
                     moves.push(Move::Leave(path.clone()))
                 }
                 _ => {}
@@ -201,7 +228,11 @@ impl<'d> Machine<'d> {
             let timers = (0..state.rules.len()).filter(|rule| {
                 matches!(state.rules[*rule].event, Event::After(_)) && !visit.timers_fired.contains(rule)
             });
-            let timers = timers.map(Some).chain(state.timeout.map(|_| None)).filter(|_| visit.is_active());
+            let is_attempt = !matches!(visit.stage, Stage::Recovering | Stage::Replaced(_));
+            let timers = timers
+                .map(Some)
+                .chain(state.timeout.filter(|_| is_attempt).map(|_| None))
+                .filter(|_| visit.is_active());
             moves.extend(timers.map(|rule| Move::Timer { visit: path.clone(), rule }));
         }
         for (path, work) in &now.works {
@@ -232,6 +263,7 @@ impl<'d> Machine<'d> {
             Move::Close(work) => self.close(work),
             Move::Handle { from, fault } => self.handle(from, fault.clone()),
             Move::Leave(visit) => self.leave(visit),
+            Move::Resume(handler) => _ = self.run_rules(handler, self.now.handlers[handler].clone()),
             Move::Timer { visit, rule } => self.timer(visit, *rule),
         }
     }
@@ -261,6 +293,9 @@ impl<'d> Machine<'d> {
 impl Visit {
     /// Whether its rules are in force.
     fn is_active(&self) -> bool {
-        matches!(self.stage, Stage::Entered | Stage::Running | Stage::Completed(_))
+        matches!(
+            self.stage,
+            Stage::Entered | Stage::Running | Stage::Completed(_) | Stage::Recovering | Stage::Replaced(_)
+        )
     }
 }

@@ -1,7 +1,7 @@
 //! Signals, timers and faults, and the rules that react to them.
 
 use super::{Fault, Machine, Part, Path, Stage, Visit, above, below, state_of};
-use crate::definition::{Action, Kind, ROOT};
+use crate::definition::{Kind, ROOT, Rule};
 use crate::tables::Event;
 use bytes::Bytes;
 
@@ -16,8 +16,30 @@ pub(super) enum Happening {
 #[derive(Clone, Debug, Hash)]
 pub(super) struct Reaction {
     pub event: Happening,
-    rule: usize,
-    action: usize,
+    pub rule: usize,
+    pub action: usize,
+    pub is_begun: bool,
+    /// How many pauses the action has had.
+    pub pauses: usize,
+    pub wait: Wait,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Hash)]
+pub(super) enum Wait {
+    /// For its inline states.
+    Work,
+    Moment,
+    Person,
+}
+
+impl Reaction {
+    fn new(event: Happening) -> Self {
+        Self { event, rule: 0, action: 0, is_begun: false, pauses: 0, wait: Wait::Work }
+    }
+
+    pub fn past_action(self) -> Self {
+        Self { action: self.action + 1, pauses: 0, ..self }
+    }
 }
 
 impl Machine<'_> {
@@ -35,9 +57,10 @@ impl Machine<'_> {
         listeners.sort_by_key(|visit| std::cmp::Reverse(visit.len()));
         let mut settled: Vec<Path> = Vec::new();
         for visit in listeners {
-            let is_open = self.now.visits.get(&visit).is_some_and(Visit::is_active)
+            let is_open = self.now.outcome.is_none()
+                && self.now.visits.get(&visit).is_some_and(Visit::is_active)
                 && !settled.iter().any(|inner| inner.starts_with(&visit));
-            if is_open && self.react(&visit, Happening::Signal(name.into(), payload.clone())) {
+            if is_open && self.react(&visit, Reaction::new(Happening::Signal(name.into(), payload.clone()))) {
                 settled.push(visit);
             }
         }
@@ -70,52 +93,90 @@ impl Machine<'_> {
             return self.handle(&below(visit, Part::Work(0)), self.fault(visit, "timeout", "the time ran out"));
         };
         self.now.visits.entry(visit.clone()).and_modify(|visit| visit.timers_fired.extend([rule]));
-        self.react(visit, Happening::Timer(rule));
+        self.react(visit, Reaction::new(Happening::Timer(rule)));
     }
 
     pub(super) fn handle(&mut self, from: &Path, fault: Fault) {
         let visit = above(from).to_vec();
-        if matches!(from.last(), Some(Part::Handler(_))) || self.now.visits[&visit].stage == Stage::Lingering {
-            return self.fail(&visit, fault);
+        if matches!(from.last(), Some(Part::Handler(_))) {
+            return self.inline_failed(from, fault);
         }
+        if self.now.visits[&visit].stage == Stage::Lingering {
+            return self.hand_on(&visit, fault);
+        }
+        let retrying = self.now.visits[&visit].retrying.clone();
         self.interrupt(&visit);
         self.now.store.discard(&visit);
-        self.react(&visit, Happening::Fault(fault));
+        // A rule goes on retrying for as long as what goes wrong is its business.
+        let retrying = retrying.and_then(|retrying| {
+            let rule = &self.state(&visit).rules[retrying.rule];
+            if !matches!(rule.event, Event::Fault(_)) || (fault.kind == "postcondition" && rule.ensures.is_some()) {
+                return Some(retrying);
+            }
+            let again = Reaction { event: Happening::Fault(fault.clone()), ..retrying };
+            let applies = self.during(&visit, again.clone(), |this, handler| this.applies(handler, rule, &again));
+            (applies == Ok(true)).then_some(again)
+        });
+        self.react(&visit, retrying.unwrap_or(Reaction::new(Happening::Fault(fault))));
     }
 
     /// Stops all that runs in a visit. The visit stays, and so do the tokens that its join still expects.
     pub(super) fn interrupt(&mut self, visit: &Path) {
         let owed: Vec<_> = self.now.owed.iter().filter(|(at, _)| at == visit).cloned().collect();
+        let Visit { retries, timers_fired, .. } = self.now.visits.remove(visit).unwrap_or_default();
         self.stop(visit);
         self.now.owed.extend(owed);
-        self.now.visits.insert(visit.clone(), Visit { stage: Stage::Interrupted, ..Visit::default() });
+        self.now
+            .visits
+            .insert(visit.clone(), Visit { stage: Stage::Interrupted, retries, timers_fired, ..Visit::default() });
     }
 
+    /// A fault leaves unsettled.
     pub(super) fn fail(&mut self, visit: &Path, fault: Fault) {
         self.interrupt(visit);
+        if self.state(visit).is_scope() {
+            self.undo_within(visit);
+        }
+        self.hand_on(visit, fault);
+    }
+
+    pub(super) fn hand_on(&mut self, visit: &Path, fault: Fault) {
+        self.interrupt(visit);
         self.now.store.discard(visit);
-        self.now.visits.entry(visit.clone()).and_modify(|visit| visit.stage = Stage::Failed);
+        self.set_stage(visit, Stage::Failed);
         if state_of(visit) == ROOT {
+            self.undo_within(visit);
             self.now.outcome = Some(Err(fault));
         } else {
             self.now.faults.insert((above(visit).into(), fault));
         }
     }
 
-    /// Whether the event is settled, or sure to be.
-    fn react(&mut self, visit: &Path, event: Happening) -> bool {
+    fn free_handler(&self, visit: &Path) -> Path {
         let mut handlers = (0..).map(|number| below(visit, Part::Handler(number)));
-        let handler = handlers.find(|handler| !self.now.handlers.contains_key(handler)).unwrap_or_default();
-        self.run_rules(&handler, Reaction { event, rule: 0, action: 0 })
+        handlers.find(|handler| !self.now.handlers.contains_key(handler)).unwrap_or_default()
     }
 
-    /// The inline state of a rule has completed.
-    pub(super) fn resume_rule(&mut self, handler: &[Part]) {
-        self.now.store.keep(handler, above(above(handler)));
-        self.run_rules(&handler.to_vec(), self.now.handlers[handler].clone());
+    /// Evaluates with a rule's event in reach.
+    fn during<T>(&mut self, visit: &Path, reaction: Reaction, evaluate: impl FnOnce(&Self, &Path) -> T) -> T {
+        let handler = self.free_handler(visit);
+        self.now.handlers.insert(handler.clone(), reaction);
+        let value = evaluate(self, &handler);
+        self.now.handlers.remove(&handler);
+        value
     }
 
-    fn run_rules(&mut self, handler: &Path, reaction: Reaction) -> bool {
+    pub(super) fn test_for_rule(&mut self, visit: &Path, reaction: Reaction, result: &Bytes) -> Result<(), Fault> {
+        let ensures = &self.state(visit).rules[reaction.rule].ensures;
+        self.during(visit, reaction, |this, handler| this.test(handler, Some(result), ensures, "postcondition"))
+    }
+
+    /// Whether the event is settled, or sure to be.
+    pub(super) fn react(&mut self, visit: &Path, reaction: Reaction) -> bool {
+        self.run_rules(&self.free_handler(visit), reaction)
+    }
+
+    pub(super) fn run_rules(&mut self, handler: &Path, reaction: Reaction) -> bool {
         let visit = above(handler).to_vec();
         self.try_rules(&visit, handler, reaction).unwrap_or_else(|fault| {
             self.fail(&visit, fault);
@@ -123,46 +184,39 @@ impl Machine<'_> {
         })
     }
 
+    fn applies(&self, handler: &Path, rule: &Rule, reaction: &Reaction) -> Result<bool, Fault> {
+        let matches = match (&rule.event, &reaction.event) {
+            (Event::Signal(wanted), Happening::Signal(name, _)) => wanted == name,
+            (Event::After(_), Happening::Timer(timer)) => *timer == reaction.rule,
+            (event, Happening::Fault(fault)) => event.matches_fault(&fault.kind),
+            _ => false,
+        };
+        Ok(matches && self.holds(handler, None, &rule.when)?)
+    }
+
     fn try_rules(&mut self, visit: &Path, handler: &Path, mut reaction: Reaction) -> Result<bool, Fault> {
-        for (index, rule) in self.state(visit).rules.iter().enumerate().skip(reaction.rule) {
+        reaction.wait = Wait::Work;
+        while let Some(rule) = self.state(visit).rules.get(reaction.rule) {
             self.now.handlers.insert(handler.clone(), reaction.clone());
-            let first_action = std::mem::take(&mut reaction.action);
-            if first_action == 0 {
-                let matches = match (&rule.event, &reaction.event) {
-                    (Event::Signal(wanted), Happening::Signal(name, _)) => wanted == name,
-                    (Event::After(_), Happening::Timer(timer)) => *timer == index,
-                    (Event::Fault(wanted), Happening::Fault(fault)) => {
-                        wanted.iter().any(|kind| kind == "any" || *kind == fault.kind)
-                    }
-                    _ => false,
-                };
-                if !matches || !self.holds(handler, None, &rule.when)? {
-                    continue;
-                }
+            if !reaction.is_begun && self.applies(handler, rule, &reaction)? {
                 self.log.push((state_of(visit), "rule"));
-                if rule.settles() {
+                reaction.is_begun = true;
+                if matches!(rule.event, Event::Fault(_)) {
+                    // What the fault has left behind takes a while to undo.
+                    self.now.handlers.insert(handler.clone(), Reaction { wait: Wait::Moment, ..reaction });
+                    return Ok(true);
+                } else if rule.interrupts() {
                     self.interrupt(visit);
                 }
             }
-            for (done, action) in rule.actions.iter().enumerate().skip(first_action) {
-                self.now
-                    .handlers
-                    .insert(handler.clone(), Reaction { rule: index, action: done + 1, ..reaction.clone() });
-                match action {
-                    Action::Set(assignments) => self.assign(handler, above(visit), None, assignments)?,
-                    Action::Run(inline) => {
-                        self.now.visits.insert(below(handler, Part::State(*inline)), Visit::default());
-                        return Ok(rule.settles());
-                    }
-                    Action::Goto(target) => {
-                        self.now.handlers.remove(handler);
-                        self.now.visits.remove(visit);
-                        self.now.store.discard(visit);
-                        self.go_on(visit, &[*target]);
-                        return Ok(true);
-                    }
+            while let Some(action) = rule.actions.get(reaction.action).filter(|_| reaction.is_begun) {
+                self.now.handlers.insert(handler.clone(), reaction.clone());
+                match self.act(handler, reaction, action)? {
+                    Some(onward) => reaction = onward,
+                    None => return Ok(rule.interrupts()),
                 }
             }
+            reaction = Reaction { rule: reaction.rule + 1, ..Reaction::new(reaction.event) };
         }
         self.now.handlers.remove(handler);
         if let Happening::Fault(fault) = reaction.event { Err(fault) } else { Ok(false) }

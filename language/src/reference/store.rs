@@ -17,6 +17,11 @@ impl Store {
         self.0.retain(|_, writes| !writes.is_empty());
     }
 
+    pub fn discard_exactly(&mut self, label: &[Part]) {
+        self.0.values_mut().for_each(|writes| writes.retain(|(other, _)| other != label));
+        self.0.retain(|_, writes| !writes.is_empty());
+    }
+
     /// What was written in something that has completed now counts as written in `outside`.
     pub fn keep(&mut self, inside: &[Part], outside: &[Part]) {
         // An element's own variables end with it. Those of an element that outlasts its state stay as they are.
@@ -58,8 +63,7 @@ impl<'d> Machine<'d> {
         for action in state.rules.iter().flat_map(|rule| &rule.actions) {
             match action {
                 Action::Set(assignments) => names.extend(assignments.iter().map(|(name, _)| name.as_str())),
-                Action::Run(inline) => self.written_by(*inline, names),
-                Action::Goto(_) => {}
+                other => other.inlines().iter().for_each(|inline| self.written_by(*inline, names)),
             }
         }
         if state.each.is_none() {

@@ -218,7 +218,12 @@ impl<'d> Machine<'d> {
             Join::First { .. } => self.now.owed.extend(empty.into_iter().map(|spot| (visit.clone(), spot))),
             _ => {}
         }
-        self.now.visits.insert(visit.clone(), Visit::default());
+        self.enter(visit.clone());
+    }
+
+    pub(super) fn enter(&mut self, visit: Path) {
+        self.now.ledger.put_away(&visit);
+        self.now.visits.insert(visit, Visit::default());
     }
 
     pub(super) fn absorb(&mut self, visit: &Path, from: Spot) {

@@ -1,7 +1,7 @@
 //! A visit from its start to its transitions: rounds, elements and work.
 
-use super::{Fault, Machine, Outcome, Part, Path, Stage, Work, above, below, state_of};
-use crate::data::{NULL, Template, builtin, parse_value, split_list};
+use super::{Fault, Machine, Outcome, Part, Path, Stage, Visit, Work, above, below, state_of};
+use crate::data::{Expression, NULL, Template, builtin, parse_value, split_list};
 use crate::definition::{Each, Kind, ROOT, StateId, Target};
 use crate::tables::{Growth, SplitMode};
 use bytes::Bytes;
@@ -28,7 +28,7 @@ impl Elements {
 }
 
 impl Machine<'_> {
-    fn set_stage(&mut self, visit: &[Part], stage: Stage) {
+    pub(super) fn set_stage(&mut self, visit: &[Part], stage: Stage) {
         self.now.visits.entry(visit.into()).and_modify(|visit| visit.stage = stage);
     }
 
@@ -41,10 +41,35 @@ impl Machine<'_> {
         self.now.faults.insert((below(visit, Part::Work(0)), fault));
     }
 
+    /// A condition that does not hold is a fault of this type.
+    pub(super) fn test(
+        &self,
+        at: &[Part],
+        result: Option<&Bytes>,
+        condition: &Option<Expression>,
+        kind: &str,
+    ) -> Result<(), Fault> {
+        if self.holds(at, result, condition)? { Ok(()) } else { Err(self.fault(at, kind, "a condition does not hold")) }
+    }
+
+    pub(super) fn described_fault(&self, at: &[Part], template: &Template) -> Result<Fault, Fault> {
+        let json = parse_value(&self.render(at, template)?).unwrap_or_default();
+        let kind = json["type"].as_str().filter(|kind| !kind.is_empty());
+        let kind = kind.ok_or_else(|| self.fault(at, "expression", "the `type` of a fault must be text"))?;
+        Ok(Fault::new(
+            kind,
+            json["message"].as_str().unwrap_or_default(),
+            json["data"].clone(),
+            &self.state(at).name.text,
+        ))
+    }
+
     pub(super) fn begin(&mut self, visit: &Path) {
         let (state, is_first) = (self.state(visit), self.now.visits[visit].rounds == 0);
         self.set_stage(visit, Stage::Running);
-        let begun = self.holds(visit, None, if is_first { &state.repeat_while } else { &None }).and_then(|runs| {
+        let may_start = self.test(visit, None, if is_first { &state.requires } else { &None }, "precondition");
+        let runs = may_start.and_then(|()| self.holds(visit, None, if is_first { &state.repeat_while } else { &None }));
+        let begun = runs.and_then(|runs| {
             match &state.each {
                 _ if !runs => self.set_stage(visit, Stage::Completed(NULL)),
                 None => drop(self.now.works.insert(below(visit, Part::Work(0)), Work::Unopened)),
@@ -126,6 +151,7 @@ impl Machine<'_> {
 
     pub(super) fn open(&mut self, work: &Path) {
         let state = self.state(work);
+        self.now.ledger.put_away(work);
         let opened = match &state.kind {
             Kind::Call(call) => self.render(work, &call.request).map(Work::Item),
             Kind::Wait(pause) => self.render(work, pause.template()).map(Work::Item),
@@ -134,24 +160,22 @@ impl Machine<'_> {
                 regions.iter().for_each(|region| self.send(work, None, Target::State(region.start)));
                 Ok(Work::Scope)
             }
-            Kind::Fail(template) => self.render(work, template).and_then(|json| {
-                let json = parse_value(&json).unwrap_or_default();
-                let kind = json["type"].as_str().filter(|kind| !kind.is_empty());
-                let kind = kind.ok_or_else(|| self.fault(work, "expression", "the `type` of a fault must be text"))?;
-                Err(Fault::new(
-                    kind,
-                    json["message"].as_str().unwrap_or_default(),
-                    json["data"].clone(),
-                    &state.name.text,
-                ))
-            }),
+            Kind::Fail(template) => self.described_fault(work, template).and_then(Err),
             Kind::Set(assignments) => {
                 self.log.push((state_of(work), "set"));
                 let outcome = self.assign(work, work, None, assignments).map(|()| NULL);
                 return self.complete(work, outcome);
             }
-            Kind::Empty | Kind::Pass | Kind::Place => return self.complete(work, Ok(NULL)),
+            Kind::Empty | Kind::Place => return self.complete(work, Ok(NULL)),
+            Kind::Pass => return self.complete(work, Ok(self.checkpoint_result(above(work)))),
+            Kind::Rewind { checkpoint, states } => {
+                self.rewind(above(above(work)), *checkpoint, states);
+                return self.complete(work, Ok(NULL));
+            }
         };
+        if opened.is_ok() && state.call().is_some() {
+            self.note_call(work);
+        }
         match opened {
             Ok(opened) => drop(self.now.works.insert(work.clone(), opened)),
             Err(fault) => self.complete(work, Err(fault)),
@@ -166,6 +190,7 @@ impl Machine<'_> {
 
     /// Ends some work. For one of [`Self::items`], this is how its outcome comes in.
     pub fn complete(&mut self, work: &[Part], outcome: Outcome) {
+        self.note_end(work, &outcome);
         let (visit, result) = match outcome {
             Ok(result) => (above(work), result),
             Err(fault) => {
@@ -224,17 +249,40 @@ impl Machine<'_> {
     }
 
     pub(super) fn leave(&mut self, visit: &Path) {
-        let Stage::Completed(result) = self.now.visits[visit].stage.clone() else { return };
-        match self.choose(visit, &result) {
-            Ok(targets) => self.depart(visit, targets),
+        let (state, Visit { stage, retrying, .. }) = (self.state(visit), self.now.visits[visit].clone());
+        let result = match stage {
+            Stage::Completed(result) => result,
+            Stage::Replaced(result) => return self.leave_with(visit, result),
+            _ => return,
+        };
+        state.store.iter().filter(|_| !state.repeats()).for_each(|name| self.write(visit, name, result.clone()));
+        let passed = self.test(visit, Some(&result), &state.ensures, "postcondition");
+        let passed = passed.and_then(|()| retrying.map_or(Ok(()), |rule| self.test_for_rule(visit, rule, &result)));
+        match passed.and_then(|()| self.choose(visit, &result)) {
+            Ok(targets) => self.depart(visit, targets, result),
             Err(fault) => self.handle(&below(visit, Part::Work(0)), fault),
         }
     }
 
-    /// Stores the result and takes the transitions. Gives a target for each token.
+    /// Leaves with a result that its own work has not given.
+    fn leave_with(&mut self, visit: &Path, result: Bytes) {
+        self.state(visit).store.iter().for_each(|name| self.write(visit, name, result.clone()));
+        match self.choose(visit, &result) {
+            Ok(targets) => self.depart(visit, targets, result),
+            Err(fault) if matches!(self.now.visits[visit].stage, Stage::Replaced(_)) => self.fail(visit, fault),
+            Err(fault) => self.hand_on(visit, fault),
+        }
+    }
+
+    pub(super) fn skip(&mut self, visit: &Path, result: Bytes) {
+        self.interrupt(visit);
+        self.now.store.discard(visit);
+        self.leave_with(visit, result);
+    }
+
+    /// Takes the transitions. Gives a target for each token.
     fn choose(&mut self, visit: &Path, result: &Bytes) -> Result<Vec<Target>, Fault> {
         let state = self.state(visit);
-        state.store.iter().filter(|_| !state.repeats()).for_each(|name| self.write(visit, name, result.clone()));
         let mut taken = Vec::new();
         for next in state.next.iter().filter(|next| !next.otherwise) {
             if self.holds(visit, Some(result), &next.when)? {
@@ -257,8 +305,11 @@ impl Machine<'_> {
         Ok(taken.iter().flat_map(|next| vec![next.to; next.threads]).collect())
     }
 
-    fn depart(&mut self, visit: &Path, targets: Vec<Target>) {
+    fn depart(&mut self, visit: &Path, targets: Vec<Target>, result: Bytes) {
         let (state, work) = (self.state(visit), above(visit));
+        if state.is_checkpoint {
+            self.note_checkpoint(visit, result.clone());
+        }
         let is_running = |elements: &Elements| elements.results.len() < elements.items.len();
         self.now.store.keep(visit, work);
         if self.now.visits[visit].elements.as_ref().is_some_and(is_running) {
@@ -269,7 +320,7 @@ impl Machine<'_> {
         for &other in &state.cancels {
             if other == state_of(visit) { self.remove_tokens(work, other) } else { self.cancel(work, other) }
         }
-        self.go_on(visit, &targets);
+        self.go_on(visit, &targets, result);
         state.completes.iter().for_each(|other| self.force(work, *other));
         for other in &state.closes {
             self.extend(&below(work, Part::State(*other)), None);
@@ -277,11 +328,11 @@ impl Machine<'_> {
     }
 
     /// What follows a visit that has been left.
-    pub(super) fn go_on(&mut self, visit: &Path, targets: &[Target]) {
+    pub(super) fn go_on(&mut self, visit: &Path, targets: &[Target], result: Bytes) {
         let (id, around) = (state_of(visit), above(visit));
         match around.last() {
             _ if id == ROOT => self.now.outcome = Some(self.render(visit, &self.definition.output)),
-            Some(Part::Handler(_)) => self.resume_rule(around),
+            Some(Part::Handler(_)) => self.inline_done(visit, result),
             _ => targets.iter().for_each(|to| self.send(around, Some(id), *to)),
         }
     }
@@ -289,12 +340,7 @@ impl Machine<'_> {
     fn force(&mut self, work: &[Part], id: StateId) {
         let visit = below(work, Part::State(id));
         if self.now.visits.get(&visit).is_some_and(|visit| visit.is_active()) {
-            self.interrupt(&visit);
-            self.now.store.discard(&visit);
-            match self.choose(&visit, &NULL) {
-                Ok(targets) => self.depart(&visit, targets),
-                Err(fault) => self.fail(&visit, fault),
-            }
+            self.skip(&visit, NULL);
         }
     }
 }

@@ -5,9 +5,11 @@
 
 mod entry;
 mod reset_net;
+mod rules;
 
 pub use entry::{Entry, Join, QueueId, Slot, Trigger};
 pub use reset_net::{Firing, ResetNet};
+pub use rules::{Action, Event, Retry, Rule, Selection, Translation};
 
 use crate::data::{Expression, InputSchema, Template};
 use serde::{Deserialize, Serialize};
@@ -44,6 +46,10 @@ pub struct Plan {
     pub steps: Vec<Step>,
     /// The node's services that the deployment calls.
     pub services: BTreeSet<String>,
+    /// The `undo` of each call that this node provides, wherever its coordinator is.
+    pub undos: BTreeMap<CoordinatorId, Undo>,
+    /// Whether an instance can have anything for the wrapper's ledger.
+    pub has_ledger: bool,
     /// Only on the wrapper's node.
     pub front: Option<Front>,
 }
@@ -65,6 +71,8 @@ pub struct Front {
 pub struct Coordinator {
     pub state: String,
     pub entry: Entry,
+    /// Must hold whenever the work starts.
+    pub requires: Option<Expression>,
     pub work: Work,
     /// The variables that are still needed once the work has started.
     pub keep: BTreeSet<String>,
@@ -90,6 +98,7 @@ pub enum Work {
         provider: String,
         service: String,
         request: Template,
+        undo: Option<Undo>,
     },
     Wait(Pause),
     Receive {
@@ -99,6 +108,34 @@ pub enum Work {
     Set(Assignments),
     Fail(Template),
     Own(Owner),
+    /// For `back`: undoes what these states have done since the checkpoint, and gives its result again.
+    Rewind {
+        checkpoint: String,
+        states: BTreeSet<String>,
+    },
+}
+
+/// How to reverse a state's work.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct Undo {
+    pub provider: String,
+    pub service: String,
+    pub request: Template,
+    /// The variable that is about to get the result, and reads as it.
+    pub store: Option<String>,
+}
+
+/// What the state was as written, before it was given an owner.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Shape {
+    Scope,
+    /// Basic work with `each`, `while` or `until`.
+    Repeated,
+    Call,
+    #[default]
+    Other,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -113,6 +150,9 @@ pub enum Pause {
 #[serde(deny_unknown_fields)]
 pub struct Owner {
     pub body: StepId,
+    pub shape: Shape,
+    /// Gets the result of a `skip` or an `instead`, where the state's own goes there by another way.
+    pub spare_store: Option<String>,
     pub rules: Vec<Rule>,
     pub timeout: Option<u64>,
     /// With this, the body runs once for each element.
@@ -156,32 +196,6 @@ pub enum Growth {
     UntilClosed,
 }
 
-#[derive(Clone, Debug, Serialize, Deserialize)]
-#[serde(deny_unknown_fields)]
-pub struct Rule {
-    pub event: Event,
-    pub when: Option<Expression>,
-    pub actions: Vec<Action>,
-}
-
-#[derive(Clone, Debug, Serialize, Deserialize)]
-#[serde(rename_all = "snake_case")]
-pub enum Event {
-    Signal(String),
-    /// Milliseconds since the state became active.
-    After(u64),
-    /// Fault types, where `any` matches all.
-    Fault(Vec<String>),
-}
-
-#[derive(Clone, Debug, Serialize, Deserialize)]
-#[serde(rename_all = "snake_case")]
-pub enum Action {
-    Goto(StepId),
-    Set(Assignments),
-    Run(StepId),
-}
-
 /// One node's view of a scope that has an owner.
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 #[serde(deny_unknown_fields)]
@@ -195,6 +209,8 @@ pub struct Scope {
     pub shared: BTreeSet<String>,
     /// Variables that are shared outside, of which each element of this `each` has its own copy.
     pub private: BTreeSet<String>,
+    /// The nodes that may record a deed inside the scope, and so must answer before it can be undone.
+    pub keepers: BTreeSet<String>,
 }
 
 /// `Leaf` is a parameter so that the compiler can build routes before it knows the nodes.
@@ -216,11 +232,17 @@ pub enum Step<Leaf = Vec<Recipient>> {
 #[derive(Clone, Debug, Serialize, Deserialize)]
 #[serde(deny_unknown_fields)]
 pub struct Split {
+    pub id: CoordinatorId,
     pub state: String,
     /// Computes the result, where no work has given one. The template `null` is not the same as none.
     #[serde(default, skip_serializing_if = "Option::is_none", deserialize_with = "present")]
     pub result: Option<Template>,
     pub store: Option<String>,
+    /// For work other than a call, whose provider sees to it.
+    pub undo: Option<Undo>,
+    pub ensures: Option<Expression>,
+    /// Its completion goes in the ledger, for `back` or `redo`.
+    pub is_checkpoint: bool,
     pub mode: SplitMode,
     pub arms: Vec<Arm>,
     /// Opens an activation for the threads that it starts, which tells their join how many to expect.
@@ -286,16 +308,7 @@ impl Work {
             Self::Fail(_) => "fail",
             Self::Own(Owner { each: Some(_), .. }) => "each",
             Self::Own(_) => "owner",
-        }
-    }
-}
-
-impl std::fmt::Display for Event {
-    fn fmt(&self, out: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
-        match self {
-            Self::Signal(name) => write!(out, "signal({name})"),
-            Self::After(delay) => write!(out, "after({})", crate::data::format_duration(*delay)),
-            Self::Fault(types) => write!(out, "fault({})", types.join(", ")),
+            Self::Rewind { .. } => "back",
         }
     }
 }
@@ -313,18 +326,23 @@ impl Pause {
     }
 }
 
-impl Rule {
-    /// Whether it ends the state.
-    pub fn settles(&self) -> bool {
-        self.actions.iter().any(|action| matches!(action, Action::Goto(_)))
+impl Undo {
+    /// The variables that it needs, beyond the result.
+    pub fn reads(&self) -> impl Iterator<Item = &str> {
+        let is_result = |name: &str| name == crate::data::builtin::RESULT || Some(name) == self.store.as_deref();
+        self.request.reads().into_iter().filter(move |name| !is_result(name))
     }
 }
 
 impl Owner {
     /// Where its activations start.
     pub fn inner_routes(&self) -> impl Iterator<Item = StepId> {
-        let actions = self.rules.iter().flat_map(|rule| &rule.actions);
-        actions.filter_map(|action| if let Action::Run(step) = action { Some(*step) } else { None }).chain([self.body])
+        self.rules.iter().flat_map(Rule::inlines).chain([self.body])
+    }
+
+    /// Whether the body may be started more than once in a visit.
+    pub fn may_retry(&self) -> bool {
+        self.rules.iter().any(Rule::may_retry)
     }
 }
 
@@ -336,9 +354,7 @@ impl Coordinator {
             routes.push(absorb);
         }
         if let Work::Own(owner) = &self.work {
-            let actions = owner.rules.iter().flat_map(|rule| &rule.actions);
-            routes
-                .extend(actions.filter_map(|action| if let Action::Goto(step) = action { Some(*step) } else { None }));
+            routes.extend(owner.rules.iter().flat_map(Rule::escapes));
             routes.extend(owner.inner_routes().chain(owner.each.as_ref().and_then(|each| each.absorb)));
         }
         routes
@@ -352,9 +368,7 @@ impl Coordinator {
         if let Work::Own(Owner { body, rules, each, .. }) = &mut self.work {
             routes.extend([body].into_iter().chain(each.as_mut().and_then(|each| each.absorb.as_mut())));
             for action in rules.iter_mut().flat_map(|rule| &mut rule.actions) {
-                if let Action::Goto(step) | Action::Run(step) = action {
-                    routes.push(step);
-                }
+                routes.extend(action.routes_mut());
             }
         }
         routes.into_iter().for_each(|step| *step = renumber(*step));
@@ -387,6 +401,7 @@ impl Plan {
         let is_sound = |coordinator: &Coordinator| {
             matches!(plan.steps.get(coordinator.route), Some(Step::Split(_)))
                 && !matches!(&coordinator.entry.join, Join::Or(net) if !net.is_well_formed())
+                && !matches!(&coordinator.work, Work::Own(owner) if !owner.rules.iter().all(Rule::is_well_formed))
                 && !matches!(&coordinator.work, Work::Place(consumers) if consumers.iter().any(is_place))
         };
         if acyclic && routes.all(|step| step < plan.steps.len()) && plan.coordinators.values().all(is_sound) {
@@ -399,6 +414,12 @@ impl Plan {
     /// The other nodes that this one may have to send to.
     pub fn peers(&self) -> BTreeSet<&str> {
         let linked = self.scopes.values().flat_map(|scope| scope.tells.iter().chain([&scope.owner_node]));
-        linked.chain([&self.wrapper_node]).map(String::as_str).filter(|node| *node != self.node).collect()
+        let taking_part = self.front.iter().flat_map(|front| &front.nodes);
+        linked
+            .chain(taking_part)
+            .chain([&self.wrapper_node])
+            .map(String::as_str)
+            .filter(|node| *node != self.node)
+            .collect()
     }
 }

@@ -141,7 +141,7 @@ fn files_from_any_editor_compile_to_the_same_tables() {
     let crlf = text.replace('\n', "\r\n");
     let marked = format!("\u{feff}{crlf}");
     let utf16 = |text: &str, bytes: fn(u16) -> [u8; 2]| text.encode_utf16().flat_map(bytes).collect::<Vec<u8>>();
-    let expected = compile(&sound(&text), "home", 1).deployment;
+    let expected = compile(&sound(&text), "home", 1, &|_| false).deployment;
     for (name, bytes) in [
         ("CRLF", crlf.clone().into_bytes()),
         ("CR", text.replace('\n', "\r").into_bytes()),
@@ -152,13 +152,13 @@ fn files_from_any_editor_compile_to_the_same_tables() {
         ("UTF-32", marked.chars().flat_map(|character| u32::from(character).to_le_bytes()).collect()),
         ("document markers", format!("---\n{text}...\n").into_bytes()),
     ] {
-        assert_eq!(compile(&sound(bytes), "home", 1).deployment, expected, "{name}");
+        assert_eq!(compile(&sound(bytes), "home", 1, &|_| false).deployment, expected, "{name}");
     }
 }
 
 #[test]
 fn json_anchors_and_merges_mean_the_same_as_plain_yaml() {
-    let deployment = |text: &str| compile(&sound(text), "home", 1).deployment;
+    let deployment = |text: &str| compile(&sound(text), "home", 1, &|_| false).deployment;
     let plain =
         deployment("{service: s, states: {a: {call: n/x, with: 🛫, next: b}, b: {call: n/x, with: 🛫, next: end}}}");
     let json = "{\n\t\"service\": \"s\",\n\t\"states\": {\n\t\t\"a\":{\"call\":\"n\\/x\",\"with\":\"\\ud83d\\udeeb\",\"next\":\"b\"},\n\t\t\"b\":{\"call\":\"n/x\",\"with\":\"🛫\"}\n\t}\n}";
@@ -211,7 +211,7 @@ fn a_mangled_file_is_compiled_or_refused_with_a_reason() {
             }
             match check(&bytes) {
                 (Some(definition), _) => {
-                    accepted += usize::from(compile(&definition, "home", 1).plans.contains_key("home"))
+                    accepted += usize::from(compile(&definition, "home", 1, &|_| false).plans.contains_key("home"))
                 }
                 (None, report) => assert!(report.contains("error: "), "{}", String::from_utf8_lossy(&bytes)),
             }

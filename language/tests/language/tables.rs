@@ -67,7 +67,7 @@ fn an_edge_carries_only_what_is_read_before_it_is_written() {
 
 #[test]
 fn a_provider_gets_only_its_own_coordinators() {
-    let plans = compile(&sound(TRAVEL), "agency", 1).plans;
+    let plans = compile(&sound(TRAVEL), "agency", 1, &|_| false).plans;
     let airline = String::from_utf8(plans["airline"].encode()).unwrap();
     assert_eq!(Plan::decode(airline.as_bytes()).unwrap().coordinators.len(), 1);
     for foreign in ["district", "nights", "rent_car", "planner"] {
@@ -113,14 +113,14 @@ fn tables_stay_small_where_the_paper_s_would_explode() {
         regions.join(", "),
         diamonds.join(", ")
     );
-    let bytes: usize = compile(&sound(&text), "home", 1).plans.values().map(|plan| plan.encode().len()).sum();
+    let bytes: usize = compile(&sound(&text), "home", 1, &|_| false).plans.values().map(|plan| plan.encode().len()).sum();
     assert!(bytes < 200_000, "{bytes}");
     assert!(explained(&text).to_string().lines().count() < 20_000);
 }
 
 #[test]
 fn tables_with_a_step_that_is_not_there_are_refused() {
-    let mut plan = compile(&sound(TRAVEL), "agency", 1).plans.remove("airline").unwrap();
+    let mut plan = compile(&sound(TRAVEL), "agency", 1, &|_| false).plans.remove("airline").unwrap();
     plan.steps.remove(0);
     assert!(Plan::decode(&plan.encode()).is_err());
 }

@@ -9,7 +9,7 @@ use selfserv_language::source::Source;
 use selfserv_proto::API_DESCRIPTORS;
 use selfserv_proto::api::selfserv_server::{SERVICE_NAME, Selfserv, SelfservServer};
 use selfserv_proto::api::{self, Instance, InstanceRequest};
-use selfserv_proto::trace::Summary;
+use selfserv_proto::trace::{Fault, Summary};
 use std::time::Duration;
 use tonic::service::Routes;
 use tonic::{Request, Response, Status};
@@ -58,28 +58,46 @@ fn deployment(Deployment { service, version, nodes, warnings }: Deployment) -> a
     api::Deployment { service, version, nodes, warnings }
 }
 
+fn json(bytes: &[u8]) -> String {
+    if bytes.is_empty() { "null".into() } else { String::from_utf8_lossy(bytes).into_owned() }
+}
+
+fn fault(Fault { r#type, message, data, state, .. }: Fault) -> api::Fault {
+    api::Fault { data_json: json(&data), r#type, message, state }
+}
+
+/// From the form that the HTTP API shows.
+fn incident(shown: &serde_json::Value) -> api::Incident {
+    let text = |key: &str| shown[key].as_str().unwrap_or_default().to_owned();
+    api::Incident {
+        instance: text("instance"),
+        service: text("service"),
+        number: shown["number"].as_u64().unwrap_or_default(),
+        state: text("state"),
+        kind: text("kind"),
+        fault: Some(fault(Fault::from_json(&shown["fault"]))),
+        opened_at: shown["opened_at"].as_i64().unwrap_or_default(),
+    }
+}
+
 fn instance(outcome: Result<Summary, Problem>) -> Answer<Instance> {
-    let json =
-        |bytes: &[u8]| if bytes.is_empty() { "null".into() } else { String::from_utf8_lossy(bytes).into_owned() };
     let summary = outcome?;
     let status = summary.status().name().into();
-    let Summary { id, service, version, started_at, ended_at, output, fault, parent, .. } = summary;
-    let fault = fault.map(|fault| api::Fault {
-        data_json: json(&fault.data),
-        r#type: fault.r#type,
-        message: fault.message,
-        state: fault.state,
-    });
+    let incidents =
+        summary.incidents.iter().map(|open| incident(&open.to_json(&summary.id, &summary.service))).collect();
+    let Summary { id, service, version, started_at, ended_at, output, parent, .. } = summary;
+    let (output_json, fault) = (json(&output), summary.fault.map(fault));
     Ok(Response::new(Instance {
         id,
         service,
         version,
         status,
-        output_json: json(&output),
+        output_json,
         fault,
         started_at,
         ended_at,
         parent,
+        incidents,
     }))
 }
 
@@ -135,7 +153,20 @@ impl Selfserv for Node {
     }
 
     async fn cancel(&self, request: Request<InstanceRequest>) -> Answer<Instance> {
-        instance(Node::cancel(self, &request.get_ref().id, milliseconds(request.get_ref().wait_ms)).await)
+        let request = request.into_inner();
+        instance(Node::cancel(self, &request.id, !request.keep_work, milliseconds(request.wait_ms)).await)
+    }
+
+    async fn list_incidents(&self, _: Request<api::ListIncidentsRequest>) -> Answer<api::ListIncidentsReply> {
+        let listed = self.incidents().await?;
+        let incidents = listed["incidents"].as_array().into_iter().flatten().map(incident).collect();
+        Ok(Response::new(api::ListIncidentsReply { incidents, truncated: listed["truncated"] == true }))
+    }
+
+    async fn resolve(&self, request: Request<api::ResolveRequest>) -> Answer<Instance> {
+        let api::ResolveRequest { id, incident, decision, details_json, wait_ms } = request.into_inner();
+        let incident = Some(incident).filter(|number| *number != 0);
+        instance(Node::resolve(self, &id, incident, &decision, details_json.as_bytes(), milliseconds(wait_ms)).await)
     }
 
     async fn get_trace(&self, request: Request<InstanceRequest>) -> Answer<api::TraceReply> {

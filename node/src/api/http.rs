@@ -48,6 +48,12 @@ pub(super) fn router(node: Node, grpc: Router) -> Router {
         .route("/v1/instances/{id}/freeze", post(freeze))
         .route("/v1/instances/{id}/resume", post(resume))
         .route("/v1/instances/{id}/cancel", post(cancel))
+        .route("/v1/instances/{id}/incidents/{decision}", post(resolve_only))
+        .route("/v1/instances/{id}/incidents/{number}/{decision}", post(resolve))
+        .route(
+            "/v1/incidents",
+            get(async |State(node): State<Node>| node.incidents().await.map(|all| ok(all.to_string()))),
+        )
         .route("/v1/query", post(query))
         .method_not_allowed_fallback(async |method: Method, uri: Uri| {
             ProblemKind::MethodNotAllowed.because(format!("{:.200} does not take {method}", uri.path()))
@@ -117,7 +123,25 @@ async fn resume(State(node): State<Node>, Path(id): Path<String>, _: Upload) -> 
 }
 
 async fn cancel(State(node): State<Node>, Path(id): Path<String>, options: Options, _: Upload) -> Answer {
-    Ok(progress(&node.cancel(&id, options.wait()?).await?))
+    Ok(progress(&node.cancel(&id, options.undo.unwrap_or(true), options.wait()?).await?))
+}
+
+async fn resolve(
+    State(node): State<Node>,
+    Path((id, number, decision)): Path<(String, u64, String)>,
+    options: Options,
+    Upload(body): Upload,
+) -> Answer {
+    Ok(progress(&node.resolve(&id, Some(number), &decision, &body, options.wait()?).await?))
+}
+
+async fn resolve_only(
+    State(node): State<Node>,
+    Path((id, decision)): Path<(String, String)>,
+    options: Options,
+    Upload(body): Upload,
+) -> Answer {
+    Ok(progress(&node.resolve(&id, None, &decision, &body, options.wait()?).await?))
 }
 
 async fn query(State(node): State<Node>, Upload(body): Upload) -> Answer {
@@ -178,6 +202,7 @@ impl<T: DeserializeOwned + Send> FromRequestParts<Node> for Path<T> {
 #[derive(Deserialize)]
 struct Options {
     wait: Option<String>,
+    undo: Option<bool>,
     /// What diagnostics call the definition.
     file: Option<String>,
 }

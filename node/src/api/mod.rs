@@ -2,6 +2,7 @@
 
 mod grpc;
 mod http;
+mod incidents;
 mod operations;
 
 pub(crate) use grpc::standard_grpc_services;

@@ -37,7 +37,7 @@ pub fn instance_json(summary: &Summary) -> String {
     let output = std::str::from_utf8(&summary.output).ok().filter(|json| !json.is_empty()).unwrap_or("null");
     // The output is JSON already, and may be large.
     format!(
-        r#"{{"id":{},"service":{},"version":{},"status":"{}","output":{output},"fault":{},"started_at":{},"ended_at":{},"parent":{}}}"#,
+        r#"{{"id":{},"service":{},"version":{},"status":"{}","output":{output},"fault":{},"started_at":{},"ended_at":{},"parent":{},"incidents":{}}}"#,
         text(&summary.id),
         text(&summary.service),
         summary.version,
@@ -46,10 +46,15 @@ pub fn instance_json(summary: &Summary) -> String {
         summary.started_at,
         serde_json::Value::from(summary.ended_at),
         text(&summary.parent),
+        summary
+            .incidents
+            .iter()
+            .map(|incident| incident.to_json(&summary.id, &summary.service))
+            .collect::<serde_json::Value>(),
     )
 }
 
-fn json_body(what: &str, body: &[u8]) -> Result<Option<Bytes>, Problem> {
+pub(super) fn json_body(what: &str, body: &[u8]) -> Result<Option<Bytes>, Problem> {
     let kind = if body.len() > MAX_VALUE_BYTES { ProblemKind::TooLarge } else { ProblemKind::BadRequest };
     accept_json(body).map_err(|cause| kind.because(format!("the {what} is not acceptable JSON: {cause}")))
 }
@@ -127,17 +132,18 @@ impl Node {
         self.command(id, Command::Freeze, Duration::ZERO).await
     }
 
+    /// Also retries whatever has an open incident.
     pub async fn resume(&self, id: &str) -> Result<Summary, Problem> {
         self.command(id, Command::Resume, Duration::ZERO).await
     }
 
     /// Waits up to `wait` for the instance to end. Cancelling twice is no error.
-    pub async fn cancel(&self, id: &str, wait: Duration) -> Result<Summary, Problem> {
-        self.command(id, Command::Cancel, wait).await
+    pub async fn cancel(&self, id: &str, undoes: bool, wait: Duration) -> Result<Summary, Problem> {
+        self.command(id, Command::Cancel { undoes }, wait).await
     }
 
-    async fn command(&self, id: &str, command: Command, wait: Duration) -> Result<Summary, Problem> {
-        let is_cancel = matches!(command, Command::Cancel);
+    pub(super) async fn command(&self, id: &str, command: Command, wait: Duration) -> Result<Summary, Problem> {
+        let is_cancel = matches!(command, Command::Cancel { .. });
         match self.ask(id, Ask::Command(command), wait).await {
             Err(problem) if problem.kind == ProblemKind::Conflict => match self.instance(id, Duration::ZERO).await? {
                 summary if summary.status() == Status::Cancelled && is_cancel => Ok(summary),

@@ -25,11 +25,13 @@ pub(super) struct Client(legacy::Client<HttpsConnector<HttpConnector>, Full<Byte
 struct Unavailable {
     cause: String,
     retry_after: Duration,
+    /// The service may have acted on it.
+    in_doubt: bool,
 }
 
 impl Unavailable {
     fn because(cause: impl Into<String>) -> Self {
-        Self { cause: cause.into(), retry_after: Duration::ZERO }
+        Self { cause: cause.into(), retry_after: Duration::ZERO, in_doubt: true }
     }
 }
 
@@ -62,15 +64,16 @@ impl Client {
         order: &CallOrder,
         draining: &CancellationToken,
     ) -> Option<Outcome> {
-        let (mut attempts, mut backoff) = (0, binding.backoff);
+        let (mut attempts, mut backoff, mut in_doubt) = (0, binding.backoff, false);
         loop {
             attempts += 1;
-            let Unavailable { cause, retry_after } =
+            let Unavailable { cause, retry_after, in_doubt: may_have_acted } =
                 match tokio::time::timeout(binding.timeout, self.attempt(binding, order)).await {
                     Ok(Ok(outcome)) => return Some(outcome),
                     Ok(Err(unavailable)) => unavailable,
                     Err(_) => Unavailable::because(format!("no answer within {:?}", binding.timeout)),
                 };
+            in_doubt |= may_have_acted;
             let cause = if retry_after > LONGEST_RETRY_AFTER {
                 format!("{cause}, and asks for a wait of over an hour")
             } else {
@@ -81,7 +84,7 @@ impl Client {
                     "`{}` is unavailable after {attempts} of {} attempts: {cause}",
                     order.service, binding.attempts
                 );
-                return Some(Err(Fault::new("unavailable", message)));
+                return Some(Err(Fault { in_doubt, ..Fault::new("unavailable", message) }));
             }
             let jitter = backoff.mul_f64(fastrand::f64() / 4.0);
             draining.run_until_cancelled(tokio::time::sleep(backoff.max(retry_after) + jitter)).await?;
@@ -90,31 +93,34 @@ impl Client {
     }
 
     async fn attempt(&self, binding: &HttpBinding, order: &CallOrder) -> Result<Outcome, Unavailable> {
-        let request = Request::post(&binding.url)
+        let request = (order.undoes.iter())
+            .fold(Request::post(&binding.url), |request, key| request.header("selfserv-undoes", key))
             .header(header::CONTENT_TYPE, const { header::HeaderValue::from_static("application/json") })
             .header(header::ACCEPT, const { header::HeaderValue::from_static("application/json") })
-            .header("idempotency-key", order.idempotency_key())
+            .header("idempotency-key", &order.idempotency_key)
             .header("traceparent", traceparent(order))
             .body(Full::new(order.request.clone()))
             .map_err(|error| Unavailable::because(error.to_string()))?;
         let unreachable = |error: legacy::Error| {
             let is_tls = error.is_connect() && binding.url.scheme_str() == Some("https");
-            Unavailable::because(format!(
-                "{}{}",
-                if is_tls { "no TLS connection: " } else { "" },
-                crate::root_cause(&error)
-            ))
+            let cause = format!("{}{}", if is_tls { "no TLS connection: " } else { "" }, crate::root_cause(&error));
+            Unavailable { in_doubt: !error.is_connect(), ..Unavailable::because(cause) }
         };
         let response = self.0.request(request).await.map_err(unreachable)?;
         let status = response.status();
         if status.is_server_error() || [StatusCode::REQUEST_TIMEOUT, StatusCode::TOO_MANY_REQUESTS].contains(&status) {
-            return Err(Unavailable { cause: format!("it answered {status}"), retry_after: retry_after(&response) });
+            let in_doubt = status.is_server_error() && status != StatusCode::SERVICE_UNAVAILABLE;
+            return Err(Unavailable {
+                cause: format!("it answered {status}"),
+                retry_after: retry_after(&response),
+                in_doubt,
+            });
         }
         match Limited::new(response.into_body(), MAX_VALUE_BYTES).collect().await {
             Ok(body) => Ok(outcome(&order.service, status, &body.to_bytes())),
             Err(error) if error.is::<LengthLimitError>() => {
                 let message = format!("the reply of `{}` is larger than {} MiB", order.service, MAX_VALUE_BYTES >> 20);
-                Ok(Err(Fault::new("too_large", message)))
+                Ok(Err(Fault { in_doubt: status.is_success(), ..Fault::new("too_large", message) }))
             }
             Err(error) => Err(Unavailable::because(crate::root_cause(&*error))),
         }
@@ -139,7 +145,11 @@ fn outcome(service: &str, status: StatusCode, body: &[u8]) -> Outcome {
     let json = accept_json(body).map(|json| json.unwrap_or(NULL));
     if status.is_success() {
         let message = |cause| format!("the reply of `{service}` is not JSON: {cause}");
-        return json.map_err(|cause| Fault { data: excerpt(), ..Fault::new("bad_reply", message(cause)) });
+        return json.map_err(|cause| Fault {
+            data: excerpt(),
+            in_doubt: true,
+            ..Fault::new("bad_reply", message(cause))
+        });
     }
     let data = json.unwrap_or_else(|_| excerpt());
     let parsed = parse_value(&data).unwrap_or_default();

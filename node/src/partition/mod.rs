@@ -18,9 +18,9 @@ use links::Links;
 use prost::Message as _;
 use selfserv_coordinator::{CallOrder, Effect, Outcome, Refusal, Surroundings, Turn, key};
 use selfserv_language::tables::Plan;
-use selfserv_proto::flow::{Breakdown, CallId, Envelope, Header, envelope::Message};
+use selfserv_proto::flow::{Breakdown, CallId, Envelope, Header, Held, Reply, Report, envelope::Message};
 use selfserv_proto::store::{Commit, Parcel, Step};
-use selfserv_proto::trace::Summary;
+use selfserv_proto::trace::{Fault, Summary};
 use selfserv_wrapper::{Command, Input};
 use std::collections::{BTreeMap, VecDeque};
 use std::sync::Arc;
@@ -84,7 +84,7 @@ pub(crate) struct Partition<E> {
 impl<E: Environment> Partition<E> {
     /// The instance, unless only the repository knows it.
     pub fn summary(&mut self, instance: &str, now: i64) -> Result<Option<Summary>> {
-        let live = self.instances.with(instance, now, |facts| selfserv_wrapper::summary(facts).cloned())?;
+        let live = self.instances.with(instance, now, |facts| selfserv_wrapper::summary(facts))?;
         Ok(live.or_else(|| self.ended.get(instance).cloned()))
     }
 
@@ -169,6 +169,9 @@ impl<E: Environment> Partition<E> {
                 Effect::Send { node, envelope } => sent.push(self.links.send(&node, envelope.encode_to_vec().into())),
                 Effect::Call(order) => self.released.calls.push(CallEvent::Start(order)),
                 Effect::Abandon(id) => self.abandon(instance, id),
+                Effect::Alert { state, message } => {
+                    tracing::warn!("alert from `{state}` in {instance}: {:.1000}", String::from_utf8_lossy(&message));
+                }
             }
         }
         for update in output.updates {
@@ -247,22 +250,29 @@ impl<E: Environment> Partition<E> {
 }
 
 /// A node whose data folder was made anew has no tables for instances that began before. It says so,
-/// and answers the wrapper's sweep, so that the instance fails instead of hanging.
+/// and answers whatever the wrapper waits for, so that the instance fails instead of hanging.
 fn without_tables(node: &str, turn: &Turn, input: Input) -> selfserv_wrapper::Output {
     let wrapper = &turn.header.wrapper;
-    let answer = match input {
-        _ if wrapper == node => None,
-        Input::Message { from, message: message @ Message::Sweep(_) } => (from == wrapper).then_some(message),
-        Input::Message { message: Message::Resume(_), .. } => None,
-        _ => {
-            let message = format!(
-                "the node `{node}` has lost the coordinators of a service that `{wrapper}` hosts: deploy it again there"
-            );
-            Some(Message::Breakdown(Breakdown { message }))
+    let message = format!(
+        "the node `{node}` has lost the coordinators of a service that `{wrapper}` hosts: deploy it again there"
+    );
+    let answers = match input {
+        _ if wrapper == node => Vec::new(),
+        Input::Message { from, message: Message::Sweep(sweep) } => {
+            let settled = Message::Report(Report { settled: sweep.path.clone(), ..Report::default() });
+            [settled].into_iter().chain((from == wrapper).then_some(Message::Sweep(sweep))).collect()
         }
+        Input::Message { message: Message::Hold(hold), .. } => vec![Message::Held(Held { number: hold.number })],
+        Input::Message { message: Message::Invocation(invocation), .. } if invocation.undoing.is_some() => {
+            vec![Message::Reply(Reply {
+                id: invocation.id,
+                fault: Some(Fault::new("unavailable", message)),
+                ..Reply::default()
+            })]
+        }
+        Input::Message { message: Message::Resume(_) | Message::Release(_), .. } => Vec::new(),
+        _ => vec![Message::Breakdown(Breakdown { message })],
     };
-    selfserv_wrapper::Output {
-        effects: answer.map(|answer| turn.address(wrapper, answer)).into_iter().collect(),
-        ..Default::default()
-    }
+    let effects = answers.into_iter().map(|answer| turn.address(wrapper, answer)).collect();
+    selfserv_wrapper::Output { effects, ..Default::default() }
 }

@@ -32,7 +32,7 @@ impl Environment for OnePlan {
 
 fn open(folder: &Path) -> Partition<OnePlan> {
     let definition = selfserv_language::load(&Source::new("", DEFINITION.as_bytes())).0.unwrap();
-    let plan = selfserv_language::compile(&definition, "home", 1).plans.remove("home").unwrap();
+    let plan = selfserv_language::compile(&definition, "home", 1, &|_| false).plans.remove("home").unwrap();
     let settings = Settings { checkpoint_bytes: 8000, idle_ms: 10, resident: 20, ..Settings::for_node("home") };
     let (journal, shelf) =
         (FileJournal::open(&folder.join("journal")).unwrap(), SledShelf::open(&folder.join("derived")).unwrap());
@@ -83,7 +83,7 @@ fn survives(restart: impl Fn(Partition<OnePlan>, &Path)) {
 
     let mut partition = reopen(partition);
     let calls = started_calls(settle(&mut partition, 2 * DAY));
-    let keys = |calls: &[CallOrder]| calls.iter().map(CallOrder::idempotency_key).collect::<Vec<_>>();
+    let keys = |calls: &[CallOrder]| calls.iter().map(|order| order.idempotency_key.clone()).collect::<Vec<_>>();
     assert_eq!((calls.len() as i64, keys(&calls[..100])), (COUNT, keys(&early)));
     for (n, call) in calls.into_iter().enumerate() {
         partition.call_ended(&call.instance, call.id, Ok("true".into()), 2 * DAY).unwrap();

@@ -2,12 +2,14 @@
 //!
 //! It must make exactly the calls that the providers saw, with the same requests, and end the same way. It
 //! must respect real time: a call that began before another ended cannot have depended on that one's result.
-//! And it may run no `set`, `wait`, `receive` or rule more often than the trace shows.
+//! And it may run no `set`, `wait`, `receive` or rule more often than the trace shows. It must undo
+//! the calls that were undone, and no others.
 
-use super::evidence::{self, Call, Story, Told};
+use super::evidence::{Call, Story, Told};
 use super::shortcuts::Shortcuts;
+use super::undoing::Fate;
 use selfserv_language::definition::{Definition, Kind};
-use selfserv_language::reference::{Fault, Machine, Move, Part, Path, state_of};
+use selfserv_language::reference::{Decision, Fault, Machine, Move, Part, Path, state_of};
 use selfserv_proto::trace::Status;
 use std::cmp::Reverse;
 use std::collections::{BTreeMap, BTreeSet, HashSet};
@@ -23,6 +25,7 @@ struct Attempt<'a> {
     /// Which of the story's calls each of the machine's is.
     calls: BTreeMap<Path, usize>,
     made: Vec<bool>,
+    undone: Vec<bool>,
     told: usize,
     rows: BTreeMap<(&'a str, &'static str), usize>,
 }
@@ -42,6 +45,7 @@ enum Choice {
     Call(Path, usize),
     End(Path),
     Tell(Option<Path>),
+    Decide(Path),
 }
 
 /// `shared` is what the compiler takes for the shared variables, and only guides the search.
@@ -52,6 +56,7 @@ pub(super) fn explain(definition: &Definition, story: &Story, shared: &BTreeSet<
         story,
         calls: BTreeMap::new(),
         made: vec![false; story.calls.len()],
+        undone: vec![false; story.calls.len()],
         told: 0,
         rows: BTreeMap::new(),
     };
@@ -91,7 +96,7 @@ fn search(first: Attempt, shortcuts: Option<&Shortcuts>) -> Verdict {
 impl<'a> Attempt<'a> {
     fn fingerprint(&self) -> u64 {
         let mut hasher = DefaultHasher::new();
-        (&self.machine.now, &self.calls, &self.made, self.told, &self.rows).hash(&mut hasher);
+        (&self.machine.now, &self.calls, &self.made, &self.undone, self.told, &self.rows).hash(&mut hasher);
         hasher.finish()
     }
 
@@ -103,7 +108,10 @@ impl<'a> Attempt<'a> {
         let summary = &self.story.summary;
         self.made.iter().all(|made| *made)
             && match (summary.status(), &self.machine.now.outcome) {
-                (Status::Completed, Some(Ok(output))) => *output == summary.output,
+                (Status::Completed, Some(Ok(output))) => {
+                    let mut fates = self.story.calls.iter().zip(&self.undone);
+                    *output == summary.output && fates.all(|(call, undone)| *undone || call.fate != Fate::Undone)
+                }
                 (Status::Failed, Some(Err(fault))) => {
                     summary.fault.as_ref().is_some_and(|ours| ours.r#type == fault.kind)
                 }
@@ -120,6 +128,11 @@ impl<'a> Attempt<'a> {
         let name = self.machine.state(path).name.text.as_str();
         let times = self.story.rows.get(&(name.into(), kind.into()));
         times.and_then(|times| times.get(self.rows.get(&(name, kind)).copied().unwrap_or(0))).copied().unwrap_or(NEVER)
+    }
+
+    fn next_decision(&self, rule: &[Part]) -> Option<&'a (i64, String)> {
+        let name = self.machine.state(rule).name.text.as_str();
+        self.story.decisions.get(name)?.get(self.rows.get(&(name, "decision")).copied().unwrap_or(0))
     }
 
     /// When the mesh most likely did this.
@@ -203,6 +216,9 @@ impl<'a> Attempt<'a> {
             }
             None => {}
         }
+        for rule in machine.incidents() {
+            choices.extend(self.next_decision(rule).map(|(at, _)| (*at, Choice::Decide(rule.clone()))));
+        }
         choices.sort_by_key(|(time, _)| *time);
         choices.into_iter().rev().map(|(_, choice)| choice).collect()
     }
@@ -214,6 +230,7 @@ impl<'a> Attempt<'a> {
         match choice {
             Choice::Move(chosen) => machine.make(chosen),
             Choice::Call(work, call) => {
+                machine.tag = *call;
                 machine.make(&Move::Open(work.clone()));
                 next.calls.insert(work.clone(), *call);
                 next.made[*call] = true;
@@ -222,13 +239,23 @@ impl<'a> Attempt<'a> {
                 Some(call) => {
                     let as_fault =
                         |fault: selfserv_proto::trace::Fault| Fault::new(&fault.r#type, "", Default::default(), "");
-                    machine.complete(work, evidence::service(&story.calls[call].request).map_err(as_fault));
+                    machine.complete(work, story.calls[call].outcome.clone().map_err(as_fault));
                 }
                 None => {
                     machine.log.push((state_of(work), "wait"));
                     machine.complete(work, Ok("null".into()));
                 }
             },
+            Choice::Decide(rule) => {
+                *next.rows.entry((machine.state(rule).name.text.as_str(), "decision")).or_default() += 1;
+                let decision = match self.next_decision(rule)?.1.as_str() {
+                    "retry" => Decision::Retry,
+                    "skip" => Decision::Complete("null".into()),
+                    "complete" => Decision::Complete("4".into()),
+                    _ => Decision::Fail,
+                };
+                machine.decide(rule, decision);
+            }
             Choice::Tell(visit) => {
                 next.told += 1;
                 match &story.told[self.told].1 {
@@ -242,6 +269,9 @@ impl<'a> Attempt<'a> {
             let count = next.rows.entry((name, kind)).or_default();
             story.rows.get(&(name.into(), kind.into()))?.get(*count)?;
             *count += 1;
+        }
+        for (_, call) in std::mem::take(&mut machine.undone) {
+            next.undone[call] = (story.calls[call].fate != Fate::Kept).then_some(true)?;
         }
         next.calls.retain(|work, _| machine.items().any(|(item, _)| item == work));
         Some(next)

@@ -1,22 +1,29 @@
 //! What the nodes did, read from their journals as the commits are made.
 
+use super::undoing::{self, Fate};
 use bytes::Bytes;
 use prost::Message as _;
-use selfserv_coordinator::Outcome;
+use selfserv_coordinator::{CallOrder, Outcome};
+use selfserv_language::definition::Definition;
 use selfserv_proto::facts::{Fact, fact};
-use selfserv_proto::flow::{Envelope, envelope::Message};
+use selfserv_proto::flow::{Deed, Envelope, Header, envelope::Message};
 use selfserv_proto::store::{Commit, Step};
 use selfserv_proto::trace::{Execution, Fault, Status, Summary, Trace, Update};
 use serde_json::Value;
 use std::collections::{BTreeMap, BTreeSet};
 
-/// Every service is this function of its request, whose first item says how it behaves.
-pub(super) fn service(request: &[u8]) -> Outcome {
-    let json: Value = serde_json::from_slice(request).unwrap();
-    let number = crc32fast::hash(request) % 100;
+/// The first item of a request says how the service behaves. Only a shaky one depends on more than the request.
+pub(super) fn service(order: &CallOrder) -> Outcome {
+    let Ok(json) = serde_json::from_slice::<Value>(&order.request) else { return Ok(Bytes::new()) };
+    let number = crc32fast::hash(&order.request) % 100;
+    let is_unlucky = |text: &str, one_in: u32| crc32fast::hash(text.as_bytes()).is_multiple_of(one_in);
     match json[0].as_str() {
         Some("echo") => Ok(json[1].to_string().into()),
         Some("flaky") if number.is_multiple_of(2) => Err(Fault::new("refused", "")),
+        Some("shaky") if is_unlucky(&order.id.serial.to_string(), 5) => {
+            Err(Fault { in_doubt: true, ..Fault::new("unavailable", "") })
+        }
+        Some("shaky") if is_unlucky(&order.idempotency_key, 3) => Err(Fault::new("refused", "")),
         _ => Ok(number.to_string().into()),
     }
 }
@@ -30,7 +37,26 @@ pub(super) struct Call {
     pub ended: usize,
     /// The same in virtual time, which guides the search.
     pub times: (i64, i64),
-    path: Bytes,
+    pub path: Bytes,
+    pub key: String,
+    /// For an undo: the key of the call that it reverses.
+    pub undoes: String,
+    pub child: String,
+    /// What the service answered, or would have.
+    pub outcome: Outcome,
+    pub ending: Ending,
+    pub fate: Fate,
+    /// The commit that ordered it.
+    commit: usize,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub(super) enum Ending {
+    Completed,
+    Refused,
+    InDoubt,
+    /// It was taken back before it left the node.
+    NotMade,
 }
 
 #[derive(Clone, Debug)]
@@ -48,6 +74,8 @@ pub(super) struct Story {
     pub calls: Vec<Call>,
     /// What clients told it, in order, and when.
     pub told: Vec<(i64, Told)>,
+    /// What people decided about each state's incidents, in order, and when.
+    pub decisions: BTreeMap<String, Vec<(i64, String)>>,
     /// For each state and kind, when the trace shows one ending other than by an abort.
     pub rows: BTreeMap<(String, String), Vec<i64>>,
     /// The states that the trace shows timing out.
@@ -66,9 +94,13 @@ pub(super) struct Record {
     pub input: Bytes,
     pub ends: Vec<Summary>,
     pub told: Vec<(i64, Told)>,
-    calls: Vec<Call>,
+    decisions: BTreeMap<String, Vec<(i64, String)>>,
+    pub calls: Vec<Call>,
+    pub undos: Vec<Call>,
     /// By node and key.
-    open_calls: BTreeMap<(String, Bytes), usize>,
+    open_calls: BTreeMap<(String, Bytes), Call>,
+    /// The job that undid each deed, by the deed's name.
+    reversals: BTreeMap<String, (u64, Deed)>,
     /// When each activation was first swept, and which nodes have fenced it.
     sweeps: BTreeMap<Bytes, (usize, BTreeSet<String>)>,
     /// Every entry of a trace that was ever sent anywhere.
@@ -83,6 +115,7 @@ pub(super) struct Record {
 pub(super) struct Evidence {
     pub records: BTreeMap<String, Record>,
     moment: usize,
+    commits: usize,
     pub violations: Vec<String>,
 }
 
@@ -94,10 +127,11 @@ fn entries(trace: &Trace) -> impl Iterator<Item = EntryId> {
 impl Evidence {
     pub fn read(&mut self, node: &str, commit: &[u8]) {
         let commit = Commit::decode(commit).unwrap();
+        self.commits += 1;
         for step in commit.steps {
             self.moment += 1;
             let record = self.records.entry(step.instance.clone()).or_default();
-            self.violations.extend(record.read_calls(node, &step, self.moment, commit.at));
+            self.violations.extend(record.read_calls(node, &step, self.moment, self.commits, commit.at));
             for parcel in step.sent {
                 match parcel.to.as_str() {
                     crate::partition::REPOSITORY => record.read_update(Update::decode(parcel.content).unwrap()),
@@ -113,48 +147,101 @@ impl Evidence {
 }
 
 impl Record {
-    fn read_calls(&mut self, node: &str, step: &Step, moment: usize, now: i64) -> Option<String> {
+    fn read_calls(&mut self, node: &str, step: &Step, moment: usize, commit: usize, now: i64) -> Option<String> {
         for change in &step.changes {
             let key = (node.to_owned(), change.key.clone());
             match Fact::decode(change.fact.clone()).unwrap().kind {
-                None => self
-                    .open_calls
-                    .remove(&key)
-                    .into_iter()
-                    .for_each(|index| (self.calls[index].ended, self.calls[index].times.1) = (moment, now)),
+                None => {
+                    let Some(mut call) = self.open_calls.remove(&key) else { continue };
+                    (call.ended, call.times.1) = (moment, now);
+                    if call.commit == commit && call.child.is_empty() {
+                        call.ending = Ending::NotMade;
+                    }
+                    let list = if call.key.contains("-undo") { &mut self.undos } else { &mut self.calls };
+                    list.insert(list.partition_point(|other| other.started <= call.started), call);
+                }
                 Some(fact::Kind::Fence(fence)) => self.fence(node, fence.path, moment),
+                Some(fact::Kind::Reversal(reversal)) => {
+                    let deed = reversal.deed.unwrap();
+                    self.reversals.insert(format!("{}-{}-undo", step.instance, deed.name), (reversal.job, deed));
+                }
                 Some(fact::Kind::Call(call)) if call.started_at.is_some() && !self.open_calls.contains_key(&key) => {
                     let invocation = call.invocation.unwrap();
-                    let path = invocation.id.unwrap().path;
-                    if !call.abandoned
-                        && self
-                            .sweeps
-                            .iter()
-                            .any(|(swept, (_, fenced))| path.starts_with(swept) && fenced.contains(node))
-                    {
+                    let order = CallOrder::new(&step.instance, &Header::default(), &invocation);
+                    let mut fences = self.sweeps.iter().filter(|(_, (_, fenced))| fenced.contains(node));
+                    if !call.abandoned && fences.any(|(swept, _)| order.id.path.starts_with(swept)) {
                         return Some(format!(
                             "`{node}` called `{}` in an activation that it had fenced",
                             invocation.state
                         ));
                     }
-                    self.open_calls.insert(key, self.calls.len());
-                    self.calls.push(Call {
+                    let call = Call {
+                        outcome: service(&order),
                         state: invocation.state,
-                        request: invocation.request,
+                        request: order.request,
                         started: moment,
-                        times: (call.started_at?, i64::MAX),
                         ended: usize::MAX,
-                        path,
-                    });
+                        times: (call.started_at?, i64::MAX),
+                        path: order.id.path,
+                        key: order.idempotency_key,
+                        undoes: order.undoes.unwrap_or_default(),
+                        child: call.child,
+                        ending: Ending::InDoubt,
+                        fate: Fate::Either,
+                        commit,
+                    };
+                    self.open_calls.insert(key, call);
                 }
                 // A freeze took it back before it was made.
-                Some(fact::Kind::Call(call)) if call.started_at.is_none() => {
-                    self.open_calls.remove(&key).into_iter().for_each(|index| self.calls[index].state.clear());
-                }
+                Some(fact::Kind::Call(call)) if call.started_at.is_none() => drop(self.open_calls.remove(&key)),
                 Some(_) => {}
             }
         }
         None
+    }
+
+    pub fn reversal(&self, undo: &Call) -> Option<(u64, &Deed)> {
+        self.reversals.get(undo.key.trim_end_matches(char::is_numeric)).map(|(job, deed)| (*job, deed))
+    }
+
+    fn swept_at(&self, call: &Call) -> Option<usize> {
+        self.sweeps.iter().filter(|(path, _)| call.path.starts_with(path)).map(|(_, (at, _))| *at).min()
+    }
+
+    /// Whether it began in an activation that its owner had swept already.
+    pub fn is_stray(&self, call: &Call) -> bool {
+        self.swept_at(call).is_some_and(|at| call.started > at)
+    }
+
+    /// When the flow stopped waiting for it.
+    pub fn end_of(&self, call: &Call) -> usize {
+        self.swept_at(call).map_or(call.ended, |at| at.min(call.ended))
+    }
+
+    /// Finds each call in the trace, which says how it ended.
+    pub fn match_with_trace(&mut self) -> Result<(), String> {
+        // A call that a sweep ended within the step that started it was never made, and is only in the trace.
+        let traced =
+            self.executions.values().filter(|row| row.kind == "undo" || (row.kind == "call" && !row.input.is_empty()));
+        let mut traced: Vec<&Execution> = traced.collect();
+        for call in self.calls.iter_mut().chain(&mut self.undos) {
+            let is_same = |row: &&Execution| {
+                (&row.state, &row.input, &row.child, row.started_at)
+                    == (&call.state, &call.request, &call.child, call.times.0)
+            };
+            let agrees = |row: &&Execution| {
+                row.fault.as_ref().map(|it| &it.r#type) == call.outcome.as_ref().err().map(|it| &it.r#type)
+            };
+            let at = traced.iter().position(|row| is_same(row) && agrees(row)).or(traced.iter().position(is_same));
+            let row = traced.remove(at.ok_or_else(|| format!("the trace lacks the call of `{}`", call.state))?);
+            call.ending = match (row.status(), &row.fault) {
+                (Status::Completed, _) => Ending::Completed,
+                (Status::Failed, Some(fault)) if !fault.in_doubt => Ending::Refused,
+                _ => call.ending,
+            };
+        }
+        let unmade = traced.iter().find(|row| row.started_at != row.ended_at);
+        unmade.map_or(Ok(()), |row| Err(format!("the trace has a call of `{}` that nobody made", row.state)))
     }
 
     fn fence(&mut self, node: &str, path: Bytes, moment: usize) {
@@ -180,6 +267,10 @@ impl Record {
         self.executions.extend(
             trace.executions.into_iter().map(|execution| ((execution.provider.clone(), execution.serial), execution)),
         );
+        for incident in update.incidents.iter().filter(|it| it.kind == "fault" && it.resolution != "withdrawn") {
+            let decided = incident.resolved_at.map(|at| (at, incident.resolution.clone()));
+            self.decisions.entry(incident.state.clone()).or_default().extend(decided);
+        }
         self.ends.extend(update.summary.filter(|summary| summary.status().has_ended()));
         if !update.input.is_empty() {
             self.input = update.input;
@@ -187,7 +278,8 @@ impl Record {
     }
 
     /// Checks what must hold of any instance. With `in_reach`, no node was ever given up on.
-    pub fn story(&self, in_reach: bool) -> Result<Story, String> {
+    /// With `in_full`, all of it was to be undone.
+    pub fn story(&self, definition: &Definition, in_reach: bool, in_full: bool) -> Result<Story, String> {
         let [summary] = &self.ends[..] else { return Err(format!("an instance ended {} times", self.ends.len())) };
         if let Some(lost) = self.written.difference(&self.stored).next() {
             return Err(format!("the trace entry {lost:?} never reached the repository"));
@@ -195,21 +287,8 @@ impl Record {
         if in_reach && self.late > 0 {
             return Err(format!("an instance ended with {} entries of its trace still on their way", self.late));
         }
-        // A call that a sweep ended within the step that started it was never made, and is only in the trace.
-        let traced = self.executions.values().filter(|row| row.kind == "call" && !row.input.is_empty());
-        let mut traced: Vec<&Execution> = traced.collect();
-        let made = || self.calls.iter().filter(|call| !call.state.is_empty());
-        for call in made() {
-            let at = traced.iter().position(|row| row.state == call.state && row.input == call.request);
-            traced.remove(at.ok_or_else(|| format!("the trace lacks the call of `{}`", call.state))?);
-        }
-        if let Some(row) = traced.iter().find(|row| row.started_at != row.ended_at) {
-            return Err(format!("the trace has a call of `{}` that nobody made", row.state));
-        }
-        let swept_at = |call: &Call| {
-            self.sweeps.iter().filter(|(path, _)| call.path.starts_with(path)).map(|(_, (at, _))| *at).min()
-        };
-        let calls = made().filter(|call| swept_at(call).is_none_or(|at| call.started <= at));
+        let fates = undoing::judge(definition, self, in_full)?;
+        let calls = self.calls.iter().zip(fates).filter(|(call, _)| !self.is_stray(call));
         let mut rows = BTreeMap::<_, Vec<i64>>::new();
         for row in self.executions.values().filter(|row| row.status() != Status::Cancelled) {
             let times = rows.entry((row.state.clone(), row.kind.clone())).or_default();
@@ -226,12 +305,14 @@ impl Record {
             input: self.input.clone(),
             summary: summary.clone(),
             calls: calls
-                .map(|call| Call {
-                    ended: if swept_at(call).is_some_and(|at| at < call.ended) { usize::MAX } else { call.ended },
+                .map(|(call, fate)| Call {
+                    fate,
+                    ended: if self.end_of(call) < call.ended { usize::MAX } else { call.ended },
                     ..call.clone()
                 })
                 .collect(),
             told: self.told.clone(),
+            decisions: self.decisions.clone(),
             deadlocked: faults().any(|fault| fault.r#type == "deadlock"),
             timed_out: faults().filter(|fault| fault.r#type == "timeout").map(|fault| fault.state.clone()).collect(),
             has_aborted: !self.sweeps.is_empty() || !cut_short.is_empty(),

@@ -1,8 +1,8 @@
 //! Deterministic simulation of the real partitions, coordinators and wrappers.
 //!
-//! Each seed gives a definition and a placement (`generator`), and a `world` with delays, duplicates, cut
+//! Each seed gives a definition and a placement (`generator`, `recovery`), and a `world` with delays, duplicates, cut
 //! links, full disks and crashes that lose unsynced writes (`disk`). What the nodes journal is the
-//! `evidence`, and the run must be one that the reference interpreter allows (`conformance`).
+//! `evidence`, and the run must be one that the reference interpreter allows (`conformance`, `undoing`).
 //!
 //! `SELFSERV_SEEDS=A..B` picks the seeds.
 
@@ -10,7 +10,9 @@ mod conformance;
 mod disk;
 mod evidence;
 mod generator;
+mod recovery;
 mod shortcuts;
+mod undoing;
 mod world;
 
 use conformance::Verdict;
@@ -21,6 +23,7 @@ use std::collections::BTreeMap;
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::Mutex;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use undoing::Fate;
 use world::World;
 
 const USUAL_SEEDS: &str = "0..2000";
@@ -28,7 +31,10 @@ const USUAL_SEEDS: &str = "0..2000";
 const UNDECIDED: &str = "undecided";
 
 /// A composite constituent that behaves like the elementary services.
-const NESTED: &str = "{service: nested, output: '${ x }', states: {inner: {call: b/work, with: '${ input }', as: x}}}";
+const NESTED: &str = "
+service: nested
+output: ${ x }
+states: {inner: {call: b/work, with: '${ input }', as: x, undo: {call: a/work, with: [steady, 0, '${ x }']}}}";
 
 fn checked(text: &str) -> Result<Checked, String> {
     let source = Source::new("generated", text.as_bytes());
@@ -39,13 +45,16 @@ fn checked(text: &str) -> Result<Checked, String> {
 /// Gives what the run had in it, for the tally.
 fn simulate(seed: u64, definition: &serde_json::Value, nested: &Checked) -> Result<Vec<String>, String> {
     let service = checked(&definition.to_string())?;
-    let compiled = compile(&service, "home", 1);
+    let compiled = compile(&service, "home", 1, &|call| call.service == "nested");
     let shared =
         compiled.plans.values().flat_map(|plan| plan.scopes.values()).flat_map(|scope| scope.shared.clone()).collect();
-    let mut world = World::new(seed, [compiled, compile(nested, "c", 1)]);
+    let mut world = World::new(seed, [compiled, compile(nested, "c", 1, &|_| false)]);
     world.run()?;
     let mut tally = world.mishaps.iter().map(|mishap| (*mishap).to_owned()).collect::<Vec<_>>();
-    for story in world.stories()? {
+    for mut story in world.stories([&service.definition, &nested.definition])? {
+        if world.keeps_work {
+            story.calls.iter_mut().for_each(|call| call.fate = Fate::Either);
+        }
         if service.soundness == Soundness::Sound && story.deadlocked {
             return Err("`check` called it sound, and it deadlocked".into());
         }
@@ -58,6 +67,9 @@ fn simulate(seed: u64, definition: &serde_json::Value, nested: &Checked) -> Resu
             }
         }
         tally.push(story.summary.status().name().into());
+        let has = |fate: Fate| story.calls.iter().any(|call| call.fate == fate);
+        tally.extend((has(Fate::Undone) && has(Fate::Kept)).then(|| "partly undone".into()));
+        tally.extend((!story.decisions.is_empty()).then(|| "incident".into()));
         tally.extend(story.deadlocked.then(|| "deadlock".into()));
     }
     tally.push(format!("{:?}", service.soundness));
@@ -74,7 +86,8 @@ fn every_run_is_one_that_the_reference_allows() {
     let work = || {
         let nested = checked(NESTED).unwrap();
         for seed in std::iter::repeat_with(|| next.fetch_add(1, Relaxed)).take_while(|seed| *seed < end) {
-            let definition = generator::definition(seed);
+            let mut definition = generator::definition(seed);
+            recovery::add_to(&mut definition, seed);
             match catch_unwind(AssertUnwindSafe(|| simulate(seed, &definition, &nested)))
                 .unwrap_or(Err("it panicked".into()))
             {
@@ -103,7 +116,7 @@ fn every_run_is_one_that_the_reference_allows() {
     for what in endings
         .into_iter()
         .chain(world::MISHAPS)
-        .chain(["deadlock", "Sound", "Flawed"])
+        .chain(["deadlock", "partly undone", "incident", "Sound", "Flawed"])
         .filter(|_| seeds == USUAL_SEEDS)
     {
         assert!(tally.get(what) > Some(&20), "too few runs had `{what}`");

@@ -75,9 +75,9 @@ impl<'a> Shortcuts<'a> {
                     && (state.join != Join::Or || self.watched.is_empty())
             }
             Move::Begin(_) if state.each.is_some() => self.shared.is_empty(),
-            Move::Begin(_) => !state.repeats() || !self.uses_shared(id),
+            Move::Begin(_) => (!state.repeats() && state.requires.is_none()) || !self.uses_shared(id),
             Move::Open(_) => match state.kind {
-                Kind::Call(_) | Kind::Receive { buffered: false, .. } => false,
+                Kind::Call(_) | Kind::Receive { buffered: false, .. } | Kind::Rewind { .. } => false,
                 Kind::Set(_) | Kind::Fail(_) => {
                     !self.uses_shared(id) && self.may_end_at_once(path) && !self.story.has_aborted
                 }

@@ -1,16 +1,18 @@
 //! Four nodes, their links, their services and a client, in virtual time.
 
 use super::disk::Disk;
-use super::evidence::{self, Evidence, Story, Told};
+use super::evidence::{self, Evidence, Record, Story, Told};
 use crate::partition::{CallEvent, Environment, Partition, REPOSITORY, Settings};
 use crate::storage::{Journal, Shelf};
 use prost::Message;
-use selfserv_coordinator::{CallOrder, Surroundings, id};
+use selfserv_coordinator::{CallOrder, Decision, Resolution, Surroundings, id};
 use selfserv_language::Compiled;
+use selfserv_language::definition::Definition;
 use selfserv_language::tables::{self, Growth, Plan, Trigger, Work};
 use selfserv_proto::facts::{Fact, Signal, fact};
 use selfserv_proto::flow::Header;
 use selfserv_proto::store::Parcel;
+use selfserv_proto::trace::Status;
 use selfserv_wrapper::Command;
 use std::cell::{Cell, RefCell};
 use std::collections::{BTreeMap, BTreeSet, VecDeque};
@@ -110,6 +112,8 @@ pub(super) struct World {
     /// The longest that an ordinary delay is.
     pace: i64,
     is_calm: bool,
+    /// A client cancels with no undoing, at a moment that may cut any short.
+    pub keeps_work: bool,
     pub mishaps: BTreeSet<&'static str>,
 }
 
@@ -144,6 +148,7 @@ impl World {
             instances: (0..1 + u128::from(random.u8(..6) == 0)).map(|number| id::fresh(1, number)).collect(),
             pace: [3, 20, 100][random.usize(..3)],
             is_calm: random.u8(..4) == 0,
+            keeps_work: false,
             now: 1_000_000,
             events: BTreeMap::new(),
             scheduled: 0,
@@ -184,7 +189,8 @@ impl World {
                 plan.coordinators.values().flat_map(|coordinator| self.commands_for(coordinator, true)).collect();
             commands.retain(|_| self.random.bool());
             commands.extend([Command::Freeze, Command::Resume].into_iter().filter(|_| self.random.u8(..5) == 0));
-            commands.extend((self.random.u8(..12) == 0).then_some(Command::Cancel));
+            commands.extend((self.random.u8(..12) == 0).then(|| Command::Cancel { undoes: self.random.u8(..4) > 0 }));
+            self.keeps_work |= matches!(commands.last(), Some(Command::Cancel { undoes: false }));
             for command in commands {
                 let at = self.random.i64(2..horizon);
                 self.after(at, Event::Command(instance.clone(), command));
@@ -272,7 +278,24 @@ impl World {
         {
             let commands = match fact {
                 fact::Kind::Frozen(_) => {
-                    wanted = vec![(instance.clone(), Command::Resume)];
+                    let open = facts.iter().filter(|(other, _)| other == instance).filter_map(|(_, fact)| match fact {
+                        fact::Kind::OpenIncident(open) => open.incident.as_ref(),
+                        _ => None,
+                    });
+                    let decisions =
+                        [Decision::Retry(None), Decision::Skip, Decision::Complete("4".into()), Decision::Fail(None)];
+                    let resolutions =
+                        open.flat_map(|incident| decisions.clone().map(|decision| (incident.number, decision)));
+                    let resolutions = resolutions.map(|(number, decision)| {
+                        Command::Resolve(Resolution {
+                            incident: Some(number),
+                            decision,
+                            set: Vec::new(),
+                            by: "test".into(),
+                            details: "{}".into(),
+                        })
+                    });
+                    wanted = resolutions.chain([Command::Resume]).map(|command| (instance.clone(), command)).collect();
                     break;
                 }
                 fact::Kind::Visit(visit) if plan.coordinators[&visit.coordinator].entry.trigger.is_none() => {
@@ -305,11 +328,23 @@ impl World {
         Ok(false)
     }
 
-    pub fn stories(&self) -> Result<Vec<Story>, String> {
+    /// For the definitions of the two services.
+    pub fn stories(&mut self, [started, nested]: [&Definition; 2]) -> Result<Vec<Story>, String> {
         self.evidence.violations.first().map_or(Ok(()), |violation| Err(violation.clone()))?;
         let in_reach = !self.reach.has_given_up.get();
-        let stories =
-            self.evidence.records.values().map(|record| record.story(in_reach)).collect::<Result<Vec<_>, _>>()?;
+        let records = &mut self.evidence.records;
+        records.values_mut().try_for_each(Record::match_with_trace)?;
+        let story = |(id, record): (&String, &Record)| {
+            let has_completed = record.ends.iter().any(|end| end.status() == Status::Completed);
+            let is_undone =
+                !has_completed || records.values().flat_map(|parent| &parent.undos).any(|undo| undo.child == *id);
+            let is_nested = !self.instances.contains(id);
+            if is_nested && !is_undone && !record.undos.is_empty() {
+                return Err("a nested instance was undone unasked".into());
+            }
+            record.story(if is_nested { nested } else { started }, in_reach, is_undone && !self.keeps_work)
+        };
+        let stories = records.iter().map(story).collect::<Result<Vec<_>, _>>()?;
         let started: Vec<Story> = stories.into_iter().filter(|story| story.summary.parent.is_empty()).collect();
         if started.len() == self.instances.len() { Ok(started) } else { Err("an instance never started".into()) }
     }
@@ -328,9 +363,8 @@ impl World {
                 self.act(node, |partition| partition.tick(now).unwrap());
             }
             Event::Answer { node, life, order } if self.living(node, life).is_some() => {
-                self.act(node, |partition| {
-                    partition.call_ended(&order.instance, order.id, evidence::service(&order.request), now).unwrap()
-                });
+                let outcome = evidence::service(&order);
+                self.act(node, |partition| partition.call_ended(&order.instance, order.id, outcome, now).unwrap());
             }
             Event::Stored { node, life, sequence } => {
                 self.living(node, life).into_iter().for_each(|it| it.confirm(REPOSITORY, sequence))

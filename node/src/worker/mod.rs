@@ -216,6 +216,7 @@ impl Worker {
                 Some(Refusal::Full(bound)) => Some(ProblemKind::Overloaded.because(bound)),
                 Some(Refusal::Ending) => Some(ProblemKind::Conflict.because("the instance is ending")),
                 Some(Refusal::Untimely(why)) => Some(ProblemKind::Conflict.because(why)),
+                Some(Refusal::Unfit(why)) => Some(ProblemKind::BadRequest.because(why)),
                 Some(Refusal::Unknown(what)) => Some(ProblemKind::NotFound.because(what)),
                 None => None,
             }),

@@ -1,0 +1,81 @@
+//! While a completed state is undone or redone, what comes after it is held: calls under way may finish,
+//! but none of those states starts and none of their timers fires. Other branches go on.
+
+use super::jobs::job_key;
+use crate::key;
+use crate::owner::Scope;
+use crate::site::Site;
+use selfserv_language::tables::Selection;
+use selfserv_proto::facts::{Activation, Holding, Job, Nudge, Reaction, Waiter, job::Reach};
+use selfserv_proto::flow::{Held, Hold, Release, envelope::Message};
+
+fn applies(hold: &Hold, path: &[u8], coordinator: u32) -> bool {
+    path.starts_with(&hold.prefix) && hold.coordinators.binary_search(&coordinator).is_ok()
+}
+
+impl Site<'_, '_> {
+    /// Holds a state's successors until the action is over. The rule resumes when a job with this reach has ended.
+    pub(crate) fn hold_and_resume(&mut self, scope: Scope, reaction: Reaction, state: &Selection, reach: Reach) {
+        let (number, span) = (self.turn.next_serial(), scope.span());
+        // An interrupted scope has nothing running, and its sweep brings in its deeds.
+        let nodes: Vec<String> =
+            state.nodes.union(&state.keepers).filter(|_| !scope.visit.interrupted).cloned().collect();
+        for node in &nodes {
+            self.send(
+                node,
+                Message::Hold(Hold { number, prefix: span.prefix.clone(), coordinators: state.successors.clone() }),
+            );
+        }
+        let owner = Waiter { path: scope.token.path.clone(), coordinator: scope.id, ..Waiter::default() };
+        self.facts.put(
+            key::numbered(key::HOLDINGS.into(), number),
+            Holding { number, owner: Some(owner), nodes: nodes.clone() },
+        );
+        let (states, keepers) = (state.states.iter().cloned().collect(), state.keepers.iter().cloned().collect());
+        let job =
+            Job { number, span: Some(span), reach: reach.into(), states, awaiting: nodes, keepers, ..Job::default() };
+        self.park_for(scope, Reaction { hold: number, ..reaction }, job);
+    }
+
+    pub(crate) fn held(&mut self, from: &str, number: u64) {
+        if let Some(mut job) = self.facts.take::<Job>(&job_key(number)) {
+            job.awaiting.retain(|node| node != from);
+            self.facts.put(job_key(number), job);
+        }
+    }
+
+    /// Ends the holds whose actions are over, however that came about.
+    pub(super) fn release_stale_holds(&mut self) {
+        let is_in_use = |holding: &Holding| {
+            let rules = holding
+                .owner
+                .as_ref()
+                .map(|owner| key::activations(&owner.path, owner.coordinator))
+                .unwrap_or_default();
+            let has_it =
+                |activation: &Activation| activation.reaction.as_ref().is_some_and(|it| it.hold == holding.number);
+            self.facts.has(&job_key(holding.number)) || self.facts.under::<Activation>(&rules).any(|(_, it)| has_it(it))
+        };
+        let stale = self.facts.under::<Holding>(key::HOLDINGS).filter(|(_, holding)| !is_in_use(holding));
+        for key in stale.map(|(key, _)| key.clone()).collect::<Vec<_>>() {
+            let Holding { number, nodes, .. } = self.facts.take(&key).unwrap_or_default();
+            nodes.iter().for_each(|node| self.send(node, Message::Release(Release { number })));
+        }
+    }
+
+    pub(crate) fn hold(&mut self, hold: Hold) {
+        self.tell_wrapper(Message::Held(Held { number: hold.number }));
+        self.facts.put(key::numbered(key::HOLDS.into(), hold.number), hold);
+    }
+
+    pub(crate) fn release(&mut self, number: u64) {
+        let Some(hold) = self.facts.take::<Hold>(&key::numbered(key::HOLDS.into(), number)) else { return };
+        let kept_back =
+            self.facts.under::<Nudge>(&hold.prefix).filter(|(_, it)| applies(&hold, &it.path, it.coordinator));
+        self.startable.extend(kept_back.map(|(_, nudge)| (nudge.path.clone(), nudge.coordinator)));
+    }
+
+    pub(crate) fn is_held(&self, path: &[u8], coordinator: u32) -> bool {
+        self.facts.under::<Hold>(key::HOLDS).any(|(_, hold)| applies(hold, path, coordinator))
+    }
+}

@@ -1,0 +1,198 @@
+//! Incidents: a rule's `freeze`, or an undo that has failed. The instance is frozen while any is open.
+
+use crate::actions::fault_of;
+use crate::key::{self, Key};
+use crate::owner::Scope;
+use crate::rules::{parked_key, view};
+use crate::site::{Refusal, Site};
+use crate::{Facts, trace};
+use bytes::Bytes;
+use selfserv_language::tables::{Assignments, Shape, Work};
+use selfserv_proto::facts::{OpenIncident, Reaction, Reversal, Waiter, open_incident::Subject};
+use selfserv_proto::flow::{Token, deed};
+use selfserv_proto::trace::{Execution, Fault, Incident, Status};
+
+/// What a person has decided about an incident.
+#[derive(Clone, Debug)]
+pub struct Resolution {
+    /// May be left out when only one is open.
+    pub incident: Option<u64>,
+    pub decision: Decision,
+    /// Variables to correct first. The templates are plain values.
+    pub set: Assignments,
+    pub by: String,
+    /// The whole request as JSON, for the trace.
+    pub details: Bytes,
+}
+
+#[derive(Clone, Debug)]
+pub enum Decision {
+    /// With a corrected request, for a call or an undo.
+    Retry(Option<Bytes>),
+    Skip,
+    Complete(Bytes),
+    /// With another fault than the incident's own.
+    Fail(Option<Fault>),
+}
+
+impl Decision {
+    pub fn name(&self) -> &'static str {
+        match self {
+            Self::Retry(_) => "retry",
+            Self::Skip => "skip",
+            Self::Complete(_) => "complete",
+            Self::Fail(_) => "fail",
+        }
+    }
+}
+
+/// Oldest first.
+pub fn open_incidents(facts: &Facts) -> impl Iterator<Item = &Incident> {
+    facts.under::<OpenIncident>(key::INCIDENTS).filter_map(|(_, open)| open.incident.as_ref())
+}
+
+fn incident_key(number: u64) -> Key {
+    key::numbered(key::INCIDENTS.into(), number)
+}
+
+impl<'a> Site<'a, '_> {
+    pub(crate) fn await_decision(&mut self, mut scope: Scope<'a>, reaction: Reaction) {
+        let (state, fault) = (&scope.coordinator.state, fault_of(&scope, &reaction));
+        self.report_trace(&mut scope.token);
+        let waiter = self.park(scope, reaction);
+        self.open_incident(state, "fault", fault, Subject::Rule(waiter));
+    }
+
+    pub(super) fn await_repair(&mut self, reversal: Reversal, fault: Fault) {
+        let state = reversal.deed.as_ref().map(|deed| deed.state.clone()).unwrap_or_default();
+        self.open_incident(&state, "undo", fault, Subject::Undo(reversal));
+    }
+
+    fn open_incident(&mut self, state: &str, kind: &str, fault: Fault, subject: Subject) {
+        let number = self.edit_totals(|totals| {
+            totals.incidents += 1;
+            totals.incidents
+        });
+        let (state, kind, opened_at) = (state.into(), kind.into(), self.turn.now);
+        let incident = Incident { number, state, kind, fault: Some(fault), opened_at, ..Incident::default() };
+        self.output.incidents.push(incident.clone());
+        self.facts.put(incident_key(number), OpenIncident { incident: Some(incident), subject: Some(subject) });
+    }
+
+    fn close_incident(&mut self, key: &[u8], resolution: &str, by: &str) -> Option<(Incident, Subject)> {
+        let OpenIncident { incident: Some(incident), subject: Some(subject) } = self.facts.take(key)? else {
+            return None;
+        };
+        let (resolution, resolved_by) = (resolution.into(), by.into());
+        let incident = Incident { resolved_at: Some(self.turn.now), resolution, resolved_by, ..incident };
+        self.output.incidents.push(incident.clone());
+        Some((incident, subject))
+    }
+
+    /// Closes the incidents of states that have been aborted.
+    pub(super) fn withdraw_stale_incidents(&mut self) {
+        let is_stale = |open: &OpenIncident| matches!(&open.subject, Some(Subject::Rule(rule)) if !self.facts.has(&parked_key(rule)));
+        let stale = self.facts.under::<OpenIncident>(key::INCIDENTS).filter(|(_, open)| is_stale(open));
+        for key in stale.map(|(key, _)| key.clone()).collect::<Vec<_>>() {
+            self.close_incident(&key, "withdrawn", "");
+        }
+    }
+
+    pub fn resolve(&mut self, resolution: Resolution) -> Result<(), Refusal> {
+        let key = self.incident_for(&resolution)?;
+        let Resolution { decision, by, details, set, .. } = resolution;
+        let Some((incident, subject)) = self.close_incident(&key, decision.name(), &by) else { return Ok(()) };
+        let execution =
+            self.execution(&incident.state, "incident", incident.opened_at, Status::Completed, &Ok(Bytes::new()));
+        let entry =
+            Execution { service: decision.name().into(), input: details, fault: incident.fault.clone(), ..execution };
+        self.report_trace(&mut Token { trace: trace::encode(entry), ..Token::default() });
+        let fault = incident.fault.unwrap_or_default();
+        match subject {
+            Subject::Rule(waiter) => self.decide_state(&waiter, decision, &set, fault),
+            Subject::Undo(reversal) => self.decide_undo(reversal, decision, &fault),
+        }
+        Ok(())
+    }
+
+    /// The incident that a resolution is for, if it suits it.
+    fn incident_for(&self, resolution: &Resolution) -> Result<Key, Refusal> {
+        let numbers: Vec<u64> = open_incidents(self.facts).take(10).map(|incident| incident.number).collect();
+        let key = incident_key(match (resolution.incident, &numbers[..]) {
+            (Some(number), _) | (None, &[number]) => number,
+            (None, []) => return Err(Refusal::Untimely("the instance has no open incident".into())),
+            (None, _) => return Err(Refusal::Untimely(format!("several incidents are open: name one of {numbers:?}"))),
+        });
+        let subject = self.facts.get::<OpenIncident>(&key).and_then(|open| open.subject.as_ref());
+        let missing = || Refusal::Untimely(format!("incident {} is not open", resolution.incident.unwrap_or_default()));
+        let (takes_request, variables) = match subject.ok_or_else(missing)? {
+            Subject::Undo(reversal) => {
+                (matches!(reversal.deed.as_ref().and_then(|it| it.kind.as_ref()), Some(deed::Kind::Undo(_))), None)
+            }
+            Subject::Rule(rule) => {
+                let coordinator = self.plan.coordinators.get(&rule.coordinator).ok_or_else(missing)?;
+                (matches!(&coordinator.work, Work::Own(owner) if owner.shape == Shape::Call), Some(&coordinator.keep))
+            }
+        };
+        if matches!(resolution.decision, Decision::Retry(Some(_))) && !takes_request {
+            return Err(Refusal::Unfit(
+                "this is not a single call, so it has no `input`; correct variables with `set`".into(),
+            ));
+        }
+        let is_assignable = |name: &String| !selfserv_language::data::builtin::ALL.contains(&name.as_str());
+        let assignable: Vec<&String> = variables.into_iter().flatten().filter(|name| is_assignable(name)).collect();
+        match resolution.set.iter().find(|(name, _)| !assignable.contains(&name)) {
+            Some((name, _)) => Err(Refusal::Unfit(format!(
+                "`{name:.128}` is not read from here on; the variables that are: {assignable:?}"
+            ))),
+            None => Ok(key),
+        }
+    }
+
+    fn decide_state(&mut self, waiter: &Waiter, decision: Decision, set: &Assignments, fault: Fault) {
+        let Some((mut scope, reaction)) = self.unpark(waiter) else { return };
+        let view = view(&scope, &reaction);
+        if let Err(fault) = self.set(&mut scope, view, set) {
+            return self.fail_scope(scope, fault, None);
+        }
+        match decision {
+            Decision::Skip => self.skip(scope, Bytes::new()),
+            Decision::Complete(result) => self.skip(scope, result),
+            Decision::Fail(other) => self.fail_scope(scope, other.unwrap_or(fault), None),
+            Decision::Retry(request) => {
+                if request.is_some() || !set.is_empty() {
+                    scope.visit.first_attempt = 0;
+                }
+                match self.failed_attempt(&scope) {
+                    Some(span) => self.undo_and_resume(scope, Reaction { stage: 1, ..reaction }, span),
+                    None => self.repeat_attempt(scope, request.unwrap_or_default()),
+                }
+            }
+        }
+    }
+
+    fn decide_undo(&mut self, mut reversal: Reversal, decision: Decision, fault: &Fault) {
+        match (decision, reversal.deed.as_mut().and_then(|deed| deed.kind.as_mut())) {
+            (Decision::Retry(request), Some(deed::Kind::Undo(undo))) => {
+                reversal.renewals += u32::from(request.is_some() || fault.r#type != "unavailable");
+                request.into_iter().for_each(|request| undo.request = request);
+                self.reverse(reversal, false);
+            }
+            // A nested instance has more to undo than what failed.
+            (decision, Some(deed::Kind::Nested(_))) => self.reverse(reversal, !matches!(decision, Decision::Retry(_))),
+            _ => self.finish_reversal(reversal),
+        }
+    }
+
+    /// Tries again whatever has an open incident. With `skips_first`, the oldest is passed over instead.
+    pub fn retry_incidents(&mut self, by: &str, skips_first: bool) {
+        let numbers: Vec<u64> = open_incidents(self.facts).map(|incident| incident.number).collect();
+        for (at, number) in numbers.into_iter().enumerate() {
+            let decision = if skips_first && at == 0 { Decision::Skip } else { Decision::Retry(None) };
+            let details = serde_json::json!({"by": by}).to_string().into();
+            // An earlier one's retry may have aborted its state.
+            let _ =
+                self.resolve(Resolution { incident: Some(number), decision, set: Vec::new(), by: by.into(), details });
+        }
+    }
+}

@@ -1,0 +1,181 @@
+//! A job undoes part of the ledger. It begins once every deed of that part has come in and earlier jobs
+//! there have ended. It belongs to the instance and not to a scope, so nothing can abort it.
+
+use crate::key::{self, Key};
+use crate::owner::Scope;
+use crate::path;
+use crate::site::Site;
+use bytes::Bytes;
+use selfserv_proto::facts::{Job, Reaction, Visit, Waiter, job::Reach};
+use selfserv_proto::flow::{Deed, Span, Token, deed};
+use std::collections::BTreeSet;
+
+/// What came of looking at the jobs that have not begun.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Motion {
+    /// Nothing changes until a message comes.
+    Still,
+    /// One waits for a node that may go out of reach, so it is worth looking again in a while.
+    Watching,
+    /// Some have begun, which may have let others.
+    Moved,
+}
+
+pub(super) fn job_key(number: u64) -> Key {
+    key::numbered(key::JOBS.into(), number)
+}
+
+fn overlap(one: &Job, other: &Job) -> bool {
+    let (Some(one), Some(other)) = (&one.span, &other.span) else { return false };
+    one.prefix.starts_with(&other.prefix) || other.prefix.starts_with(&one.prefix)
+}
+
+impl<'a> Site<'a, '_> {
+    /// The token's marks go to the wrapper, which lets no job begin before those reports are in.
+    pub(super) fn add_job(&mut self, token: &mut Token, job: Job) -> u64 {
+        self.report_trace(token);
+        let number = if job.number == 0 { self.turn.next_serial() } else { job.number };
+        self.facts.put(job_key(number), Job { number, ..job });
+        number
+    }
+
+    pub(super) fn park_for(&mut self, mut scope: Scope, reaction: Reaction, job: Job) {
+        self.report_trace(&mut scope.token);
+        let waiter = Some(self.park(scope, reaction));
+        self.add_job(&mut Token::default(), Job { waiter, ..job });
+    }
+
+    pub(crate) fn undo_and_resume(&mut self, scope: Scope, reaction: Reaction, span: Span) {
+        self.park_for(scope, reaction, Job { span: Some(span), ..Job::default() });
+    }
+
+    /// Resumes once the deeds that led up to this state have come in.
+    pub(crate) fn await_ledger(&mut self, scope: Scope, reaction: Reaction) {
+        self.park_for(scope, reaction, Job { reach: Reach::None.into(), ..Job::default() });
+    }
+
+    /// Undoes something that nobody waits for.
+    pub(crate) fn undo_aside(&mut self, token: &mut Token, span: Span) {
+        if self.plan.has_ledger {
+            self.add_job(token, Job { span: Some(span), ..Job::default() });
+        }
+    }
+
+    pub fn undo_all(&mut self) {
+        self.undo_aside(&mut Token::default(), Span::default());
+    }
+
+    pub(crate) fn rewind(&mut self, token: &mut Token, visit: &Visit, checkpoint: &str, states: &BTreeSet<String>) {
+        let span = Span::of(Bytes::copy_from_slice(path::owner_frame(&token.path).map_or(&[], |frame| frame.path)));
+        let (since, result) = match self.checkpoint(&span, checkpoint) {
+            Some((_, Deed { rank, kind: Some(deed::Kind::Checkpoint(it)), .. })) => (rank.clone(), it.result.clone()),
+            _ => (vec![u64::MAX], Bytes::new()),
+        };
+        let waiter =
+            Waiter { path: token.path.clone(), coordinator: visit.coordinator, visit: visit.serial, activation: 0 };
+        let (reach, states) = (Reach::Since.into(), states.iter().cloned().collect());
+        self.add_job(
+            token,
+            Job { span: Some(span), reach, states, since, result, waiter: Some(waiter), ..Job::default() },
+        );
+    }
+
+    pub fn is_undoing(&self) -> bool {
+        self.facts.first_under(key::JOBS).is_some()
+    }
+
+    /// Gives up the jobs that have not begun, for when a node that they wait for will never answer.
+    pub fn drop_waiting_jobs(&mut self) {
+        let waiting = self.facts.under::<Job>(key::JOBS).filter(|(_, job)| !job.has_begun);
+        waiting.map(|(key, _)| key.clone()).collect::<Vec<_>>().iter().for_each(|key| drop(self.facts.take_any(key)));
+    }
+
+    /// Begins the jobs that can. `has_reports` says that every report which the wrapper knows of has come.
+    pub fn advance_jobs(&mut self, has_reports: bool) -> Motion {
+        self.withdraw_stale_incidents();
+        self.release_stale_holds();
+        if self.is_frozen() || !has_reports {
+            return Motion::Still;
+        }
+        let jobs: Vec<&Job> = self.facts.under::<Job>(key::JOBS).map(|(_, job)| job).collect();
+        let (mut ready, mut motion) = (Vec::new(), Motion::Still);
+        for (at, job) in jobs.iter().enumerate().filter(|(_, job)| !job.has_begun) {
+            let is_needed = |node: &String| job.keepers.contains(node) || !self.turn.surroundings.has_given_up_on(node);
+            if job.awaiting.iter().any(is_needed) {
+                motion = Motion::Watching;
+            } else if !job.span.as_ref().is_some_and(|span| self.is_unsettled(span))
+                && !jobs[..at].iter().any(|earlier| overlap(earlier, job))
+            {
+                ready.push(job.number);
+            }
+        }
+        for number in &ready {
+            let Some(job) = self.facts.take::<Job>(&job_key(*number)) else { continue };
+            if let Some(span) = job.span.as_ref().filter(|_| job.reach() != Reach::None) {
+                self.enqueue(&job, span);
+            }
+            self.work_on(Job { has_begun: true, ..job });
+        }
+        if ready.is_empty() { motion } else { Motion::Moved }
+    }
+
+    /// Moves the deeds that a job is to undo from the ledger to its queue. Those that another covers stay.
+    pub(super) fn enqueue(&mut self, job: &Job, span: &Span) {
+        let is_wanted = |deed: &Deed| match (job.reach(), &deed.kind) {
+            (
+                Reach::Named,
+                Some(deed::Kind::Checkpoint(_) | deed::Kind::Undo(deed::Undo { is_provisional: true, .. })),
+            ) => false,
+            (Reach::Named, _) => job.states.binary_search(&deed.state).is_ok(),
+            (Reach::Since, _) => job.states.binary_search(&deed.state).is_ok() && deed.rank > job.since,
+            _ => true,
+        };
+        let wanted: Vec<_> = self.deeds_in(span).into_iter().filter(|(_, deed)| is_wanted(deed)).collect();
+        let covers = |deed: &Deed| matches!(&deed.kind, Some(deed::Kind::Undo(undo)) if undo.covers);
+        let (mut keys, mut covered) = (Vec::new(), None::<&Bytes>);
+        for same_path in wanted.chunk_by(|(_, one), (_, other)| one.path == other.path) {
+            if covered.is_none_or(|path| !same_path[0].1.path.starts_with(path)) {
+                let covering = same_path.iter().find(|(_, deed)| covers(deed));
+                covered = covering.map(|(_, deed)| &deed.path);
+                keys.extend(covering.map_or(same_path, std::slice::from_ref).iter().map(|(key, _)| (*key).clone()));
+            }
+        }
+        for key in keys {
+            if let Some(deed) =
+                self.take_deed(&key).filter(|deed| !matches!(deed.kind, Some(deed::Kind::Checkpoint(_))))
+            {
+                self.facts.put(key::queued(job.number, &deed.rank, self.turn.next_serial()), deed);
+            }
+        }
+    }
+
+    /// Starts what it can, and stores the job or ends it.
+    pub(super) fn work_on(&mut self, mut job: Job) {
+        if !self.is_frozen() {
+            self.start_reversals(&mut job);
+        }
+        if job.running > 0 || self.is_frozen() {
+            return self.facts.put(job_key(job.number), job);
+        }
+        let Some(waiter) = job.waiter else { return };
+        let key = key::visit(&waiter.path, waiter.coordinator);
+        if waiter.activation != 0 {
+            self.resume_rule(&waiter);
+        } else if self
+            .facts
+            .get::<Visit>(&key)
+            .is_some_and(|visit| visit.serial == waiter.visit && visit.token.is_some())
+        {
+            self.facts.take::<Visit>(&key).into_iter().for_each(|visit| self.complete(visit, Ok(job.result.clone())));
+        }
+        self.deliver_local();
+    }
+
+    pub(crate) fn resume_jobs(&mut self) {
+        for key in self.facts.keys_under(key::JOBS) {
+            if self.facts.get::<Job>(&key).is_some_and(|job| job.has_begun) {
+                self.facts.take(&key).into_iter().for_each(|job| self.work_on(job));
+            }
+        }
+    }
+}

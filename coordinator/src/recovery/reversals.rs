@@ -1,0 +1,95 @@
+//! The calls that undo a job's deeds, highest rank first. Deeds of one rank do not depend on each other,
+//! so they are undone together.
+
+use super::jobs::job_key;
+use crate::key::{self, Key};
+use crate::site::Site;
+use selfserv_proto::facts::{Job, Reversal};
+use selfserv_proto::flow::{CallId, Deed, Invocation, Reply, Span, Token, Undoing, deed, envelope::Message};
+
+const MAX_RUNNING: u32 = 64;
+/// Stands for the coordinator of an undo, which is outside every activation.
+const NO_COORDINATOR: u32 = u32::MAX;
+
+pub(crate) fn is_reversal(id: &CallId) -> bool {
+    id.coordinator == NO_COORDINATOR
+}
+
+fn reversal_key(serial: u64) -> Key {
+    key::numbered(key::REVERSALS.into(), serial)
+}
+
+impl Site<'_, '_> {
+    pub(super) fn start_reversals(&mut self, job: &mut Job) {
+        let queue = key::numbered(key::QUEUES.into(), job.number);
+        while let Some(key) = self.facts.first_under(&queue).filter(|_| job.running < MAX_RUNNING) {
+            if job.running > 0 && self.facts.get::<Deed>(&key).is_some_and(|deed| deed.rank != job.rank) {
+                break;
+            }
+            let Some(deed) = self.facts.take::<Deed>(&key) else { break };
+            (job.running, job.rank) = (job.running + 1, deed.rank.clone());
+            self.reverse(Reversal { job: job.number, deed: Some(deed), renewals: 0 }, false);
+        }
+    }
+
+    pub(super) fn reverse(&mut self, reversal: Reversal, skips_failure: bool) {
+        let Some(deed) = &reversal.deed else { return };
+        let undone = format!("{}-{}", self.turn.instance, deed.name);
+        let renewal = if reversal.renewals == 0 { String::new() } else { (reversal.renewals + 1).to_string() };
+        let mut undoing = Undoing { key: format!("{undone}-undo{renewal}"), skips_failure, ..Undoing::default() };
+        let (provider, service, request) = match deed.kind.clone() {
+            Some(deed::Kind::Undo(undo)) => {
+                undoing.undoes = if undo.is_of_call { undone } else { String::new() };
+                (undo.provider, undo.service, undo.request)
+            }
+            Some(deed::Kind::Nested(nested)) => {
+                undoing.nested = nested.instance;
+                (nested.provider, nested.service, Default::default())
+            }
+            _ => return,
+        };
+        let serial = self.turn.next_serial();
+        let id = Some(CallId { coordinator: NO_COORDINATOR, serial, ..CallId::default() });
+        let invocation = Invocation {
+            id,
+            state: deed.state.clone(),
+            service,
+            request,
+            undoing: Some(undoing),
+            ..Invocation::default()
+        };
+        self.facts.put(reversal_key(serial), reversal);
+        self.send(&provider, Message::Invocation(invocation));
+    }
+
+    pub(crate) fn reversal_ended(&mut self, reply: Reply) {
+        self.report_trace(&mut Token { trace: reply.trace, ..Token::default() });
+        let Some(reversal) = reply.id.and_then(|id| self.facts.take::<Reversal>(&reversal_key(id.serial))) else {
+            return;
+        };
+        let Some(fault) = reply.fault else { return self.finish_reversal(reversal) };
+        let is_work = |deed: &Deed| !matches!(deed.kind, Some(deed::Kind::Checkpoint(_)));
+        let fallback = covered_by(&reversal).filter(|span| self.deeds_in(span).iter().any(|(_, deed)| is_work(deed)));
+        let Some(span) = fallback else { return self.await_repair(reversal, fault) };
+        if let Some(job) = self.facts.take::<Job>(&job_key(reversal.job)) {
+            self.enqueue(&Job { number: job.number, ..Job::default() }, &span);
+            self.work_on(Job { running: job.running.saturating_sub(1), ..job });
+        }
+    }
+
+    /// The deed has been undone, or a person has said to go on without.
+    pub(super) fn finish_reversal(&mut self, reversal: Reversal) {
+        let covered = covered_by(&reversal).map(|span| self.deeds_in(&span)).unwrap_or_default();
+        for key in covered.into_iter().map(|(key, _)| key.clone()).collect::<Vec<_>>() {
+            self.take_deed(&key).into_iter().for_each(|deed| self.forget(deed));
+        }
+        if let Some(job) = self.facts.take::<Job>(&job_key(reversal.job)) {
+            self.work_on(Job { running: job.running.saturating_sub(1), ..job });
+        }
+    }
+}
+
+fn covered_by(reversal: &Reversal) -> Option<Span> {
+    let deed = reversal.deed.as_ref()?;
+    matches!(&deed.kind, Some(deed::Kind::Undo(undo)) if undo.covers).then(|| Span::of(deed.path.clone()))
+}

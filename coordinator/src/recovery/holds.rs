@@ -44,8 +44,8 @@ impl Site<'_, '_> {
         }
     }
 
-    /// Ends the holds whose actions are over, however that came about.
-    pub(super) fn release_stale_holds(&mut self) {
+    /// Ends the holds whose actions are over, however that came about. False if there were none.
+    pub(super) fn release_stale_holds(&mut self) -> bool {
         let is_in_use = |holding: &Holding| {
             let rules = holding
                 .owner
@@ -57,10 +57,12 @@ impl Site<'_, '_> {
             self.facts.has(&job_key(holding.number)) || self.facts.under::<Activation>(&rules).any(|(_, it)| has_it(it))
         };
         let stale = self.facts.under::<Holding>(key::HOLDINGS).filter(|(_, holding)| !is_in_use(holding));
-        for key in stale.map(|(key, _)| key.clone()).collect::<Vec<_>>() {
-            let Holding { number, nodes, .. } = self.facts.take(&key).unwrap_or_default();
+        let stale: Vec<_> = stale.map(|(key, _)| key.clone()).collect();
+        for key in &stale {
+            let Holding { number, nodes, .. } = self.facts.take(key).unwrap_or_default();
             nodes.iter().for_each(|node| self.send(node, Message::Release(Release { number })));
         }
+        !stale.is_empty()
     }
 
     pub(crate) fn hold(&mut self, hold: Hold) {

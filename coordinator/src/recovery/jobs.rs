@@ -17,7 +17,7 @@ pub enum Motion {
     Still,
     /// One waits for a node that may go out of reach, so it is worth looking again in a while.
     Watching,
-    /// Some have begun, which may have let others.
+    /// Something has happened, which may have let others begin.
     Moved,
 }
 
@@ -93,7 +93,9 @@ impl<'a> Site<'a, '_> {
     /// Begins the jobs that can. `has_reports` says that every report which the wrapper knows of has come.
     pub fn advance_jobs(&mut self, has_reports: bool) -> Motion {
         self.withdraw_stale_incidents();
-        self.release_stale_holds();
+        if self.release_stale_holds() {
+            return Motion::Moved;
+        }
         if self.is_frozen() || !has_reports {
             return Motion::Still;
         }

@@ -119,6 +119,15 @@ impl<'d> Machine<'d> {
         self.evaluate(at, None, |evaluator| evaluator.render(template))
     }
 
+    /// Evaluates the request of the work's `undo`, for the fault that this may be.
+    pub(super) fn prepare_undo(&self, work: &[Part], result: &Bytes) -> Result<(), Fault> {
+        let Some(undo) = &self.state(work).undo else { return Ok(()) };
+        let is_result = |name: &str| name == builtin::RESULT || undo.store.as_deref() == Some(name);
+        let lookup = |name: &str| if is_result(name) { Some(result.clone()) } else { self.read(work, name) };
+        let request = Evaluator::new(&lookup).render(&undo.call.request);
+        request.map(drop).map_err(|error| self.fault(work, error.fault_type(), &error.to_string()))
+    }
+
     pub(super) fn holds(
         &self,
         at: &[Part],

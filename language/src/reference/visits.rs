@@ -191,6 +191,7 @@ impl Machine<'_> {
     /// Ends some work. For one of [`Self::items`], this is how its outcome comes in.
     pub fn complete(&mut self, work: &[Part], outcome: Outcome) {
         self.note_end(work, &outcome);
+        let outcome = outcome.and_then(|result| self.prepare_undo(work, &result).map(|()| result));
         let (visit, result) = match outcome {
             Ok(result) => (above(work), result),
             Err(fault) => {

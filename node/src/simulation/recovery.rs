@@ -68,7 +68,7 @@ impl Decorator {
 
     fn undo(&mut self) -> Value {
         let behaviour = if self.chance(8) { "shaky" } else { "steady" };
-        json!({"call": self.provider(), "with": [behaviour, self.number(), "${ result }", self.pick(&["${ x }", "${ result + 1 }", "", ""])]})
+        json!({"call": self.provider(), "with": [behaviour, self.number(), "${ result }", self.pick(&["${ x }", "${ x }", "${ result + 1 }", "", "", "", "", ""])]})
     }
 
     fn substitute(&mut self) -> Value {

@@ -7,7 +7,7 @@
 use super::evidence::{Call, Ending, Record};
 use selfserv_language::definition::{Action, Definition, Kind, Region, State, StateId};
 use selfserv_language::tables::SplitMode;
-use selfserv_proto::flow::deed;
+use selfserv_proto::flow::{Deed, deed};
 use std::collections::BTreeSet;
 
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
@@ -42,8 +42,8 @@ pub(super) fn judge(definition: &Definition, record: &Record, in_full: bool) -> 
         if !direct.is_empty() && !has_own_undo {
             return Err(format!("`{}` was undone, and had done nothing: {call:?}", call.state));
         }
-        let keys: BTreeSet<&str> =
-            direct.iter().filter(|undo| undo.ending != Ending::Refused).map(|undo| undo.key.as_str()).collect();
+        let is_refused = |key: &&str| direct.iter().any(|undo| undo.key == *key && undo.ending == Ending::Refused);
+        let keys: BTreeSet<&str> = direct.iter().map(|undo| undo.key.as_str()).filter(|key| !is_refused(key)).collect();
         if keys.len() > 1 || direct.iter().filter(|undo| undo.ending == Ending::Completed).count() > 1 {
             return Err(format!("`{}` was undone more than once: {direct:?}", call.state));
         }
@@ -55,13 +55,12 @@ pub(super) fn judge(definition: &Definition, record: &Record, in_full: bool) -> 
                 return Err(format!("the undo of `{}` did not get its result: {undo:?}", call.state));
             }
         }
-        let is_covered = record.undos.iter().filter(|undo| undo.ending == Ending::Completed).any(|undo| {
-            record.reversal(undo).is_some_and(|(_, deed)| {
-                matches!(&deed.kind, Some(deed::Kind::Undo(it)) if it.covers) && call.path.starts_with(&deed.path)
-            })
-        });
-        let undos: Vec<&Call> = direct.into_iter().chain(nested).collect();
-        if is_covered && !undos.is_empty() && !names_states {
+        let covers = |deed: &Deed| matches!(&deed.kind, Some(deed::Kind::Undo(it)) if it.covers && !it.is_of_call);
+        let completed = record.undos.iter().filter(|undo| undo.ending == Ending::Completed);
+        let covering = completed.filter_map(|undo| record.reversal(undo)).filter(|(_, deed)| covers(deed) && call.path.starts_with(&deed.path));
+        let covering: Vec<u64> = covering.map(|(job, _)| job).collect();
+        let (is_covered, undos) = (!covering.is_empty(), direct.into_iter().chain(nested).collect::<Vec<_>>());
+        if undos.iter().filter_map(|undo| record.reversal(undo)).any(|(job, _)| covering.contains(&job)) {
             return Err(format!("`{}` was undone by itself and with its scope", call.state));
         }
         let is_undoable = has_own_undo || (!call.child.is_empty() && call.ending == Ending::Completed);

@@ -24,7 +24,11 @@ impl<'a> Site<'a, '_> {
         let path = token.path.clone();
         self.vacate(&path, id, coordinator);
         self.follow_all(threads_for(token, self.split_of(coordinator), onward), &coordinator.state);
-        coordinator.completes.iter().for_each(|target| self.force(&path, *target));
+        for target in &coordinator.completes {
+            // What it cancels in turn includes the tokens that have just been sent.
+            self.deliver_local();
+            self.force(&path, *target);
+        }
         coordinator.closes.iter().for_each(|target| self.close_elements(&path, *target));
     }
 

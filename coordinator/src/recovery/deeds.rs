@@ -77,7 +77,12 @@ impl Site<'_, '_> {
             let (provider, service) = (self.plan.node.clone(), invocation.service.clone());
             let kind = deed::Kind::Nested(deed::Nested { provider, service, instance: call.child.clone() });
             let inside = [&path[..], &[INSIDE_CALL]].concat().into();
-            deeds.extend(has_ledger.then(|| Deed { path: inside, kind: Some(kind), ..deed.clone() }));
+            deeds.extend(has_ledger.then(|| Deed {
+                path: inside,
+                name: call.child.clone(),
+                kind: Some(kind),
+                ..deed.clone()
+            }));
             deed.rank.push(1);
         }
         match (self.plan.undos.get(&id.coordinator), outcome) {

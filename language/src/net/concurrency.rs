@@ -104,8 +104,8 @@ fn start_of(net: &Net, id: TaskId) -> Start {
     match task.join {
         Join::Xor | Join::Threads(_) | Join::First { cancels_rest: true, .. } => Start::AnyInput,
         Join::And => Start::AllInputs,
-        // In a loop, a late token of one round could start the next.
-        Join::First { .. } => match block().filter(|block| !net.downstream(id).has(block.split)) {
+        // A late token could start it again: in a loop, or when a cancellation has reset it.
+        Join::First { .. } => match block().filter(|block| block.is_isolated && !net.downstream(id).has(block.split)) {
             Some(block) => Start::AfterSplit(net.tasks[block.split].busy, block.spots(net)),
             None => Start::AnyInput,
         },

@@ -298,7 +298,15 @@ impl Net {
             spots.add(&doomed.both(&self.alongside(task.inputs.iter().copied())));
         }
         // A partial join that is cancelled also forgets which tokens it expects.
-        spots.add(&task.cancels.iter().flat_map(|target| &self.tasks[*target].owed).copied().collect());
+        spots.add(
+            &task
+                .cancels
+                .iter()
+                .chain(&task.cancels_on_start)
+                .flat_map(|target| &self.tasks[*target].owed)
+                .copied()
+                .collect(),
+        );
         spots
     }
 

@@ -1,6 +1,6 @@
 //! Signals, timers and faults, and the rules that react to them.
 
-use super::{Fault, Machine, Part, Path, Stage, Visit, above, below, state_of};
+use super::{Fault, Machine, Part, Path, Stage, Visit, Work, above, below, state_of};
 use crate::definition::{Kind, ROOT, Rule};
 use crate::tables::Event;
 use bytes::Bytes;
@@ -100,6 +100,12 @@ impl Machine<'_> {
         let visit = above(from).to_vec();
         if matches!(from.last(), Some(Part::Handler(_))) {
             return self.inline_failed(from, fault);
+        }
+        // An element stops before the others hear of its fault.
+        if self.state(&visit).each.is_some() && self.now.works.get(from) == Some(&Work::Scope) {
+            self.abort(from);
+            self.now.works.insert(from.clone(), Work::Failed);
+            return self.now.faults.extend([(from.clone(), fault)]);
         }
         if self.now.visits[&visit].stage == Stage::Lingering {
             return self.hand_on(&visit, fault);

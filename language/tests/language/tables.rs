@@ -113,7 +113,8 @@ fn tables_stay_small_where_the_paper_s_would_explode() {
         regions.join(", "),
         diamonds.join(", ")
     );
-    let bytes: usize = compile(&sound(&text), "home", 1, &|_| false).plans.values().map(|plan| plan.encode().len()).sum();
+    let bytes: usize =
+        compile(&sound(&text), "home", 1, &|_| false).plans.values().map(|plan| plan.encode().len()).sum();
     assert!(bytes < 200_000, "{bytes}");
     assert!(explained(&text).to_string().lines().count() < 20_000);
 }

@@ -342,7 +342,11 @@ impl World {
             if is_nested && !is_undone && !record.undos.is_empty() {
                 return Err("a nested instance was undone unasked".into());
             }
-            record.story(if is_nested { nested } else { started }, in_reach && !(has_completed && is_undone), is_undone && !self.keeps_work)
+            record.story(
+                if is_nested { nested } else { started },
+                in_reach && !(has_completed && is_undone),
+                is_undone && !self.keeps_work,
+            )
         };
         let stories = records.iter().map(story).collect::<Result<Vec<_>, _>>()?;
         let started: Vec<Story> = stories.into_iter().filter(|story| story.summary.parent.is_empty()).collect();

@@ -16,7 +16,7 @@ pub struct Cli {
 pub enum Command {
     /// Start a mesh in this process, deploy the files, and run one instance of the last
     Run(Run),
-    /// Report every problem in a definition
+    /// Report every problem in definitions and policy sets
     Check {
         #[arg(required = true)]
         files: Vec<PathBuf>,
@@ -54,7 +54,7 @@ pub enum Command {
 
 #[derive(Subcommand)]
 pub enum ClientCommand {
-    /// Deploy definitions to a node, in order
+    /// Deploy definitions and policy sets to a node, in order
     Deploy {
         #[arg(required = true)]
         files: Vec<PathBuf>,
@@ -231,6 +231,7 @@ pub struct Wait {
 #[derive(Clone, Copy, ValueEnum)]
 pub enum Format {
     Definition,
+    Policies,
     Mesh,
 }
 

@@ -2,7 +2,7 @@
 //! next `stage`.
 
 use crate::owner::Scope;
-use crate::rules::{past_action, view};
+use crate::rules::past_action;
 use crate::site::Site;
 use crate::token::TokenExt;
 use crate::{id, path};
@@ -21,10 +21,21 @@ fn next_stage(reaction: Reaction) -> Reaction {
     Reaction { stage: reaction.stage + 1, ..reaction }
 }
 
+fn is_for(tries: &Tries, coordinator: u32, reaction: &Reaction) -> bool {
+    (tries.coordinator, tries.rule, tries.action, &tries.policy_set)
+        == (coordinator, reaction.rule, reaction.action, &reaction.policy_set)
+}
+
 /// Counts one more use of an action, unless it has been used up. Gives the count.
 pub(crate) fn count_try(all: &mut Vec<Tries>, coordinator: u32, reaction: &Reaction, limit: u32) -> Option<u32> {
-    let new = Tries { coordinator, rule: reaction.rule, action: reaction.action, count: 0 };
-    let at = all.iter().position(|tries| Tries { count: 0, ..*tries } == new).unwrap_or_else(|| {
+    let new = Tries {
+        coordinator,
+        rule: reaction.rule,
+        action: reaction.action,
+        count: 0,
+        policy_set: reaction.policy_set.clone(),
+    };
+    let at = all.iter().position(|tries| is_for(tries, coordinator, reaction)).unwrap_or_else(|| {
         all.push(new);
         all.len() - 1
     });
@@ -52,7 +63,7 @@ impl<'a> Site<'a, '_> {
         reaction: Reaction,
         action: &Action,
     ) -> Result<Onward<'a>, Failure<'a>> {
-        let view = view(&scope, &reaction);
+        let view = self.view(&scope, &reaction);
         // What the action evaluates, which is also what the trace shows of it.
         let value = match action {
             Action::Alert(template) | Action::Skip(template) => self.render(&view, template),
@@ -115,6 +126,7 @@ impl<'a> Site<'a, '_> {
                 self.undo_and_resume(scope, next_stage(reaction), span);
             }
             Action::Undo(Some(state)) => self.hold_and_resume(scope, next_stage(reaction), state, Reach::Named),
+            Action::Decline => return Ok(Some((scope, Reaction { rule: u32::MAX, ..past_action(reaction) }))),
             Action::Alert(_) => {
                 // An alert should not wait for the end of the instance.
                 self.report_trace(&mut scope.token);
@@ -140,7 +152,8 @@ impl<'a> Site<'a, '_> {
 
     /// With `after`, its deeds come just after that rank instead of after all the scope's.
     fn run_inline(&mut self, mut scope: Scope<'a>, reaction: Reaction, route: StepId, after: Option<Vec<u64>>) {
-        let (mut inner, state) = (view(&scope, &reaction), &scope.coordinator.state);
+        let (mut inner, state) = (self.view(&scope, &reaction), &scope.coordinator.state);
+        let route = self.route_for(&scope, &reaction, &mut inner, route);
         self.open_activation(&mut scope, &mut inner, Role::Run, Some(reaction));
         after.into_iter().for_each(|rank| inner.rank = [rank, vec![0]].concat());
         self.store_scope(scope);
@@ -167,7 +180,7 @@ impl<'a> Site<'a, '_> {
             }
         }
         if reaction.stage == 1 {
-            let is_this = |tries: &&Tries| (tries.rule, tries.action) == (reaction.rule, reaction.action);
+            let is_this = |tries: &&Tries| is_for(tries, scope.id, &reaction);
             let count = scope.visit.retries.iter().find(is_this).map_or(1, |tries| tries.count);
             let chance = id::digest(&[self.turn.instance.as_bytes(), &self.turn.serial.to_be_bytes()]) as u16;
             let pause = retry.pause(count, f64::from(chance) / f64::from(u16::MAX));

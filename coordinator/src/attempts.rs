@@ -3,12 +3,12 @@
 use crate::each::Listed;
 use crate::key;
 use crate::owner::Scope;
-use crate::rules::{past_action, view};
+use crate::rules::past_action;
 use crate::site::Site;
 use crate::token::TokenExt;
 use bytes::Bytes;
 use selfserv_language::data::builtin;
-use selfserv_language::tables::{Event, Shape, StepId};
+use selfserv_language::tables::{Action, Event, Shape, StepId};
 use selfserv_proto::facts::{Activation, Alarm, Reaction, activation::Role};
 use selfserv_proto::flow::{Span, Token};
 use selfserv_proto::trace::Fault;
@@ -49,7 +49,7 @@ impl<'a> Site<'a, '_> {
     /// Starts the body again. `request` replaces a call's own, unless it is empty.
     pub(crate) fn repeat_attempt(&mut self, mut scope: Scope<'a>, request: Bytes) {
         self.reopen(&mut scope);
-        let entry = self.prepare_attempt(&scope, &view(&scope, &Reaction::default()));
+        let entry = self.prepare_attempt(&scope, &scope.outside());
         let inner = Token { request, ..scope.token.twin() };
         self.begin_attempt(scope, inner, entry);
     }
@@ -80,26 +80,26 @@ impl<'a> Site<'a, '_> {
     }
 
     /// Like [`Self::decide`], where a rule that is retrying has its say too.
-    pub(crate) fn decide_attempt(&mut self, scope: &mut Scope) -> Result<Vec<StepId>, Fault> {
-        let (split, token) = (self.split_of(scope.coordinator), &mut scope.token);
-        self.conclude_work(token, split)?;
-        if let Some(reaction) = &scope.visit.retrying {
-            self.ensure(
-                &crate::rules::with_event(token.twin(), reaction),
-                split,
-                &scope.owner.rules[reaction.rule as usize].ensures,
-            )?;
+    pub(crate) fn decide_attempt(&mut self, scope: &mut Scope<'a>) -> Result<Vec<StepId>, Fault> {
+        let split = self.split_of(scope.coordinator);
+        self.conclude_work(&mut scope.token, split)?;
+        if let Some(reaction) = &scope.visit.retrying
+            && let Some(rule) = self.rule_of(scope, reaction)
+        {
+            let view = self.with_reaction(scope.token.twin(), scope, reaction);
+            self.ensure(&view, split, &rule.ensures)?;
         }
-        self.take_transitions(token, split)
+        self.take_transitions(&mut scope.token, split)
     }
 
     pub(crate) fn substitute(&mut self, mut scope: Scope<'a>, reaction: Reaction, routes: &[StepId]) {
         self.reopen(&mut scope);
         let state = &scope.coordinator.state;
         let start = |route: &StepId| {
-            let mut inner = view(&scope, &reaction);
+            let mut inner = self.view(&scope, &reaction);
+            let route = self.route_for(&scope, &reaction, &mut inner, *route);
             self.open_activation(&mut scope, &mut inner, Role::Instead, Some(reaction.clone()));
-            (inner, *route)
+            (inner, route)
         };
         let threads = routes.iter().map(start).collect();
         self.store_scope(scope);
@@ -116,14 +116,15 @@ impl<'a> Site<'a, '_> {
     pub(crate) fn substitute_done(&mut self, mut scope: Scope<'a>, activation: Activation, mut token: Token) {
         token.assign(builtin::RESULT, token.variable(builtin::RESULT).cloned().unwrap_or_default());
         let reaction = activation.reaction.clone().unwrap_or_default();
-        let mut outcome = Token { path: token.path.clone(), ..view(&scope, &reaction) };
+        let mut outcome = Token { path: token.path.clone(), ..self.view(&scope, &reaction) };
         let written = token.variables.iter().filter(|it| it.stamp > activation.clock);
         written.for_each(|variable| outcome.assign(&variable.name, variable.json.clone()));
-        let (split, rule) = (self.split_of(scope.coordinator), &scope.owner.rules[reaction.rule as usize]);
+        let (split, own) =
+            (self.split_of(scope.coordinator), self.rule_of(&scope, &reaction).and_then(|rule| rule.ensures.clone()));
         let result = outcome.variable(builtin::RESULT).cloned().unwrap_or_default();
         scope.owner.spare_store.iter().for_each(|variable| outcome.assign(variable, result.clone()));
         if let Err(fault) =
-            self.ensure(&outcome, split, &split.ensures).and_then(|()| self.ensure(&outcome, split, &rule.ensures))
+            self.ensure(&outcome, split, &split.ensures).and_then(|()| self.ensure(&outcome, split, &own))
         {
             self.trace_fault(&mut scope.token, fault, &scope.coordinator.state);
             return self.substitute_failed(scope, activation, None);
@@ -144,7 +145,10 @@ impl<'a> Site<'a, '_> {
             return self.store_scope(scope);
         }
         let reaction = activation.reaction.unwrap_or_default();
-        let was_race = scope.owner.rules[reaction.rule as usize].actions[reaction.action as usize].inlines().len() > 1;
+        let is_race = |action: &Action| action.inlines().len() > 1;
+        let was_race = self
+            .rule_of(&scope, &reaction)
+            .is_some_and(|rule| rule.actions.get(reaction.action as usize).is_some_and(is_race));
         let left = if was_race && self.plan.has_ledger { Some(scope.span_of(activation.serial)) } else { left };
         self.interrupt(&mut scope);
         self.discard_writes(&scope.token.path, scope.id);

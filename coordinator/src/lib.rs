@@ -15,6 +15,7 @@ pub mod key;
 mod locks;
 mod owner;
 mod path;
+mod policies;
 mod provider;
 mod recovery;
 mod route;

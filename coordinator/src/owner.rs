@@ -27,6 +27,11 @@ impl Scope<'_> {
         path::push(&self.token.path, Opener::Owner, self.id, serial)
     }
 
+    /// A token to evaluate with. No activation has the number 0, but the scope's shared variables show in it.
+    pub fn outside(&self) -> Token {
+        Token { path: self.activation_path(0), ..self.token.twin() }
+    }
+
     /// All that this visit has done, and not what earlier ones have.
     pub fn span(&self) -> Span {
         Span {

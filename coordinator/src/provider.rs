@@ -59,7 +59,9 @@ fn id_of(call: &Call) -> CallId {
 
 impl Site<'_, '_> {
     pub(crate) fn invoked(&mut self, caller: &str, invocation: Invocation) {
-        if !self.plan.services.contains(&invocation.service) {
+        // A policy set is on the wrapper's node, and is not among the services that the tables name.
+        let is_own = caller == self.plan.node && (!invocation.deployment.is_empty() || invocation.undoing.is_some());
+        if !is_own && (!self.plan.services.contains(&invocation.service) || !invocation.deployment.is_empty()) {
             return self.break_down(&format!("a call of `{}`", invocation.service));
         }
         let call = Call { invocation: Some(invocation), caller: caller.into(), ..Call::default() };
@@ -74,7 +76,8 @@ impl Site<'_, '_> {
         let Some(invocation) = &call.invocation else { return };
         let order = CallOrder::new(self.turn.instance, self.turn.header, invocation);
         (call.started_at, call.serial) = (Some(self.turn.now), self.turn.next_serial());
-        match self.turn.surroundings.composite(&order.service) {
+        let pinned = Some(invocation.deployment.clone()).filter(|deployment| !deployment.is_empty());
+        match pinned.or_else(|| self.turn.surroundings.composite(&order.service)) {
             None => self.output.effects.push(Effect::Call(order)),
             Some(_) if self.turn.header.depth >= MAX_DEPTH => {
                 let message = format!("composite services are nested more than {MAX_DEPTH} deep");

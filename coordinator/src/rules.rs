@@ -3,15 +3,12 @@
 use crate::key;
 use crate::owner::Scope;
 use crate::site::Site;
-use crate::token::TokenExt;
-use selfserv_language::data::{builtin, format_duration};
+use selfserv_language::data::format_duration;
 use selfserv_language::tables::{Event, Rule};
 use selfserv_proto::facts::{Activation, Alarm, Reaction, Waiter, activation::Role, reaction};
-use selfserv_proto::flow::{Span, Strikes, Token};
+use selfserv_proto::flow::{Span, Strikes};
 use selfserv_proto::trace::Fault;
 
-/// Rules are evaluated as if in an activation with this number, where the scope's shared variables show.
-const RULE_ACTIVATION: u64 = 0;
 /// Past this many faults running, a state's rules keep a growing distance between one fault and the next.
 const FREE_STRIKES: u32 = 10;
 const PACE_PER_STRIKE_MS: i64 = 2;
@@ -59,7 +56,7 @@ impl<'a> Site<'a, '_> {
         let fresh = Reaction { event: Some(reaction::Event::Fault(fault)), ..Reaction::default() };
         // A rule goes on retrying for as long as what goes wrong is its business.
         let retrying = retrying.and_then(|retrying| {
-            let rule = &scope.owner.rules[retrying.rule as usize];
+            let rule = &*self.rule_of(&scope, &retrying)?;
             if !matches!(rule.event, Event::Fault(_)) || (is_unproven && rule.ensures.is_some()) {
                 return Some(retrying);
             }
@@ -72,7 +69,7 @@ impl<'a> Site<'a, '_> {
     /// Runs rules from where `reaction` stands, until one settles the event or has to wait.
     pub(crate) fn react(&mut self, mut scope: Scope<'a>, mut reaction: Reaction) -> Response {
         let mut response = Response::Ignored;
-        while let Some(rule) = scope.owner.rules.get(reaction.rule as usize) {
+        while let Some(rule) = self.next_rule(&scope, &mut reaction).as_deref() {
             if !reaction.is_begun {
                 match self.applies(&scope, rule, &reaction) {
                     Ok(true) => self.begin_rule(&mut scope, rule, &mut reaction),
@@ -106,7 +103,7 @@ impl<'a> Site<'a, '_> {
                     }
                 }
             }
-            reaction = Reaction { rule: reaction.rule + 1, action: 0, is_begun: false, ..reaction };
+            reaction = Reaction { rule: reaction.rule.saturating_add(1), action: 0, is_begun: false, ..reaction };
         }
         match reaction.event {
             Some(reaction::Event::Fault(fault)) => self.fail_scope(scope, fault, reaction.left),
@@ -122,11 +119,12 @@ impl<'a> Site<'a, '_> {
             (event, Some(reaction::Event::Fault(fault))) => event.matches_fault(&fault.r#type),
             _ => false,
         };
-        Ok(matches && self.holds(&view(scope, reaction), &rule.when)?)
+        let view = (matches && rule.when.is_some()).then(|| self.view(scope, reaction));
+        view.map_or(Ok(matches), |view| self.holds(&view, &rule.when))
     }
 
     fn begin_rule(&mut self, scope: &mut Scope, rule: &Rule, reaction: &mut Reaction) {
-        self.trace_rule(scope, reaction);
+        self.trace_rule(scope, rule, reaction);
         reaction.is_begun = true;
         if rule.interrupts() && !matches!(rule.event, Event::Fault(_)) {
             scope.visit.first_attempt = 0;
@@ -184,18 +182,4 @@ pub(crate) fn parked_key(waiter: &Waiter) -> key::Key {
 
 pub(crate) fn past_action(reaction: Reaction) -> Reaction {
     Reaction { action: reaction.action + 1, stage: 0, hold: 0, ..reaction }
-}
-
-/// The variables as a rule sees them.
-pub(crate) fn view(scope: &Scope, reaction: &Reaction) -> Token {
-    with_event(Token { path: scope.activation_path(RULE_ACTIVATION), ..scope.token.twin() }, reaction)
-}
-
-pub(crate) fn with_event(mut token: Token, reaction: &Reaction) -> Token {
-    match &reaction.event {
-        Some(reaction::Event::Signal(signal)) => token.assign(builtin::SIGNAL, signal.payload.clone()),
-        Some(reaction::Event::Fault(fault)) => token.assign(builtin::FAULT, fault.to_json().to_string().into()),
-        Some(reaction::Event::Timer(_)) | None => {}
-    }
-    token
 }

@@ -11,6 +11,7 @@ use selfserv_proto::facts::{Closing, Nudge, Signal, fact};
 use selfserv_proto::flow::{Breakdown, CallId, Envelope, Header, Token, envelope::Message, notification::Port};
 use selfserv_proto::trace::{Fault, Incident, Status};
 use std::collections::VecDeque;
+use std::sync::Arc;
 
 /// The work that one step may do before it lets other instances have a turn. Starting a state
 /// counts [`START_EFFORT`], and evaluating counts about one for each byte.
@@ -23,6 +24,8 @@ const HELD_ALARM_MS: i64 = 200;
 pub trait Surroundings {
     /// The current deployment of a composite service whose wrapper is on this node.
     fn composite(&self, service: &str) -> Option<String>;
+    /// This node's part of a deployment.
+    fn plan(&self, deployment: &str) -> Option<Arc<Plan>>;
     /// Whether a peer has been out of reach for so long that nothing optional should wait for it.
     fn has_given_up_on(&self, node: &str) -> bool;
 }
@@ -136,7 +139,11 @@ impl<'a, 't> Site<'a, 't> {
     /// Starts the top level. For the wrapper's node.
     pub fn begin(&mut self, input: Bytes) {
         let mut token = Token { rank: Vec::from_iter(self.plan.has_ledger.then_some(0)), ..Token::default() };
-        token.assign(builtin::INPUT, input);
+        if self.plan.front.as_ref().is_some_and(|front| front.policy_rules.is_some()) {
+            crate::policies::unpack_errand(&mut token, &input);
+        } else {
+            token.assign(builtin::INPUT, input);
+        }
         let vars = self.plan.front.as_ref().map_or(&[][..], |front| &front.vars);
         match self.assign_all(&mut token, vars) {
             Ok(()) => self.deposit(token, WRAPPER, WRAPPER),

@@ -5,7 +5,7 @@ use crate::site::{Outcome, Site};
 use crate::token::TokenExt;
 use bytes::Bytes;
 use prost::Message as _;
-use selfserv_language::tables::{Recipient, Work};
+use selfserv_language::tables::{Recipient, Rule, Work};
 use selfserv_proto::facts::{Reaction, Signal, Visit, reaction};
 use selfserv_proto::flow::{Report, ReportMark, Token, envelope::Message};
 use selfserv_proto::trace::{Execution, Fault, Notified, Status, Trace};
@@ -48,7 +48,7 @@ impl Site<'_, '_> {
         let service = match &coordinator.work {
             Work::Nothing | Work::Place(_) | Work::Own(_) | Work::Rewind { .. } => return false,
             // The provider records a call, unless it failed before it was made.
-            Work::Call { .. } if outcome.is_ok() => return false,
+            Work::Call { .. } | Work::Consult if outcome.is_ok() => return false,
             Work::Call { provider, service, .. } => format!("{provider}/{service}"),
             _ => String::new(),
         };
@@ -80,10 +80,9 @@ impl Site<'_, '_> {
         self.send_trace_ahead_if_large(&mut scope.token);
     }
 
-    pub(crate) fn trace_rule(&mut self, scope: &mut Scope, reaction: &Reaction) {
+    pub(crate) fn trace_rule(&mut self, scope: &mut Scope, rule: &Rule, reaction: &Reaction) {
         let state = &scope.coordinator.state;
         let mut execution = self.execution(state, "rule", self.turn.now, Status::Completed, &Ok(Bytes::new()));
-        let rule = &scope.owner.rules[reaction.rule as usize];
         execution.service = rule.event.to_string();
         rule.policy
             .iter()

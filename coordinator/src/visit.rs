@@ -58,6 +58,12 @@ impl<'a> Site<'a, '_> {
                 let early = buffered.then(|| self.take_buffered_signal(signal)).flatten();
                 early.map_or(Started::Pending(None), Started::Done)
             }
+            Work::Consult => {
+                let id = CallId { path: token.path.clone(), coordinator: visit.coordinator, serial: visit.serial };
+                let (plan, invocation) = (self.plan, self.errand(token, id, &coordinator.state)?);
+                self.send(&plan.node, Message::Invocation(invocation));
+                Started::Pending(None)
+            }
             Work::Rewind { checkpoint, states } => {
                 self.rewind(token, visit, checkpoint, states);
                 Started::Pending(None)
@@ -74,8 +80,8 @@ impl<'a> Site<'a, '_> {
                     request: corrected.map_or_else(|| self.render(token, request), Ok)?,
                     rank: token.next_rank(),
                     first_attempt: std::mem::take(&mut token.first_attempt),
-                    undoing: None,
                     variables,
+                    ..Invocation::default()
                 };
                 self.send(provider, Message::Invocation(invocation));
                 Started::Pending(None)

@@ -1,5 +1,5 @@
-# All work stops on every node, and the instance ends without success: from outside with `selfserv cancel ID`,
-# or from inside with `fail`. Try `--input '{"fraud": true}'`.
+# All work stops on every node, and the instance ends as cancelled: from outside with `selfserv cancel ID`,
+# or from inside with the action `cancel`. Try `--input '{"fraud": true}'`.
 service: cancel_case
 input:
   required: [fraud]
@@ -7,7 +7,7 @@ input:
 states:
   order: {call: shop/order, split: and, next: [score, fulfil]}
   score: {call: bank/score, next: [{when: input.fraud, to: stop}, end]}
-  stop: {fail: fraud}
+  stop: {fail: fraud, on: [{fault: fraud, do: [cancel]}]}
   fulfil:
     parallel:
       goods:

@@ -25,6 +25,8 @@ const ANSWER_TIME: Duration = Duration::from_secs(30);
 pub struct Deployment {
     pub service: String,
     pub version: u32,
+    /// It is a policy set, and cannot be started.
+    pub policy_set: bool,
     /// The nodes that take part.
     pub nodes: Vec<String>,
     pub warnings: Vec<String>,
@@ -33,7 +35,13 @@ pub struct Deployment {
 impl Deployment {
     pub(crate) fn of(plan: &Plan) -> Self {
         let nodes = plan.front.iter().flat_map(|front| &front.nodes).cloned().collect();
-        Self { service: plan.service.clone(), version: plan.version, nodes, warnings: Vec::new() }
+        Self {
+            service: plan.service.clone(),
+            version: plan.version,
+            policy_set: plan.is_policy_set(),
+            nodes,
+            warnings: Vec::new(),
+        }
     }
 }
 
@@ -165,7 +173,35 @@ impl Node {
                 .diagnostics
                 .push(Diagnostic::error(message, call.span).suggest(&call.node, peers.names().chain([self.name()])));
         }
+        self.check_policies(&mut attempt);
         attempt.verdict().map(|()| attempt)
+    }
+
+    /// A definition and its policy sets are deployed to the same node, in any order.
+    fn check_policies(&self, Attempt { checked, diagnostics, .. }: &mut Attempt) {
+        let (definition, catalogue) = (&checked.definition, &self.parts.catalogue);
+        let name = &definition.name;
+        if let Some(latest) =
+            catalogue.published(&name.text).filter(|it| it.is_policy_set() != definition.policy_set.is_some())
+        {
+            let kind = if latest.is_policy_set() { "a policy set" } else { "a service" };
+            let message = format!("`{}` is already {kind} on `{}`", name.text, self.name());
+            diagnostics.push(Diagnostic::error(message, name.span).hint("choose another name"));
+        }
+        let published = catalogue.all_published();
+        if let Some(set) = &definition.policy_set {
+            set.report_strangers(
+                published.iter().filter_map(|plan| plan.front.as_ref()?.reach_of_policies.get(&name.text)),
+                diagnostics,
+            );
+        }
+        let sets = || published.iter().filter(|plan| plan.is_policy_set()).map(|plan| plan.service.as_str());
+        for set in definition.attachments().flat_map(|it| &it.sets).filter(|set| !sets().any(|known| known == set.text))
+        {
+            let warning =
+                Diagnostic::warning(format!("`{}` has no policy set `{}` yet", self.name(), set.text), set.span);
+            diagnostics.push(warning.hint("deploy it here too; until then it has no rules").suggest(&set.text, sets()));
+        }
     }
 
     /// Also says whether the result is a new version.
@@ -186,7 +222,9 @@ impl Node {
         let parts = &self.parts;
         let is_offered = |service: &str| {
             let calls_itself = plan.front.is_some() && service == plan.service;
-            calls_itself || parts.bindings.offers(service) || parts.catalogue.published(service).is_some()
+            calls_itself
+                || parts.bindings.offers(service)
+                || parts.catalogue.published(service).is_some_and(|it| !it.is_policy_set())
         };
         let unknown_services: Vec<String> =
             plan.services.iter().filter(|service| !is_offered(service)).cloned().collect();

@@ -5,14 +5,21 @@ use crate::files;
 use crate::output::{Shown, print};
 use anyhow::{Result, bail};
 use selfserv_language::Soundness;
+use selfserv_language::definition::Definition;
 use selfserv_node::mesh;
+use serde_json::Value;
 use std::path::{Path, PathBuf};
 
 pub fn check(paths: &[PathBuf], json: bool) -> Result<()> {
     let mut all_accepted = true;
-    for path in paths {
-        let source = files::source(path)?;
-        let (checked, diagnostics) = selfserv_language::load(&source);
+    let sources: Vec<_> = paths.iter().map(|path| files::source(path)).collect::<Result<_>>()?;
+    let loaded: Vec<_> = sources.iter().map(selfserv_language::load).collect();
+    let reaches: Vec<_> =
+        loaded.iter().flat_map(|(checked, _)| checked).map(|it| it.definition.reach_of_policies()).collect();
+    for (source, (checked, mut diagnostics)) in sources.into_iter().zip(loaded) {
+        if let Some(Definition { name, policy_set: Some(set), .. }) = checked.as_ref().map(|it| &it.definition) {
+            set.report_strangers(reaches.iter().filter_map(|reach| reach.get(&name.text)), &mut diagnostics);
+        }
         all_accepted &= checked.is_some();
         let verdict = checked.as_ref().map(|checked| match checked.soundness {
             Soundness::Sound => "sound",
@@ -45,10 +52,20 @@ fn default_node(definition: &Path) -> Option<String> {
 }
 
 pub fn schema(format: Format) -> Result<()> {
-    let schema = match format {
-        Format::Definition => include_str!("../../schemas/definition.schema.json"),
-        Format::Mesh => include_str!("../../schemas/mesh.schema.json"),
-    };
-    print(schema.trim_end());
+    let definition = include_str!("../../schemas/definition.schema.json");
+    match format {
+        Format::Definition => print(definition.trim_end()),
+        Format::Mesh => print(include_str!("../../schemas/mesh.schema.json").trim_end()),
+        // The file refers to the definition's schema, and what is printed has to stand alone.
+        Format::Policies => {
+            let text = include_str!("../../schemas/policies.schema.json").replace("definition.schema.json#", "#");
+            let (mut schema, borrowed): (Value, Value) =
+                (serde_json::from_str(&text)?, serde_json::from_str(definition)?);
+            for (name, part) in borrowed["$defs"].as_object().into_iter().flatten() {
+                schema["$defs"][name] = part.clone();
+            }
+            print(format_args!("{schema:#}"));
+        }
+    }
     Ok(())
 }

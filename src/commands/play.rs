@@ -2,7 +2,7 @@
 
 use crate::cli::Play;
 use crate::files;
-use crate::output::{Shown, print, printable};
+use crate::output::{Shown, Usage, print, printable};
 use crate::player::Player;
 use crate::table::cell;
 use anyhow::{Result, anyhow, bail};
@@ -15,6 +15,9 @@ Write STATE#2 for its second element. `complete` starts the state first if need 
 
 pub fn play(arguments: &Play) -> Result<()> {
     let definition = files::definition(&arguments.file)?.1.definition;
+    if definition.policy_set.is_some() {
+        bail!(Usage("this is a policy set, and `play` takes a definition".into()));
+    }
     let input = files::input(arguments.input.as_deref(), &definition)?;
     definition.input.iter().try_for_each(|schema| schema.validate(&input)).map_err(|violations| anyhow!(violations))?;
     let mut player = Player::new(&definition, input, arguments.clock);

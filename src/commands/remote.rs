@@ -104,7 +104,9 @@ async fn deploy(paths: &[PathBuf], server: &Server) -> Result<()> {
         list("warnings").iter().filter_map(Value::as_str).for_each(note);
         let nodes: Vec<String> = list("nodes").iter().map(cell).collect();
         show(server, &deployment, |it| {
-            format!("{} v{} runs on {}", cell(&it["service"]), it["version"], nodes.join(", "))
+            let what =
+                if it["policy_set"] == true { "is in force".into() } else { format!("runs on {}", nodes.join(", ")) };
+            format!("{} v{} {what}", cell(&it["service"]), it["version"])
         });
     }
     Ok(())

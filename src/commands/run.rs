@@ -25,7 +25,8 @@ struct Placed {
 }
 
 pub async fn run(arguments: Run) -> Result<()> {
-    let loaded: Vec<(Source, Definition)> = arguments.files.iter().map(|path| load(path)).collect::<Result<_>>()?;
+    let mut loaded: Vec<(Source, Definition)> = arguments.files.iter().map(|path| load(path)).collect::<Result<_>>()?;
+    loaded.sort_by_key(|(_, definition)| definition.policy_set.is_none());
     let main = arguments.files.last().context("no file was given")?;
     let mesh = match arguments.mesh.clone().or_else(|| files::beside(main, "mesh.yaml")) {
         Some(path) => files::mesh(&path, &|_| true)?,
@@ -78,8 +79,8 @@ fn caller_of<'a>(loaded: &'a [(Source, Definition)], service: &Definition) -> Op
     calls.find(|call| call.service == service.name.text).map(|call| call.node.as_str())
 }
 
-/// Puts each definition where it is called, constituents first. A called service that the mesh does not
-/// offer is looked for among the files, and then as `NAME.yaml` beside the main one.
+/// Puts each definition where it is called, constituents first. A policy set, or a called service that the
+/// mesh does not offer, is looked for among the files, and then as `NAME.yaml` beside the main one.
 fn place(mesh: &Mesh, loaded: Vec<(Source, Definition)>, main: &Path) -> Result<Vec<Placed>> {
     let home = &mesh.default_node().context("the mesh has no nodes")?.name;
     let mut placer = Placer { mesh, loaded: &loaded, main: main.into(), seen: Vec::new(), placed: Vec::new() };
@@ -106,17 +107,18 @@ struct Placer<'a> {
 impl Placer<'_> {
     fn add(&mut self, node: &str, source: &Source, definition: &Definition) -> Result<()> {
         self.seen.push((node.into(), definition.name.text.clone()));
-        for call in definition.calls() {
-            let is_missing = self.mesh.node(&call.node).is_some_and(|node| !node.services.contains_key(&call.service));
-            if !is_missing || self.seen.contains(&(call.node.clone(), call.service.clone())) {
+        let sets = definition.attachments().flat_map(|it| &it.sets).map(|set| (node, &set.text));
+        for (node, name) in definition.calls().map(|call| (call.node.as_str(), &call.service)).chain(sets) {
+            let is_missing = self.mesh.node(node).is_some_and(|node| !node.services.contains_key(name));
+            if !is_missing || self.seen.contains(&(node.into(), name.clone())) {
                 continue;
             }
-            let given = self.loaded.iter().find(|(_, other)| other.name.text == call.service).cloned();
-            let nearby = || files::beside(&self.main, &format!("{}.yaml", call.service)).map(|path| load(&path));
+            let given = self.loaded.iter().find(|(_, other)| other.name.text == *name).cloned();
+            let nearby = || files::beside(&self.main, &format!("{name}.yaml")).map(|path| load(&path));
             if let Some((source, constituent)) = given.map(Ok).or_else(nearby).transpose()?
-                && constituent.name.text == call.service
+                && constituent.name.text == *name
             {
-                self.add(&call.node, &source, &constituent)?;
+                self.add(node, &source, &constituent)?;
             }
         }
         self.placed.push(Placed { node: node.into(), source: source.clone(), definition: definition.clone() });

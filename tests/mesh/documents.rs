@@ -29,7 +29,12 @@ fn the_schemas_have_exactly_the_keys_that_are_read() {
         ("definition", "/$defs/transition/anyOf/1", definition::TRANSITION),
         ("definition", "/$defs/each", definition::EACH),
         ("definition", "/$defs/rule", definition::RULE),
-        ("definition", "/$defs/action", definition::ACTION),
+        ("definition", "/$defs/action/anyOf/1", definition::ACTION),
+        ("definition", "/$defs/retry", definition::RETRY),
+        ("definition", "/$defs/state/properties/undo", definition::UNDO),
+        ("policies", "", definition::POLICY_SET),
+        ("policies", "/$defs/policy", definition::POLICY),
+        ("policies", "/$defs/policy_rule", definition::POLICY_RULE),
         ("mesh", "", mesh::TOP),
         ("mesh", "/$defs/node", mesh::NODE),
         ("mesh", "/$defs/service", mesh::SERVICE),
@@ -45,7 +50,7 @@ fn the_schemas_have_exactly_the_keys_that_are_read() {
 
 #[test]
 fn every_example_and_every_whole_file_in_the_docs_is_valid() {
-    let (definition_schema, mesh_schema) = (schema("definition"), schema("mesh"));
+    let [definition_schema, policies_schema, mesh_schema] = ["definition", "policies", "mesh"].map(schema);
     let root = Path::new(env!("CARGO_MANIFEST_DIR"));
     let (mut definitions, mut meshes) = (0, 0);
     for path in ["examples", "docs", "README.md"].into_iter().flat_map(|name| files_under(root.join(name))) {
@@ -61,6 +66,8 @@ fn every_example_and_every_whole_file_in_the_docs_is_valid() {
             let (diagnostics, schema) = if json.get("service").is_some() {
                 definitions += 1;
                 (selfserv_language::load(&source).1, &definition_schema)
+            } else if json.get("policy_set").is_some() {
+                (selfserv_language::load(&source).1, &policies_schema)
             } else if json.get("nodes").is_some() {
                 meshes += 1;
                 (

@@ -12,4 +12,5 @@ mod harness;
 mod life_cycle;
 mod patterns;
 mod play;
+mod recovery;
 mod rules;

@@ -3,7 +3,7 @@
 use crate::actions::fault_of;
 use crate::key::{self, Key};
 use crate::owner::Scope;
-use crate::rules::{parked_key, view};
+use crate::rules::parked_key;
 use crate::site::{Refusal, Site};
 use crate::{Facts, trace};
 use bytes::Bytes;
@@ -151,7 +151,7 @@ impl<'a> Site<'a, '_> {
 
     fn decide_state(&mut self, waiter: &Waiter, decision: Decision, set: &Assignments, fault: Fault) {
         let Some((mut scope, reaction)) = self.unpark(waiter) else { return };
-        let view = view(&scope, &reaction);
+        let view = scope.outside();
         if let Err(fault) = self.set(&mut scope, view, set) {
             return self.fail_scope(scope, fault, None);
         }

@@ -37,21 +37,24 @@ pub(super) fn find(analysis: &Analysis) -> Vec<Sharing> {
     read.extend(definition.output.reads());
     let conflicts: Vec<Conflicts> = (0..definition.states.len()).map(|scope| finder.conflicts_in(scope)).collect();
     let mut found: Vec<Sharing> = Vec::new();
+    let has_policies = |state: StateId| definition.states[state].policies.is_some();
     for (scope, variables) in conflicts.iter().enumerate() {
         for variable in variables.keys().filter(|variable| read.contains(*variable)) {
             if finder.scopes_seeing(scope, variable).any(|outer| conflicts[outer].contains_key(variable)) {
                 continue;
             }
             let states = || {
-                (0..conflicts.len())
-                    .filter(|state| finder.deep[*state].touches(variable) || finder.copies(*state, variable))
+                (0..conflicts.len()).filter(|state| {
+                    finder.deep[*state].touches(variable) || finder.copies(*state, variable) || has_policies(*state)
+                })
             };
             let inside: Vec<StateId> =
                 states().filter(|state| finder.scopes_seeing(*state, variable).any(|outer| outer == scope)).collect();
             let copies: Vec<StateId> =
                 inside.iter().copied().chain([scope]).filter(|state| finder.copies(*state, variable)).collect();
             let is_user = |state: &StateId| {
-                definition.own_uses(*state).touches(variable)
+                has_policies(*state)
+                    || definition.own_uses(*state).touches(variable)
                     || (copies.contains(state) && finder.deep[*state].touches(variable))
             };
             found.push(Sharing {

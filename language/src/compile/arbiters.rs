@@ -226,7 +226,9 @@ pub(super) fn needing_wrapper(analysis: &Analysis, needs: &Needs) -> BTreeSet<St
             || matches!(state.trigger, Some(Trigger::Signal { .. }))
             || state.rules.iter().any(|rule| matches!(rule.event, Event::Signal(_)))
             || state.each.as_ref().is_some_and(|each| each.bounds.growth != Growth::Fixed);
-        found.extend((listens || state.has_rules() || matches!(state.kind, Kind::Rewind { .. })).then_some(id));
+        found.extend(
+            (listens || state.has_rules() || matches!(state.kind, Kind::Rewind { .. } | Kind::Consult)).then_some(id),
+        );
         // So that a state that has been aborted can never take a signal.
         found.extend(definition.ancestors(id).filter(|outer| listens && needs.owned.contains(outer)));
     }

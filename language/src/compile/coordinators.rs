@@ -4,7 +4,8 @@ use super::routes::Builder;
 use crate::definition::{self, Kind, StateId, Target};
 use crate::net::{Net, TaskId};
 use crate::tables::{
-    Coordinator, CoordinatorId, Each, Entry, Join, Owner, QueueId, Selection, StepId, Translation, Undo, Work,
+    Coordinator, CoordinatorId, Each, Entry, Join, Owner, Policies, QueueId, Selection, Shape, StepId, Translation,
+    Undo, Work,
 };
 use std::collections::BTreeSet;
 
@@ -98,6 +99,7 @@ impl Builder<'_> {
                 checkpoint: self.definition.states[checkpoint].name.text.clone(),
                 states: self.definition.names_within(&states),
             },
+            Kind::Consult => Work::Consult,
             Kind::Wait(pause) => Work::Wait(pause),
             Kind::Receive { signal, buffered } => Work::Receive { signal, buffered },
             Kind::Set(assignments) => Work::Set(assignments),
@@ -112,7 +114,16 @@ impl Builder<'_> {
             let absorb = bounds.finishes_rest.then(|| self.follow(id, Target::End));
             Box::new(Each { items, item, bounds, seed: BTreeSet::new(), absorb })
         });
+        let policies = state.policies.as_ref().map(|policies| {
+            let mut work = std::iter::successors(Some(state), |state| {
+                Some(&self.definition.states[state.regions().first()?.start])
+            });
+            let request = work.find_map(|it| Some(it.call()?.request.clone())).filter(|_| state.shape == Shape::Call);
+            let route = self.enter(policies.consultant, policies.consultant as QueueId);
+            Policies { sets: policies.sets.iter().map(|set| set.text.clone()).collect(), route, request }
+        });
         Owner {
+            policies,
             body: self.body(id),
             shape: state.shape,
             spare_store: state.spare_store.clone(),

@@ -18,7 +18,9 @@ impl Deeds {
             (0..definition.states.len()).filter(|id| test(&definition.states[*id])).collect()
         };
         Self {
-            undoable: all(&|state| state.undo.is_some() || state.call().is_some_and(is_composite)),
+            undoable: all(&|state| {
+                state.undo.is_some() || matches!(state.kind, Kind::Consult) || state.call().is_some_and(is_composite)
+            }),
             checkpoints: all(&|state| state.is_checkpoint),
         }
     }
@@ -35,9 +37,10 @@ impl Deeds {
             states.iter().filter(|state| matches!(state.kind, Kind::Rewind { .. })).filter_map(|it| it.parent);
         // A fault that leaves a scope undoes just that visit, if something further out may settle it.
         let settles = |state: &State| {
-            state.rules.iter().any(|rule| {
-                matches!(rule.event, Event::Fault(_)) || rule.may_retry() || rule.substitutes().next().is_some()
-            })
+            state.policies.is_some()
+                || state.rules.iter().any(|rule| {
+                    matches!(rule.event, Event::Fault(_)) || rule.may_retry() || rule.substitutes().next().is_some()
+                })
         };
         let around: BTreeSet<StateId> = self.undoable.iter().flat_map(|id| definition.ancestors(*id)).collect();
         let left_alone = around.into_iter().filter(|scope| {

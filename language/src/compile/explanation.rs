@@ -112,6 +112,7 @@ impl Explainer<'_> {
                 (Some("start".into()), Vec::new(), owner.body),
                 (Some("done".into()), Vec::new(), coordinator.route),
             ];
+            routes.extend(owner.policies.iter().map(|policies| (Some("policy".into()), Vec::new(), policies.route)));
             for rule in &owner.rules {
                 for step in rule.inlines().chain(rule.escapes()) {
                     routes.push((Some(rule.event.to_string()), rule.when.iter().map(holds).collect(), step));
@@ -169,13 +170,15 @@ impl Explainer<'_> {
             (_, Some(named)) => Some(format!("{}({})", action.name(), states[*named].name.text)),
             _ => Some(action.name().into()),
         };
-        let rules = state.rules.iter().map(|rule| {
+        let of_set = self.network.definition.policy_set.iter().filter(|_| id == ROOT).flat_map(|set| &set.rules);
+        let rules = state.rules.iter().chain(of_set).map(|rule| {
             let actions: Vec<String> = rule.actions.iter().filter_map(action).collect();
             let policy = rule.policy.as_ref().map_or(String::new(), |policy| format!("  from {policy}"));
             let condition = conjunction(&Vec::from_iter(rule.when.iter().map(holds)));
             format!("{} [{condition}]/{}{policy}", rule.event, actions.join(", "))
         });
-        conditions.chain(undo).chain(rules).collect()
+        let sets = state.policies.iter().flat_map(|it| &it.sets).map(|set| format!("then the policy set {}", set.text));
+        conditions.chain(undo).chain(rules).chain(sets).collect()
     }
 
     fn join(&mut self, join: CoordinatorId, route: StepId) {

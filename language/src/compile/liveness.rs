@@ -82,6 +82,9 @@ impl<'a> Liveness<'a> {
                 rule.escapes().chain(rule.inlines()).for_each(|step| kept.extend(&self.live[step]));
                 kept.extend(rule.substitutes().map(|_| builtin::RESULT));
             }
+            if let Some(policies) = &self.network.definition.states[id].policies {
+                kept.extend(policies.in_reach.iter().flatten().map(String::as_str).chain([builtin::RESULT]));
+            }
             if owner.may_retry() {
                 kept.extend(self.for_attempt(owner).chain(reads(&coordinator.requires)));
             }
@@ -119,7 +122,7 @@ impl<'a> Liveness<'a> {
         let coordinator = &self.network.routes.coordinators[&id];
         let mut live = self.kept(id);
         match &coordinator.work {
-            Work::Nothing | Work::Place(_) | Work::Receive { .. } | Work::Rewind { .. } => {}
+            Work::Nothing | Work::Place(_) | Work::Receive { .. } | Work::Rewind { .. } | Work::Consult => {}
             Work::Call { request, undo, .. } => {
                 live.extend(request.reads().into_iter().chain(undo.iter().flat_map(Undo::reads)))
             }

@@ -4,8 +4,10 @@ use super::Network;
 use super::coordinators::undo_of;
 use super::liveness::Liveness;
 use super::routes::Leaf;
-use crate::definition::{Kind, ROOT, StateId};
-use crate::tables::{Action, CoordinatorId, Front, Plan, Port, Recipient, SplitMode, Step, StepId, Trigger, Work};
+use crate::definition::{Kind, ROOT, StateId, Target};
+use crate::tables::{
+    Action, CoordinatorId, Front, Plan, Port, Recipient, Selection, SplitMode, Step, StepId, Translation, Trigger, Work,
+};
 use std::collections::{BTreeMap, BTreeSet};
 
 impl Network<'_> {
@@ -101,7 +103,33 @@ fn front(network: &Network, nodes: &BTreeSet<&str>) -> Front {
         input: definition.input.clone(),
         vars: definition.vars.clone(),
         buffered_signals: buffered.collect(),
+        reach_of_policies: definition.reach_of_policies(),
+        policy_rules: definition
+            .policy_set
+            .as_ref()
+            .map(|set| set.rules.iter().map(|rule| rule.translate(&mut Errands)).collect()),
         nodes: nodes.iter().map(|node| (*node).to_owned()).collect(),
+    }
+}
+
+/// A policy's rules name no way out and no state, and their inline states keep their numbers.
+struct Errands;
+
+impl Translation<Target, StateId, StateId> for Errands {
+    type Way = StepId;
+    type Inline = StepId;
+    type Named = Selection;
+
+    fn way(&mut self, _: Target) -> StepId {
+        unreachable!("reading refuses `goto` and `back` in a policy")
+    }
+
+    fn inline(&mut self, inline: StateId) -> StepId {
+        inline
+    }
+
+    fn named(&mut self, _: &StateId) -> Selection {
+        unreachable!("reading refuses `redo` and a named `undo` in a policy")
     }
 }
 

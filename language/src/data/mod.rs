@@ -35,6 +35,15 @@ pub mod builtin {
     pub const ALL: [&str; 6] = [INPUT, INSTANCE, RESULT, FAULT, SIGNAL, INDEX];
 }
 
+/// The variables of an instance that runs one state of a policy set, besides those of the instance that asks.
+pub mod errand {
+    /// Which state.
+    pub const NUMBER: &str = "_errand";
+    pub const RESULT: &str = "_result";
+    /// The request of the call that failed.
+    pub const REQUEST: &str = "request";
+}
+
 /// Parses a stored value. Empty text is null.
 pub fn parse_value(json: &[u8]) -> Result<serde_json::Value, String> {
     if json.is_empty() {

@@ -33,6 +33,7 @@ impl Copies {
         state.next.iter_mut().for_each(|next| next.to = self.way(next.to));
         let mut ids: Vec<&mut StateId> = state.parent.iter_mut().chain(&mut state.during).collect();
         ids.extend(state.cancels.iter_mut().chain(&mut state.completes).chain(&mut state.closes));
+        ids.extend(state.policies.iter_mut().map(|policies| &mut policies.consultant));
         match &mut state.kind {
             Kind::Scope { regions, .. } => {
                 ids.extend(regions.iter_mut().flat_map(|region| region.states.iter_mut().chain([&mut region.start])));

@@ -4,6 +4,7 @@ mod copy;
 mod read;
 mod read_actions;
 mod read_flow;
+mod read_policies;
 mod read_repetition;
 mod read_rules;
 mod read_state;
@@ -15,9 +16,9 @@ pub(crate) use read::read;
 pub(crate) use uses::Uses;
 
 use crate::data::{Expression, InputSchema, Template};
-use crate::source::{Named, Span};
+use crate::source::{Diagnostic, Diagnostics, Named, Span};
 use crate::tables::{self, Assignments, Bounds, Pause, Shape, SplitMode, Trigger};
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
 
 /// An index into [`Definition::states`].
 pub type StateId = usize;
@@ -33,6 +34,27 @@ pub struct Definition {
     pub output: Template,
     pub verify: bool,
     pub states: Vec<State>,
+    /// Present if the file is a policy set. The states are then those that its rules run.
+    pub policy_set: Option<PolicySet>,
+}
+
+/// Rules for the faults of other definitions' states.
+#[derive(Clone, Debug)]
+pub struct PolicySet {
+    /// Those of all its policies, in the order in which they are tried.
+    pub rules: Vec<Rule>,
+    /// The variables that it expects those definitions to have.
+    pub expected: Vec<Named>,
+}
+
+/// The policy sets that deal with a state's faults after its own rules.
+#[derive(Clone, Debug)]
+pub struct Attachment {
+    pub sets: Vec<Named>,
+    /// The inline state through which their rules run theirs.
+    pub consultant: StateId,
+    /// All that they might read, each as a path of one name.
+    pub in_reach: Vec<Vec<String>>,
 }
 
 #[derive(Clone, Debug, Default)]
@@ -48,6 +70,7 @@ pub struct State {
     pub store: Option<String>,
     pub next: Vec<Transition>,
     pub rules: Vec<Rule>,
+    pub policies: Option<Attachment>,
     pub timeout: Option<u64>,
     pub requires: Option<Expression>,
     pub ensures: Option<Expression>,
@@ -119,6 +142,8 @@ pub enum Kind {
     Set(Assignments),
     /// Renders to `{type, message, data}`.
     Fail(Template),
+    /// Has a policy set run one of its states, as a nested instance.
+    Consult,
     /// Undoes what these siblings have done since the checkpoint. A `back` leaves through one.
     Rewind {
         checkpoint: StateId,
@@ -172,6 +197,22 @@ pub enum Target {
 pub type Rule = tables::Rule<Target, StateId, StateId>;
 pub type Action = tables::Action<Target, StateId, StateId>;
 
+impl PolicySet {
+    /// Warns of what it reads and none of the definitions that name it has. `reaches` is what each of those has.
+    pub fn report_strangers<'a>(
+        &self,
+        reaches: impl Iterator<Item = &'a BTreeSet<String>>,
+        diagnostics: &mut Diagnostics,
+    ) {
+        let known: BTreeSet<&str> = reaches.flatten().map(String::as_str).collect();
+        for read in self.expected.iter().filter(|read| !known.is_empty() && !known.contains(read.text.as_str())) {
+            let message =
+                format!("no service with this policy set has a variable `{}`, so it reads as null", read.text);
+            diagnostics.push(Diagnostic::warning(message, read.span).suggest(&read.text, known.iter().copied()));
+        }
+    }
+}
+
 impl Transition {
     pub fn to(to: Target, span: Span) -> Self {
         Self { to, when: None, set: Assignments::new(), otherwise: false, threads: 1, span }
@@ -200,7 +241,7 @@ impl State {
 
     /// Whether something can happen to it while it is active.
     pub fn has_rules(&self) -> bool {
-        !self.rules.is_empty() || self.timeout.is_some()
+        !self.rules.is_empty() || self.timeout.is_some() || self.policies.is_some()
     }
 
     /// Where its rules can leave to.
@@ -212,6 +253,11 @@ impl State {
         self.rules.iter().flat_map(|rule| &rule.actions)
     }
 
+    /// The states that its rules and policies run.
+    pub fn inlines(&self) -> impl Iterator<Item = StateId> {
+        self.rules.iter().flat_map(Rule::inlines).chain(self.policies.iter().map(|policies| policies.consultant))
+    }
+
     pub fn call(&self) -> Option<&Call> {
         if let Kind::Call(call) = &self.kind { Some(call) } else { None }
     }
@@ -221,6 +267,16 @@ impl Definition {
     /// Undos are among them.
     pub fn calls(&self) -> impl Iterator<Item = &Call> {
         self.states.iter().flat_map(|state| state.call().into_iter().chain(state.undo.iter().map(|undo| &undo.call)))
+    }
+
+    pub fn attachments(&self) -> impl Iterator<Item = &Attachment> {
+        self.states.iter().filter_map(|state| state.policies.as_ref())
+    }
+
+    /// The policy sets that it names, each with what they can read.
+    pub fn reach_of_policies(&self) -> BTreeMap<String, BTreeSet<String>> {
+        let names = |attachment: &Attachment| attachment.in_reach.iter().flatten().cloned().collect::<BTreeSet<_>>();
+        self.attachments().flat_map(|it| it.sets.iter().map(move |set| (set.text.clone(), names(it)))).collect()
     }
 
     /// A state and all that are inside it or run by their rules.
@@ -248,7 +304,7 @@ fn family(states: &[State], state: StateId) -> Vec<StateId> {
     let (mut found, mut next) = (vec![state], 0);
     while let Some(state) = found.get(next).map(|id| &states[*id]) {
         let listed = state.regions().iter().flat_map(|region| &region.states).copied();
-        found.extend(listed.chain(state.rules.iter().flat_map(Rule::inlines)));
+        found.extend(listed.chain(state.inlines()));
         next += 1;
     }
     found

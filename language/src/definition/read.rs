@@ -13,8 +13,20 @@ const MAX_VARIABLES: usize = 1000;
 
 /// The keys of each part of a definition. The published JSON Schema is tested against them.
 pub mod keys {
-    pub const TOP: &[&str] =
-        &["service", "states", "start", "description", "input", "output", "vars", "verify", "on", "timeout", "$schema"];
+    pub const TOP: &[&str] = &[
+        "service",
+        "states",
+        "start",
+        "description",
+        "input",
+        "output",
+        "vars",
+        "verify",
+        "on",
+        "policies",
+        "timeout",
+        "$schema",
+    ];
     pub const REGION: &[&str] = &["states", "start", "description"];
     pub const STATE: &[&str] = &[
         "call",
@@ -41,6 +53,7 @@ pub mod keys {
         "while",
         "until",
         "on",
+        "policies",
         "timeout",
         "requires",
         "ensures",
@@ -55,6 +68,9 @@ pub mod keys {
         "retry", "instead", "race", "skip", "goto", "back", "raise", "rollback", "cancel", "freeze", "undo", "redo",
         "run", "set", "alert", "switch",
     ];
+    pub const POLICY_SET: &[&str] = &["policy_set", "policies", "combine", "description", "$schema"];
+    pub const POLICY: &[&str] = &["fault", "rules", "priority", "otherwise", "description"];
+    pub const POLICY_RULE: &[&str] = &["do", "when", "requires", "ensures", "priority", "description"];
     pub const RETRY: &[&str] = &["times", "delay", "backoff", "max_delay"];
     pub const UNDO: &[&str] = &["call", "with"];
 
@@ -100,6 +116,8 @@ pub(super) struct DefinitionReader<'a> {
     pub references: Vec<Reference>,
     /// States that actions have added, each with the one whose region it belongs in.
     pub added: Vec<(StateId, StateId)>,
+    /// The file is a policy set, whose rules are read as if they were the top level's.
+    pub is_policy_set: bool,
     reads: Vec<Named>,
     writes: BTreeSet<String>,
 }
@@ -114,10 +132,15 @@ pub(crate) fn read(source: &Source, tree: &Node, diagnostics: &mut Diagnostics) 
         siblings: 0..0,
         references: Vec::new(),
         added: Vec::new(),
+        is_policy_set: matches!(&tree.value, Value::Map(entries) if entries.iter().any(|entry| entry.key == "policy_set")),
         reads: Vec::new(),
         writes: BTreeSet::new(),
     };
-    let definition = reader.top(tree);
+    let definition = if reader.is_policy_set { reader.policy_set(tree) } else { reader.top(tree) };
+    for attachment in reader.states.iter_mut().filter_map(|state| state.policies.as_mut()) {
+        let names = reader.writes.iter().map(String::as_str).chain([builtin::INPUT, builtin::INDEX]);
+        attachment.in_reach = names.map(|name| vec![name.to_owned()]).collect();
+    }
     reader.resolve_references();
     reader.report_strays();
     reader.report_unwritten();
@@ -149,6 +172,7 @@ impl DefinitionReader<'_> {
             output: fields.get("output").map(|output| self.template(output)).unwrap_or_default(),
             verify: fields.get("verify").and_then(|verify| self.reader.flag(verify)).unwrap_or(true),
             states: Vec::new(),
+            policy_set: None,
             name,
         })
     }
@@ -261,6 +285,11 @@ impl DefinitionReader<'_> {
                 format!("it can be read {place}"),
             );
         }
+    }
+
+    /// Takes out the reads of variables that this file does not write.
+    pub fn take_unwritten(&mut self) -> Vec<Named> {
+        self.reads.extract_if(.., |read| !self.writes.contains(&read.text)).collect()
     }
 
     fn report_unwritten(&mut self) {

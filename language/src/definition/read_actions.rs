@@ -72,6 +72,14 @@ impl DefinitionReader<'_> {
 
     fn action(&mut self, key: &str, node: &Node, owner: StateId) -> Option<Action> {
         let is_bare = matches!(node.value, Value::Null);
+        if self.is_policy_set
+            && owner == ROOT
+            && (["goto", "back", "redo", "set"].contains(&key) || (key == "undo" && !is_bare))
+        {
+            let hint = "it depends on one definition's states or variables, so it belongs in an `on` rule there";
+            self.reader.error(format!("a policy cannot have this `{key}`"), node.span, hint);
+            return None;
+        }
         Some(match key {
             "goto" => Action::Goto(self.destination(node, owner)?),
             "set" => Action::Set(self.assignments(node)),

@@ -90,7 +90,8 @@ impl Definition {
             | Kind::Place
             | Kind::Receive { .. }
             | Kind::Scope { .. }
-            | Kind::Rewind { .. } => {}
+            | Kind::Rewind { .. }
+            | Kind::Consult => {}
         }
         if let Some(Trigger::Time(pause)) = &state.trigger {
             uses.template(pause.template());
@@ -99,6 +100,8 @@ impl Definition {
             each.bounds.templates().chain([&each.items]).for_each(|template| uses.template(template));
         }
         state.undo.iter().for_each(|undo| uses.undo(undo));
+        // Policies see what their thread has, which is no reason to share anything.
+        uses.paths.extend(state.policies.iter().flat_map(|policies| &policies.in_reach).map(Vec::as_slice));
         uses.condition(&state.requires);
         uses.condition(&state.ensures);
         uses.condition(&state.repeat_while);

@@ -86,7 +86,7 @@ impl<'d> Machine<'d> {
             (Action::Redo { state, copy }, _) if self.has_completed(visit, *state) => {
                 self.enter(below(handler, Part::State(*copy)))
             }
-            (Action::Undo(_) | Action::Redo { .. }, _) => return goes_on,
+            (Action::Undo(_) | Action::Redo { .. } | Action::Decline, _) => return goes_on,
         }
         Ok(None)
     }

@@ -166,7 +166,7 @@ impl Machine<'_> {
                 let outcome = self.assign(work, work, None, assignments).map(|()| NULL);
                 return self.complete(work, outcome);
             }
-            Kind::Empty | Kind::Place => return self.complete(work, Ok(NULL)),
+            Kind::Empty | Kind::Place | Kind::Consult => return self.complete(work, Ok(NULL)),
             Kind::Pass => return self.complete(work, Ok(self.checkpoint_result(above(work)))),
             Kind::Rewind { checkpoint, states } => {
                 self.rewind(above(above(work)), *checkpoint, states);

@@ -64,6 +64,10 @@ pub struct Front {
     pub buffered_signals: BTreeSet<String>,
     /// Every node that takes part.
     pub nodes: BTreeSet<String>,
+    /// The policy sets that the service names, each with the variables that it can read.
+    pub reach_of_policies: BTreeMap<String, BTreeSet<String>>,
+    /// The rules, if this is a policy set. Their inline states are the numbers of its errands.
+    pub policy_rules: Option<Vec<Rule>>,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -108,6 +112,8 @@ pub enum Work {
     Set(Assignments),
     Fail(Template),
     Own(Owner),
+    /// Starts the nested instance that its token asks for, to run a state of a policy set.
+    Consult,
     /// For `back`: undoes what these states have done since the checkpoint, and gives its result again.
     Rewind {
         checkpoint: String,
@@ -154,11 +160,23 @@ pub struct Owner {
     /// Gets the result of a `skip` or an `instead`, where the state's own goes there by another way.
     pub spare_store: Option<String>,
     pub rules: Vec<Rule>,
+    pub policies: Option<Policies>,
     pub timeout: Option<u64>,
     /// With this, the body runs once for each element.
     pub each: Option<Box<Each>>,
     /// The body may finish with a join still expecting tokens, so even then it is swept.
     pub leaves_traces: bool,
+}
+
+/// The policy sets whose rules come after an owner's own. They are looked up at each fault.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct Policies {
+    pub sets: Vec<String>,
+    /// Leads to a [`Work::Consult`].
+    pub route: StepId,
+    /// The state's request, if it is one call.
+    pub request: Option<Template>,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -301,7 +319,7 @@ impl Work {
         match self {
             Self::Nothing => "empty",
             Self::Place(_) => "place",
-            Self::Call { .. } => "call",
+            Self::Call { .. } | Self::Consult => "call",
             Self::Wait(_) => "wait",
             Self::Receive { .. } => "receive",
             Self::Set(_) => "set",
@@ -337,12 +355,12 @@ impl Undo {
 impl Owner {
     /// Where its activations start.
     pub fn inner_routes(&self) -> impl Iterator<Item = StepId> {
-        self.rules.iter().flat_map(Rule::inlines).chain([self.body])
+        self.rules.iter().flat_map(Rule::inlines).chain(self.policies.iter().map(|it| it.route)).chain([self.body])
     }
 
     /// Whether the body may be started more than once in a visit.
     pub fn may_retry(&self) -> bool {
-        self.rules.iter().any(Rule::may_retry)
+        self.policies.is_some() || self.rules.iter().any(Rule::may_retry)
     }
 }
 
@@ -365,7 +383,8 @@ impl Coordinator {
         if let Join::First { absorb, .. } = &mut self.entry.join {
             routes.push(absorb);
         }
-        if let Work::Own(Owner { body, rules, each, .. }) = &mut self.work {
+        if let Work::Own(Owner { body, rules, each, policies, .. }) = &mut self.work {
+            routes.extend(policies.iter_mut().map(|policies| &mut policies.route));
             routes.extend([body].into_iter().chain(each.as_mut().and_then(|each| each.absorb.as_mut())));
             for action in rules.iter_mut().flat_map(|rule| &mut rule.actions) {
                 routes.extend(action.routes_mut());
@@ -409,6 +428,10 @@ impl Plan {
         } else {
             Err("its tables refer to steps that they do not have".into())
         }
+    }
+
+    pub fn is_policy_set(&self) -> bool {
+        self.front.as_ref().is_some_and(|front| front.policy_rules.is_some())
     }
 
     /// The other nodes that this one may have to send to.

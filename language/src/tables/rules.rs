@@ -56,6 +56,8 @@ pub enum Action<Way = StepId, Inline = StepId, Named = Selection> {
         state: Named,
         copy: Inline,
     },
+    /// Passes over the rest of a policy set's rules.
+    Decline,
     /// Goes on at a later action, unless the condition holds. A `switch` is made of these.
     Jump {
         unless: Option<Expression>,
@@ -129,6 +131,7 @@ impl<Way: Copy, Inline: Copy, Named> Action<Way, Inline, Named> {
             Self::Freeze => "freeze",
             Self::Undo(_) => "undo",
             Self::Redo { .. } => "redo",
+            Self::Decline => "continue",
             Self::Jump { .. } => "switch",
         }
     }
@@ -184,6 +187,7 @@ impl<Way: Copy, Inline: Copy, Named> Action<Way, Inline, Named> {
             Self::Rollback => Action::Rollback,
             Self::Cancel { undoes } => Action::Cancel { undoes: *undoes },
             Self::Freeze => Action::Freeze,
+            Self::Decline => Action::Decline,
             Self::Undo(state) => Action::Undo(state.as_ref().map(|state| terms.named(state))),
             Self::Redo { state, copy } => Action::Redo { state: terms.named(state), copy: terms.inline(*copy) },
             Self::Jump { unless, to } => Action::Jump { unless: unless.clone(), to: *to },

@@ -1,6 +1,7 @@
 //! The language through its public functions: text in, diagnostics, values and tables out.
 
 mod diagnostics;
+mod recovery;
 mod soundness;
 mod tables;
 mod values;

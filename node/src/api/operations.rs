@@ -75,6 +75,11 @@ impl Node {
     pub async fn start(&self, service: &str, input: &[u8], options: StartOptions) -> Result<Summary, Problem> {
         self.ready()?;
         let plan = self.parts.catalogue.published(service).ok_or_else(|| self.unknown_service(service))?;
+        if plan.is_policy_set() {
+            return Err(
+                ProblemKind::BadRequest.because(format!("`{service}` is a policy set; start a service that names it"))
+            );
+        }
         let input = json_body("input", input)?.unwrap_or(Bytes::from_static(b"{}"));
         if let Some(schema) = plan.front.as_ref().and_then(|front| front.input.as_ref()) {
             schema.validate(&input).map_err(|violations| ProblemKind::InvalidInput.because(violations))?;

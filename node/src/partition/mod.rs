@@ -17,21 +17,14 @@ use instances::Instances;
 use links::Links;
 use prost::Message as _;
 use selfserv_coordinator::{CallOrder, Effect, Outcome, Refusal, Surroundings, Turn, key};
-use selfserv_language::tables::Plan;
 use selfserv_proto::flow::{Breakdown, CallId, Envelope, Header, Held, Reply, Report, envelope::Message};
 use selfserv_proto::store::{Commit, Parcel, Step};
 use selfserv_proto::trace::{Fault, Summary};
 use selfserv_wrapper::{Command, Input};
 use std::collections::{BTreeMap, VecDeque};
-use std::sync::Arc;
 
 /// How many instances are woken, and how many messages between nested instances are passed, per commit.
 const TICK_BATCH: usize = 256;
-
-/// What a partition needs to know of its node.
-pub(crate) trait Environment: Surroundings {
-    fn plan(&self, deployment: &str) -> Option<Arc<Plan>>;
-}
 
 #[derive(Clone, Debug)]
 pub(crate) struct Settings {
@@ -81,7 +74,7 @@ pub(crate) struct Partition<E> {
     released: Released,
 }
 
-impl<E: Environment> Partition<E> {
+impl<E: Surroundings> Partition<E> {
     /// The instance, unless only the repository knows it.
     pub fn summary(&mut self, instance: &str, now: i64) -> Result<Option<Summary>> {
         let live = self.instances.with(instance, now, |facts| selfserv_wrapper::summary(facts))?;

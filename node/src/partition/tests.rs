@@ -4,8 +4,10 @@ use super::*;
 use crate::storage::{FileJournal, SledShelf};
 use selfserv_coordinator::id;
 use selfserv_language::source::Source;
+use selfserv_language::tables::Plan;
 use selfserv_proto::facts::Signal;
 use std::path::Path;
+use std::sync::Arc;
 
 const DEFINITION: &str = "{service: s, output: '${ [x, y] }', states: {
     pause: {wait: {until: '${ input }'}, next: gate}, gate: {receive: go, as: x, next: work}, work: {call: home/work, as: y}}}";
@@ -22,9 +24,7 @@ impl Surroundings for OnePlan {
     fn has_given_up_on(&self, _: &str) -> bool {
         false
     }
-}
 
-impl Environment for OnePlan {
     fn plan(&self, _: &str) -> Option<Arc<Plan>> {
         Some(self.0.clone())
     }

@@ -232,7 +232,8 @@ impl Record {
             let agrees = |row: &&Execution| {
                 row.fault.as_ref().map(|it| &it.r#type) == call.outcome.as_ref().err().map(|it| &it.r#type)
             };
-            let at = traced.iter().position(|row| is_same(row) && agrees(row)).or(traced.iter().position(is_same));
+            let alike = (0..traced.len()).filter(|at| is_same(&traced[*at]));
+            let at = alike.min_by_key(|at| (traced[*at].ended_at.abs_diff(call.times.1), !agrees(&traced[*at])));
             let row = traced.remove(at.ok_or_else(|| format!("the trace lacks the call of `{}`", call.state))?);
             call.ending = match (row.status(), &row.fault) {
                 (Status::Completed, _) => Ending::Completed,

@@ -2,7 +2,7 @@
 
 use super::disk::Disk;
 use super::evidence::{self, Evidence, Record, Story, Told};
-use crate::partition::{CallEvent, Environment, Partition, REPOSITORY, Settings};
+use crate::partition::{CallEvent, Partition, REPOSITORY, Settings};
 use crate::storage::{Journal, Shelf};
 use prost::Message;
 use selfserv_coordinator::{CallOrder, Decision, Resolution, Surroundings, id};
@@ -67,9 +67,7 @@ impl Surroundings for View {
         self.reach.has_given_up.set(self.reach.has_given_up.get() || is_given_up);
         is_given_up
     }
-}
 
-impl Environment for View {
     fn plan(&self, deployment: &str) -> Option<Arc<Plan>> {
         self.plans.iter().find(|plan| plan.deployment == deployment).cloned()
     }

@@ -8,7 +8,7 @@ pub(crate) use outlets::Outlets;
 use crate::catalogue::Catalogue;
 use crate::health::{Gauges, Health};
 use crate::now;
-use crate::partition::{Environment, Partition, REPOSITORY};
+use crate::partition::{Partition, REPOSITORY};
 use crate::peers::LinkState;
 use crate::problem::{Problem, ProblemKind};
 use crate::storage::{Result, StorageError};
@@ -93,9 +93,7 @@ impl Surroundings for NodeView {
     fn has_given_up_on(&self, node: &str) -> bool {
         node != self.node && self.links.get(node).is_none_or(|link| link.is_given_up())
     }
-}
 
-impl Environment for NodeView {
     fn plan(&self, deployment: &str) -> Option<Arc<Plan>> {
         self.catalogue.plan(deployment)
     }

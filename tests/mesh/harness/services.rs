@@ -25,6 +25,10 @@ impl Reply {
         Self { status: Some(status), body: Some(body.into()), headers: Vec::new() }
     }
 
+    pub fn fault(kind: &str) -> Self {
+        Self::of(422, &serde_json::json!({"type": kind}).to_string())
+    }
+
     pub fn with(mut self, name: &'static str, value: &str) -> Self {
         self.headers.push((name, value.into()));
         self
@@ -107,6 +111,17 @@ impl Services {
             .filter(|request| keys.insert(request.key.clone()))
             .map(|request| request.body)
             .collect()
+    }
+
+    /// The name of each call so far, in order and with spaces between. They are then forgotten, as are the scripts.
+    pub fn take_story(&self) -> String {
+        self.shared.scripts.lock().unwrap().clear();
+        let requests = std::mem::take(&mut *self.shared.requests.lock().unwrap());
+        let mut all: Vec<_> =
+            requests.iter().flat_map(|(name, own)| own.iter().map(move |it| (it.at, &it.key, name.as_str()))).collect();
+        all.sort();
+        let mut seen = BTreeSet::new();
+        all.into_iter().filter(|(_, key, _)| seen.insert(*key)).map(|(.., name)| name).collect::<Vec<_>>().join(" ")
     }
 
     pub async fn called(&self, name: &str) {

@@ -38,7 +38,7 @@ async fn cancel_case(stage: &Stage) {
 
     other.expect(open).await;
     other.answer("score");
-    assert_eq!(other.ended("failed").await["fault"]["type"], "fraud");
+    other.ended("cancelled").await;
 }
 
 async fn cancel_region(stage: &Stage) {

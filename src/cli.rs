@@ -179,7 +179,7 @@ pub struct Resolve {
     /// For complete: the state's result
     #[arg(long, value_name = "JSON", allow_hyphen_values = true)]
     pub result: Option<String>,
-    /// Variables to correct first, as an object
+    /// For retry: other values of variables for this attempt, as an object
     #[arg(long, value_name = "JSON")]
     pub set: Option<String>,
     /// For fail: the type of the fault [default: the incident's own]

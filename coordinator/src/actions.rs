@@ -83,7 +83,7 @@ impl<'a> Site<'a, '_> {
             Action::Redo { state, copy } => return Ok(self.redo(scope, reaction, state, *copy)),
             // An operator's retry has undone the failed attempt.
             Action::Freeze if reaction.stage > 0 => {
-                self.repeat_attempt(scope, Bytes::new());
+                self.repeat_attempt(scope, Bytes::new(), &reaction.corrections);
                 return Ok(None);
             }
             Action::Undo(Some(state)) => Ok(json!({"state": state.state}).to_string().into()),
@@ -140,7 +140,7 @@ impl<'a> Site<'a, '_> {
         Ok(None)
     }
 
-    pub(crate) fn set(&mut self, scope: &mut Scope, mut view: Token, assignments: &Assignments) -> Result<(), Fault> {
+    fn set(&mut self, scope: &mut Scope, mut view: Token, assignments: &Assignments) -> Result<(), Fault> {
         self.assign_all(&mut view, assignments)?;
         self.keep_writes(&view.path);
         scope.token.clock = view.clock;
@@ -189,7 +189,7 @@ impl<'a> Site<'a, '_> {
             self.park_until(scope, next_stage(reaction), self.turn.now.saturating_add_unsigned(pause + 1));
         } else {
             scope.visit.retrying = Some(Reaction { stage: 0, ..reaction });
-            self.repeat_attempt(scope, Bytes::new());
+            self.repeat_attempt(scope, Bytes::new(), &[]);
         }
         None
     }

@@ -10,7 +10,7 @@ use bytes::Bytes;
 use selfserv_language::data::builtin;
 use selfserv_language::tables::{Action, Event, Shape, StepId};
 use selfserv_proto::facts::{Activation, Alarm, Reaction, activation::Role};
-use selfserv_proto::flow::{Span, Token};
+use selfserv_proto::flow::{Span, Token, Variable};
 use selfserv_proto::trace::Fault;
 
 /// Whether the body may start, and its elements if it has any.
@@ -46,11 +46,12 @@ impl<'a> Site<'a, '_> {
         }
     }
 
-    /// Starts the body again. `request` replaces a call's own, unless it is empty.
-    pub(crate) fn repeat_attempt(&mut self, mut scope: Scope<'a>, request: Bytes) {
+    /// Starts the body again. For this attempt, `request` replaces a call's own unless it is empty.
+    pub(crate) fn repeat_attempt(&mut self, mut scope: Scope<'a>, request: Bytes, corrections: &[Variable]) {
         self.reopen(&mut scope);
-        let entry = self.prepare_attempt(&scope, &scope.outside());
-        let inner = Token { request, ..scope.token.twin() };
+        let mut inner = Token { request, ..scope.outside() };
+        corrections.iter().for_each(|variable| inner.assign(&variable.name, variable.json.clone()));
+        let entry = self.prepare_attempt(&scope, &inner);
         self.begin_attempt(scope, inner, entry);
     }
 

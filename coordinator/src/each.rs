@@ -61,7 +61,7 @@ impl<'a> Site<'a, '_> {
             max,
             ..Progress::default()
         };
-        let mut seed = Token { clock: token.clock, ..Token::default() };
+        let mut seed = Token { clock: token.clock, passed: token.passed.clone(), ..Token::default() };
         for paths in each.seed.iter().collect::<Vec<_>>().chunk_by(|one, other| one.first() == other.first()) {
             let Some(name) = paths[0].first() else { continue };
             let fields: Vec<&[String]> = paths.iter().map(|path| &path[1..]).collect();

@@ -91,6 +91,7 @@ impl<'a> Site<'a, '_> {
             service,
             request,
             rank: token.next_rank(),
+            passed: token.passed.clone(),
             deployment,
             ..Invocation::default()
         })

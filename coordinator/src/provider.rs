@@ -30,7 +30,7 @@ impl CallOrder {
     pub fn new(instance: &str, header: &Header, invocation: &Invocation) -> Self {
         let undoing = invocation.undoing.as_ref();
         Self {
-            idempotency_key: undoing.map_or_else(|| format!("{instance}-{}", name_of(invocation)), |it| it.key.clone()),
+            idempotency_key: format!("{instance}-{}", name_of(invocation)),
             undoes: undoing.map(|undoing| undoing.undoes.clone()).filter(|key| !key.is_empty()),
             instance: instance.into(),
             id: invocation.id.clone().unwrap_or_default(),
@@ -43,6 +43,9 @@ impl CallOrder {
 
 /// The end of a call's idempotency key, which also names its deed.
 pub(crate) fn name_of(invocation: &Invocation) -> String {
+    if let Some(undoing) = &invocation.undoing {
+        return undoing.name.clone();
+    }
     let (coordinator, serial) = invocation.id.as_ref().map_or((0, 0), |id| (id.coordinator, id.serial));
     format!("{coordinator}-{}", if invocation.first_attempt == 0 { serial } else { invocation.first_attempt })
 }
@@ -204,6 +207,7 @@ impl Site<'_, '_> {
         let kind = if invocation.undoing.is_some() { "undo" } else { "call" };
         Execution {
             service: format!("{}/{}", self.plan.node, invocation.service),
+            key: name_of(&invocation),
             input: invocation.request,
             child: call.child.clone(),
             pauses: child.map(|child| child.pauses.clone()).unwrap_or_default(),

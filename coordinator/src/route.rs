@@ -146,16 +146,18 @@ impl Site<'_, '_> {
 
     /// Hands a fault to the nearest owner. Past the last one, it is the instance's outcome.
     pub(crate) fn raise(&mut self, mut token: Token, fault: Fault, state: &str) {
-        let fault = self.trace_fault(&mut token, fault, state);
         token.variables.clear();
         let Some(scope) = path::owner_frame(&token.path).map(|frame| frame.scope) else {
+            let fault = self.trace_fault(&mut token, fault, state);
             self.report_trace(&mut token);
             return self.conclude(Err(fault));
         };
         let plan = self.plan;
         let Some(scope) = plan.scopes.get(&scope) else { return self.break_down("a token from an unknown scope") };
         self.send_trace_ahead_if_large(&mut token);
-        self.send(&scope.owner_node, Message::Escalation(Escalation { token: Some(token), fault: Some(fault) }));
+        let is_untraced = fault.state.is_empty();
+        let fault = Some(if is_untraced { Fault { state: state.into(), ..fault } } else { fault });
+        self.send(&scope.owner_node, Message::Escalation(Escalation { token: Some(token), fault, is_untraced }));
     }
 }
 

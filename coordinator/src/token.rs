@@ -3,7 +3,7 @@
 use crate::path::{self, Opener};
 use crate::share;
 use bytes::Bytes;
-use selfserv_proto::flow::{ReportMark, Token, Variable};
+use selfserv_proto::flow::{Passed, ReportMark, Token, Variable};
 use std::collections::BTreeSet;
 
 pub(crate) trait TokenExt: Sized {
@@ -17,6 +17,7 @@ pub(crate) trait TokenExt: Sized {
     fn extend_trace(&mut self, entries: &[u8]);
     /// Moves on to a rank above that of all its deeds so far.
     fn next_rank(&mut self) -> Vec<u64>;
+    fn pass(&mut self, checkpoint: Passed);
     fn open_fork(&mut self, scope: u32);
     fn close_fork(&mut self);
     /// Divides the token's share of its innermost fork among `count` threads.
@@ -46,8 +47,8 @@ impl TokenExt for Token {
 
     fn twin(&self) -> Self {
         let (path, shares, variables) = (self.path.clone(), self.shares.clone(), self.variables.clone());
-        let (rank, strikes) = (self.rank.clone(), self.strikes.clone());
-        Self { path, shares, variables, rank, strikes, clock: self.clock, ..Self::default() }
+        let (rank, strikes, passed) = (self.rank.clone(), self.strikes.clone(), self.passed.clone());
+        Self { path, shares, variables, rank, strikes, passed, clock: self.clock, ..Self::default() }
     }
 
     fn next_rank(&mut self) -> Vec<u64> {
@@ -65,6 +66,13 @@ impl TokenExt for Token {
             let mut trace = Vec::from(std::mem::take(&mut self.trace));
             trace.extend_from_slice(entries);
             self.trace = trace.into();
+        }
+    }
+
+    fn pass(&mut self, checkpoint: Passed) {
+        match self.passed.iter_mut().find(|earlier| earlier.coordinator == checkpoint.coordinator) {
+            Some(earlier) => earlier.serial = earlier.serial.max(checkpoint.serial),
+            None => self.passed.push(checkpoint),
         }
     }
 
@@ -93,6 +101,7 @@ impl TokenExt for Token {
         self.take_trace_of(&mut other);
         self.clock = self.clock.max(other.clock);
         self.rank = std::mem::take(&mut self.rank).max(other.rank);
+        other.passed.into_iter().for_each(|checkpoint| self.pass(checkpoint));
         for theirs in other.strikes {
             match self.strikes.iter_mut().find(|ours| ours.coordinator == theirs.coordinator) {
                 Some(ours) => (ours.count, ours.at) = (ours.count.max(theirs.count), ours.at.max(theirs.at)),

@@ -76,7 +76,7 @@ impl<'a> Site<'a, '_> {
         })
     }
 
-    fn shared_key(&self, path: &[u8], name: &str) -> Option<Key> {
+    pub(crate) fn shared_key(&self, path: &[u8], name: &str) -> Option<Key> {
         for frame in path::frames(path).rev() {
             match (frame.opener, self.plan.scopes.get(&frame.scope)) {
                 (Opener::Owner, Some(scope)) if scope.shared.contains(name) => {

@@ -79,6 +79,7 @@ impl<'a> Site<'a, '_> {
                     service: service.clone(),
                     request: corrected.map_or_else(|| self.render(token, request), Ok)?,
                     rank: token.next_rank(),
+                    passed: token.passed.clone(),
                     first_attempt: std::mem::take(&mut token.first_attempt),
                     variables,
                     ..Invocation::default()

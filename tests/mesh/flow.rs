@@ -18,7 +18,7 @@ async fn figure_5_takes_each_of_its_ways() {
     let failed = mesh.home.run(json!({"c1": false, "c2": false})).await;
     assert_eq!((&failed["fault"]["type"], &failed["fault"]["state"]), (&json!("no_transition"), &json!("first")));
     let sql = format!("select state from executions where instance = '{}' order by 1", failed["id"].as_str().unwrap());
-    assert_eq!(mesh.home.rows(&sql).await, json!([["s1"], ["s3"]]));
+    assert_eq!(mesh.home.rows(&sql).await, json!([["first"], ["s1"], ["s3"]]));
 }
 
 #[tokio::test]

@@ -25,6 +25,9 @@ async fn a_signal_interrupts_a_scope_and_its_writes_are_discarded() {
             ["one", "call", "completed"],
             ["two", "call", "cancelled"],
             ["work", "rule", "completed"],
+            ["work", "action", "completed"],
+            ["work", "action", "completed"],
+            ["work", "action", "completed"],
             ["work.run1", "call", "completed"],
             ["wrapper", "signal", "cancelled"],
         ])

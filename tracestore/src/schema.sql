@@ -29,6 +29,7 @@ CREATE TABLE execution_rows (
     started_at INTEGER NOT NULL,
     ended_at INTEGER NOT NULL,
     child TEXT,
+    key TEXT,
     spans TEXT,
     fault TEXT,
     output TEXT,
@@ -74,7 +75,7 @@ FROM instance_rows;
 
 CREATE VIEW executions AS
 SELECT e.id, i.id AS instance, e.state, e.kind, e.service, e.provider, e.status, e.started_at, e.ended_at,
-       e.ended_at - e.started_at AS duration_ms, e.input, e.output, e.fault, e.child
+       e.ended_at - e.started_at AS duration_ms, e.input, e.output, e.fault, e.child, i.id || '-' || e.key AS idempotency_key
 FROM execution_rows e JOIN instance_rows i ON i.n = e.instance;
 
 CREATE VIEW notifications AS

@@ -105,8 +105,8 @@ fn store_instance(transaction: &Transaction, instance: &Merged) -> rusqlite::Res
 fn store_trace(transaction: &Transaction, instance: i64, trace: &Trace) -> rusqlite::Result<()> {
     let mut insert = transaction.prepare_cached(
         "INSERT OR IGNORE INTO execution_rows
-         (instance, provider, serial, state, kind, service, status, started_at, ended_at, child, spans, fault, output, input)
-         VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?)",
+         (instance, provider, serial, state, kind, service, status, started_at, ended_at, child, key, spans, fault, output, input)
+         VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?)",
     )?;
     for execution in &trace.executions {
         insert.execute(params![
@@ -120,6 +120,7 @@ fn store_trace(transaction: &Transaction, instance: i64, trace: &Trace) -> rusql
             execution.started_at,
             execution.ended_at,
             text(execution.child.as_bytes()),
+            text(execution.key.as_bytes()),
             spans(execution.started_at, &execution.pauses, Some(execution.ended_at)),
             fault(&execution.fault),
             output(execution.status(), &execution.output),

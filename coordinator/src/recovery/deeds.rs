@@ -9,7 +9,7 @@ use bytes::Bytes;
 use selfserv_language::data::builtin;
 use selfserv_language::tables::{Split, Undo};
 use selfserv_proto::facts::Call;
-use selfserv_proto::flow::{Deed, Report, Token, deed};
+use selfserv_proto::flow::{Deed, Passed, Report, Token, deed};
 use selfserv_proto::trace::Fault;
 
 /// Comes after the path of a call, where the deeds that its own `undo` covers are kept. No frame has this tag.
@@ -41,17 +41,21 @@ impl Site<'_, '_> {
         let own = path::owner_frame(&token.path).filter(|frame| frame.scope == split.id);
         let path = Bytes::copy_from_slice(own.map_or(&token.path, |frame| frame.outer));
         let result = token.variable(builtin::RESULT).cloned().unwrap_or_default();
-        self.record(
-            token,
-            split,
-            path,
-            split.id.to_string(),
-            deed::Kind::Checkpoint(deed::Checkpoint { result, returns: Vec::new() }),
-        );
+        let completion = Passed { coordinator: split.id, serial: self.turn.next_serial() };
+        let checkpoint = deed::Checkpoint { result, returns: Vec::new(), completion: Some(completion) };
+        self.record(token, split, path, split.id.to_string(), deed::Kind::Checkpoint(checkpoint));
+        token.pass(completion);
     }
 
     fn record(&mut self, token: &mut Token, split: &Split, path: Bytes, name: String, kind: deed::Kind) {
-        let deed = Deed { path, name, rank: token.next_rank(), state: split.state.clone(), kind: Some(kind) };
+        let deed = Deed {
+            path,
+            name,
+            rank: token.next_rank(),
+            passed: token.passed.clone(),
+            state: split.state.clone(),
+            kind: Some(kind),
+        };
         self.report(token, Report { deeds: vec![deed], ..Report::default() });
     }
 
@@ -70,7 +74,13 @@ impl Site<'_, '_> {
             Some(frame) => path::push(frame.outer, Opener::Owner, frame.scope, invocation.first_attempt),
             None => id.path.clone(),
         };
-        let mut deed = Deed { name, rank: invocation.rank.clone(), state: invocation.state.clone(), ..Deed::default() };
+        let mut deed = Deed {
+            name,
+            rank: invocation.rank.clone(),
+            passed: invocation.passed.clone(),
+            state: invocation.state.clone(),
+            ..Deed::default()
+        };
         let (mut deeds, mut flaw) = (Vec::new(), None);
         if !call.child.is_empty() {
             path = [&path[..], &[INSIDE_CALL], deed.name.as_bytes(), &[0]].concat().into();

@@ -3,13 +3,15 @@
 use crate::actions::fault_of;
 use crate::key::{self, Key};
 use crate::owner::Scope;
+use crate::path::{self, Opener};
 use crate::rules::parked_key;
 use crate::site::{Refusal, Site};
 use crate::{Facts, trace};
 use bytes::Bytes;
-use selfserv_language::tables::{Assignments, Shape, Work};
+use selfserv_language::data::builtin;
+use selfserv_language::tables::{Shape, Work};
 use selfserv_proto::facts::{OpenIncident, Reaction, Reversal, Waiter, open_incident::Subject};
-use selfserv_proto::flow::{Token, deed};
+use selfserv_proto::flow::{Token, Variable, deed};
 use selfserv_proto::trace::{Execution, Fault, Incident, Status};
 
 /// What a person has decided about an incident.
@@ -18,8 +20,6 @@ pub struct Resolution {
     /// May be left out when only one is open.
     pub incident: Option<u64>,
     pub decision: Decision,
-    /// Variables to correct first. The templates are plain values.
-    pub set: Assignments,
     pub by: String,
     /// The whole request as JSON, for the trace.
     pub details: Bytes,
@@ -27,12 +27,19 @@ pub struct Resolution {
 
 #[derive(Clone, Debug)]
 pub enum Decision {
-    /// With a corrected request, for a call or an undo.
-    Retry(Option<Bytes>),
+    Retry(Corrections),
     Skip,
     Complete(Bytes),
     /// With another fault than the incident's own.
     Fail(Option<Fault>),
+}
+
+/// What one more attempt is to use.
+#[derive(Clone, Debug, Default)]
+pub struct Corrections {
+    /// For a call or an undo.
+    pub request: Option<Bytes>,
+    pub variables: Vec<Variable>,
 }
 
 impl Decision {
@@ -100,7 +107,7 @@ impl<'a> Site<'a, '_> {
 
     pub fn resolve(&mut self, resolution: Resolution) -> Result<(), Refusal> {
         let key = self.incident_for(&resolution)?;
-        let Resolution { decision, by, details, set, .. } = resolution;
+        let Resolution { decision, by, details, .. } = resolution;
         let Some((incident, subject)) = self.close_incident(&key, decision.name(), &by) else { return Ok(()) };
         let execution =
             self.execution(&incident.state, "incident", incident.opened_at, Status::Completed, &Ok(Bytes::new()));
@@ -109,7 +116,7 @@ impl<'a> Site<'a, '_> {
         self.report_trace(&mut Token { trace: trace::encode(entry), ..Token::default() });
         let fault = incident.fault.unwrap_or_default();
         match subject {
-            Subject::Rule(waiter) => self.decide_state(&waiter, decision, &set, fault),
+            Subject::Rule(waiter) => self.decide_state(&waiter, decision, fault),
             Subject::Undo(reversal) => self.decide_undo(reversal, decision, &fault),
         }
         Ok(())
@@ -125,47 +132,53 @@ impl<'a> Site<'a, '_> {
         });
         let subject = self.facts.get::<OpenIncident>(&key).and_then(|open| open.subject.as_ref());
         let missing = || Refusal::Untimely(format!("incident {} is not open", resolution.incident.unwrap_or_default()));
-        let (takes_request, variables) = match subject.ok_or_else(missing)? {
-            Subject::Undo(reversal) => {
-                (matches!(reversal.deed.as_ref().and_then(|it| it.kind.as_ref()), Some(deed::Kind::Undo(_))), None)
-            }
-            Subject::Rule(rule) => {
-                let coordinator = self.plan.coordinators.get(&rule.coordinator).ok_or_else(missing)?;
-                (matches!(&coordinator.work, Work::Own(owner) if owner.shape == Shape::Call), Some(&coordinator.keep))
-            }
-        };
-        if matches!(resolution.decision, Decision::Retry(Some(_))) && !takes_request {
-            return Err(Refusal::Unfit(
-                "this is not a single call, so it has no `input`; correct variables with `set`".into(),
-            ));
+        let subject = subject.ok_or_else(missing)?;
+        if let Decision::Retry(corrections) = &resolution.decision {
+            self.check_corrections(subject, corrections).map_err(Refusal::Unfit)?;
         }
-        let is_assignable = |name: &String| !selfserv_language::data::builtin::ALL.contains(&name.as_str());
-        let assignable: Vec<&String> = variables.into_iter().flatten().filter(|name| is_assignable(name)).collect();
-        match resolution.set.iter().find(|(name, _)| !assignable.contains(&name)) {
-            Some((name, _)) => Err(Refusal::Unfit(format!(
-                "`{name:.128}` is not read from here on; the variables that are: {assignable:?}"
-            ))),
-            None => Ok(key),
-        }
+        Ok(key)
     }
 
-    fn decide_state(&mut self, waiter: &Waiter, decision: Decision, set: &Assignments, fault: Fault) {
-        let Some((mut scope, reaction)) = self.unpark(waiter) else { return };
-        let view = scope.outside();
-        if let Err(fault) = self.set(&mut scope, view, set) {
-            return self.fail_scope(scope, fault, None);
+    fn check_corrections(&self, subject: &Subject, corrections: &Corrections) -> Result<(), String> {
+        let (takes_request, known) = match subject {
+            Subject::Undo(Reversal { deed, .. }) => {
+                (matches!(deed.as_ref().and_then(|it| it.kind.as_ref()), Some(deed::Kind::Undo(_))), Vec::new())
+            }
+            Subject::Rule(rule) => {
+                let coordinator = self.plan.coordinators.get(&rule.coordinator).ok_or("its state is unknown")?;
+                let inside = path::push(&rule.path, Opener::Owner, rule.coordinator, 0);
+                let is_own = |name: &&String| {
+                    (*name == builtin::INPUT || !builtin::ALL.contains(&name.as_str()))
+                        && self.shared_key(&inside, name).is_none()
+                };
+                (
+                    matches!(&coordinator.work, Work::Own(owner) if owner.shape == Shape::Call),
+                    coordinator.keep.iter().filter(is_own).collect(),
+                )
+            }
+        };
+        if corrections.request.is_some() && !takes_request {
+            return Err("this is not a single call, so it has no `input`; correct variables with `set`".into());
         }
+        let stranger = corrections.variables.iter().find(|variable| !known.contains(&&variable.name));
+        stranger.map_or(Ok(()), |it| {
+            Err(format!("`{:.128}` is not read here, or is shared; these can be set: {known:?}", it.name))
+        })
+    }
+
+    fn decide_state(&mut self, waiter: &Waiter, decision: Decision, fault: Fault) {
+        let Some((mut scope, reaction)) = self.unpark(waiter) else { return };
         match decision {
             Decision::Skip => self.skip(scope, Bytes::new()),
             Decision::Complete(result) => self.skip(scope, result),
             Decision::Fail(other) => self.fail_scope(scope, other.unwrap_or(fault), None),
-            Decision::Retry(request) => {
-                if request.is_some() || !set.is_empty() {
+            Decision::Retry(Corrections { request, variables: corrections }) => {
+                if request.is_some() || !corrections.is_empty() {
                     scope.visit.first_attempt = 0;
                 }
                 match self.failed_attempt(&scope) {
-                    Some(span) => self.undo_and_resume(scope, Reaction { stage: 1, ..reaction }, span),
-                    None => self.repeat_attempt(scope, request.unwrap_or_default()),
+                    Some(span) => self.undo_and_resume(scope, Reaction { stage: 1, corrections, ..reaction }, span),
+                    None => self.repeat_attempt(scope, request.unwrap_or_default(), &corrections),
                 }
             }
         }
@@ -173,7 +186,7 @@ impl<'a> Site<'a, '_> {
 
     fn decide_undo(&mut self, mut reversal: Reversal, decision: Decision, fault: &Fault) {
         match (decision, reversal.deed.as_mut().and_then(|deed| deed.kind.as_mut())) {
-            (Decision::Retry(request), Some(deed::Kind::Undo(undo))) => {
+            (Decision::Retry(Corrections { request, .. }), Some(deed::Kind::Undo(undo))) => {
                 reversal.renewals += u32::from(request.is_some() || fault.r#type != "unavailable");
                 request.into_iter().for_each(|request| undo.request = request);
                 self.reverse(reversal, false);
@@ -188,11 +201,11 @@ impl<'a> Site<'a, '_> {
     pub fn retry_incidents(&mut self, by: &str, skips_first: bool) {
         let numbers: Vec<u64> = open_incidents(self.facts).map(|incident| incident.number).collect();
         for (at, number) in numbers.into_iter().enumerate() {
-            let decision = if skips_first && at == 0 { Decision::Skip } else { Decision::Retry(None) };
+            let decision =
+                if skips_first && at == 0 { Decision::Skip } else { Decision::Retry(Corrections::default()) };
             let details = serde_json::json!({"by": by}).to_string().into();
             // An earlier one's retry may have aborted its state.
-            let _ =
-                self.resolve(Resolution { incident: Some(number), decision, set: Vec::new(), by: by.into(), details });
+            let _ = self.resolve(Resolution { incident: Some(number), decision, by: by.into(), details });
         }
     }
 }

@@ -68,8 +68,8 @@ impl<'a> Site<'a, '_> {
     pub(crate) fn rewind(&mut self, token: &mut Token, visit: &Visit, checkpoint: &str, states: &BTreeSet<String>) {
         let span = Span::of(Bytes::copy_from_slice(path::owner_frame(&token.path).map_or(&[], |frame| frame.path)));
         let (since, result) = match self.checkpoint(&span, checkpoint) {
-            Some((_, Deed { rank, kind: Some(deed::Kind::Checkpoint(it)), .. })) => (rank.clone(), it.result.clone()),
-            _ => (vec![u64::MAX], Bytes::new()),
+            Some((_, Deed { kind: Some(deed::Kind::Checkpoint(it)), .. })) => (it.completion, it.result.clone()),
+            _ => (None, Bytes::new()),
         };
         let waiter =
             Waiter { path: token.path.clone(), coordinator: visit.coordinator, visit: visit.serial, activation: 0 };
@@ -129,7 +129,10 @@ impl<'a> Site<'a, '_> {
                 Some(deed::Kind::Checkpoint(_) | deed::Kind::Undo(deed::Undo { is_provisional: true, .. })),
             ) => false,
             (Reach::Named, _) => job.states.binary_search(&deed.state).is_ok(),
-            (Reach::Since, _) => job.states.binary_search(&deed.state).is_ok() && deed.rank > job.since,
+            (Reach::Since, _) => {
+                job.states.binary_search(&deed.state).is_ok()
+                    && job.since.is_some_and(|since| deed.passed.contains(&since))
+            }
             _ => true,
         };
         let wanted: Vec<_> = self.deeds_in(span).into_iter().filter(|(_, deed)| is_wanted(deed)).collect();

@@ -9,6 +9,6 @@ mod jobs;
 mod ledger;
 mod reversals;
 
-pub use incidents::{Decision, Resolution, open_incidents};
+pub use incidents::{Corrections, Decision, Resolution, open_incidents};
 pub use jobs::Motion;
 pub(crate) use reversals::is_reversal;

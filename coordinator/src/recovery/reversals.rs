@@ -36,7 +36,7 @@ impl Site<'_, '_> {
         let Some(deed) = &reversal.deed else { return };
         let undone = format!("{}-{}", self.turn.instance, deed.name);
         let renewal = if reversal.renewals == 0 { String::new() } else { (reversal.renewals + 1).to_string() };
-        let mut undoing = Undoing { key: format!("{undone}-undo{renewal}"), skips_failure, ..Undoing::default() };
+        let mut undoing = Undoing { name: format!("{}-undo{renewal}", deed.name), skips_failure, ..Undoing::default() };
         let (provider, service, request) = match deed.kind.clone() {
             Some(deed::Kind::Undo(undo)) => {
                 undoing.undoes = if undo.is_of_call { undone } else { String::new() };

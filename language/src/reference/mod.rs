@@ -84,7 +84,7 @@ pub struct Machine<'d> {
     sources: Rc<[BTreeSet<StateId>]>,
     outlooks: Rc<RefCell<or_join::Outlooks>>,
     pub now: Configuration,
-    /// The `set`s, `receive`s and rules that have run, for the driver to drain.
+    /// The `set`s, `receive`s, rules and timeouts that have happened, for the driver to drain.
     pub log: Vec<(StateId, &'static str)>,
     /// What the driver calls the next piece of work that is opened. It goes up by itself.
     pub tag: usize,

@@ -90,6 +90,7 @@ impl Machine<'_> {
 
     pub(super) fn timer(&mut self, visit: &Path, rule: Option<usize>) {
         let Some(rule) = rule else {
+            self.log.push((state_of(visit), "timeout"));
             return self.handle(&below(visit, Part::Work(0)), self.fault(visit, "timeout", "the time ran out"));
         };
         self.now.visits.entry(visit.clone()).and_modify(|visit| visit.timers_fired.extend([rule]));

@@ -4,9 +4,10 @@ use super::operations::json_body;
 use crate::node::Node;
 use crate::problem::{Problem, ProblemKind};
 use bytes::Bytes;
-use selfserv_coordinator::{Decision, Resolution};
-use selfserv_language::data::{Template, parse_value};
+use selfserv_coordinator::{Corrections, Decision, Resolution};
+use selfserv_language::data::parse_value;
 use selfserv_language::source::closest;
+use selfserv_proto::flow::Variable;
 use selfserv_proto::trace::{Fault, Summary};
 use selfserv_wrapper::Command;
 use serde_json::{Map, Value};
@@ -15,7 +16,7 @@ use std::time::Duration;
 const MAX_NAME_BYTES: usize = 256;
 /// Each decision, and what it takes besides `by` and `note`.
 const DECISIONS: [(&str, &[&str]); 4] =
-    [("retry", &["input", "set"]), ("skip", &["set"]), ("complete", &["result", "set"]), ("fail", &["fault"])];
+    [("retry", &["input", "set"]), ("skip", &[]), ("complete", &["result"]), ("fail", &["fault"])];
 
 fn refuse<T>(why: String) -> Result<T, Problem> {
     Err(ProblemKind::BadRequest.because(why))
@@ -33,23 +34,23 @@ fn read_resolution(incident: Option<u64>, decision: &str, body: &[u8]) -> Result
         Some(_) => return refuse(r#"the body must be an object, such as {"by": "night shift"}"#.into()),
     };
     if let Some(key) = details.keys().find(|key| !keys.iter().chain(&["by", "note"]).any(|known| known == key)) {
-        return refuse(format!("`{decision}` takes no `{key:.64}`; it takes `{}`, `by` and `note`", keys.join("`, `")));
+        let taken = [keys, &["by", "note"][..]].concat().join("`, `");
+        return refuse(format!("`{decision}` takes no `{key:.64}`, only `{taken}`"));
     }
     let by = details.entry("by").or_insert("anonymous".into()).as_str().map(str::to_owned);
     let Some(by) = by.filter(|by| (1..=MAX_NAME_BYTES).contains(&by.len())) else {
         return refuse(format!("`by` is a name of 1 to {MAX_NAME_BYTES} bytes"));
     };
     let json = |key: &str| details.get(key).map(|value| Bytes::from(value.to_string()));
-    let set = match details.get("set") {
+    let variable =
+        |(name, value): (&String, &Value)| Variable { name: name.clone(), json: value.to_string().into(), stamp: 0 };
+    let variables = match details.get("set") {
         None => Vec::new(),
-        // A literal is never evaluated, whatever it holds.
-        Some(Value::Object(set)) => {
-            set.iter().map(|(name, value)| (name.clone(), Template::Literal(value.clone()))).collect()
-        }
+        Some(Value::Object(set)) => set.iter().map(variable).collect(),
         Some(_) => return refuse("`set` is an object from variables to their values".into()),
     };
     let decision = match (decision, details.get("fault")) {
-        ("retry", _) => Decision::Retry(json("input")),
+        ("retry", _) => Decision::Retry(Corrections { request: json("input"), variables }),
         ("skip", _) => Decision::Skip,
         ("complete", _) => Decision::Complete(json("result").unwrap_or_default()),
         (_, Some(fault)) if fault["type"].as_str().is_none_or(str::is_empty) => {
@@ -57,7 +58,7 @@ fn read_resolution(incident: Option<u64>, decision: &str, body: &[u8]) -> Result
         }
         (_, fault) => Decision::Fail(fault.map(|fault| Fault { state: String::new(), ..Fault::from_json(fault) })),
     };
-    Ok(Resolution { incident, decision, set, by, details: Value::Object(details).to_string().into() })
+    Ok(Resolution { incident, decision, by, details: Value::Object(details).to_string().into() })
 }
 
 impl Node {

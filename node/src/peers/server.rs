@@ -80,7 +80,7 @@ impl Peer for PeerService {
                 return Err(unfit("they were made for other nodes".into()));
             }
             let obstacles = node.obstacles(&plan);
-            if !rehearsal && obstacles == InstallReply::default() {
+            if !rehearsal && obstacles.unknown_services.is_empty() && obstacles.unknown_nodes.is_empty() {
                 node.parts.catalogue.install(plan)?;
             }
             Ok(obstacles)

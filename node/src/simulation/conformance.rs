@@ -2,7 +2,7 @@
 //!
 //! It must make exactly the calls that the providers saw, with the same requests, and end the same way. It
 //! must respect real time: a call that began before another ended cannot have depended on that one's result.
-//! And it may run no `set`, `wait`, `receive` or rule more often than the trace shows. It must undo
+//! And it may run no `set`, `wait`, `receive`, rule or timeout more often than the trace shows. It must undo
 //! the calls that were undone, and no others.
 
 use super::evidence::{Call, Story, Told};
@@ -153,10 +153,8 @@ impl<'a> Attempt<'a> {
             }
             Move::Take(work) => self.next_row(work, "receive"),
             Move::Timer { visit, rule: Some(_) } => self.next_row(visit, "rule"),
-            Move::Timer { visit, .. } if !self.story.timed_out.contains(&self.machine.state(visit).name.text) => {
-                NEVER + 1000
-            }
-            Move::Timer { .. } | Move::Handle { .. } | Move::Exit { .. } => {
+            Move::Timer { visit, .. } => self.next_row(visit, "timeout"),
+            Move::Handle { .. } | Move::Exit { .. } => {
                 self.unmade().map(|(_, call)| call.times.0 + 1).min().unwrap_or(NEVER - 1000)
             }
             _ => 0,
@@ -200,7 +198,7 @@ impl<'a> Attempt<'a> {
                     .calls
                     .get(work)
                     .map(|call| &story.calls[*call])
-                    .filter(|call| call.ended <= first_unmade)
+                    .filter(|call| call.was_answered && call.ended <= first_unmade)
                     .map(|call| call.times.1),
             };
             if time.is_some() && shortcuts.is_some_and(|shortcuts| shortcuts.may_end_at_once(work)) {

@@ -45,6 +45,7 @@ pub(super) struct Call {
     /// What the service answered, or would have.
     pub outcome: Outcome,
     pub ending: Ending,
+    pub was_answered: bool,
     pub fate: Fate,
     /// The commit that ordered it.
     commit: usize,
@@ -78,8 +79,6 @@ pub(super) struct Story {
     pub decisions: BTreeMap<String, Vec<(i64, String)>>,
     /// For each state and kind, when the trace shows one ending other than by an abort.
     pub rows: BTreeMap<(String, String), Vec<i64>>,
-    /// The states that the trace shows timing out.
-    pub timed_out: BTreeSet<String>,
     /// The states that the trace shows being aborted.
     pub cut_short: BTreeSet<String>,
     pub deadlocked: bool,
@@ -187,6 +186,7 @@ impl Record {
                         undoes: order.undoes.unwrap_or_default(),
                         child: call.child,
                         ending: Ending::InDoubt,
+                        was_answered: false,
                         fate: Fate::Either,
                         commit,
                     };
@@ -225,16 +225,12 @@ impl Record {
             self.executions.values().filter(|row| row.kind == "undo" || (row.kind == "call" && !row.input.is_empty()));
         let mut traced: Vec<&Execution> = traced.collect();
         for call in self.calls.iter_mut().chain(&mut self.undos) {
-            let is_same = |row: &&Execution| {
-                (&row.state, &row.input, &row.child, row.started_at)
-                    == (&call.state, &call.request, &call.child, call.times.0)
-            };
-            let agrees = |row: &&Execution| {
-                row.fault.as_ref().map(|it| &it.r#type) == call.outcome.as_ref().err().map(|it| &it.r#type)
-            };
+            let is_same =
+                |row: &&Execution| call.key.ends_with(&format!("-{}", row.key)) && row.started_at == call.times.0;
             let alike = (0..traced.len()).filter(|at| is_same(&traced[*at]));
-            let at = alike.min_by_key(|at| (traced[*at].ended_at.abs_diff(call.times.1), !agrees(&traced[*at])));
+            let at = alike.min_by_key(|at| traced[*at].ended_at.abs_diff(call.times.1));
             let row = traced.remove(at.ok_or_else(|| format!("the trace lacks the call of `{}`", call.state))?);
+            call.was_answered = row.status() != Status::Cancelled;
             call.ending = match (row.status(), &row.fault) {
                 (Status::Completed, _) => Ending::Completed,
                 (Status::Failed, Some(fault)) if !fault.in_doubt => Ending::Refused,
@@ -292,7 +288,10 @@ impl Record {
         let calls = self.calls.iter().zip(fates).filter(|(call, _)| !self.is_stray(call));
         let mut rows = BTreeMap::<_, Vec<i64>>::new();
         for row in self.executions.values().filter(|row| row.status() != Status::Cancelled) {
-            let times = rows.entry((row.state.clone(), row.kind.clone())).or_default();
+            let is_timeout = row.kind == "fault" && row.fault.as_ref().is_some_and(|fault| fault.r#type == "timeout");
+            let times = rows
+                .entry((row.state.clone(), if is_timeout { "timeout".into() } else { row.kind.clone() }))
+                .or_default();
             times.insert(times.partition_point(|time| *time < row.ended_at), row.ended_at);
         }
         let faults = || self.executions.values().filter_map(|row| row.fault.as_ref()).chain(&summary.fault);
@@ -315,7 +314,6 @@ impl Record {
             told: self.told.clone(),
             decisions: self.decisions.clone(),
             deadlocked: faults().any(|fault| fault.r#type == "deadlock"),
-            timed_out: faults().filter(|fault| fault.r#type == "timeout").map(|fault| fault.state.clone()).collect(),
             has_aborted: !self.sweeps.is_empty() || !cut_short.is_empty(),
             cut_short,
             rows,

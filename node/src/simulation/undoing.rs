@@ -5,7 +5,7 @@
 //! for the reference interpreter to say, and each call's [`Fate`] is what it is held to.
 
 use super::evidence::{Call, Ending, Record};
-use selfserv_language::definition::{Action, Definition, Kind, Region, State, StateId};
+use selfserv_language::definition::{Action, Definition, Kind, Region, State, StateId, Target};
 use selfserv_language::tables::SplitMode;
 use selfserv_proto::flow::{Deed, deed};
 use std::collections::BTreeSet;
@@ -70,6 +70,9 @@ pub(super) fn judge(definition: &Definition, record: &Record, in_full: bool) -> 
             (false, _) => Fate::Either,
             (true, false) if in_full => return Err(format!("`{}` was never undone: {call:?}", call.state)),
             _ if attempts.len() > 1 && !call.child.is_empty() => Fate::Either,
+            _ if is_open_to_others(definition, id) || (names_states && record.end_of(call) < call.ended) => {
+                Fate::Either
+            }
             _ if names_states && attempts.iter().any(|it| it.ending == Ending::InDoubt) => Fate::Either,
             (true, true) => Fate::Undone,
             (true, false) => Fate::Kept,
@@ -93,6 +96,35 @@ pub(super) fn judge(definition: &Definition, record: &Record, in_full: bool) -> 
     Ok(fates)
 }
 
+/// Whether a `back` may undo the state, and a thread may also get there past the checkpoint. The mesh then
+/// undoes what the checkpoint has led to, which the reference, with no notion of cause, cannot tell.
+fn is_open_to_others(definition: &Definition, id: StateId) -> bool {
+    let states = &definition.states;
+    states.iter().any(|rewind| {
+        let Kind::Rewind { checkpoint, states: since } = &rewind.kind else { return false };
+        let region = &states[rewind.parent.unwrap()].regions()[rewind.region];
+        let (mut reached, mut open) = (BTreeSet::new(), vec![region.start]);
+        while let Some(at) = open.pop() {
+            if states[at].name != states[*checkpoint].name && reached.insert(at) {
+                let targets = states[at].next.iter().map(|next| next.to).chain(states[at].escapes());
+                open.extend(targets.filter_map(|to| if let Target::State(to) = to { Some(to) } else { None }));
+            }
+        }
+        let is_shared = |state: StateId| since.contains(&state) && reached.contains(&state);
+        !is_plain(definition, region) && definition.ancestors(id).chain([id]).any(is_shared)
+    })
+}
+
+/// Whether a region has one thread.
+fn is_plain(definition: &Definition, region: &Region) -> bool {
+    let forks = |state: &State| {
+        state.split != SplitMode::Xor
+            || state.next.iter().any(|next| next.threads > 1)
+            || state.each.as_ref().is_some_and(|each| each.bounds.finishes_rest)
+    };
+    !region.states.iter().any(|id| forks(&definition.states[*id]))
+}
+
 /// Whether one state's call, if it ended before the other's began, must have led to it.
 fn is_sequential(definition: &Definition, one: StateId, other: StateId, each_ran_once: bool) -> bool {
     let states = &definition.states;
@@ -101,14 +133,10 @@ fn is_sequential(definition: &Definition, one: StateId, other: StateId, each_ran
         states.iter().flat_map(State::actions).any(|it| matches!(it, Action::Redo { state, .. } if state == id))
     };
     let (ours, theirs) = (line(one), line(other));
-    let forks = |state: &State| {
-        state.split != SplitMode::Xor
-            || state.next.iter().any(|next| next.threads > 1)
-            || state.each.as_ref().is_some_and(|each| each.bounds.finishes_rest)
-    };
-    let is_plain = |region: &Region| !region.states.iter().any(|id| forks(&states[*id]));
     let is_single = |id: &StateId| match &states[*id].kind {
-        Kind::Scope { regions, .. } => regions.len() == 1 && is_plain(&regions[0]) && states[*id].each.is_none(),
+        Kind::Scope { regions, .. } => {
+            regions.len() == 1 && is_plain(definition, &regions[0]) && states[*id].each.is_none()
+        }
         _ => states[*id].each.is_none(),
     };
     let mut common = ours.iter().filter(|id| theirs.contains(id)).take(if each_ran_once { 1 } else { usize::MAX });

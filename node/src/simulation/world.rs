@@ -280,15 +280,18 @@ impl World {
                         fact::Kind::OpenIncident(open) => open.incident.as_ref(),
                         _ => None,
                     });
-                    let decisions =
-                        [Decision::Retry(None), Decision::Skip, Decision::Complete("4".into()), Decision::Fail(None)];
+                    let decisions = [
+                        Decision::Retry(Default::default()),
+                        Decision::Skip,
+                        Decision::Complete("4".into()),
+                        Decision::Fail(None),
+                    ];
                     let resolutions =
                         open.flat_map(|incident| decisions.clone().map(|decision| (incident.number, decision)));
                     let resolutions = resolutions.map(|(number, decision)| {
                         Command::Resolve(Resolution {
                             incident: Some(number),
                             decision,
-                            set: Vec::new(),
                             by: "test".into(),
                             details: "{}".into(),
                         })

@@ -6,8 +6,8 @@ use crate::harness::{Mesh, Reply, selfserv};
 use serde_json::{Value, json};
 
 const FREEZES: &str =
-    "vars: {note: none}, output: '${ [x, note] }', states: {one: {call: a/one, undo: {call: a/undo_one}, next: two},
-    two: {call: b/two, with: {card: old}, as: x, on: [{fault: declined, do: [freeze]}]}}";
+    "vars: {card: old}, output: '${ [x, card] }', states: {one: {call: a/one, undo: {call: a/undo_one}, next: two},
+    two: {call: b/two, with: {card: '${ card }'}, as: x, on: [{fault: declined, do: [freeze]}]}}";
 
 async fn resolve(mesh: &Mesh, id: &str, how: &str, details: Value) -> (u16, String) {
     let answer = mesh.home.post(&format!("/v1/instances/{id}/incidents/{how}"), details.to_string()).await;
@@ -21,12 +21,13 @@ async fn an_operator_retries_skips_completes_or_fails_a_state() {
         (
             "retry",
             json!({"input": {"card": "${ new }"}}),
-            json!([{"card": "${ new }"}, "none"]),
+            json!([{"card": "${ new }"}, "old"]),
             "completed: one two two",
         ),
-        ("1/retry", json!({}), json!([{"card": "old"}, "none"]), "completed: one two two"),
-        ("skip", json!({"set": {"note": {"a": "${ 1 }"}}}), json!([null, {"a": "${ 1 }"}]), "completed: one two"),
-        ("complete", json!({"result": 7}), json!([7, "none"]), "completed: one two"),
+        ("1/retry", json!({}), json!([{"card": "old"}, "old"]), "completed: one two two"),
+        ("retry", json!({"set": {"card": "${ 1 }"}}), json!([{"card": "${ 1 }"}, "old"]), "completed: one two two"),
+        ("skip", json!({}), json!([null, "old"]), "completed: one two"),
+        ("complete", json!({"result": 7}), json!([7, "old"]), "completed: one two"),
         ("fail", json!({}), json!(null), "failed (declined): one two undo_one"),
         ("fail", json!({"fault": {"type": "fraud"}}), json!(null), "failed (fraud): one two undo_one"),
     ] {
@@ -55,7 +56,7 @@ async fn an_incident_survives_a_restart_refuses_what_does_not_fit_and_records_wh
         ("skip", json!({"input": 1}), 400, "`skip` takes no `input`"),
         ("skip", json!([]), 400, "must be an object"),
         ("skip", json!({"by": 5}), 400, "`by` is a name"),
-        ("skip", json!({"set": {"input": 1}}), 400, "`input` is not read from here on"),
+        ("retry", json!({"set": {"cart": 1}}), 400, "these can be set: [\"card\"]"),
         ("fail", json!({"fault": {}}), 400, "needs a type"),
     ] {
         let (got, detail) = resolve(&mesh, &id, how, details).await;
@@ -67,7 +68,7 @@ async fn an_incident_survives_a_restart_refuses_what_does_not_fit_and_records_wh
     let client = |arguments: &[&str]| outcome(selfserv(&mesh.path("")).args(arguments).args(["--server", &server])).1;
     assert!(client(&["incidents"]).contains(&id) && client(&["status", &id]).contains("declined"));
     client(&["resolve", &id, "complete", "--result", "3", "--by", "night shift", "--note", "paid in cash"]);
-    assert_eq!(mesh.home.output(&id).await, json!([3, "none"]));
+    assert_eq!(mesh.home.output(&id).await, json!([3, "old"]));
     assert!(
         client(&["trace", &id]).contains("incident: complete by night shift")
             && client(&["incidents"]).contains("No incident")

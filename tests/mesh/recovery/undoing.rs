@@ -30,6 +30,8 @@ async fn each_undo_finishes_before_the_next_begins_and_survives_the_loss_of_ever
         undos.len() == 2
             && undos.iter().all(|undo| undo.headers["selfserv-undoes"] == call.key && undo.key != call.key)
     );
+    let keys = mesh.home.rows("select idempotency_key from executions where state = 'two' order by kind").await;
+    assert_eq!(keys, json!([[call.key], [undos[0].key]]));
     assert_eq!(story_of(&mesh, &id).await, "failed (declined): one two three undo_two undo_one");
     assert_eq!(
         mesh.home.rows("select state, service, provider from executions where kind = 'undo' order by started_at").await,

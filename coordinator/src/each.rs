@@ -168,7 +168,7 @@ impl<'a> Site<'a, '_> {
                 "the results together exceed {} MiB; keep less with `result`, or leave out `as`",
                 MAX_VALUE_BYTES >> 20
             );
-            return self.activation_failed(token, Fault::new("too_large", message));
+            return self.raise(token, Fault::new("too_large", message), &coordinator.state);
         }
         self.advance(activation, progress);
     }

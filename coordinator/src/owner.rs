@@ -9,7 +9,7 @@ use bytes::Bytes;
 use selfserv_language::data::builtin;
 use selfserv_language::tables::{Coordinator, Owner, Shape, StepId, WRAPPER, Work};
 use selfserv_proto::facts::{Activation, Closing, Reaction, Visit, activation::Role};
-use selfserv_proto::flow::{Span, Token};
+use selfserv_proto::flow::{Escalation, Span, Token};
 use selfserv_proto::trace::Fault;
 
 /// An owner's visit, taken out of the facts while it is worked on. It ends up stored again or closed.
@@ -162,9 +162,14 @@ impl<'a> Site<'a, '_> {
         }
     }
 
-    pub(crate) fn activation_failed(&mut self, mut token: Token, fault: Fault) {
+    pub(crate) fn activation_failed(&mut self, escalation: Escalation) {
+        let (mut token, mut fault) = (escalation.token.unwrap_or_default(), escalation.fault.unwrap_or_default());
         let left = token.left.take();
-        let Some((scope, activation)) = self.end_activation(&mut token) else { return };
+        let Some((mut scope, activation)) = self.end_activation(&mut token) else { return };
+        if escalation.is_untraced {
+            let state = std::mem::take(&mut fault.state);
+            fault = self.trace_fault(&mut scope.token, fault, &state);
+        }
         match activation.role() {
             Role::Instead => self.substitute_failed(scope, activation, left),
             Role::Body if !scope.visit.lingering => self.handle_fault(scope, fault, left),

@@ -167,15 +167,7 @@ impl<'a, 't> Site<'a, 't> {
                     None => self.break_down("a notification of an unknown sort"),
                 }
             }
-            Message::Escalation(escalation) => {
-                let (mut token, mut fault) =
-                    (escalation.token.unwrap_or_default(), escalation.fault.unwrap_or_default());
-                if escalation.is_untraced {
-                    let state = std::mem::take(&mut fault.state);
-                    fault = self.trace_fault(&mut token, fault, &state);
-                }
-                self.activation_failed(token, fault);
-            }
+            Message::Escalation(escalation) => self.activation_failed(escalation),
             Message::Invocation(invocation) => self.invoked(from, invocation),
             Message::Reply(reply) if reply.id.as_ref().is_some_and(is_reversal) => self.reversal_ended(reply),
             Message::Reply(reply) => self.replied(reply),

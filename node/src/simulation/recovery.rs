@@ -162,15 +162,9 @@ impl Decorator {
         }
         if actions.is_empty() || rule.get("fault").is_none() || !self.chance(3) {
             let skip = json!({"skip": {"result": 3}});
-            let rare = [
-                json!({"raise": "other"}),
-                json!({"goto": "end"}),
-                json!("rollback"),
-                json!("cancel"),
-                json!("freeze"),
-                json!("freeze"),
-            ];
-            actions.push(if self.chance(2) { skip } else { self.pick(&rare) });
+            let rare = [json!({"raise": "other"}), json!({"goto": "end"}), json!("rollback"), json!("cancel")];
+            let other = self.pick(&rare);
+            actions.push(self.pick(&[skip.clone(), skip, json!("freeze"), other.clone(), other]));
         }
         rule["do"] = actions.into();
         rule

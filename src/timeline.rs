@@ -3,6 +3,7 @@
 use crate::table::{cell, layout};
 use selfserv_language::data::format_duration;
 use serde_json::Value;
+use std::collections::BTreeMap;
 
 const BAR_WIDTH: i64 = 24;
 const ABOUT_RULES: [&str; 5] = ["rule", "action", "fault", "incident", "undo"];
@@ -56,14 +57,31 @@ pub fn render(trace: &Value) -> String {
     lines.join("\n")
 }
 
+/// For each execution, the other states that its own went on to. An owner or an arbiter sends those notifications
+/// a little later than the work ends, so each goes with the last work of its state that had ended by then.
+fn notified_after(trace: &Value) -> Vec<Vec<String>> {
+    let executions = list(trace, "executions");
+    let mut endings = BTreeMap::new();
+    for (at, execution) in executions.iter().enumerate() {
+        if execution["status"] != "cancelled" && !ABOUT_RULES.iter().any(|kind| execution["kind"] == *kind) {
+            endings.insert((execution["state"].as_str(), time(execution, "ended_at")), at);
+        }
+    }
+    let mut notified = vec![Vec::new(); executions.len()];
+    for sent in list(trace, "notifications").iter().filter(|sent| sent["from_state"] != sent["to_state"]) {
+        let (state, target) = (sent["from_state"].as_str(), cell(&sent["to_state"]));
+        if let Some((_, at)) = endings.range((state, i64::MIN)..=(state, time(sent, "sent_at"))).next_back()
+            && !notified[*at].contains(&target)
+        {
+            notified[*at].push(target);
+        }
+    }
+    notified
+}
+
 impl Timeline {
     fn add(&mut self, trace: &Value, indent: &str) {
-        let mut sent = std::collections::HashMap::<_, Vec<_>>::new();
-        for notification in list(trace, "notifications") {
-            let targets = sent.entry((notification["from_state"].as_str(), time(notification, "sent_at"))).or_default();
-            targets.extend(Some(cell(&notification["to_state"])).filter(|target| !targets.contains(target)));
-        }
-        for execution in list(trace, "executions") {
+        for (execution, notified) in list(trace, "executions").iter().zip(notified_after(trace)) {
             let (from, to) = (time(execution, "started_at"), time(execution, "ended_at"));
             let work = match (cell(&execution["kind"]), cell(&execution["service"])) {
                 (kind, service) if kind == "call" => service,
@@ -84,12 +102,7 @@ impl Timeline {
                 work,
                 cell(&execution["provider"]),
                 format!("{}{fault}", cell(&execution["status"])),
-                sent.get(&(execution["state"].as_str(), to))
-                    .filter(|_| {
-                        execution["status"] != "cancelled" && !ABOUT_RULES.iter().any(|kind| execution["kind"] == *kind)
-                    })
-                    .map(|targets| targets.join(", "))
-                    .unwrap_or_default(),
+                notified.join(", "),
             ]);
             if let Some(child) = list(trace, "children")
                 .iter()

@@ -35,7 +35,9 @@ impl Ledger {
             .values_mut()
             .filter(|deed| deed.label.starts_with(path))
             .for_each(|deed| deed.label = above(path).into());
-        let old: Vec<_> = self.checkpoints.extract_if(.., |(label, _), _| label.starts_with(path)).collect();
+        let (old, current): (Vec<_>, Vec<_>) =
+            std::mem::take(&mut self.checkpoints).into_iter().partition(|((label, _), _)| label.starts_with(path));
+        self.checkpoints.extend(current);
         self.checkpoints
             .extend(old.into_iter().map(|((_, name), checkpoint)| ((above(path).into(), name), checkpoint)));
     }
@@ -65,7 +67,9 @@ impl Machine<'_> {
     }
 
     fn undo(&mut self, is_wanted: impl Fn(usize, &Deed) -> bool) {
-        let undone: Vec<_> = self.now.ledger.deeds.extract_if(.., |tag, deed| is_wanted(*tag, deed)).collect();
+        let (undone, kept): (BTreeMap<_, _>, _) =
+            std::mem::take(&mut self.now.ledger.deeds).into_iter().partition(|(tag, deed)| is_wanted(*tag, deed));
+        self.now.ledger.deeds = kept;
         self.undone.extend(undone.into_iter().rev().map(|(tag, deed)| (deed.state, tag)));
     }
 

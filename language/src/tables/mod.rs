@@ -234,6 +234,7 @@ pub struct Scope {
 /// `Leaf` is a parameter so that the compiler can build routes before it knows the nodes.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 #[serde(deny_unknown_fields, rename_all = "snake_case")]
+#[allow(clippy::large_enum_variant)] // Most steps are splits.
 pub enum Step<Leaf = Vec<Recipient>> {
     Split(Split),
     /// Opens an activation that has several threads, and starts one for each branch.

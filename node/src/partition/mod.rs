@@ -77,7 +77,7 @@ pub(crate) struct Partition<E> {
 impl<E: Surroundings> Partition<E> {
     /// The instance, unless only the repository knows it.
     pub fn summary(&mut self, instance: &str, now: i64) -> Result<Option<Summary>> {
-        let live = self.instances.with(instance, now, |facts| selfserv_wrapper::summary(facts))?;
+        let live = self.instances.with(instance, now, selfserv_wrapper::summary)?;
         Ok(live.or_else(|| self.ended.get(instance).cloned()))
     }
 

@@ -10,7 +10,9 @@ use std::time::{Duration, Instant};
 const START: &str = "/v1/services/many/instances";
 
 pub async fn report(partitions: Option<u32>, service: SocketAddr) -> Result<()> {
-    println!("| elements | time | per element | peak memory | to cancel |\n|---|---|---|---|---|");
+    println!(
+        "| elements | time | per element | peak memory | to cancel | with every call undone |\n|---|---|---|---|---|---|"
+    );
     for count in [25_000, 50_000, 100_000] {
         let cluster = Cluster::start(4, partitions, service).await?;
         let mut connection = Connection::open(cluster.api).await?;
@@ -34,7 +36,25 @@ pub async fn report(partitions: Option<u32>, service: SocketAddr) -> Result<()> 
         let answer = connection.post(&format!("/v1/instances/{id}/cancel?wait=1m"), "").await?;
         ensure!(answer["status"] == "cancelled", "it was not cancelled: {:.300}", answer.to_string());
         let (each, cancel) = (seconds * 1e6 / f64::from(count), start.elapsed().as_millis());
-        println!("| {count} | {seconds:.2} s | {each:.0} µs | {megabytes:.0} MB | {cancel} ms |");
+        let undone = time_undoing(&mut connection, count, &input).await?;
+        println!("| {count} | {seconds:.2} s | {each:.0} µs | {megabytes:.0} MB | {cancel} ms | {undone:.2} s |");
     }
     Ok(())
+}
+
+/// Seconds from the start to the end of an instance that fails once all its elements have completed.
+async fn time_undoing(connection: &mut Connection, count: u32, input: &str) -> Result<f64> {
+    let undo = json!({"call": "a/add", "with": "${ result }"});
+    let definition = json!({"service": "many", "states": {
+        "add": {"each": {"in": "input"}, "call": "a/add", "with": {"n": "${ item }"}, "undo": undo, "next": "stop"},
+        "stop": {"fail": "stopped"},
+    }});
+    connection.post("/v1/services", &definition.to_string()).await?;
+    let start = Instant::now();
+    let answer = connection.post(&format!("{START}?wait=10m"), input).await?;
+    let stored =
+        connection.post("/v1/query", r#"{"sql": "select count(*) from executions where kind = 'undo'"}"#).await?;
+    ensure!(answer["fault"]["type"] == "stopped", "wrong answer: {:.300}", answer.to_string());
+    ensure!(stored["rows"] == json!([[count]]), "{count} calls were to be undone, and the repository has {stored}");
+    Ok(start.elapsed().as_secs_f64())
 }

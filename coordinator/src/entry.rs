@@ -7,7 +7,7 @@ use crate::path::{self, Opener};
 use crate::site::Site;
 use crate::token::TokenExt;
 use bytes::Bytes;
-use selfserv_language::data::builtin;
+use selfserv_language::data::{NULL, builtin};
 use selfserv_language::tables::{Coordinator, Entry, Join, Slot, Trigger, Work};
 use selfserv_proto::facts::{Nudge, Owed, Visit, Waiting};
 use selfserv_proto::flow::Token;
@@ -157,6 +157,10 @@ impl<'a> Site<'a, '_> {
         }
         match readiness {
             Some(Err(fault)) => return Some(Err((token, fault))),
+            Some(Ok(Readiness::Ready { result, .. })) if matches!(&coordinator.work, Work::Own(it) if it.may_retry()) =>
+            {
+                token.request = if result.is_empty() { NULL } else { result };
+            }
             Some(Ok(Readiness::Ready { result, kind, since })) => {
                 let execution = self.execution(&coordinator.state, kind, since, Status::Completed, &Ok(result.clone()));
                 token.extend_trace(&crate::trace::encode(execution));

@@ -70,7 +70,7 @@ impl<'a> Site<'a, '_> {
         let entry = self.prepare_attempt(&scope, &scope.token);
         self.share_variables(&mut scope.token, scope.id);
         self.set_alarms(&scope);
-        let inner = scope.token.twin();
+        let inner = Token { request: std::mem::take(&mut scope.token.request), ..scope.token.twin() };
         scope.token.keep_only(&coordinator.keep);
         self.begin_attempt(scope, inner, entry);
     }

@@ -53,6 +53,9 @@ impl<'a> Site<'a, '_> {
                 Started::Done(Bytes::new())
             }
             Work::Fail(template) => return Err(self.described_fault(token, template)?),
+            Work::Wait(_) | Work::Receive { .. } if !token.request.is_empty() => {
+                Started::Done(std::mem::take(&mut token.request))
+            }
             Work::Wait(pause) => Started::Pending(Some(self.end_of(token, pause, self.turn.now)?)),
             Work::Receive { signal, buffered } => {
                 let early = buffered.then(|| self.take_buffered_signal(signal)).flatten();

@@ -4,7 +4,7 @@
 //! states that can take its token. A state keeps its id and its ties to its siblings; the states that are
 //! made for its work have its name.
 
-use crate::definition::{Definition, Kind, Region, State, StateId, Target, Transition};
+use crate::definition::{Definition, Kind, Region, Rule, State, StateId, Target, Transition};
 use crate::net::Net;
 use crate::tables::{Shape, Trigger};
 
@@ -71,7 +71,11 @@ fn expand_place(definition: &mut Definition, place: StateId) {
                     Kind::Wait(pause) => Trigger::Time(pause),
                     _ => continue,
                 };
-                (state.trigger, state.kind) = (Some(trigger), Kind::Pass);
+                state.trigger = Some(trigger);
+                // A retry has to wait again, so the work stays, and its first attempt is given the result.
+                if state.policies.is_none() && !state.rules.iter().any(Rule::may_retry) {
+                    state.kind = Kind::Pass;
+                }
             }
             _ => {
                 definition.states[place].next[index].to = Target::State(add_beside(definition, place, vec![transition]))

@@ -101,6 +101,10 @@ impl Decorator {
     fn state(&mut self, state: &mut Value, earlier: Option<String>) {
         let (is_call, is_scope) = (state.get("call").is_some(), !regions_of(state).is_empty());
         if !is_call && !is_scope {
+            if state.get("receive").is_some_and(Value::is_string) && state.get("each").is_none() && self.chance(4) {
+                state["ensures"] = "result % 3 != 0".into();
+                add_rule(state, json!({"fault": "postcondition", "do": [{"retry": 1}, "freeze"]}));
+            }
             return;
         }
         self.regions(state);

@@ -161,3 +161,19 @@ async fn going_back_aborts_the_branches_since_the_checkpoint_and_decides_again()
         ["place", "undo_place", "charge", "pack", "undo_pack", "ship"].map(|name| mesh.services.calls(name).len());
     assert_eq!(counts, [1, 0, 2, 2, 1, 1]);
 }
+
+#[tokio::test]
+async fn a_receive_after_a_place_waits_again_when_it_is_retried() {
+    let body = "output: '${ code }', states: {choice: {place: true, next: [enter, give_up]}, give_up: {wait: 1h},
+        enter: {receive: code, as: code, ensures: result > 1, on: [{fault: postcondition, do: [{retry: 1}]}]}}";
+    let mesh = mesh_for(&[]).await;
+    let id = begin(&mesh, body).await;
+    for code in [0, 5] {
+        mesh.home.signal(&id, "code", json!(code)).await;
+    }
+    assert_eq!(mesh.home.output(&id).await, 5);
+    assert_eq!(
+        mesh.home.rows("select output from executions where kind = 'receive' order by 1").await,
+        json!([["0"], ["5"]])
+    );
+}

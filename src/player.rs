@@ -11,6 +11,7 @@ use serde_json::{Map, Value, json};
 /// A definition that takes more steps than this with nothing for the user to do is looping.
 const MAX_STEPS: usize = 200_000;
 
+#[derive(Clone)]
 pub struct Player<'d> {
     definition: &'d Definition,
     machine: Machine<'d>,

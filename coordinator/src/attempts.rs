@@ -51,7 +51,8 @@ impl<'a> Site<'a, '_> {
         self.reopen(&mut scope);
         let mut inner = Token { request, ..scope.outside() };
         corrections.iter().for_each(|variable| inner.assign(&variable.name, variable.json.clone()));
-        let entry = self.prepare_attempt(&scope, &inner);
+        let mut entry = self.prepare_attempt(&scope, &inner);
+        entry.iter_mut().flatten().for_each(|listed| self.restore_additions(&scope.token.path, scope.id, listed));
         self.begin_attempt(scope, inner, entry);
     }
 
@@ -128,7 +129,8 @@ impl<'a> Site<'a, '_> {
             self.ensure(&outcome, split, &split.ensures).and_then(|()| self.ensure(&outcome, split, &own))
         {
             self.trace_fault(&mut scope.token, fault, &scope.coordinator.state);
-            return self.substitute_failed(scope, activation, None);
+            let rejected = self.plan.has_ledger.then(|| scope.span_of(activation.serial));
+            return self.substitute_failed(scope, activation, rejected);
         }
         for loser in self.contenders(&scope) {
             self.facts.take_any(&key::numbered(scope.activations(), loser));

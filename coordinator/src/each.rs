@@ -227,15 +227,32 @@ impl<'a> Site<'a, '_> {
         })
     }
 
+    fn remember_addition(&mut self, path: &[u8], id: u32, element: Option<Bytes>) {
+        if self.plan.coordinators.get(&id).and_then(each_of).is_some_and(|(owner, _)| owner.may_retry()) {
+            let elements = element.into_iter().map(|json| Element { index: 0, json }).collect();
+            self.facts.put(key::numbered(key::added(path, id), self.turn.next_serial()), Elements { elements });
+        }
+    }
+
+    /// Gives a new attempt what was added to the earlier ones.
+    pub(crate) fn restore_additions(&self, path: &[u8], id: u32, listed: &mut Listed) {
+        for (_, Elements { elements }) in self.facts.under(&key::added(path, id)) {
+            listed.items.extend(elements.iter().map(|element| element.json.clone()));
+            listed.progress.closed |= elements.is_empty();
+        }
+        listed.progress.total = listed.items.len() as u64;
+    }
+
     pub(crate) fn close_elements(&mut self, path: &[u8], id: u32) {
         if let Some((activation, progress)) = self.progress_of(path, id) {
             let progress = Progress { closed: true, ..progress.clone() };
+            self.remember_addition(path, id, None);
             self.facts.take_any(&key::each(&activation, EachPart::Progress));
             self.advance(activation, progress);
         }
     }
 
-    /// Adds an element to the longest-running visit of a state, or with none, closes it. For the wrapper's node.
+    /// Adds an element to the oldest open visit of a state, or with none, closes it. For the wrapper's node.
     pub fn extend(&mut self, state: &str, element: Option<Bytes>) -> Result<(), Refusal> {
         let is_dynamic = |coordinator: &Coordinator| {
             each_of(coordinator).is_some_and(|(_, each)| each.bounds.growth != Growth::Fixed)
@@ -247,10 +264,10 @@ impl<'a> Site<'a, '_> {
             .find(|(_, coordinator)| coordinator.state == state && is_dynamic(coordinator));
         let (&id, _) =
             found.ok_or_else(|| Refusal::Unknown(format!("there is no state `{state:.128}` with a dynamic `each`")))?;
-        let visit =
-            self.visits_where(|_| true).into_iter().filter(|visit| visit.1 == id).min_by_key(|(.., serial)| *serial);
-        let running = visit.and_then(|(path, ..)| Some((self.progress_of(&path, id)?, path)));
-        let ((activation, progress), path) =
+        let visits = self.visits_where(|_| true).into_iter().filter(|visit| visit.1 == id);
+        let running = visits.filter_map(|(path, _, serial)| Some((self.progress_of(&path, id)?, path, serial)));
+        let running = running.min_by_key(|((_, progress), _, serial)| (progress.closed, *serial));
+        let ((activation, progress), path, _) =
             running.ok_or_else(|| Refusal::Untimely(format!("`{state}` is not running")))?;
         let most = progress.max.unwrap_or(MAX_ELEMENTS).min(MAX_ELEMENTS);
         match element {
@@ -261,6 +278,7 @@ impl<'a> Site<'a, '_> {
             }
             Some(element) => {
                 let progress = Progress { total: progress.total + 1, ..progress.clone() };
+                self.remember_addition(&path, id, Some(element.clone()));
                 self.store_items(&activation, progress.total - 1, &[element]);
                 self.advance(activation, progress);
             }

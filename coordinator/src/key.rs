@@ -16,6 +16,7 @@ const SHARED: u8 = 0x16;
 const CALL: u8 = 0x17;
 const OWED: u8 = 0x18;
 const EACH: u8 = 0x19;
+const ADDED: u8 = 0x1a;
 
 // For the instance as a whole.
 pub const HEADER: &[u8] = &[0x40];
@@ -107,6 +108,11 @@ pub(crate) enum EachPart {
 
 pub(crate) fn each(activation: &[u8], part: EachPart) -> Key {
     at(activation, EACH, part as u32)
+}
+
+/// What has been added to a dynamic `each` that may be retried. An entry with no element is its closing.
+pub(crate) fn added(path: &[u8], owner: u32) -> Key {
+    at(path, ADDED, owner)
 }
 
 pub(crate) fn lock(name: &str) -> Key {

@@ -261,6 +261,7 @@ impl<'a> Site<'a, '_> {
             self.unshare_variables(&mut scope.token, scope.id);
         }
         self.drop_shared_variables(&scope.token.path, scope.id);
+        self.facts.remove_under(&key::added(&scope.token.path, scope.id));
         scope.token
     }
 

@@ -32,6 +32,7 @@ pub fn play(arguments: &Play) -> Result<()> {
             continue;
         }
         let command = if arguments.json { json_of(&line) } else { from_words(&String::from_utf8_lossy(&line)) };
+        let before = (!arguments.json).then(|| player.clone());
         let obeyed = command.and_then(|command| {
             if !arguments.json
                 && let Some(item) = command.get("complete").or(command.get("fail"))
@@ -42,6 +43,10 @@ pub fn play(arguments: &Play) -> Result<()> {
             }
             player.obey(&command)
         });
+        // In words, one command may be two.
+        if let (Err(_), Some(before)) = (&obeyed, before) {
+            player = before;
+        }
         state = player.state();
         match (obeyed, arguments.json) {
             (Ok(()), false) => print(in_words(&state)),

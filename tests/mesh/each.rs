@@ -68,3 +68,20 @@ async fn elements_come_by_http_grpc_and_command_and_survive_a_crash() {
     assert_eq!(mesh.home.output(&id).await, json!([[0, "first"], [1, "http"], [2, "grpc"], [3, "command"]]));
     assert_eq!(mesh.home.post(&route("many"), "5").await.code, 409);
 }
+
+#[tokio::test]
+async fn additions_go_to_the_oldest_visit_that_is_still_open() {
+    let mesh = Mesh::with(
+        "{service: s, output: '${ all }', states: {outer: {each: {in: [1, 2]}, as: all, result: '${ own }', states: {
+            inner: {each: {in: '[item]', as: n, dynamic: until_closed}, call: a/one, with: '${ n }', as: own}}}}}",
+    )
+    .await;
+    mesh.services.hold("one");
+    let id = mesh.home.start(json!({})).await;
+    mesh.services.called_times("one", 2).await;
+    for (route, element) in [("elements", "3"), ("close", ""), ("elements", "4"), ("close", "")] {
+        assert_eq!(mesh.home.post(&format!("/v1/instances/{id}/states/inner/{route}"), element).await.code, 202);
+    }
+    mesh.services.release("one");
+    assert_eq!(mesh.home.output(&id).await, json!([[1, 3], [2, 4]]));
+}

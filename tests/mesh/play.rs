@@ -65,3 +65,10 @@ fn a_deadlock_and_an_endless_loop_are_reported() {
     let endless = "{service: s, states: {a: {next: [{when: input.flight, to: a}, end]}}}";
     assert_eq!(states(endless, &[])[0]["fault"]["type"], "loop");
 }
+
+#[test]
+fn a_refused_command_in_words_does_not_start_the_state() {
+    let choice = "{service: s, output: '${ x }', states: {open: {place: true, next: [expire, accept]}, expire: {wait: 1h}, accept: {receive: go, as: x}}}";
+    let (code, output, _) = play(choice, &[], "complete expire#2\nsignal go 7\n");
+    assert!(code == 0 && output.contains("is not running") && output.contains("completed: 7"), "{output}");
+}

@@ -99,7 +99,7 @@ impl Wrapper<'_, '_> {
             }
             Command::Resolve(resolution) => self.on_site(|site| site.resolve(resolution))?,
             // A freeze holds back even the end, so a frozen instance can always be cancelled.
-            Command::Cancel { undoes } if is_live || closing == Some(Status::Cancelled) || (is_undoing && !undoes) => {
+            Command::Cancel { undoes } if is_live || is_undoing || closing == Some(Status::Cancelled) => {
                 self.edit(|instance| instance.is_freeze_wanted = false);
                 if matches!(closing, None | Some(Status::Completed)) {
                     self.abort(Closing::cancellation(undoes));

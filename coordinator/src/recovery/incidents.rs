@@ -128,7 +128,11 @@ impl<'a> Site<'a, '_> {
         let key = incident_key(match (resolution.incident, &numbers[..]) {
             (Some(number), _) | (None, &[number]) => number,
             (None, []) => return Err(Refusal::Untimely("the instance has no open incident".into())),
-            (None, _) => return Err(Refusal::Untimely(format!("several incidents are open: name one of {numbers:?}"))),
+            (None, _) => {
+                return Err(Refusal::Untimely(format!(
+                    "several incidents are open: name one of {numbers:?}, with `--incident` or in the route"
+                )));
+            }
         });
         let subject = self.facts.get::<OpenIncident>(&key).and_then(|open| open.subject.as_ref());
         let missing = || Refusal::Untimely(format!("incident {} is not open", resolution.incident.unwrap_or_default()));

@@ -2,6 +2,7 @@
 
 mod locks;
 mod lower;
+mod privacy;
 mod sharing;
 mod soundness;
 
@@ -72,6 +73,7 @@ impl Analysis {
     pub fn report(&self, diagnostics: &mut Diagnostics) -> Soundness {
         self.report_misdirected(diagnostics);
         self.report_idle_timers(diagnostics);
+        privacy::report(&self.definition, diagnostics);
         locks::report(&self.definition, diagnostics);
         let soundness = self.nets.iter().map(|net| soundness::report(self, net, diagnostics)).max();
         for sharing in self.sharing.iter().filter(|sharing| sharing.is_racy) {

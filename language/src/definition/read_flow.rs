@@ -210,7 +210,7 @@ impl DefinitionReader<'_> {
                     .hint(if from == ROOT {
                         "a top-level rule can only go to `end`; put the rule on a state that has the others inside it"
                     } else {
-                        "go to a sibling, or `end` this region and go on from its parent's `next`"
+                        "only siblings can be named here; to go on outside, `end` this region and use its parent's `next`"
                     }),
                 None => {
                     let siblings = siblings.filter(|_| !self.reader.diagnostics.is_full());

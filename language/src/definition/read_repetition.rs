@@ -3,7 +3,7 @@
 use super::read::{DefinitionReader, keys};
 use super::{Each, StateId};
 use crate::data::{Template, builtin};
-use crate::source::{Fields, Node, Value};
+use crate::source::{Diagnostic, Fields, Node, Value};
 use crate::tables::{Bounds, Growth};
 
 impl DefinitionReader<'_> {
@@ -13,6 +13,18 @@ impl DefinitionReader<'_> {
             |key| fields.get(key).map(|test| self.with_reach(Some(builtin::RESULT), |this| this.condition(test)));
         (self.states[id].repeat_while, self.states[id].repeat_until) = (test("while"), test("until"));
         let state = &self.states[id];
+        let reads_result = state
+            .repeat_while
+            .iter()
+            .flat_map(|test| test.paths())
+            .any(|path| path.len() > 1 && path[0] == builtin::RESULT);
+        if let Some(test) =
+            fields.get("while").filter(|test| reads_result && !test.to_json().to_string().contains("null"))
+        {
+            let warning =
+                Diagnostic::warning("`while` is tested before the first round too, when `result` is null", test.span);
+            self.reader.report(warning.hint("`until` is tested only after each round"));
+        }
         let outlasts = state.each.as_ref().is_some_and(|each| each.bounds.finishes_rest);
         if let Some(entry) = fields.entry("each").filter(|_| outlasts && (state.repeats() || state.inline)) {
             let hint = "the rest needs a region to finish in: put the state inside one with `states`";

@@ -26,7 +26,19 @@ impl DefinitionReader<'_> {
         self.states[id].timeout = fields.get("timeout").and_then(|timeout| self.reader.duration(timeout));
         for node in fields.get("on").map(one_or_many).unwrap_or_default() {
             match self.rule(node, id) {
-                Some(rule) => self.states[id].rules.push(rule),
+                Some(rule) => {
+                    let is_taken = |kind: &String| {
+                        self.states[id].rules.iter().any(|earlier| {
+                            earlier.event.matches_fault(kind) && earlier.when.is_none() && earlier.always_settles()
+                        })
+                    };
+                    if matches!(&rule.event, Event::Fault(kinds) if kinds.iter().all(is_taken)) {
+                        let warning = Diagnostic::warning("this rule can never run", node.span);
+                        self.reader
+                            .report(warning.hint("an earlier rule always settles its faults; put this one first"));
+                    }
+                    self.states[id].rules.push(rule);
+                }
                 None => self.unknown_transitions(id),
             }
         }
@@ -97,6 +109,16 @@ impl DefinitionReader<'_> {
         }
     }
 
+    fn warn_if_never_raised(&mut self, node: &Node) {
+        let Value::Text(kind) = &node.value else { return };
+        let hint = match kind.strip_prefix("http.").and_then(|status| status.parse().ok()) {
+            Some(408 | 429 | 500..600) => "that status is tried again, and then the fault is `unavailable`",
+            _ if kind.contains('*') => "types are matched whole; write `any`, with a `when` on `fault.type` if need be",
+            _ => return,
+        };
+        self.reader.report(Diagnostic::warning(format!("no fault has the type `{kind}`"), node.span).hint(hint));
+    }
+
     pub fn event(&mut self, key: &str, node: &Node) -> Option<Event> {
         Some(match key {
             "signal" => Event::Signal(self.reader.name(node, "a signal")?.text),
@@ -112,6 +134,7 @@ impl DefinitionReader<'_> {
                         );
                     }
                 }
+                one_or_many(node).iter().for_each(|node| self.warn_if_never_raised(node));
                 let text = |node| self.reader.text(node, "a fault type, a list of them, or `any`").map(str::to_owned);
                 Event::Fault(one_or_many(node).iter().map(text).collect::<Option<_>>()?)
             }

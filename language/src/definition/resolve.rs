@@ -70,15 +70,15 @@ impl DefinitionReader<'_> {
         }
     }
 
-    /// The states that can follow `from`, without passing it again.
-    fn after(&self, from: StateId) -> BTreeSet<StateId> {
+    /// The states that can follow `from`, without passing `barrier`.
+    fn after(&self, from: StateId, barrier: StateId) -> BTreeSet<StateId> {
         let (mut found, mut open) = (BTreeSet::new(), vec![from]);
         while let Some(state) = open.pop().map(|id| &self.states[id]) {
             let gotos =
                 state.actions().filter_map(|action| if let Action::Goto(to) = action { Some(*to) } else { None });
             for target in state.next.iter().map(|next| next.to).chain(gotos) {
                 if let Target::State(id) = target {
-                    open.extend((id != from && found.insert(id)).then_some(id));
+                    open.extend((id != barrier && found.insert(id)).then_some(id));
                 }
             }
         }
@@ -94,7 +94,7 @@ impl DefinitionReader<'_> {
         way: StateId,
         resumptions: &mut BTreeMap<StateId, StateId>,
     ) -> Option<()> {
-        let since = self.after(checkpoint);
+        let since = self.after(checkpoint, checkpoint);
         if self.states[checkpoint].is_place() || !since.contains(owner) {
             let problem = Diagnostic::error(format!("`{}` does not complete before this state", name.text), name.span);
             self.reader.report(
@@ -109,7 +109,15 @@ impl DefinitionReader<'_> {
         let (rewind, span) = (self.add_sibling(*owner)?, name.span);
         let states: Vec<StateId> = since.into_iter().collect();
         self.states[way].next = vec![Transition::to(Target::State(rewind), span)];
-        self.states[way].cancels.clone_from(&states);
+        // What a thread can get to past the checkpoint may hold another branch's tokens.
+        let regions = self.states[checkpoint].parent.into_iter().flat_map(|scope| self.states[scope].regions());
+        let starts = regions
+            .filter(|region| region.states.contains(&checkpoint))
+            .map(|region| region.start)
+            .filter(|start| *start != checkpoint);
+        let shared: BTreeSet<StateId> =
+            starts.flat_map(|start| self.after(start, checkpoint).into_iter().chain([start])).collect();
+        self.states[way].cancels = states.iter().copied().filter(|state| !shared.contains(state)).collect();
         self.states[rewind].next = vec![Transition::to(Target::State(resumption), span)];
         self.states[rewind].kind = Kind::Rewind { checkpoint, states };
         Some(())

@@ -162,6 +162,7 @@ impl<'d> Machine<'d> {
         if conditions.any(|condition| self.test(handler, Some(&result), condition, "postcondition").is_err()) {
             // The others' writes are still labelled with their own visits.
             self.now.store.discard_exactly(handler);
+            self.undo_within(inline);
             return self.contender_out(handler, inline, &contenders);
         }
         for loser in contenders.iter().filter(|other| *other != inline) {

@@ -116,6 +116,8 @@ struct Visit {
     timers_fired: BTreeSet<usize>,
     rounds: usize,
     elements: Option<visits::Elements>,
+    /// What has been added to its `each`, which a retry keeps. Nothing stands for the closing.
+    added: Vec<Option<Bytes>>,
     /// By rule and action.
     retries: BTreeMap<(usize, usize), u32>,
     /// The rule whose `retry` this attempt is.

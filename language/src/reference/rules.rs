@@ -130,12 +130,13 @@ impl Machine<'_> {
     /// Stops all that runs in a visit. The visit stays, and so do the tokens that its join still expects.
     pub(super) fn interrupt(&mut self, visit: &Path) {
         let owed: Vec<_> = self.now.owed.iter().filter(|(at, _)| at == visit).cloned().collect();
-        let Visit { retries, timers_fired, .. } = self.now.visits.remove(visit).unwrap_or_default();
+        let Visit { retries, timers_fired, added, .. } = self.now.visits.remove(visit).unwrap_or_default();
         self.stop(visit);
         self.now.owed.extend(owed);
-        self.now
-            .visits
-            .insert(visit.clone(), Visit { stage: Stage::Interrupted, retries, timers_fired, ..Visit::default() });
+        self.now.visits.insert(
+            visit.clone(),
+            Visit { stage: Stage::Interrupted, added, retries, timers_fired, ..Visit::default() },
+        );
     }
 
     /// A fault leaves unsettled.

@@ -85,7 +85,7 @@ impl Machine<'_> {
     }
 
     fn list(&self, visit: &Path, each: &Each) -> Result<Elements, Fault> {
-        let items = split_list(&self.render(visit, &each.items)?)
+        let mut items = split_list(&self.render(visit, &each.items)?)
             .ok_or_else(|| self.fault(visit, "expression", "`each` needs a list"))?;
         let number = |bound: &Option<Template>, least: u64, default: usize| {
             let Some(template) = bound else { return Ok(default) };
@@ -100,12 +100,14 @@ impl Machine<'_> {
         if !(min..=max).contains(&items.len()) {
             return Err(self.fault(visit, "bounds", "the list is shorter than `min` or longer than `max`"));
         }
+        let added = if self.state(visit).repeats() { &[] } else { &self.now.visits[visit].added[..] };
+        items.extend(added.iter().flatten().cloned());
         let inherit = |name: &str| (name.to_owned(), self.read(visit, name).unwrap_or(NULL));
         Ok(Elements {
             inherited: self.private_to(self.state(visit)).into_iter().map(inherit).collect(),
             concurrency: number(&bounds.concurrency, 1, 64)?,
             threshold: number(&bounds.threshold, 1, usize::MAX)?,
-            growth: bounds.growth,
+            growth: if added.contains(&None) { Growth::Fixed } else { bounds.growth },
             started: 0,
             results: BTreeMap::new(),
             has_reported: false,
@@ -129,11 +131,12 @@ impl Machine<'_> {
     /// Adds an element to a running `each`, or with none, closes it. False if that cannot be done now.
     pub fn extend(&mut self, visit: &[Part], element: Option<Bytes>) -> bool {
         let Some(elements) = self.elements(visit) else { return false };
-        match element {
+        match element.clone() {
             None => elements.growth = Growth::Fixed,
             Some(_) if elements.growth == Growth::Fixed || elements.items.len() >= elements.max => return false,
             Some(element) => elements.items.push(element),
         }
+        self.now.visits.entry(visit.into()).and_modify(|visit| visit.added.push(element));
         self.review(visit);
         true
     }

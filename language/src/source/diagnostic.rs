@@ -63,7 +63,7 @@ impl Diagnostic {
         if choices.is_empty() || self.hint.is_some() {
             return self;
         }
-        let listed: Vec<String> = choices.iter().take(24).map(|choice| format!("`{choice}`")).collect();
+        let listed: Vec<String> = choices.iter().take(32).map(|choice| format!("`{choice}`")).collect();
         let more = if choices.len() > listed.len() { ", …" } else { "" };
         self.hint(format!("the choices here are {}{more}", listed.join(", ")))
     }

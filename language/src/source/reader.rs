@@ -98,6 +98,8 @@ impl<'a> Reader<'a> {
             let problem = Diagnostic::error(format!("{what} has no key `{}`", entry.key), entry.key_span);
             self.report(if entry.key == "true" && known.contains(&"on") {
                 problem.hint("did you mean `on`? YAML 1.1 tools rewrite it as `true` unless it is quoted")
+            } else if entry.key == "retry" && known.contains(&"on") {
+                problem.hint("it is an action of a rule: `on: [{fault: any, do: [{retry: 3}]}]`")
             } else if entry.key.contains(':') {
                 problem.hint("put a space after the colon")
             } else {

@@ -219,3 +219,24 @@ fn a_mangled_file_is_compiled_or_refused_with_a_reason() {
         assert!((1..300).contains(&accepted));
     });
 }
+
+#[test]
+fn a_read_that_can_only_give_null_gets_a_warning() {
+    let each = "all: {each: {in: [1]}, next: last, states: {one: {call: a/one, with: '${ item }', as: v, next: two}, two: {set: {w: '${ v }'}}}}";
+    for (states, words) in [
+        (
+            format!("output: '${{ v }}', states: {{{each}, last: {{}}}}"),
+            "the top level reads `v`, which is null outside",
+        ),
+        (format!("states: {{{each}, last: {{call: a/last, with: '${{ item }}'}}}}"), "`last` reads `item`"),
+        (format!("vars: {{v: 0}}, output: '${{ v }}', states: {{{each}, last: {{}}}}"), ""),
+        ("states: {poll: {call: a/poll, while: '!result.ready'}}".into(), "`until` is tested only after"),
+        ("states: {poll: {call: a/poll, while: 'result == null || !result.ready'}}".into(), ""),
+    ] {
+        let (checked, report) = check(format!("{{service: s, {states}}}"));
+        assert!(
+            checked.is_some() && report.contains(words) && report.is_empty() == words.is_empty(),
+            "{states}\n{report}"
+        );
+    }
+}

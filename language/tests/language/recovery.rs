@@ -115,3 +115,19 @@ fn conflicts_in_a_policy_set_are_reported() {
         assert_eq!(check(set(combine, second)).1, "");
     }
 }
+
+#[test]
+fn a_rule_that_can_never_fire_gets_a_warning() {
+    for (rules, words) in [
+        ("{fault: http.503, do: skip}", "then the fault is `unavailable`"),
+        ("{fault: 'http.*', do: skip}", "types are matched whole"),
+        ("{fault: any, do: skip}, {fault: sold_out, do: cancel}", "this rule can never run"),
+        ("{fault: [busy, http.404], do: skip}, {fault: any, do: {retry: 1}}, {fault: sold_out, do: cancel}", ""),
+    ] {
+        let (checked, report) = check(with_rule(rules));
+        assert!(
+            checked.is_some() && report.contains(words) && report.is_empty() == words.is_empty(),
+            "{rules}\n{report}"
+        );
+    }
+}

@@ -177,3 +177,53 @@ async fn a_receive_after_a_place_waits_again_when_it_is_retried() {
         json!([["0"], ["5"]])
     );
 }
+
+#[tokio::test]
+async fn going_back_in_one_branch_leaves_the_other_alone() {
+    let body = |join: &str| {
+        format!(
+            "states: {{fork: {{split: and, next: [point, other]}}, point: {{next: work}}, other: {{call: a/other, undo: {{call: a/undo_other}}, next: after}},
+                work: {{call: b/work, on: [{{fault: any, do: [{{back: point}}]}}], next: after}},
+                after: {{join: {join}, call: c/after, undo: {{call: c/undo_after}}}}}}"
+        )
+    };
+    let mesh = mesh_for(&[&body("and")]).await;
+    for (join, visits) in [("and", 1), ("or", 1), ("xor", 2)] {
+        mesh.services.script("work", [Reply::fault("busy"), Reply::default()]);
+        ["work", "after"].iter().for_each(|name| mesh.services.hold(name));
+        let id = begin(&mesh, &body(join)).await;
+        super::recorded(&mesh, &id, "other").await;
+        mesh.services.release("work");
+        mesh.services.called_times("work", 2).await;
+        mesh.services.release("after");
+        mesh.home.output(&id).await;
+        let counts = ["other", "undo_other", "after", "undo_after"].map(|name| mesh.services.calls(name).len());
+        let completed = format!(
+            "select count(*) from executions where instance = '{id}' and state = 'after' and status = 'completed'"
+        );
+        assert_eq!((counts, mesh.home.rows(&completed).await), ([1, 0, visits, 0], json!([[visits]])), "{join}");
+        mesh.services.take_story();
+    }
+}
+
+#[tokio::test]
+async fn a_retry_keeps_the_elements_that_were_added_and_the_closing() {
+    let body = "output: '${ all }', states: {many: {call: a/one, with: '${ item }', as: all,
+        each: {in: [1], dynamic: until_closed, concurrency: 1}, on: [{fault: busy, do: [{retry: 1}]}]}}";
+    let mesh = mesh_for(&[body]).await;
+    mesh.services.script("one", [Reply::default(), Reply::fault("busy"), Reply::default()]);
+    mesh.services.hold("one");
+    let id = begin(&mesh, body).await;
+    for (route, element) in [("elements", "2"), ("elements", "3"), ("close", "")] {
+        assert_eq!(mesh.home.post(&format!("/v1/instances/{id}/states/many/{route}"), element).await.code, 202);
+    }
+    mesh.services.release("one");
+    assert_eq!(mesh.home.output(&id).await, json!([1, 2, 3]));
+}
+
+#[tokio::test]
+async fn a_substitute_whose_result_is_rejected_is_undone() {
+    let body = "states: {one: {fail: broken, ensures: result > 1, on: [{fault: broken, do: [
+        {instead: {call: a/poor, with: 1, undo: {call: a/undo_poor}}}, {instead: {call: b/good, with: 2, undo: {call: b/undo_good}}}]}]}}";
+    assert_eq!(play_out(&mesh_for(&[body]).await, body).await, "completed: poor undo_poor good");
+}

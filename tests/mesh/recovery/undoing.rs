@@ -18,7 +18,10 @@ async fn each_undo_finishes_before_the_next_begins_and_survives_the_loss_of_ever
     mesh.services.called("undo_two").await;
     mesh.services.quiet(&["undo_one"]).await;
     assert_eq!(mesh.home.status(&id).await, "running");
-    assert_eq!(mesh.home.post(&format!("/v1/instances/{id}/cancel"), "").await.code, 409);
+    // Neither stops an undoing that has begun.
+    for command in ["cancel", "cancel?undo=false"] {
+        mesh.home.command(&id, command).await;
+    }
     NODES.iter().for_each(|node| mesh.kill(node));
     mesh.services.release("undo_two");
     mesh.start(&NODES).await;

@@ -160,6 +160,16 @@ impl<'a> Site<'a, '_> {
         self.follow(inner, route, state);
     }
 
+    pub(crate) fn inline_done(&mut self, scope: Scope<'a>, reaction: Reaction, activation: u64) {
+        // Of the actions with a hold, only `redo` runs a state.
+        if reaction.hold == 0 {
+            self.react(scope, past_action(reaction));
+        } else {
+            let redone = Some(scope.span_of(activation));
+            self.await_ledger(scope, Reaction { redone: redone.clone(), ..reaction }, redone);
+        }
+    }
+
     /// The part of the ledger that must be undone before the body can start again.
     pub(crate) fn failed_attempt(&self, scope: &Scope) -> Option<Span> {
         let has_parts = matches!(scope.owner.shape, Shape::Scope | Shape::Repeated);
@@ -203,7 +213,7 @@ impl<'a> Site<'a, '_> {
         way: StepId,
     ) -> Onward<'a> {
         if reaction.stage == 0 {
-            self.await_ledger(scope, next_stage(reaction));
+            self.await_ledger(scope, next_stage(reaction), None);
             return None;
         }
         let region = path::owner_frame(&scope.token.path).map_or(&[][..], |frame| frame.path);
@@ -221,10 +231,14 @@ impl<'a> Site<'a, '_> {
         None
     }
 
-    fn redo(&mut self, mut scope: Scope<'a>, reaction: Reaction, state: &Selection, copy: StepId) -> Onward<'a> {
+    fn redo(&mut self, mut scope: Scope<'a>, mut reaction: Reaction, state: &Selection, copy: StepId) -> Onward<'a> {
         if reaction.stage == 0 {
             self.hold_and_resume(scope, next_stage(reaction), state, Reach::None);
             return None;
+        }
+        if let Some(redone) = reaction.redone.take() {
+            self.refile(&redone, &scope.span(), &state.state);
+            return Some((scope, past_action(reaction)));
         }
         let rank = self.checkpoint(&scope.span(), &state.state).map(|(_, deed)| deed.rank.clone());
         self.trace_action(

@@ -147,7 +147,7 @@ impl<'a> Site<'a, '_> {
         } else if let Some(reaction) = activation.reaction.take() {
             scope.absorb(&activation, token);
             self.keep_writes(&scope.activation_path(activation.serial));
-            self.react(scope, crate::rules::past_action(reaction));
+            self.inline_done(scope, reaction, activation.serial);
         } else if scope.visit.lingering {
             let (id, coordinator, each) = (scope.id, scope.coordinator, &scope.owner.each);
             let token = self.close_scope(scope);

@@ -4,8 +4,8 @@ use crate::key;
 use crate::owner::Scope;
 use crate::site::Site;
 use selfserv_language::data::format_duration;
-use selfserv_language::tables::{Event, Rule};
-use selfserv_proto::facts::{Activation, Alarm, Reaction, Waiter, activation::Role, reaction};
+use selfserv_language::tables::{Event, Rule, WRAPPER};
+use selfserv_proto::facts::{Activation, Alarm, Reaction, Waiter, activation::Role, reaction, reaction::Turn};
 use selfserv_proto::flow::{Span, Strikes};
 use selfserv_proto::trace::Fault;
 
@@ -37,7 +37,8 @@ impl<'a> Site<'a, '_> {
             }
             None => {
                 let limit = format_duration(scope.owner.timeout.unwrap_or(0));
-                let message = format!("`{}` did not finish within {limit}", scope.coordinator.state);
+                let name = if scope.id == WRAPPER { &self.plan.service } else { &scope.coordinator.state };
+                let message = format!("`{name}` did not finish within {limit}");
                 self.handle_fault(scope, Fault::new("timeout", message), None);
             }
         }
@@ -84,6 +85,13 @@ impl<'a> Site<'a, '_> {
                 }
             }
             response = if rule.interrupts() { Response::Settled } else { Response::Noted };
+            if !rule.interrupts()
+                && rule.actions.iter().any(|action| action.named().is_some())
+                && !self.take_turn(&scope, &mut reaction)
+            {
+                self.park(scope, reaction);
+                return response;
+            }
             if let Some(span) = reaction.left.take() {
                 self.undo_and_resume(scope, reaction, span);
                 return response;
@@ -107,9 +115,30 @@ impl<'a> Site<'a, '_> {
         }
         match reaction.event {
             Some(reaction::Event::Fault(fault)) => self.fail_scope(scope, fault, reaction.left),
-            _ => self.complete_if_idle(scope),
+            _ => self.end_reaction(scope, reaction.turn()),
         }
         response
+    }
+
+    fn rule_with_turn(&self, scope: &Scope, turn: Turn) -> Option<u64> {
+        let has_it = |activation: &Activation| activation.reaction.as_ref().is_some_and(|it| it.turn() == turn);
+        self.facts.under::<Activation>(&scope.activations()).find(|(_, it)| has_it(it)).map(|(_, it)| it.serial)
+    }
+
+    /// Two `redo`s of a state at once would each miss the other's work. False if this one has to wait.
+    fn take_turn(&self, scope: &Scope, reaction: &mut Reaction) -> bool {
+        let is_free = reaction.turn() != Turn::NotNeeded || self.rule_with_turn(scope, Turn::Taken).is_none();
+        reaction.set_turn(if is_free { Turn::Taken } else { Turn::Waiting });
+        is_free
+    }
+
+    fn end_reaction(&mut self, scope: Scope<'a>, turn: Turn) {
+        let Some(activation) = self.rule_with_turn(&scope, Turn::Waiting).filter(|_| turn == Turn::Taken) else {
+            return self.complete_if_idle(scope);
+        };
+        let next = Waiter { path: scope.token.path.clone(), coordinator: scope.id, activation, visit: 0 };
+        self.store_scope(scope);
+        self.resume_rule(&next);
     }
 
     fn applies(&mut self, scope: &Scope, rule: &Rule, reaction: &Reaction) -> Result<bool, Fault> {

@@ -228,7 +228,12 @@ impl Node {
         };
         let unknown_services: Vec<String> =
             plan.services.iter().filter(|service| !is_offered(service)).cloned().collect();
-        let composites = parts.catalogue.all_published().into_iter().map(|plan| plan.service.clone());
+        let composites = parts
+            .catalogue
+            .all_published()
+            .into_iter()
+            .filter(|plan| !plan.is_policy_set())
+            .map(|plan| plan.service.clone());
         InstallReply {
             offered: parts
                 .bindings

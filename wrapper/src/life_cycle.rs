@@ -105,7 +105,7 @@ impl Wrapper<'_, '_> {
                     self.abort(Closing::cancellation(undoes));
                 }
                 if !undoes {
-                    self.on_site(|site| site.drop_waiting_jobs());
+                    self.on_site(|site| site.drop_stalled_jobs());
                 }
             }
             Command::Signal(signal) if closing.is_none() || (is_frozen && !is_undoing) => {

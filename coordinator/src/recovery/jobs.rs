@@ -6,7 +6,7 @@ use crate::owner::Scope;
 use crate::path;
 use crate::site::Site;
 use bytes::Bytes;
-use selfserv_proto::facts::{Job, Reaction, Visit, Waiter, job::Reach};
+use selfserv_proto::facts::{Job, Reaction, Reversal, Visit, Waiter, job::Reach};
 use selfserv_proto::flow::{Deed, Span, Token, deed};
 use std::collections::BTreeSet;
 
@@ -49,9 +49,9 @@ impl<'a> Site<'a, '_> {
         self.park_for(scope, reaction, Job { span: Some(span), ..Job::default() });
     }
 
-    /// Resumes once the deeds that led up to this state have come in.
-    pub(crate) fn await_ledger(&mut self, scope: Scope, reaction: Reaction) {
-        self.park_for(scope, reaction, Job { reach: Reach::None.into(), ..Job::default() });
+    /// Resumes once the deeds that led up to this state have come in, and any others in `span`.
+    pub(crate) fn await_ledger(&mut self, scope: Scope, reaction: Reaction, span: Option<Span>) {
+        self.park_for(scope, reaction, Job { reach: Reach::None.into(), span, ..Job::default() });
     }
 
     /// Undoes something that nobody waits for.
@@ -84,10 +84,23 @@ impl<'a> Site<'a, '_> {
         self.facts.first_under(key::JOBS).is_some()
     }
 
-    /// Gives up the jobs that have not begun, for when a node that they wait for will never answer.
-    pub fn drop_waiting_jobs(&mut self) {
-        let waiting = self.facts.under::<Job>(key::JOBS).filter(|(_, job)| !job.has_begun);
-        waiting.map(|(key, _)| key.clone()).collect::<Vec<_>>().iter().for_each(|key| drop(self.facts.take_any(key)));
+    /// Gives up the jobs that have not begun, and those that a node out of reach holds up. It may be gone for good.
+    pub fn drop_stalled_jobs(&mut self) {
+        let is_out_of_reach = |reversal: &Reversal| match reversal.deed.as_ref().and_then(|deed| deed.kind.as_ref()) {
+            Some(deed::Kind::Undo(deed::Undo { provider, .. }) | deed::Kind::Nested(deed::Nested { provider, .. })) => {
+                self.turn.surroundings.has_given_up_on(provider)
+            }
+            _ => false,
+        };
+        let reversals = self.facts.under::<Reversal>(key::REVERSALS).map(|(_, reversal)| reversal);
+        let stalled: BTreeSet<u64> =
+            reversals.filter(|reversal| is_out_of_reach(reversal)).map(|reversal| reversal.job).collect();
+        let jobs =
+            self.facts.under::<Job>(key::JOBS).filter(|(_, job)| !job.has_begun || stalled.contains(&job.number));
+        // What they leave in the ledger goes when the instance ends.
+        for key in jobs.map(|(key, _)| key.clone()).collect::<Vec<_>>() {
+            self.facts.take_any(&key);
+        }
     }
 
     /// Begins the jobs that can. `has_reports` says that every report which the wrapper knows of has come.

@@ -11,6 +11,8 @@ use selfserv_proto::flow::{ControlChild, Deed, Envelope, Report, Span, control_c
 /// Past either of these an instance fails, and is still undone in full.
 const MAX_DEEDS: u64 = 250_000;
 const MAX_BYTES: u64 = 256 << 20;
+/// In a deed's path, comes between the place of a state and the path at which it was redone. No frame has this tag.
+const REDONE: u8 = 0x0e;
 
 impl Site<'_, '_> {
     /// Takes what a report has for the ledger. Says why, if the ledger has grown too large.
@@ -21,21 +23,23 @@ impl Site<'_, '_> {
         if !report.settled.is_empty() {
             self.edit_unsettled(report.settled, |sweep| sweep.heard.push(from.into()));
         }
-        for deed in report.deeds {
-            let key = key::deed(&deed.path, &deed.name);
-            self.take_deed(&key);
-            if deed.kind.is_some() {
-                self.edit_totals(|totals| {
-                    (totals.deeds, totals.bytes) = (totals.deeds + 1, totals.bytes + deed.encoded_len() as u64)
-                });
-                self.facts.put(key, deed);
-            }
-        }
+        report.deeds.into_iter().for_each(|deed| self.enter(deed));
         match self.facts.get::<Ledger>(key::TOTALS) {
             Some(totals) if totals.deeds > MAX_DEEDS || totals.bytes > MAX_BYTES => {
                 Err(format!("an instance keeps at most {MAX_DEEDS} things to undo, of {} MiB in all", MAX_BYTES >> 20))
             }
             _ => Ok(()),
+        }
+    }
+
+    fn enter(&mut self, deed: Deed) {
+        let key = key::deed(&deed.path, &deed.name);
+        self.take_deed(&key);
+        if deed.kind.is_some() {
+            self.edit_totals(|totals| {
+                (totals.deeds, totals.bytes) = (totals.deeds + 1, totals.bytes + deed.encoded_len() as u64)
+            });
+            self.facts.put(key, deed);
         }
     }
 
@@ -82,6 +86,32 @@ impl Site<'_, '_> {
     pub(crate) fn checkpoint(&self, span: &Span, state: &str) -> Option<(&Key, &Deed)> {
         let is_wanted = |deed: &Deed| deed.state == state && matches!(deed.kind, Some(deed::Kind::Checkpoint(_)));
         self.deeds_in(span).into_iter().filter(|(_, deed)| is_wanted(deed)).max_by_key(|(_, deed)| &deed.rank)
+    }
+
+    /// Moves the deeds of a `redo` to where the state's first run has its own, so that whatever undoes that
+    /// place undoes them too. The checkpoint there takes on the new result.
+    pub(crate) fn refile(&mut self, redone: &Span, scope: &Span, state: &str) {
+        let keys: Vec<Key> = self.deeds_in(redone).into_iter().map(|(key, _)| key.clone()).collect();
+        let deeds: Vec<Deed> = keys.iter().filter_map(|key| self.take_deed(key)).collect();
+        let mut first_run = self.checkpoint(scope, state).map(|(_, deed)| deed.clone());
+        for mut deed in deeds {
+            match (&deed.kind, &mut first_run) {
+                (
+                    Some(deed::Kind::Checkpoint(new)),
+                    Some(Deed { rank, kind: Some(deed::Kind::Checkpoint(old)), .. }),
+                ) if deed.state == state => {
+                    (*rank, old.result) = (deed.rank, new.result.clone());
+                }
+                (Some(deed::Kind::Checkpoint(_)), _) => {}
+                (_, Some(first_run)) => {
+                    deed.path = [&first_run.path[..], &[REDONE], &deed.path].concat().into();
+                    deed.passed.extend(&first_run.passed);
+                    self.enter(deed);
+                }
+                (_, None) => self.enter(deed),
+            }
+        }
+        first_run.into_iter().for_each(|deed| self.enter(deed));
     }
 
     /// Counts a `back` against a checkpoint. Nothing if there is none, or the action has been used up.

@@ -83,6 +83,10 @@ impl<'d> Machine<'d> {
                 self.undo_completed(visit, *state);
                 pause(self, Wait::Moment);
             }
+            (Action::Redo { state, copy }, 2) => {
+                self.refile(&below(handler, Part::State(*copy)), visit, *state);
+                return goes_on;
+            }
             (Action::Redo { state, copy }, _) if self.has_completed(visit, *state) => {
                 self.enter(below(handler, Part::State(*copy)))
             }
@@ -153,7 +157,12 @@ impl<'d> Machine<'d> {
         let reaction = self.now.handlers[handler].clone();
         let Some(contenders) = self.contenders(handler) else {
             self.now.store.keep(handler, above(visit));
-            self.run_rules(handler, reaction.past_action());
+            // Only a `redo` has paused before its inline state, and it pauses again.
+            if reaction.pauses > 0 {
+                self.now.handlers.insert(handler.clone(), Reaction { pauses: 2, wait: Wait::Moment, ..reaction });
+            } else {
+                self.run_rules(handler, reaction.past_action());
+            }
             return;
         };
         let state = self.state(visit);

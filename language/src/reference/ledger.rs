@@ -102,6 +102,22 @@ impl Machine<'_> {
         });
     }
 
+    /// What a `redo` has done counts as done where the state first ran.
+    pub(super) fn refile(&mut self, copy: &[Part], visit: &[Part], state: StateId) {
+        let (name, ledger) = (&self.definition.states[state].name.text, &mut self.now.ledger);
+        let result = ledger.checkpoints.remove(&(above(copy).into(), name.clone())).map(|checkpoint| checkpoint.result);
+        ledger.checkpoints.retain(|(label, _), _| !label.starts_with(copy));
+        let first_runs =
+            ledger.checkpoints.iter_mut().filter(|((label, other), _)| label.starts_with(visit) && other == name);
+        let Some(((home, _), checkpoint)) = first_runs.max_by_key(|((label, _), _)| label.len()) else { return };
+        result.into_iter().for_each(|result| checkpoint.result = result);
+        ledger
+            .deeds
+            .values_mut()
+            .filter(|deed| deed.label.starts_with(copy))
+            .for_each(|deed| deed.label.clone_from(home));
+    }
+
     pub(super) fn has_completed(&self, visit: &[Part], state: StateId) -> bool {
         let name = &self.definition.states[state].name.text;
         self.now.ledger.checkpoints.keys().any(|(label, other)| label.starts_with(visit) && other == name)

@@ -215,6 +215,10 @@ impl Machine<'_> {
                     return Ok(true);
                 } else if rule.interrupts() {
                     self.interrupt(visit);
+                } else if rule.actions.iter().any(|action| action.named().is_some()) {
+                    // It may have to wait for its turn.
+                    self.now.handlers.insert(handler.clone(), Reaction { wait: Wait::Moment, ..reaction });
+                    return Ok(false);
                 }
             }
             while let Some(action) = rule.actions.get(reaction.action).filter(|_| reaction.is_begun) {

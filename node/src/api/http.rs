@@ -122,7 +122,18 @@ async fn resume(State(node): State<Node>, Path(id): Path<String>, _: Upload) -> 
     Ok(progress(&node.resume(&id).await?))
 }
 
-async fn cancel(State(node): State<Node>, Path(id): Path<String>, options: Options, _: Upload) -> Answer {
+/// Undoing cannot be taken back, so a request that may have meant to prevent it is refused.
+async fn cancel(
+    State(node): State<Node>,
+    Path(id): Path<String>,
+    options: Options,
+    uri: Uri,
+    Upload(body): Upload,
+) -> Answer {
+    let mut keys = uri.query().unwrap_or_default().split('&').filter_map(|pair| pair.split('=').next());
+    if keys.any(|key| !["", "undo", "wait"].contains(&key)) || String::from_utf8_lossy(&body).contains("undo") {
+        return Err(bad_request("cancel takes no body, and only `?undo=false` and `?wait=30s`"));
+    }
     Ok(progress(&node.cancel(&id, options.undo.unwrap_or(true), options.wait()?).await?))
 }
 

@@ -98,6 +98,8 @@ pub(super) struct Record {
     pub undos: Vec<Call>,
     /// By node and key.
     open_calls: BTreeMap<(String, Bytes), Call>,
+    /// Where the ledger last had each deed, by its name or its nested instance.
+    filed: BTreeMap<String, Bytes>,
     /// The job that undid each deed, by the deed's name.
     reversals: BTreeMap<String, (u64, Deed)>,
     /// When each activation was first swept, and which nodes have fenced it.
@@ -160,6 +162,7 @@ impl Record {
                     list.insert(list.partition_point(|other| other.started <= call.started), call);
                 }
                 Some(fact::Kind::Fence(fence)) => self.fence(node, fence.path, moment),
+                Some(fact::Kind::Deed(deed)) => drop(self.filed.insert(deed.name, deed.path)),
                 Some(fact::Kind::Reversal(reversal)) => {
                     let deed = reversal.deed.unwrap();
                     self.reversals.insert(format!("{}-{}-undo", step.instance, deed.name), (reversal.job, deed));
@@ -202,6 +205,12 @@ impl Record {
 
     pub fn reversal(&self, undo: &Call) -> Option<(u64, &Deed)> {
         self.reversals.get(undo.key.trim_end_matches(char::is_numeric)).map(|(job, deed)| (*job, deed))
+    }
+
+    /// Its own path, unless it was a `redo`.
+    pub fn filed_at<'a>(&'a self, call: &'a Call) -> &'a Bytes {
+        let name = call.key.split_once('-').map_or("", |(_, name)| name);
+        self.filed.get(name).or(self.filed.get(&call.child)).unwrap_or(&call.path)
     }
 
     fn swept_at(&self, call: &Call) -> Option<usize> {

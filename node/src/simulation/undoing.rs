@@ -59,7 +59,7 @@ pub(super) fn judge(definition: &Definition, record: &Record, in_full: bool) -> 
         let completed = record.undos.iter().filter(|undo| undo.ending == Ending::Completed);
         let covering = completed
             .filter_map(|undo| record.reversal(undo))
-            .filter(|(_, deed)| covers(deed) && call.path.starts_with(&deed.path));
+            .filter(|(_, deed)| covers(deed) && record.filed_at(call).starts_with(&deed.path));
         let covering: Vec<u64> = covering.map(|(job, _)| job).collect();
         let (is_covered, undos) = (!covering.is_empty(), direct.into_iter().chain(nested).collect::<Vec<_>>());
         if undos.iter().filter_map(|undo| record.reversal(undo)).any(|(job, _)| covering.contains(&job)) {

@@ -161,3 +161,40 @@ async fn a_state_that_has_not_completed_is_neither_undone_nor_redone() {
     mesh.services.release("hotel");
     assert_eq!(story_of(&mesh, &id).await, "completed: flight hotel pay car");
 }
+
+#[tokio::test]
+async fn redone_work_belongs_to_its_scope_and_redos_take_turns() {
+    let body = |keys: &str, last: &str| {
+        format!(
+            "on: [{{signal: again, do: [{{undo: book}}, {{redo: book}}, {{alert: done}}]}}], states: {{
+                trip: {{{keys} states: {{point: {{next: book}}, book: {{call: a/book, undo: {{call: a/refund}}, next: pause}}, pause: {{receive: go, next: last}}, last: {{{last}}}}}}},
+                bad: {{fail: broken}}}}, verify: false"
+        )
+    };
+    let mesh = mesh_for(&[&body("b/whole", "")]).await;
+    for (keys, last, ending, expected) in [
+        ("on: [{fault: any, do: [undo, skip]}],", "fail: broken", "completed", "refund"),
+        ("", "fail: broken, on: [{fault: any, do: [{back: point}, {goto: end}]}]", "completed", "refund book"),
+        ("undo: {call: b/whole}, next: bad,", "", "failed (broken)", "whole"),
+    ] {
+        let id = begin(&mesh, &body(keys, last)).await;
+        recorded(&mesh, &id, "book").await;
+        mesh.services.hold("refund");
+        for _ in 0..2 {
+            mesh.home.signal(&id, "again", json!(null)).await;
+        }
+        mesh.services.release("refund");
+        mesh.home
+            .until_rows(
+                &format!("select count(*) from executions where instance = '{id}' and service = 'alert'"),
+                json!([[2]]),
+            )
+            .await;
+        mesh.home.signal(&id, "go", json!(null)).await;
+        if last.contains("back") {
+            mesh.services.called_times("book", 4).await;
+            mesh.home.signal(&id, "go", json!(null)).await;
+        }
+        assert_eq!(story_of(&mesh, &id).await, format!("{ending}: book refund book refund book {expected}"));
+    }
+}

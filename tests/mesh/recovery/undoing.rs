@@ -166,3 +166,22 @@ async fn undoing_goes_on_when_the_scope_that_asked_for_it_is_aborted() {
     mesh.services.release("undo_two");
     assert_eq!(story_of(&mesh, &id).await, "completed: first one two undo_two undo_one undo_first");
 }
+
+#[tokio::test]
+async fn an_operator_can_give_up_undoing_at_a_node_that_is_gone() {
+    let body = "states: {one: {call: b/one, undo: {call: b/undo_one}, next: pause}, pause: {receive: go, next: bad}, bad: {fail: broken}}";
+    let mut mesh = mesh_for(&[body]).await;
+    let id = begin(&mesh, body).await;
+    mesh.home.until_rows("select count(*) from executions where state = 'one'", json!([[1]])).await;
+    // The token follows the deed on the same link.
+    mesh.home.freeze(&id).await;
+    mesh.home.command(&id, "resume").await;
+    mesh.kill("b");
+    mesh.home.signal(&id, "go", json!(null)).await;
+    for (query, body) in [("?no_undo=true", ""), ("", r#"{"undo": false}"#)] {
+        assert_eq!(mesh.home.post(&format!("/v1/instances/{id}/cancel{query}"), body).await.code, 400);
+    }
+    let path = format!("/v1/instances/{id}/cancel?undo=false");
+    crate::harness::until("the end", async || mesh.home.post(&path, "").await.code != 202).await;
+    assert_eq!(story_of(&mesh, &id).await, "failed (broken): one");
+}

@@ -224,8 +224,11 @@ impl<'a> Finder<'a> {
                 let feeders = leading_to(net.spots[*input].producers.iter().copied().collect());
                 turning.add(&feeders.iter().filter(may_queue).collect());
             }
-            // A token that it leaves for its next visit has not met those that it takes.
-            let may_turn = if net.is_revisited(id) { upstream.clone() } else { leading_to(turning) };
+            // Any thread may miss it if a cancellation can remove a token on the way. And a token that it
+            // leaves for its next visit has not met those that it takes.
+            let loses_tokens =
+                (0..net.tasks.len()).any(|other| net.cancelled_by(other).any(|it| it == id || upstream.has(it)));
+            let may_turn = if loses_tokens || net.is_revisited(id) { upstream.clone() } else { leading_to(turning) };
             let writers = Self::working_beside(net, task.inputs.iter().copied());
             conflicts.extend(self.read_later(net, writers.filter(|writer| may_turn.has(*writer)), Some(id)));
         }

@@ -133,3 +133,13 @@ fn an_arbiter_has_only_the_states_that_its_decision_reads() {
         ["a: f j x y: the OR-join `j` waits on them"]
     );
 }
+
+#[test]
+fn an_or_join_sees_the_write_of_a_thread_whose_token_is_cancelled() {
+    let checked = sound(
+        "{service: s, verify: false, states: {fork: {split: and, next: [write, slow, stop]}, write: {set: {y: 1}, next: both},
+            slow: {call: a/slow, next: both}, stop: {call: b/stop, cancels: both}, both: {join: or, call: c/both, with: '${ y }'}}}",
+    );
+    let explanation = selfserv_language::explain(&checked, "home").to_string();
+    assert!(explanation.contains("they share the variable `y`"), "{explanation}");
+}

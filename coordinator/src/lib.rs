@@ -31,6 +31,6 @@ mod visit;
 
 pub use facts::{Facts, Kind};
 pub use provider::{CallOrder, calls_under_way};
-pub use recovery::{Corrections, Decision, Motion, Resolution, open_incidents};
+pub use recovery::{Corrections, Decision, Motion, Resolution, is_undoing, open_incidents};
 pub use site::{Effect, Outcome, Refusal, Site, SiteOutput, Surroundings, Turn};
 pub use token::merge_marks;

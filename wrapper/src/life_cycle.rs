@@ -1,7 +1,7 @@
 //! running ⇄ frozen → completed, failed or cancelled.
 
 use crate::step::{Command, Output};
-use selfserv_coordinator::{Effect, Facts, Motion, Refusal, Site, Turn, key, merge_marks, open_incidents};
+use selfserv_coordinator::{Effect, Facts, Motion, Refusal, Site, Turn, is_undoing, key, merge_marks, open_incidents};
 use selfserv_language::tables::Plan;
 use selfserv_proto::facts::{Closing, Freezing, Instance};
 use selfserv_proto::flow::{self, Envelope, ReportMark, StartChild, envelope::Message};
@@ -90,7 +90,7 @@ impl Wrapper<'_, '_> {
         let instance = self.instance().ok_or(Refusal::Ending)?;
         let (is_frozen, closing) = (instance.freezing.is_some(), instance.closing.as_ref().map(Closing::status));
         let is_live = is_frozen || closing.is_none();
-        let is_undoing = self.on_site(|site| site.is_undoing());
+        let is_undoing = is_undoing(self.facts);
         match command {
             Command::Freeze if is_live || is_undoing => self.edit(|instance| instance.is_freeze_wanted = true),
             Command::Resume if is_live || is_undoing => {
@@ -186,7 +186,7 @@ impl Wrapper<'_, '_> {
             .instance()
             .is_some_and(|instance| instance.closing.as_ref().is_some_and(|it| it.status() == Status::Cancelled));
         self.edit(|instance| instance.freezing = None);
-        if !is_ending || self.on_site(|site| site.is_undoing()) {
+        if !is_ending || is_undoing(self.facts) {
             self.change_status(Status::Running);
         }
         self.tell_all_nodes(&Message::Resume(flow::Resume {}));
@@ -266,8 +266,9 @@ impl Wrapper<'_, '_> {
         if !self.facts.has(self.record_key()) {
             return;
         }
-        let (soonest, is_undoing) = (self.advance_recovery(), self.on_site(|site| site.is_undoing()));
-        if is_undoing && let Some(now) = self.instance().and_then(|it| it.closing.as_ref()).map(|_| self.turn.now) {
+        let (soonest, is_undoing) = (self.advance_recovery(), is_undoing(self.facts));
+        if is_undoing && self.instance().is_some_and(|instance| instance.closing.is_some()) {
+            let now = self.turn.now;
             self.edit(|instance| instance.closing.iter_mut().for_each(|closing| closing.since = now));
         }
         let Some(instance) = self.instance() else { return self.answer_undo(is_undoing) };

@@ -3,7 +3,7 @@
 
 use crate::life_cycle::Wrapper;
 use crate::step::Command;
-use selfserv_coordinator::{Effect, key, open_incidents};
+use selfserv_coordinator::{Effect, is_undoing, key, open_incidents};
 use selfserv_proto::facts::{Closing, Instance};
 use selfserv_proto::flow::{ChildNews, ControlChild, Envelope, Report, control_child::Order, envelope::Message};
 use selfserv_proto::trace::{Fault, Status, Summary};
@@ -44,9 +44,8 @@ impl Wrapper<'_, '_> {
             return self.output.effects.push(Effect::Send { node: self.plan.node.clone(), envelope });
         }
         self.edit(|instance| instance.call = control.call);
-        self.on_site(
-            |site| if site.is_undoing() { site.retry_incidents("parent", skips_first) } else { site.undo_all() },
-        );
+        let has_begun = is_undoing(self.facts);
+        self.on_site(|site| if has_begun { site.retry_incidents("parent", skips_first) } else { site.undo_all() });
     }
 
     /// For a dormant instance. An undo that fails is an incident of the parent's, since this one has ended.

@@ -3,8 +3,8 @@
 
 use crate::key::{self, Key};
 use crate::owner::Scope;
-use crate::path;
 use crate::site::Site;
+use crate::{Facts, path};
 use bytes::Bytes;
 use selfserv_proto::facts::{Job, Reaction, Reversal, Visit, Waiter, job::Reach};
 use selfserv_proto::flow::{Deed, Span, Token, deed};
@@ -21,6 +21,10 @@ pub enum Motion {
     Moved,
 }
 
+pub fn is_undoing(facts: &Facts) -> bool {
+    facts.first_under(key::JOBS).is_some()
+}
+
 pub(super) fn job_key(number: u64) -> Key {
     key::numbered(key::JOBS.into(), number)
 }
@@ -32,11 +36,10 @@ fn overlap(one: &Job, other: &Job) -> bool {
 
 impl<'a> Site<'a, '_> {
     /// The token's marks go to the wrapper, which lets no job begin before those reports are in.
-    pub(super) fn add_job(&mut self, token: &mut Token, job: Job) -> u64 {
+    fn add_job(&mut self, token: &mut Token, job: Job) {
         self.report_trace(token);
         let number = if job.number == 0 { self.turn.next_serial() } else { job.number };
         self.facts.put(job_key(number), Job { number, ..job });
-        number
     }
 
     pub(super) fn park_for(&mut self, mut scope: Scope, reaction: Reaction, job: Job) {
@@ -78,10 +81,6 @@ impl<'a> Site<'a, '_> {
             token,
             Job { span: Some(span), reach, states, since, result, waiter: Some(waiter), ..Job::default() },
         );
-    }
-
-    pub fn is_undoing(&self) -> bool {
-        self.facts.first_under(key::JOBS).is_some()
     }
 
     /// Gives up the jobs that have not begun, and those that a node out of reach holds up. It may be gone for good.

@@ -10,5 +10,5 @@ mod ledger;
 mod reversals;
 
 pub use incidents::{Corrections, Decision, Resolution, open_incidents};
-pub use jobs::Motion;
+pub use jobs::{Motion, is_undoing};
 pub(crate) use reversals::is_reversal;

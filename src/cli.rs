@@ -1,6 +1,7 @@
 //! The commands and their arguments.
 
 use clap::{Args, Parser, Subcommand, ValueEnum};
+use selfserv_language::source::is_name;
 use std::path::PathBuf;
 use std::time::Duration;
 
@@ -125,7 +126,28 @@ pub enum ClientCommand {
     Resolve(Resolve),
     /// Show an instance's timeline
     Trace(Instance),
-    /// Run SQL over the tables instances, executions, statuses, notifications and incidents
+    /// List what every node of the mesh offers, with the members of its communities
+    #[command(visible_alias = "catalog")]
+    Catalogue(Server),
+    /// Make a service a member of a community, or change its terms
+    Join {
+        #[command(flatten)]
+        member: Member,
+        /// JSON, `@FILE` with YAML or JSON, or `-`: when, attributes, price, bid, with, result, undo, lease
+        #[arg(long, value_name = "JSON")]
+        terms: Option<String>,
+    },
+    /// Give a member no new requests
+    Drain {
+        #[command(flatten)]
+        member: Member,
+        /// Wait for the requests that it has to end, at most this long
+        #[arg(long, value_name = "DURATION", num_args = 0..=1, default_missing_value = "1h", value_parser = duration)]
+        wait: Option<Duration>,
+    },
+    /// Take a service out of a community
+    Leave(Member),
+    /// Run SQL over the tables instances, executions, statuses, notifications, incidents, candidates and bids
     Query {
         /// One statement
         #[arg(allow_hyphen_values = true)]
@@ -222,6 +244,18 @@ pub struct Instance {
 }
 
 #[derive(Args)]
+pub struct Member {
+    /// As `node/name`
+    #[arg(value_parser = service)]
+    pub community: String,
+    /// As `node/name`. The server must be its node, or the community's
+    #[arg(value_parser = service)]
+    pub service: String,
+    #[command(flatten)]
+    pub server: Server,
+}
+
+#[derive(Args)]
 pub struct Wait {
     /// Wait for the instance to end, at most this long
     #[arg(long, value_name = "DURATION", num_args = 0..=1, default_missing_value = "1h", value_parser = duration)]
@@ -239,6 +273,11 @@ fn duration(text: &str) -> Result<Duration, String> {
     selfserv_language::data::parse_duration(text)
         .map(Duration::from_millis)
         .map_err(|cause| format!("{cause}: write it like `30s`"))
+}
+
+fn service(text: &str) -> Result<String, String> {
+    let is_whole = text.split_once('/').is_some_and(|(node, name)| is_name(node) && is_name(name));
+    if is_whole { Ok(text.into()) } else { Err("write it like `broker/hotels`".into()) }
 }
 
 fn instant(text: &str) -> Result<i64, String> {

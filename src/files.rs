@@ -58,13 +58,14 @@ pub fn beside(file: &Path, name: &str) -> Option<PathBuf> {
     Some(file.with_file_name(name)).filter(|path| path.is_file())
 }
 
-/// JSON itself, `@FILE`, or `-`.
-pub fn json_argument(what: &str, argument: &str) -> Result<Bytes> {
-    let bytes = match argument.strip_prefix('@').or(Some(argument).filter(|argument| *argument == "-")) {
-        Some(path) => read(Path::new(path))?,
-        None => argument.into(),
-    };
-    let json = accept_json(&bytes).and_then(|json| json.ok_or_else(|| "it is empty".into()));
+/// The text itself, `@FILE`, or `-`.
+pub fn argument(argument: &str) -> Result<Vec<u8>> {
+    let path = argument.strip_prefix('@').or(Some(argument).filter(|argument| *argument == "-"));
+    path.map_or_else(|| Ok(argument.into()), |path| read(Path::new(path)))
+}
+
+pub fn json_argument(what: &str, text: &str) -> Result<Bytes> {
+    let json = accept_json(&argument(text)?).and_then(|json| json.ok_or_else(|| "it is empty".into()));
     json.map_err(|cause| Usage(format!("the {what} is not acceptable JSON: {cause}")).into())
 }
 

@@ -104,12 +104,35 @@ impl Timeline {
                 format!("{}{fault}", cell(&execution["status"])),
                 notified.join(", "),
             ]);
+            self.add_candidates(trace, execution, indent);
             if let Some(child) = list(trace, "children")
                 .iter()
                 .find(|child| child["instance"]["id"] == execution["child"] && execution["kind"] == "call")
             {
                 self.add(child, &format!("{indent}  "));
             }
+        }
+    }
+
+    /// Those that a community asked, or that bid.
+    fn add_candidates(&mut self, trace: &Value, execution: &Value, indent: &str) {
+        let of_execution = |part: &str| {
+            let rows = list(trace, part);
+            let id = |row: &Value| row["execution"].as_i64();
+            let first = rows.partition_point(|row| id(row) < execution["id"].as_i64());
+            &rows[first..rows.partition_point(|row| id(row) <= execution["id"].as_i64())]
+        };
+        for candidate in of_execution("candidates") {
+            let is_own = |bid: &&Value| ["community", "member"].iter().all(|key| bid[key] == candidate[key]);
+            let bids: Vec<String> = of_execution("bids").iter().filter(is_own).map(|bid| cell(&bid["price"])).collect();
+            let outcome = match cell(&candidate["outcome"]).replace('_', " ") {
+                outcome if outcome != "not needed" => outcome,
+                _ if bids.is_empty() => continue,
+                _ => "outbid".into(),
+            };
+            let work = if bids.is_empty() { String::new() } else { format!("bid {}", bids.join(", ")) };
+            let member = format!("{indent}  {}", cell(&candidate["member"]));
+            self.rows.push(["", "", "", &member, &work, "", &outcome, ""].map(str::to_owned).to_vec());
         }
     }
 

@@ -5,7 +5,7 @@ use bytes::Bytes;
 use prost::Message;
 use selfserv_proto::facts::{self as proto, Fact, fact};
 use selfserv_proto::{
-    flow::{Deed, Header, Hold},
+    flow::{Deed, Header, Hold, StartChild, Strays},
     store::Change,
 };
 use std::collections::{BTreeMap, BTreeSet};
@@ -42,6 +42,7 @@ kinds! {
     Owed: proto::Owed, Lock: proto::Lock, LockWait: proto::LockWait, Seed: proto::Seed, Progress: proto::Progress,
     Elements: proto::Elements, Deed: Deed, Ledger: proto::Ledger, Unsettled: proto::Unsettled, Job: proto::Job,
     Reversal: proto::Reversal, OpenIncident: proto::OpenIncident, Hold: Hold, Holding: proto::Holding,
+    Strays: Strays, Commission: StartChild, Referral: proto::Referral,
 }
 
 #[derive(Debug, Default)]

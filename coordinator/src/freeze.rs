@@ -3,7 +3,7 @@
 
 use crate::key;
 use crate::site::Site;
-use selfserv_proto::facts::{Call, Frozen};
+use selfserv_proto::facts::{Call, Frozen, notice::Event};
 use selfserv_proto::flow::{Stopped, control_child::Order, envelope::Message};
 
 impl Site<'_, '_> {
@@ -12,12 +12,16 @@ impl Site<'_, '_> {
     }
 
     pub(crate) fn freeze(&mut self, round: u64) {
+        let is_news = !self.is_frozen();
         self.facts.put(key::FROZEN.into(), Frozen { round, answered: false });
         // A node that has been away gets a token and the freeze after it together.
         let released = self.turn.released;
         for call in self.take_calls(|call| call.serial > released && call.started_at.is_some() && call.child.is_empty())
         {
             self.hold_back(call);
+        }
+        if is_news {
+            self.give_notices(Event::Freeze);
         }
         for mut call in self.take_calls(has_running_child) {
             self.order_child(&call, Order::Freeze);
@@ -37,7 +41,9 @@ impl Site<'_, '_> {
     }
 
     pub(crate) fn resume(&mut self) {
-        self.facts.take::<Frozen>(key::FROZEN);
+        if self.facts.take::<Frozen>(key::FROZEN).is_some() {
+            self.give_notices(Event::Resume);
+        }
         for call in self.take_calls(|call| call.started_at.is_none() || has_running_child(call)) {
             if call.started_at.is_none() {
                 self.start_call(call);

@@ -22,10 +22,15 @@ pub fn keyed(node: &str, service: &str, key: &[u8]) -> String {
     spell(digest(&[node.as_bytes(), service.as_bytes(), key]))
 }
 
-/// A nested instance has its parent's slot, so the two talk within one partition.
-pub(crate) fn child(parent: &str, serial: u64, now: i64) -> String {
+/// A child has its parent's slot, so the two talk within one partition. Each node counts its own serials.
+pub fn child(parent: &str, node: &str, serial: u64, now: i64) -> String {
     let slot = u128::from(slot(parent).unwrap_or(0));
-    fresh(now, digest(&[parent.as_bytes(), &serial.to_be_bytes()]) & !u128::from(SLOTS - 1) | slot)
+    fresh(now, digest(&[parent.as_bytes(), node.as_bytes(), &serial.to_be_bytes()]) & !u128::from(SLOTS - 1) | slot)
+}
+
+/// Ends the idempotency key that a member gets. Each has its own, so that each can be undone by itself.
+pub fn member_mark(member: &str) -> String {
+    format!("-m{:010x}", digest(&[member.as_bytes()]) >> 88)
 }
 
 /// Nothing if this is not an instance id.

@@ -42,6 +42,11 @@ pub(crate) const QUEUES: &[u8] = &[0x49, 4];
 pub(crate) const REVERSALS: &[u8] = &[0x49, 5];
 pub(crate) const INCIDENTS: &[u8] = &[0x49, 6];
 pub(crate) const HOLDINGS: &[u8] = &[0x49, 7];
+pub(crate) const STRAYS: &[u8] = &[0x49, 8];
+
+/// A community's handling of a request, and the request.
+pub const REFERRAL: &[u8] = &[0x4a];
+pub const COMMISSION: &[u8] = &[0x4b];
 
 fn at(path: &[u8], tag: u8, id: u32) -> Key {
     let mut key = Vec::with_capacity(path.len() + 13);

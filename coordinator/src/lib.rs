@@ -5,6 +5,7 @@
 
 mod actions;
 mod attempts;
+mod children;
 mod departure;
 mod each;
 mod entry;
@@ -13,6 +14,8 @@ mod freeze;
 pub mod id;
 pub mod key;
 mod locks;
+mod long_work;
+mod member;
 mod owner;
 mod path;
 mod policies;
@@ -29,8 +32,10 @@ mod trace;
 mod variables;
 mod visit;
 
+pub use children::{answer_for_lost_child, tell_parent};
 pub use facts::{Facts, Kind};
-pub use provider::{CallOrder, calls_under_way};
+pub use long_work::awaits_callback;
+pub use provider::{CallNews, CallOrder, calls_under_way};
 pub use recovery::{Corrections, Decision, Motion, Resolution, is_undoing, open_incidents};
 pub use site::{Effect, Outcome, Refusal, Site, SiteOutput, Surroundings, Turn};
 pub use token::merge_marks;

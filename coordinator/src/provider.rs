@@ -1,16 +1,14 @@
 //! A provider's side of a call: it runs one of its own services for a coordinator, on this node or another.
 
+use crate::children::tell_parent;
 use crate::site::{Effect, Outcome, Site};
 use crate::token::TokenExt;
 use crate::{Facts, id, key};
 use bytes::Bytes;
-use selfserv_proto::facts::Call;
-use selfserv_proto::flow::{self, CallId, ChildNews, Envelope, Header, Invocation, Reply, Token};
+use selfserv_proto::facts::{Call, Notice, notice};
+use selfserv_proto::flow::{CallId, ChildNews, Header, Invocation, Reply, Route, Token};
 use selfserv_proto::flow::{control_child::Order, envelope::Message};
 use selfserv_proto::trace::{Execution, Fault, Status, Summary};
-
-/// How deep composite services may be nested in each other.
-const MAX_DEPTH: u32 = 64;
 
 /// Asks the node to invoke an elementary service, and to bring back the outcome.
 #[derive(Clone, Debug)]
@@ -24,39 +22,66 @@ pub struct CallOrder {
     pub idempotency_key: String,
     /// For an undo: the key of the call that it reverses.
     pub undoes: Option<String>,
+    /// What a callback must show. Empty if the service has none.
+    pub secret: Bytes,
+    /// The service is only to be told this, about the call with that key.
+    pub notice: Option<Notice>,
+}
+
+/// What came of a [`CallOrder`].
+#[derive(Debug)]
+pub enum CallNews {
+    Ended(Outcome),
+    /// The service will answer through its callback, within this many milliseconds.
+    Accepted(u64),
 }
 
 impl CallOrder {
-    pub fn new(instance: &str, header: &Header, invocation: &Invocation) -> Self {
+    pub fn new(instance: &str, header: &Header, call: &Call) -> Option<Self> {
+        let invocation = call.invocation.as_ref()?;
         let undoing = invocation.undoing.as_ref();
-        Self {
-            idempotency_key: format!("{instance}-{}", name_of(invocation)),
+        Some(Self {
+            idempotency_key: key_of(instance, call),
             undoes: undoing.map(|undoing| undoing.undoes.clone()).filter(|key| !key.is_empty()),
             instance: instance.into(),
             id: invocation.id.clone().unwrap_or_default(),
             service: invocation.service.clone(),
             request: invocation.request.clone(),
             trace_id: header.trace_id.clone(),
-        }
+            secret: call.secret.clone(),
+            notice: call.notice,
+        })
     }
 }
 
-/// The end of a call's idempotency key, which also names its deed.
-pub(crate) fn name_of(invocation: &Invocation) -> String {
+pub(crate) fn key_of(instance: &str, call: &Call) -> String {
+    match &call.invocation {
+        Some(invocation) if call.idempotency_key.is_empty() => format!("{instance}-{}", name_of(invocation, None)),
+        _ => call.idempotency_key.clone(),
+    }
+}
+
+/// The end of a call's idempotency key, which also names its deed. Through a community, it depends on the member.
+pub(crate) fn name_of(invocation: &Invocation, route: Option<&Route>) -> String {
     if let Some(undoing) = &invocation.undoing {
         return undoing.name.clone();
     }
     let (coordinator, serial) = invocation.id.as_ref().map_or((0, 0), |id| (id.coordinator, id.serial));
-    format!("{coordinator}-{}", if invocation.first_attempt == 0 { serial } else { invocation.first_attempt })
+    let mut name =
+        format!("{coordinator}-{}", if invocation.first_attempt == 0 { serial } else { invocation.first_attempt });
+    name.extend(route.into_iter().flat_map(|route| &route.members).map(|member| id::member_mark(member)));
+    name
 }
 
 /// The calls that a node must make again after a restart.
 pub fn calls_under_way<'a>(instance: &'a str, facts: &'a Facts) -> impl Iterator<Item = CallOrder> + 'a {
-    let calls = facts.in_activations::<Call>().filter(|(_, call)| call.started_at.is_some() && call.child.is_empty());
-    calls.filter_map(|(_, call)| Some(CallOrder::new(instance, facts.get(key::HEADER)?, call.invocation.as_ref()?)))
+    let is_under_way =
+        |call: &Call| call.started_at.is_some() && call.child.is_empty() && call.accepted_until.is_none();
+    let calls = facts.in_activations::<Call>().filter(move |(_, call)| is_under_way(call));
+    calls.filter_map(|(_, call)| CallOrder::new(instance, facts.get(key::HEADER)?, call))
 }
 
-fn id_of(call: &Call) -> CallId {
+pub(crate) fn id_of(call: &Call) -> CallId {
     call.invocation.as_ref().and_then(|invocation| invocation.id.clone()).unwrap_or_default()
 }
 
@@ -72,38 +97,31 @@ impl Site<'_, '_> {
     }
 
     pub(crate) fn store_call(&mut self, call: Call) {
-        self.facts.put(key::call(&id_of(&call)), call);
+        let due = call.accepted_until;
+        self.facts.put_due(key::call(&id_of(&call)), call, due);
     }
 
     pub(crate) fn start_call(&mut self, mut call: Call) {
         let Some(invocation) = &call.invocation else { return };
-        let order = CallOrder::new(self.turn.instance, self.turn.header, invocation);
         (call.started_at, call.serial) = (Some(self.turn.now), self.turn.next_serial());
+        let (service, surroundings) = (&invocation.service, self.turn.surroundings);
         let pinned = Some(invocation.deployment.clone()).filter(|deployment| !deployment.is_empty());
-        match pinned.or_else(|| self.turn.surroundings.composite(&order.service)) {
-            None => self.output.effects.push(Effect::Call(order)),
-            Some(_) if self.turn.header.depth >= MAX_DEPTH => {
-                let message = format!("composite services are nested more than {MAX_DEPTH} deep");
-                return self.answer(call, Err(Fault::new("too_large", message)), None, false);
+        match pinned.or_else(|| surroundings.composite(service)) {
+            Some(deployment) => self.start_child(call, deployment),
+            None if surroundings.is_community(service) => {
+                self.start_child(Call { is_referred: true, ..call }, String::new())
             }
-            Some(deployment) => {
-                let (parent, id) = (order.instance, Some(order.id));
-                let message = match invocation.undoing.as_ref().filter(|undoing| !undoing.nested.is_empty()) {
-                    Some(undoing) => {
-                        call.child.clone_from(&undoing.nested);
-                        let order = if undoing.skips_failure { Order::UndoPastFailure } else { Order::Undo };
-                        Message::ControlChild(flow::ControlChild { order: order.into(), parent, call: id })
-                    }
-                    None => {
-                        call.child = id::child(self.turn.instance, call.serial, self.turn.now);
-                        let keeps_ledger = self.plan.has_ledger && invocation.undoing.is_none();
-                        Message::StartChild(flow::StartChild { parent, call: id, input: order.request, keeps_ledger })
-                    }
-                };
-                let (wrapper, depth) = (self.plan.node.clone(), self.turn.header.depth + 1);
-                self.tell_child(&call, Some(Header { deployment, wrapper, depth, trace_id: order.trace_id }), message);
-            }
+            None => self.start_elementary(call),
         }
+    }
+
+    pub(crate) fn start_elementary(&mut self, call: Call) {
+        let secret = call.invocation.as_ref().and_then(|it| self.turn.surroundings.callback_secret(&it.service));
+        self.order(Call { secret: secret.unwrap_or_default(), ..call });
+    }
+
+    pub(crate) fn order(&mut self, call: Call) {
+        self.output.effects.extend(CallOrder::new(self.turn.instance, self.turn.header, &call).map(Effect::Call));
         self.store_call(call);
     }
 
@@ -113,104 +131,88 @@ impl Site<'_, '_> {
         self.store_call(Call { started_at: None, ..call });
     }
 
-    fn tell_child(&mut self, call: &Call, header: Option<Header>, message: Message) {
-        let envelope = Envelope { instance: call.child.clone(), header, message: Some(message) };
-        self.output.effects.push(Effect::Send { node: self.plan.node.clone(), envelope });
-    }
-
-    pub(crate) fn order_child(&mut self, call: &Call, order: Order) {
-        self.tell_child(
-            call,
-            None,
-            Message::ControlChild(flow::ControlChild { order: order.into(), ..Default::default() }),
-        );
-    }
-
-    /// The outcome of a [`CallOrder`].
-    pub fn call_ended(&mut self, id: &CallId, outcome: Outcome) {
-        if let Some(call) = self.facts.take::<Call>(&key::call(id)) {
-            self.answer(call, outcome, None, false);
+    pub fn call_news(&mut self, id: &CallId, news: CallNews) {
+        let Some(call) = self.facts.take::<Call>(&key::call(id)).filter(|call| call.notice.is_none()) else { return };
+        match news {
+            CallNews::Ended(outcome) => self.answer(call, outcome, None),
+            CallNews::Accepted(time) => {
+                self.store_call(Call { accepted_until: Some(self.turn.now.saturating_add_unsigned(time)), ..call })
+            }
         }
     }
 
-    pub(crate) fn child_news(&mut self, news: ChildNews) {
-        let (Some(id), Some(child)) = (news.call, news.summary) else { return };
-        let Some(call) = self.facts.take::<Call>(&key::call(&id)) else { return };
-        let outcome = match child.status() {
-            Status::Running | Status::Frozen => None,
-            Status::Completed => Some(Ok(child.output.clone())),
-            Status::Failed => Some(Err(child.fault.clone().unwrap_or_default())),
-            Status::Cancelled => {
-                Some(Err(Fault::new("cancelled", format!("the nested instance {} was cancelled", child.id))))
-            }
-        };
-        match outcome {
-            None => self.store_call(Call { freezing: false, ..call }),
-            Some(outcome) if call.abandoned => {
-                let mut execution = self.execution_of(&call, child.status(), &outcome, Some(&child));
-                execution.fault.take_if(|_| child.status() == Status::Cancelled);
-                let mut token = Token { trace: crate::trace::encode(execution), ..Token::default() };
-                let outcome = outcome.map_err(|fault| Fault { in_doubt: child.status() == Status::Cancelled, ..fault });
-                self.record_call(&mut token, &call, &outcome, news.has_ledger);
-                self.report_trace(&mut token);
-                self.review_fences();
-            }
-            // Whatever was in doubt inside it has been undone there.
-            Some(outcome) => self.answer(
-                call,
-                outcome.map_err(|fault| Fault { in_doubt: false, ..fault }),
-                Some(&child),
-                news.has_ledger,
-            ),
+    /// `news` is from the child, if there is one.
+    pub(crate) fn answer(&mut self, call: Call, outcome: Outcome, news: Option<&ChildNews>) {
+        if let Some(parent) = &call.parent {
+            return self.answer_referral(&call, parent, outcome);
         }
-        self.answer_freeze();
-    }
-
-    fn answer(&mut self, call: Call, outcome: Outcome, child: Option<&Summary>, has_ledger: bool) {
         let state = call.invocation.as_ref().map(|invocation| invocation.state.clone()).unwrap_or_default();
-        let outcome = outcome.map_err(|fault| Fault { state: state.clone(), ..fault });
+        let mut token = Token::default();
+        let flaw = self.record_call(&mut token, &call, &outcome, news);
+        let has_doubts = news.is_some_and(|news| !news.doubts.is_empty());
+        let outcome = outcome.map_err(|fault| {
+            let in_doubt = fault.in_doubt || (has_doubts && fault.r#type == "unavailable");
+            Fault { state: state.clone(), in_doubt, ..fault }
+        });
         let status = if outcome.is_ok() { Status::Completed } else { Status::Failed };
-        let trace = crate::trace::encode(self.execution_of(&call, status, &outcome, child));
-        let mut token = Token { trace, ..Token::default() };
-        let flaw = self.record_call(&mut token, &call, &outcome, has_ledger);
+        token.extend_trace(&crate::trace::encode(self.execution_of(&call, status, &outcome, news)));
         let outcome = flaw.map_or(outcome, |fault| Err(self.trace_fault(&mut token, fault, &state)));
         let (result, fault) = outcome.map_or_else(|fault| (Bytes::new(), Some(fault)), |result| (result, None));
         let reply = Reply { id: Some(id_of(&call)), result, fault, trace: token.trace, ahead: token.ahead };
         self.send(&call.caller, Message::Reply(reply));
     }
 
-    /// Stops a call of an aborted activation. A nested instance is cancelled, and remembered until it has ended.
+    /// Stops a call of an aborted activation. A child is cancelled, and remembered until it has ended.
     pub(crate) fn abandon(&mut self, call: Call, salvage: &mut Token) {
         if !call.child.is_empty() {
             if !call.abandoned {
                 self.order_child(&call, if self.keeps_work { Order::Stop } else { Order::Cancel });
             }
             self.store_call(Call { abandoned: true, freezing: false, ..call });
-            self.answer_freeze();
+            return self.answer_freeze();
+        }
+        let doubt = self.withdraw(&call);
+        if let Some(parent) = &call.parent {
+            let summary = Summary { fault: doubt, ..Summary::with_status(Status::Cancelled) };
+            self.output.effects.push(tell_parent(parent, ChildNews { summary: Some(summary), ..ChildNews::default() }));
         } else if call.started_at.is_some() {
-            // One that was ordered since the last commit is never made.
-            if call.serial <= self.turn.released {
-                self.record_call(salvage, &call, &Err(Fault { in_doubt: true, ..Fault::default() }), false);
+            if let Some(doubt) = doubt {
+                self.record_call(salvage, &call, &Err(doubt), None);
             }
-            salvage.extend_trace(&crate::trace::encode(self.execution_of(
-                &call,
-                Status::Cancelled,
-                &Ok(Bytes::new()),
-                None,
-            )));
-            self.output.effects.push(Effect::Abandon(id_of(&call)));
+            let execution = self.execution_of(&call, Status::Cancelled, &Ok(Bytes::new()), None);
+            salvage.extend_trace(&crate::trace::encode(execution));
         }
     }
 
-    fn execution_of(&mut self, call: &Call, status: Status, outcome: &Outcome, child: Option<&Summary>) -> Execution {
+    /// Gives a fault if the service may have done the work. A call that was ordered since the last commit is never made.
+    pub(crate) fn withdraw(&mut self, call: &Call) -> Option<Fault> {
+        call.started_at?;
+        self.output.effects.push(Effect::Abandon(id_of(call)));
+        (call.serial <= self.turn.released).then(|| {
+            self.give_notice(call, notice::Event::Cancel);
+            Fault { in_doubt: true, ..Fault::default() }
+        })
+    }
+
+    pub(crate) fn execution_of(
+        &mut self,
+        call: &Call,
+        status: Status,
+        outcome: &Outcome,
+        news: Option<&ChildNews>,
+    ) -> Execution {
         let invocation = call.invocation.clone().unwrap_or_default();
         let kind = if invocation.undoing.is_some() { "undo" } else { "call" };
+        let (child, route) = (news.and_then(|news| news.summary.as_ref()), news.and_then(|news| news.route.as_ref()));
+        let status = if news.is_some_and(|news| news.is_left_waiting) { Status::Running } else { status };
         Execution {
             service: format!("{}/{}", self.plan.node, invocation.service),
-            key: name_of(&invocation),
+            key: name_of(&invocation, route),
             input: invocation.request,
-            child: call.child.clone(),
+            child: child.filter(|_| call.is_referred).map_or(&call.child, |child| &child.id).clone(),
             pauses: child.map(|child| child.pauses.clone()).unwrap_or_default(),
+            member: route.and_then(|route| route.members.last()).cloned().unwrap_or_default(),
+            candidates: news.map(|news| news.candidates.clone()).unwrap_or_default(),
             ..self.execution(&invocation.state, kind, call.started_at.unwrap_or(self.turn.now), status, outcome)
         }
     }

@@ -7,7 +7,7 @@ use crate::{Facts, key, path};
 use bytes::Bytes;
 use selfserv_language::data::builtin;
 use selfserv_language::tables::{Plan, WRAPPER};
-use selfserv_proto::facts::{Closing, Nudge, Signal, fact};
+use selfserv_proto::facts::{Closing, Nudge, Signal, fact, notice};
 use selfserv_proto::flow::{Breakdown, CallId, Envelope, Header, Token, envelope::Message, notification::Port};
 use selfserv_proto::trace::{Fault, Incident, Status};
 use std::collections::VecDeque;
@@ -28,6 +28,16 @@ pub trait Surroundings {
     fn plan(&self, deployment: &str) -> Option<Arc<Plan>>;
     /// Whether a peer has been out of reach for so long that nothing optional should wait for it.
     fn has_given_up_on(&self, node: &str) -> bool;
+    /// Whether one of this node's services is a community.
+    fn is_community(&self, service: &str) -> bool;
+    /// Something new that nobody can guess, if the service may answer through a callback.
+    fn callback_secret(&self, _service: &str) -> Option<Bytes> {
+        None
+    }
+    /// Whether the service wants to be told when this happens to one of its calls.
+    fn hears(&self, _service: &str, _event: notice::Event) -> bool {
+        false
+    }
 }
 
 pub struct Turn<'a> {
@@ -178,6 +188,7 @@ impl<'a, 't> Site<'a, 't> {
             Message::Freeze(freeze) => self.freeze(freeze.round),
             Message::Resume(_) => self.resume(),
             Message::ChildNews(news) => self.child_news(news),
+            Message::Offer(_) | Message::Acceptance(_) => {}
             Message::Report(_)
             | Message::Stopped(_)
             | Message::Breakdown(_)
@@ -199,6 +210,7 @@ impl<'a, 't> Site<'a, 't> {
                 }
                 Some(fact::Kind::Alarm(alarm)) => self.alarm(alarm),
                 Some(fact::Kind::Signal(signal)) => self.dispatch(signal),
+                Some(fact::Kind::Call(call)) => self.overdue(call),
                 _ => {}
             }
             self.effort += START_EFFORT / 4;

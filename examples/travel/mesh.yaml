@@ -1,7 +1,7 @@
 # yaml-language-server: $schema=../../schemas/mesh.schema.json
 #
 # Seven organisations. Each service is a `reply` that stands in for a real one, and its `delay` leaves
-# time to kill a node mid-run. A real one would be written `{http: "http://127.0.0.1:9000/book"}`.
+# time to kill a node mid-run. mesh-http.yaml has real ones.
 nodes:
   agency:
     api: 127.0.0.1:7400

@@ -67,6 +67,10 @@ impl Catalogue {
         lock(&self.contents).published.get(service).cloned()
     }
 
+    pub fn is_composite(&self, service: &str) -> bool {
+        self.published(service).is_some_and(|plan| !plan.is_policy_set())
+    }
+
     pub fn all_published(&self) -> Vec<Arc<Plan>> {
         lock(&self.contents).published.values().cloned().collect()
     }

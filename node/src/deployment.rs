@@ -51,12 +51,8 @@ struct Attempt {
     checked: Checked,
     diagnostics: Diagnostics,
     kind: ProblemKind,
-    /// The called services that their providers have said are composite, by node and name.
+    /// The called services that their providers have said are composite or communities, by node and name.
     composites: BTreeSet<(String, String)>,
-}
-
-fn refusal(kind: ProblemKind, source: &Source, diagnostics: &Diagnostics) -> Problem {
-    Problem { kind, detail: diagnostics.render(source, false), diagnostics: Some(diagnostics.to_json(source)) }
 }
 
 impl Attempt {
@@ -64,7 +60,7 @@ impl Attempt {
         if self.diagnostics.error_count() == 0 {
             Ok(())
         } else {
-            Err(refusal(self.kind, &self.source, &self.diagnostics))
+            Err(Problem::about(self.kind, &self.source, &self.diagnostics))
         }
     }
 
@@ -160,10 +156,10 @@ impl Node {
     fn check(&self, source: Source) -> Result<Attempt, Problem> {
         let (checked, diagnostics) = selfserv_language::load(&source);
         let kind = ProblemKind::InvalidDefinition;
-        let checked = checked.ok_or_else(|| refusal(kind, &source, &diagnostics))?;
+        let checked = checked.ok_or_else(|| Problem::about(kind, &source, &diagnostics))?;
         let mut attempt = Attempt { source, checked, diagnostics, kind, composites: BTreeSet::new() };
         let (name, peers) = (&attempt.checked.definition.name, &self.parts.peers);
-        if self.parts.bindings.offers(&name.text) {
+        if self.parts.bindings.service(&name.text).is_some() {
             let message = format!("`{}` already offers a service `{}` through its mesh file", self.name(), name.text);
             attempt.diagnostics.push(Diagnostic::error(message, name.span).hint("choose another name"));
         }
@@ -222,33 +218,21 @@ impl Node {
         let parts = &self.parts;
         let is_offered = |service: &str| {
             let calls_itself = plan.front.is_some() && service == plan.service;
-            calls_itself
-                || parts.bindings.offers(service)
-                || parts.catalogue.published(service).is_some_and(|it| !it.is_policy_set())
+            calls_itself || self.check_offered(service).is_ok()
         };
+        let is_elementary =
+            |service: &str| parts.bindings.service(service).is_some() && parts.communities.hosted(service).is_none();
         let unknown_services: Vec<String> =
             plan.services.iter().filter(|service| !is_offered(service)).cloned().collect();
-        let composites = parts
-            .catalogue
-            .all_published()
-            .into_iter()
-            .filter(|plan| !plan.is_policy_set())
-            .map(|plan| plan.service.clone());
         InstallReply {
-            offered: parts
-                .bindings
-                .names()
-                .map(str::to_owned)
-                .chain(composites)
-                .filter(|_| !unknown_services.is_empty())
-                .collect(),
+            offered: if unknown_services.is_empty() { Vec::new() } else { self.offered() },
             unknown_nodes: plan
                 .peers()
                 .into_iter()
                 .filter(|node| !parts.peers.knows(node))
                 .map(str::to_owned)
                 .collect(),
-            composites: plan.services.iter().filter(|service| !parts.bindings.offers(service)).cloned().collect(),
+            composites: plan.services.iter().filter(|service| !is_elementary(service)).cloned().collect(),
             unknown_services,
         }
     }

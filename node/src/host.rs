@@ -1,6 +1,6 @@
 //! The nodes of one process: their data folder, their listeners, their start and their stop.
 
-use crate::mesh::{Mesh, NodeConfig};
+use crate::mesh::{Mesh, NodeConfig, Service};
 use crate::node::Node;
 use crate::storage::{FolderLock, NodeFolder};
 use futures_util::future::{join_all, select_all};
@@ -25,13 +25,14 @@ pub enum Hosting<'a> {
     One(&'a str),
     /// Every node, each in a subfolder.
     All,
-    /// Like `All`, but on ports of the system's choosing and with no API, for use through [`Host::node`].
+    /// Like `All`, but on ports of the system's choosing and with an API only where services answer through it.
+    /// For use through [`Host::node`].
     Private,
 }
 
 #[derive(Debug, thiserror::Error)]
 #[error("{0}")]
-pub struct StartError(String);
+pub struct StartError(pub(crate) String);
 
 pub struct Host {
     nodes: Vec<Node>,
@@ -64,13 +65,14 @@ impl Host {
         let mut addresses: BTreeMap<_, _> =
             mesh.nodes.iter().filter_map(|node| Some((node.name.clone(), node.peer.clone()?))).collect();
         let mut seats = Vec::new();
-        for config in configs {
+        for mut config in configs {
             let folder = folder_for(&config.name, hosting, data)?;
             let (api, peer) =
                 (listen(&config, "api", &config.api).await?, listen(&config, "peer", &config.peer).await?);
             addresses.extend(
                 peer.iter().flat_map(TcpListener::local_addr).map(|bound| (config.name.clone(), bound.to_string())),
             );
+            config.api = api.iter().flat_map(TcpListener::local_addr).next().map(|bound| bound.to_string());
             seats.push(Seat { config, folder, api, peer });
         }
         let mut host = Self { nodes: Vec::new(), servers: JoinSet::new(), _lock: lock };
@@ -79,6 +81,10 @@ impl Host {
                 let _ = host.stop().await;
                 return Err(error);
             }
+        }
+        // Where the owners are sure to be up, the first request finds the members there.
+        if !matches!(hosting, Hosting::One(_)) {
+            join_all(host.nodes.iter().map(Node::renew_leases)).await;
         }
         Ok(host)
     }
@@ -133,7 +139,7 @@ impl Host {
 
     /// Drains every node.
     pub async fn stop(self) -> Result<(), StartError> {
-        join_all(self.nodes.iter().map(Node::drain)).await;
+        join_all(self.nodes.iter().map(Node::wind_down)).await;
         let _ = tokio::time::timeout(LAST_ANSWERS, self.servers.join_all()).await;
         let failure =
             |node: &Node| Some(format!("`{}` stopped: {}", node.name(), node.parts.health.failure.borrow().as_ref()?));
@@ -147,7 +153,7 @@ fn hosted(mesh: &Mesh, hosting: Hosting) -> Result<Vec<NodeConfig>, String> {
     let all = mesh.nodes.iter().cloned();
     let configs: Vec<NodeConfig> = match hosting {
         Hosting::All => all.map(|node| NodeConfig { peer: node.peer.clone().or_else(any_port), ..node }).collect(),
-        Hosting::Private => all.map(|node| NodeConfig { api: None, peer: any_port(), ..node }).collect(),
+        Hosting::Private => all.map(|node| NodeConfig { api: private_api(&node), peer: any_port(), ..node }).collect(),
         Hosting::One(name) => {
             if let Some(node) = mesh.nodes.iter().find(|node| node.peer.is_none() && mesh.nodes.len() > 1) {
                 return Err(format!(
@@ -164,6 +170,14 @@ fn hosted(mesh: &Mesh, hosting: Hosting) -> Result<Vec<NodeConfig>, String> {
         }
     };
     if configs.is_empty() { Err("the mesh has no nodes".into()) } else { Ok(configs) }
+}
+
+/// A callback carries its own address. Workers know only that of the mesh file.
+fn private_api(node: &NodeConfig) -> Option<String> {
+    let has_own_address = |service: &Service| service.callback().is_some_and(|callback| callback.base.is_none());
+    let mut answering = node.services.values().filter(|service| service.needs_api()).peekable();
+    answering.peek()?;
+    if answering.all(has_own_address) { Some(ANY_PORT.into()) } else { node.api.clone() }
 }
 
 /// Refuses the other layout, in which a node would start empty beside its own data.

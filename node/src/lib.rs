@@ -8,6 +8,7 @@
 mod api;
 mod bindings;
 mod catalogue;
+mod communities;
 mod deployment;
 mod health;
 mod host;
@@ -27,6 +28,7 @@ pub use deployment::Deployment;
 pub use host::{Host, Hosting, StartError};
 pub use node::Node;
 pub use problem::{Problem, ProblemKind};
+pub use selfserv_language::source::Source;
 pub use selfserv_proto::trace::{Fault, Status, Summary};
 pub use selfserv_tracestore::Answer;
 

@@ -2,6 +2,7 @@
 
 use crate::bindings::Bindings;
 use crate::catalogue::Catalogue;
+use crate::communities::Communities;
 use crate::health::Health;
 use crate::mesh::NodeConfig;
 use crate::partition::{Partition, Settings};
@@ -31,6 +32,7 @@ pub(crate) struct Parts {
     pub catalogue: Arc<Catalogue>,
     pub repository: Arc<Repository>,
     pub bindings: Arc<Bindings>,
+    pub communities: Arc<Communities>,
     pub peers: Arc<Peers>,
     pub partitions: Vec<mpsc::Sender<Request>>,
     pub deploying: Mutex<()>,
@@ -50,11 +52,13 @@ impl Node {
         let catalogue = Arc::new(Catalogue::open(&folder.catalogue()).map_err(|error| error.to_string())?);
         let health = Arc::new(Health::default());
         let (queues, requests): (Vec<_>, Vec<_>) = (0..partitions).map(|_| mpsc::channel()).unzip();
+        let peers = Arc::new(Peers::new(name, partitions, folder.epoch, addresses));
         let parts = Parts {
             name: name.clone(),
             repository: Arc::new(Repository::open(&folder.traces(), health.clone())?),
-            bindings: Arc::new(Bindings::new(&config.services, health.clone())?),
-            peers: Arc::new(Peers::new(name, partitions, folder.epoch, addresses)),
+            bindings: Arc::new(Bindings::new(config, health.clone())?),
+            communities: Arc::new(Communities::open(config, peers.names(), &folder.memberships())?),
+            peers,
             partitions: queues,
             deploying: Mutex::new(()),
             admission: Semaphore::new(MAX_REQUESTS),
@@ -69,6 +73,7 @@ impl Node {
             let thread = std::thread::Builder::new().name("partition".into()).stack_size(STACK_BYTES);
             thread.spawn(move || worker.run(&requests)).map_err(|error| error.to_string())?;
         }
+        node.keep_leases();
         Ok(node)
     }
 
@@ -81,6 +86,10 @@ impl Node {
         let view = NodeView {
             node: parts.name.clone(),
             catalogue: parts.catalogue.clone(),
+            bindings: parts.bindings.clone(),
+            communities: parts.communities.clone(),
+            health: parts.health.clone(),
+            started_at: now(),
             links: links.iter().map(|(to, link)| (to.clone(), link.state.clone())).collect(),
         };
         let partition = Partition::recover(Settings::for_node(&parts.name), view, journal, shelf, now())?;
@@ -114,7 +123,7 @@ impl Node {
     }
 
     /// Starts nothing new, lets calls under way finish, and closes the journals.
-    pub(crate) async fn drain(&self) {
+    pub(crate) async fn wind_down(&self) {
         let parts = &self.parts;
         parts.health.draining.cancel();
         parts.bindings.drain().await;

@@ -1,5 +1,7 @@
 //! Why a request was refused, in the terms that both APIs share.
 
+use selfserv_language::source::{Diagnostics, Source};
+
 #[derive(Clone, Debug, thiserror::Error)]
 #[error("{detail}")]
 #[non_exhaustive]
@@ -14,7 +16,9 @@ pub struct Problem {
 #[non_exhaustive]
 pub enum ProblemKind {
     BadRequest,
+    Forbidden,
     NotFound,
+    Gone,
     MethodNotAllowed,
     Conflict,
     TooLarge,
@@ -31,12 +35,20 @@ impl ProblemKind {
         Problem { kind: self, detail: detail.into(), diagnostics: None }
     }
 
+    /// For a refusal that a peer has sent.
+    pub(crate) fn named(name: &str) -> Self {
+        let kinds = [Self::BadRequest, Self::Forbidden, Self::NotFound, Self::Conflict, Self::Unavailable];
+        kinds.into_iter().find(|kind| kind.codes().0 == name).unwrap_or(Self::Internal)
+    }
+
     /// The stable name, the HTTP status and the gRPC code.
     pub(crate) fn codes(self) -> (&'static str, u16, tonic::Code) {
         use tonic::Code;
         match self {
             Self::BadRequest => ("bad_request", 400, Code::InvalidArgument),
             Self::NotFound => ("not_found", 404, Code::NotFound),
+            Self::Forbidden => ("forbidden", 403, Code::PermissionDenied),
+            Self::Gone => ("gone", 410, Code::NotFound),
             Self::MethodNotAllowed => ("method_not_allowed", 405, Code::Unimplemented),
             Self::Conflict => ("conflict", 409, Code::FailedPrecondition),
             Self::TooLarge => ("too_large", 413, Code::OutOfRange),
@@ -51,6 +63,11 @@ impl ProblemKind {
 }
 
 impl Problem {
+    /// For a file with mistakes in it.
+    pub(crate) fn about(kind: ProblemKind, source: &Source, diagnostics: &Diagnostics) -> Self {
+        Self { kind, detail: diagnostics.render(source, false), diagnostics: Some(diagnostics.to_json(source)) }
+    }
+
     pub(crate) fn stopping() -> Self {
         ProblemKind::Unavailable.because("the node is stopping")
     }

@@ -92,6 +92,13 @@ impl flow::Span {
     }
 }
 
+impl flow::Deed {
+    /// As against a checkpoint, which has nothing to undo.
+    pub fn is_work(&self) -> bool {
+        !matches!(self.kind, Some(flow::deed::Kind::Checkpoint(_)))
+    }
+}
+
 impl trace::Incident {
     /// The form that the API shows.
     pub fn to_json(&self, instance: &str, service: &str) -> serde_json::Value {
@@ -100,4 +107,56 @@ impl trace::Incident {
             "fault": self.fault.as_ref().map(trace::Fault::to_json), "opened_at": self.opened_at,
         })
     }
+}
+
+impl trace::candidate::Outcome {
+    /// The spelling in the trace tables.
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::NotNeeded => "not_needed",
+            Self::Chosen => "chosen",
+            Self::Ineligible => "ineligible",
+            Self::NoBid => "no_bid",
+            Self::NotAccepted => "not_accepted",
+            Self::Unavailable => "unavailable",
+            Self::InDoubt => "in_doubt",
+        }
+    }
+}
+
+impl facts::notice::Event {
+    pub const ALL: [Self; 3] = [Self::Cancel, Self::Freeze, Self::Resume];
+
+    /// The spelling in a mesh file, and in what the service is sent.
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::Cancel => "cancel",
+            Self::Freeze => "freeze",
+            Self::Resume => "resume",
+        }
+    }
+}
+
+impl trace::Summary {
+    /// That of a child which has ended, and is not an instance.
+    pub fn of(outcome: Result<bytes::Bytes, trace::Fault>) -> Self {
+        match outcome {
+            Ok(output) => Self { status: trace::Status::Completed.into(), output, ..Self::default() },
+            Err(fault) => Self { status: trace::Status::Failed.into(), fault: Some(fault), ..Self::default() },
+        }
+    }
+
+    pub fn with_status(status: trace::Status) -> Self {
+        Self { status: status.into(), ..Self::default() }
+    }
+}
+
+/// The two parts of `node/name`.
+pub fn split_service(service: &str) -> (&str, &str) {
+    service.split_once('/').unwrap_or((service, ""))
+}
+
+/// A price or a score in JSON, where a whole one has no fraction.
+pub fn amount(number: f64) -> serde_json::Value {
+    if number.fract() == 0.0 && number.abs() < 9e15 { (number as i64).into() } else { number.into() }
 }

@@ -1,5 +1,6 @@
 //! What each command does.
 
+mod communities;
 mod incidents;
 mod inspect;
 mod play;

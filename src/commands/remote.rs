@@ -1,5 +1,6 @@
 //! The commands that are clients of a node.
 
+use super::communities;
 use super::incidents::{self, has_incidents};
 use crate::cli::{ClientCommand, Instance, Server};
 use crate::client::{Client, escaped};
@@ -66,6 +67,13 @@ pub async fn execute(command: ClientCommand) -> Result<()> {
             let action = format!("/incidents{number}/{}", resolve.decision);
             control(&resolve.instance, &action, incidents::details(&resolve)?, |_| true).await
         }
+        ClientCommand::Catalogue(server) => {
+            show(&server, &Client::new(&server.url)?.get("/v1/catalogue", None).await?, communities::tabulate);
+            Ok(())
+        }
+        ClientCommand::Join { member, terms } => communities::join(&member, terms.as_deref()).await,
+        ClientCommand::Drain { member, wait } => communities::drain(&member, wait).await,
+        ClientCommand::Leave(member) => communities::leave(&member).await,
         ClientCommand::Trace(instance) => {
             let trace = Client::new(&instance.server.url)?.get(&route(&instance, "/trace"), None).await?;
             show(&instance.server, &trace, timeline::render);
@@ -90,7 +98,7 @@ fn route(instance: &Instance, rest: &str) -> String {
     format!("/v1/instances/{}{rest}", escaped(&instance.id))
 }
 
-fn show(server: &Server, answer: &Value, for_people: impl Fn(&Value) -> String) {
+pub fn show(server: &Server, answer: &Value, for_people: impl Fn(&Value) -> String) {
     print(if server.json { answer.to_string() } else { for_people(answer) });
 }
 

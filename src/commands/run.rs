@@ -79,8 +79,8 @@ fn caller_of<'a>(loaded: &'a [(Source, Definition)], service: &Definition) -> Op
     calls.find(|call| call.service == service.name.text).map(|call| call.node.as_str())
 }
 
-/// Puts each definition where it is called, constituents first. A policy set, or a called service that the
-/// mesh does not offer, is looked for among the files, and then as `NAME.yaml` beside the main one.
+/// Puts each definition where it is called, constituents first. A policy set, or a called service or member
+/// that the mesh does not offer, is looked for among the files, and then as `NAME.yaml` beside the main one.
 fn place(mesh: &Mesh, loaded: Vec<(Source, Definition)>, main: &Path) -> Result<Vec<Placed>> {
     let home = &mesh.default_node().context("the mesh has no nodes")?.name;
     let mut placer = Placer { mesh, loaded: &loaded, main: main.into(), seen: Vec::new(), placed: Vec::new() };
@@ -109,20 +109,27 @@ impl Placer<'_> {
         self.seen.push((node.into(), definition.name.text.clone()));
         let sets = definition.attachments().flat_map(|it| &it.sets).map(|set| (node, &set.text));
         for (node, name) in definition.calls().map(|call| (call.node.as_str(), &call.service)).chain(sets) {
-            let is_missing = self.mesh.node(node).is_some_and(|node| !node.services.contains_key(name));
-            if !is_missing || self.seen.contains(&(node.into(), name.clone())) {
-                continue;
-            }
-            let given = self.loaded.iter().find(|(_, other)| other.name.text == *name).cloned();
-            let nearby = || files::beside(&self.main, &format!("{name}.yaml")).map(|path| load(&path));
-            if let Some((source, constituent)) = given.map(Ok).or_else(nearby).transpose()?
-                && constituent.name.text == *name
-            {
-                self.add(node, &source, &constituent)?;
-            }
+            self.provide(node, name)?;
         }
         self.placed.push(Placed { node: node.into(), source: source.clone(), definition: definition.clone() });
         Ok(())
+    }
+
+    fn provide(&mut self, node: &str, name: &str) -> Result<()> {
+        let Some(host) = self.mesh.node(node).filter(|_| !self.seen.contains(&(node.into(), name.into()))) else {
+            return Ok(());
+        };
+        if let Some(service) = host.services.get(name) {
+            self.seen.push((node.into(), name.into()));
+            let mut members = service.members().filter_map(|member| member.split_once('/'));
+            return members.try_for_each(|(node, name)| self.provide(node, name));
+        }
+        let given = self.loaded.iter().find(|(_, other)| other.name.text == name).cloned();
+        let nearby = || files::beside(&self.main, &format!("{name}.yaml")).map(|path| load(&path));
+        match given.map(Ok).or_else(nearby).transpose()? {
+            Some((source, constituent)) if constituent.name.text == name => self.add(node, &source, &constituent),
+            _ => Ok(()),
+        }
     }
 }
 

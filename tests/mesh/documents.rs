@@ -38,6 +38,14 @@ fn the_schemas_have_exactly_the_keys_that_are_read() {
         ("mesh", "", mesh::TOP),
         ("mesh", "/$defs/node", mesh::NODE),
         ("mesh", "/$defs/service", mesh::SERVICE),
+        ("mesh", "/$defs/callback", mesh::CALLBACK),
+        ("mesh", "/$defs/community", mesh::CHARTER),
+        ("mesh", "/$defs/member", mesh::MEMBER),
+        ("mesh", "/$defs/join", mesh::JOIN),
+        ("mesh", "/$defs/policy", mesh::POLICY),
+        ("mesh", "/$defs/quality", mesh::QUALITY),
+        ("mesh", "/$defs/sealed_bid", mesh::SEALED_BID),
+        ("mesh", "/$defs/english", mesh::ENGLISH),
     ] {
         let schema = schema(format);
         let listed: BTreeSet<&str> =

@@ -6,13 +6,15 @@ use serde_json::{Map, Value};
 
 const MAX_LISTED: usize = 1000;
 const JSON_COLUMNS: [&str; 3] = ["input", "output", "fault"];
-const PARTS: [(&str, &str); 4] = [
+const PARTS: [(&str, &str); 6] = [
     ("incidents", "SELECT * FROM incidents WHERE instance = ? ORDER BY number"),
     (
         "executions",
         "SELECT e.* FROM executions e JOIN execution_rows r USING (id) WHERE e.instance = ?
          ORDER BY e.started_at, e.ended_at, r.serial",
     ),
+    ("candidates", "SELECT * FROM candidates WHERE instance = ? ORDER BY execution, position"),
+    ("bids", "SELECT * FROM bids WHERE instance = ? ORDER BY execution, round"),
     ("notifications", "SELECT * FROM notifications WHERE instance = ? ORDER BY sent_at"),
     ("statuses", "SELECT * FROM statuses WHERE instance = ? ORDER BY execution, from_at, to_at IS NULL, to_at"),
 ];
@@ -30,8 +32,8 @@ impl Allowance {
 }
 
 impl Reader {
-    /// `{instance, incidents, executions, notifications, statuses, children, truncated}`, where `children` holds the same
-    /// for each nested instance whose wrapper is on this node.
+    /// `{instance, incidents, executions, candidates, bids, notifications, statuses, children, truncated}`, where
+    /// `children` holds the same for each nested instance whose wrapper is on this node.
     pub fn trace(&self, id: &str) -> Result<Option<Value>, Error> {
         let snapshot = self.connection.unchecked_transaction()?;
         let document = self.document(id, &mut Allowance { rows: MAX_ROWS, bytes: MAX_ANSWER_BYTES })?;

@@ -88,7 +88,9 @@ fn explain(message: String) -> QueryError {
     if message.starts_with("cannot modify") {
         QueryError::NotReadOnly
     } else if message.starts_with("no such table") {
-        QueryError::Invalid(format!("{message}; the tables are instances, executions, statuses and notifications"))
+        QueryError::Invalid(format!(
+            "{message}; the tables are instances, executions, statuses, notifications, incidents, candidates and bids"
+        ))
     } else {
         QueryError::Invalid(message)
     }

@@ -20,6 +20,7 @@ CREATE TABLE instance_rows (
 CREATE TABLE execution_rows (
     id INTEGER PRIMARY KEY,
     instance INTEGER NOT NULL,
+    -- The node that recorded it, which for a call of a community is not the one that did the work.
     provider TEXT NOT NULL,
     serial INTEGER NOT NULL,
     state TEXT NOT NULL,
@@ -30,6 +31,9 @@ CREATE TABLE execution_rows (
     ended_at INTEGER NOT NULL,
     child TEXT,
     key TEXT,
+    member TEXT,
+    -- [[community, member, outcome, reason, score, [[round, price, valid], …]], …]
+    candidates TEXT,
     spans TEXT,
     fault TEXT,
     output TEXT,
@@ -74,9 +78,22 @@ SELECT id, service, version, status, started_at, ended_at, ended_at - started_at
 FROM instance_rows;
 
 CREATE VIEW executions AS
-SELECT e.id, i.id AS instance, e.state, e.kind, e.service, e.provider, e.status, e.started_at, e.ended_at,
-       e.ended_at - e.started_at AS duration_ms, e.input, e.output, e.fault, e.child, i.id || '-' || e.key AS idempotency_key
+SELECT e.id, i.id AS instance, e.state, e.kind, e.service,
+       coalesce(substr(e.member, 1, instr(e.member, '/') - 1), e.provider) AS provider, e.status, e.started_at, e.ended_at,
+       e.ended_at - e.started_at AS duration_ms, e.input, e.output, e.fault, e.child, i.id || '-' || e.key AS idempotency_key,
+       e.member
 FROM execution_rows e JOIN instance_rows i ON i.n = e.instance;
+
+CREATE VIEW candidates AS
+SELECT i.id AS instance, e.id AS execution, c.value ->> 0 AS community, c.key + 1 AS position, c.value ->> 1 AS member,
+       c.value ->> 2 AS outcome, c.value ->> 3 AS reason, c.value ->> 4 AS score
+FROM execution_rows e JOIN instance_rows i ON i.n = e.instance, json_each(e.candidates) c WHERE e.candidates IS NOT NULL;
+
+CREATE VIEW bids AS
+SELECT i.id AS instance, e.id AS execution, c.value ->> 0 AS community, c.value ->> 1 AS member,
+       b.value ->> 0 AS round, b.value ->> 1 AS price, b.value ->> 2 AS valid
+FROM execution_rows e JOIN instance_rows i ON i.n = e.instance, json_each(e.candidates) c, json_each(c.value, '$[5]') b
+WHERE e.candidates IS NOT NULL;
 
 CREATE VIEW notifications AS
 SELECT i.id AS instance, m.from_state, m.to_state, m.from_node, m.to_node, m.sent_at

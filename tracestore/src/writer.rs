@@ -4,7 +4,9 @@ use crate::{Error, FORMAT};
 use prost::Message;
 use rusqlite::types::ValueRef;
 use rusqlite::{Connection, OptionalExtension, Transaction, params};
-use selfserv_proto::trace::{Fault, Incident, Status, StatusChange, Summary, Trace, Update};
+use selfserv_proto::amount;
+use selfserv_proto::trace::{Bid, Candidate, Fault, Incident, Status, StatusChange, Summary, Trace, Update};
+use serde_json::{Value, json};
 use std::collections::HashMap;
 use std::path::Path;
 
@@ -105,8 +107,9 @@ fn store_instance(transaction: &Transaction, instance: &Merged) -> rusqlite::Res
 fn store_trace(transaction: &Transaction, instance: i64, trace: &Trace) -> rusqlite::Result<()> {
     let mut insert = transaction.prepare_cached(
         "INSERT OR IGNORE INTO execution_rows
-         (instance, provider, serial, state, kind, service, status, started_at, ended_at, child, key, spans, fault, output, input)
-         VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?)",
+         (instance, provider, serial, state, kind, service, status, started_at, ended_at, child, key, member, candidates,
+          spans, fault, output, input)
+         VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?)",
     )?;
     for execution in &trace.executions {
         insert.execute(params![
@@ -121,6 +124,8 @@ fn store_trace(transaction: &Transaction, instance: i64, trace: &Trace) -> rusql
             execution.ended_at,
             text(execution.child.as_bytes()),
             text(execution.key.as_bytes()),
+            text(execution.member.as_bytes()),
+            candidates(&execution.candidates),
             spans(execution.started_at, &execution.pauses, Some(execution.ended_at)),
             fault(&execution.fault),
             output(execution.status(), &execution.output),
@@ -169,11 +174,21 @@ fn fault(fault: &Option<Fault>) -> Option<String> {
     fault.as_ref().map(|fault| fault.to_json().to_string())
 }
 
+fn candidates(all: &[Candidate]) -> Option<String> {
+    all.first()?;
+    let bid = |bid: &Bid| json!([bid.round, amount(bid.price), bid.is_valid]);
+    let row = |it: &Candidate| {
+        let (reason, bids) = (Some(&it.reason).filter(|reason| !reason.is_empty()), it.bids.iter().map(bid));
+        json!([it.community, it.member, it.outcome().name(), reason, it.score.map(amount), bids.collect::<Value>()])
+    };
+    Some(all.iter().map(row).collect::<Value>().to_string())
+}
+
 fn spans(started_at: i64, pauses: &[StatusChange], ended_at: Option<i64>) -> Option<String> {
     pauses.first()?;
     let starts =
         [(Status::Running, started_at)].into_iter().chain(pauses.iter().map(|pause| (pause.status(), pause.at)));
     let ends = pauses.iter().map(|pause| Some(pause.at)).chain([ended_at]);
-    let spans = starts.zip(ends).map(|((status, from), to)| serde_json::json!([status.name(), from, to]));
-    Some(spans.collect::<serde_json::Value>().to_string())
+    let spans = starts.zip(ends).map(|((status, from), to)| json!([status.name(), from, to]));
+    Some(spans.collect::<Value>().to_string())
 }

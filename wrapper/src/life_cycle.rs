@@ -1,10 +1,12 @@
 //! running ⇄ frozen → completed, failed or cancelled.
 
 use crate::step::{Command, Output};
-use selfserv_coordinator::{Effect, Facts, Motion, Refusal, Site, Turn, is_undoing, key, merge_marks, open_incidents};
+use selfserv_coordinator::{
+    Facts, Motion, Refusal, Site, Turn, is_undoing, key, merge_marks, open_incidents, tell_parent,
+};
 use selfserv_language::tables::Plan;
 use selfserv_proto::facts::{Closing, Freezing, Instance};
-use selfserv_proto::flow::{self, Envelope, ReportMark, StartChild, envelope::Message};
+use selfserv_proto::flow::{self, ChildNews, ReportMark, StartChild, envelope::Message};
 use selfserv_proto::trace::{Fault, Status, StatusChange, Summary, Update};
 
 /// How often the wrapper looks whether a node that it waits for has gone out of reach.
@@ -64,22 +66,24 @@ impl Wrapper<'_, '_> {
         value
     }
 
-    /// An instance that a client has started has no parent or call.
-    pub fn start(&mut self, StartChild { input, parent, call, keeps_ledger }: StartChild) {
+    /// An instance that a client has started has no parent.
+    pub fn start(&mut self, StartChild { input, parent, caller, keeps_ledger, .. }: StartChild) {
         let plan = self.plan;
         let summary = Summary {
             id: self.turn.instance.into(),
             service: plan.service.clone(),
             version: plan.version,
             started_at: self.turn.now,
-            parent,
+            parent: caller,
             ..Summary::default()
         };
         self.output.updates.push(Update { input: input.clone(), ..update(&summary) });
         // The API checks its own input before it acknowledges anything.
-        let schema = plan.front.as_ref().and_then(|front| front.input.as_ref()).filter(|_| call.is_some());
-        self.facts
-            .put(key::INSTANCE.into(), Instance { summary: Some(summary), call, keeps_ledger, ..Instance::default() });
+        let schema = plan.front.as_ref().and_then(|front| front.input.as_ref()).filter(|_| parent.is_some());
+        self.facts.put(
+            key::INSTANCE.into(),
+            Instance { summary: Some(summary), parent, keeps_ledger, ..Instance::default() },
+        );
         match schema.map_or(Ok(()), |schema| schema.validate(&input)) {
             Ok(()) => self.on_site(|site| site.begin(input)),
             Err(violations) => self.close(Closing::failure(Fault::new("bad_input", violations))),
@@ -155,7 +159,11 @@ impl Wrapper<'_, '_> {
                 instance.sweeps = instance.sweeps.saturating_add(report.sweeps);
             });
         }
-        if !(report.deeds.is_empty() && report.keepers.is_empty() && report.settled.is_empty()) {
+        if !(report.deeds.is_empty()
+            && report.keepers.is_empty()
+            && report.settled.is_empty()
+            && report.strays.is_none())
+        {
             self.file(from, report);
         }
     }
@@ -253,12 +261,10 @@ impl Wrapper<'_, '_> {
     }
 
     pub fn tell_parent(&mut self, summary: Summary) {
-        let Some(call) = self.facts.get::<Instance>(self.record_key()).and_then(|it| it.call.clone()) else { return };
-        let has_ledger = self.facts.has(key::DORMANT);
-        let instance = summary.parent.clone();
-        let news = Message::ChildNews(flow::ChildNews { call: Some(call), summary: Some(summary), has_ledger });
-        let envelope = Envelope { instance, header: None, message: Some(news) };
-        self.output.effects.push(Effect::Send { node: self.plan.node.clone(), envelope });
+        let news =
+            ChildNews { summary: Some(summary), has_ledger: self.facts.has(key::DORMANT), ..ChildNews::default() };
+        let parent = self.facts.get::<Instance>(self.record_key()).and_then(|instance| instance.parent.as_ref());
+        self.output.effects.extend(parent.map(|parent| tell_parent(parent, news)));
     }
 
     /// Makes the status change that the instance has been waiting for, if its time has come.

@@ -3,9 +3,9 @@
 
 use crate::life_cycle::Wrapper;
 use crate::step::Command;
-use selfserv_coordinator::{Effect, is_undoing, key, open_incidents};
+use selfserv_coordinator::{answer_for_lost_child, is_undoing, key, open_incidents};
 use selfserv_proto::facts::{Closing, Instance};
-use selfserv_proto::flow::{ChildNews, ControlChild, Envelope, Report, control_child::Order, envelope::Message};
+use selfserv_proto::flow::{ControlChild, Report, control_child::Order};
 use selfserv_proto::trace::{Fault, Status, Summary};
 
 impl Wrapper<'_, '_> {
@@ -20,37 +20,30 @@ impl Wrapper<'_, '_> {
             }
             // Its own incidents are not the parent's to retry.
             Order::Resume => self.edit(|instance| instance.is_freeze_wanted = false),
-            order @ (Order::Cancel | Order::Stop) => {
-                drop(self.command(Command::Cancel { undoes: order == Order::Cancel }))
+            Order::Revoke if self.facts.has(key::DORMANT) => self.undo_for_parent(control),
+            order @ (Order::Cancel | Order::Stop | Order::Revoke) => {
+                drop(self.command(Command::Cancel { undoes: order != Order::Stop }))
             }
             Order::Undo | Order::UndoPastFailure => self.undo_for_parent(control),
             Order::Forget if self.facts.has(key::DORMANT) => self.discard(),
-            Order::Forget => {}
+            Order::Forget | Order::Confirm => {}
         }
     }
 
     fn undo_for_parent(&mut self, control: ControlChild) {
         let skips_first = control.order() == Order::UndoPastFailure;
         if !self.facts.has(key::DORMANT) {
-            let message = format!("`{}` has lost what it knew of the instance {}", self.plan.node, self.turn.instance);
-            let (status, fault) = if skips_first {
-                (Status::Completed, None)
-            } else {
-                (Status::Failed, Some(Fault::new("unavailable", message)))
-            };
-            let summary = Some(Summary { status: status.into(), fault, ..Summary::default() });
-            let news = Message::ChildNews(ChildNews { call: control.call, summary, has_ledger: false });
-            let envelope = Envelope { instance: control.parent, header: None, message: Some(news) };
-            return self.output.effects.push(Effect::Send { node: self.plan.node.clone(), envelope });
+            return self.output.effects.extend(answer_for_lost_child(&self.plan.node, self.turn.instance, &control));
         }
-        self.edit(|instance| instance.call = control.call);
+        self.edit(|instance| instance.parent = control.parent);
         let has_begun = is_undoing(self.facts);
         self.on_site(|site| if has_begun { site.retry_incidents("parent", skips_first) } else { site.undo_all() });
     }
 
     /// For a dormant instance. An undo that fails is an incident of the parent's, since this one has ended.
     pub fn answer_undo(&mut self, is_undoing: bool) {
-        let Some(Instance { call: Some(_), summary: Some(summary), .. }) = self.facts.get(key::DORMANT).cloned() else {
+        let Some(Instance { parent: Some(_), summary: Some(summary), .. }) = self.facts.get(key::DORMANT).cloned()
+        else {
             return;
         };
         let summary = Summary { id: summary.id, parent: summary.parent, ..Summary::default() };
@@ -66,7 +59,7 @@ impl Wrapper<'_, '_> {
             self.discard();
         } else if failure.is_some() {
             self.tell_parent(Summary { status: Status::Failed.into(), fault: failure, ..summary });
-            self.edit(|instance| instance.call = None);
+            self.edit(|instance| instance.parent = None);
         }
     }
 
@@ -77,7 +70,7 @@ impl Wrapper<'_, '_> {
             let record = self.facts.take::<Instance>(key::INSTANCE).unwrap_or_default();
             self.facts.put(key::DORMANT.into(), Instance { closing: None, ..record });
             self.tell_parent(summary);
-            self.edit(|instance| instance.call = None);
+            self.edit(|instance| instance.parent = None);
         } else {
             self.tell_parent(summary);
             self.discard();
@@ -94,7 +87,7 @@ impl Wrapper<'_, '_> {
     /// Takes a report's part of the ledger, if there still is one.
     pub fn file(&mut self, from: &str, report: Report) {
         if !self.facts.has(self.record_key()) {
-            return self.on_site(|site| report.deeds.into_iter().for_each(|deed| site.forget(deed)));
+            return self.on_site(|site| report.deeds.into_iter().for_each(|deed| site.dispose_of_late(deed)));
         }
         if let Err(bound) = self.on_site(|site| site.file(from, report))
             && self.instance().is_some_and(|instance| instance.closing.is_none())

@@ -2,7 +2,7 @@
 
 use crate::life_cycle::Wrapper;
 use bytes::Bytes;
-use selfserv_coordinator::{Effect, Facts, Outcome, Refusal, Resolution, Turn, key, open_incidents};
+use selfserv_coordinator::{CallNews, Effect, Facts, Refusal, Resolution, Turn, key, open_incidents};
 use selfserv_language::tables::Plan;
 use selfserv_proto::facts::{Instance, Signal};
 use selfserv_proto::flow::{CallId, StartChild, envelope::Message};
@@ -20,7 +20,7 @@ pub enum Input<'a> {
         from: &'a str,
         message: Message,
     },
-    CallEnded(CallId, Outcome),
+    Call(CallId, CallNews),
     /// The time given by [`next_wake`] has come.
     Wake,
 }
@@ -59,7 +59,7 @@ pub fn handle(plan: &Plan, facts: &mut Facts, turn: &mut Turn, input: Input) -> 
         Input::Start(input) => wrapper.start(StartChild { input, ..StartChild::default() }),
         Input::Command(command) => wrapper.output.refusal = wrapper.command(command).err(),
         Input::Message { from, message } => wrapper.on_site(|site| site.receive(from, message)),
-        Input::CallEnded(id, outcome) => wrapper.on_site(|site| site.call_ended(&id, outcome)),
+        Input::Call(id, news) => wrapper.on_site(|site| site.call_news(&id, news)),
         Input::Wake => wrapper.on_site(|site| site.wake()),
     }
     wrapper.advance();

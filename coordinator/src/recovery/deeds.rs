@@ -9,7 +9,7 @@ use bytes::Bytes;
 use selfserv_language::data::builtin;
 use selfserv_language::tables::{Split, Undo};
 use selfserv_proto::facts::Call;
-use selfserv_proto::flow::{Deed, Passed, Report, Token, deed};
+use selfserv_proto::flow::{ChildNews, Deed, Invocation, Passed, Report, Route, Span, Strays, Token, deed};
 use selfserv_proto::trace::Fault;
 
 /// Comes after the path of a call, where the deeds that its own `undo` covers are kept. No frame has this tag.
@@ -65,56 +65,97 @@ impl Site<'_, '_> {
         token: &mut Token,
         call: &Call,
         outcome: &Outcome,
-        has_ledger: bool,
+        news: Option<&ChildNews>,
     ) -> Option<Fault> {
         let invocation = call.invocation.as_ref().filter(|it| self.plan.has_ledger && it.undoing.is_none())?;
-        let (id, name) = (invocation.id.as_ref()?, name_of(invocation));
+        let id = invocation.id.as_ref()?;
+        let owner = path::owner_frame(&id.path).filter(|_| invocation.first_attempt != 0);
         // Attempts with one key are one piece of work, so their deeds replace each other.
-        let mut path = match path::owner_frame(&id.path).filter(|_| invocation.first_attempt != 0) {
-            Some(frame) => path::push(frame.outer, Opener::Owner, frame.scope, invocation.first_attempt),
-            None => id.path.clone(),
+        let path = owner.map_or(id.path.clone(), |frame| {
+            path::push(frame.outer, Opener::Owner, frame.scope, invocation.first_attempt)
+        });
+        let attempt = owner.map_or(0, |frame| frame.number);
+        let (doubts, route) = news.map_or((&[][..], None), |news| (&news.doubts, news.route.as_ref()));
+        let (mut report, doubt) = (Report::default(), Err(Fault { in_doubt: true, ..Fault::default() }));
+        let work = Work { call, invocation, path: &path, attempt, route, outcome, is_passed_over: false };
+        for route in doubts {
+            let work = Work { route: Some(route), outcome: &doubt, is_passed_over: true, ..work };
+            self.add_deeds(&mut report.deeds, &work, false);
+        }
+        let has_ledger = news.is_some_and(|news| news.has_ledger);
+        let flaw = match route {
+            None if call.is_referred => None,
+            _ => self.add_deeds(&mut report.deeds, &work, has_ledger),
         };
+        let may_stray = !doubts.is_empty() || attempt > invocation.first_attempt;
+        if call.is_referred && may_stray && self.plan.undos.contains_key(&id.coordinator) {
+            let name = format!("{}-", name_of(invocation, None));
+            // Later attempts have activations of their own, whose sweeps may still bring in deeds.
+            let span = match owner {
+                Some(frame) => Span { prefix: path::owned_by(frame.outer, frame.scope).into(), first: path },
+                None => Span::of([&path[..], &[INSIDE_CALL], name.as_bytes()].concat().into()),
+            };
+            let (owner_path, owner) = owner.map(|frame| (frame.outer.to_vec().into(), frame.scope)).unwrap_or_default();
+            let first_attempt = invocation.first_attempt;
+            report.strays = Some(Strays { span: Some(span), name, attempt, owner_path, owner, first_attempt });
+        }
+        if !report.deeds.is_empty() || report.strays.is_some() {
+            self.report(token, report);
+        }
+        flaw
+    }
+
+    fn add_deeds(&mut self, deeds: &mut Vec<Deed>, work: &Work, has_ledger: bool) -> Option<Fault> {
+        let &Work { call, invocation, outcome, attempt, is_passed_over, .. } = work;
         let mut deed = Deed {
-            name,
+            path: work.path.clone(),
+            name: name_of(invocation, work.route),
             rank: invocation.rank.clone(),
             passed: invocation.passed.clone(),
             state: invocation.state.clone(),
             ..Deed::default()
         };
-        let (mut deeds, mut flaw) = (Vec::new(), None);
         if !call.child.is_empty() {
-            path = [&path[..], &[INSIDE_CALL], deed.name.as_bytes(), &[0]].concat().into();
+            deed.path = [&deed.path[..], &[INSIDE_CALL], deed.name.as_bytes(), &[0]].concat().into();
             let (provider, service) = (self.plan.node.clone(), invocation.service.clone());
-            let kind = deed::Kind::Nested(deed::Nested { provider, service, instance: call.child.clone() });
-            let inside = [&path[..], &[INSIDE_CALL]].concat().into();
-            deeds.extend(has_ledger.then(|| Deed {
-                path: inside,
-                name: call.child.clone(),
-                kind: Some(kind),
-                ..deed.clone()
-            }));
+            let kind = Some(deed::Kind::Nested(deed::Nested { provider, service, instance: call.child.clone() }));
+            let path = [&deed.path[..], &[INSIDE_CALL]].concat().into();
+            deeds.extend(has_ledger.then(|| Deed { path, name: call.child.clone(), kind, ..deed.clone() }));
             deed.rank.push(1);
         }
-        match (self.plan.undos.get(&id.coordinator), outcome) {
-            (None, _) => {}
-            (Some(_), Err(fault)) if !fault.in_doubt => {
-                // A definite answer also tells what became of the earlier attempts.
-                let is_answer = invocation.first_attempt != 0 && fault.r#type != "unavailable";
-                deeds.extend(is_answer.then_some(Deed { path, ..deed }));
-            }
-            (Some(undo), _) => {
-                let mut variables = Token { variables: invocation.variables.clone(), ..Token::default() };
-                variables.assign(builtin::RESULT, outcome.clone().unwrap_or_default());
-                let (undo, fault) = self.undo_request(&variables, undo);
-                let is_provisional = outcome.is_err() && invocation.first_attempt != 0;
-                let undo = deed::Undo { is_of_call: true, covers: !call.child.is_empty(), is_provisional, ..undo };
-                deeds.push(Deed { path, kind: Some(deed::Kind::Undo(undo)), ..deed });
-                flaw = fault.filter(|_| outcome.is_ok());
-            }
+        let undo = self.plan.undos.get(&invocation.id.as_ref()?.coordinator)?;
+        if let Err(fault) = outcome
+            && !fault.in_doubt
+        {
+            // A definite answer also tells what became of the earlier attempts.
+            deeds.extend((invocation.first_attempt != 0 && fault.r#type != "unavailable").then_some(deed));
+            return None;
         }
-        if !deeds.is_empty() {
-            self.report(token, Report { deeds, ..Report::default() });
-        }
-        flaw
+        let mut variables = Token { variables: invocation.variables.clone(), ..Token::default() };
+        variables.assign(builtin::RESULT, outcome.clone().unwrap_or_default());
+        let (undo, flaw) = self.undo_request(&variables, undo);
+        let undo = deed::Undo {
+            is_of_call: true,
+            covers: !call.child.is_empty(),
+            is_provisional: outcome.is_err() && invocation.first_attempt != 0,
+            route: work.route.cloned(),
+            attempt,
+            is_passed_over,
+            ..undo
+        };
+        deeds.push(Deed { kind: Some(deed::Kind::Undo(undo)), ..deed });
+        flaw.filter(|_| outcome.is_ok())
     }
+}
+
+/// What one service was asked to do. A call of a community may have asked several.
+#[derive(Clone, Copy)]
+struct Work<'a> {
+    call: &'a Call,
+    invocation: &'a Invocation,
+    path: &'a Bytes,
+    attempt: u64,
+    route: Option<&'a Route>,
+    outcome: &'a Outcome,
+    is_passed_over: bool,
 }

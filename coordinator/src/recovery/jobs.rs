@@ -1,6 +1,7 @@
 //! A job undoes part of the ledger. It begins once every deed of that part has come in and earlier jobs
 //! there have ended. It belongs to the instance and not to a scope, so nothing can abort it.
 
+use super::strays::is_stray;
 use crate::key::{self, Key};
 use crate::owner::Scope;
 use crate::site::Site;
@@ -8,6 +9,7 @@ use crate::{Facts, path};
 use bytes::Bytes;
 use selfserv_proto::facts::{Job, Reaction, Reversal, Visit, Waiter, job::Reach};
 use selfserv_proto::flow::{Deed, Span, Token, deed};
+use selfserv_proto::split_service;
 use std::collections::BTreeSet;
 
 /// What came of looking at the jobs that have not begun.
@@ -36,7 +38,7 @@ fn overlap(one: &Job, other: &Job) -> bool {
 
 impl<'a> Site<'a, '_> {
     /// The token's marks go to the wrapper, which lets no job begin before those reports are in.
-    fn add_job(&mut self, token: &mut Token, job: Job) {
+    pub(super) fn add_job(&mut self, token: &mut Token, job: Job) {
         self.report_trace(token);
         let number = if job.number == 0 { self.turn.next_serial() } else { job.number };
         self.facts.put(job_key(number), Job { number, ..job });
@@ -86,9 +88,11 @@ impl<'a> Site<'a, '_> {
     /// Gives up the jobs that have not begun, and those that a node out of reach holds up. It may be gone for good.
     pub fn drop_stalled_jobs(&mut self) {
         let is_out_of_reach = |reversal: &Reversal| match reversal.deed.as_ref().and_then(|deed| deed.kind.as_ref()) {
-            Some(deed::Kind::Undo(deed::Undo { provider, .. }) | deed::Kind::Nested(deed::Nested { provider, .. })) => {
-                self.turn.surroundings.has_given_up_on(provider)
+            Some(deed::Kind::Undo(undo)) => {
+                let members = undo.route.iter().flat_map(|route| &route.members).map(|member| split_service(member).0);
+                members.chain([undo.provider.as_str()]).any(|node| self.turn.surroundings.has_given_up_on(node))
             }
+            Some(deed::Kind::Nested(nested)) => self.turn.surroundings.has_given_up_on(&nested.provider),
             _ => false,
         };
         let reversals = self.facts.under::<Reversal>(key::REVERSALS).map(|(_, reversal)| reversal);
@@ -105,6 +109,7 @@ impl<'a> Site<'a, '_> {
     /// Begins the jobs that can. `has_reports` says that every report which the wrapper knows of has come.
     pub fn advance_jobs(&mut self, has_reports: bool) -> Motion {
         self.withdraw_stale_incidents();
+        self.undo_strays();
         if self.release_stale_holds() {
             return Motion::Moved;
         }
@@ -145,6 +150,7 @@ impl<'a> Site<'a, '_> {
                 job.states.binary_search(&deed.state).is_ok()
                     && job.since.is_some_and(|since| deed.passed.contains(&since))
             }
+            (Reach::Strays, _) => job.strays.as_ref().is_some_and(|strays| is_stray(deed, strays)),
             _ => true,
         };
         let wanted: Vec<_> = self.deeds_in(span).into_iter().filter(|(_, deed)| is_wanted(deed)).collect();
@@ -158,9 +164,10 @@ impl<'a> Site<'a, '_> {
             }
         }
         for key in keys {
-            if let Some(deed) =
-                self.take_deed(&key).filter(|deed| !matches!(deed.kind, Some(deed::Kind::Checkpoint(_))))
-            {
+            if let Some(mut deed) = self.take_deed(&key).filter(Deed::is_work) {
+                if let Some(deed::Kind::Undo(undo)) = &mut deed.kind {
+                    undo.is_passed_over |= job.reach() == Reach::Strays;
+                }
                 self.facts.put(key::queued(job.number, &deed.rank, self.turn.next_serial()), deed);
             }
         }

@@ -14,6 +14,10 @@ const MAX_BYTES: u64 = 256 << 20;
 /// In a deed's path, comes between the place of a state and the path at which it was redone. No frame has this tag.
 const REDONE: u8 = 0x0e;
 
+fn attempt_of(deed: &Deed) -> Option<u64> {
+    if let Some(deed::Kind::Undo(undo)) = &deed.kind { Some(undo.attempt) } else { None }
+}
+
 impl Site<'_, '_> {
     /// Takes what a report has for the ledger. Says why, if the ledger has grown too large.
     pub fn file(&mut self, from: &str, report: Report) -> Result<(), String> {
@@ -24,6 +28,7 @@ impl Site<'_, '_> {
             self.edit_unsettled(report.settled, |sweep| sweep.heard.push(from.into()));
         }
         report.deeds.into_iter().for_each(|deed| self.enter(deed));
+        report.strays.into_iter().for_each(|strays| self.note_strays(strays));
         match self.facts.get::<Ledger>(key::TOTALS) {
             Some(totals) if totals.deeds > MAX_DEEDS || totals.bytes > MAX_BYTES => {
                 Err(format!("an instance keeps at most {MAX_DEEDS} things to undo, of {} MiB in all", MAX_BYTES >> 20))
@@ -34,6 +39,10 @@ impl Site<'_, '_> {
 
     fn enter(&mut self, deed: Deed) {
         let key = key::deed(&deed.path, &deed.name);
+        // A child of an aborted attempt may end after the next attempt has.
+        if attempt_of(&deed).is_some_and(|attempt| self.facts.get(&key).and_then(attempt_of) > Some(attempt)) {
+            return;
+        }
         self.take_deed(&key);
         if deed.kind.is_some() {
             self.edit_totals(|totals| {
@@ -84,7 +93,7 @@ impl Site<'_, '_> {
 
     /// The latest completion of a state.
     pub(crate) fn checkpoint(&self, span: &Span, state: &str) -> Option<(&Key, &Deed)> {
-        let is_wanted = |deed: &Deed| deed.state == state && matches!(deed.kind, Some(deed::Kind::Checkpoint(_)));
+        let is_wanted = |deed: &Deed| deed.state == state && !deed.is_work();
         self.deeds_in(span).into_iter().filter(|(_, deed)| is_wanted(deed)).max_by_key(|(_, deed)| &deed.rank)
     }
 
@@ -131,7 +140,7 @@ impl Site<'_, '_> {
     }
 
     /// For a deed that will never be undone.
-    pub fn forget(&mut self, deed: Deed) {
+    pub(super) fn forget(&mut self, deed: Deed) {
         if let Some(deed::Kind::Nested(nested)) = deed.kind {
             let order = Message::ControlChild(ControlChild { order: Order::Forget.into(), ..ControlChild::default() });
             let envelope = Envelope { instance: nested.instance, header: None, message: Some(order) };
@@ -141,8 +150,7 @@ impl Site<'_, '_> {
 
     /// Whether the instance has work that could be undone, or may get some.
     pub fn has_deeds(&self) -> bool {
-        let is_work = |deed: &Deed| !matches!(deed.kind, Some(deed::Kind::Checkpoint(_)));
-        self.facts.under::<Deed>(key::DEEDS).any(|(_, deed)| is_work(deed)) || self.is_unsettled(&Span::default())
+        self.facts.under::<Deed>(key::DEEDS).any(|(_, deed)| deed.is_work()) || self.is_unsettled(&Span::default())
     }
 
     /// Drops all that was kept for recovery.

@@ -8,6 +8,7 @@ mod incidents;
 mod jobs;
 mod ledger;
 mod reversals;
+mod strays;
 
 pub use incidents::{Corrections, Decision, Resolution, open_incidents};
 pub use jobs::{Motion, is_undoing};

@@ -33,20 +33,29 @@ impl Site<'_, '_> {
     }
 
     pub(super) fn reverse(&mut self, reversal: Reversal, skips_failure: bool) {
-        let Some(deed) = &reversal.deed else { return };
+        if let Some(serial) =
+            reversal.deed.as_ref().and_then(|deed| self.send_undo(deed, reversal.renewals, skips_failure))
+        {
+            self.facts.put(reversal_key(serial), reversal);
+        }
+    }
+
+    /// Gives the serial that the reply will have.
+    pub(super) fn send_undo(&mut self, deed: &Deed, renewals: u32, skips_failure: bool) -> Option<u64> {
         let undone = format!("{}-{}", self.turn.instance, deed.name);
-        let renewal = if reversal.renewals == 0 { String::new() } else { (reversal.renewals + 1).to_string() };
+        let renewal = if renewals == 0 { String::new() } else { (renewals + 1).to_string() };
         let mut undoing = Undoing { name: format!("{}-undo{renewal}", deed.name), skips_failure, ..Undoing::default() };
         let (provider, service, request) = match deed.kind.clone() {
             Some(deed::Kind::Undo(undo)) => {
                 undoing.undoes = if undo.is_of_call { undone } else { String::new() };
+                (undoing.route, undoing.is_passed_over) = (undo.route, undo.is_passed_over);
                 (undo.provider, undo.service, undo.request)
             }
             Some(deed::Kind::Nested(nested)) => {
                 undoing.nested = nested.instance;
                 (nested.provider, nested.service, Default::default())
             }
-            _ => return,
+            _ => return None,
         };
         let serial = self.turn.next_serial();
         let id = Some(CallId { coordinator: NO_COORDINATOR, serial, ..CallId::default() });
@@ -58,8 +67,8 @@ impl Site<'_, '_> {
             undoing: Some(undoing),
             ..Invocation::default()
         };
-        self.facts.put(reversal_key(serial), reversal);
         self.send(&provider, Message::Invocation(invocation));
+        Some(serial)
     }
 
     pub(crate) fn reversal_ended(&mut self, reply: Reply) {
@@ -68,8 +77,7 @@ impl Site<'_, '_> {
             return;
         };
         let Some(fault) = reply.fault else { return self.finish_reversal(reversal) };
-        let is_work = |deed: &Deed| !matches!(deed.kind, Some(deed::Kind::Checkpoint(_)));
-        let fallback = covered_by(&reversal).filter(|span| self.deeds_in(span).iter().any(|(_, deed)| is_work(deed)));
+        let fallback = covered_by(&reversal).filter(|span| self.deeds_in(span).iter().any(|(_, deed)| deed.is_work()));
         let Some(span) = fallback else { return self.await_repair(reversal, fault) };
         if let Some(job) = self.facts.take::<Job>(&job_key(reversal.job)) {
             self.enqueue(&Job { number: job.number, ..Job::default() }, &span);

@@ -100,9 +100,11 @@ fn front(network: &Network, nodes: &BTreeSet<&str>) -> Front {
         _ => None,
     });
     Front {
+        description: definition.description.clone(),
         input: definition.input.clone(),
         vars: definition.vars.clone(),
         buffered_signals: buffered.collect(),
+        calls: definition.calls().map(|call| format!("{}/{}", call.node, call.service)).collect(),
         reach_of_policies: definition.reach_of_policies(),
         policy_rules: definition
             .policy_set

@@ -101,6 +101,15 @@ impl Expression {
         &self.0.paths
     }
 
+    pub(super) fn tree(&self) -> &IdedExpr {
+        &self.0.tree
+    }
+
+    /// A branch of its tree that reads just these variables.
+    pub(super) fn branch(&self, tree: &IdedExpr, reads: Vec<String>) -> Self {
+        Self(Arc::new(Parsed { source: self.0.source.clone(), tree: tree.clone(), reads, paths: Vec::new() }))
+    }
+
     fn failed(&self, cause: impl fmt::Display) -> EvaluationError {
         EvaluationError::Failed { expression: self.0.source.clone(), cause: format!("{:.300}", cause.to_string()) }
     }
@@ -169,6 +178,11 @@ impl<'a> Evaluator<'a> {
     /// A rough measure of the work done so far: bytes handled and items iterated.
     pub fn effort(&self) -> usize {
         self.effort
+    }
+
+    /// The variable is looked up again when it is next read.
+    pub fn forget(&mut self, name: &str) {
+        self.loaded.remove(name);
     }
 
     pub fn holds(&mut self, condition: &Expression) -> Result<bool, EvaluationError> {
@@ -261,18 +275,19 @@ impl<'a> Evaluator<'a> {
         Ok(())
     }
 
-    fn value(&mut self, expression: &Expression) -> Result<serde_json::Value, EvaluationError> {
+    pub fn value(&mut self, expression: &Expression) -> Result<serde_json::Value, EvaluationError> {
         cel_values::to_json(&self.evaluate(expression)?).map_err(|cause| expression.failed(cause))
     }
 
-    fn evaluate(&mut self, expression: &Expression) -> Result<cel::Value, EvaluationError> {
+    pub(super) fn evaluate(&mut self, expression: &Expression) -> Result<cel::Value, EvaluationError> {
         let context = self.context.get_or_insert_with(cel_dialect::context);
         for name in expression.reads() {
-            if self.loaded.insert(name.clone()) {
+            if !self.loaded.contains(name) {
                 let json = (self.lookup)(name).unwrap_or_default();
                 self.effort += json.len();
                 let value = parse_value(&json).map_err(|cause| expression.failed(cause))?;
                 context.add_variable_as_val(name, cel_values::from_json(value));
+                self.loaded.insert(name.clone());
             }
         }
         let (outcome, effort) = cel_dialect::evaluate(&expression.0.tree, context);

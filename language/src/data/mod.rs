@@ -4,11 +4,13 @@ mod cel_dialect;
 mod cel_values;
 mod duration;
 mod expression;
+mod formula;
 mod schema;
 mod template;
 
 pub use duration::{format_duration, parse_duration, parse_instant};
 pub use expression::{EvaluationError, Evaluator, Expression, SyntaxError};
+pub use formula::{Formula, Part};
 pub use schema::InputSchema;
 pub use template::{Piece, Template};
 

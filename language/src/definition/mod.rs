@@ -29,6 +29,7 @@ pub const ROOT: StateId = 0;
 #[derive(Clone, Debug)]
 pub struct Definition {
     pub name: Named,
+    pub description: Option<String>,
     pub input: Option<InputSchema>,
     pub vars: Assignments,
     pub output: Template,

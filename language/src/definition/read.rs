@@ -167,6 +167,7 @@ impl DefinitionReader<'_> {
         self.states[ROOT].next = vec![Transition::to(Target::End, name.span)];
         self.supervision(fields, ROOT);
         Some(Definition {
+            description: fields.get("description").and_then(|node| Some(node.to_json().as_str()?.trim().into())),
             input: fields.get("input").and_then(|schema| self.input_schema(schema)),
             vars: fields.get("vars").map(|vars| self.initial_values(vars)).unwrap_or_default(),
             output: fields.get("output").map(|output| self.template(output)).unwrap_or_default(),

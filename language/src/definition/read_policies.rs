@@ -99,7 +99,16 @@ impl DefinitionReader<'_> {
         self.gather_errands(&name, &rules)?;
         let expected = self.take_unwritten().into_iter().filter(|read| read.text != errand::REQUEST).collect();
         let (output, policy_set) = (Template::variable(errand::RESULT), Some(PolicySet { rules, expected }));
-        Some(Definition { name, input: None, vars: Vec::new(), output, verify: true, states: Vec::new(), policy_set })
+        Some(Definition {
+            description: None,
+            name,
+            input: None,
+            vars: Vec::new(),
+            output,
+            verify: true,
+            states: Vec::new(),
+            policy_set,
+        })
     }
 
     fn priority(&mut self, node: Option<&Node>) -> i64 {

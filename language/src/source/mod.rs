@@ -7,6 +7,6 @@ mod text;
 mod yaml;
 
 pub use diagnostic::{Diagnostic, Diagnostics, Severity, Span, closest};
-pub use reader::{Fields, Named, Reader};
+pub use reader::{Fields, Named, Reader, is_name};
 pub use text::{MAX_FILE_BYTES, Source, decode};
 pub use yaml::{Entry, Node, Value, parse};

@@ -5,6 +5,13 @@ use crate::data::{Expression, Template, parse_duration};
 
 const MAX_NAME_BYTES: usize = 128;
 
+/// Whether it can name a state, service, node or signal.
+pub fn is_name(text: &str) -> bool {
+    text.len() <= MAX_NAME_BYTES
+        && text.starts_with(|first: char| first.is_alphanumeric() || first == '_')
+        && text.chars().all(|character| character.is_alphanumeric() || "_-.".contains(character))
+}
+
 /// A name, and where it was written.
 #[derive(Clone, Debug, Default, PartialEq)]
 pub struct Named {
@@ -21,6 +28,10 @@ pub struct Fields<'a> {
 }
 
 impl<'a> Fields<'a> {
+    pub fn none(span: Span) -> Self {
+        Self { entries: &[], known: &[], span }
+    }
+
     pub fn entry(&self, key: &str) -> Option<&'a Entry> {
         // A misspelt key has been reported. Reading it as meant avoids a trail of follow-on errors.
         let misspelt = |entry: &&Entry| {
@@ -175,6 +186,14 @@ impl<'a> Reader<'a> {
         parse_duration(text).map_err(|error| self.error(error, node.span, format!("write {expected}"))).ok()
     }
 
+    pub fn positive_duration(&mut self, node: &Node) -> Option<u64> {
+        let length = self.duration(node)?;
+        if length == 0 {
+            self.error("nothing can happen in no time", node.span, "write a duration above 0");
+        }
+        Some(length)
+    }
+
     /// The name of a state, service, node or signal.
     pub fn name(&mut self, node: &Node, what: &str) -> Option<Named> {
         let text = match &node.value {
@@ -185,9 +204,7 @@ impl<'a> Reader<'a> {
     }
 
     pub fn check_name(&mut self, text: &str, span: Span, what: &str) -> bool {
-        let valid = text.len() <= MAX_NAME_BYTES
-            && text.starts_with(|first: char| first.is_alphanumeric() || first == '_')
-            && text.chars().all(|character| character.is_alphanumeric() || "_-.".contains(character));
+        let valid = is_name(text);
         if !valid {
             let hint = format!("use letters, digits, `_`, `-` and `.`, up to {MAX_NAME_BYTES} bytes");
             self.error(format!("`{text}` cannot be the name of {what}"), span, hint);
@@ -228,7 +245,23 @@ impl<'a> Reader<'a> {
         }
     }
 
-    fn written(&self, node: &Node) -> &str {
+    /// A template that may read only these names.
+    pub fn template_over(&mut self, node: &Node, in_reach: &[&str]) -> Template {
+        let mut reads = Vec::new();
+        let template = self.template(node, &mut reads);
+        self.allow_only(reads, in_reach);
+        template
+    }
+
+    pub fn allow_only(&mut self, reads: Vec<Named>, in_reach: &[&str]) {
+        for Named { text, span } in reads.into_iter().filter(|read| !in_reach.contains(&read.text.as_str())) {
+            let hint = format!("this sees only `{}`: perhaps `{}.{text}`", in_reach.join("`, `"), in_reach[0]);
+            self.error(format!("there is no `{text}` here"), span, hint);
+        }
+    }
+
+    /// The value as the file spells it.
+    pub fn written(&self, node: &Node) -> &str {
         self.source.text.get(node.span.start..node.span.end).unwrap_or_default()
     }
 

@@ -35,6 +35,10 @@ impl Source {
         }
     }
 
+    pub fn is_blank(&self) -> bool {
+        self.unreadable.is_none() && self.text.trim().is_empty()
+    }
+
     /// The line and column of a byte offset, both counted from 1.
     pub fn position(&self, offset: usize) -> (usize, usize) {
         let before = self.text.get(..offset).unwrap_or(&self.text);

@@ -60,12 +60,15 @@ pub struct Plan {
 #[derive(Clone, Debug, Serialize, Deserialize)]
 #[serde(deny_unknown_fields)]
 pub struct Front {
+    pub description: Option<String>,
     pub input: Option<InputSchema>,
     pub vars: Assignments,
     /// The signals that are kept until a `receive` takes them.
     pub buffered_signals: BTreeSet<String>,
     /// Every node that takes part.
     pub nodes: BTreeSet<String>,
+    /// Every service that it calls, as `node/name`.
+    pub calls: BTreeSet<String>,
     /// The policy sets that the service names, each with the variables that it can read.
     pub reach_of_policies: BTreeMap<String, BTreeSet<String>>,
     /// The rules, if this is a policy set. Their inline states are the numbers of its errands.

@@ -101,6 +101,10 @@ fn instance(outcome: Result<Summary, Problem>) -> Answer<Instance> {
     }))
 }
 
+fn member(outcome: Result<serde_json::Value, Problem>) -> Answer<api::MemberReply> {
+    Ok(Response::new(api::MemberReply { member_json: outcome?.to_string() }))
+}
+
 fn milliseconds(count: u32) -> Duration {
     Duration::from_millis(count.into())
 }
@@ -177,5 +181,22 @@ impl Selfserv for Node {
         let answer = Node::query(self, &request.get_ref().sql).await?;
         let rows_json = answer.rows.into_iter().map(|row| serde_json::Value::from(row).to_string()).collect();
         Ok(Response::new(api::QueryReply { columns: answer.columns, rows_json }))
+    }
+
+    async fn get_catalogue(&self, _: Request<api::CatalogueRequest>) -> Answer<api::CatalogueReply> {
+        Ok(Response::new(api::CatalogueReply { catalogue_json: self.catalogue().await.to_string() }))
+    }
+
+    async fn join(&self, request: Request<api::MemberRequest>) -> Answer<api::MemberReply> {
+        let request = request.into_inner();
+        member(Node::join(self, &request.community, &request.member, request.terms_json.as_bytes()).await)
+    }
+
+    async fn drain(&self, request: Request<api::MemberRequest>) -> Answer<api::MemberReply> {
+        member(self.drain_member(&request.get_ref().community, &request.get_ref().member).await)
+    }
+
+    async fn leave(&self, request: Request<api::MemberRequest>) -> Answer<api::MemberReply> {
+        member(Node::leave(self, &request.get_ref().community, &request.get_ref().member).await)
     }
 }

@@ -1,13 +1,14 @@
 //! The HTTP routes. Every error is `application/problem+json`.
 
 use super::{StartOptions, instance_json};
+use crate::communities::Change;
 use crate::node::Node;
 use crate::problem::{Problem, ProblemKind};
 use axum::Router;
 use axum::body::Body;
 use axum::extract::{FromRequest, FromRequestParts, Request, State};
 use axum::response::{IntoResponse, Response};
-use axum::routing::{get, post};
+use axum::routing::{get, post, put};
 use bytes::Bytes;
 use http::{HeaderMap, HeaderValue, Method, StatusCode, Uri, header, request::Parts};
 use http_body_util::BodyExt;
@@ -55,6 +56,13 @@ pub(super) fn router(node: Node, grpc: Router) -> Router {
             get(async |State(node): State<Node>| node.incidents().await.map(|all| ok(all.to_string()))),
         )
         .route("/v1/query", post(query))
+        .route("/v1/catalogue", get(async |State(node): State<Node>| ok(node.catalogue().await.to_string())))
+        .route("/v1/communities/{owner}/{community}/members/{node}/{service}", put(join).delete(leave))
+        .route("/v1/communities/{owner}/{community}/members/{node}/{service}/drain", post(drain))
+        .route("/v1/tasks/{service}/claim", post(claim))
+        .route("/v1/callbacks/{token}", post(complete_call))
+        .route("/v1/callbacks/{token}/fail", post(fail_call))
+        .route("/v1/callbacks/{token}/heartbeat", post(heartbeat))
         .method_not_allowed_fallback(async |method: Method, uri: Uri| {
             ProblemKind::MethodNotAllowed.because(format!("{:.200} does not take {method}", uri.path()))
         })
@@ -162,6 +170,38 @@ async fn query(State(node): State<Node>, Upload(body): Upload) -> Answer {
     let request = accept_json(&body).and_then(|json| parse_value(&json.unwrap_or_default())).map_err(malformed)?;
     let answer = node.query(request["sql"].as_str().ok_or_else(|| malformed("it has no `sql`".into()))?).await?;
     Ok(ok(json!({"columns": answer.columns, "rows": answer.rows}).to_string()))
+}
+
+async fn join(State(node): State<Node>, Path(names): Path<[String; 4]>, Upload(body): Upload) -> Answer {
+    change_membership(&node, names, Change::Join(&body)).await
+}
+
+async fn drain(State(node): State<Node>, Path(names): Path<[String; 4]>, _: Upload) -> Answer {
+    change_membership(&node, names, Change::Drain).await
+}
+
+async fn leave(State(node): State<Node>, Path(names): Path<[String; 4]>, _: Upload) -> Answer {
+    change_membership(&node, names, Change::Leave).await
+}
+
+async fn change_membership(node: &Node, names: [String; 4], change: Change<'_>) -> Answer {
+    Ok(ok(node.change_membership(&names[..2].join("/"), &names[2..].join("/"), change).await?.to_string()))
+}
+
+async fn claim(State(node): State<Node>, Path(service): Path<String>, options: Options, _: Upload) -> Answer {
+    Ok(node.claim(&service, options.wait()?).await?.map_or_else(|| StatusCode::NO_CONTENT.into_response(), ok))
+}
+
+async fn heartbeat(State(node): State<Node>, Path(token): Path<String>, _: Upload) -> Answer {
+    Ok(ok(json!({"lease_ms": node.heartbeat(&token).await?.as_millis() as u64}).to_string()))
+}
+
+async fn complete_call(State(node): State<Node>, Path(token): Path<String>, Upload(body): Upload) -> Answer {
+    node.complete_call(&token, &body).await.map(|()| StatusCode::NO_CONTENT.into_response())
+}
+
+async fn fail_call(State(node): State<Node>, Path(token): Path<String>, Upload(body): Upload) -> Answer {
+    node.fail_call(&token, &body).await.map(|()| StatusCode::NO_CONTENT.into_response())
 }
 
 fn respond(status: StatusCode, content_type: &'static str, body: String) -> Response {

@@ -1,10 +1,13 @@
 //! The public API: the `operations`, offered as `http` routes and as a `grpc` service on one port.
 
+mod callbacks;
+mod catalogue;
 mod grpc;
 mod http;
 mod incidents;
 mod operations;
 
+pub(crate) use callbacks::no_such_call;
 pub(crate) use grpc::standard_grpc_services;
 pub use operations::{StartOptions, instance_json};
 

@@ -14,7 +14,7 @@ use selfserv_proto::trace::{Fault, Status, Summary};
 use selfserv_tracestore::Answer;
 use selfserv_wrapper::Command;
 use std::time::Duration;
-use tokio::sync::oneshot;
+use tokio::sync::{SemaphorePermit, oneshot};
 
 const MAX_KEY_BYTES: usize = 1024;
 const MAX_SIGNAL_NAME_BYTES: usize = 128;
@@ -94,7 +94,8 @@ impl Node {
             }
         };
         let trace_id = trace_id(options.traceparent.as_deref());
-        let header = Header { deployment: plan.deployment.clone(), wrapper: self.name().into(), trace_id, depth: 0 };
+        let header =
+            Header { deployment: plan.deployment.clone(), wrapper: self.name().into(), trace_id, ..Header::default() };
         self.ask(&id, Ask::Start { header, input, keyed: options.idempotency_key.is_some() }, options.wait).await
     }
 
@@ -174,28 +175,39 @@ impl Node {
         ProblemKind::NotFound.because(format!("`{}` has no instance `{id:.64}`", self.name()))
     }
 
-    async fn ask(&self, id: &str, ask: Ask, wait: Duration) -> Result<Summary, Problem> {
-        let slot = id::slot(id).ok_or_else(|| self.unknown_instance(id))? as usize;
-        let _admitted = self
-            .parts
+    pub(super) fn admit(&self) -> Result<SemaphorePermit<'_>, Problem> {
+        self.parts
             .admission
             .try_acquire()
-            .map_err(|_| ProblemKind::Overloaded.because("too many requests are under way"))?;
-        let send = |ask, until_ended| {
-            let (answer, answered) = oneshot::channel();
-            let partition = &self.parts.partitions[slot % self.parts.partitions.len()];
-            let _ = partition.send(Request::Api(ask, Asker { instance: id.into(), until_ended, answer }));
-            answered
-        };
+            .map_err(|_| ProblemKind::Overloaded.because("too many requests are under way"))
+    }
+
+    /// Nothing if the id cannot be an instance's.
+    pub(super) fn send_to_partition(
+        &self,
+        id: &str,
+        ask: Ask,
+        until_ended: bool,
+    ) -> Option<oneshot::Receiver<Result<Option<Summary>, Problem>>> {
+        let partition = &self.parts.partitions[id::slot(id)? as usize % self.parts.partitions.len()];
+        let (answer, answered) = oneshot::channel();
+        let _ = partition.send(Request::Api(ask, Asker { instance: id.into(), until_ended, answer }));
+        Some(answered)
+    }
+
+    async fn ask(&self, id: &str, ask: Ask, wait: Duration) -> Result<Summary, Problem> {
+        let _admitted = self.admit()?;
+        let send =
+            |ask, until_ended| self.send_to_partition(id, ask, until_ended).ok_or_else(|| self.unknown_instance(id));
         let answer = if wait.is_zero() {
-            send(ask, false).await
+            send(ask, false)?.await
         } else {
-            let mut ended = send(ask, true);
+            let mut ended = send(ask, true)?;
             match tokio::time::timeout(wait.min(LONGEST_WAIT), &mut ended).await {
                 Ok(answer) => answer,
                 // Requests are answered in order, so by now the first has been refused or is durable.
                 Err(_) => {
-                    let current = send(Ask::Look, false).await;
+                    let current = send(Ask::Look, false)?.await;
                     ended.try_recv().or(current)
                 }
             }

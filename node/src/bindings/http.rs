@@ -1,113 +1,62 @@
-//! The `http` binding: POSTs the request, and tries again with the same key while the service is unavailable.
+//! The `http` binding.
 
+use super::answer::{Attempt, Unavailable, described_fault, ended, json_result, mapped, oversize};
+use super::callback::Ticket;
+use super::connection::{Connections, Pool, Trust, unreachable};
+use super::request;
 use crate::mesh::HttpBinding;
 use bytes::Bytes;
-use http::{Request, Response, StatusCode, header};
+use http::{HeaderMap, HeaderValue, Method, Request, Response, StatusCode, Uri, header};
 use http_body_util::{BodyExt, Full, LengthLimitError, Limited};
-use hyper_rustls::{HttpsConnector, HttpsConnectorBuilder};
-use hyper_util::client::legacy::{self, connect::HttpConnector};
-use hyper_util::rt::{TokioExecutor, TokioTimer};
-use selfserv_coordinator::{CallOrder, Outcome};
-use selfserv_language::data::{MAX_VALUE_BYTES, NULL, accept_json, parse_value};
+use selfserv_coordinator::{CallNews, CallOrder};
+use selfserv_language::data::{MAX_VALUE_BYTES, builtin::INPUT};
+use selfserv_proto::facts::Notice;
 use selfserv_proto::trace::Fault;
 use std::sync::Arc;
 use std::time::{Duration, SystemTime};
-use tokio_util::sync::CancellationToken;
 
-const CONNECT_TIME: Duration = Duration::from_secs(10);
-const LONGEST_BACKOFF: Duration = Duration::from_secs(60);
-/// A service that asks for a longer wait than this counts as unavailable.
-const LONGEST_RETRY_AFTER: Duration = Duration::from_secs(3600);
-
-pub(super) struct Client(legacy::Client<HttpsConnector<HttpConnector>, Full<Bytes>>);
-
-/// An attempt that settled nothing. The cause leaves out the address, which is the provider's own business.
-struct Unavailable {
-    cause: String,
-    retry_after: Duration,
-    /// The service may have acted on it.
-    in_doubt: bool,
+pub(super) struct Client {
+    binding: Arc<HttpBinding>,
+    pool: Pool<Full<Bytes>>,
+    /// Where the service reaches this node's API.
+    callback_base: String,
 }
 
-impl Unavailable {
-    fn because(cause: impl Into<String>) -> Self {
-        Self { cause: cause.into(), retry_after: Duration::ZERO, in_doubt: true }
-    }
+#[derive(Clone)]
+struct Outgoing {
+    method: Method,
+    url: Uri,
+    headers: HeaderMap,
+    body: Option<Bytes>,
 }
 
 impl Client {
-    pub fn new(needs_certificates: bool) -> Result<Self, String> {
-        let mut roots = rustls::RootCertStore::empty();
-        if needs_certificates {
-            roots.add_parsable_certificates(rustls_native_certs::load_native_certs().certs);
-        }
-        // Deprecated for its lack of post-quantum key exchange. The other provider takes minutes to build.
-        #[allow(deprecated)]
-        let tls = rustls::ClientConfig::builder_with_provider(Arc::new(rustls::crypto::ring::default_provider()))
-            .with_safe_default_protocol_versions()
-            .map_err(|error| error.to_string())?
-            .with_root_certificates(roots)
-            .with_no_client_auth();
-        let mut tcp = HttpConnector::new();
-        tcp.enforce_http(false);
-        tcp.set_nodelay(true);
-        tcp.set_connect_timeout(Some(CONNECT_TIME));
-        let connector =
-            HttpsConnectorBuilder::new().with_tls_config(tls).https_or_http().enable_http1().wrap_connector(tcp);
-        Ok(Self(legacy::Client::builder(TokioExecutor::new()).pool_timer(TokioTimer::new()).build(connector)))
+    pub fn new(binding: &Arc<HttpBinding>, api: Option<&str>, connections: &mut Connections) -> Result<Self, String> {
+        let callback = binding.callback.as_ref();
+        let urls = callback.into_iter().flat_map(|callback| callback.notices.values()).chain([&binding.address.fixed]);
+        let base = callback.and_then(|callback| callback.base.clone());
+        Ok(Self {
+            pool: connections.for_http(Trust::new(binding.ca.as_deref(), urls))?,
+            callback_base: base.unwrap_or_else(|| format!("http://{}", api.unwrap_or_default())),
+            binding: binding.clone(),
+        })
     }
 
-    /// Nothing if the node starts to drain between attempts.
-    pub async fn call(
-        &self,
-        binding: &HttpBinding,
-        order: &CallOrder,
-        draining: &CancellationToken,
-    ) -> Option<Outcome> {
-        let (mut attempts, mut backoff, mut in_doubt) = (0, binding.backoff, false);
-        loop {
-            attempts += 1;
-            let Unavailable { cause, retry_after, in_doubt: may_have_acted } =
-                match tokio::time::timeout(binding.timeout, self.attempt(binding, order)).await {
-                    Ok(Ok(outcome)) => return Some(outcome),
-                    Ok(Err(unavailable)) => unavailable,
-                    Err(_) => Unavailable::because(format!("no answer within {:?}", binding.timeout)),
-                };
-            in_doubt |= may_have_acted;
-            let cause = if retry_after > LONGEST_RETRY_AFTER {
-                format!("{cause}, and asks for a wait of over an hour")
-            } else {
-                cause
-            };
-            if attempts >= binding.attempts || retry_after > LONGEST_RETRY_AFTER {
-                let message = format!(
-                    "`{}` is unavailable after {attempts} of {} attempts: {cause}",
-                    order.service, binding.attempts
-                );
-                return Some(Err(Fault { in_doubt, ..Fault::new("unavailable", message) }));
-            }
-            let jitter = backoff.mul_f64(fastrand::f64() / 4.0);
-            draining.run_until_cancelled(tokio::time::sleep(backoff.max(retry_after) + jitter)).await?;
-            backoff = (backoff * 2).min(LONGEST_BACKOFF.max(binding.backoff));
-        }
-    }
-
-    async fn attempt(&self, binding: &HttpBinding, order: &CallOrder) -> Result<Outcome, Unavailable> {
-        let request = (order.undoes.iter())
-            .fold(Request::post(&binding.url), |request, key| request.header("selfserv-undoes", key))
-            .header(header::CONTENT_TYPE, const { header::HeaderValue::from_static("application/json") })
-            .header(header::ACCEPT, const { header::HeaderValue::from_static("application/json") })
-            .header("idempotency-key", &order.idempotency_key)
-            .header("traceparent", traceparent(order))
-            .body(Full::new(order.request.clone()))
-            .map_err(|error| Unavailable::because(error.to_string()))?;
-        let unreachable = |error: legacy::Error| {
-            let is_tls = error.is_connect() && binding.url.scheme_str() == Some("https");
-            let cause = format!("{}{}", if is_tls { "no TLS connection: " } else { "" }, crate::root_cause(&error));
-            Unavailable { in_doubt: !error.is_connect(), ..Unavailable::because(cause) }
+    pub async fn attempt(&self, order: &CallOrder) -> Attempt {
+        let mut outgoing = match order.notice.map_or_else(|| self.call(order), |notice| self.notice(order, notice)) {
+            Ok(outgoing) => outgoing,
+            Err(fault) => return ended(Err(fault)),
         };
-        let response = self.0.request(request).await.map_err(unreachable)?;
-        let status = response.status();
+        let mut redirects = self.binding.redirects;
+        let response = loop {
+            let (url, again) = (outgoing.url.clone(), (redirects > 0).then(|| outgoing.clone()));
+            let response = self.pool.request(outgoing.into()).await.map_err(|error| unreachable(&error, &url))?;
+            match again.and_then(|again| again.redirected(&response)) {
+                Some(next) => (outgoing, redirects) = (next, redirects - 1),
+                None => break response,
+            }
+        };
+        let (service, status) = (&order.service, response.status());
         if status.is_server_error() || [StatusCode::REQUEST_TIMEOUT, StatusCode::TOO_MANY_REQUESTS].contains(&status) {
             let in_doubt = status.is_server_error() && status != StatusCode::SERVICE_UNAVAILABLE;
             return Err(Unavailable {
@@ -116,20 +65,91 @@ impl Client {
                 in_doubt,
             });
         }
-        match Limited::new(response.into_body(), MAX_VALUE_BYTES).collect().await {
-            Ok(body) => Ok(outcome(&order.service, status, &body.to_bytes())),
-            Err(error) if error.is::<LengthLimitError>() => {
-                let message = format!("the reply of `{}` is larger than {} MiB", order.service, MAX_VALUE_BYTES >> 20);
-                Ok(Err(Fault { in_doubt: status.is_success(), ..Fault::new("too_large", message) }))
+        let body = Limited::new(response.into_body(), MAX_VALUE_BYTES).collect().await.map(|body| body.to_bytes());
+        match (body, &self.binding.callback) {
+            _ if status.is_success() && order.notice.is_some() => ended(Ok(Bytes::new())),
+            (_, Some(callback)) if status == StatusCode::ACCEPTED => {
+                Ok(CallNews::Accepted(callback.within.as_millis() as u64))
             }
-            Err(error) => Err(Unavailable::because(crate::root_cause(&*error))),
+            (Ok(body), _) if status.is_success() => ended(json_result(service, &body)),
+            (Ok(body), _) => {
+                let usual = Fault::new(&format!("http.{}", status.as_u16()), format!("`{service}` answered {status}"));
+                ended(Err(described_fault(&body, usual)))
+            }
+            (Err(error), _) if error.is::<LengthLimitError>() => {
+                ended(Err(Fault { in_doubt: status.is_success(), ..oversize(service) }))
+            }
+            (Err(error), _) => Err(Unavailable::because(crate::root_cause(&*error))),
         }
+    }
+
+    fn call(&self, order: &CallOrder) -> Result<Outgoing, Fault> {
+        let binding = &self.binding;
+        let body = match &binding.body {
+            Some(template) => Some(mapped(template, INPUT, &order.request)?),
+            None => (![Method::GET, Method::DELETE].contains(&binding.method)).then(|| order.request.clone()),
+        };
+        let mut outgoing =
+            self.outgoing(binding.method.clone(), request::url(binding, &order.request)?, body, order)?;
+        let callback =
+            binding.callback.as_ref().map(|_| format!("{}{}", self.callback_base, Ticket::of(order, None).path()));
+        if let Some(Ok(url)) = callback.map(HeaderValue::try_from) {
+            outgoing.headers.insert("selfserv-callback", url);
+        }
+        Ok(outgoing)
+    }
+
+    fn notice(&self, order: &CallOrder, notice: Notice) -> Result<Outgoing, Fault> {
+        let url = self.binding.callback.as_ref().and_then(|callback| callback.notices.get(&notice.event()));
+        let url = url.ok_or_else(|| Fault::new("unavailable", "it no longer has a URL for that"))?;
+        let (event, call, sequence) = (notice.event().name(), &order.idempotency_key, notice.sequence);
+        let body = serde_json::json!({"event": event, "call": call, "sequence": sequence}).to_string();
+        let order = CallOrder { idempotency_key: format!("{call}-{event}{sequence}"), ..order.clone() };
+        self.outgoing(Method::POST, url.clone(), Some(body.into()), &order)
+    }
+
+    fn outgoing(&self, method: Method, url: Uri, body: Option<Bytes>, order: &CallOrder) -> Result<Outgoing, Fault> {
+        let (mut headers, json) = (HeaderMap::with_capacity(8), const { HeaderValue::from_static("application/json") });
+        headers.extend(body.is_some().then(|| (header::CONTENT_TYPE, json.clone())));
+        headers.insert(header::ACCEPT, json);
+        request::add_headers(&mut headers, &self.binding.headers, order)?;
+        Ok(Outgoing { method, url, headers, body })
     }
 }
 
-fn traceparent(order: &CallOrder) -> String {
-    let trace = <[u8; 16]>::try_from(&order.trace_id[..]).map_or(1, u128::from_be_bytes);
-    format!("00-{trace:032x}-{:016x}-01", fastrand::u64(1..))
+impl Outgoing {
+    /// Nothing unless the answer is a redirect to the same scheme, host and port.
+    fn redirected<B>(mut self, response: &Response<B>) -> Option<Self> {
+        match response.status().as_u16() {
+            307 | 308 => {}
+            301 | 302 if self.method == Method::GET => {}
+            303 => {
+                (self.method, self.body) = (Method::GET, None);
+                self.headers.remove(header::CONTENT_TYPE);
+            }
+            _ => return None,
+        }
+        let location = response.headers().get(header::LOCATION)?.to_str().ok()?;
+        let (scheme, authority) = (self.url.scheme_str()?, self.url.authority()?);
+        let target = match location {
+            _ if location.starts_with("//") => format!("{scheme}:{location}"),
+            _ if location.starts_with('/') => format!("{scheme}://{authority}{location}"),
+            _ if location.starts_with('?') => format!("{scheme}://{authority}{}{location}", self.url.path()),
+            _ if location.split(['/', '?']).next()?.contains(':') => location.into(),
+            _ => format!("{scheme}://{authority}{}/{location}", self.url.path().rsplit_once('/')?.0),
+        };
+        let url = target.parse::<Uri>().ok();
+        let url = url.filter(|url| url.scheme() == self.url.scheme() && url.authority() == Some(authority))?;
+        Some(Self { url, ..self })
+    }
+}
+
+impl From<Outgoing> for Request<Full<Bytes>> {
+    fn from(Outgoing { method, url, headers, body }: Outgoing) -> Self {
+        let mut request = Request::new(Full::new(body.unwrap_or_default()));
+        (*request.method_mut(), *request.uri_mut(), *request.headers_mut()) = (method, url, headers);
+        request
+    }
 }
 
 fn retry_after<B>(response: &Response<B>) -> Duration {
@@ -137,24 +157,4 @@ fn retry_after<B>(response: &Response<B>) -> Duration {
         response.headers().get(header::RETRY_AFTER).and_then(|value| value.to_str().ok()).unwrap_or_default().trim();
     let seconds = text.parse().ok().and_then(|seconds| Duration::try_from_secs_f64(seconds).ok());
     seconds.or_else(|| httpdate::parse_http_date(text).ok()?.duration_since(SystemTime::now()).ok()).unwrap_or_default()
-}
-
-fn outcome(service: &str, status: StatusCode, body: &[u8]) -> Outcome {
-    let excerpt =
-        || Bytes::from(serde_json::Value::from(String::from_utf8_lossy(&body[..body.len().min(64 << 10)])).to_string());
-    let json = accept_json(body).map(|json| json.unwrap_or(NULL));
-    if status.is_success() {
-        let message = |cause| format!("the reply of `{service}` is not JSON: {cause}");
-        return json.map_err(|cause| Fault {
-            data: excerpt(),
-            in_doubt: true,
-            ..Fault::new("bad_reply", message(cause))
-        });
-    }
-    let data = json.unwrap_or_else(|_| excerpt());
-    let parsed = parse_value(&data).unwrap_or_default();
-    let text = |key: &str| parsed[key].as_str().filter(|text| !text.is_empty()).map(|text| format!("{text:.1000}"));
-    let kind = text("type").unwrap_or_else(|| format!("http.{}", status.as_u16()));
-    let message = ["message", "detail", "title"].into_iter().find_map(text);
-    Err(Fault { data, ..Fault::new(&kind, message.unwrap_or_else(|| format!("`{service}` answered {status}"))) })
 }

@@ -1,11 +1,27 @@
-//! Invokes a node's elementary services.
+//! Invokes a node's elementary services. Each binding makes one attempt; repeating it is common to all.
 
+mod answer;
+mod callback;
+mod connection;
+mod exec;
+mod function;
+mod grpc;
 mod http;
+mod pull;
+mod reflection;
+mod request;
+mod secrets;
+
+pub(crate) use answer::{described_fault, json_result};
+pub(crate) use callback::Ticket;
 
 use crate::health::Health;
-use crate::mesh::{Binding, Service};
-use selfserv_coordinator::{CallOrder, Outcome};
-use selfserv_language::data::{Evaluator, Template};
+use crate::mesh::{Binding, NodeConfig, Service};
+use answer::{Attempt, Unavailable, mapped, within};
+use bytes::Bytes;
+use connection::Connections;
+use selfserv_coordinator::{CallNews, CallOrder, Outcome};
+use selfserv_language::data::builtin::{INPUT, RESULT};
 use selfserv_proto::trace::Fault;
 use std::collections::BTreeMap;
 use std::sync::Arc;
@@ -15,66 +31,161 @@ use tokio_util::task::TaskTracker;
 
 /// How long a stopping node waits for calls under way. The rest are repeated at the next start.
 const DRAIN_TIME: Duration = Duration::from_secs(10);
+const LONGEST_BACKOFF: Duration = Duration::from_secs(60);
+/// A service that asks for a longer wait than this counts as unavailable.
+const LONGEST_RETRY_AFTER: Duration = Duration::from_secs(3600);
 
 pub(crate) struct Bindings {
-    services: BTreeMap<String, (Binding, Semaphore)>,
-    http: http::Client,
+    services: BTreeMap<String, Bound>,
     health: Arc<Health>,
     runtime: Handle,
     tasks: TaskTracker,
 }
 
+struct Bound {
+    service: Service,
+    limit: Semaphore,
+    client: Client,
+}
+
+/// What a binding keeps between calls.
+enum Client {
+    Http(http::Client),
+    Grpc(grpc::Client),
+    Pull(pull::Queue),
+    None,
+}
+
 impl Bindings {
-    pub fn new(services: &BTreeMap<String, Service>, health: Arc<Health>) -> Result<Self, String> {
-        let is_https = |service: &Service| matches!(&service.binding, Binding::Http(http) if http.url.scheme_str() == Some("https"));
-        let with_limit = |service: &Service| (service.binding.clone(), Semaphore::new(service.concurrency));
-        Ok(Self {
-            http: http::Client::new(services.values().any(is_https))?,
-            services: services.iter().map(|(name, service)| (name.clone(), with_limit(service))).collect(),
-            health,
-            runtime: Handle::current(),
-            tasks: TaskTracker::new(),
+    pub fn new(node: &NodeConfig, health: Arc<Health>) -> Result<Self, String> {
+        let (mut services, mut connections) = (BTreeMap::new(), Connections::default());
+        for (name, service) in &node.services {
+            let client = match &service.binding {
+                Binding::Http(binding) => {
+                    http::Client::new(binding, node.api.as_deref(), &mut connections).map(Client::Http)
+                }
+                Binding::Grpc(binding) => grpc::Client::new(binding, &mut connections).map(Client::Grpc),
+                Binding::Pull(lease) => Ok(Client::Pull(pull::Queue::new(*lease))),
+                _ => Ok(Client::None),
+            };
+            let client = client.map_err(|cause| format!("the service `{}/{name}`: {cause}", node.name))?;
+            let limit = Semaphore::new(service.concurrency.clamp(1, Semaphore::MAX_PERMITS));
+            services.insert(name.clone(), Bound { service: service.clone(), limit, client });
+        }
+        Ok(Self { services, health, runtime: Handle::current(), tasks: TaskTracker::new() })
+    }
+
+    /// All that the mesh file has for this node, communities too.
+    pub fn services(&self) -> impl Iterator<Item = (&str, &Service)> {
+        self.services.iter().map(|(name, bound)| (name.as_str(), &bound.service))
+    }
+
+    pub fn service(&self, name: &str) -> Option<&Service> {
+        self.services.get(name).map(|bound| &bound.service)
+    }
+
+    /// Those of the services that workers pull from.
+    pub fn queues(&self) -> impl Iterator<Item = (&str, &pull::Queue)> {
+        self.services.iter().filter_map(|(name, bound)| match &bound.client {
+            Client::Pull(queue) => Some((name.as_str(), queue)),
+            _ => None,
         })
     }
 
-    pub fn names(&self) -> impl Iterator<Item = &str> {
-        self.services.keys().map(String::as_str)
-    }
-
-    pub fn offers(&self, service: &str) -> bool {
-        self.services.contains_key(service)
+    pub fn callback_secret(&self, service: &str) -> Option<Bytes> {
+        self.service(service).filter(|service| service.needs_api()).and_then(|_| callback::new_secret())
     }
 
     /// `done` is not called if the node stops first.
     pub fn start(
         self: &Arc<Self>,
         order: CallOrder,
-        done: impl FnOnce(CallOrder, Outcome) + Send + 'static,
+        done: impl FnOnce(CallOrder, CallNews) + Send + 'static,
     ) -> AbortHandle {
         let this = self.clone();
         let call = async move {
-            if let Some(outcome) = this.call(&order).await {
-                done(order, outcome);
+            let news = match this.call(&order).await {
+                Some(CallNews::Ended(Ok(_))) if order.notice.is_some() => CallNews::Ended(Ok(Bytes::new())),
+                Some(CallNews::Ended(outcome)) => CallNews::Ended(this.finish(&order.service, outcome)),
+                Some(accepted) => accepted,
+                None => return,
+            };
+            if let (Some(notice), CallNews::Ended(Err(fault))) = (order.notice, &news) {
+                let (service, event, key) = (&order.service, notice.event().name(), &order.idempotency_key);
+                tracing::warn!("could not tell `{service}` of the {event} of {key}: {}", fault.message.escape_debug());
             }
+            done(order, news);
         };
         self.tasks.spawn_on(call, &self.runtime).abort_handle()
     }
 
-    async fn call(&self, order: &CallOrder) -> Option<Outcome> {
-        let Some((binding, limit)) = self.services.get(&order.service) else {
-            return Some(Err(Fault::new("unavailable", format!("the node no longer offers `{}`", order.service))));
+    /// What every outcome goes through, however it has come in.
+    pub fn finish(&self, name: &str, outcome: Outcome) -> Outcome {
+        let Some(service) = self.service(name) else { return outcome };
+        match (secrets::redact(&service.secrets, outcome), &service.binding) {
+            (Ok(result), Binding::Http(http)) => http.result.iter().try_fold(result, |result, template| {
+                mapped(template, RESULT, &result).map_err(|fault| {
+                    let message = format!("the reply of `{name}` does not fit its `result`: {}", fault.message);
+                    Fault { data: result, in_doubt: true, ..Fault::new("bad_reply", message) }
+                })
+            }),
+            (outcome, _) => outcome,
+        }
+    }
+
+    /// Nothing if the node starts to drain between attempts.
+    async fn call(&self, order: &CallOrder) -> Option<CallNews> {
+        let Some(bound) = self.services.get(&order.service) else { return Some(withdrawn(order)) };
+        let (service, draining) = (&bound.service, &self.health.draining);
+        // A notice may be what frees a place.
+        let _turn = match order.notice {
+            None => Some(draining.run_until_cancelled(bound.limit.acquire()).await?),
+            Some(_) => None,
         };
-        let draining = &self.health.draining;
-        let _turn = draining.run_until_cancelled(limit.acquire()).await?;
-        match binding {
-            Binding::Http(binding) => self.http.call(binding, order, draining).await,
-            Binding::Reply { template, delay } => {
+        let (mut attempts, mut backoff, mut in_doubt) = (0, service.backoff, false);
+        loop {
+            attempts += 1;
+            let Unavailable { mut cause, retry_after, in_doubt: may_have_acted } =
+                match self.attempt(bound, order, attempts).await? {
+                    Ok(news) => return Some(news),
+                    Err(unavailable) => unavailable,
+                };
+            in_doubt |= may_have_acted;
+            if retry_after > LONGEST_RETRY_AFTER {
+                cause += ", and asks for a wait of over an hour";
+            }
+            if attempts >= service.attempts || retry_after > LONGEST_RETRY_AFTER {
+                let (name, most) = (&order.service, service.attempts);
+                let message = format!("`{name}` is unavailable after {attempts} of {most} attempts: {cause}");
+                return Some(CallNews::Ended(Err(Fault { in_doubt, ..Fault::new("unavailable", message) })));
+            }
+            let jitter = backoff.mul_f64(fastrand::f64() / 4.0);
+            draining.run_until_cancelled(tokio::time::sleep(backoff.max(retry_after).saturating_add(jitter))).await?;
+            backoff = backoff.saturating_mul(2).min(LONGEST_BACKOFF.max(service.backoff));
+        }
+    }
+
+    /// The rarer kinds are boxed, since every call's task is as large as the largest.
+    async fn attempt(&self, bound: &Bound, order: &CallOrder, number: u32) -> Option<Attempt> {
+        let (Service { binding, timeout, secrets, .. }, draining) = (&bound.service, &self.health.draining);
+        Some(match (&bound.client, binding) {
+            (Client::Http(client), _) => within(*timeout, client.attempt(order)).await,
+            _ if order.notice.is_some() => Ok(withdrawn(order)),
+            (Client::Grpc(client), _) => within(*timeout, Box::pin(client.attempt(order, *timeout))).await,
+            // A worker's answer does not need this task, so nothing is lost by dropping it.
+            (Client::Pull(queue), _) => {
+                draining.run_until_cancelled(Box::pin(queue.attempt(order, number, *timeout))).await?
+            }
+            (_, Binding::Exec(binding)) => within(*timeout, Box::pin(exec::attempt(binding, secrets, order))).await,
+            (_, Binding::Function(function)) => within(*timeout, Box::pin(function::attempt(&**function, order))).await,
+            (_, Binding::Reply(template, delay)) => {
                 if !delay.is_zero() {
                     draining.run_until_cancelled(tokio::time::sleep(*delay)).await?;
                 }
-                Some(reply(template, order))
+                Ok(CallNews::Ended(mapped(template, INPUT, &order.request)))
             }
-        }
+            _ => Ok(withdrawn(order)),
+        })
     }
 
     pub async fn drain(&self) {
@@ -85,7 +196,6 @@ impl Bindings {
     }
 }
 
-fn reply(template: &Template, order: &CallOrder) -> Outcome {
-    let lookup = |_: &str| Some(order.request.clone());
-    Evaluator::new(&lookup).render(template).map_err(|error| Fault::new(error.fault_type(), error.to_string()))
+fn withdrawn(order: &CallOrder) -> CallNews {
+    CallNews::Ended(Err(Fault::new("unavailable", format!("the node no longer offers `{}`", order.service))))
 }

@@ -1,12 +1,16 @@
 //! The mesh file: the nodes, their addresses, and the services that each offers.
 
 mod read;
+mod read_communities;
+mod read_services;
+mod service;
+mod substitution;
 
 pub use read::{keys, read};
+pub(crate) use service::{Address, Binding, Callback, ExecBinding, GrpcBinding, HttpBinding};
+pub use service::{Call, Service};
 
-use selfserv_language::data::Template;
 use std::collections::BTreeMap;
-use std::time::Duration;
 
 const DEFAULT_PARTITIONS: u32 = 1;
 
@@ -30,36 +34,6 @@ pub struct NodeConfig {
     pub services: BTreeMap<String, Service>,
 }
 
-#[derive(Clone, Debug)]
-#[non_exhaustive]
-pub struct Service {
-    pub binding: Binding,
-    /// How many calls may be under way at once.
-    pub concurrency: usize,
-}
-
-#[derive(Clone, Debug)]
-#[non_exhaustive]
-pub enum Binding {
-    Http(HttpBinding),
-    /// Computed in the node, after a delay that lets it stand in for a slow service.
-    Reply {
-        template: Template,
-        delay: Duration,
-    },
-}
-
-#[derive(Clone, Debug)]
-#[non_exhaustive]
-pub struct HttpBinding {
-    pub url: http::Uri,
-    /// For one attempt.
-    pub timeout: Duration,
-    pub attempts: u32,
-    /// The wait after the first attempt, which then doubles.
-    pub backoff: Duration,
-}
-
 impl Mesh {
     /// One node with no addresses and no services.
     pub fn single(name: &str) -> Self {
@@ -68,6 +42,15 @@ impl Mesh {
 
     pub fn node(&self, name: &str) -> Option<&NodeConfig> {
         self.nodes.iter().find(|node| node.name == name)
+    }
+
+    /// Adds a service to a node, or replaces one of the same name. `service` is written `node/name`.
+    pub fn offer(&mut self, service: &str, binding: Service) -> Result<(), crate::StartError> {
+        let (node, name) = selfserv_proto::split_service(service);
+        let node = self.nodes.iter_mut().find(|known| known.name == node && !name.is_empty());
+        let unknown = || crate::StartError(format!("`{service}` is not written `node/name`, with a node of the mesh"));
+        node.ok_or_else(unknown)?.services.insert(name.into(), binding);
+        Ok(())
     }
 
     /// Where a definition goes when nobody says: the first node with an API, or else the first.

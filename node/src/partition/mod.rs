@@ -16,7 +16,8 @@ use bytes::Bytes;
 use instances::Instances;
 use links::Links;
 use prost::Message as _;
-use selfserv_coordinator::{CallOrder, Effect, Outcome, Refusal, Surroundings, Turn, key};
+use selfserv_community::Market;
+use selfserv_coordinator::{CallNews, CallOrder, Effect, Facts, Refusal, Turn, awaits_callback, key};
 use selfserv_proto::flow::{Breakdown, CallId, Envelope, Header, Held, Reply, Report, envelope::Message};
 use selfserv_proto::store::{Commit, Parcel, Step};
 use selfserv_proto::trace::{Fault, Summary};
@@ -74,7 +75,7 @@ pub(crate) struct Partition<E> {
     released: Released,
 }
 
-impl<E: Surroundings> Partition<E> {
+impl<E: Market> Partition<E> {
     /// The instance, unless only the repository knows it.
     pub fn summary(&mut self, instance: &str, now: i64) -> Result<Option<Summary>> {
         let live = self.instances.with(instance, now, selfserv_wrapper::summary)?;
@@ -93,8 +94,13 @@ impl<E: Surroundings> Partition<E> {
         self.step(instance, None, Input::Command(command), now)
     }
 
-    pub fn call_ended(&mut self, instance: &str, id: CallId, outcome: Outcome, now: i64) -> Result<()> {
-        self.step(instance, None, Input::CallEnded(id, outcome), now).map(drop)
+    pub fn call_news(&mut self, instance: &str, id: CallId, news: CallNews, now: i64) -> Result<()> {
+        self.step(instance, None, Input::Call(id, news), now).map(drop)
+    }
+
+    /// The service of the call, if it waits for a callback with this secret.
+    pub fn awaits_callback(&mut self, instance: &str, id: &CallId, secret: &[u8], now: i64) -> Result<Option<String>> {
+        self.instances.with(instance, now, |facts| awaits_callback(facts, id, secret))
     }
 
     /// Takes one message of a link, unless it is a duplicate.
@@ -149,10 +155,14 @@ impl<E: Surroundings> Partition<E> {
         let released = self.committed_serial;
         let (environment, serial, node) = (&self.environment, &mut self.serial, &self.settings.node);
         let (output, changes) = self.instances.change(instance, now, |facts| {
-            let Some(header) = facts.get::<Header>(key::HEADER).cloned().or(header) else { return Default::default() };
+            let given = || header.map(|header| pinned(header, &input, environment));
+            let Some(header) = facts.get::<Header>(key::HEADER).cloned().or_else(given) else {
+                return Default::default();
+            };
             let mut turn = Turn { instance, header: &header, now, rest, serial, released, surroundings: environment };
             match environment.plan(&header.deployment) {
                 Some(plan) => selfserv_wrapper::handle(&plan, facts, &mut turn, input),
+                None if header.deployment.is_empty() => for_community(environment, facts, &mut turn, input),
                 None => without_tables(node, &turn, input),
             }
         })?;
@@ -240,6 +250,26 @@ impl<E: Surroundings> Partition<E> {
     pub fn environment(&self) -> &E {
         &self.environment
     }
+}
+
+/// A community names a member, and not its tables. If it is composite, it starts in its latest version.
+fn pinned(header: Header, input: &Input, market: &dyn Market) -> Header {
+    let is_start = matches!(input, Input::Message { message: Message::StartChild(_), .. });
+    let latest = (is_start && header.deployment.is_empty()).then(|| market.plan(&market.composite(&header.service)?));
+    match latest.flatten().filter(|plan| !plan.is_policy_set()) {
+        Some(plan) => Header { deployment: plan.deployment.clone(), service: String::new(), ..header },
+        None => header,
+    }
+}
+
+fn for_community(market: &dyn Market, facts: &mut Facts, turn: &mut Turn, input: Input) -> selfserv_wrapper::Output {
+    let input = match input {
+        Input::Message { from, message } => selfserv_community::Input::Message { from, message },
+        Input::Call(id, news) => selfserv_community::Input::Call(id, news),
+        Input::Wake => selfserv_community::Input::Wake,
+        Input::Start(_) | Input::Command(_) => return Default::default(),
+    };
+    selfserv_wrapper::Output { effects: selfserv_community::handle(market, facts, turn, input), ..Default::default() }
 }
 
 /// A node whose data folder was made anew has no tables for instances that began before. It says so,

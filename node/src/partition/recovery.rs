@@ -5,13 +5,13 @@ use super::links::{Links, REPOSITORY};
 use super::{CallEvent, Partition, Released, Settings};
 use crate::storage::{Journal, Result, Shelf, StorageError, Stream};
 use prost::Message;
-use selfserv_coordinator::Surroundings;
+use selfserv_community::Market;
 use selfserv_proto::store::{Checkpoint, Commit, Shelved, SnapshotPart};
 use selfserv_proto::trace::Update;
 
 const SNAPSHOT_PART_BYTES: usize = 1 << 20;
 
-impl<E: Surroundings> Partition<E> {
+impl<E: Market> Partition<E> {
     /// The first [`Self::commit`] then releases what was under way: undelivered parcels and unanswered calls.
     pub fn recover(
         settings: Settings,

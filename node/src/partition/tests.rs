@@ -2,7 +2,7 @@
 
 use super::*;
 use crate::storage::{FileJournal, SledShelf};
-use selfserv_coordinator::id;
+use selfserv_coordinator::{Surroundings, id};
 use selfserv_language::source::Source;
 use selfserv_language::tables::Plan;
 use selfserv_proto::facts::Signal;
@@ -27,6 +27,28 @@ impl Surroundings for OnePlan {
 
     fn plan(&self, _: &str) -> Option<Arc<Plan>> {
         Some(self.0.clone())
+    }
+
+    fn is_community(&self, _: &str) -> bool {
+        false
+    }
+}
+
+impl Market for OnePlan {
+    fn node(&self) -> &str {
+        "home"
+    }
+
+    fn community(&self, _: &str) -> Option<&std::sync::Mutex<selfserv_community::Community>> {
+        None
+    }
+
+    fn refusal(&self, _: &str) -> Option<String> {
+        None
+    }
+
+    fn started_at(&self) -> i64 {
+        0
     }
 }
 
@@ -86,7 +108,7 @@ fn survives(restart: impl Fn(Partition<OnePlan>, &Path)) {
     let keys = |calls: &[CallOrder]| calls.iter().map(|order| order.idempotency_key.clone()).collect::<Vec<_>>();
     assert_eq!((calls.len() as i64, keys(&calls[..100])), (COUNT, keys(&early)));
     for (n, call) in calls.into_iter().enumerate() {
-        partition.call_ended(&call.instance, call.id, Ok("true".into()), 2 * DAY).unwrap();
+        partition.call_news(&call.instance, call.id, CallNews::Ended(Ok("true".into())), 2 * DAY).unwrap();
         assert_eq!(settle(&mut partition, 2 * DAY).ended[0].output, format!("[{n},true]"));
     }
 

@@ -21,6 +21,10 @@ const CONNECT_TIME: Duration = Duration::from_secs(3);
 const PING_INTERVAL: Duration = Duration::from_secs(2);
 const PING_TIME: Duration = Duration::from_secs(5);
 const WINDOW_BYTES: u32 = 4 << 20;
+/// For a question that needs no more than a look or one write.
+const ANSWER_TIME: Duration = Duration::from_secs(5);
+
+pub(crate) type Client = PeerClient<Channel>;
 
 pub(crate) struct Peers {
     node: String,
@@ -62,7 +66,7 @@ impl Peers {
         }
     }
 
-    pub async fn connect(&self, node: &str) -> Result<PeerClient<Channel>, String> {
+    pub async fn connect(&self, node: &str) -> Result<Client, String> {
         let address = &self.others.get(node).ok_or("it is not in the mesh file")?.address;
         let describe = |error: tonic::transport::Error| format!("{address}: {}", crate::root_cause(&error));
         let endpoint = Endpoint::from_shared(format!("http://{address}"))
@@ -71,7 +75,20 @@ impl Peers {
             .http2_keep_alive_interval(PING_INTERVAL)
             .keep_alive_timeout(PING_TIME)
             .keep_alive_while_idle(true);
-        Ok(PeerClient::new(endpoint.connect().await.map_err(describe)?))
+        Ok(PeerClient::new(endpoint.connect().await.map_err(describe)?).max_decoding_message_size(MAX_MESSAGE_BYTES))
+    }
+
+    /// One question, on a connection of its own.
+    pub async fn ask<T>(
+        &self,
+        node: &str,
+        question: impl AsyncFnOnce(Client, Option<Hello>) -> Result<tonic::Response<T>, Status>,
+    ) -> Result<T, String> {
+        let exchange = async {
+            let answer = question(self.connect(node).await?, Some(self.hello(node, 0))).await;
+            answer.map(tonic::Response::into_inner).map_err(|status| status.message().to_owned())
+        };
+        tokio::time::timeout(ANSWER_TIME, exchange).await.unwrap_or_else(|_| Err("it does not answer".into()))
     }
 
     /// Checks that the two sides agree on who they are and how they talk.

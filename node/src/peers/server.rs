@@ -1,4 +1,4 @@
-//! The peer protocol's server: takes in links, and installs coordinators.
+//! The peer protocol's server: takes in links, installs coordinators, and enrols members.
 
 use super::{MAX_MESSAGE_BYTES, PING_INTERVAL, PING_TIME, WINDOW_BYTES};
 use crate::api::standard_grpc_services;
@@ -10,6 +10,7 @@ use selfserv_language::tables::Plan;
 use selfserv_proto::PEER_DESCRIPTORS;
 use selfserv_proto::peer::peer_server::{Peer, PeerServer, SERVICE_NAME};
 use selfserv_proto::peer::{Batch, InstallReply, InstallRequest, Receipt, WithdrawReply, WithdrawRequest};
+use selfserv_proto::peer::{DescribeReply, DescribeRequest, EnrolReply, EnrolRequest, FindWayReply, FindWayRequest};
 use std::sync::Arc;
 use tokio::net::TcpListener;
 use tokio::sync::{Semaphore, watch};
@@ -95,5 +96,26 @@ impl Peer for PeerService {
             self.node.blocking(move |node| node.parts.catalogue.withdraw(&deployment)).await?;
         }
         Ok(Response::new(WithdrawReply {}))
+    }
+
+    async fn enrol(&self, request: Request<EnrolRequest>) -> Result<Response<EnrolReply>, Status> {
+        let EnrolRequest { hello, memberships, is_renewal } = request.into_inner();
+        let from = self.node.parts.peers.admit(hello)?.from;
+        let verdicts = self.node.blocking(move |node| Ok(node.judge_enrolment(&from, memberships, is_renewal)));
+        Ok(Response::new(EnrolReply { verdicts: verdicts.await? }))
+    }
+
+    async fn find_way(&self, request: Request<FindWayRequest>) -> Result<Response<FindWayReply>, Status> {
+        let FindWayRequest { hello, mut from, to, searched } = request.into_inner();
+        self.node.parts.peers.admit(hello)?;
+        from.retain(|service| selfserv_proto::split_service(service).0 == self.node.name());
+        let mut searched = searched.into_iter().collect();
+        let way = self.node.find_way(from, &to, &mut searched).await;
+        Ok(Response::new(FindWayReply { way, searched: searched.into_iter().collect() }))
+    }
+
+    async fn describe(&self, request: Request<DescribeRequest>) -> Result<Response<DescribeReply>, Status> {
+        let viewer = self.node.parts.peers.admit(request.into_inner().hello)?.from;
+        Ok(Response::new(DescribeReply { node: self.node.describe(&viewer).to_string() }))
     }
 }

@@ -1,12 +1,13 @@
 //! What the nodes did, read from their journals as the commits are made.
 
+use super::communities::{is_members_work, stem};
 use super::undoing::{self, Fate};
 use bytes::Bytes;
 use prost::Message as _;
 use selfserv_coordinator::{CallOrder, Outcome};
 use selfserv_language::definition::Definition;
 use selfserv_proto::facts::{Fact, fact};
-use selfserv_proto::flow::{Deed, Envelope, Header, envelope::Message};
+use selfserv_proto::flow::{Deed, Envelope, Header, control_child::Order, envelope::Message};
 use selfserv_proto::store::{Commit, Step};
 use selfserv_proto::trace::{Execution, Fault, Status, Summary, Trace, Update};
 use serde_json::Value;
@@ -17,12 +18,23 @@ pub(super) fn service(order: &CallOrder) -> Outcome {
     let Ok(json) = serde_json::from_slice::<Value>(&order.request) else { return Ok(Bytes::new()) };
     let number = crc32fast::hash(&order.request) % 100;
     let is_unlucky = |text: &str, one_in: u32| crc32fast::hash(text.as_bytes()).is_multiple_of(one_in);
+    // A member's call is an instance of its own, and the same key always fares the same there.
+    let key = &order.idempotency_key;
+    let occasion = match order.id.serial {
+        0 if is_members_work(key) => key.clone(),
+        0 => order.instance.clone(),
+        serial => serial.to_string(),
+    };
     match json[0].as_str() {
+        _ if order.service == "quote" => {
+            Ok((json["limit"].as_i64().unwrap_or(0) - i64::from(number % 30) + 5).to_string().into())
+        }
+        _ if is_members_work(key) && !key.contains("-undo") && is_unlucky(&format!("{key}?"), 4) => {
+            Err(Fault { in_doubt: !is_unlucky(&format!("{key}!"), 3), ..Fault::new("unavailable", "") })
+        }
         Some("echo") => Ok(json[1].to_string().into()),
         Some("flaky") if number.is_multiple_of(2) => Err(Fault::new("refused", "")),
-        Some("shaky") if is_unlucky(&order.id.serial.to_string(), 5) => {
-            Err(Fault { in_doubt: true, ..Fault::new("unavailable", "") })
-        }
+        Some("shaky") if is_unlucky(&occasion, 5) => Err(Fault { in_doubt: true, ..Fault::new("unavailable", "") }),
         Some("shaky") if is_unlucky(&order.idempotency_key, 3) => Err(Fault::new("refused", "")),
         _ => Ok(number.to_string().into()),
     }
@@ -47,6 +59,8 @@ pub(super) struct Call {
     pub ending: Ending,
     pub was_answered: bool,
     pub fate: Fate,
+    /// It is a call of a community.
+    pub is_referred: bool,
     /// The commit that ordered it.
     commit: usize,
 }
@@ -106,7 +120,9 @@ pub(super) struct Record {
     sweeps: BTreeMap<Bytes, (usize, BTreeSet<String>)>,
     /// Every entry of a trace that was ever sent anywhere.
     written: BTreeSet<EntryId>,
-    executions: BTreeMap<EntryId, Execution>,
+    /// A parent has ordered it undone, whether or not it had completed.
+    pub is_recalled: bool,
+    pub executions: BTreeMap<EntryId, Execution>,
     stored: BTreeSet<EntryId>,
     /// Entries that the repository got only after the end.
     late: usize,
@@ -134,13 +150,17 @@ impl Evidence {
             let record = self.records.entry(step.instance.clone()).or_default();
             self.violations.extend(record.read_calls(node, &step, self.moment, self.commits, commit.at));
             for parcel in step.sent {
-                match parcel.to.as_str() {
-                    crate::partition::REPOSITORY => record.read_update(Update::decode(parcel.content).unwrap()),
-                    _ => record.read_message(
-                        node,
-                        Envelope::decode(parcel.content).unwrap().message.unwrap(),
-                        self.moment,
-                    ),
+                let record = self.records.entry(step.instance.clone()).or_default();
+                if parcel.to == crate::partition::REPOSITORY {
+                    record.read_update(Update::decode(parcel.content).unwrap());
+                    continue;
+                }
+                let Envelope { instance, message, .. } = Envelope::decode(parcel.content).unwrap();
+                match message.unwrap() {
+                    Message::ControlChild(control) if matches!(control.order(), Order::Undo | Order::Revoke) => {
+                        self.records.entry(instance).or_default().is_recalled = true;
+                    }
+                    message => record.read_message(node, message, self.moment),
                 }
             }
         }
@@ -167,9 +187,10 @@ impl Record {
                     let deed = reversal.deed.unwrap();
                     self.reversals.insert(format!("{}-{}-undo", step.instance, deed.name), (reversal.job, deed));
                 }
+                Some(fact::Kind::Call(call)) if call.notice.is_some() => {}
                 Some(fact::Kind::Call(call)) if call.started_at.is_some() && !self.open_calls.contains_key(&key) => {
-                    let invocation = call.invocation.unwrap();
-                    let order = CallOrder::new(&step.instance, &Header::default(), &invocation);
+                    let order = CallOrder::new(&step.instance, &Header::default(), &call)?;
+                    let invocation = call.invocation?;
                     let mut fences = self.sweeps.iter().filter(|(_, (_, fenced))| fenced.contains(node));
                     if !call.abandoned && fences.any(|(swept, _)| order.id.path.starts_with(swept)) {
                         return Some(format!(
@@ -191,6 +212,7 @@ impl Record {
                         ending: Ending::InDoubt,
                         was_answered: false,
                         fate: Fate::Either,
+                        is_referred: call.is_referred,
                         commit,
                     };
                     self.open_calls.insert(key, call);
@@ -233,13 +255,24 @@ impl Record {
         let traced =
             self.executions.values().filter(|row| row.kind == "undo" || (row.kind == "call" && !row.input.is_empty()));
         let mut traced: Vec<&Execution> = traced.collect();
+        fn named(row: &Execution) -> &str {
+            if row.kind == "call" { stem(&row.key) } else { &row.key }
+        }
         for call in self.calls.iter_mut().chain(&mut self.undos) {
             let is_same =
-                |row: &&Execution| call.key.ends_with(&format!("-{}", row.key)) && row.started_at == call.times.0;
+                |row: &&Execution| call.key.ends_with(&format!("-{}", named(row))) && row.started_at == call.times.0;
             let alike = (0..traced.len()).filter(|at| is_same(&traced[*at]));
             let at = alike.min_by_key(|at| traced[*at].ended_at.abs_diff(call.times.1));
             let row = traced.remove(at.ok_or_else(|| format!("the trace lacks the call of `{}`", call.state))?);
             call.was_answered = row.status() != Status::Cancelled;
+            // Only the trace says which member had it. `communities` checks that against what the members did.
+            if call.is_referred {
+                call.key += &row.key[named(row).len()..];
+                call.outcome = row.fault.clone().map_or(Ok(row.output.clone()), Err);
+                if row.child.is_empty() {
+                    call.child.clear();
+                }
+            }
             call.ending = match (row.status(), &row.fault) {
                 (Status::Completed, _) => Ending::Completed,
                 (Status::Failed, Some(fault)) if !fault.in_doubt => Ending::Refused,

@@ -1,11 +1,12 @@
 //! Deterministic simulation of the real partitions, coordinators and wrappers.
 //!
-//! Each seed gives a definition and a placement (`generator`, `recovery`), and a `world` with delays, duplicates, cut
+//! Each seed gives a definition and a placement (`generator`, `recovery`, `communities`), and a `world` with delays, duplicates, cut
 //! links, full disks and crashes that lose unsynced writes (`disk`). What the nodes journal is the
 //! `evidence`, and the run must be one that the reference interpreter allows (`conformance`, `undoing`).
 //!
 //! `SELFSERV_SEEDS=A..B` picks the seeds.
 
+mod communities;
 mod conformance;
 mod disk;
 mod evidence;
@@ -45,13 +46,15 @@ fn checked(text: &str) -> Result<Checked, String> {
 /// Gives what the run had in it, for the tally.
 fn simulate(seed: u64, definition: &serde_json::Value, nested: &Checked) -> Result<Vec<String>, String> {
     let service = checked(&definition.to_string())?;
-    let compiled = compile(&service, "home", 1, &|call| call.service == "nested");
+    let compiled =
+        compile(&service, "home", 1, &|call| call.service == "nested" || communities::is_community(&call.service));
     let shared =
         compiled.plans.values().flat_map(|plan| plan.scopes.values()).flat_map(|scope| scope.shared.clone()).collect();
     let mut world = World::new(seed, [compiled, compile(nested, "c", 1, &|_| false)]);
     world.run()?;
+    let stories = world.stories([&service.definition, &nested.definition])?;
     let mut tally = world.mishaps.iter().map(|mishap| (*mishap).to_owned()).collect::<Vec<_>>();
-    for mut story in world.stories([&service.definition, &nested.definition])? {
+    for mut story in stories {
         if world.keeps_work {
             story.calls.iter_mut().for_each(|call| call.fate = Fate::Either);
         }
@@ -88,6 +91,7 @@ fn every_run_is_one_that_the_reference_allows() {
         for seed in std::iter::repeat_with(|| next.fetch_add(1, Relaxed)).take_while(|seed| *seed < end) {
             let mut definition = generator::definition(seed);
             recovery::add_to(&mut definition, seed);
+            communities::add_to(&mut definition, seed);
             match catch_unwind(AssertUnwindSafe(|| simulate(seed, &definition, &nested)))
                 .unwrap_or(Err("it panicked".into()))
             {
@@ -117,6 +121,7 @@ fn every_run_is_one_that_the_reference_allows() {
         .into_iter()
         .chain(world::MISHAPS)
         .chain(["deadlock", "partly undone", "incident", "Sound", "Flawed"])
+        .chain(["fail-over", "stray undone", "not accepted", "bidding"])
         .filter(|_| seeds == USUAL_SEEDS)
     {
         assert!(tally.get(what) > Some(&20), "too few runs had `{what}`");

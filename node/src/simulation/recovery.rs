@@ -29,7 +29,7 @@ fn add_rule(state: &mut Value, rule: Value) {
     }
 }
 
-fn regions_of(state: &mut Value) -> Vec<&mut Map<String, Value>> {
+pub(super) fn regions_of(state: &mut Value) -> Vec<&mut Map<String, Value>> {
     let regions = match state.get("parallel").is_some() {
         true => state["parallel"].as_object_mut().unwrap().values_mut().collect(),
         false => vec![state],

@@ -4,6 +4,7 @@
 //! is cancelled has everything undone, and the order is the reverse. Which calls the other instances undo is
 //! for the reference interpreter to say, and each call's [`Fate`] is what it is held to.
 
+use super::communities::stem;
 use super::evidence::{Call, Ending, Record};
 use selfserv_language::definition::{Action, Definition, Kind, Region, State, StateId, Target};
 use selfserv_language::tables::SplitMode;
@@ -28,7 +29,10 @@ pub(super) fn judge(definition: &Definition, record: &Record, in_full: bool) -> 
     let mut fates = Vec::new();
     let mut reversed: Vec<(StateId, &Call, Vec<&Call>)> = Vec::new();
     for call in &record.calls {
-        let Some(id) = state_named(&call.state) else {
+        // `communities` judges those that have not completed at the first attempt, member by member.
+        let is_retried = record.calls.iter().filter(|other| stem(&other.key) == stem(&call.key)).count() > 1;
+        let is_plain = !call.is_referred || (call.ending == Ending::Completed && !is_retried);
+        let Some(id) = state_named(&call.state).filter(|_| is_plain) else {
             fates.push(Fate::Either);
             continue;
         };

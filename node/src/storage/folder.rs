@@ -88,6 +88,10 @@ impl NodeFolder {
         self.path.join("catalogue")
     }
 
+    pub fn memberships(&self) -> PathBuf {
+        self.path.join("memberships")
+    }
+
     pub fn journal(&self, partition: u32) -> PathBuf {
         self.path.join(format!("journal-{partition}"))
     }

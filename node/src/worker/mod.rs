@@ -2,23 +2,22 @@
 //! answers requests and releases effects.
 
 mod outlets;
+mod view;
 
 pub(crate) use outlets::Outlets;
+pub(crate) use view::NodeView;
 
-use crate::catalogue::Catalogue;
 use crate::health::{Gauges, Health};
 use crate::now;
 use crate::partition::{Partition, REPOSITORY};
-use crate::peers::LinkState;
 use crate::problem::{Problem, ProblemKind};
 use crate::storage::{Result, StorageError};
 use bytes::Bytes;
-use selfserv_coordinator::{Outcome, Refusal, Surroundings};
-use selfserv_language::tables::Plan;
+use selfserv_coordinator::{CallNews, Outcome, Refusal, Surroundings};
 use selfserv_proto::flow::{CallId, Header};
 use selfserv_proto::trace::Summary;
 use selfserv_wrapper::Command;
-use std::collections::{BTreeMap, HashMap, VecDeque};
+use std::collections::{HashMap, VecDeque};
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::{Arc, mpsc};
 use std::time::{Duration, Instant};
@@ -41,7 +40,7 @@ const MAX_STUCK_BYTES: usize = 256 << 20;
 pub(crate) enum Request {
     Api(Ask, Asker),
     Deliver(Delivery),
-    CallEnded(String, CallId, Outcome),
+    Call(String, CallId, CallNews),
     Stop(oneshot::Sender<()>),
 }
 
@@ -54,6 +53,12 @@ pub(crate) enum Ask {
         keyed: bool,
     },
     Command(Command),
+    /// The late answer to a call.
+    Callback {
+        id: CallId,
+        secret: Bytes,
+        outcome: Outcome,
+    },
 }
 
 pub(crate) struct Asker {
@@ -78,27 +83,6 @@ pub(crate) struct Delivery {
     pub _window: OwnedSemaphorePermit,
 }
 
-/// The node, as a partition sees it.
-pub(crate) struct NodeView {
-    pub catalogue: Arc<Catalogue>,
-    pub links: BTreeMap<String, Arc<LinkState>>,
-    pub node: String,
-}
-
-impl Surroundings for NodeView {
-    fn composite(&self, service: &str) -> Option<String> {
-        self.catalogue.published(service).map(|plan| plan.deployment.clone())
-    }
-
-    fn has_given_up_on(&self, node: &str) -> bool {
-        node != self.node && self.links.get(node).is_none_or(|link| link.is_given_up())
-    }
-
-    fn plan(&self, deployment: &str) -> Option<Arc<Plan>> {
-        self.catalogue.plan(deployment)
-    }
-}
-
 pub(crate) struct Worker {
     number: u32,
     partition: Partition<NodeView>,
@@ -107,7 +91,7 @@ pub(crate) struct Worker {
     /// Why the journal cannot be written. Until it can, nothing more is taken in.
     stalled: Option<String>,
     deliveries: VecDeque<Delivery>,
-    outcomes: VecDeque<(String, CallId, Outcome)>,
+    outcomes: VecDeque<(String, CallId, CallNews)>,
     /// These wait for the next commit.
     askers: Vec<(Asker, Option<Problem>)>,
     receipts: Vec<(watch::Sender<u64>, u64)>,
@@ -191,7 +175,7 @@ impl Worker {
     fn take(&mut self, request: Request, now: i64) -> Result<()> {
         match request {
             Request::Deliver(delivery) => self.deliveries.push_back(delivery),
-            Request::CallEnded(instance, id, outcome) => self.outcomes.push_back((instance, id, outcome)),
+            Request::Call(instance, id, news) => self.outcomes.push_back((instance, id, news)),
             Request::Stop(done) => self.stopping = Some((Instant::now(), done)),
             Request::Api(ask, asker) => match &self.stalled {
                 None => {
@@ -210,6 +194,14 @@ impl Worker {
     fn ask(&mut self, ask: Ask, instance: &str, now: i64) -> Result<Option<Problem>> {
         match ask {
             Ask::Look => Ok(None),
+            Ask::Callback { id, secret, outcome } => {
+                let Some(service) = self.partition.awaits_callback(instance, &id, &secret, now)? else {
+                    return Ok(Some(crate::api::no_such_call()));
+                };
+                self.outlets.forget_call(instance, &id).iter().for_each(tokio::task::AbortHandle::abort);
+                let news = CallNews::Ended(self.outlets.bindings.finish(&service, outcome));
+                self.partition.call_news(instance, id, news, now).map(|()| None)
+            }
             Ask::Command(command) => Ok(match self.partition.command(instance, command, now)? {
                 Some(Refusal::Full(bound)) => Some(ProblemKind::Overloaded.because(bound)),
                 Some(Refusal::Ending) => Some(ProblemKind::Conflict.because("the instance is ending")),
@@ -257,10 +249,10 @@ impl Worker {
     fn advance(&mut self, now: i64) -> Result<()> {
         let has_room = |partition: &Partition<NodeView>| partition.pending_bytes() <= MAX_COMMIT_BYTES;
         while has_room(&self.partition)
-            && let Some((instance, id, outcome)) = self.outcomes.pop_front()
+            && let Some((instance, id, news)) = self.outcomes.pop_front()
         {
             self.outlets.forget_call(&instance, &id);
-            self.partition.call_ended(&instance, id, outcome, now)?;
+            self.partition.call_news(&instance, id, news, now)?;
         }
         while has_room(&self.partition)
             && self.accepts_deliveries()

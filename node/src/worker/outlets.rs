@@ -52,8 +52,8 @@ impl Outlets {
                 CallEvent::Start(order) => {
                     counters.calls.fetch_add(1, Ordering::Relaxed);
                     let (key, requests) = ((order.instance.clone(), order.id.clone()), self.requests.clone());
-                    let task = self.bindings.start(order, move |order, outcome| {
-                        let _ = requests.send(Request::CallEnded(order.instance, order.id, outcome));
+                    let task = self.bindings.start(order, move |order, news| {
+                        let _ = requests.send(Request::Call(order.instance, order.id, news));
                     });
                     self.calls.insert(key, task);
                 }
@@ -69,8 +69,8 @@ impl Outlets {
         }
     }
 
-    pub(super) fn forget_call(&mut self, instance: &str, id: &CallId) {
-        self.calls.remove(&(instance.to_owned(), id.clone()));
+    pub(super) fn forget_call(&mut self, instance: &str, id: &CallId) -> Option<AbortHandle> {
+        self.calls.remove(&(instance.to_owned(), id.clone()))
     }
 
     pub(super) fn calls_under_way(&self) -> usize {

@@ -99,13 +99,18 @@ impl World {
             return Ok(true);
         }
         for (node, name) in NODES.iter().enumerate() {
+            let shown = self.nodes[node].view.community.as_ref().map(|(_, it)| it.lock().unwrap().to_json(self.now));
+            if shown.iter().flat_map(|it| it["members"].as_array()).flatten().any(|it| it["history"]["busy"] != 0) {
+                return Err(format!("a member of the community on `{name}` stays busy"));
+            }
             let left = self.leftovers(node);
             let partition = self.nodes[node].partition.as_ref().unwrap();
             if !left.is_empty()
                 || partition.resident_instances() > 0
                 || partition.backlogs().any(|(_, bytes)| bytes > 0)
             {
-                let has_ended = self.evidence.records.values().all(|record| !record.ends.is_empty());
+                let has_ended =
+                    self.evidence.records.values().all(|record| record.input.is_empty() || !record.ends.is_empty());
                 return Err(format!(
                     "{} on `{name}`\n{left:?}",
                     if has_ended { "state is left behind" } else { "an instance hangs" }

@@ -1,23 +1,26 @@
 //! Four nodes, their links, their services and a client, in virtual time.
 
 mod client;
+mod view;
 
+use super::communities::{self, Performed};
 use super::disk::Disk;
 use super::evidence::{self, Evidence, Record, Story, Told};
 use crate::partition::{CallEvent, Partition, REPOSITORY, Settings};
 use crate::storage::Journal;
-use selfserv_coordinator::{CallOrder, Surroundings, id};
+use selfserv_coordinator::{CallNews, CallOrder, id};
 use selfserv_language::Compiled;
 use selfserv_language::definition::Definition;
 use selfserv_language::tables::Plan;
 use selfserv_proto::flow::Header;
+use selfserv_proto::peer::{Membership, membership::Standing};
 use selfserv_proto::store::Parcel;
 use selfserv_proto::trace::Status;
 use selfserv_wrapper::Command;
-use std::cell::{Cell, RefCell};
 use std::collections::{BTreeMap, BTreeSet, VecDeque};
 use std::rc::Rc;
 use std::sync::Arc;
+use view::{Reach, View};
 
 const NODES: [&str; 4] = ["home", "a", "b", "c"];
 const HOME: usize = 0;
@@ -26,51 +29,50 @@ pub(super) const MISHAPS: [&str; 6] = ["lost steps", "lost effects", "duplicate"
 
 #[derive(Debug)]
 enum Event {
-    Commit { node: usize, life: u32 },
-    Tick { node: usize, life: u32 },
-    Arrival { link: (usize, usize), connection: u32, parcel: Parcel },
-    Receipt { link: (usize, usize), connection: u32, sequence: u64 },
-    Answer { node: usize, life: u32, order: CallOrder },
-    Stored { node: usize, life: u32, sequence: u64 },
-    Cut { link: (usize, usize), length: i64 },
+    Commit {
+        node: usize,
+        life: u32,
+    },
+    Tick {
+        node: usize,
+        life: u32,
+    },
+    Arrival {
+        link: (usize, usize),
+        connection: u32,
+        parcel: Parcel,
+    },
+    Receipt {
+        link: (usize, usize),
+        connection: u32,
+        sequence: u64,
+    },
+    Answer {
+        node: usize,
+        life: u32,
+        order: CallOrder,
+    },
+    Callback {
+        node: usize,
+        order: CallOrder,
+    },
+    /// One member of the node's community joins, drains or leaves.
+    Churn(usize),
+    Stored {
+        node: usize,
+        life: u32,
+        sequence: u64,
+    },
+    Cut {
+        link: (usize, usize),
+        length: i64,
+    },
     Connect((usize, usize)),
     Crash(usize),
     Restart(usize),
     DiskFull(usize, bool),
     Start(String),
     Command(String, Command),
-}
-
-/// Which nodes have been out of each one's reach for long, and whether anything has asked.
-#[derive(Default)]
-struct Reach {
-    down_since: RefCell<BTreeMap<(usize, usize), i64>>,
-    now: Cell<i64>,
-    has_given_up: Cell<bool>,
-}
-
-#[derive(Clone)]
-struct View {
-    node: usize,
-    plans: Vec<Arc<Plan>>,
-    reach: Rc<Reach>,
-}
-
-impl Surroundings for View {
-    fn composite(&self, service: &str) -> Option<String> {
-        self.plans.iter().find(|plan| plan.service == service).map(|plan| plan.deployment.clone())
-    }
-
-    fn has_given_up_on(&self, node: &str) -> bool {
-        let since = self.reach.down_since.borrow().get(&(self.node, number_of(node))).copied();
-        let is_given_up = since.is_some_and(|since| self.reach.now.get() - since >= 2000);
-        self.reach.has_given_up.set(self.reach.has_given_up.get() || is_given_up);
-        is_given_up
-    }
-
-    fn plan(&self, deployment: &str) -> Option<Arc<Plan>> {
-        self.plans.iter().find(|plan| plan.deployment == deployment).cloned()
-    }
 }
 
 struct Node {
@@ -106,6 +108,8 @@ pub(super) struct World {
     links: BTreeMap<(usize, usize), Link>,
     reach: Rc<Reach>,
     evidence: Evidence,
+    performed: Vec<Performed>,
+    has_communities: bool,
     instances: Vec<String>,
     /// The longest that an ordinary delay is.
     pace: i64,
@@ -132,6 +136,9 @@ impl World {
                 node,
                 plans: services.iter().filter_map(|service| plan(service, node)).collect(),
                 reach: reach.clone(),
+                community: None,
+                works_long: communities::are_in(seed) && NODES[node] == "c",
+                started_at: 0,
             },
             disk: Disk::default(),
             partition: None,
@@ -152,6 +159,8 @@ impl World {
             scheduled: 0,
             links: BTreeMap::new(),
             evidence: Evidence::default(),
+            performed: Vec::new(),
+            has_communities: communities::are_in(seed),
             mishaps: BTreeSet::new(),
             random,
             reach,
@@ -194,6 +203,10 @@ impl World {
                 self.after(at, Event::Command(instance.clone(), command));
             }
         }
+        for _ in 0..if self.has_communities { self.random.u8(..6) } else { 0 } {
+            let (at, node) = (self.random.i64(1..horizon), self.random.usize(..NODES.len()));
+            self.after(at, Event::Churn(node));
+        }
         for _ in 0..if self.is_calm { 0 } else { self.random.u8(1..8) } {
             let (at, length) = (self.random.i64(1..horizon), self.outage());
             let link = (self.random.usize(..NODES.len()), self.random.usize(..NODES.len()));
@@ -220,7 +233,7 @@ impl World {
                 return Ok(());
             }
         }
-        Err(format!("it is still going after {MAX_EVENTS} events"))
+        Err(format!("it is still going after {MAX_EVENTS} events, with {:?}", self.events.values()))
     }
 
     /// For the definitions of the two services.
@@ -228,14 +241,19 @@ impl World {
         self.evidence.violations.first().map_or(Ok(()), |violation| Err(violation.clone()))?;
         let in_reach = !self.reach.has_given_up.get();
         let records = &mut self.evidence.records;
+        // Referrals and members' calls have no story of their own.
+        records.retain(|_, record| !record.input.is_empty());
         records.values_mut().try_for_each(Record::match_with_trace)?;
         let story = |(id, record): (&String, &Record)| {
             let has_completed = record.ends.iter().any(|end| end.status() == Status::Completed);
-            let is_undone =
-                !has_completed || records.values().flat_map(|parent| &parent.undos).any(|undo| undo.child == *id);
+            let is_undone = !has_completed || record.is_recalled;
             let is_nested = !self.instances.contains(id);
             if is_nested && !is_undone && !record.undos.is_empty() {
                 return Err("a nested instance was undone unasked".into());
+            }
+            if !is_nested {
+                let undoing = (is_undone, self.keeps_work);
+                self.mishaps.extend(communities::judge(started, (id, record), &self.performed, undoing)?);
             }
             record.story(
                 if is_nested { nested } else { started },
@@ -262,8 +280,24 @@ impl World {
                 self.act(node, |partition| partition.tick(now).unwrap());
             }
             Event::Answer { node, life, order } if self.living(node, life).is_some() => {
-                let outcome = evidence::service(&order);
-                self.act(node, |partition| partition.call_ended(&order.instance, order.id, outcome, now).unwrap());
+                let news = match order.secret.is_empty() {
+                    true => CallNews::Ended(evidence::service(&order)),
+                    false => CallNews::Accepted(3_600_000),
+                };
+                self.act(node, |partition| partition.call_news(&order.instance, order.id, news, now).unwrap());
+            }
+            Event::Callback { node, .. } if self.nodes[node].partition.is_none() => self.after(500, event),
+            Event::Callback { node, order } => {
+                let news = CallNews::Ended(evidence::service(&order));
+                self.act(node, |partition| partition.call_news(&order.instance, order.id.clone(), news, now).unwrap());
+                self.nodes[node].requests.push(Event::Callback { node, order });
+            }
+            Event::Churn(node) => {
+                let Some((_, community)) = &self.nodes[node].view.community else { return };
+                let mut community = community.lock().unwrap();
+                let member = self.random.choice(community.listed()).unwrap().clone();
+                let standing = self.random.choice([Standing::Active, Standing::Draining, Standing::Left]).unwrap();
+                community.apply(Membership { standing: standing.into(), ..member }, now).unwrap();
             }
             Event::Stored { node, life, sequence } => {
                 self.living(node, life).into_iter().for_each(|it| it.confirm(REPOSITORY, sequence))
@@ -287,7 +321,8 @@ impl World {
             Event::Connect(link) => self.connect(link),
             Event::Crash(node) => self.crash(node),
             Event::Restart(node) => {
-                let Node { view, disk, .. } = &self.nodes[node];
+                let Node { view, disk, .. } = &mut self.nodes[node];
+                view.restart(now);
                 let settings = Settings {
                     checkpoint_bytes: self.random.u64(500..8000),
                     idle_ms: self.pace,
@@ -379,6 +414,16 @@ impl World {
             .into_iter()
             .filter_map(|event| if let CallEvent::Start(order) = event { Some(order) } else { None })
         {
+            if order.notice.is_none() {
+                self.performed.push(Performed {
+                    node: NODES[number],
+                    outcome: evidence::service(&order),
+                    order: order.clone(),
+                });
+            }
+            if !order.secret.is_empty() {
+                self.soon(Event::Callback { node: number, order: order.clone() });
+            }
             self.soon(Event::Answer { node: number, life, order });
         }
     }
@@ -436,10 +481,9 @@ impl World {
         (node.life, node.is_committing, node.next_tick) = (node.life + 1, false, None);
         node.receipts.clear();
         node.disk.crash(&mut self.random);
-        // A client tries an unanswered start again, and gives up on other commands.
-        let starts =
-            std::mem::take(&mut node.requests).into_iter().filter(|request| matches!(request, Event::Start(_)));
-        starts.for_each(|start| self.soon(start));
+        // An unanswered start or callback is tried again, and other commands are given up.
+        let repeated = std::mem::take(&mut node.requests).into_iter().filter(|it| !matches!(it, Event::Command(..)));
+        repeated.for_each(|request| self.soon(request));
         let length = self.outage();
         for other in 0..NODES.len() {
             self.cut((other, number), 0, length + 1);

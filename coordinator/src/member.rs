@@ -1,0 +1,50 @@
+//! An elementary service at work for a community. Its node may have no tables for the instance that has
+//! called, so the call is a child of the referral, with the same orders and news as a nested instance.
+
+use crate::children::tell_parent;
+use crate::key;
+use crate::site::{Effect, Outcome, Site};
+use selfserv_proto::facts::Call;
+use selfserv_proto::flow::{CallId, ChildNews, Invocation, Parent, StartChild, Token, control_child::Order};
+use selfserv_proto::trace::{Status, Summary};
+
+impl Site<'_, '_> {
+    pub fn start_as_member(&mut self, StartChild { parent, input, idempotency_key, undoing, .. }: StartChild) {
+        let (id, service) = (Some(CallId::default()), self.turn.header.service.clone());
+        let invocation = Some(Invocation { id, service, request: input, undoing, ..Invocation::default() });
+        let (started_at, serial) = (Some(self.turn.now), self.turn.next_serial());
+        self.start_elementary(Call { invocation, parent, idempotency_key, started_at, serial, ..Call::default() });
+    }
+
+    /// False if there is no call.
+    pub fn obey_as_member(&mut self, order: Order) -> bool {
+        let key = key::call(&CallId::default());
+        let Some(parent) = self.facts.get::<Call>(&key).and_then(|call| call.parent.clone()) else { return false };
+        match order {
+            Order::Freeze => {
+                self.freeze(0);
+                let summary = Some(Summary::with_status(Status::Frozen));
+                self.output.effects.push(tell_parent(&parent, ChildNews { summary, ..ChildNews::default() }));
+            }
+            Order::Resume => self.resume(),
+            Order::Cancel | Order::Stop | Order::Revoke => {
+                self.facts.take_any(key::FROZEN);
+                self.facts.take(&key).into_iter().for_each(|call| self.abandon(call, &mut Token::default()));
+            }
+            Order::Undo | Order::UndoPastFailure | Order::Forget | Order::Confirm => {}
+        }
+        true
+    }
+
+    pub(crate) fn answer_referral(&mut self, call: &Call, parent: &Parent, outcome: Outcome) {
+        self.facts.take_any(key::FROZEN);
+        // The referral may have stopped waiting for this one, and then nobody else would know.
+        let undoing = call.invocation.as_ref().and_then(|invocation| invocation.undoing.as_ref());
+        if let (Some(undoing), Err(fault)) = (undoing.filter(|undoing| undoing.is_passed_over), &outcome) {
+            let message = serde_json::json!({"undo_failed": undoing.undoes, "fault": fault.r#type}).to_string().into();
+            self.output.effects.push(Effect::Alert { state: self.turn.header.service.clone(), message });
+        }
+        let summary = Some(Summary::of(outcome));
+        self.output.effects.push(tell_parent(parent, ChildNews { summary, ..ChildNews::default() }));
+    }
+}

@@ -1,0 +1,41 @@
+//! A member that a community passed over may have done the work all the same. It is undone even though
+//! nothing has failed, but only once no retry can go back to it with the same key.
+
+use crate::key;
+use crate::site::Site;
+use selfserv_proto::facts::{Job, Visit, job::Reach};
+use selfserv_proto::flow::{Deed, Strays, Token, deed};
+
+pub(super) fn is_stray(deed: &Deed, strays: &Strays) -> bool {
+    let Some(deed::Kind::Undo(undo)) = &deed.kind else { return false };
+    deed.name.starts_with(&strays.name) && (undo.is_passed_over || undo.attempt < strays.attempt)
+}
+
+impl Site<'_, '_> {
+    pub(super) fn note_strays(&mut self, mut strays: Strays) {
+        let key = [key::STRAYS, strays.name.as_bytes()].concat();
+        strays.attempt = self.facts.get::<Strays>(&key).map_or(0, |known| known.attempt).max(strays.attempt);
+        self.facts.put(key, strays);
+    }
+
+    /// For a deed from a node that was out of reach when the instance ended. Nobody waits for its undo.
+    pub fn dispose_of_late(&mut self, deed: Deed) {
+        match &deed.kind {
+            Some(deed::Kind::Undo(undo)) if undo.is_passed_over => _ = self.send_undo(&deed, 0, false),
+            _ => self.forget(deed),
+        }
+    }
+
+    pub(super) fn undo_strays(&mut self) {
+        let may_retry = |strays: &Strays| {
+            let visit = self.facts.get::<Visit>(&key::visit(&strays.owner_path, strays.owner));
+            strays.first_attempt != 0 && visit.is_some_and(|visit| visit.first_attempt == strays.first_attempt)
+        };
+        let due = self.facts.under::<Strays>(key::STRAYS).filter(|(_, strays)| !may_retry(strays));
+        for key in due.map(|(key, _)| key.clone()).collect::<Vec<_>>() {
+            let Some(strays) = self.facts.take::<Strays>(&key) else { continue };
+            let (span, reach) = (strays.span.clone(), Reach::Strays.into());
+            self.add_job(&mut Token::default(), Job { span, reach, strays: Some(strays), ..Job::default() });
+        }
+    }
+}

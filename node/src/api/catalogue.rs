@@ -1,0 +1,75 @@
+//! What the mesh offers.
+
+use crate::health::lock;
+use crate::node::Node;
+use crate::problem::{Problem, ProblemKind};
+use futures_util::future::join_all;
+use selfserv_language::source::closest;
+use selfserv_proto::peer::DescribeRequest;
+use selfserv_proto::split_service;
+use serde_json::{Value, json};
+
+impl Node {
+    /// `{nodes}`: this one, then each peer as it describes itself. One that does not answer has a `problem`.
+    pub async fn catalogue(&self) -> Value {
+        let peers = &self.parts.peers;
+        let describe = async |node: &str| {
+            let ask = async |mut peer: crate::peers::Client, hello| peer.describe(DescribeRequest { hello }).await;
+            let answer = peers.ask(node, ask).await;
+            let entry =
+                answer.and_then(|it| serde_json::from_str::<Value>(&it.node).map_err(|error| error.to_string()));
+            let (entry, problem) = entry.map_or_else(|cause| (Value::Null, Some(cause)), |entry| (entry, None));
+            json!({"node": node, "problem": problem, "services": entry["services"].as_array().unwrap_or(&Vec::new())})
+        };
+        let others = join_all(peers.names().map(describe).collect::<Vec<_>>()).await;
+        let mut own = self.describe(self.name());
+        own["memberships"] = self.parts.communities.describe_own();
+        json!({"nodes": ([vec![own], others].concat())})
+    }
+
+    /// Addresses are never shown. A member's terms and history are shown only to the owner and its own node.
+    pub(crate) fn describe(&self, viewer: &str) -> Value {
+        let here = self.name();
+        let mut services = Vec::new();
+        for (name, service) in self.parts.bindings.services() {
+            let mut entry = json!({"service": format!("{here}/{name}"), "kind": service.kind(), "description": service.description});
+            if let Some(community) = self.parts.communities.hosted(name) {
+                entry["community"] = lock(community).to_json(crate::now());
+                for member in entry["community"]["members"].as_array_mut().into_iter().flatten() {
+                    if viewer != here && split_service(member["service"].as_str().unwrap_or_default()).0 != viewer {
+                        *member = json!({"service": member["service"], "status": member["status"]});
+                    }
+                }
+            }
+            services.push(entry);
+        }
+        for plan in self.parts.catalogue.all_published().iter().filter(|plan| !plan.is_policy_set()) {
+            let (service, front) = (format!("{here}/{}", plan.service), plan.front.as_ref());
+            let (description, input) = front.map(|front| (&front.description, &front.input)).unzip();
+            services.push(json!({
+                "service": service, "kind": "composite", "description": description, "version": plan.version, "input": input,
+            }));
+        }
+        json!({"node": here, "problem": null, "services": services})
+    }
+
+    /// The names of all that this node offers.
+    pub(crate) fn offered(&self) -> Vec<String> {
+        let published = self.parts.catalogue.all_published();
+        let composites = published.iter().filter(|plan| !plan.is_policy_set()).map(|plan| plan.service.as_str());
+        self.parts.bindings.services().map(|(name, _)| name).chain(composites).map(str::to_owned).collect()
+    }
+
+    pub(crate) fn check_offered(&self, service: &str) -> Result<(), Problem> {
+        if self.parts.bindings.service(service).is_some() || self.parts.catalogue.is_composite(service) {
+            return Ok(());
+        }
+        let offered = self.offered();
+        let meant = closest(service, offered.iter().map(String::as_str)).map(|it| format!("; did you mean `{it}`?"));
+        Err(ProblemKind::NotFound.because(format!(
+            "`{}` does not offer `{service}`{}",
+            self.name(),
+            meant.unwrap_or_default()
+        )))
+    }
+}

@@ -1,0 +1,164 @@
+//! Joining, draining and leaving, asked of the member's node or of the community's.
+
+use crate::node::Node;
+use crate::problem::{Problem, ProblemKind};
+use selfserv_community::{Applicant, read};
+use selfserv_language::source::{Source, is_name};
+use selfserv_proto::peer::{EnrolRequest, Membership, enrol_reply::Verdict, membership::Standing};
+use selfserv_proto::split_service;
+use serde_json::{Value, json};
+
+#[derive(Clone, Copy)]
+pub(crate) enum Change<'a> {
+    Join(&'a [u8]),
+    Drain,
+    Leave,
+}
+
+fn check_name(service: &str) -> Result<(), Problem> {
+    let (node, name) = split_service(service);
+    let malformed =
+        || ProblemKind::BadRequest.because(format!("`{service:.300}` is not a service, written `node/name`"));
+    if is_name(node) && is_name(name) { Ok(()) } else { Err(malformed()) }
+}
+
+impl Node {
+    /// Both are written `node/name`, and one of them must be on this node. `terms` is blank, YAML or JSON.
+    /// Gives the member as the community's owner then shows it.
+    pub async fn join(&self, community: &str, member: &str, terms: &[u8]) -> Result<Value, Problem> {
+        self.change_membership(community, member, Change::Join(terms)).await
+    }
+
+    /// The member gets no new requests until it joins again.
+    pub async fn drain_member(&self, community: &str, member: &str) -> Result<Value, Problem> {
+        self.change_membership(community, member, Change::Drain).await
+    }
+
+    /// What the member is working on goes on, and undos still reach it.
+    pub async fn leave(&self, community: &str, member: &str) -> Result<Value, Problem> {
+        self.change_membership(community, member, Change::Leave).await
+    }
+
+    pub(crate) async fn change_membership(
+        &self,
+        community: &str,
+        member: &str,
+        change: Change<'_>,
+    ) -> Result<Value, Problem> {
+        self.ready()?;
+        [community, member].into_iter().try_for_each(check_name)?;
+        let (owner, provider, here) = (split_service(community).0, split_service(member).0, self.name());
+        if let Some(unknown) = [owner, provider].into_iter().find(|node| !self.parts.peers.knows(node)) {
+            return Err(ProblemKind::NotFound.because(format!("the mesh file of `{here}` has no node `{unknown}`")));
+        }
+        if owner != here && provider != here {
+            let why = format!("this is `{here}`; ask the member's node, `{provider}`, or the owner's, `{owner}`");
+            return Err(ProblemKind::Forbidden.because(why));
+        }
+        let bare = Membership { community: community.into(), member: member.into(), ..Membership::default() };
+        let asked = match change {
+            Change::Join(terms) => self.application(community, member, terms).await?,
+            Change::Drain => Membership { standing: Standing::Draining.into(), ..bare },
+            Change::Leave => Membership { standing: Standing::Left.into(), ..bare },
+        };
+        if owner == here {
+            return self.blocking(|node| node.parts.communities.enrol(asked, Applicant::Owner)).await;
+        }
+        // Its own task, so that a client that hangs up cannot leave it half done.
+        let node = self.clone();
+        tokio::spawn(async move { node.apply_to_owner(asked).await }).await.map_err(Problem::internal)?
+    }
+
+    async fn application(&self, community: &str, member: &str, terms: &[u8]) -> Result<Membership, Problem> {
+        let (source, names) = (Source::new("terms", terms), (community.to_owned(), member.to_owned()));
+        let read = self.blocking(move |node| {
+            let (membership, diagnostics) = read::application(&source, &names.0, &names.1);
+            let membership =
+                membership.ok_or_else(|| Problem::about(ProblemKind::BadRequest, &source, &diagnostics))?;
+            let terms = read::terms(&names.1, &membership.terms).map_err(Problem::internal)?;
+            let needed = terms.companions().chain([names.1.as_str()]).map(split_service);
+            needed.filter(|(host, _)| *host == node.name()).try_for_each(|(_, name)| node.check_offered(name))?;
+            Ok(membership)
+        });
+        let membership = read.await?;
+        self.refuse_cycle(&membership).await.map(|()| membership)
+    }
+
+    async fn apply_to_owner(&self, asked: Membership) -> Result<Value, Problem> {
+        let (communities, owner) = (&self.parts.communities, split_service(&asked.community).0);
+        let line = communities.owners.get(owner).ok_or_else(|| Problem::internal("the owner is not a peer"))?;
+        let _turn = line.turn.lock().await;
+        let (own, is_joining) =
+            (communities.own(&asked.community, &asked.member), asked.standing() == Standing::Active);
+        let asked = match &own {
+            // Its terms are set in the mesh file.
+            Some(own) if !is_joining || (own.is_listed && asked.terms == "{}") => {
+                Membership { standing: asked.standing, ..own.clone() }
+            }
+            Some(own) if own.is_listed && own.terms != asked.terms => {
+                let why =
+                    format!("`{}` joins `{}` in the mesh file, so its terms are set there", own.member, own.community);
+                return Err(ProblemKind::Conflict.because(why));
+            }
+            Some(own) => Membership { is_listed: own.is_listed, ..asked.clone() },
+            None => communities.has_room().map(|()| asked.clone())?,
+        };
+        let answer = match self.send_enrolment(owner, vec![asked.clone()], false).await.map(|mut all| all.pop()) {
+            Ok(answer) => answer.ok_or_else(|| Problem::internal("the owner gave no verdict"))?,
+            // The renewals tell it when it is back.
+            Err(cause) if !is_joining && own.is_some() => {
+                Ok(json!({"service": asked.member, "status": "waiting", "problem": cause.detail}))
+            }
+            Err(cause) => Err(cause),
+        };
+        let has_gone =
+            asked.standing() == Standing::Left && answer.as_ref().is_err_and(|it| it.kind == ProblemKind::NotFound);
+        let member =
+            if has_gone && own.is_some() { json!({"service": asked.member, "status": "left"}) } else { answer? };
+        // One that the owner lists has no lease to renew.
+        if own.is_some() || (is_joining && member["listed"] != true) {
+            self.blocking(|node| node.parts.communities.keep_own(vec![asked])).await?;
+            line.has_news.notify_one();
+        }
+        Ok(member)
+    }
+
+    /// Gives the owner's answer about each.
+    pub(super) async fn send_enrolment(
+        &self,
+        owner: &str,
+        memberships: Vec<Membership>,
+        is_renewal: bool,
+    ) -> Result<Vec<Result<Value, Problem>>, Problem> {
+        let enrol = async |mut peer: crate::peers::Client, hello| {
+            peer.enrol(EnrolRequest { hello, memberships, is_renewal }).await
+        };
+        let reply = self.parts.peers.ask(owner, enrol).await.map_err(|cause| {
+            ProblemKind::ProviderUnreachable.because(format!("the owner, `{owner}`, is unreachable: {cause}"))
+        })?;
+        let answer = |verdict: Verdict| match verdict.problem.as_str() {
+            "" => Ok(serde_json::from_str(&verdict.member).unwrap_or_default()),
+            name => Err(ProblemKind::named(name).because(verdict.detail)),
+        };
+        Ok(reply.verdicts.into_iter().map(answer).collect())
+    }
+
+    /// The owner's side. A node speaks only for its own services.
+    pub(crate) fn judge_enrolment(&self, from: &str, memberships: Vec<Membership>, is_renewal: bool) -> Vec<Verdict> {
+        let by = if is_renewal { Applicant::Renewal } else { Applicant::Member };
+        let judge = |asked: Membership| {
+            check_name(&asked.member)?;
+            if split_service(&asked.member).0 != from {
+                return Err(ProblemKind::Forbidden.because(format!("`{from}` cannot speak for `{}`", asked.member)));
+            }
+            self.parts.communities.enrol(asked, by)
+        };
+        let verdict = |answer: Result<Value, Problem>| match answer {
+            Ok(member) => Verdict { member: member.to_string(), ..Verdict::default() },
+            Err(problem) => {
+                Verdict { problem: problem.kind.codes().0.into(), detail: problem.detail, member: String::new() }
+            }
+        };
+        memberships.into_iter().map(judge).map(verdict).collect()
+    }
+}

@@ -1,0 +1,73 @@
+//! The node, as a partition's machines see it.
+
+use crate::bindings::Bindings;
+use crate::catalogue::Catalogue;
+use crate::communities::Communities;
+use crate::health::Health;
+use crate::mesh::Service;
+use crate::peers::LinkState;
+use bytes::Bytes;
+use selfserv_community::{Community, Market};
+use selfserv_coordinator::Surroundings;
+use selfserv_language::tables::Plan;
+use selfserv_proto::facts::notice::Event;
+use std::collections::BTreeMap;
+use std::sync::{Arc, Mutex};
+
+pub(crate) struct NodeView {
+    pub node: String,
+    pub catalogue: Arc<Catalogue>,
+    pub bindings: Arc<Bindings>,
+    pub communities: Arc<Communities>,
+    pub health: Arc<Health>,
+    pub links: BTreeMap<String, Arc<LinkState>>,
+    pub started_at: i64,
+}
+
+impl Surroundings for NodeView {
+    fn composite(&self, service: &str) -> Option<String> {
+        self.catalogue.published(service).map(|plan| plan.deployment.clone())
+    }
+
+    fn has_given_up_on(&self, node: &str) -> bool {
+        node != self.node && self.links.get(node).is_none_or(|link| link.is_given_up())
+    }
+
+    fn plan(&self, deployment: &str) -> Option<Arc<Plan>> {
+        self.catalogue.plan(deployment)
+    }
+
+    fn is_community(&self, service: &str) -> bool {
+        self.communities.hosted(service).is_some()
+    }
+
+    fn callback_secret(&self, service: &str) -> Option<Bytes> {
+        self.bindings.callback_secret(service)
+    }
+
+    fn hears(&self, service: &str, event: Event) -> bool {
+        self.bindings.service(service).and_then(Service::callback).is_some_and(|it| it.notices.contains_key(&event))
+    }
+}
+
+impl Market for NodeView {
+    fn node(&self) -> &str {
+        &self.node
+    }
+
+    fn community(&self, service: &str) -> Option<&Mutex<Community>> {
+        self.communities.hosted(service)
+    }
+
+    fn refusal(&self, service: &str) -> Option<String> {
+        if self.health.draining.is_cancelled() {
+            return Some(format!("`{}` is stopping", self.node));
+        }
+        let is_offered = self.bindings.service(service).is_some() || self.catalogue.is_composite(service);
+        (!is_offered).then(|| format!("`{}` does not offer `{service}`", self.node))
+    }
+
+    fn started_at(&self) -> i64 {
+        self.started_at
+    }
+}

@@ -134,6 +134,7 @@ pub enum ClientCommand {
         #[command(flatten)]
         member: Member,
         /// JSON, `@FILE` with YAML or JSON, or `-`: when, attributes, price, bid, with, result, undo, lease
+        /// [default: those that it has]
         #[arg(long, value_name = "JSON")]
         terms: Option<String>,
     },
@@ -277,7 +278,7 @@ fn duration(text: &str) -> Result<Duration, String> {
 
 fn service(text: &str) -> Result<String, String> {
     let is_whole = text.split_once('/').is_some_and(|(node, name)| is_name(node) && is_name(name));
-    if is_whole { Ok(text.into()) } else { Err("write it like `broker/hotels`".into()) }
+    if is_whole { Ok(text.into()) } else { Err("write it as `node/name`".into()) }
 }
 
 fn instant(text: &str) -> Result<i64, String> {

@@ -26,7 +26,8 @@ fn main() -> ExitCode {
         .and_then(|runtime| {
             // Spawned, since the main thread's stack is the system's to choose.
             let outcome = runtime.block_on(runtime.spawn(commands::execute(command)));
-            runtime.shutdown_background();
+            // Dropping the calls under way is what ends their programs.
+            runtime.shutdown_timeout(std::time::Duration::from_millis(500));
             outcome?
         });
     output::exit_code(outcome)

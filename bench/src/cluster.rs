@@ -14,7 +14,8 @@ pub struct Cluster {
 }
 
 impl Cluster {
-    pub async fn start(nodes: usize, partitions: Option<u32>, service: SocketAddr) -> Result<Self> {
+    /// With `communities`, every call goes to one on the first node, whose members are the providers.
+    pub async fn start(nodes: usize, partitions: Option<u32>, communities: bool, service: SocketAddr) -> Result<Self> {
         let binary = std::env::current_exe()?.with_file_name("selfserv");
         // Beside the binary, since the system's temporary folder may be in memory, where syncing is free.
         let folder = tempfile::tempdir_in(binary.parent().context("the benchmark has no folder")?)?;
@@ -29,6 +30,9 @@ impl Cluster {
                 json!({"peer": peer.to_string(), "services": {"add": {"http": format!("http://{service}/")}}});
         }
         mesh["nodes"]["home"]["api"] = addresses[0].to_string().into();
+        let providers: Vec<String> = (1..=3).map(|call| format!("{}/add", names[call.min(nodes - 1)])).collect();
+        let members = &providers[..(nodes - 1).max(1)];
+        mesh["nodes"]["home"]["services"]["any"] = json!({"community": {"members": members}});
         partitions.into_iter().for_each(|count| mesh["partitions"] = count.into());
         std::fs::write(folder.path().join("mesh.json"), mesh.to_string())?;
         let place = folder.path().to_owned();
@@ -41,12 +45,11 @@ impl Cluster {
                 .stderr(Stdio::null());
             cluster.processes.push(command.spawn().with_context(|| format!("cannot run {}", binary.display()))?);
         }
-        cluster.deploy(|call| names[call.min(nodes - 1)]).await?;
+        cluster.deploy(|call| if communities { "home/any".into() } else { providers[call - 1].clone() }).await?;
         Ok(cluster)
     }
 
-    async fn deploy(&self, provider: impl Fn(usize) -> &'static str) -> Result<()> {
-        let call = |number| format!("{}/add", provider(number));
+    async fn deploy(&self, call: impl Fn(usize) -> String) -> Result<()> {
         let definition = json!({"service": "three", "output": "${ z }", "states": {
             "one": {"call": call(1), "with": {"n": "${ input.n }"}, "as": "x", "next": "two"},
             "two": {"call": call(2), "with": {"n": "${ x.n }"}, "as": "y", "next": "three"},

@@ -14,7 +14,7 @@ pub async fn report(partitions: Option<u32>, service: SocketAddr) -> Result<()> 
         "| elements | time | per element | peak memory | to cancel | with every call undone |\n|---|---|---|---|---|---|"
     );
     for count in [25_000, 50_000, 100_000] {
-        let cluster = Cluster::start(4, partitions, service).await?;
+        let cluster = Cluster::start(4, partitions, false, service).await?;
         let mut connection = Connection::open(cluster.api).await?;
         let definition = json!({"service": "many", "output": "${ all }", "states": {
             "add": {"each": {"in": "input"}, "call": "a/add", "with": {"n": "${ item }"}, "as": "all"},

@@ -4,6 +4,7 @@
 mod client;
 mod cluster;
 mod each;
+mod selection;
 
 use anyhow::{Result, ensure};
 use axum::{Router, body::Bytes, routing::post, serve::ListenerExt};
@@ -33,6 +34,12 @@ struct Options {
     /// Time `each` over long lists instead
     #[arg(long)]
     each: bool,
+    /// Time a community's choice of member instead
+    #[arg(long)]
+    selection: bool,
+    /// Make each of the three calls through a community on the first node
+    #[arg(long)]
+    communities: bool,
 }
 
 struct Figures {
@@ -45,6 +52,9 @@ struct Figures {
 #[tokio::main(flavor = "current_thread")]
 async fn main() -> Result<()> {
     let options = Options::parse();
+    if options.selection {
+        return selection::report();
+    }
     let service = trivial_service().await?;
     if options.each {
         return each::report(options.partitions, service).await;
@@ -78,7 +88,7 @@ async fn trivial_service() -> Result<SocketAddr> {
 }
 
 async fn measure(options: &Options, nodes: usize, service: SocketAddr) -> Result<Figures> {
-    let cluster = Cluster::start(nodes, options.partitions, service).await?;
+    let cluster = Cluster::start(nodes, options.partitions, options.communities, service).await?;
     let warm_up = load(cluster.api, options.clients, Duration::from_secs(1)).await?;
     let alone = load(cluster.api, 1, Duration::from_secs(2)).await?;
     let start = Instant::now();

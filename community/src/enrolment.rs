@@ -28,7 +28,7 @@ pub fn is_present(membership: &Membership) -> bool {
 }
 
 impl Community {
-    /// The memberships to apply, of which the last is the applicant's.
+    /// The memberships to apply, of which the last is the applicant's. A join with empty terms keeps those that it had.
     pub fn decide(&self, asked: Membership, by: Applicant, now: i64) -> Result<Vec<Membership>, Objection> {
         let (name, member) = (&self.name, &asked.member);
         let known = self.membership(member);
@@ -52,12 +52,20 @@ impl Community {
                 if known.standing() == Standing::Removed && by != Applicant::Owner {
                     return Err(Objection::NotAdmitted(format!("the owner of `{name}` has removed `{member}`")));
                 }
-                if asked.terms != "{}" && asked.terms != known.terms {
+                if !["", "{}", &known.terms].contains(&asked.terms.as_str()) {
                     let why =
                         format!("the mesh file of the owner of `{name}` lists `{member}`, so its terms are set there");
                     return Err(Objection::Conflict(why));
                 }
                 known.clone()
+            }
+            Some(known) if is_present(known) && asked.terms.is_empty() => known.clone(),
+            Some(known) if is_present(known) && known.lease_ms > 0 && by == Applicant::Owner => {
+                let why = format!("`{member}` has joined through its own node, so its terms are set there");
+                return Err(Objection::Conflict(why));
+            }
+            _ if asked.terms.is_empty() => {
+                self.admit(Membership { terms: known.map_or("{}".into(), |known| known.terms.clone()), ..asked }, by)?
             }
             _ => self.admit(asked, by)?,
         };
@@ -66,9 +74,13 @@ impl Community {
         Ok(changes)
     }
 
+    pub fn admits(&self, node: &str) -> bool {
+        self.charter.admits.as_ref().is_none_or(|nodes| nodes.contains(node))
+    }
+
     fn admit(&self, asked: Membership, by: Applicant) -> Result<Membership, Objection> {
         let node = split_service(&asked.member).0;
-        if by != Applicant::Owner && self.charter.admits.as_ref().is_some_and(|nodes| !nodes.contains(node)) {
+        if by != Applicant::Owner && !self.admits(node) {
             let why = format!("`{}` does not admit the node `{node}`; its owner can add it to `admit`", self.name);
             return Err(Objection::NotAdmitted(why));
         }

@@ -10,12 +10,17 @@ const WEIGHT: f64 = 0.2;
 const MAX_DOUBLINGS: u32 = 5;
 /// After this long, a member that has been avoided for what it did then gets another chance.
 const STALE_MS: i64 = 60_000;
+/// An abort says nothing of a member before this, or before four times its usual latency.
+const PROMPT_MS: f64 = 200.0;
 
+/// How a member has dealt with a request.
 #[derive(Clone, Copy, Debug)]
-pub(crate) enum Conduct {
+pub enum Conduct {
     /// With a result or a business fault, in this many milliseconds.
     Answered(i64),
     Failed,
+    /// It was cancelled after this many milliseconds, as when the state's `timeout` runs out.
+    Aborted(i64),
 }
 
 #[derive(Clone, Debug, Default)]
@@ -46,6 +51,10 @@ impl History {
     }
 
     pub fn note(&mut self, conduct: Conduct, rest: Rest, now: i64) {
+        if matches!(conduct, Conduct::Aborted(time) if time as f64 <= (self.latency.unwrap_or(0.0) * 4.0).max(PROMPT_MS))
+        {
+            return;
+        }
         if self.is_stale(now) || (self.rests_until.is_some() && matches!(conduct, Conduct::Answered(_))) {
             (self.latency, self.unreliability) = (None, 0.0);
         }
@@ -57,7 +66,7 @@ impl History {
                 self.latency = Some(self.latency.map_or(time, |usual| usual + (time - usual) * WEIGHT));
                 self.wake();
             }
-            Conduct::Failed => {
+            Conduct::Failed | Conduct::Aborted(_) => {
                 (self.failures, self.streak) = (self.failures + 1, self.streak.saturating_add(1));
                 self.unreliability += WEIGHT;
                 if self.streak >= rest.after {

@@ -15,6 +15,7 @@ mod step;
 
 pub use charter::{Charter, Terms};
 pub use enrolment::{Applicant, Objection, is_present};
+pub use history::Conduct;
 pub use roster::Community;
 pub use selection::Occasion;
 pub use step::{Input, Market, handle};

@@ -7,6 +7,7 @@ use selfserv_language::data::{Expression, Formula, Template};
 use selfserv_language::source::{self, Diagnostic, Diagnostics, Fields, Named, Node, Reader, Source, Value};
 use selfserv_proto::peer::Membership;
 use selfserv_proto::split_service;
+use serde_json::json;
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
@@ -50,13 +51,24 @@ pub fn charter(name: &str, text: &str) -> Result<Charter, String> {
     charter.ok_or_else(|| diagnostics.render(&source, false))
 }
 
-/// The body of a request to join: terms, and perhaps a `lease`. A blank one has neither.
+/// The body of a request to join: terms, and perhaps a `lease`. A blank one gives empty terms.
 pub fn application(source: &Source, community: &str, member: &str) -> (Option<Membership>, Diagnostics) {
     let blank = Source::new("", b"{}");
     with_reader(if source.is_blank() { &blank } else { source }, |reader, tree| {
         let fields = reader.reader.fields(tree, "a member", &keys::JOIN[1..])?;
-        reader.leased(community, member, tree, fields)
+        let membership = reader.leased(community, member, tree, fields)?;
+        Some(Membership { terms: if source.is_blank() { String::new() } else { membership.terms }, ..membership })
     })
+}
+
+fn number(node: &Node) -> Option<f64> {
+    let number = match &node.value {
+        Value::Number(number) => number.as_f64(),
+        // As it comes from the environment.
+        Value::Text(text) => text.trim().parse().ok(),
+        _ => None,
+    };
+    number.filter(|number| (0.0..=1e15).contains(number))
 }
 
 fn with_reader<T>(
@@ -88,7 +100,7 @@ impl CommunityReader<'_, '_> {
             self.reader.error(format!("a community has at most {MAX_MEMBERS} members"), node.span, "nest communities");
         }
         let admits = match fields.get("admit") {
-            Some(Node { value: Value::Text(word), .. }) if word == "any" => None,
+            Some(any) if any.to_json() == "any" || (any.to_json() == json!(["any"]) && !(self.is_node)("any")) => None,
             Some(nodes) => {
                 let nodes = self.list(nodes, "a list of nodes, or `any`");
                 Some(nodes.iter().filter_map(|node| self.node(node)).collect())
@@ -172,7 +184,12 @@ impl CommunityReader<'_, '_> {
             when: self.condition(fields, &[INPUT, MEMBER, HISTORY]),
             attributes: attributes.and_then(|node| node.to_json().as_object().cloned()).unwrap_or_default(),
             price: fields.get("price").and_then(|price| self.amount(price)),
-            bid: fields.get("bid").and_then(|bid| self.service(bid, home)),
+            bid: fields.get("bid").and_then(|bid| match bid.value {
+                Value::Number(_) => {
+                    self.reader.mismatch(bid, "the service that is asked for bids; a fixed bid is its `price`")
+                }
+                _ => self.service(bid, home),
+            }),
             request: self.template(fields, "with", &[INPUT, MEMBER, BID]),
             result: self.template(fields, "result", &[RESULT, INPUT, MEMBER, BID]),
             undo,
@@ -188,6 +205,9 @@ impl CommunityReader<'_, '_> {
 
     fn policy(&mut self, node: &Node) -> Option<Policy> {
         let words = ["first", "round_robin", "random", "least_busy", "quality", "sealed_bid", "english"];
+        if node.to_json() == "rank" {
+            return self.reader.mismatch(node, "it with its expression, as in `{rank: \"-member.price\"}`");
+        }
         let (kind, value) = if let Value::Map(_) = node.value {
             let fields = self.reader.fields(node, "`select`", keys::POLICY)?;
             if fields.is_empty() {
@@ -223,8 +243,10 @@ impl CommunityReader<'_, '_> {
         let fields =
             self.reader.fields(node, "an auction", if is_english { keys::ENGLISH } else { keys::SEALED_BID })?;
         let reserve = self.template(fields, "reserve", &[INPUT]);
-        if let Some(node) = fields.get("reserve").filter(|_| !matches!(reserve, Some(Template::Value(_)))) {
-            self.amount(node);
+        if let Some(node) = fields.get("reserve").filter(|_| !matches!(reserve, Some(Template::Value(_))))
+            && number(node).is_none()
+        {
+            self.reader.mismatch::<()>(node, "a number, or an expression such as `${ input.budget }`");
         }
         let step = fields.get("step").and_then(|node| {
             let step = self.amount(node)?;
@@ -274,15 +296,7 @@ impl CommunityReader<'_, '_> {
     }
 
     fn amount(&mut self, node: &Node) -> Option<f64> {
-        let number = match &node.value {
-            Value::Number(number) => number.as_f64(),
-            // As it comes from the environment.
-            Value::Text(text) => text.trim().parse().ok(),
-            _ => None,
-        };
-        number
-            .filter(|number| (0.0..=1e15).contains(number))
-            .or_else(|| self.reader.mismatch(node, "a number from 0 to 1e15"))
+        number(node).or_else(|| self.reader.mismatch(node, "a number from 0 to 1e15"))
     }
 
     fn time(&mut self, fields: Option<Fields>, key: &str, default: i64) -> i64 {
@@ -298,10 +312,28 @@ impl CommunityReader<'_, '_> {
         let mut reads = Vec::new();
         let expression = self.reader.expression(node, &mut reads);
         self.reader.allow_only(reads, in_reach);
+        expression.iter().for_each(|expression| self.check_fields(expression, node));
         expression
     }
 
     fn template(&mut self, fields: Fields, key: &str, in_reach: &[&str]) -> Option<Template> {
-        Some(self.reader.template_over(fields.get(key)?, in_reach))
+        let node = fields.get(key)?;
+        let template = self.reader.template_over(node, in_reach);
+        template.each_expression(&mut |expression| self.check_fields(expression, node));
+        Some(template)
+    }
+
+    fn check_fields(&mut self, expression: &Expression, node: &Node) {
+        for path in expression.paths() {
+            let (known, field) = match (path[0].as_str(), path.get(1)) {
+                (MEMBER, Some(field)) => (&["service", "node", "price", "attributes"][..], field),
+                (HISTORY, Some(field)) => (&["calls", "failures", "busy", "latency_ms", "reliability"][..], field),
+                _ => continue,
+            };
+            if !known.contains(&field.as_str()) {
+                let problem = Diagnostic::error(format!("`{}` has no field `{field}`", path[0]), node.span);
+                self.reader.report(problem.suggest(field, known.iter().copied()));
+            }
+        }
     }
 }

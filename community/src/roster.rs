@@ -15,7 +15,7 @@ use std::collections::BTreeMap;
 /// As many former members are remembered too, for the undos that may still go to them.
 pub(crate) const MAX_MEMBERS: usize = 10_000;
 
-#[derive(Debug)]
+#[derive(Clone, Debug)]
 pub struct Community {
     /// As `node/name`.
     pub(crate) name: String,
@@ -176,17 +176,20 @@ impl Community {
         }
     }
 
-    pub(crate) fn note_choice(&mut self, member: &str, now: i64) {
+    pub fn end_rest(&mut self, member: &str) {
+        self.observe(member, History::wake);
+    }
+
+    pub fn note_choice(&mut self, member: &str, now: i64) {
         let rest = self.charter.rest;
         self.observe(member, |history| history.note_choice(rest, now));
     }
 
-    /// Saying it again does no harm, which is how a node that has restarted learns it.
-    pub(crate) fn note_busy(&mut self, member: &str, referral: &str) {
+    pub fn note_busy(&mut self, member: &str, referral: &str) {
         self.observe(member, |history| history.busy.extend([id::digest(&[referral.as_bytes()])]));
     }
 
-    pub(crate) fn note_end(&mut self, member: &str, referral: &str, conduct: Option<Conduct>, now: i64) {
+    pub fn note_end(&mut self, member: &str, referral: &str, conduct: Option<Conduct>, now: i64) {
         let rest = self.charter.rest;
         self.observe(member, |history| {
             history.busy.remove(&id::digest(&[referral.as_bytes()]));

@@ -141,8 +141,11 @@ impl Community {
         if matches!(self.charter.policy, Policy::Random) {
             let (mut places, mut seed): (Vec<usize>, _) = (in_turn.collect(), occasion.seed);
             return Box::new(std::iter::from_fn(move || {
-                seed = seed.wrapping_mul(6_364_136_223_846_793_005).wrapping_add(1_442_695_040_888_963_407);
-                (!places.is_empty()).then(|| places.swap_remove(((seed >> 32) * places.len() as u64 >> 32) as usize))
+                // SplitMix64.
+                seed = seed.wrapping_add(0x9e37_79b9_7f4a_7c15);
+                let mixed = (seed ^ seed >> 30).wrapping_mul(0xbf58_476d_1ce4_e5b9);
+                let mixed = (mixed ^ mixed >> 27).wrapping_mul(0x94d0_49bb_1331_11eb);
+                (!places.is_empty()).then(|| places.swap_remove((mixed >> 32) as usize % places.len()))
             }));
         }
         if scores.is_empty() {

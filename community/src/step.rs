@@ -14,8 +14,6 @@ pub trait Market: Surroundings {
     fn community(&self, service: &str) -> Option<&Mutex<Community>>;
     /// Why the node would not take a request for one of its services now.
     fn refusal(&self, service: &str) -> Option<String>;
-    /// When the node started. A member is not blamed for time during which nobody was listening.
-    fn started_at(&self) -> i64;
 }
 
 #[derive(Debug)]
@@ -24,6 +22,7 @@ pub enum Input<'a> {
     Message { from: &'a str, message: Message },
     Call(CallId, CallNews),
     Wake,
+    Restart,
 }
 
 pub fn handle(market: &dyn Market, facts: &mut Facts, turn: &mut Turn, input: Input) -> Vec<Effect> {
@@ -45,10 +44,19 @@ pub fn handle(market: &dyn Market, facts: &mut Facts, turn: &mut Turn, input: In
     effects
 }
 
+pub(crate) fn acceptance(market: &dyn Market, service: &str) -> Acceptance {
+    Acceptance {
+        call: None,
+        refusal: market.refusal(service).unwrap_or_default(),
+        is_community: market.is_community(service),
+        is_composite: market.composite(service).is_some(),
+    }
+}
+
 fn answer_offer(market: &dyn Market, service: &str, from: &str, offer: Offer) -> Option<Effect> {
     let parent = offer.parent?;
-    let (refusal, is_community) = (market.refusal(service).unwrap_or_default(), market.is_community(service));
-    let message = Some(Message::Acceptance(Acceptance { call: parent.call, refusal, is_community }));
+
+    let message = Some(Message::Acceptance(Acceptance { call: parent.call, ..acceptance(market, service) }));
     Some(Effect::Send { node: from.into(), envelope: Envelope { instance: parent.instance, header: None, message } })
 }
 
@@ -63,7 +71,9 @@ fn work_as_member(node: &str, facts: &mut Facts, turn: &mut Turn, input: Input) 
                 lost = answer_for_lost_child(node, instance, &control);
             }
         }
+        Input::Message { message: Message::Acceptance(_), .. } => site.repeat_calls(|call| call.parent.is_some()),
         Input::Message { .. } => {}
+        Input::Restart => site.restart_as_member(),
         Input::Call(id, news) => site.call_news(&id, news),
         Input::Wake => site.wake(),
     }

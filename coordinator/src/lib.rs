@@ -35,7 +35,7 @@ mod visit;
 pub use children::{answer_for_lost_child, tell_parent};
 pub use facts::{Facts, Kind};
 pub use long_work::awaits_callback;
-pub use provider::{CallNews, CallOrder, calls_under_way};
+pub use provider::{CallNews, CallOrder, is_busy};
 pub use recovery::{Corrections, Decision, Motion, Resolution, is_undoing, open_incidents};
 pub use site::{Effect, Outcome, Refusal, Site, SiteOutput, Surroundings, Turn};
 pub use token::merge_marks;

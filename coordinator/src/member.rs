@@ -3,9 +3,11 @@
 
 use crate::children::tell_parent;
 use crate::key;
+use crate::provider::is_under_way;
 use crate::site::{Effect, Outcome, Site};
 use selfserv_proto::facts::Call;
 use selfserv_proto::flow::{CallId, ChildNews, Invocation, Parent, StartChild, Token, control_child::Order};
+use selfserv_proto::flow::{Envelope, Header, Offer, envelope::Message};
 use selfserv_proto::trace::{Status, Summary};
 
 impl Site<'_, '_> {
@@ -14,6 +16,20 @@ impl Site<'_, '_> {
         let invocation = Some(Invocation { id, service, request: input, undoing, ..Invocation::default() });
         let (started_at, serial) = (Some(self.turn.now), self.turn.next_serial());
         self.start_elementary(Call { invocation, parent, idempotency_key, started_at, serial, ..Call::default() });
+    }
+
+    /// The community may have passed this member over meanwhile. So the request waits until its node has
+    /// answered an offer, since that answer comes after any order that is on its way. Nobody takes back an undo.
+    pub fn restart_as_member(&mut self) {
+        let is_work = |call: &Call| call.invocation.as_ref().is_some_and(|invocation| invocation.undoing.is_none());
+        let call = self.facts.get::<Call>(&key::call(&CallId::default())).filter(|it| is_under_way(it) && is_work(it));
+        if let Some(Parent { node, instance, .. }) = call.and_then(|call| call.parent.clone()) {
+            let parent = Some(Parent { node: self.plan.node.clone(), instance: self.turn.instance.into(), call: None });
+            let envelope =
+                Envelope { instance, header: Some(Header::default()), message: Some(Message::Offer(Offer { parent })) };
+            self.output.effects.push(Effect::Send { node, envelope });
+        }
+        self.repeat_calls(|call| call.parent.is_none() || !is_work(call));
     }
 
     /// False if there is no call.

@@ -5,7 +5,7 @@ use crate::site::{Effect, Outcome, Site};
 use crate::token::TokenExt;
 use crate::{Facts, id, key};
 use bytes::Bytes;
-use selfserv_proto::facts::{Call, Notice, notice};
+use selfserv_proto::facts::{Call, Notice, Referral, notice, referral::Stage};
 use selfserv_proto::flow::{CallId, ChildNews, Header, Invocation, Reply, Route, Token};
 use selfserv_proto::flow::{control_child::Order, envelope::Message};
 use selfserv_proto::trace::{Execution, Fault, Status, Summary};
@@ -26,6 +26,9 @@ pub struct CallOrder {
     pub secret: Bytes,
     /// The service is only to be told this, about the call with that key.
     pub notice: Option<Notice>,
+    pub started_at: i64,
+    /// The node has restarted since, and does not know what became of the attempts before.
+    pub is_repeat: bool,
 }
 
 /// What came of a [`CallOrder`].
@@ -50,6 +53,8 @@ impl CallOrder {
             trace_id: header.trace_id.clone(),
             secret: call.secret.clone(),
             notice: call.notice,
+            started_at: call.started_at.unwrap_or_default(),
+            is_repeat: false,
         })
     }
 }
@@ -73,12 +78,15 @@ pub(crate) fn name_of(invocation: &Invocation, route: Option<&Route>) -> String 
     name
 }
 
-/// The calls that a node must make again after a restart.
-pub fn calls_under_way<'a>(instance: &'a str, facts: &'a Facts) -> impl Iterator<Item = CallOrder> + 'a {
-    let is_under_way =
-        |call: &Call| call.started_at.is_some() && call.child.is_empty() && call.accepted_until.is_none();
-    let calls = facts.in_activations::<Call>().filter(move |(_, call)| is_under_way(call));
-    calls.filter_map(|(_, call)| CallOrder::new(instance, facts.get(key::HEADER)?, call))
+pub(crate) fn is_under_way(call: &Call) -> bool {
+    call.started_at.is_some() && call.child.is_empty() && call.accepted_until.is_none()
+}
+
+/// Whether the instance has work in hand that a restart must take up again.
+pub fn is_busy(facts: &Facts) -> bool {
+    let is_asking = |referral: &Referral| matches!(referral.stage(), Stage::Bidding | Stage::Offering | Stage::Working);
+    facts.in_activations::<Call>().any(|(_, call)| is_under_way(call))
+        || facts.get(key::REFERRAL).is_some_and(is_asking)
 }
 
 pub(crate) fn id_of(call: &Call) -> CallId {
@@ -125,6 +133,14 @@ impl Site<'_, '_> {
         self.store_call(call);
     }
 
+    /// After a restart, for the calls under way that pass the test.
+    pub fn repeat_calls(&mut self, is_wanted: impl Fn(&Call) -> bool) {
+        let calls = self.facts.in_activations::<Call>().map(|(_, call)| call);
+        let calls = calls.filter(|call| is_under_way(call) && is_wanted(call));
+        let orders = calls.filter_map(|call| CallOrder::new(self.turn.instance, self.turn.header, call));
+        self.output.effects.extend(orders.map(|order| Effect::Call(CallOrder { is_repeat: true, ..order })));
+    }
+
     /// Takes back a call that has been ordered and not made yet.
     pub(crate) fn hold_back(&mut self, call: Call) {
         self.output.effects.push(Effect::Abandon(id_of(&call)));
@@ -134,7 +150,12 @@ impl Site<'_, '_> {
     pub fn call_news(&mut self, id: &CallId, news: CallNews) {
         let Some(call) = self.facts.take::<Call>(&key::call(id)).filter(|call| call.notice.is_none()) else { return };
         match news {
-            CallNews::Ended(outcome) => self.answer(call, outcome, None),
+            CallNews::Ended(outcome) => {
+                if outcome.as_ref().is_err_and(|fault| fault.in_doubt && fault.r#type == "unavailable") {
+                    self.give_notice(&call, notice::Event::Cancel);
+                }
+                self.answer(call, outcome, None);
+            }
             CallNews::Accepted(time) => {
                 self.store_call(Call { accepted_until: Some(self.turn.now.saturating_add_unsigned(time)), ..call })
             }
@@ -147,15 +168,16 @@ impl Site<'_, '_> {
             return self.answer_referral(&call, parent, outcome);
         }
         let state = call.invocation.as_ref().map(|invocation| invocation.state.clone()).unwrap_or_default();
-        let mut token = Token::default();
-        let flaw = self.record_call(&mut token, &call, &outcome, news);
-        let has_doubts = news.is_some_and(|news| !news.doubts.is_empty());
+        // The deeds are for each member by itself, and the fault is for the call as a whole.
+        let (of_last, has_doubts) = (outcome.clone(), news.is_some_and(|news| !news.doubts.is_empty()));
         let outcome = outcome.map_err(|fault| {
             let in_doubt = fault.in_doubt || (has_doubts && fault.r#type == "unavailable");
             Fault { state: state.clone(), in_doubt, ..fault }
         });
         let status = if outcome.is_ok() { Status::Completed } else { Status::Failed };
-        token.extend_trace(&crate::trace::encode(self.execution_of(&call, status, &outcome, news)));
+        let trace = crate::trace::encode(self.execution_of(&call, status, &outcome, news));
+        let mut token = Token { trace, ..Token::default() };
+        let flaw = self.record_call(&mut token, &call, &of_last, news);
         let outcome = flaw.map_or(outcome, |fault| Err(self.trace_fault(&mut token, fault, &state)));
         let (result, fault) = outcome.map_or_else(|fault| (Bytes::new(), Some(fault)), |result| (result, None));
         let reply = Reply { id: Some(id_of(&call)), result, fault, trace: token.trace, ahead: token.ahead };

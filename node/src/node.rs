@@ -89,7 +89,6 @@ impl Node {
             bindings: parts.bindings.clone(),
             communities: parts.communities.clone(),
             health: parts.health.clone(),
-            started_at: now(),
             links: links.iter().map(|(to, link)| (to.clone(), link.state.clone())).collect(),
         };
         let partition = Partition::recover(Settings::for_node(&parts.name), view, journal, shelf, now())?;

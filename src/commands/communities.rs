@@ -81,7 +81,7 @@ pub fn tabulate(catalogue: &Value) -> String {
         }
         for own in list(&node["memberships"]).iter().filter(|own| !own["problem"].is_null()) {
             let [service, community, problem] = ["service", "community", "problem"].map(|key| cell(&own[key]));
-            notes.push(format!("`{service}` cannot renew its place in `{community}`: {problem}"));
+            notes.push(format!("`{service}` cannot get or keep its place in `{community}`: {problem}"));
         }
     }
     [vec![layout(&rows, |_| false)], notes].concat().join("\n")

@@ -11,7 +11,7 @@ fn schema(format: &str) -> Value {
     serde_json::from_str(&outcome(selfserv(Path::new(".")).args(["schema", format])).1).unwrap()
 }
 
-fn files_under(path: PathBuf) -> Vec<PathBuf> {
+pub fn files_under(path: PathBuf) -> Vec<PathBuf> {
     match std::fs::read_dir(&path) {
         Ok(entries) => entries.flat_map(|entry| files_under(entry.unwrap().path())).collect(),
         Err(_) => vec![path],

@@ -1,12 +1,14 @@
 //! The product as users meet it: real processes, sockets and disks. One binary, to keep linking quick.
 
 mod api;
-mod calls;
+mod bindings;
 mod cli;
+mod communities;
 mod deployment;
 mod documents;
 mod durability;
 mod each;
+mod examples;
 mod flow;
 mod harness;
 mod life_cycle;

@@ -23,6 +23,8 @@ pub enum Input<'a> {
     Call(CallId, CallNews),
     /// The time given by [`next_wake`] has come.
     Wake,
+    /// The node has started, and found the instance busy.
+    Restart,
 }
 
 #[derive(Clone, Debug)]
@@ -61,6 +63,7 @@ pub fn handle(plan: &Plan, facts: &mut Facts, turn: &mut Turn, input: Input) -> 
         Input::Message { from, message } => wrapper.on_site(|site| site.receive(from, message)),
         Input::Call(id, news) => wrapper.on_site(|site| site.call_news(&id, news)),
         Input::Wake => wrapper.on_site(|site| site.wake()),
+        Input::Restart => wrapper.on_site(|site| site.repeat_calls(|_| true)),
     }
     wrapper.advance();
     let output = wrapper.output;

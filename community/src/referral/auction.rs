@@ -13,6 +13,7 @@ use selfserv_proto::amount;
 use selfserv_proto::facts::{Auction, referral::Stage};
 use selfserv_proto::flow::{ChildNews, StartChild, control_child::Order, envelope::Message};
 use selfserv_proto::trace::{Bid, Candidate, Fault, Status, candidate::Outcome};
+use serde_json::Value;
 
 pub(super) fn standing_bid(candidate: &Candidate) -> Option<f64> {
     candidate.bids.iter().rfind(|bid| bid.is_valid).map(|bid| bid.price)
@@ -79,9 +80,7 @@ impl Referrer<'_, '_> {
                 terms.price.filter(|_| round == 1).into_iter().for_each(|price| self.enter_bid(&member, price));
                 continue;
             };
-            let mapped =
-                terms.request.iter().flat_map(|it| self.map(&member, &Bytes::new(), |e| Ok(e.render_or_null(it))));
-            let request = mapped.last().unwrap_or_else(|| self.commission.input.clone());
+            let request = self.request_or_nulls(&member, terms.request.as_ref());
             let (standing, limit) = (serde_json::json!(standing.map(amount)), serde_json::json!(limit.map(amount)));
             let request = if request.is_empty() { "null".into() } else { String::from_utf8_lossy(&request) };
             let input =
@@ -108,8 +107,10 @@ impl Referrer<'_, '_> {
         match (price.as_f64().filter(|price| *price >= 0.0), &summary.fault) {
             (Some(price), _) if summary.status() == Status::Completed => self.enter_bid(&member, price),
             (_, Some(fault)) => self.drop_out(&member, &format!("{}: {}", fault.r#type, fault.message)),
-            _ if price.is_null() => self.drop_out(&member, "it did not bid"),
-            _ => self.drop_out(&member, &format!("its bid, {:.80}, is not a price", price.to_string())),
+            _ if reply.is_null() || reply.get("price").is_some_and(Value::is_null) => {
+                self.drop_out(&member, "it dropped out")
+            }
+            _ => self.drop_out(&member, &format!("its bid, {:.80}, is not a price or {{price}}", reply.to_string())),
         }
         self.close_round_if_complete();
     }

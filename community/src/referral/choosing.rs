@@ -5,9 +5,10 @@ use super::Referrer;
 use crate::charter::Policy;
 use crate::history::Conduct;
 use crate::selection::Occasion;
+use crate::step::acceptance;
 use selfserv_coordinator::id;
 use selfserv_language::data::format_duration;
-use selfserv_proto::facts::referral::Stage;
+use selfserv_proto::facts::{Engagement, referral::Stage};
 use selfserv_proto::flow::{Acceptance, Offer, envelope::Message};
 use selfserv_proto::split_service;
 use selfserv_proto::trace::{Candidate, Fault, candidate::Outcome};
@@ -36,9 +37,7 @@ impl Referrer<'_, '_> {
         self.state.engagement = Some(engagement.clone());
         self.enter(Stage::Offering, Some(self.community.charter.accept_within));
         match split_service(&member) {
-            (node, service) if node == self.market.node() => {
-                self.take_answer(&self.market.refusal(service).unwrap_or_default(), self.market.is_community(service))
-            }
+            (node, service) if node == self.market.node() => self.take_answer(acceptance(self.market, service)),
             _ => self.ask(&engagement, |parent| Message::Offer(Offer { parent })),
         }
     }
@@ -66,10 +65,13 @@ impl Referrer<'_, '_> {
 
     pub(super) fn next_member(&mut self, is_wanted: impl Fn(&str) -> bool) -> Option<String> {
         loop {
-            let is_open = |member: &str| self.community.present(member).is_some_and(|it| it.takes_work(self.turn.now));
-            let mut untried = self.state.candidates.iter().filter(|candidate| is_untried(candidate));
-            if let Some(next) = untried.find(|it| is_open(&it.member) && is_wanted(&it.member)) {
-                return Some(next.member.clone());
+            for candidate in self.state.candidates.iter_mut().filter(|candidate| is_untried(candidate)) {
+                if !self.community.present(&candidate.member).is_some_and(|seat| seat.takes_work(self.turn.now)) {
+                    candidate.set_outcome(Outcome::Ineligible);
+                    candidate.reason = "it has stopped taking requests since it was shortlisted".into();
+                } else if is_wanted(&candidate.member) {
+                    return Some(candidate.member.clone());
+                }
             }
             if self.state.auction.is_some() || self.state.candidates.len() >= MAX_CANDIDATES || !self.extend_shortlist()
             {
@@ -80,16 +82,16 @@ impl Referrer<'_, '_> {
 
     pub(super) fn offer_answered(&mut self, from: &str, answer: Acceptance) {
         if self.state.stage() == Stage::Offering && self.is_answer(from, &answer.call) {
-            self.take_answer(&answer.refusal, answer.is_community);
+            self.take_answer(answer);
         }
     }
 
-    fn take_answer(&mut self, refusal: &str, is_community: bool) {
+    fn take_answer(&mut self, Acceptance { refusal, is_community, is_composite, .. }: Acceptance) {
         if refusal.is_empty() {
-            self.state.engagement.iter_mut().for_each(|engagement| engagement.is_community = is_community);
+            self.state.engagement = Some(Engagement { is_community, is_composite, ..self.engagement() });
             return self.give_work();
         }
-        self.mark(&self.engagement().member, Outcome::NotAccepted, refusal);
+        self.mark(&self.engagement().member, Outcome::NotAccepted, &refusal);
         self.release(Some(Conduct::Failed));
         self.proceed();
     }
@@ -104,7 +106,7 @@ impl Referrer<'_, '_> {
         {
             (candidate.outcome, candidate.reason) = (Outcome::NotAccepted.into(), reason.clone());
         }
-        self.take_answer(&reason, false);
+        self.take_answer(Acceptance { refusal: reason, ..Acceptance::default() });
     }
 
     pub(super) fn give_up(&mut self) {
@@ -118,7 +120,11 @@ impl Referrer<'_, '_> {
             let reasons = reasons(&mut all.iter().filter(was_asked));
             Fault::new("unavailable", format!("no member of `{name}` is available{reasons}"))
         } else if all.iter().all(is_untried) {
-            Fault::new("no_provider", format!("`{name}` has no member that takes requests"))
+            let why = match self.community.members().count() {
+                0 => "has no members",
+                _ => "has only members that are draining or expired, or that this request has come through",
+            };
+            Fault::new("no_provider", format!("`{name}` {why}"))
         } else {
             let reasons = reasons(&mut all.iter().filter(|it| !is_untried(it)));
             let what =

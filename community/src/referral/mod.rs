@@ -14,8 +14,8 @@ use crate::roster::{Community, Seat};
 use crate::step::{Input, Market};
 use bytes::Bytes;
 use selfserv_coordinator::{Effect, Facts, Turn, id, key, tell_parent};
+use selfserv_language::data::Evaluator;
 use selfserv_language::data::builtin::{INPUT, RESULT};
-use selfserv_language::data::{EvaluationError, Evaluator};
 use selfserv_proto::facts::{Engagement, Referral, referral::Stage};
 use selfserv_proto::flow::{CallId, ChildNews, ControlChild, Envelope, Header, Parent, StartChild};
 use selfserv_proto::flow::{control_child::Order, envelope::Message};
@@ -57,6 +57,7 @@ impl<'t> Referrer<'_, 't> {
             Input::Message { from, message: Message::ChildNews(news) } => referrer.hear(from, news),
             Input::Message { message: Message::ControlChild(control), .. } => referrer.obey(control),
             Input::Wake => referrer.wake(),
+            Input::Restart => referrer.restart(),
             Input::Message { .. } | Input::Call(..) => {}
         }
         let Referrer { commission, state, due: next_due, has_ended, effects, .. } = referrer;
@@ -84,14 +85,19 @@ impl<'t> Referrer<'_, 't> {
 
     fn wake(&mut self) {
         match self.state.stage() {
-            Stage::Bidding | Stage::Offering if self.state.since < self.market.started_at() => {
-                let length = self.due.unwrap_or_default() - self.state.since;
-                (self.state.since, self.due) = (self.market.started_at(), Some(self.market.started_at() + length));
-            }
             Stage::Bidding => self.close_round(),
             Stage::Offering => self.offer_expired(),
             Stage::Working => self.check_on_member(),
             Stage::Held | Stage::Dormant | Stage::Undoing => self.due = None,
+        }
+    }
+
+    /// A member is not blamed for the time during which nobody was listening.
+    fn restart(&mut self) {
+        self.community.note_busy(&self.engagement().member, self.turn.instance);
+        self.state.lost_since = None;
+        if let stage @ (Stage::Bidding | Stage::Offering) = self.state.stage() {
+            self.enter(stage, self.due.map(|due| due - self.state.since));
         }
     }
 
@@ -103,7 +109,7 @@ impl<'t> Referrer<'_, 't> {
     fn new_engagement(&mut self, member: &str, service: &str) -> Engagement {
         let serial = self.turn.next_serial();
         let child = id::child(self.turn.instance, self.market.node(), serial, self.turn.now);
-        Engagement { member: member.into(), service: service.into(), child, serial, is_community: false }
+        Engagement { member: member.into(), service: service.into(), child, serial, ..Engagement::default() }
     }
 
     fn engagement(&self) -> Engagement {
@@ -148,12 +154,7 @@ impl<'t> Referrer<'_, 't> {
     }
 
     /// Evaluates a mapping for a member.
-    fn map<T>(
-        &self,
-        member: &str,
-        result: &Bytes,
-        render: impl FnOnce(&mut Evaluator) -> Result<T, EvaluationError>,
-    ) -> Result<T, EvaluationError> {
+    fn map<T>(&self, member: &str, result: &Bytes, render: impl FnOnce(&mut Evaluator) -> T) -> T {
         let candidate = self.state.candidates.iter().find(|candidate| candidate.member == member);
         let lookup = |name: &str| match name {
             INPUT => Some(self.commission.input.clone()),

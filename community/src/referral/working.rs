@@ -30,10 +30,11 @@ impl Referrer<'_, '_> {
             .map(|seat| seat.membership.terms.clone())
             .unwrap_or_default();
         let template = seat.and_then(|seat| seat.terms.request.clone());
-        match self.request_for(&member, template.as_ref()) {
+        let mapped = template.map(|template| self.map(&member, &Bytes::new(), |evaluator| evaluator.render(&template)));
+        match mapped.unwrap_or_else(|| Ok(self.commission.input.clone())) {
             Ok(request) => self.start_child(request, self.commission.undoing.clone()),
-            Err(fault) => {
-                self.mark(&member, Outcome::Ineligible, &fault.message);
+            Err(error) => {
+                self.mark(&member, Outcome::Ineligible, &format!("its `with`: {error}"));
                 self.release(None);
                 self.proceed();
             }
@@ -56,22 +57,30 @@ impl Referrer<'_, '_> {
         self.state.candidates =
             vec![Candidate { community: self.community.name.clone(), member: member.clone(), ..Candidate::default() }];
         self.state.engagement = Some(self.new_engagement(&member, &service));
-        let route = Some(Route { members: members[1..].to_vec() });
-        match self.request_for(&member, template.as_ref()) {
-            Ok(request) => self.start_child(request, Some(Undoing { route, ..undoing })),
-            Err(fault) => self.fail(fault),
+        let route = Some(Route { members: members[1..].to_vec(), undoes_itself: false });
+        self.start_child(self.request_or_nulls(&member, template.as_ref()), Some(Undoing { route, ..undoing }));
+    }
+
+    /// For an undo, which may lack the result, and for a call for bids, which lacks the bid.
+    pub(super) fn request_or_nulls(&self, member: &str, template: Option<&Template>) -> Bytes {
+        let mapped = template.map(|it| self.map(member, &Bytes::new(), |evaluator| evaluator.render_or_null(it)));
+        mapped.unwrap_or_else(|| self.commission.input.clone())
+    }
+
+    /// By way of the member that is at work. `inner` is from that one, if it is a community.
+    fn route_through(&self, inner: Option<Route>) -> Route {
+        let engagement = self.engagement();
+        let has_undo = self.community.seat(&engagement.member).is_some_and(|seat| seat.terms.undo.is_some());
+        let inner = inner.unwrap_or(Route { members: Vec::new(), undoes_itself: engagement.is_composite });
+        Route {
+            members: [vec![engagement.member], inner.members].concat(),
+            undoes_itself: inner.undoes_itself && !has_undo,
         }
     }
 
-    fn request_for(&self, member: &str, template: Option<&Template>) -> Result<Bytes, Fault> {
-        let Some(template) = template else { return Ok(self.commission.input.clone()) };
-        self.map(member, &Bytes::new(), |evaluator| evaluator.render(template))
-            .map_err(|error| Fault::new(error.fault_type(), format!("the `with` of `{member}`: {error}")))
-    }
-
     fn start_child(&mut self, input: Bytes, undoing: Option<Undoing>) {
-        let (engagement, state) = (self.engagement(), &mut self.state);
-        let earlier = state.route.replace(Route { members: vec![engagement.member.clone()] });
+        let (engagement, route, state) = (self.engagement(), self.route_through(None), &mut self.state);
+        let earlier = state.route.replace(route);
         state.doubts.extend(earlier.filter(|_| std::mem::take(&mut state.is_route_in_doubt)));
         state.lost_since = None;
         let mut start = StartChild { input, undoing, ..self.commission.clone() };
@@ -97,9 +106,9 @@ impl Referrer<'_, '_> {
             summary.fault.iter_mut().for_each(|fault| fault.in_doubt = false);
             summary.fault = summary.fault.or(is_cut_short.then(|| Fault { in_doubt: true, ..Fault::default() }));
         }
-        let through = |inner: Route| Route { members: [vec![member.clone()], inner.members].concat() };
-        self.state.route = Some(through(route.unwrap_or_default()));
-        self.state.doubts.extend(doubts.into_iter().take(MAX_DOUBTS).map(through));
+        let doubts: Vec<Route> = doubts.into_iter().take(MAX_DOUBTS).map(|it| self.route_through(Some(it))).collect();
+        self.state.doubts.extend(doubts);
+        self.state.route = Some(self.route_through(route));
         let room = MAX_INNER_CANDIDATES.saturating_sub(self.state.inner_candidates.len());
         self.state.inner_candidates.extend(candidates.into_iter().take(room));
         let fault = summary.fault.clone().unwrap_or_default();
@@ -110,7 +119,8 @@ impl Referrer<'_, '_> {
         }
         self.release(match fault.r#type.as_str() {
             "bad_reply" | "too_large" => Some(Conduct::Failed),
-            _ if summary.status() == Status::Cancelled || is_left_waiting => None,
+            _ if is_left_waiting => None,
+            _ if summary.status() == Status::Cancelled => Some(Conduct::Aborted(self.turn.now - self.state.since)),
             _ => Some(Conduct::Answered(self.turn.now - self.state.since)),
         });
         if summary.status() == Status::Completed && self.commission.undoing.is_none() {
@@ -153,12 +163,11 @@ impl Referrer<'_, '_> {
 
     pub(super) fn check_on_member(&mut self) {
         let (engagement, now) = (self.engagement(), self.turn.now);
-        self.community.note_busy(&engagement.member, self.turn.instance);
         if self.state.is_frozen && !self.state.is_freezing && self.state.cancel.is_none() {
             return self.due = None;
         }
         let is_lost = self.is_out_of_reach(&engagement.service);
-        let lost_since = self.state.lost_since.unwrap_or(now).max(self.market.started_at());
+        let lost_since = self.state.lost_since.unwrap_or(now);
         self.state.lost_since = is_lost.then_some(lost_since);
         let is_awaited = self.state.is_freezing || (self.state.cancel.is_some() && !is_lost);
         let usual = ((now - self.state.lost_since.unwrap_or(self.state.since)) / 4).clamp(CHECKS_MS.0, CHECKS_MS.1);

@@ -124,6 +124,10 @@ impl Site<'_, '_> {
             deed.rank.push(1);
         }
         let undo = self.plan.undos.get(&invocation.id.as_ref()?.coordinator)?;
+        let is_to_same = undo.provider == self.plan.node && undo.service == invocation.service;
+        if is_to_same && work.route.is_some_and(|route| route.undoes_itself) {
+            return None;
+        }
         if let Err(fault) = outcome
             && !fault.in_doubt
         {

@@ -4,6 +4,15 @@ use super::{Diagnostic, Diagnostics, Entry, Node, Source, Span, Value, closest};
 use crate::data::{Expression, Template, parse_duration};
 
 const MAX_NAME_BYTES: usize = 128;
+/// Keys that people try, and where what they mean belongs.
+const SYNONYMS: [(&str, &str); 6] = [
+    ("retries", "attempts"),
+    ("url", "http"),
+    ("lease", "pull"),
+    ("command", "exec"),
+    ("policy", "select"),
+    ("members", "community"),
+];
 
 /// Whether it can name a state, service, node or signal.
 pub fn is_name(text: &str) -> bool {
@@ -111,6 +120,8 @@ impl<'a> Reader<'a> {
                 problem.hint("did you mean `on`? YAML 1.1 tools rewrite it as `true` unless it is quoted")
             } else if entry.key == "retry" && known.contains(&"on") {
                 problem.hint("it is an action of a rule: `on: [{fault: any, do: [{retry: 3}]}]`")
+            } else if let Some((_, meant)) = SYNONYMS.iter().find(|it| it.0 == entry.key && known.contains(&it.1)) {
+                problem.hint(format!("it goes under `{meant}`"))
             } else if entry.key.contains(':') {
                 problem.hint("put a space after the colon")
             } else {
@@ -255,7 +266,10 @@ impl<'a> Reader<'a> {
 
     pub fn allow_only(&mut self, reads: Vec<Named>, in_reach: &[&str]) {
         for Named { text, span } in reads.into_iter().filter(|read| !in_reach.contains(&read.text.as_str())) {
-            let hint = format!("this sees only `{}`: perhaps `{}.{text}`", in_reach.join("`, `"), in_reach[0]);
+            let hint = match text == "env" || !text.contains(char::is_lowercase) {
+                true => "the environment is read with `${env:NAME}`".into(),
+                false => format!("this sees only `{}`: perhaps `{}.{text}`", in_reach.join("`, `"), in_reach[0]),
+            };
             self.error(format!("there is no `{text}` here"), span, hint);
         }
     }

@@ -112,3 +112,61 @@ fn durations_are_read_and_written() {
         assert!(parse_duration(text).is_err(), "{text}");
     }
 }
+
+#[test]
+fn a_formula_agrees_with_cel_wherever_it_answers() {
+    use selfserv_language::data::{Evaluator, Expression, Formula};
+    fn term(random: &mut fastrand::Rng, depth: u32) -> String {
+        let operators = ["+", "-", "*", "/", "%", "<", "<=", "==", "!=", ">=", ">", "&&", "||", "+", "-", "*"];
+        let leaves = ["input[0]", "input[1]", "item[0]", "item[1]", "2", "0.5", "[1].map(input, input)[0]"];
+        match random.u8(..if depth == 0 { 1 } else { 9 }) {
+            0 => random.choice(leaves).unwrap().into(),
+            1 => format!("-({})", term(random, depth - 1)),
+            2..5 => {
+                let test =
+                    format!("{} {} {}", term(random, 0), operators[random.usize(5..13)], term(random, depth - 1));
+                format!("({test} ? {} : {})", term(random, depth - 1), term(random, 0))
+            }
+            _ => format!(
+                "({} {} {})",
+                term(random, depth - 1),
+                random.choice(operators).unwrap(),
+                term(random, depth - 1)
+            ),
+        }
+    }
+    let values = [
+        "0",
+        "1",
+        "-7",
+        "3",
+        "2.0",
+        "-0.25",
+        "1e308",
+        "9007199254740993",
+        "-9223372036854775808",
+        "true",
+        "false",
+        "null",
+        "\"a\"",
+        "\"b\"",
+    ];
+    let (mut random, mut answered) = (fastrand::Rng::with_seed(5), 0);
+    for _ in 0..1000 {
+        let expression = Expression::parse(&term(&mut random, 2)).unwrap();
+        let formula = Formula::new(&expression, "input");
+        for _ in 0..20 {
+            let mut pair = || format!("[{}, {}]", random.choice(values).unwrap(), random.choice(values).unwrap());
+            let (input, item) = (pair(), pair());
+            let lookup = |name: &str| Some(if name == "input" { input.clone() } else { item.clone() }.into());
+            let evaluator = &mut Evaluator::new(&lookup);
+            if let Some(score) = formula.score(&formula.parts_of_request(evaluator), &formula.parts_of_item(evaluator))
+            {
+                let expected = evaluator.value(&expression).ok().and_then(|value| value.as_f64());
+                assert_eq!(Some(score), expected, "{expression} with {input} and {item}");
+                answered += 1;
+            }
+        }
+    }
+    assert!(answered > 4000, "{answered}");
+}

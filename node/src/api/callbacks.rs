@@ -1,6 +1,6 @@
 //! What services and workers ask of their node: tasks to do, and the taking of late answers.
 
-use crate::bindings::{Ticket, described_fault, json_result};
+use crate::bindings::{Taken, Ticket, described_fault, json_result};
 use crate::node::Node;
 use crate::problem::{Problem, ProblemKind};
 use crate::worker::Ask;
@@ -28,16 +28,15 @@ impl Node {
         Ok(self.parts.health.draining.run_until_cancelled(task).await.and_then(Result::ok))
     }
 
-    /// Gives the length of the new lease.
-    pub(super) async fn heartbeat(&self, token: &str) -> Result<Duration, Problem> {
+    /// Gives the length of the new lease, which long work does not have.
+    pub(super) async fn heartbeat(&self, token: &str) -> Result<Option<Duration>, Problem> {
         let ticket = Ticket::parse(token).ok_or_else(no_such_call)?;
-        let lease = self.parts.bindings.queues().find_map(|(_, queue)| queue.heartbeat(&ticket));
-        // A node that is stopping has dropped its queues, and will take the worker back afterwards.
-        lease.ok_or_else(|| {
-            self.ready().err().unwrap_or_else(|| {
-                ProblemKind::Gone.because("the task has been answered or aborted, or another worker has it now")
-            })
-        })
+        match self.parts.bindings.queues().find_map(|(_, queue)| queue.heartbeat(&ticket)) {
+            Some(Ok(lease)) => Ok(Some(lease)),
+            Some(Err(Taken)) => Err(ProblemKind::Gone.because("another worker has this task now")),
+            // It is between two attempts, or the node has just started. The next heartbeat takes it back.
+            None => self.tell_call(token, None).await.map(|()| None),
+        }
     }
 
     pub(super) async fn complete_call(&self, token: &str, body: &[u8]) -> Result<(), Problem> {
@@ -46,16 +45,16 @@ impl Node {
             ProblemKind::BadRequest
                 .because(format!("the result is not acceptable JSON, so the call still waits: {cause}"))
         })?;
-        self.end_call(token, Ok(result)).await
+        self.tell_call(token, Some(Ok(result))).await
     }
 
     pub(super) async fn fail_call(&self, token: &str, body: &[u8]) -> Result<(), Problem> {
-        self.end_call(token, Err(described_fault(body, Fault::new("failed", "the service has reported a failure"))))
-            .await
+        let fault = described_fault(body, Fault::new("failed", "the service has reported a failure"));
+        self.tell_call(token, Some(Err(fault))).await
     }
 
     /// Returns once the outcome is durable.
-    async fn end_call(&self, token: &str, outcome: Outcome) -> Result<(), Problem> {
+    async fn tell_call(&self, token: &str, outcome: Option<Outcome>) -> Result<(), Problem> {
         let Ticket { instance, id, secret, .. } = Ticket::parse(token).ok_or_else(no_such_call)?;
         let _admitted = self.admit()?;
         let answer = self.send_to_partition(&instance, Ask::Callback { id, secret, outcome }, false);

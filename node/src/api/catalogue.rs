@@ -12,16 +12,11 @@ use serde_json::{Value, json};
 impl Node {
     /// `{nodes}`: this one, then each peer as it describes itself. One that does not answer has a `problem`.
     pub async fn catalogue(&self) -> Value {
-        let peers = &self.parts.peers;
-        let describe = async |node: &str| {
-            let ask = async |mut peer: crate::peers::Client, hello| peer.describe(DescribeRequest { hello }).await;
-            let answer = peers.ask(node, ask).await;
-            let entry =
-                answer.and_then(|it| serde_json::from_str::<Value>(&it.node).map_err(|error| error.to_string()));
-            let (entry, problem) = entry.map_or_else(|cause| (Value::Null, Some(cause)), |entry| (entry, None));
-            json!({"node": node, "problem": problem, "services": entry["services"].as_array().unwrap_or(&Vec::new())})
+        let describe = async |node: &str| match self.services_of(node).await {
+            Ok(services) => json!({"node": node, "problem": null, "services": services}),
+            Err(cause) => json!({"node": node, "problem": cause, "services": []}),
         };
-        let others = join_all(peers.names().map(describe).collect::<Vec<_>>()).await;
+        let others = join_all(self.parts.peers.names().map(describe).collect::<Vec<_>>()).await;
         let mut own = self.describe(self.name());
         own["memberships"] = self.parts.communities.describe_own();
         json!({"nodes": ([vec![own], others].concat())})
@@ -64,12 +59,28 @@ impl Node {
         if self.parts.bindings.service(service).is_some() || self.parts.catalogue.is_composite(service) {
             return Ok(());
         }
-        let offered = self.offered();
-        let meant = closest(service, offered.iter().map(String::as_str)).map(|it| format!("; did you mean `{it}`?"));
-        Err(ProblemKind::NotFound.because(format!(
-            "`{}` does not offer `{service}`{}",
-            self.name(),
-            meant.unwrap_or_default()
-        )))
+        find_offer(self.name(), service, &self.offered())
     }
+
+    async fn services_of(&self, peer: &str) -> Result<Vec<Value>, String> {
+        let ask = async |mut peer: crate::peers::Client, hello| peer.describe(DescribeRequest { hello }).await;
+        let entry = serde_json::from_str::<Value>(&self.parts.peers.ask(peer, ask).await?.node);
+        Ok(entry.map_err(|error| error.to_string())?["services"].as_array().cloned().unwrap_or_default())
+    }
+
+    pub(crate) async fn offered_by(&self, node: &str) -> Result<Vec<String>, String> {
+        if node == self.name() {
+            return Ok(self.offered());
+        }
+        let name = |service: &Value| split_service(service["service"].as_str().unwrap_or_default()).1.to_owned();
+        Ok(self.services_of(node).await?.iter().map(name).collect())
+    }
+}
+
+pub(crate) fn find_offer(node: &str, service: &str, offered: &[String]) -> Result<(), Problem> {
+    if offered.iter().any(|known| known == service) {
+        return Ok(());
+    }
+    let meant = closest(service, offered.iter().map(String::as_str)).map(|meant| format!("; did you mean `{meant}`?"));
+    Err(ProblemKind::NotFound.because(format!("`{node}` does not offer `{service}`{}", meant.unwrap_or_default())))
 }

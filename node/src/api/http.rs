@@ -193,7 +193,7 @@ async fn claim(State(node): State<Node>, Path(service): Path<String>, options: O
 }
 
 async fn heartbeat(State(node): State<Node>, Path(token): Path<String>, _: Upload) -> Answer {
-    Ok(ok(json!({"lease_ms": node.heartbeat(&token).await?.as_millis() as u64}).to_string()))
+    Ok(ok(json!({"lease_ms": node.heartbeat(&token).await?.map(|lease| lease.as_millis() as u64)}).to_string()))
 }
 
 async fn complete_call(State(node): State<Node>, Path(token): Path<String>, Upload(body): Upload) -> Answer {

@@ -8,6 +8,7 @@ mod incidents;
 mod operations;
 
 pub(crate) use callbacks::no_such_call;
+pub(crate) use catalogue::find_offer;
 pub(crate) use grpc::standard_grpc_services;
 pub use operations::{StartOptions, instance_json};
 

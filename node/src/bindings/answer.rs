@@ -16,11 +16,13 @@ pub(super) struct Unavailable {
     pub retry_after: Duration,
     /// The service may have acted on it.
     pub in_doubt: bool,
+    /// Its own words, which are for its node's log and not for other organisations.
+    pub said: String,
 }
 
 impl Unavailable {
     pub fn because(cause: impl Into<String>) -> Self {
-        Self { cause: cause.into(), retry_after: Duration::ZERO, in_doubt: true }
+        Self { cause: cause.into(), retry_after: Duration::ZERO, in_doubt: true, said: String::new() }
     }
 
     /// For one that the service is known not to have acted on.
@@ -61,7 +63,10 @@ pub(crate) fn json_result(service: &str, body: &[u8]) -> Outcome {
     accept_json(body).map(|json| json.unwrap_or(NULL)).map_err(|cause| Fault {
         data: excerpt(body),
         in_doubt: true,
-        ..Fault::new("bad_reply", format!("the reply of `{service}` is not JSON: {cause}"))
+        ..Fault::new(
+            "bad_reply",
+            format!("the reply of `{service}` is not JSON: {}", cause.split(';').next().unwrap_or_default()),
+        )
     })
 }
 
@@ -71,5 +76,11 @@ pub(crate) fn described_fault(body: &[u8], usual: Fault) -> Fault {
     let parsed = parse_value(&data).unwrap_or_default();
     let text = |key: &str| parsed[key].as_str().filter(|text| !text.is_empty()).map(|text| format!("{text:.1000}"));
     let message = ["message", "detail", "title"].into_iter().find_map(text);
-    Fault { data, ..Fault::new(&text("type").unwrap_or(usual.r#type), message.unwrap_or(usual.message)) }
+    Fault {
+        data,
+        ..Fault::new(
+            &text("type").filter(|kind| kind != "about:blank").unwrap_or(usual.r#type),
+            message.unwrap_or(usual.message),
+        )
+    }
 }

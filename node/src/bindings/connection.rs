@@ -102,6 +102,14 @@ fn connector(trust: &Trust, is_http2: bool) -> Result<HttpsConnector<HttpConnect
 
 pub(super) fn unreachable(error: &legacy::Error, url: &http::Uri) -> Unavailable {
     let is_tls = error.is_connect() && url.scheme_str() == Some("https");
-    let cause = format!("{}{}", if is_tls { "no TLS connection: " } else { "" }, crate::root_cause(error));
+    let cause = match crate::root_cause(error) {
+        // The library's words have the host's name in them.
+        cause if cause.contains("not valid for name") => "its certificate is for another name".into(),
+        cause if cause.contains("CaUsedAsEndEntity") => {
+            "it shows an authority's certificate, and needs one with CA:FALSE".into()
+        }
+        cause => cause,
+    };
+    let cause = format!("{}{cause}", if is_tls { "no TLS connection: " } else { "" });
     Unavailable { in_doubt: !error.is_connect(), ..Unavailable::because(cause) }
 }

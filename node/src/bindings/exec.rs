@@ -7,15 +7,20 @@ use rustix::process::{Pid, Signal, kill_process_group};
 use selfserv_coordinator::CallOrder;
 use selfserv_language::data::MAX_VALUE_BYTES;
 use selfserv_proto::trace::Fault;
-use std::process::Stdio;
+use std::os::unix::fs::PermissionsExt;
+use std::path::PathBuf;
+use std::process::{ExitStatus, Stdio};
+use std::time::Duration;
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
-use tokio::process::Command;
+use tokio::process::{Child, Command};
 
 /// `EX_TEMPFAIL` of sysexits.h.
 const TRY_AGAIN: i32 = 75;
 /// The node's other variables may be other services' secrets.
 const INHERITED: [&str; 6] = ["PATH", "HOME", "LANG", "LC_ALL", "TZ", "TMPDIR"];
 const MAX_COMPLAINT_BYTES: u64 = 64 << 10;
+/// How long the pipes are read after the program has exited. One that has left its group may hold them open.
+const LAST_WORDS: Duration = Duration::from_millis(500);
 
 /// Ends the program and all that it has started, however the attempt ends.
 struct Group(Option<Pid>);
@@ -23,6 +28,55 @@ struct Group(Option<Pid>);
 impl Drop for Group {
     fn drop(&mut self) {
         let _ = self.0.map(|leader| kill_process_group(leader, Signal::KILL));
+    }
+}
+
+/// What the program has written to stderr. It is logged however the attempt ends.
+struct Complaint<'a> {
+    service: &'a str,
+    secrets: &'a [String],
+    text: Vec<u8>,
+}
+
+impl Drop for Complaint<'_> {
+    fn drop(&mut self) {
+        let text = secrets::redact_text(self.secrets, String::from_utf8_lossy(&self.text).trim());
+        if !text.is_empty() {
+            let end = text.char_indices().rev().nth(2000).map_or(0, |(at, _)| at);
+            tracing::warn!("`{}` did not succeed, and said {:?}", self.service, &text[end..]);
+        }
+    }
+}
+
+/// Finds at the start what would otherwise fail every call.
+pub(super) fn check(ExecBinding { program, folder, environment, .. }: &ExecBinding) -> Result<(), String> {
+    if !folder.is_dir() {
+        return Err(format!("its `dir`, {}, is not a folder", folder.display()));
+    }
+    let path = environment.iter().rfind(|(name, _)| name == "PATH").map(|(_, path)| path.into());
+    let path = path.or_else(|| std::env::var_os("PATH")).unwrap_or("/bin:/usr/bin".into());
+    let can_run = |file: PathBuf| file.metadata().is_ok_and(|it| it.is_file() && it.permissions().mode() & 0o111 != 0);
+    if std::env::split_paths(&path).any(|place| can_run(folder.join(place).join(program))) {
+        return Ok(());
+    }
+    Err(format!("`{}` is not a program that can be run; each argument is an item of the list", program.display()))
+}
+
+async fn run(
+    exchange: impl Future<Output = Result<(), Fault>>,
+    child: &mut Child,
+    group: Group,
+) -> Result<std::io::Result<ExitStatus>, Fault> {
+    let mut exchange = std::pin::pin!(exchange);
+    tokio::select! {
+        exchanged = &mut exchange => {
+            exchanged?;
+            Ok(child.wait().await)
+        }
+        status = child.wait() => {
+            drop(group);
+            tokio::time::timeout(LAST_WORDS, exchange).await.unwrap_or(Ok(())).map(|()| status)
+        }
     }
 }
 
@@ -41,29 +95,29 @@ pub(super) async fn attempt(binding: &ExecBinding, secrets: &[String], order: &C
     else {
         return Err(Unavailable::because("its program has no pipes"));
     };
-    let (service, mut output, mut complaint) = (&order.service, Vec::new(), Vec::new());
-    let finished = tokio::try_join!(
-        // A program need not read its request.
-        async move { Ok(stdin.write_all(&[&order.request[..], b"\n"].concat()).await) },
-        async {
-            let _ = stdout.take(MAX_VALUE_BYTES as u64 + 1).read_to_end(&mut output).await;
-            if output.len() > MAX_VALUE_BYTES { Err(oversize(service)) } else { Ok(()) }
-        },
-        async {
-            let _ = (&mut stderr).take(MAX_COMPLAINT_BYTES).read_to_end(&mut complaint).await;
-            Ok(tokio::io::copy(&mut stderr, &mut tokio::io::sink()).await)
-        },
-        // What it has left running would hold the pipes open.
-        async move { Ok((child.wait().await, drop(group)).0) },
-    );
-    let status = match finished {
-        Ok((.., status)) => status.map_err(|error| Unavailable::because(error.to_string()))?,
+    let (service, mut output) = (&order.service, Vec::new());
+    let mut complaint = Complaint { service, secrets, text: Vec::new() };
+    let exchange = async {
+        let pipes = tokio::try_join!(
+            // A program need not read its request.
+            async move { Ok(stdin.write_all(&[&order.request[..], b"\n"].concat()).await) },
+            async {
+                let _ = stdout.take(MAX_VALUE_BYTES as u64 + 1).read_to_end(&mut output).await;
+                if output.len() > MAX_VALUE_BYTES { Err(oversize(service)) } else { Ok(()) }
+            },
+            async {
+                let _ = (&mut stderr).take(MAX_COMPLAINT_BYTES).read_to_end(&mut complaint.text).await;
+                Ok(tokio::io::copy(&mut stderr, &mut tokio::io::sink()).await)
+            },
+        );
+        pipes.map(drop)
+    };
+    let status = match run(exchange, &mut child, group).await {
+        Ok(status) => status.map_err(|error| Unavailable::because(error.to_string()))?,
         Err(fault) => return ended(Err(fault)),
     };
-    if !status.success() && !complaint.is_empty() {
-        let complaint = secrets::redact_text(secrets, String::from_utf8_lossy(&complaint).trim());
-        let end = complaint.char_indices().rev().nth(2000).map_or(0, |(at, _)| at);
-        tracing::warn!("`{service}` ended with {status}, and said {:?}", &complaint[end..]);
+    if status.success() {
+        complaint.text.clear();
     }
     match status.code() {
         Some(0) => ended(json_result(service, &output)),

@@ -16,7 +16,7 @@ use selfserv_proto::trace::Fault;
 use std::error::Error;
 use std::sync::{Arc, Mutex};
 use std::time::Duration;
-use tonic::codec::{Codec, DecodeBuf, Decoder, EncodeBuf, Encoder};
+use tonic::codec::{Codec, CompressionEncoding, DecodeBuf, Decoder, EncodeBuf, Encoder};
 use tonic::{Code, Request, Status, metadata::MetadataMap};
 
 /// Expressions then see the names of the .proto file, every field, and numbers as numbers.
@@ -57,8 +57,17 @@ impl Client {
         let method = self.method(&headers, timeout).await?;
         let mut json =
             serde_json::Deserializer::from_slice(if order.request == "null" { b"{}" } else { &order.request });
-        let outcome = match DynamicMessage::deserialize(method.input(), &mut json) {
+        let mut place = serde_path_to_error::Track::new();
+        let outcome = match DynamicMessage::deserialize(
+            method.input(),
+            serde_path_to_error::Deserializer::new(&mut json, &mut place),
+        ) {
             Err(error) => {
+                let error = format!(
+                    "at `{}`, {}",
+                    place.path(),
+                    error.to_string().split(" at line ").next().unwrap_or_default()
+                );
                 let message = format!("the request of `{service}` is not a {}: {error}", method.input().full_name());
                 Err(Fault::new("bad_input", format!("{message:.1000}")))
             }
@@ -84,11 +93,11 @@ impl Client {
         }
         let ask = |path: &'static str, message| self.send(path, headers, message, timeout);
         let pool = reflection::describe(&self.binding.service, ask).await.map_err(|status| {
-            let cause = self.transport_failure(&status).map_or_else(
-                || format!("it does not describe itself ({:.300}); give it `descriptors`", status.message()),
-                |unavailable| unavailable.cause,
-            );
-            Unavailable::untouched(cause)
+            Unavailable::untouched(match self.transport_failure(&status) {
+                Some(unavailable) => unavailable.cause,
+                None if status.code() == Code::NotFound => format!("it has no service `{}`", self.binding.service),
+                None => format!("it does not describe itself ({:.300}); give it `descriptors`", status.message()),
+            })
         })?;
         let method = find_method(&pool, &self.binding).map_err(Unavailable::untouched)?;
         Ok(lock(&self.method).insert(method).clone())
@@ -98,7 +107,8 @@ impl Client {
         let mut request = Request::from_parts(MetadataMap::from_headers(headers.clone()), Default::default(), message);
         request.set_timeout(timeout.min(LONGEST_DEADLINE));
         let mut channel = tonic::client::Grpc::with_origin(self.pool.clone(), self.binding.origin.clone())
-            .max_decoding_message_size(MAX_VALUE_BYTES);
+            .max_decoding_message_size(MAX_VALUE_BYTES)
+            .accept_compressed(CompressionEncoding::Gzip);
         let path = path.parse().map_err(|_| Status::invalid_argument("the name of the method makes no path"))?;
         channel.unary(request, path, Verbatim).await.map(tonic::Response::into_inner)
     }
@@ -118,8 +128,12 @@ impl Client {
         let (code, said) = (letters.skip(1).collect::<String>(), format!("{:.1000}", status.message()));
         let cause = format!("it answered {code}: {said}");
         match status.code() {
-            // The library's own refusal has only its words to tell it from a server's.
+            // The library's own refusals have only their words to tell them from a server's.
             Code::OutOfRange if said.contains("decoded message length too large") => Ok(oversize(service)),
+            Code::ResourceExhausted if said.starts_with("Error decompressing") => Ok(oversize(service)),
+            Code::Unimplemented if said.starts_with("Content is compressed with") => {
+                Ok(Fault { in_doubt: true, ..Fault::new("bad_reply", format!("the reply of `{service}`: {said}")) })
+            }
             Code::Unavailable if status.source().is_none() => Err(Unavailable::untouched(cause)),
             Code::ResourceExhausted | Code::Aborted => Err(Unavailable::untouched(cause)),
             Code::Unavailable | Code::Unknown | Code::Internal | Code::DeadlineExceeded | Code::Cancelled => {

@@ -8,12 +8,17 @@ use crate::mesh::HttpBinding;
 use bytes::Bytes;
 use http::{HeaderMap, HeaderValue, Method, Request, Response, StatusCode, Uri, header};
 use http_body_util::{BodyExt, Full, LengthLimitError, Limited};
+use hyper::body::Incoming;
 use selfserv_coordinator::{CallNews, CallOrder};
 use selfserv_language::data::{MAX_VALUE_BYTES, builtin::INPUT};
 use selfserv_proto::facts::Notice;
 use selfserv_proto::trace::Fault;
 use std::sync::Arc;
 use std::time::{Duration, SystemTime};
+
+/// The body of an answer that leads to another attempt is read only if it is short and prompt.
+const EXCUSE_BYTES: usize = 64 << 10;
+const EXCUSE_TIME: Duration = Duration::from_millis(100);
 
 pub(super) struct Client {
     binding: Arc<HttpBinding>,
@@ -47,23 +52,37 @@ impl Client {
             Ok(outgoing) => outgoing,
             Err(fault) => return ended(Err(fault)),
         };
-        let mut redirects = self.binding.redirects;
-        let response = loop {
+        let (mut redirects, mut has_acted) = (self.binding.redirects, false);
+        let attempt = loop {
             let (url, again) = (outgoing.url.clone(), (redirects > 0).then(|| outgoing.clone()));
-            let response = self.pool.request(outgoing.into()).await.map_err(|error| unreachable(&error, &url))?;
-            match again.and_then(|again| again.redirected(&response)) {
-                Some(next) => (outgoing, redirects) = (next, redirects - 1),
-                None => break response,
-            }
+            let response = match self.pool.request(outgoing.into()).await {
+                Ok(response) => response,
+                Err(error) => break Err(unreachable(&error, &url)),
+            };
+            let Some(next) = again.and_then(|again| again.redirected(&response)) else {
+                break self.read(order, response).await;
+            };
+            (outgoing, redirects) = (next, redirects - 1);
+            has_acted |= response.status() == StatusCode::SEE_OTHER;
         };
+        // After "see other", only the fetching of the result has failed.
+        match attempt {
+            Ok(CallNews::Ended(Err(fault))) if has_acted => ended(Err(Fault { in_doubt: true, ..fault })),
+            Err(unavailable) if has_acted => Err(Unavailable { in_doubt: true, ..unavailable }),
+            other => other,
+        }
+    }
+
+    async fn read(&self, order: &CallOrder, response: Response<Incoming>) -> Attempt {
         let (service, status) = (&order.service, response.status());
         if status.is_server_error() || [StatusCode::REQUEST_TIMEOUT, StatusCode::TOO_MANY_REQUESTS].contains(&status) {
             let in_doubt = status.is_server_error() && status != StatusCode::SERVICE_UNAVAILABLE;
-            return Err(Unavailable {
-                cause: format!("it answered {status}"),
-                retry_after: retry_after(&response),
-                in_doubt,
-            });
+            let (cause, retry_after) = (format!("it answered {status}"), retry_after(&response));
+            let body =
+                tokio::time::timeout(EXCUSE_TIME, Limited::new(response.into_body(), EXCUSE_BYTES).collect()).await;
+            let said = body.ok().and_then(Result::ok).map(|body| String::from_utf8_lossy(&body.to_bytes()).into());
+            let said = said.unwrap_or_default();
+            return Err(Unavailable { cause, retry_after, in_doubt, said });
         }
         let body = Limited::new(response.into_body(), MAX_VALUE_BYTES).collect().await.map(|body| body.to_bytes());
         match (body, &self.binding.callback) {
@@ -73,7 +92,9 @@ impl Client {
             }
             (Ok(body), _) if status.is_success() => ended(json_result(service, &body)),
             (Ok(body), _) => {
-                let usual = Fault::new(&format!("http.{}", status.as_u16()), format!("`{service}` answered {status}"));
+                let hint = if status.is_redirection() { ", which its `redirects` does not let it follow" } else { "" };
+                let usual =
+                    Fault::new(&format!("http.{}", status.as_u16()), format!("`{service}` answered {status}{hint}"));
                 ended(Err(described_fault(&body, usual)))
             }
             (Err(error), _) if error.is::<LengthLimitError>() => {
@@ -113,6 +134,11 @@ impl Client {
         headers.extend(body.is_some().then(|| (header::CONTENT_TYPE, json.clone())));
         headers.insert(header::ACCEPT, json);
         request::add_headers(&mut headers, &self.binding.headers, order)?;
+        let is_form = |kind: &HeaderValue| kind.as_bytes().starts_with(b"application/x-www-form-urlencoded");
+        let body = match body {
+            Some(json) if headers.get(header::CONTENT_TYPE).is_some_and(is_form) => Some(request::form(&json)?),
+            body => body,
+        };
         Ok(Outgoing { method, url, headers, body })
     }
 }
@@ -155,6 +181,6 @@ impl From<Outgoing> for Request<Full<Bytes>> {
 fn retry_after<B>(response: &Response<B>) -> Duration {
     let text =
         response.headers().get(header::RETRY_AFTER).and_then(|value| value.to_str().ok()).unwrap_or_default().trim();
-    let seconds = text.parse().ok().and_then(|seconds| Duration::try_from_secs_f64(seconds).ok());
+    let seconds = text.parse().ok().and_then(|seconds: f64| Duration::try_from_secs_f64(seconds.clamp(0.0, 1e9)).ok());
     seconds.or_else(|| httpdate::parse_http_date(text).ok()?.duration_since(SystemTime::now()).ok()).unwrap_or_default()
 }

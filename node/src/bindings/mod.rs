@@ -14,6 +14,8 @@ mod secrets;
 
 pub(crate) use answer::{described_fault, json_result};
 pub(crate) use callback::Ticket;
+pub(crate) use pull::Taken;
+pub(crate) use request::encoded;
 
 use crate::health::Health;
 use crate::mesh::{Binding, NodeConfig, Service};
@@ -65,7 +67,8 @@ impl Bindings {
                     http::Client::new(binding, node.api.as_deref(), &mut connections).map(Client::Http)
                 }
                 Binding::Grpc(binding) => grpc::Client::new(binding, &mut connections).map(Client::Grpc),
-                Binding::Pull(lease) => Ok(Client::Pull(pull::Queue::new(*lease))),
+                Binding::Pull(lease) => Ok(Client::Pull(pull::Queue::new(*lease, service.concurrency))),
+                Binding::Exec(binding) => exec::check(binding).map(|()| Client::None),
                 _ => Ok(Client::None),
             };
             let client = client.map_err(|cause| format!("the service `{}/{name}`: {cause}", node.name))?;
@@ -137,15 +140,15 @@ impl Bindings {
     async fn call(&self, order: &CallOrder) -> Option<CallNews> {
         let Some(bound) = self.services.get(&order.service) else { return Some(withdrawn(order)) };
         let (service, draining) = (&bound.service, &self.health.draining);
-        // A notice may be what frees a place.
-        let _turn = match order.notice {
-            None => Some(draining.run_until_cancelled(bound.limit.acquire()).await?),
-            Some(_) => None,
+        // A notice may be what frees a place, and a queue has its own order.
+        let _turn = match (order.notice, &bound.client) {
+            (Some(_), _) | (_, Client::Pull(_)) => None,
+            _ => Some(draining.run_until_cancelled(bound.limit.acquire()).await?),
         };
-        let (mut attempts, mut backoff, mut in_doubt) = (0, service.backoff, false);
+        let (mut attempts, mut backoff, mut in_doubt) = (0, service.backoff, order.is_repeat);
         loop {
             attempts += 1;
-            let Unavailable { mut cause, retry_after, in_doubt: may_have_acted } =
+            let Unavailable { mut cause, retry_after, in_doubt: may_have_acted, said } =
                 match self.attempt(bound, order, attempts).await? {
                     Ok(news) => return Some(news),
                     Err(unavailable) => unavailable,
@@ -157,6 +160,10 @@ impl Bindings {
             if attempts >= service.attempts || retry_after > LONGEST_RETRY_AFTER {
                 let (name, most) = (&order.service, service.attempts);
                 let message = format!("`{name}` is unavailable after {attempts} of {most} attempts: {cause}");
+                if !said.is_empty() {
+                    let logged = secrets::redact_text(&service.secrets, &format!("{message}, and said: {said}"));
+                    tracing::warn!("{:.1000}", logged.escape_debug().to_string());
+                }
                 return Some(CallNews::Ended(Err(Fault { in_doubt, ..Fault::new("unavailable", message) })));
             }
             let jitter = backoff.mul_f64(fastrand::f64() / 4.0);

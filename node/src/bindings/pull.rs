@@ -13,9 +13,11 @@ use std::time::Duration;
 use tokio::sync::{Notify, watch};
 use tokio::time::{Instant, timeout_at};
 
-/// Holds no more tasks than the service's `concurrency`.
+/// Holds the service's calls under way, of which a partition has a bounded number.
 pub(crate) struct Queue {
     lease: Duration,
+    /// How many tasks may be claimed at once.
+    concurrency: usize,
     tasks: Mutex<Tasks>,
     has_more: Notify,
 }
@@ -25,14 +27,14 @@ struct Tasks {
     /// By the digest of the call's secret.
     all: HashMap<u128, Task>,
     /// Oldest first.
-    unclaimed: BTreeMap<u64, u128>,
+    unclaimed: BTreeMap<(i64, u64), u128>,
     count: u64,
 }
 
 struct Task {
     order: CallOrder,
     attempt: u32,
-    place: u64,
+    place: (i64, u64),
     lease: watch::Sender<Option<Lease>>,
 }
 
@@ -41,6 +43,9 @@ struct Lease {
     claim: u64,
     until: Instant,
 }
+
+/// Another worker has claimed the task.
+pub(crate) struct Taken;
 
 /// Takes a task out of the queue, however its attempt ends.
 struct Posted<'a>(&'a Queue, u128);
@@ -51,6 +56,7 @@ impl Drop for Posted<'_> {
         if let Some(task) = tasks.all.remove(&self.1) {
             tasks.unclaimed.remove(&task.place);
         }
+        self.0.has_more.notify_one();
     }
 }
 
@@ -60,8 +66,8 @@ fn after(length: Duration) -> Instant {
 }
 
 impl Queue {
-    pub(super) fn new(lease: Duration) -> Self {
-        Self { lease, tasks: Mutex::default(), has_more: Notify::new() }
+    pub(super) fn new(lease: Duration, concurrency: usize) -> Self {
+        Self { lease, concurrency, tasks: Mutex::default(), has_more: Notify::new() }
     }
 
     /// Ends only if no worker answers. An answer drops it.
@@ -70,7 +76,7 @@ impl Queue {
         let _posted = {
             let mut tasks = lock(&self.tasks);
             tasks.count += 1;
-            let place = tasks.count;
+            let place = (order.started_at, tasks.count);
             tasks.all.insert(key, Task { order: order.clone(), attempt, place, lease: sender });
             tasks.unclaimed.insert(place, key);
             Posted(self, key)
@@ -101,6 +107,9 @@ impl Queue {
 
     fn try_claim(&self) -> Option<String> {
         let mut tasks = lock(&self.tasks);
+        if tasks.all.len() - tasks.unclaimed.len() >= self.concurrency {
+            return None;
+        }
         let key = tasks.unclaimed.pop_first()?.1;
         if !tasks.unclaimed.is_empty() {
             self.has_more.notify_one();
@@ -117,15 +126,15 @@ impl Queue {
     }
 
     /// Renews the lease, and gives its length. A task that nobody has claimed since goes back to its former
-    /// worker, which is how a lease outlasts a restart of the node.
-    pub fn heartbeat(&self, ticket: &Ticket) -> Option<Duration> {
+    /// worker, which is how a lease outlasts a restart of the node. Nothing if it is not in this queue.
+    pub fn heartbeat(&self, ticket: &Ticket) -> Option<Result<Duration, Taken>> {
         let (tasks, claim) = (&mut *lock(&self.tasks), ticket.claim?);
         let task = tasks.all.get(&id::digest(&[&ticket.secret]))?;
         if task.lease.borrow().is_some_and(|lease| lease.claim != claim) {
-            return None;
+            return Some(Err(Taken));
         }
         tasks.unclaimed.remove(&task.place);
         task.lease.send_replace(Some(Lease { claim, until: after(self.lease) }));
-        Some(self.lease)
+        Some(Ok(self.lease))
     }
 }

@@ -14,7 +14,7 @@ const RESERVED: &AsciiSet = &NON_ALPHANUMERIC.remove(b'-').remove(b'.').remove(b
 const MAX_URL_BYTES: usize = 16 << 10;
 const MAX_HEADER_BYTES: usize = 64 << 10;
 
-pub(super) fn encoded(text: &str) -> impl std::fmt::Display {
+pub(crate) fn encoded(text: &str) -> impl std::fmt::Display {
     utf8_percent_encode(text, RESERVED)
 }
 
@@ -36,6 +36,20 @@ fn text(value: Value) -> Option<String> {
         Value::String(text) => Some(text),
         other => Some(other.to_string()),
     }
+}
+
+/// `name=value`: none for null, and one for each item of a list.
+fn pairs(name: &str, value: Value) -> impl Iterator<Item = String> {
+    let values = if let Value::Array(items) = value { items } else { vec![value] };
+    values.into_iter().filter_map(text).map(move |value| format!("{}={}", encoded(name), encoded(&value)))
+}
+
+pub(super) fn form(json: &Bytes) -> Result<Bytes, Fault> {
+    let Ok(Value::Object(fields)) = parse_value(json) else {
+        return Err(unfit("a form can be made only from an object"));
+    };
+    let all = fields.iter().flat_map(|(name, value)| pairs(name, value.clone()));
+    Ok(all.collect::<Vec<_>>().join("&").into())
 }
 
 pub(super) fn url(binding: &HttpBinding, request: &Bytes) -> Result<Uri, Fault> {
@@ -66,13 +80,9 @@ pub(super) fn url(binding: &HttpBinding, request: &Bytes) -> Result<Uri, Fault> 
         }
     }
     for (name, template) in &binding.query {
-        let values = match value(template, request)? {
-            Value::Array(items) => items,
-            one => vec![one],
-        };
-        for value in values.into_iter().filter_map(text) {
-            let separator = if url.contains('?') { '&' } else { '?' };
-            url += &format!("{separator}{}={}", encoded(name), encoded(&value));
+        for pair in pairs(name, value(template, request)?) {
+            url.push(if url.contains('?') { '&' } else { '?' });
+            url += &pair;
         }
     }
     if url.len() > MAX_URL_BYTES {
@@ -97,7 +107,7 @@ pub(super) fn add_headers(
             let message = format!("the header `{name}` would be longer than {} KiB", MAX_HEADER_BYTES >> 10);
             return Err(Fault::new("too_large", message));
         }
-        let mut value = HeaderValue::try_from(text)
+        let mut value = HeaderValue::from_bytes(text.as_bytes())
             .map_err(|_| unfit(&format!("the header `{name}` would have a line break or a control character")))?;
         value.set_sensitive(is_sensitive);
         headers.insert(name, value);

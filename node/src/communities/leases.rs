@@ -36,15 +36,13 @@ impl Node {
         let communities = &self.parts.communities;
         let _turn = communities.owners[owner].turn.lock().await;
         let (mut due, mut wait) = (Vec::new(), IDLE_TIME);
-        for (membership, is_accepted) in communities.own_at(owner) {
-            if is_present(&membership) {
+        for (mut membership, is_accepted) in communities.own_at(owner) {
+            if self.check_offered(split_service(&membership.member).1).is_err() {
+                (membership.standing, membership.is_listed) = (Standing::Left.into(), false);
+            } else if is_present(&membership) {
                 wait = wait.min(Duration::from_millis(membership.lease_ms / 3));
-                let mut fitness = self.check_offered(split_service(&membership.member).1);
-                if fitness.is_ok() && !is_accepted {
-                    fitness = self.refuse_cycle(&membership).await;
-                }
-                if let Err(problem) = fitness {
-                    communities.note_answer(&membership, Err(problem.detail));
+                if !is_accepted && let Err(cycle) = self.refuse_cycle(&membership).await {
+                    communities.note_answer(&membership, Err(cycle.detail));
                     continue;
                 }
             } else if is_accepted {

@@ -1,5 +1,6 @@
 //! Joining, draining and leaving, asked of the member's node or of the community's.
 
+use crate::api::find_offer;
 use crate::node::Node;
 use crate::problem::{Problem, ProblemKind};
 use selfserv_community::{Applicant, read};
@@ -71,16 +72,20 @@ impl Node {
 
     async fn application(&self, community: &str, member: &str, terms: &[u8]) -> Result<Membership, Problem> {
         let (source, names) = (Source::new("terms", terms), (community.to_owned(), member.to_owned()));
-        let read = self.blocking(move |node| {
+        let read = self.blocking(move |_| {
             let (membership, diagnostics) = read::application(&source, &names.0, &names.1);
             let membership =
                 membership.ok_or_else(|| Problem::about(ProblemKind::BadRequest, &source, &diagnostics))?;
-            let terms = read::terms(&names.1, &membership.terms).map_err(Problem::internal)?;
-            let needed = terms.companions().chain([names.1.as_str()]).map(split_service);
-            needed.filter(|(host, _)| *host == node.name()).try_for_each(|(_, name)| node.check_offered(name))?;
-            Ok(membership)
+            let terms = read::terms(&names.1, &membership.terms).unwrap_or_default();
+            Ok((membership, terms))
         });
-        let membership = read.await?;
+        let (membership, terms) = read.await?;
+        let provider = split_service(member).0;
+        // The owner may add a member whose node is away.
+        if let Ok(offered) = self.offered_by(provider).await {
+            let mut needed = [member].into_iter().chain(terms.companions());
+            needed.try_for_each(|service| find_offer(provider, split_service(service).1, &offered))?;
+        }
         self.refuse_cycle(&membership).await.map(|()| membership)
     }
 
@@ -91,10 +96,7 @@ impl Node {
         let (own, is_joining) =
             (communities.own(&asked.community, &asked.member), asked.standing() == Standing::Active);
         let asked = match &own {
-            // Its terms are set in the mesh file.
-            Some(own) if !is_joining || (own.is_listed && asked.terms == "{}") => {
-                Membership { standing: asked.standing, ..own.clone() }
-            }
+            Some(own) if asked.terms.is_empty() => Membership { standing: asked.standing, ..own.clone() },
             Some(own) if own.is_listed && own.terms != asked.terms => {
                 let why =
                     format!("`{}` joins `{}` in the mesh file, so its terms are set there", own.member, own.community);
@@ -115,8 +117,10 @@ impl Node {
             asked.standing() == Standing::Left && answer.as_ref().is_err_and(|it| it.kind == ProblemKind::NotFound);
         let member =
             if has_gone && own.is_some() { json!({"service": asked.member, "status": "left"}) } else { answer? };
-        // One that the owner lists has no lease to renew.
-        if own.is_some() || (is_joining && member["listed"] != true) {
+        // One that the owner has listed or added has no lease to renew.
+        if own.is_some() || (is_joining && !member["expires_at"].is_null()) {
+            let terms = if asked.terms.is_empty() { member["terms"].to_string() } else { asked.terms };
+            let asked = Membership { terms, ..asked };
             self.blocking(|node| node.parts.communities.keep_own(vec![asked])).await?;
             line.has_news.notify_one();
         }

@@ -88,10 +88,18 @@ impl Communities {
                 None if known.is_listed => {
                     changes.push(Membership { is_listed: false, standing: Standing::Left.into(), ..known })
                 }
+                None if known.lease_ms > 0 && is_present(&known) && !self.admits(&known) => {
+                    changes.push(Membership { standing: Standing::Left.into(), ..known })
+                }
                 _ => {}
             }
         }
         changes.into_iter().chain(listed.into_values()).collect()
+    }
+
+    /// Only its owner can say so of another node's community.
+    fn admits(&self, Membership { community, member, .. }: &Membership) -> bool {
+        self.named(community).is_none_or(|community| lock(community).admits(split_service(member).0))
     }
 
     fn all(&self) -> Vec<Membership> {
@@ -145,11 +153,15 @@ impl Communities {
             return Err(ProblemKind::NotFound.because(format!("there is no community `{:.300}`", asked.community)));
         };
         let (mut journal, member) = (lock(&self.journal), asked.member.clone());
+        let is_join = by != Applicant::Renewal && asked.standing() == Standing::Active;
         let changes = lock(community).decide(asked, by, now())?;
         if changes.iter().all(|change| lock(community).membership(&change.member) == Some(change)) {
             changes.into_iter().try_for_each(|change| self.apply(change)).map_err(Problem::internal)?;
         } else {
             self.record(&mut journal, changes)?;
+        }
+        if is_join {
+            lock(community).end_rest(&member);
         }
         Ok(lock(community).describe_member(&member, now()))
     }
@@ -185,7 +197,7 @@ impl Communities {
         };
         match (answer, held) {
             (Err(why), before) if before != Some(Err(why.clone())) => {
-                tracing::warn!("`{member}` cannot renew its place in `{community}`: {why}")
+                tracing::warn!("`{member}` cannot get or keep its place in `{community}`: {why}")
             }
             (Ok(status), Some(Err(_))) => tracing::info!("`{member}` in `{community}`: {status}"),
             _ => {}

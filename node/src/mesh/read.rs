@@ -1,5 +1,6 @@
 //! Reads a mesh file, with the same diagnostics as a definition.
 
+use super::substitution::Usage;
 use super::{DEFAULT_PARTITIONS, Mesh, NodeConfig};
 use selfserv_coordinator::id::SLOTS;
 use selfserv_language::source::{self, Diagnostic, Diagnostics, Entry, Fields, Node, Reader, Source, Span, Value};
@@ -29,7 +30,8 @@ pub(super) struct MeshReader<'a> {
     /// Where relative paths start.
     pub folder: PathBuf,
     pub nodes: BTreeSet<String>,
-    pub substituted: Vec<String>,
+    /// Those of the service that is being read.
+    pub secrets: Vec<String>,
     addresses: BTreeMap<String, Span>,
 }
 
@@ -46,8 +48,8 @@ pub fn read(
         let reader = Reader::new(source, &mut diagnostics);
         let file = std::path::absolute(&source.name).unwrap_or_default();
         let folder = file.parent().unwrap_or(Path::new(".")).into();
-        let (nodes, substituted, addresses) = Default::default();
-        MeshReader { reader, environment, folder, nodes, substituted, addresses }.mesh(&tree, is_hosted)
+        let (nodes, secrets, addresses) = Default::default();
+        MeshReader { reader, environment, folder, nodes, secrets, addresses }.mesh(&tree, is_hosted)
     });
     (mesh.filter(|_| diagnostics.error_count() == 0), diagnostics)
 }
@@ -91,7 +93,7 @@ impl MeshReader<'_> {
 
     fn address(&mut self, node: &Node) -> Option<String> {
         let expected = "`host:port`, such as `127.0.0.1:7400`";
-        let node = self.expand(node);
+        let node = self.expand(node, Usage::Public);
         let address = self.reader.text(&node, expected)?.trim();
         let authority = address.parse::<http::uri::Authority>().ok().filter(|_| !address.contains('@'));
         let Some(port) =
@@ -109,7 +111,7 @@ impl MeshReader<'_> {
     }
 
     pub(super) fn count(&mut self, fields: Fields, key: &str, most: u64) -> Option<u64> {
-        let mut node = self.expand(fields.get(key)?);
+        let mut node = self.expand(fields.get(key)?, Usage::Public);
         if let Value::Text(text) = &node.value
             && let Ok(number) = text.trim().parse::<u64>()
         {

@@ -16,13 +16,17 @@ fn field<'n>(node: &'n Node, key: &str) -> Option<&'n Node> {
     entries(node).iter().find(|entry| entry.key == key).map(|entry| &entry.node)
 }
 
+fn items(list: Option<&Node>) -> &[Node] {
+    if let Some(Node { value: Value::List(items), .. }) = list { items } else { &[] }
+}
+
+fn text(node: &Node) -> Option<(&str, Span)> {
+    if let Value::Text(text) = &node.value { Some((text.trim(), node.span)) } else { None }
+}
+
 /// The services that a list names, each alone or under `key`.
 fn named<'n>(list: Option<&'n Node>, key: &'n str) -> impl Iterator<Item = (&'n str, Span)> {
-    let items = if let Some(Node { value: Value::List(items), .. }) = list { &items[..] } else { &[] };
-    items.iter().map(move |item| field(item, key).unwrap_or(item)).filter_map(|node| match &node.value {
-        Value::Text(text) => Some((text.trim(), node.span)),
-        _ => None,
-    })
+    items(list).iter().filter_map(move |item| text(field(item, key).unwrap_or(item)))
 }
 
 impl MeshReader<'_> {
@@ -38,6 +42,15 @@ impl MeshReader<'_> {
             for (member, span) in named(field(service, "community").and_then(|it| field(it, "members")), "service") {
                 members.entry(name).or_default().push((member, span));
                 self.check_spelling(member, span, &services);
+            }
+            let listed = items(field(service, "community").and_then(|it| field(it, "members")));
+            for terms in listed.iter().chain(items(field(service, "joins"))) {
+                let host = split_service(field(terms, "service").and_then(text).map_or(name, |it| it.0)).0;
+                let undo = field(terms, "undo").map(|undo| field(undo, "call").unwrap_or(undo));
+                for (companion, span) in field(terms, "bid").into_iter().chain(undo).filter_map(text) {
+                    let own = companion.rsplit('/').next().unwrap_or_default();
+                    self.check_spelling(&format!("{host}/{own}"), span, &services);
+                }
             }
             for (community, span) in named(field(service, "joins"), "community") {
                 members.entry(community).or_default().push((name, span));

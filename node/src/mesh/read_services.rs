@@ -1,6 +1,7 @@
 //! Reads one service of a mesh file. No message repeats a value that may have come from the environment.
 
 use super::read::{MeshReader, keys};
+use super::substitution::Usage;
 use super::{Address, Binding, Callback, ExecBinding, GrpcBinding, HttpBinding, Service};
 use http::{HeaderName, HeaderValue, Method, Uri};
 use selfserv_community::read::CommunityReader;
@@ -24,10 +25,6 @@ const COMPANIONS: [(&[&str], &[&str]); 7] = [
     (&["env", "dir"], &["exec"]),
     (&["delay"], &["reply"]),
 ];
-/// What is substituted under these keys is secret.
-const CONFIDENTIAL: [&str; 4] = ["headers", "query", "body", "env"];
-/// A shorter text turns up in honest replies.
-const SHORTEST_SECRET: usize = 6;
 const OWN_HEADERS: [&str; 8] =
     ["host", "content-length", "transfer-encoding", "connection", "te", "upgrade", "idempotency-key", "traceparent"];
 
@@ -86,19 +83,15 @@ impl MeshReader<'_> {
     /// Also gives the secrets, longest first.
     fn expand_service(&mut self, node: &Node) -> (Node, Vec<String>) {
         let Value::Map(entries) = &node.value else { return (node.clone(), Vec::new()) };
-        let (mut expanded, mut secrets) = (Vec::new(), Vec::new());
-        for entry in entries {
-            self.substituted.clear();
-            let node = self.expand(&entry.node);
-            let is_in_query = |value: &str| match &node.value {
-                Value::Text(url) if entry.key == "http" => url.split_once('?').is_some_and(|it| it.1.contains(value)),
-                _ => false,
-            };
-            let is_secret = |value: &String| CONFIDENTIAL.contains(&entry.key.as_str()) || is_in_query(value);
-            secrets.extend(self.substituted.drain(..).filter(is_secret).map(|value| value.trim().to_owned()));
-            expanded.push(Entry { node, ..entry.clone() });
-        }
-        secrets.retain(|secret| secret.len() >= SHORTEST_SECRET);
+        let usage = |key: &str| match key {
+            "headers" | "query" | "body" | "env" => Usage::Confidential,
+            "http" | "callback" => Usage::Url,
+            "exec" => Usage::Arguments,
+            _ => Usage::Public,
+        };
+        let expanded =
+            entries.iter().map(|it| Entry { node: self.expand(&it.node, usage(&it.key)), ..it.clone() }).collect();
+        let mut secrets = std::mem::take(&mut self.secrets);
         secrets.sort_by_key(|secret| std::cmp::Reverse(secret.len()));
         (Node { value: Value::Map(expanded), span: node.span }, secrets)
     }
@@ -156,7 +149,11 @@ impl MeshReader<'_> {
 
     fn uri(&mut self, node: &Node, text: &str) -> Option<Uri> {
         let url = text.trim().parse::<Uri>().ok().filter(|url| {
-            let plain = |it: &http::uri::Authority| !it.host().is_empty() && !it.as_str().contains('@');
+            let plain = |it: &http::uri::Authority| {
+                !it.host().is_empty()
+                    && !it.as_str().contains('@')
+                    && (it.as_str() == it.host() || it.port_u16().is_some())
+            };
             matches!(url.scheme_str(), Some("http" | "https"))
                 && url.authority().is_some_and(plain)
                 && !text.contains('#')
@@ -181,7 +178,9 @@ impl MeshReader<'_> {
                 (Ok(name), _) if is_own(name.as_str()) => {
                     self.reader.error(format!("the node sets `{key}` itself"), *key_span, "remove it")
                 }
-                (_, Template::Literal(serde_json::Value::String(text))) if HeaderValue::try_from(text).is_err() => {
+                (_, Template::Literal(serde_json::Value::String(text)))
+                    if HeaderValue::from_bytes(text.as_bytes()).is_err() =>
+                {
                     self.reader.error("this has a line break or a control character", node.span, "a header is one line")
                 }
                 (_, Template::List(_) | Template::Map(_)) => drop(self.reader.mismatch::<()>(node, "text")),

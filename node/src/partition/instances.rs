@@ -2,7 +2,7 @@
 
 use super::Settings;
 use crate::storage::{Result, Shelf};
-use selfserv_coordinator::{CallOrder, Facts, calls_under_way};
+use selfserv_coordinator::{Facts, is_busy};
 use selfserv_proto::store::{Change, Shelved};
 use selfserv_wrapper::next_wake;
 use std::collections::{BTreeMap, BTreeSet};
@@ -25,12 +25,6 @@ struct Resident {
     /// It has changed since the shelf last saw it.
     dirty: bool,
     on_shelf: bool,
-}
-
-impl Resident {
-    fn is_calling(&self) -> bool {
-        calls_under_way("", &self.facts).next().is_some()
-    }
 }
 
 impl Instances {
@@ -112,8 +106,8 @@ impl Instances {
         Ok(self.timers.iter().take_while(|(due, _)| *due <= now).take(most).map(|(_, id)| id.clone()).collect())
     }
 
-    pub fn calls(&self) -> impl Iterator<Item = CallOrder> {
-        self.residents.iter().flat_map(|(id, resident)| calls_under_way(id, &resident.facts))
+    pub fn busy(&self) -> Vec<String> {
+        self.residents.iter().filter(|(_, resident)| is_busy(&resident.facts)).map(|(id, _)| id.clone()).collect()
     }
 
     /// Moves idle instances to the shelf. Everything must have been committed, up to `position`.
@@ -122,7 +116,7 @@ impl Instances {
         let is_idle = |resident: &Resident| {
             now - resident.used_at >= idle_ms
                 && resident.due.is_none_or(|due| due > now + idle_ms)
-                && !resident.is_calling()
+                && !is_busy(&resident.facts)
         };
         let leaving = self.residents.iter().filter(|(_, resident)| resident.facts.is_empty() || is_idle(resident));
         let leaving: Vec<String> = leaving.map(|(id, _)| id.clone()).collect();
@@ -137,11 +131,11 @@ impl Instances {
         Ok(())
     }
 
-    /// Brings the whole shelf up to `position`, and names the instances that have calls under way.
+    /// Brings the whole shelf up to `position`, and names the busy instances.
     pub fn save(&mut self, position: u64) -> Result<Vec<String>> {
         let all: Vec<String> = self.residents.keys().cloned().collect();
         self.write_back(&all, position)?;
-        Ok(all.into_iter().filter(|id| self.residents[id].is_calling()).collect())
+        Ok(self.busy())
     }
 
     fn write_back(&mut self, ids: &[String], position: u64) -> Result<()> {

@@ -267,6 +267,7 @@ fn for_community(market: &dyn Market, facts: &mut Facts, turn: &mut Turn, input:
         Input::Message { from, message } => selfserv_community::Input::Message { from, message },
         Input::Call(id, news) => selfserv_community::Input::Call(id, news),
         Input::Wake => selfserv_community::Input::Wake,
+        Input::Restart => selfserv_community::Input::Restart,
         Input::Start(_) | Input::Command(_) => return Default::default(),
     };
     selfserv_wrapper::Output { effects: selfserv_community::handle(market, facts, turn, input), ..Default::default() }

@@ -2,12 +2,13 @@
 
 use super::instances::Instances;
 use super::links::{Links, REPOSITORY};
-use super::{CallEvent, Partition, Released, Settings};
+use super::{Partition, Released, Settings};
 use crate::storage::{Journal, Result, Shelf, StorageError, Stream};
 use prost::Message;
 use selfserv_community::Market;
 use selfserv_proto::store::{Checkpoint, Commit, Shelved, SnapshotPart};
 use selfserv_proto::trace::Update;
+use selfserv_wrapper::Input;
 
 const SNAPSHOT_PART_BYTES: usize = 1 << 20;
 
@@ -52,8 +53,7 @@ impl<E: Market> Partition<E> {
         })?;
         let released = Released {
             parcels: links.undelivered().filter(|parcel| parcel.to != settings.node).collect(),
-            calls: instances.calls().map(CallEvent::Start).collect(),
-            ended: Vec::new(),
+            ..Released::default()
         };
         let (ended, ended_order, steps) = Default::default();
         let mut partition = Self {
@@ -76,6 +76,9 @@ impl<E: Market> Partition<E> {
             {
                 partition.note_end(parcel.sequence, summary);
             }
+        }
+        for instance in partition.instances.busy() {
+            partition.step(&instance, None, Input::Restart, now)?;
         }
         Ok(partition)
     }

@@ -46,10 +46,6 @@ impl Market for OnePlan {
     fn refusal(&self, _: &str) -> Option<String> {
         None
     }
-
-    fn started_at(&self) -> i64 {
-        0
-    }
 }
 
 fn open(folder: &Path) -> Partition<OnePlan> {

@@ -53,11 +53,11 @@ pub(crate) enum Ask {
         keyed: bool,
     },
     Command(Command),
-    /// The late answer to a call.
+    /// The late answer to a call, or with no outcome, whether it still waits for one.
     Callback {
         id: CallId,
         secret: Bytes,
-        outcome: Outcome,
+        outcome: Option<Outcome>,
     },
 }
 
@@ -198,6 +198,7 @@ impl Worker {
                 let Some(service) = self.partition.awaits_callback(instance, &id, &secret, now)? else {
                     return Ok(Some(crate::api::no_such_call()));
                 };
+                let Some(outcome) = outcome else { return Ok(None) };
                 self.outlets.forget_call(instance, &id).iter().for_each(tokio::task::AbortHandle::abort);
                 let news = CallNews::Ended(self.outlets.bindings.finish(&service, outcome));
                 self.partition.call_news(instance, id, news, now).map(|()| None)

@@ -50,8 +50,12 @@ impl Outlets {
                     self.calls.remove(&(instance, id)).iter().for_each(AbortHandle::abort)
                 }
                 CallEvent::Start(order) => {
-                    counters.calls.fetch_add(1, Ordering::Relaxed);
                     let (key, requests) = ((order.instance.clone(), order.id.clone()), self.requests.clone());
+                    // A member that restarts twice in a row hears twice that it may go on.
+                    if order.is_repeat && self.calls.contains_key(&key) {
+                        continue;
+                    }
+                    counters.calls.fetch_add(1, Ordering::Relaxed);
                     let task = self.bindings.start(order, move |order, news| {
                         let _ = requests.send(Request::Call(order.instance, order.id, news));
                     });

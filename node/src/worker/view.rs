@@ -21,7 +21,6 @@ pub(crate) struct NodeView {
     pub communities: Arc<Communities>,
     pub health: Arc<Health>,
     pub links: BTreeMap<String, Arc<LinkState>>,
-    pub started_at: i64,
 }
 
 impl Surroundings for NodeView {
@@ -65,9 +64,5 @@ impl Market for NodeView {
         }
         let is_offered = self.bindings.service(service).is_some() || self.catalogue.is_composite(service);
         (!is_offered).then(|| format!("`{}` does not offer `{service}`", self.node))
-    }
-
-    fn started_at(&self) -> i64 {
-        self.started_at
     }
 }

@@ -8,6 +8,7 @@ use bytes::Bytes;
 use http_body_util::{BodyExt, Full};
 use hyper_util::client::legacy::{Client, connect::HttpConnector};
 use rustix::process::{Pid, Signal, kill_process};
+use selfserv_language::source::{Source, parse};
 use serde_json::{Value, json};
 use std::collections::BTreeMap;
 use std::net::{TcpListener, UdpSocket};
@@ -16,6 +17,8 @@ use std::process::{Child, Command, ExitStatus};
 use std::time::{Duration, Instant};
 
 pub const NODES: [&str; 4] = ["home", "a", "b", "c"];
+/// Every node has this in its environment, as `TEST_SECRET`.
+pub const SECRET: &str = "s3cret/of+the node";
 const PATIENCE: Duration = Duration::from_secs(90);
 
 pub fn selfserv(folder: &Path) -> Command {
@@ -131,6 +134,18 @@ impl Api {
         instance["output"].clone()
     }
 
+    /// Runs an instance that is to fail, and gives its fault.
+    pub async fn fault(&self, input: Value) -> Value {
+        let instance = self.run(input).await;
+        assert_eq!(instance["status"], "failed", "{instance}");
+        instance["fault"].clone()
+    }
+
+    /// Runs an instance that is to complete, and gives its output.
+    pub async fn result(&self, input: Value) -> Value {
+        self.output(&self.start(input).await).await
+    }
+
     pub async fn status(&self, id: &str) -> Value {
         self.get(&format!("/v1/instances/{id}")).await.json["status"].clone()
     }
@@ -217,6 +232,17 @@ impl Mesh {
         mesh
     }
 
+    /// Puts a service, written in YAML, into the mesh file. `URL/name` is that of a scripted service.
+    pub fn offer(&mut self, service: &str, yaml: &str) {
+        let (node, name) = service.split_once('/').unwrap();
+        let source = Source::new("", yaml.replace("URL/", &self.services.url("")).as_bytes());
+        self.file["nodes"][node]["services"][name] = parse(&source, &mut Default::default()).expect(yaml).to_json();
+    }
+
+    pub fn log(&self, node: &str) -> String {
+        std::fs::read_to_string(self.path(&format!("{node}.log"))).unwrap_or_default()
+    }
+
     pub fn api(&self, node: &str) -> Api {
         Api::at(self.file["nodes"][node]["api"].as_str().unwrap().into())
     }
@@ -229,7 +255,7 @@ impl Mesh {
     pub fn command(&self, node: &str, data: &str) -> Command {
         std::fs::write(self.path("mesh.json"), format!("{:#}", self.file)).unwrap();
         let mut command = selfserv(self.folder.path());
-        command.args(["node", "--mesh", "mesh.json", "--name", node, "--data", data]);
+        command.args(["node", "--mesh", "mesh.json", "--name", node, "--data", data]).env("TEST_SECRET", SECRET);
         command
     }
 
@@ -273,7 +299,7 @@ impl Drop for Mesh {
     fn drop(&mut self) {
         self.processes.clear();
         for node in NODES.iter().filter(|_| std::thread::panicking()) {
-            eprintln!("--- {node}\n{}", std::fs::read_to_string(self.path(&format!("{node}.log"))).unwrap_or_default());
+            eprintln!("--- {node}\n{}", self.log(node));
         }
     }
 }

@@ -138,7 +138,6 @@ impl World {
                 reach: reach.clone(),
                 community: None,
                 works_long: communities::are_in(seed) && NODES[node] == "c",
-                started_at: 0,
             },
             disk: Disk::default(),
             partition: None,

@@ -29,7 +29,6 @@ pub(super) struct View {
     pub community: Option<(&'static str, Rc<Mutex<Community>>)>,
     /// Its `work` answers through callbacks.
     pub works_long: bool,
-    pub started_at: i64,
 }
 
 impl View {
@@ -40,7 +39,7 @@ impl View {
         for membership in memberships {
             fresh.as_mut().unwrap().1.apply(membership, now).unwrap();
         }
-        (self.community, self.started_at) = (fresh.map(|(name, community)| (name, Rc::new(community.into()))), now);
+        self.community = fresh.map(|(name, community)| (name, Rc::new(community.into())));
     }
 }
 
@@ -84,9 +83,5 @@ impl Market for View {
 
     fn refusal(&self, _: &str) -> Option<String> {
         None
-    }
-
-    fn started_at(&self) -> i64 {
-        self.started_at
     }
 }

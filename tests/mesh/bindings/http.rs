@@ -1,4 +1,4 @@
-//! The contract of the `http` binding.
+//! What the `http` binding makes of each answer.
 
 use crate::harness::{Mesh, NODES, Port, Reply};
 use serde_json::json;
@@ -86,4 +86,19 @@ async fn calls_continue_the_caller_s_trace_and_respect_the_service_s_concurrency
         "{contexts:?}"
     );
     assert!(contexts.iter().all(|context| context.len() == parent.len()));
+}
+
+#[tokio::test]
+async fn a_restart_does_not_forget_that_a_call_may_have_got_through() {
+    let mut mesh = Mesh::with("{service: s, states: {one: {call: a/one, undo: {call: a/undo}}}}").await;
+    mesh.services.hold("one");
+    let id = mesh.home.start(json!({})).await;
+    mesh.services.called("one").await;
+    mesh.kill("a");
+    mesh.services.script("one", [Reply::of(503, "the disk is full")]);
+    mesh.services.release("one");
+    mesh.start(&["a"]).await;
+    assert!(!mesh.home.end(&id).await["fault"].to_string().contains("disk"));
+    assert_eq!(mesh.services.take_story(), "one undo");
+    crate::harness::until("the log", async || mesh.log("a").contains("the disk is full")).await;
 }

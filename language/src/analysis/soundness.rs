@@ -2,7 +2,7 @@
 
 use super::Analysis;
 use crate::Soundness;
-use crate::definition::{Join, State, Target};
+use crate::definition::{Join, Kind, State, Target};
 use crate::net::{Flaw, MAX_FREE_GUARDS, MAX_MARKINGS, Net, SpotId, TaskId, possible_transitions};
 use crate::source::{Diagnostic, Diagnostics, Severity};
 use crate::tables::{Event, SplitMode};
@@ -21,7 +21,8 @@ pub(super) fn report(analysis: &Analysis, net: &Net, diagnostics: &mut Diagnosti
         return Soundness::Flawed;
     }
     region.vicious_circles().for_each(|warning| diagnostics.push(warning));
-    let problems: Vec<Diagnostic> = region.flaw().into_iter().chain(region.dead_states()).collect();
+    let problems: Vec<Diagnostic> =
+        region.flaw().into_iter().chain(region.dead_states()).chain(region.hollow_joins()).collect();
     let soundness = if problems.is_empty() { Soundness::Sound } else { Soundness::Flawed };
     let severity = if analysis.definition.verify { Severity::Error } else { Severity::Warning };
     problems.into_iter().for_each(|problem| diagnostics.push(Diagnostic { severity, ..problem }));
@@ -169,6 +170,24 @@ impl Region<'_> {
         problem.hint(match self.net.predecessors(task).next() {
             None => format!("states run in the order of `next`, not of the file; add `next: {}` to one", name.text),
             Some(_) => "in no run does it get the tokens that it needs".into(),
+        })
+    }
+
+    /// A transition that can never be taken is no edge, so an AND-join would start without the branch that it ends.
+    fn hollow_joins(&self) -> impl Iterator<Item = Diagnostic> {
+        let transitions = self.tasks().flat_map(|from| self.state(from).next.iter().map(move |next| (from, next)));
+        transitions.filter_map(|(from, next)| {
+            let Target::State(to) = next.to else { return None };
+            let (source, join) = (self.state(from), &self.analysis.definition.states[to]);
+            let hint = match source.kind {
+                _ if join.join != Join::And || !self.net.verdict.ran.has(self.net.task(to)) => return None,
+                Kind::Fail(_) => "a `fail` takes no transition; remove its `next`",
+                _ if possible_transitions(source).0.iter().any(|open| open.to == next.to) => return None,
+                _ => "another of its transitions is always taken; give that a `when`, or write `split: and`",
+            };
+            let message =
+                format!("`{}` joins a transition from `{}` that can never be taken", join.name.text, source.name.text);
+            Some(Diagnostic::error(message, next.span).hint(hint))
         })
     }
 

@@ -47,6 +47,16 @@ fn wide_forks_are_verified_within_the_budget() {
 }
 
 #[test]
+fn an_and_join_is_refused_a_transition_that_can_never_be_taken() {
+    let states = |b: &str| format!("f: {{split: and, next: [a, b]}}, a: {{next: j}}, b: {b}, j: {{join: and}}");
+    for (b, hint) in [("{fail: no, next: j}", "takes no transition"), ("{next: [end, j]}", "always taken")] {
+        let report = error(&states(b));
+        assert!(report.contains("`j` joins a transition from `b` that can never") && report.contains(hint), "{report}");
+    }
+    assert_eq!(verdict(service(&states("{fail: no, on: [{fault: no, do: [skip]}], next: j}"))).0, Soundness::Sound);
+}
+
+#[test]
 fn a_deadlock_comes_with_the_shortest_run() {
     let report = error(
         "a: {next: [{when: input.x, to: long}, {when: input.y, to: short}, other]},

@@ -54,6 +54,7 @@ pub(crate) struct Released {
 }
 
 #[derive(Debug)]
+#[expect(clippy::large_enum_variant, reason = "nearly all are the large one")]
 pub(crate) enum CallEvent {
     Start(CallOrder),
     Abandon(String, CallId),

@@ -133,6 +133,7 @@ pub(super) struct Evidence {
     pub records: BTreeMap<String, Record>,
     moment: usize,
     commits: usize,
+    pub bytes: usize,
     pub violations: Vec<String>,
 }
 
@@ -143,6 +144,7 @@ fn entries(trace: &Trace) -> impl Iterator<Item = EntryId> {
 
 impl Evidence {
     pub fn read(&mut self, node: &str, commit: &[u8]) {
+        self.bytes += commit.len();
         let commit = Commit::decode(commit).unwrap();
         self.commits += 1;
         for step in commit.steps {

@@ -172,7 +172,10 @@ impl Generator {
                     .map(|_| self.step(states, json!({"join": "and", "split": "and", "next": [last, turn]})))
                     .collect();
                 states[at].1["next"] = json!([users[0], users[1], last]);
-                self.fork(states, [users, vec![turn]].concat(), false)
+                let fork = self.fork(states, [users, vec![turn]].concat(), false);
+                // No edge leaves a `fail`, so a `goto` into the place would set its users going round for ever.
+                states.last_mut().unwrap().1.as_object_mut().unwrap().remove("fail");
+                fork
             }
         }
     }

@@ -25,6 +25,8 @@ use view::{Reach, View};
 const NODES: [&str; 4] = ["home", "a", "b", "c"];
 const HOME: usize = 0;
 const MAX_EVENTS: usize = 200_000;
+/// A run that keeps growing gets slower with each event, and would take hours to reach their limit.
+const MAX_JOURNAL_BYTES: usize = 8 << 20;
 pub(super) const MISHAPS: [&str; 6] = ["lost steps", "lost effects", "duplicate", "cut link", "full disk", "given up"];
 
 #[derive(Debug)]
@@ -223,6 +225,9 @@ impl World {
     pub fn run(&mut self) -> Result<(), String> {
         self.plan_ahead();
         for _ in 0..MAX_EVENTS {
+            if self.evidence.bytes > MAX_JOURNAL_BYTES {
+                return Err(format!("it has journalled over {} MiB", MAX_JOURNAL_BYTES >> 20));
+            }
             if let Some(((at, _), event)) = self.events.pop_first() {
                 self.now = at;
                 self.reach.now.set(at);

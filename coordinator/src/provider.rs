@@ -178,6 +178,8 @@ impl Site<'_, '_> {
         let trace = crate::trace::encode(self.execution_of(&call, status, &outcome, news));
         let mut token = Token { trace, ..Token::default() };
         let flaw = self.record_call(&mut token, &call, &of_last, news);
+        let result_bytes = outcome.as_ref().map_or(0, Bytes::len);
+        let flaw = flaw.or_else(|| self.check_size("the result", result_bytes, &call.caller).err());
         let outcome = flaw.map_or(outcome, |fault| Err(self.trace_fault(&mut token, fault, &state)));
         let (result, fault) = outcome.map_or_else(|fault| (Bytes::new(), Some(fault)), |result| (result, None));
         let reply = Reply { id: Some(id_of(&call)), result, fault, trace: token.trace, ahead: token.ahead };

@@ -103,6 +103,10 @@ impl Site<'_, '_> {
             let message = format!("the live variables together exceed {} MiB", MAX_CARRIED_BYTES >> 20);
             return self.raise(token, Fault::new("too_large", message), sender);
         }
+        let fits = |recipient: &Recipient| self.check_size("the live variables", carried(recipient), &recipient.node);
+        if let Err(fault) = recipients.iter().try_for_each(fits) {
+            return self.raise(token, fault, sender);
+        }
         let Some((last, others)) = recipients.split_last() else { return };
         self.trace_notifications(&mut token, sender, recipients);
         // Only one holder of a join goes on, and none knows which, so each gets the trace.
@@ -110,6 +114,15 @@ impl Site<'_, '_> {
             self.send_token(token.clone(), recipient);
         }
         self.send_token(token, last);
+    }
+
+    pub(crate) fn check_size(&self, what: &str, bytes: usize, to: &str) -> Result<(), Fault> {
+        let limit = self.turn.surroundings.message_limit();
+        if bytes <= limit || to == self.plan.node {
+            return Ok(());
+        }
+        let message = format!("a message to `{to}` with {what} would have {bytes} bytes, and the broker takes {limit}");
+        Err(Fault::new("too_large", message))
     }
 
     fn send_token(&mut self, mut token: Token, recipient: &Recipient) {

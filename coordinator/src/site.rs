@@ -30,6 +30,10 @@ pub trait Surroundings {
     fn has_given_up_on(&self, node: &str) -> bool;
     /// Whether one of this node's services is a community.
     fn is_community(&self, service: &str) -> bool;
+    /// The most bytes of data that one message to another node may have.
+    fn message_limit(&self) -> usize {
+        usize::MAX
+    }
     /// Something new that nobody can guess, if the service may answer through a callback.
     fn callback_secret(&self, _service: &str) -> Option<Bytes> {
         None

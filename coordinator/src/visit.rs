@@ -87,6 +87,7 @@ impl<'a> Site<'a, '_> {
                     variables,
                     ..Invocation::default()
                 };
+                self.check_size("the request", invocation.request.len(), provider)?;
                 self.send(provider, Message::Invocation(invocation));
                 Started::Pending(None)
             }

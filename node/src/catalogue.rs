@@ -1,18 +1,20 @@
 //! The tables installed on a node, and the composite services whose wrapper it hosts.
 
 use crate::health::lock;
+use crate::ledger::Ledger;
 use crate::problem::{Problem, ProblemKind};
-use crate::storage::{FileJournal, Journal, StorageError};
+use crate::storage::{Journal, StorageError};
 use prost::Message;
 use selfserv_language::tables::Plan;
 use selfserv_proto::peer::Tables;
+use selfserv_proto::replica::registry_record::Entry;
 use selfserv_proto::store::{CatalogueEntry, Publication, catalogue_entry::Event};
 use std::collections::BTreeMap;
 use std::path::Path;
 use std::sync::{Arc, Mutex};
 
 pub(crate) struct Catalogue {
-    journal: Mutex<FileJournal>,
+    ledger: Mutex<Ledger>,
     contents: Mutex<Contents>,
 }
 
@@ -31,7 +33,8 @@ pub(crate) fn tables_of(plan: &Plan) -> Tables {
 impl Contents {
     fn add(&mut self, plan: Plan, published: bool) {
         let plan = Arc::new(plan);
-        if published {
+        // Of two replicas that publish the same version at once, the first wins.
+        if published && self.published.get(&plan.service).is_none_or(|latest| latest.version < plan.version) {
             self.published.insert(plan.service.clone(), plan.clone());
         }
         self.plans.insert(plan.deployment.clone(), plan);
@@ -39,24 +42,28 @@ impl Contents {
 }
 
 impl Catalogue {
-    pub fn open(folder: &Path) -> Result<Self, StorageError> {
-        let journal = FileJournal::open(folder)?;
-        let mut contents = Contents::default();
-        let decode = |tables: Tables| {
-            Plan::decode(&tables.plan).map_err(|cause| StorageError::Damaged { path: folder.into(), cause })
-        };
-        journal.replay(0, &mut |entry| {
-            match CatalogueEntry::decode(entry)?.event {
-                Some(Event::Installed(tables)) => contents.add(decode(tables)?, false),
-                Some(Event::Published(publication)) => {
-                    contents.add(decode(publication.tables.unwrap_or_default())?, true)
-                }
-                Some(Event::Withdrawn(deployment)) => drop(contents.plans.remove(&deployment)),
-                None => {}
+    pub fn open(ledger: Ledger, folder: &Path) -> Result<Self, StorageError> {
+        let this = Self { ledger: Mutex::new(ledger), contents: Mutex::default() };
+        if let Ledger::Own(journal) = &*lock(&this.ledger) {
+            let damaged = |cause| StorageError::Damaged { path: folder.into(), cause };
+            journal.replay(0, &mut |entry| this.apply(CatalogueEntry::decode(entry)?).map_err(damaged))?;
+        }
+        Ok(this)
+    }
+
+    pub fn apply(&self, entry: CatalogueEntry) -> Result<(), String> {
+        let (tables, published) = match entry.event {
+            Some(Event::Installed(tables)) => (tables, false),
+            Some(Event::Published(publication)) => (publication.tables.unwrap_or_default(), true),
+            Some(Event::Withdrawn(deployment)) => {
+                lock(&self.contents).plans.remove(&deployment);
+                return Ok(());
             }
-            Ok(())
-        })?;
-        Ok(Self { journal: Mutex::new(journal), contents: Mutex::new(contents) })
+            None => return Ok(()),
+        };
+        let plan = Plan::decode(&tables.plan)?;
+        lock(&self.contents).add(plan, published);
+        Ok(())
     }
 
     pub fn plan(&self, deployment: &str) -> Option<Arc<Plan>> {
@@ -80,27 +87,34 @@ impl Catalogue {
         if self.plan(&plan.deployment).is_some() {
             return Ok(());
         }
-        self.record(Event::Installed(tables_of(&plan)), |contents| contents.add(plan, false))
+        self.record(Event::Installed(tables_of(&plan)))
     }
 
     pub fn withdraw(&self, deployment: &str) -> Result<(), Problem> {
-        self.record(Event::Withdrawn(deployment.into()), |contents| drop(contents.plans.remove(deployment)))
+        self.record(Event::Withdrawn(deployment.into()))
     }
 
     pub fn publish(&self, plan: Plan, source: String) -> Result<(), Problem> {
-        self.record(Event::Published(Publication { tables: Some(tables_of(&plan)), source }), |contents| {
-            contents.add(plan, true)
-        })
+        self.record(Event::Published(Publication { tables: Some(tables_of(&plan)), source }))?;
+        if self.published(&plan.service).is_some_and(|latest| latest.deployment == plan.deployment) {
+            return Ok(());
+        }
+        let why =
+            format!("another `{}` was deployed through another replica meanwhile; deploy this one again", plan.service);
+        Err(ProblemKind::Conflict.because(why))
     }
 
-    fn record(&self, event: Event, apply: impl FnOnce(&mut Contents)) -> Result<(), Problem> {
-        let mut journal = lock(&self.journal);
-        // Sealed at once: entries are rare, and damage to the last must not pass for a torn write.
-        let written = journal.append(&CatalogueEntry { event: Some(event) }.encode_to_vec());
-        written
-            .map_err(|error| ProblemKind::Unavailable.because(format!("the catalogue cannot be written: {error}")))?;
-        journal.close().unwrap_or_else(|error| tracing::warn!("{error}"));
-        apply(&mut lock(&self.contents));
-        Ok(())
+    fn record(&self, event: Event) -> Result<(), Problem> {
+        let entry = CatalogueEntry { event: Some(event) };
+        let unwritable = |error| ProblemKind::Unavailable.because(format!("the catalogue cannot be written: {error}"));
+        match &mut *lock(&self.ledger) {
+            Ledger::Shared(registry) => registry.write(vec![Entry::Catalogue(entry)]).map_err(unwritable),
+            Ledger::Own(journal) => {
+                journal.append(&entry.encode_to_vec()).map_err(|error| unwritable(error.to_string()))?;
+                // Sealed at once: entries are rare, and damage to the last must not pass for a torn write.
+                journal.close().unwrap_or_else(|error| tracing::warn!("{error}"));
+                self.apply(entry).map_err(Problem::internal)
+            }
+        }
     }
 }

@@ -9,14 +9,11 @@ use selfserv_language::definition::Call;
 use selfserv_language::source::{Diagnostic, Diagnostics, Source, Span};
 use selfserv_language::tables::Plan;
 use selfserv_language::{Checked, Compiled, compile};
-use selfserv_proto::peer::{InstallReply, InstallRequest, WithdrawRequest};
+use selfserv_proto::peer::{InstallReply, InstallRequest, question::About};
 use serde::Serialize;
 use std::collections::BTreeSet;
 use std::time::Duration;
-use tokio::time::{Instant, sleep, timeout};
 
-/// A provider that was started a moment ago gets this long to come up.
-const STARTUP_ALLOWANCE: Duration = Duration::from_millis(1500);
 const ANSWER_TIME: Duration = Duration::from_secs(30);
 
 /// One version of a composite service.
@@ -118,6 +115,7 @@ impl Node {
     async fn deploy_in_turn(&self, source: Source) -> Result<Deployment, Problem> {
         let _turn = self.parts.deploying.lock().await;
         self.ready()?;
+        self.refresh().await?;
         let mut attempt = self.blocking(|node| node.check(source)).await?;
         // The tables depend on which services are composite, and only a rehearsal tells.
         let (own, others, is_new) = loop {
@@ -147,8 +145,9 @@ impl Node {
         if is_new && outcome.is_ok() {
             outcome = self.blocking(|node| node.parts.catalogue.publish(own, attempt.source.text)).await;
         }
-        if is_new && outcome.is_err() {
-            join_all(others.iter().map(|plan| timeout(ANSWER_TIME, self.withdraw(plan)))).await;
+        // A replica cannot be sure that it is not being published after all, by itself or by another.
+        if is_new && outcome.is_err() && self.replica().is_none() {
+            join_all(others.iter().map(|plan| self.withdraw(plan))).await;
         }
         outcome.map(|()| deployment)
     }
@@ -238,32 +237,23 @@ impl Node {
     }
 
     async fn install_all(&self, plans: &[Plan], rehearsal: bool, attempt: &mut Attempt) {
-        let answers = join_all(plans.iter().map(|plan| timeout(ANSWER_TIME, self.install(plan, rehearsal)))).await;
+        let answers = join_all(plans.iter().map(|plan| self.install(plan, rehearsal))).await;
         for (plan, answer) in plans.iter().zip(answers) {
-            attempt.note(&plan.node, answer.unwrap_or_else(|_| Err("it does not answer".into())));
+            attempt.note(&plan.node, answer);
         }
     }
 
     async fn install(&self, plan: &Plan, rehearsal: bool) -> Result<InstallReply, String> {
-        let (peers, deadline) = (&self.parts.peers, Instant::now() + STARTUP_ALLOWANCE);
-        let mut client = loop {
-            match peers.connect(&plan.node).await {
-                Err(_) if Instant::now() < deadline => sleep(Duration::from_millis(50)).await,
-                connected => break connected?,
-            }
-        };
-        let request =
-            InstallRequest { hello: Some(peers.hello(&plan.node, 0)), tables: Some(tables_of(plan)), rehearsal };
-        client.install(request).await.map(tonic::Response::into_inner).map_err(|status| status.message().to_owned())
+        let peers = &self.parts.peers;
+        if rehearsal {
+            peers.reach(&plan.node).await?;
+        }
+        let request = About::Install(InstallRequest { tables: Some(tables_of(plan)), rehearsal });
+        peers.ask_within(ANSWER_TIME, &plan.node, request).await?.install.ok_or_else(|| "it gave no verdict".into())
     }
 
     /// Best effort. Tables that stay behind are inert, since no instance can name them.
     async fn withdraw(&self, plan: &Plan) {
-        let peers = &self.parts.peers;
-        if let Ok(mut client) = peers.connect(&plan.node).await {
-            let request =
-                WithdrawRequest { hello: Some(peers.hello(&plan.node, 0)), deployment: plan.deployment.clone() };
-            let _ = client.withdraw(request).await;
-        }
+        let _ = self.parts.peers.ask(&plan.node, About::Withdraw(plan.deployment.clone())).await;
     }
 }

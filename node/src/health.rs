@@ -1,12 +1,12 @@
 //! How a node is doing: readiness, and the numbers behind `/metrics`.
 
 use selfserv_proto::trace::Status;
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::fmt::Write;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::sync::{Mutex, MutexGuard, PoisonError};
 use tokio::sync::watch;
-use tokio_util::sync::CancellationToken;
+use tokio_util::{sync::CancellationToken, task::TaskTracker};
 
 #[derive(Default)]
 pub(crate) struct Health {
@@ -14,10 +14,14 @@ pub(crate) struct Health {
     pub draining: CancellationToken,
     /// The partitions have closed, so servers and links may go.
     pub stopped: CancellationToken,
+    /// What has something left to do once the node has stopped.
+    pub leaving: TaskTracker,
     /// Why the node cannot go on.
     pub failure: watch::Sender<Option<String>>,
     /// Why each part that cannot write is waiting.
     pub troubles: watch::Sender<BTreeMap<String, String>>,
+    /// The parts whose trouble is in the log.
+    logged: Mutex<BTreeSet<String>>,
     pub counters: Counters,
     gauges: Mutex<BTreeMap<u32, Gauges>>,
 }
@@ -29,6 +33,7 @@ pub(crate) struct Counters {
     pub calls: AtomicU64,
     pub sent: AtomicU64,
     pub sent_bytes: AtomicU64,
+    pub dead_letters: AtomicU64,
 }
 
 /// One partition's levels.
@@ -62,17 +67,26 @@ impl Health {
         self.troubles.borrow().values().next().cloned().map_or(Ok(()), Err)
     }
 
-    /// Logs only changes, however often a write is tried again.
+    /// The node is not ready until this part is set to have no trouble.
+    pub fn set_waiting(&self, part: &str, why: String) {
+        self.troubles.send_modify(|troubles| drop(troubles.insert(part.into(), why)));
+    }
+
     pub fn set_trouble(&self, part: &str, trouble: Option<String>) {
+        self.set_notice(part, trouble.clone());
         self.troubles.send_if_modified(|troubles| match trouble {
-            Some(trouble) if !troubles.contains_key(part) => {
-                tracing::error!("{trouble}");
-                troubles.insert(part.into(), trouble);
-                true
-            }
-            Some(_) => false,
-            None => troubles.remove(part).inspect(|_| tracing::info!("{part} can be written again")).is_some(),
+            Some(trouble) => troubles.insert(part.into(), trouble).is_none(),
+            None => troubles.remove(part).is_some(),
         });
+    }
+
+    /// For trouble that leaves the node ready. Logs only changes, however often something is tried again.
+    pub fn set_notice(&self, part: &str, trouble: Option<String>) {
+        match trouble {
+            Some(trouble) if lock(&self.logged).insert(part.into()) => tracing::error!("{trouble}"),
+            None if lock(&self.logged).remove(part) => tracing::info!("{part} is working again"),
+            _ => {}
+        }
     }
 
     pub fn fail(&self, cause: String) {
@@ -81,6 +95,10 @@ impl Health {
 
     pub fn set_gauges(&self, partition: u32, gauges: Gauges) {
         lock(&self.gauges).insert(partition, gauges);
+    }
+
+    pub fn forget_gauges(&self, partition: u32) {
+        lock(&self.gauges).remove(&partition);
     }
 
     /// In Prometheus's text format.
@@ -108,6 +126,8 @@ impl Health {
         family("calls_total", "Calls of this node's elementary services.", plain(counters.calls.load(Relaxed)));
         family("messages_sent_total", "Messages for other nodes.", plain(counters.sent.load(Relaxed)));
         family("message_bytes_sent_total", "The size of those messages.", plain(counters.sent_bytes.load(Relaxed)));
+        family("dead_letters_total", "Kafka records that were set aside.", plain(counters.dead_letters.load(Relaxed)));
+        family("partitions", "Partitions that this process runs.", sum(|_| 1));
         family("resident_instances", "Instances with state in memory.", sum(|gauges| gauges.resident));
         family("calls_under_way", "Calls that have not been answered.", sum(|gauges| gauges.calls));
         family(

@@ -16,6 +16,8 @@ const ANY_PORT: &str = "127.0.0.1:0";
 const BACKLOG: u32 = 4096;
 /// How long open connections get to finish after the partitions have closed.
 const LAST_ANSWERS: Duration = Duration::from_secs(1);
+/// How long a start waits for the broker. The nodes then go on waiting, and say so when asked if they are ready.
+const BROKER_TIME: Duration = Duration::from_secs(10);
 
 /// Which of a mesh's nodes this process runs.
 #[derive(Clone, Copy, Debug)]
@@ -26,7 +28,7 @@ pub enum Hosting<'a> {
     /// Every node, each in a subfolder.
     All,
     /// Like `All`, but on ports of the system's choosing and with an API only where services answer through it.
-    /// For use through [`Host::node`].
+    /// They never talk through Kafka, where they would take the messages of the real nodes. For use through [`Host::node`].
     Private,
 }
 
@@ -41,7 +43,7 @@ pub struct Host {
 }
 
 /// A node that has its sockets and is not running yet.
-struct Seat {
+struct Prepared {
     config: NodeConfig,
     folder: PathBuf,
     api: Option<TcpListener>,
@@ -49,7 +51,7 @@ struct Seat {
 }
 
 impl Host {
-    /// Returns when every node has recovered and is accepting requests.
+    /// Returns when every node has recovered and is accepting requests, or is waiting for a broker that is away.
     pub async fn start(mesh: &Mesh, hosting: Hosting<'_>, data: &Path) -> Result<Self, StartError> {
         Self::try_start(mesh, hosting, data).await.map_err(StartError)
     }
@@ -64,7 +66,7 @@ impl Host {
         let lock = FolderLock::take(data).map_err(|error| error.to_string())?;
         let mut addresses: BTreeMap<_, _> =
             mesh.nodes.iter().filter_map(|node| Some((node.name.clone(), node.peer.clone()?))).collect();
-        let mut seats = Vec::new();
+        let mut prepared = Vec::new();
         for mut config in configs {
             let folder = folder_for(&config.name, hosting, data)?;
             let (api, peer) =
@@ -73,17 +75,24 @@ impl Host {
                 peer.iter().flat_map(TcpListener::local_addr).map(|bound| (config.name.clone(), bound.to_string())),
             );
             config.api = api.iter().flat_map(TcpListener::local_addr).next().map(|bound| bound.to_string());
-            seats.push(Seat { config, folder, api, peer });
+            prepared.push(Prepared { config, folder, api, peer });
         }
         let mut host = Self { nodes: Vec::new(), servers: JoinSet::new(), _lock: lock };
-        for seat in seats {
-            if let Err(error) = host.run(seat, mesh.partitions, addresses.clone(), hosting).await {
+        let addresses = (!uses_broker(mesh, hosting)).then_some(addresses);
+        for node in prepared {
+            if let Err(error) = host.run(node, mesh.clone(), addresses.clone(), hosting).await {
                 let _ = host.stop().await;
                 return Err(error);
             }
         }
+        let is_ready = addresses.is_some()
+            || tokio::select! {
+                _ = join_all(host.nodes.iter().map(Node::until_ready)) => true,
+                () = tokio::time::sleep(BROKER_TIME) => false,
+                () = host.failed() => return Err(host.stop().await.err().map(|error| error.0).unwrap_or_default()),
+            };
         // Where the owners are sure to be up, the first request finds the members there.
-        if !matches!(hosting, Hosting::One(_)) {
+        if is_ready && !matches!(hosting, Hosting::One(_)) {
             join_all(host.nodes.iter().map(Node::renew_leases)).await;
         }
         Ok(host)
@@ -91,13 +100,13 @@ impl Host {
 
     async fn run(
         &mut self,
-        seat: Seat,
-        partitions: u32,
-        addresses: BTreeMap<String, String>,
+        prepared: Prepared,
+        mesh: Mesh,
+        addresses: Option<BTreeMap<String, String>>,
         hosting: Hosting<'_>,
     ) -> Result<(), String> {
-        let Seat { config, folder, api, peer } = seat;
-        let open = tokio::task::spawn_blocking(move || Node::open(&config, partitions, &addresses, &folder));
+        let Prepared { config, folder, api, peer } = prepared;
+        let open = tokio::task::spawn_blocking(move || Node::open(config, &mesh, addresses.as_ref(), &folder));
         let node = open.await.map_err(|error| error.to_string())??;
         let place = |role: &str, listener: &Option<TcpListener>| {
             listener
@@ -107,7 +116,11 @@ impl Host {
                 .collect::<String>()
         };
         if !matches!(hosting, Hosting::Private) {
-            tracing::info!("`{}` is ready{}{}", node.name(), place("API on http://", &api), place("peers on ", &peer));
+            let (node, places) = (node.clone(), place("API on http://", &api) + &place("peers on ", &peer));
+            tokio::spawn(node.parts.health.draining.clone().run_until_cancelled_owned(async move {
+                node.until_ready().await;
+                tracing::info!("`{}` is ready{places}", node.name());
+            }));
         }
         if let Some(listener) = api {
             self.watch(&node, crate::api::serve(node.clone(), listener));
@@ -147,15 +160,32 @@ impl Host {
     }
 }
 
+fn uses_broker(mesh: &Mesh, hosting: Hosting) -> bool {
+    mesh.kafka.is_some() && !matches!(hosting, Hosting::Private)
+}
+
 /// The nodes to run, with the addresses that they are to listen on.
 fn hosted(mesh: &Mesh, hosting: Hosting) -> Result<Vec<NodeConfig>, String> {
     let any_port = || (mesh.nodes.len() > 1).then(|| ANY_PORT.to_owned());
     let all = mesh.nodes.iter().cloned();
-    let configs: Vec<NodeConfig> = match hosting {
+    let has_broker = uses_broker(mesh, hosting);
+    let mut configs: Vec<NodeConfig> = match hosting {
         Hosting::All => all.map(|node| NodeConfig { peer: node.peer.clone().or_else(any_port), ..node }).collect(),
-        Hosting::Private => all.map(|node| NodeConfig { api: private_api(&node), peer: any_port(), ..node }).collect(),
+        Hosting::Private => {
+            let (is_replicated, triggers) = (false, Vec::new);
+            let private = |node| NodeConfig {
+                api: private_api(&node),
+                peer: any_port(),
+                is_replicated,
+                triggers: triggers(),
+                ..node
+            };
+            all.map(private).collect()
+        }
         Hosting::One(name) => {
-            if let Some(node) = mesh.nodes.iter().find(|node| node.peer.is_none() && mesh.nodes.len() > 1) {
+            if let Some(node) =
+                mesh.nodes.iter().find(|node| node.peer.is_none() && mesh.nodes.len() > 1 && !has_broker)
+            {
                 return Err(format!(
                     "the node `{}` needs a `peer` address in the mesh file, for the others to reach it",
                     node.name
@@ -169,6 +199,7 @@ fn hosted(mesh: &Mesh, hosting: Hosting) -> Result<Vec<NodeConfig>, String> {
             ]
         }
     };
+    configs.iter_mut().filter(|_| has_broker).for_each(|config| config.peer = None);
     if configs.is_empty() { Err("the mesh has no nodes".into()) } else { Ok(configs) }
 }
 

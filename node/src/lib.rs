@@ -2,6 +2,7 @@
 //!
 //! The `api` and `peers` feed inputs to a `partition`, which runs the pure machines, commits their
 //! changes to `storage`, and only then releases their effects to `peers`, `bindings` and the `repository`.
+//! With a broker in the mesh file, `kafka` carries what passes between nodes.
 //!
 //! Expressions are evaluated recursively: give the Tokio runtime threads of [`STACK_BYTES`].
 
@@ -12,6 +13,8 @@ mod communities;
 mod deployment;
 mod health;
 mod host;
+mod kafka;
+mod ledger;
 pub mod mesh;
 mod node;
 mod partition;

@@ -4,18 +4,18 @@ use crate::bindings::Bindings;
 use crate::catalogue::Catalogue;
 use crate::communities::Communities;
 use crate::health::Health;
-use crate::mesh::NodeConfig;
-use crate::partition::{Partition, Settings};
-use crate::peers::{Link, Peers};
+use crate::kafka::{Broker, Bus, Replica};
+use crate::ledger::Ledger;
+use crate::mesh::{Mesh, NodeConfig};
+use crate::peers::Peers;
 use crate::problem::{Problem, ProblemKind};
 use crate::repository::Repository;
-use crate::storage::{FileJournal, NodeFolder, SledShelf, StorageError};
-use crate::worker::{NodeView, Outlets, Request, Worker};
-use crate::{STACK_BYTES, now};
+use crate::storage::{NodeFolder, StorageError};
+use crate::worker::Seats;
 use std::collections::BTreeMap;
 use std::path::Path;
-use std::sync::{Arc, mpsc};
-use tokio::sync::{Mutex, Semaphore, oneshot};
+use std::sync::Arc;
+use tokio::sync::{Mutex, Semaphore};
 
 /// How many API requests may be under way, waiting ones included.
 const MAX_REQUESTS: usize = 16_384;
@@ -27,85 +27,86 @@ pub struct Node {
 }
 
 pub(crate) struct Parts {
-    name: String,
+    pub config: NodeConfig,
+    pub folder: NodeFolder,
     pub health: Arc<Health>,
     pub catalogue: Arc<Catalogue>,
     pub repository: Arc<Repository>,
     pub bindings: Arc<Bindings>,
     pub communities: Arc<Communities>,
     pub peers: Arc<Peers>,
-    pub partitions: Vec<mpsc::Sender<Request>>,
+    pub seats: Seats,
     pub deploying: Mutex<()>,
     pub admission: Semaphore,
 }
 
 impl Node {
     /// Recovers from `folder`, and sets to work. Blocks, and must be called within the runtime.
+    /// With no `addresses`, peers are reached through the mesh's broker.
     pub(crate) fn open(
-        config: &NodeConfig,
-        partitions: u32,
-        addresses: &BTreeMap<String, String>,
+        config: NodeConfig,
+        mesh: &Mesh,
+        addresses: Option<&BTreeMap<String, String>>,
         folder: &Path,
     ) -> Result<Self, String> {
-        let name = &config.name;
-        let folder = NodeFolder::open(folder, name, partitions).map_err(|error| error.to_string())?;
-        let catalogue = Arc::new(Catalogue::open(&folder.catalogue()).map_err(|error| error.to_string())?);
+        let (name, partitions, describe) = (&config.name, mesh.partitions, |error: StorageError| error.to_string());
+        let folder = NodeFolder::open(folder, name, partitions, config.is_replicated).map_err(describe)?;
         let health = Arc::new(Health::default());
-        let (queues, requests): (Vec<_>, Vec<_>) = (0..partitions).map(|_| mpsc::channel()).unzip();
-        let peers = Arc::new(Peers::new(name, partitions, folder.epoch, addresses));
+        let unfinished = health.stopped.clone().drop_guard();
+        let repository = Arc::new(Repository::open(&folder.traces(), health.clone())?);
+        let broker = mesh.kafka.as_ref().map(|kafka| Broker::new(kafka, name).map(Arc::new)).transpose()?;
+        let names: BTreeMap<_, _> = mesh.nodes.iter().map(|node| (node.name.clone(), String::new())).collect();
+        let bus = broker.clone().filter(|_| addresses.is_none()).map(|broker| {
+            let peers = names.keys().map(String::as_str).filter(|peer| peer != name);
+            Arc::new(Bus::new(broker, &config, partitions, peers, &repository, health.clone()))
+        });
+        let registry = bus.as_ref().and_then(|bus| bus.replica.as_ref()).map(|replica| &replica.registry);
+        let ledger = |path: &Path| Ledger::open(path, registry).map_err(describe);
+        let (deployments, memberships) = (folder.catalogue(), folder.memberships());
+        let peers = Arc::new(Peers::new(name, partitions, folder.epoch, addresses.unwrap_or(&names), bus.clone()));
         let parts = Parts {
-            name: name.clone(),
-            repository: Arc::new(Repository::open(&folder.traces(), health.clone())?),
-            bindings: Arc::new(Bindings::new(config, health.clone())?),
-            communities: Arc::new(Communities::open(config, peers.names(), &folder.memberships())?),
-            peers,
-            partitions: queues,
+            catalogue: Arc::new(Catalogue::open(ledger(&deployments)?, &deployments).map_err(describe)?),
+            bindings: Arc::new(Bindings::new(&config, broker.as_ref(), health.clone())?),
+            communities: Arc::new(Communities::open(&config, peers.names(), ledger(&memberships)?, &memberships)?),
+            seats: Seats::new(partitions),
             deploying: Mutex::new(()),
             admission: Semaphore::new(MAX_REQUESTS),
-            catalogue,
+            repository,
+            peers,
             health,
+            folder,
+            config,
         };
         let node = Self { parts: Arc::new(parts) };
-        // All recover before any runs, so that a node that cannot start has done nothing.
-        let workers: Result<Vec<Worker>, _> = (0..partitions).map(|number| node.recover(&folder, number)).collect();
-        let workers = workers.inspect_err(|_| node.parts.health.stopped.cancel()).map_err(|error| error.to_string())?;
-        for (worker, requests) in workers.into_iter().zip(requests) {
-            let thread = std::thread::Builder::new().name("partition".into()).stack_size(STACK_BYTES);
-            thread.spawn(move || worker.run(&requests)).map_err(|error| error.to_string())?;
+        if node.replica().is_none() {
+            node.run_own_partitions().map_err(describe)?;
         }
+        bus.iter().for_each(|bus| bus.start(&node));
         node.keep_leases();
+        unfinished.disarm();
         Ok(node)
     }
 
-    fn recover(&self, folder: &NodeFolder, number: u32) -> Result<Worker, StorageError> {
-        let parts = &self.parts;
-        let journal = Box::new(FileJournal::open(&folder.journal(number))?);
-        let shelf = Box::new(SledShelf::open(&folder.derived(number))?);
-        let open_link = |to: &str| (to.to_owned(), Link::open(parts.peers.clone(), to, number, &parts.health));
-        let links: BTreeMap<String, Link> = parts.peers.names().map(open_link).collect();
-        let view = NodeView {
-            node: parts.name.clone(),
-            catalogue: parts.catalogue.clone(),
-            bindings: parts.bindings.clone(),
-            communities: parts.communities.clone(),
-            health: parts.health.clone(),
-            links: links.iter().map(|(to, link)| (to.clone(), link.state.clone())).collect(),
-        };
-        let partition = Partition::recover(Settings::for_node(&parts.name), view, journal, shelf, now())?;
-        let outlets = Outlets {
-            links,
-            repository: parts.repository.clone(),
-            bindings: parts.bindings.clone(),
-            health: parts.health.clone(),
-            requests: parts.partitions[number as usize].clone(),
-            stored: Arc::default(),
-            calls: Default::default(),
-        };
-        Ok(Worker::new(number, partition, outlets, parts.health.clone()))
+    pub fn name(&self) -> &str {
+        &self.parts.config.name
     }
 
-    pub fn name(&self) -> &str {
-        &self.parts.name
+    pub(crate) fn bus(&self) -> Option<&Arc<Bus>> {
+        self.parts.peers.bus.as_ref()
+    }
+
+    pub(crate) fn replica(&self) -> Option<&Replica> {
+        self.bus()?.replica.as_ref()
+    }
+
+    /// Brings the catalogue and the memberships up to what other replicas have done.
+    pub(crate) async fn refresh(&self) -> Result<(), Problem> {
+        let Some(replica) = self.replica() else { return Ok(()) };
+        replica.registry.catch_up().await.map_err(|why| ProblemKind::Unavailable.because(why))
+    }
+
+    pub(crate) async fn until_ready(&self) {
+        let _ = self.parts.health.troubles.subscribe().wait_for(BTreeMap::is_empty).await;
     }
 
     pub(crate) fn ready(&self) -> Result<(), Problem> {
@@ -126,14 +127,11 @@ impl Node {
         let parts = &self.parts;
         parts.health.draining.cancel();
         parts.bindings.drain().await;
-        let stop = |partition: &mpsc::Sender<Request>| {
-            let (done, stopped) = oneshot::channel();
-            let _ = partition.send(Request::Stop(done));
-            stopped
-        };
-        futures_util::future::join_all(parts.partitions.iter().map(stop)).await;
+        futures_util::future::join_all(parts.seats.all().iter().map(|seat| seat.stop())).await;
         // What the repository misses here, it gets from the journal at the next start.
         let _ = parts.repository.flush().await;
         parts.health.stopped.cancel();
+        parts.health.leaving.close();
+        parts.health.leaving.wait().await;
     }
 }

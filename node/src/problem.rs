@@ -35,9 +35,10 @@ impl ProblemKind {
         Problem { kind: self, detail: detail.into(), diagnostics: None }
     }
 
-    /// For a refusal that a peer has sent.
+    /// For a refusal that a peer or another replica has sent.
     pub(crate) fn named(name: &str) -> Self {
-        let kinds = [Self::BadRequest, Self::Forbidden, Self::NotFound, Self::Conflict, Self::Unavailable];
+        use ProblemKind::*;
+        let kinds = [BadRequest, Forbidden, NotFound, Gone, Conflict, TooLarge, Overloaded, Unavailable];
         kinds.into_iter().find(|kind| kind.codes().0 == name).unwrap_or(Self::Internal)
     }
 

@@ -5,9 +5,8 @@ use crate::problem::{Problem, ProblemKind};
 use bytes::Bytes;
 use prost::Message;
 use selfserv_proto::trace::{Summary, Update};
-use selfserv_tracestore::{Answer, Error, Reader, Writer};
+use selfserv_tracestore::{Answer, Error, Position, Reader, Writer};
 use std::path::{Path, PathBuf};
-use std::sync::atomic::{AtomicU64, Ordering};
 use std::sync::{Arc, Mutex, mpsc};
 use std::thread::{self, Thread};
 use std::time::Duration;
@@ -21,14 +20,16 @@ const CONCURRENT_QUERIES: usize = 4;
 const PART: &str = "the trace repository";
 
 enum Job {
-    /// Encoded updates, and where to confirm them, up to which number.
-    Store(Vec<Bytes>, Arc<AtomicU64>, u64),
+    /// Encoded updates, where they end if they are from a topic, and what to do once they are on disk.
+    Store(Vec<Bytes>, Option<Position>, Box<dyn FnOnce() + Send>),
     Flush(oneshot::Sender<()>),
 }
 
 pub(crate) struct Repository {
     path: PathBuf,
-    /// Bounded by the outboxes that feed it.
+    /// How far the traces topic was in it when it was opened.
+    pub positions: Vec<Position>,
+    /// Bounded by the outboxes that feed it, or by the window of the topic's reader.
     jobs: mpsc::Sender<Job>,
     thread: Thread,
     lookups: Mutex<Reader>,
@@ -39,15 +40,23 @@ impl Repository {
     pub fn open(path: &Path, health: Arc<Health>) -> Result<Self, String> {
         let describe = |error: Error| format!("cannot open the trace repository {}: {error}", path.display());
         let writer = Writer::open(path).map_err(describe)?;
+        let positions = writer.positions().map_err(describe)?;
         let lookups = Mutex::new(Reader::open(path).map_err(describe)?);
         let (jobs, queue) = mpsc::channel();
         let thread = thread::Builder::new().name("repository".into()).spawn(move || write(writer, &queue, &health));
         let thread = thread.map_err(|error| error.to_string())?.thread().clone();
-        Ok(Self { path: path.into(), jobs, thread, lookups, queries: Arc::new(Semaphore::new(CONCURRENT_QUERIES)) })
+        Ok(Self {
+            path: path.into(),
+            positions,
+            jobs,
+            thread,
+            lookups,
+            queries: Arc::new(Semaphore::new(CONCURRENT_QUERIES)),
+        })
     }
 
-    pub fn store(&self, updates: Vec<Bytes>, confirmed: Arc<AtomicU64>, sequence: u64) {
-        let _ = self.jobs.send(Job::Store(updates, confirmed, sequence));
+    pub fn store(&self, updates: Vec<Bytes>, position: Option<Position>, then: impl FnOnce() + Send + 'static) {
+        let _ = self.jobs.send(Job::Store(updates, position, Box::new(then)));
     }
 
     /// Returns when everything handed over so far can be read.
@@ -93,8 +102,7 @@ impl Repository {
 }
 
 fn write(mut writer: Writer, queue: &mpsc::Receiver<Job>, health: &Health) {
-    let mut updates = Vec::new();
-    let mut confirmations = Vec::new();
+    let (mut updates, mut positions, mut confirmations) = (Vec::new(), Vec::new(), Vec::new());
     while !health.stopped.is_cancelled() {
         let first = if updates.is_empty() { queue.recv_timeout(RETRY).ok() } else { None };
         if !matches!(first, Some(Job::Flush(_))) {
@@ -104,21 +112,23 @@ fn write(mut writer: Writer, queue: &mpsc::Receiver<Job>, health: &Health) {
         for job in first.into_iter().chain(queue.try_iter()) {
             match job {
                 Job::Flush(done) => flushes.push(done),
-                Job::Store(encoded, confirmed, sequence) => {
+                Job::Store(encoded, position, then) => {
                     updates.extend(encoded.into_iter().filter_map(|update| Update::decode(update).ok()));
-                    confirmations.push((confirmed, sequence));
+                    positions.extend(position);
+                    confirmations.push(then);
                 }
             }
         }
         if !updates.is_empty()
-            && let Err(error) = writer.store(&updates)
+            && let Err(error) = writer.store(&updates, &positions)
         {
             health.set_trouble(PART, Some(format!("{PART} cannot be written: {error}")));
             continue;
         }
         health.set_trouble(PART, None);
         updates.clear();
-        confirmations.drain(..).for_each(|(confirmed, sequence)| confirmed.store(sequence, Ordering::Release));
+        positions.clear();
+        confirmations.drain(..).for_each(|confirm| confirm());
         flushes.into_iter().for_each(|done| done.send(()).unwrap_or(()));
     }
 }

@@ -12,7 +12,7 @@ mod generated {
             }
         )*};
     }
-    packages!(facts, flow, peer, store, trace);
+    packages!(facts, flow, peer, replica, store, trace);
 
     pub mod v1 {
         tonic::include_proto!("selfserv.v1");
@@ -20,7 +20,8 @@ mod generated {
 }
 
 pub use generated::{
-    facts::v1 as facts, flow::v1 as flow, peer::v1 as peer, store::v1 as store, trace::v1 as trace, v1 as api,
+    facts::v1 as facts, flow::v1 as flow, peer::v1 as peer, replica::v1 as replica, store::v1 as store,
+    trace::v1 as trace, v1 as api,
 };
 
 /// The version of the peer protocol.

@@ -11,6 +11,7 @@ mod each;
 mod examples;
 mod flow;
 mod harness;
+mod kafka;
 mod life_cycle;
 mod patterns;
 mod play;

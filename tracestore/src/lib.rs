@@ -7,7 +7,7 @@ mod writer;
 
 pub use query::{Answer, QueryError};
 pub use reader::Reader;
-pub use writer::Writer;
+pub use writer::{Position, Writer};
 
 #[derive(Debug, thiserror::Error)]
 pub enum Error {

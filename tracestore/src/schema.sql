@@ -68,6 +68,14 @@ CREATE TABLE incident_rows (
 
 CREATE INDEX open_incidents ON incident_rows (opened_at) WHERE resolved_at IS NULL;
 
+-- With Kafka: how far each partition of the traces topic is in here.
+CREATE TABLE position_rows (
+    partition INTEGER PRIMARY KEY,
+    next_offset INTEGER NOT NULL,
+    epoch INTEGER NOT NULL,
+    sequence INTEGER NOT NULL
+);
+
 CREATE VIEW incidents AS
 SELECT i.id AS instance, i.service, c.number, c.state, c.kind, c.fault, c.opened_at, c.resolved_at, c.resolution, c.resolved_by
 FROM incident_rows c JOIN instance_rows i ON i.n = c.instance;

@@ -14,6 +14,15 @@ pub struct Writer {
     connection: Connection,
 }
 
+/// How far one partition of a topic has been stored: the offset to go on from, and the last update before it.
+#[derive(Clone, Copy, Debug, Default, PartialEq)]
+pub struct Position {
+    pub partition: u32,
+    pub offset: u64,
+    pub epoch: u64,
+    pub sequence: u64,
+}
+
 /// Everything that one batch says about one instance. A short instance begins and ends within a batch.
 #[derive(Default)]
 struct Merged<'a> {
@@ -44,7 +53,7 @@ impl Writer {
     }
 
     /// All or nothing, and on disk when it returns.
-    pub fn store(&mut self, updates: &[Update]) -> Result<(), Error> {
+    pub fn store(&mut self, updates: &[Update], positions: &[Position]) -> Result<(), Error> {
         let (mut merged, mut places) = (Vec::new(), HashMap::new());
         for update in updates {
             let place = *places.entry(&update.instance).or_insert_with(|| {
@@ -68,7 +77,20 @@ impl Writer {
             }
             instance.incidents.into_iter().try_for_each(|incident| store_incident(&transaction, number, incident))?;
         }
+        for Position { partition, offset, epoch, sequence } in positions {
+            let mut replace = transaction.prepare_cached("INSERT OR REPLACE INTO position_rows VALUES (?, ?, ?, ?)")?;
+            replace.execute(params![partition, *offset as i64, *epoch as i64, *sequence as i64])?;
+        }
         Ok(transaction.commit()?)
+    }
+
+    pub fn positions(&self) -> Result<Vec<Position>, Error> {
+        let mut select = self.connection.prepare("SELECT * FROM position_rows")?;
+        let rows = select.query_map([], |row| {
+            let number = |column| row.get::<_, i64>(column).map(|number| number as u64);
+            Ok(Position { partition: row.get(0)?, offset: number(1)?, epoch: number(2)?, sequence: number(3)? })
+        })?;
+        Ok(rows.collect::<Result<_, _>>()?)
     }
 }
 

@@ -31,7 +31,7 @@ fn updates() -> Vec<Update> {
 fn stored(batches: &[&[Update]]) -> TempDir {
     let folder = tempfile::tempdir().unwrap();
     let mut writer = Writer::open(&folder.path().join("traces")).unwrap();
-    batches.iter().for_each(|batch| writer.store(batch).unwrap());
+    batches.iter().for_each(|batch| writer.store(batch, &[]).unwrap());
     folder
 }
 

@@ -183,6 +183,10 @@ impl Referrer<'_, '_> {
         let (market, limit) = (self.market, lost_since.saturating_add(self.community.charter.lost_after));
         match self.commission.undoing.clone() {
             Some(undoing) if undoing.is_passed_over => {
+                // Nobody will be left to resume it.
+                if self.state.is_frozen {
+                    self.order(&engagement, Order::Resume);
+                }
                 self.release(None);
                 let summary = Some(Summary::of(Ok(Bytes::new())));
                 self.finish(ChildNews { summary, is_left_waiting: true, ..ChildNews::default() });

@@ -100,7 +100,8 @@ impl Site<'_, '_> {
     /// Moves the deeds of a `redo` to where the state's first run has its own, so that whatever undoes that
     /// place undoes them too. The checkpoint there takes on the new result.
     pub(crate) fn refile(&mut self, redone: &Span, scope: &Span, state: &str) {
-        let keys: Vec<Key> = self.deeds_in(redone).into_iter().map(|(key, _)| key.clone()).collect();
+        let moving = self.deeds_in(redone).into_iter().filter(|(_, deed)| !self.is_due_as_stray(deed));
+        let keys: Vec<Key> = moving.map(|(key, _)| key.clone()).collect();
         let deeds: Vec<Deed> = keys.iter().filter_map(|key| self.take_deed(key)).collect();
         let mut first_run = self.checkpoint(scope, state).map(|(_, deed)| deed.clone());
         for mut deed in deeds {

@@ -26,6 +26,13 @@ impl Site<'_, '_> {
         }
     }
 
+    /// Such a deed must stay where its job will look for it.
+    pub(super) fn is_due_as_stray(&self, deed: &Deed) -> bool {
+        let jobs = self.facts.under::<Job>(key::JOBS).filter(|(_, job)| !job.has_begun);
+        let noted = self.facts.under::<Strays>(key::STRAYS).map(|(_, strays)| strays);
+        noted.chain(jobs.filter_map(|(_, job)| job.strays.as_ref())).any(|strays| is_stray(deed, strays))
+    }
+
     pub(super) fn undo_strays(&mut self) {
         let may_retry = |strays: &Strays| {
             let visit = self.facts.get::<Visit>(&key::visit(&strays.owner_path, strays.owner));

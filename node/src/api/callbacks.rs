@@ -1,14 +1,19 @@
 //! What services and workers ask of their node: tasks to do, and the taking of late answers.
 
-use crate::bindings::{Taken, Ticket, described_fault, json_result};
+use crate::bindings::{Queue, Taken, Ticket, described_fault, json_result};
 use crate::node::Node;
 use crate::problem::{Problem, ProblemKind};
 use crate::worker::Ask;
 use selfserv_coordinator::Outcome;
+use selfserv_proto::replica::{Errand, errand};
 use selfserv_proto::trace::Fault;
 use std::time::Duration;
+use tokio::time::{Instant, timeout};
 
 const LONGEST_CLAIM_WAIT: Duration = Duration::from_secs(300);
+/// How often a replica asks the others for a task, and how long it waits for each.
+const ROUND: Duration = Duration::from_millis(500);
+const ERRAND_TIME: Duration = Duration::from_secs(2);
 
 /// A token that was never issued looks like one that has been used.
 pub(crate) fn no_such_call() -> Problem {
@@ -19,24 +24,66 @@ impl Node {
     /// A task in JSON, or nothing if none came in time.
     pub(super) async fn claim(&self, service: &str, wait: Duration) -> Result<Option<String>, Problem> {
         self.ready()?;
+        let (queue, _admitted, wait) = (self.task_queue(service)?, self.admit()?, wait.min(LONGEST_CLAIM_WAIT));
+        let task = async {
+            match self.replica() {
+                None => timeout(wait, queue.claim()).await.ok(),
+                Some(_) => self.claim_anywhere(service, queue, Instant::now() + wait).await,
+            }
+        };
+        Ok(self.parts.health.draining.run_until_cancelled(task).await.flatten())
+    }
+
+    /// A task waits with the replica that has its partition.
+    async fn claim_anywhere(&self, service: &str, queue: &Queue, deadline: Instant) -> Option<String> {
+        let seats = &self.parts.seats;
+        loop {
+            let mut partitions: Vec<u32> = (0..seats.count()).collect();
+            fastrand::shuffle(&mut partitions);
+            for partition in partitions {
+                let errand = Errand { partition, ask: Some(errand::Ask::Claim(service.into())), ..Errand::default() };
+                if let Ok(Ok(answer)) = timeout(ERRAND_TIME, self.send_errand(errand)).await
+                    && answer.task.is_some()
+                {
+                    return answer.task;
+                }
+            }
+            let left = deadline.checked_duration_since(Instant::now())?;
+            if let Ok(task) = timeout(left.min(ROUND), queue.claim()).await {
+                return Some(task);
+            }
+        }
+    }
+
+    pub(super) fn task_queue(&self, service: &str) -> Result<&Queue, Problem> {
         self.check_offered(service)?;
         let queue = self.parts.bindings.queues().find(|(name, _)| *name == service).map(|(_, queue)| queue);
-        let queue =
-            queue.ok_or_else(|| ProblemKind::NotFound.because(format!("`{service}` is not a `pull` service")))?;
-        let _admitted = self.admit()?;
-        let task = tokio::time::timeout(wait.min(LONGEST_CLAIM_WAIT), queue.claim());
-        Ok(self.parts.health.draining.run_until_cancelled(task).await.and_then(Result::ok))
+        queue.ok_or_else(|| ProblemKind::NotFound.because(format!("`{service}` is not a `pull` service")))
     }
 
     /// Gives the length of the new lease, which long work does not have.
     pub(super) async fn heartbeat(&self, token: &str) -> Result<Option<Duration>, Problem> {
-        let ticket = Ticket::parse(token).ok_or_else(no_such_call)?;
-        match self.parts.bindings.queues().find_map(|(_, queue)| queue.heartbeat(&ticket)) {
-            Some(Ok(lease)) => Ok(Some(lease)),
-            Some(Err(Taken)) => Err(ProblemKind::Gone.because("another worker has this task now")),
-            // It is between two attempts, or the node has just started. The next heartbeat takes it back.
-            None => self.tell_call(token, None).await.map(|()| None),
+        let lease = match (self.replica(), Ticket::parse(token).and_then(|ticket| self.partition_of(&ticket.instance)))
+        {
+            (Some(_), Some(partition)) => {
+                let errand = Errand { partition, ask: Some(errand::Ask::Heartbeat(token.into())), ..Errand::default() };
+                let _admitted = self.admit()?;
+                self.send_errand(errand).await?.lease_ms.map(Duration::from_millis)
+            }
+            _ => self.renew_task(token)?,
+        };
+        // With none it is between two attempts, or the node has just started. The next heartbeat takes it back.
+        if lease.is_none() {
+            self.tell_call(token, None).await?;
         }
+        Ok(lease)
+    }
+
+    /// Nothing if it is in no queue of this process.
+    pub(super) fn renew_task(&self, token: &str) -> Result<Option<Duration>, Problem> {
+        let ticket = Ticket::parse(token).ok_or_else(no_such_call)?;
+        let renewal = self.parts.bindings.queues().find_map(|(_, queue)| queue.heartbeat(&ticket));
+        renewal.transpose().map_err(|Taken| ProblemKind::Gone.because("another worker has this task now"))
     }
 
     pub(super) async fn complete_call(&self, token: &str, body: &[u8]) -> Result<(), Problem> {
@@ -56,8 +103,7 @@ impl Node {
     /// Returns once the outcome is durable.
     async fn tell_call(&self, token: &str, outcome: Option<Outcome>) -> Result<(), Problem> {
         let Ticket { instance, id, secret, .. } = Ticket::parse(token).ok_or_else(no_such_call)?;
-        let _admitted = self.admit()?;
-        let answer = self.send_to_partition(&instance, Ask::Callback { id, secret, outcome }, false);
-        answer.ok_or_else(no_such_call)?.await.map_err(|_| Problem::stopping())?.map(drop)
+        self.partition_of(&instance).ok_or_else(no_such_call)?;
+        self.route(&instance, Ask::Callback { id, secret, outcome }, Duration::ZERO).await.map(drop)
     }
 }

@@ -5,7 +5,7 @@ use crate::node::Node;
 use crate::problem::{Problem, ProblemKind};
 use futures_util::future::join_all;
 use selfserv_language::source::closest;
-use selfserv_proto::peer::DescribeRequest;
+use selfserv_proto::peer::question::About;
 use selfserv_proto::split_service;
 use serde_json::{Value, json};
 
@@ -17,6 +17,7 @@ impl Node {
             Err(cause) => json!({"node": node, "problem": cause, "services": []}),
         };
         let others = join_all(self.parts.peers.names().map(describe).collect::<Vec<_>>()).await;
+        let _ = self.refresh().await;
         let mut own = self.describe(self.name());
         own["memberships"] = self.parts.communities.describe_own();
         json!({"nodes": ([vec![own], others].concat())})
@@ -63,8 +64,8 @@ impl Node {
     }
 
     async fn services_of(&self, peer: &str) -> Result<Vec<Value>, String> {
-        let ask = async |mut peer: crate::peers::Client, hello| peer.describe(DescribeRequest { hello }).await;
-        let entry = serde_json::from_str::<Value>(&self.parts.peers.ask(peer, ask).await?.node);
+        let entry =
+            serde_json::from_str::<Value>(&self.parts.peers.ask(peer, About::Describe(true)).await?.description);
         Ok(entry.map_err(|error| error.to_string())?["services"].as_array().cloned().unwrap_or_default())
     }
 

@@ -117,6 +117,7 @@ impl Selfserv for Node {
     }
 
     async fn list_services(&self, _: Request<api::ListServicesRequest>) -> Answer<api::ListServicesReply> {
+        self.refresh().await?;
         Ok(Response::new(api::ListServicesReply { services: self.services().into_iter().map(deployment).collect() }))
     }
 

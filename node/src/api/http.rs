@@ -74,8 +74,9 @@ async fn metrics(State(node): State<Node>) -> Response {
     respond(StatusCode::OK, "text/plain; version=0.0.4", node.parts.health.metrics())
 }
 
-async fn services(State(node): State<Node>) -> Response {
-    ok(json!({"services": node.services()}).to_string())
+async fn services(State(node): State<Node>) -> Answer {
+    node.refresh().await?;
+    Ok(ok(json!({"services": node.services()}).to_string()))
 }
 
 async fn deploy(State(node): State<Node>, options: Options, Upload(body): Upload) -> Answer {

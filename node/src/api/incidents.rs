@@ -22,7 +22,7 @@ fn refuse<T>(why: String) -> Result<T, Problem> {
     Err(ProblemKind::BadRequest.because(why))
 }
 
-fn read_resolution(incident: Option<u64>, decision: &str, body: &[u8]) -> Result<Resolution, Problem> {
+pub(super) fn read_resolution(incident: Option<u64>, decision: &str, body: &[u8]) -> Result<Resolution, Problem> {
     let Some((_, keys)) = DECISIONS.iter().find(|(name, _)| *name == decision) else {
         let meant =
             closest(decision, DECISIONS.map(|(name, _)| name)).map(|meant| format!("; did you mean `{meant}`?"));
@@ -64,7 +64,7 @@ fn read_resolution(incident: Option<u64>, decision: &str, body: &[u8]) -> Result
 impl Node {
     /// The open incidents of all instances whose wrapper is here, oldest first: `{incidents, truncated}`.
     pub async fn incidents(&self) -> Result<Value, Problem> {
-        self.parts.repository.incidents().await
+        self.traces().await?.incidents().await
     }
 
     /// `incident` may be left out when only one is open. `body` is blank, or a JSON object with the details.

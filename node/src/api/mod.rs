@@ -1,11 +1,14 @@
 //! The public API: the `operations`, offered as `http` routes and as a `grpc` service on one port.
+//! `routing` takes a request to its partition, by `errands` if another replica has that.
 
 mod callbacks;
 mod catalogue;
+mod errands;
 mod grpc;
 mod http;
 mod incidents;
 mod operations;
+mod routing;
 
 pub(crate) use callbacks::no_such_call;
 pub(crate) use catalogue::find_offer;

@@ -3,22 +3,21 @@
 use crate::deployment::Deployment;
 use crate::node::Node;
 use crate::problem::{Problem, ProblemKind};
-use crate::worker::{Ask, Asker, Request};
+use crate::worker::Ask;
 use bytes::Bytes;
 use selfserv_coordinator::id;
 use selfserv_language::data::{MAX_VALUE_BYTES, NULL, accept_json};
 use selfserv_language::source::closest;
 use selfserv_proto::facts::Signal;
 use selfserv_proto::flow::Header;
+use selfserv_proto::replica::Origin;
 use selfserv_proto::trace::{Fault, Status, Summary};
 use selfserv_tracestore::Answer;
 use selfserv_wrapper::Command;
 use std::time::Duration;
-use tokio::sync::{SemaphorePermit, oneshot};
 
 const MAX_KEY_BYTES: usize = 1024;
 const MAX_SIGNAL_NAME_BYTES: usize = 128;
-const LONGEST_WAIT: Duration = Duration::from_secs(3600);
 
 #[derive(Clone, Debug, Default)]
 #[non_exhaustive]
@@ -74,6 +73,7 @@ impl Node {
     /// Returns once the start is durable. Blank input is `{}`.
     pub async fn start(&self, service: &str, input: &[u8], options: StartOptions) -> Result<Summary, Problem> {
         self.ready()?;
+        self.refresh().await?;
         let plan = self.parts.catalogue.published(service).ok_or_else(|| self.unknown_service(service))?;
         if plan.is_policy_set() {
             return Err(
@@ -85,7 +85,7 @@ impl Node {
             schema.validate(&input).map_err(|violations| ProblemKind::InvalidInput.because(violations))?;
         }
         let id = match options.idempotency_key.as_deref() {
-            None => id::fresh(crate::now(), fastrand::u128(..)),
+            None => self.fresh_id(),
             Some(key) if (1..=MAX_KEY_BYTES).contains(&key.len()) => id::keyed(self.name(), service, key),
             Some(_) => {
                 return Err(
@@ -113,12 +113,23 @@ impl Node {
 
     /// A blank payload is null.
     pub async fn signal(&self, id: &str, name: &str, payload: &[u8]) -> Result<Summary, Problem> {
+        self.signal_once(id, name, payload, None).await
+    }
+
+    /// Does nothing if a signal from this origin has been taken.
+    pub(crate) async fn signal_once(
+        &self,
+        id: &str,
+        name: &str,
+        payload: &[u8],
+        origin: Option<Origin>,
+    ) -> Result<Summary, Problem> {
         if !(1..=MAX_SIGNAL_NAME_BYTES).contains(&name.len()) || name.contains(char::is_control) {
             return Err(ProblemKind::BadRequest
                 .because(format!("a signal's name has 1 to {MAX_SIGNAL_NAME_BYTES} printable bytes")));
         }
         let payload = json_body("payload", payload)?.unwrap_or(NULL);
-        self.command(id, Command::Signal(Signal { name: name.into(), payload }), Duration::ZERO).await
+        self.command_from(origin, id, Command::Signal(Signal { name: name.into(), payload }), Duration::ZERO).await
     }
 
     /// Adds one element to a running state whose `each` is dynamic.
@@ -149,8 +160,18 @@ impl Node {
     }
 
     pub(super) async fn command(&self, id: &str, command: Command, wait: Duration) -> Result<Summary, Problem> {
+        self.command_from(None, id, command, wait).await
+    }
+
+    async fn command_from(
+        &self,
+        origin: Option<Origin>,
+        id: &str,
+        command: Command,
+        wait: Duration,
+    ) -> Result<Summary, Problem> {
         let is_cancel = matches!(command, Command::Cancel { .. });
-        match self.ask(id, Ask::Command(command), wait).await {
+        match self.ask(id, Ask::Command(command, origin), wait).await {
             Err(problem) if problem.kind == ProblemKind::Conflict => match self.instance(id, Duration::ZERO).await? {
                 summary if summary.status() == Status::Cancelled && is_cancel => Ok(summary),
                 summary if summary.status().has_ended() => Err(ProblemKind::Conflict
@@ -163,63 +184,19 @@ impl Node {
 
     /// Read-only SQL over the trace tables.
     pub async fn query(&self, sql: &str) -> Result<Answer, Problem> {
-        self.parts.repository.query(sql.into()).await
+        self.traces().await?.query(sql.into()).await
     }
 
     /// An instance's executions, notifications and status history, as far as they have reached the repository.
     pub async fn trace(&self, id: &str) -> Result<serde_json::Value, Problem> {
-        self.parts.repository.trace(id.into()).await?.ok_or_else(|| self.unknown_instance(id))
+        self.traces().await?.trace(id.into()).await?.ok_or_else(|| self.unknown_instance(id))
     }
 
     fn unknown_instance(&self, id: &str) -> Problem {
         ProblemKind::NotFound.because(format!("`{}` has no instance `{id:.64}`", self.name()))
     }
 
-    pub(super) fn admit(&self) -> Result<SemaphorePermit<'_>, Problem> {
-        self.parts
-            .admission
-            .try_acquire()
-            .map_err(|_| ProblemKind::Overloaded.because("too many requests are under way"))
-    }
-
-    /// Nothing if the id cannot be an instance's.
-    pub(super) fn send_to_partition(
-        &self,
-        id: &str,
-        ask: Ask,
-        until_ended: bool,
-    ) -> Option<oneshot::Receiver<Result<Option<Summary>, Problem>>> {
-        let partition = &self.parts.partitions[id::slot(id)? as usize % self.parts.partitions.len()];
-        let (answer, answered) = oneshot::channel();
-        let _ = partition.send(Request::Api(ask, Asker { instance: id.into(), until_ended, answer }));
-        Some(answered)
-    }
-
     async fn ask(&self, id: &str, ask: Ask, wait: Duration) -> Result<Summary, Problem> {
-        let _admitted = self.admit()?;
-        let send =
-            |ask, until_ended| self.send_to_partition(id, ask, until_ended).ok_or_else(|| self.unknown_instance(id));
-        let answer = if wait.is_zero() {
-            send(ask, false)?.await
-        } else {
-            let mut ended = send(ask, true)?;
-            match tokio::time::timeout(wait.min(LONGEST_WAIT), &mut ended).await {
-                Ok(answer) => answer,
-                // Requests are answered in order, so by now the first has been refused or is durable.
-                Err(_) => {
-                    let current = send(Ask::Look, false)?.await;
-                    ended.try_recv().or(current)
-                }
-            }
-        };
-        match answer.map_err(|_| Problem::stopping())?? {
-            Some(summary) => Ok(summary),
-            None => {
-                let owned = id.to_owned();
-                self.blocking(move |node| node.parts.repository.summary(&owned))
-                    .await?
-                    .ok_or_else(|| self.unknown_instance(id))
-            }
-        }
+        self.route(id, ask, wait).await?.ok_or_else(|| self.unknown_instance(id))
     }
 }

@@ -7,6 +7,7 @@ mod exec;
 mod function;
 mod grpc;
 mod http;
+mod kafka;
 mod pull;
 mod reflection;
 mod request;
@@ -14,11 +15,13 @@ mod secrets;
 
 pub(crate) use answer::{described_fault, json_result};
 pub(crate) use callback::Ticket;
-pub(crate) use pull::Taken;
-pub(crate) use request::encoded;
+pub(crate) use pull::{Queue, Taken};
+pub(crate) use request::{encoded, traceparent_in};
 
 use crate::health::Health;
+use crate::kafka::Broker;
 use crate::mesh::{Binding, NodeConfig, Service};
+use crate::worker::Tenure;
 use answer::{Attempt, Unavailable, mapped, within};
 use bytes::Bytes;
 use connection::Connections;
@@ -55,11 +58,12 @@ enum Client {
     Http(http::Client),
     Grpc(grpc::Client),
     Pull(pull::Queue),
+    Kafka(Arc<kafka::Client>),
     None,
 }
 
 impl Bindings {
-    pub fn new(node: &NodeConfig, health: Arc<Health>) -> Result<Self, String> {
+    pub fn new(node: &NodeConfig, broker: Option<&Arc<Broker>>, health: Arc<Health>) -> Result<Self, String> {
         let (mut services, mut connections) = (BTreeMap::new(), Connections::default());
         for (name, service) in &node.services {
             let client = match &service.binding {
@@ -68,6 +72,9 @@ impl Bindings {
                 }
                 Binding::Grpc(binding) => grpc::Client::new(binding, &mut connections).map(Client::Grpc),
                 Binding::Pull(lease) => Ok(Client::Pull(pull::Queue::new(*lease, service.concurrency))),
+                Binding::Kafka(binding) => broker
+                    .map(|broker| Client::Kafka(kafka::Client::start(binding, broker, &node.name, &health)))
+                    .ok_or_else(|| "the mesh has no `kafka`".into()),
                 Binding::Exec(binding) => exec::check(binding).map(|()| Client::None),
                 _ => Ok(Client::None),
             };
@@ -103,11 +110,12 @@ impl Bindings {
     pub fn start(
         self: &Arc<Self>,
         order: CallOrder,
+        tenure: Arc<Tenure>,
         done: impl FnOnce(CallOrder, CallNews) + Send + 'static,
     ) -> AbortHandle {
         let this = self.clone();
         let call = async move {
-            let news = match this.call(&order).await {
+            let news = match this.call(&order, &tenure).await {
                 Some(CallNews::Ended(Ok(_))) if order.notice.is_some() => CallNews::Ended(Ok(Bytes::new())),
                 Some(CallNews::Ended(outcome)) => CallNews::Ended(this.finish(&order.service, outcome)),
                 Some(accepted) => accepted,
@@ -137,7 +145,7 @@ impl Bindings {
     }
 
     /// Nothing if the node starts to drain between attempts.
-    async fn call(&self, order: &CallOrder) -> Option<CallNews> {
+    async fn call(&self, order: &CallOrder, tenure: &Tenure) -> Option<CallNews> {
         let Some(bound) = self.services.get(&order.service) else { return Some(withdrawn(order)) };
         let (service, draining) = (&bound.service, &self.health.draining);
         // A notice may be what frees a place, and a queue has its own order.
@@ -148,6 +156,7 @@ impl Bindings {
         let (mut attempts, mut backoff, mut in_doubt) = (0, service.backoff, order.is_repeat);
         loop {
             attempts += 1;
+            tenure.is_safe().await;
             let Unavailable { mut cause, retry_after, in_doubt: may_have_acted, said } =
                 match self.attempt(bound, order, attempts).await? {
                     Ok(news) => return Some(news),
@@ -179,6 +188,7 @@ impl Bindings {
             (Client::Http(client), _) => within(*timeout, client.attempt(order)).await,
             _ if order.notice.is_some() => Ok(withdrawn(order)),
             (Client::Grpc(client), _) => within(*timeout, Box::pin(client.attempt(order, *timeout))).await,
+            (Client::Kafka(client), _) => Box::pin(client.attempt(order, *timeout)).await,
             // A worker's answer does not need this task, so nothing is lost by dropping it.
             (Client::Pull(queue), _) => {
                 draining.run_until_cancelled(Box::pin(queue.attempt(order, number, *timeout))).await?

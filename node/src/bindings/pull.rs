@@ -105,7 +105,7 @@ impl Queue {
         }
     }
 
-    fn try_claim(&self) -> Option<String> {
+    pub fn try_claim(&self) -> Option<String> {
         let mut tasks = lock(&self.tasks);
         if tasks.all.len() - tasks.unclaimed.len() >= self.concurrency {
             return None;

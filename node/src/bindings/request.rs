@@ -92,7 +92,11 @@ pub(super) fn url(binding: &HttpBinding, request: &Bytes) -> Result<Uri, Fault> 
 }
 
 pub(super) fn traceparent(order: &CallOrder) -> String {
-    let trace = <[u8; 16]>::try_from(&order.trace_id[..]).map_or(1, u128::from_be_bytes);
+    traceparent_in(&order.trace_id)
+}
+
+pub(crate) fn traceparent_in(trace_id: &[u8]) -> String {
+    let trace = <[u8; 16]>::try_from(trace_id).map_or(1, u128::from_be_bytes);
     format!("00-{trace:032x}-{:016x}-01", fastrand::u64(1..))
 }
 

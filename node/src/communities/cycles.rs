@@ -5,7 +5,7 @@ use crate::health::lock;
 use crate::node::Node;
 use crate::problem::{Problem, ProblemKind};
 use futures_util::future::BoxFuture;
-use selfserv_proto::peer::{FindWayRequest, Membership};
+use selfserv_proto::peer::{FindWayRequest, Membership, question::About};
 use selfserv_proto::split_service;
 use std::collections::{BTreeMap, BTreeSet};
 
@@ -51,12 +51,9 @@ impl Node {
                 }
             }
             for (node, from) in by_node {
-                let request =
-                    FindWayRequest { hello: None, from, to: to.into(), searched: searched.iter().cloned().collect() };
-                let find = async |mut peer: crate::peers::Client, hello| {
-                    peer.find_way(FindWayRequest { hello, ..request }).await
-                };
-                let reply = self.parts.peers.ask(&node, find).await.unwrap_or_default();
+                let request = FindWayRequest { from, to: to.into(), searched: searched.iter().cloned().collect() };
+                let answer = self.parts.peers.ask(&node, About::FindWay(request)).await;
+                let reply = answer.unwrap_or_default().find_way.unwrap_or_default();
                 if !reply.way.is_empty() {
                     return reply.way;
                 }

@@ -19,6 +19,7 @@ impl Node {
         for owner in self.parts.communities.owners.keys() {
             let (node, owner) = (self.clone(), owner.clone());
             tokio::spawn(self.parts.health.draining.clone().run_until_cancelled_owned(async move {
+                node.until_ready().await;
                 loop {
                     let wait = node.renew_at(&owner).await;
                     let _ = tokio::time::timeout(wait, node.parts.communities.owners[&owner].has_news.notified()).await;

@@ -5,7 +5,7 @@ use crate::node::Node;
 use crate::problem::{Problem, ProblemKind};
 use selfserv_community::{Applicant, read};
 use selfserv_language::source::{Source, is_name};
-use selfserv_proto::peer::{EnrolRequest, Membership, enrol_reply::Verdict, membership::Standing};
+use selfserv_proto::peer::{EnrolRequest, Membership, enrol_reply::Verdict, membership::Standing, question::About};
 use selfserv_proto::split_service;
 use serde_json::{Value, json};
 
@@ -47,6 +47,7 @@ impl Node {
         change: Change<'_>,
     ) -> Result<Value, Problem> {
         self.ready()?;
+        self.refresh().await?;
         [community, member].into_iter().try_for_each(check_name)?;
         let (owner, provider, here) = (split_service(community).0, split_service(member).0, self.name());
         if let Some(unknown) = [owner, provider].into_iter().find(|node| !self.parts.peers.knows(node)) {
@@ -134,9 +135,7 @@ impl Node {
         memberships: Vec<Membership>,
         is_renewal: bool,
     ) -> Result<Vec<Result<Value, Problem>>, Problem> {
-        let enrol = async |mut peer: crate::peers::Client, hello| {
-            peer.enrol(EnrolRequest { hello, memberships, is_renewal }).await
-        };
+        let enrol = About::Enrol(EnrolRequest { memberships, is_renewal });
         let reply = self.parts.peers.ask(owner, enrol).await.map_err(|cause| {
             ProblemKind::ProviderUnreachable.because(format!("the owner, `{owner}`, is unreachable: {cause}"))
         })?;
@@ -144,7 +143,7 @@ impl Node {
             "" => Ok(serde_json::from_str(&verdict.member).unwrap_or_default()),
             name => Err(ProblemKind::named(name).because(verdict.detail)),
         };
-        Ok(reply.verdicts.into_iter().map(answer).collect())
+        Ok(reply.enrol.unwrap_or_default().verdicts.into_iter().map(answer).collect())
     }
 
     /// The owner's side. A node speaks only for its own services.

@@ -1,13 +1,15 @@
 //! Memberships, in memory and in a journal of their own.
 
 use crate::health::lock;
+use crate::ledger::Ledger;
 use crate::mesh::{Binding, NodeConfig};
 use crate::now;
 use crate::problem::{Problem, ProblemKind};
-use crate::storage::{FileJournal, Journal, StorageError};
+use crate::storage::{Journal, StorageError};
 use prost::Message;
 use selfserv_community::{Applicant, Community, Objection, is_present};
 use selfserv_proto::peer::{Membership, membership::Standing};
+use selfserv_proto::replica::registry_record::Entry;
 use selfserv_proto::split_service;
 use selfserv_proto::store::Memberships;
 use serde_json::{Value, json};
@@ -26,7 +28,7 @@ pub(crate) struct Communities {
     /// By community and member. Also holds those of a community that has gone from the mesh file, in case it returns.
     others: Mutex<BTreeMap<(String, String), Held>>,
     /// Held from deciding a change until it has been applied.
-    journal: Mutex<FileJournal>,
+    ledger: Mutex<Ledger>,
     pub(super) owners: BTreeMap<String, Owner>,
 }
 
@@ -50,7 +52,12 @@ fn key(membership: &Membership) -> (String, String) {
 }
 
 impl Communities {
-    pub fn open<'a>(config: &NodeConfig, peers: impl Iterator<Item = &'a str>, folder: &Path) -> Result<Self, String> {
+    pub fn open<'a>(
+        config: &NodeConfig,
+        peers: impl Iterator<Item = &'a str>,
+        ledger: Ledger,
+        folder: &Path,
+    ) -> Result<Self, String> {
         let hosted = config.services.iter().filter_map(|(name, service)| {
             let Binding::Community(charter) = &service.binding else { return None };
             Some((name.clone(), Mutex::new(Community::new(&format!("{}/{name}", config.name), (**charter).clone()))))
@@ -59,19 +66,34 @@ impl Communities {
             node: config.name.clone(),
             hosted: hosted.collect(),
             others: Mutex::default(),
-            journal: Mutex::new(FileJournal::open(folder).map_err(|error| error.to_string())?),
+            ledger: Mutex::new(ledger),
             owners: peers.map(|peer| (peer.into(), Owner::default())).collect(),
         };
-        let mut journal = lock(&this.journal);
+        let ledger = lock(&this.ledger);
+        let Ledger::Own(journal) = &*ledger else {
+            drop(ledger);
+            return Ok(this);
+        };
         let mut apply = |entry: &[u8]| {
             let applied = Memberships::decode(entry)?.memberships.into_iter().try_for_each(|it| this.apply(it));
             applied.map_err(|cause| StorageError::Damaged { path: folder.into(), cause })
         };
         let replayed = journal.read_snapshot(&mut apply).and_then(|()| journal.replay(journal.start(), &mut apply));
         replayed.map_err(|error| error.to_string())?;
-        this.record(&mut journal, this.changes_in(config)).map_err(|problem| problem.detail)?;
-        drop(journal);
+        drop(ledger);
+        this.adopt_mesh_file(config).map_err(|problem| problem.detail)?;
         Ok(this)
+    }
+
+    /// A replica does so once it has read the registry.
+    pub fn adopt_mesh_file(&self, config: &NodeConfig) -> Result<(), Problem> {
+        self.record(&mut lock(&self.ledger), self.changes_in(config))
+    }
+
+    /// An entry of the registry.
+    pub fn apply_shared(&self, membership: Membership) -> Result<(), String> {
+        let owner = self.owners.get(split_service(&membership.community).0);
+        self.apply(membership).map(|()| owner.into_iter().for_each(|owner| owner.has_news.notify_one()))
     }
 
     /// What the mesh file says now and did not say at the last start. All else stays as it was left.
@@ -118,14 +140,20 @@ impl Communities {
         Ok(())
     }
 
-    fn record(&self, journal: &mut FileJournal, memberships: Vec<Membership>) -> Result<(), Problem> {
+    fn record(&self, ledger: &mut Ledger, memberships: Vec<Membership>) -> Result<(), Problem> {
         if memberships.is_empty() {
             return Ok(());
         }
-        let entry = Memberships { memberships };
         let unwritable =
             |error| ProblemKind::Unavailable.because(format!("the memberships cannot be written: {error}"));
-        journal.append(&entry.encode_to_vec()).map_err(unwritable)?;
+        let journal = match ledger {
+            Ledger::Own(journal) => journal,
+            Ledger::Shared(registry) => {
+                return registry.write(memberships.into_iter().map(Entry::Membership).collect()).map_err(unwritable);
+            }
+        };
+        let entry = Memberships { memberships };
+        journal.append(&entry.encode_to_vec()).map_err(|error| unwritable(error.to_string()))?;
         // Sealed at once, as the catalogue is.
         journal.close().unwrap_or_else(|error| tracing::warn!("{error}"));
         entry.memberships.into_iter().try_for_each(|membership| self.apply(membership)).map_err(Problem::internal)?;
@@ -152,13 +180,17 @@ impl Communities {
         let Some(community) = self.named(&asked.community) else {
             return Err(ProblemKind::NotFound.because(format!("there is no community `{:.300}`", asked.community)));
         };
-        let (mut journal, member) = (lock(&self.journal), asked.member.clone());
+        let (mut ledger, member) = (lock(&self.ledger), asked.member.clone());
         let is_join = by != Applicant::Renewal && asked.standing() == Standing::Active;
-        let changes = lock(community).decide(asked, by, now())?;
-        if changes.iter().all(|change| lock(community).membership(&change.member) == Some(change)) {
-            changes.into_iter().try_for_each(|change| self.apply(change)).map_err(Problem::internal)?;
+        // Held until a renewal is applied, or that could undo what the registry has applied meanwhile.
+        let mut held = lock(community);
+        let changes = held.decide(asked, by, now())?;
+        if changes.iter().all(|change| held.membership(&change.member) == Some(change)) {
+            changes.into_iter().try_for_each(|change| held.apply(change, now())).map_err(Problem::internal)?;
+            drop(held);
         } else {
-            self.record(&mut journal, changes)?;
+            drop(held);
+            self.record(&mut ledger, changes)?;
         }
         if is_join {
             lock(community).end_rest(&member);
@@ -185,7 +217,7 @@ impl Communities {
 
     /// One that is `Removed` is forgotten.
     pub(super) fn keep_own(&self, memberships: Vec<Membership>) -> Result<(), Problem> {
-        self.record(&mut lock(&self.journal), memberships)
+        self.record(&mut lock(&self.ledger), memberships)
     }
 
     /// Logs a refusal once, however often it is repeated.

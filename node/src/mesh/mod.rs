@@ -1,11 +1,14 @@
 //! The mesh file: the nodes, their addresses, and the services that each offers.
 
+mod kafka;
 mod read;
 mod read_communities;
+mod read_kafka;
 mod read_services;
 mod service;
 mod substitution;
 
+pub(crate) use kafka::{Kafka, KafkaBinding, SignalTarget, Trigger, TriggerAction};
 pub use read::{keys, read};
 pub(crate) use service::{Address, Binding, Callback, ExecBinding, GrpcBinding, HttpBinding};
 pub use service::{Call, Service};
@@ -13,6 +16,8 @@ pub use service::{Call, Service};
 use std::collections::BTreeMap;
 
 const DEFAULT_PARTITIONS: u32 = 1;
+/// Replicas share partitions, and a topic's cannot be changed later.
+const DEFAULT_KAFKA_PARTITIONS: u32 = 4;
 
 #[derive(Clone, Debug)]
 #[non_exhaustive]
@@ -21,6 +26,8 @@ pub struct Mesh {
     pub nodes: Vec<NodeConfig>,
     /// The same on every node, since a partition talks only to its own number on the others.
     pub partitions: u32,
+    /// With it, nodes talk through the broker and not over gRPC.
+    pub(crate) kafka: Option<Kafka>,
 }
 
 #[derive(Clone, Debug, Default)]
@@ -32,12 +39,19 @@ pub struct NodeConfig {
     /// `host:port` on which other nodes reach this one.
     pub peer: Option<String>,
     pub services: BTreeMap<String, Service>,
+    /// Several processes may run it, and its journal is in Kafka.
+    pub(crate) is_replicated: bool,
+    pub(crate) triggers: Vec<Trigger>,
 }
 
 impl Mesh {
     /// One node with no addresses and no services.
     pub fn single(name: &str) -> Self {
-        Self { nodes: vec![NodeConfig { name: name.into(), ..NodeConfig::default() }], partitions: DEFAULT_PARTITIONS }
+        Self {
+            nodes: vec![NodeConfig { name: name.into(), ..NodeConfig::default() }],
+            partitions: DEFAULT_PARTITIONS,
+            kafka: None,
+        }
     }
 
     pub fn node(&self, name: &str) -> Option<&NodeConfig> {

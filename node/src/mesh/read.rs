@@ -1,7 +1,7 @@
 //! Reads a mesh file, with the same diagnostics as a definition.
 
 use super::substitution::Usage;
-use super::{DEFAULT_PARTITIONS, Mesh, NodeConfig};
+use super::{DEFAULT_KAFKA_PARTITIONS, DEFAULT_PARTITIONS, Mesh, NodeConfig};
 use selfserv_coordinator::id::SLOTS;
 use selfserv_language::source::{self, Diagnostic, Diagnostics, Entry, Fields, Node, Reader, Source, Span, Value};
 use std::collections::{BTreeMap, BTreeSet};
@@ -11,18 +11,22 @@ use std::path::{Path, PathBuf};
 pub mod keys {
     pub use selfserv_community::read::keys::*;
 
-    pub const TOP: &[&str] = &["nodes", "partitions", "$schema"];
-    pub const NODE: &[&str] = &["peer", "api", "services", "description"];
+    pub const TOP: &[&str] = &["nodes", "partitions", "kafka", "$schema"];
+    pub const NODE: &[&str] = &["peer", "api", "services", "description", "replicas", "triggers"];
     #[rustfmt::skip]
     pub const SERVICE: &[&str] = &[
-        "http", "grpc", "exec", "pull", "reply", "community",
+        "http", "grpc", "exec", "pull", "kafka", "reply", "community",
         "description", "joins", "concurrency", "timeout", "attempts", "backoff",
         "method", "query", "headers", "body", "result", "ca", "redirects", "callback", "descriptors", "env", "dir", "delay",
     ];
     pub const CALLBACK: &[&str] = &["within", "url", "cancel", "freeze", "resume"];
+    pub const KAFKA: &[&str] =
+        &["brokers", "prefix", "tls", "sasl", "settings", "replication", "takeover", "snapshot_bytes"];
+    pub const KAFKA_TLS: &[&str] = &["ca", "certificate", "key", "password"];
+    pub const SASL: &[&str] = &["mechanism", "username", "password"];
+    pub const KAFKA_BINDING: &[&str] = &["request", "reply"];
+    pub const TRIGGER: &[&str] = &["topic", "start", "signal", "service", "key", "instance", "with", "when", "from"];
 }
-
-const UNSUPPORTED: &[&str] = &["kafka"];
 
 pub(super) struct MeshReader<'a> {
     pub reader: Reader<'a>,
@@ -30,6 +34,7 @@ pub(super) struct MeshReader<'a> {
     /// Where relative paths start.
     pub folder: PathBuf,
     pub nodes: BTreeSet<String>,
+    pub has_kafka: bool,
     /// Those of the service that is being read.
     pub secrets: Vec<String>,
     addresses: BTreeMap<String, Span>,
@@ -48,17 +53,25 @@ pub fn read(
         let reader = Reader::new(source, &mut diagnostics);
         let file = std::path::absolute(&source.name).unwrap_or_default();
         let folder = file.parent().unwrap_or(Path::new(".")).into();
-        let (nodes, secrets, addresses) = Default::default();
-        MeshReader { reader, environment, folder, nodes, secrets, addresses }.mesh(&tree, is_hosted)
+        let (nodes, has_kafka, secrets, addresses) = Default::default();
+        MeshReader { reader, environment, folder, nodes, has_kafka, secrets, addresses }.mesh(&tree, is_hosted)
     });
     (mesh.filter(|_| diagnostics.error_count() == 0), diagnostics)
 }
 
+/// Nothing if this is not written `host:port`.
+pub(super) fn port_of(address: &str) -> Option<u16> {
+    let authority = address.parse::<http::uri::Authority>().ok().filter(|_| !address.contains('@'));
+    authority.filter(|authority| !authority.host().is_empty())?.port_u16()
+}
+
 impl MeshReader<'_> {
     fn mesh(&mut self, tree: &Node, is_hosted: &dyn Fn(&str) -> bool) -> Option<Mesh> {
-        let fields = self.reader.fields_refusing(tree, "a mesh file", keys::TOP, UNSUPPORTED)?;
-        let partitions =
-            self.count(fields, "partitions", SLOTS.into()).map_or(DEFAULT_PARTITIONS, |count| count as u32);
+        let fields = self.reader.fields(tree, "a mesh file", keys::TOP)?;
+        self.has_kafka = fields.entry("kafka").is_some();
+        let kafka = fields.entry("kafka").and_then(|kafka| self.kafka(&kafka.node));
+        let usual = if self.has_kafka { DEFAULT_KAFKA_PARTITIONS } else { DEFAULT_PARTITIONS };
+        let partitions = self.count(fields, "partitions", SLOTS.into()).map_or(usual, |count| count as u32);
         let node = self.reader.required(fields, "nodes", "{agency: {api: 127.0.0.1:7400}}")?;
         let entries = self.reader.map(node, "a map from names to nodes")?;
         if entries.is_empty() {
@@ -67,17 +80,28 @@ impl MeshReader<'_> {
         self.nodes = entries.iter().map(|entry| entry.key.clone()).collect();
         self.check_communities(entries);
         let nodes = entries.iter().filter_map(|entry| self.node(entry, is_hosted(&entry.key)));
-        Some(Mesh { nodes: nodes.collect(), partitions })
+        Some(Mesh { nodes: nodes.collect(), partitions, kafka })
     }
 
     fn node(&mut self, entry: &Entry, hosted: bool) -> Option<NodeConfig> {
-        self.reader.check_name(&entry.key, entry.key_span, "a node");
+        if self.reader.check_name(&entry.key, entry.key_span, "a node")
+            && self.has_kafka
+            && !super::read_kafka::is_topic_name(&entry.key)
+        {
+            self.reader.error("this cannot be in the name of a topic", entry.key_span, "use ASCII letters");
+        }
         let fields = self.reader.fields(&entry.node, "a node", keys::NODE)?;
         let api = fields.get("api").filter(|_| hosted).and_then(|api| self.address(api));
         let peer = fields.get("peer").and_then(|peer| self.address(peer));
         let services = fields.get("services").filter(|_| hosted);
         let services = services.and_then(|services| self.reader.map(services, "a map from names to services"));
-        let mut config = NodeConfig { name: entry.key.clone(), api, peer, services: BTreeMap::new() };
+        let is_replicated = fields.get("replicas").and_then(|replicas| self.reader.flag(replicas)) == Some(true);
+        let triggers = fields.get("triggers").filter(|_| hosted).map(|it| self.triggers(it)).unwrap_or_default();
+        for (key, is_used) in [("replicas", is_replicated), ("triggers", !triggers.is_empty())] {
+            fields.entry(key).filter(|_| is_used).into_iter().for_each(|entry| self.require_kafka(entry));
+        }
+        let name = entry.key.clone();
+        let mut config = NodeConfig { name, api, peer, services: BTreeMap::new(), is_replicated, triggers };
         for entry in services.into_iter().flatten() {
             let Some(service) = self.service(&config.name, entry) else { continue };
             if service.needs_api() && fields.get("api").is_none() {
@@ -95,10 +119,7 @@ impl MeshReader<'_> {
         let expected = "`host:port`, such as `127.0.0.1:7400`";
         let node = self.expand(node, Usage::Public);
         let address = self.reader.text(&node, expected)?.trim();
-        let authority = address.parse::<http::uri::Authority>().ok().filter(|_| !address.contains('@'));
-        let Some(port) =
-            authority.filter(|authority| !authority.host().is_empty()).and_then(|authority| authority.port_u16())
-        else {
+        let Some(port) = port_of(address) else {
             self.reader.error(format!("`{address}` is not an address"), node.span, format!("write {expected}"));
             return None;
         };

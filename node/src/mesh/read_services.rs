@@ -13,11 +13,11 @@ use std::path::PathBuf;
 use std::sync::Arc;
 use std::time::Duration;
 
-const KINDS: &[&str] = &["http", "grpc", "exec", "pull", "reply", "community"];
-const RETRIED: &[&str] = &["http", "grpc", "exec", "pull"];
+const KINDS: &[&str] = &["http", "grpc", "exec", "pull", "kafka", "reply", "community"];
+const RETRIED: &[&str] = &["http", "grpc", "exec", "pull", "kafka"];
 /// The keys that go only with some bindings.
 const COMPANIONS: [(&[&str], &[&str]); 7] = [
-    (&["concurrency"], &["http", "grpc", "exec", "pull", "reply"]),
+    (&["concurrency"], &["http", "grpc", "exec", "pull", "kafka", "reply"]),
     (&["timeout", "attempts", "backoff"], RETRIED),
     (&["method", "headers", "ca"], &["http", "grpc"]),
     (&["query", "body", "result", "redirects", "callback"], &["http"]),
@@ -55,6 +55,10 @@ impl MeshReader<'_> {
             "http" => self.http(value, fields).map(Arc::new).map(Binding::Http),
             "grpc" => self.grpc(value, fields).map(Arc::new).map(Binding::Grpc),
             "exec" => self.exec(value, fields).map(Arc::new).map(Binding::Exec),
+            "kafka" => {
+                fields.entry(kind).into_iter().for_each(|entry| self.require_kafka(entry));
+                self.kafka_binding(value).map(Arc::new).map(Binding::Kafka)
+            }
             "pull" => self
                 .options(value, "`pull`", &["lease"])
                 .map(|pull| Binding::Pull(self.duration(pull, "lease").unwrap_or(Duration::from_secs(30)))),
@@ -98,11 +102,8 @@ impl MeshReader<'_> {
 
     fn http(&mut self, node: &Node, fields: Fields) -> Option<HttpBinding> {
         let methods = [Method::GET, Method::POST, Method::PUT, Method::PATCH, Method::DELETE];
-        let method = fields.get("method").and_then(|node| {
-            let upper =
-                Node { value: Value::Text(self.reader.text(node, "a method")?.to_uppercase()), span: node.span };
-            self.reader.choice(&upper, &methods.each_ref().map(|method| (method.as_str(), method))).cloned()
-        });
+        let methods = methods.each_ref().map(|method| (method.as_str(), method));
+        let method = fields.get("method").and_then(|node| self.choice_in_any_case(node, &methods)).cloned();
         let query = fields.get("query").and_then(|query| self.reader.map(query, "a map from names to values"));
         let query =
             query.into_iter().flatten().map(|it| (it.key.clone(), self.reader.template_over(&it.node, &[INPUT])));
@@ -242,8 +243,14 @@ impl MeshReader<'_> {
         Some(ExecBinding { program, arguments, environment, folder })
     }
 
+    /// The choices are in capitals.
+    pub(super) fn choice_in_any_case<T: Copy>(&mut self, node: &Node, choices: &[(&str, T)]) -> Option<T> {
+        let upper = Node { value: Value::Text(self.reader.text(node, "a word")?.to_uppercase()), span: node.span };
+        self.reader.choice(&upper, choices)
+    }
+
     /// Text in which the request has no part.
-    fn plain(&mut self, node: &Node) -> Option<String> {
+    pub(super) fn plain(&mut self, node: &Node) -> Option<String> {
         let text = match &node.value {
             Value::Number(_) | Value::Bool(_) => return Some(self.reader.written(node).trim().into()),
             _ => self.reader.text(node, "text")?,
@@ -257,13 +264,13 @@ impl MeshReader<'_> {
         Some(parts.join("${"))
     }
 
-    fn path(&mut self, fields: Fields, key: &str) -> Option<PathBuf> {
+    pub(super) fn path(&mut self, fields: Fields, key: &str) -> Option<PathBuf> {
         let path = self.plain(fields.get(key)?)?;
         Some(self.folder.join(path))
     }
 
     /// A map, or `true` for all the defaults.
-    fn options<'n>(&mut self, node: &'n Node, what: &str, known: &'n [&'n str]) -> Option<Fields<'n>> {
+    pub(super) fn options<'n>(&mut self, node: &'n Node, what: &str, known: &'n [&'n str]) -> Option<Fields<'n>> {
         if let Value::Bool(true) = node.value {
             Some(Fields::none(node.span))
         } else {

@@ -54,6 +54,7 @@ pub(crate) enum Binding {
     Exec(Arc<ExecBinding>),
     /// Workers fetch its calls, each for this long unless they ask for more.
     Pull(Duration),
+    Kafka(Arc<super::KafkaBinding>),
     Function(Function),
     /// Computed in the node, after a delay that lets it stand in for a slow service.
     Reply(Template, Duration),
@@ -134,6 +135,7 @@ impl Service {
             Binding::Grpc(_) => "grpc",
             Binding::Exec(_) => "exec",
             Binding::Pull(_) => "pull",
+            Binding::Kafka(_) => "kafka",
             Binding::Function(_) => "function",
             Binding::Reply(..) => "reply",
             Binding::Community(_) => "community",

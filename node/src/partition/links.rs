@@ -62,6 +62,19 @@ impl Links {
         is_new
     }
 
+    /// Each sender's epoch, and its last message.
+    pub fn received(&self) -> impl Iterator<Item = (&str, (u64, u64))> {
+        self.inboxes.iter().map(|(from, inbox)| (from.as_str(), (inbox.epoch, inbox.received)))
+    }
+
+    pub fn received_from(&self, from: &str) -> Option<(u64, u64)> {
+        self.inboxes.get(from).map(|inbox| (inbox.epoch, inbox.received))
+    }
+
+    pub fn set_received(&mut self, from: &str, epoch: u64, received: u64) {
+        self.inboxes.insert(from.into(), Inbox { epoch, received, unsaved: true });
+    }
+
     pub fn first_for(&self, to: &str) -> Option<Parcel> {
         let outbox = self.outboxes.get(to)?;
         Some(Parcel { content: outbox.queue.front()?.clone(), to: to.into(), sequence: outbox.confirmed + 1 })

@@ -19,6 +19,7 @@ use prost::Message as _;
 use selfserv_community::Market;
 use selfserv_coordinator::{CallNews, CallOrder, Effect, Facts, Refusal, Turn, awaits_callback, key};
 use selfserv_proto::flow::{Breakdown, CallId, Envelope, Header, Held, Reply, Report, envelope::Message};
+use selfserv_proto::replica::Origin;
 use selfserv_proto::store::{Commit, Parcel, Step};
 use selfserv_proto::trace::{Fault, Summary};
 use selfserv_wrapper::{Command, Input};
@@ -26,6 +27,8 @@ use std::collections::{BTreeMap, VecDeque};
 
 /// How many instances are woken, and how many messages between nested instances are passed, per commit.
 const TICK_BATCH: usize = 256;
+/// How far the inbox topic has been read is kept like a link's last message, under a name that no node can have.
+const INBOX: &str = "#inbox";
 
 #[derive(Clone, Debug)]
 pub(crate) struct Settings {
@@ -95,6 +98,27 @@ impl<E: Market> Partition<E> {
         self.step(instance, None, Input::Command(command), now)
     }
 
+    /// Does nothing if it has taken this record before. The records of one source must come in order.
+    pub fn command_once(
+        &mut self,
+        instance: &str,
+        command: Command,
+        origin: &Origin,
+        now: i64,
+    ) -> Result<Option<Refusal>> {
+        let source = format!("#{}", origin.source);
+        let (latest, next) = self.links.received_from(&source).unwrap_or_default();
+        // The time tells a repeat from a record of a topic that has been made anew.
+        if origin.offset < next && origin.timestamp <= latest {
+            return Ok(None);
+        }
+        let refusal = self.command(instance, command, now)?;
+        if refusal.is_none() {
+            self.links.set_received(&source, latest.max(origin.timestamp), origin.offset + 1);
+        }
+        Ok(refusal)
+    }
+
     pub fn call_news(&mut self, instance: &str, id: CallId, news: CallNews, now: i64) -> Result<()> {
         self.step(instance, None, Input::Call(id, news), now).map(drop)
     }
@@ -117,6 +141,25 @@ impl<E: Market> Partition<E> {
             Err(error) => tracing::warn!("dropped an unreadable message from `{from}`: {error}"),
         }
         Ok(())
+    }
+
+    /// Where to read the inbox topic from after a restart. It is committed with the messages before it.
+    pub fn set_inbox_offset(&mut self, offset: u64) {
+        self.links.set_received(INBOX, 0, offset);
+    }
+
+    pub fn inbox_offset(&self) -> Option<u64> {
+        self.links.received_from(INBOX).map(|(_, offset)| offset)
+    }
+
+    /// Each sender's epoch, and its last message.
+    pub fn received(&self) -> impl Iterator<Item = (&str, (u64, u64))> {
+        self.links.received()
+    }
+
+    /// Fails if another process has taken the journal over.
+    pub fn uphold(&mut self) -> Result<()> {
+        self.journal.uphold()
     }
 
     /// A destination has everything up to `sequence`.

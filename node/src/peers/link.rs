@@ -1,144 +1,78 @@
-//! The sending side of a link: streams one partition's outbox to one peer, and after any break
-//! reconnects and sends again whatever has not been confirmed.
+//! One partition's link to one destination, whatever carries it.
 
-use super::{CONNECT_TIME, Peers};
-use crate::health::Health;
-use selfserv_proto::peer::Batch;
+use crate::kafka::Presence;
 use selfserv_proto::store::Parcel;
-use std::collections::VecDeque;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicI64, AtomicU64, Ordering};
-use std::time::Duration;
-use tokio::sync::mpsc;
-use tokio_stream::wrappers::ReceiverStream;
+use std::sync::atomic::{AtomicI64, AtomicU64, Ordering::Relaxed};
+use tokio::sync::{mpsc, watch};
 
-const BATCH_BYTES: usize = 256 << 10;
-const FIRST_BACKOFF: Duration = Duration::from_millis(20);
-const LONGEST_BACKOFF: Duration = Duration::from_secs(1);
 /// After this long out of reach, a freeze or the end of an instance no longer waits for a peer.
 const GIVE_UP_MS: i64 = 2000;
 const UP: i64 = i64::MAX;
 
+/// The partition's end.
 pub(crate) struct Link {
-    /// Holds the same bytes as the outbox, which bounds it.
+    /// Holds the same bytes as the partition's outbox, which bounds it.
     parcels: mpsc::UnboundedSender<Parcel>,
     pub state: Arc<LinkState>,
 }
 
-pub(crate) struct LinkState {
-    confirmed: AtomicU64,
-    down_since: AtomicI64,
+/// The carrier's end.
+pub(crate) struct Outbox {
+    pub parcels: mpsc::UnboundedReceiver<Parcel>,
+    pub state: Arc<LinkState>,
 }
 
-impl LinkState {
-    pub fn confirmed(&self) -> u64 {
-        self.confirmed.load(Ordering::Acquire)
-    }
-
-    pub fn is_up(&self) -> bool {
-        self.down_since.load(Ordering::Relaxed) == UP
-    }
-
-    pub fn is_given_up(&self) -> bool {
-        crate::now().saturating_sub(self.down_since.load(Ordering::Relaxed)) >= GIVE_UP_MS
-    }
+pub(crate) struct LinkState {
+    sent: AtomicU64,
+    confirmed: watch::Sender<u64>,
+    down_since: AtomicI64,
+    /// With Kafka, a link that is up says nothing of the peer.
+    presence: Option<Arc<Presence>>,
 }
 
 impl Link {
-    pub fn open(peers: Arc<Peers>, to: &str, partition: u32, health: &Health) -> Self {
-        let (parcels, outbox) = mpsc::unbounded_channel();
-        let state = Arc::new(LinkState { confirmed: AtomicU64::new(0), down_since: AtomicI64::new(crate::now()) });
-        let sender =
-            Sender { peers, to: to.into(), partition, outbox, unconfirmed: VecDeque::new(), state: state.clone() };
-        tokio::spawn(health.stopped.clone().run_until_cancelled_owned(sender.run()));
-        Self { parcels, state }
+    pub fn new(presence: Option<Arc<Presence>>) -> (Self, Outbox) {
+        let ((sender, parcels), (sent, confirmed)) = (mpsc::unbounded_channel(), Default::default());
+        let state = Arc::new(LinkState { sent, confirmed, down_since: AtomicI64::new(crate::now()), presence });
+        (Self { parcels: sender, state: state.clone() }, Outbox { parcels, state })
     }
 
     pub fn send(&self, parcel: Parcel) {
+        self.state.sent.store(parcel.sequence, Relaxed);
         let _ = self.parcels.send(parcel);
     }
 }
 
-struct Sender {
-    peers: Arc<Peers>,
-    to: String,
-    partition: u32,
-    outbox: mpsc::UnboundedReceiver<Parcel>,
-    unconfirmed: VecDeque<Parcel>,
-    state: Arc<LinkState>,
-}
+impl LinkState {
+    pub fn confirmed(&self) -> u64 {
+        *self.confirmed.borrow()
+    }
 
-impl Sender {
-    async fn run(mut self) {
-        let peers = self.peers.clone();
-        let Some(peer) = peers.others.get(&self.to) else { return };
-        let (mut backoff, mut told) = (FIRST_BACKOFF, String::new());
-        loop {
-            let is_back = peer.is_back.notified();
-            let Err(cause) = self.stream().await else { return };
-            if self.state.is_up() {
-                self.state.down_since.store(crate::now(), Ordering::Relaxed);
-                (backoff, told) = (FIRST_BACKOFF, String::new());
-            }
-            // A peer that nothing waits for is free to be away.
-            if cause != told && self.state.is_given_up() && !(self.unconfirmed.is_empty() && self.outbox.is_empty()) {
-                tracing::warn!("`{}` has messages for `{}`, which is out of reach: {cause}", peers.node, self.to);
-                told = cause;
-            }
-            // Even a peer that has been heard from is not tried again at once, or two could spin on each other.
-            tokio::time::sleep(FIRST_BACKOFF).await;
-            let _ = tokio::time::timeout(backoff.mul_f64(0.5 + fastrand::f64() / 2.0), is_back).await;
-            backoff = (backoff * 2).min(LONGEST_BACKOFF);
+    pub fn confirm(&self, sequence: u64) {
+        self.confirmed.send_replace(sequence);
+    }
+
+    /// Returns when all that has been sent so far is confirmed.
+    pub async fn flush(&self) {
+        let sent = self.sent.load(Relaxed);
+        let _ = self.confirmed.subscribe().wait_for(|confirmed| *confirmed >= sent).await;
+    }
+
+    pub fn is_up(&self) -> bool {
+        self.down_since.load(Relaxed) == UP
+    }
+
+    pub fn set_up(&self, is_up: bool) {
+        if is_up != self.is_up() {
+            self.down_since.store(if is_up { UP } else { crate::now() }, Relaxed);
         }
     }
 
-    /// Ends without an error only when the partition has gone.
-    async fn stream(&mut self) -> Result<(), String> {
-        let mut client = self.peers.connect(&self.to).await?;
-        let (batches, queue) = mpsc::channel(2);
-        let _ = batches.try_send(Batch { hello: Some(self.peers.hello(&self.to, self.partition)), ..Batch::default() });
-        let opened = tokio::time::timeout(CONNECT_TIME, client.link(ReceiverStream::new(queue))).await;
-        let mut receipts =
-            opened.map_err(|_| "it does not answer")?.map_err(|status| status.message().to_owned())?.into_inner();
-        self.state.down_since.store(UP, Ordering::Relaxed);
-        let (mut sent, mut arrived) = (0, Vec::new());
-        loop {
-            tokio::select! {
-                biased;
-                receipt = receipts.message() => {
-                    let sequence = receipt.map_err(|status| status.message().to_owned())?.ok_or("it closed the link")?.sequence;
-                    let count = self.unconfirmed.iter().take(sent).take_while(|parcel| parcel.sequence <= sequence).count();
-                    if let Some(last) = self.unconfirmed.drain(..count).next_back() {
-                        self.state.confirmed.store(last.sequence, Ordering::Release);
-                    }
-                    sent -= count;
-                }
-                room = batches.reserve(), if sent < self.unconfirmed.len() => {
-                    let batch = self.batch_from(sent);
-                    sent += batch.envelopes.len();
-                    room.map_err(|_| "it closed the link")?.send(batch);
-                }
-                count = self.outbox.recv_many(&mut arrived, 4096) => {
-                    if count == 0 {
-                        return Ok(());
-                    }
-                    self.unconfirmed.extend(arrived.drain(..));
-                }
-            }
-        }
-    }
-
-    fn batch_from(&self, start: usize) -> Batch {
-        let mut bytes = 0;
-        let parcels = self.unconfirmed.range(start..).take_while(|parcel| {
-            let has_room = bytes < BATCH_BYTES;
-            bytes += parcel.content.len();
-            has_room
-        });
-        Batch {
-            hello: None,
-            first: self.unconfirmed[start].sequence,
-            envelopes: parcels.map(|parcel| parcel.content.clone()).collect(),
+    pub fn is_given_up(&self) -> bool {
+        match &self.presence {
+            Some(presence) => presence.is_given_up(),
+            None => crate::now().saturating_sub(self.down_since.load(Relaxed)) >= GIVE_UP_MS,
         }
     }
 }

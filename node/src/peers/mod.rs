@@ -1,17 +1,24 @@
-//! The other nodes, over gRPC: a `link` to each for every partition, and the `server` for theirs.
+//! The other nodes: a `link` to each for every partition, and questions, to which `answers` has this node's side.
+//! Over gRPC a link is a `stream` and the `server` takes in theirs. With a broker, both go through `kafka`.
 
+mod answers;
 mod link;
 mod server;
+mod stream;
 
-pub(crate) use link::{Link, LinkState};
+pub(crate) use link::{Link, LinkState, Outbox};
 pub(crate) use server::serve;
 
+use crate::kafka::{Bus, Topic};
+use prost::Message;
 use selfserv_proto::PEER_FORMAT;
-use selfserv_proto::peer::{Hello, peer_client::PeerClient};
+use selfserv_proto::peer::{Answer, Hello, Question, peer_client::PeerClient, question::About};
 use std::collections::BTreeMap;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::time::Duration;
 use tokio::sync::Notify;
-use tonic::Status;
+use tokio::time::{Instant, sleep, timeout};
 use tonic::transport::{Channel, Endpoint};
 
 /// Above the largest envelope, which the coordinators bound.
@@ -24,12 +31,14 @@ const WINDOW_BYTES: u32 = 4 << 20;
 /// For a question that needs no more than a look or one write.
 const ANSWER_TIME: Duration = Duration::from_secs(5);
 
-pub(crate) type Client = PeerClient<Channel>;
+/// A peer that was started a moment ago gets this long to open its port.
+const STARTUP_ALLOWANCE: Duration = Duration::from_millis(1500);
 
 pub(crate) struct Peers {
     node: String,
     partitions: u32,
-    epoch: u64,
+    epoch: AtomicU64,
+    pub bus: Option<Arc<Bus>>,
     others: BTreeMap<String, Peer>,
 }
 
@@ -40,11 +49,22 @@ struct Peer {
 }
 
 impl Peers {
-    pub fn new(node: &str, partitions: u32, epoch: u64, addresses: &BTreeMap<String, String>) -> Self {
+    pub fn new(
+        node: &str,
+        partitions: u32,
+        epoch: u64,
+        addresses: &BTreeMap<String, String>,
+        bus: Option<Arc<Bus>>,
+    ) -> Self {
         let others = addresses.iter().filter(|(name, _)| *name != node);
         let others =
             others.map(|(name, address)| (name.clone(), Peer { address: address.clone(), is_back: Notify::new() }));
-        Self { node: node.into(), partitions, epoch, others: others.collect() }
+        Self { node: node.into(), partitions, epoch: epoch.into(), bus, others: others.collect() }
+    }
+
+    /// A replica learns it from the broker.
+    pub fn set_epoch(&self, epoch: u64) {
+        self.epoch.store(epoch, Relaxed);
     }
 
     pub fn names(&self) -> impl Iterator<Item = &str> {
@@ -62,11 +82,11 @@ impl Peers {
             to: to.into(),
             partitions: self.partitions,
             partition,
-            epoch: self.epoch,
+            epoch: self.epoch.load(Relaxed),
         }
     }
 
-    pub async fn connect(&self, node: &str) -> Result<Client, String> {
+    async fn connect(&self, node: &str) -> Result<PeerClient<Channel>, String> {
         let address = &self.others.get(node).ok_or("it is not in the mesh file")?.address;
         let describe = |error: tonic::transport::Error| format!("{address}: {}", crate::root_cause(&error));
         let endpoint = Endpoint::from_shared(format!("http://{address}"))
@@ -78,22 +98,39 @@ impl Peers {
         Ok(PeerClient::new(endpoint.connect().await.map_err(describe)?).max_decoding_message_size(MAX_MESSAGE_BYTES))
     }
 
-    /// One question, on a connection of its own.
-    pub async fn ask<T>(
-        &self,
-        node: &str,
-        question: impl AsyncFnOnce(Client, Option<Hello>) -> Result<tonic::Response<T>, Status>,
-    ) -> Result<T, String> {
+    pub async fn ask(&self, node: &str, about: About) -> Result<Answer, String> {
+        self.ask_within(ANSWER_TIME, node, about).await
+    }
+
+    /// Over gRPC, on a connection of its own.
+    pub async fn ask_within(&self, time: Duration, node: &str, about: About) -> Result<Answer, String> {
+        let question = Question { hello: Some(self.hello(node, 0)), about: Some(about) };
         let exchange = async {
-            let answer = question(self.connect(node).await?, Some(self.hello(node, 0))).await;
-            answer.map(tonic::Response::into_inner).map_err(|status| status.message().to_owned())
+            let Some(bus) = &self.bus else {
+                let answer = self.connect(node).await?.ask(question).await;
+                return answer.map(tonic::Response::into_inner).map_err(|status| status.message().to_owned());
+            };
+            let asked = bus.questions.ask(&bus.broker.place(node, Topic::Control, 0), question.encode_to_vec()).await?;
+            Answer::decode(asked.answer().await).map_err(|error| error.to_string())
         };
-        tokio::time::timeout(ANSWER_TIME, exchange).await.unwrap_or_else(|_| Err("it does not answer".into()))
+        let answer = timeout(time, exchange).await.unwrap_or_else(|_| Err("it does not answer".into()))?;
+        if answer.refusal.is_empty() { Ok(answer) } else { Err(answer.refusal) }
+    }
+
+    /// Makes sure that a peer is there, before a question whose answer may take long.
+    pub async fn reach(&self, node: &str) -> Result<(), String> {
+        let deadline = Instant::now() + STARTUP_ALLOWANCE;
+        loop {
+            match self.ask(node, About::Ping(true)).await {
+                Err(_) if Instant::now() < deadline => sleep(Duration::from_millis(50)).await,
+                answer => return answer.map(drop),
+            }
+        }
     }
 
     /// Checks that the two sides agree on who they are and how they talk.
-    fn admit(&self, hello: Option<Hello>) -> Result<Hello, Status> {
-        let hello = hello.ok_or_else(|| Status::invalid_argument("the hello is missing"))?;
+    fn admit(&self, hello: Option<Hello>) -> Result<Hello, String> {
+        let hello = hello.ok_or("the hello is missing")?;
         let node = &self.node;
         let refusal = match self.others.get(&hello.from) {
             _ if hello.format != PEER_FORMAT => {
@@ -109,6 +146,6 @@ impl Peers {
                 return Ok(hello);
             }
         };
-        Err(Status::failed_precondition(refusal))
+        Err(refusal)
     }
 }

@@ -34,6 +34,10 @@ impl Disk {
         lock(&self.0).is_full = is_full;
     }
 
+    pub fn check_room(&self) -> Result<()> {
+        if lock(&self.0).is_full { Err(StorageError::Refused("the disk is full".into())) } else { Ok(()) }
+    }
+
     pub fn last_commit(&self) -> Option<Vec<u8>> {
         lock(&self.0).commits.last().cloned()
     }
@@ -70,10 +74,8 @@ impl Journal for Disk {
     }
 
     fn append(&mut self, commit: &[u8]) -> Result<()> {
+        self.check_room()?;
         let mut contents = lock(&self.0);
-        if contents.is_full {
-            return Err(StorageError::Refused("the disk is full".into()));
-        }
         contents.bytes_since_checkpoint += commit.len() as u64;
         contents.commits.push(commit.into());
         Ok(())

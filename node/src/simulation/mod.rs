@@ -1,7 +1,8 @@
 //! Deterministic simulation of the real partitions, coordinators and wrappers.
 //!
 //! Each seed gives a definition and a placement (`generator`, `recovery`, `communities`), and a `world` with delays, duplicates, cut
-//! links, full disks and crashes that lose unsynced writes (`disk`). What the nodes journal is the
+//! links, full disks and crashes that lose unsynced writes (`disk`), or
+//! hand-overs between `replicas`. What the nodes journal is the
 //! `evidence`, and the run must be one that the reference interpreter allows (`conformance`, `undoing`).
 //!
 //! `SELFSERV_SEEDS=A..B` picks the seeds.
@@ -12,6 +13,7 @@ mod disk;
 mod evidence;
 mod generator;
 mod recovery;
+mod replicas;
 mod shortcuts;
 mod undoing;
 mod world;

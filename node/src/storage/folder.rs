@@ -32,6 +32,9 @@ struct Identity {
     node: String,
     partitions: u32,
     epoch: u64,
+    /// The journal is in Kafka, and all here is derived from it.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    replica: bool,
 }
 
 /// One node's folder.
@@ -47,7 +50,7 @@ impl NodeFolder {
     }
 
     /// Makes the folder the node's, or makes sure that it is.
-    pub fn open(path: &Path, node: &str, partitions: u32) -> Result<Self> {
+    pub fn open(path: &Path, node: &str, partitions: u32, replica: bool) -> Result<Self> {
         let file = path.join(IDENTITY);
         let refuse = |why: String| Err(StorageError::Refused(format!("the data folder {} {why}", path.display())));
         let json = match fs::read(&file) {
@@ -56,8 +59,13 @@ impl NodeFolder {
             Err(_) if path.join("catalogue").exists() => return refuse(format!("has a journal but no {IDENTITY}")),
             Err(_) => {
                 // Small enough for any JSON reader.
-                let identity =
-                    Identity { format: STORE_FORMAT, node: node.into(), partitions, epoch: fastrand::u64(1..1 << 53) };
+                let identity = Identity {
+                    format: STORE_FORMAT,
+                    node: node.into(),
+                    partitions,
+                    epoch: fastrand::u64(1..1 << 53),
+                    replica,
+                };
                 create(path)?;
                 write_atomically(&file, format!("{:#}\n", serde_json::json!(identity)).as_bytes())?;
                 return Ok(Self { path: path.into(), epoch: identity.epoch });
@@ -74,6 +82,14 @@ impl NodeFolder {
         let identity = Identity::deserialize(json).map_err(damaged)?;
         if identity.node != node {
             return refuse(format!("belongs to the node `{}`, not `{node}`", identity.node));
+        }
+        if identity.replica != replica {
+            return refuse(match replica {
+                true => {
+                    "has a journal of its own, which a replica would ignore: give the replica an empty folder".into()
+                }
+                false => format!("is that of a replica, whose journal is in Kafka: give `{node}` `replicas: true`"),
+            });
         }
         if identity.partitions != partitions {
             return refuse(format!(
@@ -98,6 +114,34 @@ impl NodeFolder {
 
     pub fn derived(&self, partition: u32) -> PathBuf {
         self.path.join(format!("derived-{partition}"))
+    }
+
+    /// A replica's folder is derived from one set of topics, and must not be mixed with another.
+    pub fn bind_to(&self, epoch: u64) -> Result<()> {
+        let file = self.path.join("topics");
+        match fs::read_to_string(&file) {
+            Ok(bound) if bound.trim() == epoch.to_string() => Ok(()),
+            Err(error) if error.kind() == io::ErrorKind::NotFound => {
+                write_atomically(&file, format!("{epoch}\n").as_bytes())
+            }
+            Err(error) => Err(at(&file)(error)),
+            Ok(_) => Err(StorageError::Refused(format!(
+                "the data folder {} was built from other topics: check `brokers` and `prefix`, or use an empty folder",
+                self.path.display()
+            ))),
+        }
+    }
+
+    /// The epoch in which this replica last had a partition.
+    pub fn last_tenure(&self, partition: u32) -> Option<u64> {
+        let entries = fs::read_dir(self.derived(partition)).ok()?;
+        entries.filter_map(|entry| entry.ok()?.file_name().to_str()?.parse().ok()).max()
+    }
+
+    /// A folder of its own for each, since the shelf of the last may not have closed yet.
+    pub fn derived_for_tenure(&self, partition: u32, epoch: u64) -> PathBuf {
+        let _ = fs::remove_dir_all(self.derived(partition));
+        self.derived(partition).join(epoch.to_string())
     }
 
     pub fn traces(&self) -> PathBuf {

@@ -4,10 +4,12 @@
 mod file_journal;
 mod folder;
 mod frames;
+mod shared_journal;
 mod sled_shelf;
 
 pub(crate) use file_journal::FileJournal;
 pub(crate) use folder::{FolderLock, NodeFolder};
+pub(crate) use shared_journal::{Landing, Log, Logs, RecordVisitor, SharedJournal};
 pub(crate) use sled_shelf::SledShelf;
 
 use selfserv_proto::store::{Checkpoint, Shelved};
@@ -24,6 +26,9 @@ pub enum StorageError {
     Undecodable(#[from] prost::DecodeError),
     #[error("the derived state failed, and will be rebuilt from the journal at the next start: {0}")]
     Shelf(String),
+    /// Another replica has the journal, or may have. Nothing more can be done without claiming it again.
+    #[error("{0}")]
+    Superseded(String),
     /// The folder is sound, but not this process's to use.
     #[error("{0}")]
     Refused(String),
@@ -37,7 +42,7 @@ fn at(path: &Path) -> impl Fn(io::Error) -> StorageError {
     move |source| StorageError::Io { path: path.into(), source }
 }
 
-/// An ordered, durable list of commits, numbered from 0, whose older part is replaced by a snapshot.
+/// An ordered, durable list of commits, at rising positions from 0, whose older part is replaced by a snapshot.
 pub(crate) trait Journal: Send {
     /// The first position that the snapshot does not cover.
     fn start(&self) -> u64;
@@ -45,12 +50,16 @@ pub(crate) trait Journal: Send {
     fn end(&self) -> u64;
     fn read_snapshot(&self, each: Visitor) -> Result<()>;
     fn replay(&self, from: u64, each: Visitor) -> Result<()>;
-    /// Durable when it returns. After an error the commit is not in the journal, and may be tried again.
+    /// Durable when it returns. After any error but `Superseded`, the commit is not in the journal and may be tried again.
     fn append(&mut self, commit: &[u8]) -> Result<()>;
     /// How much a restart would have to replay.
     fn bytes_since_checkpoint(&self) -> u64;
     /// Offers the state as of [`Self::end`]. The journal reads it only if a snapshot is worth its cost.
     fn checkpoint(&mut self, snapshot: Stream<Vec<u8>>) -> Result<()>;
+    /// Fails if another process has taken the journal over. Call it now and then.
+    fn uphold(&mut self) -> Result<()> {
+        Ok(())
+    }
     fn close(&mut self) -> Result<()>;
 }
 

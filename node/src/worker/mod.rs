@@ -1,10 +1,15 @@
 //! A partition's thread. Each round takes whatever has queued up, commits it all with one sync, and then
 //! answers requests and releases effects.
 
+mod launch;
 mod outlets;
+mod request;
+mod seat;
 mod view;
 
 pub(crate) use outlets::Outlets;
+pub(crate) use request::{Ask, Asker, Delivery, Request, Run};
+pub(crate) use seat::{Seat, Seats, Tenure};
 pub(crate) use view::NodeView;
 
 use crate::health::{Gauges, Health};
@@ -12,16 +17,13 @@ use crate::now;
 use crate::partition::{Partition, REPOSITORY};
 use crate::problem::{Problem, ProblemKind};
 use crate::storage::{Result, StorageError};
-use bytes::Bytes;
-use selfserv_coordinator::{CallNews, Outcome, Refusal, Surroundings};
-use selfserv_proto::flow::{CallId, Header};
-use selfserv_proto::trace::Summary;
-use selfserv_wrapper::Command;
+use selfserv_coordinator::{CallNews, Refusal, Surroundings};
+use selfserv_proto::flow::CallId;
 use std::collections::{HashMap, VecDeque};
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::{Arc, mpsc};
 use std::time::{Duration, Instant};
-use tokio::sync::{OwnedSemaphorePermit, oneshot, watch};
+use tokio::sync::{oneshot, watch};
 
 const MAX_ROUND_REQUESTS: usize = 1024;
 const MAX_COMMIT_BYTES: usize = 8 << 20;
@@ -35,53 +37,6 @@ const MAX_REPOSITORY_BACKLOG: usize = 32 << 20;
 const MAX_CALLS: usize = 50_000;
 /// Peers have to wait above this much that cannot be passed on.
 const MAX_STUCK_BYTES: usize = 256 << 20;
-
-/// The queue of these is bounded by its senders: the API's admission, the peers' window, and the calls under way.
-pub(crate) enum Request {
-    Api(Ask, Asker),
-    Deliver(Delivery),
-    Call(String, CallId, CallNews),
-    Stop(oneshot::Sender<()>),
-}
-
-pub(crate) enum Ask {
-    Look,
-    /// With `keyed`, an instance of this id may exist already.
-    Start {
-        header: Header,
-        input: Bytes,
-        keyed: bool,
-    },
-    Command(Command),
-    /// The late answer to a call, or with no outcome, whether it still waits for one.
-    Callback {
-        id: CallId,
-        secret: Bytes,
-        outcome: Option<Outcome>,
-    },
-}
-
-pub(crate) struct Asker {
-    pub instance: String,
-    pub until_ended: bool,
-    /// Gets no summary if only the repository can know the instance.
-    pub answer: oneshot::Sender<std::result::Result<Option<Summary>, Problem>>,
-}
-
-impl Asker {
-    fn tell(self, answer: std::result::Result<Option<Summary>, Problem>) {
-        let _ = self.answer.send(answer);
-    }
-}
-
-pub(crate) struct Delivery {
-    pub from: Arc<str>,
-    pub epoch: u64,
-    pub first: u64,
-    pub envelopes: Vec<Bytes>,
-    pub receipts: watch::Sender<u64>,
-    pub _window: OwnedSemaphorePermit,
-}
 
 pub(crate) struct Worker {
     number: u32,
@@ -119,9 +74,15 @@ impl Worker {
     }
 
     pub fn run(self, requests: &mpsc::Receiver<Request>) {
-        let health = self.health.clone();
-        match std::panic::catch_unwind(std::panic::AssertUnwindSafe(|| self.serve(requests))) {
+        let (health, number, node) = (self.health.clone(), self.number, self.partition.environment().node.clone());
+        let _ending = self.outlets.tenure.ended.clone().drop_guard();
+        let outcome = std::panic::catch_unwind(std::panic::AssertUnwindSafe(|| self.serve(requests)));
+        health.forget_gauges(number);
+        match outcome {
             Ok(Ok(())) => {}
+            Ok(Err(StorageError::Superseded(why))) => {
+                tracing::warn!("`{node}` has let go of partition {number}: {why}")
+            }
             Ok(Err(error)) => health.fail(error.to_string()),
             Err(_) => health.fail("a partition stopped on an internal error; its journal is intact".into()),
         }
@@ -130,8 +91,10 @@ impl Worker {
     fn serve(mut self, requests: &mpsc::Receiver<Request>) -> Result<()> {
         let mut housekeeping = Instant::now();
         self.commit()?;
+        self.keep_house(now())?;
         while !self.may_stop() {
             let first = requests.recv_timeout(self.patience(housekeeping)).ok();
+            self.uphold()?;
             let now = now();
             for request in first.into_iter().chain(requests.try_iter()).take(MAX_ROUND_REQUESTS) {
                 self.take(request, now)?;
@@ -153,6 +116,15 @@ impl Worker {
             }
         }
         self.stop()
+    }
+
+    fn uphold(&mut self) -> Result<()> {
+        if self.outlets.tenure.is_due() {
+            let asked_at = Instant::now();
+            self.partition.uphold()?;
+            self.outlets.tenure.renew(asked_at);
+        }
+        Ok(())
     }
 
     /// How long to wait for a request.
@@ -203,14 +175,10 @@ impl Worker {
                 let news = CallNews::Ended(self.outlets.bindings.finish(&service, outcome));
                 self.partition.call_news(instance, id, news, now).map(|()| None)
             }
-            Ask::Command(command) => Ok(match self.partition.command(instance, command, now)? {
-                Some(Refusal::Full(bound)) => Some(ProblemKind::Overloaded.because(bound)),
-                Some(Refusal::Ending) => Some(ProblemKind::Conflict.because("the instance is ending")),
-                Some(Refusal::Untimely(why)) => Some(ProblemKind::Conflict.because(why)),
-                Some(Refusal::Unfit(why)) => Some(ProblemKind::BadRequest.because(why)),
-                Some(Refusal::Unknown(what)) => Some(ProblemKind::NotFound.because(what)),
-                None => None,
-            }),
+            Ask::Command(command, None) => Ok(self.partition.command(instance, command, now)?.map(problem_of)),
+            Ask::Command(command, Some(origin)) => {
+                Ok(self.partition.command_once(instance, command, &origin, now)?.map(problem_of))
+            }
             Ask::Start { header, input, keyed } => {
                 if keyed {
                     if self.partition.summary(instance, now)?.is_some() {
@@ -259,12 +227,16 @@ impl Worker {
             && self.accepts_deliveries()
             && let Some(delivery) = self.deliveries.pop_front()
         {
-            let mut sequence = delivery.first.saturating_sub(1);
-            for envelope in &delivery.envelopes {
-                sequence = sequence.saturating_add(1);
-                self.partition.deliver(&delivery.from, delivery.epoch, sequence, envelope, now)?;
+            let mut sequence = 0;
+            for run in &delivery.runs {
+                sequence = run.first.saturating_sub(1);
+                for envelope in &run.envelopes {
+                    sequence = sequence.saturating_add(1);
+                    self.partition.deliver(&run.from, run.epoch, sequence, envelope, now)?;
+                }
             }
-            self.receipts.push((delivery.receipts, sequence));
+            delivery.offset.into_iter().for_each(|offset| self.partition.set_inbox_offset(offset));
+            self.receipts.push((delivery.receipts, delivery.offset.unwrap_or(sequence)));
         }
         self.partition.tick(now)
     }
@@ -273,6 +245,7 @@ impl Worker {
         let now = now();
         let released = match self.partition.commit(now) {
             Ok(released) => released,
+            Err(error @ StorageError::Superseded(_)) => return Err(error),
             Err(error) => {
                 self.set_stalled(Some(format!("the journal cannot be written, so nothing new is accepted: {error}")));
                 let detail =
@@ -342,8 +315,8 @@ impl Worker {
     }
 
     fn may_stop(&self) -> bool {
-        let Some((since, _)) = &self.stopping else { return false };
-        let is_due = |to: &str| self.partition.environment().links.get(to).is_some_and(|link| link.is_up());
+        let Some((since, _)) = &self.stopping else { return self.outlets.tenure.ended.is_cancelled() };
+        let is_due = |to: &str| self.outlets.links.get(to).is_some_and(|link| link.state.is_up());
         let is_done = self.outcomes.is_empty() && !self.partition.backlogs().any(|(to, bytes)| bytes > 0 && is_due(to));
         is_done || since.elapsed() > FAREWELL
     }
@@ -356,7 +329,18 @@ impl Worker {
             }
             self.partition.close()?;
         }
+        drop(self.outlets);
         self.stopping.into_iter().for_each(|(_, done)| done.send(()).unwrap_or(()));
         Ok(())
+    }
+}
+
+fn problem_of(refusal: Refusal) -> Problem {
+    match refusal {
+        Refusal::Full(bound) => ProblemKind::Overloaded.because(bound),
+        Refusal::Ending => ProblemKind::Conflict.because("the instance is ending"),
+        Refusal::Untimely(why) => ProblemKind::Conflict.because(why),
+        Refusal::Unfit(why) => ProblemKind::BadRequest.because(why),
+        Refusal::Unknown(what) => ProblemKind::NotFound.because(what),
     }
 }

@@ -1,6 +1,6 @@
 //! Where a partition's released effects go: links, the repository, and service bindings.
 
-use super::{NodeView, Request};
+use super::{NodeView, Request, Tenure};
 use crate::bindings::Bindings;
 use crate::health::Health;
 use crate::partition::{CallEvent, Partition, REPOSITORY};
@@ -15,6 +15,9 @@ use tokio::task::AbortHandle;
 
 pub(crate) struct Outlets {
     pub links: BTreeMap<String, Link>,
+    /// With Kafka, updates reach the repository by way of a topic.
+    pub traces: Option<Link>,
+    pub tenure: Arc<Tenure>,
     pub repository: Arc<Repository>,
     pub bindings: Arc<Bindings>,
     pub health: Arc<Health>,
@@ -30,7 +33,9 @@ impl Outlets {
         let counters = &self.health.counters;
         let (mut updates, mut last) = (Vec::new(), 0);
         for parcel in parcels {
-            if parcel.to == REPOSITORY {
+            if let Some(traces) = self.traces.as_ref().filter(|_| parcel.to == REPOSITORY) {
+                traces.send(parcel);
+            } else if parcel.to == REPOSITORY {
                 last = parcel.sequence;
                 updates.push(parcel.content);
             } else if let Some(link) = self.links.get(&parcel.to) {
@@ -42,7 +47,8 @@ impl Outlets {
             }
         }
         if !updates.is_empty() {
-            self.repository.store(updates, self.stored.clone(), last);
+            let stored = self.stored.clone();
+            self.repository.store(updates, None, move || stored.store(last, Ordering::Release));
         }
         for event in calls {
             match event {
@@ -56,7 +62,7 @@ impl Outlets {
                         continue;
                     }
                     counters.calls.fetch_add(1, Ordering::Relaxed);
-                    let task = self.bindings.start(order, move |order, news| {
+                    let task = self.bindings.start(order, self.tenure.clone(), move |order, news| {
                         let _ = requests.send(Request::Call(order.instance, order.id, news));
                     });
                     self.calls.insert(key, task);
@@ -79,5 +85,12 @@ impl Outlets {
 
     pub(super) fn calls_under_way(&self) -> usize {
         self.calls.len()
+    }
+}
+
+/// Whoever has the partition next repeats the calls.
+impl Drop for Outlets {
+    fn drop(&mut self) {
+        self.calls.values().for_each(AbortHandle::abort);
     }
 }

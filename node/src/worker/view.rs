@@ -4,6 +4,7 @@ use crate::bindings::Bindings;
 use crate::catalogue::Catalogue;
 use crate::communities::Communities;
 use crate::health::Health;
+use crate::kafka::Broker;
 use crate::mesh::Service;
 use crate::peers::LinkState;
 use bytes::Bytes;
@@ -21,6 +22,8 @@ pub(crate) struct NodeView {
     pub communities: Arc<Communities>,
     pub health: Arc<Health>,
     pub links: BTreeMap<String, Arc<LinkState>>,
+    /// If messages go through one.
+    pub broker: Option<Arc<Broker>>,
 }
 
 impl Surroundings for NodeView {
@@ -38,6 +41,10 @@ impl Surroundings for NodeView {
 
     fn is_community(&self, service: &str) -> bool {
         self.communities.hosted(service).is_some()
+    }
+
+    fn message_limit(&self) -> usize {
+        self.broker.as_ref().map_or(usize::MAX, |broker| broker.value_limit())
     }
 
     fn callback_secret(&self, service: &str) -> Option<Bytes> {

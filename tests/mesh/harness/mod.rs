@@ -253,7 +253,9 @@ impl Mesh {
 
     /// The command that runs a node, on the data folder named after `data`.
     pub fn command(&self, node: &str, data: &str) -> Command {
-        std::fs::write(self.path("mesh.json"), format!("{:#}", self.file)).unwrap();
+        // Whole or not at all, since another process may be reading it.
+        std::fs::write(self.path("draft"), format!("{:#}", self.file)).unwrap();
+        std::fs::rename(self.path("draft"), self.path("mesh.json")).unwrap();
         let mut command = selfserv(self.folder.path());
         command.args(["node", "--mesh", "mesh.json", "--name", node, "--data", data]).env("TEST_SECRET", SECRET);
         command
@@ -261,18 +263,21 @@ impl Mesh {
 
     pub async fn start(&mut self, nodes: &[&str]) {
         let commands: Vec<Command> = nodes.iter().map(|node| self.command(node, node)).collect();
-        for (node, mut command) in nodes.iter().zip(commands) {
-            // Through a pipe, since some tests limit the size of the files that a node may write.
-            let mut child = command.stderr(std::process::Stdio::piped()).spawn().unwrap();
-            let mut log =
-                std::fs::File::options().create(true).append(true).open(self.path(&format!("{node}.log"))).unwrap();
-            let mut stderr = child.stderr.take().unwrap();
-            std::thread::spawn(move || std::io::copy(&mut stderr, &mut log));
-            self.processes.insert((*node).into(), Process(child));
-        }
+        nodes.iter().zip(commands).for_each(|(node, command)| self.spawn(node, command));
         for node in nodes {
             self.api(node).until_ready().await;
         }
+    }
+
+    /// The process and its log then go by `name`.
+    pub fn spawn(&mut self, name: &str, mut command: Command) {
+        // Through a pipe, since some tests limit the size of the files that a node may write.
+        let mut child = command.stderr(std::process::Stdio::piped()).spawn().unwrap();
+        let mut log =
+            std::fs::File::options().create(true).append(true).open(self.path(&format!("{name}.log"))).unwrap();
+        let mut stderr = child.stderr.take().unwrap();
+        std::thread::spawn(move || std::io::copy(&mut stderr, &mut log));
+        self.processes.insert(name.into(), Process(child));
     }
 
     /// SIGKILL.
@@ -298,8 +303,9 @@ impl Mesh {
 impl Drop for Mesh {
     fn drop(&mut self) {
         self.processes.clear();
-        for node in NODES.iter().filter(|_| std::thread::panicking()) {
-            eprintln!("--- {node}\n{}", self.log(node));
+        let files = std::fs::read_dir(self.folder.path()).unwrap().filter(|_| std::thread::panicking());
+        for file in files.map(|file| file.unwrap().file_name().into_string().unwrap()) {
+            file.strip_suffix(".log").into_iter().for_each(|name| eprintln!("--- {name}\n{}", self.log(name)));
         }
     }
 }

@@ -45,9 +45,9 @@ impl World {
 
     /// All that each node holds, once nothing is happening.
     fn leftovers(&mut self, node: usize) -> Vec<(String, fact::Kind)> {
-        let Node { partition, disk, .. } = &mut self.nodes[node];
+        let Node { partition, shelf, .. } = &mut self.nodes[node];
         partition.as_mut().unwrap().evict(self.now + 1_000_000).unwrap();
-        let shelved = disk.scan().map(Result::unwrap);
+        let shelved = shelf.scan().map(Result::unwrap);
         let facts = shelved
             .flat_map(|shelved| shelved.facts.into_iter().map(move |change| (shelved.instance.clone(), change.fact)));
         facts.map(|(instance, fact)| (instance, Fact::decode(fact).unwrap().kind.unwrap())).collect()

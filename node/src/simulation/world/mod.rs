@@ -1,13 +1,15 @@
 //! Four nodes, their links, their services and a client, in virtual time.
 
 mod client;
+mod lives;
 mod view;
 
 use super::communities::{self, Performed};
 use super::disk::Disk;
 use super::evidence::{self, Evidence, Record, Story, Told};
-use crate::partition::{CallEvent, Partition, REPOSITORY, Settings};
-use crate::storage::Journal;
+use super::replicas;
+use crate::partition::{CallEvent, Partition, REPOSITORY};
+use crate::storage::{Journal, Logs};
 use selfserv_coordinator::{CallNews, CallOrder, id};
 use selfserv_language::Compiled;
 use selfserv_language::definition::Definition;
@@ -27,7 +29,8 @@ const HOME: usize = 0;
 const MAX_EVENTS: usize = 200_000;
 /// A run that keeps growing gets slower with each event, and would take hours to reach their limit.
 const MAX_JOURNAL_BYTES: usize = 8 << 20;
-pub(super) const MISHAPS: [&str; 6] = ["lost steps", "lost effects", "duplicate", "cut link", "full disk", "given up"];
+pub(super) const MISHAPS: [&str; 7] =
+    ["fenced steps", "lost steps", "lost effects", "duplicate", "cut link", "full disk", "given up"];
 
 #[derive(Debug)]
 enum Event {
@@ -72,6 +75,8 @@ enum Event {
     Connect((usize, usize)),
     Crash(usize),
     Restart(usize),
+    /// The replica that has been paused longest wakes.
+    Wake(usize),
     DiskFull(usize, bool),
     Start(String),
     Command(String, Command),
@@ -80,6 +85,10 @@ enum Event {
 struct Node {
     view: View,
     disk: Disk,
+    /// A replica's is not on `disk`, and is often new.
+    shelf: Disk,
+    logs: Option<Logs>,
+    paused: VecDeque<Partition<View>>,
     partition: Option<Partition<View>>,
     /// Counts crashes, after which whatever the old process was waiting for is void.
     life: u32,
@@ -133,7 +142,7 @@ impl World {
         let plan = |service: &Compiled, node: usize| {
             Some(Arc::new(Plan::decode(&service.plans.get(NODES[node])?.encode()).unwrap()))
         };
-        let nodes = (0..NODES.len()).map(|node| Node {
+        let nodes = (0..NODES.len()).map(|node| (node, Disk::default())).map(|(node, disk)| Node {
             view: View {
                 node,
                 plans: services.iter().filter_map(|service| plan(service, node)).collect(),
@@ -141,7 +150,10 @@ impl World {
                 community: None,
                 works_long: communities::are_in(seed) && NODES[node] == "c",
             },
-            disk: Disk::default(),
+            shelf: disk.clone(),
+            disk,
+            logs: replicas::are_in(seed).then(|| replicas::new_logs(seed)),
+            paused: VecDeque::new(),
             partition: None,
             life: 0,
             is_committing: false,
@@ -324,21 +336,8 @@ impl World {
             }
             Event::Connect(link) => self.connect(link),
             Event::Crash(node) => self.crash(node),
-            Event::Restart(node) => {
-                let Node { view, disk, .. } = &mut self.nodes[node];
-                view.restart(now);
-                let settings = Settings {
-                    checkpoint_bytes: self.random.u64(500..8000),
-                    idle_ms: self.pace,
-                    resident: 1,
-                    ..Settings::for_node(NODES[node])
-                };
-                self.nodes[node].partition = Some(
-                    Partition::recover(settings, view.clone(), Box::new(disk.clone()), Box::new(disk.clone()), now)
-                        .unwrap(),
-                );
-                self.commit(node);
-            }
+            Event::Restart(node) => self.restart(node),
+            Event::Wake(node) => self.wake(node),
             Event::DiskFull(node, is_full) => self.nodes[node].disk.set_full(is_full),
             Event::Start(_) | Event::Command(..) if self.nodes[HOME].partition.is_none() => self.after(500, event),
             Event::Start(instance) => {
@@ -476,24 +475,5 @@ impl World {
         let state = self.links.entry(link).or_default();
         (state.is_cut, state.last_arrival, state.connection) = (false, 0, state.connection + 1);
         state.unconfirmed.clone().into_iter().for_each(|parcel| self.transmit(link, parcel));
-    }
-
-    fn crash(&mut self, number: usize) {
-        let node = &mut self.nodes[number];
-        let Some(partition) = node.partition.take() else { return };
-        self.mishaps.extend((partition.pending_bytes() > 0).then_some("lost steps"));
-        (node.life, node.is_committing, node.next_tick) = (node.life + 1, false, None);
-        node.receipts.clear();
-        node.disk.crash(&mut self.random);
-        // An unanswered start or callback is tried again, and other commands are given up.
-        let repeated = std::mem::take(&mut node.requests).into_iter().filter(|it| !matches!(it, Event::Command(..)));
-        repeated.for_each(|request| self.soon(request));
-        let length = self.outage();
-        for other in 0..NODES.len() {
-            self.cut((other, number), 0, length + 1);
-            self.cut((number, other), self.pace, length + 1);
-            self.links.entry((number, other)).or_default().unconfirmed.clear();
-        }
-        self.after(length, Event::Restart(number));
     }
 }

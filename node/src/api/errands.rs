@@ -1,0 +1,216 @@
+//! Lets any replica serve any request: what is for a partition that it does not have, it asks of whichever has.
+
+use super::incidents::read_resolution;
+use super::routing::Found;
+use crate::node::Node;
+use crate::problem::{Problem, ProblemKind};
+use crate::worker::{Ask, Seat};
+use prost::Message;
+use selfserv_coordinator::Decision;
+use selfserv_proto::replica::errand::{self, callback};
+use selfserv_proto::replica::{Errand, ErrandAnswer, Holder};
+use selfserv_wrapper::Command;
+use std::time::Duration;
+use tokio::time::{Instant, sleep, timeout};
+
+/// A longer wait is several, so that a client that has gone costs the other replica little.
+const LONGEST_LOOK: Duration = Duration::from_secs(20);
+/// How long a request waits for its partition to find a holder, on top of twice the time to take over.
+const PATIENCE: Duration = Duration::from_secs(20);
+
+fn to_wire(ask: Ask) -> errand::Ask {
+    use errand::Ask as Wire;
+    match ask {
+        Ask::Look => Wire::Look(true),
+        Ask::Start { header, input, keyed } => {
+            Wire::Start(errand::Start { header: Some(header), input, may_exist: keyed })
+        }
+        Ask::Callback { id, secret, outcome } => {
+            let outcome = outcome.map(|it| it.map_or_else(callback::Outcome::Fault, callback::Outcome::Result));
+            Wire::Callback(errand::Callback { id: Some(id), secret, outcome })
+        }
+        Ask::Command(Command::Signal(signal), origin) => Wire::Signal(errand::Signal { signal: Some(signal), origin }),
+        Ask::Command(Command::Extend { state, element }, _) => Wire::Extend(errand::Extend { state, element }),
+        Ask::Command(Command::Freeze, _) => Wire::Freeze(true),
+        Ask::Command(Command::Resume, _) => Wire::Resume(true),
+        Ask::Command(Command::Cancel { undoes }, _) => Wire::Cancel(undoes),
+        Ask::Command(Command::Resolve(resolution), _) => {
+            let decision = match resolution.decision {
+                Decision::Retry(_) => "retry",
+                Decision::Skip => "skip",
+                Decision::Complete(_) => "complete",
+                Decision::Fail(_) => "fail",
+            };
+            Wire::Resolve(errand::Resolve {
+                incident: resolution.incident,
+                decision: decision.into(),
+                details: resolution.details,
+            })
+        }
+    }
+}
+
+fn from_wire(ask: errand::Ask) -> Result<Ask, Problem> {
+    use errand::Ask as Wire;
+    let command = |command| Ask::Command(command, None);
+    Ok(match ask {
+        Wire::Look(_) | Wire::Claim(_) | Wire::Heartbeat(_) => Ask::Look,
+        Wire::Start(it) => Ask::Start { header: it.header.unwrap_or_default(), input: it.input, keyed: it.may_exist },
+        Wire::Callback(errand::Callback { id, secret, outcome }) => {
+            let outcome = outcome.map(|outcome| match outcome {
+                callback::Outcome::Result(result) => Ok(result),
+                callback::Outcome::Fault(fault) => Err(fault),
+            });
+            Ask::Callback { id: id.unwrap_or_default(), secret, outcome }
+        }
+        Wire::Signal(it) => Ask::Command(Command::Signal(it.signal.unwrap_or_default()), it.origin),
+        Wire::Extend(errand::Extend { state, element }) => command(Command::Extend { state, element }),
+        Wire::Freeze(_) => command(Command::Freeze),
+        Wire::Resume(_) => command(Command::Resume),
+        Wire::Cancel(undoes) => command(Command::Cancel { undoes }),
+        Wire::Resolve(it) => command(Command::Resolve(read_resolution(it.incident, &it.decision, &it.details)?)),
+    })
+}
+
+/// Whether doing it twice is the same as doing it once.
+fn is_repeatable(errand: &Errand) -> bool {
+    use errand::Ask as Wire;
+    match &errand.ask {
+        Some(Wire::Signal(signal)) => signal.origin.is_some(),
+        Some(Wire::Extend(_) | Wire::Freeze(_) | Wire::Resume(_) | Wire::Resolve(_)) => false,
+        _ => true,
+    }
+}
+
+fn unsettled() -> Problem {
+    ProblemKind::Unavailable.because("the replica that had this instance has gone; the request may have taken effect")
+}
+
+impl Node {
+    pub(super) async fn ask_holder(&self, partition: u32, id: &str, ask: Ask, wait: Duration) -> Found {
+        let deadline = Instant::now() + wait;
+        let errand = |ask, wait: Duration| Errand {
+            partition,
+            instance: id.into(),
+            wait_ms: wait.as_millis() as u64,
+            ask: Some(to_wire(ask)),
+            holder: None,
+        };
+        let mut latest = self.send_errand(errand(ask, Duration::ZERO)).await?.summary;
+        while latest.as_ref().is_some_and(|summary| !summary.status().has_ended()) {
+            let left = deadline.saturating_duration_since(Instant::now());
+            if left.as_millis() == 0 {
+                break;
+            }
+            // The request has taken effect, so from here on the worst is an old status.
+            let look =
+                timeout(left + Duration::from_secs(1), self.send_errand(errand(Ask::Look, left.min(LONGEST_LOOK))));
+            match self.parts.health.draining.run_until_cancelled(look).await {
+                Some(Ok(Ok(answer))) => latest = answer.summary,
+                Some(Ok(Err(_))) => sleep(left.min(Duration::from_millis(250))).await,
+                _ => break,
+            }
+        }
+        Ok(latest)
+    }
+
+    pub(super) async fn send_errand(&self, errand: Errand) -> Result<ErrandAnswer, Problem> {
+        self.ready()
+            .or_else(|problem| if self.parts.health.draining.is_cancelled() { Ok(()) } else { Err(problem) })?;
+        let takeover = self.bus().map(|bus| bus.broker.kafka.takeover).unwrap_or_default();
+        let (patience, partition) = (PATIENCE + takeover * 2 + Duration::from_millis(errand.wait_ms), errand.partition);
+        let answer = timeout(patience, self.pursue(errand)).await.map_err(|_| {
+            let why = format!("no replica answers for partition {partition}; the request may have taken effect");
+            ProblemKind::Unavailable.because(why)
+        })??;
+        if answer.problem.is_empty() {
+            Ok(answer)
+        } else {
+            Err(ProblemKind::named(&answer.problem).because(answer.detail))
+        }
+    }
+
+    async fn pursue(&self, mut errand: Errand) -> Result<ErrandAnswer, Problem> {
+        if let Some(seat) = self.safe_seat(errand.partition).await {
+            match self.carry_out(&seat, errand.clone()).await {
+                Some(answer) => return Ok(answer),
+                None if is_repeatable(&errand) => {}
+                None => return Err(unsettled()),
+            }
+        }
+        if let Some(errand::Ask::Start(start)) = &mut errand.ask {
+            start.may_exist = true;
+        }
+        loop {
+            if !is_repeatable(&errand) {
+                errand.holder =
+                    self.ask_replicas(&Errand { partition: errand.partition, ..Errand::default() }).await?.holder;
+            }
+            let answer = self.ask_replicas(&errand).await?;
+            if !answer.has_moved {
+                return Ok(answer);
+            }
+        }
+    }
+
+    /// This one hears it too, and may have the partition by then.
+    async fn ask_replicas(&self, errand: &Errand) -> Result<ErrandAnswer, Problem> {
+        let errands = &self.replica().ok_or_else(|| Problem::internal("the node has no replicas"))?.errands;
+        let asked = errands.ask(&errands.place, errand.encode_to_vec()).await;
+        let asked = asked
+            .map_err(|why| ProblemKind::Unavailable.because(format!("{why}; the request may have taken effect")))?;
+        ErrandAnswer::decode(asked.answer().await).map_err(Problem::internal)
+    }
+
+    async fn safe_seat(&self, partition: u32) -> Option<std::sync::Arc<Seat>> {
+        let seat = self.parts.seats.get(partition)?;
+        seat.tenure.ended.run_until_cancelled(seat.tenure.is_safe()).await.map(|()| seat.clone())
+    }
+
+    /// Nothing if it is for another replica.
+    pub(crate) async fn run_errand(&self, errand: Errand) -> Option<ErrandAnswer> {
+        let replica = self.replica()?.id;
+        let wanted = errand.holder;
+        if wanted.is_some_and(|holder| holder.replica != replica) {
+            return None;
+        }
+        let seat = self.safe_seat(errand.partition).await;
+        let Some(seat) = seat.filter(|seat| wanted.is_none_or(|holder| holder.epoch == seat.tenure.epoch)) else {
+            return wanted.map(|_| ErrandAnswer { has_moved: true, ..ErrandAnswer::default() });
+        };
+        // The replica that was asked may know of a newer version.
+        if matches!(errand.ask, Some(errand::Ask::Start(_))) {
+            self.refresh().await.ok()?;
+        }
+        let answer = self.carry_out(&seat, errand).await.or_else(|| wanted.map(|_| refusal(unsettled())))?;
+        Some(ErrandAnswer { holder: Some(Holder { replica, epoch: seat.tenure.epoch }), ..answer })
+    }
+
+    /// Nothing if the partition has stopped before it answered.
+    async fn carry_out(&self, seat: &Seat, Errand { instance, wait_ms, ask, .. }: Errand) -> Option<ErrandAnswer> {
+        let mut answer = ErrandAnswer::default();
+        let outcome = match ask {
+            None => Ok(()),
+            Some(errand::Ask::Claim(service)) => self.task_queue(&service).map(|queue| answer.task = queue.try_claim()),
+            Some(errand::Ask::Heartbeat(token)) => {
+                self.renew_task(&token).map(|lease| answer.lease_ms = lease.map(|lease| lease.as_millis() as u64))
+            }
+            Some(ask) => match from_wire(ask) {
+                Ok(ask) => {
+                    let wait = Duration::from_millis(wait_ms).min(LONGEST_LOOK);
+                    self.ask_seat(seat, &instance, ask, wait).await?.map(|found| answer.summary = found)
+                }
+                Err(problem) => Err(problem),
+            },
+        };
+        // Whoever hears of an end may query any replica next.
+        if answer.summary.as_ref().is_some_and(|summary| summary.status().has_ended()) {
+            seat.publish_traces().await?;
+        }
+        Some(outcome.map_or_else(refusal, |()| answer))
+    }
+}
+
+fn refusal(problem: Problem) -> ErrandAnswer {
+    ErrandAnswer { problem: problem.kind.codes().0.into(), detail: problem.detail, ..ErrandAnswer::default() }
+}

@@ -1,0 +1,19 @@
+//! Where the catalogue or the memberships are kept.
+
+use crate::kafka::Registry;
+use crate::storage::{FileJournal, StorageError};
+use std::path::Path;
+use std::sync::Arc;
+
+pub(crate) enum Ledger {
+    /// Whoever writes an entry applies it.
+    Own(FileJournal),
+    /// The registry applies each entry, whichever replica has written it.
+    Shared(Arc<Registry>),
+}
+
+impl Ledger {
+    pub fn open(folder: &Path, registry: Option<&Arc<Registry>>) -> Result<Self, StorageError> {
+        registry.cloned().map_or_else(|| FileJournal::open(folder).map(Self::Own), |shared| Ok(Self::Shared(shared)))
+    }
+}

@@ -1,0 +1,65 @@
+//! What this node answers its peers, however they ask.
+
+use crate::node::Node;
+use crate::problem::{Problem, ProblemKind};
+use selfserv_language::tables::Plan;
+use selfserv_proto::peer::{
+    Answer, EnrolReply, EnrolRequest, FindWayReply, FindWayRequest, InstallReply, InstallRequest,
+};
+use selfserv_proto::peer::{Question, question::About};
+
+impl Node {
+    pub(crate) async fn answer_peer(&self, question: Question) -> Answer {
+        let refusal = |problem: Problem| Answer { refusal: format!("{:.2000}", problem.detail), ..Answer::default() };
+        self.try_answer(question).await.unwrap_or_else(refusal)
+    }
+
+    async fn try_answer(&self, Question { hello, about }: Question) -> Result<Answer, Problem> {
+        let from = self.parts.peers.admit(hello).map_err(|why| ProblemKind::Forbidden.because(why))?.from;
+        let about = about.ok_or_else(|| ProblemKind::BadRequest.because("the question is of an unknown sort"))?;
+        if !matches!(about, About::Ping(_)) {
+            self.refresh().await?;
+        }
+        let mut answer = Answer::default();
+        match about {
+            About::Ping(_) => {}
+            About::Install(request) => {
+                answer.install = Some(self.blocking(move |node| node.install_for(&from, request)).await?)
+            }
+            About::Withdraw(deployment) => {
+                if self.parts.catalogue.plan(&deployment).is_some_and(|plan| plan.wrapper_node == from) {
+                    self.blocking(move |node| node.parts.catalogue.withdraw(&deployment)).await?;
+                }
+            }
+            About::Enrol(EnrolRequest { memberships, is_renewal }) => {
+                let verdicts = self.blocking(move |node| Ok(node.judge_enrolment(&from, memberships, is_renewal)));
+                answer.enrol = Some(EnrolReply { verdicts: verdicts.await? });
+            }
+            About::FindWay(FindWayRequest { mut from, to, searched }) => {
+                from.retain(|service| selfserv_proto::split_service(service).0 == self.name());
+                let mut searched = searched.into_iter().collect();
+                let way = self.find_way(from, &to, &mut searched).await;
+                answer.find_way = Some(FindWayReply { way, searched: searched.into_iter().collect() });
+            }
+            About::Describe(_) => answer.description = self.describe(&from).to_string(),
+        }
+        Ok(answer)
+    }
+
+    fn install_for(
+        &self,
+        from: &str,
+        InstallRequest { tables, rehearsal }: InstallRequest,
+    ) -> Result<InstallReply, Problem> {
+        let unfit = |cause| Problem::internal(format!("`{}` cannot read these tables: {cause}", self.name()));
+        let plan = Plan::decode(&tables.unwrap_or_default().plan).map_err(unfit)?;
+        if plan.node != self.name() || plan.wrapper_node != from {
+            return Err(unfit("they were made for other nodes".into()));
+        }
+        let obstacles = self.obstacles(&plan);
+        if !rehearsal && obstacles.unknown_services.is_empty() && obstacles.unknown_nodes.is_empty() {
+            self.parts.catalogue.install(plan)?;
+        }
+        Ok(obstacles)
+    }
+}

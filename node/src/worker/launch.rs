@@ -1,0 +1,112 @@
+//! Recovers a partition from its journal, and gives it a thread.
+
+use super::{NodeView, Outlets, Request, Seat, Tenure, Worker};
+use crate::node::Node;
+use crate::partition::{Partition, REPOSITORY, Settings};
+use crate::peers::Link;
+use crate::storage::{FileJournal, Journal, Result, SharedJournal, SledShelf, StorageError};
+use crate::{STACK_BYTES, now};
+use std::collections::BTreeMap;
+use std::path::Path;
+use std::sync::{Arc, mpsc};
+use std::time::Instant;
+
+struct Recovered {
+    worker: Worker,
+    seat: Arc<Seat>,
+    requests: mpsc::Receiver<Request>,
+}
+
+impl Node {
+    /// From the journals in the data folder. All recover before any runs, so that a node that cannot start has done nothing.
+    pub(crate) fn run_own_partitions(&self) -> Result<()> {
+        let (parts, folder) = (&self.parts, &self.parts.folder);
+        let recover = |number| {
+            let tenure = Tenure::new(0, None, Instant::now(), &parts.health.stopped);
+            let journal = Box::new(FileJournal::open(&folder.journal(number))?);
+            self.recover(number, Settings::for_node(self.name()), journal, &folder.derived(number), tenure)
+        };
+        let all: Vec<Recovered> = (0..parts.seats.count()).map(recover).collect::<Result<_>>()?;
+        all.into_iter().try_for_each(|recovered| self.launch(recovered).map(drop))
+    }
+
+    /// From whichever replica had it last. Blocks.
+    pub(crate) fn take_over(&self, number: u32) -> Result<Arc<Seat>> {
+        let (Some(bus), Some(replica)) = (self.bus(), self.replica()) else {
+            return Err(StorageError::Refused(format!("`{}` has no replicas", self.name())));
+        };
+        let (kafka, since) = (&bus.broker.kafka, Instant::now());
+        let journal = SharedJournal::claim(bus.logs(number))?;
+        // The instances in it may need tables that were installed a moment ago.
+        tokio::runtime::Handle::current().block_on(replica.registry.catch_up()).map_err(StorageError::Superseded)?;
+        let tenure = Tenure::new(journal.epoch(), Some(kafka.takeover / 2), since, &self.parts.health.stopped);
+        let shelf = self.parts.folder.derived_for_tenure(number, journal.epoch());
+        let settings = Settings { checkpoint_bytes: kafka.snapshot_bytes, ..Settings::for_node(self.name()) };
+        self.launch(self.recover(number, settings, Box::new(journal), &shelf, tenure)?)
+    }
+
+    fn recover(
+        &self,
+        number: u32,
+        settings: Settings,
+        journal: Box<dyn Journal>,
+        shelf: &Path,
+        tenure: Tenure,
+    ) -> Result<Recovered> {
+        let (parts, bus, tenure) = (&self.parts, self.bus(), Arc::new(tenure));
+        let unfinished = tenure.ended.clone().drop_guard();
+        let open_link = |to: &str| parts.peers.open_link(to, number, &tenure);
+        let links: BTreeMap<String, Link> = parts.peers.names().map(|to| (to.into(), open_link(to))).collect();
+        let traces = bus.map(|_| open_link(REPOSITORY));
+        let view = NodeView {
+            node: self.name().into(),
+            catalogue: parts.catalogue.clone(),
+            bindings: parts.bindings.clone(),
+            communities: parts.communities.clone(),
+            health: parts.health.clone(),
+            links: links.iter().map(|(to, link)| (to.clone(), link.state.clone())).collect(),
+            broker: bus.map(|bus| bus.broker.clone()),
+        };
+        let partition = Partition::recover(settings, view, journal, Box::new(SledShelf::open(shelf)?), now())?;
+        let (queue, requests) = mpsc::channel();
+        let seat = Seat {
+            number,
+            requests: queue.clone(),
+            tenure: tenure.clone(),
+            traces: traces.as_ref().map(|link| link.state.clone()),
+            has_history: Default::default(),
+        };
+        let outlets = Outlets {
+            links,
+            traces,
+            tenure,
+            repository: parts.repository.clone(),
+            bindings: parts.bindings.clone(),
+            health: parts.health.clone(),
+            requests: queue,
+            stored: bus.map(|bus| bus.traces.stored(number)).unwrap_or_default(),
+            calls: Default::default(),
+        };
+        unfinished.disarm();
+        Ok(Recovered {
+            worker: Worker::new(number, partition, outlets, parts.health.clone()),
+            seat: Arc::new(seat),
+            requests,
+        })
+    }
+
+    fn launch(&self, Recovered { worker, seat, requests }: Recovered) -> Result<Arc<Seat>> {
+        if let Some(bus) = self.bus() {
+            let received = worker.partition.received().map(|(from, last)| (from.into(), last)).collect();
+            bus.read_inbox(&seat, worker.partition.inbox_offset(), received);
+            if seat.number == 0 {
+                bus.run_triggers(self, &seat.tenure);
+            }
+        }
+        let thread = std::thread::Builder::new().name("partition".into()).stack_size(STACK_BYTES);
+        let started = thread.spawn(move || worker.run(&requests));
+        started.map_err(|error| StorageError::Refused(format!("a partition cannot have a thread: {error}")))?;
+        self.parts.seats.put(&seat);
+        Ok(seat)
+    }
+}

@@ -1,0 +1,67 @@
+//! What a partition's thread can be asked.
+
+use crate::problem::Problem;
+use bytes::Bytes;
+use selfserv_coordinator::{CallNews, Outcome};
+use selfserv_proto::flow::{CallId, Header};
+use selfserv_proto::replica::Origin;
+use selfserv_proto::trace::Summary;
+use selfserv_wrapper::Command;
+use std::sync::Arc;
+use tokio::sync::{OwnedSemaphorePermit, oneshot, watch};
+
+/// The queue of these is bounded by its senders: the API's admission, the peers' window, and the calls under way.
+pub(crate) enum Request {
+    Api(Ask, Asker),
+    Deliver(Delivery),
+    Call(String, CallId, CallNews),
+    Stop(oneshot::Sender<()>),
+}
+
+pub(crate) enum Ask {
+    Look,
+    /// With `keyed`, an instance of this id may exist already.
+    Start {
+        header: Header,
+        input: Bytes,
+        keyed: bool,
+    },
+    /// With the record that it comes from, if that may come again.
+    Command(Command, Option<Origin>),
+    /// The late answer to a call, or with no outcome, whether it still waits for one.
+    Callback {
+        id: CallId,
+        secret: Bytes,
+        outcome: Option<Outcome>,
+    },
+}
+
+pub(crate) struct Asker {
+    pub instance: String,
+    pub until_ended: bool,
+    /// Gets no summary if only the repository can know the instance.
+    pub answer: oneshot::Sender<Result<Option<Summary>, Problem>>,
+}
+
+impl Asker {
+    pub(super) fn tell(self, answer: Result<Option<Summary>, Problem>) {
+        let _ = self.answer.send(answer);
+    }
+}
+
+pub(crate) struct Delivery {
+    pub runs: Vec<Run>,
+    /// From a topic: where to read on from.
+    pub offset: Option<u64>,
+    /// Gets the offset, or else the last sequence number, once the journal has it.
+    pub receipts: watch::Sender<u64>,
+    pub _window: OwnedSemaphorePermit,
+}
+
+/// Consecutive messages of one link.
+pub(crate) struct Run {
+    pub from: Arc<str>,
+    pub epoch: u64,
+    pub first: u64,
+    pub envelopes: Vec<Bytes>,
+}

@@ -25,6 +25,8 @@ struct Deed {
 struct Checkpoint {
     result: Bytes,
     earlier: BTreeSet<usize>,
+    /// The siblings that were still busy with what an earlier completion had led to.
+    overlapped: BTreeSet<StateId>,
     returns: BTreeMap<(StateId, usize, usize), u32>,
 }
 
@@ -60,10 +62,12 @@ impl Machine<'_> {
 
     pub(super) fn note_checkpoint(&mut self, visit: &[Part], result: Bytes) {
         let (earlier, name) = (self.now.ledger.deeds.keys().copied().collect(), self.state(visit).name.text.clone());
-        self.now
-            .ledger
-            .checkpoints
-            .insert((above(visit).into(), name), Checkpoint { result, earlier, returns: BTreeMap::new() });
+        let (region, now) = (above(visit), &mut self.now);
+        let tokens = now.tokens.keys().filter(|(path, _)| path == region).map(|(_, spot)| spot.holder());
+        let visits = now.visits.keys().filter(|other| above(other) == region && *other != visit).map(|it| state_of(it));
+        let key = (region.into(), name);
+        let overlapped = tokens.chain(visits).filter(|_| now.ledger.checkpoints.contains_key(&key)).collect();
+        now.ledger.checkpoints.insert(key, Checkpoint { result, earlier, overlapped, returns: BTreeMap::new() });
     }
 
     fn undo(&mut self, is_wanted: impl Fn(usize, &Deed) -> bool) {
@@ -143,15 +147,20 @@ impl Machine<'_> {
     pub(super) fn rewind(&mut self, work: &[Part], checkpoint: StateId, states: &[StateId]) {
         let (definition, names) = (self.definition, self.definition.names_within(states));
         let own = &definition.states[checkpoint].name.text;
-        let Some(earlier) = self.now.ledger.checkpoints.get(&(work.into(), own.clone())).map(|it| it.earlier.clone())
+        let Some(Checkpoint { earlier, overlapped, .. }) =
+            self.now.ledger.checkpoints.get(&(work.into(), own.clone())).cloned()
         else {
             return;
         };
+        let before = self.undone.len();
         self.undo(|tag, deed| {
             deed.label.starts_with(work)
                 && !earlier.contains(&tag)
                 && names.contains(&definition.states[deed.state].name.text)
         });
+        if overlapped.iter().any(|state| states.contains(state) || definition.states[*state].name.text == *own) {
+            self.doubtful.extend(self.undone[before..].iter().map(|(_, tag)| tag));
+        }
         self.now
             .ledger
             .checkpoints

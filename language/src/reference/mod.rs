@@ -90,6 +90,9 @@ pub struct Machine<'d> {
     pub tag: usize,
     /// The work that has been undone, latest first within each undoing, for the driver to drain.
     pub undone: Vec<(StateId, usize)>,
+    /// Of those, the tags of work that `back` undoes only if the checkpoint's latest completion led to it. Tokens here
+    /// have no history, so this cannot tell when an earlier completion's threads were running too.
+    pub doubtful: Vec<usize>,
 }
 
 /// All that the future depends on.
@@ -175,8 +178,18 @@ impl<'d> Machine<'d> {
     pub fn new(definition: &'d Definition, instance: &'d str, input: Bytes, by_hand: bool) -> Self {
         let sources = tokens::sources_in(&definition.states).into();
         let (outlooks, now) = Default::default();
-        let mut machine =
-            Self { definition, instance, by_hand, sources, outlooks, now, log: Vec::new(), tag: 0, undone: Vec::new() };
+        let mut machine = Self {
+            definition,
+            instance,
+            by_hand,
+            sources,
+            outlooks,
+            now,
+            log: Vec::new(),
+            tag: 0,
+            undone: Vec::new(),
+            doubtful: Vec::new(),
+        };
         let top = vec![Part::State(ROOT)];
         machine.write(&[], builtin::INPUT, input);
         match machine.assign(&top, &[], None, &definition.vars) {

@@ -280,7 +280,8 @@ impl Broker {
     /// Fails if no broker answers. librdkafka's mock cluster has no controller, so requests for one only time out.
     pub(super) async fn has_controller(&self) -> Result<bool, String> {
         let id = self.ask(|it| Ok(it.client().fetch_cluster_id(ANSWER_TIME))).await?;
-        id.map(|id| !id.starts_with("mockCluster")).ok_or_else(|| self.explain(&KafkaError::Global(Code::AllBrokersDown)))
+        id.map(|id| !id.starts_with("mockCluster"))
+            .ok_or_else(|| self.explain(&KafkaError::Global(Code::AllBrokersDown)))
     }
 
     /// Some brokers create a topic that is asked about.

@@ -69,7 +69,7 @@ impl Reader {
                     this.stored(*partition).await?.unwrap_or(if or_end { bounds.end } else { bounds.start })
                 }
             };
-            if next > bounds.end {
+            if next > bounds.end && !this.has_record(*partition, next - 1).await {
                 tracing::warn!("{place} ends before offset {next}, so it must be new, and is read from its start");
                 next = bounds.start;
             }
@@ -122,6 +122,15 @@ impl Reader {
             let _ = list.add_partition_offset(&self.topic, partition as i32, Offset::Offset(offset as i64));
         }
         list
+    }
+
+    /// Some brokers give the end of a partition as that of its last batch's first record.
+    async fn has_record(&self, partition: u32, offset: u64) -> bool {
+        let _ = self.consumer.assign(&self.list([(partition, offset)]));
+        let first = tokio::time::timeout(ANSWER_TIME, self.consumer.recv()).await;
+        let is_there = matches!(first, Ok(Ok(message)) if message.offset() >= offset as i64);
+        let _ = self.consumer.unassign();
+        is_there
     }
 
     async fn stored(&self, partition: u32) -> Result<Option<u64>, String> {

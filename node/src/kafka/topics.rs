@@ -106,7 +106,8 @@ impl Bus {
         let own: Vec<_> = own.map(|topic| named(&self.node, topic)).collect();
         let others: Vec<_> = self.presence.keys().flat_map(|peer| Topic::OF_PEERS.map(|it| named(peer, it))).collect();
         // First, since a topic that a broker makes because it was asked about has the wrong partitions.
-        let refusals = if has_controller { self.create_topics(&[&own[..], &others].concat()).await? } else { Vec::new() };
+        let refusals =
+            if has_controller { self.create_topics(&[&own[..], &others].concat()).await? } else { Vec::new() };
         for ((topic, name), is_own) in own.iter().map(|it| (it, true)).chain(others.iter().map(|it| (it, false))) {
             let refusal = refusals.iter().find(|(of, code)| of == name && *code != Code::TopicAlreadyExists);
             match broker.partition_count(name).await {

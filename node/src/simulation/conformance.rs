@@ -268,8 +268,9 @@ impl<'a> Attempt<'a> {
             story.rows.get(&(name.into(), kind.into()))?.get(*count)?;
             *count += 1;
         }
+        let doubtful = std::mem::take(&mut machine.doubtful);
         for (_, call) in std::mem::take(&mut machine.undone) {
-            next.undone[call] = (story.calls[call].fate != Fate::Kept).then_some(true)?;
+            next.undone[call] = (story.calls[call].fate != Fate::Kept || doubtful.contains(&call)).then_some(true)?;
         }
         next.calls.retain(|work, _| machine.items().any(|(item, _)| item == work));
         Some(next)

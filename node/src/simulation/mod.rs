@@ -25,11 +25,13 @@ use selfserv_proto::trace::Status;
 use std::collections::BTreeMap;
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::Mutex;
-use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use undoing::Fate;
 use world::World;
 
 const USUAL_SEEDS: &str = "0..2000";
+/// Rare cases that go with the usual seeds: a stray's undo that is frozen, strays of a `redo`, `back` among threads,
+/// and a `fail` before a place.
+const RARE_SEEDS: [u64; 9] = [11913, 67719, 83673, 116847, 116187, 130533, 199689, 151287, 45192];
 /// A run with too many orders to try. It has passed every other check, and may be at most one in 500.
 const UNDECIDED: &str = "undecided";
 
@@ -86,11 +88,11 @@ fn every_run_is_one_that_the_reference_allows() {
     let seeds = std::env::var("SELFSERV_SEEDS").unwrap_or(USUAL_SEEDS.into());
     let (first, end) = seeds.split_once("..").expect("SELFSERV_SEEDS is written A..B");
     let (first, end) = (first.parse::<u64>().unwrap(), end.parse::<u64>().unwrap());
-    let next = AtomicU64::new(first);
+    let next = Mutex::new((first..end).chain(RARE_SEEDS.into_iter().filter(|_| seeds == USUAL_SEEDS)));
     let (tally, failures) = (Mutex::new(BTreeMap::<String, u64>::new()), Mutex::new(Vec::new()));
     let work = || {
         let nested = checked(NESTED).unwrap();
-        for seed in std::iter::repeat_with(|| next.fetch_add(1, Relaxed)).take_while(|seed| *seed < end) {
+        for seed in std::iter::from_fn(|| next.lock().unwrap().next()) {
             let mut definition = generator::definition(seed);
             recovery::add_to(&mut definition, seed);
             communities::add_to(&mut definition, seed);

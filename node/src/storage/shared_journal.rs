@@ -158,10 +158,8 @@ fn search_back<T>(
 /// Even a record that does not count names a true snapshot, which serves as long as none of it has been trimmed.
 fn latest_base(logs: &Logs, end: u64) -> Result<SnapshotMark> {
     let (first_commit, snapshots) = (logs.commits.bounds()?.start, logs.snapshots.bounds()?);
-    let is_intact = |base: &SnapshotMark| {
-        base.position >= first_commit
-            && (base.position == 0 || (base.first >= snapshots.start && base.end <= snapshots.end))
-    };
+    let is_intact =
+        |base: &SnapshotMark| base.position >= first_commit && (base.position == 0 || snapshots.contains(&base.first));
     let found = search_back(&*logs.commits, first_commit..end, |_, record| {
         record.base.filter(is_intact).map(|base| (base.position, base))
     })?;

@@ -10,12 +10,13 @@ mod triggers;
 use crate::harness::{Api, Mesh, Port, until};
 use rdkafka::admin::{AdminClient, AdminOptions, NewTopic, TopicReplication};
 use rdkafka::consumer::{BaseConsumer, Consumer};
+use rdkafka::error::KafkaError;
 use rdkafka::message::{Header, Headers, OwnedHeaders};
 use rdkafka::mocking::MockCluster;
 use rdkafka::producer::{DefaultProducerContext, FutureProducer, FutureRecord};
 use rdkafka::{ClientConfig, Message, Offset, TopicPartitionList};
 use serde_json::json;
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
 
 const PARTITIONS: i32 = 4;
@@ -100,19 +101,21 @@ impl Cluster {
     async fn read(&self, name: &str) -> Vec<Record> {
         let (mut config, topic) = (self.config.clone(), self.topic(name));
         let read = move || {
-            let consumer: BaseConsumer =
-                config.set("group.id", "test").set("enable.auto.commit", "false").create().unwrap();
-            let (mut list, mut ends) = (TopicPartitionList::new(), BTreeMap::new());
+            config.set("group.id", "test").set("enable.auto.commit", "false").set("enable.partition.eof", "true");
+            let (consumer, mut list) = (config.create::<BaseConsumer>().unwrap(), TopicPartitionList::new());
             for partition in consumer.fetch_metadata(Some(&topic), TIME).unwrap().topics()[0].partitions() {
-                let (low, high) = consumer.fetch_watermarks(&topic, partition.id(), TIME).unwrap();
-                list.add_partition_offset(&topic, partition.id(), Offset::Offset(low)).unwrap();
-                ends.extend((high > low).then_some((partition.id(), high)));
+                list.add_partition_offset(&topic, partition.id(), Offset::Beginning).unwrap();
             }
             consumer.assign(&list).unwrap();
-            let mut records = Vec::new();
-            while !ends.is_empty() {
-                let message = consumer.poll(TIME).unwrap().unwrap();
-                ends.retain(|partition, end| *partition != message.partition() || *end > message.offset() + 1);
+            let (mut records, mut ended) = (Vec::new(), BTreeSet::new());
+            while ended.len() < list.count() {
+                let message = match consumer.poll(TIME).unwrap() {
+                    Err(KafkaError::PartitionEOF(partition)) => {
+                        ended.insert(partition);
+                        continue;
+                    }
+                    message => message.unwrap(),
+                };
                 let text = |bytes: Option<&[u8]>| String::from_utf8_lossy(bytes.unwrap_or_default()).into_owned();
                 let headers = message.headers().into_iter().flat_map(|all| all.iter());
                 records.push(Record {

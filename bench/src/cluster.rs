@@ -7,6 +7,22 @@ use std::net::{SocketAddr, TcpListener};
 use std::process::{Child, Command, Stdio};
 use std::time::{Duration, Instant};
 
+#[derive(clap::Args)]
+pub struct Layout {
+    /// The mesh's `partitions` [default: selfserv's own]
+    #[arg(long)]
+    partitions: Option<u32>,
+    /// Make each of the three calls through a community on the first node
+    #[arg(long)]
+    communities: bool,
+    /// Let the nodes talk through a broker at this port on loopback. Its topics are left behind
+    #[arg(long, value_name = "PORT")]
+    kafka: Option<u16>,
+    /// Keep every node's journal in Kafka
+    #[arg(long, requires = "kafka")]
+    replicas: bool,
+}
+
 pub struct Cluster {
     pub api: SocketAddr,
     processes: Vec<Child>,
@@ -14,8 +30,8 @@ pub struct Cluster {
 }
 
 impl Cluster {
-    /// With `communities`, every call goes to one on the first node, whose members are the providers.
-    pub async fn start(nodes: usize, partitions: Option<u32>, communities: bool, service: SocketAddr) -> Result<Self> {
+    pub async fn start(nodes: usize, layout: &Layout, service: SocketAddr) -> Result<Self> {
+        let &Layout { partitions, communities, kafka, replicas } = layout;
         let binary = std::env::current_exe()?.with_file_name("selfserv");
         // Beside the binary, since the system's temporary folder may be in memory, where syncing is free.
         let folder = tempfile::tempdir_in(binary.parent().context("the benchmark has no folder")?)?;
@@ -26,14 +42,17 @@ impl Cluster {
         let names = &["home", "a", "b", "c"][..nodes];
         let mut mesh = json!({"nodes": {}});
         for (name, peer) in names.iter().zip(&addresses[1..]) {
-            mesh["nodes"][name] =
-                json!({"peer": peer.to_string(), "services": {"add": {"http": format!("http://{service}/")}}});
+            mesh["nodes"][name] = json!({"peer": peer.to_string(), "replicas": replicas, "services": {"add": {"http": format!("http://{service}/")}}});
         }
         mesh["nodes"]["home"]["api"] = addresses[0].to_string().into();
         let providers: Vec<String> = (1..=3).map(|call| format!("{}/add", names[call.min(nodes - 1)])).collect();
         let members = &providers[..(nodes - 1).max(1)];
         mesh["nodes"]["home"]["services"]["any"] = json!({"community": {"members": members}});
         partitions.into_iter().for_each(|count| mesh["partitions"] = count.into());
+        if let Some(port) = kafka {
+            let prefix = format!("bench{}", std::time::SystemTime::UNIX_EPOCH.elapsed()?.as_millis());
+            mesh["kafka"] = json!({"brokers": format!("127.0.0.1:{port}"), "prefix": prefix});
+        }
         std::fs::write(folder.path().join("mesh.json"), mesh.to_string())?;
         let place = folder.path().to_owned();
         let mut cluster = Self { api: addresses[0], processes: Vec::new(), _folder: folder };
@@ -55,14 +74,15 @@ impl Cluster {
             "two": {"call": call(2), "with": {"n": "${ x.n }"}, "as": "y", "next": "three"},
             "three": {"call": call(3), "with": {"n": "${ y.n }"}, "as": "z"},
         }});
-        let deadline = Instant::now() + Duration::from_secs(10);
-        let mut connection = loop {
-            match Connection::open(self.api).await {
+        let deadline = Instant::now() + Duration::from_secs(60);
+        loop {
+            let deploy =
+                async { Connection::open(self.api).await?.post("/v1/services", &definition.to_string()).await };
+            match deploy.await {
                 Err(_) if Instant::now() < deadline => tokio::time::sleep(Duration::from_millis(20)).await,
-                opened => break opened.context("the node did not start")?,
+                deployed => return deployed.map(drop).context("the nodes did not start"),
             }
-        };
-        connection.post("/v1/services", &definition.to_string()).await.map(drop)
+        }
     }
 
     /// The sum of the processes' highest resident sizes. Needs Linux.

@@ -1,7 +1,7 @@
 //! Times one `each` over a long list, whose elements make one call each on another node.
 
 use crate::client::Connection;
-use crate::cluster::Cluster;
+use crate::cluster::{Cluster, Layout};
 use anyhow::{Result, ensure};
 use serde_json::json;
 use std::net::SocketAddr;
@@ -9,12 +9,12 @@ use std::time::{Duration, Instant};
 
 const START: &str = "/v1/services/many/instances";
 
-pub async fn report(partitions: Option<u32>, service: SocketAddr) -> Result<()> {
+pub async fn report(layout: &Layout, service: SocketAddr) -> Result<()> {
     println!(
         "| elements | time | per element | peak memory | to cancel | with every call undone |\n|---|---|---|---|---|---|"
     );
     for count in [25_000, 50_000, 100_000] {
-        let cluster = Cluster::start(4, partitions, false, service).await?;
+        let cluster = Cluster::start(4, layout, service).await?;
         let mut connection = Connection::open(cluster.api).await?;
         let definition = json!({"service": "many", "output": "${ all }", "states": {
             "add": {"each": {"in": "input"}, "call": "a/add", "with": {"n": "${ item }"}, "as": "all"},

@@ -10,7 +10,7 @@ use anyhow::{Result, ensure};
 use axum::{Router, body::Bytes, routing::post, serve::ListenerExt};
 use clap::Parser;
 use client::Connection;
-use cluster::Cluster;
+use cluster::{Cluster, Layout};
 use std::net::SocketAddr;
 use std::time::{Duration, Instant};
 
@@ -28,18 +28,14 @@ struct Options {
     /// 1 for one node, 4 for a process for the wrapper and one for each call [default: both]
     #[arg(long, value_parser = ["1", "4"])]
     nodes: Option<String>,
-    /// The mesh's `partitions` [default: selfserv's own]
-    #[arg(long)]
-    partitions: Option<u32>,
+    #[command(flatten)]
+    layout: Layout,
     /// Time `each` over long lists instead
     #[arg(long)]
     each: bool,
     /// Time a community's choice of member instead
     #[arg(long)]
     selection: bool,
-    /// Make each of the three calls through a community on the first node
-    #[arg(long)]
-    communities: bool,
 }
 
 struct Figures {
@@ -57,7 +53,7 @@ async fn main() -> Result<()> {
     }
     let service = trivial_service().await?;
     if options.each {
-        return each::report(options.partitions, service).await;
+        return each::report(&options.layout, service).await;
     }
     println!("| nodes | instances/s, {} clients | p50, one client | peak memory |\n|---|---|---|---|", options.clients);
     for nodes in
@@ -88,7 +84,7 @@ async fn trivial_service() -> Result<SocketAddr> {
 }
 
 async fn measure(options: &Options, nodes: usize, service: SocketAddr) -> Result<Figures> {
-    let cluster = Cluster::start(nodes, options.partitions, options.communities, service).await?;
+    let cluster = Cluster::start(nodes, &options.layout, service).await?;
     let warm_up = load(cluster.api, options.clients, Duration::from_secs(1)).await?;
     let alone = load(cluster.api, 1, Duration::from_secs(2)).await?;
     let start = Instant::now();

@@ -16,6 +16,9 @@ use serde_json::Value;
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
+/// A signal may overtake the record that starts its instance, on another topic.
+const OVERTAKING_MS: u64 = 10_000;
+
 /// What one record asks for.
 struct Effect<'a> {
     received: &'a Received,
@@ -154,7 +157,9 @@ impl Firing {
             }
             TriggerAction::Signal { name, .. } => {
                 let origin = Origin { source: self.source(place.partition), offset: *offset, timestamp: *timestamp };
-                (self.node.signal_once(subject, name, body, Some(origin)).await, Vec::new())
+                let is_recent = crate::now().abs_diff(*timestamp as i64) < OVERTAKING_MS;
+                let passing = is_recent.then_some(ProblemKind::NotFound).into_iter().collect();
+                (self.node.signal_once(subject, name, body, Some(origin)).await, passing)
             }
         };
         let is_passing =

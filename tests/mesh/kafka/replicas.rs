@@ -13,7 +13,7 @@ use std::time::Duration;
 
 async fn replicated(cluster: &Cluster, definition: &str, nodes: &[&str]) -> Mesh {
     let mut mesh = cluster.mesh(definition, nodes).await;
-    mesh.file["kafka"]["takeover"] = "5s".into();
+    mesh.file["kafka"]["takeover"] = "6s".into();
     mesh.file["kafka"]["snapshot_bytes"] = 20_000.into();
     mesh
 }
@@ -169,7 +169,7 @@ states:
     mesh.file["kafka"]["takeover"] = "5m".into();
     provider.restart(&mut mesh);
     until_shared(&[&provider]).await;
-    mesh.file["kafka"]["takeover"] = "5s".into();
+    mesh.file["kafka"]["takeover"] = "6s".into();
 
     [&first, &second].iter().for_each(|replica| mesh.kill(&replica.name));
     let heir = Replica::start(&mut mesh, "home", 2);

@@ -15,7 +15,11 @@ pub async fn serve(arguments: &Serve, hosting: Hosting<'_>) -> Result<()> {
     let _ = setrlimit(Resource::Nofile, Rlimit { current: files.maximum, ..files });
     // Handled, a file-size limit is a failed write like a full disk, instead of the end of the process.
     let _ = signal(SignalKind::from_raw(Signal::XFSZ.as_raw()))?;
-    let host = Host::start(&mesh, hosting, &arguments.data).await?;
+    let host = tokio::select! {
+        started = Host::start(&mesh, hosting, &arguments.data) => started?,
+        // It is still recovering, or waiting for its broker. Either can be left as if killed.
+        () = stop.next() => return Ok(()),
+    };
     tokio::select! {
         () = stop.next() => tracing::info!("draining"),
         () = host.failed() => {}

@@ -3,7 +3,7 @@
 
 use super::broker::{Context, Detached};
 use super::settings::describe;
-use super::{Bus, Topic, insist};
+use super::{Bus, RETRY, Topic, insist};
 use crate::node::Node;
 use crate::storage::{SharedJournal, StorageError};
 use futures_util::future::join_all;
@@ -17,6 +17,7 @@ use tokio::sync::watch;
 use tokio::time::timeout;
 
 const LEAVING_TIME: Duration = Duration::from_secs(2);
+pub(super) const PART: &str = "the consumer group";
 const INSTANCE_ID: &str = "group.instance.id";
 
 /// This replica's partitions. Nothing until the group has spoken.
@@ -46,9 +47,19 @@ impl ConsumerContext for Member {
 impl Bus {
     pub(super) async fn share_partitions(self: &Arc<Self>, node: &Node) {
         let (assignment, doubts) = (watch::Sender::new(None), watch::Sender::new(false));
-        let keepers =
-            (0..self.partitions).map(|number| self.keep_partition(node, number, assignment.subscribe(), &doubts));
-        tokio::join!(join_all(keepers), self.stay_in_group(node, &assignment, &doubts));
+        let numbers = || 0..self.partitions;
+        let waited = join_all(numbers().map(|number| self.has_waited_for_us(node, number))).await;
+        let resumed: BTreeSet<u32> = numbers().filter(|number| waited[*number as usize]).collect();
+        let keep =
+            |number| self.keep_partition(node, number, resumed.contains(&number), assignment.subscribe(), &doubts);
+        let readiness = node.parts.health.draining.run_until_cancelled(async {
+            let are_running = |ours: &BTreeSet<u32>| ours.iter().all(|number| node.parts.seats.get(*number).is_some());
+            while !assignment.borrow().as_ref().map_or(!resumed.is_empty() && are_running(&resumed), are_running) {
+                tokio::time::sleep(RETRY / 10).await;
+            }
+            node.parts.health.set_trouble(PART, None);
+        });
+        tokio::join!(join_all(numbers().map(keep)), self.stay_in_group(node, &assignment, &doubts), readiness);
     }
 
     fn join(&self, assignment: &watch::Sender<Assignment>) -> Result<Detached<StreamConsumer<Member>>, String> {
@@ -101,12 +112,12 @@ impl Bus {
         self: &Arc<Self>,
         node: &Node,
         number: u32,
+        mut resumes: bool,
         mut assignment: watch::Receiver<Assignment>,
         doubts: &watch::Sender<bool>,
     ) {
         let is_ours = |assignment: &Assignment| assignment.as_ref().is_some_and(|ours| ours.contains(&number));
         let keep = async {
-            let mut resumes = self.has_waited_for_us(node, number).await;
             loop {
                 if !std::mem::take(&mut resumes) {
                     let _ = assignment.wait_for(is_ours).await;

@@ -24,6 +24,9 @@ impl Bus {
     pub fn start(self: &Arc<Self>, node: &Node) {
         let (bus, node, health) = (self.clone(), node.clone(), node.parts.health.clone());
         health.set_waiting(PART, format!("connecting to Kafka at {}", self.broker.kafka.brokers));
+        if self.replica.is_some() {
+            health.set_waiting(super::group::PART, "waiting for its share of the partitions".into());
+        }
         tokio::spawn(health.stopped.clone().run_until_cancelled_owned(async move {
             let Err(cause) = bus.run(&node).await else { return };
             health.fail(cause);

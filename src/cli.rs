@@ -47,6 +47,41 @@ pub enum Command {
         #[command(flatten)]
         serve: Serve,
     },
+    /// Make a small project that runs
+    Init {
+        /// It is made if need be
+        #[arg(default_value = ".")]
+        folder: PathBuf,
+    },
+    /// Make a certificate authority, and a certificate for each node of a mesh
+    Pki(Pki),
+    /// Write, for each provider, a folder with what it needs to run its node and nothing of the others'
+    Bundle {
+        /// The mesh file with every node filled in
+        #[arg(long, value_name = "FILE", default_value = "mesh.yaml")]
+        mesh: PathBuf,
+        /// It gets a folder for each node
+        #[arg(long, value_name = "DIR", default_value = "bundles")]
+        out: PathBuf,
+        /// [default: all]
+        nodes: Vec<String>,
+    },
+    /// Copy a data folder, even while its node runs
+    Backup {
+        #[arg(long, value_name = "DIR")]
+        data: PathBuf,
+        /// A new or empty folder
+        to: PathBuf,
+    },
+    /// Make a data folder from a backup
+    Restore {
+        backup: PathBuf,
+        /// A new or empty folder
+        #[arg(long, value_name = "DIR")]
+        data: PathBuf,
+    },
+    /// Print the script that completes these commands in a shell
+    Completions { shell: clap_complete::Shell },
     /// Print the JSON Schema of a file format, for editors
     Schema { format: Format },
     #[command(flatten)]
@@ -76,12 +111,30 @@ pub enum ClientCommand {
         #[command(flatten)]
         server: Server,
     },
-    /// Show an instance's status and output
+    /// Show an instance's status and output, or with no id, how every node of the mesh is doing
     Status {
+        /// The instance's id
+        id: Option<String>,
         #[command(flatten)]
-        instance: Instance,
+        server: Server,
         #[command(flatten)]
         wait: Wait,
+    },
+    /// List the versions of a service that have not been retired
+    Versions {
+        service: String,
+        #[command(flatten)]
+        server: Server,
+    },
+    /// Start no more instances of a version, and drop it from every node once they have ended
+    Retire {
+        service: String,
+        version: u32,
+        /// Keep asking until it is retired, at most this long
+        #[arg(long, value_name = "DURATION", num_args = 0..=1, default_missing_value = "1h", value_parser = duration)]
+        wait: Option<Duration>,
+        #[command(flatten)]
+        server: Server,
     },
     /// Send a signal to an instance
     Signal {
@@ -224,6 +277,27 @@ pub struct Serve {
     /// The folder for journals and traces. It is made if need be
     #[arg(long, value_name = "DIR")]
     pub data: PathBuf,
+    /// Talk and listen beyond loopback even with no TLS or no tokens
+    #[arg(long)]
+    pub insecure: bool,
+}
+
+#[derive(Args)]
+pub struct Pki {
+    /// The mesh file, whose `tls` says where the files go
+    #[arg(long, value_name = "FILE", default_value = "mesh.yaml")]
+    pub mesh: PathBuf,
+    /// [default: all]
+    pub nodes: Vec<String>,
+    /// Replace the nodes' certificates and keys. Running nodes take up the new ones
+    #[arg(long)]
+    pub renew: bool,
+    /// How long the nodes' certificates last
+    #[arg(long, default_value_t = 365, value_parser = clap::value_parser!(i64).range(1..=3650))]
+    pub days: i64,
+    /// Another name or address by which clients reach the nodes' APIs. May be repeated
+    #[arg(long = "host", value_name = "NAME")]
+    pub hosts: Vec<String>,
 }
 
 #[derive(Args)]
@@ -231,6 +305,12 @@ pub struct Server {
     /// The node's API
     #[arg(long = "server", env = "SELFSERV_SERVER", default_value = "http://127.0.0.1:7400")]
     pub url: String,
+    /// The token to show it
+    #[arg(long, env = "SELFSERV_TOKEN", hide_env_values = true)]
+    pub token: Option<String>,
+    /// The authority that has issued its certificate [default: the system's]
+    #[arg(long, env = "SELFSERV_CA", value_name = "FILE")]
+    pub ca: Option<PathBuf>,
     /// Print the node's answer as JSON
     #[arg(long)]
     pub json: bool,

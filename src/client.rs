@@ -1,10 +1,12 @@
 //! A client of a node's HTTP API.
 
+use crate::cli::Server;
 use crate::output::Usage;
 use anyhow::{Result, anyhow, bail};
 use bytes::Bytes;
-use http::{Method, Request, Uri, request};
+use http::{HeaderValue, Method, Request, Uri, request};
 use http_body_util::{BodyExt, Full};
+use hyper_rustls::{HttpsConnector, HttpsConnectorBuilder};
 use hyper_util::client::legacy::{self, connect::HttpConnector};
 use hyper_util::rt::TokioExecutor;
 use serde_json::Value;
@@ -15,7 +17,8 @@ const ANSWER_TIME: Duration = Duration::from_secs(120);
 
 pub struct Client {
     base: String,
-    http: legacy::Client<HttpConnector, Full<Bytes>>,
+    http: legacy::Client<HttpsConnector<HttpConnector>, Full<Bytes>>,
+    authorization: Option<HeaderValue>,
 }
 
 /// Text as one path segment or query value.
@@ -24,14 +27,28 @@ pub fn escaped(text: &str) -> impl std::fmt::Display {
 }
 
 impl Client {
-    pub fn new(url: &str) -> Result<Self> {
-        let base = if url.contains("://") { url.into() } else { format!("http://{url}") };
-        if !base.parse::<Uri>().is_ok_and(|uri| uri.scheme_str() == Some("http")) {
+    pub fn new(Server { url, token, ca, .. }: &Server) -> Result<Self> {
+        let base = if url.contains("://") {
+            url.into()
+        } else {
+            format!("{}://{url}", if ca.is_some() { "https" } else { "http" })
+        };
+        let Some(uri) = base.parse::<Uri>().ok().filter(|uri| matches!(uri.scheme_str(), Some("http" | "https")))
+        else {
             bail!(Usage(format!("the server `{url}` is not a URL like http://127.0.0.1:7400")));
-        }
+        };
+        let tls = selfserv_node::client_tls(ca.as_deref(), uri.scheme_str() == Some("https")).map_err(Usage)?;
+        let mut tcp = HttpConnector::new();
+        tcp.enforce_http(false);
+        tcp.set_nodelay(true);
+        let connector =
+            HttpsConnectorBuilder::new().with_tls_config(tls).https_or_http().enable_http1().wrap_connector(tcp);
+        let token = token.as_deref().map(str::trim).filter(|token| !token.is_empty());
+        let authorization = token.map(|token| HeaderValue::try_from(format!("Bearer {token}"))).transpose();
         Ok(Self {
             base: base.trim_end_matches('/').into(),
-            http: legacy::Client::builder(TokioExecutor::new()).build_http(),
+            http: legacy::Client::builder(TokioExecutor::new()).build(connector),
+            authorization: authorization.map_err(|_| Usage("the token has a character that no token has".into()))?,
         })
     }
 
@@ -53,7 +70,7 @@ impl Client {
     ) -> Result<Value> {
         let base = &self.base;
         let query = wait.map_or(String::new(), |wait| format!("?wait={}ms", wait.as_millis()));
-        let request = request
+        let request = (self.authorization.iter().fold(request, |request, it| request.header("authorization", it)))
             .uri(format!("{base}{path}{query}"))
             .body(Full::new(body))
             .map_err(|error| Usage(error.to_string()))?;
@@ -63,7 +80,13 @@ impl Client {
         };
         let exchanged = tokio::time::timeout(ANSWER_TIME + wait.unwrap_or_default(), exchange).await;
         let (status, body) = exchanged.map_err(|_| anyhow!("{base} does not answer"))?.map_err(|error| {
-            anyhow!("cannot reach {base}: {}. Is the node running, and is this its `api` address?", error.root_cause())
+            let cause = error.root_cause().to_string();
+            let hint = if cause.contains("certificate") {
+                "Is --ca its authority, and is this name in its certificate?"
+            } else {
+                "Is the node running, and is this its `api` address?"
+            };
+            anyhow!("cannot reach {base}: {cause}. {hint}")
         })?;
         let answer: Value = serde_json::from_slice(&body)
             .map_err(|_| anyhow!("{base} answered {status}, and not as a selfserv node does"))?;

@@ -1,14 +1,15 @@
 //! Reads the files and JSON that commands are given.
 
 use crate::output::{self, Shown, Usage};
-use anyhow::Result;
+use anyhow::{Context, Result};
 use bytes::Bytes;
 use selfserv_language::Checked;
 use selfserv_language::data::accept_json;
 use selfserv_language::definition::Definition;
 use selfserv_language::source::{Diagnostics, MAX_FILE_BYTES, Source};
-use selfserv_node::mesh::{self, Mesh};
-use std::io::Read;
+use selfserv_node::mesh::{self, Mesh, NodeConfig};
+use std::io::{Read, Write};
+use std::os::unix::fs::PermissionsExt;
 use std::path::{Path, PathBuf};
 
 /// Reads one byte past the limit, which is enough to be refused for it. `-` is standard input.
@@ -51,6 +52,26 @@ pub fn environment(name: &str) -> Option<String> {
 pub fn mesh(path: &Path, is_hosted: &dyn Fn(&str) -> bool) -> Result<Mesh> {
     let source = source(path)?;
     shown(&source, mesh::read(&source, &environment, is_hosted))
+}
+
+/// Whole or not at all, and with the folders that it needs. Only its owner can read a secret one.
+pub fn write(path: &Path, bytes: &[u8], is_secret: bool) -> Result<()> {
+    let write = || -> std::io::Result<()> {
+        let folder = path.parent().filter(|folder| !folder.as_os_str().is_empty()).unwrap_or(Path::new("."));
+        std::fs::create_dir_all(folder)?;
+        let permissions = std::fs::Permissions::from_mode(if is_secret { 0o600 } else { 0o644 });
+        let mut draft = tempfile::Builder::new().permissions(permissions).tempfile_in(folder)?;
+        draft.write_all(bytes).and_then(|()| draft.as_file().sync_all())?;
+        Ok(draft.persist(path).map(drop)?)
+    };
+    write().with_context(|| format!("cannot write {}", path.display()))
+}
+
+/// Fails on a name that the mesh does not have. With no names, all its nodes.
+pub fn chosen<'a>(mesh: &'a Mesh, names: &[String]) -> Result<Vec<&'a NodeConfig>> {
+    let named =
+        |name: &String| mesh.node(name).ok_or_else(|| Usage(format!("the mesh file has no node `{name}`")).into());
+    if names.is_empty() { Ok(mesh.nodes.iter().collect()) } else { names.iter().map(named).collect() }
 }
 
 /// The file of this name beside another, if there is one.

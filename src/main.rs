@@ -4,10 +4,12 @@ mod cli;
 mod client;
 mod commands;
 mod files;
+mod logging;
 mod output;
 mod player;
 mod table;
 mod timeline;
+mod yaml;
 
 use clap::Parser;
 use std::process::ExitCode;
@@ -17,7 +19,9 @@ static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
 
 fn main() -> ExitCode {
     let command = cli::Cli::parse().command;
-    tracing_subscriber::fmt().with_writer(std::io::stderr).with_target(false).init();
+    if let Err(mistake) = logging::start() {
+        return output::exit_code(Err(mistake.into()));
+    }
     let outcome = tokio::runtime::Builder::new_multi_thread()
         .thread_stack_size(selfserv_node::STACK_BYTES)
         .enable_all()

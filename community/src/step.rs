@@ -12,6 +12,8 @@ pub trait Market: Surroundings {
     fn node(&self) -> &str;
     /// By its name on this node.
     fn community(&self, service: &str) -> Option<&Mutex<Community>>;
+    /// Whether the mesh file lists it.
+    fn knows(&self, node: &str) -> bool;
     /// Why the node would not take a request for one of its services now.
     fn refusal(&self, service: &str) -> Option<String>;
 }
@@ -55,8 +57,13 @@ pub(crate) fn acceptance(market: &dyn Market, service: &str) -> Acceptance {
 
 fn answer_offer(market: &dyn Market, service: &str, from: &str, offer: Offer) -> Option<Effect> {
     let parent = offer.parent?;
-
-    let message = Some(Message::Acceptance(Acceptance { call: parent.call, ..acceptance(market, service) }));
+    let refusal = format!("`{}` does not allow `{from}` to use `{service}`", market.node());
+    let answer = if market.allows(from, service) {
+        acceptance(market, service)
+    } else {
+        Acceptance { refusal, ..Acceptance::default() }
+    };
+    let message = Some(Message::Acceptance(Acceptance { call: parent.call, ..answer }));
     Some(Effect::Send { node: from.into(), envelope: Envelope { instance: parent.instance, header: None, message } })
 }
 

@@ -63,8 +63,18 @@ impl Site<'_, '_> {
             }
         };
         let service = if call.is_referred { invocation.service.clone() } else { String::new() };
-        let Header { depth, trace_id, .. } = self.turn.header;
-        let header = Header { deployment, service, wrapper: node, depth: depth + 1, trace_id: trace_id.clone() };
+        let Header { depth, trace_id, is_unsampled, .. } = self.turn.header;
+        let header = Header {
+            deployment,
+            service,
+            wrapper: node,
+            depth: depth + 1,
+            trace_id: trace_id.clone(),
+            parent_span: crate::span::of_call(instance, &call),
+            is_unsampled: *is_unsampled,
+            client: self.plan.wrapper_node.clone(),
+            warrants: Vec::new(),
+        };
         self.tell_child(&call, Some(header), message);
         self.store_call(call);
     }
@@ -102,7 +112,7 @@ impl Site<'_, '_> {
             Some(outcome) if call.abandoned => {
                 let mut execution = self.execution_of(&call, child.status(), &outcome, Some(&news));
                 execution.fault.take_if(|_| child.status() == Status::Cancelled);
-                let mut token = Token { trace: crate::trace::encode(execution), ..Token::default() };
+                let mut token = Token { trace: self.entry_of(execution, Some(&call)), ..Token::default() };
                 self.record_call(&mut token, &call, &outcome, Some(&news));
                 self.report_trace(&mut token);
                 self.review_fences();

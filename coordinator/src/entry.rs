@@ -163,7 +163,7 @@ impl<'a> Site<'a, '_> {
             }
             Some(Ok(Readiness::Ready { result, kind, since })) => {
                 let execution = self.execution(&coordinator.state, kind, since, Status::Completed, &Ok(result.clone()));
-                token.extend_trace(&crate::trace::encode(execution));
+                token.extend_trace(&self.entry(execution));
                 token.assign(builtin::RESULT, result);
             }
             _ => {}

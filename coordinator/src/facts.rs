@@ -36,7 +36,7 @@ macro_rules! kinds {
 }
 
 kinds! {
-    Header: Header, Waiting: proto::Waiting, Nudge: proto::Nudge, Visit: proto::Visit, Meeting: proto::Meeting,
+    Header: Header, Secrets: proto::Secrets, Waiting: proto::Waiting, Nudge: proto::Nudge, Visit: proto::Visit, Meeting: proto::Meeting,
     Activation: proto::Activation, Alarm: proto::Alarm, SharedVariable: proto::SharedVariable, Call: proto::Call,
     Fence: proto::Fence, Frozen: proto::Frozen, Signal: proto::Signal, Instance: proto::Instance,
     Owed: proto::Owed, Lock: proto::Lock, LockWait: proto::LockWait, Seed: proto::Seed, Progress: proto::Progress,

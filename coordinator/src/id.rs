@@ -28,6 +28,11 @@ pub fn child(parent: &str, node: &str, serial: u64, now: i64) -> String {
     fresh(now, digest(&[parent.as_bytes(), node.as_bytes(), &serial.to_be_bytes()]) & !u128::from(SLOTS - 1) | slot)
 }
 
+/// Whether [`child`] gives this id, at some time.
+pub fn is_child(id: &str, parent: &str, node: &str, serial: u64) -> bool {
+    slot(id).is_some() && id.ends_with(&child(parent, node, serial, 0)[LENGTH - RANDOM_BITS as usize / 5..])
+}
+
 /// Ends the idempotency key that a member gets. Each has its own, so that each can be undone by itself.
 pub fn member_mark(member: &str) -> String {
     format!("-m{:010x}", digest(&[member.as_bytes()]) >> 88)

@@ -48,6 +48,8 @@ pub(crate) const STRAYS: &[u8] = &[0x49, 8];
 pub const REFERRAL: &[u8] = &[0x4a];
 pub const COMMISSION: &[u8] = &[0x4b];
 
+pub const SECRETS: &[u8] = &[0x4c];
+
 fn at(path: &[u8], tag: u8, id: u32) -> Key {
     let mut key = Vec::with_capacity(path.len() + 13);
     key.extend_from_slice(path);

@@ -4,6 +4,7 @@
 //! which the node releases once the changes are durable.
 
 mod actions;
+mod admission;
 mod attempts;
 mod children;
 mod departure;
@@ -23,19 +24,23 @@ mod provider;
 mod recovery;
 mod route;
 mod rules;
+mod seal;
 mod share;
 mod signals;
 mod site;
+pub mod span;
 mod sweep;
 mod token;
 mod trace;
 mod variables;
 mod visit;
 
+pub use admission::admit;
 pub use children::{answer_for_lost_child, tell_parent};
 pub use facts::{Facts, Kind};
 pub use long_work::awaits_callback;
 pub use provider::{CallNews, CallOrder, is_busy};
 pub use recovery::{Corrections, Decision, Motion, Resolution, is_undoing, open_incidents};
+pub use seal::{Word, unseal, warrants};
 pub use site::{Effect, Outcome, Refusal, Site, SiteOutput, Surroundings, Turn};
 pub use token::merge_marks;

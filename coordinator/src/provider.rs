@@ -18,6 +18,9 @@ pub struct CallOrder {
     pub service: String,
     pub request: Bytes,
     pub trace_id: Bytes,
+    /// The span that the service's own are to be part of.
+    pub span: u64,
+    pub is_sampled: bool,
     /// The same however often the call is repeated.
     pub idempotency_key: String,
     /// For an undo: the key of the call that it reverses.
@@ -51,6 +54,9 @@ impl CallOrder {
             service: invocation.service.clone(),
             request: invocation.request.clone(),
             trace_id: header.trace_id.clone(),
+            // A member's call has no entry in a trace but its community's.
+            span: if call.parent.is_some() { header.parent_span } else { crate::span::of_call(instance, call) },
+            is_sampled: !header.is_unsampled,
             secret: call.secret.clone(),
             notice: call.notice,
             started_at: call.started_at.unwrap_or_default(),
@@ -96,7 +102,9 @@ pub(crate) fn id_of(call: &Call) -> CallId {
 impl Site<'_, '_> {
     pub(crate) fn invoked(&mut self, caller: &str, invocation: Invocation) {
         // A policy set is on the wrapper's node, and is not among the services that the tables name.
-        let is_own = caller == self.plan.node && (!invocation.deployment.is_empty() || invocation.undoing.is_some());
+        let is_own = caller == self.plan.node
+            && self.plan.front.is_some()
+            && (!invocation.deployment.is_empty() || invocation.undoing.is_some());
         if !is_own && (!self.plan.services.contains(&invocation.service) || !invocation.deployment.is_empty()) {
             return self.break_down(&format!("a call of `{}`", invocation.service));
         }
@@ -113,6 +121,11 @@ impl Site<'_, '_> {
         let Some(invocation) = &call.invocation else { return };
         (call.started_at, call.serial) = (Some(self.turn.now), self.turn.next_serial());
         let (service, surroundings) = (&invocation.service, self.turn.surroundings);
+        let (here, user) = (&self.plan.node, &self.plan.wrapper_node);
+        if !surroundings.allows(user, service) {
+            let fault = Fault::new("unavailable", format!("`{here}` no longer allows `{user}` to use `{service}`"));
+            return self.answer(call, Err(fault), None);
+        }
         let pinned = Some(invocation.deployment.clone()).filter(|deployment| !deployment.is_empty());
         match pinned.or_else(|| surroundings.composite(service)) {
             Some(deployment) => self.start_child(call, deployment),
@@ -175,7 +188,8 @@ impl Site<'_, '_> {
             Fault { state: state.clone(), in_doubt, ..fault }
         });
         let status = if outcome.is_ok() { Status::Completed } else { Status::Failed };
-        let trace = crate::trace::encode(self.execution_of(&call, status, &outcome, news));
+        let execution = self.execution_of(&call, status, &outcome, news);
+        let trace = self.entry_of(execution, Some(&call));
         let mut token = Token { trace, ..Token::default() };
         let flaw = self.record_call(&mut token, &call, &of_last, news);
         let result_bytes = outcome.as_ref().map_or(0, Bytes::len);
@@ -204,7 +218,7 @@ impl Site<'_, '_> {
                 self.record_call(salvage, &call, &Err(doubt), None);
             }
             let execution = self.execution_of(&call, Status::Cancelled, &Ok(Bytes::new()), None);
-            salvage.extend_trace(&crate::trace::encode(execution));
+            salvage.extend_trace(&self.entry_of(execution, Some(&call)));
         }
     }
 

@@ -34,6 +34,13 @@ pub trait Surroundings {
     fn message_limit(&self) -> usize {
         usize::MAX
     }
+    /// Whether another node may use one of this one's services.
+    fn allows(&self, _node: &str, _service: &str) -> bool {
+        true
+    }
+    fn records_spans(&self) -> bool {
+        false
+    }
     /// Something new that nobody can guess, if the service may answer through a callback.
     fn callback_secret(&self, _service: &str) -> Option<Bytes> {
         None
@@ -82,6 +89,7 @@ pub enum Effect {
     Call(CallOrder),
     /// Nobody wants the result of this call any more.
     Abandon(CallId),
+    Span(Box<crate::span::Span>),
     /// For the node's log. The message is JSON.
     Alert {
         state: String,

@@ -4,6 +4,7 @@
 //! tokens still on their way, and sends a marker to every node that it might have sent one to. Links
 //! keep order, so when a node has all its markers nothing more can come, and its fence goes.
 
+use crate::seal::{Word, warrants};
 use crate::site::{Site, activation_of};
 use crate::token::{TokenExt, merge_marks};
 use crate::{key, path};
@@ -16,7 +17,9 @@ use selfserv_proto::trace::Status;
 impl<'a> Site<'a, '_> {
     /// Starts a sweep, at the owner. Its token gets the parts of the trace that were here.
     pub(crate) fn sweep(&mut self, owner: &mut Token, path: Bytes) {
-        let Some(fence) = self.put_up_fence(owner, path) else { return };
+        let warrants =
+            warrants(self.plan, self.turn.instance, Word::Swept { path: &path, keeps_work: self.keeps_work });
+        let Some(fence) = self.put_up_fence(owner, path, warrants) else { return };
         if !self.is_clear(&fence) {
             let keepers = self.scope_of(&fence.path).into_iter().flat_map(|scope| &scope.keepers).cloned().collect();
             self.report(owner, Report { sweeps: 1, swept: fence.path.clone(), keepers, ..Report::default() });
@@ -30,7 +33,7 @@ impl<'a> Site<'a, '_> {
         let Some(mut fence) = known.or_else(|| {
             let mut salvage = Token::default();
             self.keeps_work = sweep.keeps_work;
-            let fence = self.put_up_fence(&mut salvage, sweep.path);
+            let fence = self.put_up_fence(&mut salvage, sweep.path, sweep.warrants);
             self.keeps_work = false;
             self.report_trace(&mut salvage);
             fence
@@ -48,14 +51,19 @@ impl<'a> Site<'a, '_> {
         self.plan.scopes.get(&path::frames(path).next_back().filter(|_| path::is_well_formed(path))?.scope)
     }
 
-    fn put_up_fence(&mut self, salvage: &mut Token, path: Bytes) -> Option<Fence> {
+    fn put_up_fence(&mut self, salvage: &mut Token, path: Bytes, warrants: Vec<u64>) -> Option<Fence> {
         let scope = self.scope_of(&path)?;
         self.remove_everything_in(&path, salvage);
         // The marker to the owner comes last, and means that this node is done.
         for node in scope.tells.iter().filter(|node| **node != scope.owner_node) {
             self.send(
                 node,
-                Message::Sweep(Sweep { path: path.clone(), ahead: Vec::new(), keeps_work: self.keeps_work }),
+                Message::Sweep(Sweep {
+                    path: path.clone(),
+                    ahead: Vec::new(),
+                    keeps_work: self.keeps_work,
+                    warrants: warrants.clone(),
+                }),
             );
         }
         let is_unsettled = scope.keepers.contains(&self.plan.node);
@@ -139,7 +147,7 @@ impl<'a> Site<'a, '_> {
             if scope.owner_node != self.plan.wrapper_node {
                 self.report(&mut marks, Report::default());
             }
-            self.send(&scope.owner_node, Message::Sweep(Sweep { path, ahead: marks.ahead, keeps_work: false }));
+            self.send(&scope.owner_node, Message::Sweep(Sweep { path, ahead: marks.ahead, ..Sweep::default() }));
         }
     }
 }

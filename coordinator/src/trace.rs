@@ -6,18 +6,24 @@ use crate::token::TokenExt;
 use bytes::Bytes;
 use prost::Message as _;
 use selfserv_language::tables::{Recipient, Rule, Work};
-use selfserv_proto::facts::{Reaction, Signal, Visit, reaction};
+use selfserv_proto::facts::{Call, Reaction, Signal, Visit, reaction};
 use selfserv_proto::flow::{Report, ReportMark, Token, envelope::Message};
 use selfserv_proto::trace::{Execution, Fault, Notified, Status, Trace};
 
 /// A longer partial trace is sent ahead to the wrapper, so that bytes grow linearly with the length of a run.
 const MAX_CARRIED_BYTES: usize = 2048;
 
-pub(crate) fn encode(execution: Execution) -> Bytes {
-    Trace { executions: vec![execution], notifications: Vec::new() }.encode_to_vec().into()
-}
-
 impl Site<'_, '_> {
+    /// As an encoded trace.
+    pub(crate) fn entry(&mut self, execution: Execution) -> Bytes {
+        self.entry_of(execution, None)
+    }
+
+    pub(crate) fn entry_of(&mut self, execution: Execution, call: Option<&Call>) -> Bytes {
+        self.output.effects.extend(self.turn.span_of(&execution, call));
+        crate::seal::seal(self.plan, self.turn.instance, execution)
+    }
+
     /// Something that this node did, ending now.
     pub(crate) fn execution(
         &mut self,
@@ -53,7 +59,7 @@ impl Site<'_, '_> {
             _ => String::new(),
         };
         let execution = self.execution(&coordinator.state, coordinator.work.kind(), visit.started_at, status, outcome);
-        token.extend_trace(&encode(Execution { service, ..execution }));
+        token.extend_trace(&self.entry(Execution { service, ..execution }));
         true
     }
 
@@ -61,13 +67,8 @@ impl Site<'_, '_> {
     pub(crate) fn trace_fault(&mut self, token: &mut Token, mut fault: Fault, state: &str) -> Fault {
         if fault.state.is_empty() {
             fault.state = state.into();
-            token.extend_trace(&encode(self.execution(
-                state,
-                "fault",
-                self.turn.now,
-                Status::Failed,
-                &Err(fault.clone()),
-            )));
+            let execution = self.execution(state, "fault", self.turn.now, Status::Failed, &Err(fault.clone()));
+            token.extend_trace(&self.entry(execution));
         }
         fault
     }
@@ -76,7 +77,7 @@ impl Site<'_, '_> {
     pub(crate) fn trace_action(&mut self, scope: &mut Scope, name: &str, detail: Bytes) {
         let execution =
             self.execution(&scope.coordinator.state, "action", self.turn.now, Status::Completed, &Ok(Bytes::new()));
-        scope.token.extend_trace(&encode(Execution { service: name.into(), input: detail, ..execution }));
+        scope.token.extend_trace(&self.entry(Execution { service: name.into(), input: detail, ..execution }));
         self.send_trace_ahead_if_large(&mut scope.token);
     }
 
@@ -92,14 +93,14 @@ impl Site<'_, '_> {
             Some(reaction::Event::Fault(fault)) => execution.fault = Some(fault.clone()),
             Some(reaction::Event::Timer(_)) | None => {}
         }
-        scope.token.extend_trace(&encode(execution));
+        scope.token.extend_trace(&self.entry(execution));
         self.send_trace_ahead_if_large(&mut scope.token);
     }
 
     /// A signal that no rule or `receive` took.
     pub(crate) fn trace_unclaimed(&mut self, signal: Signal) {
         let execution = self.execution("wrapper", "signal", self.turn.now, Status::Cancelled, &Ok(Bytes::new()));
-        let trace = encode(Execution { service: signal.name, input: signal.payload, ..execution });
+        let trace = self.entry(Execution { service: signal.name, input: signal.payload, ..execution });
         self.report_trace(&mut Token { trace, ..Token::default() });
     }
 
@@ -114,7 +115,7 @@ impl Site<'_, '_> {
             to_node: recipient.node.clone(),
             at: self.turn.now,
         });
-        token.extend_trace(&Trace { executions: Vec::new(), notifications: notifications.collect() }.encode_to_vec());
+        token.extend_trace(&Trace { notifications: notifications.collect(), ..Trace::default() }.encode_to_vec());
         self.send_trace_ahead_if_large(token);
     }
 

@@ -24,6 +24,8 @@ struct Contents {
     plans: BTreeMap<String, Arc<Plan>>,
     /// The latest version of each service.
     published: BTreeMap<String, Arc<Plan>>,
+    /// The highest that each service has had, so that none is used again after it has been retired.
+    versions: BTreeMap<String, u32>,
 }
 
 pub(crate) fn tables_of(plan: &Plan) -> Tables {
@@ -34,8 +36,11 @@ impl Contents {
     fn add(&mut self, plan: Plan, published: bool) {
         let plan = Arc::new(plan);
         // Of two replicas that publish the same version at once, the first wins.
-        if published && self.published.get(&plan.service).is_none_or(|latest| latest.version < plan.version) {
+        if published && self.versions.get(&plan.service) < Some(&plan.version) {
+            self.versions.insert(plan.service.clone(), plan.version);
             self.published.insert(plan.service.clone(), plan.clone());
+        } else if published {
+            return;
         }
         self.plans.insert(plan.deployment.clone(), plan);
     }
@@ -57,6 +62,10 @@ impl Catalogue {
             Some(Event::Published(publication)) => (publication.tables.unwrap_or_default(), true),
             Some(Event::Withdrawn(deployment)) => {
                 lock(&self.contents).plans.remove(&deployment);
+                return Ok(());
+            }
+            Some(Event::Closed(deployment)) => {
+                lock(&self.contents).published.retain(|_, plan| plan.deployment != deployment);
                 return Ok(());
             }
             None => return Ok(()),
@@ -82,9 +91,26 @@ impl Catalogue {
         lock(&self.contents).published.values().cloned().collect()
     }
 
-    /// Installing the same deployment again changes nothing: versions are immutable.
+    /// Every version of everything, in order.
+    pub fn all(&self) -> Vec<Arc<Plan>> {
+        let mut all: Vec<Arc<Plan>> = lock(&self.contents).plans.values().cloned().collect();
+        all.sort_by_key(|plan| (plan.wrapper_node.clone(), plan.service.clone(), plan.version));
+        all
+    }
+
+    pub fn next_version(&self, service: &str) -> u32 {
+        lock(&self.contents).versions.get(service).map_or(1, |last| last + 1)
+    }
+
+    /// If it is a service's latest version, that can no longer be started.
+    pub fn close(&self, deployment: &str) -> Result<(), Problem> {
+        let is_open = lock(&self.contents).published.values().any(|plan| plan.deployment == deployment);
+        if is_open { self.record(Event::Closed(deployment.into())) } else { Ok(()) }
+    }
+
+    /// Versions are immutable. Only the key changes, if the wrapper's node has lost its data and deploys again.
     pub fn install(&self, plan: Plan) -> Result<(), Problem> {
-        if self.plan(&plan.deployment).is_some() {
+        if self.plan(&plan.deployment).is_some_and(|known| known.key == plan.key) {
             return Ok(());
         }
         self.record(Event::Installed(tables_of(&plan)))

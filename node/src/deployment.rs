@@ -14,7 +14,7 @@ use serde::Serialize;
 use std::collections::BTreeSet;
 use std::time::Duration;
 
-const ANSWER_TIME: Duration = Duration::from_secs(30);
+pub(crate) const ANSWER_TIME: Duration = Duration::from_secs(30);
 
 /// One version of a composite service.
 #[derive(Clone, Debug, Serialize)]
@@ -83,6 +83,11 @@ impl Attempt {
                 );
             }
         };
+        if !reply.forbidden.is_empty() {
+            self.kind = ProblemKind::Forbidden;
+            let hint = format!("ask whoever runs `{node}` to add this to its `allow`");
+            return self.diagnostics.push(Diagnostic::error(reply.forbidden, span).hint(hint));
+        }
         for call in self
             .checked
             .definition
@@ -203,12 +208,14 @@ impl Node {
     fn compile(&self, attempt: &Attempt) -> (Compiled, bool) {
         let is_composite = |call: &Call| attempt.composites.contains(&(call.node.clone(), call.service.clone()));
         let latest = self.parts.catalogue.published(&attempt.checked.definition.name.text);
-        let at_version = |version| compile(&attempt.checked, self.name(), version, &is_composite);
+        let secret = self.parts.secret.get().map_or(&[][..], String::as_bytes);
+        let at_version = |version| compile(&attempt.checked, self.name(), version, &is_composite).with_keys(secret);
         let same = latest
             .as_ref()
             .and_then(|latest| Some(at_version(latest.version)).filter(|same| same.deployment == latest.deployment));
         let is_new = same.is_none();
-        let compiled = same.unwrap_or_else(|| at_version(latest.map_or(1, |latest| latest.version + 1)));
+        let compiled = same
+            .unwrap_or_else(|| at_version(self.parts.catalogue.next_version(&attempt.checked.definition.name.text)));
         (compiled, is_new)
     }
 
@@ -224,7 +231,11 @@ impl Node {
         let unknown_services: Vec<String> =
             plan.services.iter().filter(|service| !is_offered(service)).cloned().collect();
         InstallReply {
-            offered: if unknown_services.is_empty() { Vec::new() } else { self.offered() },
+            offered: self
+                .offered()
+                .into_iter()
+                .filter(|it| !unknown_services.is_empty() && parts.config.allows(&plan.wrapper_node, it))
+                .collect(),
             unknown_nodes: plan
                 .peers()
                 .into_iter()
@@ -233,6 +244,7 @@ impl Node {
                 .collect(),
             composites: plan.services.iter().filter(|service| !is_elementary(service)).cloned().collect(),
             unknown_services,
+            forbidden: String::new(),
         }
     }
 

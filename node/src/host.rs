@@ -2,6 +2,7 @@
 
 use crate::mesh::{Mesh, NodeConfig, Service};
 use crate::node::Node;
+use crate::security::check_exposure;
 use crate::storage::{FolderLock, NodeFolder};
 use futures_util::future::{join_all, select_all};
 use std::collections::BTreeMap;
@@ -28,7 +29,7 @@ pub enum Hosting<'a> {
     /// Every node, each in a subfolder.
     All,
     /// Like `All`, but on ports of the system's choosing and with an API only where services answer through it.
-    /// They never talk through Kafka, where they would take the messages of the real nodes. For use through [`Host::node`].
+    /// They have no TLS, and never talk through Kafka, where they would take the messages of the real nodes. For use through [`Host::node`].
     Private,
 }
 
@@ -57,12 +58,14 @@ impl Host {
     }
 
     async fn try_start(mesh: &Mesh, hosting: Hosting<'_>, data: &Path) -> Result<Self, String> {
-        let configs = hosted(mesh, hosting)?;
-        for config in &configs {
-            for address in config.api.iter().chain(&config.peer) {
-                loopback(address).await?;
-            }
-        }
+        let is_private = matches!(hosting, Hosting::Private);
+        let mut mesh = mesh.clone();
+        mesh.nodes.iter_mut().filter(|_| is_private).for_each(|node| (node.identity, node.listen) = (None, None));
+        let (configs, mesh) = (hosted(&mesh, hosting)?, &mesh);
+        configs
+            .iter()
+            .filter(|config| !is_private || config.api.is_some())
+            .try_for_each(|it| check_exposure(mesh, it))?;
         let lock = FolderLock::take(data).map_err(|error| error.to_string())?;
         let mut addresses: BTreeMap<_, _> =
             mesh.nodes.iter().filter_map(|node| Some((node.name.clone(), node.peer.clone()?))).collect();
@@ -71,10 +74,8 @@ impl Host {
             let folder = folder_for(&config.name, hosting, data)?;
             let (api, peer) =
                 (listen(&config, "api", &config.api).await?, listen(&config, "peer", &config.peer).await?);
-            addresses.extend(
-                peer.iter().flat_map(TcpListener::local_addr).map(|bound| (config.name.clone(), bound.to_string())),
-            );
-            config.api = api.iter().flat_map(TcpListener::local_addr).next().map(|bound| bound.to_string());
+            addresses.extend(with_port_of(&peer, &config.peer).map(|address| (config.name.clone(), address)));
+            config.api = with_port_of(&api, &config.api);
             prepared.push(Prepared { config, folder, api, peer });
         }
         let mut host = Self { nodes: Vec::new(), servers: JoinSet::new(), _lock: lock };
@@ -116,10 +117,13 @@ impl Host {
                 .collect::<String>()
         };
         if !matches!(hosting, Hosting::Private) {
-            let (node, places) = (node.clone(), place("API on http://", &api) + &place("peers on ", &peer));
+            let (node, places) = (
+                node.clone(),
+                place(&format!("API on {}://", node.parts.config.api_scheme()), &api) + &place("peers on ", &peer),
+            );
             tokio::spawn(node.parts.health.draining.clone().run_until_cancelled_owned(async move {
                 node.until_ready().await;
-                tracing::info!("`{}` is ready{places}", node.name());
+                tracing::info!(node = node.name(), "`{}` is ready{places}", node.name());
             }));
         }
         if let Some(listener) = api {
@@ -227,20 +231,23 @@ fn folder_for(node: &str, hosting: Hosting, data: &Path) -> Result<PathBuf, Stri
     }
 }
 
-/// Nothing authenticates peers or clients, so nothing may listen where others can reach it.
-async fn loopback(address: &str) -> Result<SocketAddr, String> {
+/// The address as written, with the port that the system has chosen if that was 0.
+fn with_port_of(listener: &Option<TcpListener>, written: &Option<String>) -> Option<String> {
+    Some(format!("{}:{}", written.as_ref()?.rsplit_once(':')?.0, listener.as_ref()?.local_addr().ok()?.port()))
+}
+
+async fn resolve(address: &str) -> Result<SocketAddr, String> {
     let resolved =
         tokio::net::lookup_host(address).await.map_err(|error| format!("cannot resolve {address}: {error}"))?;
-    let resolved: Vec<SocketAddr> = resolved.collect();
-    let chosen = resolved.iter().min_by_key(|address| address.is_ipv6()).copied();
-    chosen.filter(|_| resolved.iter().all(|address| address.ip().is_loopback())).ok_or_else(|| {
-        format!("refusing to listen on {address}: there is no TLS or authentication, so only loopback addresses such as 127.0.0.1 are allowed")
-    })
+    resolved.min_by_key(SocketAddr::is_ipv6).ok_or_else(|| format!("cannot resolve {address}"))
 }
 
 async fn listen(config: &NodeConfig, role: &str, address: &Option<String>) -> Result<Option<TcpListener>, String> {
     let Some(written) = address else { return Ok(None) };
-    let address = loopback(written).await?;
+    let address = match config.listen {
+        Some(host) => SocketAddr::new(host, written.rsplit(':').next().and_then(|port| port.parse().ok()).unwrap_or(0)),
+        None => resolve(written).await?,
+    };
     let bind = || {
         let socket = if address.is_ipv4() { TcpSocket::new_v4() } else { TcpSocket::new_v6() }?;
         socket.set_reuseaddr(true)?;

@@ -15,15 +15,19 @@ mod health;
 mod host;
 mod kafka;
 mod ledger;
+mod listener;
 pub mod mesh;
 mod node;
 mod partition;
 mod peers;
 mod problem;
 mod repository;
+mod retirement;
+mod security;
 #[cfg(test)]
 mod simulation;
 mod storage;
+mod telemetry;
 mod worker;
 
 pub use api::{StartOptions, instance_json};
@@ -31,9 +35,11 @@ pub use deployment::Deployment;
 pub use host::{Host, Hosting, StartError};
 pub use node::Node;
 pub use problem::{Problem, ProblemKind};
+pub use security::client_tls;
 pub use selfserv_language::source::Source;
 pub use selfserv_proto::trace::{Fault, Status, Summary};
 pub use selfserv_tracestore::Answer;
+pub use storage::{back_up, restore};
 
 /// The stack that a thread needs to parse and evaluate the deepest expression allowed.
 pub const STACK_BYTES: usize = 32 << 20;
@@ -41,6 +47,12 @@ pub const STACK_BYTES: usize = 32 << 20;
 /// Unix milliseconds.
 fn now() -> i64 {
     std::time::SystemTime::UNIX_EPOCH.elapsed().map_or(0, |elapsed| elapsed.as_millis() as i64)
+}
+
+fn new_secret() -> Result<String, String> {
+    let mut bytes = [0; 32];
+    getrandom::fill(&mut bytes).map_err(|error| format!("the system has no randomness to give: {error}"))?;
+    Ok(bytes.iter().map(|byte| format!("{byte:02x}")).collect())
 }
 
 /// The innermost cause, which for network errors is the only informative one.

@@ -10,15 +10,19 @@ use crate::mesh::{Mesh, NodeConfig};
 use crate::peers::Peers;
 use crate::problem::{Problem, ProblemKind};
 use crate::repository::Repository;
+use crate::security::Credentials;
 use crate::storage::{NodeFolder, StorageError};
+use crate::telemetry::Spans;
 use crate::worker::Seats;
 use std::collections::BTreeMap;
 use std::path::Path;
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock};
 use tokio::sync::{Mutex, Semaphore};
 
 /// How many API requests may be under way, waiting ones included.
 const MAX_REQUESTS: usize = 16_384;
+/// How large their bodies may be together.
+const MAX_UPLOAD_BYTES: usize = 64 << 20;
 
 /// A running node. Its methods are the operations of the API.
 #[derive(Clone)]
@@ -27,7 +31,11 @@ pub struct Node {
 }
 
 pub(crate) struct Parts {
-    pub config: NodeConfig,
+    pub config: Arc<NodeConfig>,
+    /// From which the keys of its deployments are derived. A replica has it once it is ready.
+    pub secret: OnceLock<String>,
+    pub credentials: Option<Arc<Credentials>>,
+    pub spans: Arc<Spans>,
     pub folder: NodeFolder,
     pub health: Arc<Health>,
     pub catalogue: Arc<Catalogue>,
@@ -38,6 +46,7 @@ pub(crate) struct Parts {
     pub seats: Seats,
     pub deploying: Mutex<()>,
     pub admission: Semaphore,
+    pub uploads: Arc<Semaphore>,
 }
 
 impl Node {
@@ -50,11 +59,17 @@ impl Node {
         folder: &Path,
     ) -> Result<Self, String> {
         let (name, partitions, describe) = (&config.name, mesh.partitions, |error: StorageError| error.to_string());
+        let credentials = Credentials::open(mesh, name)?;
         let folder = NodeFolder::open(folder, name, partitions, config.is_replicated).map_err(describe)?;
         let health = Arc::new(Health::default());
         let unfinished = health.stopped.clone().drop_guard();
-        let repository = Arc::new(Repository::open(&folder.traces(), health.clone())?);
-        let broker = mesh.kafka.as_ref().map(|kafka| Broker::new(kafka, name).map(Arc::new)).transpose()?;
+        let repository = Arc::new(Repository::open(&folder.traces(), config.retention, health.clone())?);
+        let broker = config
+            .kafka
+            .as_ref()
+            .or(mesh.kafka.as_ref())
+            .map(|kafka| Broker::new(kafka, name, credentials.clone()).map(Arc::new))
+            .transpose()?;
         let names: BTreeMap<_, _> = mesh.nodes.iter().map(|node| (node.name.clone(), String::new())).collect();
         let bus = broker.clone().filter(|_| addresses.is_none()).map(|broker| {
             let peers = names.keys().map(String::as_str).filter(|peer| peer != name);
@@ -63,7 +78,17 @@ impl Node {
         let registry = bus.as_ref().and_then(|bus| bus.replica.as_ref()).map(|replica| &replica.registry);
         let ledger = |path: &Path| Ledger::open(path, registry).map_err(describe);
         let (deployments, memberships) = (folder.catalogue(), folder.memberships());
-        let peers = Arc::new(Peers::new(name, partitions, folder.epoch, addresses.unwrap_or(&names), bus.clone()));
+        let peers = Arc::new(Peers::new(
+            name,
+            partitions,
+            folder.epoch,
+            addresses.unwrap_or(&names),
+            bus.clone(),
+            credentials.clone(),
+        ));
+        credentials.iter().for_each(|it| {
+            drop(tokio::spawn(health.stopped.clone().run_until_cancelled_owned(it.clone().watch(health.clone()))))
+        });
         let parts = Parts {
             catalogue: Arc::new(Catalogue::open(ledger(&deployments)?, &deployments).map_err(describe)?),
             bindings: Arc::new(Bindings::new(&config, broker.as_ref(), health.clone())?),
@@ -71,11 +96,15 @@ impl Node {
             seats: Seats::new(partitions),
             deploying: Mutex::new(()),
             admission: Semaphore::new(MAX_REQUESTS),
+            uploads: Arc::new(Semaphore::new(MAX_UPLOAD_BYTES)),
+            spans: Arc::new(Spans::start(name, &health)?),
+            secret: if config.is_replicated { OnceLock::new() } else { folder.secret.clone().into() },
+            credentials,
             repository,
             peers,
             health,
             folder,
-            config,
+            config: Arc::new(config),
         };
         let node = Self { parts: Arc::new(parts) };
         if node.replica().is_none() {

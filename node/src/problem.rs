@@ -16,6 +16,7 @@ pub struct Problem {
 #[non_exhaustive]
 pub enum ProblemKind {
     BadRequest,
+    Unauthenticated,
     Forbidden,
     NotFound,
     Gone,
@@ -48,6 +49,7 @@ impl ProblemKind {
         match self {
             Self::BadRequest => ("bad_request", 400, Code::InvalidArgument),
             Self::NotFound => ("not_found", 404, Code::NotFound),
+            Self::Unauthenticated => ("unauthenticated", 401, Code::Unauthenticated),
             Self::Forbidden => ("forbidden", 403, Code::PermissionDenied),
             Self::Gone => ("gone", 410, Code::NotFound),
             Self::MethodNotAllowed => ("method_not_allowed", 405, Code::Unimplemented),

@@ -9,12 +9,13 @@ use selfserv_tracestore::{Answer, Error, Position, Reader, Writer};
 use std::path::{Path, PathBuf};
 use std::sync::{Arc, Mutex, mpsc};
 use std::thread::{self, Thread};
-use std::time::Duration;
+use std::time::{Duration, Instant};
 use tokio::sync::{Semaphore, oneshot};
 
 /// How long updates gather, unless a query is waiting. The journal holds them meanwhile.
 const LINGER: Duration = Duration::from_millis(100);
 const RETRY: Duration = Duration::from_secs(1);
+const LONGEST_EXPIRY_PAUSE: Duration = Duration::from_secs(60);
 const QUERY_TIME: Duration = Duration::from_secs(10);
 const CONCURRENT_QUERIES: usize = 4;
 const PART: &str = "the trace repository";
@@ -37,13 +38,15 @@ pub(crate) struct Repository {
 }
 
 impl Repository {
-    pub fn open(path: &Path, health: Arc<Health>) -> Result<Self, String> {
+    pub fn open(path: &Path, retention: Option<Duration>, health: Arc<Health>) -> Result<Self, String> {
         let describe = |error: Error| format!("cannot open the trace repository {}: {error}", path.display());
         let writer = Writer::open(path).map_err(describe)?;
         let positions = writer.positions().map_err(describe)?;
         let lookups = Mutex::new(Reader::open(path).map_err(describe)?);
         let (jobs, queue) = mpsc::channel();
-        let thread = thread::Builder::new().name("repository".into()).spawn(move || write(writer, &queue, &health));
+        let thread = thread::Builder::new()
+            .name("repository".into())
+            .spawn(move || write(writer, &queue, retention.map(Expiry::new), &health));
         let thread = thread.map_err(|error| error.to_string())?.thread().clone();
         Ok(Self {
             path: path.into(),
@@ -101,11 +104,12 @@ impl Repository {
     }
 }
 
-fn write(mut writer: Writer, queue: &mpsc::Receiver<Job>, health: &Health) {
+fn write(mut writer: Writer, queue: &mpsc::Receiver<Job>, mut expiry: Option<Expiry>, health: &Health) {
     let (mut updates, mut positions, mut confirmations) = (Vec::new(), Vec::new(), Vec::new());
     while !health.stopped.is_cancelled() {
-        let first = if updates.is_empty() { queue.recv_timeout(RETRY).ok() } else { None };
-        if !matches!(first, Some(Job::Flush(_))) {
+        let is_expiring = expiry.as_mut().is_some_and(|expiry| expiry.advance(&mut writer, health));
+        let first = if updates.is_empty() && !is_expiring { queue.recv_timeout(RETRY).ok() } else { None };
+        if !matches!(first, Some(Job::Flush(_))) && (!is_expiring || !updates.is_empty()) {
             thread::park_timeout(if updates.is_empty() { LINGER } else { RETRY });
         }
         let mut flushes = Vec::new();
@@ -130,5 +134,35 @@ fn write(mut writer: Writer, queue: &mpsc::Receiver<Job>, health: &Health) {
         positions.clear();
         confirmations.drain(..).for_each(|confirm| confirm());
         flushes.into_iter().for_each(|done| done.send(()).unwrap_or(()));
+    }
+}
+
+/// Goes through the old instances a few at a time, between the batches of new ones.
+struct Expiry {
+    retention: Duration,
+    next_pass: Instant,
+    after: i64,
+}
+
+impl Expiry {
+    fn new(retention: Duration) -> Self {
+        Self { retention, next_pass: Instant::now(), after: 0 }
+    }
+
+    /// Whether there is more to do now.
+    fn advance(&mut self, writer: &mut Writer, health: &Health) -> bool {
+        if Instant::now() < self.next_pass {
+            return false;
+        }
+        let outcome = writer.expire(crate::now() - self.retention.as_millis() as i64, self.after);
+        health.set_notice(
+            "retention",
+            outcome.as_ref().err().map(|error| format!("old traces cannot be deleted: {error}")),
+        );
+        self.after = outcome.ok().flatten().unwrap_or(0);
+        if self.after == 0 {
+            self.next_pass = Instant::now() + (self.retention / 10).clamp(RETRY, LONGEST_EXPIRY_PAUSE);
+        }
+        self.after != 0
     }
 }

@@ -1,7 +1,7 @@
 //! The commands that are clients of a node.
 
-use super::communities;
 use super::incidents::{self, has_incidents};
+use super::{communities, mesh};
 use crate::cli::{ClientCommand, Instance, Server};
 use crate::client::{Client, escaped};
 use crate::output::{note, print};
@@ -25,7 +25,7 @@ pub async fn execute(command: ClientCommand) -> Result<()> {
                 .iter()
                 .fold(http::Request::builder().method("POST"), |request, key| request.header("idempotency-key", key));
             let path = format!("/v1/services/{}/instances", escaped(&service));
-            let instance = Client::new(&server.url)?.send(request, &path, input, wait.wait).await?;
+            let instance = Client::new(&server)?.send(request, &path, input, wait.wait).await?;
             show(
                 &server,
                 &instance,
@@ -33,8 +33,14 @@ pub async fn execute(command: ClientCommand) -> Result<()> {
             );
             verdict(&instance)
         }
-        ClientCommand::Status { instance, wait } => {
-            let current = Client::new(&instance.server.url)?.get(&route(&instance, ""), wait.wait).await?;
+        ClientCommand::Status { id: None, server, .. } => mesh::status(&server).await,
+        ClientCommand::Versions { service, server } => mesh::versions(&service, &server).await,
+        ClientCommand::Retire { service, version, wait, server } => {
+            mesh::retire(&service, version, wait, &server).await
+        }
+        ClientCommand::Status { id: Some(id), server, wait } => {
+            let instance = Instance { id, server };
+            let current = Client::new(&instance.server)?.get(&route(&instance, ""), wait.wait).await?;
             show(&instance.server, &current, describe);
             // Only one who waits for the outcome is told of it by the exit code.
             if wait.wait.is_some() { verdict(&current) } else { Ok(()) }
@@ -59,7 +65,7 @@ pub async fn execute(command: ClientCommand) -> Result<()> {
             control(&instance, action, Bytes::new(), |now| !now["ended_at"].is_null() || has_incidents(now)).await
         }
         ClientCommand::Incidents(server) => {
-            show(&server, &Client::new(&server.url)?.get("/v1/incidents", None).await?, incidents::tabulate);
+            show(&server, &Client::new(&server)?.get("/v1/incidents", None).await?, incidents::tabulate);
             Ok(())
         }
         ClientCommand::Resolve(resolve) => {
@@ -68,23 +74,19 @@ pub async fn execute(command: ClientCommand) -> Result<()> {
             control(&resolve.instance, &action, incidents::details(&resolve)?, |_| true).await
         }
         ClientCommand::Catalogue(server) => {
-            show(&server, &Client::new(&server.url)?.get("/v1/catalogue", None).await?, communities::tabulate);
+            show(&server, &Client::new(&server)?.get("/v1/catalogue", None).await?, communities::tabulate);
             Ok(())
         }
         ClientCommand::Join { member, terms } => communities::join(&member, terms.as_deref()).await,
         ClientCommand::Drain { member, wait } => communities::drain(&member, wait).await,
         ClientCommand::Leave(member) => communities::leave(&member).await,
         ClientCommand::Trace(instance) => {
-            let trace = Client::new(&instance.server.url)?.get(&route(&instance, "/trace"), None).await?;
+            let trace = Client::new(&instance.server)?.get(&route(&instance, "/trace"), None).await?;
             show(&instance.server, &trace, timeline::render);
             Ok(())
         }
         ClientCommand::Query { sql, server } => {
-            show(
-                &server,
-                &Client::new(&server.url)?.post("/v1/query", json!({"sql": sql}).to_string()).await?,
-                tabulate,
-            );
+            show(&server, &Client::new(&server)?.post("/v1/query", json!({"sql": sql}).to_string()).await?, tabulate);
             Ok(())
         }
     }
@@ -103,7 +105,7 @@ pub fn show(server: &Server, answer: &Value, for_people: impl Fn(&Value) -> Stri
 }
 
 async fn deploy(paths: &[PathBuf], server: &Server) -> Result<()> {
-    let client = Client::new(&server.url)?;
+    let client = Client::new(server)?;
     let bodies: Vec<Vec<u8>> = paths.iter().map(|path| files::read(path)).collect::<Result<_>>()?;
     for (path, body) in paths.iter().zip(bodies) {
         let deployment =
@@ -121,7 +123,7 @@ async fn deploy(paths: &[PathBuf], server: &Server) -> Result<()> {
 }
 
 async fn control(instance: &Instance, action: &str, body: Bytes, has_settled: fn(&Value) -> bool) -> Result<()> {
-    let client = Client::new(&instance.server.url)?;
+    let client = Client::new(&instance.server)?;
     let mut current = client.post(&route(instance, action), body).await?;
     let deadline = tokio::time::Instant::now() + SETTLING_TIME;
     while !has_settled(&current) && tokio::time::Instant::now() < deadline {

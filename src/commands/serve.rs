@@ -8,7 +8,8 @@ use selfserv_node::{Host, Hosting};
 use tokio::signal::unix::{self, SignalKind, signal};
 
 pub async fn serve(arguments: &Serve, hosting: Hosting<'_>) -> Result<()> {
-    let mesh = files::mesh(&arguments.mesh, &|node| !matches!(hosting, Hosting::One(name) if name != node))?;
+    let mut mesh = files::mesh(&arguments.mesh, &|node| !matches!(hosting, Hosting::One(name) if name != node))?;
+    mesh.is_insecure = arguments.insecure;
     let mut stop = StopRequests::listen()?;
     // Each connection is a file, and the usual soft limit of 1,024 is there only for old programs.
     let files = getrlimit(Resource::Nofile);

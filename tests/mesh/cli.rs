@@ -148,7 +148,7 @@ async fn a_node_that_cannot_start_says_why() {
     std::fs::write(mesh.path("a/node.json"), r#"{"format": 99}"#).unwrap();
     refused(&mesh, "a", "a", "has format 99");
     mesh.file["nodes"]["b"]["api"] = "0.0.0.0:7400".into();
-    refused(&mesh, "b", "b", "only loopback addresses");
+    refused(&mesh, "b", "b", "beyond loopback a node needs TLS");
     assert!(!mesh.path("b").exists());
 }
 

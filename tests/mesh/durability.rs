@@ -155,3 +155,41 @@ async fn a_torn_tail_or_lost_derived_state_is_mended_and_other_damage_stops_the_
     mesh.home.signal(&id, "go", json!(null)).await;
     mesh.home.output(&id).await;
 }
+
+#[tokio::test]
+async fn links_that_are_cut_and_healed_under_load_lose_and_repeat_nothing() {
+    let definition = "{service: s, output: '${ z }', states: {one: {call: a/one, with: '${ input }', as: x, next: two},
+        two: {call: b/two, with: '${ x }', as: y, next: three}, three: {call: c/three, with: '${ y }', as: z}}}";
+    let (mut mesh, mut relays) = (Mesh::new(definition).await, Vec::new());
+    mesh.secure();
+    for (from, to) in [("home", "a"), ("a", "b"), ("b", "c"), ("c", "home")] {
+        let relay = crate::harness::Relay::to(mesh.file["nodes"][to]["peer"].as_str().unwrap()).await;
+        mesh.start_with(from, |own| own["nodes"][to]["peer"] = relay.address().into()).await;
+        relays.push(relay);
+    }
+    mesh.home.deploy(definition).await;
+    let (mut random, mut ids) = (fastrand::Rng::with_seed(7), Vec::new());
+    for number in 0..400 {
+        if number % 5 == 0 {
+            relays[random.usize(..4)].set_cut(random.u8(..3) == 0);
+        }
+        ids.push(mesh.home.start(json!(number)).await);
+    }
+    relays[1].set_cut(true);
+    relays[0].set_cut(false);
+    ids.push(mesh.home.start(json!(400)).await);
+    let is_held_up = |link: &serde_json::Value| link["to"] == "b" && link["up"] == false && link["backlog_bytes"] != 0;
+    until("the backlog", async || {
+        mesh.home.get("/v1/status").await.json["nodes"][1]["links"]
+            .as_array()
+            .is_some_and(|it| it.iter().any(is_held_up))
+    })
+    .await;
+    relays.iter().for_each(|relay| relay.set_cut(false));
+    for (id, number) in ids.iter().zip(0..) {
+        assert_eq!(mesh.home.output(id).await, number);
+    }
+    assert_eq!(["one", "two", "three"].map(|service| mesh.services.requests(service).len()), [401; 3]);
+    let whole = "select (select count(*) from executions), (select count(*) from notifications)";
+    assert_eq!(mesh.home.rows(whole).await, json!([[401 * 3, 401 * 4]]));
+}

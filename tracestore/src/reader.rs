@@ -16,6 +16,11 @@ impl Reader {
         Ok(Self { connection: Connection::open_with_flags(path, flags)? })
     }
 
+    /// Writes the whole repository, as of one moment, to a new file.
+    pub fn copy_to(&self, path: &Path) -> Result<(), Error> {
+        Ok(self.connection.execute("VACUUM INTO ?", [path.to_string_lossy()]).map(drop)?)
+    }
+
     /// An instance, without its status history.
     pub fn summary(&self, id: &str) -> Result<Option<Summary>, Error> {
         let mut select = self.connection.prepare_cached(

@@ -84,6 +84,27 @@ impl Writer {
         Ok(transaction.commit()?)
     }
 
+    /// Deletes instances that ended before `cutoff`, from among the next few after the number `after`. Gives the
+    /// number to go on from, or nothing once they have all started later.
+    pub fn expire(&mut self, cutoff: i64, after: i64) -> Result<Option<i64>, Error> {
+        let transaction = self.connection.transaction()?;
+        let rows: Vec<(i64, i64, Option<i64>)> = transaction
+            .prepare_cached("SELECT n, started_at, ended_at FROM instance_rows WHERE n > ? ORDER BY n LIMIT 2000")?
+            .query_map([after], |row| row.try_into())?
+            .collect::<Result<_, _>>()?;
+        for (number, ..) in rows.iter().filter(|(.., ended_at)| ended_at.is_some_and(|at| at < cutoff)) {
+            for table in ["execution_rows", "notification_rows", "incident_rows"] {
+                transaction.prepare_cached(&format!("DELETE FROM {table} WHERE instance = ?"))?.execute([number])?;
+            }
+            transaction.prepare_cached("DELETE FROM instance_rows WHERE n = ?")?.execute([number])?;
+        }
+        transaction.commit()?;
+        Ok(rows
+            .last()
+            .filter(|_| rows.iter().any(|(_, started_at, _)| *started_at < cutoff))
+            .map(|(number, ..)| *number))
+    }
+
     pub fn positions(&self) -> Result<Vec<Position>, Error> {
         let mut select = self.connection.prepare("SELECT * FROM position_rows")?;
         let rows = select.query_map([], |row| {

@@ -19,7 +19,8 @@ fn updates() -> Vec<Update> {
         ended_at: 15,
         ..Execution::default()
     };
-    let trace = Trace { executions: vec![call], notifications: vec![Notified::default()] }.encode_to_vec();
+    let trace =
+        Trace { sealed: Vec::new(), executions: vec![call], notifications: vec![Notified::default()] }.encode_to_vec();
     let update = Update { instance: "i".into(), ..Update::default() };
     vec![
         Update { summary: Some(started), input: "{}".into(), ..update.clone() },

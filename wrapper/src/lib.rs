@@ -6,6 +6,8 @@
 
 mod life_cycle;
 mod nesting;
+mod secrets;
 mod step;
 
+pub use secrets::without_secrets;
 pub use step::{Command, Input, Output, handle, next_wake, summary};

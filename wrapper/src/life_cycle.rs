@@ -149,6 +149,7 @@ impl Wrapper<'_, '_> {
     fn report(&mut self, from: &str, mut report: flow::Report) {
         let (trace, ahead) = (std::mem::take(&mut report.trace), std::mem::take(&mut report.ahead));
         if !trace.is_empty() {
+            let trace = selfserv_coordinator::unseal(self.plan, self.turn.instance, trace);
             self.output.updates.push(Update { instance: self.turn.instance.into(), trace, ..Update::default() });
         }
         let remote = (from != self.plan.node).then(|| ReportMark { node: from.into(), serial: report.serial });
@@ -319,6 +320,7 @@ impl Wrapper<'_, '_> {
             Some(last) => last.summary = Some(summary.clone()),
             None => self.output.updates.push(update(&summary)),
         }
+        self.output.effects.extend(self.turn.span_of_whole(&summary));
         self.retire(summary);
     }
 }

@@ -1,12 +1,13 @@
 //! Routes one input to the wrapper or the coordinators.
 
 use crate::life_cycle::Wrapper;
+use crate::secrets::Redactor;
 use bytes::Bytes;
 use selfserv_coordinator::{CallNews, Effect, Facts, Refusal, Resolution, Turn, key, open_incidents};
 use selfserv_language::tables::Plan;
 use selfserv_proto::facts::{Instance, Signal};
 use selfserv_proto::flow::{CallId, StartChild, envelope::Message};
-use selfserv_proto::trace::{Summary, Update};
+use selfserv_proto::trace::{Incident, Summary, Update};
 
 const MAX_SHOWN_INCIDENTS: usize = 100;
 
@@ -66,7 +67,10 @@ pub fn handle(plan: &Plan, facts: &mut Facts, turn: &mut Turn, input: Input) -> 
         Input::Restart => wrapper.on_site(|site| site.repeat_calls(|_| true)),
     }
     wrapper.advance();
-    let output = wrapper.output;
+    let mut output = wrapper.output;
+    if let Some(front) = plan.front.as_ref().filter(|front| !front.secret_fields.is_empty()) {
+        crate::secrets::redact(front, facts, &mut output);
+    }
     if facts.len() == 1 {
         facts.take_any(key::HEADER);
     }
@@ -80,6 +84,9 @@ pub fn next_wake(facts: &Facts) -> Option<i64> {
 
 /// The instance as it stands, if its wrapper is here and it has not ended.
 pub fn summary(facts: &Facts) -> Option<Summary> {
-    let incidents = open_incidents(facts).take(MAX_SHOWN_INCIDENTS).cloned().collect();
+    let mut incidents: Vec<Incident> = open_incidents(facts).take(MAX_SHOWN_INCIDENTS).cloned().collect();
+    if let Some(redactor) = facts.get(key::SECRETS).filter(|_| !incidents.is_empty()).cloned().map(Redactor) {
+        incidents.iter_mut().for_each(|incident| redactor.clean_fault(&mut incident.fault));
+    }
     Some(Summary { incidents, ..facts.get::<Instance>(key::INSTANCE)?.summary.clone()? })
 }

@@ -1,12 +1,12 @@
 //! Incidents: a rule's `freeze`, or an undo that has failed. The instance is frozen while any is open.
 
+use crate::Facts;
 use crate::actions::fault_of;
 use crate::key::{self, Key};
 use crate::owner::Scope;
 use crate::path::{self, Opener};
 use crate::rules::parked_key;
 use crate::site::{Refusal, Site};
-use crate::{Facts, trace};
 use bytes::Bytes;
 use selfserv_language::data::builtin;
 use selfserv_language::tables::{Shape, Work};
@@ -113,7 +113,8 @@ impl<'a> Site<'a, '_> {
             self.execution(&incident.state, "incident", incident.opened_at, Status::Completed, &Ok(Bytes::new()));
         let entry =
             Execution { service: decision.name().into(), input: details, fault: incident.fault.clone(), ..execution };
-        self.report_trace(&mut Token { trace: trace::encode(entry), ..Token::default() });
+        let trace = self.entry(entry);
+        self.report_trace(&mut Token { trace, ..Token::default() });
         let fault = incident.fault.unwrap_or_default();
         match subject {
             Subject::Rule(waiter) => self.decide_state(&waiter, decision, fault),

@@ -12,4 +12,4 @@ mod strays;
 
 pub use incidents::{Corrections, Decision, Resolution, open_incidents};
 pub use jobs::{Motion, is_undoing};
-pub(crate) use reversals::is_reversal;
+pub(crate) use reversals::{is_reversal, reversal_key};

@@ -15,7 +15,7 @@ pub(crate) fn is_reversal(id: &CallId) -> bool {
     id.coordinator == NO_COORDINATOR
 }
 
-fn reversal_key(serial: u64) -> Key {
+pub(crate) fn reversal_key(serial: u64) -> Key {
     key::numbered(key::REVERSALS.into(), serial)
 }
 

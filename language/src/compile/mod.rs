@@ -18,7 +18,7 @@ pub use explanation::Explanation;
 use crate::Checked;
 use crate::analysis::Analysis;
 use crate::definition::{Call, Definition};
-use crate::tables::Plan;
+use crate::tables::{Key, Plan};
 use arbiters::Needs;
 use deeds::Deeds;
 use placement::Placement;
@@ -29,10 +29,27 @@ use std::collections::BTreeMap;
 /// One version of a composite service, ready to install.
 #[derive(Debug)]
 pub struct Compiled {
-    /// Names these very tables.
+    /// Names these very tables. It starts with the wrapper's node, so no other node can take the name.
     pub deployment: String,
     /// By node.
     pub plans: BTreeMap<String, Plan>,
+}
+
+impl Compiled {
+    /// Derives each node's key from a secret of the wrapper's node, so the same tables always get the same keys.
+    pub fn with_keys(mut self, secret: &[u8]) -> Self {
+        let key = |node: &String| {
+            let digest =
+                Sha256::new().chain_update(&self.deployment).chain_update(node).chain_update([0]).chain_update(secret);
+            (node.clone(), Key(digest.finalize().into()))
+        };
+        let keys: BTreeMap<String, Key> = self.plans.keys().filter(|_| self.plans.len() > 1).map(key).collect();
+        for plan in self.plans.values_mut() {
+            plan.key = keys.get(&plan.node).cloned();
+            plan.front.iter_mut().for_each(|front| front.keys.clone_from(&keys));
+        }
+        self
+    }
 }
 
 /// The whole service before it is cut up.
@@ -59,7 +76,8 @@ impl<'a> Network<'a> {
 pub fn compile(checked: &Checked, wrapper_node: &str, version: u32, is_composite: &dyn Fn(&Call) -> bool) -> Compiled {
     let mut plans = plans::cut(&Network::new(checked, wrapper_node, is_composite), wrapper_node, version);
     let digest = plans.values().fold(Sha256::new(), |digest, plan| digest.chain_update(plan.encode())).finalize();
-    let deployment: String = digest[..12].iter().map(|byte| format!("{byte:02x}")).collect();
+    let digest: String = digest[..12].iter().map(|byte| format!("{byte:02x}")).collect();
+    let deployment = format!("{wrapper_node}/{digest}");
     plans.values_mut().for_each(|plan| plan.deployment.clone_from(&deployment));
     Compiled { deployment, plans }
 }

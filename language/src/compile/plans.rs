@@ -6,7 +6,8 @@ use super::liveness::Liveness;
 use super::routes::Leaf;
 use crate::definition::{Kind, ROOT, StateId, Target};
 use crate::tables::{
-    Action, CoordinatorId, Front, Plan, Port, Recipient, Selection, SplitMode, Step, StepId, Translation, Trigger, Work,
+    Action, CoordinatorId, Front, Plan, Port, Recipient, Rights, Selection, SplitMode, Step, StepId, Translation,
+    Trigger, Undo, Work,
 };
 use std::collections::{BTreeMap, BTreeSet};
 
@@ -88,7 +89,36 @@ pub(super) fn cut(network: &Network, wrapper_node: &str, version: u32) -> BTreeM
         links.iter().for_each(|(owner, links)| cutter.scope(*owner, links));
         plans.insert(node.to_owned(), cutter.plan);
     }
+    grant_rights(&mut plans);
     plans
+}
+
+/// Tells each node what the others' tables can send it.
+fn grant_rights(plans: &mut BTreeMap<String, Plan>) {
+    let mut rights = BTreeMap::<(&str, &str), Rights>::new();
+    for (from, plan) in plans.iter() {
+        let mut undos: Vec<&Undo> = plan.undos.values().collect();
+        for step in &plan.steps {
+            match step {
+                Step::Notify(recipients) => recipients.iter().for_each(|it| {
+                    rights.entry((&it.node, from)).or_default().notifies.insert((it.to, it.port));
+                }),
+                Step::Split(split) => undos.extend(&split.undo),
+                Step::Fork { .. } | Step::Finish(_) => {}
+            }
+        }
+        for (id, coordinator) in &plan.coordinators {
+            if let Work::Call { provider, service, .. } = &coordinator.work {
+                rights.entry((provider, from)).or_default().calls.insert(*id, service.clone());
+            }
+        }
+        let undos = undos.into_iter().map(|undo| (undo.provider.clone(), undo.service.clone()));
+        rights.entry((&plan.wrapper_node, from)).or_default().undos.extend(undos);
+    }
+    let between = rights.into_iter().filter(|((to, from), _)| to != from);
+    for (to, from, rights) in between.map(|((to, from), it)| (to.to_owned(), from.to_owned(), it)).collect::<Vec<_>>() {
+        plans.entry(to).and_modify(|plan| drop(plan.rights.insert(from, rights)));
+    }
 }
 
 fn front(network: &Network, nodes: &BTreeSet<&str>) -> Front {
@@ -105,6 +135,12 @@ fn front(network: &Network, nodes: &BTreeSet<&str>) -> Front {
         vars: definition.vars.clone(),
         buffered_signals: buffered.collect(),
         calls: definition.calls().map(|call| format!("{}/{}", call.node, call.service)).collect(),
+        keys: BTreeMap::new(),
+        secret_fields: definition.secret.clone(),
+        secret_results: (definition.states.iter())
+            .filter(|state| state.store.as_ref().is_some_and(|name| definition.secret.contains(&name.to_lowercase())))
+            .map(|state| state.name.text.clone())
+            .collect(),
         reach_of_policies: definition.reach_of_policies(),
         policy_rules: definition
             .policy_set

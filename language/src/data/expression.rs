@@ -71,6 +71,10 @@ impl Expression {
                 let first = errors.errors.first();
                 let at = first.map_or(0, |first| offset_of(source, first.pos));
                 let cause = first.map_or("", |first| first.msg.trim_start_matches("Syntax error: "));
+                if errors.errors.iter().any(|it| it.msg.contains("Recursion limit")) {
+                    let message = "this expression has over 32 levels of brackets".into();
+                    return Err(error(message, "compute a part of it with `set`", whole));
+                }
                 let cause = cause.split(" expecting ").next().unwrap_or(cause).replace("input '<EOF>'", "end");
                 let message = format!("this is not a CEL expression: {}", cause.replace("mismatched", "unexpected"));
                 return Err(error(message, syntax_hint(source), at..at + 1));

@@ -34,6 +34,8 @@ pub struct Definition {
     pub vars: Assignments,
     pub output: Template,
     pub verify: bool,
+    /// The fields and variables that are kept out of traces, in lower case.
+    pub secret: BTreeSet<String>,
     pub states: Vec<State>,
     /// Present if the file is a policy set. The states are then those that its rules run.
     pub policy_set: Option<PolicySet>,

@@ -22,6 +22,7 @@ pub mod keys {
         "output",
         "vars",
         "verify",
+        "secret",
         "on",
         "policies",
         "timeout",
@@ -172,10 +173,25 @@ impl DefinitionReader<'_> {
             vars: fields.get("vars").map(|vars| self.initial_values(vars)).unwrap_or_default(),
             output: fields.get("output").map(|output| self.template(output)).unwrap_or_default(),
             verify: fields.get("verify").and_then(|verify| self.reader.flag(verify)).unwrap_or(true),
+            secret: fields.get("secret").map(|names| self.secret_fields(names)).unwrap_or_default(),
             states: Vec::new(),
             policy_set: None,
             name,
         })
+    }
+
+    fn secret_fields(&mut self, node: &Node) -> BTreeSet<String> {
+        let items = if let Value::List(items) = &node.value { &items[..] } else { std::slice::from_ref(node) };
+        let mut names = BTreeSet::new();
+        for item in items {
+            let Some(name) = self.reader.text(item, "the name of a field or a variable") else { continue };
+            if let Some((_, last)) = name.rsplit_once('.') {
+                let hint = format!("write `{last}`: a field of that name is secret wherever it is");
+                self.reader.error("this is a path, not a name", item.span, hint);
+            }
+            names.insert(name.to_lowercase());
+        }
+        names
     }
 
     pub fn declare(&mut self, name: Named, parent: Option<StateId>) -> Option<StateId> {

@@ -100,6 +100,7 @@ impl DefinitionReader<'_> {
         let expected = self.take_unwritten().into_iter().filter(|read| read.text != errand::REQUEST).collect();
         let (output, policy_set) = (Template::variable(errand::RESULT), Some(PolicySet { rules, expected }));
         Some(Definition {
+            secret: Default::default(),
             description: None,
             name,
             input: None,

@@ -7,11 +7,13 @@ mod entry;
 mod reset_net;
 mod rules;
 mod steps;
+mod trust;
 
 pub use entry::{Entry, Join, QueueId, Slot, Trigger};
 pub use reset_net::{Firing, ResetNet};
 pub use rules::{Action, Event, Retry, Rule, Selection, Translation};
 pub use steps::{Arm, Port, Recipient, Split, SplitMode, Step};
+pub use trust::{Key, Rights};
 
 use crate::data::{Expression, InputSchema, Template};
 use serde::{Deserialize, Serialize};
@@ -52,6 +54,10 @@ pub struct Plan {
     pub undos: BTreeMap<CoordinatorId, Undo>,
     /// Whether an instance can have anything for the wrapper's ledger.
     pub has_ledger: bool,
+    /// By the node that has them.
+    pub rights: BTreeMap<String, Rights>,
+    /// None where one node does all.
+    pub key: Option<Key>,
     /// Only on the wrapper's node.
     pub front: Option<Front>,
 }
@@ -71,6 +77,11 @@ pub struct Front {
     pub calls: BTreeSet<String>,
     /// The policy sets that the service names, each with the variables that it can read.
     pub reach_of_policies: BTreeMap<String, BTreeSet<String>>,
+    /// Each node's [`Plan::key`].
+    pub keys: BTreeMap<String, Key>,
+    /// The secret fields in lower case, and the states whose whole result is secret.
+    pub secret_fields: BTreeSet<String>,
+    pub secret_results: BTreeSet<String>,
     /// The rules, if this is a policy set. Their inline states are the numbers of its errands.
     pub policy_rules: Option<Vec<Rule>>,
 }

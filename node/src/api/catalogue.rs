@@ -46,6 +46,8 @@ impl Node {
                 "service": service, "kind": "composite", "description": description, "version": plan.version, "input": input,
             }));
         }
+        services
+            .retain(|it| self.parts.config.allows(viewer, split_service(it["service"].as_str().unwrap_or_default()).1));
         json!({"node": here, "problem": null, "services": services})
     }
 

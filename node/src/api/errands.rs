@@ -54,7 +54,7 @@ fn from_wire(ask: errand::Ask) -> Result<Ask, Problem> {
     use errand::Ask as Wire;
     let command = |command| Ask::Command(command, None);
     Ok(match ask {
-        Wire::Look(_) | Wire::Claim(_) | Wire::Heartbeat(_) => Ask::Look,
+        Wire::Look(_) | Wire::Claim(_) | Wire::Heartbeat(_) | Wire::Census(_) => Ask::Look,
         Wire::Start(it) => Ask::Start { header: it.header.unwrap_or_default(), input: it.input, keyed: it.may_exist },
         Wire::Callback(errand::Callback { id, secret, outcome }) => {
             let outcome = outcome.map(|outcome| match outcome {
@@ -114,7 +114,7 @@ impl Node {
         Ok(latest)
     }
 
-    pub(super) async fn send_errand(&self, errand: Errand) -> Result<ErrandAnswer, Problem> {
+    pub(crate) async fn send_errand(&self, errand: Errand) -> Result<ErrandAnswer, Problem> {
         self.ready()
             .or_else(|problem| if self.parts.health.draining.is_cancelled() { Ok(()) } else { Err(problem) })?;
         let takeover = self.bus().map(|bus| bus.broker.kafka.takeover).unwrap_or_default();
@@ -156,7 +156,7 @@ impl Node {
     /// This one hears it too, and may have the partition by then.
     async fn ask_replicas(&self, errand: &Errand) -> Result<ErrandAnswer, Problem> {
         let errands = &self.replica().ok_or_else(|| Problem::internal("the node has no replicas"))?.errands;
-        let asked = errands.ask(&errands.place, errand.encode_to_vec()).await;
+        let asked = errands.ask(self.name(), errand.encode_to_vec()).await;
         let asked = asked
             .map_err(|why| ProblemKind::Unavailable.because(format!("{why}; the request may have taken effect")))?;
         ErrandAnswer::decode(asked.answer().await).map_err(Problem::internal)
@@ -194,6 +194,9 @@ impl Node {
             Some(errand::Ask::Claim(service)) => self.task_queue(&service).map(|queue| answer.task = queue.try_claim()),
             Some(errand::Ask::Heartbeat(token)) => {
                 self.renew_task(&token).map(|lease| answer.lease_ms = lease.map(|lease| lease.as_millis() as u64))
+            }
+            Some(errand::Ask::Census(it)) => {
+                self.count_in(seat, it.deployments).await.map(|count| answer.instances = count)
             }
             Some(ask) => match from_wire(ask) {
                 Ok(ask) => {

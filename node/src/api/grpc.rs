@@ -1,6 +1,7 @@
 //! The gRPC service, with health and reflection.
 
 use super::StartOptions;
+use super::access::Caller;
 use crate::deployment::Deployment;
 use crate::node::Node;
 use crate::problem::Problem;
@@ -169,9 +170,10 @@ impl Selfserv for Node {
     }
 
     async fn resolve(&self, request: Request<api::ResolveRequest>) -> Answer<Instance> {
-        let api::ResolveRequest { id, incident, decision, details_json, wait_ms } = request.into_inner();
+        let details = Caller::sign(request.extensions().get(), request.get_ref().details_json.as_bytes());
+        let api::ResolveRequest { id, incident, decision, wait_ms, .. } = request.into_inner();
         let incident = Some(incident).filter(|number| *number != 0);
-        instance(Node::resolve(self, &id, incident, &decision, details_json.as_bytes(), milliseconds(wait_ms)).await)
+        instance(Node::resolve(self, &id, incident, &decision, &details, milliseconds(wait_ms)).await)
     }
 
     async fn get_trace(&self, request: Request<InstanceRequest>) -> Answer<api::TraceReply> {

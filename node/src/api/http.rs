@@ -1,77 +1,129 @@
 //! The HTTP routes. Every error is `application/problem+json`.
 
+use super::access::{self, Caller, Need};
+use super::extract::{Options, Path, Upload, bad_request, read_body};
 use super::{StartOptions, instance_json};
 use crate::communities::Change;
+use crate::mesh::Role::{Deploy, Operate, Read, Run};
 use crate::node::Node;
 use crate::problem::{Problem, ProblemKind};
-use axum::Router;
-use axum::body::Body;
-use axum::extract::{FromRequest, FromRequestParts, Request, State};
+use axum::extract::{Request, State};
+use axum::handler::Handler;
 use axum::response::{IntoResponse, Response};
-use axum::routing::{get, post, put};
-use bytes::Bytes;
-use http::{HeaderMap, HeaderValue, Method, StatusCode, Uri, header, request::Parts};
-use http_body_util::BodyExt;
-use selfserv_language::data::{MAX_VALUE_BYTES, accept_json, parse_duration, parse_value};
+use axum::routing::{MethodFilter, MethodRouter, on};
+use axum::{Extension, Router};
+use http::{HeaderMap, HeaderValue, Method, StatusCode, Uri, header};
+use selfserv_language::data::{MAX_VALUE_BYTES, accept_json, parse_value};
 use selfserv_language::source::Source;
 use selfserv_proto::trace::Summary;
-use serde::{Deserialize, de::DeserializeOwned};
 use serde_json::json;
-use std::time::Duration;
-
-/// How much of an oversize body is read and dropped, so that the client gets to see the refusal.
-const MAX_DISCARDED_BYTES: usize = 64 << 20;
 
 type Answer = Result<Response, Problem>;
 
+pub(super) struct Route {
+    pub method: Method,
+    pub path: &'static str,
+    pub need: Need,
+    handler: MethodRouter<Node>,
+}
+
+fn route<T: 'static>(line: &'static str, need: Need, handler: impl Handler<T, Node>) -> Route {
+    let (method, path) = line.split_once(' ').expect("a route is a method and a path");
+    let method: Method = method.parse().expect("a route starts with a method");
+    Route {
+        handler: on(MethodFilter::try_from(method.clone()).expect("it is a usual method"), handler),
+        method,
+        path,
+        need,
+    }
+}
+
+#[rustfmt::skip]
+pub(super) fn routes() -> Vec<Route> {
+    use Need::{Nothing, Role, Ticket};
+    vec![
+        route("GET /healthz", Nothing, async || "ok\n"),
+        route("GET /readyz", Nothing, readiness),
+        route("GET /openapi.json", Nothing, async || ok(super::openapi::document().to_string())),
+        route("GET /metrics", Role(&[Read]), metrics),
+        route("GET /v1/status", Role(&[Read]), async |State(node): State<Node>| ok(node.status().await.to_string())),
+        route("GET /v1/services", Role(&[Read, Run, Deploy]), services),
+        route("POST /v1/services", Role(&[Deploy]), deploy),
+        route("GET /v1/services/{name}/versions", Role(&[Read, Deploy]), versions),
+        route("DELETE /v1/services/{name}/versions/{version}", Role(&[Deploy]), retire),
+        route("POST /v1/services/{name}/instances", Role(&[Run]), start),
+        route("GET /v1/instances/{id}", Role(&[Read, Run, Operate]), instance),
+        route("GET /v1/instances/{id}/trace", Role(&[Read]), trace),
+        route("POST /v1/instances/{id}/signals/{name}", Role(&[Run]), signal),
+        route("POST /v1/instances/{id}/states/{state}/elements", Role(&[Run]), add_element),
+        route("POST /v1/instances/{id}/states/{state}/close", Role(&[Run]), close_elements),
+        route("POST /v1/instances/{id}/freeze", Role(&[Operate]), freeze),
+        route("POST /v1/instances/{id}/resume", Role(&[Operate]), resume),
+        route("POST /v1/instances/{id}/cancel", Role(&[Operate]), cancel),
+        route("POST /v1/instances/{id}/incidents/{decision}", Role(&[Operate]), resolve_only),
+        route("POST /v1/instances/{id}/incidents/{number}/{decision}", Role(&[Operate]), resolve),
+        route("GET /v1/incidents", Role(&[Read, Operate]), incidents),
+        route("POST /v1/query", Role(&[Read]), query),
+        route("GET /v1/catalogue", Role(&[Read, Operate]), async |State(node): State<Node>| ok(node.catalogue().await.to_string())),
+        route("PUT /v1/communities/{owner}/{community}/members/{node}/{service}", Role(&[Operate]), join),
+        route("DELETE /v1/communities/{owner}/{community}/members/{node}/{service}", Role(&[Operate]), leave),
+        route("POST /v1/communities/{owner}/{community}/members/{node}/{service}/drain", Role(&[Operate]), drain),
+        route("POST /v1/tasks/{service}/claim", Role(&[Run]), claim),
+        route("POST /v1/callbacks/{token}", Ticket, complete_call),
+        route("POST /v1/callbacks/{token}/fail", Ticket, fail_call),
+        route("POST /v1/callbacks/{token}/heartbeat", Ticket, heartbeat),
+    ]
+}
+
 pub(super) fn router(node: Node, grpc: Router) -> Router {
-    let fallback = async move |request: Request| {
-        let is_grpc = request
-            .headers()
-            .get(header::CONTENT_TYPE)
-            .is_some_and(|kind| kind.as_bytes().starts_with(b"application/grpc"));
-        if is_grpc {
-            return tonic::codegen::Service::call(&mut grpc.clone(), request).await.into_response();
+    let fallback = async move |State(node): State<Node>, mut request: Request| {
+        if !access::is_grpc(request.headers()) {
+            return ProblemKind::NotFound
+                .because(format!("there is no route {:.200}", request.uri().path()))
+                .into_response();
         }
-        ProblemKind::NotFound.because(format!("there is no route {:.200}", request.uri().path())).into_response()
+        // The standard services take streams.
+        if !request.uri().path().starts_with("/grpc.") {
+            match read_body(&node, std::mem::take(request.body_mut()), 2 * MAX_VALUE_BYTES).await {
+                Ok(body) => *request.body_mut() = body.into(),
+                Err(problem) => return tonic::Status::from(problem).into_http(),
+            }
+        }
+        tonic::codegen::Service::call(&mut grpc.clone(), request).await.into_response()
     };
-    Router::new()
-        .route("/healthz", get(async || "ok\n"))
-        .route("/readyz", get(async |State(node): State<Node>| node.ready().map(|()| "ready\n")))
-        .route("/metrics", get(metrics))
-        .route("/v1/services", get(services).post(deploy))
-        .route("/v1/services/{name}/instances", post(start))
-        .route("/v1/instances/{id}", get(instance))
-        .route("/v1/instances/{id}/trace", get(trace))
-        .route("/v1/instances/{id}/signals/{name}", post(signal))
-        .route("/v1/instances/{id}/states/{state}/elements", post(add_element))
-        .route("/v1/instances/{id}/states/{state}/close", post(close_elements))
-        .route("/v1/instances/{id}/freeze", post(freeze))
-        .route("/v1/instances/{id}/resume", post(resume))
-        .route("/v1/instances/{id}/cancel", post(cancel))
-        .route("/v1/instances/{id}/incidents/{decision}", post(resolve_only))
-        .route("/v1/instances/{id}/incidents/{number}/{decision}", post(resolve))
-        .route(
-            "/v1/incidents",
-            get(async |State(node): State<Node>| node.incidents().await.map(|all| ok(all.to_string()))),
-        )
-        .route("/v1/query", post(query))
-        .route("/v1/catalogue", get(async |State(node): State<Node>| ok(node.catalogue().await.to_string())))
-        .route("/v1/communities/{owner}/{community}/members/{node}/{service}", put(join).delete(leave))
-        .route("/v1/communities/{owner}/{community}/members/{node}/{service}/drain", post(drain))
-        .route("/v1/tasks/{service}/claim", post(claim))
-        .route("/v1/callbacks/{token}", post(complete_call))
-        .route("/v1/callbacks/{token}/fail", post(fail_call))
-        .route("/v1/callbacks/{token}/heartbeat", post(heartbeat))
+    let gate = access::Gate::new(node.clone(), &routes());
+    (routes().into_iter().fold(Router::new(), |router, route| router.route(route.path, route.handler)))
         .method_not_allowed_fallback(async |method: Method, uri: Uri| {
             ProblemKind::MethodNotAllowed.because(format!("{:.200} does not take {method}", uri.path()))
         })
         .fallback(fallback)
+        .layer(axum::middleware::from_fn_with_state(gate, access::guard))
         .with_state(node)
 }
 
+/// What is wrong may name a broker or a path, so with tokens only a caller who has one is told.
+async fn readiness(State(node): State<Node>, caller: Option<Extension<Caller>>) -> Result<&'static str, Problem> {
+    let is_stranger = caller.is_none() && !node.parts.config.tokens.is_empty();
+    let unready = |problem: Problem| if is_stranger { problem.kind.because("the node is not ready") } else { problem };
+    node.ready().map(|()| "ready\n").map_err(unready)
+}
+
+async fn incidents(State(node): State<Node>) -> Answer {
+    Ok(ok(node.incidents().await?.to_string()))
+}
+
+async fn versions(State(node): State<Node>, Path(name): Path<String>) -> Answer {
+    Ok(ok(node.versions(&name).await?.to_string()))
+}
+
+async fn retire(State(node): State<Node>, Path((name, version)): Path<(String, u32)>, _: Upload) -> Answer {
+    let outcome = node.retire(&name, version).await?;
+    let status = if outcome["retired"] == true { StatusCode::OK } else { StatusCode::ACCEPTED };
+    Ok(respond(status, "application/json", outcome.to_string()))
+}
+
 async fn metrics(State(node): State<Node>) -> Response {
-    respond(StatusCode::OK, "text/plain; version=0.0.4", node.parts.health.metrics())
+    respond(StatusCode::OK, "text/plain; version=0.0.4", node.metrics())
 }
 
 async fn services(State(node): State<Node>) -> Answer {
@@ -150,8 +202,10 @@ async fn resolve(
     State(node): State<Node>,
     Path((id, number, decision)): Path<(String, u64, String)>,
     options: Options,
+    caller: Option<Extension<Caller>>,
     Upload(body): Upload,
 ) -> Answer {
+    let body = Caller::sign(caller.as_deref(), &body);
     Ok(progress(&node.resolve(&id, Some(number), &decision, &body, options.wait()?).await?))
 }
 
@@ -159,8 +213,10 @@ async fn resolve_only(
     State(node): State<Node>,
     Path((id, decision)): Path<(String, String)>,
     options: Options,
+    caller: Option<Extension<Caller>>,
     Upload(body): Upload,
 ) -> Answer {
+    let body = Caller::sign(caller.as_deref(), &body);
     Ok(progress(&node.resolve(&id, None, &decision, &body, options.wait()?).await?))
 }
 
@@ -231,73 +287,9 @@ impl IntoResponse for Problem {
         if matches!(self.kind, ProblemKind::Overloaded | ProblemKind::Unavailable) {
             response.headers_mut().insert(header::RETRY_AFTER, HeaderValue::from_static("1"));
         }
+        if self.kind == ProblemKind::Unauthenticated {
+            response.headers_mut().insert(header::WWW_AUTHENTICATE, HeaderValue::from_static("Bearer"));
+        }
         response
-    }
-}
-
-fn bad_request(rejection: impl ToString) -> Problem {
-    ProblemKind::BadRequest.because(rejection.to_string())
-}
-
-/// Axum's extractor, refusing with a [`Problem`].
-struct Path<T>(T);
-
-impl<T: DeserializeOwned + Send> FromRequestParts<Node> for Path<T> {
-    type Rejection = Problem;
-
-    async fn from_request_parts(parts: &mut Parts, node: &Node) -> Result<Self, Problem> {
-        axum::extract::Path::from_request_parts(parts, node).await.map(|path| Self(path.0)).map_err(bad_request)
-    }
-}
-
-/// The query string.
-#[derive(Deserialize)]
-struct Options {
-    wait: Option<String>,
-    undo: Option<bool>,
-    /// What diagnostics call the definition.
-    file: Option<String>,
-}
-
-impl Options {
-    fn wait(&self) -> Result<Duration, Problem> {
-        let milliseconds = self.wait.as_deref().map_or(Ok(0), parse_duration);
-        milliseconds
-            .map(Duration::from_millis)
-            .map_err(|cause| bad_request(format!("{cause}: write it like `wait=30s`")))
-    }
-}
-
-impl FromRequestParts<Node> for Options {
-    type Rejection = Problem;
-
-    async fn from_request_parts(parts: &mut Parts, _: &Node) -> Result<Self, Problem> {
-        axum::extract::Query::try_from_uri(&parts.uri).map(|query| query.0).map_err(bad_request)
-    }
-}
-
-/// A body within the limit.
-struct Upload(Bytes);
-
-impl FromRequest<Node> for Upload {
-    type Rejection = Problem;
-
-    async fn from_request(request: Request, _: &Node) -> Result<Self, Problem> {
-        let mut body: Body = request.into_body();
-        let (mut kept, mut length) = (Vec::new(), 0);
-        while length <= MAX_DISCARDED_BYTES
-            && let Some(frame) = body.frame().await
-        {
-            let data = frame.map_err(bad_request)?.into_data().unwrap_or_default();
-            length += data.len();
-            if length <= MAX_VALUE_BYTES {
-                kept.extend_from_slice(&data);
-            }
-        }
-        if length > MAX_VALUE_BYTES {
-            return Err(ProblemKind::TooLarge
-                .because(format!("the body is larger than the limit of {} MiB", MAX_VALUE_BYTES >> 20)));
-        }
-        Ok(Self(kept.into()))
     }
 }

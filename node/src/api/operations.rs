@@ -8,12 +8,13 @@ use bytes::Bytes;
 use selfserv_coordinator::id;
 use selfserv_language::data::{MAX_VALUE_BYTES, NULL, accept_json};
 use selfserv_language::source::closest;
+use selfserv_language::tables::Front;
 use selfserv_proto::facts::Signal;
 use selfserv_proto::flow::Header;
 use selfserv_proto::replica::Origin;
 use selfserv_proto::trace::{Fault, Status, Summary};
 use selfserv_tracestore::Answer;
-use selfserv_wrapper::Command;
+use selfserv_wrapper::{Command, without_secrets};
 use std::time::Duration;
 
 const MAX_KEY_BYTES: usize = 1024;
@@ -58,12 +59,6 @@ pub(super) fn json_body(what: &str, body: &[u8]) -> Result<Option<Bytes>, Proble
     accept_json(body).map_err(|cause| kind.because(format!("the {what} is not acceptable JSON: {cause}")))
 }
 
-fn trace_id(traceparent: Option<&str>) -> Bytes {
-    let given = traceparent.and_then(|header| header.split('-').nth(1)).filter(|hex| hex.len() == 32);
-    let id = given.and_then(|hex| u128::from_str_radix(hex, 16).ok()).filter(|id| *id != 0);
-    id.unwrap_or_else(|| fastrand::u128(1..)).to_be_bytes().to_vec().into()
-}
-
 impl Node {
     /// The latest version of each composite service deployed here.
     pub fn services(&self) -> Vec<Deployment> {
@@ -80,9 +75,11 @@ impl Node {
                 ProblemKind::BadRequest.because(format!("`{service}` is a policy set; start a service that names it"))
             );
         }
-        let input = json_body("input", input)?.unwrap_or(Bytes::from_static(b"{}"));
-        if let Some(schema) = plan.front.as_ref().and_then(|front| front.input.as_ref()) {
-            schema.validate(&input).map_err(|violations| ProblemKind::InvalidInput.because(violations))?;
+        let input = self.payload("input", input)?.unwrap_or(Bytes::from_static(b"{}"));
+        if let Some(front @ Front { input: Some(schema), .. }) = &plan.front {
+            schema
+                .validate(&input)
+                .map_err(|it| ProblemKind::InvalidInput.because(without_secrets(front, &input, it)))?;
         }
         let id = match options.idempotency_key.as_deref() {
             None => self.fresh_id(),
@@ -93,13 +90,21 @@ impl Node {
                 );
             }
         };
-        let trace_id = trace_id(options.traceparent.as_deref());
-        let header =
-            Header { deployment: plan.deployment.clone(), wrapper: self.name().into(), trace_id, ..Header::default() };
+        let traced = self.parts.spans.continue_from(options.traceparent.as_deref());
+        let header = Header { deployment: plan.deployment.clone(), wrapper: self.name().into(), ..traced };
         self.ask(&id, Ask::Start { header, input, keyed: options.idempotency_key.is_some() }, options.wait).await
     }
 
-    fn unknown_service(&self, service: &str) -> Problem {
+    fn payload(&self, what: &str, body: &[u8]) -> Result<Option<Bytes>, Problem> {
+        match self.parts.config.max_payload_bytes.filter(|limit| body.len() > *limit) {
+            Some(limit) => {
+                Err(ProblemKind::TooLarge.because(format!("the {what} is larger than the limit of {limit} bytes")))
+            }
+            None => json_body(what, body),
+        }
+    }
+
+    pub(crate) fn unknown_service(&self, service: &str) -> Problem {
         let services = self.services();
         let meant = closest(service, services.iter().map(|deployed| deployed.service.as_str()));
         let hint = meant.map_or(String::new(), |meant| format!("; did you mean `{meant}`?"));
@@ -128,14 +133,15 @@ impl Node {
             return Err(ProblemKind::BadRequest
                 .because(format!("a signal's name has 1 to {MAX_SIGNAL_NAME_BYTES} printable bytes")));
         }
-        let payload = json_body("payload", payload)?.unwrap_or(NULL);
+        let payload = self.payload("payload", payload)?.unwrap_or(NULL);
         self.command_from(origin, id, Command::Signal(Signal { name: name.into(), payload }), Duration::ZERO).await
     }
 
     /// Adds one element to a running state whose `each` is dynamic.
     pub async fn add_element(&self, id: &str, state: &str, element: &[u8]) -> Result<Summary, Problem> {
-        let element =
-            json_body("element", element)?.ok_or_else(|| ProblemKind::BadRequest.because("the element is missing"))?;
+        let element = self
+            .payload("element", element)?
+            .ok_or_else(|| ProblemKind::BadRequest.because("the element is missing"))?;
         self.command(id, Command::Extend { state: state.into(), element: Some(element) }, Duration::ZERO).await
     }
 

@@ -4,11 +4,8 @@ use super::answer::Unavailable;
 use hyper_rustls::{HttpsConnector, HttpsConnectorBuilder};
 use hyper_util::client::legacy::{self, connect::HttpConnector};
 use hyper_util::rt::{TokioExecutor, TokioTimer};
-use rustls::RootCertStore;
-use rustls::pki_types::{CertificateDer, pem::PemObject};
 use std::collections::HashMap;
 use std::path::{Path, PathBuf};
-use std::sync::Arc;
 use std::time::Duration;
 
 const CONNECT_TIME: Duration = Duration::from_secs(10);
@@ -31,27 +28,6 @@ impl Trust {
             None if urls.any(|url| url.scheme_str() == Some("https")) => Self::System,
             None => Self::Nobody,
         }
-    }
-
-    fn roots(&self) -> Result<RootCertStore, String> {
-        let mut roots = RootCertStore::empty();
-        match self {
-            Self::Nobody => {}
-            Self::System => drop(roots.add_parsable_certificates(rustls_native_certs::load_native_certs().certs)),
-            Self::File(path) => {
-                let unreadable = |cause: String| format!("cannot use {} as its `ca`: {cause}", path.display());
-                let bytes = std::fs::read(path).map_err(|error| unreadable(error.to_string()))?;
-                let certificates = match selfserv_language::source::decode(&bytes) {
-                    Ok(pem) if pem.contains("-----") => CertificateDer::pem_slice_iter(pem.as_bytes()).collect(),
-                    _ => Ok(vec![CertificateDer::from(bytes)]),
-                };
-                roots.add_parsable_certificates(certificates.map_err(|error| unreadable(error.to_string()))?);
-                if roots.is_empty() {
-                    return Err(unreadable("it has no certificate, in PEM or DER".into()));
-                }
-            }
-        }
-        Ok(roots)
     }
 }
 
@@ -85,13 +61,8 @@ fn builder() -> legacy::Builder {
 }
 
 fn connector(trust: &Trust, is_http2: bool) -> Result<HttpsConnector<HttpConnector>, String> {
-    // Deprecated for its lack of post-quantum key exchange. The other provider takes minutes to build.
-    #[allow(deprecated)]
-    let tls = rustls::ClientConfig::builder_with_provider(Arc::new(rustls::crypto::ring::default_provider()))
-        .with_safe_default_protocol_versions()
-        .map_err(|error| error.to_string())?
-        .with_root_certificates(trust.roots()?)
-        .with_no_client_auth();
+    let ca = if let Trust::File(path) = trust { Some(path.as_path()) } else { None };
+    let tls = crate::security::client_tls(ca, *trust != Trust::Nobody)?;
     let mut tcp = HttpConnector::new();
     tcp.enforce_http(false);
     tcp.set_nodelay(true);

@@ -36,13 +36,18 @@ struct Outgoing {
 }
 
 impl Client {
-    pub fn new(binding: &Arc<HttpBinding>, api: Option<&str>, connections: &mut Connections) -> Result<Self, String> {
+    pub fn new(
+        binding: &Arc<HttpBinding>,
+        node: &crate::mesh::NodeConfig,
+        connections: &mut Connections,
+    ) -> Result<Self, String> {
         let callback = binding.callback.as_ref();
         let urls = callback.into_iter().flat_map(|callback| callback.notices.values()).chain([&binding.address.fixed]);
         let base = callback.and_then(|callback| callback.base.clone());
         Ok(Self {
             pool: connections.for_http(Trust::new(binding.ca.as_deref(), urls))?,
-            callback_base: base.unwrap_or_else(|| format!("http://{}", api.unwrap_or_default())),
+            callback_base: base
+                .unwrap_or_else(|| format!("{}://{}", node.api_scheme(), node.api.as_deref().unwrap_or_default())),
             binding: binding.clone(),
         })
     }

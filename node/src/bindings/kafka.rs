@@ -65,7 +65,10 @@ impl Client {
             for received in reader.batch_of_whole(&self.broker).await {
                 let record = received.record;
                 let key = record.header(CORRELATION).map_or(record.key.clone(), |key| key.to_owned().into());
-                lock(&self.waiting).get(&key).map(|reply| reply.send_replace(Some(record)));
+                lock(&self.waiting)
+                    .get(&key)
+                    .filter(|reply| reply.borrow().is_none())
+                    .map(|reply| reply.send_replace(Some(record)));
             }
         }
     }

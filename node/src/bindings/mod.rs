@@ -67,9 +67,7 @@ impl Bindings {
         let (mut services, mut connections) = (BTreeMap::new(), Connections::default());
         for (name, service) in &node.services {
             let client = match &service.binding {
-                Binding::Http(binding) => {
-                    http::Client::new(binding, node.api.as_deref(), &mut connections).map(Client::Http)
-                }
+                Binding::Http(binding) => http::Client::new(binding, node, &mut connections).map(Client::Http),
                 Binding::Grpc(binding) => grpc::Client::new(binding, &mut connections).map(Client::Grpc),
                 Binding::Pull(lease) => Ok(Client::Pull(pull::Queue::new(*lease, service.concurrency))),
                 Binding::Kafka(binding) => broker
@@ -115,12 +113,18 @@ impl Bindings {
     ) -> AbortHandle {
         let this = self.clone();
         let call = async move {
+            let since = std::time::Instant::now();
             let news = match this.call(&order, &tenure).await {
                 Some(CallNews::Ended(Ok(_))) if order.notice.is_some() => CallNews::Ended(Ok(Bytes::new())),
                 Some(CallNews::Ended(outcome)) => CallNews::Ended(this.finish(&order.service, outcome)),
                 Some(accepted) => accepted,
                 None => return,
             };
+            let metrics = &this.health.metrics;
+            metrics.call_times.observe(since.elapsed());
+            metrics
+                .call_faults
+                .fetch_add(matches!(news, CallNews::Ended(Err(_))).into(), std::sync::atomic::Ordering::Relaxed);
             if let (Some(notice), CallNews::Ended(Err(fault))) = (order.notice, &news) {
                 let (service, event, key) = (&order.service, notice.event().name(), &order.idempotency_key);
                 tracing::warn!("could not tell `{service}` of the {event} of {key}: {}", fault.message.escape_debug());

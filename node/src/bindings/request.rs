@@ -92,12 +92,12 @@ pub(super) fn url(binding: &HttpBinding, request: &Bytes) -> Result<Uri, Fault> 
 }
 
 pub(super) fn traceparent(order: &CallOrder) -> String {
-    traceparent_in(&order.trace_id)
+    traceparent_in(&order.trace_id, order.span, order.is_sampled)
 }
 
-pub(crate) fn traceparent_in(trace_id: &[u8]) -> String {
+pub(crate) fn traceparent_in(trace_id: &[u8], span: u64, is_sampled: bool) -> String {
     let trace = <[u8; 16]>::try_from(trace_id).map_or(1, u128::from_be_bytes);
-    format!("00-{trace:032x}-{:016x}-01", fastrand::u64(1..))
+    format!("00-{trace:032x}-{:016x}-{:02x}", span.max(1), u8::from(is_sampled))
 }
 
 /// Adds the binding's own, and those that every call has.

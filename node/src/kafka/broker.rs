@@ -5,6 +5,7 @@ use super::settings::{self, MESSAGE_LIMIT, describe};
 use super::{Place, RETRY, Record, Topic};
 use crate::health::lock;
 use crate::mesh::Kafka;
+use crate::security::Credentials;
 use crate::storage::Landing;
 use rdkafka::admin::{AdminClient, AdminOptions};
 use rdkafka::config::{FromClientConfigAndContext, RDKafkaLogLevel};
@@ -28,6 +29,7 @@ pub(crate) struct Broker {
     pub kafka: Kafka,
     pub(super) config: ClientConfig,
     pub(super) context: Context,
+    pub(super) credentials: Option<Arc<Credentials>>,
     producer: Mutex<Arc<Producer>>,
     has_failed_to_trim: AtomicBool,
 }
@@ -125,7 +127,7 @@ pub(super) fn admin_options() -> AdminOptions {
 
 impl Broker {
     /// Connects in the background.
-    pub fn new(kafka: &Kafka, node: &str) -> Result<Self, String> {
+    pub fn new(kafka: &Kafka, node: &str, credentials: Option<Arc<Credentials>>) -> Result<Self, String> {
         let (config, context) = (settings::for_clients(kafka, node), Context::default());
         let limit = config.get(MESSAGE_LIMIT).and_then(|limit| limit.parse().ok()).unwrap_or(USUAL_LIMIT);
         if limit < LOWEST_LIMIT {
@@ -133,7 +135,14 @@ impl Broker {
         }
         let producer = Producer::create(&config, &context, limit);
         let producer = Mutex::new(producer.map_err(|cause| format!("the Kafka settings cannot be used: {cause}"))?);
-        Ok(Self { kafka: kafka.clone(), config, context, producer, has_failed_to_trim: AtomicBool::new(false) })
+        Ok(Self {
+            kafka: kafka.clone(),
+            config,
+            context,
+            credentials,
+            producer,
+            has_failed_to_trim: AtomicBool::new(false),
+        })
     }
 
     pub fn place(&self, node: &str, topic: Topic, partition: u32) -> Place {
@@ -181,7 +190,17 @@ impl Broker {
         if matches!(error.rdkafka_error_code(), Some(Code::MessageSizeTooLarge | Code::MessageBatchTooLarge)) {
             return Undelivered::TooLarge;
         }
-        if producer.client.client().fatal_error().is_some() {
+        // After a timeout librdkafka raises its epoch, which some brokers then refuse for good.
+        let is_disowned = matches!(
+            error.rdkafka_error_code(),
+            Some(
+                Code::ProducerFenced
+                    | Code::InvalidProducerEpoch
+                    | Code::UnknownProducerId
+                    | Code::OutOfOrderSequenceNumber
+            )
+        );
+        if is_disowned || producer.client.client().fatal_error().is_some() {
             self.replace(producer, producer.limit);
         }
         Undelivered::Unsure(self.explain(error))
@@ -219,7 +238,11 @@ impl Broker {
     /// Records that are enqueued in order land in order, if they land.
     pub(super) async fn enqueue(&self, place: &Place, record: &Record) -> Result<Sent, Undelivered> {
         let (producer, since, mut pieces) = (lock(&self.producer).clone(), Instant::now(), Vec::new());
-        for piece in record.pieces(producer.limit - OVERHEAD, place.topic.ends_with(Topic::Registry.suffix())) {
+        let around = record.headers.iter().map(|(name, value)| name.len() + value.len()).sum::<usize>() + OVERHEAD / 4;
+        for piece in record.pieces(
+            producer.limit.saturating_sub(around.max(OVERHEAD)).max(1024),
+            place.topic.ends_with(Topic::Registry.suffix()),
+        ) {
             pieces.push(self.enqueue_whole(&producer, (&place.topic, Some(place.partition)), &piece).await?);
         }
         Ok(Sent { pieces, producer, since })
@@ -282,6 +305,15 @@ impl Broker {
         let id = self.ask(|it| Ok(it.client().fetch_cluster_id(ANSWER_TIME))).await?;
         id.map(|id| !id.starts_with("mockCluster"))
             .ok_or_else(|| self.explain(&KafkaError::Global(Code::AllBrokersDown)))
+    }
+
+    /// Asks about all, so that a mistyped name is not created.
+    pub(super) async fn check_exists(&self, topic: &str) -> Result<(), String> {
+        let name = topic.to_owned();
+        let look = self.ask(move |it| {
+            Ok(it.client().fetch_metadata(None, ANSWER_TIME)?.topics().iter().any(|it| it.name() == name))
+        });
+        if look.await? { Ok(()) } else { Err(format!("there is no topic `{topic}`, or this node may not see it")) }
     }
 
     /// Some brokers create a topic that is asked about.

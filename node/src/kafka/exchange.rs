@@ -1,7 +1,7 @@
 //! Questions and answers over topics that every process of a node reads. Whichever can answer does, and the first
 //! answer counts. A question is for now, so nothing that was asked before a process started reaches it.
 
-use super::{Broker, Bus, Place, Reader, Record, Start};
+use super::{Broker, Bus, Place, Reader, Received, Record, Start, Topic};
 use crate::health::lock;
 use bytes::Bytes;
 use futures_util::future::BoxFuture;
@@ -24,9 +24,10 @@ pub(super) type Answering = Result<BoxFuture<'static, Option<(Place, Vec<u8>)>>,
 
 pub(crate) struct Exchange {
     broker: Arc<Broker>,
+    topic: Topic,
     pub place: Place,
-    /// Bounded by those who ask.
-    waiting: Mutex<HashMap<Bytes, oneshot::Sender<Bytes>>>,
+    /// Each with the node that has been asked. Bounded by those who ask.
+    waiting: Mutex<HashMap<Bytes, (String, oneshot::Sender<Bytes>)>>,
     taken: Arc<Mutex<Taken>>,
 }
 
@@ -76,17 +77,26 @@ impl Asked<'_> {
 }
 
 impl Exchange {
-    pub(super) fn new(broker: Arc<Broker>, place: Place) -> Self {
-        Self { broker, place, waiting: Mutex::default(), taken: Arc::default() }
+    pub(super) fn new(broker: Arc<Broker>, node: &str, topic: Topic) -> Self {
+        Self { place: broker.place(node, topic, 0), topic, broker, waiting: Mutex::default(), taken: Arc::default() }
     }
 
     /// Returns once the broker has the question.
-    pub async fn ask(&self, to: &Place, question: Vec<u8>) -> Result<Asked<'_>, String> {
+    pub async fn ask(&self, node: &str, question: Vec<u8>) -> Result<Asked<'_>, String> {
+        let to = self.broker.place(node, self.topic, 0);
         let record = Record::new(format!("{:032x}", fastrand::u128(..)), question).with(KIND, "question");
-        let (sender, answer) = oneshot::channel();
-        lock(&self.waiting).insert(record.key.clone(), sender);
-        let asked = Asked { exchange: self, to: to.clone(), record, answer };
-        self.broker.send(to, &asked.record).await.map(|_| asked)
+        let (record, (sender, answer)) = (self.broker.sign(&to, record)?, oneshot::channel());
+        lock(&self.waiting).insert(record.key.clone(), (node.into(), sender));
+        let asked = Asked { exchange: self, to, record, answer };
+        self.broker.send(&asked.to, &asked.record).await.map(|_| asked)
+    }
+
+    fn take_answer(&self, received: &Received) -> Result<(), String> {
+        let id = &received.record.key;
+        let Some(asked) = lock(&self.waiting).get(id).map(|(node, _)| node.clone()) else { return Ok(()) };
+        self.broker.check_sender(received, &asked)?;
+        lock(&self.waiting).remove(id).map(|(_, waiter)| waiter.send(received.record.value.clone()));
+        Ok(())
     }
 
     /// Whether this process is waiting for the answer to it.
@@ -99,17 +109,17 @@ impl Exchange {
     }
 
     /// `answer` is also told whether the question is this process's own.
-    pub(super) async fn listen(&self, bus: &Bus, mut reader: Reader, answer: impl Fn(Bytes, bool) -> Answering) {
+    pub(super) async fn listen(&self, bus: &Bus, mut reader: Reader, answer: impl Fn(&Received, bool) -> Answering) {
         let room = Arc::new(Semaphore::new(MAX_BYTES_UNDER_WAY));
         loop {
             for received in reader.batch().await {
                 let Record { key: id, value, .. } = &received.record;
                 let answering = match received.record.header(KIND) {
-                    Some("answer") => {
-                        lock(&self.waiting).remove(id).map(|waiter| waiter.send(value.clone()));
-                        continue;
-                    }
-                    Some("question") if id.len() == 32 => answer(value.clone(), self.is_own(id)),
+                    Some("answer") => match self.take_answer(&received) {
+                        Ok(()) => continue,
+                        Err(reason) => Err(reason),
+                    },
+                    Some("question") if id.len() == 32 => answer(&received, self.is_own(id)),
                     _ => Err("it is neither a question nor an answer".into()),
                 };
                 let weight = value.len().clamp(MAX_BYTES_UNDER_WAY / MAX_UNDER_WAY, MAX_BYTES_UNDER_WAY);
@@ -120,7 +130,9 @@ impl Exchange {
                         tokio::spawn(async move {
                             match answering.await {
                                 Some((to, answer)) => {
-                                    drop(broker.send(&to, &Record::new(id, answer).with(KIND, "answer")).await)
+                                    if let Ok(record) = broker.sign(&to, Record::new(id, answer).with(KIND, "answer")) {
+                                        let _ = broker.send(&to, &record).await;
+                                    }
                                 }
                                 None => drop(lock(&taken).ids.remove(&id)),
                             }

@@ -78,6 +78,7 @@ impl Bus {
         if !self.presence.contains_key(stamp.from) {
             return Err(format!("the mesh file of `{}` does not list the node `{:.200}`", self.node, stamp.from));
         }
+        self.broker.check_sender(received, stamp.from)?;
         let flaw = match Envelope::decode(record.value.clone()) {
             Err(error) => Some(format!("its value is not an Envelope: {error}")),
             Ok(Envelope { message: None, .. }) => Some("its Envelope has no message of a known sort".into()),

@@ -7,6 +7,7 @@ use crate::partition::REPOSITORY;
 use crate::peers::{Link, Outbox};
 use crate::worker::Tenure;
 use prost::Message;
+use selfserv_coordinator::span;
 use selfserv_proto::flow::Envelope;
 use selfserv_proto::store::Parcel;
 use selfserv_proto::trace::Update;
@@ -47,8 +48,11 @@ fn record_of(Parcel { to, content, .. }: &Parcel) -> Record {
         return summary.into_iter().fold(record, |record, it| record.with("selfserv-status", it.status().name()));
     }
     let Envelope { instance, header, .. } = Envelope::decode(content.clone()).unwrap_or_default();
-    let record = Record::new(instance, content.clone());
-    header.into_iter().fold(record, |record, header| record.with("traceparent", traceparent_in(&header.trace_id)))
+    let context = header.map(|header| {
+        let span = if header.deployment.is_empty() { header.parent_span } else { span::of_instance(&instance) };
+        traceparent_in(&header.trace_id, span, !header.is_unsampled)
+    });
+    context.into_iter().fold(Record::new(instance, content.clone()), |record, it| record.with("traceparent", it))
 }
 
 impl Sender {
@@ -84,6 +88,7 @@ impl Sender {
         for parcel in self.unconfirmed.iter().take(WINDOW_PARCELS) {
             let record =
                 Stamp { from: &self.bus.node, epoch, sequence: parcel.sequence, window }.put_on(record_of(parcel));
+            let record = broker.sign(&self.place, record).map_err(Undelivered::Unsure)?;
             outcome = broker.enqueue(&self.place, &record).await.map(|on_its_way| sent.push(on_its_way));
             bytes += parcel.content.len();
             if outcome.is_err() || bytes >= WINDOW_BYTES {

@@ -16,6 +16,7 @@ mod reader;
 mod record;
 mod registry;
 mod settings;
+mod signature;
 mod stamp;
 mod startup;
 mod topics;
@@ -28,7 +29,7 @@ pub(crate) use reader::{Reader, Start};
 pub(crate) use record::{Received, Record};
 pub(crate) use registry::Registry;
 pub(crate) use settings::check_setting;
-pub(crate) use topics::{Place, Topic};
+use topics::{Place, Topic};
 
 use crate::health::Health;
 use crate::mesh::NodeConfig;
@@ -49,6 +50,7 @@ pub(crate) struct Bus {
     node: String,
     health: Arc<Health>,
     partitions: u32,
+    retention: Option<Duration>,
     /// The node's epoch, once its topics are in order. Nothing is sent before.
     epoch: SetOnce<u64>,
     pub questions: Exchange,
@@ -78,13 +80,14 @@ impl Bus {
         let replica = config.is_replicated.then(|| Replica {
             id: fastrand::u64(..),
             registry: Arc::new(Registry::new(broker.clone(), place(Topic::Registry))),
-            errands: Exchange::new(broker.clone(), place(Topic::Errands)),
+            errands: Exchange::new(broker.clone(), &config.name, Topic::Errands),
         });
         Self {
             node: config.name.clone(),
             partitions,
+            retention: config.retention,
             epoch: SetOnce::new(),
-            questions: Exchange::new(broker.clone(), place(Topic::Control)),
+            questions: Exchange::new(broker.clone(), &config.name, Topic::Control),
             presence: peers.map(|peer| (peer.into(), Arc::default())).collect(),
             traces: TraceFeed::new(partitions, &repository.positions),
             replica,
@@ -104,7 +107,7 @@ impl Bus {
     /// Returns once the broker has the record.
     pub async fn dead_letter(&self, received: &Received, reason: &str) {
         let Received { place, offset, record, .. } = received;
-        tracing::warn!("record {offset} of {place} is a dead letter: {:.500}", reason.escape_debug().to_string());
+        tracing::warn!("record {offset} of {place} is a dead letter: {:.500}", reason.replace(char::is_control, " "));
         let letter = record
             .abridged()
             .with("selfserv-reason", format!("{reason:.500}"))
@@ -113,7 +116,7 @@ impl Bus {
             .with("selfserv-offset", offset.to_string());
         let dead = self.own(Topic::Dead, 0);
         insist(|| self.broker.send(&dead, &letter)).await;
-        self.health.counters.dead_letters.fetch_add(1, Relaxed);
+        self.health.metrics.dead_letters.fetch_add(1, Relaxed);
     }
 }
 

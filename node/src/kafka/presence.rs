@@ -1,7 +1,7 @@
 //! Whether a peer is there. The broker takes messages for a node that is down, so the node itself is pinged, but
 //! only while a partition wants to know.
 
-use super::{Bus, RETRY, Topic};
+use super::{Bus, RETRY};
 use crate::peers::Peers;
 use prost::Message;
 use selfserv_proto::peer::{Question, question::About};
@@ -37,7 +37,7 @@ impl Presence {
 
 impl Bus {
     pub(super) async fn watch_peer(&self, peers: &Peers, peer: &str) {
-        let (presence, place) = (&self.presence[peer], self.broker.place(peer, Topic::Control, 0));
+        let presence = &self.presence[peer];
         let ping = Question { hello: Some(peers.hello(peer, 0)), about: Some(About::Ping(true)) }.encode_to_vec();
         let mut last_inquiry = Instant::now();
         loop {
@@ -49,7 +49,7 @@ impl Bus {
                 continue;
             }
             // Silence is not the peer's while the broker is away.
-            let Ok(asked) = self.questions.ask(&place, ping.clone()).await else {
+            let Ok(asked) = self.questions.ask(peer, ping.clone()).await else {
                 sleep(RETRY).await;
                 continue;
             };

@@ -86,6 +86,7 @@ impl Reader {
 
     /// Every partition of a user's topic.
     pub async fn whole(broker: &Broker, group: &str, topic: &str, start: Start) -> Result<Self, String> {
+        broker.check_exists(topic).await?;
         let starts: Vec<_> = (0..broker.partition_count(topic).await?).map(|partition| (partition, start)).collect();
         Ok(Self { assembles: false, ..Self::open(broker, group, topic, &starts).await? })
     }
@@ -145,6 +146,13 @@ impl Reader {
     /// Tells the broker, without waiting for it.
     pub fn store(&self, offsets: impl IntoIterator<Item = (u32, u64)>) {
         let _ = self.consumer.commit(&self.list(offsets), CommitMode::Async);
+    }
+
+    /// Stores where it stands, and waits for the broker.
+    pub async fn store_now(&self) -> Result<(), String> {
+        let (consumer, offsets) = (self.consumer.clone(), self.list(self.positions()));
+        let commit = move || consumer.commit(&offsets, CommitMode::Sync).map_err(|error| describe(&error));
+        tokio::task::spawn_blocking(commit).await.map_err(|error| error.to_string())?
     }
 
     /// For each partition, the offset after the last record that has been read.

@@ -94,9 +94,13 @@ impl Registry {
     pub(super) async fn identity(&self) -> Result<Identity, String> {
         self.catch_up().await?;
         if self.identity.get().is_none() {
-            self.append(vec![Entry::Identity(Identity { format: STORE_FORMAT, epoch: fastrand::u64(1..1 << 53) })])
-                .await?;
+            self.append(vec![Entry::Identity(Identity {
+                format: STORE_FORMAT,
+                epoch: fastrand::u64(1..1 << 53),
+                secret: crate::new_secret()?,
+            })])
+            .await?;
         }
-        self.identity.get().copied().ok_or_else(|| format!("{} has no identity", self.place))
+        self.identity.get().cloned().ok_or_else(|| format!("{} has no identity", self.place))
     }
 }

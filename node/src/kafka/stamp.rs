@@ -107,6 +107,27 @@ mod tests {
     }
 
     #[test]
+    fn arbitrary_headers_are_read_or_refused() {
+        let (mut random, mut assembler, mut read) =
+            (fastrand::Rng::with_seed(1), super::super::record::Assembler::default(), 0);
+        let (place, mut sequences) = (crate::kafka::Place { topic: "t".into(), partition: 0 }, Sequences::default());
+        for offset in 0..20_000 {
+            let mut words = |most| {
+                let choices = ["1", "1", "0", "2", "18446744073709551615", "18446744073709551616", "-1", "é", ""];
+                (0..random.usize(..=most)).map(|_| choices[random.usize(..9)]).collect::<Vec<_>>().join(" ")
+            };
+            let record = Record::new("", "x").with(FROM, "a").with(LINK, words(5)).with("selfserv-piece", words(4));
+            let Some(whole) =
+                assembler.take(crate::kafka::Received { place: place.clone(), offset, timestamp: 0, record })
+            else {
+                continue;
+            };
+            read += Stamp::of(&whole.record).map(|stamp| sequences.admit(stamp, &place)).iter().count();
+        }
+        assert!((10..10_000).contains(&read), "{read}");
+    }
+
+    #[test]
     fn a_link_goes_on_past_what_retention_has_removed() {
         let sequences = Sequences([("a".into(), (7, 3))].into());
         assert_eq!(sequences.judge(Stamp { from: "a", epoch: 7, sequence: 9, window: 9 }), Order::AfterLoss(5));

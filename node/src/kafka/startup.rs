@@ -2,9 +2,8 @@
 
 use super::exchange::Answering;
 use super::topics::Obstacle;
-use super::{Bus, RETRY, Reader, Topic};
+use super::{Bus, RETRY, Reader, Received, Topic};
 use crate::node::Node;
-use bytes::Bytes;
 use futures_util::FutureExt;
 use futures_util::future::join_all;
 use prost::Message;
@@ -37,7 +36,7 @@ impl Bus {
         let (questions, errands) = self.overcome(node, || self.prepare()).await?;
         let shared = async {
             let Some((replica, errands)) = self.replica.as_ref().zip(errands) else { return };
-            let answer = |errand, _| self.answer_errand(node, errand);
+            let answer = |errand: &Received, _| self.answer_errand(node, errand);
             tokio::join!(replica.registry.follow(self, &node.parts), replica.errands.listen(self, errands, answer));
         };
         let listen =
@@ -92,13 +91,14 @@ impl Bus {
         let (name, parts) = (&self.node, &node.parts);
         // Over gRPC the port keeps a second process out. Here two with journals of their own would do all work twice.
         let ping = Question { hello: Some(parts.peers.hello(name, 0)), about: Some(About::Ping(true)) };
-        let asked = self.questions.ask(&self.questions.place, ping.encode_to_vec()).await.map_err(Obstacle::Passing)?;
+        let asked = self.questions.ask(name, ping.encode_to_vec()).await.map_err(Obstacle::Passing)?;
         if let Ok(answer) = timeout(NAMESAKE_TIME, asked.answer()).await
             && !(self.replica.is_some() && Answer::decode(answer).is_ok_and(|answer| answer.is_replica))
         {
             let why = format!("another process is running as `{name}`; for several, each must have `replicas: true`");
             return Err(Obstacle::Lasting(why));
         }
+        self.mark_trigger_starts(&parts.config.triggers).await;
         let Some(replica) = &self.replica else { return Ok(parts.folder.epoch) };
         let identity = replica.registry.identity().await.map_err(Obstacle::Passing)?;
         if identity.format != STORE_FORMAT {
@@ -107,6 +107,7 @@ impl Bus {
                 identity.format
             )));
         }
+        let _ = parts.secret.set(identity.secret);
         parts.folder.bind_to(identity.epoch).map_err(|error| Obstacle::Lasting(error.to_string()))?;
         let adopt = node.blocking(|node| node.parts.communities.adopt_mesh_file(&node.parts.config));
         adopt.await.map(|()| identity.epoch).map_err(|problem| Obstacle::Passing(problem.detail))
@@ -119,14 +120,15 @@ impl Bus {
         }
     }
 
-    fn answer_question(self: &Arc<Self>, node: &Node, question: Bytes, is_own: bool) -> Answering {
-        let Question { hello, about } =
-            Question::decode(question).map_err(|error| format!("its value is not a Question: {error}"))?;
+    fn answer_question(self: &Arc<Self>, node: &Node, received: &Received, is_own: bool) -> Answering {
+        let Question { hello, about } = Question::decode(received.record.value.clone())
+            .map_err(|error| format!("its value is not a Question: {error}"))?;
         let (Some(hello), Some(about)) = (hello, about) else { return Err("its Question is of no known sort".into()) };
         let is_namesake = hello.from == self.node && matches!(about, About::Ping(_));
         if !is_namesake && !self.presence.contains_key(&hello.from) {
             return Err(format!("the mesh file of `{}` does not list the node `{:.200}`", self.node, hello.from));
         }
+        self.broker.check_sender(received, &hello.from)?;
         self.presence.get(&hello.from).into_iter().for_each(|presence| presence.was_heard_from());
         let (bus, node, to) = (self.clone(), node.clone(), self.broker.place(&hello.from, Topic::Control, 0));
         let answering = async move {
@@ -151,8 +153,10 @@ impl Bus {
         Ok(answering.boxed())
     }
 
-    fn answer_errand(&self, node: &Node, errand: Bytes) -> Answering {
-        let errand = Errand::decode(errand).map_err(|error| format!("its value is not an Errand: {error}"))?;
+    fn answer_errand(&self, node: &Node, received: &Received) -> Answering {
+        self.broker.check_sender(received, &self.node)?;
+        let errand = Errand::decode(received.record.value.clone())
+            .map_err(|error| format!("its value is not an Errand: {error}"))?;
         let (node, to) = (node.clone(), self.own(Topic::Errands, 0));
         Ok(async move { Some((to, node.run_errand(errand).await?.encode_to_vec())) }.boxed())
     }

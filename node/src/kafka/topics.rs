@@ -133,9 +133,14 @@ impl Bus {
         let (broker, admin) = (&self.broker, self.broker.admin().map_err(Obstacle::Lasting)?);
         let replication = broker.kafka.replication.map_or(-1, |count| count as i32);
         let limit = broker.config.get(MESSAGE_LIMIT).map(|limit| ("max.message.bytes", limit));
+        let retention = self.retention.map(|time| time.as_millis().to_string());
         let new = topics.iter().map(|(topic, name)| {
             let partitions = if topic.is_partitioned() { self.partitions as i32 } else { 1 };
-            let config = topic.configuration().iter().copied().chain(limit).collect();
+            let own = |(key, usual)| match (&retention, topic, key) {
+                (Some(retention), Topic::Traces, "retention.ms") => (key, retention.as_str()),
+                _ => (key, usual),
+            };
+            let config = topic.configuration().iter().copied().map(own).chain(limit).collect();
             NewTopic { config, ..NewTopic::new(name, partitions, TopicReplication::Fixed(replication)) }
         });
         let new: Vec<NewTopic> = new.collect();

@@ -80,8 +80,9 @@ impl Bus {
         }
     }
 
-    fn stamp_of_update<'a>(&self, Received { record, .. }: &'a Received) -> Result<Stamp<'a>, String> {
+    fn stamp_of_update<'a>(&self, received @ Received { record, .. }: &'a Received) -> Result<Stamp<'a>, String> {
         let stamp = Stamp::of(record)?;
+        self.broker.check_sender(received, &self.node)?;
         Update::decode(record.value.clone()).map_err(|error| format!("its value is not an Update: {error}"))?;
         if stamp.from == self.node { Ok(stamp) } else { Err(format!("it is not from `{}`", self.node)) }
     }

@@ -24,6 +24,8 @@ struct Effect<'a> {
     received: &'a Received,
     /// An idempotency key for a start, and an instance for a signal.
     subject: String,
+    /// The key that a signal's instance was found by.
+    key: Option<String>,
     body: Bytes,
 }
 
@@ -34,6 +36,25 @@ struct Firing {
 }
 
 impl Bus {
+    async fn open_trigger(&self, Trigger { name, topic, from_end, .. }: &Trigger) -> Result<Reader, String> {
+        Reader::whole(
+            &self.broker,
+            &format!("{}.trigger.{name}", self.node),
+            topic,
+            Start::Stored { or_end: *from_end },
+        )
+        .await
+    }
+
+    /// Fixes where `from: end` begins, so that nothing is missed which comes once the node is ready.
+    pub(super) async fn mark_trigger_starts(&self, triggers: &[Trigger]) {
+        for trigger in triggers.iter().filter(|trigger| trigger.from_end) {
+            if let Ok(reader) = self.open_trigger(trigger).await {
+                let _ = reader.store_now().await;
+            }
+        }
+    }
+
     /// They last as long as the tenure of the node's first partition, so one replica reads them.
     pub fn run_triggers(self: &Arc<Self>, node: &Node, tenure: &Tenure) {
         for trigger in &node.parts.config.triggers {
@@ -45,10 +66,9 @@ impl Bus {
 
 impl Firing {
     async fn run(self) {
-        let (Trigger { name, topic, from_end, .. }, broker) = (&self.trigger, &self.bus.broker);
+        let broker = &self.bus.broker;
         self.bus.epoch.wait().await;
-        let (group, start) = (format!("{}.trigger.{name}", self.bus.node), Start::Stored { or_end: *from_end });
-        let mut reader = self.patiently(|| Reader::whole(broker, &group, topic, start)).await;
+        let mut reader = self.patiently(|| self.bus.open_trigger(&self.trigger)).await;
         loop {
             reader.store(reader.positions());
             let batch = reader.batch_of_whole(broker).await;
@@ -123,16 +143,17 @@ impl Firing {
             Value::Number(number) => Ok(number.to_string()),
             _ => Err(format!("`{key}` gives neither text nor a number")),
         };
+        let mut known_by = None;
         let subject = match &self.trigger.action {
             TriggerAction::Start { key: Some(key), .. } => word("key", key)?,
             // With the time, since a topic that is made anew has the same offsets again.
             TriggerAction::Start { .. } => format!("{} {offset} {timestamp}", self.source(place.partition)),
             TriggerAction::Signal { target: SignalTarget::Instance(instance), .. } => word("instance", instance)?,
             TriggerAction::Signal { target: SignalTarget::Keyed(service, key), .. } => {
-                id::keyed(&self.bus.node, service, word("key", key)?.as_bytes())
+                id::keyed(&self.bus.node, service, known_by.insert(word("key", key)?).as_bytes())
             }
         };
-        Ok(Some(Effect { received, subject, body }))
+        Ok(Some(Effect { received, subject, key: known_by, body }))
     }
 
     fn source(&self, partition: u32) -> String {
@@ -140,7 +161,7 @@ impl Firing {
     }
 
     /// Gives the reason if the record is refused for good. An error is a reason to wait.
-    async fn carry_out(&self, Effect { received, subject, body }: &Effect<'_>) -> Result<Option<Problem>, String> {
+    async fn carry_out(&self, Effect { received, subject, key, body }: &Effect<'_>) -> Result<Option<Problem>, String> {
         let Received { record, place, offset, timestamp } = received;
         let (outcome, passing) = match &self.trigger.action {
             TriggerAction::Start { service, .. } => {
@@ -159,7 +180,11 @@ impl Firing {
                 let origin = Origin { source: self.source(place.partition), offset: *offset, timestamp: *timestamp };
                 let is_recent = crate::now().abs_diff(*timestamp as i64) < OVERTAKING_MS;
                 let passing = is_recent.then_some(ProblemKind::NotFound).into_iter().collect();
-                (self.node.signal_once(subject, name, body, Some(origin)).await, passing)
+                let named = |problem: Problem| match key {
+                    Some(key) => problem.kind.because(format!("for the key `{key:.200}`: {}", problem.detail)),
+                    None => problem,
+                };
+                (self.node.signal_once(subject, name, body, Some(origin)).await.map_err(named), passing)
             }
         };
         let is_passing =

@@ -5,13 +5,17 @@ mod read;
 mod read_communities;
 mod read_kafka;
 mod read_services;
+mod read_trust;
 mod service;
 mod substitution;
+mod trust;
 
 pub(crate) use kafka::{Kafka, KafkaBinding, SignalTarget, Trigger, TriggerAction};
 pub use read::{keys, read};
 pub(crate) use service::{Address, Binding, Callback, ExecBinding, GrpcBinding, HttpBinding};
 pub use service::{Call, Service};
+pub use trust::Identity;
+pub(crate) use trust::{Allowances, Role, Token};
 
 use std::collections::BTreeMap;
 
@@ -28,6 +32,8 @@ pub struct Mesh {
     pub partitions: u32,
     /// With it, nodes talk through the broker and not over gRPC.
     pub(crate) kafka: Option<Kafka>,
+    /// Its nodes may talk and listen beyond loopback with no TLS and no tokens.
+    pub is_insecure: bool,
 }
 
 #[derive(Clone, Debug, Default)]
@@ -38,10 +44,24 @@ pub struct NodeConfig {
     pub api: Option<String>,
     /// `host:port` on which other nodes reach this one.
     pub peer: Option<String>,
+    /// Where it listens on those two ports, if not at their hosts.
+    pub listen: Option<std::net::IpAddr>,
     pub services: BTreeMap<String, Service>,
     /// Several processes may run it, and its journal is in Kafka.
     pub(crate) is_replicated: bool,
     pub(crate) triggers: Vec<Trigger>,
+    /// The mesh's broker, with this node's own credentials.
+    pub(crate) kafka: Option<Kafka>,
+    /// All nodes of a mesh have one, or none has.
+    pub identity: Option<Identity>,
+    /// With none, every node of the mesh may use everything.
+    pub(crate) allow: Option<Allowances>,
+    /// With none, the API is open.
+    pub(crate) tokens: Vec<Token>,
+    /// How long the trace of an ended instance is kept.
+    pub(crate) retention: Option<std::time::Duration>,
+    /// A lower limit on inputs, signals and elements.
+    pub(crate) max_payload_bytes: Option<usize>,
 }
 
 impl Mesh {
@@ -51,6 +71,7 @@ impl Mesh {
             nodes: vec![NodeConfig { name: name.into(), ..NodeConfig::default() }],
             partitions: DEFAULT_PARTITIONS,
             kafka: None,
+            is_insecure: false,
         }
     }
 

@@ -3,16 +3,26 @@
 use super::substitution::Usage;
 use super::{DEFAULT_KAFKA_PARTITIONS, DEFAULT_PARTITIONS, Mesh, NodeConfig};
 use selfserv_coordinator::id::SLOTS;
+use selfserv_language::data::MAX_VALUE_BYTES;
 use selfserv_language::source::{self, Diagnostic, Diagnostics, Entry, Fields, Node, Reader, Source, Span, Value};
 use std::collections::{BTreeMap, BTreeSet};
+use std::net::IpAddr;
 use std::path::{Path, PathBuf};
+use std::time::Duration;
 
 /// The keys of each part of a mesh file. The published JSON Schema is tested against them.
 pub mod keys {
     pub use selfserv_community::read::keys::*;
 
-    pub const TOP: &[&str] = &["nodes", "partitions", "kafka", "$schema"];
-    pub const NODE: &[&str] = &["peer", "api", "services", "description", "replicas", "triggers"];
+    pub const TOP: &[&str] = &["nodes", "partitions", "tls", "kafka", "$schema"];
+    #[rustfmt::skip]
+    pub const NODE: &[&str] = &[
+        "peer", "api", "listen", "services", "description", "replicas", "triggers", "kafka",
+        "tls", "allow", "tokens", "retention", "max_payload_bytes",
+    ];
+    pub const TLS: &[&str] = &["name", "ca", "certificate", "key"];
+    pub const TOKEN: &[&str] = &["token", "sha256", "roles"];
+    pub const NODE_KAFKA: &[&str] = &["tls", "sasl", "settings"];
     #[rustfmt::skip]
     pub const SERVICE: &[&str] = &[
         "http", "grpc", "exec", "pull", "kafka", "reply", "community",
@@ -35,6 +45,9 @@ pub(super) struct MeshReader<'a> {
     pub folder: PathBuf,
     pub nodes: BTreeSet<String>,
     pub has_kafka: bool,
+    kafka: Option<super::Kafka>,
+    pub tls_folder: Option<PathBuf>,
+    pub tls_names: BTreeMap<String, Span>,
     /// Those of the service that is being read.
     pub secrets: Vec<String>,
     addresses: BTreeMap<String, Span>,
@@ -53,8 +66,9 @@ pub fn read(
         let reader = Reader::new(source, &mut diagnostics);
         let file = std::path::absolute(&source.name).unwrap_or_default();
         let folder = file.parent().unwrap_or(Path::new(".")).into();
-        let (nodes, has_kafka, secrets, addresses) = Default::default();
-        MeshReader { reader, environment, folder, nodes, has_kafka, secrets, addresses }.mesh(&tree, is_hosted)
+        let (nodes, has_kafka, kafka, tls_folder, tls_names, secrets, addresses) = Default::default();
+        MeshReader { reader, environment, folder, nodes, has_kafka, kafka, tls_folder, tls_names, secrets, addresses }
+            .mesh(&tree, is_hosted)
     });
     (mesh.filter(|_| diagnostics.error_count() == 0), diagnostics)
 }
@@ -69,7 +83,13 @@ impl MeshReader<'_> {
     fn mesh(&mut self, tree: &Node, is_hosted: &dyn Fn(&str) -> bool) -> Option<Mesh> {
         let fields = self.reader.fields(tree, "a mesh file", keys::TOP)?;
         self.has_kafka = fields.entry("kafka").is_some();
-        let kafka = fields.entry("kafka").and_then(|kafka| self.kafka(&kafka.node));
+        self.kafka = fields.entry("kafka").and_then(|kafka| self.kafka(&kafka.node));
+        self.tls_folder = fields.entry("tls").map(|tls| {
+            let written = self.expand(&tls.node, Usage::Public);
+            let folder =
+                self.reader.text(&written, "the folder of the certificates, such as `pki`").unwrap_or_default();
+            self.folder.join(folder)
+        });
         let usual = if self.has_kafka { DEFAULT_KAFKA_PARTITIONS } else { DEFAULT_PARTITIONS };
         let partitions = self.count(fields, "partitions", SLOTS.into()).map_or(usual, |count| count as u32);
         let node = self.reader.required(fields, "nodes", "{agency: {api: 127.0.0.1:7400}}")?;
@@ -80,7 +100,7 @@ impl MeshReader<'_> {
         self.nodes = entries.iter().map(|entry| entry.key.clone()).collect();
         self.check_communities(entries);
         let nodes = entries.iter().filter_map(|entry| self.node(entry, is_hosted(&entry.key)));
-        Some(Mesh { nodes: nodes.collect(), partitions, kafka })
+        Some(Mesh { nodes: nodes.collect(), partitions, kafka: self.kafka.take(), is_insecure: false })
     }
 
     fn node(&mut self, entry: &Entry, hosted: bool) -> Option<NodeConfig> {
@@ -100,8 +120,25 @@ impl MeshReader<'_> {
         for (key, is_used) in [("replicas", is_replicated), ("triggers", !triggers.is_empty())] {
             fields.entry(key).filter(|_| is_used).into_iter().for_each(|entry| self.require_kafka(entry));
         }
-        let name = entry.key.clone();
-        let mut config = NodeConfig { name, api, peer, services: BTreeMap::new(), is_replicated, triggers };
+        let own = |key| fields.entry(key).filter(|_| hosted);
+        let max_payload_bytes =
+            own("max_payload_bytes").and_then(|_| self.count(fields, "max_payload_bytes", MAX_VALUE_BYTES as u64));
+        let retention = own("retention").map(|it| self.expand(&it.node, Usage::Public));
+        let mut config = NodeConfig {
+            name: entry.key.clone(),
+            services: BTreeMap::new(),
+            kafka: own("kafka").and_then(|own| self.own_kafka(own, self.kafka.clone())),
+            identity: self.identity(entry, fields, hosted),
+            allow: own("allow").map(|allow| self.allowances(&allow.node)),
+            tokens: own("tokens").map(|tokens| self.tokens(&tokens.node)).unwrap_or_default(),
+            retention: retention.and_then(|time| self.reader.positive_duration(&time)).map(Duration::from_millis),
+            max_payload_bytes: max_payload_bytes.map(|bytes| bytes as usize),
+            listen: own("listen").and_then(|listen| self.listening_host(&listen.node)),
+            api,
+            peer,
+            is_replicated,
+            triggers,
+        };
         for entry in services.into_iter().flatten() {
             let Some(service) = self.service(&config.name, entry) else { continue };
             if service.needs_api() && fields.get("api").is_none() {
@@ -129,6 +166,12 @@ impl MeshReader<'_> {
             self.reader.report(problem.hint("every `api` and `peer` needs a port of its own"));
         }
         Some(address.into())
+    }
+
+    fn listening_host(&mut self, node: &Node) -> Option<IpAddr> {
+        let (expected, node) = ("an IP address such as `0.0.0.0`", self.expand(node, Usage::Public));
+        let host = self.reader.text(&node, expected)?.trim().trim_matches(['[', ']']).parse().ok();
+        host.or_else(|| self.reader.mismatch(&node, expected))
     }
 
     pub(super) fn count(&mut self, fields: Fields, key: &str, most: u64) -> Option<u64> {

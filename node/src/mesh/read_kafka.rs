@@ -3,6 +3,7 @@
 use super::read::{MeshReader, keys};
 use super::substitution::Usage;
 use super::{Kafka, KafkaBinding, SignalTarget, Trigger, TriggerAction};
+use selfserv_language::data::Template;
 use selfserv_language::source::{Entry, Fields, Node, Value};
 use std::collections::BTreeMap;
 use std::time::Duration;
@@ -20,15 +21,7 @@ impl MeshReader<'_> {
     pub(super) fn kafka(&mut self, node: &Node) -> Option<Kafka> {
         let node = self.expand(node, Usage::Public);
         let fields = self.reader.fields(&node, "`kafka`", keys::KAFKA)?;
-        let mut settings = self.kafka_security(fields);
-        let written = fields.get("settings").and_then(|node| self.reader.map(node, "a map of librdkafka's settings"));
-        for Entry { key, key_span, node } in written.into_iter().flatten() {
-            let Some(value) = self.plain(node) else { continue };
-            if let Err((message, hint)) = crate::kafka::check_setting(key, &value) {
-                self.reader.error(message, *key_span, hint);
-            }
-            settings.insert(key.clone(), value);
-        }
+        let settings = self.kafka_settings(fields, BTreeMap::new());
         let takeover = fields.get("takeover").and_then(|node| {
             let time = self.reader.duration(node)?;
             if !(2000..=300_000).contains(&time) {
@@ -47,6 +40,27 @@ impl MeshReader<'_> {
         })
     }
 
+    /// A node's own credentials and settings come on top of the mesh's.
+    pub(super) fn own_kafka(&mut self, entry: &Entry, common: Option<Kafka>) -> Option<Kafka> {
+        self.require_kafka(entry);
+        let (node, common) = (self.expand(&entry.node, Usage::Public), common?);
+        let fields = self.reader.fields(&node, "a node's `kafka`", keys::NODE_KAFKA)?;
+        Some(Kafka { settings: self.kafka_settings(fields, common.settings), ..common })
+    }
+
+    fn kafka_settings(&mut self, fields: Fields, mut settings: BTreeMap<String, String>) -> BTreeMap<String, String> {
+        settings.extend(self.kafka_security(fields, settings.get("security.protocol").map_or("", String::as_str)));
+        let written = fields.get("settings").and_then(|node| self.reader.map(node, "a map of librdkafka's settings"));
+        for Entry { key, key_span, node } in written.into_iter().flatten() {
+            let Some(value) = self.plain(node) else { continue };
+            if let Err((message, hint)) = crate::kafka::check_setting(key, &value) {
+                self.reader.error(message, *key_span, hint);
+            }
+            settings.insert(key.clone(), value);
+        }
+        settings
+    }
+
     fn brokers(&mut self, fields: Fields) -> Option<String> {
         let node = self.reader.required(fields, "brokers", "127.0.0.1:9092")?;
         let items = if let Value::List(items) = &node.value { &items[..] } else { std::slice::from_ref(node) };
@@ -60,7 +74,7 @@ impl MeshReader<'_> {
     }
 
     /// `tls` and `sasl`, as librdkafka's settings.
-    fn kafka_security(&mut self, fields: Fields) -> BTreeMap<String, String> {
+    fn kafka_security(&mut self, fields: Fields, protocol_so_far: &str) -> BTreeMap<String, String> {
         let mut settings = Vec::new();
         let tls = fields.get("tls").filter(|tls| !matches!(tls.value, Value::Bool(false)));
         if let Some(tls) = tls.and_then(|tls| self.options(tls, "`tls`", keys::KAFKA_TLS)) {
@@ -89,10 +103,13 @@ impl MeshReader<'_> {
                 settings.push((setting, self.reader.required(sasl, key, example).and_then(|node| self.plain(node))));
             }
         }
-        let protocol = match (sasl, tls) {
-            (Some(_), Some(_)) => Some("sasl_ssl"),
-            (Some(_), None) => Some("sasl_plaintext"),
-            (None, tls) => tls.map(|_| "ssl"),
+        let protocol = match (
+            sasl.is_some() || protocol_so_far.starts_with("sasl"),
+            tls.is_some() || protocol_so_far.ends_with("ssl"),
+        ) {
+            (true, true) => Some("sasl_ssl"),
+            (true, false) => Some("sasl_plaintext"),
+            (false, has_tls) => has_tls.then_some("ssl"),
         };
         settings.push(("security.protocol", protocol.map(str::to_owned)));
         settings.into_iter().filter_map(|(key, value)| Some((key.into(), value?))).collect()
@@ -137,6 +154,11 @@ impl MeshReader<'_> {
         let topic = self.reader.required(fields, "topic", "orders").and_then(|topic| self.topic(topic, LONGEST_TOPIC));
         let [key, instance, with] = ["key", "instance", "with"]
             .map(|key| fields.get(key).map(|node| self.reader.template_over(node, &Trigger::VARIABLES)));
+        for (name, template) in [("key", &key), ("instance", &instance)] {
+            if let (Some(Template::Literal(serde_json::Value::String(_))), Some(node)) = (template, fields.get(name)) {
+                self.reader.error("this is the same for every record", node.span, "write it like `\"${ value.id }\"`");
+            }
+        }
         let [start, signal, service] = [("start", "a service"), ("signal", "a signal"), ("service", "a service")]
             .map(|(key, what)| fields.get(key).map(|node| self.reader.name(node, what).unwrap_or_default().text));
         let mut reads = Vec::new();

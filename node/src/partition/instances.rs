@@ -7,6 +7,8 @@ use selfserv_proto::store::{Change, Shelved};
 use selfserv_wrapper::next_wake;
 use std::collections::{BTreeMap, BTreeSet};
 
+const LARGE_BYTES: usize = 256 << 10;
+
 type Timer = (i64, String);
 
 pub(super) struct Instances {
@@ -25,6 +27,8 @@ struct Resident {
     /// It has changed since the shelf last saw it.
     dirty: bool,
     on_shelf: bool,
+    /// The largest fact that it has had since it came in.
+    largest: usize,
 }
 
 impl Instances {
@@ -52,6 +56,7 @@ impl Instances {
             let value = act(&mut resident.facts);
             let changes = resident.facts.take_changes();
             resident.dirty |= !changes.is_empty();
+            resident.largest = changes.iter().map(|change| change.fact.len()).fold(resident.largest, usize::max);
             (value, changes)
         })
     }
@@ -106,6 +111,10 @@ impl Instances {
         Ok(self.timers.iter().take_while(|(due, _)| *due <= now).take(most).map(|(_, id)| id.clone()).collect())
     }
 
+    pub fn all_resident(&self) -> impl Iterator<Item = (&str, &Facts)> {
+        self.residents.iter().map(|(id, resident)| (id.as_str(), &resident.facts))
+    }
+
     pub fn busy(&self) -> Vec<String> {
         self.residents.iter().filter(|(_, resident)| is_busy(&resident.facts)).map(|(id, _)| id.clone()).collect()
     }
@@ -113,12 +122,22 @@ impl Instances {
     /// Moves idle instances to the shelf. Everything must have been committed, up to `position`.
     pub fn evict(&mut self, settings: &Settings, position: u64, now: i64) -> Result<()> {
         let idle_ms = if self.residents.len() > settings.resident { 0 } else { settings.idle_ms };
-        let is_idle = |resident: &Resident| {
-            now - resident.used_at >= idle_ms
-                && resident.due.is_none_or(|due| due > now + idle_ms)
-                && !is_busy(&resident.facts)
-        };
-        let leaving = self.residents.iter().filter(|(_, resident)| resident.facts.is_empty() || is_idle(resident));
+        self.evict_those(position, |resident| {
+            now - resident.used_at >= idle_ms && resident.due.is_none_or(|due| due > now + idle_ms)
+        })
+    }
+
+    /// Like [`Self::evict`], for those that take much memory, however lately they were used.
+    pub fn evict_large(&mut self, position: u64, now: i64) -> Result<()> {
+        self.evict_those(position, |it| {
+            it.largest >= LARGE_BYTES && it.used_at < now && it.due.is_none_or(|due| due > now)
+        })
+    }
+
+    fn evict_those(&mut self, position: u64, is_idle: impl Fn(&Resident) -> bool) -> Result<()> {
+        let may_go =
+            |resident: &Resident| resident.facts.is_empty() || (is_idle(resident) && !is_busy(&resident.facts));
+        let leaving = self.residents.iter().filter(|(_, resident)| may_go(resident));
         let leaving: Vec<String> = leaving.map(|(id, _)| id.clone()).collect();
         self.write_back(&leaving, position)?;
         for id in leaving {
@@ -139,7 +158,7 @@ impl Instances {
     }
 
     fn write_back(&mut self, ids: &[String], position: u64) -> Result<()> {
-        for ids in ids.chunks(256) {
+        for ids in ids.chunks(16) {
             let mut batch = Vec::new();
             for id in ids {
                 let Some(resident) = self.residents.get_mut(id).filter(|resident| resident.dirty) else { continue };

@@ -3,12 +3,15 @@
 //!
 //! It has no thread, socket or clock of its own; `worker` gives it those.
 
+mod census;
+mod gate;
 mod instances;
 mod links;
 mod recovery;
 #[cfg(test)]
 mod tests;
 
+pub(crate) use census::Census;
 pub(crate) use links::REPOSITORY;
 
 use crate::storage::{Journal, Result};
@@ -17,7 +20,9 @@ use instances::Instances;
 use links::Links;
 use prost::Message as _;
 use selfserv_community::Market;
-use selfserv_coordinator::{CallNews, CallOrder, Effect, Facts, Refusal, Turn, awaits_callback, key};
+use selfserv_coordinator::{
+    CallNews, CallOrder, Effect, Facts, Refusal, Turn, Word, awaits_callback, id, key, span::Span, warrants,
+};
 use selfserv_proto::flow::{Breakdown, CallId, Envelope, Header, Held, Reply, Report, envelope::Message};
 use selfserv_proto::replica::Origin;
 use selfserv_proto::store::{Commit, Parcel, Step};
@@ -27,6 +32,7 @@ use std::collections::{BTreeMap, VecDeque};
 
 /// How many instances are woken, and how many messages between nested instances are passed, per commit.
 const TICK_BATCH: usize = 256;
+const MAX_FRESH_BYTES: usize = 32 << 20;
 /// How far the inbox topic has been read is kept like a link's last message, under a name that no node can have.
 const INBOX: &str = "#inbox";
 
@@ -54,6 +60,9 @@ pub(crate) struct Released {
     pub parcels: Vec<Parcel>,
     pub calls: Vec<CallEvent>,
     pub ended: Vec<Summary>,
+    pub spans: Vec<Span>,
+    /// The messages that were not taken: each one's sender, its instance, and why.
+    pub refused: Vec<(String, String, &'static str)>,
 }
 
 #[derive(Debug)]
@@ -76,6 +85,8 @@ pub(crate) struct Partition<E> {
     ended_order: VecDeque<(u64, String)>,
     steps: Vec<Step>,
     pending_bytes: usize,
+    /// Committed since large instances last went to the shelf.
+    fresh_bytes: usize,
     released: Released,
 }
 
@@ -88,6 +99,10 @@ impl<E: Market> Partition<E> {
 
     /// The caller makes sure that the id is new.
     pub fn start(&mut self, instance: &str, header: Header, input: Bytes, now: i64) -> Result<()> {
+        // Another node's tables may have an instance of this id here, and must not get the input.
+        if self.instances.with(instance, now, |facts| facts.has(key::HEADER))? {
+            return Ok(());
+        }
         self.step(instance, Some(header), Input::Start(input), now).map(drop)
     }
 
@@ -135,10 +150,19 @@ impl<E: Market> Partition<E> {
         }
         match Envelope::decode(envelope) {
             Ok(Envelope { instance, header, message: Some(message) }) => {
-                self.step(&instance, header, Input::Message { from, message }, now)?;
+                let check =
+                    |facts: &Facts| gate::check(&self.environment, facts, (&instance, header.as_ref()), from, &message);
+                let verdict = match id::slot(&instance) {
+                    _ if from == self.settings.node => Ok(()),
+                    None => Err("that is not the id of an instance"),
+                    Some(_) => self.instances.with(&instance, now, check)?,
+                };
+                match verdict {
+                    Ok(()) => drop(self.step(&instance, header, Input::Message { from, message }, now)?),
+                    Err(reason) => self.released.refused.push((from.into(), format!("{instance:.26}"), reason)),
+                }
             }
-            Ok(_) => tracing::warn!("dropped a message of an unknown sort from `{from}`"),
-            Err(error) => tracing::warn!("dropped an unreadable message from `{from}`: {error}"),
+            _ => self.released.refused.push((from.into(), String::new(), "it cannot be read")),
         }
         Ok(())
     }
@@ -199,7 +223,7 @@ impl<E: Market> Partition<E> {
         let released = self.committed_serial;
         let (environment, serial, node) = (&self.environment, &mut self.serial, &self.settings.node);
         let (output, changes) = self.instances.change(instance, now, |facts| {
-            let given = || header.map(|header| pinned(header, &input, environment));
+            let given = || header.map(|header| opening(header, instance, &input, environment));
             let Some(header) = facts.get::<Header>(key::HEADER).cloned().or_else(given) else {
                 return Default::default();
             };
@@ -216,8 +240,14 @@ impl<E: Market> Partition<E> {
                 Effect::Send { node, envelope } => sent.push(self.links.send(&node, envelope.encode_to_vec().into())),
                 Effect::Call(order) => self.released.calls.push(CallEvent::Start(order)),
                 Effect::Abandon(id) => self.abandon(instance, id),
+                Effect::Span(span) => self.released.spans.push(*span),
                 Effect::Alert { state, message } => {
-                    tracing::warn!("alert from `{state}` in {instance}: {:.1000}", String::from_utf8_lossy(&message));
+                    tracing::warn!(
+                        instance,
+                        state,
+                        "alert from `{state}` in {instance}: {:.1000}",
+                        String::from_utf8_lossy(&message)
+                    );
                 }
             }
         }
@@ -265,6 +295,7 @@ impl<E: Market> Partition<E> {
                 return Err(error);
             }
             self.links.marks_saved();
+            self.fresh_bytes += self.pending_bytes;
             (self.pending_bytes, self.committed_serial) = (0, self.serial);
             let sent = commit.steps.into_iter().flat_map(|step| step.sent);
             self.released.parcels.extend(sent.filter(|parcel| parcel.to != self.settings.node));
@@ -275,6 +306,11 @@ impl<E: Market> Partition<E> {
     /// The size of the next commit.
     pub fn pending_bytes(&self) -> usize {
         self.pending_bytes
+    }
+
+    /// Whether it has taken in so much that large instances should go to the shelf at once.
+    pub fn is_swollen(&self) -> bool {
+        self.fresh_bytes > MAX_FRESH_BYTES
     }
 
     /// Whether the instance has changes that are not durable yet.
@@ -296,12 +332,22 @@ impl<E: Market> Partition<E> {
     }
 }
 
-/// A community names a member, and not its tables. If it is composite, it starts in its latest version.
-fn pinned(header: Header, input: &Input, market: &dyn Market) -> Header {
-    let is_start = matches!(input, Input::Message { message: Message::StartChild(_), .. });
-    let latest = (is_start && header.deployment.is_empty()).then(|| market.plan(&market.composite(&header.service)?));
-    match latest.flatten().filter(|plan| !plan.is_policy_set()) {
-        Some(plan) => Header { deployment: plan.deployment.clone(), service: String::new(), ..header },
+/// The header of an instance that this input may start. A community names a member, and not its tables. If that is
+/// composite, it starts in its latest version.
+fn opening(mut header: Header, instance: &str, input: &Input, market: &dyn Market) -> Header {
+    match input {
+        Input::Message { from, message: Message::StartChild(_) } if *from != market.node() => {
+            header.client = (*from).into()
+        }
+        Input::Message { message: Message::StartChild(_), .. } | Input::Start(_) => {}
+        _ => return Header { client: String::new(), ..header },
+    }
+    let latest = || market.plan(&market.composite(&header.service)?).filter(|plan| !plan.is_policy_set());
+    match if header.deployment.is_empty() { latest() } else { market.plan(&header.deployment) } {
+        Some(plan) => {
+            let warrants = warrants(&plan, instance, Word::Started);
+            Header { deployment: plan.deployment.clone(), service: String::new(), warrants, ..header }
+        }
         None => header,
     }
 }

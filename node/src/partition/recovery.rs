@@ -68,6 +68,7 @@ impl<E: Market> Partition<E> {
             ended_order,
             steps,
             pending_bytes: 0,
+            fresh_bytes: 0,
             released,
         };
         for parcel in partition.links.undelivered().filter(|parcel| parcel.to == REPOSITORY).collect::<Vec<_>>() {
@@ -85,7 +86,11 @@ impl<E: Market> Partition<E> {
 
     /// Moves idle instances out of memory. Call it now and then, straight after a commit.
     pub fn evict(&mut self, now: i64) -> Result<()> {
-        self.instances.evict(&self.settings, self.journal.end(), now)
+        if !self.is_swollen() {
+            return self.instances.evict(&self.settings, self.journal.end(), now);
+        }
+        self.fresh_bytes = 0;
+        self.instances.evict_large(self.journal.end(), now)
     }
 
     /// Call it straight after a commit.

@@ -43,6 +43,10 @@ impl Market for OnePlan {
         None
     }
 
+    fn knows(&self, node: &str) -> bool {
+        node == "home"
+    }
+
     fn refusal(&self, _: &str) -> Option<String> {
         None
     }

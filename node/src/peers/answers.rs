@@ -7,6 +7,7 @@ use selfserv_proto::peer::{
     Answer, EnrolReply, EnrolRequest, FindWayReply, FindWayRequest, InstallReply, InstallRequest,
 };
 use selfserv_proto::peer::{Question, question::About};
+use selfserv_proto::split_service;
 
 impl Node {
     pub(crate) async fn answer_peer(&self, question: Question) -> Answer {
@@ -28,7 +29,10 @@ impl Node {
             }
             About::Withdraw(deployment) => {
                 if self.parts.catalogue.plan(&deployment).is_some_and(|plan| plan.wrapper_node == from) {
-                    self.blocking(move |node| node.parts.catalogue.withdraw(&deployment)).await?;
+                    answer.instances = self.count_instances(vec![deployment.clone()]).await?;
+                    if answer.instances == 0 {
+                        self.blocking(move |node| node.parts.catalogue.withdraw(&deployment)).await?;
+                    }
                 }
             }
             About::Enrol(EnrolRequest { memberships, is_renewal }) => {
@@ -36,11 +40,12 @@ impl Node {
                 answer.enrol = Some(EnrolReply { verdicts: verdicts.await? });
             }
             About::FindWay(FindWayRequest { mut from, to, searched }) => {
-                from.retain(|service| selfserv_proto::split_service(service).0 == self.name());
+                from.retain(|service| split_service(service).0 == self.name());
                 let mut searched = searched.into_iter().collect();
                 let way = self.find_way(from, &to, &mut searched).await;
                 answer.find_way = Some(FindWayReply { way, searched: searched.into_iter().collect() });
             }
+            About::Status(_) => answer.description = self.own_status(&from).to_string(),
             About::Describe(_) => answer.description = self.describe(&from).to_string(),
         }
         Ok(answer)
@@ -53,8 +58,22 @@ impl Node {
     ) -> Result<InstallReply, Problem> {
         let unfit = |cause| Problem::internal(format!("`{}` cannot read these tables: {cause}", self.name()));
         let plan = Plan::decode(&tables.unwrap_or_default().plan).map_err(unfit)?;
-        if plan.node != self.name() || plan.wrapper_node != from {
+        if plan.node != self.name()
+            || plan.wrapper_node != from
+            || split_service(&plan.deployment).0 != from
+            || plan.front.is_some()
+        {
             return Err(unfit("they were made for other nodes".into()));
+        }
+        let (here, config) = (self.name(), &self.parts.config);
+        let barred: Vec<&str> =
+            plan.services.iter().map(String::as_str).filter(|it| !config.allows(from, it)).collect();
+        if !barred.is_empty() || !config.admits(from) {
+            let what = if barred.is_empty() { "deploy there".into() } else { format!("use `{}`", barred.join("`, `")) };
+            return Ok(InstallReply {
+                forbidden: format!("`{here}` does not allow `{from}` to {what}"),
+                ..InstallReply::default()
+            });
         }
         let obstacles = self.obstacles(&plan);
         if !rehearsal && obstacles.unknown_services.is_empty() && obstacles.unknown_nodes.is_empty() {

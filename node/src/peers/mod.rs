@@ -9,7 +9,9 @@ mod stream;
 pub(crate) use link::{Link, LinkState, Outbox};
 pub(crate) use server::serve;
 
-use crate::kafka::{Bus, Topic};
+use crate::kafka::Bus;
+use crate::security::Credentials;
+use hyper_util::rt::TokioIo;
 use prost::Message;
 use selfserv_proto::PEER_FORMAT;
 use selfserv_proto::peer::{Answer, Hello, Question, peer_client::PeerClient, question::About};
@@ -17,6 +19,7 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::time::Duration;
+use tokio::net::TcpStream;
 use tokio::sync::Notify;
 use tokio::time::{Instant, sleep, timeout};
 use tonic::transport::{Channel, Endpoint};
@@ -27,7 +30,6 @@ const CONNECT_TIME: Duration = Duration::from_secs(3);
 /// A peer that hangs, or whose network is cut, is noticed within the sum of these.
 const PING_INTERVAL: Duration = Duration::from_secs(2);
 const PING_TIME: Duration = Duration::from_secs(5);
-const WINDOW_BYTES: u32 = 4 << 20;
 /// For a question that needs no more than a look or one write.
 const ANSWER_TIME: Duration = Duration::from_secs(5);
 
@@ -39,6 +41,7 @@ pub(crate) struct Peers {
     partitions: u32,
     epoch: AtomicU64,
     pub bus: Option<Arc<Bus>>,
+    credentials: Option<Arc<Credentials>>,
     others: BTreeMap<String, Peer>,
 }
 
@@ -55,11 +58,12 @@ impl Peers {
         epoch: u64,
         addresses: &BTreeMap<String, String>,
         bus: Option<Arc<Bus>>,
+        credentials: Option<Arc<Credentials>>,
     ) -> Self {
         let others = addresses.iter().filter(|(name, _)| *name != node);
         let others =
             others.map(|(name, address)| (name.clone(), Peer { address: address.clone(), is_back: Notify::new() }));
-        Self { node: node.into(), partitions, epoch: epoch.into(), bus, others: others.collect() }
+        Self { node: node.into(), partitions, epoch: epoch.into(), bus, credentials, others: others.collect() }
     }
 
     /// A replica learns it from the broker.
@@ -95,7 +99,22 @@ impl Peers {
             .http2_keep_alive_interval(PING_INTERVAL)
             .keep_alive_timeout(PING_TIME)
             .keep_alive_while_idle(true);
-        Ok(PeerClient::new(endpoint.connect().await.map_err(describe)?).max_decoding_message_size(MAX_MESSAGE_BYTES))
+        let channel = match &self.credentials {
+            None => endpoint.connect().await,
+            Some(credentials) => {
+                let target = (credentials.clone(), address.clone(), node.to_owned());
+                let connect = move |_| {
+                    let (credentials, address, node) = target.clone();
+                    async move {
+                        let stream = TcpStream::connect(address).await?;
+                        stream.set_nodelay(true)?;
+                        credentials.connect(stream, &node).await.map(TokioIo::new)
+                    }
+                };
+                endpoint.connect_with_connector(tower::service_fn(connect)).await
+            }
+        };
+        Ok(PeerClient::new(channel.map_err(describe)?).max_decoding_message_size(MAX_MESSAGE_BYTES))
     }
 
     pub async fn ask(&self, node: &str, about: About) -> Result<Answer, String> {
@@ -108,9 +127,9 @@ impl Peers {
         let exchange = async {
             let Some(bus) = &self.bus else {
                 let answer = self.connect(node).await?.ask(question).await;
-                return answer.map(tonic::Response::into_inner).map_err(|status| status.message().to_owned());
+                return answer.map(tonic::Response::into_inner).map_err(|status| cause_of(&status));
             };
-            let asked = bus.questions.ask(&bus.broker.place(node, Topic::Control, 0), question.encode_to_vec()).await?;
+            let asked = bus.questions.ask(node, question.encode_to_vec()).await?;
             Answer::decode(asked.answer().await).map_err(|error| error.to_string())
         };
         let answer = timeout(time, exchange).await.unwrap_or_else(|_| Err("it does not answer".into()))?;
@@ -148,4 +167,9 @@ impl Peers {
         };
         Err(refusal)
     }
+}
+
+/// A broken connection's own words say little. With TLS 1.3, that is how a refused certificate shows.
+fn cause_of(status: &tonic::Status) -> String {
+    std::error::Error::source(status).map_or(status.message().into(), crate::root_cause)
 }

@@ -1,9 +1,11 @@
 //! The peer protocol's server: takes in links and questions.
 
-use super::{MAX_MESSAGE_BYTES, PING_INTERVAL, PING_TIME, WINDOW_BYTES};
+use super::MAX_MESSAGE_BYTES;
 use crate::api::standard_grpc_services;
+use crate::listener::Server;
 use crate::node::Node;
 use crate::problem::Problem;
+use crate::security::{Chain, Side};
 use crate::worker::{Delivery, Request as Work, Run};
 use futures_util::stream::{BoxStream, StreamExt};
 use selfserv_proto::PEER_DESCRIPTORS;
@@ -13,7 +15,6 @@ use std::sync::Arc;
 use tokio::net::TcpListener;
 use tokio::sync::{Semaphore, watch};
 use tokio_stream::wrappers::WatchStream;
-use tonic::transport::{Server, server::TcpIncoming};
 use tonic::{Request, Response, Status, Streaming};
 
 struct PeerService {
@@ -23,18 +24,23 @@ struct PeerService {
 }
 
 pub(crate) async fn serve(node: Node, listener: TcpListener) -> Result<(), String> {
-    let stopped = node.parts.health.stopped.clone();
+    let (stopped, credentials) = (node.parts.health.stopped.clone(), node.parts.credentials.clone());
     let routes = standard_grpc_services(&node, SERVICE_NAME, PEER_DESCRIPTORS)?;
     let service = PeerService { node, window: Arc::new(Semaphore::new(MAX_MESSAGE_BYTES)) };
-    Server::builder()
-        .initial_stream_window_size(WINDOW_BYTES)
-        .initial_connection_window_size(WINDOW_BYTES)
-        .http2_keepalive_interval(Some(PING_INTERVAL * 5))
-        .http2_keepalive_timeout(Some(PING_TIME * 2))
-        .add_routes(routes.add_service(PeerServer::new(service).max_decoding_message_size(MAX_MESSAGE_BYTES)))
-        .serve_with_incoming_shutdown(TcpIncoming::from(listener).with_nodelay(Some(true)), stopped.cancelled())
-        .await
-        .map_err(|error| crate::root_cause(&error))
+    let routes = routes.add_service(PeerServer::new(service).max_decoding_message_size(MAX_MESSAGE_BYTES));
+    Server { router: routes.prepare().into_axum_router(), side: Side::Peers, credentials, stopped }
+        .serve(listener)
+        .await;
+    Ok(())
+}
+
+impl Node {
+    /// With TLS, a peer is who its certificate says.
+    fn authenticate(&self, chain: Option<&Chain>, from: &str) -> Result<(), Status> {
+        let Some(credentials) = &self.parts.credentials else { return Ok(()) };
+        let verdict = credentials.verify(chain.map_or(&[], |chain| chain), from, crate::now() as u64 / 1000);
+        verdict.inspect_err(|why| self.parts.health.note_refusal(from, "", why)).map_err(Status::permission_denied)
+    }
 }
 
 #[tonic::async_trait]
@@ -42,14 +48,18 @@ impl Peer for PeerService {
     type LinkStream = BoxStream<'static, Result<Receipt, Status>>;
 
     async fn link(&self, request: Request<Streaming<Batch>>) -> Result<Response<Self::LinkStream>, Status> {
+        let (chain, node) = (request.extensions().get::<Chain>().cloned(), self.node.clone());
         let mut batches = request.into_inner();
-        let hello = self.node.parts.peers.admit(batches.message().await?.and_then(|batch| batch.hello));
-        let hello = hello.map_err(Status::failed_precondition)?;
+        let hello = batches.message().await?.and_then(|batch| batch.hello);
+        node.authenticate(chain.as_ref(), hello.as_ref().map_or("", |hello| &hello.from))?;
+        let hello = node.parts.peers.admit(hello).map_err(Status::failed_precondition)?;
         let (receipts, confirmed) = watch::channel(0);
         let partition = self.node.parts.seats.get(hello.partition).ok_or_else(Problem::stopping)?.requests.clone();
         let (from, window) = (Arc::<str>::from(hello.from), self.window.clone());
         let forward = async move {
             while let Ok(Some(Batch { first, envelopes, .. })) = batches.message().await {
+                // Its certificate may have expired since, or its authority have been dropped.
+                let Ok(()) = node.authenticate(chain.as_ref(), &from) else { return };
                 let bytes =
                     envelopes.iter().map(|envelope| envelope.len() + 32).sum::<usize>().clamp(1024, MAX_MESSAGE_BYTES);
                 let Ok(_window) = window.clone().acquire_many_owned(bytes as u32).await else { return };
@@ -65,6 +75,10 @@ impl Peer for PeerService {
     }
 
     async fn ask(&self, request: Request<Question>) -> Result<Response<Answer>, Status> {
+        self.node.authenticate(
+            request.extensions().get(),
+            request.get_ref().hello.as_ref().map_or("", |hello| &hello.from),
+        )?;
         Ok(Response::new(self.node.answer_peer(request.into_inner()).await))
     }
 }

@@ -70,14 +70,14 @@ impl Sender {
         let _ = batches.try_send(Batch { hello: Some(self.peers.hello(&self.to, self.partition)), ..Batch::default() });
         let opened = tokio::time::timeout(CONNECT_TIME, client.link(ReceiverStream::new(queue))).await;
         let mut receipts =
-            opened.map_err(|_| "it does not answer")?.map_err(|status| status.message().to_owned())?.into_inner();
+            opened.map_err(|_| "it does not answer")?.map_err(|status| super::cause_of(&status))?.into_inner();
         self.outbox.state.set_up(true);
         let (mut sent, mut arrived) = (0, Vec::new());
         loop {
             tokio::select! {
                 biased;
                 receipt = receipts.message() => {
-                    let sequence = receipt.map_err(|status| status.message().to_owned())?.ok_or("it closed the link")?.sequence;
+                    let sequence = receipt.map_err(|status| super::cause_of(&status))?.ok_or("it closed the link")?.sequence;
                     let count = self.unconfirmed.iter().take(sent).take_while(|parcel| parcel.sequence <= sequence).count();
                     if let Some(last) = self.unconfirmed.drain(..count).next_back() {
                         self.outbox.state.confirm(last.sequence);

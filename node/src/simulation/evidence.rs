@@ -139,6 +139,7 @@ pub(super) struct Evidence {
 
 fn entries(trace: &Trace) -> impl Iterator<Item = EntryId> {
     let executions = trace.executions.iter().map(|execution| (execution.provider.clone(), execution.serial));
+    let executions = executions.chain(trace.sealed.iter().map(|sealed| (sealed.node.clone(), sealed.serial)));
     executions.chain(trace.notifications.iter().map(|sent| (sent.from_node.clone(), sent.serial)))
 }
 
@@ -264,7 +265,8 @@ impl Record {
             let is_same =
                 |row: &&Execution| call.key.ends_with(&format!("-{}", named(row))) && row.started_at == call.times.0;
             let alike = (0..traced.len()).filter(|at| is_same(&traced[*at]));
-            let at = alike.min_by_key(|at| traced[*at].ended_at.abs_diff(call.times.1));
+            let at =
+                alike.min_by_key(|at| (traced[*at].child != call.child, traced[*at].ended_at.abs_diff(call.times.1)));
             let row = traced.remove(at.ok_or_else(|| format!("the trace lacks the call of `{}`", call.state))?);
             call.was_answered = row.status() != Status::Cancelled;
             // Only the trace says which member had it. `communities` checks that against what the members did.

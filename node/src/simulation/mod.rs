@@ -11,6 +11,7 @@ mod communities;
 mod conformance;
 mod disk;
 mod evidence;
+mod garbling;
 mod generator;
 mod recovery;
 mod replicas;
@@ -19,8 +20,9 @@ mod undoing;
 mod world;
 
 use conformance::Verdict;
+use selfserv_language::definition::Call;
 use selfserv_language::source::Source;
-use selfserv_language::{Checked, Soundness, compile, load};
+use selfserv_language::{Checked, Compiled, Soundness, compile, load};
 use selfserv_proto::trace::Status;
 use std::collections::BTreeMap;
 use std::panic::{AssertUnwindSafe, catch_unwind};
@@ -29,9 +31,9 @@ use undoing::Fate;
 use world::World;
 
 const USUAL_SEEDS: &str = "0..2000";
-/// Rare cases that go with the usual seeds: a stray's undo that is frozen, strays of a `redo`, `back` among threads,
+/// Rare cases that go with the usual seeds: two attempts in one instant, a stray's undo that is frozen, strays of a `redo`, `back` among threads,
 /// and a `fail` before a place.
-const RARE_SEEDS: [u64; 9] = [11913, 67719, 83673, 116847, 116187, 130533, 199689, 151287, 45192];
+const RARE_SEEDS: [u64; 10] = [91065, 11913, 67719, 83673, 116847, 116187, 130533, 199689, 151287, 45192];
 /// A run with too many orders to try. It has passed every other check, and may be at most one in 500.
 const UNDECIDED: &str = "undecided";
 
@@ -47,14 +49,22 @@ fn checked(text: &str) -> Result<Checked, String> {
     checked.ok_or_else(|| diagnostics.render(&source, false))
 }
 
+fn services(started: &Checked, nested: &Checked) -> [Compiled; 2] {
+    let is_composite = |call: &Call| call.service == "nested" || communities::is_community(&call.service);
+    [compile(started, "home", 1, &is_composite), compile(nested, "c", 1, &|_| false)].map(|it| it.with_keys(b"secret"))
+}
+
 /// Gives what the run had in it, for the tally.
 fn simulate(seed: u64, definition: &serde_json::Value, nested: &Checked) -> Result<Vec<String>, String> {
     let service = checked(&definition.to_string())?;
-    let compiled =
-        compile(&service, "home", 1, &|call| call.service == "nested" || communities::is_community(&call.service));
-    let shared =
-        compiled.plans.values().flat_map(|plan| plan.scopes.values()).flat_map(|scope| scope.shared.clone()).collect();
-    let mut world = World::new(seed, [compiled, compile(nested, "c", 1, &|_| false)]);
+    let services = services(&service, nested);
+    let shared = services[0]
+        .plans
+        .values()
+        .flat_map(|plan| plan.scopes.values())
+        .flat_map(|scope| scope.shared.clone())
+        .collect();
+    let mut world = World::new(seed, services);
     world.run()?;
     let stories = world.stories([&service.definition, &nested.definition])?;
     let mut tally = world.mishaps.iter().map(|mishap| (*mishap).to_owned()).collect::<Vec<_>>();

@@ -5,6 +5,7 @@ use selfserv_proto::STORE_FORMAT;
 use serde::{Deserialize, Serialize};
 use std::fs::{self, File, TryLockError};
 use std::io::{self, Write};
+use std::os::unix::fs::DirBuilderExt;
 use std::path::{Path, PathBuf};
 
 const IDENTITY: &str = "node.json";
@@ -32,6 +33,7 @@ struct Identity {
     node: String,
     partitions: u32,
     epoch: u64,
+    secret: String,
     /// The journal is in Kafka, and all here is derived from it.
     #[serde(default, skip_serializing_if = "std::ops::Not::not")]
     replica: bool,
@@ -42,6 +44,8 @@ pub(crate) struct NodeFolder {
     path: PathBuf,
     /// Tells this folder from any other that a node of the same name has had.
     pub epoch: u64,
+    /// From which the keys of its deployments are derived.
+    pub secret: String,
 }
 
 impl NodeFolder {
@@ -49,55 +53,87 @@ impl NodeFolder {
         path.join(IDENTITY).exists()
     }
 
-    /// Makes the folder the node's, or makes sure that it is.
-    pub fn open(path: &Path, node: &str, partitions: u32, replica: bool) -> Result<Self> {
+    /// Nothing if the folder is no node's yet.
+    fn identity(path: &Path) -> Result<Option<Identity>> {
         let file = path.join(IDENTITY);
-        let refuse = |why: String| Err(StorageError::Refused(format!("the data folder {} {why}", path.display())));
         let json = match fs::read(&file) {
             Ok(json) => json,
             Err(error) if error.kind() != io::ErrorKind::NotFound => return Err(at(&file)(error)),
-            Err(_) if path.join("catalogue").exists() => return refuse(format!("has a journal but no {IDENTITY}")),
-            Err(_) => {
-                // Small enough for any JSON reader.
-                let identity = Identity {
-                    format: STORE_FORMAT,
-                    node: node.into(),
-                    partitions,
-                    epoch: fastrand::u64(1..1 << 53),
-                    replica,
-                };
-                create(path)?;
-                write_atomically(&file, format!("{:#}\n", serde_json::json!(identity)).as_bytes())?;
-                return Ok(Self { path: path.into(), epoch: identity.epoch });
+            Err(_) if path.join("catalogue").exists() => {
+                return refuse(path, format!("has a journal but no {IDENTITY}"));
             }
+            Err(_) => return Ok(None),
         };
         let damaged = |error: serde_json::Error| StorageError::Damaged { path: file.clone(), cause: error.to_string() };
         let json: serde_json::Value = serde_json::from_slice(&json).map_err(damaged)?;
         if json["format"] != STORE_FORMAT {
-            return refuse(format!(
-                "has format {}, and this version of selfserv reads format {STORE_FORMAT}",
-                json["format"]
-            ));
+            return refuse(
+                path,
+                format!("has format {}, and this version of selfserv reads format {STORE_FORMAT}", json["format"]),
+            );
         }
-        let identity = Identity::deserialize(json).map_err(damaged)?;
+        Identity::deserialize(json).map(Some).map_err(damaged)
+    }
+
+    /// With an epoch that the node has never had.
+    fn found(path: &Path, identity: Identity) -> Result<Self> {
+        // Small enough for any JSON reader.
+        let identity = Identity { epoch: fastrand::u64(1..1 << 53), ..identity };
+        create(path)?;
+        write_atomically(&path.join(IDENTITY), format!("{:#}\n", serde_json::json!(identity)).as_bytes())?;
+        Ok(Self { path: path.into(), epoch: identity.epoch, secret: identity.secret })
+    }
+
+    /// Makes the folder the node's, or makes sure that it is.
+    pub fn open(path: &Path, node: &str, partitions: u32, replica: bool) -> Result<Self> {
+        let Some(identity) = Self::identity(path)? else {
+            let secret = crate::new_secret().map_err(StorageError::Refused)?;
+            return Self::found(
+                path,
+                Identity { format: STORE_FORMAT, node: node.into(), partitions, epoch: 0, secret, replica },
+            );
+        };
         if identity.node != node {
-            return refuse(format!("belongs to the node `{}`, not `{node}`", identity.node));
+            return refuse(path, format!("belongs to the node `{}`, not `{node}`", identity.node));
         }
         if identity.replica != replica {
-            return refuse(match replica {
-                true => {
-                    "has a journal of its own, which a replica would ignore: give the replica an empty folder".into()
-                }
-                false => format!("is that of a replica, whose journal is in Kafka: give `{node}` `replicas: true`"),
-            });
+            return refuse(
+                path,
+                match replica {
+                    true => "has a journal of its own, which a replica would ignore: give the replica an empty folder"
+                        .into(),
+                    false => format!("is that of a replica, whose journal is in Kafka: give `{node}` `replicas: true`"),
+                },
+            );
         }
         if identity.partitions != partitions {
-            return refuse(format!(
-                "has {0} partitions, not {partitions}: put `partitions: {0}` in the mesh file",
-                identity.partitions
-            ));
+            return refuse(
+                path,
+                format!(
+                    "has {0} partitions, not {partitions}: put `partitions: {0}` in the mesh file",
+                    identity.partitions
+                ),
+            );
         }
-        Ok(Self { path: path.into(), epoch: identity.epoch })
+        Ok(Self { path: path.into(), epoch: identity.epoch, secret: identity.secret })
+    }
+
+    /// For a copy: its number of partitions, and the folder. It may be in use.
+    pub(super) fn look_at(path: &Path) -> Result<(u32, Self)> {
+        match Self::identity(path)? {
+            None => refuse(path, "is not that of a node".into()),
+            Some(identity) if identity.replica => {
+                refuse(path, "is that of a replica: all that matters is in Kafka".into())
+            }
+            Some(Identity { partitions, epoch, secret, .. }) => {
+                Ok((partitions, Self { path: path.into(), epoch, secret }))
+            }
+        }
+    }
+
+    /// Completes a copy of this folder. Peers would take its messages for repeats if it kept the epoch.
+    pub(super) fn give_identity_to(&self, copy: &Path) -> Result<()> {
+        Self::identity(&self.path)?.map_or(Ok(()), |identity| Self::found(copy, identity).map(drop))
     }
 
     pub fn catalogue(&self) -> PathBuf {
@@ -149,6 +185,10 @@ impl NodeFolder {
     }
 }
 
+fn refuse<T>(path: &Path, why: String) -> Result<T> {
+    Err(StorageError::Refused(format!("the data folder {} {why}", path.display())))
+}
+
 pub(super) fn sync(path: &Path) -> Result<()> {
     File::open(path).and_then(|file| file.sync_all()).map_err(at(path))
 }
@@ -157,11 +197,11 @@ fn sync_parent(path: &Path) -> Result<()> {
     sync(path.parent().filter(|parent| !parent.as_os_str().is_empty()).unwrap_or(Path::new(".")))
 }
 
-/// Makes a folder, so that it survives a power cut.
+/// Makes a folder that only its owner can read, so that it survives a power cut.
 pub(super) fn create(folder: &Path) -> Result<()> {
     let missing: Vec<&Path> =
         folder.ancestors().take_while(|path| !path.as_os_str().is_empty() && !path.is_dir()).collect();
-    fs::create_dir_all(folder).map_err(at(folder))?;
+    fs::DirBuilder::new().recursive(true).mode(0o700).create(folder).map_err(at(folder))?;
     missing.into_iter().try_for_each(sync_parent)
 }
 

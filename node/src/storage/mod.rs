@@ -1,12 +1,14 @@
 //! What a node keeps on disk, behind two seams: the [`Journal`], which is the truth, and the [`Shelf`],
 //! which is derived from it and holds the instances that are not in memory.
 
+mod backup;
 mod file_journal;
 mod folder;
 mod frames;
 mod shared_journal;
 mod sled_shelf;
 
+pub use backup::{back_up, restore};
 pub(crate) use file_journal::FileJournal;
 pub(crate) use folder::{FolderLock, NodeFolder};
 pub(crate) use shared_journal::{Landing, Log, Logs, RecordVisitor, SharedJournal};

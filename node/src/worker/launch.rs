@@ -60,6 +60,8 @@ impl Node {
         let traces = bus.map(|_| open_link(REPOSITORY));
         let view = NodeView {
             node: self.name().into(),
+            config: parts.config.clone(),
+            spans: parts.spans.clone(),
             catalogue: parts.catalogue.clone(),
             bindings: parts.bindings.clone(),
             communities: parts.communities.clone(),
@@ -86,6 +88,7 @@ impl Node {
             requests: queue,
             stored: bus.map(|bus| bus.traces.stored(number)).unwrap_or_default(),
             calls: Default::default(),
+            call_bytes: 0,
         };
         unfinished.disarm();
         Ok(Recovered {

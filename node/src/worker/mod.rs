@@ -12,11 +12,12 @@ pub(crate) use request::{Ask, Asker, Delivery, Request, Run};
 pub(crate) use seat::{Seat, Seats, Tenure};
 pub(crate) use view::NodeView;
 
-use crate::health::{Gauges, Health};
+use crate::health::Health;
 use crate::now;
 use crate::partition::{Partition, REPOSITORY};
 use crate::problem::{Problem, ProblemKind};
 use crate::storage::{Result, StorageError};
+use crate::telemetry::Gauges;
 use selfserv_coordinator::{CallNews, Refusal, Surroundings};
 use selfserv_proto::flow::CallId;
 use std::collections::{HashMap, VecDeque};
@@ -35,6 +36,7 @@ const FAREWELL: Duration = Duration::from_secs(1);
 const MAX_OUTBOX_BYTES: usize = 128 << 20;
 const MAX_REPOSITORY_BACKLOG: usize = 32 << 20;
 const MAX_CALLS: usize = 50_000;
+const MAX_CALL_BYTES: usize = 64 << 20;
 /// Peers have to wait above this much that cannot be passed on.
 const MAX_STUCK_BYTES: usize = 256 << 20;
 
@@ -75,9 +77,10 @@ impl Worker {
 
     pub fn run(self, requests: &mpsc::Receiver<Request>) {
         let (health, number, node) = (self.health.clone(), self.number, self.partition.environment().node.clone());
+        let _in_log = tracing::error_span!("partition", node, number).entered();
         let _ending = self.outlets.tenure.ended.clone().drop_guard();
         let outcome = std::panic::catch_unwind(std::panic::AssertUnwindSafe(|| self.serve(requests)));
-        health.forget_gauges(number);
+        health.metrics.set_gauges(number, None);
         match outcome {
             Ok(Ok(())) => {}
             Ok(Err(StorageError::Superseded(why))) => {
@@ -106,7 +109,8 @@ impl Worker {
             if self.stalled.is_none() {
                 self.advance(now)?;
             }
-            let is_time = housekeeping.elapsed() >= HOUSEKEEPING;
+            let is_time =
+                housekeeping.elapsed() >= HOUSEKEEPING || (self.partition.is_swollen() && self.stalled.is_none());
             if self.stalled.is_none() || is_time {
                 self.commit()?;
             }
@@ -148,6 +152,7 @@ impl Worker {
         match request {
             Request::Deliver(delivery) => self.deliveries.push_back(delivery),
             Request::Call(instance, id, news) => self.outcomes.push_back((instance, id, news)),
+            Request::Census(deployments, answer) => drop(answer.send(self.partition.census(deployments))),
             Request::Stop(done) => self.stopping = Some((Instant::now(), done)),
             Request::Api(ask, asker) => match &self.stalled {
                 None => {
@@ -193,7 +198,7 @@ impl Worker {
                 if let Some(overload) = self.overload() {
                     return Ok(Some(ProblemKind::Overloaded.because(overload)));
                 }
-                self.health.counters.started.fetch_add(1, Relaxed);
+                self.health.metrics.started.fetch_add(1, Relaxed);
                 self.partition.start(instance, header, input, now).map(|()| None)
             }
         }
@@ -202,6 +207,9 @@ impl Worker {
     fn overload(&self) -> Option<String> {
         if self.outlets.calls_under_way() >= MAX_CALLS {
             return Some(format!("{MAX_CALLS} calls are under way"));
+        }
+        if self.outlets.call_bytes >= MAX_CALL_BYTES {
+            return Some(format!("calls with {} MiB of requests are under way", MAX_CALL_BYTES >> 20));
         }
         self.partition.backlogs().find_map(|(to, bytes)| match to {
             REPOSITORY => (bytes > MAX_REPOSITORY_BACKLOG).then(|| "the trace repository is behind".into()),
@@ -242,7 +250,7 @@ impl Worker {
     }
 
     fn commit(&mut self) -> Result<()> {
-        let now = now();
+        let (now, since) = (now(), (self.partition.pending_bytes() > 0).then(Instant::now));
         let released = match self.partition.commit(now) {
             Ok(released) => released,
             Err(error @ StorageError::Superseded(_)) => return Err(error),
@@ -257,13 +265,16 @@ impl Worker {
         if self.stalled.is_some() {
             self.set_stalled(None);
         }
+        since.into_iter().for_each(|since| self.health.metrics.commit_times.observe(since.elapsed()));
+        released.refused.iter().for_each(|(from, instance, why)| self.health.note_refusal(from, instance, why));
+        self.partition.environment().spans.record(released.spans);
         // Before anyone hears of an end, so that a query made after it finds the instance.
         self.outlets.release(released.parcels, released.calls);
         for (receipts, sequence) in self.receipts.drain(..) {
             receipts.send_replace(sequence);
         }
         for summary in released.ended {
-            self.health.counters.count_end(summary.status());
+            self.health.metrics.count_end(&summary);
             self.waiters
                 .remove(&summary.id)
                 .into_iter()
@@ -308,9 +319,10 @@ impl Worker {
             }
         }
         let backlogs = self.partition.backlogs().map(|(to, bytes)| (to.to_owned(), bytes)).collect();
-        let gauges =
-            Gauges { resident: self.partition.resident_instances(), calls: self.outlets.calls_under_way(), backlogs };
-        self.health.set_gauges(self.number, gauges);
+        let links_down =
+            self.outlets.links.iter().filter(|(_, link)| !link.state.is_up()).map(|(to, _)| to.clone()).collect();
+        let (resident, calls) = (self.partition.resident_instances(), self.outlets.calls_under_way());
+        self.health.metrics.set_gauges(self.number, Some(Gauges { resident, calls, backlogs, links_down }));
         Ok(())
     }
 

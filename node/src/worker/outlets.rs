@@ -25,12 +25,15 @@ pub(crate) struct Outlets {
     pub requests: mpsc::Sender<Request>,
     /// How far the repository has stored this partition's updates.
     pub stored: Arc<AtomicU64>,
-    pub calls: HashMap<(String, CallId), AbortHandle>,
+    /// Each with the size of its request.
+    pub calls: HashMap<(String, CallId), (AbortHandle, usize)>,
+    pub call_bytes: usize,
 }
 
 impl Outlets {
     pub(super) fn release(&mut self, parcels: Vec<Parcel>, calls: Vec<CallEvent>) {
-        let counters = &self.health.counters;
+        let health = self.health.clone();
+        let counters = &health.metrics;
         let (mut updates, mut last) = (Vec::new(), 0);
         for parcel in parcels {
             if let Some(traces) = self.traces.as_ref().filter(|_| parcel.to == REPOSITORY) {
@@ -53,7 +56,7 @@ impl Outlets {
         for event in calls {
             match event {
                 CallEvent::Abandon(instance, id) => {
-                    self.calls.remove(&(instance, id)).iter().for_each(AbortHandle::abort)
+                    self.forget_call(&instance, &id).iter().for_each(AbortHandle::abort)
                 }
                 CallEvent::Start(order) => {
                     let (key, requests) = ((order.instance.clone(), order.id.clone()), self.requests.clone());
@@ -62,10 +65,12 @@ impl Outlets {
                         continue;
                     }
                     counters.calls.fetch_add(1, Ordering::Relaxed);
+                    let bytes = order.request.len();
                     let task = self.bindings.start(order, self.tenure.clone(), move |order, news| {
                         let _ = requests.send(Request::Call(order.instance, order.id, news));
                     });
-                    self.calls.insert(key, task);
+                    self.call_bytes += bytes;
+                    self.call_bytes -= self.calls.insert(key, (task, bytes)).map_or(0, |(_, earlier)| earlier);
                 }
             }
         }
@@ -80,7 +85,9 @@ impl Outlets {
     }
 
     pub(super) fn forget_call(&mut self, instance: &str, id: &CallId) -> Option<AbortHandle> {
-        self.calls.remove(&(instance.to_owned(), id.clone()))
+        let (task, bytes) = self.calls.remove(&(instance.to_owned(), id.clone()))?;
+        self.call_bytes -= bytes;
+        Some(task)
     }
 
     pub(super) fn calls_under_way(&self) -> usize {
@@ -91,6 +98,6 @@ impl Outlets {
 /// Whoever has the partition next repeats the calls.
 impl Drop for Outlets {
     fn drop(&mut self) {
-        self.calls.values().for_each(AbortHandle::abort);
+        self.calls.values().for_each(|(task, _)| task.abort());
     }
 }

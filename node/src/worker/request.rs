@@ -1,5 +1,6 @@
 //! What a partition's thread can be asked.
 
+use crate::partition::Census;
 use crate::problem::Problem;
 use bytes::Bytes;
 use selfserv_coordinator::{CallNews, Outcome};
@@ -15,6 +16,7 @@ pub(crate) enum Request {
     Api(Ask, Asker),
     Deliver(Delivery),
     Call(String, CallId, CallNews),
+    Census(Vec<String>, oneshot::Sender<Census>),
     Stop(oneshot::Sender<()>),
 }
 

@@ -5,8 +5,9 @@ use crate::catalogue::Catalogue;
 use crate::communities::Communities;
 use crate::health::Health;
 use crate::kafka::Broker;
-use crate::mesh::Service;
+use crate::mesh::{NodeConfig, Service};
 use crate::peers::LinkState;
+use crate::telemetry::Spans;
 use bytes::Bytes;
 use selfserv_community::{Community, Market};
 use selfserv_coordinator::Surroundings;
@@ -17,6 +18,8 @@ use std::sync::{Arc, Mutex};
 
 pub(crate) struct NodeView {
     pub node: String,
+    pub config: Arc<NodeConfig>,
+    pub spans: Arc<Spans>,
     pub catalogue: Arc<Catalogue>,
     pub bindings: Arc<Bindings>,
     pub communities: Arc<Communities>,
@@ -37,6 +40,14 @@ impl Surroundings for NodeView {
 
     fn plan(&self, deployment: &str) -> Option<Arc<Plan>> {
         self.catalogue.plan(deployment)
+    }
+
+    fn allows(&self, node: &str, service: &str) -> bool {
+        self.config.allows(node, service)
+    }
+
+    fn records_spans(&self) -> bool {
+        self.spans.are_recorded()
     }
 
     fn is_community(&self, service: &str) -> bool {
@@ -63,6 +74,10 @@ impl Market for NodeView {
 
     fn community(&self, service: &str) -> Option<&Mutex<Community>> {
         self.communities.hosted(service)
+    }
+
+    fn knows(&self, node: &str) -> bool {
+        node == self.node || self.links.contains_key(node)
     }
 
     fn refusal(&self, service: &str) -> Option<String> {

@@ -1,12 +1,13 @@
 //! Node processes on loopback: `home`, which hosts the wrappers, and the providers `a`, `b` and `c`.
 
+mod api;
+mod relay;
 mod services;
 
+pub use api::{Answer, Api};
+pub use relay::Relay;
 pub use services::{Reply, Services};
 
-use bytes::Bytes;
-use http_body_util::{BodyExt, Full};
-use hyper_util::client::legacy::{Client, connect::HttpConnector};
 use rustix::process::{Pid, Signal, kill_process};
 use selfserv_language::source::{Source, parse};
 use serde_json::{Value, json};
@@ -23,7 +24,10 @@ const PATIENCE: Duration = Duration::from_secs(90);
 
 pub fn selfserv(folder: &Path) -> Command {
     let mut command = Command::new(env!("CARGO_BIN_EXE_selfserv"));
-    command.current_dir(folder).env_remove("SELFSERV_SERVER");
+    command.current_dir(folder);
+    std::env::vars_os()
+        .filter(|(name, _)| ["SELFSERV_", "OTEL_"].iter().any(|it| name.to_string_lossy().starts_with(it)))
+        .for_each(|(name, _)| _ = command.env_remove(name));
     command
 }
 
@@ -48,141 +52,6 @@ impl Port {
 
     pub fn address(&self) -> String {
         self.0.local_addr().unwrap().to_string()
-    }
-}
-
-pub struct Answer {
-    pub code: u16,
-    pub headers: http::HeaderMap,
-    pub text: String,
-    pub json: Value,
-}
-
-/// A client of one node.
-#[derive(Clone)]
-pub struct Api {
-    pub address: String,
-    client: Client<HttpConnector, Full<Bytes>>,
-}
-
-impl Api {
-    pub fn at(address: String) -> Self {
-        // No pooling: a connection to a killed node would fail the first request to its successor.
-        Self {
-            address,
-            client: Client::builder(hyper_util::rt::TokioExecutor::new()).pool_max_idle_per_host(0).build_http(),
-        }
-    }
-
-    /// Nothing if the node cannot be reached.
-    pub async fn try_send(
-        &self,
-        method: &str,
-        path: &str,
-        headers: &[(&str, &str)],
-        body: impl Into<Bytes>,
-    ) -> Option<Answer> {
-        let request = http::Request::builder().method(method).uri(format!("http://{}{path}", self.address));
-        let request = headers.iter().fold(request, |request, (name, value)| request.header(*name, *value));
-        let (head, body) = self.client.request(request.body(Full::new(body.into())).unwrap()).await.ok()?.into_parts();
-        let text = String::from_utf8(body.collect().await.ok()?.to_bytes().into()).unwrap();
-        Some(Answer {
-            code: head.status.as_u16(),
-            headers: head.headers,
-            json: serde_json::from_str(&text).unwrap_or_default(),
-            text,
-        })
-    }
-
-    pub async fn get(&self, path: &str) -> Answer {
-        self.try_send("GET", path, &[], "").await.expect("the node answers")
-    }
-
-    pub async fn post(&self, path: &str, body: impl Into<Bytes>) -> Answer {
-        self.try_send("POST", path, &[], body).await.expect("the node answers")
-    }
-
-    async fn accepted(&self, path: &str, body: String) -> Value {
-        let answer = self.post(path, body).await;
-        assert!(answer.code < 300, "{path}: {}", answer.json["detail"].as_str().unwrap_or(&answer.text));
-        answer.json
-    }
-
-    pub async fn deploy(&self, definition: &str) -> Value {
-        self.accepted("/v1/services", definition.into()).await
-    }
-
-    /// Starts the service `s`, and gives the instance's id.
-    pub async fn start(&self, input: Value) -> String {
-        self.accepted("/v1/services/s/instances", input.to_string()).await["id"].as_str().unwrap().into()
-    }
-
-    pub async fn run(&self, input: Value) -> Value {
-        self.end(&self.start(input).await).await
-    }
-
-    /// Waits for the instance to end.
-    pub async fn end(&self, id: &str) -> Value {
-        let instance = self.get(&format!("/v1/instances/{id}?wait={}s", PATIENCE.as_secs())).await.json;
-        assert!(instance["ended_at"].is_number(), "{instance}");
-        instance
-    }
-
-    pub async fn output(&self, id: &str) -> Value {
-        let instance = self.end(id).await;
-        assert_eq!(instance["status"], "completed", "{instance}");
-        instance["output"].clone()
-    }
-
-    /// Runs an instance that is to fail, and gives its fault.
-    pub async fn fault(&self, input: Value) -> Value {
-        let instance = self.run(input).await;
-        assert_eq!(instance["status"], "failed", "{instance}");
-        instance["fault"].clone()
-    }
-
-    /// Runs an instance that is to complete, and gives its output.
-    pub async fn result(&self, input: Value) -> Value {
-        self.output(&self.start(input).await).await
-    }
-
-    pub async fn status(&self, id: &str) -> Value {
-        self.get(&format!("/v1/instances/{id}")).await.json["status"].clone()
-    }
-
-    pub async fn signal(&self, id: &str, name: &str, payload: Value) {
-        self.accepted(&format!("/v1/instances/{id}/signals/{name}"), payload.to_string()).await;
-    }
-
-    pub async fn command(&self, id: &str, command: &str) {
-        self.accepted(&format!("/v1/instances/{id}/{command}"), String::new()).await;
-    }
-
-    pub async fn freeze(&self, id: &str) {
-        self.command(id, "freeze").await;
-        until("the freeze", async || self.status(id).await == "frozen").await;
-    }
-
-    pub async fn rows(&self, sql: &str) -> Value {
-        self.accepted("/v1/query", json!({"sql": sql}).to_string()).await["rows"].clone()
-    }
-
-    pub async fn until_rows(&self, sql: &str, expected: Value) {
-        until(sql, async || self.rows(sql).await == expected).await;
-    }
-
-    pub async fn metric(&self, name: &str) -> u64 {
-        let text = self.get("/metrics").await.text;
-        text.lines()
-            .find_map(|line| line.strip_prefix(&format!("selfserv_{name} ")))
-            .map_or(0, |value| value.parse().unwrap())
-    }
-
-    pub async fn until_ready(&self) {
-        until("readiness", async || {
-            self.try_send("GET", "/readyz", &[], "").await.is_some_and(|answer| answer.code == 200)
-        })
-        .await;
     }
 }
 
@@ -244,7 +113,41 @@ impl Mesh {
     }
 
     pub fn api(&self, node: &str) -> Api {
-        Api::at(self.file["nodes"][node]["api"].as_str().unwrap().into())
+        let ca = self.file.get("tls").map(|_| self.path("pki/ca.pem"));
+        Api::trusting(self.file["nodes"][node]["api"].as_str().unwrap().into(), ca.as_deref())
+    }
+
+    /// Gives the mesh TLS, with `selfserv pki`.
+    pub fn secure(&mut self) {
+        self.file["tls"] = "pki".into();
+        self.tool(&["pki", "--mesh", "mesh.json"]);
+        self.home = self.api("home");
+    }
+
+    /// Runs a command in the mesh's folder, which must succeed. Gives its output.
+    pub fn tool(&self, arguments: &[&str]) -> String {
+        self.write_file("mesh.json", &self.file);
+        let (code, output, said) = crate::cli::outcome(selfserv(self.folder.path()).args(arguments));
+        assert_eq!(code, 0, "{arguments:?}: {said}");
+        output
+    }
+
+    /// Whole or not at all, since another process may be reading it.
+    pub fn write_file(&self, name: &str, mesh: &Value) {
+        std::fs::write(self.path("draft"), format!("{mesh:#}")).unwrap();
+        std::fs::rename(self.path("draft"), self.path(name)).unwrap();
+    }
+
+    /// Starts a node whose copy of the mesh file differs from the others'.
+    pub async fn start_with(&mut self, node: &str, edit: impl FnOnce(&mut Value)) {
+        let (mut own, name) = (self.file.clone(), format!("{node}.json"));
+        edit(&mut own);
+        self.write_file(&name, &own);
+        let mut command = selfserv(self.folder.path());
+        command.args(["node", "--mesh", &name, "--name", node, "--data", node]);
+        let starts = self.log(node).matches("is ready").count();
+        self.spawn(node, command);
+        until("readiness", async || self.log(node).matches("is ready").count() > starts).await;
     }
 
     pub fn path(&self, name: &str) -> PathBuf {
@@ -253,9 +156,7 @@ impl Mesh {
 
     /// The command that runs a node, on the data folder named after `data`.
     pub fn command(&self, node: &str, data: &str) -> Command {
-        // Whole or not at all, since another process may be reading it.
-        std::fs::write(self.path("draft"), format!("{:#}", self.file)).unwrap();
-        std::fs::rename(self.path("draft"), self.path("mesh.json")).unwrap();
+        self.write_file("mesh.json", &self.file);
         let mut command = selfserv(self.folder.path());
         command.args(["node", "--mesh", "mesh.json", "--name", node, "--data", data]).env("TEST_SECRET", SECRET);
         command

@@ -29,6 +29,7 @@ async fn replies_faults_silence_and_oversize_requests() {
     cluster.write("replies", 0, &first.key, "", &[("selfserv-fault", "unavailable")]).await;
     assert_eq!(next_request().await.key, first.key);
     cluster.write("replies", 1, "", "10", &[("correlation-id", &first.key)]).await;
+    cluster.write("replies", 1, &first.key, "11", &[]).await;
     assert_eq!(mesh.home.output(&id).await, 10);
 
     let oversize = format!("\"{}\"", "x".repeat(4 << 20));

@@ -60,6 +60,11 @@ async fn mistakes_in_the_mesh_file_are_named_with_their_cause() {
         (None, trigger(json!({"topic": "t", "start": "s"})), "`triggers` needs a broker"),
         (None, json!({"services": {"q": {"kafka": {"request": "a", "reply": "b"}}}}), "`kafka` needs a broker"),
         (kafka(json!({})), json!({"services": {"q": {"kafka": {"request": "a", "reply": "a"}}}}), "its own reply"),
+        (
+            kafka(json!({})),
+            trigger(json!({"topic": "t", "start": "s", "key": "value.id"})),
+            "the same for every record",
+        ),
         (kafka(json!({})), trigger(json!({"topic": "t", "signal": "go"})), "to which instance"),
         (kafka(json!({})), trigger(json!({"topic": "t", "start": "s", "key": "${ input }"})), "`input`"),
     ] {

@@ -31,6 +31,7 @@ pub struct Cluster {
 
 #[derive(Clone, Debug)]
 pub struct Record {
+    pub raw_headers: Vec<(String, Vec<u8>)>,
     pub partition: i32,
     pub key: String,
     pub value: Vec<u8>,
@@ -38,7 +39,7 @@ pub struct Record {
 }
 
 impl Cluster {
-    fn new() -> Self {
+    pub fn new() -> Self {
         std::env::var("SELFSERV_TEST_BROKERS").map_or_else(|_| Self::mock(), |brokers| Self::at(brokers, None))
     }
 
@@ -55,7 +56,7 @@ impl Cluster {
     }
 
     /// A mesh of these nodes, with no addresses for peers. Nothing is started.
-    async fn mesh(&self, definition: &str, nodes: &[&str]) -> Mesh {
+    pub async fn mesh(&self, definition: &str, nodes: &[&str]) -> Mesh {
         let mut mesh = Mesh::new(definition).await;
         let listed = mesh.file["nodes"].as_object_mut().unwrap();
         listed.retain(|name, node| {
@@ -67,14 +68,14 @@ impl Cluster {
     }
 
     /// The nodes are running, and the definition is deployed.
-    async fn mesh_with(&self, definition: &str, nodes: &[&str]) -> Mesh {
+    pub async fn mesh_with(&self, definition: &str, nodes: &[&str]) -> Mesh {
         let mut mesh = self.mesh(definition, nodes).await;
         mesh.start(nodes).await;
         mesh.home.deploy(definition).await;
         mesh
     }
 
-    fn topic(&self, name: &str) -> String {
+    pub fn topic(&self, name: &str) -> String {
         format!("{}.{name}", self.prefix)
     }
 
@@ -90,15 +91,34 @@ impl Cluster {
         topic
     }
 
-    async fn write(&self, name: &str, partition: i32, key: &str, value: impl AsRef<[u8]>, headers: &[(&str, &str)]) {
-        let headers = headers.iter().map(|(key, value)| Header { key, value: Some(*value) });
+    pub async fn write(
+        &self,
+        name: &str,
+        partition: i32,
+        key: &str,
+        value: impl AsRef<[u8]>,
+        headers: &[(&str, &str)],
+    ) {
+        let headers: Vec<_> = headers.iter().map(|(name, value)| ((*name).into(), (*value).into())).collect();
+        self.write_raw(name, partition, key, value, &headers).await;
+    }
+
+    pub async fn write_raw(
+        &self,
+        name: &str,
+        partition: i32,
+        key: &str,
+        value: impl AsRef<[u8]>,
+        headers: &[(String, Vec<u8>)],
+    ) {
+        let headers = headers.iter().map(|(key, value)| Header { key, value: Some(value) });
         let (topic, headers) = (self.topic(name), headers.fold(OwnedHeaders::new(), OwnedHeaders::insert));
         let record = FutureRecord::to(&topic).partition(partition).key(key).payload(value.as_ref()).headers(headers);
         self.producer.send(record, TIME).await.map_err(|(error, _)| error).unwrap();
     }
 
     /// All that the topic has now.
-    async fn read(&self, name: &str) -> Vec<Record> {
+    pub async fn read(&self, name: &str) -> Vec<Record> {
         let (mut config, topic) = (self.config.clone(), self.topic(name));
         let read = move || {
             config.set("group.id", "test").set("enable.auto.commit", "false").set("enable.partition.eof", "true");
@@ -117,12 +137,15 @@ impl Cluster {
                     message => message.unwrap(),
                 };
                 let text = |bytes: Option<&[u8]>| String::from_utf8_lossy(bytes.unwrap_or_default()).into_owned();
-                let headers = message.headers().into_iter().flat_map(|all| all.iter());
+                let headers = || message.headers().into_iter().flat_map(|all| all.iter());
                 records.push(Record {
+                    raw_headers: headers()
+                        .map(|header| (header.key.into(), header.value.unwrap_or_default().into()))
+                        .collect(),
                     partition: message.partition(),
                     key: text(message.key()),
                     value: message.payload().unwrap_or_default().into(),
-                    headers: headers.map(|header| (header.key.into(), text(header.value))).collect(),
+                    headers: headers().map(|header| (header.key.into(), text(header.value))).collect(),
                 });
             }
             records
@@ -130,7 +153,7 @@ impl Cluster {
         tokio::task::spawn_blocking(read).await.unwrap()
     }
 
-    async fn until_read(&self, name: &str, count: usize) -> Vec<Record> {
+    pub async fn until_read(&self, name: &str, count: usize) -> Vec<Record> {
         until(name, async || self.read(name).await.len() >= count).await;
         self.read(name).await
     }

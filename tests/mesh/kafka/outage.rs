@@ -73,13 +73,14 @@ async fn a_record_that_the_broker_refuses_is_not_lost_and_a_lower_limit_is_learn
     for refusal in [
         RDKafkaRespErr::RD_KAFKA_RESP_ERR_NOT_ENOUGH_REPLICAS,
         RDKafkaRespErr::RD_KAFKA_RESP_ERR_TOPIC_AUTHORIZATION_FAILED,
+        RDKafkaRespErr::RD_KAFKA_RESP_ERR_PRODUCER_FENCED,
         RDKafkaRespErr::RD_KAFKA_RESP_ERR_CLUSTER_AUTHORIZATION_FAILED,
     ] {
         mock.request_errors(RDKafkaApiKey::Produce, &[refusal; 2]);
         assert_eq!(mesh.home.result(json!(1)).await, "done", "{refusal:?}");
     }
     // A query waits until every trace is in the topic, so the next record is that of the next instance.
-    assert_eq!(mesh.home.rows("select count(*) from executions").await, json!([[6]]));
+    assert_eq!(mesh.home.rows("select count(*) from executions").await, json!([[8]]));
     mock.request_errors(RDKafkaApiKey::Produce, &[RDKafkaRespErr::RD_KAFKA_RESP_ERR_MSG_SIZE_TOO_LARGE]);
     assert_eq!(mesh.home.result(large.clone()).await, "done");
     until("the new limit", async || mesh.log("home").contains("the limit is now 500000")).await;

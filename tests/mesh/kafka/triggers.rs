@@ -42,7 +42,7 @@ async fn each_record_acts_once_even_if_it_is_read_again() {
     cluster.write("payments", 0, "2", r#"{"sum": 1}"#, &[]).await;
     cluster.write("payments", 0, "1", "{}", &[]).await;
     let dead = cluster.until_read("home.dead", 3).await;
-    for reason in ["not acceptable JSON", "has no instance", "`with`"] {
+    for reason in ["not acceptable JSON", "for the key `2`: `home` has no instance", "`with`"] {
         assert!(dead.iter().any(|letter| letter.headers["selfserv-reason"].contains(reason)), "{reason}: {dead:?}");
     }
 
@@ -71,4 +71,21 @@ async fn each_record_acts_once_even_if_it_is_read_again() {
     };
     until("the last records", async || unfit().await == 4).await;
     assert_eq!(mesh.home.rows(inputs).await, started);
+}
+
+#[tokio::test]
+async fn from_the_end_means_from_when_the_node_is_ready_and_a_missing_topic_is_reported() {
+    let definition = "{service: s, states: {nothing: {}}}";
+    let cluster = Cluster::new();
+    let mut mesh = cluster.mesh(definition, &["home"]).await;
+    let (notes, typo) = (cluster.create("notes", 1).await, cluster.topic("nots"));
+    mesh.file["nodes"]["home"]["triggers"] =
+        json!({"note": {"topic": notes, "start": "s", "from": "end"}, "typo": {"topic": typo, "start": "s"}});
+    cluster.write("notes", 0, "", "1", &[]).await;
+    let replica = super::Replica::start(&mut mesh, "home", 0);
+    replica.api.until_ready().await;
+    cluster.write("notes", 0, "", "2", &[]).await;
+    replica.api.deploy(definition).await;
+    replica.api.until_rows("select input from instances", json!([["2"]])).await;
+    until("the reason", async || mesh.log(&replica.name).contains(&format!("there is no topic `{typo}`"))).await;
 }

@@ -125,6 +125,8 @@ pub(super) struct World {
     /// The longest that an ordinary delay is.
     pace: i64,
     is_calm: bool,
+    /// How many messages have been changed on their way, in a run that does so. It keeps no evidence.
+    garbled: Option<usize>,
     /// A client cancels with no undoing, at a moment that may cut any short.
     pub keeps_work: bool,
     pub mishaps: BTreeSet<&'static str>,
@@ -167,6 +169,7 @@ impl World {
             pace: [3, 20, 100][random.usize(..3)],
             is_calm: random.u8(..4) == 0,
             keeps_work: false,
+            garbled: None,
             now: 1_000_000,
             events: BTreeMap::new(),
             scheduled: 0,
@@ -237,6 +240,7 @@ impl World {
     pub fn run(&mut self) -> Result<(), String> {
         self.plan_ahead();
         for _ in 0..MAX_EVENTS {
+            self.evidence.violations.first().map_or(Ok(()), |violation| Err(violation.clone()))?;
             if self.evidence.bytes > MAX_JOURNAL_BYTES {
                 return Err(format!("it has journalled over {} MiB", MAX_JOURNAL_BYTES >> 20));
             }
@@ -252,9 +256,21 @@ impl World {
         Err(format!("it is still going after {MAX_EVENTS} events, with {:?}", self.events.values()))
     }
 
+    /// Gives the number of messages that were changed.
+    pub fn run_garbled(&mut self) -> usize {
+        self.garbled = Some(0);
+        self.plan_ahead();
+        for _ in 0..1500 {
+            let Some(((at, _), event)) = self.events.pop_first() else { break };
+            self.now = at;
+            self.reach.now.set(at);
+            self.happen(event);
+        }
+        self.garbled.unwrap_or(0)
+    }
+
     /// For the definitions of the two services.
     pub fn stories(&mut self, [started, nested]: [&Definition; 2]) -> Result<Vec<Story>, String> {
-        self.evidence.violations.first().map_or(Ok(()), |violation| Err(violation.clone()))?;
         let in_reach = !self.reach.has_given_up.get();
         let records = &mut self.evidence.records;
         // Referrals and members' calls have no story of their own.
@@ -373,6 +389,9 @@ impl World {
             return self.after(100, Event::Commit { node: number, life });
         };
         node.is_committing = false;
+        self.evidence
+            .violations
+            .extend(released.refused.iter().map(|it| format!("`{}` refused {it:?}", NODES[number])));
         for request in std::mem::take(&mut node.requests) {
             let (instance, told) = match request {
                 Event::Command(instance, Command::Signal(signal)) => {
@@ -387,7 +406,7 @@ impl World {
         }
         node.disk
             .last_commit()
-            .filter(|_| node.disk.end() > before)
+            .filter(|_| node.disk.end() > before && self.garbled.is_none())
             .into_iter()
             .for_each(|commit| self.evidence.read(NODES[number], &commit));
         if !self.is_calm && self.random.u8(..60) == 0 {
@@ -447,6 +466,14 @@ impl World {
         }
         self.mishaps.extend((parcel.sequence <= state.highest_arrived).then_some("duplicate"));
         state.highest_arrived = state.highest_arrived.max(parcel.sequence);
+        if let Some(count) = &mut self.garbled {
+            let copies: Vec<_> = (0..8).map(|_| super::garbling::garble(&mut self.random, &parcel.content)).collect();
+            *count += copies.len();
+            // Each in an epoch of its own, so that none is taken for a repeat.
+            for (copy, epoch) in copies.iter().zip(2..) {
+                self.act(link.1, |partition| partition.deliver(NODES[link.0], epoch, 1, copy, now).unwrap());
+            }
+        }
         self.act(link.1, |partition| {
             partition.deliver(NODES[link.0], 1, parcel.sequence, &parcel.content, now).unwrap()
         });

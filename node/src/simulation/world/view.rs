@@ -81,6 +81,10 @@ impl Market for View {
         self.community.as_ref().filter(|(name, _)| *name == service).map(|(_, community)| &**community)
     }
 
+    fn knows(&self, node: &str) -> bool {
+        NODES.contains(&node)
+    }
+
     fn refusal(&self, _: &str) -> Option<String> {
         None
     }

@@ -1,0 +1,112 @@
+//! Whether another node may send a message: only if the tables give it that part. The transport vouches for its name.
+
+use crate::recovery::{is_reversal, reversal_key};
+use crate::seal::{Word, is_warranted};
+use crate::{Facts, key, path};
+use selfserv_language::tables::{Plan, Port, Rights, Scope, Work};
+use selfserv_proto::facts::Reversal;
+use selfserv_proto::flow::{Deed, Header, Notification, Reply, Sweep, deed, envelope::Message, notification};
+
+struct Sender<'a> {
+    plan: &'a Plan,
+    facts: &'a Facts,
+    instance: &'a str,
+    name: &'a str,
+    rights: Option<&'a Rights>,
+}
+
+/// For a message between the nodes of one deployment. Gives the reason to refuse it.
+pub fn admit(
+    plan: &Plan,
+    facts: &Facts,
+    instance: &str,
+    header: &Header,
+    from: &str,
+    message: &Message,
+) -> Result<(), &'static str> {
+    let sender = Sender { plan, facts, instance, name: from, rights: plan.rights.get(from) };
+    let is_wrapper = from == plan.wrapper_node;
+    if !is_wrapper && !facts.has(key::HEADER) && !is_warranted(plan, instance, Word::Started, &header.warrants) {
+        return Err("the wrapper's node has not started that instance");
+    }
+    let takes_part = || plan.front.as_ref().is_some_and(|front| front.nodes.contains(from));
+    let is_entitled = match message {
+        Message::Notification(notification) => sender.may_notify(notification),
+        Message::Escalation(escalation) => {
+            let frame = escalation.token.as_ref().and_then(|token| path::owner_frame(&token.path));
+            let scope = frame.and_then(|frame| plan.scopes.get(&frame.scope));
+            scope.is_some_and(|scope| scope.owner_node == plan.node && scope.hears.contains(from))
+        }
+        Message::Invocation(invocation) if invocation.undoing.is_some() => is_wrapper,
+        Message::Invocation(invocation) => {
+            let called =
+                sender.rights.zip(invocation.id.as_ref()).and_then(|(rights, id)| rights.calls.get(&id.coordinator));
+            called == Some(&invocation.service)
+        }
+        Message::Reply(reply) => sender.may_reply(reply),
+        Message::Sweep(sweep) => sender.may_sweep(sweep),
+        Message::Report(report) => takes_part() && report.deeds.iter().all(|deed| sender.may_record(deed)),
+        Message::Stopped(_) | Message::Held(_) | Message::Breakdown(_) => takes_part(),
+        Message::Freeze(_) | Message::Resume(_) | Message::Hold(_) | Message::Release(_) => is_wrapper,
+        Message::StartChild(_)
+        | Message::ControlChild(_)
+        | Message::ChildNews(_)
+        | Message::Offer(_)
+        | Message::Acceptance(_) => false,
+    };
+    if is_entitled { Ok(()) } else { Err("the tables do not name it as the sender of that") }
+}
+
+impl Sender<'_> {
+    fn may_notify(&self, Notification { token, to, port }: &Notification) -> bool {
+        let port = match port {
+            Some(notification::Port::Edge(edge)) => Port::Edge(*edge),
+            Some(notification::Port::Meet(_)) => Port::Meet,
+            Some(notification::Port::Done(_)) => Port::Done,
+            None => return false,
+        };
+        // An owner goes by the path, whatever the address.
+        let ends = token.as_ref().and_then(|token| path::owner_frame(&token.path)).map(|frame| frame.scope);
+        self.rights.is_some_and(|rights| rights.notifies.contains(&(*to, port)))
+            && (port != Port::Done || ends == Some(*to))
+    }
+
+    fn may_reply(&self, reply: &Reply) -> bool {
+        let Some(id) = &reply.id else { return false };
+        if !is_reversal(id) {
+            let work = self.plan.coordinators.get(&id.coordinator).map(|coordinator| &coordinator.work);
+            return matches!(work, Some(Work::Call { provider, .. }) if provider == self.name);
+        }
+        let deed = self.facts.get::<Reversal>(&reversal_key(id.serial)).and_then(|reversal| reversal.deed.as_ref());
+        match deed.and_then(|deed| deed.kind.as_ref()) {
+            Some(deed::Kind::Undo(deed::Undo { provider, .. }) | deed::Kind::Nested(deed::Nested { provider, .. })) => {
+                provider == self.name
+            }
+            // Nobody waits for it, and only its part of the trace is taken.
+            _ => self.plan.front.as_ref().is_some_and(|front| front.nodes.contains(self.name)),
+        }
+    }
+
+    fn may_sweep(&self, Sweep { path, keeps_work, warrants, .. }: &Sweep) -> bool {
+        let frame = path::frames(path).next_back().filter(|_| path::is_well_formed(path));
+        let Some(Scope { owner_node, hears, .. }) = frame.and_then(|frame| self.plan.scopes.get(&frame.scope)) else {
+            return false;
+        };
+        // A marker may overtake the owner's own, and then it begins the sweep here.
+        let may_begin = || match *owner_node == self.plan.wrapper_node {
+            true => is_warranted(self.plan, self.instance, Word::Swept { path, keeps_work: *keeps_work }, warrants),
+            false => *owner_node != self.plan.node,
+        };
+        hears.contains(self.name) && (self.name == owner_node || self.facts.has(&key::fence(path)) || may_begin())
+    }
+
+    fn may_record(&self, deed: &Deed) -> bool {
+        match &deed.kind {
+            Some(deed::Kind::Undo(undo)) => {
+                self.rights.is_some_and(|rights| rights.undos.contains(&(undo.provider.clone(), undo.service.clone())))
+            }
+            Some(deed::Kind::Nested(nested)) => nested.provider == self.name,
+            Some(deed::Kind::Checkpoint(_)) | None => true,
+        }
+    }
+}

@@ -1,0 +1,96 @@
+//! Retires a version: it gets no new instances, and once the last has ended, every node drops its tables.
+
+use crate::node::Node;
+use crate::problem::{Problem, ProblemKind};
+use crate::worker::{Request, Seat};
+use selfserv_language::tables::Plan;
+use selfserv_proto::peer::question::About;
+use selfserv_proto::replica::{Errand, errand};
+use serde_json::{Value, json};
+use std::sync::Arc;
+
+impl Node {
+    /// `{versions}`, oldest first. New instances get the one that is `current`.
+    pub async fn versions(&self, service: &str) -> Result<Value, Problem> {
+        let current =
+            |plan: &Plan| self.parts.catalogue.published(service).is_some_and(|it| it.deployment == plan.deployment);
+        let shown = |plan: Arc<Plan>| json!({"version": plan.version, "current": current(&plan)});
+        Ok(json!({"versions": self.plans_of(service).await?.into_iter().map(shown).collect::<Value>()}))
+    }
+
+    async fn plans_of(&self, service: &str) -> Result<Vec<Arc<Plan>>, Problem> {
+        self.refresh().await?;
+        let mut plans = self.parts.catalogue.all();
+        plans.retain(|plan| plan.front.is_some() && plan.service == service);
+        if plans.is_empty() { Err(self.unknown_service(service)) } else { Ok(plans) }
+    }
+
+    /// Gives `{service, version, retired, waiting_for}`. Until it is `retired`, ask again.
+    pub async fn retire(&self, service: &str, version: u32) -> Result<Value, Problem> {
+        self.ready()?;
+        let _turn = self.parts.deploying.lock().await;
+        let plan = self.plans_of(service).await?.into_iter().find(|plan| plan.version == version);
+        let plan =
+            plan.ok_or_else(|| ProblemKind::NotFound.because(format!("`{service}` has no version {version}")))?;
+        let deployment = plan.deployment.clone();
+        self.blocking(move |node| node.parts.catalogue.close(&deployment)).await?;
+        let waiting_for = self.take_down(&plan).await?;
+        Ok(
+            json!({"service": service, "version": version, "retired": waiting_for.is_none(), "waiting_for": waiting_for}),
+        )
+    }
+
+    /// Gives what is in the way, if anything is.
+    async fn take_down(&self, plan: &Plan) -> Result<Option<String>, Problem> {
+        // A rule of a policy set may be half done in any instance that names the set.
+        let names_it =
+            |other: &Arc<Plan>| other.front.as_ref().is_some_and(|it| it.reach_of_policies.contains_key(&plan.service));
+        let users = self.parts.catalogue.all().into_iter().filter(names_it).map(|user| user.deployment.clone());
+        let instances = self.count_instances(users.chain([plan.deployment.clone()]).collect()).await?;
+        if instances > 0 {
+            return Ok(Some(format!("{instances} instance{}", if instances == 1 { "" } else { "s" })));
+        }
+        for node in plan
+            .front
+            .iter()
+            .flat_map(|front| &front.nodes)
+            .filter(|node| *node != self.name() && self.parts.peers.knows(node))
+        {
+            match self
+                .parts
+                .peers
+                .ask_within(crate::deployment::ANSWER_TIME, node, About::Withdraw(plan.deployment.clone()))
+                .await
+            {
+                Ok(answer) if answer.instances == 0 => {}
+                Ok(_) => return Ok(Some(format!("`{node}`, which is still finishing its part"))),
+                Err(cause) => return Ok(Some(format!("`{node}`, which is out of reach: {cause}"))),
+            }
+        }
+        let deployment = plan.deployment.clone();
+        self.blocking(move |node| node.parts.catalogue.withdraw(&deployment)).await.map(|()| None)
+    }
+
+    /// Those that have any state on this node, which a nested one does for as long as its parent can undo it.
+    pub(crate) async fn count_instances(&self, deployments: Vec<String>) -> Result<u64, Problem> {
+        let mut count = 0;
+        for partition in 0..self.parts.seats.count() {
+            let deployments = deployments.clone();
+            count += if self.replica().is_some() {
+                let ask = Some(errand::Ask::Census(errand::Census { deployments }));
+                self.send_errand(Errand { partition, ask, ..Errand::default() }).await?.instances
+            } else {
+                let seat = self.parts.seats.get(partition).ok_or_else(Problem::stopping)?;
+                self.count_in(&seat, deployments).await?
+            };
+        }
+        Ok(count)
+    }
+
+    pub(crate) async fn count_in(&self, seat: &Seat, deployments: Vec<String>) -> Result<u64, Problem> {
+        let (answer, answered) = tokio::sync::oneshot::channel();
+        let _ = seat.requests.send(Request::Census(deployments, answer));
+        let census = answered.await.map_err(|_| Problem::stopping())?;
+        self.blocking(|_| census.finish().map_err(Problem::internal)).await
+    }
+}

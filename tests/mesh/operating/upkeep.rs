@@ -1,0 +1,178 @@
+//! Retiring versions, backups, retention, and folders of other releases.
+
+use crate::cli::{outcome, project};
+use crate::documents::files_under;
+use crate::harness::{Mesh, NODES, selfserv, until};
+use rustix::process::Signal;
+use serde_json::json;
+use std::fs;
+use std::path::Path;
+
+const WAITING: &str = "
+service: s
+output: ${ [x, y] }
+states:
+  one: {call: a/one, with: '${ input }', as: x, undo: {call: a/unone, with: '${ input }'}, next: wait}
+  wait: {receive: go, next: two}
+  two: {call: a/two, with: '${ x }', as: y}";
+
+#[tokio::test]
+async fn a_version_is_retired_everywhere_once_its_instances_have_ended() {
+    let mut mesh = Mesh::with(WAITING).await;
+    let old = mesh.home.start(json!(1)).await;
+    mesh.home.deploy(&WAITING.replace("[x, y]", "y")).await;
+    let retire = |mesh: &Mesh, version| {
+        outcome(selfserv(&mesh.path("")).args(["retire", "s", version, "--server", &mesh.home.address]))
+    };
+    mesh.services.called("one").await;
+    // After a clean stop the instance is on the shelf, and not in memory.
+    mesh.send("home", Signal::TERM);
+    mesh.exit_of("home").await;
+    mesh.start(&["home"]).await;
+    assert!(retire(&mesh, "1").2.contains("is waiting for 1 instance;"));
+    mesh.home.signal(&old, "go", json!(null)).await;
+    assert_eq!(mesh.home.output(&old).await, json!([1, 1]));
+    mesh.kill("a");
+    assert!(retire(&mesh, "1").2.contains("`a`, which is out of reach"));
+    mesh.start(&["a"]).await;
+    assert_eq!(mesh.tool(&["retire", "s", "1", "--wait", "--server", &mesh.home.address]).trim(), "s v1 is retired");
+    assert_eq!(mesh.tool(&["versions", "s", "--server", &mesh.home.address]).trim(), "v2 (current)");
+    assert_eq!(
+        mesh.home.get("/v1/status").await.json["nodes"][1]["deployments"],
+        json!([{"service": "home/s", "version": 2}])
+    );
+
+    assert_eq!(retire(&mesh, "2").0, 0);
+    mesh.kill("home");
+    mesh.start(&["home"]).await;
+    assert_eq!(mesh.home.post("/v1/services/s/instances", "").await.code, 404);
+    assert_eq!(mesh.home.output(&old).await, json!([1, 1]));
+    assert_eq!(mesh.home.deploy(WAITING).await["version"], 3);
+}
+
+#[tokio::test]
+async fn a_backup_taken_under_load_has_all_that_was_acknowledged_before_it() {
+    let mut mesh = Mesh::with(WAITING).await;
+    let (ended, waiting) = (mesh.home.start(json!("ended")).await, mesh.home.start(json!("waiting")).await);
+    mesh.home.signal(&ended, "go", json!(null)).await;
+    mesh.home.end(&ended).await;
+    mesh.home.until_rows("select count(*) from executions where state = 'one'", json!([[2]])).await;
+    let mut backup = selfserv(&mesh.path(""))
+        .args(["backup", "--data", "home", "copy"])
+        .stdout(std::process::Stdio::null())
+        .spawn()
+        .unwrap();
+    while backup.try_wait().unwrap().is_none() {
+        mesh.home.start(json!("meanwhile")).await;
+    }
+    assert!(backup.wait().unwrap().success());
+    let late = mesh.home.start(json!("late")).await;
+    until("the late call", async || mesh.services.calls("one").contains(&json!("late"))).await;
+    mesh.kill("home");
+    assert!(
+        outcome(selfserv(&mesh.path("")).args(["restore", "copy", "--data", "home"]))
+            .2
+            .contains("nothing is overwritten")
+    );
+    fs::remove_dir_all(mesh.path("home")).unwrap();
+    mesh.tool(&["restore", "copy", "--data", "home"]);
+    mesh.start(&["home"]).await;
+    assert_eq!(mesh.home.output(&ended).await, json!(["ended", "ended"]));
+    assert_eq!(mesh.home.get(&format!("/v1/instances/{late}")).await.code, 404);
+    // Its links number their messages from where the backup was, and `a` must not take them for repeats.
+    for (id, input) in [(waiting, "waiting"), (mesh.home.start(json!("new")).await, "new")] {
+        mesh.home.signal(&id, "go", json!(null)).await;
+        assert_eq!(mesh.home.output(&id).await, json!([input, input]));
+    }
+}
+
+#[tokio::test]
+async fn retention_deletes_ended_instances_and_no_running_one() {
+    let mut mesh = Mesh::new(WAITING).await;
+    mesh.file["nodes"]["home"]["retention"] = "1s".into();
+    mesh.start(&NODES[..2]).await;
+    mesh.home.deploy(WAITING).await;
+    let (running, ended) = (mesh.home.start(json!(1)).await, mesh.home.start(json!(2)).await);
+    mesh.home.signal(&ended, "go", json!(null)).await;
+    mesh.home.until_rows("select id from instances", json!([[running]])).await;
+    assert_eq!(mesh.services.calls("two"), [2]);
+    let strays = "select count(*) from execution_rows where instance not in (select n from instance_rows)";
+    assert_eq!(mesh.home.rows(strays).await, json!([[0]]));
+    assert_eq!(mesh.home.get(&format!("/v1/instances/{ended}")).await.code, 404);
+}
+
+fn copy(from: &Path, to: &Path) {
+    for file in files_under(from.into()) {
+        let place = to.join(file.strip_prefix(from).unwrap());
+        fs::create_dir_all(place.parent().unwrap()).and_then(|()| fs::copy(&file, &place)).unwrap();
+    }
+}
+
+/// `SELFSERV_WRITE_FIXTURE=1` makes the folder of a format anew, which must never be done once that is released.
+#[tokio::test]
+async fn a_folder_of_format_1_opens_whole_and_one_of_a_newer_format_is_left_untouched() {
+    let fixture = project().join("tests/fixtures/format-1");
+    let key = async |mesh: &Mesh, key: &str| {
+        let started = mesh
+            .home
+            .try_send("POST", "/v1/services/s/instances", &[("idempotency-key", key)], json!(key).to_string())
+            .await;
+        started.unwrap().json["id"].as_str().unwrap().to_owned()
+    };
+    let prepare = async || {
+        let mut mesh = Mesh::new(WAITING).await;
+        mesh.offer("home/any", "community: {admit: [a]}");
+        mesh
+    };
+    if std::env::var_os("SELFSERV_WRITE_FIXTURE").is_some() {
+        let mut mesh = prepare().await;
+        mesh.start(&NODES[..2]).await;
+        mesh.home.deploy(WAITING).await;
+        mesh.home.try_send("PUT", "/v1/communities/home/any/members/a/one", &[], "").await.unwrap();
+        let [ended, _, _, calling] = [
+            key(&mesh, "ended").await,
+            key(&mesh, "waiting").await,
+            key(&mesh, "undone").await,
+            key(&mesh, "calling").await,
+        ];
+        mesh.home.signal(&ended, "go", json!(null)).await;
+        mesh.home.end(&ended).await;
+        mesh.services.hold("two");
+        mesh.home.signal(&calling, "go", json!(null)).await;
+        mesh.services.called_times("two", 2).await;
+        mesh.home.rows("select 1").await;
+        let _ = fs::remove_dir_all(&fixture);
+        for node in &NODES[..2] {
+            mesh.kill(node);
+            fs::remove_file(mesh.path(&format!("{node}/traces.sqlite-shm"))).unwrap();
+            (0..2).for_each(|number| fs::remove_dir_all(mesh.path(&format!("{node}/derived-{number}"))).unwrap());
+            copy(&mesh.path(node), &fixture.join(node));
+        }
+    }
+    let mut mesh = prepare().await;
+    copy(&fixture, &mesh.path(""));
+    let identity = fs::read_to_string(mesh.path("home/node.json")).unwrap();
+    fs::write(mesh.path("home/node.json"), identity.replace(r#""format": 1"#, r#""format": 2"#)).unwrap();
+    let contents = |mesh: &Mesh| {
+        files_under(mesh.path("home")).into_iter().map(|file| (fs::read(&file).unwrap(), file)).collect::<Vec<_>>()
+    };
+    let before = contents(&mesh);
+    let (code, _, said) = outcome(&mut mesh.command("home", "home"));
+    assert!(code == 1 && said.contains("has format 2") && contents(&mesh) == before, "{said}");
+
+    fs::write(mesh.path("home/node.json"), identity).unwrap();
+    mesh.start(&NODES[..2]).await;
+    let (waiting, undone) = (key(&mesh, "waiting").await, key(&mesh, "undone").await);
+    mesh.home.signal(&waiting, "go", json!(null)).await;
+    mesh.home.command(&undone, "cancel").await;
+    for name in ["ended", "waiting", "calling"] {
+        assert_eq!(mesh.home.output(&key(&mesh, name).await).await, json!([name, name]));
+    }
+    assert_eq!(mesh.home.end(&undone).await["status"], "cancelled");
+    assert_eq!((mesh.services.calls("one").len(), mesh.services.calls("unone")), (0, vec![json!("undone")]));
+    assert_eq!(mesh.home.rows("select count(*) from executions where kind = 'call'").await, json!([[7]]));
+    assert_eq!(
+        mesh.home.get("/v1/catalogue").await.json["nodes"][0]["services"][0]["community"]["members"][0]["service"],
+        "a/one"
+    );
+}

@@ -129,6 +129,8 @@ pub enum ClientCommand {
     /// Start no more instances of a version, and drop it from every node once they have ended
     Retire {
         service: String,
+        /// As `3` or `v3`
+        #[arg(value_parser = |text: &str| text.trim_start_matches('v').parse::<u32>())]
         version: u32,
         /// Keep asking until it is retired, at most this long
         #[arg(long, value_name = "DURATION", num_args = 0..=1, default_missing_value = "1h", value_parser = duration)]

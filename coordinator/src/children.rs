@@ -59,11 +59,12 @@ impl Site<'_, '_> {
                     idempotency_key: if call.is_referred { key_of(instance, &call) } else { String::new() },
                     undoing: invocation.undoing.clone(),
                     via: Vec::new(),
+                    secrets: invocation.secrets.clone(),
                 })
             }
         };
         let service = if call.is_referred { invocation.service.clone() } else { String::new() };
-        let Header { depth, trace_id, is_unsampled, .. } = self.turn.header;
+        let Header { depth, trace_id, is_unsampled, secret_fields, .. } = self.turn.header;
         let header = Header {
             deployment,
             service,
@@ -74,6 +75,7 @@ impl Site<'_, '_> {
             is_unsampled: *is_unsampled,
             client: self.plan.wrapper_node.clone(),
             warrants: Vec::new(),
+            secret_fields: secret_fields.clone(),
         };
         self.tell_child(&call, Some(header), message);
         self.store_call(call);

@@ -32,7 +32,13 @@ impl Site<'_, '_> {
         let sequence = self.turn.next_serial();
         let (id, service) = (Some(CallId { serial: sequence, ..about }), invocation.service.clone());
         self.order(Call {
-            invocation: Some(Invocation { id, service, request: invocation.request.clone(), ..Invocation::default() }),
+            invocation: Some(Invocation {
+                id,
+                service,
+                request: invocation.request.clone(),
+                secrets: invocation.secrets.clone(),
+                ..Invocation::default()
+            }),
             idempotency_key: key_of(self.turn.instance, call),
             notice: Some(Notice { event: event.into(), sequence }),
             started_at: Some(self.turn.now),

@@ -11,9 +11,9 @@ use selfserv_proto::flow::{Envelope, Header, Offer, envelope::Message};
 use selfserv_proto::trace::{Status, Summary};
 
 impl Site<'_, '_> {
-    pub fn start_as_member(&mut self, StartChild { parent, input, idempotency_key, undoing, .. }: StartChild) {
+    pub fn start_as_member(&mut self, StartChild { parent, input, idempotency_key, undoing, secrets, .. }: StartChild) {
         let (id, service) = (Some(CallId::default()), self.turn.header.service.clone());
-        let invocation = Some(Invocation { id, service, request: input, undoing, ..Invocation::default() });
+        let invocation = Some(Invocation { id, service, request: input, undoing, secrets, ..Invocation::default() });
         let (started_at, serial) = (Some(self.turn.now), self.turn.next_serial());
         self.start_elementary(Call { invocation, parent, idempotency_key, started_at, serial, ..Call::default() });
     }

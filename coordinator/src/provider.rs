@@ -1,6 +1,7 @@
 //! A provider's side of a call: it runs one of its own services for a coordinator, on this node or another.
 
 use crate::children::tell_parent;
+use crate::secrets::Redactor;
 use crate::site::{Effect, Outcome, Site};
 use crate::token::TokenExt;
 use crate::{Facts, id, key};
@@ -27,6 +28,8 @@ pub struct CallOrder {
     pub undoes: Option<String>,
     /// What a callback must show. Empty if the service has none.
     pub secret: Bytes,
+    /// The values in the request that no log may have.
+    pub hidden: Vec<String>,
     /// The service is only to be told this, about the call with that key.
     pub notice: Option<Notice>,
     pub started_at: i64,
@@ -46,7 +49,13 @@ impl CallOrder {
     pub fn new(instance: &str, header: &Header, call: &Call) -> Option<Self> {
         let invocation = call.invocation.as_ref()?;
         let undoing = invocation.undoing.as_ref();
+        let mut hidden = Redactor::new(header.secret_fields.clone());
+        if !header.secret_fields.is_empty() {
+            hidden.remember(invocation.secrets.clone());
+            hidden.learn(&invocation.request, false);
+        }
         Some(Self {
+            hidden: hidden.0.values,
             idempotency_key: key_of(instance, call),
             undoes: undoing.map(|undoing| undoing.undoes.clone()).filter(|key| !key.is_empty()),
             instance: instance.into(),

@@ -2,6 +2,7 @@
 
 use crate::provider::CallOrder;
 use crate::recovery::is_reversal;
+use crate::secrets::Redactor;
 use crate::token::TokenExt;
 use crate::{Facts, key, path};
 use bytes::Bytes;
@@ -124,6 +125,8 @@ pub struct SiteOutput {
     pub closing: Option<Closing>,
     /// Those that have been opened or resolved.
     pub incidents: Vec<Incident>,
+    /// The secret values that its expressions have read.
+    pub secrets: Vec<String>,
 }
 
 pub struct Site<'a, 't> {
@@ -140,12 +143,14 @@ pub struct Site<'a, 't> {
     pub(crate) offered: Option<Signal>,
     /// The sweep under way is to undo nothing, even in nested instances.
     pub(crate) keeps_work: bool,
+    pub(crate) secrets: Redactor,
 }
 
 impl<'a, 't> Site<'a, 't> {
     pub fn new(plan: &'a Plan, facts: &'a mut Facts, turn: &'a mut Turn<'t>) -> Self {
         let (local, startable) = Default::default();
         Self {
+            secrets: Redactor::new(turn.header.secret_fields.clone()),
             plan,
             facts,
             turn,
@@ -232,7 +237,7 @@ impl<'a, 't> Site<'a, 't> {
 
     pub fn finish(mut self) -> SiteOutput {
         self.run();
-        self.output
+        SiteOutput { secrets: self.secrets.0.values, ..self.output }
     }
 
     pub(crate) fn run(&mut self) {
@@ -257,7 +262,10 @@ impl<'a, 't> Site<'a, 't> {
     }
 
     /// Coordinators on one node skip the network.
-    pub(crate) fn send(&mut self, node: &str, message: Message) {
+    pub(crate) fn send(&mut self, node: &str, mut message: Message) {
+        if let Message::Invocation(invocation) = &mut message {
+            invocation.secrets = self.secrets_in(&[&invocation.request]);
+        }
         if node == self.plan.node {
             self.local.push_back(message);
         } else {

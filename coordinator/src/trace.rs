@@ -7,7 +7,7 @@ use bytes::Bytes;
 use prost::Message as _;
 use selfserv_language::tables::{Recipient, Rule, Work};
 use selfserv_proto::facts::{Call, Reaction, Signal, Visit, reaction};
-use selfserv_proto::flow::{Report, ReportMark, Token, envelope::Message};
+use selfserv_proto::flow::{Report, ReportMark, Token, deed, envelope::Message};
 use selfserv_proto::trace::{Execution, Fault, Notified, Status, Trace};
 
 /// A longer partial trace is sent ahead to the wrapper, so that bytes grow linearly with the length of a run.
@@ -19,7 +19,10 @@ impl Site<'_, '_> {
         self.entry_of(execution, None)
     }
 
-    pub(crate) fn entry_of(&mut self, execution: Execution, call: Option<&Call>) -> Bytes {
+    pub(crate) fn entry_of(&mut self, mut execution: Execution, call: Option<&Call>) -> Bytes {
+        let fault = execution.fault.as_ref().map_or([&[][..]; 2], |fault| [fault.message.as_bytes(), &fault.data]);
+        execution.secrets = self.secrets_in(&[&execution.input, &execution.output, fault[0], fault[1]]);
+        execution.secrets.extend(call.iter().flat_map(|call| &call.invocation).flat_map(|it| it.secrets.clone()));
         self.output.effects.extend(self.turn.span_of(&execution, call));
         crate::seal::seal(self.plan, self.turn.instance, execution)
     }
@@ -134,8 +137,18 @@ impl Site<'_, '_> {
     /// Sends a token's partial trace to the wrapper with some news, and leaves a mark in its place.
     pub(crate) fn report(&mut self, token: &mut Token, news: Report) {
         let serial = self.turn.next_serial();
-        let report =
-            Report { serial, trace: std::mem::take(&mut token.trace), ahead: std::mem::take(&mut token.ahead), ..news };
+        let requests = news.deeds.iter().filter_map(|deed| match &deed.kind {
+            Some(deed::Kind::Undo(undo)) => Some(&undo.request[..]),
+            _ => None,
+        });
+        let secrets = self.secrets_in(&requests.collect::<Vec<_>>());
+        let report = Report {
+            serial,
+            secrets,
+            trace: std::mem::take(&mut token.trace),
+            ahead: std::mem::take(&mut token.ahead),
+            ..news
+        };
         if self.plan.node != self.plan.wrapper_node {
             token.ahead.push(ReportMark { node: self.plan.node.clone(), serial });
         }

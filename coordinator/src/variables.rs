@@ -9,6 +9,8 @@ use bytes::Bytes;
 use selfserv_language::data::{EvaluationError, Evaluator, Expression, Template, builtin};
 use selfserv_proto::facts::{SharedVariable, shared_variable::Write};
 use selfserv_proto::{flow::Token, trace::Fault};
+use std::cell::RefCell;
+use std::collections::BTreeMap;
 
 impl<'a> Site<'a, '_> {
     fn evaluate<T>(
@@ -27,11 +29,20 @@ impl<'a> Site<'a, '_> {
         result: &Bytes,
         work: impl FnOnce(&mut Evaluator) -> Result<T, EvaluationError>,
     ) -> Result<T, Fault> {
+        let (has_secrets, read) = (!self.secrets.0.fields.is_empty(), RefCell::new(BTreeMap::new()));
         let (outcome, effort) = {
-            let lookup = |name: &str| if store == Some(name) { Some(result.clone()) } else { self.lookup(token, name) };
+            let lookup = |name: &str| {
+                let json = if store == Some(name) { Some(result.clone()) } else { self.lookup(token, name) };
+                read.borrow_mut()
+                    .extend(json.iter().filter(|_| has_secrets).map(|json| (name.to_owned(), json.clone())));
+                json
+            };
             let mut evaluator = Evaluator::new(&lookup);
             (work(&mut evaluator), evaluator.effort())
         };
+        for (name, json) in read.into_inner() {
+            self.secrets.learn(&json, self.secrets.is_secret(&name));
+        }
         self.effort += effort;
         outcome.map_err(|error| Fault::new(error.fault_type(), error.to_string()))
     }

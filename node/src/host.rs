@@ -62,10 +62,9 @@ impl Host {
         let mut mesh = mesh.clone();
         mesh.nodes.iter_mut().filter(|_| is_private).for_each(|node| (node.identity, node.listen) = (None, None));
         let (configs, mesh) = (hosted(&mesh, hosting)?, &mesh);
-        configs
-            .iter()
-            .filter(|config| !is_private || config.api.is_some())
-            .try_for_each(|it| check_exposure(mesh, it))?;
+        // Private nodes talk only to each other, whatever addresses the file has.
+        let reach = if is_private { &Mesh { nodes: Vec::new(), kafka: None, ..mesh.clone() } } else { mesh };
+        configs.iter().try_for_each(|config| check_exposure(reach, config))?;
         let lock = FolderLock::take(data).map_err(|error| error.to_string())?;
         let mut addresses: BTreeMap<_, _> =
             mesh.nodes.iter().filter_map(|node| Some((node.name.clone(), node.peer.clone()?))).collect();

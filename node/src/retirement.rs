@@ -29,15 +29,41 @@ impl Node {
     pub async fn retire(&self, service: &str, version: u32) -> Result<Value, Problem> {
         self.ready()?;
         let _turn = self.parts.deploying.lock().await;
-        let plan = self.plans_of(service).await?.into_iter().find(|plan| plan.version == version);
-        let plan =
-            plan.ok_or_else(|| ProblemKind::NotFound.because(format!("`{service}` has no version {version}")))?;
-        let deployment = plan.deployment.clone();
-        self.blocking(move |node| node.parts.catalogue.close(&deployment)).await?;
-        let waiting_for = self.take_down(&plan).await?;
+        self.refresh().await?;
+        let catalogue = &self.parts.catalogue;
+        let is_it = |plan: &Arc<Plan>| plan.front.is_some() && plan.service == service && plan.version == version;
+        let waiting_for = match catalogue.all().into_iter().find(is_it) {
+            Some(plan) => {
+                self.refuse_if_needed(&plan)?;
+                let deployment = plan.deployment.clone();
+                self.blocking(move |node| node.parts.catalogue.close(&deployment)).await?;
+                self.take_down(&plan).await?
+            }
+            None if (1..catalogue.next_version(service)).contains(&version) => None,
+            None if catalogue.next_version(service) == 1 => return Err(self.unknown_service(service)),
+            None => return Err(ProblemKind::NotFound.because(format!("`{service}` has no version {version}"))),
+        };
         Ok(
             json!({"service": service, "version": version, "retired": waiting_for.is_none(), "waiting_for": waiting_for}),
         )
+    }
+
+    /// Without its current version a service is gone, and whatever calls it would fail.
+    fn refuse_if_needed(&self, plan: &Plan) -> Result<(), Problem> {
+        let (catalogue, name) = (&self.parts.catalogue, &plan.service);
+        if catalogue.published(name).is_none_or(|current| current.deployment != plan.deployment) {
+            return Ok(());
+        }
+        let needs_it = |user: &Arc<Plan>| {
+            let is_itself = user.front.is_some() && user.service == *name;
+            let names_it = user.front.as_ref().is_some_and(|front| front.reach_of_policies.contains_key(name));
+            !is_itself && (names_it || user.services.contains(name))
+        };
+        let Some(user) = catalogue.all().into_iter().find(needs_it) else { return Ok(()) };
+        Err(ProblemKind::Conflict.because(format!(
+            "v{} is the current version of `{name}`, which `{}/{}` v{} uses: deploy another version, or retire that first",
+            plan.version, user.wrapper_node, user.service, user.version
+        )))
     }
 
     /// Gives what is in the way, if anything is.

@@ -21,7 +21,12 @@ pub fn pki(arguments: &Pki) -> Result<()> {
     let tree = parse(&files::source(&arguments.mesh)?, &mut Diagnostics::default())
         .map(|tree| tree.to_json())
         .unwrap_or_default();
-    for node in files::chosen(&mesh, &arguments.nodes)? {
+    let chosen = files::chosen(&mesh, &arguments.nodes)?;
+    // Settled first, since the first certificate brings a new authority that none of the others is from.
+    let has_no_authority = |node: &&NodeConfig| node.identity.as_ref().is_some_and(|identity| !identity.ca.exists());
+    let orphans: BTreeSet<&str> =
+        chosen.iter().copied().filter(has_no_authority).map(|node| node.name.as_str()).collect();
+    for node in chosen {
         let Some(identity) = &node.identity else {
             bail!(Usage(format!(
                 "put `tls: pki` at the top of {} first, to say where the files go",
@@ -31,7 +36,7 @@ pub fn pki(arguments: &Pki) -> Result<()> {
         let written = &tree["nodes"][&node.name];
         if ["certificate", "key"].iter().any(|key| !written["tls"][key].is_null()) {
             print(format_args!("`{}` names files of its own, which are left alone", node.name));
-        } else if identity.certificate.exists() && !arguments.renew {
+        } else if identity.certificate.exists() && !arguments.renew && !orphans.contains(node.name.as_str()) {
             print(format_args!("kept {}; --renew replaces it", identity.certificate.display()));
         } else {
             let hosts = hosts_of(&mesh, node, written["api"].as_str(), &arguments.hosts);

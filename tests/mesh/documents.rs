@@ -87,7 +87,12 @@ fn every_example_and_every_whole_file_in_the_docs_is_valid() {
             } else if json.get("nodes").is_some() {
                 meshes += 1;
                 (
-                    selfserv_node::mesh::read(&source, &|_| Some("http://127.0.0.1:9000".into()), &|_| true).1,
+                    selfserv_node::mesh::read(
+                        &source,
+                        &|name| Some(if name == "API" { "127.0.0.1:7400" } else { "http://127.0.0.1:9000" }.into()),
+                        &|_| true,
+                    )
+                    .1,
                     &mesh_schema,
                 )
             } else {

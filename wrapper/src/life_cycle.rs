@@ -5,7 +5,7 @@ use selfserv_coordinator::{
     Facts, Motion, Refusal, Site, Turn, is_undoing, key, merge_marks, open_incidents, tell_parent,
 };
 use selfserv_language::tables::Plan;
-use selfserv_proto::facts::{Closing, Freezing, Instance};
+use selfserv_proto::facts::{Closing, Freezing, Instance, Secrets};
 use selfserv_proto::flow::{self, ChildNews, ReportMark, StartChild, envelope::Message};
 use selfserv_proto::trace::{Fault, Status, StatusChange, Summary, Update};
 
@@ -53,6 +53,7 @@ impl Wrapper<'_, '_> {
         let value = act(&mut site);
         let output = site.finish();
         self.output.effects.extend(output.effects);
+        self.output.secrets.extend(output.secrets);
         output.for_wrapper.into_iter().for_each(|(from, message)| self.hear(&from, message));
         // Those of an instance that has completed are its parent's.
         if !output.incidents.is_empty() && self.instance().is_some() {
@@ -67,7 +68,12 @@ impl Wrapper<'_, '_> {
     }
 
     /// An instance that a client has started has no parent.
-    pub fn start(&mut self, StartChild { input, parent, caller, keeps_ledger, .. }: StartChild) {
+    pub fn start(&mut self, StartChild { input, parent, caller, keeps_ledger, secrets, .. }: StartChild) {
+        if !secrets.is_empty() {
+            // At once, since the first calls are made in this step.
+            self.facts
+                .put(key::SECRETS.into(), Secrets { fields: self.turn.header.secret_fields.clone(), values: secrets });
+        }
         let plan = self.plan;
         let summary = Summary {
             id: self.turn.instance.into(),
@@ -148,6 +154,7 @@ impl Wrapper<'_, '_> {
     /// Passes part of the trace to the repository, even after the end.
     fn report(&mut self, from: &str, mut report: flow::Report) {
         let (trace, ahead) = (std::mem::take(&mut report.trace), std::mem::take(&mut report.ahead));
+        self.output.secrets.append(&mut report.secrets);
         if !trace.is_empty() {
             let trace = selfserv_coordinator::unseal(self.plan, self.turn.instance, trace);
             self.output.updates.push(Update { instance: self.turn.instance.into(), trace, ..Update::default() });

@@ -1,9 +1,8 @@
 //! Routes one input to the wrapper or the coordinators.
 
 use crate::life_cycle::Wrapper;
-use crate::secrets::Redactor;
 use bytes::Bytes;
-use selfserv_coordinator::{CallNews, Effect, Facts, Refusal, Resolution, Turn, key, open_incidents};
+use selfserv_coordinator::{CallNews, Effect, Facts, Redactor, Refusal, Resolution, Turn, key, open_incidents};
 use selfserv_language::tables::Plan;
 use selfserv_proto::facts::{Instance, Signal};
 use selfserv_proto::flow::{CallId, StartChild, envelope::Message};
@@ -51,6 +50,8 @@ pub struct Output {
     /// For the trace repository.
     pub updates: Vec<Update>,
     pub refusal: Option<Refusal>,
+    /// Secret values that have come to light in this step.
+    pub secrets: Vec<String>,
 }
 
 pub fn handle(plan: &Plan, facts: &mut Facts, turn: &mut Turn, input: Input) -> Output {
@@ -68,8 +69,8 @@ pub fn handle(plan: &Plan, facts: &mut Facts, turn: &mut Turn, input: Input) -> 
     }
     wrapper.advance();
     let mut output = wrapper.output;
-    if let Some(front) = plan.front.as_ref().filter(|front| !front.secret_fields.is_empty()) {
-        crate::secrets::redact(front, facts, &mut output);
+    if let Some(front) = plan.front.as_ref().filter(|_| !turn.header.secret_fields.is_empty()) {
+        crate::secrets::redact(front, turn.header, facts, &mut output);
     }
     if facts.len() == 1 {
         facts.take_any(key::HEADER);

@@ -90,7 +90,14 @@ impl Referrer<'_, '_> {
             let idempotency_key = format!("{}{mark}-bid{}", self.commission.idempotency_key, engagement.serial);
             let (caller, mut via) = (self.commission.caller.clone(), self.commission.via.clone());
             via.push(self.community.name.clone());
-            let start = StartChild { input, idempotency_key, caller, via, ..StartChild::default() };
+            let start = StartChild {
+                input,
+                idempotency_key,
+                caller,
+                via,
+                secrets: self.commission.secrets.clone(),
+                ..StartChild::default()
+            };
             self.ask(&engagement, |parent| Message::StartChild(StartChild { parent, ..start }));
             self.state.auction.iter_mut().for_each(|auction| auction.awaited.push(engagement.clone()));
         }

@@ -33,17 +33,17 @@ impl Drop for Group {
 
 /// What the program has written to stderr. It is logged however the attempt ends.
 struct Complaint<'a> {
-    service: &'a str,
+    order: &'a CallOrder,
     secrets: &'a [String],
     text: Vec<u8>,
 }
 
 impl Drop for Complaint<'_> {
     fn drop(&mut self) {
-        let text = secrets::redact_text(self.secrets, String::from_utf8_lossy(&self.text).trim());
+        let text = secrets::for_log(self.secrets, self.order, String::from_utf8_lossy(&self.text).trim());
         if !text.is_empty() {
             let end = text.char_indices().rev().nth(2000).map_or(0, |(at, _)| at);
-            tracing::warn!("`{}` did not succeed, and said {:?}", self.service, &text[end..]);
+            tracing::warn!("`{}` did not succeed, and said {:?}", self.order.service, &text[end..]);
         }
     }
 }
@@ -96,7 +96,7 @@ pub(super) async fn attempt(binding: &ExecBinding, secrets: &[String], order: &C
         return Err(Unavailable::because("its program has no pipes"));
     };
     let (service, mut output) = (&order.service, Vec::new());
-    let mut complaint = Complaint { service, secrets, text: Vec::new() };
+    let mut complaint = Complaint { order, secrets, text: Vec::new() };
     let exchange = async {
         let pipes = tokio::try_join!(
             // A program need not read its request.

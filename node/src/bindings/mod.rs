@@ -127,7 +127,8 @@ impl Bindings {
                 .fetch_add(matches!(news, CallNews::Ended(Err(_))).into(), std::sync::atomic::Ordering::Relaxed);
             if let (Some(notice), CallNews::Ended(Err(fault))) = (order.notice, &news) {
                 let (service, event, key) = (&order.service, notice.event().name(), &order.idempotency_key);
-                tracing::warn!("could not tell `{service}` of the {event} of {key}: {}", fault.message.escape_debug());
+                let cause = secrets::for_log(&[], &order, &fault.message);
+                tracing::warn!("could not tell `{service}` of the {event} of {key}: {}", cause.escape_debug());
             }
             done(order, news);
         };
@@ -174,7 +175,7 @@ impl Bindings {
                 let (name, most) = (&order.service, service.attempts);
                 let message = format!("`{name}` is unavailable after {attempts} of {most} attempts: {cause}");
                 if !said.is_empty() {
-                    let logged = secrets::redact_text(&service.secrets, &format!("{message}, and said: {said}"));
+                    let logged = secrets::for_log(&service.secrets, order, &format!("{message}, and said: {said}"));
                     tracing::warn!("{:.1000}", logged.escape_debug().to_string());
                 }
                 return Some(CallNews::Ended(Err(Fault { in_doubt, ..Fault::new("unavailable", message) })));

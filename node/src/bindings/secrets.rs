@@ -1,13 +1,11 @@
 //! Takes a service's secrets out of what it answers, since error pages and echoes repeat them.
 
 use bytes::Bytes;
-use selfserv_coordinator::Outcome;
+use selfserv_coordinator::{CallOrder, Outcome, REDACTED};
 use selfserv_language::data::parse_value;
 use selfserv_proto::trace::Fault;
 use serde_json::Value;
 use std::collections::BTreeSet;
-
-const REDACTED: &str = "[redacted]";
 
 /// How many bytes at the start of `text` spell this one, as it is or as a URL or a quoted string would have it.
 fn spellings(byte: u8, text: &[u8]) -> impl Iterator<Item = usize> {
@@ -45,6 +43,11 @@ pub(super) fn redact_text(secrets: &[String], text: &str) -> String {
         rest = &rest[length.unwrap_or(1)..];
     }
     String::from_utf8_lossy(&kept).into()
+}
+
+/// Also takes out the request's secret fields.
+pub(super) fn for_log(secrets: &[String], order: &CallOrder, text: &str) -> String {
+    redact_text(&[secrets, &order.hidden].concat(), text)
 }
 
 fn redact_value(secrets: &[String], value: Value) -> Value {

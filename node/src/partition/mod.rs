@@ -346,6 +346,9 @@ fn opening(mut header: Header, instance: &str, input: &Input, market: &dyn Marke
     match if header.deployment.is_empty() { latest() } else { market.plan(&header.deployment) } {
         Some(plan) => {
             let warrants = warrants(&plan, instance, Word::Started);
+            header.secret_fields.extend(plan.front.iter().flat_map(|front| front.secret_fields.clone()));
+            header.secret_fields.sort();
+            header.secret_fields.dedup();
             Header { deployment: plan.deployment.clone(), service: String::new(), warrants, ..header }
         }
         None => header,

@@ -8,6 +8,9 @@ use selfserv_proto::peer::{
 };
 use selfserv_proto::peer::{Question, question::About};
 use selfserv_proto::split_service;
+use std::sync::Arc;
+
+const MAX_VERSIONS_PER_PEER: usize = 10_000;
 
 impl Node {
     pub(crate) async fn answer_peer(&self, question: Question) -> Answer {
@@ -74,6 +77,12 @@ impl Node {
                 forbidden: format!("`{here}` does not allow `{from}` to {what}"),
                 ..InstallReply::default()
             });
+        }
+        let others = |it: &&Arc<Plan>| it.wrapper_node == from && it.deployment != plan.deployment;
+        if self.parts.catalogue.all().iter().filter(others).count() >= MAX_VERSIONS_PER_PEER {
+            let forbidden =
+                format!("`{here}` has {MAX_VERSIONS_PER_PEER} versions from `{from}`, which is the most; retire some");
+            return Ok(InstallReply { forbidden, ..InstallReply::default() });
         }
         let obstacles = self.obstacles(&plan);
         if !rehearsal && obstacles.unknown_services.is_empty() && obstacles.unknown_nodes.is_empty() {

@@ -36,9 +36,13 @@ pub(crate) async fn serve(node: Node, listener: TcpListener) -> Result<(), Strin
 
 impl Node {
     /// With TLS, a peer is who its certificate says.
-    fn authenticate(&self, chain: Option<&Chain>, from: &str) -> Result<(), Status> {
+    fn verify_peer(&self, chain: Option<&Chain>, from: &str) -> Result<(), String> {
         let Some(credentials) = &self.parts.credentials else { return Ok(()) };
-        let verdict = credentials.verify(chain.map_or(&[], |chain| chain), from, crate::now() as u64 / 1000);
+        credentials.verify(chain.map_or(&[], |chain| chain), from, crate::now() as u64 / 1000)
+    }
+
+    fn authenticate(&self, chain: Option<&Chain>, from: &str) -> Result<(), Status> {
+        let verdict = self.verify_peer(chain, from);
         verdict.inspect_err(|why| self.parts.health.note_refusal(from, "", why)).map_err(Status::permission_denied)
     }
 }
@@ -59,7 +63,8 @@ impl Peer for PeerService {
         let forward = async move {
             while let Ok(Some(Batch { first, envelopes, .. })) = batches.message().await {
                 // Its certificate may have expired since, or its authority have been dropped.
-                let Ok(()) = node.authenticate(chain.as_ref(), &from) else { return };
+                // That is no refusal yet: the peer connects again, and may have a new one by now.
+                let Ok(()) = node.verify_peer(chain.as_ref(), &from) else { return };
                 let bytes =
                     envelopes.iter().map(|envelope| envelope.len() + 32).sum::<usize>().clamp(1024, MAX_MESSAGE_BYTES);
                 let Ok(_window) = window.clone().acquire_many_owned(bytes as u32).await else { return };

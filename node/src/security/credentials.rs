@@ -187,7 +187,7 @@ impl Loaded {
 fn explain(error: &rustls::Error) -> String {
     match error {
         rustls::Error::InvalidCertificate(CertificateError::UnknownIssuer | CertificateError::BadSignature) => {
-            "it was not issued by that node's `ca`".into()
+            "it was not issued by that node's `ca`, or its file lacks an intermediate certificate".into()
         }
         rustls::Error::InvalidCertificate(CertificateError::BadEncoding) | rustls::Error::NoCertificatesPresented => {
             "it has no certificate, in PEM or DER".into()

@@ -47,7 +47,8 @@ fn no_file_or_value_makes_a_decoder_panic() {
             services: {x: {http: 'http://h/${ input }', callback: true}, c: {community: {members: [a/x], select: {rank: '1 + 1'}}}}}}}";
         let terms = "{when: 'input.a > 1', price: 3, attributes: {b: [1]}, with: {c: '${ input }'}, lease: 5s}";
         type Decoder<'a> = &'a dyn Fn(&[u8]) -> bool;
-        let decoders: [(&dyn Fn(u64) -> Vec<u8>, Decoder); 7] = [
+        type Sample<'a> = &'a dyn Fn(u64) -> Vec<u8>;
+        let decoders: [(Sample, Decoder); 7] = [
             (&|seed| definition(seed % 40).into(), &|bytes| {
                 let (checked, diagnostics) = selfserv_language::load(&source(bytes));
                 diagnostics.render(&source(bytes), false);

@@ -5,20 +5,63 @@
 
 use super::{FileJournal, FolderLock, NodeFolder, Result, StorageError, at, folder};
 use crate::StartError;
+use std::collections::BTreeMap;
+use std::io::BufRead;
 use std::path::{Path, PathBuf};
 use std::{fs, io};
 
 /// How often a journal is copied again because its files have changed meanwhile.
 const ATTEMPTS: usize = 20;
 
+/// Written last, with the size and checksum of every other file. A journal cut short would pass for one that crashed.
+const MANIFEST: &str = "backup.json";
+
+type Manifest = BTreeMap<String, (u64, u32)>;
+
 /// `data` is a node's folder, or that of `selfserv up`. `to` must be new or empty. Gives the number of nodes.
 pub fn back_up(data: &Path, to: &Path) -> std::result::Result<usize, StartError> {
-    copy_all(data, to).map_err(|error| StartError(error.to_string()))
+    let write_manifest = || {
+        let manifest = serde_json::json!(survey(to)?);
+        folder::write_atomically(&to.join(MANIFEST), format!("{manifest:#}\n").as_bytes())
+    };
+    copy_all(data, to, write_manifest).map_err(|error| StartError(error.to_string()))
 }
 
 /// The backup stays as it is, and can be restored again.
 pub fn restore(backup: &Path, data: &Path) -> std::result::Result<usize, StartError> {
-    back_up(backup, data)
+    verify(backup).and_then(|()| copy_all(backup, data, || Ok(()))).map_err(|error| StartError(error.to_string()))
+}
+
+fn survey(backup: &Path) -> Result<Manifest> {
+    let (mut manifest, mut paths) = (Manifest::new(), files_in(backup)?);
+    while let Some(path) = paths.pop() {
+        if path.is_dir() {
+            paths.extend(files_in(&path)?);
+            continue;
+        }
+        let (mut size, mut checksum) = (0, crc32fast::Hasher::new());
+        let mut file = io::BufReader::with_capacity(1 << 16, fs::File::open(&path).map_err(at(&path))?);
+        while let piece @ [_, ..] = file.fill_buf().map_err(at(&path))? {
+            let length = piece.len();
+            checksum.update(piece);
+            file.consume(length);
+            size += length as u64;
+        }
+        manifest.insert(path.strip_prefix(backup).unwrap_or(&path).display().to_string(), (size, checksum.finalize()));
+    }
+    Ok(manifest)
+}
+
+fn verify(backup: &Path) -> Result<()> {
+    let refuse = |why: String| StorageError::Refused(format!("{} is not a whole backup: {why}", backup.display()));
+    let found = survey(backup)?;
+    let listed = fs::read(backup.join(MANIFEST)).ok().and_then(|json| serde_json::from_slice::<Manifest>(&json).ok());
+    let listed = listed.ok_or_else(|| refuse(format!("its {MANIFEST} is missing or damaged")))?;
+    match listed.iter().find(|(name, listed)| found.get(*name) != Some(listed)) {
+        Some((name, _)) if found.contains_key(name) => Err(refuse(format!("{name} has changed"))),
+        Some((name, _)) => Err(refuse(format!("{name} is missing"))),
+        None => Ok(()),
+    }
 }
 
 fn files_in(folder: &Path) -> Result<Vec<PathBuf>> {
@@ -28,18 +71,35 @@ fn files_in(folder: &Path) -> Result<Vec<PathBuf>> {
     Ok(files)
 }
 
-fn copy_all(from: &Path, to: &Path) -> Result<usize> {
+fn copy_all(from: &Path, to: &Path, finish: impl FnOnce() -> Result<()>) -> Result<usize> {
     let nodes = if NodeFolder::is_at(from) { vec![from.into()] } else { files_in(from)? };
     let nodes: Vec<PathBuf> = nodes.into_iter().filter(|node| NodeFolder::is_at(node)).collect();
     if nodes.is_empty() {
         return Err(StorageError::Refused(format!("{} holds no node's data", from.display())));
     }
     let folders: Vec<_> = nodes.iter().map(|node| NodeFolder::look_at(node)).collect::<Result<_>>()?;
+    let real = |path: &Path| std::path::absolute(path).ok()?.ancestors().find_map(|path| path.canonicalize().ok());
+    if real(to).zip(real(from)).is_some_and(|(to, from)| to.starts_with(from)) {
+        return Err(StorageError::Refused(format!(
+            "{} is inside {}, which it is to copy",
+            to.display(),
+            from.display()
+        )));
+    }
     let _lock = FolderLock::take(to)?;
     if !files_in(to)?.is_empty() {
         return Err(StorageError::Refused(format!("{} is not empty, and nothing is overwritten", to.display())));
     }
-    for (partitions, node) in &folders {
+    let copied = copy_nodes(&folders, from, to).and_then(|()| finish());
+    if copied.is_err() {
+        // It was empty, so all that is there is this copy's.
+        files_in(to)?.iter().for_each(|path| drop(fs::remove_dir_all(path).or_else(|_| fs::remove_file(path))));
+    }
+    copied.map(|()| folders.len())
+}
+
+fn copy_nodes(folders: &[(u32, NodeFolder)], from: &Path, to: &Path) -> Result<()> {
+    for (partitions, node) in folders {
         let place = |path: &Path| to.join(path.strip_prefix(from).unwrap_or(path));
         let journals =
             (0..*partitions).map(|number| node.journal(number)).chain([node.memberships(), node.catalogue()]);
@@ -53,7 +113,7 @@ fn copy_all(from: &Path, to: &Path) -> Result<usize> {
         // Last, so that a copy which was cut short is refused.
         node.give_identity_to(copy.parent().unwrap_or(to))?;
     }
-    Ok(folders.len())
+    Ok(())
 }
 
 fn copy_journal(from: &Path, to: &Path) -> Result<()> {

@@ -42,6 +42,10 @@ async fn a_version_is_retired_everywhere_once_its_instances_have_ended() {
         json!([{"service": "home/s", "version": 2}])
     );
 
+    assert_eq!((retire(&mesh, "v1").0, retire(&mesh, "3").0), (0, 1));
+    mesh.api("b").deploy("{service: user, states: {use: {call: home/s}}}").await;
+    assert!(retire(&mesh, "2").2.contains("which `b/user` v1 uses"));
+    mesh.tool(&["retire", "user", "1", "--server", &mesh.api("b").address]);
     assert_eq!(retire(&mesh, "2").0, 0);
     mesh.kill("home");
     mesh.start(&["home"]).await;
@@ -75,6 +79,16 @@ async fn a_backup_taken_under_load_has_all_that_was_acknowledged_before_it() {
             .contains("nothing is overwritten")
     );
     fs::remove_dir_all(mesh.path("home")).unwrap();
+    let refusal = |arguments: &[&str]| outcome(selfserv(&mesh.path("")).args(arguments)).2;
+    assert!(refusal(&["backup", "--data", "a", "a/inner"]).contains("is inside"));
+    for file in files_under(mesh.path("copy")) {
+        let (whole, name) = (fs::read(&file).unwrap(), file.file_name().unwrap().to_str().unwrap());
+        fs::write(&file, [&whole[..whole.len() / 2], b"x"].concat()).unwrap();
+        assert!(refusal(&["restore", "copy", "--data", "home"]).contains(name), "{name}");
+        fs::remove_file(&file).unwrap();
+        assert!(refusal(&["restore", "copy", "--data", "home"]).contains(&format!("{name} is missing")), "{name}");
+        fs::write(&file, whole).unwrap();
+    }
     mesh.tool(&["restore", "copy", "--data", "home"]);
     mesh.start(&["home"]).await;
     assert_eq!(mesh.home.output(&ended).await, json!(["ended", "ended"]));

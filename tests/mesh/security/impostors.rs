@@ -75,7 +75,7 @@ async fn over_kafka_a_name_in_a_header_proves_nothing() {
     assert_eq!(mesh.home.result(json!(1)).await, 1);
     let signed = cluster.read("b.inbox").await.remove(0);
     let with = |name: &str, value: Option<&str>| {
-        let headers = signed.raw_headers.iter().cloned().filter(|(known, _)| known != name);
+        let headers = signed.raw_headers.iter().filter(|(known, _)| known != name).cloned();
         headers.chain(value.map(|value| (name.into(), value.into()))).collect::<Vec<_>>()
     };
     let altered = [&signed.value[..], &[0xf8, 1, 1]].concat();

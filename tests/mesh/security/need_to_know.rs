@@ -72,3 +72,49 @@ states:
         );
     }
 }
+
+#[tokio::test]
+async fn a_secret_stays_one_wherever_it_is_made_and_whoever_is_given_it() {
+    let inner =
+        "{service: inner, states: {relay: {call: c/relay, with: {n: '${ input.n }', card: '${ input.card }'}}}}";
+    let policies = "
+policy_set: rescue
+policies: {again: {fault: declined, rules: [{do: [{run: {call: c/rescue, with: {s: '${ made }'}}}, skip]}]}}";
+    let definition = r#"
+service: s
+secret: [card, fixed, made, scoped, element, account]
+vars: {fixed: hush-fixed}
+states:
+  make: {set: {made: '${ "hush-" + "made" }'}, next: scope}
+  scope: {states: {nothing: {}}, result: hush-scoped, as: scoped, next: all}
+  all: {each: {in: '["hush-element"]', as: element}, call: a/each, with: {e: '${ element }'}, next: nest}
+  nest: {call: b/inner, with: {n: '${ fixed }', card: hush-card}, next: undoable}
+  undoable:
+    call: a/undoable
+    with: {s: '${ scoped }', half: '${ input.account * 1.0 }'}
+    undo: {call: b/reverse, with: {m: '${ made }'}}
+    next: declined
+  declined: {call: b/declined, policies: [rescue], next: complain}
+  complain: {call: c/complain, with: {m: 'the ${ made }', card: hush-other}}"#;
+    let mut mesh = Mesh::new(&format!("{definition} {inner} {policies}")).await;
+    mesh.file["nodes"]["b"]["services"].as_object_mut().unwrap().remove("inner");
+    mesh.offer("c/complain", "exec: [sh, -c, 'cat >&2; exit 3']");
+    mesh.start(&NODES).await;
+    mesh.services.script("declined", [Reply::of(422, r#"{"type": "declined"}"#)]);
+    mesh.api("b").deploy(inner).await;
+    mesh.home.deploy(policies).await;
+    mesh.home.deploy(definition).await;
+    let id = mesh.home.start(json!({"account": 98765432})).await;
+    assert_eq!(mesh.home.end(&id).await["fault"]["type"], "exit.3");
+    assert_eq!(mesh.services.calls("relay"), [json!({"n": "hush-fixed", "card": "hush-card"})]);
+    assert_eq!(
+        [mesh.services.calls("rescue"), mesh.services.calls("reverse")].concat(),
+        [json!({"s": "hush-made"}), json!({"m": "hush-made"})]
+    );
+    assert!(mesh.log("c").contains("the [redacted]"), "{}", mesh.log("c"));
+    let all = "select input, output, fault from executions union all select input, output, fault from instances";
+    let traces = [mesh.home.rows(all).await.to_string(), mesh.api("b").rows(all).await.to_string()];
+    for text in traces.into_iter().chain(NODES.map(|node| mesh.log(node))) {
+        assert!(!text.contains("hush-") && !text.contains("98765432"), "{text}");
+    }
+}

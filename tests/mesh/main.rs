@@ -1,5 +1,6 @@
 //! The product as users meet it: real processes, sockets and disks. One binary, to keep linking quick.
 
+mod advice;
 mod api;
 mod bindings;
 mod cli;

@@ -1,0 +1,5 @@
+//! Definitions to draw, and ways to look at what is drawn.
+
+pub mod geometry;
+pub mod samples;
+pub mod xml;

@@ -4,12 +4,14 @@ use crate::cli::Server;
 use crate::output::Usage;
 use anyhow::{Result, anyhow, bail};
 use bytes::Bytes;
-use http::{HeaderValue, Method, Request, Uri, request};
+use http::{HeaderValue, Method, Request, Response, Uri, request};
 use http_body_util::{BodyExt, Full};
+use hyper::body::Incoming;
 use hyper_rustls::{HttpsConnector, HttpsConnectorBuilder};
 use hyper_util::client::legacy::{self, connect::HttpConnector};
 use hyper_util::rt::TokioExecutor;
 use serde_json::Value;
+use std::io::{ErrorKind, Write};
 use std::time::Duration;
 
 /// Beyond whatever the request asks the node to wait.
@@ -68,18 +70,35 @@ impl Client {
         body: Bytes,
         wait: Option<Duration>,
     ) -> Result<Value> {
+        self.json_of(self.exchange(request, path, body, wait).await?).await
+    }
+
+    /// Passes an answer on as it comes.
+    pub async fn download(&self, path: &str, out: &mut impl Write) -> Result<()> {
+        let mut response = self.exchange(Request::builder(), path, Bytes::new(), None).await?;
+        if !response.status().is_success() {
+            return self.json_of(response).await.map(drop);
+        }
+        let broken = || anyhow!("{} has broken its answer off, so the output is not whole", self.base);
+        while let Some(frame) = tokio::time::timeout(ANSWER_TIME, response.frame()).await.map_err(|_| broken())? {
+            match out.write_all(&frame.map_err(|_| broken())?.into_data().unwrap_or_default()) {
+                Err(error) if error.kind() == ErrorKind::BrokenPipe => return Ok(()),
+                written => written?,
+            }
+        }
+        Ok(out.flush()?)
+    }
+
+    async fn exchange(&self, request: request::Builder, path: &str, body: Bytes, wait: Option<Duration>) -> Result<Response<Incoming>> {
         let base = &self.base;
         let query = wait.map_or(String::new(), |wait| format!("?wait={}ms", wait.as_millis()));
         let request = (self.authorization.iter().fold(request, |request, it| request.header("authorization", it)))
             .uri(format!("{base}{path}{query}"))
             .body(Full::new(body))
             .map_err(|error| Usage(error.to_string()))?;
-        let exchange = async {
-            let response = self.http.request(request).await?;
-            anyhow::Ok((response.status(), response.into_body().collect().await?.to_bytes()))
-        };
+        let exchange = async { anyhow::Ok(self.http.request(request).await?) };
         let exchanged = tokio::time::timeout(ANSWER_TIME + wait.unwrap_or_default(), exchange).await;
-        let (status, body) = exchanged.map_err(|_| anyhow!("{base} does not answer"))?.map_err(|error| {
+        exchanged.map_err(|_| anyhow!("{base} does not answer"))?.map_err(|error| {
             let cause = error.root_cause().to_string();
             let hint = if cause.contains("certificate") {
                 "Is --ca its authority, and is this name in its certificate?"
@@ -87,7 +106,13 @@ impl Client {
                 "Is the node running, and is this its `api` address?"
             };
             anyhow!("cannot reach {base}: {cause}. {hint}")
-        })?;
+        })
+    }
+
+    async fn json_of(&self, response: Response<Incoming>) -> Result<Value> {
+        let (base, status) = (&self.base, response.status());
+        let body = tokio::time::timeout(ANSWER_TIME, response.into_body().collect()).await.ok().and_then(Result::ok);
+        let body = body.ok_or_else(|| anyhow!("{base} has broken its answer off"))?.to_bytes();
         let answer: Value = serde_json::from_slice(&body)
             .map_err(|_| anyhow!("{base} answered {status}, and not as a selfserv node does"))?;
         if !status.is_success() {

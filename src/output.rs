@@ -43,6 +43,11 @@ pub fn print(text: impl Display) {
     let _ = writeln!(std::io::stdout(), "{text}");
 }
 
+/// The same, for text that ends its own lines.
+pub fn write(text: impl Display) {
+    let _ = write!(std::io::stdout(), "{text}");
+}
+
 /// Anything else, on standard error.
 pub fn note(text: impl Display) {
     let _ = writeln!(std::io::stderr(), "{text}");

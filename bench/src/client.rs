@@ -18,8 +18,16 @@ impl Connection {
     }
 
     pub async fn post(&mut self, path: &str, body: &str) -> Result<serde_json::Value> {
+        self.send("POST", path, body).await
+    }
+
+    pub async fn get(&mut self, path: &str) -> Result<serde_json::Value> {
+        self.send("GET", path, "").await
+    }
+
+    async fn send(&mut self, method: &str, path: &str, body: &str) -> Result<serde_json::Value> {
         let request =
-            format!("POST {path} HTTP/1.1\r\nhost: {}\r\ncontent-length: {}\r\n\r\n{body}", self.address, body.len());
+            format!("{method} {path} HTTP/1.1\r\nhost: {}\r\ncontent-length: {}\r\n\r\n{body}", self.address, body.len());
         self.stream.write_all(request.as_bytes()).await?;
         let mut head = String::new();
         while !head.ends_with("\r\n\r\n") {

@@ -4,6 +4,7 @@ use crate::client::Connection;
 use anyhow::{Context, Result};
 use serde_json::json;
 use std::net::{SocketAddr, TcpListener};
+use std::path::Path;
 use std::process::{Child, Command, Stdio};
 use std::time::{Duration, Instant};
 
@@ -31,10 +32,17 @@ pub struct Cluster {
 
 impl Cluster {
     pub async fn start(nodes: usize, layout: &Layout, service: SocketAddr) -> Result<Self> {
+        Self::start_with(nodes, layout, service, |_| Ok(())).await
+    }
+
+    /// `prepare` is given the first node's data folder, before it starts.
+    pub async fn start_with(nodes: usize, layout: &Layout, service: SocketAddr, prepare: impl FnOnce(&Path) -> Result<()>) -> Result<Self> {
         let &Layout { partitions, communities, kafka, replicas } = layout;
         let binary = std::env::current_exe()?.with_file_name("selfserv");
         // Beside the binary, since the system's temporary folder may be in memory, where syncing is free.
         let folder = tempfile::tempdir_in(binary.parent().context("the benchmark has no folder")?)?;
+        std::fs::create_dir(folder.path().join("home"))?;
+        prepare(&folder.path().join("home"))?;
         let listeners: Vec<TcpListener> =
             (0..=nodes).map(|_| TcpListener::bind("127.0.0.1:0")).collect::<Result<_, _>>()?;
         let addresses: Vec<SocketAddr> =

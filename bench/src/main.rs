@@ -4,7 +4,9 @@
 mod client;
 mod cluster;
 mod each;
+mod history;
 mod selection;
+mod traces;
 
 use anyhow::{Result, ensure};
 use axum::{Router, body::Bytes, routing::post, serve::ListenerExt};
@@ -36,6 +38,9 @@ struct Options {
     /// Time a community's choice of member instead
     #[arg(long)]
     selection: bool,
+    /// Time lists and reports over this many stored instances instead
+    #[arg(long, value_name = "INSTANCES", num_args = 0..=1, default_missing_value = "1000000", value_parser = clap::value_parser!(u32).range(10_000..))]
+    traces: Option<u32>,
 }
 
 struct Figures {
@@ -52,6 +57,9 @@ async fn main() -> Result<()> {
         return selection::report();
     }
     let service = trivial_service().await?;
+    if let Some(count) = options.traces {
+        return traces::report(&options, count, service).await;
+    }
     if options.each {
         return each::report(&options.layout, service).await;
     }

@@ -35,6 +35,7 @@ mod token;
 mod trace;
 mod variables;
 mod visit;
+mod whereabouts;
 
 pub use admission::admit;
 pub use children::{answer_for_lost_child, tell_parent};
@@ -46,3 +47,4 @@ pub use seal::{Word, unseal, warrants};
 pub use secrets::{REDACTED, Redactor};
 pub use site::{Effect, Outcome, Refusal, Site, SiteOutput, Surroundings, Turn};
 pub use token::merge_marks;
+pub use whereabouts::whereabouts;

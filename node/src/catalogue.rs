@@ -26,6 +26,8 @@ struct Contents {
     published: BTreeMap<String, Arc<Plan>>,
     /// The highest that each service has had, so that none is used again after it has been retired.
     versions: BTreeMap<String, u32>,
+    /// The text of every version that has been published. A retired one still has traces to be shown on.
+    sources: BTreeMap<(String, u32), Arc<str>>,
 }
 
 pub(crate) fn tables_of(plan: &Plan) -> Tables {
@@ -33,14 +35,17 @@ pub(crate) fn tables_of(plan: &Plan) -> Tables {
 }
 
 impl Contents {
-    fn add(&mut self, plan: Plan, published: bool) {
+    /// Only one that is published has a source.
+    fn add(&mut self, plan: Plan, source: Option<String>) {
         let plan = Arc::new(plan);
-        // Of two replicas that publish the same version at once, the first wins.
-        if published && self.versions.get(&plan.service) < Some(&plan.version) {
+        if let Some(source) = source {
+            // Of two replicas that publish the same version at once, the first wins.
+            if self.versions.get(&plan.service) >= Some(&plan.version) {
+                return;
+            }
             self.versions.insert(plan.service.clone(), plan.version);
+            self.sources.insert((plan.service.clone(), plan.version), source.into());
             self.published.insert(plan.service.clone(), plan.clone());
-        } else if published {
-            return;
         }
         self.plans.insert(plan.deployment.clone(), plan);
     }
@@ -57,9 +62,9 @@ impl Catalogue {
     }
 
     pub fn apply(&self, entry: CatalogueEntry) -> Result<(), String> {
-        let (tables, published) = match entry.event {
-            Some(Event::Installed(tables)) => (tables, false),
-            Some(Event::Published(publication)) => (publication.tables.unwrap_or_default(), true),
+        let (tables, source) = match entry.event {
+            Some(Event::Installed(tables)) => (tables, None),
+            Some(Event::Published(publication)) => (publication.tables.unwrap_or_default(), Some(publication.source)),
             Some(Event::Withdrawn(deployment)) => {
                 lock(&self.contents).plans.remove(&deployment);
                 return Ok(());
@@ -71,7 +76,7 @@ impl Catalogue {
             None => return Ok(()),
         };
         let plan = Plan::decode(&tables.plan)?;
-        lock(&self.contents).add(plan, published);
+        lock(&self.contents).add(plan, source);
         Ok(())
     }
 
@@ -81,6 +86,10 @@ impl Catalogue {
 
     pub fn published(&self, service: &str) -> Option<Arc<Plan>> {
         lock(&self.contents).published.get(service).cloned()
+    }
+
+    pub fn source(&self, service: &str, version: u32) -> Option<Arc<str>> {
+        lock(&self.contents).sources.get(&(service.into(), version)).cloned()
     }
 
     pub fn is_composite(&self, service: &str) -> bool {

@@ -30,7 +30,7 @@ mod storage;
 mod telemetry;
 mod worker;
 
-pub use api::{StartOptions, instance_json};
+pub use api::{Parameters, StartOptions, instance_json};
 pub use deployment::Deployment;
 pub use host::{Host, Hosting, StartError};
 pub use node::Node;

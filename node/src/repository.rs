@@ -5,7 +5,7 @@ use crate::problem::{Problem, ProblemKind};
 use bytes::Bytes;
 use prost::Message;
 use selfserv_proto::trace::{Summary, Update};
-use selfserv_tracestore::{Answer, Error, Position, Reader, Writer};
+use selfserv_tracestore::{Error, Position, QueryError, Reader, Writer};
 use std::path::{Path, PathBuf};
 use std::sync::{Arc, Mutex, mpsc};
 use std::thread::{self, Thread};
@@ -16,8 +16,10 @@ use tokio::sync::{Semaphore, oneshot};
 const LINGER: Duration = Duration::from_millis(100);
 const RETRY: Duration = Duration::from_secs(1);
 const LONGEST_EXPIRY_PAUSE: Duration = Duration::from_secs(60);
-const QUERY_TIME: Duration = Duration::from_secs(10);
+pub(crate) const QUERY_TIME: Duration = Duration::from_secs(10);
 const CONCURRENT_QUERIES: usize = 4;
+/// On Linux, how much less of a busy processor a query gets than instances do.
+const QUERY_NICENESS: i32 = 5;
 const PART: &str = "the trace repository";
 
 enum Job {
@@ -34,7 +36,9 @@ pub(crate) struct Repository {
     jobs: mpsc::Sender<Job>,
     thread: Thread,
     lookups: Mutex<Reader>,
+    /// One each, so that slow queries cannot keep anyone from a trace or a list.
     queries: Arc<Semaphore>,
+    views: Arc<Semaphore>,
 }
 
 impl Repository {
@@ -55,6 +59,7 @@ impl Repository {
             thread,
             lookups,
             queries: Arc::new(Semaphore::new(CONCURRENT_QUERIES)),
+            views: Arc::new(Semaphore::new(CONCURRENT_QUERIES)),
         })
     }
 
@@ -78,29 +83,55 @@ impl Repository {
         lock(&self.lookups).summary(id).map_err(Problem::internal)
     }
 
-    pub async fn query(&self, sql: String) -> Result<Answer, Problem> {
-        let answer = self.read(move |reader| reader.query(&sql, QUERY_TIME)).await?;
-        answer.map_err(|error| ProblemKind::BadRequest.because(error.to_string()))
+    /// For what takes little time.
+    pub async fn view<T: Send + 'static, E: Into<QueryError>>(
+        &self,
+        read: impl FnOnce(Reader) -> Result<T, E> + Send + 'static,
+    ) -> Result<T, Problem> {
+        let job = self.prepare(&self.views, |reader| read(reader).map_err(Into::into)).await?;
+        tokio::task::spawn_blocking(job).await.map_err(Problem::internal)?
     }
 
-    pub async fn trace(&self, id: String) -> Result<Option<serde_json::Value>, Problem> {
-        self.read(move |reader| reader.trace(&id)).await?.map_err(Problem::internal)
+    /// For what may take up to [`QUERY_TIME`].
+    pub async fn query<T: Send + 'static>(
+        &self,
+        read: impl FnOnce(Reader) -> Result<T, QueryError> + Send + 'static,
+    ) -> Result<T, Problem> {
+        let (job, (answer, answered)) = (self.prepare(&self.queries, read).await?, oneshot::channel());
+        // A thread of its own, since its priority cannot be raised again.
+        let thread = thread::Builder::new().name("query".into()).spawn(move || {
+            if cfg!(target_os = "linux") {
+                let _ = rustix::process::nice(QUERY_NICENESS);
+            }
+            drop(answer.send(job()))
+        });
+        thread.map_err(Problem::internal)?;
+        // SQLite cannot be interrupted inside one of its functions.
+        let answer = tokio::time::timeout(QUERY_TIME + RETRY, answered).await;
+        answer.map_err(|_| problem_of(QueryError::TooSlow(QUERY_TIME)))?.map_err(Problem::internal)?
     }
 
-    pub async fn incidents(&self) -> Result<serde_json::Value, Problem> {
-        self.read(|reader| reader.open_incidents()).await?.map_err(Problem::internal)
-    }
-
-    async fn read<T: Send + 'static>(&self, read: impl FnOnce(Reader) -> T + Send + 'static) -> Result<T, Problem> {
-        let turn = tokio::time::timeout(QUERY_TIME, self.queries.clone().acquire_owned()).await;
+    async fn prepare<T, F: FnOnce(Reader) -> Result<T, QueryError>>(
+        &self,
+        turns: &Arc<Semaphore>,
+        read: F,
+    ) -> Result<impl FnOnce() -> Result<T, Problem> + use<T, F>, Problem> {
+        let turn = tokio::time::timeout(QUERY_TIME, turns.clone().acquire_owned()).await;
         let turn = turn.map_err(|_| ProblemKind::Overloaded.because("too many queries are running"))?;
         self.flush().await?;
         let path = self.path.clone();
-        let task = tokio::task::spawn_blocking(move || {
+        Ok(move || {
             let _turn = turn;
-            Reader::open(&path).map(read)
-        });
-        task.await.map_err(Problem::internal)?.map_err(Problem::internal)
+            read(Reader::open(&path).map_err(Problem::internal)?).map_err(problem_of)
+        })
+    }
+}
+
+pub(crate) fn problem_of(error: QueryError) -> Problem {
+    match error {
+        QueryError::Unreadable(_) => Problem::internal(error),
+        QueryError::NotFound(_) => ProblemKind::NotFound.because(error.to_string()),
+        _ => ProblemKind::BadRequest.because(error.to_string()),
     }
 }
 

@@ -1,6 +1,6 @@
-//! `check`, `explain` and `schema`, which need no mesh.
+//! `check`, `explain`, `graph` and `schema`, which need no mesh.
 
-use crate::cli::Format;
+use crate::cli::{Drawing, Format};
 use crate::files;
 use crate::output::{Shown, print};
 use anyhow::{Result, bail};
@@ -42,6 +42,16 @@ pub fn explain(path: &Path, node: Option<String>, json: bool) -> Result<()> {
     let node = node.or_else(|| default_node(path)).unwrap_or_else(|| super::run::LOCAL_NODE.into());
     let explanation = selfserv_language::explain(&definition, &node);
     print(if json { serde_json::to_string_pretty(&explanation)? } else { explanation.to_string().trim_end().into() });
+    Ok(())
+}
+
+pub fn graph(path: &Path, format: Drawing) -> Result<()> {
+    let draw = match format {
+        Drawing::Svg => selfserv_chart::svg,
+        Drawing::Dot => selfserv_chart::dot,
+        Drawing::Mermaid => selfserv_chart::mermaid,
+    };
+    print(draw(&files::definition(path)?.1.definition).trim_end());
     Ok(())
 }
 

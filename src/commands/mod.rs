@@ -11,6 +11,7 @@ mod play;
 mod remote;
 mod run;
 mod serve;
+mod traces;
 
 use crate::cli::{Cli, Command};
 use crate::output::print;
@@ -22,6 +23,7 @@ pub async fn execute(command: Command) -> anyhow::Result<()> {
         Command::Run(arguments) => run::run(arguments).await,
         Command::Check { files, json } => inspect::check(&files, json),
         Command::Explain { file, node, json } => inspect::explain(&file, node, json),
+        Command::Graph { file, format } => inspect::graph(&file, format),
         Command::Play(arguments) => play::play(&arguments),
         Command::Init { folder } => init::init(&folder),
         Command::Pki(arguments) => pki::pki(&arguments),
@@ -37,6 +39,7 @@ pub async fn execute(command: Command) -> anyhow::Result<()> {
         Command::Schema { format } => inspect::schema(format),
         Command::Up(arguments) => serve::serve(&arguments, Hosting::All).await,
         Command::Node { name, serve } => serve::serve(&serve, Hosting::One(&name)).await,
+        Command::Traces(command) => traces::execute(command).await,
         Command::Client(command) => remote::execute(command).await,
     }
 }

@@ -5,11 +5,11 @@ use super::{communities, mesh};
 use crate::cli::{ClientCommand, Instance, Server};
 use crate::client::{Client, escaped};
 use crate::output::{note, print};
-use crate::table::{cell, layout};
-use crate::{files, timeline};
+use crate::table::cell;
+use crate::files;
 use anyhow::{Result, bail};
 use bytes::Bytes;
-use serde_json::{Value, json};
+use serde_json::Value;
 use std::path::PathBuf;
 use std::time::Duration;
 
@@ -80,15 +80,6 @@ pub async fn execute(command: ClientCommand) -> Result<()> {
         ClientCommand::Join { member, terms } => communities::join(&member, terms.as_deref()).await,
         ClientCommand::Drain { member, wait } => communities::drain(&member, wait).await,
         ClientCommand::Leave(member) => communities::leave(&member).await,
-        ClientCommand::Trace(instance) => {
-            let trace = Client::new(&instance.server)?.get(&route(&instance, "/trace"), None).await?;
-            show(&instance.server, &trace, timeline::render);
-            Ok(())
-        }
-        ClientCommand::Query { sql, server } => {
-            show(&server, &Client::new(&server)?.post("/v1/query", json!({"sql": sql}).to_string()).await?, tabulate);
-            Ok(())
-        }
     }
 }
 
@@ -96,7 +87,7 @@ fn optional_json(what: &str, argument: Option<String>) -> Result<Bytes> {
     argument.map_or(Ok(Bytes::new()), |argument| files::json_argument(what, &argument))
 }
 
-fn route(instance: &Instance, rest: &str) -> String {
+pub fn route(instance: &Instance, rest: &str) -> String {
     format!("/v1/instances/{}{rest}", escaped(&instance.id))
 }
 
@@ -168,10 +159,3 @@ pub fn verdict(instance: &Value) -> Result<()> {
     }
 }
 
-fn tabulate(answer: &Value) -> String {
-    let rows = answer["rows"].as_array().map_or(&[][..], Vec::as_slice);
-    let cells = |row: &Value| row.as_array().into_iter().flatten().map(cell).collect();
-    let lines: Vec<Vec<String>> = [&answer["columns"]].into_iter().chain(rows).map(cells).collect();
-    let numeric: Vec<bool> = (0..lines[0].len()).map(|column| rows.iter().any(|row| row[column].is_number())).collect();
-    layout(&lines, |column| numeric[column])
-}

@@ -21,3 +21,4 @@ mod play;
 mod recovery;
 mod rules;
 mod security;
+mod traces;

@@ -1,13 +1,25 @@
 //! The trace repository: one SQLite file, with one [`Writer`] and any number of [`Reader`]s.
 
+mod arguments;
+mod csv;
 mod document;
+mod filter;
+mod index;
+mod listing;
 mod query;
 mod reader;
+mod recoveries;
+mod reports;
+mod text_functions;
 mod writer;
+mod xes;
 
+pub use arguments::Arguments;
 pub use query::{Answer, QueryError};
 pub use reader::Reader;
+pub use reports::{Constituent, describe_reports, is_report};
 pub use writer::{Position, Writer};
+pub use xes::{Export, format_time};
 
 #[derive(Debug, thiserror::Error)]
 pub enum Error {

@@ -11,6 +11,7 @@ pub(crate) const MAX_ROWS: usize = 100_000;
 pub(crate) const MAX_ANSWER_BYTES: usize = 64 << 20;
 const MAX_SQL_BYTES: i32 = 100_000;
 const MAX_CELL_BYTES: i32 = 32 << 20;
+const MAX_PATTERN_BYTES: i32 = 256;
 const DESCRIBING_PRAGMAS: [&str; 3] = ["table_info", "table_xinfo", "table_list"];
 
 #[derive(Debug, Default, PartialEq)]
@@ -23,12 +24,28 @@ pub struct Answer {
 pub enum QueryError {
     #[error("{0}")]
     Invalid(String),
+    #[error("{0}")]
+    NotFound(String),
+    #[error("the trace repository cannot be read: {0}")]
+    Unreadable(String),
     #[error("queries can only read: use SELECT")]
     NotReadOnly,
     #[error("the query ran for more than {} s", .0.as_secs_f32())]
     TooSlow(Duration),
     #[error("the answer has more than {MAX_ROWS} rows or {} MiB: add a LIMIT", MAX_ANSWER_BYTES >> 20)]
     TooLarge,
+}
+
+impl From<rusqlite::Error> for QueryError {
+    fn from(error: rusqlite::Error) -> Self {
+        Self::Unreadable(error.to_string())
+    }
+}
+
+impl From<crate::Error> for QueryError {
+    fn from(error: crate::Error) -> Self {
+        Self::Unreadable(error.to_string())
+    }
 }
 
 impl Reader {
@@ -49,7 +66,9 @@ impl Reader {
         let deadline = Instant::now() + time_limit;
         self.connection.set_limit(Limit::SQLITE_LIMIT_SQL_LENGTH, MAX_SQL_BYTES)?;
         self.connection.set_limit(Limit::SQLITE_LIMIT_LENGTH, MAX_CELL_BYTES)?;
-        self.connection.progress_handler(1000, Some(move || Instant::now() > deadline))?;
+        self.connection.set_limit(Limit::SQLITE_LIMIT_LIKE_PATTERN_LENGTH, MAX_PATTERN_BYTES)?;
+        crate::text_functions::replace_slow_ones(&self.connection, MAX_CELL_BYTES as usize)?;
+        self.connection.progress_handler(100, Some(move || Instant::now() > deadline))?;
         self.connection.authorizer(Some(authorize))?;
         let mut statement = self.connection.prepare(sql)?;
         let columns: Vec<String> = statement.column_names().map(str::to_owned).collect();

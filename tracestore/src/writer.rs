@@ -1,17 +1,20 @@
 //! Stores what wrappers report. Storing an update again changes nothing, so the node may repeat any.
 
+use crate::index::{BLOCK_SIZE, Indexer, Label, Lifetime};
 use crate::{Error, FORMAT};
 use prost::Message;
 use rusqlite::types::ValueRef;
 use rusqlite::{Connection, OptionalExtension, Transaction, params};
 use selfserv_proto::amount;
-use selfserv_proto::trace::{Bid, Candidate, Fault, Incident, Status, StatusChange, Summary, Trace, Update};
+use selfserv_proto::trace::{Bid, Candidate, Execution, Fault, Incident, Status, StatusChange, Summary, Trace, Update};
 use serde_json::{Value, json};
-use std::collections::HashMap;
+use std::collections::{BTreeSet, HashMap};
 use std::path::Path;
 
 pub struct Writer {
     connection: Connection,
+    /// Taken for each transaction, and put back only once that has been committed.
+    indexer: Option<Indexer>,
 }
 
 /// How far one partition of a topic has been stored: the offset to go on from, and the last update before it.
@@ -49,7 +52,18 @@ impl Writer {
             transaction.pragma_update(None, "user_version", FORMAT)?;
             transaction.commit()?;
         }
-        Ok(Self { connection })
+        connection.set_prepared_statement_cache_capacity(32);
+        Ok(Self { indexer: Some(Indexer::open(&connection)?), connection })
+    }
+
+    fn transact<T>(&mut self, work: impl FnOnce(&Transaction, &mut Indexer) -> rusqlite::Result<T>) -> Result<T, Error> {
+        let mut indexer = self.indexer.take().map_or_else(|| Indexer::open(&self.connection), Ok)?;
+        let transaction = self.connection.transaction()?;
+        let outcome = work(&transaction, &mut indexer)?;
+        indexer.write(&transaction)?;
+        transaction.commit()?;
+        self.indexer = Some(indexer);
+        Ok(outcome)
     }
 
     /// All or nothing, and on disk when it returns.
@@ -68,26 +82,28 @@ impl Writer {
                 instance.input = &update.input;
             }
         }
-        let transaction = self.connection.transaction()?;
+        self.transact(|transaction, indexer| {
         for instance in merged {
-            let Some(number) = store_instance(&transaction, &instance)? else { continue };
+            let Some(number) = store_instance(transaction, indexer, &instance)? else { continue };
             // One peer's garbled trace must not stop the repository.
             for trace in instance.traces.into_iter().filter_map(|trace| Trace::decode(trace).ok()) {
-                store_trace(&transaction, number, &trace)?;
+                store_trace(transaction, indexer, number, &trace)?;
             }
-            instance.incidents.into_iter().try_for_each(|incident| store_incident(&transaction, number, incident))?;
+            instance.incidents.into_iter().try_for_each(|incident| store_incident(transaction, number, incident))?;
         }
         for Position { partition, offset, epoch, sequence } in positions {
             let mut replace = transaction.prepare_cached("INSERT OR REPLACE INTO position_rows VALUES (?, ?, ?, ?)")?;
             replace.execute(params![partition, *offset as i64, *epoch as i64, *sequence as i64])?;
         }
-        Ok(transaction.commit()?)
+Ok(())
+})
     }
 
     /// Deletes instances that ended before `cutoff`, from among the next few after the number `after`. Gives the
     /// number to go on from, or nothing once they have all started later.
     pub fn expire(&mut self, cutoff: i64, after: i64) -> Result<Option<i64>, Error> {
-        let transaction = self.connection.transaction()?;
+        self.transact(|transaction, indexer| {
+        let mut blocks = BTreeSet::new();
         let rows: Vec<(i64, i64, Option<i64>)> = transaction
             .prepare_cached("SELECT n, started_at, ended_at FROM instance_rows WHERE n > ? ORDER BY n LIMIT 2000")?
             .query_map([after], |row| row.try_into())?
@@ -97,12 +113,14 @@ impl Writer {
                 transaction.prepare_cached(&format!("DELETE FROM {table} WHERE instance = ?"))?.execute([number])?;
             }
             transaction.prepare_cached("DELETE FROM instance_rows WHERE n = ?")?.execute([number])?;
+blocks.insert(number / BLOCK_SIZE);
         }
-        transaction.commit()?;
+        blocks.into_iter().try_for_each(|block| indexer.rebuild(transaction, block))?;
         Ok(rows
             .last()
             .filter(|_| rows.iter().any(|(_, started_at, _)| *started_at < cutoff))
             .map(|(number, ..)| *number))
+})
     }
 
     pub fn positions(&self) -> Result<Vec<Position>, Error> {
@@ -116,7 +134,7 @@ impl Writer {
 }
 
 /// Gives the instance's number, if it is known.
-fn store_instance(transaction: &Transaction, instance: &Merged) -> rusqlite::Result<Option<i64>> {
+fn store_instance(transaction: &Transaction, indexer: &mut Indexer, instance: &Merged) -> rusqlite::Result<Option<i64>> {
     let find = || {
         let mut select = transaction.prepare_cached("SELECT n FROM instance_rows WHERE id = ?")?;
         select.query_row([instance.id], |row| row.get(0)).optional()
@@ -124,6 +142,12 @@ fn store_instance(transaction: &Transaction, instance: &Merged) -> rusqlite::Res
     let Some(summary) = instance.summary else { return find() };
     let (status, output) = (summary.status().name(), output(summary.status(), &summary.output));
     let (spans, fault) = (spans(summary.started_at, &summary.pauses, summary.ended_at), fault(&summary.fault));
+    let index = |indexer: &mut Indexer, number| {
+        let Summary { service, version, started_at, ended_at, .. } = summary;
+        let label = Label { service, version: *version, status: summary.status(), ..Label::default() };
+        let paused_row = if spans.is_some() { number } else { 0 };
+        indexer.add(transaction, number, label, Lifetime { started_at: *started_at, ended_at: *ended_at, paused_row })
+    };
     if !instance.input.is_empty() {
         let mut insert = transaction.prepare_cached(
             "INSERT OR IGNORE INTO instance_rows
@@ -136,18 +160,21 @@ fn store_instance(transaction: &Transaction, instance: &Merged) -> rusqlite::Res
             .execute(params![id, service, version, status, started_at, ended_at, parent, spans, fault, output, input])?
             == 1
         {
-            return Ok(Some(transaction.last_insert_rowid()));
+let number = transaction.last_insert_rowid();
+indexer.add_input(number, instance.input);
+return index(indexer, number).map(|()| Some(number));
         }
     }
     let mut update = transaction.prepare_cached(
         "UPDATE instance_rows SET status = ?, ended_at = ?, spans = ?, fault = ?, output = ?
          WHERE id = ? AND ended_at IS NULL",
     )?;
-    update.execute(params![status, summary.ended_at, spans, fault, output, instance.id])?;
-    find()
+    let has_changed = update.execute(params![status, summary.ended_at, spans, fault, output, instance.id])? == 1;
+    let number = find()?;
+    number.filter(|_| has_changed).map_or(Ok(()), |number| index(indexer, number)).map(|()| number)
 }
 
-fn store_trace(transaction: &Transaction, instance: i64, trace: &Trace) -> rusqlite::Result<()> {
+fn store_trace(transaction: &Transaction, indexer: &mut Indexer, instance: i64, trace: &Trace) -> rusqlite::Result<()> {
     let mut insert = transaction.prepare_cached(
         "INSERT OR IGNORE INTO execution_rows
          (instance, provider, serial, state, kind, service, status, started_at, ended_at, child, key, member, candidates,
@@ -155,7 +182,7 @@ fn store_trace(transaction: &Transaction, instance: i64, trace: &Trace) -> rusql
          VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?)",
     )?;
     for execution in &trace.executions {
-        insert.execute(params![
+        let stored = insert.execute(params![
             instance,
             execution.provider,
             execution.serial as i64,
@@ -174,6 +201,11 @@ fn store_trace(transaction: &Transaction, instance: i64, trace: &Trace) -> rusql
             output(execution.status(), &execution.output),
             text(&execution.input),
         ])?;
+        if stored == 1 && !execution.kind.is_empty() {
+            let paused_row = if execution.pauses.is_empty() { 0 } else { transaction.last_insert_rowid() };
+            let life = Lifetime { started_at: execution.started_at, ended_at: Some(execution.ended_at), paused_row };
+            indexer.add(transaction, instance, label_of(execution), life)?;
+        }
     }
     let mut insert =
         transaction.prepare_cached("INSERT OR IGNORE INTO notification_rows VALUES (?, ?, ?, ?, ?, ?, ?)")?;
@@ -190,6 +222,19 @@ fn store_trace(transaction: &Transaction, instance: i64, trace: &Trace) -> rusql
         ])?;
     }
     Ok(())
+}
+
+fn label_of(execution: &Execution) -> Label<'_> {
+    Label {
+        kind: &execution.kind,
+        state: &execution.state,
+        service: &execution.service,
+        provider: execution.member.split_once('/').map_or(&execution.provider, |(node, _)| node),
+        status: execution.status(),
+        version: 0,
+        is_nested: !execution.child.is_empty(),
+        fault: execution.fault.as_ref().map_or("", |fault| &fault.r#type),
+    }
 }
 
 fn store_incident(transaction: &Transaction, instance: i64, incident: &Incident) -> rusqlite::Result<()> {

@@ -23,9 +23,12 @@ pub(super) enum Need {
     Role(&'static [Role]),
 }
 
-/// The name of the token that a request has shown.
+/// The token that a request has shown.
 #[derive(Clone)]
-pub(super) struct Caller(String);
+pub(super) struct Caller {
+    pub name: String,
+    pub roles: Vec<Role>,
+}
 
 impl Caller {
     /// The details of a decision, with `by` naming the token, whatever else it says.
@@ -33,7 +36,7 @@ impl Caller {
         let parsed = selfserv_language::data::accept_json(body).and_then(|json| {
             json.map_or(Ok(Value::Object(Default::default())), |json| selfserv_language::data::parse_value(&json))
         });
-        let (Some(Self(name)), Ok(Value::Object(mut details))) = (caller, parsed) else { return body.into() };
+        let (Some(Self { name, .. }), Ok(Value::Object(mut details))) = (caller, parsed) else { return body.into() };
         let said = details.get("by").and_then(Value::as_str).filter(|by| by != name);
         details.insert("by".into(), said.map_or(name.clone(), |by| format!("{name} ({by:.100})")).into());
         Value::Object(details).to_string().into()
@@ -157,7 +160,9 @@ pub(super) async fn guard(State(gate): State<Arc<Gate>>, mut request: Request, n
     let audited = token.filter(|_| matches!(need, Need::Role([Role::Operate | Role::Deploy])));
     let audited =
         audited.map(|token| (&token.name, request.method().clone(), format!("{:.300}", request.uri().path())));
-    token.into_iter().for_each(|token| drop(request.extensions_mut().insert(Caller(token.name.clone()))));
+    if let Some(Token { name, roles, .. }) = token {
+request.extensions_mut().insert(Caller { name: name.clone(), roles: roles.clone() });
+}
     let response = next.run(request).await;
     if response.status() == StatusCode::TOO_MANY_REQUESTS {
         metrics.overloaded.fetch_add(1, Relaxed);

@@ -54,7 +54,7 @@ fn from_wire(ask: errand::Ask) -> Result<Ask, Problem> {
     use errand::Ask as Wire;
     let command = |command| Ask::Command(command, None);
     Ok(match ask {
-        Wire::Look(_) | Wire::Claim(_) | Wire::Heartbeat(_) | Wire::Census(_) => Ask::Look,
+        Wire::Look(_) | Wire::Claim(_) | Wire::Heartbeat(_) | Wire::Census(_) | Wire::Locate(_) => Ask::Look,
         Wire::Start(it) => Ask::Start { header: it.header.unwrap_or_default(), input: it.input, keyed: it.may_exist },
         Wire::Callback(errand::Callback { id, secret, outcome }) => {
             let outcome = outcome.map(|outcome| match outcome {
@@ -198,6 +198,7 @@ impl Node {
             Some(errand::Ask::Census(it)) => {
                 self.count_in(seat, it.deployments).await.map(|count| answer.instances = count)
             }
+            Some(errand::Ask::Locate(_)) => seat.locate(instance).await.map(|found| answer.whereabouts = Some(found)),
             Some(ask) => match from_wire(ask) {
                 Ok(ask) => {
                     let wait = Duration::from_millis(wait_ms).min(LONGEST_LOOK);

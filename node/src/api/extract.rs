@@ -57,6 +57,17 @@ impl FromRequestParts<Node> for Options {
     }
 }
 
+/// The query string, for a route that checks it by itself.
+pub(super) struct Query(pub super::Parameters);
+
+impl FromRequestParts<Node> for Query {
+    type Rejection = Problem;
+
+    async fn from_request_parts(parts: &mut Parts, _: &Node) -> Result<Self, Problem> {
+        axum::extract::Query::try_from_uri(&parts.uri).map(|query| Self(query.0)).map_err(bad_request)
+    }
+}
+
 /// A body within the limit.
 pub(super) struct Upload(pub Bytes);
 

@@ -64,7 +64,7 @@ pub(super) fn read_resolution(incident: Option<u64>, decision: &str, body: &[u8]
 impl Node {
     /// The open incidents of all instances whose wrapper is here, oldest first: `{incidents, truncated}`.
     pub async fn incidents(&self) -> Result<Value, Problem> {
-        self.traces().await?.incidents().await
+        self.traces().await?.view(|reader| reader.open_incidents()).await
     }
 
     /// `incident` may be left out when only one is open. `body` is blank, or a JSON object with the details.

@@ -4,6 +4,7 @@
 mod access;
 mod callbacks;
 mod catalogue;
+mod definitions;
 mod errands;
 mod extract;
 mod grpc;
@@ -11,12 +12,15 @@ mod http;
 mod incidents;
 mod openapi;
 mod operations;
+mod position;
 mod routing;
+mod traces;
 
 pub(crate) use callbacks::no_such_call;
 pub(crate) use catalogue::find_offer;
 pub(crate) use grpc::standard_grpc_services;
 pub use operations::{StartOptions, instance_json};
+pub use traces::Parameters;
 
 use crate::listener::Server;
 use crate::node::Node;

@@ -21,6 +21,12 @@ paths:
       summary: This document
       responses:
         "200": {$ref: "#/components/responses/Object"}
+  /v1/caller:
+    get:
+      operationId: caller
+      summary: Whether the node needs a token, and the roles of the one that is shown
+      responses:
+        "200": {$ref: "#/components/responses/Object"}
   /metrics:
     get:
       operationId: metrics
@@ -46,6 +52,34 @@ paths:
       requestBody: {$ref: "#/components/requestBodies/Definition"}
       responses:
         "200": {$ref: "#/components/responses/Deployment"}
+  /v1/services/{name}:
+    get:
+      operationId: getDefinition
+      summary: A version's text, input schema, signals and tables
+      parameters: [{$ref: "#/components/parameters/version"}]
+      responses:
+        "200": {$ref: "#/components/responses/Object"}
+  /v1/services/{name}/graph:
+    get:
+      operationId: getGraph
+      summary: A version's statechart
+      parameters: [{$ref: "#/components/parameters/version"}, {$ref: "#/components/parameters/drawing"}]
+      responses:
+        "200": {$ref: "#/components/responses/Drawing"}
+  /v1/services/{name}/advice:
+    get:
+      operationId: getAdvice
+      summary: Where the traces show that scopes should be split or merged
+      parameters: [{$ref: "#/components/parameters/version"}, {$ref: "#/components/parameters/threshold"}, {$ref: "#/components/parameters/from"}, {$ref: "#/components/parameters/to"}]
+      responses:
+        "200": {$ref: "#/components/responses/Object"}
+  /v1/services/{name}/advice/{id}:
+    get:
+      operationId: getRestructured
+      summary: The definition that takes one piece of advice
+      parameters: [{$ref: "#/components/parameters/version"}, {$ref: "#/components/parameters/from"}, {$ref: "#/components/parameters/to"}]
+      responses:
+        "200": {$ref: "#/components/responses/Object"}
   /v1/services/{name}/versions:
     get:
       operationId: listVersions
@@ -68,6 +102,13 @@ paths:
       responses:
         "200": {$ref: "#/components/responses/Ended"}
         "202": {$ref: "#/components/responses/Instance"}
+  /v1/instances:
+    get:
+      operationId: listInstances
+      summary: A page of instances, newest first
+      parameters: [{$ref: "#/components/parameters/service"}, {$ref: "#/components/parameters/version"}, {$ref: "#/components/parameters/status"}, {$ref: "#/components/parameters/from"}, {$ref: "#/components/parameters/to"}, {$ref: "#/components/parameters/fields"}, {$ref: "#/components/parameters/limit"}, {$ref: "#/components/parameters/after"}]
+      responses:
+        "200": {$ref: "#/components/responses/Page"}
   /v1/instances/{id}:
     get:
       operationId: getInstance
@@ -79,6 +120,12 @@ paths:
     get:
       operationId: getTrace
       summary: An instance's executions, notifications and statuses
+      responses:
+        "200": {$ref: "#/components/responses/Object"}
+  /v1/instances/{id}/position:
+    get:
+      operationId: getPosition
+      summary: Where a running instance is, as its nodes tell it
       responses:
         "200": {$ref: "#/components/responses/Object"}
   /v1/instances/{id}/signals/{name}:
@@ -154,9 +201,30 @@ paths:
     post:
       operationId: query
       summary: Read-only SQL over the trace tables
+      parameters: [{$ref: "#/components/parameters/table"}]
       requestBody: {$ref: "#/components/requestBodies/Query"}
       responses:
         "200": {$ref: "#/components/responses/Rows"}
+  /v1/reports:
+    get:
+      operationId: listReports
+      summary: The named reports, and what each takes
+      responses:
+        "200": {$ref: "#/components/responses/Object"}
+  /v1/reports/{name}:
+    get:
+      operationId: getReport
+      summary: Run a named report
+      parameters: [{$ref: "#/components/parameters/table"}, {$ref: "#/components/parameters/others"}]
+      responses:
+        "200": {$ref: "#/components/responses/Rows"}
+  /v1/export:
+    get:
+      operationId: export
+      summary: Traces as an XES event log
+      parameters: [{$ref: "#/components/parameters/service"}, {$ref: "#/components/parameters/version"}, {$ref: "#/components/parameters/status"}, {$ref: "#/components/parameters/from"}, {$ref: "#/components/parameters/to"}, {$ref: "#/components/parameters/fields"}, {$ref: "#/components/parameters/events"}]
+      responses:
+        "200": {$ref: "#/components/responses/Log"}
   /v1/catalogue:
     get:
       operationId: getCatalogue
@@ -218,6 +286,19 @@ components:
     file: {name: file, in: query, description: What diagnostics call the definition., schema: {type: string}}
     idempotencyKey: {name: Idempotency-Key, in: header, description: A repeat gives the same instance., schema: {type: string}}
     traceparent: {name: traceparent, in: header, description: The W3C trace context to continue., schema: {type: string}}
+    service: {name: service, in: query, schema: {type: string}}
+    version: {name: version, in: query, schema: {type: integer, minimum: 1}}
+    status: {name: status, in: query, schema: {enum: [running, frozen, completed, failed, cancelled]}}
+    from: {name: from, in: query, description: "The earliest start: a date, a time, Unix milliseconds, or an age like `24h`.", schema: {type: string}}
+    to: {name: to, in: query, description: What the start must be before., schema: {type: string}}
+    fields: {name: fields, in: query, description: "Values in the input, such as `input.trip.city=Lyon`.", explode: true, schema: {type: object, additionalProperties: {type: string}}}
+    others: {name: parameters, in: query, description: "Those that `/v1/reports` lists for it.", explode: true, schema: {type: object, additionalProperties: {type: string}}}
+    limit: {name: limit, in: query, schema: {type: integer, minimum: 1, maximum: 1000, default: 50}}
+    after: {name: after, in: query, description: The `next` of the page before., schema: {type: string}}
+    threshold: {name: threshold, in: query, schema: {type: integer, minimum: 1, default: 3}}
+    events: {name: events, in: query, schema: {enum: [ends, both], default: ends}}
+    drawing: {name: format, in: query, schema: {enum: [svg, dot, mermaid], default: svg}}
+    table: {name: format, in: query, schema: {enum: [json, csv], default: json}}
   requestBodies:
     Value: {content: {application/json: {schema: {}}}}
     Terms: {content: {application/json: {schema: {type: object}}, application/yaml: {schema: {type: object}}}}
@@ -237,6 +318,20 @@ components:
   responses:
     Nothing: {description: There is nothing to tell.}
     Text: {description: Plain text., content: {text/plain: {schema: {type: string}}}}
+    Drawing: {description: The statechart., content: {image/svg+xml: {}, text/vnd.graphviz: {}, text/vnd.mermaid: {}}}
+    Log: {description: An XES document., content: {application/xml: {}}}
+    Page:
+      description: It may be short, or even empty, and still have a `next`.
+      content:
+        application/json:
+          schema:
+            type: object
+            required: [instances, next]
+            properties:
+              next: {type: [string, "null"]}
+              instances:
+                type: array
+                items: {type: object, required: [id, service, version, status, started_at, ended_at, duration_ms, parent, fault, input_preview]}
     Problem:
       description: A refusal. With 429 and 503 comes `Retry-After`.
       content:
@@ -287,6 +382,7 @@ components:
       content:
         application/json:
           schema: {$ref: "#/components/schemas/Rows"}
+        text/csv: {}
     Nodes:
       description: This node, then each peer.
       content:

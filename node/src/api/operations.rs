@@ -13,7 +13,6 @@ use selfserv_proto::facts::Signal;
 use selfserv_proto::flow::Header;
 use selfserv_proto::replica::Origin;
 use selfserv_proto::trace::{Fault, Status, Summary};
-use selfserv_tracestore::Answer;
 use selfserv_wrapper::{Command, without_secrets};
 use std::time::Duration;
 
@@ -188,17 +187,7 @@ impl Node {
         }
     }
 
-    /// Read-only SQL over the trace tables.
-    pub async fn query(&self, sql: &str) -> Result<Answer, Problem> {
-        self.traces().await?.query(sql.into()).await
-    }
-
-    /// An instance's executions, notifications and status history, as far as they have reached the repository.
-    pub async fn trace(&self, id: &str) -> Result<serde_json::Value, Problem> {
-        self.traces().await?.trace(id.into()).await?.ok_or_else(|| self.unknown_instance(id))
-    }
-
-    fn unknown_instance(&self, id: &str) -> Problem {
+    pub(super) fn unknown_instance(&self, id: &str) -> Problem {
         ProblemKind::NotFound.because(format!("`{}` has no instance `{id:.64}`", self.name()))
     }
 

@@ -21,12 +21,12 @@ use links::Links;
 use prost::Message as _;
 use selfserv_community::Market;
 use selfserv_coordinator::{
-    CallNews, CallOrder, Effect, Facts, Refusal, Turn, Word, awaits_callback, id, key, span::Span, warrants,
+    CallNews, CallOrder, Effect, Facts, Refusal, Turn, Word, awaits_callback, id, key, span::Span, warrants, whereabouts,
 };
 use selfserv_proto::flow::{Breakdown, CallId, Envelope, Header, Held, Reply, Report, envelope::Message};
 use selfserv_proto::replica::Origin;
 use selfserv_proto::store::{Commit, Parcel, Step};
-use selfserv_proto::trace::{Fault, Summary};
+use selfserv_proto::trace::{Fault, Summary, Whereabouts};
 use selfserv_wrapper::{Command, Input};
 use std::collections::{BTreeMap, VecDeque};
 
@@ -141,6 +141,15 @@ impl<E: Market> Partition<E> {
     /// The service of the call, if it waits for a callback with this secret.
     pub fn awaits_callback(&mut self, instance: &str, id: &CallId, secret: &[u8], now: i64) -> Result<Option<String>> {
         self.instances.with(instance, now, |facts| awaits_callback(facts, id, secret))
+    }
+
+    /// Blank if this node has nothing of the instance.
+    pub fn whereabouts(&mut self, instance: &str, now: i64) -> Result<Whereabouts> {
+        let look = |facts: &Facts| {
+            let header = facts.get::<Header>(key::HEADER)?;
+            Some(whereabouts(self.environment.plan(&header.deployment)?.as_ref(), header, facts))
+        };
+        self.instances.with(instance, now, look).map(Option::unwrap_or_default)
     }
 
     /// Takes one message of a link, unless it is a duplicate.

@@ -48,6 +48,9 @@ impl Node {
                 let way = self.find_way(from, &to, &mut searched).await;
                 answer.find_way = Some(FindWayReply { way, searched: searched.into_iter().collect() });
             }
+            About::Locate(instance) => {
+                answer.whereabouts = Some(self.whereabouts(&instance).await?).filter(|found| found.wrapper == from)
+            }
             About::Status(_) => answer.description = self.own_status(&from).to_string(),
             About::Describe(_) => answer.description = self.describe(&from).to_string(),
         }

@@ -153,6 +153,7 @@ impl Worker {
             Request::Deliver(delivery) => self.deliveries.push_back(delivery),
             Request::Call(instance, id, news) => self.outcomes.push_back((instance, id, news)),
             Request::Census(deployments, answer) => drop(answer.send(self.partition.census(deployments))),
+            Request::Locate(instance, answer) => drop(answer.send(self.partition.whereabouts(&instance, now)?)),
             Request::Stop(done) => self.stopping = Some((Instant::now(), done)),
             Request::Api(ask, asker) => match &self.stalled {
                 None => {

@@ -6,7 +6,7 @@ use bytes::Bytes;
 use selfserv_coordinator::{CallNews, Outcome};
 use selfserv_proto::flow::{CallId, Header};
 use selfserv_proto::replica::Origin;
-use selfserv_proto::trace::Summary;
+use selfserv_proto::trace::{Summary, Whereabouts};
 use selfserv_wrapper::Command;
 use std::sync::Arc;
 use tokio::sync::{OwnedSemaphorePermit, oneshot, watch};
@@ -17,6 +17,7 @@ pub(crate) enum Request {
     Deliver(Delivery),
     Call(String, CallId, CallNews),
     Census(Vec<String>, oneshot::Sender<Census>),
+    Locate(String, oneshot::Sender<Whereabouts>),
     Stop(oneshot::Sender<()>),
 }
 

@@ -1,5 +1,7 @@
 //! The HTTP routes. Every error is `application/problem+json`.
 
+mod reading;
+
 use super::access::{self, Caller, Need};
 use super::extract::{Options, Path, Upload, bad_request, read_body};
 use super::{StartOptions, instance_json};
@@ -9,11 +11,11 @@ use crate::node::Node;
 use crate::problem::{Problem, ProblemKind};
 use axum::extract::{Request, State};
 use axum::handler::Handler;
-use axum::response::{IntoResponse, Response};
+use axum::response::{IntoResponse, Redirect, Response};
 use axum::routing::{MethodFilter, MethodRouter, on};
 use axum::{Extension, Router};
 use http::{HeaderMap, HeaderValue, Method, StatusCode, Uri, header};
-use selfserv_language::data::{MAX_VALUE_BYTES, accept_json, parse_value};
+use selfserv_language::data::MAX_VALUE_BYTES;
 use selfserv_language::source::Source;
 use selfserv_proto::trace::Summary;
 use serde_json::json;
@@ -45,15 +47,22 @@ pub(super) fn routes() -> Vec<Route> {
         route("GET /healthz", Nothing, async || "ok\n"),
         route("GET /readyz", Nothing, readiness),
         route("GET /openapi.json", Nothing, async || ok(super::openapi::document().to_string())),
+        route("GET /v1/caller", Nothing, reading::caller),
         route("GET /metrics", Role(&[Read]), metrics),
         route("GET /v1/status", Role(&[Read]), async |State(node): State<Node>| ok(node.status().await.to_string())),
         route("GET /v1/services", Role(&[Read, Run, Deploy]), services),
         route("POST /v1/services", Role(&[Deploy]), deploy),
+        route("GET /v1/services/{name}", Role(&[Read, Deploy]), reading::definition),
+        route("GET /v1/services/{name}/graph", Role(&[Read, Deploy]), reading::graph),
+        route("GET /v1/services/{name}/advice", Role(&[Read]), reading::advice),
+        route("GET /v1/services/{name}/advice/{id}", Role(&[Read]), reading::restructured),
         route("GET /v1/services/{name}/versions", Role(&[Read, Deploy]), versions),
         route("DELETE /v1/services/{name}/versions/{version}", Role(&[Deploy]), retire),
         route("POST /v1/services/{name}/instances", Role(&[Run]), start),
+        route("GET /v1/instances", Role(&[Read]), reading::instances),
         route("GET /v1/instances/{id}", Role(&[Read, Run, Operate]), instance),
-        route("GET /v1/instances/{id}/trace", Role(&[Read]), trace),
+        route("GET /v1/instances/{id}/trace", Role(&[Read]), reading::trace),
+        route("GET /v1/instances/{id}/position", Role(&[Read]), reading::position),
         route("POST /v1/instances/{id}/signals/{name}", Role(&[Run]), signal),
         route("POST /v1/instances/{id}/states/{state}/elements", Role(&[Run]), add_element),
         route("POST /v1/instances/{id}/states/{state}/close", Role(&[Run]), close_elements),
@@ -63,7 +72,10 @@ pub(super) fn routes() -> Vec<Route> {
         route("POST /v1/instances/{id}/incidents/{decision}", Role(&[Operate]), resolve_only),
         route("POST /v1/instances/{id}/incidents/{number}/{decision}", Role(&[Operate]), resolve),
         route("GET /v1/incidents", Role(&[Read, Operate]), incidents),
-        route("POST /v1/query", Role(&[Read]), query),
+        route("POST /v1/query", Role(&[Read]), reading::query),
+        route("GET /v1/reports", Role(&[Read]), async || ok(selfserv_tracestore::describe_reports().to_string())),
+        route("GET /v1/reports/{name}", Role(&[Read]), reading::report),
+        route("GET /v1/export", Role(&[Read]), reading::export),
         route("GET /v1/catalogue", Role(&[Read, Operate]), async |State(node): State<Node>| ok(node.catalogue().await.to_string())),
         route("PUT /v1/communities/{owner}/{community}/members/{node}/{service}", Role(&[Operate]), join),
         route("DELETE /v1/communities/{owner}/{community}/members/{node}/{service}", Role(&[Operate]), leave),
@@ -73,6 +85,13 @@ pub(super) fn routes() -> Vec<Route> {
         route("POST /v1/callbacks/{token}/fail", Ticket, fail_call),
         route("POST /v1/callbacks/{token}/heartbeat", Ticket, heartbeat),
     ]
+}
+
+/// The console's files hold no data, so anyone may have them.
+fn pages() -> Vec<Route> {
+    let to_console = |line| route(line, Need::Nothing, async || Redirect::temporary("/console/"));
+    let files = ["GET /console/", "GET /console/{*path}"].map(|line| route(line, Need::Nothing, reading::console));
+    ["GET /", "GET /console"].map(to_console).into_iter().chain(files).collect()
 }
 
 pub(super) fn router(node: Node, grpc: Router) -> Router {
@@ -91,8 +110,9 @@ pub(super) fn router(node: Node, grpc: Router) -> Router {
         }
         tonic::codegen::Service::call(&mut grpc.clone(), request).await.into_response()
     };
-    let gate = access::Gate::new(node.clone(), &routes());
-    (routes().into_iter().fold(Router::new(), |router, route| router.route(route.path, route.handler)))
+    let routes: Vec<Route> = routes().into_iter().chain(pages()).collect();
+    let gate = access::Gate::new(node.clone(), &routes);
+    (routes.into_iter().fold(Router::new(), |router, route| router.route(route.path, route.handler)))
         .method_not_allowed_fallback(async |method: Method, uri: Uri| {
             ProblemKind::MethodNotAllowed.because(format!("{:.200} does not take {method}", uri.path()))
         })
@@ -155,10 +175,6 @@ async fn instance(State(node): State<Node>, Path(id): Path<String>, options: Opt
     Ok(ok(instance_json(&node.instance(&id, options.wait()?).await?)))
 }
 
-async fn trace(State(node): State<Node>, Path(id): Path<String>) -> Answer {
-    Ok(ok(node.trace(&id).await?.to_string()))
-}
-
 async fn signal(State(node): State<Node>, Path((id, name)): Path<(String, String)>, Upload(body): Upload) -> Answer {
     Ok(progress(&node.signal(&id, &name, &body).await?))
 }
@@ -218,15 +234,6 @@ async fn resolve_only(
 ) -> Answer {
     let body = Caller::sign(caller.as_deref(), &body);
     Ok(progress(&node.resolve(&id, None, &decision, &body, options.wait()?).await?))
-}
-
-async fn query(State(node): State<Node>, Upload(body): Upload) -> Answer {
-    let malformed = |cause: String| {
-        ProblemKind::BadRequest.because(format!("the body must be JSON like {{\"sql\": \"select …\"}}: {cause}"))
-    };
-    let request = accept_json(&body).and_then(|json| parse_value(&json.unwrap_or_default())).map_err(malformed)?;
-    let answer = node.query(request["sql"].as_str().ok_or_else(|| malformed("it has no `sql`".into()))?).await?;
-    Ok(ok(json!({"columns": answer.columns, "rows": answer.rows}).to_string()))
 }
 
 async fn join(State(node): State<Node>, Path(names): Path<[String; 4]>, Upload(body): Upload) -> Answer {

@@ -1,5 +1,9 @@
 //! The commands and their arguments.
 
+mod traces;
+
+pub use traces::{Advise, Filter, Period, Table, TableFormat, TraceCommand};
+
 use clap::{Args, Parser, Subcommand, ValueEnum};
 use selfserv_language::source::is_name;
 use std::path::PathBuf;
@@ -34,6 +38,12 @@ pub enum Command {
         /// Print the tables as JSON
         #[arg(long)]
         json: bool,
+    },
+    /// Draw a definition's statechart
+    Graph {
+        file: PathBuf,
+        #[arg(long, value_enum, default_value = "svg")]
+        format: Drawing,
     },
     /// Step through a definition by hand, with no services and no timers
     Play(Play),
@@ -86,6 +96,8 @@ pub enum Command {
     Schema { format: Format },
     #[command(flatten)]
     Client(ClientCommand),
+    #[command(flatten)]
+    Traces(TraceCommand),
 }
 
 #[derive(Subcommand)]
@@ -179,8 +191,6 @@ pub enum ClientCommand {
     Incidents(Server),
     /// Decide an incident, so that its instance goes on
     Resolve(Resolve),
-    /// Show an instance's timeline
-    Trace(Instance),
     /// List what every node of the mesh offers, with the members of its communities
     #[command(visible_alias = "catalog")]
     Catalogue(Server),
@@ -203,14 +213,6 @@ pub enum ClientCommand {
     },
     /// Take a service out of a community
     Leave(Member),
-    /// Run SQL over the tables instances, executions, statuses, notifications, incidents, candidates and bids
-    Query {
-        /// One statement
-        #[arg(allow_hyphen_values = true)]
-        sql: String,
-        #[command(flatten)]
-        server: Server,
-    },
 }
 
 #[derive(Args)]
@@ -350,6 +352,13 @@ pub enum Format {
     Definition,
     Policies,
     Mesh,
+}
+
+#[derive(Clone, Copy, ValueEnum)]
+pub enum Drawing {
+    Svg,
+    Dot,
+    Mermaid,
 }
 
 fn duration(text: &str) -> Result<Duration, String> {

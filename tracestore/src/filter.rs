@@ -1,0 +1,73 @@
+//! Which instances a list, a report or an export is about.
+
+use crate::arguments::{Arguments, invalid};
+use crate::index::{Label, terms};
+use crate::QueryError;
+use selfserv_proto::trace::Status;
+
+pub(crate) const STATUSES: &[&str] = &["running", "frozen", "completed", "failed", "cancelled"];
+const MAX_FIELDS: usize = 16;
+
+#[derive(Clone, Debug)]
+pub(crate) struct Filter {
+    pub service: Option<String>,
+    pub version: Option<u32>,
+    pub status: Option<Status>,
+    /// It started at `from` or later, and before `to`.
+    pub from: i64,
+    pub to: i64,
+    /// Paths like `.trip.city`, each with the value that the input has there.
+    fields: Vec<(String, String)>,
+    term: Option<u32>,
+    field_terms: Vec<u32>,
+}
+
+impl Filter {
+    pub const NAMES: &[&str] = &["service", "version", "status", "from", "to", "input"];
+
+    pub fn new(arguments: &Arguments) -> Result<Self, QueryError> {
+        let (service, status) = (arguments.text("service"), arguments.choice("status", STATUSES)?);
+        let field = |(name, value): &(String, String)| Some((name.strip_prefix("input")?.to_owned(), value.clone()));
+        let fields: Vec<_> = arguments.pairs.iter().filter_map(field).collect();
+        if fields.len() > MAX_FIELDS {
+            return invalid(format!("at most {MAX_FIELDS} fields of the input can be asked for"));
+        }
+        Ok(Self {
+            term: service.or(status).map(|_| terms::of_instance(service.unwrap_or_default(), status.unwrap_or_default())),
+            field_terms: fields.iter().map(|(path, value)| terms::of_field(path, value)).collect(),
+            service: service.map(str::to_owned),
+            version: arguments.number("version", 1..=u32::MAX)?,
+            status: status.and_then(Status::named),
+            from: arguments.time("from")?.unwrap_or(i64::MIN),
+            to: arguments.time("to")?.unwrap_or(i64::MAX),
+            fields,
+        })
+    }
+
+    /// Whether a block with these terms can have such an instance.
+    pub fn may_be_in(&self, block: &[u8]) -> bool {
+        let has = |term: &u32| terms::has(block, *term);
+        self.term.iter().all(has) && (self.field_terms.iter().all(has) || has(&terms::ANY_INPUT))
+    }
+
+    /// All but the input.
+    pub fn admits(&self, instance: &Label, started_at: i64) -> bool {
+        (self.from..self.to).contains(&started_at)
+            && self.status.is_none_or(|status| status == instance.status)
+            && self.version.is_none_or(|version| version == instance.version)
+            && self.service.as_ref().is_none_or(|service| service == instance.service)
+    }
+
+    pub fn has_fields(&self) -> bool {
+        !self.fields.is_empty()
+    }
+
+    pub fn admits_input(&self, input: &str) -> bool {
+        // Parsing is what costs, and only an escape or a number can spell a value in another way.
+        let may_have = |value: &str| input.contains(value) || input.contains('\\') || value.parse::<f64>().is_ok();
+        self.fields.iter().all(|(_, value)| may_have(value))
+            && self.fields.iter().all(|wanted| {
+                terms::any_field(input.as_bytes(), &mut |path, value| path == wanted.0 && value == wanted.1)
+            })
+    }
+}

@@ -89,7 +89,13 @@ impl Client {
         Ok(out.flush()?)
     }
 
-    async fn exchange(&self, request: request::Builder, path: &str, body: Bytes, wait: Option<Duration>) -> Result<Response<Incoming>> {
+    async fn exchange(
+        &self,
+        request: request::Builder,
+        path: &str,
+        body: Bytes,
+        wait: Option<Duration>,
+    ) -> Result<Response<Incoming>> {
         let base = &self.base;
         let query = wait.map_or(String::new(), |wait| format!("?wait={}ms", wait.as_millis()));
         let request = (self.authorization.iter().fold(request, |request, it| request.header("authorization", it)))

@@ -26,8 +26,11 @@ impl Connection {
     }
 
     async fn send(&mut self, method: &str, path: &str, body: &str) -> Result<serde_json::Value> {
-        let request =
-            format!("{method} {path} HTTP/1.1\r\nhost: {}\r\ncontent-length: {}\r\n\r\n{body}", self.address, body.len());
+        let request = format!(
+            "{method} {path} HTTP/1.1\r\nhost: {}\r\ncontent-length: {}\r\n\r\n{body}",
+            self.address,
+            body.len()
+        );
         self.stream.write_all(request.as_bytes()).await?;
         let mut head = String::new();
         while !head.ends_with("\r\n\r\n") {

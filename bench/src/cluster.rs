@@ -36,7 +36,12 @@ impl Cluster {
     }
 
     /// `prepare` is given the first node's data folder, before it starts.
-    pub async fn start_with(nodes: usize, layout: &Layout, service: SocketAddr, prepare: impl FnOnce(&Path) -> Result<()>) -> Result<Self> {
+    pub async fn start_with(
+        nodes: usize,
+        layout: &Layout,
+        service: SocketAddr,
+        prepare: impl FnOnce(&Path) -> Result<()>,
+    ) -> Result<Self> {
         let &Layout { partitions, communities, kafka, replicas } = layout;
         let binary = std::env::current_exe()?.with_file_name("selfserv");
         // Beside the binary, since the system's temporary folder may be in memory, where syncing is free.

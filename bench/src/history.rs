@@ -36,7 +36,10 @@ pub fn store(file: &Path, count: u32) -> Result<Totals> {
     for first in (0..count).step_by(BATCH) {
         let numbers = (first..count).take(BATCH);
         let at = |number| START + LENGTH * i64::from(number) / i64::from(count);
-        writer.store(&numbers.map(|number| instance(number, at(number), &mut random, &mut totals)).collect::<Vec<_>>(), &[])?;
+        writer.store(
+            &numbers.map(|number| instance(number, at(number), &mut random, &mut totals)).collect::<Vec<_>>(),
+            &[],
+        )?;
     }
     Ok(totals)
 }
@@ -46,7 +49,8 @@ fn instance(number: u32, started_at: i64, random: &mut fastrand::Rng, totals: &m
     let (mut trace, mut now, mut status, mut pauses) = (Trace::default(), started_at, Status::Completed, Vec::new());
     let mut before = "wrapper";
     for (serial, (state, service, longest)) in (0..).zip(CALLS) {
-        let (state, service) = if state == "rent_car" && random.bool() { ("hire_bike", "bikes/hire") } else { (state, service) };
+        let (state, service) =
+            if state == "rent_car" && random.bool() { ("hire_bike", "bikes/hire") } else { (state, service) };
         let (provider, since) = (service.split('/').next().unwrap_or_default(), now);
         now += 5 + random.i64(0..longest) * random.i64(0..longest) / longest;
         let mut call = Execution {
@@ -62,7 +66,8 @@ fn instance(number: u32, started_at: i64, random: &mut fastrand::Rng, totals: &m
             ..Execution::default()
         };
         if random.u8(..100) == 0 {
-            (status, call.fault) = (Status::Failed, Some(Fault::new(["sold_out", "unavailable"][random.usize(..2)], "no")));
+            (status, call.fault) =
+                (Status::Failed, Some(Fault::new(["sold_out", "unavailable"][random.usize(..2)], "no")));
         } else if serial == 1 && number.is_multiple_of(1000) {
             pauses.push(StatusChange { status: Status::Frozen.into(), at: now });
             (status, now, call.pauses) = (Status::Cancelled, now + 3_600_000, pauses.clone());
@@ -70,7 +75,14 @@ fn instance(number: u32, started_at: i64, random: &mut fastrand::Rng, totals: &m
         }
         trace.executions.push(Execution { status: status.into(), started_at: since, ended_at: now, ..call });
         let (from_state, to_state) = (std::mem::replace(&mut before, state).into(), state.into());
-        trace.notifications.push(Notified { from_node: "home".into(), serial, from_state, to_state, to_node: provider.into(), at: since });
+        trace.notifications.push(Notified {
+            from_node: "home".into(),
+            serial,
+            from_state,
+            to_state,
+            to_node: provider.into(),
+            at: since,
+        });
         totals.calls += 1;
         if status != Status::Completed {
             break;
@@ -80,7 +92,13 @@ fn instance(number: u32, started_at: i64, random: &mut fastrand::Rng, totals: &m
     totals.faults += u64::from(fault.is_some());
     for done in trace.executions.clone().into_iter().rev().skip(1).filter(|_| status != Status::Completed) {
         now += 50;
-        trace.executions.push(Execution { kind: "undo".into(), serial: done.serial + 10, started_at: now - 50, ended_at: now, ..done });
+        trace.executions.push(Execution {
+            kind: "undo".into(),
+            serial: done.serial + 10,
+            started_at: now - 50,
+            ended_at: now,
+            ..done
+        });
     }
     if status == Status::Completed && number % 2000 == 1 {
         (status, totals.unended) = (Status::Running, totals.unended + 1);
@@ -98,5 +116,11 @@ fn instance(number: u32, started_at: i64, random: &mut fastrand::Rng, totals: &m
         fault,
         ..Summary::default()
     };
-    Update { instance: id_of(number), summary: Some(summary), input: input.to_string().into(), trace: trace.encode_to_vec().into(), incidents: Vec::new() }
+    Update {
+        instance: id_of(number),
+        summary: Some(summary),
+        input: input.to_string().into(),
+        trace: trace.encode_to_vec().into(),
+        incidents: Vec::new(),
+    }
 }

@@ -22,7 +22,9 @@ fn sum<const COLUMN: usize>(report: &Value) -> u64 {
 
 fn questions(count: u32, totals: &Totals) -> Vec<Question> {
     let (middle, ended) = (id_of(count / 2 + 3), u64::from(count) - totals.unended);
-    let page = |filter: &str, range| -> Question { (format!("/v1/instances?{filter}"), |page| length(&page["instances"]), range) };
+    let page = |filter: &str, range| -> Question {
+        (format!("/v1/instances?{filter}"), |page| length(&page["instances"]), range)
+    };
     let report = |name: &str, count, total| -> Question { (format!("/v1/reports/{name}"), count, total..=total) };
     let rows: fn(&Value) -> u64 = |report| length(&report["rows"]);
     vec![
@@ -55,7 +57,8 @@ pub async fn report(options: &Options, count: u32, service: SocketAddr) -> Resul
     let fill = |folder: &std::path::Path| {
         let (file, start) = (folder.join("traces.sqlite"), Instant::now());
         totals = history::store(&file, count)?;
-        let (each, megabytes) = (start.elapsed().as_secs_f64() * 1e6 / f64::from(count), file.metadata()?.len() / 1_000_000);
+        let (each, megabytes) =
+            (start.elapsed().as_secs_f64() * 1e6 / f64::from(count), file.metadata()?.len() / 1_000_000);
         println!("{count} instances with {} calls: {each:.0} µs each to store, {megabytes} MB\n", totals.calls);
         Ok(())
     };
@@ -72,7 +75,10 @@ pub async fn report(options: &Options, count: u32, service: SocketAddr) -> Resul
         }
         println!("| `{path}` | {:.1} ms | {:.1} ms |", median(times.clone()), times.into_iter().fold(0.0, f64::max));
     }
-    println!("\n| meanwhile, without a pause | instances/s, {} clients | p50, one client | p99, one client | answers |\n|---|---|---|---|---|", options.clients);
+    println!(
+        "\n| meanwhile, without a pause | instances/s, {} clients | p50, one client | p99, one client | answers |\n|---|---|---|---|---|",
+        options.clients
+    );
     load(cluster.api, options.clients, Duration::from_secs(1)).await?;
     let sql = r#"{"sql": "select count(*) from execution_rows where id < 2000000 and output like '%77%'"}"#;
     for what in ["nothing", "the report `providers`", "SQL that scans a table"] {
@@ -81,7 +87,11 @@ pub async fn report(options: &Options, count: u32, service: SocketAddr) -> Resul
         let ask = async {
             let (mut connection, mut answers) = (Connection::open(api).await?, 0);
             while what != "nothing" && Instant::now() < end {
-                if what.starts_with("SQL") { connection.post("/v1/query", sql).await? } else { connection.get("/v1/reports/providers").await? };
+                if what.starts_with("SQL") {
+                    connection.post("/v1/query", sql).await?
+                } else {
+                    connection.get("/v1/reports/providers").await?
+                };
                 answers += 1;
             }
             Ok(answers)
@@ -89,7 +99,8 @@ pub async fn report(options: &Options, count: u32, service: SocketAddr) -> Resul
         let run = async { anyhow::Ok((load(api, 1, length / 2).await?, load(api, options.clients, length).await?)) };
         let (answers, (mut alone, together)) = tokio::try_join!(ask, run)?;
         alone.sort_by(f64::total_cmp);
-        let (rate, [p50, p99]) = (together.len() as f64 / length.as_secs_f64(), [50, 99].map(|it| alone[alone.len() * it / 100]));
+        let (rate, [p50, p99]) =
+            (together.len() as f64 / length.as_secs_f64(), [50, 99].map(|it| alone[alone.len() * it / 100]));
         println!("| {what} | {rate:.0} | {p50:.2} ms | {p99:.2} ms | {answers} |");
     }
     Ok(())

@@ -4,9 +4,9 @@ use super::incidents::{self, has_incidents};
 use super::{communities, mesh};
 use crate::cli::{ClientCommand, Instance, Server};
 use crate::client::{Client, escaped};
+use crate::files;
 use crate::output::{note, print};
 use crate::table::cell;
-use crate::files;
 use anyhow::{Result, bail};
 use bytes::Bytes;
 use serde_json::Value;
@@ -158,4 +158,3 @@ pub fn verdict(instance: &Value) -> Result<()> {
         _ => Ok(()),
     }
 }
-

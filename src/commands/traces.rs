@@ -22,7 +22,10 @@ pub async fn execute(command: TraceCommand) -> Result<()> {
             let page = Client::new(&table.server)?.get(&path, None).await?;
             let columns = ["id", "service", "version", "status", "started_at", "duration_ms", "input_preview"];
             present(&table, &page, &pick(&page["instances"], &columns), true);
-            page["next"].as_str().into_iter().for_each(|next| note(format_args!("there may be more: add --after {}", cell(&next.into()))));
+            page["next"]
+                .as_str()
+                .into_iter()
+                .for_each(|next| note(format_args!("there may be more: add --after {}", cell(&next.into()))));
         }
         TraceCommand::Trace(instance) => {
             let trace = Client::new(&instance.server)?.get(&route(&instance, "/trace"), None).await?;
@@ -36,7 +39,10 @@ pub async fn execute(command: TraceCommand) -> Result<()> {
             show(&table.server, &Client::new(&table.server)?.get("/v1/reports", None).await?, describe_reports)
         }
         TraceCommand::Report { name: Some(name), parameters, table } => {
-            let path = url(&format!("/v1/reports/{}", escaped(&name)), parameters.into_iter().map(|(name, value)| (name, Some(value))));
+            let path = url(
+                &format!("/v1/reports/{}", escaped(&name)),
+                parameters.into_iter().map(|(name, value)| (name, Some(value))),
+            );
             let report = Client::new(&table.server)?.get(&path, None).await?;
             present(&table, &report, &answer_in(&report), true);
             if report["truncated"] == true {
@@ -63,7 +69,8 @@ fn url(path: &str, pairs: impl IntoIterator<Item = (String, Option<String>)>) ->
 
 fn pairs_of(Filter { service, version, status, period: Period { from, to }, input }: Filter) -> Pairs {
     let named = [("service", service), ("version", version), ("status", status), ("from", from), ("to", to)];
-    let field = |(path, value): (String, String)| (format!("input.{path}").trim_end_matches('.').to_owned(), Some(value));
+    let field =
+        |(path, value): (String, String)| (format!("input.{path}").trim_end_matches('.').to_owned(), Some(value));
     named.into_iter().map(|(name, value)| (name.into(), value)).chain(input.into_iter().map(field)).collect()
 }
 
@@ -94,10 +101,15 @@ fn present(table: &Table, json: &Value, answer: &Answer, has_times: bool) {
 
 fn tabulate(Answer { columns, rows }: &Answer, has_times: bool) -> String {
     let is_time = |name: &str| has_times && (name.ends_with("_at") || ["since", "until"].contains(&name));
-    let shown = |(name, value): (&String, &Value)| value.as_i64().filter(|_| is_time(name)).map_or_else(|| cell(value), format_time);
+    let shown = |(name, value): (&String, &Value)| {
+        value.as_i64().filter(|_| is_time(name)).map_or_else(|| cell(value), format_time)
+    };
     let heading = columns.iter().map(|name| cell(&name.as_str().into())).collect();
-    let lines: Vec<Vec<String>> = [heading].into_iter().chain(rows.iter().map(|row| columns.iter().zip(row).map(shown).collect())).collect();
-    let is_numeric = |(index, name): (usize, &String)| !is_time(name) && rows.iter().any(|row| row.get(index).is_some_and(Value::is_number));
+    let lines: Vec<Vec<String>> =
+        [heading].into_iter().chain(rows.iter().map(|row| columns.iter().zip(row).map(shown).collect())).collect();
+    let is_numeric = |(index, name): (usize, &String)| {
+        !is_time(name) && rows.iter().any(|row| row.get(index).is_some_and(Value::is_number))
+    };
     let numeric: Vec<bool> = columns.iter().enumerate().map(is_numeric).collect();
     layout(&lines, |column| numeric[column])
 }
@@ -117,7 +129,11 @@ fn describe_position(position: &Value) -> String {
 fn describe_reports(reports: &Value) -> String {
     let parameter = |it: &Value| {
         let choices: Vec<String> = items(&it["choices"]).map(cell).collect();
-        let choices = if choices.is_empty() || it["name"] == "status" { String::new() } else { format!("={}", choices.join("|")) };
+        let choices = if choices.is_empty() || it["name"] == "status" {
+            String::new()
+        } else {
+            format!("={}", choices.join("|"))
+        };
         if it["required"] == true { cell(&it["name"]) + &choices } else { format!("[{}{choices}]", cell(&it["name"])) }
     };
     let report = |it: &Value| {
@@ -127,10 +143,15 @@ fn describe_reports(reports: &Value) -> String {
     items(&reports["reports"]).map(report).collect::<Vec<_>>().join("\n")
 }
 
-async fn advise(Advise { service, version, threshold, period: Period { from, to }, apply, out, server }: Advise) -> Result<()> {
+async fn advise(
+    Advise { service, version, threshold, period: Period { from, to }, apply, out, server }: Advise,
+) -> Result<()> {
     let pairs = [("version", version), ("threshold", threshold.map(|it| it.to_string())), ("from", from), ("to", to)];
     let chosen = apply.as_ref().map_or(String::new(), |id| format!("/{}", escaped(id)));
-    let path = url(&format!("/v1/services/{}/advice{chosen}", escaped(&service)), pairs.map(|(name, value)| (name.into(), value)));
+    let path = url(
+        &format!("/v1/services/{}/advice{chosen}", escaped(&service)),
+        pairs.map(|(name, value)| (name.into(), value)),
+    );
     let answer = Client::new(&server)?.get(&path, None).await?;
     match (answer["definition"].as_str(), out) {
         (Some(definition), Some(path)) => std::fs::File::create_new(&path)
@@ -144,7 +165,8 @@ async fn advise(Advise { service, version, threshold, period: Period { from, to 
 
 fn describe_advice(answer: &Value) -> String {
     let one = |it: &Value| {
-        let (times, instances, undos, calls) = (&it["frequency"], &it["instances"], &it["needless_undos"], &it["needless_calls"]);
+        let (times, instances, undos, calls) =
+            (&it["frequency"], &it["instances"], &it["needless_undos"], &it["needless_calls"]);
         let time = format_duration(it["needless_ms"].as_u64().unwrap_or(0));
         format!(
             "{}\n    {}\n    seen {times} times in {instances} instances; needless: {undos} undos, {calls} calls, {time}\n",

@@ -77,7 +77,7 @@ states:
     mesh.services.script("risky", [Reply::fault("broken")]);
     let id = mesh.home.start(json!({"card": "4242-4242"})).await;
     let is_at = async |expected: &[&str]| until("its place", async || places(&mesh.home, &id).await == expected).await;
-    is_at(&["meet queued c", "too_late waiting home", "yes_please receiving home"]).await;
+    is_at(&["choice queued home", "meet queued c", "too_late waiting home", "yes_please receiving home"]).await;
     let position = mesh.home.get(&format!("/v1/instances/{id}/position")).await;
     assert!(position.json["executions"][0]["state"] == "pay" && !position.text.contains("4242"), "{}", position.text);
     mesh.home.signal(&id, "yes", json!(null)).await;
@@ -96,7 +96,8 @@ async fn lists_reports_and_exports_come_from_real_runs_by_route_and_by_command()
     mesh.home.end(&slow).await;
     mesh.services.script("last", [Reply::fault("closed")]);
     let failed = mesh.home.run(json!({"trip": {"city": "Oslo"}})).await["id"].clone();
-    let run = |arguments: &[&str]| outcome(selfserv(&mesh.path("")).args(arguments).args(["--server", &mesh.home.address]));
+    let run =
+        |arguments: &[&str]| outcome(selfserv(&mesh.path("")).args(arguments).args(["--server", &mesh.home.address]));
     let json = |arguments: &[&str]| serde_json::from_str::<Value>(&run(&[arguments, &["--json"]].concat()).1).unwrap();
 
     assert_eq!(column(&json(&["instances", "--since", "1h"])["instances"], "id"), json!([failed, slow]));
@@ -110,7 +111,10 @@ async fn lists_reports_and_exports_come_from_real_runs_by_route_and_by_command()
     assert_eq!(column(&path["rows"], 0), json!(["first", "slow", "last"]));
     assert_eq!(json(&["report", "slowest", "service=s"])["rows"][0][0], "b/slow");
     assert_eq!(json(&["report", "invoked", "order=least"])["rows"][0], json!(["c/never", 0, 0]));
-    assert_eq!(json(&["report", "faults"])["rows"][0].as_array().unwrap()[..5], json!(["closed", "last", "a/last", 1, 1]).as_array().unwrap()[..]);
+    assert_eq!(
+        json(&["report", "faults"])["rows"][0].as_array().unwrap()[..5],
+        json!(["closed", "last", "a/last", 1, 1]).as_array().unwrap()[..]
+    );
     let cards = mesh.home.get("/v1/reports/providers?format=csv").await.text;
     assert!(cards.contains("\r\n\"a\",\"a/first\",2,0,0,1,1,") && cards.contains("\"a/last\",2,1,0,0,0.5,"), "{cards}");
     let listed = run(&["report"]).1;
@@ -151,13 +155,21 @@ async fn a_nested_instance_s_freeze_is_in_its_parent_s_reports() {
 #[tokio::test]
 async fn every_version_can_be_read_and_drawn_even_once_it_is_retired() {
     let mut mesh = Mesh::with(FORK).await;
-    mesh.home.deploy("{service: s, input: {type: object}, states: {only: {receive: go, on: [{signal: stop, to: end}]}}}").await;
+    mesh.home
+        .deploy("{service: s, input: {type: object}, states: {only: {receive: go, on: [{signal: stop, to: end}]}}}")
+        .await;
     mesh.tool(&["retire", "s", "1", "--wait", "--server", &mesh.home.address]);
     mesh.kill("home");
     mesh.start(&["home"]).await;
     let (old, new) = (mesh.home.get("/v1/services/s?version=1").await.json, mesh.home.get("/v1/services/s").await.json);
-    assert_eq!((&old["source"], &old["providers"], &old["tables"]["coordinators"][1]["node"]), (&json!(FORK), &json!(["a", "b", "c"]), &json!("a")));
-    assert_eq!((&new["version"], &new["signals"], &new["input"]), (&json!(2), &json!(["go", "stop"]), &json!({"type": "object"})));
+    assert_eq!(
+        (&old["source"], &old["providers"], &old["tables"]["coordinators"][1]["node"]),
+        (&json!(FORK), &json!(["a", "b", "c"]), &json!("a"))
+    );
+    assert_eq!(
+        (&new["version"], &new["signals"], &new["input"]),
+        (&json!(2), &json!(["go", "stop"]), &json!({"type": "object"}))
+    );
     std::fs::write(mesh.path("fork.yaml"), FORK).unwrap();
     for (format, start) in [("svg", "<svg"), ("dot", "digraph"), ("mermaid", "flowchart")] {
         let served = mesh.home.get(&format!("/v1/services/s/graph?version=1&format={format}")).await.text;
@@ -172,15 +184,20 @@ async fn every_version_can_be_read_and_drawn_even_once_it_is_retired() {
 #[tokio::test]
 async fn queries_that_never_end_keep_nobody_from_instances_lists_or_traces() {
     let mesh = Mesh::with(FORK).await;
-    let endless = json!({"sql": "with recursive n(x) as (select 1 union all select x + 1 from n) select count(*) from n"});
-    let queries: Vec<_> = (0..4).map(|_| {
-        let (api, body) = (mesh.api("home"), endless.to_string());
-        tokio::spawn(async move { api.post("/v1/query", body).await })
-    }).collect();
+    let endless =
+        json!({"sql": "with recursive n(x) as (select 1 union all select x + 1 from n) select count(*) from n"});
+    let queries: Vec<_> = (0..4)
+        .map(|_| {
+            let (api, body) = (mesh.api("home"), endless.to_string());
+            tokio::spawn(async move { api.post("/v1/query", body).await })
+        })
+        .collect();
     let tasks = format!("/proc/{}/task", mesh.pid("home").as_raw_nonzero());
     let running = || {
         let names = std::fs::read_dir(&tasks).into_iter().flatten().flatten();
-        names.filter(|task| std::fs::read_to_string(task.path().join("comm")).is_ok_and(|name| name == "query\n")).count()
+        names
+            .filter(|task| std::fs::read_to_string(task.path().join("comm")).is_ok_and(|name| name == "query\n"))
+            .count()
     };
     until("the queries", async || running() == 4 || !cfg!(target_os = "linux")).await;
     let id = mesh.home.run(json!({})).await["id"].as_str().unwrap().to_owned();

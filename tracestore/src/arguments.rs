@@ -52,7 +52,9 @@ impl Arguments {
         let Some(text) = self.text(name) else { return Ok(None) };
         let digits = text.strip_prefix('v').filter(|_| name == "version").unwrap_or(text);
         match digits.parse().ok().filter(|number| range.contains(number)) {
-            None => invalid(format!("`{name}` is a number from {} to {}, not `{text:.64}`", range.start(), range.end())),
+            None => {
+                invalid(format!("`{name}` is a number from {} to {}, not `{text:.64}`", range.start(), range.end()))
+            }
             number => Ok(number),
         }
     }
@@ -64,7 +66,9 @@ impl Arguments {
         let is_year = text.len() == 4;
         let time = (text.parse().ok().filter(|_| !is_year))
             .or_else(|| parse_duration(text).ok().map(|age| self.now - age as i64))
-            .or_else(|| [text.into(), text.replace(' ', "+"), format!("{text}T00:00:00Z")].into_iter().find_map(instant));
+            .or_else(|| {
+                [text.into(), text.replace(' ', "+"), format!("{text}T00:00:00Z")].into_iter().find_map(instant)
+            });
         if time.is_some() {
             return Ok(time);
         }

@@ -1,8 +1,8 @@
 //! Which instances a list, a report or an export is about.
 
+use crate::QueryError;
 use crate::arguments::{Arguments, invalid};
 use crate::index::{Label, terms};
-use crate::QueryError;
 use selfserv_proto::trace::Status;
 
 pub(crate) const STATUSES: &[&str] = &["running", "frozen", "completed", "failed", "cancelled"];
@@ -33,7 +33,9 @@ impl Filter {
             return invalid(format!("at most {MAX_FIELDS} fields of the input can be asked for"));
         }
         Ok(Self {
-            term: service.or(status).map(|_| terms::of_instance(service.unwrap_or_default(), status.unwrap_or_default())),
+            term: service
+                .or(status)
+                .map(|_| terms::of_instance(service.unwrap_or_default(), status.unwrap_or_default())),
             field_terms: fields.iter().map(|(path, value)| terms::of_field(path, value)).collect(),
             service: service.map(str::to_owned),
             version: arguments.number("version", 1..=u32::MAX)?,

@@ -94,7 +94,15 @@ impl Reader {
                 continue;
             }
             let [first, last] = numbers_in(block.get(0)?);
-            let mut rows = select.query(params![first, last, status, filter.service, filter.version, filter.from, end.started_at])?;
+            let mut rows = select.query(params![
+                first,
+                last,
+                status,
+                filter.service,
+                filter.version,
+                filter.from,
+                end.started_at
+            ])?;
             while let Some(row) = rows.next()? {
                 if filter.admits_input(row.get_ref(3)?.as_str().unwrap_or_default()) {
                     let entry = (Place { started_at: row.get(1)?, id: row.get(2)? }, row.get(0)?);

@@ -56,7 +56,10 @@ impl Writer {
         Ok(Self { indexer: Some(Indexer::open(&connection)?), connection })
     }
 
-    fn transact<T>(&mut self, work: impl FnOnce(&Transaction, &mut Indexer) -> rusqlite::Result<T>) -> Result<T, Error> {
+    fn transact<T>(
+        &mut self,
+        work: impl FnOnce(&Transaction, &mut Indexer) -> rusqlite::Result<T>,
+    ) -> Result<T, Error> {
         let mut indexer = self.indexer.take().map_or_else(|| Indexer::open(&self.connection), Ok)?;
         let transaction = self.connection.transaction()?;
         let outcome = work(&transaction, &mut indexer)?;
@@ -83,44 +86,50 @@ impl Writer {
             }
         }
         self.transact(|transaction, indexer| {
-        for instance in merged {
-            let Some(number) = store_instance(transaction, indexer, &instance)? else { continue };
-            // One peer's garbled trace must not stop the repository.
-            for trace in instance.traces.into_iter().filter_map(|trace| Trace::decode(trace).ok()) {
-                store_trace(transaction, indexer, number, &trace)?;
+            for instance in merged {
+                let Some(number) = store_instance(transaction, indexer, &instance)? else { continue };
+                // One peer's garbled trace must not stop the repository.
+                for trace in instance.traces.into_iter().filter_map(|trace| Trace::decode(trace).ok()) {
+                    store_trace(transaction, indexer, number, &trace)?;
+                }
+                instance
+                    .incidents
+                    .into_iter()
+                    .try_for_each(|incident| store_incident(transaction, number, incident))?;
             }
-            instance.incidents.into_iter().try_for_each(|incident| store_incident(transaction, number, incident))?;
-        }
-        for Position { partition, offset, epoch, sequence } in positions {
-            let mut replace = transaction.prepare_cached("INSERT OR REPLACE INTO position_rows VALUES (?, ?, ?, ?)")?;
-            replace.execute(params![partition, *offset as i64, *epoch as i64, *sequence as i64])?;
-        }
-Ok(())
-})
+            for Position { partition, offset, epoch, sequence } in positions {
+                let mut replace =
+                    transaction.prepare_cached("INSERT OR REPLACE INTO position_rows VALUES (?, ?, ?, ?)")?;
+                replace.execute(params![partition, *offset as i64, *epoch as i64, *sequence as i64])?;
+            }
+            Ok(())
+        })
     }
 
     /// Deletes instances that ended before `cutoff`, from among the next few after the number `after`. Gives the
     /// number to go on from, or nothing once they have all started later.
     pub fn expire(&mut self, cutoff: i64, after: i64) -> Result<Option<i64>, Error> {
         self.transact(|transaction, indexer| {
-        let mut blocks = BTreeSet::new();
-        let rows: Vec<(i64, i64, Option<i64>)> = transaction
-            .prepare_cached("SELECT n, started_at, ended_at FROM instance_rows WHERE n > ? ORDER BY n LIMIT 2000")?
-            .query_map([after], |row| row.try_into())?
-            .collect::<Result<_, _>>()?;
-        for (number, ..) in rows.iter().filter(|(.., ended_at)| ended_at.is_some_and(|at| at < cutoff)) {
-            for table in ["execution_rows", "notification_rows", "incident_rows"] {
-                transaction.prepare_cached(&format!("DELETE FROM {table} WHERE instance = ?"))?.execute([number])?;
+            let mut blocks = BTreeSet::new();
+            let rows: Vec<(i64, i64, Option<i64>)> = transaction
+                .prepare_cached("SELECT n, started_at, ended_at FROM instance_rows WHERE n > ? ORDER BY n LIMIT 2000")?
+                .query_map([after], |row| row.try_into())?
+                .collect::<Result<_, _>>()?;
+            for (number, ..) in rows.iter().filter(|(.., ended_at)| ended_at.is_some_and(|at| at < cutoff)) {
+                for table in ["execution_rows", "notification_rows", "incident_rows"] {
+                    transaction
+                        .prepare_cached(&format!("DELETE FROM {table} WHERE instance = ?"))?
+                        .execute([number])?;
+                }
+                transaction.prepare_cached("DELETE FROM instance_rows WHERE n = ?")?.execute([number])?;
+                blocks.insert(number / BLOCK_SIZE);
             }
-            transaction.prepare_cached("DELETE FROM instance_rows WHERE n = ?")?.execute([number])?;
-blocks.insert(number / BLOCK_SIZE);
-        }
-        blocks.into_iter().try_for_each(|block| indexer.rebuild(transaction, block))?;
-        Ok(rows
-            .last()
-            .filter(|_| rows.iter().any(|(_, started_at, _)| *started_at < cutoff))
-            .map(|(number, ..)| *number))
-})
+            blocks.into_iter().try_for_each(|block| indexer.rebuild(transaction, block))?;
+            Ok(rows
+                .last()
+                .filter(|_| rows.iter().any(|(_, started_at, _)| *started_at < cutoff))
+                .map(|(number, ..)| *number))
+        })
     }
 
     pub fn positions(&self) -> Result<Vec<Position>, Error> {
@@ -134,7 +143,11 @@ blocks.insert(number / BLOCK_SIZE);
 }
 
 /// Gives the instance's number, if it is known.
-fn store_instance(transaction: &Transaction, indexer: &mut Indexer, instance: &Merged) -> rusqlite::Result<Option<i64>> {
+fn store_instance(
+    transaction: &Transaction,
+    indexer: &mut Indexer,
+    instance: &Merged,
+) -> rusqlite::Result<Option<i64>> {
     let find = || {
         let mut select = transaction.prepare_cached("SELECT n FROM instance_rows WHERE id = ?")?;
         select.query_row([instance.id], |row| row.get(0)).optional()
@@ -160,9 +173,9 @@ fn store_instance(transaction: &Transaction, indexer: &mut Indexer, instance: &M
             .execute(params![id, service, version, status, started_at, ended_at, parent, spans, fault, output, input])?
             == 1
         {
-let number = transaction.last_insert_rowid();
-indexer.add_input(number, instance.input);
-return index(indexer, number).map(|()| Some(number));
+            let number = transaction.last_insert_rowid();
+            indexer.add_input(number, instance.input);
+            return index(indexer, number).map(|()| Some(number));
         }
     }
     let mut update = transaction.prepare_cached(

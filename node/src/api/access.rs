@@ -161,8 +161,8 @@ pub(super) async fn guard(State(gate): State<Arc<Gate>>, mut request: Request, n
     let audited =
         audited.map(|token| (&token.name, request.method().clone(), format!("{:.300}", request.uri().path())));
     if let Some(Token { name, roles, .. }) = token {
-request.extensions_mut().insert(Caller { name: name.clone(), roles: roles.clone() });
-}
+        request.extensions_mut().insert(Caller { name: name.clone(), roles: roles.clone() });
+    }
     let response = next.run(request).await;
     if response.status() == StatusCode::TOO_MANY_REQUESTS {
         metrics.overloaded.fetch_add(1, Relaxed);

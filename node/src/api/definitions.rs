@@ -23,7 +23,8 @@ pub(super) struct Deployed {
 /// Checks that there are no parameters but `version` and these.
 fn version_in(parameters: &Parameters, others: &[&str]) -> Result<Option<u32>, Problem> {
     let arguments = arguments(parameters.clone());
-    let version = arguments.allow_only(&[&["version"], others].concat()).and_then(|()| arguments.number("version", 1..=u32::MAX));
+    let version =
+        arguments.allow_only(&[&["version"], others].concat()).and_then(|()| arguments.number("version", 1..=u32::MAX));
     version.map_err(problem_of)
 }
 
@@ -51,7 +52,8 @@ impl Node {
     ) -> Result<T, Problem> {
         self.refresh().await?;
         let (node, service) = (self.clone(), service.to_owned());
-        let look = move |reader| Ok(node.deployed(&service, version).and_then(|deployed| look(&node, deployed, reader)));
+        let look =
+            move |reader| Ok(node.deployed(&service, version).and_then(|deployed| look(&node, deployed, reader)));
         self.traces().await?.query(look).await?
     }
 
@@ -61,12 +63,18 @@ impl Node {
             let (definition, tables) = (&checked.definition, selfserv_language::explain(&checked, node.name()));
             let mut signals = BTreeSet::new();
             for state in &definition.states {
-                signals.extend(state.rules.iter().filter_map(|rule| if let Event::Signal(name) = &rule.event { Some(name) } else { None }));
+                signals.extend(
+                    state
+                        .rules
+                        .iter()
+                        .filter_map(|rule| if let Event::Signal(name) = &rule.event { Some(name) } else { None }),
+                );
                 if let Kind::Receive { signal, .. } = &state.kind {
                     signals.insert(signal);
                 }
             }
-            let nodes: BTreeSet<&str> = definition.calls().map(|call| call.node.as_str()).chain([node.name()]).collect();
+            let nodes: BTreeSet<&str> =
+                definition.calls().map(|call| call.node.as_str()).chain([node.name()]).collect();
             Ok(json!({
                 "service": definition.name.text, "version": version, "policy_set": definition.policy_set.is_some(),
                 "description": definition.description, "input": definition.input, "source": source.text, "nodes": nodes,
@@ -79,18 +87,22 @@ impl Node {
     /// Its media type, and the drawing.
     pub async fn graph(&self, service: &str, parameters: Parameters) -> Result<(&'static str, String), Problem> {
         let (version, arguments) = (version_in(&parameters, &["format"])?, arguments(parameters));
-        let (media_type, draw): (_, fn(&_) -> String) = match arguments.choice("format", &["svg", "dot", "mermaid"]).map_err(problem_of)? {
-            Some("dot") => ("text/vnd.graphviz; charset=utf-8", selfserv_chart::dot),
-            Some("mermaid") => ("text/vnd.mermaid; charset=utf-8", selfserv_chart::mermaid),
-            _ => ("image/svg+xml", selfserv_chart::svg),
-        };
+        let (media_type, draw): (_, fn(&_) -> String) =
+            match arguments.choice("format", &["svg", "dot", "mermaid"]).map_err(problem_of)? {
+                Some("dot") => ("text/vnd.graphviz; charset=utf-8", selfserv_chart::dot),
+                Some("mermaid") => ("text/vnd.mermaid; charset=utf-8", selfserv_chart::mermaid),
+                _ => ("image/svg+xml", selfserv_chart::svg),
+            };
         self.look_at(service, version, move |_, deployed, _| Ok((media_type, draw(&deployed.checked.definition)))).await
     }
 
     /// `{service, version, threshold, instances, truncated, advice}`
     pub async fn advice(&self, service: &str, parameters: Parameters) -> Result<Value, Problem> {
         let version = version_in(&parameters, &["threshold", "from", "to"])?;
-        let threshold = arguments(parameters.clone()).number("threshold", 1..=u32::MAX).map_err(problem_of)?.unwrap_or(USUAL_THRESHOLD);
+        let threshold = arguments(parameters.clone())
+            .number("threshold", 1..=u32::MAX)
+            .map_err(problem_of)?
+            .unwrap_or(USUAL_THRESHOLD);
         self.look_at(service, version, move |_, deployed, reader| {
             let (advice, instances, is_truncated) = mine(&deployed, &reader, parameters, threshold)?;
             Ok(json!({
@@ -106,7 +118,8 @@ impl Node {
         let (version, id) = (version_in(&parameters, &["threshold", "from", "to"])?, id.to_owned());
         self.look_at(service, version, move |_, deployed, reader| {
             let advice = mine(&deployed, &reader, parameters, 1)?.0.into_iter().find(|advice| advice.id == id);
-            let advice = advice.ok_or_else(|| ProblemKind::NotFound.because(format!("the traces give no advice `{id:.200}`")))?;
+            let advice = advice
+                .ok_or_else(|| ProblemKind::NotFound.because(format!("the traces give no advice `{id:.200}`")))?;
             restructure(&deployed.source, &advice).map_err(|why| ProblemKind::Conflict.because(why))
         })
         .await
@@ -123,7 +136,9 @@ fn mine(
     filter.retain(|(name, _)| name != "version");
     filter.extend([("service".into(), definition.name.text.clone()), ("version".into(), deployed.version.to_string())]);
     let mut miner = Miner::new(definition);
-    let add = |rows: Vec<Value>| miner.add(&rows.into_iter().filter_map(|row| serde_json::from_value(row).ok()).collect::<Vec<Step>>());
+    let add = |rows: Vec<Value>| {
+        miner.add(&rows.into_iter().filter_map(|row| serde_json::from_value(row).ok()).collect::<Vec<Step>>())
+    };
     let (instances, is_truncated) = reader.recoveries(&arguments(filter), QUERY_TIME / 2, add).map_err(problem_of)?;
     Ok((miner.advice(threshold.into()), instances, is_truncated))
 }

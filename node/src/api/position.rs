@@ -30,7 +30,8 @@ impl Node {
         let _admitted = self.admit()?;
         let Some(partition) = self.partition_of(id) else { return Ok(Whereabouts::default()) };
         if self.replica().is_some() {
-            let errand = Errand { partition, instance: id.into(), ask: Some(errand::Ask::Locate(true)), ..Errand::default() };
+            let errand =
+                Errand { partition, instance: id.into(), ask: Some(errand::Ask::Locate(true)), ..Errand::default() };
             return Ok(self.send_errand(errand).await?.whereabouts.unwrap_or_default());
         }
         self.parts.seats.get(partition).ok_or_else(Problem::stopping)?.locate(id.into()).await
@@ -42,7 +43,8 @@ impl Node {
         let status = self.instance(id, Duration::ZERO).await?.status();
         let own = if status.has_ended() { Whereabouts::default() } else { self.whereabouts(id).await? };
         let (plan, has_secrets) = (self.parts.catalogue.plan(&own.deployment), own.has_secrets);
-        let others = plan.iter().flat_map(|plan| &plan.front).flat_map(|front| &front.nodes).filter(|node| *node != self.name());
+        let others =
+            plan.iter().flat_map(|plan| &plan.front).flat_map(|front| &front.nodes).filter(|node| *node != self.name());
         let ask = async |node: &str| {
             let answer = self.parts.peers.ask_within(ANSWER_TIME, node, About::Locate(id.into())).await;
             (node.to_owned(), answer.map(|answer| answer.whereabouts.unwrap_or_default()))
@@ -59,7 +61,8 @@ impl Node {
             }
         }
         // A state with rules has an owner of the same name, which says less.
-        let busy: BTreeSet<String> = states.iter().filter(|(_, it)| it.activity != "active").map(|(_, it)| it.state.clone()).collect();
+        let busy: BTreeSet<String> =
+            states.iter().filter(|(_, it)| it.activity != "active").map(|(_, it)| it.state.clone()).collect();
         states.retain(|(_, it)| it.activity != "active" || !busy.contains(&it.state));
         // Several holders of a join may each have the same entry.
         let Trace { mut executions, mut notifications, .. } = carried;

@@ -21,7 +21,8 @@ use links::Links;
 use prost::Message as _;
 use selfserv_community::Market;
 use selfserv_coordinator::{
-    CallNews, CallOrder, Effect, Facts, Refusal, Turn, Word, awaits_callback, id, key, span::Span, warrants, whereabouts,
+    CallNews, CallOrder, Effect, Facts, Refusal, Turn, Word, awaits_callback, id, key, span::Span, warrants,
+    whereabouts,
 };
 use selfserv_proto::flow::{Breakdown, CallId, Envelope, Header, Held, Reply, Report, envelope::Message};
 use selfserv_proto::replica::Origin;

@@ -2,6 +2,7 @@
 
 use super::{Cluster, Replica, until_shared};
 use crate::harness::{Api, Mesh, Reply, until};
+use crate::traces::places;
 use prost::Message;
 use rustix::process::Signal;
 use selfserv_proto::replica::JournalRecord;
@@ -154,6 +155,10 @@ states:
         assert_eq!(first.api.post(callback, task["request"].to_string()).await.code, 204);
         assert_eq!(first.api.post(callback, "").await.code, 410);
     }
+    until("its position", async || places(&first.api, &ids[0]).await == ["listen receiving home"]).await;
+    assert_eq!(first.api.get(&format!("/v1/instances/{}/position", ids[0])).await.json["unanswered"], json!([]));
+    assert_eq!(first.api.get("/v1/instances?input=1").await.json["instances"][0]["id"], ids[1]);
+    assert_eq!(first.api.get("/v1/services/s").await.json["source"], definition);
     first.api.freeze(&ids[0]).await;
     first.api.command(&ids[0], "resume").await;
     first.api.signal(&ids[0], "word", json!("hi")).await;

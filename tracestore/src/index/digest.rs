@@ -124,7 +124,9 @@ impl Indexer {
         }
         if !is_execution {
             let (service, status, at) = (label.service, label.status.name(), life.started_at);
-            additions.terms.extend([(service, ""), ("", status), (service, status)].map(|it| terms::of_instance(it.0, it.1)));
+            additions
+                .terms
+                .extend([(service, ""), ("", status), (service, status)].map(|it| terms::of_instance(it.0, it.1)));
             additions.starts = Some(additions.starts.map_or((at, at), |(first, last)| (first.min(at), last.max(at))));
         }
         Ok(())
@@ -139,10 +141,12 @@ impl Indexer {
             let mut insert = connection.prepare_cached("INSERT INTO digest_rows (block, entries) VALUES (?, ?)")?;
             insert.execute(params![block, entries])?;
             let Some((first, last)) = starts else { continue };
-            let mut select = connection.prepare_cached("SELECT first_start, last_start, terms FROM block_rows WHERE block = ?")?;
+            let mut select =
+                connection.prepare_cached("SELECT first_start, last_start, terms FROM block_rows WHERE block = ?")?;
             let old: (i64, i64, Vec<u8>) =
                 select.query_row([block], |row| row.try_into()).optional()?.unwrap_or((first, last, Vec::new()));
-            let mut all: Vec<[u8; 4]> = old.2.as_chunks().0.iter().copied().chain(terms.into_iter().map(u32::to_be_bytes)).collect();
+            let mut all: Vec<[u8; 4]> =
+                old.2.as_chunks().0.iter().copied().chain(terms.into_iter().map(u32::to_be_bytes)).collect();
             all.sort();
             all.dedup();
             let new = (first.min(old.0), last.max(old.1), all.concat());

@@ -34,7 +34,13 @@ pub(super) fn slowest(request: &Request) -> Rows {
     let groups = by_constituent(request, |durations: &mut Durations, _, call| durations.add(call.duration()))?;
     // Floats that are not negative are ordered as their bits are.
     let rows = groups.sorted(|it| Reverse((it.total / it.count as f64).to_bits())).into_iter().map(|(name, it)| {
-        vec![json!(name), json!(it.count), ratio(it.total, it.count as f64, 1), json!(it.percentile(95)), json!(it.longest)]
+        vec![
+            json!(name),
+            json!(it.count),
+            ratio(it.total, it.count as f64, 1),
+            json!(it.percentile(95)),
+            json!(it.longest),
+        ]
     });
     Ok(rows.collect())
 }
@@ -44,10 +50,12 @@ pub(super) fn invoked(request: &Request) -> Rows {
     let is_elementary = request.text("calls") == "elementary";
     let nested: Vec<&str> = request.scan.labels.iter().filter(|it| it.is_nested).map(|it| it.service).collect();
     for known in request.constituents {
-        if !(is_elementary && nested.contains(&known.service.as_str()))
-        {
+        if !(is_elementary && nested.contains(&known.service.as_str())) {
             let (state, service) = (known.state.as_str(), known.service.as_str());
-            groups.index_of(name_of(request.text("by"), &Label { state, service, provider: split_service(service).0, ..Label::default() }));
+            groups.index_of(name_of(
+                request.text("by"),
+                &Label { state, service, provider: split_service(service).0, ..Label::default() },
+            ));
         }
     }
     let sign = if request.text("order") == "least" { 1 } else { -1 };
@@ -69,7 +77,8 @@ pub(super) fn providers(request: &Request) -> Rows {
     request.scan.each_run(|run| {
         let is_undo = |step: &&Step| step.label.kind == "undo" && step.label.status == Status::Completed;
         // An undo names the service that reverses the work, so it is counted for its state's calls.
-        let mut undos: Vec<_> = run.steps.iter().filter(is_undo).map(|undo| undone.index_for(undo, || undo.label.state)).collect();
+        let mut undos: Vec<_> =
+            run.steps.iter().filter(is_undo).map(|undo| undone.index_for(undo, || undo.label.state)).collect();
         undos.sort_unstable();
         for may_have_worked in [true, false] {
             let calls = run.steps.iter().filter(|step| step.label.kind == "call");

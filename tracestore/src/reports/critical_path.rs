@@ -86,7 +86,9 @@ impl Trail<'_> {
 
 pub(super) fn critical_path(request: &Request) -> Rows {
     let (connection, id) = (request.scan.connection, request.text("instance"));
-    let instance = connection.query_row("SELECT n, started_at, ended_at FROM instance_rows WHERE id = ?", [id], |row| row.try_into());
+    let instance =
+        connection
+            .query_row("SELECT n, started_at, ended_at FROM instance_rows WHERE id = ?", [id], |row| row.try_into());
     let Some((number, started_at, ended_at)): Option<(i64, i64, Option<i64>)> = instance.optional()? else {
         return Err(QueryError::NotFound(format!("there is no instance `{id:.64}`")));
     };
@@ -100,7 +102,8 @@ pub(super) fn critical_path(request: &Request) -> Rows {
     })?;
     let works: Vec<Work> = works.collect::<Result<_, _>>()?;
     let mut trail = Trail { senders: BTreeMap::new(), unused: BTreeMap::new() };
-    let mut select = connection.prepare("SELECT DISTINCT to_state, from_state FROM notification_rows WHERE instance = ?")?;
+    let mut select =
+        connection.prepare("SELECT DISTINCT to_state, from_state FROM notification_rows WHERE instance = ?")?;
     for edge in select.query_map([number], |row| row.try_into())? {
         let (to, from) = edge?;
         trail.senders.entry(to).or_default().push(from);
@@ -126,8 +129,14 @@ pub(super) fn critical_path(request: &Request) -> Rows {
     let row = |work: &Work| {
         let waited = work.started_at.saturating_sub(std::mem::replace(&mut reached, work.ended_at)).max(0);
         let duration = work.ended_at.saturating_sub(work.started_at).max(0);
-        let names = [&work.state, &work.kind, work.service.as_deref().unwrap_or_default(), &work.provider, &work.status];
-        let times = [json!(work.started_at), json!(waited), json!(duration), ratio(duration as f64, whole.max(duration as f64), 4)];
+        let names =
+            [&work.state, &work.kind, work.service.as_deref().unwrap_or_default(), &work.provider, &work.status];
+        let times = [
+            json!(work.started_at),
+            json!(waited),
+            json!(duration),
+            ratio(duration as f64, whole.max(duration as f64), 4),
+        ];
         names.map(cell).into_iter().chain(times).collect()
     };
     Ok(path.into_iter().rev().take(request.limit + 1).map(row).collect())

@@ -17,7 +17,9 @@ const MAX_SHOWN_STEPS: usize = 200;
 
 pub(super) fn activity(request: &Request) -> Rows {
     let (filter, all) = (request.scan.filter, "SELECT min(first_start), max(last_start) FROM block_rows");
-    let (Some(first), Some(last)): (Option<i64>, Option<i64>) = request.scan.connection.query_row(all, [], |row| row.try_into())? else {
+    let (Some(first), Some(last)): (Option<i64>, Option<i64>) =
+        request.scan.connection.query_row(all, [], |row| row.try_into())?
+    else {
         return Ok(Vec::new());
     };
     // A time that was asked for is shown whole, however much of it is empty.
@@ -27,7 +29,8 @@ pub(super) fn activity(request: &Request) -> Rows {
     };
     let first = if filter.from == i64::MIN { first } else { filter.from.max(0) };
     let needed = last.saturating_sub(first) / (MAX_PERIODS - 1) / 1000 + 1;
-    let period = 1000 * PERIOD_SECONDS.into_iter().find(|it| *it >= needed).unwrap_or(needed - needed % 86_400 + 86_400);
+    let period =
+        1000 * PERIOD_SECONDS.into_iter().find(|it| *it >= needed).unwrap_or(needed - needed % 86_400 + 86_400);
     let mut counts: BTreeMap<i64, [u64; 5]> = (first / period..=last / period).map(|it| (it, [0; 5])).collect();
     request.scan.each_run(|Run { whole, .. }| {
         counts.entry(whole.life.started_at / period).or_default()[whole.label.status as usize] += 1;
@@ -114,7 +117,13 @@ pub(super) fn variants(request: &Request) -> Rows {
             }
             kept_steps += key.len();
             let path = || if is_full { "(other)".into() } else { path_of(&run) };
-            variants.entry(key.clone()).or_insert_with(|| Variant { example: whole, number, path: path(), instances: 0, total: 0.0 });
+            variants.entry(key.clone()).or_insert_with(|| Variant {
+                example: whole,
+                number,
+                path: path(),
+                instances: 0,
+                total: 0.0,
+            });
         }
         if let Some(variant) = variants.get_mut(&key) {
             (variant.instances, variant.total) = (variant.instances + 1, variant.total + whole.duration() as f64);
@@ -123,7 +132,8 @@ pub(super) fn variants(request: &Request) -> Rows {
     let mut variants: Vec<Variant> = variants.into_values().collect();
     variants.sort_by_key(|variant| Reverse((variant.instances, variant.number)));
     let row = |Variant { example: Step { label, .. }, number, path, instances, total }| {
-        let (share, mean) = (ratio(instances as f64, totals[label.service] as f64, 4), ratio(total, instances as f64, 1));
+        let (share, mean) =
+            (ratio(instances as f64, totals[label.service] as f64, 4), ratio(total, instances as f64, 1));
         let example = request.scan.id_of(number)?;
         Ok(vec![cell(label.service), json!(path), cell(label.status.name()), json!(instances), share, mean, example])
     };

@@ -30,17 +30,23 @@ impl Pattern {
         let words: Vec<&str> = spaced.split_whitespace().filter(|word| !FILLERS.contains(word)).collect();
         let steps: Vec<&[&str]> = words.split(|word| *word == "then").filter(|step| !step.is_empty()).collect();
         if steps.len() > MAX_STEPS || steps.iter().all(|step| *step == ["*"]) {
-            return invalid(format!("a pattern has 1 to {MAX_STEPS} statuses, like `running, frozen > 30m, cancelled`"));
+            return invalid(format!(
+                "a pattern has 1 to {MAX_STEPS} statuses, like `running, frozen > 30m, cancelled`"
+            ));
         }
         let stretches = steps.split(|step| *step == ["*"]).filter(|stretch| !stretch.is_empty());
-        stretches.map(|stretch| stretch.iter().map(|step| parse_step(step)).collect()).collect::<Result<_, _>>().map(Self)
+        stretches
+            .map(|stretch| stretch.iter().map(|step| parse_step(step)).collect())
+            .collect::<Result<_, _>>()
+            .map(Self)
     }
 
     /// When the first match began, and when it ended, if it has. A status that still holds has lasted until `now`.
     pub fn find(&self, mut history: &[Period], now: i64) -> Option<(i64, Option<i64>)> {
         let end_of = |period: &Period| period.to.or(period.status.has_ended().then_some(period.from));
         let fits = |(period, (status, range)): (&Period, &(Status, RangeInclusive<i64>))| {
-            period.status == *status && range.contains(&end_of(period).unwrap_or(now).saturating_sub(period.from).max(0))
+            period.status == *status
+                && range.contains(&end_of(period).unwrap_or(now).saturating_sub(period.from).max(0))
         };
         let mut found = None;
         for stretch in &self.0 {
@@ -55,7 +61,8 @@ impl Pattern {
 
 fn parse_step(words: &[&str]) -> Result<(Status, RangeInclusive<i64>), QueryError> {
     let Some(status) = Status::named(words[0]) else { return unknown("status", words[0], STATUSES) };
-    let is_comparison = |word: &str| ["more", "over", "longer", "less", "under", "shorter", "least", "most"].contains(&word);
+    let is_comparison =
+        |word: &str| ["more", "over", "longer", "less", "under", "shorter", "least", "most"].contains(&word);
     let (mut least, mut most) = (0, i64::MAX);
     for bound in words[1..].chunk_by(|_, next| !is_comparison(next)) {
         let duration = parse_duration(&bound[1..].iter().map(|word| abbreviated(word)).collect::<Vec<_>>().join(" "));
@@ -65,7 +72,9 @@ fn parse_step(words: &[&str]) -> Result<(Status, RangeInclusive<i64>), QueryErro
             ("least", Ok(duration)) => least = duration,
             ("less" | "under" | "shorter", Ok(duration)) => most = duration - 1,
             ("most", Ok(duration)) => most = duration,
-            _ => return invalid(format!("after `{}` comes a comma, or a bound like `> 30m` or `<= 2h`", status.name())),
+            _ => {
+                return invalid(format!("after `{}` comes a comma, or a bound like `> 30m` or `<= 2h`", status.name()));
+            }
         }
     }
     Ok((status, least..=most))

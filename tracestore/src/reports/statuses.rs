@@ -20,10 +20,13 @@ pub(super) fn while_frozen(request: &Request) -> Rows {
     let (mut rows, mut history) = (Vec::new(), Vec::new());
     scan.runs(|run| {
         let mut frozen = Vec::new();
-        let is_wanted = |step: &&Step| step.life.paused_row != 0 && ["", step.label.state, step.label.service].contains(&wanted);
+        let is_wanted =
+            |step: &&Step| step.life.paused_row != 0 && ["", step.label.state, step.label.service].contains(&wanted);
         for step in run.steps.iter().filter(is_wanted) {
             scan.history(step, &mut history)?;
-            frozen.extend(history.iter().filter(|it| it.status == Status::Frozen).filter_map(|it| Some((it.from, it.to?))));
+            frozen.extend(
+                history.iter().filter(|it| it.status == Status::Frozen).filter_map(|it| Some((it.from, it.to?))),
+            );
         }
         if frozen.is_empty() {
             return Ok(true);
@@ -40,7 +43,9 @@ pub(super) fn while_frozen(request: &Request) -> Rows {
             let first = history.partition_point(|period| period.to.is_some_and(|to| to <= start));
             for period in history[first..].iter().take_while(|period| period.from < end) {
                 let (from, to) = (period.from.max(start), period.to.map_or(end, |to| to.min(end)));
-                let row = || vec![id.clone(), cell(run.whole.label.service), cell(period.status.name()), json!(from), json!(to)];
+                let row = || {
+                    vec![id.clone(), cell(run.whole.label.service), cell(period.status.name()), json!(from), json!(to)]
+                };
                 rows.extend((from < to).then(row));
             }
         }
@@ -67,7 +72,9 @@ pub(super) fn first_time(request: &Request) -> Rows {
     let mut named = BTreeMap::new();
     for ((whole, step), firsts) in firsts {
         let constituent = if whole == step { "" } else { scan.labels[step].service };
-        for (status, first) in (0..).zip(firsts).filter_map(|(status, first)| Some((Status::try_from(status).ok()?, first?))) {
+        for (status, first) in
+            (0..).zip(firsts).filter_map(|(status, first)| Some((Status::try_from(status).ok()?, first?)))
+        {
             let earliest = named.entry((scan.labels[whole].service, constituent, status)).or_insert(first);
             *earliest = first.min(*earliest);
         }

@@ -21,9 +21,15 @@ fn pages_have_what_sql_finds_once_each_however_the_instances_arrived() {
         let history = [(Running, at), ([Completed, Completed, Failed, Frozen, Running][random.usize(..5)], at + 1)];
         let padding = "x".repeat(if number == 300 { 20_000 } else { 0 });
         let city = ["Lyon", "Besançon", "a \"b\""][random.usize(..3)];
-        let input = json!({"order": number, "trip": {"city": city}, "tags": [number % 7, true], "padding": padding}).to_string();
+        let input = json!({"order": number, "trip": {"city": city}, "tags": [number % 7, true], "padding": padding})
+            .to_string();
         let input = if number % 2 == 0 { input.replace('ç', "\\u00e7") } else { input };
-        updates.push(update(summary(&format!("i{}", random.u64(..)), ["s", "t"][random.usize(..2)], &history), &input, vec![], ""));
+        updates.push(update(
+            summary(&format!("i{}", random.u64(..)), ["s", "t"][random.usize(..2)], &history),
+            &input,
+            vec![],
+            "",
+        ));
     }
     let repository = Repository::of(&updates);
     for (query, condition) in [
@@ -37,13 +43,19 @@ fn pages_have_what_sql_finds_once_each_however_the_instances_arrived() {
         ("input.trip.city=Besançon&input.tags=3", "input ->> '$.trip.city' = 'Besançon' and input ->> '$.tags[0]' = 3"),
         ("input.trip.city=a \"b\"", "input ->> '$.trip.city' = 'a \"b\"'"),
     ] {
-        let expected = repository.sql(&format!("select id from instances where {condition} order by started_at desc, id desc"));
+        let expected =
+            repository.sql(&format!("select id from instances where {condition} order by started_at desc, id desc"));
         assert!(expected != json!([]) && all_pages(&repository, query) == expected, "{query}");
     }
     for query in ["service=u", "version=2", "input.trip.city=Lyo", "input.city=Lyon", "from=1s"] {
         assert_eq!(all_pages(&repository, query), json!([]), "{query}");
     }
-    for (query, said) in [("statsu=failed", "did you mean `status`"), ("state=failed", "there are `service`"), ("status=done", "unknown `status`"), ("after=x", "`next`")] {
+    for (query, said) in [
+        ("statsu=failed", "did you mean `status`"),
+        ("state=failed", "there are `service`"),
+        ("status=done", "unknown `status`"),
+        ("after=x", "`next`"),
+    ] {
         assert!(repository.reader().list(&arguments(query)).unwrap_err().to_string().contains(said), "{query}");
     }
 }

@@ -89,7 +89,12 @@ fn execution(state: &str, service: &str, history: History) -> Execution {
 fn update(summary: Summary, input: &str, executions: Vec<Execution>, notified: &str) -> Update {
     let executions = (0..).zip(executions).map(|(serial, execution)| Execution { serial, ..execution }).collect();
     let edges = (0..).zip(notified.split(' ').filter_map(|edge| edge.split_once('>')));
-    let notification = |(serial, (from, to)): (u64, (&str, &str))| Notified { serial, from_state: from.into(), to_state: to.into(), ..Notified::default() };
+    let notification = |(serial, (from, to)): (u64, (&str, &str))| Notified {
+        serial,
+        from_state: from.into(),
+        to_state: to.into(),
+        ..Notified::default()
+    };
     let trace = Trace { executions, notifications: edges.map(notification).collect(), ..Trace::default() };
     let (input, trace) = (input.to_owned().into(), trace.encode_to_vec().into());
     Update { instance: summary.id.clone(), summary: Some(summary), input, trace, ..Update::default() }

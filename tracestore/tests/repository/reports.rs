@@ -15,18 +15,32 @@ fn table_2() -> Repository {
         call("FB", &[(Running, 7), (Completed, 10)]),
         call("AB", &[(Running, 11), (Frozen, 12), (Completed, 14)]),
         call("CB", &[(Running, 15), (Completed, 17)]),
-        Execution { child: "EP_e2".into(), ..call("EP", &[(Running, 18), (Frozen, 19), (Running, 21), (Completed, 22)]) },
+        Execution {
+            child: "EP_e2".into(),
+            ..call("EP", &[(Running, 18), (Frozen, 19), (Running, 21), (Completed, 22)])
+        },
     ];
     let whole = summary("TS_e2", "TS", &minutes(&[(Running, 6), (Frozen, 10), (Running, 15), (Completed, 22)]));
-    let mut repository = Repository::of(&[update(whole, "{}", calls, "wrapper>AS wrapper>FB FB>AB AS>BB AS>CB AB>BB AB>CB CB>EP EP>wrapper")]);
-    repository.constituents = ["AS", "FB", "AB", "BB", "CB", "EP"].map(|name| Constituent { state: name.into(), service: format!("p/{name}") }).into();
+    let mut repository = Repository::of(&[update(
+        whole,
+        "{}",
+        calls,
+        "wrapper>AS wrapper>FB FB>AB AS>BB AS>CB AB>BB AB>CB CB>EP EP>wrapper",
+    )]);
+    repository.constituents = ["AS", "FB", "AB", "BB", "CB", "EP"]
+        .map(|name| Constituent { state: name.into(), service: format!("p/{name}") })
+        .into();
     repository
 }
 
 /// These columns of each row, with times and durations in minutes.
 fn in_minutes(rows: Value, columns: &[usize]) -> Value {
     let cell = |cell: &Value| cell.as_i64().filter(|ms| *ms >= MINUTE).map_or(cell.clone(), |ms| json!(ms / MINUTE));
-    rows.as_array().unwrap().iter().map(|row| columns.iter().map(|column| cell(&row[column])).collect::<Value>()).collect()
+    rows.as_array()
+        .unwrap()
+        .iter()
+        .map(|row| columns.iter().map(|column| cell(&row[column])).collect::<Value>())
+        .collect()
 }
 
 #[test]
@@ -36,33 +50,56 @@ fn the_paper_s_five_kinds_of_question_on_its_table_2() {
     // AS is frozen from 7 to 11, AB from 12 to 14, and EP from 19 to 21.
     assert_eq!(
         ask("while_frozen", "service=TS", &[0, 2, 3, 4]),
-        json!([["TS_e2", "running", 7, 10], ["TS_e2", "frozen", 10, 11], ["TS_e2", "frozen", 12, 14], ["TS_e2", "running", 19, 21]])
+        json!([
+            ["TS_e2", "running", 7, 10],
+            ["TS_e2", "frozen", 10, 11],
+            ["TS_e2", "frozen", 12, 14],
+            ["TS_e2", "running", 19, 21]
+        ])
     );
     assert_eq!(ask("while-frozen", "constituent=p/AB", &[2, 3, 4]), json!([["frozen", 12, 14]]));
     assert_eq!(ask("slowest", "by=state", &[0, 2]), json!([["AS", 6], ["EP", 4], ["AB", 3], ["FB", 3], ["CB", 2]]));
     assert_eq!(ask("invoked", "order=least&limit=2", &[0, 1]), json!([["p/BB", 0], ["p/AB", 1]]));
     assert_eq!(ask("invoked", "by=state&calls=elementary", &[0]), json!([["AB"], ["AS"], ["CB"], ["FB"], ["BB"]]));
-    assert_eq!(ask("first_time", "", &[0, 2, 3]), json!([["TS", "running", 6], ["TS", "frozen", 10], ["TS", "completed", 22]]));
+    assert_eq!(
+        ask("first_time", "", &[0, 2, 3]),
+        json!([["TS", "running", 6], ["TS", "frozen", 10], ["TS", "completed", 22]])
+    );
     assert_eq!(ask("first_time", "in=cancelled", &[3]), json!([]));
-    assert_eq!(ask("first_time", "in=frozen&of=constituents", &[1, 3]), json!([["p/AB", 12], ["p/AS", 7], ["p/EP", 19]]));
+    assert_eq!(
+        ask("first_time", "in=frozen&of=constituents", &[1, 3]),
+        json!([["p/AB", 12], ["p/AS", 7], ["p/EP", 19]])
+    );
     for (query, expected) in [
         ("pattern=running, then frozen for more than 30 minutes, then cancelled", json!([])),
         ("pattern=running, frozen > 2m, running", json!([["TS", 6, 22], ["p/AS", 6, 12]])),
-        ("pattern=Running then frozen during at least 2 min then running&of=constituents", json!([["p/AS", 6, 12], ["p/EP", 18, 22]])),
+        (
+            "pattern=Running then frozen during at least 2 min then running&of=constituents",
+            json!([["p/AS", 6, 12], ["p/EP", 18, 22]]),
+        ),
         ("pattern=frozen >= 2m < 4m, *, completed&of=elementary", json!([["p/AB", 12, 14]])),
         ("pattern=frozen -> completed", json!([["p/AB", 12, 14]])),
     ] {
         assert_eq!(ask("sequence", query, &[1, 4, 5]), expected, "{query}");
     }
     // AS ended at 12, before AB did, so CB did not wait for it.
-    assert_eq!(ask("critical_path", "instance=TS_e2", &[0, 6, 7]), json!([["FB", 1, 3], ["AB", 1, 3], ["CB", 1, 2], ["EP", 1, 4]]));
+    assert_eq!(
+        ask("critical_path", "instance=TS_e2", &[0, 6, 7]),
+        json!([["FB", 1, 3], ["AB", 1, 3], ["CB", 1, 2], ["EP", 1, 4]])
+    );
 }
 
 #[test]
 fn a_pattern_s_durations_are_exact_and_a_status_that_holds_has_lasted_until_now() {
-    let frozen_for = |id, time, end: &[_]| update(summary(id, "s", &[&[(Running, 0), (Frozen, crate::NOW - time)], end].concat()), "{}", vec![], "");
+    let frozen_for = |id, time, end: &[_]| {
+        update(summary(id, "s", &[&[(Running, 0), (Frozen, crate::NOW - time)], end].concat()), "{}", vec![], "")
+    };
     let cancelled = [(Cancelled, crate::NOW)];
-    let repository = Repository::of(&[frozen_for("just", 30 * MINUTE, &cancelled), frozen_for("more", 30 * MINUTE + 1, &cancelled), frozen_for("still", 31 * MINUTE, &[])]);
+    let repository = Repository::of(&[
+        frozen_for("just", 30 * MINUTE, &cancelled),
+        frozen_for("more", 30 * MINUTE + 1, &cancelled),
+        frozen_for("still", 31 * MINUTE, &[]),
+    ]);
     let found = |pattern| in_minutes(repository.report("sequence", &format!("pattern={pattern}")), &[0]);
     assert_eq!(found("running, then frozen for more than 30 minutes, then finally cancelled"), json!([["more"]]));
     assert_eq!(found("frozen > 0.5h"), json!([["still"], ["more"]]));
@@ -89,7 +126,23 @@ fn each_mistake_in_a_request_is_named() {
         assert!(error.contains(said), "{error}");
     }
     let (repository, mut random) = (table_2(), fastrand::Rng::with_seed(1));
-    let words = ["running", "frozen", "failed", ",", "*", ">", "<=", "than", "9e99", "1é", "30", "days", "-9223372036854775808", "9223372036854775807", " "];
+    let words = [
+        "running",
+        "frozen",
+        "failed",
+        ",",
+        "*",
+        ">",
+        "<=",
+        "than",
+        "9e99",
+        "1é",
+        "30",
+        "days",
+        "-9223372036854775808",
+        "9223372036854775807",
+        " ",
+    ];
     for _ in 0..300 {
         let text: String = (0..random.usize(1..5)).map(|_| words[random.usize(..words.len())]).collect();
         for (name, query) in [("sequence", "pattern"), ("activity", "from"), ("activity", "to")] {
@@ -107,7 +160,12 @@ fn variants_go_by_what_was_done_and_not_by_how_parallel_work_fell() {
             "-a" => Execution { kind: "undo".into(), ..execution("a", "p/una", &[(Running, at), (Completed, at)]) },
             _ => execution(name, &format!("p/{name}"), &[(Running, at), (Completed, at)]),
         };
-        update(summary(id, "s", &[(Running, 0), (end, 10 * steps.len() as i64)]), "{}", (0..).zip(steps.split(' ')).map(step).collect(), "")
+        update(
+            summary(id, "s", &[(Running, 0), (end, 10 * steps.len() as i64)]),
+            "{}",
+            (0..).zip(steps.split(' ')).map(step).collect(),
+            "",
+        )
     };
     let repository = Repository::of(&[
         run("1", "a c b", Completed),
@@ -126,7 +184,10 @@ fn variants_go_by_what_was_done_and_not_by_how_parallel_work_fell() {
             ["s", "a → b (failed) → undo a", "failed", 1, 0.1667, 70, "6"]
         ])
     );
-    assert_eq!(in_minutes(repository.report("providers", ""), &[1, 2, 3, 5, 6]), json!([["p/a", 7, 0, 1, 1], ["p/b", 9, 1, 0, 0.8889], ["p/c", 5, 0, 0, 1]]));
+    assert_eq!(
+        in_minutes(repository.report("providers", ""), &[1, 2, 3, 5, 6]),
+        json!([["p/a", 7, 0, 1, 1], ["p/b", 9, 1, 0, 0.8889], ["p/c", 5, 0, 0, 1]])
+    );
 }
 
 /// The index is built as updates come, in any batches, and again from the rows. SQL knows nothing of it.
@@ -135,11 +196,19 @@ fn reports_agree_with_sql_through_repeats_retention_and_a_lost_index() {
     let (mut random, mut repository) = (fastrand::Rng::with_seed(7), Repository::of(&[]));
     let (mut starts, mut ends) = (Vec::new(), Vec::new());
     for number in 0..700 {
-        let (id, service, at) = (format!("i{number}"), ["s", "t"][random.usize(..2)], number * 100 + random.i64(0..300));
+        let (id, service, at) =
+            (format!("i{number}"), ["s", "t"][random.usize(..2)], number * 100 + random.i64(0..300));
         let mut call = |_| {
             let (name, status) = (random.char('a'..='d'), [Completed, Completed, Failed, Cancelled][random.usize(..4)]);
             let member = if name == 'd' { format!("m{}/d", random.u8(..2)) } else { String::new() };
-            Execution { member, ..execution(&name.to_string(), &format!("p/{name}"), &[(Running, at), (status, at + random.i64(0..500))]) }
+            Execution {
+                member,
+                ..execution(
+                    &name.to_string(),
+                    &format!("p/{name}"),
+                    &[(Running, at), (status, at + random.i64(0..500))],
+                )
+            }
         };
         let calls = (0..number % 5).map(&mut call).collect();
         let end = [Completed, Failed, Frozen, Cancelled][random.usize(..4)];
@@ -155,10 +224,24 @@ fn reports_agree_with_sql_through_repeats_retention_and_a_lost_index() {
         let report = |name, columns: &[usize]| {
             let rows = repository.report(name, "service=s&from=09000&to=60000");
             assert!(rows.as_array().unwrap().len() > 1);
-            rows.as_array().unwrap().iter().map(|row| columns.iter().map(|it| row[it].clone()).collect::<Value>()).collect::<Value>()
+            rows.as_array()
+                .unwrap()
+                .iter()
+                .map(|row| columns.iter().map(|it| row[it].clone()).collect::<Value>())
+                .collect::<Value>()
         };
-        assert_eq!(report("slowest", &[0, 1, 4]), repository.sql(&format!("select service, count(*), max(duration_ms) from {calls} group by 1 order by avg(duration_ms) desc")));
-        assert_eq!(report("invoked", &[0, 1, 2]), repository.sql(&format!("select service, count(*), count(distinct instance) from {calls} group by 1 order by 2 desc, 1")));
+        assert_eq!(
+            report("slowest", &[0, 1, 4]),
+            repository.sql(&format!(
+                "select service, count(*), max(duration_ms) from {calls} group by 1 order by avg(duration_ms) desc"
+            ))
+        );
+        assert_eq!(
+            report("invoked", &[0, 1, 2]),
+            repository.sql(&format!(
+                "select service, count(*), count(distinct instance) from {calls} group by 1 order by 2 desc, 1"
+            ))
+        );
         assert_eq!(
             report("faults", &[0, 1, 3, 4, 5]),
             repository.sql(&format!("select fault ->> 'type', state, count(*), count(distinct instance), max(ended_at) from {calls} where status = 'failed' group by 1, 2 order by 3 desc, 2"))
@@ -180,7 +263,8 @@ fn reports_agree_with_sql_through_repeats_retention_and_a_lost_index() {
     assert!(repository.sql("select count(*) from instances")[0][0].as_i64().unwrap() < 600);
     compare(&repository);
     let file = repository.folder.path().join("traces");
-    let without_index = "drop table block_rows; drop table label_rows; drop table digest_rows; drop index unended_instances";
+    let without_index =
+        "drop table block_rows; drop table label_rows; drop table digest_rows; drop index unended_instances";
     rusqlite::Connection::open(&file).unwrap().execute_batch(without_index).unwrap();
     repository.writer = selfserv_tracestore::Writer::open(&file).unwrap();
     compare(&repository);
@@ -188,7 +272,10 @@ fn reports_agree_with_sql_through_repeats_retention_and_a_lost_index() {
 
 #[test]
 fn the_critical_path_goes_through_undos_and_retries_and_bears_a_clock_that_is_ahead() {
-    let step = |state: &str, kind: &str, from, to, status| Execution { kind: kind.into(), ..execution(state, &format!("{state}/x"), &[(Running, from), (status, to)]) };
+    let step = |state: &str, kind: &str, from, to, status| Execution {
+        kind: kind.into(),
+        ..execution(state, &format!("{state}/x"), &[(Running, from), (status, to)])
+    };
     let steps = vec![
         step("first", "call", 0, 1040, Completed),
         step("second", "call", 1000, 2000, Completed),
@@ -201,7 +288,8 @@ fn the_critical_path_goes_through_undos_and_retries_and_bears_a_clock_that_is_ah
         step("loser", "call", 4500, 7005, Cancelled),
     ];
     let notified = "wrapper>first first>second second>scope second>aside aside>loser scope>a a>b b>scope scope>wrapper";
-    let repository = Repository::of(&[update(summary("i", "s", &[(Running, 0), (Completed, 7010)]), "{}", steps, notified)]);
+    let repository =
+        Repository::of(&[update(summary("i", "s", &[(Running, 0), (Completed, 7010)]), "{}", steps, notified)]);
     assert_eq!(
         in_minutes(repository.report("critical_path", "instance=i"), &[0, 5]),
         json!([["first", 0], ["second", 1000], ["a", 2000], ["b", 3000], ["a", 4000], ["a", 5000], ["b", 6000]])

@@ -29,11 +29,15 @@ fn csv(answer: &selfserv_tracestore::Answer) -> Response {
 
 pub(super) async fn query(State(node): State<Node>, Query(mut parameters): Query, Upload(body): Upload) -> Answer {
     let is_csv = wants_csv(&mut parameters)?;
-    let malformed = |cause: String| bad_request(format!("the body must be JSON like {{\"sql\": \"select …\"}}: {cause}"));
+    let malformed =
+        |cause: String| bad_request(format!("the body must be JSON like {{\"sql\": \"select …\"}}: {cause}"));
     let request = accept_json(&body).and_then(|json| parse_value(&json.unwrap_or_default())).map_err(malformed)?;
     let answer = node.query(request["sql"].as_str().ok_or_else(|| malformed("it has no `sql`".into()))?).await?;
     // Writing out a large answer takes long enough to hold up other requests.
-    node.blocking(move |_| Ok(if is_csv { csv(&answer) } else { ok(json!({"columns": answer.columns, "rows": answer.rows}).to_string()) })).await
+    node.blocking(move |_| {
+        Ok(if is_csv { csv(&answer) } else { ok(json!({"columns": answer.columns, "rows": answer.rows}).to_string()) })
+    })
+    .await
 }
 
 pub(super) async fn report(State(node): State<Node>, Path(name): Path<String>, Query(mut parameters): Query) -> Answer {
@@ -59,7 +63,8 @@ pub(super) async fn position(State(node): State<Node>, Path(id): Path<String>) -
 pub(super) async fn export(State(node): State<Node>, Query(filter): Query) -> Answer {
     let mut pieces = node.export(filter)?.boxed();
     let pieces = stream::iter(pieces.try_next().await?.map(Ok)).chain(pieces).map_err(|problem| problem.detail);
-    let headers = [(header::CONTENT_TYPE, "application/xml"), (header::CONTENT_DISPOSITION, "attachment; filename=traces.xes")];
+    let headers =
+        [(header::CONTENT_TYPE, "application/xml"), (header::CONTENT_DISPOSITION, "attachment; filename=traces.xes")];
     Ok((headers, Body::from_stream(pieces)).into_response())
 }
 
@@ -69,20 +74,26 @@ pub(super) async fn definition(State(node): State<Node>, Path(name): Path<String
 
 pub(super) async fn graph(State(node): State<Node>, Path(name): Path<String>, Query(parameters): Query) -> Answer {
     let (media_type, drawing) = node.graph(&name, parameters).await?;
-    Ok(([(header::CONTENT_SECURITY_POLICY, "default-src 'none'")], respond(StatusCode::OK, media_type, drawing)).into_response())
+    Ok(([(header::CONTENT_SECURITY_POLICY, "default-src 'none'")], respond(StatusCode::OK, media_type, drawing))
+        .into_response())
 }
 
 pub(super) async fn advice(State(node): State<Node>, Path(name): Path<String>, Query(parameters): Query) -> Answer {
     Ok(ok(node.advice(&name, parameters).await?.to_string()))
 }
 
-pub(super) async fn restructured(State(node): State<Node>, Path((name, id)): Path<(String, String)>, Query(parameters): Query) -> Answer {
+pub(super) async fn restructured(
+    State(node): State<Node>,
+    Path((name, id)): Path<(String, String)>,
+    Query(parameters): Query,
+) -> Answer {
     Ok(ok(json!({"definition": node.restructured(&name, &id, parameters).await?}).to_string()))
 }
 
 pub(super) async fn caller(State(node): State<Node>, caller: Option<Extension<Caller>>) -> Response {
     let needs_token = !node.parts.config.tokens.is_empty();
-    let roles = Role::ALL.into_iter().filter(|role| caller.as_ref().map_or(!needs_token, |caller| caller.roles.contains(role)));
+    let roles =
+        Role::ALL.into_iter().filter(|role| caller.as_ref().map_or(!needs_token, |caller| caller.roles.contains(role)));
     let (name, roles) = (caller.as_ref().map(|caller| &caller.name), roles.map(Role::name).collect::<Vec<_>>());
     ok(json!({"node": node.name(), "needs_token": needs_token, "name": name, "roles": roles}).to_string())
 }

@@ -1,13 +1,14 @@
 //! Puts a part into a new scope, without changing a run that has no faults.
 
 use super::document::{Document, Fields, fields, is_name, retarget};
-use crate::outline::{Outline, States};
+use crate::outline::{Outline, Relation, States};
 use crate::part::{Part, Shape, Way, way_out};
-use selfserv_language::definition::{Action, Join, StateId, Target, Transition};
+use selfserv_language::definition::{Action, Join, State, StateId, Target, Transition};
+use selfserv_language::tables::SplitMode;
 use serde_json::{Value, json};
 use std::collections::BTreeSet;
 
-/// The new scope gets `rules`, and a name that ends in `suffix`.
+/// The new scope gets `rules`, and a name that ends in `suffix`. [`check_ties`] comes first.
 pub fn enclose(document: &mut Document, part: &Part, suffix: &str, rules: Vec<Value>) -> Result<(), String> {
     match &part.shape {
         Shape::Stretch { entry } => stretch(document, part, *entry, suffix, rules),
@@ -46,7 +47,7 @@ fn stretch(
         .ok_or_else(|| format!("the states from `{first}` on have several ways out, which one scope cannot have"))?;
     check_entry(outline, members, entry)?;
     check_tokens(outline, members)?;
-    check_ties(outline, part)?;
+    check_exits(outline, members, entry)?;
 
     let name = document.fresh_name(first, suffix, &[]);
     let mut scope = Fields::new();
@@ -144,13 +145,18 @@ fn check_tokens(outline: &Outline, members: &States) -> Result<(), String> {
         return refuse(*state);
     }
     for &fork in way_in.iter().filter(|state| outline.forks[**state]) {
-        if outline.pieces(fork).flat_map(|piece| &outline[piece].next).any(|next| next.threads > 1) {
+        if outline.pieces(fork).any(|piece| doubles(&outline[piece])) {
             return refuse(fork);
         }
-        let (mut seen, passes) = (States::new(), |state: StateId| outline[state].join == Join::Xor);
+        // Wherever two branches first meet, a join must make one thread of them.
+        let mut seen = States::new();
         for first in outline.successors(fork) {
-            let branch = outline.downstream(first, |state| state != fork && passes(state));
-            if let Some(state) = branch.intersection(&seen).find(|it| passes(**it) && way_in.contains(it)) {
+            let branch = outline.downstream(first, |state| state != fork);
+            let is_one_sided = |state: &StateId| *state == fork || branch.contains(state) != seen.contains(state);
+            let mut meetings = branch.intersection(&seen).filter(|it| outline.previous[**it].iter().any(is_one_sided));
+            // A branch that loops back alone starts the others again while they may still run.
+            let laps = (!seen.is_empty() && branch.contains(&fork) != seen.contains(&fork)).then_some(&fork);
+            if let Some(state) = meetings.find(|it| outline[**it].join == Join::Xor && way_in.contains(it)).or(laps) {
                 return refuse(*state);
             }
             seen.extend(branch);
@@ -159,8 +165,16 @@ fn check_tokens(outline: &Outline, members: &States) -> Result<(), String> {
     Ok(())
 }
 
-/// These keys name siblings, so they cannot cross the edge of a scope.
-fn check_ties(outline: &Outline, part: &Part) -> Result<(), String> {
+/// Whether it may put several tokens on one edge.
+fn doubles(state: &State) -> bool {
+    let is_twice = |next: &Transition| {
+        matches!(next.to, Target::State(_)) && state.next.iter().filter(|other| other.to == next.to).count() > 1
+    };
+    state.next.iter().any(|next| next.threads > 1 || (state.split != SplitMode::Xor && is_twice(next)))
+}
+
+/// These keys name siblings, so they cannot cross the edge of a scope. The `back` of `merging` is about to go.
+pub fn check_ties(outline: &Outline, part: &Part, merging: Option<StateId>) -> Result<(), String> {
     for id in outline.children(part.scope) {
         let state = &outline[id];
         let lists = [("cancels", &state.cancels), ("completes", &state.completes), ("closes", &state.closes)];
@@ -171,8 +185,7 @@ fn check_ties(outline: &Outline, part: &Part) -> Result<(), String> {
         });
         let is_inside = part.members.contains(&id);
         for (key, other) in named.chain(state.during.map(|it| ("during", outline.name(it)))).chain(checkpoints) {
-            // The `back` that a merge replaces is gone from the document, though not from the outline.
-            let is_replaced = key == "back" && is_inside;
+            let is_replaced = key == "back" && merging == Some(id);
             if !is_replaced && outline.named(other).is_some_and(|other| part.members.contains(&other) != is_inside) {
                 let name = outline.name(id);
                 return Err(format!("the `{key}` of `{name}` names `{other}`, which would no longer be its sibling"));
@@ -187,4 +200,23 @@ fn check_ties(outline: &Outline, part: &Part) -> Result<(), String> {
         }
     }
     Ok(())
+}
+
+/// An aborted scope loses all its writes, where loose states would have kept those that they had made.
+fn check_exits(outline: &Outline, members: &States, entry: StateId) -> Result<(), String> {
+    let is_beside = |(state, relation): &(StateId, Relation)| {
+        *relation == Relation::Parallel && outline[*state].region == outline[entry].region && !members.contains(state)
+    };
+    let beside = outline.siblings(entry).into_iter().filter(is_beside).map(|it| it.0);
+    // A join that needs only some of its edges can be passed while the members still run.
+    let waits = |state: StateId| matches!(outline[state].join, Join::And | Join::Or);
+    let mut racing = beside.flat_map(|state| outline.downstream(state, |it| it == state || !waits(it)));
+    let after = outline.downstream(entry, |_| true);
+    match racing.find(|it| outline.next[*it].contains(&Target::Exit) && !(waits(*it) && after.contains(it))) {
+        Some(state) if members.len() > 1 => Err(format!(
+            "the `exit` of `{}` could abort the new scope, whose writes would be lost",
+            outline.name(state)
+        )),
+        _ => Ok(()),
+    }
 }

@@ -1,7 +1,7 @@
 //! Moves recovery from a scope to the part of it that needs it. Faults from elsewhere are treated as before.
 
 use super::document::{Document, actions, is_bare, one_of, variant, verb};
-use super::enclose::enclose;
+use super::enclose::{check_ties, enclose};
 use crate::MERGED;
 use crate::outline::{Outline, Relation, States, catches};
 use crate::part::{Part, Shape};
@@ -71,7 +71,10 @@ pub fn move_rules(
             let rules = [document.rules(entry)?, inner].concat();
             document.set_rules(entry, rules)
         }
-        _ => enclose(document, &part, if failed.is_some() { MERGED } else { "part" }, inner),
+        _ => {
+            check_ties(outline, &part, None)?;
+            enclose(document, &part, if failed.is_some() { MERGED } else { "part" }, inner)
+        }
     }
 }
 

@@ -1,7 +1,7 @@
 //! Turns a state's `back` into a `retry` of a new scope around it and what it went back over.
 
 use super::document::{Document, actions, is_bare, variant, verb};
-use super::enclose::enclose;
+use super::enclose::{check_ties, enclose};
 use super::inward::fault_types;
 use crate::MERGED;
 use crate::outline::{Outline, States, catches};
@@ -52,6 +52,7 @@ pub fn move_rules(
         return Err(format!("the policies of `{name}` would get its faults before the rule does"));
     }
     document.set_rules(owner, kept)?;
+    check_ties(outline, &part, Some(owner))?;
     enclose(document, &part, MERGED, moved)
 }
 
@@ -83,10 +84,11 @@ fn as_retry(outline: &Outline, owner: StateId, part: &Part, rule: &Value, times:
     Ok(changed)
 }
 
+/// Whether skipping the whole part leads where skipping the state did.
 fn is_last(outline: &Outline, part: &Part, owner: StateId) -> bool {
     let leaves = |target: &Target| !matches!(target, Target::State(to) if part.members.contains(to));
     let is_alone = part.members.iter().all(|member| *member == owner || !outline.forks[*member]);
-    is_alone && outline.next[owner].iter().all(leaves)
+    is_alone && outline.next[owner].iter().all(leaves) && outline[owner].next.iter().all(|next| next.set.is_empty())
 }
 
 /// A retry starts at the entry, which must be where `back` resumed.

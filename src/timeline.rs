@@ -49,7 +49,7 @@ pub fn render(trace: &Value) -> String {
         lines.push(format!("frozen at {}{length}", duration(time(span, "from_at") - start)));
     }
     if instance["ended_at"].is_null() {
-        lines.push("Partial traces travel with the instance, so most of this one arrives when it ends.".into());
+        lines.push("Partial traces travel with the instance, so most of this one arrives when it ends. `selfserv where` finds it.".into());
     }
     if trace["truncated"] == true {
         lines.push("The trace is longer than this; `selfserv query` reaches all of it.".into());

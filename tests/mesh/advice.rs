@@ -1,8 +1,7 @@
 //! The six restructuring patterns: mined from real traces, rewritten, and run again.
 
-use crate::harness::{Mesh, Reply};
-use selfserv_advice::{Advice, Miner, Step, restructure};
-use selfserv_language::source::Source;
+use crate::harness::{Mesh, Reply, until};
+use crate::traces::places;
 use serde_json::{Value, json};
 
 const INSTANCES: u64 = 3;
@@ -32,50 +31,72 @@ fn expand(definition: &str) -> String {
 }
 
 impl Trial {
-    async fn run(&self, has_faults: bool) -> (Outcome, Vec<Step>) {
+    async fn run(&self, has_faults: bool) -> Outcome {
         self.mesh.services.take_story();
         for (service, fails) in self.script.iter().filter(|_| has_faults) {
             let replies = fails.iter().map(|fails| if *fails { Reply::fault("busy") } else { Reply::default() });
             self.mesh.services.script(service, replies.chain([Reply::default()]).collect::<Vec<_>>());
         }
         let id = self.mesh.home.start(json!({"by_air": true})).await;
-        let output = self.mesh.home.output(&id).await;
+        // Where `pay` runs beside `hotel`, it pauses until that stands, so that there is always as much to undo.
+        let (home, standing) = (
+            &self.mesh.home,
+            format!(
+                "select sum(iif(kind = 'call', 1, -1)) from executions where instance = '{id}' and state = 'hotel'"
+            ),
+        );
+        until("the end", async || {
+            if places(home, &id).await.contains(&"pause receiving home".into())
+                && home.rows(&standing).await[0][0].as_i64() > Some(0)
+            {
+                home.signal(&id, "booked", json!(null)).await;
+            }
+            home.status(&id).await != "running"
+        })
+        .await;
+        let output = home.output(&id).await;
         let trace = self.mesh.home.get(&format!("/v1/instances/{id}/trace")).await.json;
-        let steps: Vec<Step> = serde_json::from_value(trace["executions"].clone()).unwrap();
-        let count = |kind: &str| steps.iter().filter(|step| step.kind == kind).count();
-        (Outcome { output, calls: count("call"), undos: count("undo") }, steps)
+        let count = |kind: &str| trace["executions"].as_array().unwrap().iter().filter(|it| it["kind"] == kind).count();
+        Outcome { output, calls: count("call"), undos: count("undo") }
     }
 
-    async fn mine(&self, source: &Source) -> (Outcome, Miner) {
-        let mut miner = Miner::new(&selfserv_language::load(source).0.unwrap().definition);
-        let (outcome, steps) = self.run(true).await;
-        miner.add(&steps);
+    async fn run_with_faults(&self) -> Outcome {
         for _ in 1..INSTANCES {
-            miner.add(&self.run(true).await.1);
+            self.run(true).await;
         }
-        (outcome, miner)
+        self.run(true).await
+    }
+
+    fn advise(&self, options: &[&str]) -> String {
+        self.mesh.tool(&[&["advise", "s", "--server", &self.mesh.home.address], options].concat())
+    }
+
+    /// On the latest version.
+    fn advice(&self, threshold: u64) -> Vec<Value> {
+        let answer = self.advise(&["--json", "--threshold", &threshold.to_string()]);
+        serde_json::from_str::<Value>(&answer).unwrap()["advice"].as_array().unwrap().clone()
     }
 
     /// Checks the advice, which promises to save `[undos, calls]` in each instance, and that following it does.
-    async fn expect(&self, definition: &str, id: &str, saved: [usize; 2]) -> Advice {
-        let source = Source::new("s.yaml", definition.as_bytes());
+    async fn expect(&self, definition: &str, id: &str, saved: [usize; 2]) -> Value {
         self.mesh.home.deploy(definition).await;
-        let smooth = self.run(false).await.0;
-        let (before, miner) = self.mine(&source).await;
-        let all = miner.advice(INSTANCES);
-        assert_eq!(all.iter().map(|advice| advice.id.as_str()).collect::<Vec<_>>(), [id]);
-        assert!(miner.advice(INSTANCES + 1).is_empty());
-        let advice = all[0].clone();
-        assert_eq!((advice.frequency, advice.instances, &advice.faults[..]), (3, 3, &["busy".to_owned()][..]), "{id}");
-        assert_eq!([advice.needless_undos, advice.needless_calls], saved.map(|count| count as u64 * INSTANCES), "{id}");
+        let (smooth, before) = (self.run(false).await, self.run_with_faults().await);
+        let [advice] = self.advice(INSTANCES).try_into().unwrap();
+        assert!(self.advice(INSTANCES + 1).is_empty() && self.advise(&[]).starts_with(id));
+        let [undos, calls] = saved.map(|count| count as u64 * INSTANCES);
+        let found =
+            ["id", "frequency", "instances", "faults", "needless_undos", "needless_calls"].map(|key| &advice[key]);
+        assert_eq!(json!(found), json!([id, 3, 3, ["busy"], undos, calls]));
 
-        let text = restructure(&source, &advice).unwrap();
+        let file = format!("{}.yaml", fastrand::u64(..));
+        self.advise(&["--apply", id, "--out", &file]);
+        assert!(self.mesh.tool(&["check", &file]).contains("ok, sound"));
+        let text = std::fs::read_to_string(self.mesh.path(&file)).unwrap();
         self.mesh.home.deploy(&text).await;
-        assert_eq!(self.run(false).await.0, smooth, "{text}");
-        let (after, miner) = self.mine(&Source::new("s.yaml", text.as_bytes())).await;
+        assert_eq!(self.run(false).await, smooth, "{text}");
         let expected = Outcome { undos: before.undos - saved[0], calls: before.calls - saved[1], ..before };
-        assert_eq!(after, expected, "{text}");
-        assert!(miner.advice(1).is_empty(), "{text}{:?}", miner.advice(1));
+        assert_eq!(self.run_with_faults().await, expected, "{text}");
+        assert_eq!(self.advice(1), [Value::Null; 0], "{text}");
         advice
     }
 }
@@ -120,7 +141,7 @@ states:
     );
     let trial = trial(&[&lower, &upper], &[("pay", &[true, true])]).await;
     let advice = trial.expect(&lower, "lower_sequential_split:booking:pay", [4, 4]).await;
-    assert!(advice.needless_ms > 0);
+    assert!(advice["needless_ms"].as_i64() > Some(0));
 
     // Retries that do not help are not made twice over.
     trial.mesh.services.take_story();
@@ -142,7 +163,7 @@ states:
   trip:
     parallel:
       stay: {states: {hotel: {task(hotel)}}}
-      money: {states: {pause: {wait: 700ms, next: pay}, pay: {task(pay)}}}
+      money: {states: {pause: {receive: booked, next: pay}, pay: {task(pay)}}}
     on: [{fault: busy, do: [{retry: 1}]}]
 "#,
     );
@@ -154,7 +175,7 @@ on: [{fault: any, do: [{retry: 1}]}]
 states:
   flight: {task(flight), split: and, next: [hotel, pause]}
   hotel: {task(hotel), next: mail}
-  pause: {wait: 700ms, next: pay}
+  pause: {receive: booked, next: pay}
   pay: {task(pay), ensures: "result != null", next: mail}
   mail: {task(mail), join: and}
 "#,
@@ -213,15 +234,16 @@ states:
 
     // Here `pay` fails until there is a new quote, so the retry of `paying` alone is saved too.
     let trial = Trial { script: &[("pay", &[true, true])], ..trial };
-    let source = Source::new("s.yaml", enclosing.as_bytes());
     trial.mesh.home.deploy(&enclosing).await;
-    let (before, miner) = trial.mine(&source).await;
-    let [advice] = &miner.advice(1)[..] else { panic!("{:?}", miner.advice(1)) };
-    assert_eq!(advice.id, "sequential_merge:wrapper:paying:pricing");
-    assert_eq!((advice.frequency, advice.needless_undos, advice.needless_calls), (3, 6, 9));
-    trial.mesh.home.deploy(&restructure(&source, advice).unwrap()).await;
+    let (before, id) = (trial.run_with_faults().await, "sequential_merge:wrapper:paying:pricing");
+    let [advice] = trial.advice(1).try_into().unwrap();
+    assert_eq!(
+        json!(["id", "frequency", "needless_undos", "needless_calls"].map(|key| &advice[key])),
+        json!([id, 3, 6, 9])
+    );
+    trial.mesh.home.deploy(&trial.advise(&["--apply", id])).await;
     let trial = Trial { script: &[("pay", &[true])], ..trial };
-    let after = trial.run(true).await.0;
+    let after = trial.run(true).await;
     assert_eq!(after, Outcome { undos: before.undos - 2, calls: before.calls - 3, ..before });
     assert_eq!(trial.mesh.services.take_story(), "order quote hold pay unhold unquote quote hold pay");
 }
@@ -237,7 +259,7 @@ states:
     parallel:
       stay: {states: {lodging: {states: {hotel: {task(hotel)}}}}}
       sights: {states: {tour: {task(tour)}}}
-      money: {states: {paying: {states: {pause: {wait: 700ms, next: pay}, pay: {task(pay)}}}}}
+      money: {states: {paying: {states: {pause: {receive: booked, next: pay}, pay: {task(pay)}}}}}
     on: [{fault: busy, do: [{undo: lodging}, {redo: lodging}, {retry: 1}]}]
 "#,
     );
@@ -249,7 +271,7 @@ states:
   fork: {split: and, next: [lodging, paying]}
   lodging: {states: {hotel: {task(hotel)}}, next: mail}
   paying:
-    states: {pause: {wait: 700ms, next: pay}, pay: {task(pay)}}
+    states: {pause: {receive: booked, next: pay}, pay: {task(pay)}}
     on: [{fault: busy, do: [{back: fork}]}]
     next: mail
   mail: {task(mail), join: and}

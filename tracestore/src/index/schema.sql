@@ -8,7 +8,7 @@ CREATE TABLE block_rows (
     terms BLOB NOT NULL
 );
 
-CREATE INDEX latest_blocks ON block_rows (last_start);
+CREATE INDEX latest_blocks ON block_rows (last_start, first_start);
 
 CREATE INDEX unended_instances ON instance_rows (n, status, service) WHERE ended_at IS NULL;
 

@@ -1,0 +1,9 @@
+//! The data perspective of YAWL: a `tree` of XML, XQuery over it, and XML Schema types. No I/O.
+
+pub mod query;
+pub mod schema;
+mod text;
+mod tree;
+
+pub use text::{MAX_DEPTH, Problem, decode, is_xml};
+pub use tree::{Content, Element, escape};

@@ -1,0 +1,73 @@
+// What surrounds every page: navigation, the node's name, and who is signed in.
+
+import { connection, route } from "../lib/api.js";
+import { h } from "../lib/dom.js";
+import { href } from "../lib/router.js";
+import { refusal, session, signOut } from "../lib/session.js";
+import { icon } from "../widgets/icons.js";
+import { SECTIONS } from "./sections.js";
+import { showShortcuts } from "./shortcuts.js";
+import { themeSwitch } from "./theme.js";
+/** @import { View } from "../lib/view.js" */
+
+/** @param {View} view */
+function sections(view) {
+  const current = location.pathname.split("/")[2] ?? "";
+  const open = refusal("read", "operate") ? null : view.get(route(["incidents"]), { every: 5000 }).value;
+  const count = open?.incidents.length ? `${open.incidents.length}${open.truncated ? "+" : ""}` : null;
+  return SECTIONS.map(({ path, label }) =>
+    h(
+      "a",
+      { href: href([path]), "aria-current": path === current ? "page" : null },
+      icon(path || "overview"),
+      label,
+      path === "incidents" && count && h("span.count.alarm", { title: "Open incidents" }, count),
+    ),
+  );
+}
+
+function account() {
+  const { caller } = session;
+  if (!caller?.needs_token) return null;
+  return h(
+    "div.account",
+    h("div", h("strong", caller.name), h("small", caller.roles.join(", "))),
+    h("button.quiet", { onclick: signOut, title: "Sign out", "aria-label": "Sign out" }, icon("leave")),
+  );
+}
+
+/** @param {View} view @param {HTMLElement} main */
+export function frame(view, main) {
+  const skip = (/** @type {Event} */ event) => {
+    event.preventDefault();
+    main.focus();
+  };
+  return h(
+    "div.frame",
+    h("a.skip", { href: "#main", onclick: skip }, "Skip to content"),
+    h(
+      "header.sidebar",
+      h(
+        "a.brand",
+        { href: href([]) },
+        h("img", { src: "/console/assets/icon.svg", alt: "", width: 30, height: 30 }),
+        h("div", h("strong", "selfserv"), h("small", `node ${session.caller?.node}`)),
+      ),
+      h("nav", { "aria-label": "Sections" }, sections(view)),
+      h(
+        "div.preferences",
+        account(),
+        h(
+          "div.row.spread",
+          themeSwitch(view.draw),
+          h("button.quiet", { onclick: showShortcuts, title: "Keyboard shortcuts", "aria-label": "Keyboard shortcuts" }, icon("keyboard")),
+        ),
+      ),
+    ),
+    h(
+      "div.stage",
+      connection.isLost && h("div.offline", { role: "alert" }, icon("incidents"), "The node is out of reach. What you see may be stale. Trying again…"),
+      main,
+    ),
+  );
+}

@@ -1,0 +1,110 @@
+// Zooms and pans a drawing inside a box.
+
+const MARGIN = 16;
+const DRAG_PX = 4;
+/** @type {Record<string, [number, number]>} */
+const ARROWS = { ArrowLeft: [60, 0], ArrowRight: [-60, 0], ArrowUp: [0, 60], ArrowDown: [0, -60] };
+
+export class Viewport {
+  #box;
+  /** @type {SVGSVGElement | null} */
+  #drawing = null;
+  #size = { width: 1, height: 1 };
+  #x = 0;
+  #y = 0;
+  #scale = 1;
+  /** Until someone zooms or pans, the drawing follows the size of the box. */
+  #isFitted = true;
+
+  /** @param {HTMLElement} box */
+  constructor(box) {
+    this.#box = box;
+    new ResizeObserver(() => this.#isFitted && this.fit()).observe(box);
+    box.addEventListener("pointerdown", (event) => this.#drag(event));
+    box.addEventListener("keydown", (event) => this.#key(event));
+    box.addEventListener("wheel", (event) => this.#wheel(event), { passive: false });
+    box.addEventListener("focusin", (event) => this.#reveal(/** @type {Element} */ (event.target)));
+  }
+
+  /** @param {SVGSVGElement} drawing */
+  show(drawing) {
+    const { width, height } = drawing.viewBox.baseVal;
+    this.#drawing = drawing;
+    this.#size = { width, height };
+    this.#box.style.setProperty("--drawing-height", `${height + 2 * MARGIN}px`);
+    this.#box.replaceChildren(drawing);
+    this.fit();
+  }
+
+  fit() {
+    const { clientWidth, clientHeight } = this.#box;
+    const { width, height } = this.#size;
+    this.#scale = Math.max(0.02, Math.min((clientWidth - 2 * MARGIN) / width, (clientHeight - 2 * MARGIN) / height, 1.15));
+    this.#moveTo((clientWidth - width * this.#scale) / 2, (clientHeight - height * this.#scale) / 2);
+    this.#isFitted = true;
+  }
+
+  /** Zooms about a point of the box. @param {number} factor */
+  zoom(factor, x = this.#box.clientWidth / 2, y = this.#box.clientHeight / 2) {
+    const ratio = Math.min(4, Math.max(0.02, this.#scale * factor)) / this.#scale;
+    this.#scale *= ratio;
+    this.#moveTo(x - (x - this.#x) * ratio, y - (y - this.#y) * ratio);
+  }
+
+  /** @param {number} x @param {number} y */
+  #moveTo(x, y) {
+    [this.#x, this.#y, this.#isFitted] = [x, y, false];
+    this.#drawing?.style.setProperty("transform", `translate(${x}px, ${y}px) scale(${this.#scale})`);
+  }
+
+  /** The wheel alone scrolls the page. A pinch arrives as the wheel with Ctrl. @param {WheelEvent} event */
+  #wheel(event) {
+    if (!event.ctrlKey && !event.metaKey) return;
+    event.preventDefault();
+    const { left, top } = this.#box.getBoundingClientRect();
+    this.zoom(Math.exp(-Math.max(-40, Math.min(40, event.deltaY)) / 150), event.clientX - left, event.clientY - top);
+  }
+
+  /** @param {KeyboardEvent} event */
+  #key(event) {
+    const step = ARROWS[event.key];
+    if (event.ctrlKey || event.metaKey || event.altKey) return;
+    if (step) this.#moveTo(this.#x + step[0], this.#y + step[1]);
+    else if (event.key === "+" || event.key === "=") this.zoom(1.25);
+    else if (event.key === "-") this.zoom(0.8);
+    else if (event.key === "0") this.fit();
+    else return;
+    event.preventDefault();
+  }
+
+  /** @param {PointerEvent} down */
+  #drag(down) {
+    if (down.button !== 0) return;
+    const [x, y] = [this.#x, this.#y];
+    const dragging = new AbortController();
+    const { signal } = dragging;
+    let hasMoved = false;
+    const move = (/** @type {PointerEvent} */ event) => {
+      const [dx, dy] = [event.clientX - down.clientX, event.clientY - down.clientY];
+      hasMoved ||= Math.hypot(dx, dy) > DRAG_PX;
+      if (hasMoved) this.#moveTo(x + dx, y + dy);
+    };
+    window.addEventListener("pointermove", move, { signal });
+    // The click that ends a drag selects nothing.
+    window.addEventListener("click", (event) => hasMoved && event.stopPropagation(), { signal, capture: true });
+    for (const end of ["pointerup", "pointercancel"]) {
+      window.addEventListener(end, () => {
+        window.removeEventListener("pointermove", move);
+        setTimeout(() => dragging.abort());
+      }, { signal });
+    }
+  }
+
+  /** Brings a part that the keyboard has reached into the box. @param {Element} part */
+  #reveal(part) {
+    if (part === this.#box || !part.matches(":focus-visible")) return;
+    const [box, it] = [this.#box.getBoundingClientRect(), part.getBoundingClientRect()];
+    if (it.left >= box.left && it.right <= box.right && it.top >= box.top && it.bottom <= box.bottom) return;
+    this.#moveTo(this.#x + (box.left + box.right - it.left - it.right) / 2, this.#y + (box.top + box.bottom - it.top - it.bottom) / 2);
+  }
+}

@@ -8,7 +8,9 @@ export default [
   {
     files: ["assets/**"],
     languageOptions: { globals: globals.browser },
-    rules: { "no-restricted-properties": ["error", ...markup.map((property) => ({ property, message: "Text stays text." }))] },
+    rules: {
+      "no-restricted-properties": ["error", ...markup.map((property) => ({ property, message: "Text stays text." }))],
+    },
   },
   // Tests also have functions that run in the page.
   { files: ["tests/**"], languageOptions: { globals: { ...globals.node, ...globals.browser } } },

@@ -72,7 +72,8 @@ export const post = async (path, body, options) => parse(await request("POST", p
 export const query = (sql, signal) => post(route(["query"]), JSON.stringify({ sql }), { signal });
 
 /** Rows as objects. @param {import("./types.js").Rows} answer @returns {Record<string, any>[]} */
-export const records = ({ columns, rows }) => rows.map((row) => Object.fromEntries(columns.map((name, index) => [name, row[index]])));
+export const records = ({ columns, rows }) =>
+  rows.map((row) => Object.fromEntries(columns.map((name, index) => [name, row[index]])));
 
 /** @param {string} text */
 export const sqlText = (text) => `'${text.replaceAll("'", "''")}'`;

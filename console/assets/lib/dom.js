@@ -39,7 +39,9 @@ export function h(selector, first, ...rest) {
 /** @param {Shape} shape @returns {HTMLElement} */
 export function create(shape) {
   const { tag } = shape;
-  const element = SVG_TAGS.has(tag) ? document.createElementNS("http://www.w3.org/2000/svg", tag) : document.createElement(tag);
+  const element = SVG_TAGS.has(tag)
+    ? document.createElementNS("http://www.w3.org/2000/svg", tag)
+    : document.createElement(tag);
   update(/** @type {HTMLElement} */ (element), shape);
   return /** @type {HTMLElement} */ (element);
 }
@@ -57,7 +59,8 @@ function setProp(element, name, value, before) {
     for (const property in { ...before, ...value }) element.style.setProperty(property, value?.[property] ?? null);
   } else if (name === "value" || name === "checked") {
     if (Reflect.get(element, name) !== value || element.tagName === "OPTION") Reflect.set(element, name, value ?? "");
-  } else if (value === null || value === undefined || (value === false && !name.startsWith("aria-"))) element.removeAttribute(name);
+  } else if (value === null || value === undefined || (value === false && !name.startsWith("aria-")))
+    element.removeAttribute(name);
   else element.setAttribute(name, value === true && !name.startsWith("aria-") ? "" : value);
 }
 
@@ -68,9 +71,8 @@ function update(element, shape) {
   // Children first, since the value of a `select` needs its options.
   render(element, shape.children);
   for (const name in { ...before, ...shape.props }) {
-    // What has been typed stands until the description itself changes. A `select` may have got its option only now.
-    const isChoice = name === "value" && shape.tag === "select" && document.activeElement !== element;
-    if (isChoice || shape.props[name] !== before[name]) setProp(element, name, shape.props[name], before[name]);
+    // What has been typed stands until the description itself changes.
+    if (shape.props[name] !== before[name]) setProp(element, name, shape.props[name], before[name]);
   }
 }
 
@@ -102,7 +104,10 @@ export function render(parent, ...content) {
     if (Array.isArray(child)) return child.forEach((inner, index) => visit(inner, `${place}.${index}`));
     const key = child instanceof Shape && child.props.key !== undefined ? `key ${child.props.key}` : place;
     const name = after.has(key) || child instanceof Node ? `own ${place}` : key;
-    after.set(name, nodeFor(child, name.startsWith("own") && !(child instanceof Shape) ? undefined : before?.get(name)));
+    after.set(
+      name,
+      nodeFor(child, name.startsWith("own") && !(child instanceof Shape) ? undefined : before?.get(name)),
+    );
   };
   visit(content, "");
   placed.set(parent, after);

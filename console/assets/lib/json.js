@@ -30,7 +30,8 @@ export const numberFrom = (text) => exact.rawJSON(text);
 export const isNumber = (value) => typeof value === "number" || exact.isRawJSON(value);
 
 /** @param {unknown} value @returns {value is Record<string, any>} */
-export const isObject = (value) => typeof value === "object" && value !== null && !Array.isArray(value) && !isNumber(value);
+export const isObject = (value) =>
+  typeof value === "object" && value !== null && !Array.isArray(value) && !isNumber(value);
 
 /** @param {unknown} value */
 export const pretty = (value) => JSON.stringify(value ?? null, null, 2);

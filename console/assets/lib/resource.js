@@ -10,6 +10,7 @@ import { Problem } from "./api.js";
  */
 
 const RETRY_MS = 2000;
+const LONGEST_PAUSE_MS = 30_000;
 
 /** @template T */
 export class Resource {
@@ -21,7 +22,7 @@ export class Resource {
   #liveness;
   #onChange;
   #timer = 0;
-  #isDue = false;
+  #isWaiting = false;
   #attempt = new AbortController();
 
   /** @param {(signal: AbortSignal) => Promise<T>} load @param {Liveness<T>} liveness @param {() => void} onChange */
@@ -44,8 +45,11 @@ export class Resource {
     Object.assign(this, outcome);
     this.#onChange();
     const pause = this.#pause();
+    if (!pause || signal.aborted) return;
     // What is slow to load is asked for less often, so that a console never keeps a node busy.
-    if (pause && !signal.aborted) this.#timer = setTimeout(() => this.#tick(), Math.max(pause, 2 * (performance.now() - began)));
+    const rest = Math.min(LONGEST_PAUSE_MS, 2 * (performance.now() - began));
+    this.#isWaiting = true;
+    this.#timer = setTimeout(() => this.wake(), Math.max(pause, rest));
   }
 
   #pause() {
@@ -54,19 +58,14 @@ export class Resource {
     return this.#liveness.every ?? 0;
   }
 
-  #tick() {
-    if (document.hidden) this.#isDue = true;
-    else this.refresh();
-  }
-
-  /** Makes up for a load that was left out while the tab was hidden. */
+  /** Loads again if a load is to come, unless the tab is hidden. */
   wake() {
-    if (this.#isDue) this.#tick();
+    if (this.#isWaiting && !document.hidden) this.refresh();
   }
 
   stop() {
     clearTimeout(this.#timer);
-    this.#isDue = false;
+    this.#isWaiting = false;
     this.#attempt.abort();
   }
 }

@@ -1,7 +1,7 @@
 // A part of the screen that is a function of the address and of what it loads.
 
 import { get } from "./api.js";
-import { render } from "./dom.js";
+import { h, render } from "./dom.js";
 import { Resource } from "./resource.js";
 /** @import { Content } from "./dom.js" */
 /** @import { Liveness } from "./resource.js" */
@@ -40,6 +40,10 @@ export class View {
     this.#used.clear();
     try {
       render(this.#root, this.#describe());
+    } catch (error) {
+      // A page that is left as it was would pass for a live one.
+      render(this.#root, h("p.notice.bad", { role: "alert" }, `The console could not show this: ${error}`));
+      reportError(error);
     } finally {
       this.#isDrawing = false;
     }

@@ -16,7 +16,11 @@ function incidentTable(incidents, onResolved) {
       { title: "Opened", cell: (incident) => time(incident.opened_at) },
       { title: "Instance", cell: (incident) => instanceLink(incident.instance) },
       { title: "Service", class: "whole", cell: (incident) => serviceLink(incident.service) },
-      { title: "State", class: "whole", cell: ({ state, kind }) => [state, kind === "undo" && [" ", h("span.chip", "undo")]] },
+      {
+        title: "State",
+        class: "whole",
+        cell: ({ state, kind }) => [state, kind === "undo" && [" ", h("span.chip", "undo")]],
+      },
       { title: "Fault", class: "wide", cell: (incident) => faultText(incident.fault) },
       { title: "Actions", class: "actions", cell: (incident) => resolveButton(incident, onResolved) },
     ],
@@ -31,7 +35,10 @@ export function incidentsPage(view) {
   return () => {
     const open = view.get(route(["incidents"]), { every: 2000 });
     return [
-      pageHeader({ title: "Incidents", about: "Each keeps its instance frozen until someone decides. The oldest come first." }),
+      pageHeader({
+        title: "Incidents",
+        about: "Each keeps its instance frozen until someone decides. The oldest come first.",
+      }),
       h(
         "div.card",
         loaded(open, ({ incidents, truncated }) => [

@@ -19,7 +19,8 @@ const STATUSES = ["running", "frozen", "completed", "failed", "cancelled"];
 const FILTERS = ["service", "version", "status", "from", "to"];
 const TIME_HINT = "An age such as 24h, or a time such as 2030-01-31T09:00:00Z";
 
-const filters = () => Object.fromEntries(Object.entries(params()).filter(([name]) => FILTERS.includes(name) || name.startsWith("input.")));
+const filters = () =>
+  Object.fromEntries(Object.entries(params()).filter(([name]) => FILTERS.includes(name) || name.startsWith("input.")));
 
 /** @param {Record<string, string>} fields */
 function search({ find, service, status, from, to }) {
@@ -27,30 +28,67 @@ function search({ find, service, status, from, to }) {
   if (!path && /^[\w-]+$/.test(find.trim()) && find.trim().length > 15) return go(href(["instances", find.trim()]));
   if (!path && find.trim()) return void toast("Give an instance's whole id, or an input field as in city=Oslo.", "bad");
   const version = service === param("service") ? param("version") : null;
-  go(href(["instances"], { ...filters(), service, version, status, from: from.trim(), to: to.trim(), ...(path && { [`input.${path}`]: value }) }));
+  go(
+    href(["instances"], {
+      ...filters(),
+      service,
+      version,
+      status,
+      from: from.trim(),
+      to: to.trim(),
+      ...(path && { [`input.${path}`]: value }),
+    }),
+  );
   /** @type {HTMLInputElement} */ (document.querySelector("[data-search]")).value = "";
 }
 
 /** @param {Deployment[]} services */
 function filterForm(services) {
-  const onchange = (/** @type {Event} */ event) => /** @type {HTMLSelectElement} */ (event.target).form?.requestSubmit();
+  const onchange = (/** @type {Event} */ event) =>
+    /** @type {HTMLSelectElement} */ (event.target).form?.requestSubmit();
   const names = services.filter((one) => !one.policy_set).map((one) => one.service);
   return h(
     "form.filters",
     { role: "search", onsubmit: submitted(search) },
-    h("div.grow", field("Id or input field", h("input", { name: "find", placeholder: "An id, or address.city=Oslo", "data-search": true, autocomplete: "off" }))),
+    h(
+      "div.grow",
+      field(
+        "Id or input field",
+        h("input", {
+          name: "find",
+          placeholder: "An id, or address.city=Oslo",
+          "data-search": true,
+          autocomplete: "off",
+        }),
+      ),
+    ),
     field("Service", choice({ name: "service", value: param("service"), onchange }, [["", "Any"], ...names])),
     field("Status", choice({ name: "status", value: param("status"), onchange }, [["", "Any"], ...STATUSES])),
-    field("Started from", h("input.short", { name: "from", value: param("from"), placeholder: "24h", title: TIME_HINT, list: "ages" })),
-    field("Started before", h("input.short", { name: "to", value: param("to"), placeholder: "now", title: TIME_HINT, list: "ages" })),
-    h("datalist", { id: "ages" }, ["15m", "1h", "24h", "7d", "30d"].map((value) => h("option", { value }))),
+    field(
+      "Started from",
+      h("input.short", { name: "from", value: param("from"), placeholder: "24h", title: TIME_HINT, list: "ages" }),
+    ),
+    field(
+      "Started before",
+      h("input.short", { name: "to", value: param("to"), placeholder: "now", title: TIME_HINT, list: "ages" }),
+    ),
+    h(
+      "datalist",
+      { id: "ages" },
+      ["15m", "1h", "24h", "7d", "30d"].map((value) => h("option", { value })),
+    ),
     h("button.primary", "Search"),
   );
 }
 
 function activeFilters() {
   const remove = (/** @type {[string, string]} */ [name, value]) =>
-    h("a.chip.removable", { key: name, href: here({ [name]: null, after: null }), "aria-label": `Remove the filter ${name}` }, `${name} = ${value}`, icon("close"));
+    h(
+      "a.chip.removable",
+      { key: name, href: here({ [name]: null, after: null }), "aria-label": `Remove the filter ${name}` },
+      `${name} = ${value}`,
+      icon("close"),
+    );
   const active = Object.entries(filters());
   return active.length > 0 && h("div.row", active.map(remove), h("a", { href: href(["instances"]) }, "Clear all"));
 }
@@ -60,7 +98,10 @@ function results({ instances, next }) {
   const isFiltered = Object.keys(filters()).length > 0;
   const nothing =
     next === null
-      ? empty(isFiltered ? "No instances match" : "No instances yet", isFiltered ? "Remove a filter, or widen the period." : "Start one from a service.")
+      ? empty(
+          isFiltered ? "No instances match" : "No instances yet",
+          isFiltered ? "Remove a filter, or widen the period." : "Start one from a service.",
+        )
       : empty("No match among these", "There are older instances still to search.");
   return [
     instances.length ? instanceTable(instances) : nothing,
@@ -79,14 +120,24 @@ function results({ instances, next }) {
 /** @type {Page} */
 export function instancesPage(view) {
   view.title("Instances");
-  const exportXes = reporting(async () => download("instances.xes", await (await send("GET", route(["export"], filters()))).blob()));
+  const exportXes = reporting(async () =>
+    download("instances.xes", await (await send("GET", route(["export"], filters()))).blob()),
+  );
   return () => {
-    const page = view.get(route(["instances"], { ...filters(), limit: param("limit") || PAGE, after: param("after") }), { every: 3000 });
+    const page = view.get(
+      route(["instances"], { ...filters(), limit: param("limit") || PAGE, after: param("after") }),
+      { every: 3000 },
+    );
     return [
       pageHeader({
         title: "Instances",
         about: "Every run of the services that this node hosts.",
-        actions: h("button", { onclick: exportXes, title: "All that match, as an event log for process mining" }, icon("download"), "Export XES"),
+        actions: h(
+          "button",
+          { onclick: exportXes, title: "All that match, as an event log for process mining" },
+          icon("download"),
+          "Export XES",
+        ),
       }),
       filterForm(view.get(route(["services"])).value?.services ?? []),
       activeFilters(),

@@ -14,12 +14,24 @@ import { empty, loaded } from "../widgets/states.js";
 /** @import { Page, View } from "../lib/view.js" */
 
 /** @type {[string, string][]} */
-const PERIODS = [["5m", "Last 5 minutes"], ["1h", "Last hour"], ["24h", "Last 24 hours"], ["7d", "Last 7 days"], ["30d", "Last 30 days"]];
+const PERIODS = [
+  ["5m", "Last 5 minutes"],
+  ["1h", "Last hour"],
+  ["24h", "Last 24 hours"],
+  ["7d", "Last 7 days"],
+  ["30d", "Last 30 days"],
+];
 const LIVE = { every: 5000 };
 
 /** @param {string} label @param {string} address @param {string | undefined} value @param {string} note @param {boolean} [isBad] */
 const tile = (label, address, value, note, isBad) =>
-  h("a.card.tile", { href: address, class: isBad && "bad" }, h("span", label), h("strong", value ?? "–"), h("small", note));
+  h(
+    "a.card.tile",
+    { href: address, class: isBad && "bad" },
+    h("span", label),
+    h("strong", value ?? "–"),
+    h("small", note),
+  );
 
 /** @param {View} view @param {Record<string, any>[] | undefined} periods @param {string} from */
 function tiles(view, periods, from) {
@@ -33,10 +45,32 @@ function tiles(view, periods, from) {
   return h(
     "div.tiles",
     tile("Started", href(["instances"], { from }), shown("started"), `${amount(sum("completed"))} completed`),
-    tile("Running", href(["instances"], { from, status: "running" }), shown("running"), `and ${amount(sum("frozen"))} frozen`),
-    tile("Failed", href(["instances"], { from, status: "failed" }), shown("failed"), `${percent(sum("failed") / (ended || 1))} of those ended`),
-    tile("Open incidents", href(["incidents"]), open?.toString(), open ? "waiting for a decision" : "nothing to decide", open > 0),
-    tile("Nodes up", href(["mesh"]), nodes && `${nodes.length - down.length} of ${nodes.length}`, down.length ? `down: ${down.join(", ")}` : "in this mesh", down.length > 0),
+    tile(
+      "Running",
+      href(["instances"], { from, status: "running" }),
+      shown("running"),
+      `and ${amount(sum("frozen"))} frozen`,
+    ),
+    tile(
+      "Failed",
+      href(["instances"], { from, status: "failed" }),
+      shown("failed"),
+      `${percent(sum("failed") / (ended || 1))} of those ended`,
+    ),
+    tile(
+      "Open incidents",
+      href(["incidents"]),
+      open?.toString(),
+      open ? "waiting for a decision" : "nothing to decide",
+      open > 0,
+    ),
+    tile(
+      "Nodes up",
+      href(["mesh"]),
+      nodes && `${nodes.length - down.length} of ${nodes.length}`,
+      down.length ? `down: ${down.join(", ")}` : "in this mesh",
+      down.length > 0,
+    ),
   );
 }
 
@@ -58,12 +92,22 @@ export function overviewPage(view) {
       tiles(view, periods, from),
       card(
         "Instances by when they started",
-        loaded(activity, () => (periods?.some((/** @type {any} */ period) => period.started) ? activityChart(periods) : empty("Nothing started in this period"))),
+        loaded(activity, () =>
+          periods?.some((/** @type {any} */ period) => period.started)
+            ? activityChart(periods)
+            : empty("Nothing started in this period"),
+        ),
       ),
       card(
         "Latest instances",
         loaded(latest, ({ instances }) =>
-          instances.length ? instanceTable(instances) : empty("No instances yet", "Start one from a service.", h("a.button", { href: href(["services"]) }, "See the services")),
+          instances.length
+            ? instanceTable(instances)
+            : empty(
+                "No instances yet",
+                "Start one from a service.",
+                h("a.button", { href: href(["services"]) }, "See the services"),
+              ),
         ),
         h("a", { href: href(["instances"]) }, "All instances"),
       ),

@@ -12,7 +12,8 @@ import { empty, loaded } from "../widgets/states.js";
 
 /** @param {Deployment[]} services @param {Shelf | undefined} own this node's part of the catalogue */
 function serviceTable(services, own) {
-  const describe = (/** @type {string} */ name) => own?.services?.find((offer) => offer.service === `${own.node}/${name}`)?.description;
+  const describe = (/** @type {string} */ name) =>
+    own?.services?.find((offer) => offer.service === `${own.node}/${name}`)?.description;
   return table(
     [
       {
@@ -30,7 +31,8 @@ function serviceTable(services, own) {
         title: "Actions",
         class: "actions",
         cell: ({ service, policy_set }) =>
-          !policy_set && h("div.row", h("a.button", { href: href(["instances"], { service }) }, "Instances"), startButton(service)),
+          !policy_set &&
+          h("div.row", h("a.button", { href: href(["instances"], { service }) }, "Instances"), startButton(service)),
       },
     ],
     services,
@@ -45,7 +47,8 @@ export function servicesPage(view) {
   return () => {
     const own = view.get(route(["catalogue"])).value?.nodes[0];
     const list = (/** @type {{services: Deployment[]}} */ { services }) => {
-      if (!services.length) return empty("Nothing is deployed here", ["Deploy a definition with ", h("code", "selfserv deploy FILE"), "."]);
+      if (!services.length)
+        return empty("Nothing is deployed here", ["Deploy a definition with ", h("code", "selfserv deploy FILE"), "."]);
       const found = services.filter(({ service }) => service.toLowerCase().includes(param("find").toLowerCase()));
       return found.length ? serviceTable(found, own) : empty("No service has that in its name");
     };
@@ -53,7 +56,14 @@ export function servicesPage(view) {
       pageHeader({
         title: "Services",
         about: "The composite services and policy sets that are deployed to this node.",
-        actions: h("input", { type: "search", placeholder: "Find a service", "aria-label": "Find a service", "data-search": true, value: param("find"), oninput }),
+        actions: h("input", {
+          type: "search",
+          placeholder: "Find a service",
+          "aria-label": "Find a service",
+          "data-search": true,
+          value: param("find"),
+          oninput,
+        }),
       }),
       h("div.card", loaded(view.get(route(["services"]), { every: 10_000 }), list)),
     ];

@@ -38,6 +38,8 @@ function account() {
 
 /** @param {View} view @param {HTMLElement} main */
 export function frame(view, main) {
+  // This is tried until it is answered, so the warning goes even from a page that loads nothing.
+  if (connection.isLost) view.get(route(["caller"]));
   const skip = (/** @type {Event} */ event) => {
     event.preventDefault();
     main.focus();
@@ -60,13 +62,23 @@ export function frame(view, main) {
         h(
           "div.row.spread",
           themeSwitch(view.draw),
-          h("button.quiet", { onclick: showShortcuts, title: "Keyboard shortcuts", "aria-label": "Keyboard shortcuts" }, icon("keyboard")),
+          h(
+            "button.quiet",
+            { onclick: showShortcuts, title: "Keyboard shortcuts", "aria-label": "Keyboard shortcuts" },
+            icon("keyboard"),
+          ),
         ),
       ),
     ),
     h(
       "div.stage",
-      connection.isLost && h("div.offline", { role: "alert" }, icon("incidents"), "The node is out of reach. What you see may be stale. Trying again…"),
+      connection.isLost &&
+        h(
+          "div.offline",
+          { role: "alert" },
+          icon("incidents"),
+          "The node is out of reach. What you see may be stale. Trying again…",
+        ),
       main,
     ),
   );

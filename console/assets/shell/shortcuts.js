@@ -17,10 +17,21 @@ export function showShortcuts() {
     [["Esc"], "Close a dialog, or clear the chart's selection"],
     [["?"], "Show this list"],
   ];
-  const line = (/** @type {string[]} */ keys, /** @type {string} */ text) => [h("dt", keys.map((key) => h("kbd", key))), h("dd", text)];
+  const line = (/** @type {string[]} */ keys, /** @type {string} */ text) => [
+    h(
+      "dt",
+      keys.map((key) => h("kbd", key)),
+    ),
+    h("dd", text),
+  ];
   openDialog({
     title: "Keyboard shortcuts",
-    body: () => h("dl.shortcuts", SECTIONS.map(({ key, label }) => line(["g", key], label)), others.map(([keys, text]) => line(keys, text))),
+    body: () =>
+      h(
+        "dl.shortcuts",
+        SECTIONS.map(({ key, label }) => line(["g", key], label)),
+        others.map(([keys, text]) => line(keys, text)),
+      ),
   });
 }
 

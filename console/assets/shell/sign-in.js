@@ -26,7 +26,10 @@ export function signInPage(view) {
         h("img", { src: "/console/assets/icon.svg", alt: "", width: 40, height: 40 }),
         h("h1", `Sign in to ${session.caller?.node}`),
         h("p.muted", "Use one of the tokens in this node's mesh file. It is kept until you close this tab."),
-        field("Token", h("input", { id: "token", name: "token", type: "password", required: true, autocomplete: "off" })),
+        field(
+          "Token",
+          h("input", { id: "token", name: "token", type: "password", required: true, autocomplete: "off" }),
+        ),
         problem && notice("bad", problem),
         h("button.primary", "Sign in"),
       ),

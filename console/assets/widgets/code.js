@@ -8,7 +8,8 @@ import { footnote } from "./layout.js";
 /** @import { Content } from "../lib/dom.js" */
 
 const MOST_CHARACTERS = 20_000;
-const JSON_TOKEN = /(?<name>"(?:[^"\\]|\\.)*"(?=:))|(?<string>"(?:[^"\\]|\\.)*")|(?<literal>-?\d[\d.eE+-]*|true|false|null)/g;
+const JSON_TOKEN =
+  /(?<name>"(?:[^"\\]|\\.)*"(?=:))|(?<string>"(?:[^"\\]|\\.)*")|(?<literal>-?\d[\d.eE+-]*|true|false|null)/g;
 const YAML_TOKEN = /(?<comment>(?<=^|\s)#.*)|(?<string>"(?:[^"\\]|\\.)*")|(?<name>(?<![\w-])[\w-]+(?=:(?:\s|$)))/g;
 
 /** @param {string} text @param {RegExp} token each named group is a class */
@@ -30,13 +31,25 @@ export function jsonBlock(label, value) {
   return h(
     "figure.code",
     { "aria-label": label },
-    h("figcaption", label, copyButton(`Copy ${label.toLowerCase()}`, () => text)),
+    h(
+      "figcaption",
+      label,
+      copyButton(`Copy ${label.toLowerCase()}`, () => text),
+    ),
     h("pre", { tabindex: 0 }, coloured(text.slice(0, MOST_CHARACTERS), JSON_TOKEN)),
-    text.length > MOST_CHARACTERS && footnote(`The first ${amount(MOST_CHARACTERS)} of ${amount(text.length)} characters. Copy it to get all.`),
+    text.length > MOST_CHARACTERS &&
+      footnote(`The first ${amount(MOST_CHARACTERS)} of ${amount(text.length)} characters. Copy it to get all.`),
   );
 }
 
 /** @param {string} text */
 export function yamlBlock(text) {
-  return h("pre.source", { tabindex: 0 }, text.trimEnd().split("\n").map((line) => h("span.source-line", coloured(line, YAML_TOKEN), "\n")));
+  return h(
+    "pre.source",
+    { tabindex: 0 },
+    text
+      .trimEnd()
+      .split("\n")
+      .map((line) => h("span.source-line", coloured(line, YAML_TOKEN), "\n")),
+  );
 }

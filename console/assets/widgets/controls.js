@@ -8,18 +8,24 @@ import { reporting, toast } from "./toast.js";
 /** @import { Content, Props } from "../lib/dom.js" */
 
 /** @param {string} label @param {Content} control @param {Content} [hint] */
-export const field = (label, control, hint) => h("div.field", h("label", h("span", label), control), hint && h("small", hint));
+export const field = (label, control, hint) =>
+  h("div.field", h("label", h("span", label), control), hint && h("small", hint));
 
 /** @param {Props} props @param {(string | [string, string])[]} choices each a value, or a value and its label */
 export function choice(props, choices) {
   const pairs = choices.map((one) => (Array.isArray(one) ? one : [one, one]));
   // A value from the address is shown even if it is none of the choices.
   if (props.value && !pairs.some(([value]) => value === props.value)) pairs.push([props.value, props.value]);
-  return h("select", props, pairs.map(([value, label]) => h("option", { key: value, value }, label)));
+  return h(
+    "select",
+    props,
+    pairs.map(([value, label]) => h("option", { key: value, value }, label)),
+  );
 }
 
 /** @param {Props} props */
-export const codeArea = (props) => h("textarea.mono", { rows: 4, spellcheck: "false", autocapitalize: "off", ...props });
+export const codeArea = (props) =>
+  h("textarea.mono", { rows: 4, spellcheck: "false", autocapitalize: "off", ...props });
 
 /**
  * A button for those who have the role. For others it stays in the tab order, and says why it does nothing.
@@ -28,7 +34,11 @@ export const codeArea = (props) => h("textarea.mono", { rows: 4, spellcheck: "fa
 export function actionButton(role, props, ...label) {
   const reason = refusal(role);
   if (!reason) return h("button", props, label);
-  return h("button", { ...props, type: "button", "aria-disabled": true, title: reason, onclick: () => toast(reason, "bad") }, label);
+  return h(
+    "button",
+    { ...props, type: "button", "aria-disabled": true, title: reason, onclick: () => toast(reason, "bad") },
+    label,
+  );
 }
 
 /** @param {string} service @param {string} [style] */
@@ -55,6 +65,15 @@ export function tabs(offered) {
   const all = offered.filter((tab) => tab !== false);
   const current = all.find(({ name }) => name === param("tab")) ?? all[0];
   const link = (/** @type {Tab} */ { name, label, count }) =>
-    h("a", { key: name, href: here({ tab: name }), "aria-current": name === current.name ? "true" : null }, label, count ? h("span.count", count.toLocaleString("en")) : null);
-  return h("div", h("nav.tabs", { "aria-label": "Views" }, all.map(link)), h("div.stack", { key: current.name }, current.body()));
+    h(
+      "a",
+      { key: name, href: here({ tab: name }), "aria-current": name === current.name ? "true" : null },
+      label,
+      count ? h("span.count", count.toLocaleString("en")) : null,
+    );
+  return h(
+    "div",
+    h("nav.tabs", { "aria-label": "Views" }, all.map(link)),
+    h("div.stack", { key: current.name }, current.body()),
+  );
 }

@@ -9,7 +9,14 @@ import { table } from "./layout.js";
 const guard = (condition) => (condition === "true" ? h("span.muted", "always") : h("code", condition));
 
 /** @param {string} title @param {string[]} lines */
-const list = (title, lines) => lines.length > 0 && [h("h4", title), h("ul.lines", lines.map((line) => h("li", h("code", line))))];
+const list = (title, lines) =>
+  lines.length > 0 && [
+    h("h4", title),
+    h(
+      "ul.lines",
+      lines.map((line) => h("li", h("code", line))),
+    ),
+  ];
 
 /** @param {Coordinator} coordinator @param {(node: string) => string} colourOf */
 export function coordinatorTables({ kind, node, service, preconditions, postprocessing, actions, recovery }, colourOf) {
@@ -27,8 +34,17 @@ export function coordinatorTables({ kind, node, service, preconditions, postproc
     h("h4", "Postprocessing"),
     table(
       [
-        { title: "When", cell: (row) => [row.event && h("code", row.event, " "), (!row.event || row.condition !== "true") && guard(row.condition)] },
-        { title: "Notify", cell: (row) => [h("code.whole", row.notify), h("div", provider(row.node, colourOf(row.node)))] },
+        {
+          title: "When",
+          cell: (row) => [
+            row.event && h("code", row.event, " "),
+            (!row.event || row.condition !== "true") && guard(row.condition),
+          ],
+        },
+        {
+          title: "Notify",
+          cell: (row) => [h("code.whole", row.notify), h("div", provider(row.node, colourOf(row.node)))],
+        },
         { title: "Carrying", cell: (row) => h("span.muted", row.carries.join(", ") || "nothing") },
       ],
       postprocessing,
@@ -42,5 +58,8 @@ export function coordinatorTables({ kind, node, service, preconditions, postproc
 export function tablesOf(service, state, colourOf) {
   const coordinators = service.tables?.coordinators.filter((coordinator) => coordinator.state === state) ?? [];
   if (coordinators.length > 0) return coordinators.map((coordinator) => coordinatorTables(coordinator, colourOf));
-  return h("p.padded.muted", "This state has no coordinator. Its routing is compiled into the tables of the states around it.");
+  return h(
+    "p.padded.muted",
+    "This state has no coordinator. Its routing is compiled into the tables of the states around it.",
+  );
 }

@@ -15,7 +15,9 @@ import { notice } from "./states.js";
 
 /** @param {Dialog} dialog */
 export function openDialog({ title, body, action }) {
-  const element = /** @type {HTMLDialogElement} */ (create(h("dialog", { "aria-label": title, onclose: () => element.remove() })));
+  const element = /** @type {HTMLDialogElement} */ (
+    create(h("dialog", { "aria-label": title, onclose: () => element.remove() }))
+  );
   let problem = "";
   let isBusy = false;
 
@@ -35,10 +37,13 @@ export function openDialog({ title, body, action }) {
   function draw() {
     const buttons = h(
       "footer",
-      h("button", { type: "button", onclick: () => element.close() }, "Close"),
+      h("button", { type: "button", autofocus: action?.isDanger, onclick: () => element.close() }, "Close"),
       action && h("button", { class: action.isDanger ? "danger" : "primary", "aria-disabled": isBusy }, action.label),
     );
-    render(element, h("form", { onsubmit }, h("h2", title), h("div.stack", body(draw), problem && notice("bad", problem)), buttons));
+    render(
+      element,
+      h("form", { onsubmit }, h("h2", title), h("div.stack", body(draw), problem && notice("bad", problem)), buttons),
+    );
   }
 
   draw();

@@ -14,7 +14,8 @@ const TONES = {
 };
 
 /** The class that gives a status its colour. @param {string} status */
-export const toneOf = (status) => Object.entries(TONES).find(([, statuses]) => statuses.includes(status))?.[0] ?? "idle";
+export const toneOf = (status) =>
+  Object.entries(TONES).find(([, statuses]) => statuses.includes(status))?.[0] ?? "idle";
 
 /** @param {string} status */
 export const badge = (status) => h("span.badge", { class: toneOf(status) }, status.replaceAll("_", " "));
@@ -27,13 +28,25 @@ export const instanceLink = (id) => h("a.mono.id", { href: href(["instances", id
 
 /** @param {string} name @param {number} [version] */
 export const serviceLink = (name, version) =>
-  h("a.plain", { href: href(["services", name], { version }) }, name, version !== undefined && h("span.muted", ` v${version}`));
+  h(
+    "a.plain",
+    { href: href(["services", name], { version }) },
+    name,
+    version !== undefined && h("span.muted", ` v${version}`),
+  );
 
 /** @param {string} node @param {string} colour */
 export const provider = (node, colour) => h("span.provider", { class: colour }, node);
 
 /** @param {string[]} names */
-export const chips = (names) => h("span.chips", names.map((name) => h("span.chip", name)));
+export const chips = (names) =>
+  h(
+    "span.chips",
+    names.map((name) => h("span.chip", name)),
+  );
+
+/** The node's messages put names between backticks. @param {string} text */
+export const prose = (text) => text.split(/`([^`]+)`/).map((part, index) => (index % 2 ? h("code", part) : part));
 
 /** @param {Fault} fault */
-export const faultText = (fault) => [h("code.fault", fault.type), fault.message && ` ${fault.message}`];
+export const faultText = (fault) => [h("code.fault", fault.type), fault.message && [" ", prose(fault.message)]];

@@ -9,7 +9,12 @@ export function pageHeader({ title, trail, beside, about, actions }) {
     "header.page-header",
     h(
       "div",
-      trail && h("nav.trail", { "aria-label": "Breadcrumbs" }, trail.map(([label, href]) => h("a", { href }, label))),
+      trail &&
+        h(
+          "nav.trail",
+          { "aria-label": "Breadcrumbs" },
+          trail.map(([label, href]) => h("a", { href }, label)),
+        ),
       h("div.row", h("h1", title), beside),
       about && h("p.muted", about),
     ),
@@ -18,10 +23,15 @@ export function pageHeader({ title, trail, beside, about, actions }) {
 }
 
 /** @param {string} title @param {Content} body @param {Content} [tools] */
-export const card = (title, body, tools) => h("section.card", { "aria-label": title }, h("header", h("h2", title), h("div.row", tools)), body);
+export const card = (title, body, tools) =>
+  h("section.card", { "aria-label": title }, h("header", h("h2", title), h("div.row", tools)), body);
 
 /** Names and values. One with no value is left out. @param {[string, Content][]} pairs */
-export const facts = (pairs) => h("dl.facts", pairs.map(([name, value]) => (value || value === 0) && h("div", h("dt", name), h("dd", value))));
+export const facts = (pairs) =>
+  h(
+    "dl.facts",
+    pairs.map(([name, value]) => (value || value === 0) && h("div", h("dt", name), h("dd", value))),
+  );
 
 /** @template T @typedef {{title: string, cell: (row: T) => Content, class?: string}} Column */
 
@@ -31,8 +41,23 @@ export function table(columns, rows, keyOf) {
     "div.table",
     h(
       "table",
-      h("thead", h("tr", columns.map((column) => h("th", { scope: "col", class: column.class }, column.title)))),
-      h("tbody", rows.map((row) => h("tr", { key: keyOf?.(row) }, columns.map((column) => h("td", { class: column.class }, column.cell(row)))))),
+      h(
+        "thead",
+        h(
+          "tr",
+          columns.map((column) => h("th", { scope: "col", class: column.class }, column.title)),
+        ),
+      ),
+      h(
+        "tbody",
+        rows.map((row) =>
+          h(
+            "tr",
+            { key: keyOf?.(row) },
+            columns.map((column) => h("td", { class: column.class }, column.cell(row))),
+          ),
+        ),
+      ),
     ),
   );
 }

@@ -9,7 +9,11 @@ import { toneOf } from "./labels.js";
 export const portion = (share) => `${(100 * (share || 0)).toFixed(3)}%`;
 
 /** @param {[string, string][]} entries each a label and its class */
-export const legend = (entries) => h("ul.key", entries.map(([label, tone]) => h("li", { class: tone }, label)));
+export const legend = (entries) =>
+  h(
+    "ul.key",
+    entries.map(([label, tone]) => h("li", { class: tone }, label)),
+  );
 
 /** @typedef {{label: Content, text: Content, parts: {from?: number, size: number, tone: string}[]}} Bar */
 
@@ -18,7 +22,11 @@ export function barChart(bars, key) {
   const most = Math.max(...bars.flatMap(({ parts }) => parts.map(({ from = 0, size }) => from + size)));
   const part = (/** @type {Bar["parts"][0]} */ { from = 0, size, tone }) =>
     h("span", { class: tone, style: { left: portion(from / most), width: portion(size / most) } });
-  const row = (/** @type {Bar} */ { label, text, parts }) => [h("div.bar-label", label), h("div.bar-track", parts.map(part)), h("div.bar-text", text)];
+  const row = (/** @type {Bar} */ { label, text, parts }) => [
+    h("div.bar-label", label),
+    h("div.bar-track", parts.map(part)),
+    h("div.bar-text", text),
+  ];
   return h("div.plot", key, h("div.bars", bars.map(row)));
 }
 
@@ -40,8 +48,14 @@ export function activityChart(periods) {
   };
   const column = (/** @type {Record<string, any>} */ period) => {
     const present = STATUSES.filter((status) => period[status] > 0);
-    const title = [moment(period.from_at), ...present.map((status) => `${amount(period[status])} ${status}`)].join("\n");
-    return h("div.column", { title }, present.map((status) => h("span", { class: toneOf(status), style: { height: portion(period[status] / top) } })));
+    const title = [moment(period.from_at), ...present.map((status) => `${amount(period[status])} ${status}`)].join(
+      "\n",
+    );
+    return h(
+      "div.column",
+      { title },
+      present.map((status) => h("span", { class: toneOf(status), style: { height: portion(period[status] / top) } })),
+    );
   };
   return h(
     "div.plot",
@@ -49,9 +63,15 @@ export function activityChart(periods) {
     h(
       "div.columns",
       { role: "img", "aria-label": `Instances started from ${moment(from)} to ${moment(to)}` },
-      h("div.y-axis", [top, top / 2, 0].map((value) => h("span", amount(value)))),
+      h(
+        "div.y-axis",
+        [top, top / 2, 0].map((value) => h("span", amount(value))),
+      ),
       h("div.column-area", periods.map(column)),
-      h("div.x-axis", [0, 0.25, 0.5, 0.75, 1].map((share) => h("span", label(from + share * (to - from))))),
+      h(
+        "div.x-axis",
+        [0, 0.25, 0.5, 0.75, 1].map((share) => h("span", label(from + share * (to - from)))),
+      ),
     ),
   );
 }

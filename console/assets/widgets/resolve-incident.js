@@ -17,10 +17,19 @@ const INPUT = ["input", "Corrected request", "JSON that replaces the call's requ
 
 /** @type {Decisions} */
 const FOR_STATE = {
-  retry: { does: "Run the state again", takes: [INPUT, ["set", "Corrected variables", "A JSON object, for this attempt only."]] },
+  retry: {
+    does: "Run the state again",
+    takes: [INPUT, ["set", "Corrected variables", "A JSON object, for this attempt only."]],
+  },
   skip: { does: "Go on with the result null", takes: [] },
-  complete: { does: "Go on with a result of yours", takes: [["result", "Result", "JSON. It is not checked, and has no undo."]] },
-  fail: { does: "Let the fault take its course", takes: [["fault", "Another fault", 'Such as {"type": "refused"}. Leave it empty to keep this one.']] },
+  complete: {
+    does: "Go on with a result of yours",
+    takes: [["result", "Result", "JSON. It is not checked, and has no undo."]],
+  },
+  fail: {
+    does: "Let the fault take its course",
+    takes: [["fault", "Another fault", 'Such as {"type": "refused"}. Leave it empty to keep this one.']],
+  },
 };
 
 /** @type {Decisions} */
@@ -50,21 +59,36 @@ function resolve(incident, onResolved) {
       decision = name;
       redraw();
     };
-    return h("label.option", h("input", { type: "radio", name: "decision", checked: name === decision, onchange }), h("div", h("strong", words(name)), h("small", decisions[name].does)));
+    return h(
+      "label.option",
+      h("input", { type: "radio", name: "decision", checked: name === decision, onchange }),
+      h("div", h("strong", words(name)), h("small", decisions[name].does)),
+    );
   }
 
   openDialog({
     title: `Resolve the incident in ${incident.state}`,
     body: (redraw) => [
       h("p", faultText(incident.fault)),
-      h("div.options", { role: "radiogroup", "aria-label": "Decision" }, Object.keys(decisions).map((name) => option(name, redraw))),
-      decisions[decision].takes.map(([key, label, hint]) => h("div", { key }, field(label, codeArea({ name: key, rows: 2 }), hint))),
+      h(
+        "div.options",
+        { role: "radiogroup", "aria-label": "Decision" },
+        Object.keys(decisions).map((name) => option(name, redraw)),
+      ),
+      decisions[decision].takes.map(([key, label, hint]) =>
+        h("div", { key }, field(label, codeArea({ name: key, rows: 2 }), hint)),
+      ),
       // With tokens, the node records the token's name.
-      h("div.halves", field("Note", h("input", { name: "note" })), !session.caller?.needs_token && field("Your name", h("input", { name: "by" }))),
+      h(
+        "div.halves",
+        field("Note", h("input", { name: "note" })),
+        !session.caller?.needs_token && field("Your name", h("input", { name: "by" })),
+      ),
     ],
     action: { label: "Resolve", run },
   });
 }
 
 /** @param {Incident} incident @param {() => void} onResolved */
-export const resolveButton = (incident, onResolved) => actionButton("operate", { onclick: () => resolve(incident, onResolved) }, "Resolve…");
+export const resolveButton = (incident, onResolved) =>
+  actionButton("operate", { onclick: () => resolve(incident, onResolved) }, "Resolve…");

@@ -15,7 +15,10 @@ const INSTANCE_ID = /^[0-9a-z]{26}$/;
 /** @param {string} column @param {unknown} value @returns {Content} */
 function literal(column, value) {
   if (value === null) return h("span.muted", "null");
-  const isId = ["id", "instance", "example", "parent", "child"].includes(column) && typeof value === "string" && INSTANCE_ID.test(value);
+  const isId =
+    ["id", "instance", "example", "parent", "child"].includes(column) &&
+    typeof value === "string" &&
+    INSTANCE_ID.test(value);
   return isId ? instanceLink(value) : h("span.mono", shortened(plain(value), MOST_CHARACTERS));
 }
 

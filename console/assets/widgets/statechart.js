@@ -15,7 +15,9 @@ import { Viewport } from "./viewport.js";
 const BROAD_PX = 780;
 
 /** The only text that the console ever parses as markup is the node's own drawing. */
-const policy = Reflect.get(window, "trustedTypes")?.createPolicy("chart", { createHTML: (/** @type {string} */ svg) => svg });
+const policy = Reflect.get(window, "trustedTypes")?.createPolicy("chart", {
+  createHTML: (/** @type {string} */ svg) => svg,
+});
 
 /** @param {string} text */
 function parseChart(text) {
@@ -55,7 +57,8 @@ export class Statechart {
   #progress;
 
   constructor() {
-    const stateAt = (/** @type {Event} */ event) => /** @type {Element} */ (event.target).closest("g.state")?.getAttribute("data-state");
+    const stateAt = (/** @type {Event} */ event) =>
+      /** @type {Element} */ (event.target).closest("g.state")?.getAttribute("data-state");
     this.#box.addEventListener("click", (event) => select({ state: stateAt(event) }));
     this.#box.addEventListener("keydown", (event) => {
       if (event.key === "Escape") select({ state: null });

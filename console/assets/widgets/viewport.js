@@ -9,7 +9,6 @@ export class Viewport {
   #box;
   /** @type {SVGSVGElement | null} */
   #drawing = null;
-  #size = { width: 1, height: 1 };
   #x = 0;
   #y = 0;
   #scale = 1;
@@ -28,19 +27,21 @@ export class Viewport {
 
   /** @param {SVGSVGElement} drawing */
   show(drawing) {
-    const { width, height } = drawing.viewBox.baseVal;
     this.#drawing = drawing;
-    this.#size = { width, height };
-    this.#box.style.setProperty("--drawing-height", `${height + 2 * MARGIN}px`);
+    this.#box.style.setProperty("--drawing-height", `${drawing.viewBox.baseVal.height}px`);
     this.#box.replaceChildren(drawing);
     this.fit();
   }
 
   fit() {
+    if (!this.#drawing?.isConnected) return;
     const { clientWidth, clientHeight } = this.#box;
-    const { width, height } = this.#size;
-    this.#scale = Math.max(0.02, Math.min((clientWidth - 2 * MARGIN) / width, (clientHeight - 2 * MARGIN) / height, 1.15));
-    this.#moveTo((clientWidth - width * this.#scale) / 2, (clientHeight - height * this.#scale) / 2);
+    const { x, y, width, height } = this.#drawing.getBBox();
+    this.#scale = Math.max(
+      0.02,
+      Math.min((clientWidth - 2 * MARGIN) / width, (clientHeight - 2 * MARGIN) / height, 1.15),
+    );
+    this.#moveTo(clientWidth / 2 - (x + width / 2) * this.#scale, clientHeight / 2 - (y + height / 2) * this.#scale);
     this.#isFitted = true;
   }
 
@@ -93,10 +94,14 @@ export class Viewport {
     // The click that ends a drag selects nothing.
     window.addEventListener("click", (event) => hasMoved && event.stopPropagation(), { signal, capture: true });
     for (const end of ["pointerup", "pointercancel"]) {
-      window.addEventListener(end, () => {
-        window.removeEventListener("pointermove", move);
-        setTimeout(() => dragging.abort());
-      }, { signal });
+      window.addEventListener(
+        end,
+        () => {
+          window.removeEventListener("pointermove", move);
+          setTimeout(() => dragging.abort());
+        },
+        { signal },
+      );
     }
   }
 
@@ -105,6 +110,9 @@ export class Viewport {
     if (part === this.#box || !part.matches(":focus-visible")) return;
     const [box, it] = [this.#box.getBoundingClientRect(), part.getBoundingClientRect()];
     if (it.left >= box.left && it.right <= box.right && it.top >= box.top && it.bottom <= box.bottom) return;
-    this.#moveTo(this.#x + (box.left + box.right - it.left - it.right) / 2, this.#y + (box.top + box.bottom - it.top - it.bottom) / 2);
+    this.#moveTo(
+      this.#x + (box.left + box.right - it.left - it.right) / 2,
+      this.#y + (box.top + box.bottom - it.top - it.bottom) / 2,
+    );
   }
 }

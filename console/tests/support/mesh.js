@@ -105,6 +105,13 @@ export class Mesh {
     return id;
   }
 
+  childOf(id) {
+    return until(
+      `a child of ${id}`,
+      async () => (await this.ask("GET", "/v1/instances?limit=10")).instances.find(({ parent }) => parent === id)?.id,
+    );
+  }
+
   reaches(id, status) {
     return until(`${id} to be ${status}`, async () => {
       const instance = await this.ask("GET", `/v1/instances/${id}`);

@@ -16,10 +16,20 @@ function askForSignal(id, signals, done) {
     body: () => [
       field(
         "Signal",
-        h("input", { name: "name", required: true, list: "signals", autocomplete: "off", value: signals.length === 1 ? signals[0] : "" }),
+        h("input", {
+          name: "name",
+          required: true,
+          list: "signals",
+          autocomplete: "off",
+          value: signals.length === 1 ? signals[0] : "",
+        }),
         signals.length > 0 && `This service takes ${signals.join(", ")}.`,
       ),
-      h("datalist", { id: "signals" }, signals.map((value) => h("option", { value }))),
+      h(
+        "datalist",
+        { id: "signals" },
+        signals.map((value) => h("option", { value })),
+      ),
       field("Payload", codeArea({ name: "payload" }), "JSON. An empty one is null."),
     ],
     action: {
@@ -37,7 +47,11 @@ function askForSignal(id, signals, done) {
 function askToCancel(id, done) {
   /** @param {string} value @param {string} title @param {string} text */
   const option = (value, title, text) =>
-    h("label.option", h("input", { type: "radio", name: "undo", value, checked: value === "true" }), h("div", h("strong", title), h("small", text)));
+    h(
+      "label.option",
+      h("input", { type: "radio", name: "undo", value, checked: value === "true" }),
+      h("div", h("strong", title), h("small", text)),
+    );
   openDialog({
     title: "Cancel this instance?",
     body: () => [
@@ -66,9 +80,11 @@ export function commands({ id, status }, signals, refresh) {
     toast(text);
     refresh();
   };
-  const [command, label, glyph, progress] = status === "frozen" ? ["resume", "Resume", "play", "Resuming"] : ["freeze", "Freeze", "pause", "Freezing"];
+  const [command, label, glyph, progress] =
+    status === "frozen" ? ["resume", "Resume", "play", "Resuming"] : ["freeze", "Freeze", "pause", "Freezing"];
   const toggle = reporting(() => post(route(["instances", id, command])).then(() => done(progress)));
-  const about = status === "frozen" ? "Go on, and retry any open incidents" : "Let calls under way finish, and start nothing new";
+  const about =
+    status === "frozen" ? "Go on, and retry any open incidents" : "Let calls under way finish, and start nothing new";
   return [
     actionButton("run", { onclick: () => askForSignal(id, signals, done) }, icon("signal"), "Signal…"),
     actionButton("operate", { onclick: toggle, title: about }, icon(glyph), label),

@@ -1,8 +1,7 @@
 // Every execution, a page at a time.
 
 import { h } from "../../lib/dom.js";
-import { amount, duration, shortened } from "../../lib/format.js";
-import { plain } from "../../lib/json.js";
+import { amount, duration } from "../../lib/format.js";
 import { here, param, select } from "../../lib/router.js";
 import { icon } from "../../widgets/icons.js";
 import { badge, provider } from "../../widgets/labels.js";
@@ -13,9 +12,6 @@ import { stepDetail, stepLength, stepName } from "./step.js";
 
 const PAGE = 100;
 
-/** @param {Step} step */
-const outcome = ({ fault, output }) => (fault ? h("code.fault", fault.type) : output !== null && h("span.mono.muted", shortened(plain(output), 200)));
-
 /** @param {History} history @param {(node: string) => string} colourOf */
 export function executionsTab({ instance, steps: all }, colourOf) {
   const state = param("state");
@@ -25,30 +21,59 @@ export function executionsTab({ instance, steps: all }, colourOf) {
   const shown = steps.slice((page - 1) * PAGE, page * PAGE);
   const selected = all.find((step) => step.key === param("execution"));
   const opener = (/** @type {Step} */ step) =>
-    h("button.link", { "aria-pressed": step === selected, onclick: () => select({ execution: step === selected ? null : step.key }) }, step.state);
+    h(
+      "button.link",
+      { "aria-pressed": step === selected, onclick: () => select({ execution: step === selected ? null : step.key }) },
+      step.state,
+    );
   const list = table(
     [
-      { title: "At", class: "number", cell: (step) => `+${duration(Math.max(0, step.started_at - instance.started_at))}` },
+      {
+        title: "At",
+        class: "number",
+        cell: (step) => `+${duration(Math.max(0, step.started_at - instance.started_at))}`,
+      },
       { title: "State", cell: opener },
-      { title: "What", class: "whole", cell: stepName },
+      { title: "What", cell: stepName },
       { title: "Provider", cell: (step) => provider(step.provider, colourOf(step.provider)) },
-      { title: "Status", cell: (step) => badge(step.status) },
+      {
+        title: "Status",
+        cell: ({ status, fault }) => [
+          badge(status),
+          status === "failed" && fault && [" ", h("code.fault", fault.type)],
+        ],
+      },
       { title: "Duration", class: "number", cell: stepLength },
-      { title: "Outcome", class: "clipped", cell: outcome },
     ],
     shown,
     (step) => step.key,
   );
   return [
-    state && h("div.row", h("a.chip.removable", { href: here({ state: null }), "aria-label": "Show all states" }, `state = ${state}`, icon("close"))),
+    state &&
+      h(
+        "div.row",
+        h(
+          "a.chip.removable",
+          { href: here({ state: null }), "aria-label": "Show all states" },
+          `state = ${state}`,
+          icon("close"),
+        ),
+      ),
     h(
       "div.card",
       shown.length ? h("div.bounded", list) : empty("No executions yet", "One is listed once it has ended."),
       pages > 1 &&
         h(
           "footer.row.spread",
-          h("span.muted", `${amount((page - 1) * PAGE + 1)} to ${amount((page - 1) * PAGE + shown.length)} of ${amount(steps.length)}`),
-          h("div.row", page > 1 && h("a.button", { href: here({ page: page - 1 }) }, "Earlier"), page < pages && h("a.button", { href: here({ page: page + 1 }) }, "Later")),
+          h(
+            "span.muted",
+            `${amount((page - 1) * PAGE + 1)} to ${amount((page - 1) * PAGE + shown.length)} of ${amount(steps.length)}`,
+          ),
+          h(
+            "div.row",
+            page > 1 && h("a.button", { href: here({ page: page - 1 }) }, "Earlier"),
+            page < pages && h("a.button", { href: here({ page: page + 1 }) }, "Later"),
+          ),
         ),
       selected && stepDetail(selected),
     ),

@@ -26,7 +26,8 @@ const WORK = ["call", "wait", "receive", "set", "fail", "human"];
 const OUTCOMES = { completed: "done", failed: "failed", cancelled: "cancelled" };
 
 /** @param {Execution} row */
-const executionKey = (row) => [row.state, row.kind, row.started_at, row.idempotency_key?.split("-").slice(1).join("-")].filter(Boolean).join("_");
+const executionKey = (row) =>
+  [row.state, row.kind, row.started_at, row.idempotency_key?.split("-").slice(1).join("-")].filter(Boolean).join("_");
 /** @param {Notification} row */
 const notificationKey = (row) => [row.from_state, row.to_state, row.from_node, row.to_node, row.sent_at].join();
 
@@ -42,7 +43,8 @@ function stepsOf(executions) {
   const seen = new Map();
   /** The states for which a retry has been decided and not yet begun. @type {Set<string>} */
   const retrying = new Set();
-  const isDecision = (/** @type {Execution} */ row) => row.service === "retry" && (row.kind === "action" || row.kind === "incident");
+  const isDecision = (/** @type {Execution} */ row) =>
+    row.service === "retry" && (row.kind === "action" || row.kind === "incident");
   // Within one millisecond: the attempt that failed, the decision, the next attempt.
   const rank = (/** @type {Execution} */ row) => (WORK.includes(row.kind) ? (row.status === "failed" ? 0 : 2) : 1);
   return executions
@@ -52,7 +54,11 @@ function stepsOf(executions) {
       const twins = seen.get(key) ?? 0;
       seen.set(key, twins + 1);
       if (isDecision(row)) retrying.add(row.state);
-      return { ...row, key: twins ? `${key}_${twins}` : key, isRetry: WORK.includes(row.kind) && retrying.delete(row.state) };
+      return {
+        ...row,
+        key: twins ? `${key}_${twins}` : key,
+        isRetry: WORK.includes(row.kind) && retrying.delete(row.state),
+      };
     });
 }
 
@@ -61,8 +67,11 @@ function progressOf(steps, activities, incidents) {
   /** @type {Progress} */
   const progress = new Map();
   /** @param {string} state @param {string} status */
-  const mark = (state, status, visits = 0) => progress.set(state, { status, visits: (progress.get(state)?.visits ?? 0) + visits });
-  for (const { state, kind, status, service } of steps.toSorted((a, b) => (a.ended_at ?? Infinity) - (b.ended_at ?? Infinity))) {
+  const mark = (state, status, visits = 0) =>
+    progress.set(state, { status, visits: (progress.get(state)?.visits ?? 0) + visits });
+  for (const { state, kind, status, service } of steps.toSorted(
+    (a, b) => (a.ended_at ?? Infinity) - (b.ended_at ?? Infinity),
+  )) {
     if (WORK.includes(kind)) mark(state, OUTCOMES[status] ?? "active", 1);
     else if (kind === "undo") mark(state, { completed: "undone", failed: "failed" }[status] ?? "active");
     else if (kind === "fault") mark(state, "failed");
@@ -80,10 +89,14 @@ function progressOf(steps, activities, incidents) {
 export async function loadHistory(id, signal) {
   /** @type {Instance} */
   const summary = await get(route(["instances", id]), signal);
-  const unknown = (/** @type {unknown} */ error) => ({ ...NOWHERE, unanswered: [{ node: "This node", problem: messageOf(error) }] });
+  const unknown = (/** @type {unknown} */ error) => ({
+    ...NOWHERE,
+    unanswered: [{ node: "This node", problem: messageOf(error) }],
+  });
   // The position comes first: rows move from it to the trace, so in this order none is missed.
   /** @type {Position} */
-  const asked = summary.ended_at === null ? await get(route(["instances", id, "position"]), signal).catch(unknown) : NOWHERE;
+  const asked =
+    summary.ended_at === null ? await get(route(["instances", id, "position"]), signal).catch(unknown) : NOWHERE;
   /** @type {Trace} */
   const trace = await get(route(["instances", id, "trace"]), signal);
   const hasEnded = trace.instance.ended_at !== null;
@@ -91,10 +104,14 @@ export async function loadHistory(id, signal) {
   const incidents = hasEnded ? [] : (summary.incidents ?? []);
   const steps = stepsOf(joined(trace.executions, position.executions, executionKey));
   return {
-    instance: hasEnded ? trace.instance : { ...trace.instance, status: summary.ended_at === null ? summary.status : trace.instance.status },
+    instance: hasEnded
+      ? trace.instance
+      : { ...trace.instance, status: summary.ended_at === null ? summary.status : trace.instance.status },
     trace,
     steps,
-    notifications: joined(trace.notifications, position.notifications, notificationKey).sort((a, b) => a.sent_at - b.sent_at),
+    notifications: joined(trace.notifications, position.notifications, notificationKey).sort(
+      (a, b) => a.sent_at - b.sent_at,
+    ),
     activities: position.states,
     incidents,
     unanswered: position.unanswered,

@@ -18,11 +18,19 @@ export function nestedOf({ steps, activities, trace }) {
   /** @type {Map<string, Nested>} */
   const nested = new Map();
   for (const { child, state, provider, service, status, kind } of steps) {
-    if (child && (kind === "call" || !nested.has(child))) nested.set(child, { id: child, state, node: provider, service, status });
+    if (child && (kind === "call" || !nested.has(child)))
+      nested.set(child, { id: child, state, node: provider, service, status });
   }
-  for (const { child, state, node } of activities) if (child && !nested.has(child)) nested.set(child, { id: child, state, node, status: "running" });
+  for (const { child, state, node } of activities)
+    if (child && !nested.has(child)) nested.set(child, { id: child, state, node, status: "running" });
   for (const { instance } of trace.children) {
-    nested.set(instance.id, { service: instance.service, ...nested.get(instance.id), id: instance.id, status: instance.status, kept: instance });
+    nested.set(instance.id, {
+      service: instance.service,
+      ...nested.get(instance.id),
+      id: instance.id,
+      status: instance.status,
+      kept: instance,
+    });
   }
   return [...nested.values()];
 }
@@ -35,7 +43,11 @@ export function nestedTab(nested) {
     table(
       [
         { title: "Status", cell: ({ status }) => badge(status) },
-        { title: "Instance", cell: (one) => (isHere(one) ? instanceLink(one.id) : [h("code", one.id), h("span.muted", ` in the console of ${one.node}`)]) },
+        {
+          title: "Instance",
+          cell: (one) =>
+            isHere(one) ? instanceLink(one.id) : [h("code", one.id), h("span.muted", ` in the console of ${one.node}`)],
+        },
         { title: "Service", cell: ({ service }) => service },
         { title: "Called by", cell: ({ state }) => state },
         { title: "Duration", class: "number", cell: ({ kept }) => (kept ? lengthOf(kept) : "–") },

@@ -27,13 +27,23 @@ import { timelineTab } from "./timeline.js";
 /** @import { History } from "./history.js" */
 
 const EVERY_MS = 1000;
-const STATUS_KEY = legend([["done", "good"], ["active", "busy"], ["held", "cold"], ["failed", "bad"], ["undone", "warn"], ["cancelled", "idle"]]);
+const STATUS_KEY = legend([
+  ["done", "good"],
+  ["active", "busy"],
+  ["held", "cold"],
+  ["failed", "bad"],
+  ["undone", "warn"],
+  ["cancelled", "idle"],
+]);
 
 /** @param {Instance} instance @param {string[]} signals @param {() => void} refresh */
 function header(instance, signals, refresh) {
   const { id, service, version, status, started_at, ended_at, parent } = instance;
   return pageHeader({
-    trail: [["Instances", href(["instances"])], [service, href(["instances"], { service })]],
+    trail: [
+      ["Instances", href(["instances"])],
+      [service, href(["instances"], { service })],
+    ],
     title: h("span.mono", id),
     beside: [copyButton("Copy the id", () => id), h("span", { role: "status", "aria-label": "Status" }, badge(status))],
     about: h(
@@ -53,21 +63,47 @@ function notices({ instance: { fault }, incidents, unanswered, trace }, refresh)
   return [
     fault && notice("bad", [h("strong", fault.state ? `Failed in ${fault.state} ` : "Failed "), faultText(fault)]),
     incidents.map((incident) =>
-      notice("bad", [h("strong", `Incident in ${incident.kind === "undo" ? "the undo of " : ""}${incident.state} `), faultText(incident.fault)], resolveButton(incident, refresh)),
+      notice(
+        "bad",
+        [
+          h("strong", `Incident in ${incident.kind === "undo" ? "the undo of " : ""}${incident.state} `),
+          faultText(incident.fault),
+        ],
+        resolveButton(incident, refresh),
+      ),
     ),
-    unanswered.map(({ node, problem }) => notice("warn", [h("strong", `${node} did not answer,`), " so its part of this instance is not shown. ", h("span.muted", problem)])),
-    trace.truncated && notice("info", "This trace is too long to be sent whole, so the counts here are too low. SQL has all of it."),
+    unanswered.map(({ node, problem }) =>
+      notice("warn", [
+        h("strong", `${node} did not answer,`),
+        " so its part of this instance is not shown. ",
+        h("span.muted", problem),
+      ]),
+    ),
+    trace.truncated &&
+      notice("info", "This trace is too long to be sent whole, so the counts here are too low. SQL has all of it."),
   ];
 }
 
 /** @param {Instance} instance */
 const dataTab = ({ input, output, fault, status }) =>
-  h("div.halves", input !== undefined && jsonBlock("Input", input), status === "completed" && jsonBlock("Output", output), fault && jsonBlock("Fault", fault));
+  h(
+    "div.halves",
+    input !== undefined && jsonBlock("Input", input),
+    status === "completed" && jsonBlock("Output", output),
+    fault && jsonBlock("Fault", fault),
+  );
 
 /** What a token that may run but not read can see. @param {View} view @param {string} id */
 function outcomeOnly(view, id) {
-  const summary = view.get(route(["instances", id]), { every: EVERY_MS, until: (instance) => instance.ended_at !== null });
-  return loaded(summary, (instance) => [header(instance, [], () => summary.refresh()), notice("info", ["The chart and the trace are hidden. ", refusal("read")]), dataTab(instance)]);
+  const summary = view.get(route(["instances", id]), {
+    every: EVERY_MS,
+    until: (instance) => instance.ended_at !== null,
+  });
+  return loaded(summary, (instance) => [
+    header(instance, [], () => summary.refresh()),
+    notice("info", ["The chart and the trace are hidden. ", refusal("read")]),
+    dataTab(instance),
+  ]);
 }
 
 /** @type {Page} */
@@ -76,7 +112,10 @@ export function instancePage(view, id) {
   const chart = new Statechart();
   return () => {
     if (refusal("read")) return outcomeOnly(view, id);
-    const live = view.use("history", (signal) => loadHistory(id, signal), { every: EVERY_MS, until: ({ instance }) => instance.ended_at !== null });
+    const live = view.use("history", (signal) => loadHistory(id, signal), {
+      every: EVERY_MS,
+      until: ({ instance }) => instance.ended_at !== null,
+    });
     const refresh = () => live.refresh();
     return loaded(live, (history) => {
       const { instance, progress, steps, trace } = history;
@@ -97,7 +136,11 @@ export function instancePage(view, id) {
       return [
         header(instance, service?.signals ?? [], refresh),
         notices(history, refresh),
-        h("div.with-chart.narrow", chart.describe(view, instance, { progress, legend: STATUS_KEY }), h("div.stack", statePanel(history, service, colourOf), views)),
+        h(
+          "div.with-chart.narrow",
+          chart.describe(view, instance, { progress, legend: STATUS_KEY }),
+          h("div.stack", statePanel(history, service, colourOf), views),
+        ),
       ];
     });
   };

@@ -27,14 +27,28 @@ function activityItem({ state, node, activity, since, until, count }, colourOf) 
 
 /** @param {Step} step @param {boolean} isLast */
 const stepItem = (step, isLast) =>
-  h("li", { key: step.key }, h("details", { open: isLast }, h("summary", h("span.grow", stepName(step)), h("small.muted", stepLength(step)), badge(step.status)), h("div.halves", stepData(step))));
+  h(
+    "li",
+    { key: step.key },
+    h(
+      "details",
+      { open: isLast },
+      h("summary", h("span.grow", stepName(step)), h("small.muted", stepLength(step)), badge(step.status)),
+      h("div.halves", stepData(step)),
+    ),
+  );
 
 /** @param {History} history @param {(node: string) => string} colourOf */
 function whereabouts({ instance, activities }, colourOf) {
   if (instance.ended_at !== null) return null;
   const shown = activities.slice(0, MOST_ITEMS);
   const body = [
-    shown.length ? h("ul.items", shown.map((activity) => activityItem(activity, colourOf))) : h("p.padded.muted", "No node that answered has work under way."),
+    shown.length
+      ? h(
+          "ul.items",
+          shown.map((activity) => activityItem(activity, colourOf)),
+        )
+      : h("p.padded.muted", "No node that answered has work under way."),
     activities.length > shown.length && footnote(`And ${amount(activities.length - shown.length)} more.`),
   ];
   return card("Right now", body, h("small.muted", "Select a state to see its data"));
@@ -49,10 +63,19 @@ export function statePanel(history, service, colourOf) {
   const shown = steps.slice(-MOST_ITEMS);
   const last = shown.findLast((step) => step.kind === "call") ?? shown.at(-1);
   const body = [
-    h("ul.items", activities.map((activity) => activityItem(activity, colourOf)), shown.map((step) => stepItem(step, step === last))),
+    h(
+      "ul.items",
+      activities.map((activity) => activityItem(activity, colourOf)),
+      shown.map((step) => stepItem(step, step === last)),
+    ),
     steps.length + activities.length === 0 && h("p.padded.muted", "The trace has nothing for this state."),
-    steps.length > shown.length && footnote(`The last ${MOST_ITEMS} of ${amount(steps.length)}. The tab Executions has all.`),
+    steps.length > shown.length &&
+      footnote(`The last ${MOST_ITEMS} of ${amount(steps.length)}. The tab Executions has all.`),
     service && h("details.more", h("summary", "Coordinator's tables"), tablesOf(service, state, colourOf)),
   ];
-  return card(state, body, h("button.quiet", { "aria-label": "Clear the selection", onclick: () => select({ state: null }) }, icon("close")));
+  return card(
+    state,
+    body,
+    h("button.quiet", { "aria-label": "Clear the selection", onclick: () => select({ state: null }) }, icon("close")),
+  );
 }

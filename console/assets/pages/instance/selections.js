@@ -12,11 +12,17 @@ const MOST_CALLS = 30;
 
 /** @param {Bid} bid */
 const bidChip = ({ round, price, valid }) =>
-  h("span.chip", { class: !valid && "void", title: valid ? null : "Not valid" }, h("span.muted", `round ${round} `), h("strong", plain(price)));
+  h(
+    "span.chip",
+    { class: !valid && "void", title: valid ? null : "Not valid" },
+    h("span.muted", `round ${round} `),
+    h("strong", plain(price)),
+  );
 
 /** @param {Candidate[]} candidates @param {Bid[]} bids */
 function candidateTable(candidates, bids) {
-  const bidsOf = (/** @type {Candidate} */ { member, community }) => bids.filter((bid) => bid.member === member && bid.community === community);
+  const bidsOf = (/** @type {Candidate} */ { member, community }) =>
+    bids.filter((bid) => bid.member === member && bid.community === community);
   return table(
     [
       { title: "Member", class: "whole", cell: ({ member }) => member },
@@ -36,8 +42,15 @@ export function selectionsTab({ trace, steps }) {
     calls.slice(0, MOST_CALLS).map(([execution, candidates]) => {
       const step = steps.find(({ id }) => id === execution);
       const bids = trace.bids.filter((bid) => bid.execution === execution);
-      return card(candidates[0].community, candidateTable(candidates, bids), step && h("span.muted", `${step.kind} in ${step.state}`));
+      return card(
+        candidates[0].community,
+        candidateTable(candidates, bids),
+        step && h("span.muted", `${step.kind} in ${step.state}`),
+      );
     }),
-    calls.length > MOST_CALLS && footnote(`The first ${MOST_CALLS} of ${amount(calls.length)} calls. SQL has all, in the tables candidates and bids.`),
+    calls.length > MOST_CALLS &&
+      footnote(
+        `The first ${MOST_CALLS} of ${amount(calls.length)} calls. SQL has all, in the tables candidates and bids.`,
+      ),
   ];
 }

@@ -26,20 +26,41 @@ function diagram(notifications, startedAt, colourOf) {
       h("text", { y: 28.5 }, shortened(node, 14)),
     );
 
-  const arrow = (/** @type {Notification} */ { from_node, to_node, from_state, to_state, sent_at }, /** @type {number} */ index) => {
+  const arrow = (
+    /** @type {Notification} */ { from_node, to_node, from_state, to_state, sent_at },
+    /** @type {number} */ index,
+  ) => {
     const [from, to] = [xOf(from_node), xOf(to_node)];
     const back = to > from ? -7 : 7;
     const isSelected = [from_state, to_state].includes(param("state"));
     return h(
       "g.message",
-      { class: `${colourOf(from_node)}${isSelected ? " selected" : ""}`, transform: `translate(0 ${HEAD + ROW * index + 22})`, role: "listitem", "aria-label": `${from_state} on ${from_node} to ${to_state} on ${to_node}` },
+      {
+        class: `${colourOf(from_node)}${isSelected ? " selected" : ""}`,
+        transform: `translate(0 ${HEAD + ROW * index + 22})`,
+        role: "listitem",
+        "aria-label": `${from_state} on ${from_node} to ${to_state} on ${to_node}`,
+      },
       h("text.when", { x: GUTTER, y: 4 }, `+${duration(Math.max(0, sent_at - startedAt))}`),
       h("path.shaft", { d: from === to ? `M${from} -12h18v12h-14` : `M${from} 0H${to + back}` }),
       h("path.head", { d: `M${to} 0l${back} -4v8z` }),
-      h("text", { x: from === to ? from + 26 : from + (to > from ? 10 : -10), y: from === to ? -2 : -7, "text-anchor": to < from ? "end" : null }, shortened(`${from_state} → ${to_state}`, 44)),
+      h(
+        "text",
+        {
+          x: from === to ? from + 26 : from + (to > from ? 10 : -10),
+          y: from === to ? -2 : -7,
+          "text-anchor": to < from ? "end" : null,
+        },
+        shortened(`${from_state} → ${to_state}`, 44),
+      ),
     );
   };
-  return h("svg.sequence", { width, height, role: "list", "aria-label": "Notifications" }, nodes.map(lifeline), notifications.map(arrow));
+  return h(
+    "svg.sequence",
+    { width, height, role: "list", "aria-label": "Notifications" },
+    nodes.map(lifeline),
+    notifications.map(arrow),
+  );
 }
 
 /** @param {History} history @param {(node: string) => string} colourOf */
@@ -53,10 +74,15 @@ export function sequenceTab({ instance, notifications: all }, colourOf) {
     "div.card",
     h(
       "header",
-      h("span.muted", `${counted(between.length, "notification")} from peer to peer, and ${amount(all.length - between.length)} within a node`),
-      between.length > 0 && h("label.check", h("input", { type: "checkbox", checked: withLocal, onchange }), "Show those within a node"),
+      h(
+        "span.muted",
+        `${counted(between.length, "notification")} from peer to peer, and ${amount(all.length - between.length)} within a node`,
+      ),
+      between.length > 0 &&
+        h("label.check", h("input", { type: "checkbox", checked: withLocal, onchange }), "Show those within a node"),
     ),
     h("div.scrolling", { tabindex: 0 }, diagram(notifications.slice(0, MOST_ARROWS), instance.started_at, colourOf)),
-    notifications.length > MOST_ARROWS && footnote(`The first ${MOST_ARROWS} of ${amount(notifications.length)}. SQL has all, in the table notifications.`),
+    notifications.length > MOST_ARROWS &&
+      footnote(`The first ${MOST_ARROWS} of ${amount(notifications.length)}. SQL has all, in the table notifications.`),
   );
 }

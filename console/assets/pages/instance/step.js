@@ -13,7 +13,8 @@ import { facts } from "../../widgets/layout.js";
 export const stepName = ({ kind, service, isRetry }) => [isRetry ? "retry" : kind, service].filter(Boolean).join(" ");
 
 /** @param {Step} step */
-export const stepLength = ({ started_at, ended_at, status }) => duration(status === "running" || ended_at === null ? null : ended_at - started_at);
+export const stepLength = ({ started_at, ended_at, status }) =>
+  duration(status === "running" || ended_at === null ? null : ended_at - started_at);
 
 /** @param {Step} step */
 export const stepData = ({ input, output, fault }) => [
@@ -30,7 +31,11 @@ export function stepDetail(step) {
     h(
       "div.row.spread",
       h("div.row", h("h3", step.state), h("span.muted", stepName(step)), badge(step.status)),
-      h("button.quiet", { "aria-label": "Close the execution", onclick: () => select({ execution: null }) }, icon("close")),
+      h(
+        "button.quiet",
+        { "aria-label": "Close the execution", onclick: () => select({ execution: null }) },
+        icon("close"),
+      ),
     ),
     facts([
       ["Provider", step.provider],

@@ -19,14 +19,21 @@ export function timeScale(times, isToScale) {
   return {
     canShorten: gaps.some(isShortened),
     /** The middle of each shortened stretch. */
-    breaks: isToScale ? [] : gaps.flatMap((gap, index) => (isShortened(gap) ? [(offsets[index] + room / 2) / whole] : [])),
+    breaks: isToScale
+      ? []
+      : gaps.flatMap((gap, index) => (isShortened(gap) ? [(offsets[index] + room / 2) / whole] : [])),
     /** @param {number} time one of those that were given */
     position: (time) => positions.get(time) ?? 0,
     /** @param {number} position */
     timeAt(position) {
-      const index = Math.min(gaps.length - 1, offsets.findLastIndex((offset) => offset <= position * whole));
+      const index = Math.min(
+        gaps.length - 1,
+        offsets.findLastIndex((offset) => offset <= position * whole),
+      );
       if (index < 0) return points[0];
-      return points[index] + (gaps[index] * (position * whole - offsets[index])) / (offsets[index + 1] - offsets[index]);
+      return (
+        points[index] + (gaps[index] * (position * whole - offsets[index])) / (offsets[index + 1] - offsets[index])
+      );
     },
   };
 }

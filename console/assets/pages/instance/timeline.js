@@ -18,7 +18,15 @@ import { timeScale } from "./time-scale.js";
 const MOST_SPANS = 400;
 const MOST_TRACKS = 6;
 const TICKS = [0, 0.2, 0.4, 0.6, 0.8, 1];
-const KEY = legend([["work", "work"], ["retry", "work retry"], ["failed", "bad"], ["undo", "warn"], ["cancelled", "idle"], ["rule", "event"], ["frozen", "frozen"]]);
+const KEY = legend([
+  ["work", "work"],
+  ["retry", "work retry"],
+  ["failed", "bad"],
+  ["undo", "warn undo"],
+  ["cancelled", "idle"],
+  ["rule", "event"],
+  ["frozen", "frozen"],
+]);
 
 /** @param {Step} step */
 function lookOf({ kind, status, isRetry }) {
@@ -31,12 +39,29 @@ function lookOf({ kind, status, isRetry }) {
 function spansOf({ steps, activities }, now) {
   const ended = steps.slice(0, MOST_SPANS).map((step) => {
     const to = Math.max(step.started_at, step.ended_at ?? now);
-    return { state: step.state, node: step.provider, from: step.started_at, to, name: `${stepName(step)}, ${step.status}`, look: lookOf(step), step };
+    return {
+      state: step.state,
+      node: step.provider,
+      from: step.started_at,
+      to,
+      name: `${stepName(step)}, ${step.status}`,
+      look: lookOf(step),
+      step,
+    };
   });
   const underWay = activities
-    .filter(({ activity, since }) => since !== null && ["calling", "undoing", "waiting", "receiving"].includes(activity))
+    .filter(
+      ({ activity, since }) => since !== null && ["calling", "undoing", "waiting", "receiving"].includes(activity),
+    )
     .slice(0, MOST_SPANS)
-    .map(({ state, node, activity, since }) => ({ state, node, from: since ?? now, to: Math.max(now, since ?? now), name: activity, look: activity === "undoing" ? "warn open" : "work open" }));
+    .map(({ state, node, activity, since }) => ({
+      state,
+      node,
+      from: since ?? now,
+      to: Math.max(now, since ?? now),
+      name: activity,
+      look: activity === "undoing" ? "warn open" : "work open",
+    }));
   return [...ended, ...underWay];
 }
 
@@ -56,7 +81,15 @@ function stacked(spans) {
 
 /** @param {string} name @param {string} label */
 const toggle = (name, label) =>
-  h("label.check", h("input", { type: "checkbox", checked: param(name) !== "", onchange: () => select({ [name]: param(name) ? null : 1 }) }), label);
+  h(
+    "label.check",
+    h("input", {
+      type: "checkbox",
+      checked: param(name) !== "",
+      onchange: () => select({ [name]: param(name) ? null : 1 }),
+    }),
+    label,
+  );
 
 /** The steps that decided how long the instance took, by state and start. @param {View} view @param {History} history */
 function criticalPath(view, { instance }) {
@@ -70,16 +103,22 @@ export function timelineTab(view, history, colourOf) {
   const { instance, steps, trace } = history;
   const now = instance.ended_at ?? Math.max(Date.now(), instance.started_at);
   const spans = spansOf(history, now);
-  if (!spans.length) return h("div.card", empty("Nothing has run yet"));
+  if (!spans.length) return h("div.card", empty("No work to show yet"));
   const isCut = steps.length > MOST_SPANS;
   const end = isCut ? Math.max(...spans.map((span) => span.to)) : now;
   const frozen = trace.statuses
     .filter((row) => row.execution === null && row.status === "frozen" && row.from_at <= end)
     .map((row) => ({ from: row.from_at, to: Math.min(end, row.to_at ?? end) }));
-  const scale = timeScale([instance.started_at, end, ...[...spans, ...frozen].flatMap(({ from, to }) => [from, to])], param("scale") !== "");
+  const scale = timeScale(
+    [instance.started_at, end, ...[...spans, ...frozen].flatMap(({ from, to }) => [from, to])],
+    param("scale") !== "",
+  );
   const critical = criticalPath(view, history);
   const selected = steps.find((step) => step.key === param("execution"));
-  const extent = (/** @type {{from: number, to: number}} */ { from, to }) => ({ left: portion(scale.position(from)), width: portion(scale.position(to) - scale.position(from)) });
+  const extent = (/** @type {{from: number, to: number}} */ { from, to }) => ({
+    left: portion(scale.position(from)),
+    width: portion(scale.position(to) - scale.position(from)),
+  });
 
   /** @param {{span: Span, track: number}} placed */
   function bar({ span, track }) {
@@ -96,29 +135,64 @@ export function timelineTab(view, history, colourOf) {
       "aria-pressed": step !== undefined && step === selected,
       onclick: () => select(step ? { execution: step === selected ? null : step.key } : { state }),
     };
-    return h("button.span", props, isWide && [step?.kind === "undo" && "undo · ", !step && `${name} · `, duration(to - from)]);
+    return h(
+      "button.span",
+      props,
+      isWide && [step?.kind === "undo" && "undo ", !step && `${name} · `, duration(to - from)],
+    );
   }
 
   /** @param {[string, Span[]]} row */
   function stateRow([state, own]) {
     const { placed, tracks } = stacked(own);
-    return h("div.lane-row", { key: state, class: state === param("state") && "selected" }, h("span", { title: state }, state), h("div.tracks", { style: { "--tracks": String(tracks) } }, placed.map(bar)));
+    return h(
+      "div.lane-row",
+      { key: state, class: state === param("state") && "selected" },
+      h("span", { title: state }, state),
+      h("div.tracks", { style: { "--tracks": String(tracks) } }, placed.map(bar)),
+    );
   }
 
   const lanes = [...Map.groupBy(spans, (span) => span.node)].map(([node, own]) =>
-    h("div.lane", { key: node, class: colourOf(node), role: "group", "aria-label": node }, provider(node, colourOf(node)), h("div", [...Map.groupBy(own, (span) => span.state)].map(stateRow))),
+    h(
+      "div.lane",
+      { key: node, class: colourOf(node), role: "group", "aria-label": node },
+      provider(node, colourOf(node)),
+      h("div", [...Map.groupBy(own, (span) => span.state)].map(stateRow)),
+    ),
   );
   const backdrop = h(
     "div.time-backdrop",
-    TICKS.map((at) => h("div.tick", { style: { left: portion(at) } }, h("span", duration(Math.max(0, Math.round(scale.timeAt(at) - instance.started_at)))))),
-    frozen.map((span) => h("div.frozen", { style: extent(span), role: "img", "aria-label": `Frozen for ${duration(span.to - span.from)}` })),
+    TICKS.map((at) =>
+      h(
+        "div.tick",
+        { style: { left: portion(at) } },
+        h("span", duration(Math.max(0, Math.round(scale.timeAt(at) - instance.started_at)))),
+      ),
+    ),
+    frozen.map((span) =>
+      h("div.frozen", {
+        style: extent(span),
+        role: "img",
+        "aria-label": `Frozen for ${duration(span.to - span.from)}`,
+      }),
+    ),
     scale.breaks.map((at) => h("div.break", { style: { left: portion(at) } })),
   );
   return h(
     "div.card",
-    h("header", KEY, h("div.row", scale.canShorten && toggle("scale", "To scale"), instance.ended_at !== null && toggle("critical", "Critical path"))),
+    h(
+      "header",
+      KEY,
+      h(
+        "div.row",
+        scale.canShorten && toggle("scale", "To scale"),
+        instance.ended_at !== null && toggle("critical", "Critical path"),
+      ),
+    ),
     h("div.scrolling", h("div.timeline", backdrop, lanes)),
-    scale.breaks.length > 0 && footnote("Long stretches in which nothing started or ended are shortened, at the dashed lines."),
+    scale.breaks.length > 0 &&
+      footnote("Long stretches in which nothing started or ended are shortened, at the dashed lines."),
     isCut && footnote(`The first ${MOST_SPANS} of ${amount(steps.length)} executions. The tab Executions has all.`),
     selected && stepDetail(selected),
   );

@@ -17,16 +17,29 @@ const LIVE = { every: 5000 };
 /** @param {Member} member */
 function terms({ terms }) {
   if (!terms) return h("span.muted", "Only the owner and the member see them");
-  return h("span.chips", Object.entries(terms).map(([name, value]) => h("span.chip", h("span.muted", `${name} `), h("code", plain(value)))));
+  return h(
+    "span.chips",
+    Object.entries(terms).map(([name, value]) => h("span.chip", h("span.muted", `${name} `), h("code", plain(value)))),
+  );
 }
 
 /** @param {Member[]} members */
 function memberTable(members) {
   /** @param {(history: NonNullable<Member["history"]>) => string} show */
-  const seen = (show) => (/** @type {Member} */ { history }) => (history ? show(history) : "–");
+  const seen =
+    (show) =>
+    (/** @type {Member} */ { history }) =>
+      history ? show(history) : "–";
   return table(
     [
-      { title: "Member", class: "whole", cell: ({ service, expires_at }) => [h("strong", service), expires_at && h("div", h("small.muted", "lease until ", time(expires_at)))] },
+      {
+        title: "Member",
+        class: "whole",
+        cell: ({ service, expires_at }) => [
+          h("strong", service),
+          expires_at && h("div", h("small.muted", "lease until ", time(expires_at))),
+        ],
+      },
       { title: "Status", cell: ({ status }) => badge(status) },
       { title: "Calls", class: "number", cell: seen(({ calls }) => amount(calls)) },
       { title: "Failures", class: "number", cell: seen(({ failures }) => amount(failures)) },
@@ -53,8 +66,10 @@ const recentSql = (community) => `
 
 /** @param {Record<string, any>[]} rows */
 function recentTable(rows) {
-  if (!rows.length) return empty("No calls in this node's traces", "Bids are kept by the node that hosts the calling service.");
-  const isFirst = (/** @type {Record<string, any>} */ row) => rows.find((other) => other.execution === row.execution) === row;
+  if (!rows.length)
+    return empty("No calls in this node's traces", "Bids are kept by the node that hosts the calling service.");
+  const isFirst = (/** @type {Record<string, any>} */ row) =>
+    rows.find((other) => other.execution === row.execution) === row;
   return [
     table(
       [
@@ -75,10 +90,23 @@ function recentTable(rows) {
 /** @param {View} view @param {Offer} offer @param {Community} community */
 function details(view, { service, description }, { select, admit, members }) {
   const sql = recentSql(service);
-  const about = facts([["Owner", service.split("/")[0]], ["Chooses by", select.replaceAll("_", " ")], ["May join", [admit].flat().join(", ") || "listed members only"]]);
+  const about = facts([
+    ["Owner", service.split("/")[0]],
+    ["Chooses by", select.replaceAll("_", " ")],
+    ["May join", [admit].flat().join(", ") || "listed members only"],
+  ]);
   return [
-    card(service, [h("div.padded.stack", description && h("p", description), about), members.length ? memberTable(members) : empty("No members")]),
-    card("Recent bids and choices", loaded(view.use(sql, async (signal) => records(await query(sql, signal)), { every: 15_000 }), recentTable)),
+    card(service, [
+      h("div.padded.stack", description && h("p", description), about),
+      members.length ? memberTable(members) : empty("No members"),
+    ]),
+    card(
+      "Recent bids and choices",
+      loaded(
+        view.use(sql, async (signal) => records(await query(sql, signal)), { every: 15_000 }),
+        recentTable,
+      ),
+    ),
   ];
 }
 
@@ -88,14 +116,27 @@ function communities(view, nodes) {
   const wanted = param("community");
   const current = wanted ? all.find(({ service }) => service === wanted) : all[0];
   const link = (/** @type {Offer} */ offer) =>
-    h("a", { href: here({ community: offer.service }), "aria-current": offer === current ? "true" : null }, offer.service, h("span.count", offer.community?.members.length));
+    h(
+      "a",
+      { href: here({ community: offer.service }), "aria-current": offer === current ? "true" : null },
+      offer.service,
+      h("span.count", offer.community?.members.length),
+    );
   return [
     silentNodes(nodes),
-    nodes[0].memberships?.map(({ community, service, problem }) => problem && notice("warn", [h("strong", `${service} in ${community}: `), problem])),
+    nodes[0].memberships?.map(
+      ({ community, service, problem }) =>
+        problem && notice("warn", [h("strong", `${service} in ${community}: `), problem]),
+    ),
     all.length > 0 && h("nav.tabs", { "aria-label": "Communities" }, all.map(link)),
     current?.community
       ? details(view, current, current.community)
-      : h("div.card", wanted ? empty("Not found", `No node that answered offers ${wanted}.`) : empty("No communities", "A node declares one among its services in the mesh file.")),
+      : h(
+          "div.card",
+          wanted
+            ? empty("Not found", `No node that answered offers ${wanted}.`)
+            : empty("No communities", "A node declares one among its services in the mesh file."),
+        ),
   ];
 }
 
@@ -103,7 +144,10 @@ function communities(view, nodes) {
 export function communitiesPage(view) {
   view.title("Communities");
   return () => [
-    pageHeader({ title: "Communities", about: "Services whose work is done by a member that is chosen at the moment of the call." }),
+    pageHeader({
+      title: "Communities",
+      about: "Services whose work is done by a member that is chosen at the moment of the call.",
+    }),
     loaded(view.get(route(["catalogue"]), LIVE), ({ nodes }) => communities(view, nodes)),
   ];
 }

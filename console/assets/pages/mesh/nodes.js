@@ -8,6 +8,7 @@ import { tabs } from "../../widgets/controls.js";
 import { badge, chips } from "../../widgets/labels.js";
 import { footnote, pageHeader, table } from "../../widgets/layout.js";
 import { empty, loaded, notice } from "../../widgets/states.js";
+import { meshMap } from "./map.js";
 /** @import { NodeStatus, Offer, Shelf } from "../../lib/types.js" */
 /** @import { Page } from "../../lib/view.js" */
 
@@ -15,22 +16,43 @@ import { empty, loaded, notice } from "../../widgets/states.js";
 function linkSummary({ links }) {
   if (!links?.length) return "–";
   const down = links.filter((link) => !link.up).map((link) => link.to);
-  return [`${links.length - down.length} of ${links.length} up`, down.length > 0 && h("div.fault", `not to ${down.join(", ")}`)];
+  return [
+    `${links.length - down.length} of ${links.length} up`,
+    down.length > 0 && h("div.fault", `not to ${down.join(", ")}`),
+  ];
 }
 
 /** @param {NodeStatus[]} nodes */
 function nodeTable(nodes) {
   const versions = (/** @type {NodeStatus} */ { deployments = [] }) =>
-    [...Map.groupBy(deployments, (one) => one.service)].map(([service, all]) => `${service} ${all.map((one) => `v${one.version}`).join(" ")}`);
+    [...Map.groupBy(deployments, (one) => one.service)].map(
+      ([service, all]) => `${service} ${all.map((one) => `v${one.version}`).join(" ")}`,
+    );
   return table(
     [
-      { title: "Node", class: "whole", cell: (node) => [h("strong", node.node), node === nodes[0] && h("span.muted", " this one")] },
+      {
+        title: "Node",
+        class: "whole",
+        cell: (node) => [h("strong", node.node), node === nodes[0] && h("span.muted", " this one")],
+      },
       { title: "Status", cell: ({ up, ready }) => badge(up ? (ready ? "up" : "not ready") : "down") },
       { title: "Release", cell: ({ version }) => version ?? "–" },
       { title: "Links", class: "whole", cell: linkSummary },
-      { title: "Backlog", class: "number", cell: ({ links }) => (links ? bytes(links.reduce((sum, link) => sum + link.backlog_bytes, 0)) : "–") },
-      { title: "Instances held", class: "number", cell: ({ resident_instances: held }) => (held === undefined ? "–" : amount(held)) },
-      { title: "Takes part in", class: "wide", cell: (node) => [node.problem && h("div.fault", node.problem), chips(versions(node))] },
+      {
+        title: "Backlog",
+        class: "number",
+        cell: ({ links }) => (links ? bytes(links.reduce((sum, link) => sum + link.backlog_bytes, 0)) : "–"),
+      },
+      {
+        title: "Instances held",
+        class: "number",
+        cell: ({ resident_instances: held }) => (held === undefined ? "–" : amount(held)),
+      },
+      {
+        title: "Takes part in",
+        class: "wide",
+        cell: (node) => [node.problem && h("div.fault", node.problem), chips(versions(node))],
+      },
     ],
     nodes,
     ({ node }) => node,
@@ -43,11 +65,21 @@ function linkMatrix(nodes) {
   function cell(from, to) {
     const link = from.links?.find((one) => one.to === to);
     if (!link) return h("span.muted", from.node === to || from.up ? "·" : "unknown");
-    return [badge(link.up ? "up" : "down"), link.backlog_bytes > 0 && h("div", h("small", `${bytes(link.backlog_bytes)} waiting`))];
+    return [
+      badge(link.up ? "up" : "down"),
+      link.backlog_bytes > 0 && h("div", h("small", `${bytes(link.backlog_bytes)} waiting`)),
+    ];
   }
-  const columns = nodes.map(({ node }) => ({ title: `to ${node}`, cell: (/** @type {NodeStatus} */ from) => cell(from, node) }));
+  const columns = nodes.map(({ node }) => ({
+    title: `to ${node}`,
+    cell: (/** @type {NodeStatus} */ from) => cell(from, node),
+  }));
   return [
-    table([{ title: "From", class: "whole", cell: ({ node }) => h("strong", node) }, ...columns], nodes, ({ node }) => node),
+    table(
+      [{ title: "From", class: "whole", cell: ({ node }) => h("strong", node) }, ...columns],
+      nodes,
+      ({ node }) => node,
+    ),
     footnote("What waits on a link is kept, and is delivered when the peer is back."),
   ];
 }
@@ -58,7 +90,9 @@ function offers({ nodes }) {
   const name = (/** @type {Offer} */ { service, kind }) => {
     const [node, local] = service.split("/");
     if (kind === "community") return h("a", { href: href(["communities"], { community: service }) }, service);
-    return kind === "composite" && node === nodes[0].node ? h("a", { href: href(["services", local]) }, service) : service;
+    return kind === "composite" && node === nodes[0].node
+      ? h("a", { href: href(["services", local]) }, service)
+      : service;
   };
   const list = table(
     [
@@ -74,7 +108,15 @@ function offers({ nodes }) {
 
 /** @param {Shelf[]} nodes */
 export const silentNodes = (nodes) =>
-  nodes.map(({ node, problem }) => problem && notice("warn", [h("strong", `${node} did not answer,`), " so what it offers is not listed. ", h("span.muted", problem)]));
+  nodes.map(
+    ({ node, problem }) =>
+      problem &&
+      notice("warn", [
+        h("strong", `${node} did not answer,`),
+        " so what it offers is not listed. ",
+        h("span.muted", problem),
+      ]),
+  );
 
 /** @type {Page} */
 export function meshPage(view) {
@@ -84,9 +126,26 @@ export function meshPage(view) {
     return [
       pageHeader({ title: "Mesh", about: "Each organisation runs a node, and the nodes talk to each other directly." }),
       tabs([
-        { name: "nodes", label: "Nodes", count: status.value?.nodes.length, body: () => h("div.card", loaded(status, ({ nodes }) => nodeTable(nodes))) },
-        { name: "links", label: "Links", body: () => h("div.card", loaded(status, ({ nodes }) => linkMatrix(nodes))) },
-        { name: "offers", label: "Services offered", body: () => loaded(view.get(route(["catalogue"]), { every: 5000 }), offers) },
+        {
+          name: "nodes",
+          label: "Nodes",
+          count: status.value?.nodes.length,
+          body: () => loaded(status, ({ nodes }) => [meshMap(nodes), h("div.card", nodeTable(nodes))]),
+        },
+        {
+          name: "links",
+          label: "Links",
+          body: () =>
+            h(
+              "div.card",
+              loaded(status, ({ nodes }) => linkMatrix(nodes)),
+            ),
+        },
+        {
+          name: "offers",
+          label: "Services offered",
+          body: () => loaded(view.get(route(["catalogue"]), { every: 5000 }), offers),
+        },
       ]),
     ];
   };

@@ -20,7 +20,11 @@ function spans(rows) {
   return barChart(
     rows.map((row) => {
       const size = (row.to_at ?? Date.now()) - row.from_at;
-      return { label: labelled(instanceLink(row.instance), row.state ?? row.service), text: duration(size), parts: [{ from: row.from_at - first, size, tone: "cold" }] };
+      return {
+        label: labelled(instanceLink(row.instance), row.state ?? row.service),
+        text: duration(size),
+        parts: [{ from: row.from_at - first, size, tone: "cold" }],
+      };
     }),
     h("p.muted", `From ${moment(first)}`),
   );
@@ -33,22 +37,51 @@ const BARS = {
       rows.map((row) => ({
         label: row.constituent,
         text: `${duration(row.mean_ms)} mean`,
-        parts: [{ size: row.max_ms, tone: "faint" }, { size: row.p95_ms, tone: "soft" }, { size: row.mean_ms, tone: "work" }],
+        parts: [
+          { size: row.max_ms, tone: "faint" },
+          { size: row.p95_ms, tone: "soft" },
+          { size: row.mean_ms, tone: "work" },
+        ],
       })),
-      legend([["mean", "work"], ["95th percentile", "soft"], ["longest", "faint"]]),
+      legend([
+        ["mean", "work"],
+        ["95th percentile", "soft"],
+        ["longest", "faint"],
+      ]),
     ),
-  invoked: (rows) => barChart(rows.map((row) => ({ label: row.constituent, text: counted(row.calls, "call"), parts: [{ size: row.calls, tone: "work" }] }))),
+  invoked: (rows) =>
+    barChart(
+      rows.map((row) => ({
+        label: row.constituent,
+        text: counted(row.calls, "call"),
+        parts: [{ size: row.calls, tone: "work" }],
+      })),
+    ),
   providers: (rows) =>
     barChart(
       rows.map(({ provider, service, calls, failed, cancelled, success }) => ({
         label: labelled(provider, service),
         text: success === null ? counted(calls, "call") : `${percent(success)} of ${amount(calls)}`,
-        parts: [{ size: calls, tone: "idle" }, { size: calls - cancelled, tone: "bad" }, { size: calls - cancelled - failed, tone: "good" }],
+        parts: [
+          { size: calls, tone: "idle" },
+          { size: calls - cancelled, tone: "bad" },
+          { size: calls - cancelled - failed, tone: "good" },
+        ],
       })),
-      legend([["completed", "good"], ["failed", "bad"], ["cancelled", "idle"]]),
+      legend([
+        ["completed", "good"],
+        ["failed", "bad"],
+        ["cancelled", "idle"],
+      ]),
     ),
   faults: (rows) =>
-    barChart(rows.map((row) => ({ label: labelled(row.type, row.state && `in ${row.state}`), text: counted(row.occurrences, "time"), parts: [{ size: row.occurrences, tone: "bad" }] }))),
+    barChart(
+      rows.map((row) => ({
+        label: labelled(row.type, row.state && `in ${row.state}`),
+        text: counted(row.occurrences, "time"),
+        parts: [{ size: row.occurrences, tone: "bad" }],
+      })),
+    ),
   variants: (rows) =>
     barChart(
       rows.map((row) => ({
@@ -60,7 +93,11 @@ const BARS = {
   first_time(rows) {
     const first = Math.min(...rows.map((row) => row.first_at));
     return barChart(
-      rows.map((row) => ({ label: labelled(row.constituent, row.status), text: moment(row.first_at), parts: [{ from: row.first_at - first, size: 0, tone: `dot ${toneOf(row.status)}` }] })),
+      rows.map((row) => ({
+        label: labelled(row.constituent ?? row.service, row.status),
+        text: moment(row.first_at),
+        parts: [{ from: row.first_at - first, size: 0, tone: `dot ${toneOf(row.status)}` }],
+      })),
     );
   },
   while_frozen: spans,
@@ -76,7 +113,11 @@ const BARS = {
           { from: started_at - first, size: duration_ms, tone: status === "failed" ? "bad" : "work" },
         ],
       })),
-      legend([["work", "work"], ["waiting before it", "faint"], ["failed", "bad"]]),
+      legend([
+        ["work", "work"],
+        ["waiting before it", "faint"],
+        ["failed", "bad"],
+      ]),
     );
   },
 };
@@ -85,5 +126,8 @@ const BARS = {
 export function reportChart(report, rows) {
   if (report === "activity") return activityChart(rows);
   if (!Object.hasOwn(BARS, report)) return null;
-  return [BARS[report](rows.slice(0, MOST_BARS)), rows.length > MOST_BARS && footnote(`The first ${MOST_BARS} of ${amount(rows.length)} rows.`)];
+  return [
+    BARS[report](rows.slice(0, MOST_BARS)),
+    rows.length > MOST_BARS && footnote(`The first ${MOST_BARS} of ${amount(rows.length)} rows.`),
+  ];
 }

@@ -5,6 +5,7 @@ import { h, submitted } from "../../lib/dom.js";
 import { counted, words } from "../../lib/format.js";
 import { go, href, param } from "../../lib/router.js";
 import { choice, field } from "../../widgets/controls.js";
+import { prose } from "../../widgets/labels.js";
 import { card, pageHeader } from "../../widgets/layout.js";
 import { resultTable } from "../../widgets/result-table.js";
 import { empty, loaded } from "../../widgets/states.js";
@@ -24,14 +25,21 @@ function parameterField({ name, description, choices, default: usual, required }
   const control = offered
     ? choice({ ...props, value: param(name) || usual || "" }, usual === null ? [["", "Any"], ...offered] : offered)
     : h("input", { ...props, autocomplete: "off" });
-  return h("div", { key: name, class: required && "essential" }, field(words(name), control, !COMMON.includes(name) && description));
+  return h(
+    "div",
+    { key: name, class: required && "essential" },
+    field(words(name), control, !COMMON.includes(name) && prose(description)),
+  );
 }
 
 /** @param {Report} report @param {Rows} answer */
 function results(report, answer) {
   if (!answer.rows.length) return h("div.card", empty("Nothing to report", "No trace matches these parameters."));
   const chart = reportChart(report.name, records(answer));
-  return [chart && h("div.card", chart), card("Table", h("div.bounded", resultTable(answer)), h("span.muted", counted(answer.rows.length, "row")))];
+  return [
+    chart && h("div.card", chart),
+    card("Table", h("div.bounded", resultTable(answer)), h("span.muted", counted(answer.rows.length, "row"))),
+  ];
 }
 
 /** @param {View} view @param {Report} report */
@@ -41,19 +49,33 @@ function reportView(view, report) {
   const deployed = view.get(route(["services"])).value?.services ?? [];
   const services = deployed.filter((one) => !one.policy_set).map((one) => one.service);
   const missing = parameters.find((parameter) => parameter.required && !param(parameter.name));
-  const answer = !missing && view.get(route(["reports", name], Object.fromEntries(parameters.map((parameter) => [parameter.name, param(parameter.name)]))));
+  const answer =
+    !missing &&
+    view.get(
+      route(
+        ["reports", name],
+        Object.fromEntries(parameters.map((parameter) => [parameter.name, param(parameter.name)])),
+      ),
+    );
   const onsubmit = submitted((fields) => {
     const before = location.href;
     go(href(["reports", name], fields));
     if (answer && location.href === before) answer.refresh();
   });
   view.title(title);
-  const form = [
-    h("div.padded.stack", h("p.muted", description), h("div.parameters", parameters.map((parameter) => parameterField(parameter, services)))),
-  ];
+  const form = h(
+    "div.padded.stack",
+    h("p.muted", description),
+    h(
+      "div.parameters",
+      parameters.map((parameter) => parameterField(parameter, services)),
+    ),
+  );
   return [
     h("form", { onsubmit }, card(title, form, h("button.primary", "Run report"))),
-    answer ? loaded(answer, (rows) => results(report, rows)) : h("div.card", empty(`This report needs its ${missing?.name}`, "Fill it in above, and run the report.")),
+    answer
+      ? loaded(answer, (rows) => results(report, rows))
+      : h("div.card", empty(`This report needs its ${missing?.name}`, "Fill it in above, and run the report.")),
   ];
 }
 
@@ -61,15 +83,25 @@ function reportView(view, report) {
 export function reportsPage(view, name) {
   view.title("Reports");
   return () => [
-    pageHeader({ title: "Reports", about: "What the traces say about speed, faults and the paths that instances take." }),
+    pageHeader({
+      title: "Reports",
+      about: "What the traces say about speed, faults and the paths that instances take.",
+    }),
     loaded(view.get(route(["reports"])), (/** @type {{reports: Report[]}} */ { reports }) => {
       const current = name ? reports.find((report) => report.name === name) : reports[0];
       const link = (/** @type {Report} */ report) =>
-        h("a", { href: href(["reports", report.name]), "aria-current": report === current ? "true" : null }, report.title);
+        h(
+          "a",
+          { href: href(["reports", report.name]), "aria-current": report === current ? "true" : null },
+          report.title,
+        );
       return h(
         "div.with-menu",
         h("nav.menu", { "aria-label": "Reports" }, reports.map(link)),
-        h("div.stack", current ? reportView(view, current) : h("div.card", empty("Not found", `There is no report named ${name}.`))),
+        h(
+          "div.stack",
+          current ? reportView(view, current) : h("div.card", empty("Not found", `There is no report named ${name}.`)),
+        ),
       );
     }),
   ];

@@ -23,8 +23,15 @@ function placement(service, colourOf) {
         const states = [...new Set(coordinators.map((coordinator) => coordinator.state))];
         return h(
           "li",
-          h("div.row.spread", provider(node, colourOf(node)), h("small.muted", counted(coordinators.length, "coordinator"))),
-          h("div.chips", states.map((state) => h("a.chip", { href: here({ state }) }, state))),
+          h(
+            "div.row.spread",
+            provider(node, colourOf(node)),
+            h("small.muted", counted(coordinators.length, "coordinator")),
+          ),
+          h(
+            "div.chips",
+            states.map((state) => h("a.chip", { href: here({ state }) }, state)),
+          ),
         );
       }),
     ),
@@ -35,11 +42,17 @@ function placement(service, colourOf) {
 export function chartTab(view, service, chart) {
   const colourOf = palette(service.providers);
   const state = param("state");
-  const clear = h("button.quiet", { "aria-label": "Clear the selection", onclick: () => select({ state: null }) }, icon("close"));
+  const clear = h(
+    "button.quiet",
+    { "aria-label": "Clear the selection", onclick: () => select({ state: null }) },
+    icon("close"),
+  );
   return h(
     "div.with-chart",
     chart.describe(view, service),
-    state ? card(state, tablesOf(service, state, colourOf), clear) : card("Who runs what", placement(service, colourOf)),
+    state
+      ? card(state, tablesOf(service, state, colourOf), clear)
+      : card("Who runs what", placement(service, colourOf)),
   );
 }
 
@@ -57,6 +70,9 @@ export function coordinatorsTab(service) {
   );
   return [
     arbiters.length > 0 && card("Arbiters", arbiterTable),
-    h("div.cards", coordinators.map((coordinator) => card(coordinator.state, coordinatorTables(coordinator, colourOf)))),
+    h(
+      "div.cards",
+      coordinators.map((coordinator) => card(coordinator.state, coordinatorTables(coordinator, colourOf))),
+    ),
   ];
 }

@@ -17,13 +17,22 @@ import { versionsTab } from "./versions.js";
 /** @param {Service} service @param {{version: number, current: boolean}[]} versions */
 function header(service, versions) {
   const onchange = (/** @type {Event} */ event) => go(here({ version: typed(event), state: null, advice: null }));
-  const choices = versions.map(({ version, current }) => /** @type {[string, string]} */ ([String(version), `v${version}${current ? " (current)" : ""}`]));
+  const choices = versions.map(
+    ({ version, current }) =>
+      /** @type {[string, string]} */ ([String(version), `v${version}${current ? " (current)" : ""}`]),
+  );
   return pageHeader({
     trail: [["Services", href(["services"])]],
     title: service.service,
-    beside: [choice({ "aria-label": "Version", value: String(service.version), onchange }, choices), service.policy_set && h("span.chip", "policy set")],
+    beside: [
+      choice({ "aria-label": "Version", value: String(service.version), onchange }, choices),
+      service.policy_set && h("span.chip", "policy set"),
+    ],
     about: service.description,
-    actions: !service.policy_set && [h("a.button", { href: href(["instances"], { service: service.service }) }, "Instances"), startButton(service.service, "primary")],
+    actions: !service.policy_set && [
+      h("a.button", { href: href(["instances"], { service: service.service }) }, "Instances"),
+      startButton(service.service, "primary"),
+    ],
   });
 }
 
@@ -35,14 +44,29 @@ export function servicePage(view, name) {
     loaded(view.get(route(["services", name], { version: param("version") })), (/** @type {Service} */ service) => {
       const versions = view.get(route(["services", name, "versions"])).value?.versions ?? [];
       const runs = !service.policy_set;
-      const source = () => card("Definition", yamlBlock(service.source), copyButton("Copy the definition", () => service.source));
+      const source = () =>
+        card(
+          "Definition",
+          yamlBlock(service.source),
+          copyButton("Copy the definition", () => service.source),
+        );
       return [
         header(service, versions),
         tabs([
           runs && { name: "chart", label: "Chart", body: () => chartTab(view, service, chart) },
-          runs && { name: "coordinators", label: "Coordinators", count: service.tables?.coordinators.length, body: () => coordinatorsTab(service) },
+          runs && {
+            name: "coordinators",
+            label: "Coordinators",
+            count: service.tables?.coordinators.length,
+            body: () => coordinatorsTab(service),
+          },
           { name: "source", label: "Source", body: source },
-          { name: "versions", label: "Versions", count: versions.length, body: () => versionsTab(view, service, versions) },
+          {
+            name: "versions",
+            label: "Versions",
+            count: versions.length,
+            body: () => versionsTab(view, service, versions),
+          },
           runs && { name: "advice", label: "Advice", body: () => adviceTab(view, service) },
         ]),
       ];

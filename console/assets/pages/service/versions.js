@@ -13,13 +13,25 @@ export function versionsTab(view, { service }, versions) {
     from instances where service = ${sqlText(service)} group by 1`;
   const usage = view.use(sql, async (signal) => records(await query(sql, signal))).value;
   const of = (/** @type {number} */ version) => usage?.find((row) => row.version === version);
-  const count = (/** @type {number} */ version, /** @type {string} */ column) => (usage ? amount(of(version)?.[column] ?? 0) : "–");
+  const count = (/** @type {number} */ version, /** @type {string} */ column) =>
+    usage ? amount(of(version)?.[column] ?? 0) : "–";
   return h(
     "div.card",
     table(
       [
-        { title: "Version", cell: ({ version, current }) => [h("a.title", { href: href(["services", service], { version }) }, `v${version}`), " ", current && badge("current")] },
-        { title: "Instances", class: "number", cell: ({ version }) => h("a", { href: href(["instances"], { service, version }) }, count(version, "started")) },
+        {
+          title: "Version",
+          cell: ({ version, current }) => [
+            h("a.title", { href: href(["services", service], { version }) }, `v${version}`),
+            " ",
+            current && badge("current"),
+          ],
+        },
+        {
+          title: "Instances",
+          class: "number",
+          cell: ({ version }) => h("a", { href: href(["instances"], { service, version }) }, count(version, "started")),
+        },
         { title: "Not ended", class: "number", cell: ({ version }) => count(version, "open") },
         { title: "Failed", class: "number", cell: ({ version }) => count(version, "failed") },
         { title: "Last started", cell: ({ version }) => time(of(version)?.last_at ?? null) },

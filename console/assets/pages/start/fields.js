@@ -65,9 +65,17 @@ function choicesOf(schema) {
 
 /** @param {Slot} slot @param {string} kind */
 function caption({ schema, name, isRequired }, kind) {
-  const bounds = [schema.minimum !== undefined && `from ${plain(schema.minimum)}`, schema.maximum !== undefined && `to ${plain(schema.maximum)}`];
-  const notes = [kind !== "choice" && (kind === "json" ? "JSON" : (schema.format ?? kind)), ...bounds].filter(Boolean).join(" ");
-  return [schema.title ?? name, h("span.kind", { "aria-hidden": true }, [notes, isRequired && "required"].filter(Boolean).join(" · "))];
+  const bounds = [
+    schema.minimum !== undefined && `from ${plain(schema.minimum)}`,
+    schema.maximum !== undefined && `to ${plain(schema.maximum)}`,
+  ];
+  const notes = [kind !== "choice" && (kind === "json" ? "JSON" : (schema.format ?? kind)), ...bounds]
+    .filter(Boolean)
+    .join(" ");
+  return [
+    schema.title ?? name,
+    h("span.kind", { "aria-hidden": true }, [notes, isRequired && "required"].filter(Boolean).join(" · ")),
+  ];
 }
 
 /** @param {Slot} slot @param {string} kind @param {unknown} initial @returns {Field} */
@@ -82,7 +90,8 @@ function scalarField(slot, kind, initial) {
     if (kind === "string") return text;
     if (kind === "choice" || kind === "json") return parseTyped(label, text);
     const pattern = kind === "integer" ? /^-?(0|[1-9]\d*)$/ : /^-?(0|[1-9]\d*)(\.\d+)?([eE][+-]?\d+)?$/;
-    if (!pattern.test(text.trim())) throw new Error(`${label} must be ${kind === "integer" ? "a whole number" : "a number"}.`);
+    if (!pattern.test(text.trim()))
+      throw new Error(`${label} must be ${kind === "integer" ? "a whole number" : "a number"}.`);
     return numberFrom(text.trim());
   }
 
@@ -100,18 +109,39 @@ function scalarField(slot, kind, initial) {
       const oninput = (/** @type {Event} */ event) => (text = typed(event));
       const placeholder = schema.examples?.length ? plain(schema.examples[0]) : null;
       /** @type {Props} */
-      const props = { id, value: text, oninput, "aria-label": label, "aria-required": isRequired, "aria-describedby": schema.description && `${id}-about` };
+      const props = {
+        id,
+        value: text,
+        oninput,
+        "aria-label": label,
+        "aria-required": isRequired,
+        "aria-describedby": schema.description && `${id}-about`,
+      };
       let control = h("input", { ...props, placeholder, autocomplete: "off" });
       if (kind === "json") control = codeArea({ ...props, placeholder, rows: 2 });
-      if (kind === "choice") control = choice(props, [["", "–"], ...choices.map((one) => /** @type {[string, string]} */ ([pretty(one), plain(one)]))]);
-      return h("div.field", { key: id }, h("label", h("span", caption(slot, kind)), control), schema.description && h("small", { id: `${id}-about` }, schema.description));
+      if (kind === "choice")
+        control = choice(props, [
+          ["", "–"],
+          ...choices.map((one) => /** @type {[string, string]} */ ([pretty(one), plain(one)])),
+        ]);
+      return h(
+        "div.field",
+        { key: id },
+        h("label", h("span", caption(slot, kind)), control),
+        schema.description && h("small", { id: `${id}-about` }, schema.description),
+      );
     },
   };
 }
 
 /** @param {Slot} slot @param {string} kind @param {Content} body */
 const group = (slot, kind, body) =>
-  h("fieldset.stack", h("legend", caption(slot, kind)), slot.schema.description && h("small.muted", slot.schema.description), body);
+  h(
+    "fieldset.stack",
+    h("legend", caption(slot, kind)),
+    slot.schema.description && h("small.muted", slot.schema.description),
+    body,
+  );
 
 /** @param {string} name @param {string} text @param {string} label @param {Slot} slot @param {() => unknown} change */
 function changeButton(name, text, label, slot, change) {
@@ -128,7 +158,13 @@ function objectField(slot, initial) {
   const label = slot.path.join(".");
   const build = () =>
     Object.entries(properties).map(([name, schema]) => {
-      const inner = { ...slot, schema, name, path: [...slot.path, name], isRequired: Boolean(required?.includes(name)) };
+      const inner = {
+        ...slot,
+        schema,
+        name,
+        path: [...slot.path, name],
+        isRequired: Boolean(required?.includes(name)),
+      };
       return { name, field: fieldFor(inner, initial && Object.hasOwn(initial, name) ? initial[name] : undefined) };
     });
   // An optional object is left out until asked for, or its own required fields would bar the form.
@@ -142,7 +178,9 @@ function objectField(slot, initial) {
     describe() {
       const body = [
         members?.map(({ field }) => field.describe()),
-        members && unlisted.length > 0 && h("small.muted", `Also sent, from the JSON: ${unlisted.map(([name]) => name).join(", ")}`),
+        members &&
+          unlisted.length > 0 &&
+          h("small.muted", `Also sent, from the JSON: ${unlisted.map(([name]) => name).join(", ")}`),
       ];
       if (slot.path.length === 0) return body;
       const toggle = members
@@ -158,7 +196,16 @@ function arrayField(slot, initial) {
   const label = slot.path.join(".");
   /** @param {unknown} value @param {number} index */
   const itemAt = (value, index) =>
-    fieldFor({ ...slot, schema: slot.schema.items, name: `Item ${index + 1}`, path: [...slot.path, String(index + 1)], isRequired: true }, value);
+    fieldFor(
+      {
+        ...slot,
+        schema: slot.schema.items,
+        name: `Item ${index + 1}`,
+        path: [...slot.path, String(index + 1)],
+        isRequired: true,
+      },
+      value,
+    );
   /** @type {Field[]} */
   let items = (initial ?? []).map(itemAt);
 
@@ -179,7 +226,13 @@ function arrayField(slot, initial) {
     },
     describe: () =>
       group(slot, "list", [
-        items.map((item, index) => h("div.item", item.describe(), changeButton("close", "", `Remove ${label}.${index + 1}`, slot, () => remove(item)))),
+        items.map((item, index) =>
+          h(
+            "div.item",
+            item.describe(),
+            changeButton("close", "", `Remove ${label}.${index + 1}`, slot, () => remove(item)),
+          ),
+        ),
         changeButton("plus", "Add", `Add to ${label}`, slot, () => items.push(itemAt(undefined, items.length))),
       ]),
   };

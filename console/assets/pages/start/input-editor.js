@@ -31,7 +31,10 @@ export class InputEditor {
 
   /** @param {unknown} value */
   #formWith(value) {
-    return fieldFor({ schema: this.#schema, root: this.#schema, name: "input", path: [], isRequired: true, redraw: this.#redraw }, value);
+    return fieldFor(
+      { schema: this.#schema, root: this.#schema, name: "input", path: [], isRequired: true, redraw: this.#redraw },
+      value,
+    );
   }
 
   /** @param {unknown} value */

@@ -42,7 +42,9 @@ export function startPage(view, name) {
     const input = editor.read();
     // The same input keeps its key, so a double click, or another try after a lost answer, starts one instance.
     if (input !== sent.input) sent = { input, key: newKey() };
-    const { id } = await post(route(["services", name, "instances"]), input, { headers: { "Idempotency-Key": sent.key } });
+    const { id } = await post(route(["services", name, "instances"]), input, {
+      headers: { "Idempotency-Key": sent.key },
+    });
     if (!view.isClosed) go(href(["instances", id]));
   });
 
@@ -53,25 +55,53 @@ export function startPage(view, name) {
     const examples = Array.isArray(schema?.examples) ? schema.examples : [];
     const tools = [
       examples.map((example, index) =>
-        h("button", { type: "button", onclick: attempt(() => editor.fill(example)) }, examples.length > 1 ? `Example ${index + 1}` : "Use the example"),
+        h(
+          "button",
+          { type: "button", onclick: attempt(() => editor.fill(example)) },
+          examples.length > 1 ? `Example ${index + 1}` : "Use the example",
+        ),
       ),
       editor.hasForm &&
         h(
           "div.segments",
-          h("button", { type: "button", "aria-pressed": editor.isForm, onclick: attempt(() => editor.showForm()) }, "Form"),
-          h("button", { type: "button", "aria-pressed": !editor.isForm, onclick: attempt(() => editor.showJson()) }, "JSON"),
+          h(
+            "button",
+            { type: "button", "aria-pressed": editor.isForm, onclick: attempt(() => editor.showForm()) },
+            "Form",
+          ),
+          h(
+            "button",
+            { type: "button", "aria-pressed": !editor.isForm, onclick: attempt(() => editor.showJson()) },
+            "JSON",
+          ),
         ),
     ];
     const body = [
       h("div.padded.stack", editor.describe(), problem && notice("bad", problem)),
-      h("footer.row.spread", h("span.muted", refusal("run")), actionButton("run", { class: "primary" }, icon("play"), "Start instance")),
+      h(
+        "footer.row.spread.pinned",
+        h("span.muted", refusal("run")),
+        actionButton("run", { class: "primary" }, icon("play"), "Start instance"),
+      ),
     ];
     return [
-      pageHeader({ trail: [["Services", href(["services"])], [name, href(["services", name])]], title: `Start ${name}`, about: description }),
-      h("div.with-aside.even", h("form", { onsubmit: submitted(start) }, card("Input", body, tools)), schema && h("div.schema-source", jsonBlock("Input schema", schema))),
+      pageHeader({
+        trail: [
+          ["Services", href(["services"])],
+          [name, href(["services", name])],
+        ],
+        title: `Start ${name}`,
+        about: description,
+      }),
+      h(
+        "div.with-aside.even",
+        h("form", { onsubmit: submitted(start) }, card("Input", body, tools)),
+        schema && h("div.schema-source", jsonBlock("Input schema", schema)),
+      ),
     ];
   }
 
   // A token that may only run cannot read the schema.
-  return () => (refusal("read") ? form({ description: null, input: null }) : loaded(view.get(route(["services", name])), form));
+  return () =>
+    refusal("read") ? form({ description: null, input: null }) : loaded(view.get(route(["services", name])), form);
 }

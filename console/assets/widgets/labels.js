@@ -49,4 +49,4 @@ export const chips = (names) =>
 export const prose = (text) => text.split(/`([^`]+)`/).map((part, index) => (index % 2 ? h("code", part) : part));
 
 /** @param {Fault} fault */
-export const faultText = (fault) => [h("code.fault", fault.type), fault.message && [" ", prose(fault.message)]];
+export const faultText = (fault) => [h("code.fault", fault.type), fault.message && [" · ", prose(fault.message)]];

@@ -11,8 +11,17 @@ import { Viewport } from "./viewport.js";
 
 /** How far each state has come, by its name. @typedef {Map<string, {status: string, visits: number}>} Progress */
 
-/** A chart wider than this would be too small to read beside the trace. */
+/** A chart that is wider than this, and than it is high, would be too small to read beside the trace. */
 const BROAD_PX = 780;
+
+/** Where a chart that is too large to show whole opens, in the order of preference. */
+const LANDMARKS = [
+  '.state[aria-pressed="true"]',
+  '.state[data-status="incident"]',
+  '.state[data-status="active"]:not(.scope)',
+  '.state[data-status="failed"]',
+  ".state:not(.scope, .rules)",
+];
 
 /** The only text that the console ever parses as markup is the node's own drawing. */
 const policy = Reflect.get(window, "trustedTypes")?.createPolicy("chart", {
@@ -50,7 +59,9 @@ function pin(state, text) {
 
 export class Statechart {
   #box = create(h("div.viewport", { tabindex: 0, role: "group", "aria-label": "Statechart" }));
-  #viewport = new Viewport(this.#box);
+  #viewport = new Viewport(this.#box, () =>
+    LANDMARKS.map((selector) => this.#box.querySelector(selector)).find(Boolean),
+  );
   /** @type {SVGSVGElement | undefined} */
   #drawing;
   /** @type {Progress | undefined} */
@@ -88,15 +99,12 @@ export class Statechart {
         return [
           this.#box,
           h(
-            "footer",
-            legend ?? h("span.muted", "Drag to pan. Ctrl and the wheel zoom."),
-            h(
-              "div.segments",
-              tool("minus", "Zoom out", () => this.#viewport.zoom(0.8)),
-              tool("plus", "Zoom in", () => this.#viewport.zoom(1.25)),
-              tool("fit", "Fit", () => this.#viewport.fit()),
-            ),
+            "div.segments",
+            tool("plus", "Zoom in", () => this.#viewport.zoom(1.25)),
+            tool("minus", "Zoom out", () => this.#viewport.zoom(0.8)),
+            tool("fit", "Fit", () => this.#viewport.fit()),
           ),
+          h("footer", legend ?? h("span.muted", "Drag to pan. Ctrl and the wheel zoom.")),
         ];
       }),
     );
@@ -111,7 +119,8 @@ export class Statechart {
       state.setAttribute("tabindex", "0");
       state.setAttribute("role", "button");
     }
-    this.#box.classList.toggle("broad", drawing.viewBox.baseVal.width > BROAD_PX);
+    const { width, height } = drawing.viewBox.baseVal;
+    this.#box.classList.toggle("broad", width > Math.max(BROAD_PX, height));
     this.#viewport.show(drawing);
   }
 

@@ -2,6 +2,7 @@
 
 const MARGIN = 16;
 const DRAG_PX = 4;
+const [LEAST_LEGIBLE, LEGIBLE] = [0.45, 0.7];
 /** @type {Record<string, [number, number]>} */
 const ARROWS = { ArrowLeft: [60, 0], ArrowRight: [-60, 0], ArrowUp: [0, 60], ArrowDown: [0, -60] };
 
@@ -12,13 +13,15 @@ export class Viewport {
   #x = 0;
   #y = 0;
   #scale = 1;
-  /** Until someone zooms or pans, the drawing follows the size of the box. */
-  #isFitted = true;
+  #landmark;
+  /** Until someone zooms or pans, the drawing follows the size of the box. @type {(() => void) | null} */
+  #onResize = null;
 
-  /** @param {HTMLElement} box */
-  constructor(box) {
+  /** @param {HTMLElement} box @param {() => Element | null | undefined} landmark the part to begin with */
+  constructor(box, landmark) {
     this.#box = box;
-    new ResizeObserver(() => this.#isFitted && this.fit()).observe(box);
+    this.#landmark = landmark;
+    new ResizeObserver(() => this.#onResize?.()).observe(box);
     box.addEventListener("pointerdown", (event) => this.#drag(event));
     box.addEventListener("keydown", (event) => this.#key(event));
     box.addEventListener("wheel", (event) => this.#wheel(event), { passive: false });
@@ -30,7 +33,25 @@ export class Viewport {
     this.#drawing = drawing;
     this.#box.style.setProperty("--drawing-height", `${drawing.viewBox.baseVal.height}px`);
     this.#box.replaceChildren(drawing);
+    this.#open();
+  }
+
+  /** Shows the whole drawing if it can be read that way, and otherwise what is around its landmark. */
+  #open() {
     this.fit();
+    const landmark = this.#landmark();
+    if (this.#drawing?.isConnected && this.#scale < LEAST_LEGIBLE && landmark instanceof SVGGraphicsElement) {
+      const [all, part] = [this.#drawing.getBBox(), landmark.getBBox()];
+      const scale = (this.#scale = LEGIBLE);
+      /** Centres the part along one axis, as far as that shows nothing beyond the drawing. @param {number} room @param {"x" | "y"} start @param {"width" | "height"} size */
+      const offset = (room, start, size) => {
+        const [first, last] = [MARGIN - all[start] * scale, room - MARGIN - (all[start] + all[size]) * scale];
+        const centred = room / 2 - (part[start] + part[size] / 2) * scale;
+        return last > first ? (first + last) / 2 : Math.max(last, Math.min(first, centred));
+      };
+      this.#moveTo(offset(this.#box.clientWidth, "x", "width"), offset(this.#box.clientHeight, "y", "height"));
+    }
+    this.#onResize = () => this.#open();
   }
 
   fit() {
@@ -42,7 +63,7 @@ export class Viewport {
       Math.min((clientWidth - 2 * MARGIN) / width, (clientHeight - 2 * MARGIN) / height, 1.15),
     );
     this.#moveTo(clientWidth / 2 - (x + width / 2) * this.#scale, clientHeight / 2 - (y + height / 2) * this.#scale);
-    this.#isFitted = true;
+    this.#onResize = () => this.fit();
   }
 
   /** Zooms about a point of the box. @param {number} factor */
@@ -54,7 +75,7 @@ export class Viewport {
 
   /** @param {number} x @param {number} y */
   #moveTo(x, y) {
-    [this.#x, this.#y, this.#isFitted] = [x, y, false];
+    [this.#x, this.#y, this.#onResize] = [x, y, null];
     this.#drawing?.style.setProperty("transform", `translate(${x}px, ${y}px) scale(${this.#scale})`);
   }
 

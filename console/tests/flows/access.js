@@ -44,6 +44,17 @@ export function access() {
   );
 
   flow(
+    "asks again for a token that the node no longer knows",
+    async (page) => {
+      await page.addInitScript(() => sessionStorage.setItem("selfserv.token", "a-token-that-was-withdrawn"));
+      await page.goto("services");
+      await labelled(page, "Token").waitFor();
+      assert.equal(await page.evaluate(() => sessionStorage.length), 0);
+    },
+    { on },
+  );
+
+  flow(
     "disables what a reader may not do, and says why",
     async (page) => {
       await page.goto(`instances/${await vault.run("approval", {}, "running")}`);

@@ -46,6 +46,21 @@ export function services() {
     assert.equal(Math.round((await box()).x), Math.round(fitted.x));
   });
 
+  flow("open a long chart at the selected state, large enough to read", async (page, mesh) => {
+    const steps = Array.from({ length: 40 }, (_, n) => [
+      `step${n}`,
+      { call: "shop/echo", next: n < 39 ? `step${n + 1}` : "end" },
+    ]);
+    await mesh.ask("POST", "/v1/services", JSON.stringify({ service: "long", states: Object.fromEntries(steps) }));
+    await page.goto("services/long?state=step30");
+    await page.waitForFunction(() => {
+      const { x, y, width, height } = document.querySelector("[data-state=step30]")?.getBoundingClientRect() ?? {};
+      return height > 30 && document.elementFromPoint(x + width / 2, y + height / 2)?.closest("[data-state=step30]");
+    });
+    await button(page, "Fit").click();
+    assert.ok((await state(page, "step30").boundingBox()).height < 15);
+  });
+
   flow("keep the source of each version", async (page, mesh) => {
     await mesh.deploy("approval", (source) => source.replace("a yes or a no", "a verdict"));
     await page.goto("services/approval?tab=versions");

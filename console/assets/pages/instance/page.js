@@ -61,12 +61,12 @@ function header(instance, signals, refresh) {
 /** @param {History} history @param {() => void} refresh */
 function notices({ instance: { fault }, incidents, unanswered, trace }, refresh) {
   return [
-    fault && notice("bad", [h("strong", fault.state ? `Failed in ${fault.state} ` : "Failed "), faultText(fault)]),
+    fault && notice("bad", [h("strong", fault.state ? `Failed in ${fault.state}: ` : "Failed: "), faultText(fault)]),
     incidents.map((incident) =>
       notice(
         "bad",
         [
-          h("strong", `Incident in ${incident.kind === "undo" ? "the undo of " : ""}${incident.state} `),
+          h("strong", `Incident in ${incident.kind === "undo" ? "the undo of " : ""}${incident.state}: `),
           faultText(incident.fault),
         ],
         resolveButton(incident, refresh),

@@ -4,6 +4,7 @@ import { h, typed } from "../../lib/dom.js";
 import { isNumber, isObject, numberFrom, parseTyped, plain, pretty } from "../../lib/json.js";
 import { choice, codeArea } from "../../widgets/controls.js";
 import { icon } from "../../widgets/icons.js";
+import { prose } from "../../widgets/labels.js";
 /** @import { Content, Props } from "../../lib/dom.js" */
 
 /**
@@ -128,7 +129,7 @@ function scalarField(slot, kind, initial) {
         "div.field",
         { key: id },
         h("label", h("span", caption(slot, kind)), control),
-        schema.description && h("small", { id: `${id}-about` }, schema.description),
+        schema.description && h("small", { id: `${id}-about` }, prose(String(schema.description))),
       );
     },
   };

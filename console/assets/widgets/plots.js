@@ -22,9 +22,11 @@ export function barChart(bars, key) {
   const most = Math.max(...bars.flatMap(({ parts }) => parts.map(({ from = 0, size }) => from + size)));
   const part = (/** @type {Bar["parts"][0]} */ { from = 0, size, tone }) =>
     h("span", { class: tone, style: { left: portion(from / most), width: portion(size / most) } });
+  // A part with a place is an event, however short. Any other of size zero is nothing.
+  const isDrawn = (/** @type {Bar["parts"][0]} */ { from, size }) => size > 0 || from !== undefined;
   const row = (/** @type {Bar} */ { label, text, parts }) => [
     h("div.bar-label", label),
-    h("div.bar-track", parts.map(part)),
+    h("div.bar-track", parts.filter(isDrawn).map(part)),
     h("div.bar-text", text),
   ];
   return h("div.plot", key, h("div.bars", bars.map(row)));

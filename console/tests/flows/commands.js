@@ -64,6 +64,22 @@ export function commands() {
     assert.deepEqual([instance.output.receipt, incidents[0].resolved_by], ["R-other", "night shift"]);
   });
 
+  flow("offer only retry and skip for an undo that has failed", async (page, mesh) => {
+    const states = {
+      work: { call: "shop/echo", undo: { call: "bank/charge", with: { card: "stolen" } }, next: "stop" },
+      stop: { fail: { type: "gave_up" } },
+    };
+    await mesh.ask("POST", "/v1/services", JSON.stringify({ service: "stubborn", states }));
+    await page.goto(`instances/${await mesh.run("stubborn", {}, "frozen")}`);
+    await shows(page.getByRole("alert"), "Incident in the undo of work");
+    await button(page, "Resolve…").click();
+    assert.equal(await page.getByRole("radio").count(), 2);
+    await labelled(page, "Corrected request").fill('{"card": "good"}');
+    await button(page, "Resolve").click();
+    await hasStatus(page, "failed");
+    await isMarked(page, "work", "undone");
+  });
+
   flow("skip, complete and fail incidents from their list", async (page, mesh) => {
     const [skipped, completed, failed] = await Promise.all([declined(mesh), declined(mesh), declined(mesh)]);
     await page.goto("incidents");

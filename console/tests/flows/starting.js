@@ -32,6 +32,7 @@ export function starting() {
       lines: [{ sku: "kept", count: 1 }],
       extra: [`-${HUGE}`],
     });
+    assert.ok((await page.locator(".chart").textContent()).includes(HOSTILE));
     await tab(page, "Input and output").click();
     await shows(labelled(page, "Output"), `"account": ${HUGE}`);
     await shows(labelled(page, "Input"), HOSTILE);

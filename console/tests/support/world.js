@@ -2,20 +2,25 @@
 
 import assert from "node:assert/strict";
 import { readFile } from "node:fs/promises";
-import { it } from "node:test";
+import { after, before, describe, it } from "node:test";
 import { launchBrowser, watchedPage } from "./browser.js";
 import { startShop } from "./shop.js";
 
 export const world = {};
 
-export async function openWorld() {
-  Object.assign(world, await startShop());
-  world.browser = await launchBrowser();
-}
-
-export async function closeWorld() {
-  await world.browser?.close();
-  await world.mesh?.stop();
+/** Runs groups of flows in turn, with one mesh of real nodes and one browser. Each flow makes the data that it asserts on. */
+export function inOneWorld(name, groups) {
+  describe(name, () => {
+    before(async () => {
+      Object.assign(world, await startShop());
+      world.browser = await launchBrowser();
+    });
+    after(async () => {
+      await world.browser?.close();
+      await world.mesh?.stop();
+    });
+    for (const group of groups) describe(group.name, group);
+  });
 }
 
 /**

@@ -17,6 +17,8 @@ import { timeScale } from "./time-scale.js";
 
 const MOST_SPANS = 400;
 const MOST_TRACKS = 6;
+/** About how many fit along the axis where it is narrowest. */
+const CHARACTERS_ACROSS = 60;
 const TICKS = [0, 0.2, 0.4, 0.6, 0.8, 1];
 const KEY = legend([
   ["work", "work"],
@@ -125,7 +127,8 @@ export function timelineTab(view, history, colourOf) {
     const { step, state, name, look, from, to } = span;
     const label = `${state}: ${name}, ${duration(to - from)}`;
     const isCritical = critical?.has(`${state} ${step?.kind} ${from}`);
-    const isWide = scale.position(to) - scale.position(from) > 0.07;
+    const text = [step?.kind === "undo" && "undo", !step && `${name} ·`, duration(to - from)].filter(Boolean).join(" ");
+    const hasRoom = scale.position(to) - scale.position(from) > (text.length + 1.5) / CHARACTERS_ACROSS;
     const props = {
       key: step?.key ?? `${name} ${from}`,
       class: [look, critical && (isCritical ? "critical" : "slack")].filter(Boolean).join(" "),
@@ -135,11 +138,7 @@ export function timelineTab(view, history, colourOf) {
       "aria-pressed": step !== undefined && step === selected,
       onclick: () => select(step ? { execution: step === selected ? null : step.key } : { state }),
     };
-    return h(
-      "button.span",
-      props,
-      isWide && [step?.kind === "undo" && "undo ", !step && `${name} · `, duration(to - from)],
-    );
+    return h("button.span", props, hasRoom && text);
   }
 
   /** @param {[string, Span[]]} row */

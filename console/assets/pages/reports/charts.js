@@ -21,9 +21,9 @@ function spans(rows) {
     rows.map((row) => {
       const size = (row.to_at ?? Date.now()) - row.from_at;
       return {
-        label: labelled(instanceLink(row.instance), row.state ?? row.service),
+        label: labelled(instanceLink(row.instance), [row.state ?? row.service, row.status].filter(Boolean).join(", ")),
         text: duration(size),
-        parts: [{ from: row.from_at - first, size, tone: "cold" }],
+        parts: [{ from: row.from_at - first, size, tone: toneOf(row.status ?? "frozen") }],
       };
     }),
     h("p.muted", `From ${moment(first)}`),

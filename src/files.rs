@@ -1,5 +1,6 @@
 //! Reads the files and JSON that commands are given.
 
+use crate::cli::Bindings;
 use crate::output::{self, Shown, Usage};
 use anyhow::{Context, Result};
 use bytes::Bytes;
@@ -39,9 +40,19 @@ pub fn shown<T>(source: &Source, (value, diagnostics): (Option<T>, Diagnostics))
     })
 }
 
-pub fn definition(path: &Path) -> Result<(Source, Checked)> {
-    let source = source(path)?;
-    let definition = shown(&source, selfserv_language::load(&source))?;
+/// A YAWL specification gets its bindings: those that are named, or else `NAME.bindings.yaml` beside it.
+pub fn definition_source(path: &Path, bindings: &Bindings) -> Result<Source> {
+    let written = source(path)?;
+    let nearby = Some(path.with_extension("bindings.yaml")).filter(|path| path.is_file());
+    match bindings.file.clone().or(nearby).filter(|_| written.is_xml()) {
+        Some(file) => selfserv_yawl::attach_bindings(written, &source(&file)?).map_err(|why| Usage(why).into()),
+        None => Ok(written),
+    }
+}
+
+pub fn definition(path: &Path, bindings: &Bindings) -> Result<(Source, Checked)> {
+    let source = definition_source(path, bindings)?;
+    let definition = shown(&source, selfserv_yawl::load(&source))?;
     Ok((source, definition))
 }
 
@@ -85,8 +96,11 @@ pub fn argument(argument: &str) -> Result<Vec<u8>> {
     path.map_or_else(|| Ok(argument.into()), |path| read(Path::new(path)))
 }
 
+/// JSON, or XML as a string, which is what a YAWL specification takes.
 pub fn json_argument(what: &str, text: &str) -> Result<Bytes> {
-    let json = accept_json(&argument(text)?).and_then(|json| json.ok_or_else(|| "it is empty".into()));
+    let bytes = argument(text)?;
+    let json = selfserv_yawl::case_data(&bytes).and_then(|xml| accept_json(&xml.unwrap_or(bytes)));
+    let json = json.and_then(|json| json.ok_or_else(|| "it is empty".into()));
     json.map_err(|cause| Usage(format!("the {what} is not acceptable JSON: {cause}")).into())
 }
 

@@ -2,11 +2,13 @@
 //! and completes, and everything else happens by itself.
 
 use bytes::Bytes;
-use selfserv_language::data::{parse_instant, parse_value};
+use selfserv_language::data::{Evaluator, parse_instant, parse_value};
 use selfserv_language::definition::{Definition, Kind, ROOT};
 use selfserv_language::reference::{Decision, Fault, Machine, Move, Part, Path};
 use selfserv_language::tables::Pause;
+use selfserv_yawl::id_of;
 use serde_json::{Map, Value, json};
+use std::time::UNIX_EPOCH;
 
 /// A definition that takes more steps than this with nothing for the user to do is looping.
 const MAX_STEPS: usize = 200_000;
@@ -33,6 +35,8 @@ impl<'d> Player<'d> {
     pub fn new(definition: &'d Definition, input: Bytes, clock: Option<i64>) -> Self {
         let mut player =
             Self { definition, machine: Machine::new(definition, "play", input, true), clock, is_looping: false };
+        let now = || UNIX_EPOCH.elapsed().map_or(0, |since| since.as_millis() as i64);
+        player.machine.clock = clock.unwrap_or_else(now);
         player.settle();
         player
     }
@@ -47,6 +51,8 @@ impl<'d> Player<'d> {
             self.machine.log.clear();
             let is_automatic = |next: &Move| match next {
                 Move::Start { visit, .. } => !self.is_item(visit) || self.machine.is_signalled(visit),
+                // In YAWL the rest of a case goes on while one of its nets is stuck.
+                Move::Deadlock(_) => self.definition.imported.is_none(),
                 other => !matches!(other, Move::Timer { .. }),
             };
             let is_over = |(path, time): &(&Path, &Bytes)| {
@@ -56,7 +62,14 @@ impl<'d> Player<'d> {
                     && until <= self.clock
             };
             let over = self.machine.items().find(is_over).map(|(path, _)| path.clone());
-            match (self.machine.moves().into_iter().find(is_automatic), over) {
+            // In YAWL, what has begun is finished first, and a composite task then goes before an empty one.
+            let precedence = |next: &Move| match next {
+                Move::Start { visit, .. } if self.definition.imported.is_some() => {
+                    1 + u8::from(!self.machine.state(visit).is_scope())
+                }
+                _ => 0,
+            };
+            match (self.machine.moves().into_iter().filter(is_automatic).min_by_key(precedence), over) {
                 (Some(next), _) => self.machine.make(&next),
                 (None, Some(wait)) => self.machine.complete(&wait, Ok(text(&Value::Null))),
                 (None, None) => return,
@@ -67,13 +80,14 @@ impl<'d> Player<'d> {
 
     /// `{scope, net, task}`, with `instance` for work.
     fn describe(&self, path: &[Part]) -> Value {
-        let (mut scope, mut net, mut task, mut instance) = (String::new(), &self.definition.name.text, None, None);
+        let (mut scope, mut net, mut task, mut instance) =
+            (String::new(), &self.definition.states[ROOT].regions()[0].name.text, None, None);
         for part in path {
             match *part {
                 Part::State(id) => {
                     if let Some(outer) = task.replace(id).filter(|outer| *outer != ROOT) {
                         let outer = &self.definition.states[outer];
-                        scope += &format!("/{}#{}", outer.name.text, instance.unwrap_or(1));
+                        scope += &format!("/{}#{}", id_of(&outer.name.text), instance.unwrap_or(1));
                         net = outer
                             .regions()
                             .get(self.definition.states[id].region)
@@ -84,7 +98,8 @@ impl<'d> Player<'d> {
                 Part::Work(index) | Part::Handler(index) => instance = Some(index + 1),
             }
         }
-        let mut description = json!({"scope": scope, "net": net, "task": self.machine.state(path).name.text});
+        let mut description =
+            json!({"scope": scope, "net": id_of(net), "task": id_of(&self.machine.state(path).name.text)});
         instance.into_iter().for_each(|instance| description["instance"] = instance.into());
         description
     }
@@ -123,6 +138,18 @@ impl<'d> Player<'d> {
         self.machine.incidents().map(|rule| (self.describe(&rule[..rule.len() - 1]), rule.clone())).collect()
     }
 
+    /// The variables, or those of a specification's root net as XML.
+    fn data(&self) -> Value {
+        let Some(imported) = &self.definition.imported else {
+            let variables =
+                self.machine.variables().map(|(name, json)| (name.into(), parse_value(json).unwrap_or_default()));
+            return variables.collect::<Map<_, _>>().into();
+        };
+        let lookup =
+            |name: &str| self.machine.variables().find(|(known, _)| *known == name).map(|(_, json)| json.clone());
+        parse_value(&Evaluator::new(&lookup).render_or_null(&imported.data)).unwrap_or_default()
+    }
+
     pub fn state(&self) -> Value {
         fn sorted<T>(list: Vec<(Value, T)>) -> Vec<Value> {
             let mut list: Vec<Value> = list.into_iter().map(|(description, _)| description).collect();
@@ -136,11 +163,13 @@ impl<'d> Player<'d> {
             list
         }
         let value = |json: &Bytes| parse_value(json).unwrap_or_default();
-        let data: Map<String, Value> =
-            self.machine.variables().map(|(name, json)| (name.into(), value(json))).collect();
+        let (enabled, running) = (sorted(self.enabled()), sorted(self.running()));
         let (status, outcome) = match &self.machine.now.outcome {
             None if self.is_looping => {
                 ("error", Some(("fault", json!({"type": "loop", "message": "it goes round for ever without waiting"}))))
+            }
+            None if self.definition.imported.is_some() && enabled.is_empty() && running.is_empty() => {
+                ("deadlocked", Some(("fault", json!({"type": "deadlock", "message": "no task can start"}))))
             }
             None => ("running", None),
             Some(Ok(output)) => ("completed", Some(("output", value(output)))),
@@ -149,7 +178,7 @@ impl<'d> Player<'d> {
                 (if fault.kind == "deadlock" { "deadlocked" } else { "error" }, Some(("fault", value(&fault.json))))
             }
         };
-        let mut state = json!({"status": status, "enabled": sorted(self.enabled()), "running": sorted(self.running()), "data": data});
+        let mut state = json!({"status": status, "enabled": enabled, "running": running, "data": self.data()});
         outcome.into_iter().for_each(|(key, value)| state[key] = value);
         let undone = self.machine.undone.iter().map(|(id, _)| &self.definition.states[*id]);
         let undone = undone.filter(|state| state.undo.is_some()).map(|state| state.name.text.as_str().into()).collect();

@@ -4,7 +4,7 @@ use crate::each::Listed;
 use crate::key;
 use crate::owner::Scope;
 use crate::rules::past_action;
-use crate::site::Site;
+use crate::site::{Effect, Site};
 use crate::token::TokenExt;
 use bytes::Bytes;
 use selfserv_language::data::builtin;
@@ -69,10 +69,21 @@ impl<'a> Site<'a, '_> {
         for (rule, index) in
             scope.owner.rules.iter().zip(0..).filter(|(_, index)| !scope.visit.timers_fired.contains(index))
         {
-            if let Event::After(delay) = rule.event {
-                let due = scope.visit.started_at.saturating_add_unsigned(delay);
-                self.set_alarm(scope, Alarm { rule: Some(index), ..Alarm::default() }, due);
-            }
+            let (start, state) = (scope.visit.started_at, &scope.coordinator.state);
+            let due = match &rule.event {
+                Event::After(delay) => Some(start.saturating_add_unsigned(*delay)),
+                // As in YAWL, a task whose timer makes no sense runs with none.
+                Event::At(time) => self.time_of(&scope.outside(), time, start).map_or_else(
+                    |fault| {
+                        let message = fault.to_json().to_string().into();
+                        self.output.effects.push(Effect::Alert { state: state.clone(), message });
+                        None
+                    },
+                    |time| time.as_i64(),
+                ),
+                _ => None,
+            };
+            due.into_iter().for_each(|due| self.set_alarm(scope, Alarm { rule: Some(index), ..Alarm::default() }, due));
         }
     }
 

@@ -199,14 +199,18 @@ impl<'a> Site<'a, '_> {
         self.activation_done(token, false);
     }
 
-    /// The body's final token, with the results in the order of their elements.
+    /// The body's final token, with the results.
     fn gather(&mut self, activation: &Bytes, progress: &mut Progress) -> Token {
         (progress.reported, progress.closed) = (true, true);
-        let mut results = std::mem::take(&mut progress.results);
+        let mut results = Vec::new();
         for key in self.facts.keys_under(&key::each(activation, EachPart::Results)) {
             results.extend(self.facts.take::<Elements>(&key).unwrap_or_default().elements);
         }
-        results.sort_by_key(|result| result.index);
+        results.append(&mut progress.results);
+        let each = path::owner_frame(activation).and_then(|frame| each_of(self.plan.coordinators.get(&frame.scope)?));
+        if each.is_none_or(|(_, each)| !each.bounds.gathers_as_completed) {
+            results.sort_by_key(|result| result.index);
+        }
         let results: Vec<&[u8]> = results.iter().map(|result| &result.json[..]).collect();
         let seed = self.facts.get::<Seed>(&key::each(activation, EachPart::Seed)).and_then(|seed| seed.token.as_ref());
         let mut token = Token {

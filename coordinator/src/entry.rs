@@ -140,7 +140,7 @@ impl<'a> Site<'a, '_> {
         if self.must_wait_for_lock(path, id, entry) {
             return None;
         }
-        let readiness = entry.trigger.as_ref().map(|trigger| self.readiness(trigger, &keys));
+        let readiness = entry.trigger.as_ref().map(|trigger| self.readiness(trigger, path, &keys));
         if let Some(Ok(Readiness::NotBefore(due))) = readiness {
             self.facts.put_due(key::nudge(path, id), Nudge { path: path.clone(), coordinator: id }, due);
             return None;
@@ -171,7 +171,7 @@ impl<'a> Site<'a, '_> {
         Some(Ok(token))
     }
 
-    fn readiness(&mut self, trigger: &Trigger, tokens: &[Key]) -> Result<Readiness, Fault> {
+    fn readiness(&mut self, trigger: &Trigger, path: &[u8], tokens: &[Key]) -> Result<Readiness, Fault> {
         let waiting = || tokens.iter().filter_map(|key| self.facts.get::<Waiting>(key));
         let since = waiting().map(|waiting| waiting.since).max().unwrap_or_default();
         Ok(match trigger {
@@ -185,8 +185,11 @@ impl<'a> Site<'a, '_> {
             }
             Trigger::Signal { name, buffered } => {
                 let early = buffered.then(|| self.take_buffered_signal(name)).flatten();
-                let payload =
-                    early.or_else(|| self.offered.take_if(|signal| signal.name == *name).map(|signal| signal.payload));
+                let payload = early.or_else(|| {
+                    self.offered
+                        .take_if(|signal| crate::signals::starts(&signal.name, name, path))
+                        .map(|signal| signal.payload)
+                });
                 payload.map_or(Readiness::NotBefore(None), |result| Readiness::Ready { result, kind: "receive", since })
             }
         })

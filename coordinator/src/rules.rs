@@ -144,7 +144,7 @@ impl<'a> Site<'a, '_> {
     fn applies(&mut self, scope: &Scope, rule: &Rule, reaction: &Reaction) -> Result<bool, Fault> {
         let matches = match (&rule.event, &reaction.event) {
             (Event::Signal(name), Some(reaction::Event::Signal(signal))) => *name == signal.name,
-            (Event::After(_), Some(reaction::Event::Timer(index))) => *index == reaction.rule,
+            (Event::After(_) | Event::At(_), Some(reaction::Event::Timer(index))) => *index == reaction.rule,
             (event, Some(reaction::Event::Fault(fault))) => event.matches_fault(&fault.r#type),
             _ => false,
         };

@@ -4,6 +4,7 @@
 //! settles it, it then goes to the `receive` that has waited longest, or into the buffer.
 
 use crate::key;
+use crate::path::{self, Opener};
 use crate::rules::Response;
 use crate::site::{Refusal, Site};
 use bytes::Bytes;
@@ -55,7 +56,7 @@ impl Site<'_, '_> {
         let trigger = |nudge: &Nudge| self.plan.coordinators.get(&nudge.coordinator)?.entry.trigger.as_ref();
         let waiting = self.facts.in_activations::<Nudge>().map(|(_, nudge)| nudge);
         waiting
-            .filter(|nudge| matches!(trigger(nudge), Some(Trigger::Signal { name, .. }) if name == signal))
+            .filter(|nudge| matches!(trigger(nudge), Some(Trigger::Signal { name, .. }) if starts(signal, name, &nudge.path)))
             .cloned()
             .collect()
     }
@@ -102,7 +103,7 @@ impl Site<'_, '_> {
         let mut settled_at: Vec<Bytes> = Vec::new();
         let mut strongest = Response::Ignored;
         for (path, id, _) in owners {
-            let inside = crate::path::owned_by(&path, id);
+            let inside = path::owned_by(&path, id);
             if settled_at.iter().any(|settled| settled.starts_with(&inside)) {
                 continue;
             }
@@ -137,4 +138,10 @@ fn is_for(event: &Event, name: &str) -> bool {
 
 fn receives(work: &Work, name: &str) -> bool {
     matches!(work, Work::Receive { signal, .. } if signal == name)
+}
+
+/// Where a state waits in several elements of an `each`, `name#2` is for the second.
+pub(crate) fn starts(signal: &str, name: &str, path: &[u8]) -> bool {
+    let element = || path::frames(path).rfind(|frame| frame.opener == Opener::Element);
+    signal == name || element().is_some_and(|element| signal == format!("{name}#{}", element.number + 1))
 }

@@ -72,6 +72,9 @@ impl<'a> Site<'a, '_> {
         if name == builtin::INSTANCE {
             return Some(serde_json::json!({"id": self.turn.instance}).to_string().into());
         }
+        if name == builtin::NOW {
+            return Some(self.turn.now.to_string().into());
+        }
         match self.shared_key(&token.path, name) {
             Some(key) => Some(self.facts.get::<SharedVariable>(&key)?.writes.last()?.json.clone()),
             None => token.variable(name).cloned(),

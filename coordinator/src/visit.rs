@@ -71,7 +71,7 @@ impl<'a> Site<'a, '_> {
                 self.rewind(token, visit, checkpoint, states);
                 Started::Pending(None)
             }
-            Work::Call { provider, service, request, undo } => {
+            Work::Call { provider, service, request, undo, .. } => {
                 let corrected = Some(std::mem::take(&mut token.request)).filter(|request| !request.is_empty());
                 let variable =
                     |name: &str| Some(Variable { name: name.into(), json: self.lookup(token, name)?, stamp: 0 });
@@ -113,7 +113,7 @@ impl<'a> Site<'a, '_> {
     }
 
     pub(crate) fn end_of(&mut self, token: &Token, pause: &Pause, since: i64) -> Result<i64, Fault> {
-        let value = parse_value(&self.render(token, pause.template())?).unwrap_or_default();
+        let value = self.time_of(token, pause.template(), since)?;
         let end = match (pause, value.as_str()) {
             (Pause::Until(_), _) => parse_instant(&value),
             (Pause::For(_), Some(text)) => parse_duration(text).map(|length| since + length as i64),
@@ -124,6 +124,12 @@ impl<'a> Site<'a, '_> {
         end.map_err(|cause| Fault::new("expression", cause))
     }
 
+    /// It may be evaluated again and again, so for it the time stands at `since`.
+    pub(crate) fn time_of(&mut self, token: &Token, time: &Template, since: i64) -> Result<serde_json::Value, Fault> {
+        let json = self.evaluate_with(token, Some(builtin::NOW), &since.to_string().into(), |it| it.render(time))?;
+        Ok(parse_value(&json).unwrap_or_default())
+    }
+
     pub(crate) fn replied(&mut self, reply: Reply) {
         let Some(id) = &reply.id else { return };
         let key = key::visit(&id.path, id.coordinator);
@@ -132,7 +138,14 @@ impl<'a> Site<'a, '_> {
         }
         let Some(mut token) = self.facts.take::<Visit>(&key).and_then(|visit| visit.token) else { return };
         token.take_trace_of(&mut Token { trace: reply.trace, ahead: reply.ahead, ..Token::default() });
-        self.leave_basic(id.coordinator, token, reply.fault.map_or(Ok(reply.result), Err));
+        let outcome = match (reply.fault, self.plan.coordinators.get(&id.coordinator).map(|it| &it.work)) {
+            (Some(fault), _) => Err(fault),
+            (None, Some(Work::Call { reply: Some(template), .. })) => {
+                self.evaluate_with(&token, Some(builtin::RESULT), &reply.result, |it| it.render(template))
+            }
+            (None, _) => Ok(reply.result),
+        };
+        self.leave_basic(id.coordinator, token, outcome);
     }
 
     /// Ends a visit whose work was done on this node.

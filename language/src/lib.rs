@@ -43,9 +43,13 @@ pub enum Soundness {
 pub fn load(source: &Source) -> (Option<Checked>, Diagnostics) {
     let mut diagnostics = Diagnostics::default();
     let tree = source::parse(source, &mut diagnostics);
-    let checked = tree.and_then(|tree| definition::read(source, &tree, &mut diagnostics)).map(|definition| {
-        let analysis = Analysis::new(&definition);
-        Checked { soundness: analysis.report(&mut diagnostics), definition, analysis: Arc::new(analysis) }
-    });
-    (checked.filter(|_| diagnostics.error_count() == 0), diagnostics)
+    let definition = tree.and_then(|tree| definition::read(source, &tree, &mut diagnostics));
+    (definition.and_then(|definition| check(definition, &mut diagnostics)), diagnostics)
+}
+
+/// For a definition however it has been read. Nothing if the diagnostics then hold an error.
+pub fn check(definition: Definition, diagnostics: &mut Diagnostics) -> Option<Checked> {
+    let analysis = Analysis::new(&definition);
+    let checked = Checked { soundness: analysis.report(diagnostics), definition, analysis: Arc::new(analysis) };
+    Some(checked).filter(|_| diagnostics.error_count() == 0)
 }

@@ -6,7 +6,7 @@ use crate::node::Node;
 use crate::problem::{Problem, ProblemKind};
 use futures_util::future::join_all;
 use selfserv_language::definition::Call;
-use selfserv_language::source::{Diagnostic, Diagnostics, Source, Span};
+use selfserv_language::source::{Diagnostic, Diagnostics, Severity, Source, Span};
 use selfserv_language::tables::Plan;
 use selfserv_language::{Checked, Compiled, compile};
 use selfserv_proto::peer::{InstallReply, InstallRequest, question::About};
@@ -158,10 +158,13 @@ impl Node {
     }
 
     fn check(&self, source: Source) -> Result<Attempt, Problem> {
-        let (checked, diagnostics) = selfserv_language::load(&source);
+        let (checked, diagnostics) = selfserv_yawl::load(&source);
         let kind = ProblemKind::InvalidDefinition;
         let checked = checked.ok_or_else(|| Problem::about(kind, &source, &diagnostics))?;
         let mut attempt = Attempt { source, checked, diagnostics, kind, composites: BTreeSet::new() };
+        let unbound = attempt.checked.definition.imported.iter().filter_map(|it| it.report_unbound(Severity::Error));
+        unbound.for_each(|error| attempt.diagnostics.push(error));
+        attempt.verdict()?;
         let (name, peers) = (&attempt.checked.definition.name, &self.parts.peers);
         if self.parts.bindings.service(&name.text).is_some() {
             let message = format!("`{}` already offers a service `{}` through its mesh file", self.name(), name.text);

@@ -21,10 +21,12 @@ pub struct Cli {
 pub enum Command {
     /// Start a mesh in this process, deploy the files, and run one instance of the last
     Run(Run),
-    /// Report every problem in definitions and policy sets
+    /// Report every problem in definitions, policy sets and YAWL specifications
     Check {
         #[arg(required = true)]
         files: Vec<PathBuf>,
+        #[command(flatten)]
+        bindings: Bindings,
         /// Print the problems as JSON
         #[arg(long)]
         json: bool,
@@ -32,6 +34,8 @@ pub enum Command {
     /// Show each coordinator's node, precondition table and postprocessing table
     Explain {
         file: PathBuf,
+        #[command(flatten)]
+        bindings: Bindings,
         /// The node that it would be deployed to [default: as for `run`]
         #[arg(long)]
         node: Option<String>,
@@ -42,6 +46,8 @@ pub enum Command {
     /// Draw a definition's statechart
     Graph {
         file: PathBuf,
+        #[command(flatten)]
+        bindings: Bindings,
         #[arg(long, value_enum, default_value = "svg")]
         format: Drawing,
     },
@@ -106,6 +112,8 @@ pub enum ClientCommand {
     Deploy {
         #[arg(required = true)]
         files: Vec<PathBuf>,
+        #[command(flatten)]
+        bindings: Bindings,
         #[command(flatten)]
         server: Server,
     },
@@ -222,6 +230,8 @@ pub struct Run {
     /// JSON, `@FILE`, or `-` for standard input [default: the first of the input schema's `examples`, else {}]
     #[arg(long, value_name = "JSON", allow_hyphen_values = true)]
     pub input: Option<String>,
+    #[command(flatten)]
+    pub bindings: Bindings,
     /// [default: mesh.yaml beside the last file, else one node]
     #[arg(long, value_name = "FILE")]
     pub mesh: Option<PathBuf>,
@@ -230,13 +240,20 @@ pub struct Run {
     pub signals: Vec<String>,
 }
 
+#[derive(Args, Default)]
+pub struct Bindings {
+    /// For a YAWL specification: which services do its tasks [default: NAME.bindings.yaml beside it]
+    #[arg(long = "bindings", id = "bindings", value_name = "FILE")]
+    pub file: Option<PathBuf>,
+}
+
 #[derive(Args)]
 pub struct Play {
     pub file: PathBuf,
     /// Read commands and write states as lines of JSON
     #[arg(long)]
     pub json: bool,
-    /// JSON or `@FILE` [default: as for `run`]
+    /// JSON, XML for a YAWL specification, or `@FILE` [default: as for `run`]
     #[arg(long, value_name = "DATA", allow_hyphen_values = true)]
     pub input: Option<String>,
     /// The time now, in RFC 3339. A `wait` until then or earlier ends by itself

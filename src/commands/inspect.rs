@@ -1,25 +1,29 @@
 //! `check`, `explain`, `graph` and `schema`, which need no mesh.
 
-use crate::cli::{Drawing, Format};
+use crate::cli::{Bindings, Drawing, Format};
 use crate::files;
 use crate::output::{Shown, print};
 use anyhow::{Result, bail};
 use selfserv_language::Soundness;
 use selfserv_language::definition::Definition;
+use selfserv_language::source::Severity;
 use selfserv_node::mesh;
 use serde_json::Value;
 use std::path::{Path, PathBuf};
 
-pub fn check(paths: &[PathBuf], json: bool) -> Result<()> {
+pub fn check(paths: &[PathBuf], bindings: &Bindings, json: bool) -> Result<()> {
     let mut all_accepted = true;
-    let sources: Vec<_> = paths.iter().map(|path| files::source(path)).collect::<Result<_>>()?;
-    let loaded: Vec<_> = sources.iter().map(selfserv_language::load).collect();
+    let sources: Vec<_> = paths.iter().map(|path| files::definition_source(path, bindings)).collect::<Result<_>>()?;
+    let loaded: Vec<_> = sources.iter().map(selfserv_yawl::load).collect();
     let reaches: Vec<_> =
         loaded.iter().flat_map(|(checked, _)| checked).map(|it| it.definition.reach_of_policies()).collect();
     for (source, (checked, mut diagnostics)) in sources.into_iter().zip(loaded) {
         if let Some(Definition { name, policy_set: Some(set), .. }) = checked.as_ref().map(|it| &it.definition) {
             set.report_strangers(reaches.iter().filter_map(|reach| reach.get(&name.text)), &mut diagnostics);
         }
+        let unbound =
+            checked.iter().flat_map(|it| &it.definition.imported).filter_map(|it| it.report_unbound(Severity::Warning));
+        unbound.for_each(|warning| diagnostics.push(warning));
         all_accepted &= checked.is_some();
         let verdict = checked.as_ref().map(|checked| match checked.soundness {
             Soundness::Sound => "sound",
@@ -37,21 +41,21 @@ pub fn check(paths: &[PathBuf], json: bool) -> Result<()> {
     if all_accepted { Ok(()) } else { bail!(Shown) }
 }
 
-pub fn explain(path: &Path, node: Option<String>, json: bool) -> Result<()> {
-    let (_, definition) = files::definition(path)?;
+pub fn explain(path: &Path, bindings: &Bindings, node: Option<String>, json: bool) -> Result<()> {
+    let (_, definition) = files::definition(path, bindings)?;
     let node = node.or_else(|| default_node(path)).unwrap_or_else(|| super::run::LOCAL_NODE.into());
     let explanation = selfserv_language::explain(&definition, &node);
     print(if json { serde_json::to_string_pretty(&explanation)? } else { explanation.to_string().trim_end().into() });
     Ok(())
 }
 
-pub fn graph(path: &Path, format: Drawing) -> Result<()> {
+pub fn graph(path: &Path, bindings: &Bindings, format: Drawing) -> Result<()> {
     let draw = match format {
         Drawing::Svg => selfserv_chart::svg,
         Drawing::Dot => selfserv_chart::dot,
         Drawing::Mermaid => selfserv_chart::mermaid,
     };
-    print(draw(&files::definition(path)?.1.definition).trim_end());
+    print(draw(&files::definition(path, bindings)?.1.definition).trim_end());
     Ok(())
 }
 

@@ -21,9 +21,9 @@ use selfserv_node::Hosting;
 pub async fn execute(command: Command) -> anyhow::Result<()> {
     match command {
         Command::Run(arguments) => run::run(arguments).await,
-        Command::Check { files, json } => inspect::check(&files, json),
-        Command::Explain { file, node, json } => inspect::explain(&file, node, json),
-        Command::Graph { file, format } => inspect::graph(&file, format),
+        Command::Check { files, bindings, json } => inspect::check(&files, &bindings, json),
+        Command::Explain { file, bindings, node, json } => inspect::explain(&file, &bindings, node, json),
+        Command::Graph { file, bindings, format } => inspect::graph(&file, &bindings, format),
         Command::Play(arguments) => play::play(&arguments),
         Command::Init { folder } => init::init(&folder),
         Command::Pki(arguments) => pki::pki(&arguments),

@@ -7,19 +7,28 @@ use crate::player::Player;
 use crate::table::cell;
 use anyhow::{Result, anyhow, bail};
 use selfserv_language::data::{MAX_VALUE_BYTES, accept_json, parse_value};
+use selfserv_language::definition::Definition;
+use selfserv_language::source::Diagnostics;
 use serde_json::{Value, json};
 use std::io::{BufRead, Read};
+use std::path::Path;
 
 const HELP: &str = "start STATE · complete STATE [JSON] · fail STATE TYPE · signal NAME [JSON] · timer STATE · add STATE JSON · close STATE · resolve STATE retry|skip|fail
 Write STATE#2 for its second element. `complete` starts the state first if need be. Ctrl-D stops.";
 
 pub fn play(arguments: &Play) -> Result<()> {
-    let definition = files::definition(&arguments.file)?.1.definition;
+    let definition = definition_in(&arguments.file)?;
     if definition.policy_set.is_some() {
         bail!(Usage("this is a policy set, and `play` takes a definition".into()));
     }
     let input = files::input(arguments.input.as_deref(), &definition)?;
-    definition.input.iter().try_for_each(|schema| schema.validate(&input)).map_err(|violations| anyhow!(violations))?;
+    // A net checks its own as it begins.
+    definition
+        .input
+        .iter()
+        .filter(|_| definition.imported.is_none())
+        .try_for_each(|schema| schema.validate(&input))
+        .map_err(|violations| anyhow!(violations))?;
     let mut player = Player::new(&definition, input, arguments.clock);
     let (mut state, mut stdin) = (player.state(), std::io::stdin().lock());
     print(if arguments.json { state.to_string() } else { format!("{HELP}\n\n{}", in_words(&state)) });
@@ -60,8 +69,18 @@ pub fn play(arguments: &Play) -> Result<()> {
     if state.get("fault").is_some() { bail!(Shown) } else { Ok(()) }
 }
 
+/// No service is called here, so a specification's tasks are all unbound, and speak XML.
+fn definition_in(path: &Path) -> Result<Definition> {
+    let (source, mut diagnostics) = (files::source(path)?, Diagnostics::default());
+    if !source.is_xml() {
+        return files::shown(&source, selfserv_language::load(&source)).map(|checked| checked.definition);
+    }
+    let definition = selfserv_yawl::import(&source, |bindings| *bindings = Default::default(), &mut diagnostics);
+    files::shown(&source, (definition, diagnostics))
+}
+
 fn json_of(text: &[u8]) -> Result<Value, String> {
-    accept_json(text)
+    accept_json(selfserv_yawl::case_data(text)?.as_deref().unwrap_or(text))
         .and_then(|json| parse_value(&json.unwrap_or_default()))
         .map_err(|cause| format!("that is not acceptable JSON: {cause}"))
 }

@@ -2,7 +2,7 @@
 
 use super::incidents::{self, has_incidents};
 use super::{communities, mesh};
-use crate::cli::{ClientCommand, Instance, Server};
+use crate::cli::{Bindings, ClientCommand, Instance, Server};
 use crate::client::{Client, escaped};
 use crate::files;
 use crate::output::{note, print};
@@ -18,7 +18,7 @@ const SETTLING_TIME: Duration = Duration::from_secs(30);
 
 pub async fn execute(command: ClientCommand) -> Result<()> {
     match command {
-        ClientCommand::Deploy { files, server } => deploy(&files, &server).await,
+        ClientCommand::Deploy { files, bindings, server } => deploy(&files, &bindings, &server).await,
         ClientCommand::Start { service, input, key, wait, server } => {
             let input = optional_json("input", input)?;
             let request = key
@@ -95,9 +95,17 @@ pub fn show(server: &Server, answer: &Value, for_people: impl Fn(&Value) -> Stri
     print(if server.json { answer.to_string() } else { for_people(answer) });
 }
 
-async fn deploy(paths: &[PathBuf], server: &Server) -> Result<()> {
+async fn deploy(paths: &[PathBuf], bindings: &Bindings, server: &Server) -> Result<()> {
     let client = Client::new(server)?;
-    let bodies: Vec<Vec<u8>> = paths.iter().map(|path| files::read(path)).collect::<Result<_>>()?;
+    let body = |path: &PathBuf| {
+        let source = files::definition_source(path, bindings)?;
+        files::shown(
+            &source,
+            (source.unreadable.is_none().then_some(()), source.unreadable.clone().into_iter().collect()),
+        )?;
+        Ok(source.text)
+    };
+    let bodies: Vec<String> = paths.iter().map(body).collect::<Result<_>>()?;
     for (path, body) in paths.iter().zip(bodies) {
         let deployment =
             client.post(&format!("/v1/services?file={}", escaped(&path.display().to_string())), body).await?;

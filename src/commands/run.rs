@@ -1,7 +1,7 @@
 //! `run`: a whole mesh, with real journals and links, for the length of one instance.
 
 use super::serve::StopRequests;
-use crate::cli::Run;
+use crate::cli::{Bindings, Run};
 use crate::output::{note, print};
 use crate::{files, timeline};
 use anyhow::{Context, Result, bail};
@@ -25,7 +25,8 @@ struct Placed {
 }
 
 pub async fn run(arguments: Run) -> Result<()> {
-    let mut loaded: Vec<(Source, Definition)> = arguments.files.iter().map(|path| load(path)).collect::<Result<_>>()?;
+    let mut loaded: Vec<(Source, Definition)> =
+        arguments.files.iter().map(|path| load(path, &arguments.bindings)).collect::<Result<_>>()?;
     loaded.sort_by_key(|(_, definition)| definition.policy_set.is_none());
     let main = arguments.files.last().context("no file was given")?;
     let mesh = match arguments.mesh.clone().or_else(|| files::beside(main, "mesh.yaml")) {
@@ -69,8 +70,8 @@ pub async fn run(arguments: Run) -> Result<()> {
     Ok(())
 }
 
-fn load(path: &Path) -> Result<(Source, Definition)> {
-    files::definition(path).map(|(source, checked)| (source, checked.definition))
+fn load(path: &Path, bindings: &Bindings) -> Result<(Source, Definition)> {
+    files::definition(path, bindings).map(|(source, checked)| (source, checked.definition))
 }
 
 /// The node on which the files expect to find a service.
@@ -125,7 +126,8 @@ impl Placer<'_> {
             return members.try_for_each(|(node, name)| self.provide(node, name));
         }
         let given = self.loaded.iter().find(|(_, other)| other.name.text == name).cloned();
-        let nearby = || files::beside(&self.main, &format!("{name}.yaml")).map(|path| load(&path));
+        let nearby =
+            || files::beside(&self.main, &format!("{name}.yaml")).map(|path| load(&path, &Bindings::default()));
         match given.map(Ok).or_else(nearby).transpose()? {
             Some((source, constituent)) if constituent.name.text == name => self.add(node, &source, &constituent),
             _ => Ok(()),

@@ -22,3 +22,4 @@ mod recovery;
 mod rules;
 mod security;
 mod traces;
+mod yawl;

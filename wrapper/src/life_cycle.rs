@@ -84,8 +84,12 @@ impl Wrapper<'_, '_> {
             ..Summary::default()
         };
         self.output.updates.push(Update { input: input.clone(), ..update(&summary) });
-        // The API checks its own input before it acknowledges anything.
-        let schema = plan.front.as_ref().and_then(|front| front.input.as_ref()).filter(|_| parent.is_some());
+        // The API checks its own input before it acknowledges anything, and so does an imported net as it begins.
+        let schema = plan
+            .front
+            .as_ref()
+            .filter(|front| parent.is_some() && front.admission.is_none())
+            .and_then(|front| front.input.as_ref());
         self.facts.put(
             key::INSTANCE.into(),
             Instance { summary: Some(summary), parent, keeps_ledger, ..Instance::default() },

@@ -1,5 +1,7 @@
-//! The data perspective of YAWL: a `tree` of XML, XQuery over it, and XML Schema types. No I/O.
+//! The data perspective of YAWL: a `tree` of XML, XQuery over it, XML Schema types, and the `mapping`s
+//! that are made of those. No I/O.
 
+pub mod mapping;
 pub mod query;
 pub mod schema;
 mod text;

@@ -36,11 +36,15 @@ pub fn is_xml(bytes: &[u8]) -> bool {
     start.next() == Some(&b'<') && start.next() != Some(&b'<')
 }
 
+fn label_in(text: &str) -> Option<&str> {
+    let declaration = text.trim_start().strip_prefix("<?xml")?.split("?>").next()?;
+    declaration.split_once("encoding")?.1.split(['"', '\'']).nth(1)
+}
+
 /// By its byte order mark, else by its declaration, else as UTF-8. What cannot be decoded is U+FFFD, and a problem.
 pub fn decode(bytes: &[u8]) -> (String, Option<Problem>) {
     let head = String::from_utf8_lossy(&bytes[..bytes.len().min(200)]);
-    let declaration = head.trim_start().strip_prefix("<?xml").and_then(|rest| rest.split("?>").next());
-    let label = declaration.and_then(|it| it.split_once("encoding")?.1.split(['"', '\'']).nth(1));
+    let label = label_in(&head);
     let (encoding, start) =
         match (encoding_by_start(bytes), label.map(|label| Encoding::for_label_no_replacement(label.as_bytes()))) {
             (Some(found), _) => found,
@@ -54,12 +58,15 @@ pub fn decode(bytes: &[u8]) -> (String, Option<Problem>) {
             (None, None) => (UTF_8, 0),
         };
     let (text, is_malformed) = encoding.decode_without_bom_handling(&bytes[start..]);
-    let problem = text.find('\u{fffd}').filter(|_| is_malformed);
     let message = format!(
         "this is not {} text; name its encoding in the first line, as in <?xml version=\"1.0\" encoding=\"ISO-8859-1\"?>",
         encoding.name()
     );
-    (text.into(), problem.map(|at| Problem::at(at, message)))
+    // The text is stored and passed on as UTF-8, so it must not go on saying otherwise.
+    let declared = label_in(&text).filter(|label| !label.is_empty());
+    let text = declared.map_or_else(|| text.to_string(), |label| text.replacen(label, "UTF-8", 1));
+    let problem = text.find('\u{fffd}').filter(|_| is_malformed).map(|at| Problem::at(at, message));
+    (text, problem)
 }
 
 impl Element {

@@ -83,7 +83,7 @@ pub fn notes(state: &State, states: &[State]) -> Vec<String> {
     let has_edges = state.parent.is_some() && !state.inline;
     let rules = state.rules.iter().filter(|rule| !(has_edges && matches!(rule.actions[..], [Action::Goto(_)])));
     notes.extend(rules.map(|rule| {
-        let on = if matches!(rule.event, Event::After(_)) { "" } else { "on " };
+        let on = if rule.event.is_timer() { "" } else { "on " };
         let when = rule.when.as_ref().map(|when| format!(" (if {when})")).unwrap_or_default();
         format!("{on}{} → {}{when}", event(&rule.event), actions(&rule.actions, state, states))
     }));
@@ -117,6 +117,7 @@ pub fn transition(next: &Transition) -> Option<String> {
 pub fn event(event: &Event) -> String {
     match event {
         Event::Signal(name) => format!("signal {name}"),
+        Event::At(time) => format!("timer {time}"),
         Event::After(delay) => format!("after {}", format_duration(*delay)),
         Event::Fault(types) if types == &["any"] => "any fault".into(),
         Event::Fault(types) => types.join(", "),

@@ -92,9 +92,13 @@ impl Builder<'_> {
                 .next
                 .iter()
                 .filter_map(|next| if let Target::State(id) = next.to { Some(id) } else { None }))),
-            Kind::Call(call) => {
-                Work::Call { provider: call.node, service: call.service, request: call.request, undo: undo_of(state) }
-            }
+            Kind::Call(call) => Work::Call {
+                provider: call.node,
+                service: call.service,
+                request: call.request,
+                reply: call.reply,
+                undo: undo_of(state),
+            },
             Kind::Rewind { checkpoint, states } => Work::Rewind {
                 checkpoint: self.definition.states[checkpoint].name.text.clone(),
                 states: self.definition.names_within(&states),

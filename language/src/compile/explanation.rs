@@ -224,7 +224,7 @@ impl Explainer<'_> {
         };
         let trigger = entry.trigger.iter().map(|trigger| match trigger {
             Trigger::Signal { name, .. } => format!("signal({name})"),
-            Trigger::Time(pause) => format!("time({})", serde_json::Value::from(pause.template().clone())),
+            Trigger::Time(pause) => format!("time({})", pause.template()),
         });
         let milestone =
             network.definition.states[id].during.map(|milestone| format!("during({})", self.name(milestone)));

@@ -76,6 +76,9 @@ impl<'a> Liveness<'a> {
     pub fn kept(&self, id: StateId) -> Names<'a> {
         let coordinator = &self.network.routes.coordinators[&id];
         let mut kept = self.live[coordinator.route].clone();
+        if let Work::Call { reply: Some(reply), .. } = &coordinator.work {
+            kept.extend(reply.reads());
+        }
         if let Work::Own(owner) = &coordinator.work {
             for rule in &owner.rules {
                 rule.each_expression(&mut |expression| kept.extend(expression.reads().iter().map(String::as_str)));

@@ -136,6 +136,7 @@ fn front(network: &Network, nodes: &BTreeSet<&str>) -> Front {
         buffered_signals: buffered.collect(),
         calls: definition.calls().map(|call| format!("{}/{}", call.node, call.service)).collect(),
         keys: BTreeMap::new(),
+        admission: definition.imported.as_ref().map(|imported| imported.admission.clone()),
         secret_fields: definition.secret.clone(),
         secret_results: (definition.states.iter())
             .filter(|state| state.store.as_ref().is_some_and(|name| definition.secret.contains(&name.to_lowercase())))

@@ -1,21 +1,26 @@
-//! Parsing and evaluating CEL.
+//! Parsing and evaluating CEL, and the mappings that imported specifications have in its place.
 
 use super::{MAX_VALUE_BYTES, NULL, Piece, Template, cel_dialect, cel_values, parse_value, within_limits};
 use bytes::Bytes;
 use cel::{Context, IdedExpr, common::ast::Expr};
+use selfserv_xml::mapping::Mapping;
 use serde::{Deserialize, Serialize};
-use std::{collections::BTreeSet, fmt, ops::Range, panic, sync::Arc};
+use std::{cell::Cell, collections::BTreeSet, fmt, ops::Range, panic, sync::Arc};
 
 const MAX_EXPRESSION_BYTES: usize = 4096;
+/// In tables, a mapping is this and then JSON. No CEL starts so.
+const MAPPING: &str = "@";
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
 #[serde(try_from = "String", into = "String")]
 pub struct Expression(Arc<Parsed>);
 
-#[derive(Debug)]
+#[derive(Debug, Default)]
 struct Parsed {
     source: String,
     tree: IdedExpr,
+    /// With one, there is no tree, and the source only says what it is for.
+    mapping: Option<Mapping>,
     reads: Vec<String>,
     paths: Vec<Vec<String>>,
 }
@@ -51,6 +56,9 @@ impl EvaluationError {
 impl Expression {
     pub fn parse(text: &str) -> Result<Self, SyntaxError> {
         let source = text.trim();
+        if let Some((label, mapping)) = source.strip_prefix(MAPPING).and_then(|json| serde_json::from_str(json).ok()) {
+            return Ok(Self::of_mapping(label, mapping));
+        }
         let error = |message: String, hint: &str, range: Range<usize>| SyntaxError {
             message,
             hint: hint.into(),
@@ -87,12 +95,25 @@ impl Expression {
         })?;
         let mut reads: Vec<String> = paths.iter().map(|path| path[0].clone()).collect();
         reads.dedup();
-        Ok(Self(Arc::new(Parsed { source: source.into(), tree, reads, paths })))
+        Ok(Self(Arc::new(Parsed { source: source.into(), tree, reads, paths, mapping: None })))
+    }
+
+    /// Messages and tables call it by `label`.
+    pub fn of_mapping(label: String, mapping: Mapping) -> Self {
+        let reads: Vec<String> = mapping.reads().into_iter().map(str::to_owned).collect();
+        let paths = reads.iter().map(|name| vec![name.clone()]).collect();
+        Self(Arc::new(Parsed { source: label, mapping: Some(mapping), reads, paths, ..Parsed::default() }))
     }
 
     pub fn variable(name: &str) -> Self {
         let tree = IdedExpr { id: 0, expr: Expr::Ident(name.into()) };
-        Self(Arc::new(Parsed { source: name.into(), tree, reads: vec![name.into()], paths: vec![vec![name.into()]] }))
+        Self(Arc::new(Parsed {
+            source: name.into(),
+            tree,
+            reads: vec![name.into()],
+            paths: vec![vec![name.into()]],
+            mapping: None,
+        }))
     }
 
     /// The variables that it reads.
@@ -111,7 +132,7 @@ impl Expression {
 
     /// A branch of its tree that reads just these variables.
     pub(super) fn branch(&self, tree: &IdedExpr, reads: Vec<String>) -> Self {
-        Self(Arc::new(Parsed { source: self.0.source.clone(), tree: tree.clone(), reads, paths: Vec::new() }))
+        Self(Arc::new(Parsed { source: self.0.source.clone(), tree: tree.clone(), reads, ..Parsed::default() }))
     }
 
     fn failed(&self, cause: impl fmt::Display) -> EvaluationError {
@@ -161,7 +182,10 @@ impl TryFrom<String> for Expression {
 
 impl From<Expression> for String {
     fn from(expression: Expression) -> String {
-        expression.to_string()
+        match &expression.0.mapping {
+            Some(mapping) => format!("{MAPPING}{}", serde_json::json!([expression.0.source, mapping])),
+            None => expression.to_string(),
+        }
     }
 }
 
@@ -190,6 +214,9 @@ impl<'a> Evaluator<'a> {
     }
 
     pub fn holds(&mut self, condition: &Expression) -> Result<bool, EvaluationError> {
+        if condition.0.mapping.is_some() {
+            return self.value(condition).map(|value| value == true);
+        }
         match self.evaluate(condition)? {
             cel::Value::Bool(holds) => Ok(holds),
             other => Err(condition.failed(format!("it gives {}, not true or false", other.type_of()))),
@@ -280,6 +307,17 @@ impl<'a> Evaluator<'a> {
     }
 
     pub fn value(&mut self, expression: &Expression) -> Result<serde_json::Value, EvaluationError> {
+        if let Some(mapping) = &expression.0.mapping {
+            let read = Cell::new(0);
+            let lookup = |name: &str| {
+                let json = (self.lookup)(name).unwrap_or_default();
+                read.set(read.get() + json.len());
+                parse_value(&json).unwrap_or_default()
+            };
+            let value = mapping.evaluate(&lookup);
+            self.effort += read.get();
+            return value.map_err(|cause| expression.failed(cause));
+        }
         cel_values::to_json(&self.evaluate(expression)?).map_err(|cause| expression.failed(cause))
     }
 

@@ -34,6 +34,8 @@ pub mod builtin {
     pub const FAULT: &str = "fault";
     pub const SIGNAL: &str = "signal";
     pub const INDEX: &str = "index";
+    /// Only mappings read this.
+    pub const NOW: &str = selfserv_xml::mapping::NOW;
     pub const ALL: [&str; 6] = [INPUT, INSTANCE, RESULT, FAULT, SIGNAL, INDEX];
 }
 

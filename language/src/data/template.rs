@@ -90,6 +90,13 @@ impl Template {
     }
 }
 
+/// For people. A lone expression is shown bare.
+impl std::fmt::Display for Template {
+    fn fmt(&self, out: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        if let Self::Value(expression) = self { expression.fmt(out) } else { Value::from(self.clone()).fmt(out) }
+    }
+}
+
 /// Where the `}` is that ends an expression, passing over CEL's own maps and strings.
 pub(crate) fn closing_brace(text: &str) -> Option<usize> {
     let (mut depth, mut quote) = (0usize, None);
@@ -128,7 +135,7 @@ impl From<Template> for Value {
     fn from(template: Template) -> Value {
         let spell = |piece: Piece| match piece {
             Piece::Plain(text) => text.replace("${", "$${"),
-            Piece::Expression(expression) => format!("${{ {expression} }}"),
+            Piece::Expression(expression) => format!("${{ {} }}", String::from(expression)),
         };
         match template {
             Template::Literal(Value::String(text)) => spell(Piece::Plain(text)).into(),

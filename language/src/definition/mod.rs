@@ -16,7 +16,7 @@ pub(crate) use read::read;
 pub(crate) use uses::Uses;
 
 use crate::data::{Expression, InputSchema, Template};
-use crate::source::{Diagnostic, Diagnostics, Named, Span};
+use crate::source::{Diagnostic, Diagnostics, Named, Severity, Span};
 use crate::tables::{self, Assignments, Bounds, Pause, Shape, SplitMode, Trigger};
 use std::collections::{BTreeMap, BTreeSet};
 
@@ -39,6 +39,18 @@ pub struct Definition {
     pub states: Vec<State>,
     /// Present if the file is a policy set. The states are then those that its rules run.
     pub policy_set: Option<PolicySet>,
+    /// Present if it comes from a YAWL specification.
+    pub imported: Option<Imported>,
+}
+
+#[derive(Clone, Debug)]
+pub struct Imported {
+    /// Checks the input in the place of the schema, and gives what is to be stored of it.
+    pub admission: Template,
+    /// All the root net's variables, as XML.
+    pub data: Template,
+    /// The decompositions that no service does.
+    pub unbound: Vec<Named>,
 }
 
 /// Rules for the faults of other definitions' states.
@@ -94,7 +106,7 @@ pub struct State {
     pub repeat_while: Option<Expression>,
     /// Tested after each round.
     pub repeat_until: Option<Expression>,
-    /// What it waits for before it takes a token from a place. Never as written: lowering moves it here.
+    /// What it waits for before it takes a token from a place. An imported task may have one, and lowering moves others here.
     pub trigger: Option<Trigger>,
     /// Set by lowering.
     pub shape: Shape,
@@ -159,6 +171,8 @@ pub struct Call {
     pub node: String,
     pub service: String,
     pub request: Template,
+    /// Makes the result from the reply, which it reads as `result`. Only imported tasks have one.
+    pub reply: Option<Template>,
     pub span: Span,
 }
 
@@ -199,6 +213,21 @@ pub enum Target {
 
 pub type Rule = tables::Rule<Target, StateId, StateId>;
 pub type Action = tables::Action<Target, StateId, StateId>;
+
+impl Imported {
+    /// It can be played without them, and not deployed.
+    pub fn report_unbound(&self, severity: Severity) -> Option<Diagnostic> {
+        let names: Vec<&str> = self.unbound.iter().take(12).map(|id| id.text.as_str()).collect();
+        let more =
+            Some(self.unbound.len() - names.len()).filter(|more| *more > 0).map(|more| format!(" and {more} more"));
+        let message = format!("no service is bound to `{}`{}", names.join("`, `"), more.unwrap_or_default());
+        let hint = format!(
+            "put `tasks: {{{}: node/service}}`, or `default: node/service`, in NAME.bindings.yaml beside this file",
+            names.first()?
+        );
+        Some(Diagnostic { severity, ..Diagnostic::error(message, self.unbound[0].span).hint(hint) })
+    }
+}
 
 impl PolicySet {
     /// Warns of what it reads and none of the definitions that name it has. `reaches` is what each of those has.

@@ -176,6 +176,7 @@ impl DefinitionReader<'_> {
             secret: fields.get("secret").map(|names| self.secret_fields(names)).unwrap_or_default(),
             states: Vec::new(),
             policy_set: None,
+            imported: None,
             name,
         })
     }

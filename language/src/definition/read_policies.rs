@@ -101,6 +101,7 @@ impl DefinitionReader<'_> {
         let (output, policy_set) = (Template::variable(errand::RESULT), Some(PolicySet { rules, expected }));
         Some(Definition {
             secret: Default::default(),
+            imported: None,
             description: None,
             name,
             input: None,
@@ -129,6 +130,7 @@ impl DefinitionReader<'_> {
             node: String::new(),
             service: String::new(),
             request: Template::variable(errand::REQUEST),
+            reply: None,
             span: name.span,
         };
         (self.states[ROOT].name, self.states[ROOT].kind) = (name.clone(), Kind::Call(original));

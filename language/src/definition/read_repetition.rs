@@ -43,6 +43,7 @@ impl DefinitionReader<'_> {
             min: self.bound(fields, "min", 0),
             max: self.bound(fields, "max", 0),
             threshold: self.bound(fields, "threshold", 1),
+            gathers_as_completed: false,
             finishes_rest: fields.get("rest").and_then(|rest| self.rest(rest, fields)).unwrap_or(false),
             growth: fields.get("dynamic").and_then(|dynamic| self.growth(dynamic)).unwrap_or_default(),
         };

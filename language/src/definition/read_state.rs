@@ -73,7 +73,7 @@ impl DefinitionReader<'_> {
         };
         let valid = self.reader.check_name(provider, node.span, "a node")
             & self.reader.check_name(service, node.span, "a service");
-        valid.then(|| Call { node: provider.into(), service: service.into(), request, span: node.span })
+        valid.then(|| Call { node: provider.into(), service: service.into(), request, reply: None, span: node.span })
     }
 
     fn place(&mut self, fields: Fields) -> Kind {

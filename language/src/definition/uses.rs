@@ -81,7 +81,7 @@ impl Definition {
         let state = &self.states[state];
         let mut uses = Uses::default();
         match &state.kind {
-            Kind::Call(call) => uses.template(&call.request),
+            Kind::Call(call) => [&call.request].into_iter().chain(&call.reply).for_each(|it| uses.template(it)),
             Kind::Scope { result: Some(template), .. } | Kind::Fail(template) => uses.template(template),
             Kind::Wait(pause) => uses.template(pause.template()),
             Kind::Set(assignments) => uses.assignments(assignments),

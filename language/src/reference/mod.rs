@@ -14,7 +14,6 @@ mod visits;
 
 use crate::data::builtin;
 use crate::definition::{Definition, Kind, ROOT, State, StateId, Target};
-use crate::tables::Event;
 pub use actions::Decision;
 use bytes::Bytes;
 use std::cell::RefCell;
@@ -83,6 +82,8 @@ pub struct Machine<'d> {
     by_hand: bool,
     sources: Rc<[BTreeSet<StateId>]>,
     outlooks: Rc<RefCell<or_join::Outlooks>>,
+    /// What mappings take the time to be, in Unix milliseconds.
+    pub clock: i64,
     pub now: Configuration,
     /// The `set`s, `receive`s, rules and timeouts that have happened, for the driver to drain.
     pub log: Vec<(StateId, &'static str)>,
@@ -185,6 +186,7 @@ impl<'d> Machine<'d> {
             sources,
             outlooks,
             now,
+            clock: 0,
             log: Vec::new(),
             tag: 0,
             undone: Vec::new(),
@@ -240,9 +242,8 @@ impl<'d> Machine<'d> {
                 visit.elements.as_ref().filter(|elements| elements.has_room()).map(|_| Move::Launch(path.clone())),
             );
             let state = self.state(path);
-            let timers = (0..state.rules.len()).filter(|rule| {
-                matches!(state.rules[*rule].event, Event::After(_)) && !visit.timers_fired.contains(rule)
-            });
+            let timers = (0..state.rules.len())
+                .filter(|rule| state.rules[*rule].event.is_timer() && !visit.timers_fired.contains(rule));
             let is_attempt = !matches!(visit.stage, Stage::Recovering | Stage::Replaced(_));
             let timers = timers
                 .map(Some)

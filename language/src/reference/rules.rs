@@ -195,7 +195,7 @@ impl Machine<'_> {
     fn applies(&self, handler: &Path, rule: &Rule, reaction: &Reaction) -> Result<bool, Fault> {
         let matches = match (&rule.event, &reaction.event) {
             (Event::Signal(wanted), Happening::Signal(name, _)) => wanted == name,
-            (Event::After(_), Happening::Timer(timer)) => *timer == reaction.rule,
+            (Event::After(_) | Event::At(_), Happening::Timer(timer)) => *timer == reaction.rule,
             (event, Happening::Fault(fault)) => event.matches_fault(&fault.kind),
             _ => false,
         };

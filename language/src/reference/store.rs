@@ -86,6 +86,7 @@ impl<'d> Machine<'d> {
             .map(|reaction| &reaction.event);
         match name {
             builtin::INSTANCE => Some(serde_json::json!({"id": self.instance}).to_string().into()),
+            builtin::NOW => Some(self.clock.to_string().into()),
             builtin::SIGNAL => events
                 .find_map(|event| if let Happening::Signal(_, payload) = event { Some(payload.clone()) } else { None }),
             builtin::FAULT => events
@@ -117,6 +118,11 @@ impl<'d> Machine<'d> {
 
     pub(super) fn render(&self, at: &[Part], template: &Template) -> Result<Bytes, Fault> {
         self.evaluate(at, None, |evaluator| evaluator.render(template))
+    }
+
+    pub(super) fn result_of(&self, work: &[Part], reply: Bytes) -> Result<Bytes, Fault> {
+        let Some(template) = self.state(work).call().and_then(|call| call.reply.as_ref()) else { return Ok(reply) };
+        self.evaluate(work, Some(&reply), |evaluator| evaluator.render(template))
     }
 
     /// Evaluates the request of the work's `undo`, for the fault that this may be.

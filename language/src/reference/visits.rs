@@ -13,6 +13,7 @@ pub(super) struct Elements {
     /// What the private variables were outside, when the state began.
     inherited: Vec<(String, Bytes)>,
     started: usize,
+    /// By their places in the list that it gives.
     results: BTreeMap<usize, Bytes>,
     concurrency: usize,
     max: usize,
@@ -194,6 +195,7 @@ impl Machine<'_> {
     /// Ends some work. For one of [`Self::items`], this is how its outcome comes in.
     pub fn complete(&mut self, work: &[Part], outcome: Outcome) {
         self.note_end(work, &outcome);
+        let outcome = outcome.and_then(|reply| self.result_of(work, reply));
         let outcome = outcome.and_then(|result| self.prepare_undo(work, &result).map(|()| result));
         let (visit, result) = match outcome {
             Ok(result) => (above(work), result),
@@ -204,9 +206,10 @@ impl Machine<'_> {
         };
         self.stop(work);
         self.now.store.keep(work, visit);
+        let as_completed = self.state(visit).each.as_ref().is_some_and(|each| each.bounds.gathers_as_completed);
         match (self.elements(visit), work.last()) {
             (Some(elements), Some(Part::Work(index))) => {
-                elements.results.insert(*index, result);
+                elements.results.insert(if as_completed { elements.results.len() } else { *index }, result);
                 self.review(visit);
             }
             _ => self.end_round(visit, result),

@@ -69,15 +69,18 @@ impl Diagnostic {
     }
 
     pub fn render(&self, source: &Source, colour: bool) -> String {
+        let (name, first) = source.file_at(self.span.start);
+        let text = &source.text[first..];
         let range = |span: Span| {
-            let clamp = |at: usize| (0..=at.min(source.text.len())).rfind(|at| source.text.is_char_boundary(*at));
+            let clamp =
+                |at: usize| (0..=at.saturating_sub(first).min(text.len())).rfind(|at| text.is_char_boundary(*at));
             let (start, end) = (clamp(span.start).unwrap_or(0), clamp(span.end.max(span.start)).unwrap_or(0));
             // A whole block underlined hides the point, so only its first line is.
-            start..source.text[start..end].find('\n').map_or(end, |length| start + length)
+            start..text[start..end].find('\n').map_or(end, |length| start + length)
         };
         let related = self.related.iter().map(|(span, label)| AnnotationKind::Context.span(range(*span)).label(label));
-        let snippet = Snippet::source(&source.text)
-            .path(&source.name)
+        let snippet = Snippet::source(text)
+            .path(name)
             .annotation(AnnotationKind::Primary.span(range(self.span)))
             .annotations(related);
         let level = if self.severity == Severity::Error { Level::ERROR } else { Level::WARNING };
@@ -108,6 +111,14 @@ pub struct Diagnostics {
     found: Vec<Diagnostic>,
     /// Errors beyond those kept.
     untold: usize,
+}
+
+impl FromIterator<Diagnostic> for Diagnostics {
+    fn from_iter<All: IntoIterator<Item = Diagnostic>>(all: All) -> Self {
+        let mut diagnostics = Self::default();
+        all.into_iter().for_each(|diagnostic| diagnostics.push(diagnostic));
+        diagnostics
+    }
 }
 
 impl Diagnostics {

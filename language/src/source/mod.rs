@@ -8,5 +8,5 @@ mod yaml;
 
 pub use diagnostic::{Diagnostic, Diagnostics, Severity, Span, closest};
 pub use reader::{Fields, Named, Reader, is_name};
-pub use text::{MAX_FILE_BYTES, Source, decode};
+pub use text::{BINDINGS_MARK, MAX_FILE_BYTES, Source, decode};
 pub use yaml::{Entry, Node, Value, parse};

@@ -5,12 +5,15 @@ use super::{Diagnostic, Span};
 /// The largest definition or mesh file.
 pub const MAX_FILE_BYTES: usize = 4 << 20;
 
+/// After a YAWL specification, this starts its bindings. The rest of the line may name the file that they come from.
+pub const BINDINGS_MARK: &str = "<?selfserv-bindings";
+
 /// A file's text, with `\n` line ends, and the name that messages call it by.
 #[derive(Clone, Debug)]
 pub struct Source {
     pub name: String,
     pub text: String,
-    pub(super) unreadable: Option<Diagnostic>,
+    pub unreadable: Option<Diagnostic>,
 }
 
 impl Source {
@@ -22,6 +25,12 @@ impl Source {
             return Self { name, text: String::new(), unreadable: Some(Diagnostic::error(message, Span::default())) };
         }
         let tidy = |text: &str| text.replace("\r\n", "\n").replace('\r', "\n");
+        if selfserv_xml::is_xml(bytes) {
+            let (text, problem) = selfserv_xml::decode(bytes);
+            let start = problem.as_ref().map_or(0, |problem| tidy(&text[..problem.offset]).len());
+            let unreadable = problem.map(|problem| Diagnostic::error(problem.message, Span::new(start, start + 1)));
+            return Self { name, text: tidy(&text), unreadable };
+        }
         match decode(bytes) {
             Ok(text) => Self { name, text: tidy(&text), unreadable: None },
             Err(Undecodable { encoding, readable }) => {
@@ -39,9 +48,23 @@ impl Source {
         self.unreadable.is_none() && self.text.trim().is_empty()
     }
 
+    pub fn is_xml(&self) -> bool {
+        selfserv_xml::is_xml(self.text.as_bytes())
+    }
+
+    /// The name of the file that a byte comes from, and where that file starts.
+    pub(super) fn file_at(&self, offset: usize) -> (&str, usize) {
+        let bindings = || {
+            let mark = self.text.get(..offset).filter(|_| self.is_xml())?.rfind(BINDINGS_MARK)? + BINDINGS_MARK.len();
+            let name = self.text[mark..offset].split_once('\n')?.0;
+            Some((name.trim(), mark + name.len() + 1)).filter(|(name, _)| !name.is_empty())
+        };
+        bindings().unwrap_or((&self.name, 0))
+    }
+
     /// The line and column of a byte offset, both counted from 1.
     pub fn position(&self, offset: usize) -> (usize, usize) {
-        let before = self.text.get(..offset).unwrap_or(&self.text);
+        let before = self.text.get(self.file_at(offset).1..offset).unwrap_or(&self.text);
         let line_start = before.rfind('\n').map_or(0, |at| at + 1);
         (before.matches('\n').count() + 1, before[line_start..].chars().count() + 1)
     }

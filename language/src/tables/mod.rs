@@ -68,6 +68,9 @@ pub struct Plan {
 pub struct Front {
     pub description: Option<String>,
     pub input: Option<InputSchema>,
+    /// As in [`crate::definition::Imported`].
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub admission: Option<Template>,
     pub vars: Assignments,
     /// The signals that are kept until a `receive` takes them.
     pub buffered_signals: BTreeSet<String>,
@@ -118,6 +121,8 @@ pub enum Work {
         provider: String,
         service: String,
         request: Template,
+        #[serde(default, skip_serializing_if = "Option::is_none")]
+        reply: Option<Template>,
         undo: Option<Undo>,
     },
     Wait(Pause),
@@ -216,6 +221,9 @@ pub struct Bounds {
     pub threshold: Option<Template>,
     /// Past the threshold, the other elements run to their end instead of being cancelled.
     pub finishes_rest: bool,
+    /// The results are in the order in which they came, as in YAWL.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub gathers_as_completed: bool,
     pub growth: Growth,
 }
 

@@ -24,6 +24,8 @@ pub enum Event {
     Signal(String),
     /// Milliseconds since the state became active.
     After(u64),
+    /// When this gives, as the state becomes active. Only imported tasks have these.
+    At(Template),
     /// Fault types, where `any` matches all.
     Fault(Vec<String>),
 }
@@ -89,6 +91,10 @@ pub struct Selection {
 }
 
 impl Event {
+    pub fn is_timer(&self) -> bool {
+        matches!(self, Self::After(_) | Self::At(_))
+    }
+
     pub fn matches_fault(&self, kind: &str) -> bool {
         matches!(self, Self::Fault(types) if types.iter().any(|wanted| wanted == "any" || wanted == kind))
     }
@@ -99,6 +105,7 @@ impl std::fmt::Display for Event {
         match self {
             Self::Signal(name) => write!(out, "signal({name})"),
             Self::After(delay) => write!(out, "after({})", format_duration(*delay)),
+            Self::At(_) => out.write_str("timer"),
             Self::Fault(types) => write!(out, "fault({})", types.join(", ")),
         }
     }
@@ -269,6 +276,9 @@ impl<Way: Copy, Inline: Copy, Named> Rule<Way, Inline, Named> {
     /// Everything that the owner evaluates for it.
     pub fn each_expression<'a>(&'a self, visit: &mut impl FnMut(&'a Expression)) {
         self.when.iter().chain(&self.ensures).for_each(&mut *visit);
+        if let Event::At(time) = &self.event {
+            time.each_expression(visit)
+        }
         for action in &self.actions {
             match action {
                 Action::Set(assignments) => assignments.iter().for_each(|(_, value)| value.each_expression(visit)),

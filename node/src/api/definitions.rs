@@ -8,7 +8,7 @@ use selfserv_advice::{Advice, Miner, Step, restructure};
 use selfserv_language::Checked;
 use selfserv_language::definition::Kind;
 use selfserv_language::source::Source;
-use selfserv_language::tables::Event;
+use selfserv_language::tables::{Event, Trigger};
 use serde_json::{Value, json};
 use std::collections::BTreeSet;
 
@@ -38,7 +38,7 @@ impl Node {
             _ => ProblemKind::NotFound.because(format!("`{service}` has no version {version}")),
         })?;
         let source = Source::new(service, text.as_bytes());
-        let (checked, diagnostics) = selfserv_language::load(&source);
+        let (checked, diagnostics) = selfserv_yawl::load(&source);
         let checked = checked.ok_or_else(|| Problem::about(ProblemKind::InvalidDefinition, &source, &diagnostics))?;
         Ok(Deployed { version, source, checked })
     }
@@ -73,6 +73,9 @@ impl Node {
                     signals.insert(signal);
                 }
             }
+            signals.extend(definition.states.iter().filter_map(|state| {
+                if let Some(Trigger::Signal { name, .. }) = &state.trigger { Some(name) } else { None }
+            }));
             let nodes: BTreeSet<&str> =
                 definition.calls().map(|call| call.node.as_str()).chain([node.name()]).collect();
             Ok(json!({

@@ -6,7 +6,7 @@ use crate::problem::{Problem, ProblemKind};
 use crate::worker::Ask;
 use bytes::Bytes;
 use selfserv_coordinator::id;
-use selfserv_language::data::{MAX_VALUE_BYTES, NULL, accept_json};
+use selfserv_language::data::{EvaluationError, Evaluator, MAX_VALUE_BYTES, NULL, accept_json};
 use selfserv_language::source::closest;
 use selfserv_language::tables::Front;
 use selfserv_proto::facts::Signal;
@@ -74,12 +74,7 @@ impl Node {
                 ProblemKind::BadRequest.because(format!("`{service}` is a policy set; start a service that names it"))
             );
         }
-        let input = self.payload("input", input)?.unwrap_or(Bytes::from_static(b"{}"));
-        if let Some(front @ Front { input: Some(schema), .. }) = &plan.front {
-            schema
-                .validate(&input)
-                .map_err(|it| ProblemKind::InvalidInput.because(without_secrets(front, &input, it)))?;
-        }
+        let input = self.admit_input(plan.front.as_ref(), input)?;
         let id = match options.idempotency_key.as_deref() {
             None => self.fresh_id(),
             Some(key) if (1..=MAX_KEY_BYTES).contains(&key.len()) => id::keyed(self.name(), service, key),
@@ -92,6 +87,27 @@ impl Node {
         let traced = self.parts.spans.continue_from(options.traceparent.as_deref());
         let header = Header { deployment: plan.deployment.clone(), wrapper: self.name().into(), ..traced };
         self.ask(&id, Ask::Start { header, input, keyed: options.idempotency_key.is_some() }, options.wait).await
+    }
+
+    fn admit_input(&self, front: Option<&Front>, body: &[u8]) -> Result<Bytes, Problem> {
+        let admission = front.and_then(|front| front.admission.as_ref());
+        let xml = admission
+            .map_or(Ok(None), |_| selfserv_yawl::case_data(body))
+            .map_err(|why| ProblemKind::BadRequest.because(why))?;
+        let input = self.payload("input", xml.as_deref().unwrap_or(body))?.unwrap_or(Bytes::from_static(b"{}"));
+        let admitted = match (admission, front) {
+            (Some(admission), _) => {
+                Evaluator::new(&|_| Some(input.clone())).render(admission).map_err(|error| match error {
+                    EvaluationError::Failed { cause, .. } => format!("the case data is not acceptable: {cause}"),
+                    other => other.to_string(),
+                })
+            }
+            (None, Some(front @ Front { input: Some(schema), .. })) => {
+                schema.validate(&input).map_err(|it| without_secrets(front, &input, it)).map(|()| input)
+            }
+            _ => Ok(input),
+        };
+        admitted.map_err(|why| ProblemKind::InvalidInput.because(why))
     }
 
     fn payload(&self, what: &str, body: &[u8]) -> Result<Option<Bytes>, Problem> {

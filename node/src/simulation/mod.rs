@@ -5,8 +5,9 @@
 //! hand-overs between `replicas`. What the nodes journal is the
 //! `evidence`, and the run must be one that the reference interpreter allows (`conformance`, `undoing`).
 //!
-//! `SELFSERV_SEEDS=A..B` picks the seeds.
+//! `SELFSERV_SEEDS=A..B` picks the seeds. The same world also replays recorded `cases` of YAWL specifications.
 
+mod cases;
 mod communities;
 mod conformance;
 mod disk;

@@ -44,7 +44,7 @@ impl World {
     }
 
     /// All that each node holds, once nothing is happening.
-    fn leftovers(&mut self, node: usize) -> Vec<(String, fact::Kind)> {
+    pub(super) fn leftovers(&mut self, node: usize) -> Vec<(String, fact::Kind)> {
         let Node { partition, shelf, .. } = &mut self.nodes[node];
         partition.as_mut().unwrap().evict(self.now + 1_000_000).unwrap();
         let shelved = shelf.scan().map(Result::unwrap);

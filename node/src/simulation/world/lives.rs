@@ -19,8 +19,12 @@ impl World {
             }
             None => node.disk.crash(&mut self.random),
         }
+        let is_scripted = self.script.is_some();
+        self.script.iter_mut().for_each(|script| script.calls.retain(|_, (at, _)| *at != number));
         // An unanswered start or callback is tried again, and other commands are given up.
-        let repeated = std::mem::take(&mut node.requests).into_iter().filter(|it| !matches!(it, Event::Command(..)));
+        let repeated = std::mem::take(&mut node.requests)
+            .into_iter()
+            .filter(|it| is_scripted || !matches!(it, Event::Command(..)));
         repeated.for_each(|request| self.soon(request));
         let length = self.outage();
         for other in 0..NODES.len() {

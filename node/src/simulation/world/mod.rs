@@ -2,6 +2,7 @@
 
 mod client;
 mod lives;
+mod scripted;
 mod view;
 
 use super::communities::{self, Performed};
@@ -10,6 +11,7 @@ use super::evidence::{self, Evidence, Record, Story, Told};
 use super::replicas;
 use crate::partition::{CallEvent, Partition, REPOSITORY};
 use crate::storage::{Journal, Logs};
+use bytes::Bytes;
 use selfserv_coordinator::{CallNews, CallOrder, id};
 use selfserv_language::Compiled;
 use selfserv_language::definition::Definition;
@@ -127,6 +129,8 @@ pub(super) struct World {
     is_calm: bool,
     /// How many messages have been changed on their way, in a run that does so. It keeps no evidence.
     garbled: Option<usize>,
+    /// With one, no evidence is kept either.
+    script: Option<scripted::Script>,
     /// A client cancels with no undoing, at a moment that may cut any short.
     pub keeps_work: bool,
     pub mishaps: BTreeSet<&'static str>,
@@ -138,7 +142,7 @@ fn number_of(node: &str) -> usize {
 
 impl World {
     /// The first service is the one that is started.
-    pub fn new(seed: u64, services: [Compiled; 2]) -> Self {
+    pub fn new<const COUNT: usize>(seed: u64, services: [Compiled; COUNT]) -> Self {
         let (mut random, reach) = (fastrand::Rng::with_seed(!seed), Rc::new(Reach::default()));
         // Through their stored form, as on a real node.
         let plan = |service: &Compiled, node: usize| {
@@ -170,6 +174,7 @@ impl World {
             is_calm: random.u8(..4) == 0,
             keeps_work: false,
             garbled: None,
+            script: None,
             now: 1_000_000,
             events: BTreeMap::new(),
             scheduled: 0,
@@ -357,10 +362,12 @@ impl World {
             Event::DiskFull(node, is_full) => self.nodes[node].disk.set_full(is_full),
             Event::Start(_) | Event::Command(..) if self.nodes[HOME].partition.is_none() => self.after(500, event),
             Event::Start(instance) => {
-                let (plan, input) = (self.nodes[HOME].view.plans[0].clone(), self.random.u8(..100).to_string());
+                let (plan, input) =
+                    (self.nodes[HOME].view.plans[0].clone(), Bytes::from(self.random.u8(..100).to_string()));
+                let input = self.script.as_ref().map_or(input, |script| script.input.clone());
                 let header =
                     Header { deployment: plan.deployment.clone(), wrapper: NODES[HOME].into(), ..Header::default() };
-                self.act(HOME, |partition| partition.start(&instance, header, input.into(), now).unwrap());
+                self.act(HOME, |partition| partition.start(&instance, header, input, now).unwrap());
                 self.nodes[HOME].requests.push(Event::Start(instance));
             }
             Event::Command(instance, command) => {
@@ -406,7 +413,7 @@ impl World {
         }
         node.disk
             .last_commit()
-            .filter(|_| node.disk.end() > before && self.garbled.is_none())
+            .filter(|_| node.disk.end() > before && self.garbled.is_none() && self.script.is_none())
             .into_iter()
             .for_each(|commit| self.evidence.read(NODES[number], &commit));
         if !self.is_calm && self.random.u8(..60) == 0 {
@@ -423,12 +430,16 @@ impl World {
         due.into_iter().for_each(|due| self.after(due - now, Event::Tick { node: number, life }));
         for parcel in released.parcels {
             if parcel.to == REPOSITORY {
+                self.script.iter_mut().for_each(|script| script.note_update(parcel.content.clone()));
                 self.soon(Event::Stored { node: number, life, sequence: parcel.sequence });
             } else {
                 let link = (number, number_of(&parcel.to));
                 self.links.entry(link).or_default().unconfirmed.push_back(parcel.clone());
                 self.transmit(link, parcel);
             }
+        }
+        if let Some(script) = &mut self.script {
+            return released.calls.into_iter().for_each(|event| script.note_call(number, event));
         }
         // An abandoned call is answered all the same, as can happen.
         for order in released

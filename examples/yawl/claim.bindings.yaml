@@ -1,0 +1,6 @@
+tasks:
+  Estimate: garage/estimate
+  Assess: insurer/assess
+  Screen: insurer/find_fraud
+  Medical: clinic/examine
+  Pay: bank/pay

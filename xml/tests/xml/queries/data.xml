@@ -1,0 +1,1 @@
+<Net><n>7</n><price>19.90</price><flag>false</flag><none/><who lang="en" id="3"> Ada  Lovelace </who><due>2030-01-31</due><at>09:30:15.5</at><wait>PT90M</wait><lines><line no="1"><item>nut</item><qty>10</qty></line><line no="2"><item>bolt</item><qty>9</qty></line><line no="3"><item>nut</item><qty>2.5</qty><note>a<b>b</b>c</note></line></lines></Net>

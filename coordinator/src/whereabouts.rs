@@ -2,10 +2,10 @@
 
 use crate::{Facts, key, open_incidents};
 use selfserv_language::tables::{Coordinator, Plan, QueueId, Trigger, WRAPPER, Work};
-use selfserv_proto::facts::{Activation, Call, Meeting, Nudge, Progress, Seed, Visit, Waiting};
+use selfserv_proto::facts::{Activation, Call, Meeting, Progress, Seed, Visit, Waiting};
 use selfserv_proto::flow::Header;
 use selfserv_proto::trace::{Presence, Whereabouts};
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 
 /// Of each kind, so that asking costs a partition little.
 const MAX_FACTS: usize = 20_000;
@@ -41,24 +41,22 @@ pub fn whereabouts(plan: &Plan, header: &Header, facts: &Facts) -> Whereabouts {
         };
         presences.add(state, activity, Some(visit.started_at), facts.due(key));
     }
-    let mut takers: BTreeMap<QueueId, Vec<&Coordinator>> = BTreeMap::new();
-    for coordinator in plan.coordinators.values() {
-        coordinator.entry.inputs.iter().for_each(|queue| takers.entry(*queue).or_default().push(coordinator));
+    let (mut takers, mut triggered) = (BTreeMap::<QueueId, Vec<_>>::new(), BTreeSet::new());
+    for (id, coordinator) in &plan.coordinators {
+        coordinator.entry.inputs.iter().for_each(|queue| takers.entry(*queue).or_default().push((*id, coordinator)));
     }
-    for (key, token) in waiting() {
-        for taker in key::queue_of(key).and_then(|queue| takers.get(&queue)).into_iter().flatten() {
-            let activity = match &taker.entry.trigger {
-                Some(Trigger::Signal { .. }) => "receiving",
-                Some(Trigger::Time(_)) => "waiting",
-                None if is_frozen => "held",
-                None => "queued",
+    for (key, Waiting { token, since }) in waiting() {
+        for (id, taker) in key::queue_of(key).and_then(|queue| takers.get(&queue)).into_iter().flatten() {
+            // A state has a nudge once it lacks nothing but its trigger.
+            let nudge = key::nudge(token.as_ref().map_or(&[], |token| &token.path), *id);
+            let (activity, until) = match taker.entry.trigger.as_ref().filter(|_| facts.has(&nudge)) {
+                Some(_) if !triggered.insert(nudge.clone()) => continue,
+                Some(Trigger::Signal { .. }) => ("receiving", None),
+                Some(Trigger::Time(_)) => ("waiting", facts.due(&nudge)),
+                None => (if is_frozen { "held" } else { "queued" }, None),
             };
-            presences.add(&taker.state, activity, Some(token.since), None);
+            presences.add(&taker.state, activity, Some(*since), until);
         }
-    }
-    for (key, nudge) in facts.in_activations::<Nudge>().take(MAX_FACTS) {
-        let state = plan.coordinators.get(&nudge.coordinator).map(|it| it.state.clone()).unwrap_or_default();
-        presences.0.get_mut(&(state, "waiting")).into_iter().for_each(|it| it.until = it.until.or(facts.due(key)));
     }
     for (_, call) in facts.in_activations::<Call>().take(MAX_FACTS).filter(|(_, call)| call.notice.is_none()) {
         let Some(invocation) = &call.invocation else { continue };

@@ -24,8 +24,8 @@ impl Placement {
         let mut nodes = Nodes::new();
         for (id, coordinator) in &routes.coordinators {
             match &coordinator.work {
-                Work::Call { provider, .. } => nodes.insert(*id, provider.clone()),
                 _ if at_wrapper.contains(id) => nodes.insert(*id, wrapper_node.to_owned()),
+                Work::Call { provider, .. } => nodes.insert(*id, provider.clone()),
                 _ => None,
             };
         }

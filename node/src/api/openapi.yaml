@@ -305,7 +305,7 @@ components:
     Definition:
       required: true
       description: "`selfserv schema definition` prints its schema."
-      content: {application/yaml: {schema: {type: object}}, application/json: {schema: {type: object}}}
+      content: {application/yaml: {schema: {type: object}}, application/json: {schema: {type: object}}, application/xml: {}}
     Query:
       required: true
       content: {application/json: {schema: {type: object, required: [sql], properties: {sql: {type: string}}}}}

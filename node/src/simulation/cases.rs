@@ -1,11 +1,11 @@
 //! Replays recorded cases of YAWL specifications on the simulated mesh, with their tasks spread over three providers.
 //!
-//! A task that the case always starts as soon as it is enabled starts by itself. Any other waits for a signal, which
+//! A task that is in no choice, and that the case always starts at once, starts by itself. Any other waits for a signal, which
 //! stands for the person who chose it. No timer expires. `SELFSERV_YAWL_CASES` names other folders' parent.
 
 use super::world::World;
 use bytes::Bytes;
-use selfserv_language::definition::{Definition, Kind, ROOT, StateId};
+use selfserv_language::definition::{Definition, Kind, ROOT, StateId, Target};
 use selfserv_language::source::{Diagnostics, Source};
 use selfserv_language::tables::Trigger;
 use selfserv_language::{check, compile};
@@ -63,8 +63,14 @@ fn prepare(source: &Source, run: &Value) -> (Definition, BTreeSet<StateId>) {
     let is_started = |item: &Value, step: &Value| ["scope", "task"].iter().all(|key| item[key] == step["start"][key]);
     let passed_over =
         items(&run["steps"]).flat_map(|step| items(&step["enabled"]).filter(move |item| !is_started(item, step)));
-    let waiting: BTreeSet<StateId> =
+    let mut waiting: BTreeSet<StateId> =
         passed_over.chain(items(&run["finalEnabled"])).map(|item| state_of(&definition, item).0).collect();
+    let choices = definition.states.iter().filter(|state| state.is_place() && state.next.len() > 1);
+    waiting.extend(
+        choices
+            .flat_map(|place| &place.next)
+            .filter_map(|next| if let Target::State(id) = next.to { Some(id) } else { None }),
+    );
     for (id, state) in definition.states.iter_mut().enumerate() {
         let Kind::Call(call) = &mut state.kind else { continue };
         (call.node, call.service) = (["a", "b", "c"][id % 3].into(), id.to_string());

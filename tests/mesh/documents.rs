@@ -70,6 +70,9 @@ fn every_example_and_every_whole_file_in_the_docs_is_valid() {
     let root = Path::new(env!("CARGO_MANIFEST_DIR"));
     let (mut definitions, mut meshes) = (0, 0);
     for path in ["examples", "docs", "README.md"].into_iter().flat_map(|name| files_under(root.join(name))) {
+        if path.extension().is_some_and(|extension| extension == "png") {
+            continue;
+        }
         let text = std::fs::read_to_string(&path).unwrap();
         let blocks = match path.extension().unwrap().to_str() {
             Some("yaml") => vec![text.as_str()],

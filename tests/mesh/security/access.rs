@@ -54,9 +54,9 @@ async fn every_route_needs_the_roles_that_the_document_names() {
         .iter()
         .filter(|(_, it)| it.to_string().contains(r#""security":[]"#))
         .collect();
-    assert!(
-        guarded > 20 && open.iter().all(|(path, _)| !path.starts_with("/v1/") || path.starts_with("/v1/callbacks/"))
-    );
+    // A callback's URL is its own credential, and `caller` tells the console whether to ask for a token.
+    let may_be_open = |path: &str| !path.starts_with("/v1/") || path.starts_with("/v1/callbacks/") || path == "/v1/caller";
+    assert!(guarded > 20 && open.iter().all(|(path, _)| may_be_open(path)), "{open:?}");
     assert_eq!(mesh.home.get("/v1/unknown").await.headers["www-authenticate"], "Bearer");
     let plain = Api::at(mesh.home.address.clone()).get("/healthz").await;
     assert!(plain.code == 400 && plain.text.contains("only HTTPS"));

@@ -73,6 +73,8 @@ async fn a_dead_or_hung_node_does_not_hold_up_a_freeze_or_a_cancel() {
     mesh.services.called("one").await;
     mesh.kill("b");
     mesh.send("a", Signal::STOP);
+    let said = mesh.tool(&["where", &id, "--server", &mesh.home.address]);
+    assert!(said.contains("`a` did not answer: the request timed out after 2s"), "{said}");
     mesh.home.freeze(&id).await;
     mesh.home.command(&id, "cancel").await;
     assert_eq!(mesh.home.end(&id).await["status"], "cancelled");
@@ -148,4 +150,31 @@ async fn a_loop_that_never_waits_starves_nobody_and_can_be_cancelled() {
     for id in &spinning {
         assert_eq!(mesh.home.end(id).await["status"], "cancelled");
     }
+}
+
+#[tokio::test]
+async fn undoing_does_not_come_between_a_freeze_and_a_cancel_in_any_history() {
+    let inner =
+        "{service: inner, states: {two: {call: b/two, undo: {call: b/untwo}, next: three}, three: {call: c/three}}}";
+    let outer = "{service: s, states: {one: {call: a/one, undo: {call: a/unone}, next: nest}, nest: {call: a/inner}}}";
+    let mut mesh = Mesh::new(&format!("{inner} a/one a/unone")).await;
+    mesh.start(&NODES).await;
+    mesh.api("a").deploy(inner).await;
+    mesh.home.deploy(outer).await;
+    ["three", "unone"].into_iter().for_each(|name| mesh.services.hold(name));
+    let id = mesh.home.start(json!({})).await;
+    mesh.services.called("three").await;
+    mesh.home.freeze(&id).await;
+    mesh.home.command(&id, "cancel").await;
+    mesh.services.called("unone").await;
+    assert_eq!(mesh.home.status(&id).await, "running");
+    mesh.services.release("unone");
+    assert_eq!(mesh.home.end(&id).await["status"], "cancelled");
+    assert_eq!(mesh.services.calls("untwo").len(), 1);
+    for api in [mesh.api("home"), mesh.api("a")] {
+        assert_eq!(api.rows(HISTORY).await, json!([["running frozen cancelled"]]));
+    }
+    let found = mesh.home.get("/v1/reports/sequence?pattern=running,frozen,cancelled").await.json;
+    let services: Vec<_> = found["rows"].as_array().unwrap().iter().map(|row| &row[1]).collect();
+    assert_eq!(services, ["s", "a/inner"]);
 }

@@ -201,12 +201,15 @@ impl Wrapper<'_, '_> {
         self.tell_all_nodes(&message);
     }
 
+    fn is_cancelled(&self) -> bool {
+        self.instance()
+            .and_then(|instance| instance.closing.as_ref())
+            .is_some_and(|it| it.status() == Status::Cancelled)
+    }
+
     fn thaw(&mut self) {
-        let is_ending = self
-            .instance()
-            .is_some_and(|instance| instance.closing.as_ref().is_some_and(|it| it.status() == Status::Cancelled));
         self.edit(|instance| instance.freezing = None);
-        if !is_ending || is_undoing(self.facts) {
+        if !self.is_cancelled() || is_undoing(self.facts) {
             self.change_status(Status::Running);
         }
         self.tell_all_nodes(&Message::Resume(flow::Resume {}));
@@ -262,10 +265,14 @@ impl Wrapper<'_, '_> {
         let Some(mut summary) = self.summary().cloned() else { return };
         if summary.status() != status {
             summary.set_status(status);
-            if summary.pauses.len() >= MAX_PAUSES {
-                summary.pauses.truncate(MAX_PAUSES - 2);
+            // A cancelled instance runs only to undo, so its history goes from `frozen` straight to the end.
+            let is_still_frozen = summary.pauses.last().is_some_and(|last| last.status() == Status::Frozen);
+            if !(is_still_frozen && self.is_cancelled()) {
+                if summary.pauses.len() >= MAX_PAUSES {
+                    summary.pauses.truncate(MAX_PAUSES - 2);
+                }
+                summary.pauses.push(StatusChange { status: status.into(), at: self.turn.now });
             }
-            summary.pauses.push(StatusChange { status: status.into(), at: self.turn.now });
             self.output.updates.push(update(&summary));
             self.edit(|instance| instance.summary = Some(summary.clone()));
         }

@@ -132,7 +132,8 @@ impl Peers {
             let asked = bus.questions.ask(node, question.encode_to_vec()).await?;
             Answer::decode(asked.answer().await).map_err(|error| error.to_string())
         };
-        let answer = timeout(time, exchange).await.unwrap_or_else(|_| Err("it does not answer".into()))?;
+        let answer =
+            timeout(time, exchange).await.unwrap_or_else(|_| Err(format!("the request timed out after {time:?}")))?;
         if answer.refusal.is_empty() { Ok(answer) } else { Err(answer.refusal) }
     }
 

@@ -205,3 +205,26 @@ async fn queries_that_never_end_keep_nobody_from_instances_lists_or_traces() {
     assert_eq!(mesh.home.get(&format!("/v1/instances/{id}/trace")).await.code, 200);
     assert!(queries.iter().all(|query| !query.is_finished()));
 }
+
+#[tokio::test]
+async fn a_call_that_timed_out_is_on_the_critical_path_and_counts_against_its_provider() {
+    let mesh =
+        Mesh::with("{service: s, states: {first: {call: a/first, next: slow}, slow: {call: b/slow, timeout: 2s}}}")
+            .await;
+    mesh.services.hold("slow");
+    let id = mesh.home.run(json!({})).await["id"].as_str().unwrap().to_owned();
+    let report = async |name: &str| mesh.home.get(&format!("/v1/reports/{name}")).await.json["rows"].clone();
+    let path = report(&format!("critical_path?instance={id}")).await;
+    assert_eq!(
+        (column(&path, 0), column(&path, 1)),
+        (json!(["first", "slow", "slow"]), json!(["call", "call", "fault"]))
+    );
+    assert_eq!(column(&report("providers").await, 3), json!([0, 1]));
+    assert_eq!(column(&report("faults").await, 2), json!(["b/slow"]));
+
+    let retry = "{service: s, states: {slow: {call: b/slow, timeout: 1s, on: [{fault: timeout, do: [{retry: 1}]}]}}}";
+    mesh.home.deploy(retry).await;
+    let id = mesh.home.run(json!({})).await["id"].as_str().unwrap().to_owned();
+    let path = report(&format!("critical_path?instance={id}")).await;
+    assert_eq!(column(&path, 1), json!(["call", "fault", "call", "fault"]));
+}

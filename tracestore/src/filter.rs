@@ -16,10 +16,32 @@ pub(crate) struct Filter {
     /// It started at `from` or later, and before `to`.
     pub from: i64,
     pub to: i64,
-    /// Paths like `.trip.city`, each with the value that the input has there.
-    fields: Vec<(String, String)>,
+    fields: Vec<Field>,
     term: Option<u32>,
-    field_terms: Vec<u32>,
+}
+
+/// A value that the input must have. A parameter has no type, so `1.0` stands for that text and for the number 1.
+#[derive(Clone, Debug)]
+struct Field {
+    /// Like `.trip.city`.
+    path: String,
+    text: String,
+    number: Option<String>,
+    terms: [u32; 2],
+}
+
+impl Field {
+    fn new(path: &str, text: &str) -> Self {
+        let number = serde_json::from_str(text).ok().map(|number| terms::spelling(&number));
+        let terms = [text, number.as_deref().unwrap_or(text)].map(|value| terms::of_field(path, value));
+        Self { path: path.into(), text: text.into(), number, terms }
+    }
+
+    fn is_in(&self, input: &str) -> bool {
+        terms::any_field(input.as_bytes(), &mut |path, value, is_number| {
+            path == self.path && if is_number { self.number.as_deref() == Some(value) } else { self.text == value }
+        })
+    }
 }
 
 impl Filter {
@@ -27,7 +49,7 @@ impl Filter {
 
     pub fn new(arguments: &Arguments) -> Result<Self, QueryError> {
         let (service, status) = (arguments.text("service"), arguments.choice("status", STATUSES)?);
-        let field = |(name, value): &(String, String)| Some((name.strip_prefix("input")?.to_owned(), value.clone()));
+        let field = |(name, value): &(String, String)| Some(Field::new(name.strip_prefix("input")?, value));
         let fields: Vec<_> = arguments.pairs.iter().filter_map(field).collect();
         if fields.len() > MAX_FIELDS {
             return invalid(format!("at most {MAX_FIELDS} fields of the input can be asked for"));
@@ -36,7 +58,6 @@ impl Filter {
             term: service
                 .or(status)
                 .map(|_| terms::of_instance(service.unwrap_or_default(), status.unwrap_or_default())),
-            field_terms: fields.iter().map(|(path, value)| terms::of_field(path, value)).collect(),
             service: service.map(str::to_owned),
             version: arguments.number("version", 1..=u32::MAX)?,
             status: status.and_then(Status::named),
@@ -49,7 +70,8 @@ impl Filter {
     /// Whether a block with these terms can have such an instance.
     pub fn may_be_in(&self, block: &[u8]) -> bool {
         let has = |term: &u32| terms::has(block, *term);
-        self.term.iter().all(has) && (self.field_terms.iter().all(has) || has(&terms::ANY_INPUT))
+        self.term.iter().all(has)
+            && (self.fields.iter().all(|field| field.terms.iter().any(has)) || has(&terms::ANY_INPUT))
     }
 
     /// All but the input.
@@ -66,10 +88,7 @@ impl Filter {
 
     pub fn admits_input(&self, input: &str) -> bool {
         // Parsing is what costs, and only an escape or a number can spell a value in another way.
-        let may_have = |value: &str| input.contains(value) || input.contains('\\') || value.parse::<f64>().is_ok();
-        self.fields.iter().all(|(_, value)| may_have(value))
-            && self.fields.iter().all(|wanted| {
-                terms::any_field(input.as_bytes(), &mut |path, value| path == wanted.0 && value == wanted.1)
-            })
+        let may_have = |field: &Field| input.contains(&field.text) || input.contains('\\') || field.number.is_some();
+        self.fields.iter().all(may_have) && self.fields.iter().all(|field| field.is_in(input))
     }
 }

@@ -41,6 +41,11 @@ pub(crate) struct Scan<'a> {
 }
 
 impl Step<'_> {
+    /// A state's own `timeout` has run out. A service's fault of that type is in its call's row instead.
+    pub fn is_timeout(&self) -> bool {
+        self.label.kind == "fault" && self.label.fault == "timeout"
+    }
+
     /// A clock that was set back may have made it end before its start.
     pub fn duration(&self) -> i64 {
         self.life.ended_at.map_or(0, |end| end.saturating_sub(self.life.started_at).max(0))

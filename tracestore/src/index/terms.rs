@@ -1,6 +1,6 @@
 //! What an instance can be found by. A hash may collide, so a block that has one must still be read.
 
-use serde_json::Value;
+use serde_json::{Number, Value};
 
 /// A block with this has an input that was not indexed.
 pub(crate) const ANY_INPUT: u32 = 0;
@@ -25,16 +25,23 @@ pub(crate) fn of_field(path: &str, value: &str) -> u32 {
 pub(crate) fn of_input(input: &[u8]) -> Vec<u32> {
     let mut terms = Vec::new();
     let is_whole = input.len() <= MAX_INPUT_BYTES
-        && !any_field(input, &mut |path, value| {
+        && !any_field(input, &mut |path, value, _| {
             terms.push(of_field(path, value));
             terms.len() > MAX_FIELDS
         });
     if is_whole { terms } else { vec![ANY_INPUT] }
 }
 
-/// Goes through the scalars as text, each with its path like `.trip.city`. A list's items have the list's own path.
-pub(crate) fn any_field(input: &[u8], test: &mut dyn FnMut(&str, &str) -> bool) -> bool {
-    fn walk(value: &Value, path: &mut String, test: &mut dyn FnMut(&str, &str) -> bool) -> bool {
+/// The same for `1`, `1.0` and `1e0`.
+pub(crate) fn spelling(number: &Number) -> String {
+    let text = number.to_string();
+    text.strip_suffix(".0").unwrap_or(&text).into()
+}
+
+/// Goes through the scalars as text, each with its path like `.trip.city`, and whether it is a number. A list's items
+/// have the list's own path.
+pub(crate) fn any_field(input: &[u8], test: &mut dyn FnMut(&str, &str, bool) -> bool) -> bool {
+    fn walk(value: &Value, path: &mut String, test: &mut dyn FnMut(&str, &str, bool) -> bool) -> bool {
         match value {
             Value::Object(fields) => fields.iter().any(|(name, inner)| {
                 let outer = path.len();
@@ -44,11 +51,9 @@ pub(crate) fn any_field(input: &[u8], test: &mut dyn FnMut(&str, &str) -> bool) 
                 found
             }),
             Value::Array(items) => items.iter().any(|item| walk(item, path, test)),
-            Value::String(text) => test(path, text),
-            other => {
-                let text = other.to_string();
-                test(path, text.strip_suffix(".0").unwrap_or(&text))
-            }
+            Value::String(text) => test(path, text, false),
+            Value::Number(number) => test(path, &spelling(number), true),
+            other => test(path, &other.to_string(), false),
         }
     }
     serde_json::from_slice(input).is_ok_and(|value| walk(&value, &mut String::new(), test))

@@ -91,7 +91,7 @@ pub(super) const REPORTS: [Report; 10] = [
     Report {
         name: "variants",
         title: "Path variants",
-        description: "The ways that ended instances have taken, leaving aside the order of parallel work and how often a state repeats",
+        description: "The ways that ended instances have taken, leaving aside the order of parallel work. A + marks a state that ran twice or more",
         columns: "service path status instances share mean_ms example",
         parameters: &[INSTANCES, LIMIT],
         run: instances::variants,

@@ -1,16 +1,12 @@
 //! The chain of work that an instance's end had to wait for. It is followed backwards: before each execution comes
 //! the last to end among those that could have led to it, as the instance's notifications show.
 
+use super::interruptions::{SKEW_MS, STOPPING_MS, Timeouts};
 use super::{Request, Rows, cell, ratio};
 use crate::QueryError;
-use rusqlite::OptionalExtension;
+use rusqlite::{Connection, OptionalExtension};
 use serde_json::json;
 use std::collections::{BTreeMap, BTreeSet};
-
-/// How far another node's clock may be ahead, for its work to count as having ended in time.
-const SKEW_MS: i64 = 2000;
-/// How long news of an abort usually takes, at most.
-const STOPPING_MS: i64 = 250;
 
 struct Work {
     state: String,
@@ -20,6 +16,8 @@ struct Work {
     status: String,
     started_at: i64,
     ended_at: i64,
+    /// When a timeout or a rule interrupted it. What follows waited until then, and not for it to stop.
+    stopped_at: Option<i64>,
 }
 
 impl Work {
@@ -28,12 +26,14 @@ impl Work {
         self.kind == "undo" || self.kind == "fault"
     }
 
-    fn lists(&self) -> [&str; 2] {
-        [ALL, if self.is_recovery() { RECOVERY } else { &self.state }]
+    /// Interrupted work notifies nobody either.
+    fn lists(&self) -> impl Iterator<Item = &str> {
+        let own = if self.is_recovery() { RECOVERY } else { &self.state };
+        [ALL, own].into_iter().chain(self.stopped_at.map(|_| RECOVERY))
     }
 
     fn end(&self, index: usize) -> End {
-        (self.ended_at, self.started_at, index)
+        (self.stopped_at.unwrap_or(self.ended_at), self.started_at, index)
     }
 }
 
@@ -84,6 +84,31 @@ impl Trail<'_> {
     }
 }
 
+/// Ties cancelled work to the timeout, timer or signal that interrupted its state, or a scope around it.
+fn find_interruptions(connection: &Connection, instance: i64, works: &mut [Work]) -> rusqlite::Result<()> {
+    let mut select = connection.prepare(
+        "SELECT state, kind = 'fault', ended_at FROM execution_rows WHERE instance = ?
+         AND (kind = 'fault' AND fault ->> 'type' = 'timeout' OR kind = 'rule' AND fault IS NULL) ORDER BY ended_at",
+    )?;
+    let events: Vec<(String, bool, i64)> =
+        select.query_map([instance], |row| row.try_into())?.collect::<Result<_, _>>()?;
+    let timeouts: Timeouts =
+        events.iter().filter(|event| event.1).map(|(state, _, at)| (state.as_str(), *at)).collect();
+    let basic: BTreeSet<String> = works.iter().filter(|it| !it.is_recovery()).map(|it| it.state.clone()).collect();
+    let (of_basic, of_scopes): (Vec<_>, Vec<_>) = events.iter().partition(|(state, ..)| basic.contains(state));
+    let of_basic: BTreeSet<(&str, i64)> = of_basic.into_iter().map(|(state, _, at)| (state.as_str(), *at)).collect();
+    for work in works.iter_mut().filter(|work| work.status == "cancelled") {
+        // A rule need not interrupt, and a trace does not say what is in a scope, so these must be close to its end.
+        let from = work.ended_at.saturating_sub(STOPPING_MS).max(work.started_at.saturating_add(1));
+        let (state, to) = (work.state.as_str(), work.ended_at.saturating_add(STOPPING_MS));
+        let own = of_basic.range((state, from)..).next().filter(|event| event.0 == state).map(|event| event.1);
+        let outer = of_scopes.get(of_scopes.partition_point(|event| event.2 < from)).map(|event| event.2);
+        let close = own.into_iter().chain(outer).find(|at| *at <= to);
+        work.stopped_at = timeouts.of(state, work.started_at, work.ended_at).or(close);
+    }
+    Ok(())
+}
+
 pub(super) fn critical_path(request: &Request) -> Rows {
     let (connection, id) = (request.scan.connection, request.text("instance"));
     let instance =
@@ -98,9 +123,10 @@ pub(super) fn critical_path(request: &Request) -> Rows {
     )?;
     let works = select.query_map([id], |row| {
         let (state, kind, service, provider, status, started_at, ended_at) = row.try_into()?;
-        Ok(Work { state, kind, service, provider, status, started_at, ended_at })
+        Ok(Work { state, kind, service, provider, status, started_at, ended_at, stopped_at: None })
     })?;
-    let works: Vec<Work> = works.collect::<Result<_, _>>()?;
+    let mut works: Vec<Work> = works.collect::<Result<_, _>>()?;
+    find_interruptions(connection, number, &mut works)?;
     let mut trail = Trail { senders: BTreeMap::new(), unused: BTreeMap::new() };
     let mut select =
         connection.prepare("SELECT DISTINCT to_state, from_state FROM notification_rows WHERE instance = ?")?;
@@ -109,11 +135,12 @@ pub(super) fn critical_path(request: &Request) -> Rows {
         trail.senders.entry(to).or_default().push(from);
     }
     for (index, work) in works.iter().enumerate() {
-        work.lists().into_iter().for_each(|list| trail.unused.entry(list).or_default().extend([work.end(index)]));
+        work.lists().for_each(|list| trail.unused.entry(list).or_default().extend([work.end(index)]));
     }
     // What was cancelled at about the end has only been stopped by it.
     let lateness = |(index, work): &(usize, &Work)| {
-        (work.ended_at.saturating_sub(if work.status == "cancelled" { STOPPING_MS } else { 0 }), work.end(*index))
+        let stopping = if work.status == "cancelled" { STOPPING_MS } else { 0 };
+        (work.stopped_at.unwrap_or(work.ended_at.saturating_sub(stopping)), work.end(*index))
     };
     let (mut path, mut next) = (Vec::new(), works.iter().enumerate().max_by_key(lateness).map(|(index, _)| index));
     while let Some(index) = next {
@@ -127,7 +154,8 @@ pub(super) fn critical_path(request: &Request) -> Rows {
     let whole = ended_at.unwrap_or(request.arguments.now).saturating_sub(started_at) as f64;
     let mut reached = started_at;
     let row = |work: &Work| {
-        let waited = work.started_at.saturating_sub(std::mem::replace(&mut reached, work.ended_at)).max(0);
+        let waited = work.started_at.saturating_sub(reached).max(0);
+        reached = if work.kind == "fault" { reached.max(work.ended_at) } else { work.ended_at };
         let duration = work.ended_at.saturating_sub(work.started_at).max(0);
         let names =
             [&work.state, &work.kind, work.service.as_deref().unwrap_or_default(), &work.provider, &work.status];

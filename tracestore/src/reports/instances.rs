@@ -45,16 +45,25 @@ pub(super) fn activity(request: &Request) -> Rows {
 pub(super) fn faults(request: &Request) -> Rows {
     let mut groups = Groups::<_, (Occurrences, (i64, i64))>::new();
     request.scan.each_run(|run| {
+        let mut called: Option<BTreeMap<&str, &str>> = None;
         for step in run.steps.iter().filter(|it| it.label.status == Status::Failed && !it.label.fault.is_empty()) {
-            let (occurrences, latest) = groups.of(step, || (step.label.fault, step.label.state, step.label.service));
+            let key = |service| ((step.label.fault, step.label.state, service), run.whole.label.service);
+            let (occurrences, latest) = if step.is_timeout() {
+                // Its row is the owner's, and names no service.
+                let calls = run.steps.iter().filter(|it| it.label.kind == "call");
+                let called = called.get_or_insert_with(|| calls.map(|it| (it.label.state, it.label.service)).collect());
+                groups.of_key(key(called.get(step.label.state).copied().unwrap_or_default()))
+            } else {
+                groups.of_within(run.whole.label_id, step, || key(step.label.service))
+            };
             occurrences.add(run.number);
             *latest = (*latest).max((step.life.ended_at.unwrap_or_default(), run.number));
         }
     })?;
     let rows = groups.sorted(|(it, _)| Reverse(it.times)).into_iter().take(request.limit + 1);
-    rows.map(|((fault, state, service), (it, (at, instance)))| {
-        let example = request.scan.id_of(*instance)?;
-        Ok(vec![cell(fault), cell(state), cell(service), json!(it.times), json!(it.instances), json!(at), example])
+    rows.map(|(key @ ((fault, state, service), _), (it, (at, instance)))| {
+        let (state, example) = (groups.told_apart(state, key), request.scan.id_of(*instance)?);
+        Ok(vec![cell(fault), cell(&state), cell(service), json!(it.times), json!(it.instances), json!(at), example])
     })
     .collect()
 }

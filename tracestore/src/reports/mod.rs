@@ -4,6 +4,7 @@ mod calls;
 mod catalogue;
 mod critical_path;
 mod instances;
+mod interruptions;
 mod pattern;
 mod statuses;
 mod tally;

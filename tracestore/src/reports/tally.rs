@@ -5,7 +5,8 @@ use std::collections::BTreeMap;
 
 /// A key is worked out once for each label, rather than for each step.
 pub(super) struct Groups<K, V> {
-    of_label: Vec<Option<usize>>,
+    /// With the context that it holds for.
+    of_label: Vec<Option<(usize, usize)>>,
     of_key: BTreeMap<K, usize>,
     values: Vec<V>,
 }
@@ -22,16 +23,31 @@ impl<K: Ord, V: Default> Groups<K, V> {
     }
 
     pub fn index_for(&mut self, step: &Step, key: impl FnOnce() -> K) -> usize {
+        self.index_within(0, step, key)
+    }
+
+    fn index_within(&mut self, context: usize, step: &Step, key: impl FnOnce() -> K) -> usize {
         if self.of_label.len() <= step.label_id {
             self.of_label.resize(step.label_id + 1, None);
         }
-        let index = self.of_label[step.label_id].unwrap_or_else(|| self.index_of(key()));
-        self.of_label[step.label_id] = Some(index);
+        let known = self.of_label[step.label_id].filter(|known| known.0 == context);
+        let index = known.map_or_else(|| self.index_of(key()), |known| known.1);
+        self.of_label[step.label_id] = Some((context, index));
         index
     }
 
     pub fn of(&mut self, step: &Step, key: impl FnOnce() -> K) -> &mut V {
-        let index = self.index_for(step, key);
+        self.of_within(0, step, key)
+    }
+
+    /// For a key that depends on more than the label. `context` stands for the rest.
+    pub fn of_within(&mut self, context: usize, step: &Step, key: impl FnOnce() -> K) -> &mut V {
+        let index = self.index_within(context, step, key);
+        &mut self.values[index]
+    }
+
+    pub fn of_key(&mut self, key: K) -> &mut V {
+        let index = self.index_of(key);
         &mut self.values[index]
     }
 
@@ -40,6 +56,15 @@ impl<K: Ord, V: Default> Groups<K, V> {
         let mut groups: Vec<_> = self.of_key.iter().map(|(key, index)| (key, &self.values[*index])).collect();
         groups.sort_by_cached_key(|(_, value)| rank(value));
         groups
+    }
+}
+
+/// The second part of the key is the composite service whose state the first part names, or else empty.
+impl<K: Ord + Copy, V> Groups<(K, &str), V> {
+    /// `name`, with its service after it if another has a group with the same key.
+    pub fn told_apart(&self, name: &str, &(key, service): &(K, &str)) -> String {
+        let is_shared = self.of_key.range((key, "")..).nth(1).is_some_and(|(other, _)| other.0 == key);
+        if is_shared && !service.is_empty() { format!("{name} ({service})") } else { name.into() }
     }
 }
 

@@ -59,3 +59,21 @@ fn pages_have_what_sql_finds_once_each_however_the_instances_arrived() {
         assert!(repository.reader().list(&arguments(query)).unwrap_err().to_string().contains(said), "{query}");
     }
 }
+
+#[test]
+fn a_number_is_found_however_it_is_spelt_and_text_only_as_it_is() {
+    for (value, found, missed) in [
+        ("1.0", &["1.0", "1", "1.00", "1e0"][..], &["1.5", "01", "10"][..]),
+        ("1", &["1", "1.0"], &["1."]),
+        ("-2.50", &["-2.5", "-2.50"], &["2.5"]),
+        (r#""1.0""#, &["1.0"], &["1", "1.00"]),
+        (r#""1""#, &["1"], &["1.0"]),
+    ] {
+        let input = format!(r#"{{"k":{value}}}"#);
+        let repository = Repository::of(&[update(summary("i", "s", &[(Running, 0)]), &input, vec![], "")]);
+        for asked in found.iter().chain(missed) {
+            let is_found = all_pages(&repository, &format!("input.k={asked}")) == json!([["i"]]);
+            assert_eq!(is_found, found.contains(asked), "{value} by {asked}");
+        }
+    }
+}

@@ -1,6 +1,6 @@
 use crate::{Repository, execution, summary, update};
-use selfserv_proto::trace::Execution;
 use selfserv_proto::trace::Status::{Cancelled, Completed, Failed, Frozen, Running};
+use selfserv_proto::trace::{Execution, Fault};
 use selfserv_tracestore::Constituent;
 use serde_json::{Value, json};
 
@@ -294,4 +294,76 @@ fn the_critical_path_goes_through_undos_and_retries_and_bears_a_clock_that_is_ah
         in_minutes(repository.report("critical_path", "instance=i"), &[0, 5]),
         json!([["first", 0], ["second", 1000], ["a", 2000], ["b", 3000], ["a", 4000], ["a", 5000], ["b", 6000]])
     );
+}
+
+fn call(state: &str, from: i64, to: i64, status: selfserv_proto::trace::Status) -> Execution {
+    execution(state, &format!("p/{state}"), &[(Running, from), (status, to)])
+}
+
+fn timeout(state: &str, at: i64) -> Execution {
+    let row = execution(state, "", &[(Running, at), (Failed, at)]);
+    Execution { kind: "fault".into(), fault: Some(Fault::new("timeout", "")), ..row }
+}
+
+#[test]
+fn the_critical_path_has_the_call_that_a_timeout_or_a_timer_stopped() {
+    let path = |steps: Vec<Execution>, notified| {
+        let steps = [vec![call("first", 0, 100, Completed)], steps].concat();
+        let repository =
+            Repository::of(&[update(summary("i", "s", &[(Running, 0), (Failed, 9000)]), "{}", steps, notified)]);
+        let rows = repository.report("critical_path", "instance=i");
+        let names = rows.as_array().unwrap().iter().map(|row| format!("{} {}", row[0], row[4]).replace('"', ""));
+        names.skip(1).collect::<Vec<_>>().join(", ")
+    };
+    // Its clock may be behind, and a nested instance may take long to stop.
+    for end in [990, 1000, 1003, 5000] {
+        let steps = vec![call("a", 100, end, Cancelled), timeout("a", 1000), call("aside", 150, 1004, Cancelled)];
+        assert_eq!(path(steps, "first>a first>aside"), "a cancelled, a failed", "{end}");
+    }
+    let retried = vec![call("a", 100, 1003, Cancelled), timeout("a", 1000), call("a", 1004, 1500, Completed)];
+    assert_eq!(path(retried, "first>a a>a"), "a cancelled, a failed, a completed");
+    let inside = |event| vec![call("a", 100, 1003, Cancelled), event, call("b", 1001, 1500, Completed)];
+    let notified = "first>scope scope>a scope>b";
+    assert_eq!(path(inside(timeout("scope", 1000)), notified), "a cancelled, scope failed, b completed");
+    let timer = Execution { kind: "rule".into(), ..call("scope", 1000, 1000, Completed) };
+    assert_eq!(path(inside(timer), notified), "a cancelled, b completed");
+}
+
+#[test]
+fn a_state_s_timeout_counts_against_the_service_that_it_called() {
+    let steps = vec![
+        call("a", 0, 1003, Cancelled),
+        timeout("a", 1000),
+        call("a", 1004, 1500, Completed),
+        call("a", 1500, 1603, Cancelled),
+        call("b", 0, 1603, Cancelled),
+        timeout("scope", 1600),
+    ];
+    let repository = Repository::of(&[update(summary("i", "s", &[(Running, 0), (Failed, 1610)]), "{}", steps, "")]);
+    assert_eq!(
+        in_minutes(repository.report("providers", ""), &[1, 2, 3, 4, 6, 10]),
+        json!([["p/a", 3, 1, 1, 0.5, 1003], ["p/b", 1, 0, 1, null, null]])
+    );
+    assert_eq!(
+        in_minutes(repository.report("faults", ""), &[0, 1, 2, 3]),
+        json!([["timeout", "a", "p/a", 1], ["timeout", "scope", null, 1]])
+    );
+}
+
+#[test]
+fn states_of_the_same_name_in_different_services_are_told_apart() {
+    let run = |id, service, steps| update(summary(id, service, &[(Running, 0), (Failed, 99)]), "{}", steps, "");
+    let mut repository = Repository::of(&[
+        run("1", "s", vec![call("pay", 0, 10, Failed), call("own", 0, 5, Completed)]),
+        run("2", "t", vec![call("pay", 0, 50, Failed)]),
+        run("3", "s", vec![call("pay", 0, 30, Failed)]),
+    ]);
+    let known = |state: &str| Constituent { state: state.into(), service: format!("p/{state}") };
+    repository.constituents = ["pay", "own", "pay", "never"].map(known).into();
+    let ask = |name, query, columns: &[usize]| in_minutes(repository.report(name, query), columns);
+    assert_eq!(ask("slowest", "by=state", &[0, 2]), json!([["pay (t)", 50], ["pay (s)", 20], ["own", 5]]));
+    assert_eq!(ask("slowest", "by=state&service=t", &[0, 2]), json!([["pay", 50]]));
+    assert_eq!(ask("slowest", "", &[0, 2]), json!([["p/pay", 30], ["p/own", 5]]));
+    assert_eq!(ask("invoked", "by=state", &[0, 1]), json!([["pay (s)", 2], ["own", 1], ["pay (t)", 1], ["never", 0]]));
+    assert_eq!(ask("faults", "", &[1, 3]), json!([["pay (s)", 2], ["pay (t)", 1]]));
 }

@@ -96,12 +96,20 @@ pub fn argument(argument: &str) -> Result<Vec<u8>> {
     path.map_or_else(|| Ok(argument.into()), |path| read(Path::new(path)))
 }
 
-/// JSON, or XML as a string, which is what a YAWL specification takes.
+/// JSON, or XML as a string, which is what a YAWL specification takes. A refusal names the one that was given.
+pub fn json_or_xml(bytes: &[u8]) -> Result<Option<Bytes>, String> {
+    let (format, json) = match selfserv_yawl::case_data(bytes) {
+        Ok(None) => ("JSON", accept_json(bytes)),
+        Ok(Some(xml)) => ("XML", accept_json(&xml)),
+        Err(cause) => ("XML", Err(cause)),
+    };
+    json.map_err(|cause| format!("not acceptable {format}: {cause}"))
+}
+
 pub fn json_argument(what: &str, text: &str) -> Result<Bytes> {
-    let bytes = argument(text)?;
-    let json = selfserv_yawl::case_data(&bytes).and_then(|xml| accept_json(&xml.unwrap_or(bytes)));
-    let json = json.and_then(|json| json.ok_or_else(|| "it is empty".into()));
-    json.map_err(|cause| Usage(format!("the {what} is not acceptable JSON: {cause}")).into())
+    let json = json_or_xml(&argument(text)?);
+    let json = json.and_then(|json| json.ok_or_else(|| "not acceptable JSON: it is empty".into()));
+    json.map_err(|why| Usage(format!("the {what} is {why}")).into())
 }
 
 /// An instance's input: the argument, or else the first of the schema's `examples`, or else `{}`.

@@ -4,7 +4,7 @@
 use crate::key;
 use crate::site::Site;
 use bytes::Bytes;
-use selfserv_language::data::parse_value;
+use selfserv_language::data::{has_long_numbers, parse_exact, parse_value};
 use selfserv_proto::facts::Secrets;
 use selfserv_proto::trace::Fault;
 use serde_json::Value;
@@ -30,7 +30,9 @@ impl Redactor {
     }
 
     pub fn learn(&mut self, json: &[u8], is_secret: bool) {
-        parse_value(json).iter().for_each(|value| self.learn_from(value, is_secret));
+        // A long number may turn up with all its digits, or rounded.
+        let exact = has_long_numbers(json).then(|| parse_exact(json));
+        [parse_value(json)].into_iter().chain(exact).flatten().for_each(|value| self.learn_from(&value, is_secret));
     }
 
     fn learn_from(&mut self, value: &Value, is_secret: bool) {
@@ -118,7 +120,10 @@ impl Site<'_, '_> {
         if values.is_empty() {
             return Vec::new();
         }
-        let texts: Vec<_> = texts.iter().map(|text| String::from_utf8_lossy(text)).collect();
+        // Cleaning parses a text, and so meets its long numbers rounded.
+        let rounded = texts.iter().filter(|text| has_long_numbers(text)).flat_map(|text| parse_value(text));
+        let rounded = rounded.map(|value| value.to_string().into());
+        let texts: Vec<_> = texts.iter().map(|text| String::from_utf8_lossy(text)).chain(rounded).collect();
         values.sort();
         values.dedup();
         values.retain(|value| {

@@ -4,7 +4,7 @@ use crate::key;
 use crate::site::{Outcome, START_EFFORT, Site};
 use crate::token::TokenExt;
 use bytes::Bytes;
-use selfserv_language::data::{Template, builtin, parse_duration, parse_instant, parse_value};
+use selfserv_language::data::{Template, builtin, message_of, parse_duration, parse_instant, parse_value};
 use selfserv_language::tables::{Coordinator, Pause, Undo, Work};
 use selfserv_proto::facts::Visit;
 use selfserv_proto::flow::{CallId, Invocation, Reply, Token, Variable, envelope::Message};
@@ -105,7 +105,8 @@ impl<'a> Site<'a, '_> {
     }
 
     pub(crate) fn described_fault(&mut self, token: &Token, template: &Template) -> Result<Fault, Fault> {
-        let fault = Fault::from_json(&parse_value(&self.render(token, template)?).unwrap_or_default());
+        let json = parse_value(&self.render(token, template)?).unwrap_or_default();
+        let fault = Fault { message: message_of(&json), ..Fault::from_json(&json) };
         if fault.r#type.is_empty() {
             return Err(Fault::new("expression", "the `type` of a fault must be text"));
         }

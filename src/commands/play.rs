@@ -6,7 +6,7 @@ use crate::output::{Shown, Usage, print, printable};
 use crate::player::Player;
 use crate::table::cell;
 use anyhow::{Result, anyhow, bail};
-use selfserv_language::data::{MAX_VALUE_BYTES, accept_json, parse_value};
+use selfserv_language::data::{MAX_VALUE_BYTES, parse_exact, parse_value};
 use selfserv_language::definition::Definition;
 use selfserv_language::source::Diagnostics;
 use serde_json::{Value, json};
@@ -15,6 +15,8 @@ use std::path::Path;
 
 const HELP: &str = "start STATE · complete STATE [JSON] · fail STATE TYPE · signal NAME [JSON] · timer STATE · add STATE JSON · close STATE · resolve STATE retry|skip|fail
 Write STATE#2 for its second element. `complete` starts the state first if need be. Ctrl-D stops.";
+
+type Parse = fn(&[u8]) -> Result<Value, String>;
 
 pub fn play(arguments: &Play) -> Result<()> {
     let definition = definition_in(&arguments.file)?;
@@ -29,6 +31,7 @@ pub fn play(arguments: &Play) -> Result<()> {
         .filter(|_| definition.imported.is_none())
         .try_for_each(|schema| schema.validate(&input))
         .map_err(|violations| anyhow!(violations))?;
+    let parse: Parse = if definition.imported.is_some() { parse_exact } else { parse_value };
     let mut player = Player::new(&definition, input, arguments.clock);
     let (mut state, mut stdin) = (player.state(), std::io::stdin().lock());
     print(if arguments.json { state.to_string() } else { format!("{HELP}\n\n{}", in_words(&state)) });
@@ -40,7 +43,8 @@ pub fn play(arguments: &Play) -> Result<()> {
         if line.trim_ascii().is_empty() {
             continue;
         }
-        let command = if arguments.json { json_of(&line) } else { from_words(&String::from_utf8_lossy(&line)) };
+        let command =
+            if arguments.json { json_of(&line, parse) } else { from_words(&String::from_utf8_lossy(&line), parse) };
         let before = (!arguments.json).then(|| player.clone());
         let obeyed = command.and_then(|command| {
             if !arguments.json
@@ -79,13 +83,11 @@ fn definition_in(path: &Path) -> Result<Definition> {
     files::shown(&source, (definition, diagnostics))
 }
 
-fn json_of(text: &[u8]) -> Result<Value, String> {
-    accept_json(selfserv_yawl::case_data(text)?.as_deref().unwrap_or(text))
-        .and_then(|json| parse_value(&json.unwrap_or_default()))
-        .map_err(|cause| format!("that is not acceptable JSON: {cause}"))
+fn json_of(text: &[u8], parse: Parse) -> Result<Value, String> {
+    parse(&files::json_or_xml(text).map_err(|why| format!("that is {why}"))?.unwrap_or_default())
 }
 
-fn from_words(line: &str) -> Result<Value, String> {
+fn from_words(line: &str, parse: Parse) -> Result<Value, String> {
     let split = |text: &'_ str| -> (String, String) {
         let (word, rest) = text.trim().split_once(' ').unwrap_or((text.trim(), ""));
         (word.into(), rest.trim().into())
@@ -99,10 +101,10 @@ fn from_words(line: &str) -> Result<Value, String> {
         None => json!({"task": subject}),
     };
     Ok(match verb.as_str() {
-        "signal" => json!({"signal": subject, "payload": json_of(rest.as_bytes())?}),
-        "complete" => json!({"complete": item, "output": json_of(rest.as_bytes())?}),
+        "signal" => json!({"signal": subject, "payload": json_of(rest.as_bytes(), parse)?}),
+        "complete" => json!({"complete": item, "output": json_of(rest.as_bytes(), parse)?}),
         "resolve" => json!({"resolve": item, "decision": rest}),
-        "add" => json!({"add": item, "element": json_of(rest.as_bytes())?}),
+        "add" => json!({"add": item, "element": json_of(rest.as_bytes(), parse)?}),
         "fail" => json!({"fail": item, "type": Some(rest).filter(|kind| !kind.is_empty())}),
         _ => json!({verb: item}),
     })

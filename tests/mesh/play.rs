@@ -72,3 +72,9 @@ fn a_refused_command_in_words_does_not_start_the_state() {
     let (code, output, _) = play(choice, &[], "complete expire#2\nsignal go 7\n");
     assert!(code == 0 && output.contains("is not running") && output.contains("completed: 7"), "{output}");
 }
+
+#[test]
+fn a_fault_s_message_that_is_not_text_is_its_json() {
+    let fails = "{service: s, states: {stop: {fail: {type: refused, message: '${ [input.flight, 2] }'}}}}";
+    assert_eq!(states(fails, &[])[0]["fault"]["message"], "[true,2]");
+}

@@ -140,3 +140,13 @@ async fn faults_and_timeouts_go_to_the_nearest_rule_that_settles_them() {
     assert_eq!(mesh.home.run(json!({})).await["output"], json!([null, "slow timeout", null]));
     assert_eq!(mesh.services.calls("note"), [json!({"type": "sold_out"}), json!({"type": "other"})]);
 }
+
+#[tokio::test]
+async fn a_fault_s_message_that_is_not_text_is_its_json() {
+    let mesh = Mesh::with("{service: s, states: {stop: {fail: {type: refused, message: '${ input.why }'}}}}").await;
+    for (why, message) in
+        [(json!(42), "42"), (json!({"a": [true]}), r#"{"a":[true]}"#), (json!("x"), "x"), (json!(null), "")]
+    {
+        assert_eq!(mesh.home.fault(json!({"why": why})).await["message"], message);
+    }
+}

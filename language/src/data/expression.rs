@@ -1,6 +1,6 @@
 //! Parsing and evaluating CEL, and the mappings that imported specifications have in its place.
 
-use super::{MAX_VALUE_BYTES, NULL, Piece, Template, cel_dialect, cel_values, parse_value, within_limits};
+use super::{MAX_VALUE_BYTES, NULL, Piece, Template, cel_dialect, cel_values, parse_exact, parse_value, within_limits};
 use bytes::Bytes;
 use cel::{Context, IdedExpr, common::ast::Expr};
 use selfserv_xml::mapping::Mapping;
@@ -312,7 +312,8 @@ impl<'a> Evaluator<'a> {
             let lookup = |name: &str| {
                 let json = (self.lookup)(name).unwrap_or_default();
                 read.set(read.get() + json.len());
-                parse_value(&json).unwrap_or_default()
+                // Every XML type takes text, and its integers and decimals have any number of digits.
+                parse_exact(&json).unwrap_or_default()
             };
             let value = mapping.evaluate(&lookup);
             self.effort += read.get();

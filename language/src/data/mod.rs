@@ -5,12 +5,14 @@ mod cel_values;
 mod duration;
 mod expression;
 mod formula;
+mod long_numbers;
 mod schema;
 mod template;
 
 pub use duration::{format_duration, parse_duration, parse_instant};
 pub use expression::{EvaluationError, Evaluator, Expression, SyntaxError};
 pub use formula::{Formula, Part};
+pub use long_numbers::{has_long_numbers, parse_exact};
 pub use schema::InputSchema;
 pub use template::{Piece, Template};
 
@@ -56,7 +58,16 @@ pub fn parse_value(json: &[u8]) -> Result<serde_json::Value, String> {
     serde_json::from_slice(json).map_err(|error| error.to_string())
 }
 
-/// Checks JSON from outside and gives its compact form. Blank text gives nothing.
+/// The message of a fault that a definition describes. One that is not text is given as its JSON.
+pub fn message_of(fault: &serde_json::Value) -> String {
+    match &fault["message"] {
+        serde_json::Value::Null => String::new(),
+        serde_json::Value::String(text) => text.clone(),
+        other => other.to_string(),
+    }
+}
+
+/// Checks JSON from outside and gives its compact form, in which no number is rounded. Blank text gives nothing.
 pub fn accept_json(bytes: &[u8]) -> Result<Option<Bytes>, String> {
     if bytes.len() > MAX_VALUE_BYTES {
         within_limits(bytes)?;
@@ -65,7 +76,7 @@ pub fn accept_json(bytes: &[u8]) -> Result<Option<Bytes>, String> {
     if text.trim().is_empty() {
         return Ok(None);
     }
-    let json = parse_value(text.as_bytes())?.to_string();
+    let json = long_numbers::compact(text.as_bytes())?;
     within_limits(json.as_bytes())?;
     Ok(Some(json.into()))
 }

@@ -1,7 +1,7 @@
 //! A visit from its start to its transitions: rounds, elements and work.
 
 use super::{Fault, Machine, Outcome, Part, Path, Stage, Visit, Work, above, below, state_of};
-use crate::data::{Expression, NULL, Template, builtin, parse_value, split_list};
+use crate::data::{Expression, NULL, Template, builtin, message_of, parse_value, split_list};
 use crate::definition::{Each, Kind, ROOT, StateId, Target};
 use crate::tables::{Growth, SplitMode};
 use bytes::Bytes;
@@ -57,12 +57,7 @@ impl Machine<'_> {
         let json = parse_value(&self.render(at, template)?).unwrap_or_default();
         let kind = json["type"].as_str().filter(|kind| !kind.is_empty());
         let kind = kind.ok_or_else(|| self.fault(at, "expression", "the `type` of a fault must be text"))?;
-        Ok(Fault::new(
-            kind,
-            json["message"].as_str().unwrap_or_default(),
-            json["data"].clone(),
-            &self.state(at).name.text,
-        ))
+        Ok(Fault::new(kind, &message_of(&json), json["data"].clone(), &self.state(at).name.text))
     }
 
     pub(super) fn begin(&mut self, visit: &Path) {

@@ -170,3 +170,27 @@ fn a_formula_agrees_with_cel_wherever_it_answers() {
     }
     assert!(answered > 4000, "{answered}");
 }
+#[test]
+fn json_from_outside_keeps_the_digits_that_parsing_would_round() {
+    use selfserv_language::data::{accept_json, parse_exact};
+    for (given, kept, is_long) in [
+        ("18446744073709551615", "18446744073709551615", false),
+        ("0.30000000000000004", "0.30000000000000004", false),
+        ("1.50000000000000000000", "1.5", false),
+        ("0.00000000000000000000", "0.0", false),
+        ("18446744073709551617", "18446744073709551617", true),
+        ("-9223372036854775809", "-9223372036854775809", true),
+        ("9007199254740993.0", "9007199254740993", false),
+        ("1.000000000000000000010", "1.00000000000000000001", true),
+        ("-1.2345678901234567891E-3", "-0.0012345678901234567891", true),
+        ("1.2345678901234567891e+21", "1234567890123456789100", true),
+        ("1e-999", "1e-999", true),
+    ] {
+        let around = |number: &str| format!(r#"{{"a\"{given}":[true,"{given}\\",{number}],"b":{{}}}}"#);
+        let json = accept_json(around(&format!(" {given} ")).as_bytes()).unwrap().unwrap();
+        assert_eq!(json, around(kept));
+        let exact = parse_exact(&json).unwrap();
+        assert_eq!(exact[format!("a\"{given}")][2].as_str(), is_long.then_some(kept));
+    }
+    assert!(parse_exact(b"{18446744073709551617: 1}").is_err());
+}

@@ -118,3 +118,16 @@ states:
         assert!(!text.contains("hush-") && !text.contains("98765432"), "{text}");
     }
 }
+
+#[tokio::test]
+async fn a_secret_number_too_long_for_a_double_is_redacted_where_it_is_passed_on() {
+    let mesh = Mesh::with(
+        "{service: s, secret: [pin], output: done, states: {
+            get: {call: a/get, as: pin, next: use}, use: {call: b/use, with: {code: '${ pin }'}}}}",
+    )
+    .await;
+    mesh.services.script("get", [crate::harness::Reply::of(200, "89014103211118510720123")]);
+    mesh.home.run(json!({})).await;
+    let stored = mesh.home.rows("select input from executions where state = 'use'").await;
+    assert_eq!(stored, json!([[r#"{"code":"[redacted]"}"#]]));
+}

@@ -110,3 +110,15 @@ fn mistakes_in_bindings_are_shown_in_their_own_file() {
         assert!(code == 1 && text.contains(said) && text.contains(&format!("s.bindings.yaml:{place}")), "{text}");
     }
 }
+
+#[test]
+fn case_data_that_is_refused_is_called_by_its_own_format() {
+    let folder = tempfile::tempdir().unwrap();
+    std::fs::write(folder.path().join("s.yawl"), sample()).unwrap();
+    let large = format!("<Net>{}</Net>", "x".repeat(4 << 20));
+    for (data, format) in [(&b"<Net>caf\xe9</Net>"[..], "XML"), (large.as_bytes(), "XML"), (b"{oops", "JSON")] {
+        std::fs::write(folder.path().join("data"), data).unwrap();
+        let (code, _, said) = outcome(selfserv(folder.path()).args(["play", "s.yawl", "--input", "@data"]));
+        assert!(code == 2 && said.contains(&format!("the input is not acceptable {format}: ")), "{said}");
+    }
+}

@@ -138,7 +138,7 @@ impl Case {
         self
     }
 
-    fn ask(&mut self, command: Value) -> &mut Self {
+    fn ask(&mut self, command: impl std::fmt::Display) -> &mut Self {
         writeln!(self.process.stdin.as_mut().unwrap(), "{command}").unwrap();
         self.listen()
     }

@@ -156,3 +156,48 @@ fn the_example_runs_and_is_explained_and_drawn() {
     assert!(run(&["explain", "claim.yawl"]).1.contains("number(/Claim/total) > 1000"));
     assert!(run(&["graph", "claim.yawl", "--format", "dot"]).1.contains("garage/estimate"));
 }
+
+#[tokio::test]
+async fn numbers_of_any_length_keep_their_digits_in_case_data_and_replies() {
+    let (whole, fraction) = ("123456789012345678901234567890", "1.00000000000000000001");
+    let rest = mappings("starting", &[("n", "<n>{/Net/n/text()}</n>")])
+        + &mappings("completed", &[("d", "<d>{/A/d/text()}</d>")]);
+    let variables = ["inputParam n integer", "outputParam d decimal"].map(|it| variable(it, ""));
+    let parts = [net("Net", &variables, "A", &[task("A xor and", "out", &rest)]), work("A", &variables)];
+    let mesh = deployed(&parts, "default: a/price").await;
+    mesh.services.script("price", [Reply::of(200, &format!(r#"{{"d": {fraction}}}"#))]);
+    let start = async |n: &str| mesh.home.post("/v1/services/s/instances?wait=60s", format!(r#"{{"n": {n}}}"#)).await;
+    assert_eq!(start(whole).await.json["output"], json!({"d": fraction}));
+    assert_eq!(mesh.services.calls("price"), [json!({"n": whole})]);
+    assert_eq!(start(fraction).await.code, 422);
+
+    let mut case = Case::begin(specification(&parts).as_bytes(), &["--input", &format!(r#"{{"n": {whole}}}"#)]);
+    let command = format!(r#"{{"complete": {{"task": "A"}}, "output": {{"d": {fraction}}}}}"#);
+    assert_eq!(case.start("A").ask(command).data(), format!("<Net><n>{whole}</n><d>{fraction}</d></Net>"));
+}
+
+#[tokio::test]
+async fn an_output_that_is_left_out_keeps_its_input_even_if_that_was_empty() {
+    let all = [
+        ("full", "int", initial("2"), ""),
+        ("number", "int", String::new(), ""),
+        ("text", "string", String::new(), ""),
+        ("filled", "int", String::new(), "<defaultValue>5</defaultValue>"),
+    ];
+    let (mut variables, mut parameters) = (Vec::new(), Vec::new());
+    for (name, of, first, default) in &all {
+        let declared = |kind: &str, rest: &str| variable(&format!("{kind} {name} {of}"), rest);
+        variables.extend([declared("localVariable", first), declared("outputParam", "")]);
+        parameters.extend([declared("inputParam", ""), declared("outputParam", default)]);
+    }
+    let copy = |kind: &str, from: &str| {
+        let queries = all.each_ref().map(|(name, ..)| (*name, format!("<{name}>{{/{from}/{name}/text()}}</{name}>")));
+        mappings(kind, &queries.each_ref().map(|(name, query)| (*name, query.as_str())))
+    };
+    let rest = copy("starting", "Net") + &copy("completed", "A");
+    let parts = [net("Net", &variables, "A", &[task("A xor and", "out", &rest)]), work("A", &parameters)];
+    let mesh = deployed(&parts, "default: a/keep").await;
+    mesh.services.script("keep", [Reply::of(200, "{}")]);
+    assert_eq!(mesh.home.result(json!({})).await, json!({"full": 2, "number": null, "text": "", "filled": 5}));
+    assert_eq!(mesh.services.calls("keep"), [json!({"full": 2})]);
+}

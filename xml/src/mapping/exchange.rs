@@ -106,11 +106,14 @@ impl Signature {
         let mut values = Vec::new();
         for parameter in &self.parameters {
             let value = given.iter().position(|value| value.name == parameter.name).map(|at| given.remove(at));
+            let is_missing = value.is_none();
             let value = match value {
                 Some(value) if !value.children.is_empty() => Some(value),
-                lacking => otherwise(parameter, lacking.is_none())?.or(lacking),
+                lacking => otherwise(parameter, is_missing)?.or(lacking),
             };
             match value {
+                // An input may be empty whatever its type, and so may the output that it stands for.
+                Some(value) if is_missing && value.children.is_empty() => values.push(value),
                 Some(value) => values.push(parameter.check(&value, self.is_checked).map(|()| value)?),
                 None if self.is_checked && !parameter.is_optional => {
                     return Err(format!("`{}` is missing", parameter.name));
@@ -283,12 +286,18 @@ impl Reply {
         };
         let is_short = signature.parameters.iter().any(|it| given.iter().all(|value| value.name != it.name));
         let inputs =
-            self.unchanged.as_ref().filter(|_| is_short).map(|request| request.element(false, lookup)).transpose()?;
+            self.unchanged.as_ref().filter(|_| is_short).map(|request| request.element(true, lookup)).transpose()?;
         let otherwise = |parameter: &Parameter, is_missing: bool| {
             let input =
                 inputs.as_ref().filter(|_| is_missing).and_then(|inputs| inputs.child(&parameter.name)).cloned();
             let default = element_in(&parameter.default.clone().into())?;
-            Ok(input.or(default).or_else(|| has_expired.then(|| parameter.of.blank(&parameter.name))))
+            // An empty input that the task was not given comes last.
+            let is_mandatory = |it: &Argument| it.parameter.name == parameter.name && it.parameter.is_mandatory;
+            let was_given = |input: &Element| {
+                !input.children.is_empty() || self.unchanged.iter().flat_map(|it| &it.arguments).any(is_mandatory)
+            };
+            let blank = || has_expired.then(|| parameter.of.blank(&parameter.name));
+            Ok(input.clone().filter(was_given).or(default).or_else(blank).or(input))
         };
         let output = Element::new(&signature.root, signature.complete(given, otherwise)?);
         let mut written = Map::from_iter(has_expired.then(|| (EXPIRED.into(), true.into())));

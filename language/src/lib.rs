@@ -11,6 +11,7 @@ pub mod data;
 pub mod definition;
 mod net;
 pub mod reference;
+pub mod rule_set;
 pub mod source;
 pub mod tables;
 

@@ -2,6 +2,7 @@
 
 mod diagnostics;
 mod recovery;
+mod rule_set;
 mod soundness;
 mod tables;
 mod values;

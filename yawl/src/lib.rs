@@ -3,10 +3,12 @@
 //! XML → `specification` → with its `bindings`, `translate` → `Definition`
 
 mod bindings;
+mod rule_set;
 mod specification;
 mod translate;
 
 pub use bindings::{Binding, Bindings, Start, attach_bindings};
+pub use rule_set::read_rule_set;
 pub use selfserv_xml::mapping::Format;
 pub use translate::id_of;
 

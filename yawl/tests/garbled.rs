@@ -1,5 +1,7 @@
 //! Whatever is done to a specification, reading, checking and compiling it give an answer.
 
+mod rule_set;
+
 use selfserv_language::source::Source;
 use selfserv_language::tables::Plan;
 

@@ -95,7 +95,7 @@ impl Translator<'_> {
 }
 
 /// The last part of the URI, without its extension.
-fn service_name(uri: &Named) -> Named {
+pub(crate) fn service_name(uri: &Named) -> Named {
     let file = uri.text.rsplit(['/', '\\']).next().unwrap_or_default();
     let stem = [".yawl", ".xml", ".ywl"].iter().find_map(|extension| file.strip_suffix(extension)).unwrap_or(file);
     let words: Vec<&str> =

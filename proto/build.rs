@@ -8,7 +8,7 @@ fn main() -> Result<(), Box<dyn Error>> {
     for service in ["api", "peer"] {
         fs::write(out.join(format!("{service}.bin")), protox::compile([file(service)], ["."])?.encode_to_vec())?;
     }
-    let all = protox::compile(["api", "facts", "flow", "peer", "replica", "store", "trace"].map(file), ["."])?;
-    tonic_prost_build::configure().bytes(".").compile_fds(all)?;
+    let all = protox::compile(["api", "facts", "flow", "peer", "replica", "store", "trace", "work"].map(file), ["."])?;
+    tonic_prost_build::configure().bytes(".").btree_map(".selfserv.facts").compile_fds(all)?;
     Ok(())
 }

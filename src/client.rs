@@ -97,7 +97,8 @@ impl Client {
         wait: Option<Duration>,
     ) -> Result<Response<Incoming>> {
         let base = &self.base;
-        let query = wait.map_or(String::new(), |wait| format!("?wait={}ms", wait.as_millis()));
+        let mark = if path.contains('?') { '&' } else { '?' };
+        let query = wait.map_or(String::new(), |wait| format!("{mark}wait={}ms", wait.as_millis()));
         let request = (self.authorization.iter().fold(request, |request, it| request.header("authorization", it)))
             .uri(format!("{base}{path}{query}"))
             .body(Full::new(body))

@@ -30,3 +30,11 @@ pub fn layout(rows: &[Vec<String>], is_numeric: impl Fn(usize) -> bool) -> Strin
     };
     rows.iter().map(line).collect::<Vec<_>>().join("\n")
 }
+
+/// A list of objects, with these of their fields as columns.
+pub fn tabulate(objects: &Value, columns: &[&str]) -> String {
+    let rows =
+        objects.as_array().into_iter().flatten().map(|it| columns.iter().map(|column| cell(&it[column])).collect());
+    let heading = columns.iter().map(|column| column.to_string()).collect();
+    layout(&[heading].into_iter().chain(rows).collect::<Vec<_>>(), |_| false)
+}

@@ -8,6 +8,9 @@ use std::path::Path;
 use std::process::{Child, Command, Stdio};
 use std::time::{Duration, Instant};
 
+/// On the first node, in ten teams.
+const PEOPLE: usize = 50;
+
 #[derive(clap::Args)]
 pub struct Layout {
     /// The mesh's `partitions` [default: selfserv's own]
@@ -58,6 +61,9 @@ impl Cluster {
             mesh["nodes"][name] = json!({"peer": peer.to_string(), "replicas": replicas, "services": {"add": {"http": format!("http://{service}/")}}});
         }
         mesh["nodes"]["home"]["api"] = addresses[0].to_string().into();
+        mesh["nodes"]["home"]["people"] = (0..PEOPLE)
+            .map(|number| (format!("p{number}"), json!({"roles": ["clerk", format!("team{}", number % 10)]})))
+            .collect();
         let providers: Vec<String> = (1..=3).map(|call| format!("{}/add", names[call.min(nodes - 1)])).collect();
         let members = &providers[..(nodes - 1).max(1)];
         mesh["nodes"]["home"]["services"]["any"] = json!({"community": {"members": members}});

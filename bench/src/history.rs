@@ -121,6 +121,6 @@ fn instance(number: u32, started_at: i64, random: &mut fastrand::Rng, totals: &m
         summary: Some(summary),
         input: input.to_string().into(),
         trace: trace.encode_to_vec().into(),
-        incidents: Vec::new(),
+        ..Update::default()
     }
 }

@@ -7,6 +7,7 @@ mod each;
 mod history;
 mod selection;
 mod traces;
+mod worklist;
 
 use anyhow::{Result, ensure};
 use axum::{Router, body::Bytes, routing::post, serve::ListenerExt};
@@ -38,6 +39,9 @@ struct Options {
     /// Time a community's choice of member instead
     #[arg(long)]
     selection: bool,
+    /// Time a worklist of this many items instead
+    #[arg(long, value_name = "ITEMS", num_args = 0..=1, default_missing_value = "100000", value_parser = clap::value_parser!(u32).range(1000..))]
+    worklist: Option<u32>,
     /// Time lists and reports over this many stored instances instead
     #[arg(long, value_name = "INSTANCES", num_args = 0..=1, default_missing_value = "1000000", value_parser = clap::value_parser!(u32).range(10_000..))]
     traces: Option<u32>,
@@ -59,6 +63,9 @@ async fn main() -> Result<()> {
     let service = trivial_service().await?;
     if let Some(count) = options.traces {
         return traces::report(&options, count, service).await;
+    }
+    if let Some(count) = options.worklist {
+        return worklist::report(&options, count, service).await;
     }
     if options.each {
         return each::report(&options.layout, service).await;

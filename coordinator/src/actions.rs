@@ -1,6 +1,7 @@
 //! What each action of a rule does. One that has to wait parks its rule, and is entered again with the
 //! next `stage`.
 
+use crate::exlets::exception_of;
 use crate::owner::Scope;
 use crate::rules::past_action;
 use crate::site::Site;
@@ -118,7 +119,10 @@ impl<'a> Site<'a, '_> {
                 self.store_scope(scope);
                 self.abort(Closing::cancellation(*undoes));
             }
-            Action::Freeze => self.await_decision(scope, reaction),
+            Action::Freeze => {
+                let fault = fault_of(&scope, &reaction);
+                self.await_decision(scope, reaction, "fault", fault);
+            }
             Action::Undo(None) if self.plan.has_ledger => {
                 // What has been undone cannot be asked for again under the same key.
                 scope.visit.first_attempt = 0;
@@ -140,7 +144,7 @@ impl<'a> Site<'a, '_> {
         Ok(None)
     }
 
-    fn set(&mut self, scope: &mut Scope, mut view: Token, assignments: &Assignments) -> Result<(), Fault> {
+    pub(crate) fn set(&mut self, scope: &mut Scope, mut view: Token, assignments: &Assignments) -> Result<(), Fault> {
         self.assign_all(&mut view, assignments)?;
         self.keep_writes(&view.path);
         scope.token.clock = view.clock;
@@ -161,6 +165,9 @@ impl<'a> Site<'a, '_> {
     }
 
     pub(crate) fn inline_done(&mut self, scope: Scope<'a>, reaction: Reaction, activation: u64) {
+        if exception_of(&reaction).is_some() {
+            return self.errand_done(scope, reaction);
+        }
         // Of the actions with a hold, only `redo` runs a state.
         if reaction.hold == 0 {
             self.react(scope, past_action(reaction));

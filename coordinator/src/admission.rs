@@ -3,7 +3,7 @@
 use crate::recovery::{is_reversal, reversal_key};
 use crate::seal::{Word, is_warranted};
 use crate::{Facts, key, path};
-use selfserv_language::tables::{Plan, Port, Rights, Scope, Work};
+use selfserv_language::tables::{Plan, Port, Rights, Scope};
 use selfserv_proto::facts::Reversal;
 use selfserv_proto::flow::{Deed, Header, Notification, Reply, Sweep, deed, envelope::Message, notification};
 
@@ -43,6 +43,7 @@ pub fn admit(
                 sender.rights.zip(invocation.id.as_ref()).and_then(|(rights, id)| rights.calls.get(&id.coordinator));
             called == Some(&invocation.service)
         }
+        Message::Withdraw(id) => sender.rights.is_some_and(|rights| rights.calls.contains_key(&id.coordinator)),
         Message::Reply(reply) => sender.may_reply(reply),
         Message::Sweep(sweep) => sender.may_sweep(sweep),
         Message::Report(report) => takes_part() && report.deeds.iter().all(|deed| sender.may_record(deed)),
@@ -74,8 +75,8 @@ impl Sender<'_> {
     fn may_reply(&self, reply: &Reply) -> bool {
         let Some(id) = &reply.id else { return false };
         if !is_reversal(id) {
-            let work = self.plan.coordinators.get(&id.coordinator).map(|coordinator| &coordinator.work);
-            return matches!(work, Some(Work::Call { provider, .. }) if provider == self.name);
+            let coordinator = self.plan.coordinators.get(&id.coordinator);
+            return coordinator.is_some_and(|it| it.calls().any(|(provider, _)| provider == self.name));
         }
         let deed = self.facts.get::<Reversal>(&reversal_key(id.serial)).and_then(|reversal| reversal.deed.as_ref());
         match deed.and_then(|deed| deed.kind.as_ref()) {

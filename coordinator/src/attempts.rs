@@ -29,6 +29,8 @@ impl<'a> Site<'a, '_> {
             Err(fault) => return self.handle_fault(scope, fault, None),
         };
         let (owner, state) = (scope.owner, &scope.coordinator.state);
+        scope.visit.is_checked = false;
+        let Some((mut scope, body)) = self.select_body(scope, &mut inner) else { return };
         if let Some(limit) = owner.timeout {
             self.set_alarm(&scope, Alarm::default(), self.turn.now.saturating_add_unsigned(limit));
         }
@@ -42,7 +44,7 @@ impl<'a> Site<'a, '_> {
         self.store_scope(scope);
         match elements {
             Some(elements) => self.begin_elements(inner.path, inner.rank, elements),
-            None => self.follow(inner, owner.body, state),
+            None => self.follow(inner, body, state),
         }
     }
 

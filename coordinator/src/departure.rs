@@ -34,6 +34,7 @@ impl<'a> Site<'a, '_> {
 
     /// Lets whatever waited for the end of a visit try again.
     pub(crate) fn vacate(&mut self, path: &Bytes, id: u32, coordinator: &Coordinator) {
+        self.end_won_offering(path, id, coordinator);
         if !self.facts.has(&key::visit(path, id)) {
             self.release_locks(path, id, &coordinator.entry);
         }
@@ -46,6 +47,7 @@ impl<'a> Site<'a, '_> {
     }
 
     pub(crate) fn fail_state(&mut self, token: Token, id: u32, coordinator: &Coordinator, fault: Fault) {
+        self.end_offering(&token.path, id, coordinator);
         if path::has_company(&token.path) {
             // It counts as busy until the sweep comes, so that its failure lets nothing else start.
             self.facts.put(key::visit(&token.path, id), Visit { coordinator: id, ..Visit::default() });

@@ -18,7 +18,13 @@ const MAX_FACTS: usize = 500_000;
 
 /// What a trigger has to say.
 enum Readiness {
-    Ready { result: Bytes, kind: &'static str, since: i64 },
+    Ready {
+        result: Bytes,
+        kind: &'static str,
+        since: i64,
+    },
+    /// With no result of its own.
+    Chosen,
     NotBefore(Option<i64>),
 }
 
@@ -136,11 +142,14 @@ impl<'a> Site<'a, '_> {
         if self.facts.has(&key::visit(path, id)) {
             return None;
         }
-        let keys = self.tokens_for(path, id, entry)?;
+        let Some(keys) = self.tokens_for(path, id, entry) else {
+            self.end_offering(path, id, coordinator);
+            return None;
+        };
         if self.must_wait_for_lock(path, id, entry) {
             return None;
         }
-        let readiness = entry.trigger.as_ref().map(|trigger| self.readiness(trigger, path, &keys));
+        let readiness = entry.trigger.as_ref().map(|trigger| self.readiness(trigger, path, (id, coordinator), &keys));
         if let Some(Ok(Readiness::NotBefore(due))) = readiness {
             self.facts.put_due(key::nudge(path, id), Nudge { path: path.clone(), coordinator: id }, due);
             return None;
@@ -171,13 +180,26 @@ impl<'a> Site<'a, '_> {
         Some(Ok(token))
     }
 
-    fn readiness(&mut self, trigger: &Trigger, path: &[u8], tokens: &[Key]) -> Result<Readiness, Fault> {
+    fn readiness(
+        &mut self,
+        trigger: &Trigger,
+        path: &[u8],
+        (id, coordinator): (u32, &Coordinator),
+        tokens: &[Key],
+    ) -> Result<Readiness, Fault> {
         let waiting = || tokens.iter().filter_map(|key| self.facts.get::<Waiting>(key));
         let since = waiting().map(|waiting| waiting.since).max().unwrap_or_default();
+        let view =
+            || merged(waiting().filter_map(|waiting| waiting.token.as_ref()).map(Token::twin)).unwrap_or_default();
         Ok(match trigger {
+            Trigger::Person { .. } => {
+                let view = view();
+                let is_chosen =
+                    tokens.first().is_some_and(|first| self.is_chosen_by_person(id, coordinator, first, &view));
+                if is_chosen { Readiness::Chosen } else { Readiness::NotBefore(None) }
+            }
             Trigger::Time(pause) => {
-                let view =
-                    merged(waiting().filter_map(|waiting| waiting.token.as_ref()).map(Token::twin)).unwrap_or_default();
+                let view = view();
                 match self.end_of(&view, pause, since)? {
                     due if due > self.turn.now => Readiness::NotBefore(Some(due)),
                     _ => Readiness::Ready { result: Bytes::new(), kind: "wait", since },

@@ -42,7 +42,7 @@ kinds! {
     Owed: proto::Owed, Lock: proto::Lock, LockWait: proto::LockWait, Seed: proto::Seed, Progress: proto::Progress,
     Elements: proto::Elements, Deed: Deed, Ledger: proto::Ledger, Unsettled: proto::Unsettled, Job: proto::Job,
     Reversal: proto::Reversal, OpenIncident: proto::OpenIncident, Hold: Hold, Holding: proto::Holding,
-    Strays: Strays, Commission: StartChild, Referral: proto::Referral,
+    Strays: Strays, Commission: StartChild, Referral: proto::Referral, Offering: proto::Offering,
 }
 
 #[derive(Debug, Default)]

@@ -16,12 +16,14 @@ impl Site<'_, '_> {
         self.facts.put(key::FROZEN.into(), Frozen { round, answered: false });
         // A node that has been away gets a token and the freeze after it together.
         let released = self.turn.released;
-        for call in self.take_calls(|call| call.serial > released && call.started_at.is_some() && call.child.is_empty())
-        {
+        for call in self.take_calls(|call| {
+            call.serial > released && call.started_at.is_some() && call.child.is_empty() && call.item.is_none()
+        }) {
             self.hold_back(call);
         }
         if is_news {
             self.give_notices(Event::Freeze);
+            self.review_frozen_items();
         }
         for mut call in self.take_calls(has_running_child) {
             self.order_child(&call, Order::Freeze);
@@ -43,6 +45,7 @@ impl Site<'_, '_> {
     pub(crate) fn resume(&mut self) {
         if self.facts.take::<Frozen>(key::FROZEN).is_some() {
             self.give_notices(Event::Resume);
+            self.review_frozen_items();
         }
         for call in self.take_calls(|call| call.started_at.is_none() || has_running_child(call)) {
             if call.started_at.is_none() {

@@ -17,6 +17,7 @@ const CALL: u8 = 0x17;
 const OWED: u8 = 0x18;
 const EACH: u8 = 0x19;
 const ADDED: u8 = 0x1a;
+const OFFERING: u8 = 0x1b;
 
 // For the instance as a whole.
 pub const HEADER: &[u8] = &[0x40];
@@ -103,6 +104,15 @@ pub(crate) fn shared(path: &[u8], owner: u32, variable: &str) -> Key {
 
 pub(crate) fn call(id: &CallId) -> Key {
     numbered(at(&id.path, CALL, id.coordinator), id.serial)
+}
+
+/// The calls of an activation, and not those further in.
+pub(crate) fn calls(path: &[u8]) -> Key {
+    [path, &[CALL]].concat()
+}
+
+pub(crate) fn offering(path: &[u8], coordinator: u32) -> Key {
+    at(path, OFFERING, coordinator)
 }
 
 pub(crate) fn owed(path: &[u8], coordinator: u32) -> Key {

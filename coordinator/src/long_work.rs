@@ -8,7 +8,7 @@ use selfserv_proto::flow::{CallId, Invocation};
 use selfserv_proto::trace::Fault;
 
 /// Starts the path of a notice, which is outside every activation so that no sweep stops it. No frame has this tag.
-const NOTICES: u8 = 0x0d;
+pub(crate) const NOTICES: u8 = 0x0d;
 
 /// The service of the call, if it still waits for an answer and this is its secret.
 pub fn awaits_callback(facts: &Facts, id: &CallId, secret: &[u8]) -> Option<String> {

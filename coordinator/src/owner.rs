@@ -7,6 +7,7 @@ use crate::site::Site;
 use crate::token::TokenExt;
 use bytes::Bytes;
 use selfserv_language::data::builtin;
+use selfserv_language::rule_set::Kind;
 use selfserv_language::tables::{Coordinator, Owner, Shape, StepId, WRAPPER, Work};
 use selfserv_proto::facts::{Activation, Closing, Reaction, Visit, activation::Role};
 use selfserv_proto::flow::{Escalation, Span, Token};
@@ -70,6 +71,11 @@ impl<'a> Site<'a, '_> {
         let entry = self.prepare_attempt(&scope, &scope.token);
         self.share_variables(&mut scope.token, scope.id);
         self.set_alarms(&scope);
+        if self.has_tree(&scope, Kind::Precondition) {
+            scope.token.keep_only(&coordinator.keep);
+            let view = scope.outside();
+            return self.check_constraints(scope, Kind::Precondition, view);
+        }
         let inner = Token { request: std::mem::take(&mut scope.token.request), ..scope.token.twin() };
         scope.token.keep_only(&coordinator.keep);
         self.begin_attempt(scope, inner, entry);
@@ -155,6 +161,8 @@ impl<'a> Site<'a, '_> {
             each.iter()
                 .filter_map(|each| each.absorb)
                 .for_each(|end| self.follow(token.clone(), end, &coordinator.state));
+        } else if let Err(fault) = self.adapt_worklet_result(&scope, &mut token) {
+            self.handle_fault(scope, fault, None);
         } else {
             let finished = activation.finished.take().or(Some(token));
             self.store_activation(&scope, Activation { finished, lingers, ..activation });
@@ -182,6 +190,10 @@ impl<'a> Site<'a, '_> {
     pub(crate) fn complete_if_idle(&mut self, mut scope: Scope<'a>) {
         let list = scope.activations();
         let idle = self.facts.under::<Activation>(&list).all(|(_, activation)| activation.finished.is_some());
+        if let Some(view) = idle.then(|| self.unchecked_outcome(&scope)).flatten() {
+            scope.visit.is_checked = true;
+            return self.check_constraints(scope, Kind::Postcondition, view);
+        }
         let body = self.facts.first_under(&list).filter(|_| idle).and_then(|key| self.facts.take::<Activation>(&key));
         let Some(mut body) = body else { return self.store_scope(scope) };
         // The transitions are decided inside the body, so that a fault in them discards its writes.

@@ -50,7 +50,7 @@ impl<'a> Site<'a, '_> {
         match &reaction.event {
             Some(reaction::Event::Signal(signal)) => token.assign(builtin::SIGNAL, signal.payload.clone()),
             Some(reaction::Event::Fault(fault)) => token.assign(builtin::FAULT, fault.to_json().to_string().into()),
-            Some(reaction::Event::Timer(_)) | None => {}
+            Some(reaction::Event::Timer(_) | reaction::Event::Exception(_)) | None => {}
         }
         if let Some(policies) = scope.owner.policies.as_ref().filter(|_| !reaction.policy_set.is_empty()) {
             let request = policies.request.as_ref().and_then(|request| self.render(&token, request).ok());
@@ -84,7 +84,7 @@ impl<'a> Site<'a, '_> {
                 format!("the variables that a policy sees exceed {} MiB", MAX_VALUE_BYTES >> 18),
             ));
         }
-        let service = self.turn.surroundings.plan(&deployment).map(|plan| plan.service.clone()).unwrap_or_default();
+        let service = self.turn.surroundings.plan(&deployment).map_or(deployment.clone(), |plan| plan.service.clone());
         Ok(Invocation {
             id: Some(id),
             state: state.into(),

@@ -1,11 +1,13 @@
 //! A provider's side of a call: it runs one of its own services for a coordinator, on this node or another.
 
 use crate::children::tell_parent;
+use crate::exlets::BROADCAST;
 use crate::secrets::Redactor;
 use crate::site::{Effect, Outcome, Site};
 use crate::token::TokenExt;
 use crate::{Facts, id, key};
 use bytes::Bytes;
+use selfserv_language::tables::human::PEOPLE;
 use selfserv_proto::facts::{Call, Notice, Referral, notice, referral::Stage};
 use selfserv_proto::flow::{CallId, ChildNews, Header, Invocation, Reply, Route, Token};
 use selfserv_proto::flow::{control_child::Order, envelope::Message};
@@ -33,6 +35,8 @@ pub struct CallOrder {
     /// The service is only to be told this, about the call with that key.
     pub notice: Option<Notice>,
     pub started_at: i64,
+    /// It is a [`crate::Broadcast`], which only the node's own tables can order.
+    pub is_broadcast: bool,
     /// The node has restarted since, and does not know what became of the attempts before.
     pub is_repeat: bool,
 }
@@ -69,6 +73,7 @@ impl CallOrder {
             secret: call.secret.clone(),
             notice: call.notice,
             started_at: call.started_at.unwrap_or_default(),
+            is_broadcast: invocation.deployment == BROADCAST,
             is_repeat: false,
         })
     }
@@ -94,7 +99,7 @@ pub(crate) fn name_of(invocation: &Invocation, route: Option<&Route>) -> String 
 }
 
 pub(crate) fn is_under_way(call: &Call) -> bool {
-    call.started_at.is_some() && call.child.is_empty() && call.accepted_until.is_none()
+    call.started_at.is_some() && call.child.is_empty() && call.accepted_until.is_none() && call.item.is_none()
 }
 
 /// Whether the instance has work in hand that a restart must take up again.
@@ -137,9 +142,15 @@ impl Site<'_, '_> {
         }
         let pinned = Some(invocation.deployment.clone()).filter(|deployment| !deployment.is_empty());
         match pinned.or_else(|| surroundings.composite(service)) {
+            Some(deployment) if deployment == BROADCAST => self.order(call),
             Some(deployment) => self.start_child(call, deployment),
             None if surroundings.is_community(service) => {
                 self.start_child(Call { is_referred: true, ..call }, String::new())
+            }
+            None if !invocation.brief.is_empty()
+                || (service == PEOPLE && surroundings.office().is_some_and(|it| !it.people().is_empty())) =>
+            {
+                self.open_item(call)
             }
             None => self.start_elementary(call),
         }
@@ -234,6 +245,11 @@ impl Site<'_, '_> {
     /// Gives a fault if the service may have done the work. A call that was ordered since the last commit is never made.
     pub(crate) fn withdraw(&mut self, call: &Call) -> Option<Fault> {
         call.started_at?;
+        // Until a person has submitted the form, nothing has been done.
+        if call.item.is_some() {
+            self.withdraw_item(call);
+            return None;
+        }
         self.output.effects.push(Effect::Abandon(id_of(call)));
         (call.serial <= self.turn.released).then(|| {
             self.give_notice(call, notice::Event::Cancel);
@@ -249,7 +265,8 @@ impl Site<'_, '_> {
         news: Option<&ChildNews>,
     ) -> Execution {
         let invocation = call.invocation.clone().unwrap_or_default();
-        let kind = if invocation.undoing.is_some() { "undo" } else { "call" };
+        let work = if invocation.brief.is_empty() { "call" } else { "human" };
+        let kind = if invocation.undoing.is_some() { "undo" } else { work };
         let (child, route) = (news.and_then(|news| news.summary.as_ref()), news.and_then(|news| news.route.as_ref()));
         let status = if news.is_some_and(|news| news.is_left_waiting) { Status::Running } else { status };
         Execution {

@@ -1,9 +1,11 @@
 //! Takes an event through an owner's `on` rules.
 
+use crate::exlets::{exception_of, kind_of_fault};
 use crate::key;
 use crate::owner::Scope;
 use crate::site::Site;
 use selfserv_language::data::format_duration;
+use selfserv_language::rule_set::Kind;
 use selfserv_language::tables::{Event, Rule, WRAPPER};
 use selfserv_proto::facts::{Activation, Alarm, Reaction, Waiter, activation::Role, reaction, reaction::Turn};
 use selfserv_proto::flow::{Span, Strikes};
@@ -33,6 +35,10 @@ impl<'a> Site<'a, '_> {
         match alarm.rule {
             Some(rule) => {
                 scope.visit.timers_fired.push(rule);
+                let is_expiry = scope.owner.rules.get(rule as usize).is_some_and(|it| matches!(it.event, Event::At(_)));
+                if is_expiry && self.has_tree(&scope, Kind::Timeout) {
+                    return self.timer_exception(scope, rule);
+                }
                 self.react(scope, Reaction { event: Some(reaction::Event::Timer(rule)), rule, ..Reaction::default() });
             }
             None => {
@@ -69,6 +75,10 @@ impl<'a> Site<'a, '_> {
 
     /// Runs rules from where `reaction` stands, until one settles the event or has to wait.
     pub(crate) fn react(&mut self, mut scope: Scope<'a>, mut reaction: Reaction) -> Response {
+        if exception_of(&reaction).is_some() {
+            self.handle(scope, reaction);
+            return Response::Noted;
+        }
         let mut response = Response::Ignored;
         while let Some(rule) = self.next_rule(&scope, &mut reaction).as_deref() {
             if !reaction.is_begun {
@@ -113,8 +123,14 @@ impl<'a> Site<'a, '_> {
             }
             reaction = Reaction { rule: reaction.rule.saturating_add(1), action: 0, is_begun: false, ..reaction };
         }
-        match reaction.event {
-            Some(reaction::Event::Fault(fault)) => self.fail_scope(scope, fault, reaction.left),
+        match reaction.event.clone() {
+            Some(reaction::Event::Fault(fault)) => match kind_of_fault(&scope, &fault) {
+                None => self.fail_scope(scope, fault, reaction.left),
+                Some(kind) => match self.pace(&mut scope, &mut reaction) {
+                    Some(due) => self.park_until(scope, reaction, due),
+                    None => self.fault_exception(scope, kind, fault, reaction.left),
+                },
+            },
             _ => self.end_reaction(scope, reaction.turn()),
         }
         response

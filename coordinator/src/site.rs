@@ -11,6 +11,7 @@ use selfserv_language::tables::{Plan, WRAPPER};
 use selfserv_proto::facts::{Closing, Nudge, Signal, fact, notice};
 use selfserv_proto::flow::{Breakdown, CallId, Envelope, Header, Token, envelope::Message, notification::Port};
 use selfserv_proto::trace::{Fault, Incident, Status};
+use selfserv_worklist::Office;
 use std::collections::VecDeque;
 use std::sync::Arc;
 
@@ -27,6 +28,10 @@ pub trait Surroundings {
     fn composite(&self, service: &str) -> Option<String>;
     /// This node's part of a deployment.
     fn plan(&self, deployment: &str) -> Option<Arc<Plan>>;
+    /// The latest version of the composite service that a rule set knows by this name.
+    fn worklet(&self, name: &str) -> Option<Arc<Plan>> {
+        self.plan(&self.composite(name)?)
+    }
     /// Whether a peer has been out of reach for so long that nothing optional should wait for it.
     fn has_given_up_on(&self, node: &str) -> bool;
     /// Whether one of this node's services is a community.
@@ -44,6 +49,9 @@ pub trait Surroundings {
     }
     /// Something new that nobody can guess, if the service may answer through a callback.
     fn callback_secret(&self, _service: &str) -> Option<Bytes> {
+        None
+    }
+    fn office(&self) -> Option<&dyn Office> {
         None
     }
     /// Whether the service wants to be told when this happens to one of its calls.
@@ -91,6 +99,8 @@ pub enum Effect {
     /// Nobody wants the result of this call any more.
     Abandon(CallId),
     Span(Box<crate::span::Span>),
+    /// For the node's own repository.
+    Work(Box<selfserv_proto::work::Event>),
     /// For the node's log. The message is JSON.
     Alert {
         state: String,
@@ -114,6 +124,8 @@ pub enum Refusal {
     Untimely(String),
     /// What it gives does not suit what it is for.
     Unfit(String),
+    /// Whoever gives it has no right to.
+    Forbidden(String),
 }
 
 #[derive(Default)]
@@ -198,6 +210,7 @@ impl<'a, 't> Site<'a, 't> {
             Message::Invocation(invocation) => self.invoked(from, invocation),
             Message::Reply(reply) if reply.id.as_ref().is_some_and(is_reversal) => self.reversal_ended(reply),
             Message::Reply(reply) => self.replied(reply),
+            Message::Withdraw(id) => self.offer_ended(&id),
             Message::Hold(hold) => self.hold(hold),
             Message::Held(held) => self.held(from, held.number),
             Message::Release(release) => self.release(release.number),
@@ -264,7 +277,7 @@ impl<'a, 't> Site<'a, 't> {
     /// Coordinators on one node skip the network.
     pub(crate) fn send(&mut self, node: &str, mut message: Message) {
         if let Message::Invocation(invocation) = &mut message {
-            invocation.secrets = self.secrets_in(&[&invocation.request]);
+            invocation.secrets = self.secrets_in(&[&invocation.request, &invocation.brief]);
         }
         if node == self.plan.node {
             self.local.push_back(message);
@@ -300,6 +313,7 @@ pub(crate) fn activation_of(message: &Message) -> Option<&Bytes> {
         Message::Escalation(escalation) => escalation.token.as_ref().map(|token| &token.path),
         Message::Invocation(invocation) => invocation.id.as_ref().map(|id| &id.path),
         Message::Reply(reply) => reply.id.as_ref().map(|id| &id.path),
+        Message::Withdraw(id) => Some(&id.path),
         _ => None,
     }
 }

@@ -94,7 +94,7 @@ impl Site<'_, '_> {
         match &reaction.event {
             Some(reaction::Event::Signal(signal)) => execution.input = signal.payload.clone(),
             Some(reaction::Event::Fault(fault)) => execution.fault = Some(fault.clone()),
-            Some(reaction::Event::Timer(_)) | None => {}
+            Some(reaction::Event::Timer(_) | reaction::Event::Exception(_)) | None => {}
         }
         scope.token.extend_trace(&self.entry(execution));
         self.send_trace_ahead_if_large(&mut scope.token);

@@ -71,7 +71,7 @@ impl<'a> Site<'a, '_> {
                 self.rewind(token, visit, checkpoint, states);
                 Started::Pending(None)
             }
-            Work::Call { provider, service, request, undo, .. } => {
+            Work::Call { provider, service, request, brief, undo, .. } => {
                 let corrected = Some(std::mem::take(&mut token.request)).filter(|request| !request.is_empty());
                 let variable =
                     |name: &str| Some(Variable { name: name.into(), json: self.lookup(token, name)?, stamp: 0 });
@@ -81,13 +81,14 @@ impl<'a> Site<'a, '_> {
                     state: coordinator.state.clone(),
                     service: service.clone(),
                     request: corrected.map_or_else(|| self.render(token, request), Ok)?,
+                    brief: brief.as_ref().map_or(Ok(Bytes::new()), |brief| self.render(token, brief))?,
                     rank: token.next_rank(),
                     passed: token.passed.clone(),
                     first_attempt: std::mem::take(&mut token.first_attempt),
                     variables,
                     ..Invocation::default()
                 };
-                self.check_size("the request", invocation.request.len(), provider)?;
+                self.check_size("the request", invocation.request.len() + invocation.brief.len(), provider)?;
                 self.send(provider, Message::Invocation(invocation));
                 Started::Pending(None)
             }
@@ -135,6 +136,7 @@ impl<'a> Site<'a, '_> {
         let Some(id) = &reply.id else { return };
         let key = key::visit(&id.path, id.coordinator);
         if self.facts.get::<Visit>(&key).is_none_or(|visit| visit.serial != id.serial) {
+            self.offering_answered(id);
             return self.drop_late(Message::Reply(reply));
         }
         let Some(mut token) = self.facts.take::<Visit>(&key).and_then(|visit| visit.token) else { return };

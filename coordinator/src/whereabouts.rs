@@ -52,6 +52,8 @@ pub fn whereabouts(plan: &Plan, header: &Header, facts: &Facts) -> Whereabouts {
             let (activity, until) = match taker.entry.trigger.as_ref().filter(|_| facts.has(&nudge)) {
                 Some(_) if !triggered.insert(nudge.clone()) => continue,
                 Some(Trigger::Signal { .. }) => ("receiving", None),
+                // Its node tells of the item.
+                Some(Trigger::Person { .. }) => continue,
                 Some(Trigger::Time(_)) => ("waiting", facts.due(&nudge)),
                 None => (if is_frozen { "held" } else { "queued" }, None),
             };
@@ -63,6 +65,7 @@ pub fn whereabouts(plan: &Plan, header: &Header, facts: &Facts) -> Whereabouts {
         let activity = match call.started_at {
             None => "held",
             Some(_) if invocation.undoing.is_some() || call.abandoned => "undoing",
+            Some(_) if call.item.is_some() => "human",
             Some(_) => "calling",
         };
         let presence = presences.add(&invocation.state, activity, call.started_at, call.accepted_until);

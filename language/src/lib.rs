@@ -19,6 +19,7 @@ pub use compile::{Compiled, Explanation, compile, explain};
 
 use analysis::Analysis;
 use definition::Definition;
+use rule_set::RuleSet;
 use source::{Diagnostics, Source};
 use std::sync::Arc;
 
@@ -44,7 +45,10 @@ pub enum Soundness {
 pub fn load(source: &Source) -> (Option<Checked>, Diagnostics) {
     let mut diagnostics = Diagnostics::default();
     let tree = source::parse(source, &mut diagnostics);
-    let definition = tree.and_then(|tree| definition::read(source, &tree, &mut diagnostics));
+    let definition = tree.and_then(|tree| match RuleSet::is_in(&tree) {
+        true => RuleSet::read(source, &tree, &mut diagnostics).map(Definition::of_rule_set),
+        false => definition::read(source, &tree, &mut diagnostics),
+    });
     (definition.and_then(|definition| check(definition, &mut diagnostics)), diagnostics)
 }
 

@@ -88,12 +88,19 @@ impl Catalogue {
         lock(&self.contents).published.get(service).cloned()
     }
 
+    /// YAWL's rule files name a specification by its identifier.
+    pub fn worklet(&self, name: &str) -> Option<Arc<Plan>> {
+        let is_it =
+            |plan: &&Arc<Plan>| plan.front.as_ref().is_some_and(|front| front.identifier.as_deref() == Some(name));
+        self.published(name).or_else(|| lock(&self.contents).published.values().find(is_it).cloned())
+    }
+
     pub fn source(&self, service: &str, version: u32) -> Option<Arc<str>> {
         lock(&self.contents).sources.get(&(service.into(), version)).cloned()
     }
 
     pub fn is_composite(&self, service: &str) -> bool {
-        self.published(service).is_some_and(|plan| !plan.is_policy_set())
+        self.published(service).is_some_and(|plan| !plan.is_set())
     }
 
     pub fn all_published(&self) -> Vec<Arc<Plan>> {

@@ -11,7 +11,7 @@ use selfserv_language::tables::Plan;
 use selfserv_language::{Checked, Compiled, compile};
 use selfserv_proto::peer::{InstallReply, InstallRequest, question::About};
 use serde::Serialize;
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
 
 pub(crate) const ANSWER_TIME: Duration = Duration::from_secs(30);
@@ -24,6 +24,8 @@ pub struct Deployment {
     pub version: u32,
     /// It is a policy set, and cannot be started.
     pub policy_set: bool,
+    /// It is a rule set, and cannot be started either.
+    pub rule_set: bool,
     /// The nodes that take part.
     pub nodes: Vec<String>,
     pub warnings: Vec<String>,
@@ -36,6 +38,7 @@ impl Deployment {
             service: plan.service.clone(),
             version: plan.version,
             policy_set: plan.is_policy_set(),
+            rule_set: plan.rule_set().is_some(),
             nodes,
             warnings: Vec::new(),
         }
@@ -94,6 +97,11 @@ impl Attempt {
             .calls()
             .filter(|call| call.node == node && reply.unknown_services.contains(&call.service))
         {
+            if call.brief.is_some() {
+                let problem = Diagnostic::error(format!("`{node}` has no people"), call.span);
+                self.diagnostics.push(problem.hint("list them under `people` in its mesh file"));
+                continue;
+            }
             let problem = Diagnostic::error(format!("unknown service `{node}/{}`", call.service), call.span)
                 .hint(format!("add it to the mesh file of `{node}`, or if it is composite, deploy it there first"));
             self.diagnostics.push(problem.suggest(&call.service, reply.offered.iter().map(String::as_str)));
@@ -114,13 +122,18 @@ impl Node {
     pub async fn deploy(&self, source: Source) -> Result<Deployment, Problem> {
         // Its own task, so that a client that hangs up cannot leave it half done.
         let node = self.clone();
-        tokio::spawn(async move { node.deploy_in_turn(source).await }).await.map_err(Problem::internal)?
+        tokio::spawn(async move { node.deploy_in_turn(|| Ok(source)).await }).await.map_err(Problem::internal)?
     }
 
-    async fn deploy_in_turn(&self, source: Source) -> Result<Deployment, Problem> {
+    /// No other deployment comes between the making of the source and its own.
+    pub(crate) async fn deploy_in_turn(
+        &self,
+        source: impl FnOnce() -> Result<Source, Problem>,
+    ) -> Result<Deployment, Problem> {
         let _turn = self.parts.deploying.lock().await;
         self.ready()?;
         self.refresh().await?;
+        let source = source()?;
         let mut attempt = self.blocking(|node| node.check(source)).await?;
         // The tables depend on which services are composite, and only a rehearsal tells.
         let (own, others, is_new) = loop {
@@ -184,10 +197,12 @@ impl Node {
     fn check_policies(&self, Attempt { checked, diagnostics, .. }: &mut Attempt) {
         let (definition, catalogue) = (&checked.definition, &self.parts.catalogue);
         let name = &definition.name;
-        if let Some(latest) =
-            catalogue.published(&name.text).filter(|it| it.is_policy_set() != definition.policy_set.is_some())
-        {
-            let kind = if latest.is_policy_set() { "a policy set" } else { "a service" };
+        let is_of_another_kind = |it: &Plan| {
+            (it.is_policy_set(), it.rule_set().is_some())
+                != (definition.policy_set.is_some(), definition.rule_set.is_some())
+        };
+        if let Some(latest) = catalogue.published(&name.text).filter(|it| is_of_another_kind(it)) {
+            let kind = latest.kind_of_set().unwrap_or("a service");
             let message = format!("`{}` is already {kind} on `{}`", name.text, self.name());
             diagnostics.push(Diagnostic::error(message, name.span).hint("choose another name"));
         }
@@ -204,6 +219,19 @@ impl Node {
             let warning =
                 Diagnostic::warning(format!("`{}` has no policy set `{}` yet", self.name(), set.text), set.span);
             diagnostics.push(warning.hint("deploy it here too; until then it has no rules").suggest(&set.text, sets()));
+        }
+        let rule_sets = || published.iter().filter(|plan| plan.rule_set().is_some()).map(|plan| plan.service.as_str());
+        let named: BTreeMap<&str, Span> =
+            definition.attachments().flat_map(|it| &it.rule_set).map(|(span, it)| (it.set.as_str(), *span)).collect();
+        for (set, span) in named.into_iter().filter(|(set, _)| rule_sets().all(|known| known != *set)) {
+            let warning = Diagnostic::warning(format!("`{}` has no rule set `{set}` yet", self.name()), span);
+            diagnostics.push(warning.hint("deploy it here too; until then it has no rules").suggest(set, rule_sets()));
+        }
+        for worklet in
+            definition.rule_set.iter().flat_map(|set| set.worklets()).filter(|it| catalogue.worklet(it).is_none())
+        {
+            let warning = Diagnostic::warning(format!("`{}` has no service `{worklet}` yet", self.name()), name.span);
+            diagnostics.push(warning.hint("a worklet is deployed to the same node as its rules"));
         }
     }
 

@@ -18,6 +18,7 @@ mod ledger;
 mod listener;
 pub mod mesh;
 mod node;
+mod office;
 mod partition;
 mod peers;
 mod problem;

@@ -7,6 +7,7 @@ use crate::health::Health;
 use crate::kafka::{Broker, Bus, Replica};
 use crate::ledger::Ledger;
 use crate::mesh::{Mesh, NodeConfig};
+use crate::office::Records;
 use crate::peers::Peers;
 use crate::problem::{Problem, ProblemKind};
 use crate::repository::Repository;
@@ -40,6 +41,7 @@ pub(crate) struct Parts {
     pub health: Arc<Health>,
     pub catalogue: Arc<Catalogue>,
     pub repository: Arc<Repository>,
+    pub records: Arc<Records>,
     pub bindings: Arc<Bindings>,
     pub communities: Arc<Communities>,
     pub peers: Arc<Peers>,
@@ -58,6 +60,7 @@ impl Node {
         addresses: Option<&BTreeMap<String, String>>,
         folder: &Path,
     ) -> Result<Self, String> {
+        let config = Arc::new(config);
         let (name, partitions, describe) = (&config.name, mesh.partitions, |error: StorageError| error.to_string());
         let credentials = Credentials::open(mesh, name)?;
         let folder = NodeFolder::open(folder, name, partitions, config.is_replicated).map_err(describe)?;
@@ -90,6 +93,7 @@ impl Node {
             drop(tokio::spawn(health.stopped.clone().run_until_cancelled_owned(it.clone().watch(health.clone()))))
         });
         let parts = Parts {
+            records: Records::new(config.clone(), repository.clone()),
             catalogue: Arc::new(Catalogue::open(ledger(&deployments)?, &deployments).map_err(describe)?),
             bindings: Arc::new(Bindings::new(&config, broker.as_ref(), health.clone())?),
             communities: Arc::new(Communities::open(&config, peers.names(), ledger(&memberships)?, &memberships)?),
@@ -104,9 +108,10 @@ impl Node {
             peers,
             health,
             folder,
-            config: Arc::new(config),
+            config: config.clone(),
         };
         let node = Self { parts: Arc::new(parts) };
+        let _ = node.parts.bindings.node.set(Arc::downgrade(&node.parts));
         if node.replica().is_none() {
             node.run_own_partitions().map_err(describe)?;
         }

@@ -83,6 +83,11 @@ impl Repository {
         lock(&self.lookups).summary(id).map_err(Problem::internal)
     }
 
+    /// Blocks, and sees only what has been stored.
+    pub fn look_up<T>(&self, read: impl FnOnce(&Reader) -> Result<T, Error>) -> Result<T, String> {
+        lock(&self.lookups).at_once(read).map_err(|error| format!("{PART} cannot be read: {error}"))
+    }
+
     /// For what takes little time.
     pub async fn view<T: Send + 'static, E: Into<QueryError>>(
         &self,
@@ -185,15 +190,19 @@ impl Expiry {
         if Instant::now() < self.next_pass {
             return false;
         }
-        let outcome = writer.expire(crate::now() - self.retention.as_millis() as i64, self.after);
+        let cutoff = crate::now() - self.retention.as_millis() as i64;
+        let outcome =
+            writer.expire_work(cutoff).and_then(|has_more| Ok((has_more, writer.expire(cutoff, self.after)?)));
         health.set_notice(
             "retention",
             outcome.as_ref().err().map(|error| format!("old traces cannot be deleted: {error}")),
         );
-        self.after = outcome.ok().flatten().unwrap_or(0);
-        if self.after == 0 {
+        let (has_more_work, after) = outcome.unwrap_or_default();
+        self.after = after.unwrap_or(0);
+        let has_more = has_more_work || after.is_some();
+        if !has_more {
             self.next_pass = Instant::now() + (self.retention / 10).clamp(RETRY, LONGEST_EXPIRY_PAUSE);
         }
-        self.after != 0
+        has_more
     }
 }

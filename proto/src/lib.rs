@@ -12,7 +12,7 @@ mod generated {
             }
         )*};
     }
-    packages!(facts, flow, peer, replica, store, trace);
+    packages!(facts, flow, peer, replica, store, trace, work);
 
     pub mod v1 {
         tonic::include_proto!("selfserv.v1");
@@ -21,7 +21,7 @@ mod generated {
 
 pub use generated::{
     facts::v1 as facts, flow::v1 as flow, peer::v1 as peer, replica::v1 as replica, store::v1 as store,
-    trace::v1 as trace, v1 as api,
+    trace::v1 as trace, v1 as api, work::v1 as work,
 };
 
 /// The version of the peer protocol.
@@ -135,6 +135,33 @@ impl facts::notice::Event {
             Self::Freeze => "freeze",
             Self::Resume => "resume",
         }
+    }
+}
+
+impl work::item::Status {
+    /// The spelling in the API and the trace tables.
+    pub fn name(self) -> String {
+        self.as_str_name().trim_start_matches("STATUS_").to_lowercase()
+    }
+
+    pub fn has_ended(self) -> bool {
+        matches!(self, Self::Completed | Self::Skipped | Self::Withdrawn | Self::Failed)
+    }
+
+    /// Whether the item is in one person's queue.
+    pub fn is_held(self) -> bool {
+        matches!(self, Self::Allocated | Self::Starting | Self::Started | Self::Suspended)
+    }
+}
+
+impl work::Item {
+    /// Names its state among those of all services.
+    pub fn task(&self) -> String {
+        format!("{}/{}", self.service, self.state)
+    }
+
+    pub fn holder(&self) -> Option<&str> {
+        self.status().is_held().then_some(&self.person)
     }
 }
 

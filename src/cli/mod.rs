@@ -1,8 +1,10 @@
 //! The commands and their arguments.
 
 mod traces;
+mod work;
 
 pub use traces::{Advise, Filter, Period, Table, TableFormat, TraceCommand};
+pub use work::{AddRule, Work, WorkCommand};
 
 use clap::{Args, Parser, Subcommand, ValueEnum};
 use selfserv_language::source::is_name;
@@ -21,7 +23,7 @@ pub struct Cli {
 pub enum Command {
     /// Start a mesh in this process, deploy the files, and run one instance of the last
     Run(Run),
-    /// Report every problem in definitions, policy sets and YAWL specifications
+    /// Report every problem in definitions, policy sets, rule sets and YAWL specifications
     Check {
         #[arg(required = true)]
         files: Vec<PathBuf>,
@@ -104,11 +106,13 @@ pub enum Command {
     Client(ClientCommand),
     #[command(flatten)]
     Traces(TraceCommand),
+    #[command(flatten)]
+    Work(WorkCommand),
 }
 
 #[derive(Subcommand)]
 pub enum ClientCommand {
-    /// Deploy definitions and policy sets to a node, in order
+    /// Deploy definitions, policy sets and rule sets to a node, in order
     Deploy {
         #[arg(required = true)]
         files: Vec<PathBuf>,
@@ -368,6 +372,7 @@ pub struct Wait {
 pub enum Format {
     Definition,
     Policies,
+    Rules,
     Mesh,
 }
 

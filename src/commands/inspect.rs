@@ -71,6 +71,7 @@ pub fn schema(format: Format) -> Result<()> {
         Format::Definition => print(definition.trim_end()),
         Format::Mesh => print(include_str!("../../schemas/mesh.schema.json").trim_end()),
         // The file refers to the definition's schema, and what is printed has to stand alone.
+        Format::Rules => print(include_str!("../../schemas/rules.schema.json").trim_end()),
         Format::Policies => {
             let text = include_str!("../../schemas/policies.schema.json").replace("definition.schema.json#", "#");
             let (mut schema, borrowed): (Value, Value) =

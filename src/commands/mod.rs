@@ -9,9 +9,11 @@ mod mesh;
 mod pki;
 mod play;
 mod remote;
+mod rules;
 mod run;
 mod serve;
 mod traces;
+mod work;
 
 use crate::cli::{Cli, Command};
 use crate::output::print;
@@ -40,6 +42,7 @@ pub async fn execute(command: Command) -> anyhow::Result<()> {
         Command::Up(arguments) => serve::serve(&arguments, Hosting::All).await,
         Command::Node { name, serve } => serve::serve(&serve, Hosting::One(&name)).await,
         Command::Traces(command) => traces::execute(command).await,
+        Command::Work(command) => work::execute(command).await,
         Command::Client(command) => remote::execute(command).await,
     }
 }

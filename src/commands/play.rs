@@ -20,8 +20,8 @@ type Parse = fn(&[u8]) -> Result<Value, String>;
 
 pub fn play(arguments: &Play) -> Result<()> {
     let definition = definition_in(&arguments.file)?;
-    if definition.policy_set.is_some() {
-        bail!(Usage("this is a policy set, and `play` takes a definition".into()));
+    if definition.is_set() {
+        bail!(Usage("this is a set of policies or rules, and `play` takes a definition".into()));
     }
     let input = files::input(arguments.input.as_deref(), &definition)?;
     // A net checks its own as it begins.

@@ -113,15 +113,18 @@ async fn deploy(paths: &[PathBuf], bindings: &Bindings, server: &Server) -> Resu
         list("warnings").iter().filter_map(Value::as_str).for_each(note);
         let nodes: Vec<String> = list("nodes").iter().map(cell).collect();
         show(server, &deployment, |it| {
-            let what =
-                if it["policy_set"] == true { "is in force".into() } else { format!("runs on {}", nodes.join(", ")) };
+            let what = if it["policy_set"] == true || it["rule_set"] == true {
+                "is in force".into()
+            } else {
+                format!("runs on {}", nodes.join(", "))
+            };
             format!("{} v{} {what}", cell(&it["service"]), it["version"])
         });
     }
     Ok(())
 }
 
-async fn control(instance: &Instance, action: &str, body: Bytes, has_settled: fn(&Value) -> bool) -> Result<()> {
+pub async fn control(instance: &Instance, action: &str, body: Bytes, has_settled: fn(&Value) -> bool) -> Result<()> {
     let client = Client::new(&instance.server)?;
     let mut current = client.post(&route(instance, action), body).await?;
     let deadline = tokio::time::Instant::now() + SETTLING_TIME;

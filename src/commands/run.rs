@@ -27,7 +27,7 @@ struct Placed {
 pub async fn run(arguments: Run) -> Result<()> {
     let mut loaded: Vec<(Source, Definition)> =
         arguments.files.iter().map(|path| load(path, &arguments.bindings)).collect::<Result<_>>()?;
-    loaded.sort_by_key(|(_, definition)| definition.policy_set.is_none());
+    loaded.sort_by_key(|(_, definition)| !definition.is_set());
     let main = arguments.files.last().context("no file was given")?;
     let mesh = match arguments.mesh.clone().or_else(|| files::beside(main, "mesh.yaml")) {
         Some(path) => files::mesh(&path, &|_| true)?,

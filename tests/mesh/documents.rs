@@ -32,6 +32,10 @@ fn the_schemas_have_exactly_the_keys_that_are_read() {
         ("definition", "/$defs/action/anyOf/1", definition::ACTION),
         ("definition", "/$defs/retry", definition::RETRY),
         ("definition", "/$defs/state/properties/undo", definition::UNDO),
+        ("definition", "/$defs/human", definition::HUMAN),
+        ("definition", "/$defs/offer", definition::OFFER),
+        ("definition", "/$defs/rules/anyOf/1", definition::RULES),
+        ("mesh", "/$defs/person", mesh::PERSON),
         ("policies", "", definition::POLICY_SET),
         ("policies", "/$defs/policy", definition::POLICY),
         ("policies", "/$defs/policy_rule", definition::POLICY_RULE),
@@ -66,7 +70,8 @@ fn the_schemas_have_exactly_the_keys_that_are_read() {
 
 #[test]
 fn every_example_and_every_whole_file_in_the_docs_is_valid() {
-    let [definition_schema, policies_schema, mesh_schema] = ["definition", "policies", "mesh"].map(schema);
+    let [definition_schema, policies_schema, rules_schema, mesh_schema] =
+        ["definition", "policies", "rules", "mesh"].map(schema);
     let root = Path::new(env!("CARGO_MANIFEST_DIR"));
     let (mut definitions, mut meshes) = (0, 0);
     for path in ["examples", "docs", "README.md"].into_iter().flat_map(|name| files_under(root.join(name))) {
@@ -82,11 +87,13 @@ fn every_example_and_every_whole_file_in_the_docs_is_valid() {
             let source = Source::new(path.display().to_string(), block.as_bytes());
             let json =
                 source::parse(&source, &mut Diagnostics::default()).unwrap_or_else(|| panic!("{block}")).to_json();
-            let (diagnostics, schema) = if json.get("service").is_some() {
+            let (diagnostics, schema) = if json.get("service").and(json.get("states")).is_some() {
                 definitions += 1;
                 (selfserv_language::load(&source).1, &definition_schema)
             } else if json.get("policy_set").is_some() {
                 (selfserv_language::load(&source).1, &policies_schema)
+            } else if json.get("rule_set").is_some() {
+                (selfserv_language::load(&source).1, &rules_schema)
             } else if json.get("nodes").is_some() {
                 meshes += 1;
                 (

@@ -3,6 +3,7 @@
 mod arguments;
 mod csv;
 mod document;
+mod events;
 mod filter;
 mod index;
 mod listing;
@@ -10,7 +11,9 @@ mod query;
 mod reader;
 mod recoveries;
 mod reports;
+mod selections;
 mod text_functions;
+mod work;
 mod writer;
 mod xes;
 
@@ -18,6 +21,7 @@ pub use arguments::Arguments;
 pub use query::{Answer, QueryError};
 pub use reader::Reader;
 pub use reports::{Constituent, describe_reports, is_report};
+pub use work::{Queue, WorkPage};
 pub use writer::{Position, Writer};
 pub use xes::{Export, format_time};
 

@@ -108,7 +108,7 @@ fn explain(message: String) -> QueryError {
         QueryError::NotReadOnly
     } else if message.starts_with("no such table") {
         QueryError::Invalid(format!(
-            "{message}; the tables are instances, executions, statuses, notifications, incidents, candidates and bids"
+            "{message}; the tables are instances, executions, statuses, notifications, incidents, candidates, bids, work_items and work_events"
         ))
     } else {
         QueryError::Invalid(message)

@@ -1,7 +1,7 @@
 //! Stores what wrappers report. Storing an update again changes nothing, so the node may repeat any.
 
 use crate::index::{BLOCK_SIZE, Indexer, Label, Lifetime};
-use crate::{Error, FORMAT};
+use crate::{Error, FORMAT, events, work};
 use prost::Message;
 use rusqlite::types::ValueRef;
 use rusqlite::{Connection, OptionalExtension, Transaction, params};
@@ -52,7 +52,8 @@ impl Writer {
             transaction.pragma_update(None, "user_version", FORMAT)?;
             transaction.commit()?;
         }
-        connection.set_prepared_statement_cache_capacity(32);
+        work::create_tables(&mut connection)?;
+        connection.set_prepared_statement_cache_capacity(64);
         Ok(Self { indexer: Some(Indexer::open(&connection)?), connection })
     }
 
@@ -72,7 +73,7 @@ impl Writer {
     /// All or nothing, and on disk when it returns.
     pub fn store(&mut self, updates: &[Update], positions: &[Position]) -> Result<(), Error> {
         let (mut merged, mut places) = (Vec::new(), HashMap::new());
-        for update in updates {
+        for update in updates.iter().filter(|update| update.work.is_none() && update.habit.is_none()) {
             let place = *places.entry(&update.instance).or_insert_with(|| {
                 merged.push(Merged { id: &update.instance, ..Merged::default() });
                 merged.len() - 1
@@ -86,8 +87,9 @@ impl Writer {
             }
         }
         self.transact(|transaction, indexer| {
+            let mut changed = Vec::new();
             for instance in merged {
-                let Some(number) = store_instance(transaction, indexer, &instance)? else { continue };
+                let Some(number) = store_instance(transaction, indexer, &instance, &mut changed)? else { continue };
                 // One peer's garbled trace must not stop the repository.
                 for trace in instance.traces.into_iter().filter_map(|trace| Trace::decode(trace).ok()) {
                     store_trace(transaction, indexer, number, &trace)?;
@@ -96,6 +98,17 @@ impl Writer {
                     .incidents
                     .into_iter()
                     .try_for_each(|incident| store_incident(transaction, number, incident))?;
+            }
+            // An instance starts before its work, and ends after it.
+            for (number, summary, _) in changed.iter().filter(|(.., known)| *known == 0) {
+                events::add(transaction, summary.started_at, *number, 1, Some(Status::Running.name()))?;
+            }
+            for update in updates {
+                update.work.iter().try_for_each(|event| work::store_event(transaction, event))?;
+                update.habit.iter().try_for_each(|habit| work::store_habit(transaction, habit))?;
+            }
+            for (number, summary, known) in changed {
+                events::add_changes(transaction, number, summary, known.max(1))?;
             }
             for Position { partition, offset, epoch, sequence } in positions {
                 let mut replace =
@@ -132,6 +145,11 @@ impl Writer {
         })
     }
 
+    /// Like [`Self::expire`], for work items and events. Says whether there may be more.
+    pub fn expire_work(&mut self, cutoff: i64) -> Result<bool, Error> {
+        self.transact(|transaction, _| work::expire(transaction, cutoff))
+    }
+
     pub fn positions(&self) -> Result<Vec<Position>, Error> {
         let mut select = self.connection.prepare("SELECT * FROM position_rows")?;
         let rows = select.query_map([], |row| {
@@ -142,17 +160,19 @@ impl Writer {
     }
 }
 
-/// Gives the instance's number, if it is known.
-fn store_instance(
+/// Gives the instance's number, if it is known. If it has changed, `changed` gets it, with how many statuses it had before.
+fn store_instance<'a>(
     transaction: &Transaction,
     indexer: &mut Indexer,
-    instance: &Merged,
+    instance: &Merged<'a>,
+    changed: &mut Vec<(i64, &'a Summary, usize)>,
 ) -> rusqlite::Result<Option<i64>> {
     let find = || {
-        let mut select = transaction.prepare_cached("SELECT n FROM instance_rows WHERE id = ?")?;
-        select.query_row([instance.id], |row| row.get(0)).optional()
+        let mut select = transaction
+            .prepare_cached("SELECT n, coalesce(json_array_length(spans), 1) FROM instance_rows WHERE id = ?")?;
+        select.query_row([instance.id], |row| <(i64, u32)>::try_from(row)).optional()
     };
-    let Some(summary) = instance.summary else { return find() };
+    let Some(summary) = instance.summary else { return Ok(find()?.map(|(number, _)| number)) };
     let (status, output) = (summary.status().name(), output(summary.status(), &summary.output));
     let (spans, fault) = (spans(summary.started_at, &summary.pauses, summary.ended_at), fault(&summary.fault));
     let index = |indexer: &mut Indexer, number| {
@@ -175,16 +195,20 @@ fn store_instance(
         {
             let number = transaction.last_insert_rowid();
             indexer.add_input(number, instance.input);
+            changed.push((number, summary, 0));
             return index(indexer, number).map(|()| Some(number));
         }
     }
+    let Some((number, known)) = find()? else { return Ok(None) };
     let mut update = transaction.prepare_cached(
         "UPDATE instance_rows SET status = ?, ended_at = ?, spans = ?, fault = ?, output = ?
-         WHERE id = ? AND ended_at IS NULL",
+         WHERE n = ? AND ended_at IS NULL",
     )?;
-    let has_changed = update.execute(params![status, summary.ended_at, spans, fault, output, instance.id])? == 1;
-    let number = find()?;
-    number.filter(|_| has_changed).map_or(Ok(()), |number| index(indexer, number)).map(|()| number)
+    if update.execute(params![status, summary.ended_at, spans, fault, output, number])? == 1 {
+        changed.push((number, summary, known as usize));
+        index(indexer, number)?;
+    }
+    Ok(Some(number))
 }
 
 fn store_trace(transaction: &Transaction, indexer: &mut Indexer, instance: i64, trace: &Trace) -> rusqlite::Result<()> {

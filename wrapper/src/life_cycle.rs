@@ -109,6 +109,7 @@ impl Wrapper<'_, '_> {
             Command::Freeze if is_live || is_undoing => self.edit(|instance| instance.is_freeze_wanted = true),
             Command::Resume if is_live || is_undoing => {
                 self.edit(|instance| instance.is_freeze_wanted = false);
+                self.on_site(|site| site.end_suspension(None));
                 self.on_site(|site| site.retry_incidents("resume", false));
             }
             Command::Resolve(resolution) => self.on_site(|site| site.resolve(resolution))?,
@@ -128,6 +129,9 @@ impl Wrapper<'_, '_> {
             Command::Extend { state, element } if closing.is_none() => {
                 self.on_site(|site| site.extend(&state, element))?
             }
+            Command::Raise(raise) if closing.is_none() => self.on_site(|site| site.raise_exception(raise))?,
+            Command::Suspend(suspension) if closing.is_none() => self.on_site(|site| site.suspend(suspension)),
+            Command::Continue(suspension) => self.on_site(|site| site.end_suspension(Some(&suspension))),
             _ => return Err(Refusal::Ending),
         }
         Ok(())

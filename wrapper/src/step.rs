@@ -4,9 +4,10 @@ use crate::life_cycle::Wrapper;
 use bytes::Bytes;
 use selfserv_coordinator::{CallNews, Effect, Facts, Redactor, Refusal, Resolution, Turn, key, open_incidents};
 use selfserv_language::tables::Plan;
-use selfserv_proto::facts::{Instance, Signal};
+use selfserv_proto::facts::{Instance, Raise, Signal};
 use selfserv_proto::flow::{CallId, StartChild, envelope::Message};
 use selfserv_proto::trace::{Incident, Summary, Update};
+use selfserv_proto::work::Order;
 
 const MAX_SHOWN_INCIDENTS: usize = 100;
 
@@ -42,6 +43,12 @@ pub enum Command {
         undoes: bool,
     },
     Resolve(Resolution),
+    Raise(Raise),
+    /// These two come from another instance's handler, and name its suspension.
+    Suspend(String),
+    Continue(String),
+    /// The only one that is for a provider's node, and not the wrapper's.
+    Work(Order),
 }
 
 #[derive(Debug, Default)]
@@ -61,6 +68,9 @@ pub fn handle(plan: &Plan, facts: &mut Facts, turn: &mut Turn, input: Input) -> 
     let mut wrapper = Wrapper { plan, facts, turn, output: Output::default() };
     match input {
         Input::Start(input) => wrapper.start(StartChild { input, ..StartChild::default() }),
+        Input::Command(Command::Work(order)) => {
+            wrapper.output.refusal = wrapper.on_site(|site| site.act_on_item(&order)).err()
+        }
         Input::Command(command) => wrapper.output.refusal = wrapper.command(command).err(),
         Input::Message { from, message } => wrapper.on_site(|site| site.receive(from, message)),
         Input::Call(id, news) => wrapper.on_site(|site| site.call_news(&id, news)),

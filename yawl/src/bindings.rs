@@ -1,10 +1,12 @@
 //! Says which service does each decomposition. The text is YAML, and travels at the end of its specification.
 
-use crate::specification::Specification;
+use crate::specification::{Decomposition, Specification};
 use selfserv_language::source::{
     BINDINGS_MARK, Diagnostic, Diagnostics, Named, Node, Reader, Source, Span, Value, is_name, parse,
 };
+use selfserv_language::tables::human::PEOPLE;
 use selfserv_xml::mapping::Format;
+use std::collections::BTreeMap;
 
 #[derive(Clone, Debug, Default)]
 pub struct Bindings {
@@ -12,6 +14,12 @@ pub struct Bindings {
     /// By the id of a decomposition.
     pub tasks: Vec<(Named, Binding)>,
     pub default: Option<Binding>,
+    /// For the manual tasks that `tasks` does not name.
+    pub people: Option<Binding>,
+    /// What the people's node calls the participants, roles and the like that the specification names.
+    pub names: BTreeMap<String, String>,
+    /// The rule set for every task, and for the instance.
+    pub rules: Option<Named>,
     /// The output has all the root net's variables, and not just its output parameters.
     pub outputs_variables: bool,
     pub output_format: Format,
@@ -32,6 +40,8 @@ pub enum Start {
     Enabled,
     /// It stays enabled until a signal with its name comes.
     Signal,
+    /// It is an item for the node's people.
+    Person,
 }
 
 const FORMATS: [(&str, Format); 2] = [("json", Format::Json), ("xml", Format::Xml)];
@@ -61,13 +71,24 @@ pub(crate) fn read(source: &Source, diagnostics: &mut Diagnostics) -> Bindings {
 }
 
 fn read_tree(reader: &mut Reader, tree: &Node) -> Option<Bindings> {
-    let fields = reader.fields(tree, "the bindings", &["service", "tasks", "default", "output", "output_format"])?;
+    let fields = reader.fields(
+        tree,
+        "the bindings",
+        &["service", "tasks", "default", "people", "names", "rules", "output", "output_format"],
+    )?;
     let entries = fields.get("tasks").and_then(|tasks| reader.map(tasks, "a map from decompositions to services"));
     let tasks = entries.into_iter().flatten().filter_map(|entry| {
         Some((Named { text: entry.key.clone(), span: entry.key_span }, read_binding(reader, &entry.node)?))
     });
+    let tasks = tasks.collect();
+    let names = fields.get("names").and_then(|names| reader.map(names, "a map from the specification's ids to names"));
+    let names =
+        names.into_iter().flatten().filter_map(|it| Some((it.key.clone(), reader.text(&it.node, "a name")?.into())));
     Some(Bindings {
-        tasks: tasks.collect(),
+        tasks,
+        names: names.collect(),
+        people: fields.get("people").and_then(|node| read_people(reader, node)),
+        rules: fields.get("rules").and_then(|name| reader.name(name, "a rule set")),
         service: fields.get("service").and_then(|name| reader.name(name, "a service")),
         default: fields.get("default").and_then(|binding| read_binding(reader, binding)),
         outputs_variables: fields
@@ -78,10 +99,21 @@ fn read_tree(reader: &mut Reader, tree: &Node) -> Option<Bindings> {
     })
 }
 
+fn read_people(reader: &mut Reader, node: &Node) -> Option<Binding> {
+    let Named { text: node, span } = reader.name(node, "a node")?;
+    Some(Binding { node, service: PEOPLE.into(), span, format: Format::Json, start: Start::Person })
+}
+
 fn read_binding(reader: &mut Reader, node: &Node) -> Option<Binding> {
     let (mut binding, mut call) = (Binding::default(), node);
     if matches!(node.value, Value::Map(_)) {
-        let fields = reader.fields(node, "a binding", &["call", "format", "start"])?;
+        let fields = reader.fields(node, "a binding", &["call", "format", "start", "people"])?;
+        if let Some(people) = fields.get("people") {
+            ["call", "format", "start"]
+                .into_iter()
+                .for_each(|key| _ = reader.one_of(fields, &["people", key], "remove one"));
+            return read_people(reader, people);
+        }
         let starts = [("enabled", Start::Enabled), ("signal", Start::Signal)];
         binding.format = fields.get("format").and_then(|it| reader.choice(it, &FORMATS)).unwrap_or_default();
         binding.start = fields.get("start").and_then(|it| reader.choice(it, &starts)).unwrap_or_default();
@@ -97,8 +129,9 @@ fn read_binding(reader: &mut Reader, node: &Node) -> Option<Binding> {
 }
 
 impl Bindings {
-    pub(crate) fn of(&self, decomposition: &str) -> Option<&Binding> {
-        self.tasks.iter().find(|(id, _)| id.text == decomposition).map(|(_, binding)| binding).or(self.default.as_ref())
+    pub(crate) fn of(&self, decomposition: &Decomposition) -> Option<&Binding> {
+        let own = self.tasks.iter().find(|(id, _)| id.text == decomposition.id.text).map(|(_, binding)| binding);
+        own.or(self.people.as_ref().filter(|_| decomposition.is_manual())).or(self.default.as_ref())
     }
 
     pub(crate) fn report_strangers(&self, specification: &Specification, diagnostics: &mut Diagnostics) {

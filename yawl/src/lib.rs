@@ -32,6 +32,9 @@ pub fn import(
     adjust: impl FnOnce(&mut Bindings),
     diagnostics: &mut Diagnostics,
 ) -> Option<Definition> {
+    if rule_set::is_in(source) {
+        return read_rule_set(source, diagnostics).map(Definition::of_rule_set);
+    }
     let (specification, mut bindings) = (specification::read(source, diagnostics), bindings::read(source, diagnostics));
     let specification = specification.filter(|_| diagnostics.error_count() == 0)?;
     adjust(&mut bindings);

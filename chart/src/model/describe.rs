@@ -10,6 +10,7 @@ const MARK_COLUMNS: usize = 28;
 
 pub fn detail(state: &State) -> Option<String> {
     Some(match &state.kind {
+        Kind::Call(call) if call.brief.is_some() => format!("a person at {}", call.node),
         Kind::Call(call) => format!("{}/{}", call.node, call.service),
         Kind::Wait(Pause::For(time)) => format!("wait {}", template(time)),
         Kind::Wait(Pause::Until(time)) => format!("wait until {}", template(time)),

@@ -2,16 +2,13 @@
 //! but none of those states starts and none of their timers fires. Other branches go on.
 
 use super::jobs::job_key;
+use crate::exlets::exception_of;
 use crate::key;
 use crate::owner::Scope;
 use crate::site::Site;
-use selfserv_language::tables::Selection;
+use selfserv_language::tables::{Selection, Work};
 use selfserv_proto::facts::{Activation, Holding, Job, Nudge, Reaction, Waiter, job::Reach};
 use selfserv_proto::flow::{Held, Hold, Release, envelope::Message};
-
-fn applies(hold: &Hold, path: &[u8], coordinator: u32) -> bool {
-    path.starts_with(&hold.prefix) && hold.coordinators.binary_search(&coordinator).is_ok()
-}
 
 impl Site<'_, '_> {
     /// Holds a state's successors until the action is over. The rule resumes when a job with this reach has ended.
@@ -23,13 +20,18 @@ impl Site<'_, '_> {
         for node in &nodes {
             self.send(
                 node,
-                Message::Hold(Hold { number, prefix: span.prefix.clone(), coordinators: state.successors.clone() }),
+                Message::Hold(Hold {
+                    number,
+                    prefix: span.prefix.clone(),
+                    coordinators: state.successors.clone(),
+                    is_total: false,
+                }),
             );
         }
         let owner = Waiter { path: scope.token.path.clone(), coordinator: scope.id, ..Waiter::default() };
         self.facts.put(
             key::numbered(key::HOLDINGS.into(), number),
-            Holding { number, owner: Some(owner), nodes: nodes.clone() },
+            Holding { number, owner: Some(owner), nodes: nodes.clone(), ..Holding::default() },
         );
         let (states, keepers) = (state.states.iter().cloned().collect(), state.keepers.iter().cloned().collect());
         let job =
@@ -47,37 +49,52 @@ impl Site<'_, '_> {
     /// Ends the holds whose actions are over, however that came about. False if there were none.
     pub(super) fn release_stale_holds(&mut self) -> bool {
         let is_in_use = |holding: &Holding| {
-            let rules = holding
-                .owner
-                .as_ref()
-                .map(|owner| key::activations(&owner.path, owner.coordinator))
-                .unwrap_or_default();
-            let has_it =
-                |activation: &Activation| activation.reaction.as_ref().is_some_and(|it| it.hold == holding.number);
+            let Some(owner) = &holding.owner else { return true };
+            let rules = key::activations(&owner.path, owner.coordinator);
+            let suspends = |it: &Reaction| {
+                exception_of(it).is_some_and(|it| it.suspended.values().any(|hold| *hold == holding.number))
+            };
+            let has_it = |activation: &Activation| {
+                activation.reaction.as_ref().is_some_and(|it| it.hold == holding.number || suspends(it))
+            };
             self.facts.has(&job_key(holding.number)) || self.facts.under::<Activation>(&rules).any(|(_, it)| has_it(it))
         };
         let stale = self.facts.under::<Holding>(key::HOLDINGS).filter(|(_, holding)| !is_in_use(holding));
         let stale: Vec<_> = stale.map(|(key, _)| key.clone()).collect();
-        for key in &stale {
-            let Holding { number, nodes, .. } = self.facts.take(key).unwrap_or_default();
-            nodes.iter().for_each(|node| self.send(node, Message::Release(Release { number })));
-        }
+        stale.iter().for_each(|key| self.facts.take(key).into_iter().for_each(|holding| self.end_holding(holding)));
         !stale.is_empty()
+    }
+
+    pub(crate) fn end_holding(&mut self, Holding { number, nodes, continuation, .. }: Holding) {
+        nodes.iter().for_each(|node| self.send(node, Message::Release(Release { number })));
+        if !continuation.is_empty() {
+            self.broadcast_aside(continuation);
+        }
     }
 
     pub(crate) fn hold(&mut self, hold: Hold) {
         self.tell_wrapper(Message::Held(Held { number: hold.number }));
         self.facts.put(key::numbered(key::HOLDS.into(), hold.number), hold);
+        self.review_frozen_items();
     }
 
     pub(crate) fn release(&mut self, number: u64) {
         let Some(hold) = self.facts.take::<Hold>(&key::numbered(key::HOLDS.into(), number)) else { return };
         let kept_back =
-            self.facts.under::<Nudge>(&hold.prefix).filter(|(_, it)| applies(&hold, &it.path, it.coordinator));
-        self.startable.extend(kept_back.map(|(_, nudge)| (nudge.path.clone(), nudge.coordinator)));
+            self.facts.under::<Nudge>(&hold.prefix).filter(|(_, it)| self.holds_back(&hold, &it.path, it.coordinator));
+        let kept_back: Vec<_> = kept_back.map(|(_, nudge)| (nudge.path.clone(), nudge.coordinator)).collect();
+        self.startable.extend(kept_back);
+        self.review_frozen_items();
+    }
+
+    fn holds_back(&self, hold: &Hold, path: &[u8], coordinator: u32) -> bool {
+        let runs_worklets =
+            || self.plan.coordinators.get(&coordinator).is_some_and(|it| matches!(it.work, Work::Consult));
+        path.starts_with(&hold.prefix)
+            && (hold.coordinators.binary_search(&coordinator).is_ok() || (hold.is_total && !runs_worklets()))
     }
 
     pub(crate) fn is_held(&self, path: &[u8], coordinator: u32) -> bool {
-        self.facts.under::<Hold>(key::HOLDS).any(|(_, hold)| applies(hold, path, coordinator))
+        self.facts.under::<Hold>(key::HOLDS).any(|(_, hold)| self.holds_back(hold, path, coordinator))
     }
 }

@@ -1,7 +1,6 @@
 //! Incidents: a rule's `freeze`, or an undo that has failed. The instance is frozen while any is open.
 
 use crate::Facts;
-use crate::actions::fault_of;
 use crate::key::{self, Key};
 use crate::owner::Scope;
 use crate::path::{self, Opener};
@@ -63,11 +62,11 @@ fn incident_key(number: u64) -> Key {
 }
 
 impl<'a> Site<'a, '_> {
-    pub(crate) fn await_decision(&mut self, mut scope: Scope<'a>, reaction: Reaction) {
-        let (state, fault) = (&scope.coordinator.state, fault_of(&scope, &reaction));
+    pub(crate) fn await_decision(&mut self, mut scope: Scope<'a>, reaction: Reaction, kind: &str, fault: Fault) {
+        let state = &scope.coordinator.state;
         self.report_trace(&mut scope.token);
         let waiter = self.park(scope, reaction);
-        self.open_incident(state, "fault", fault, Subject::Rule(waiter));
+        self.open_incident(state, kind, fault, Subject::Rule(waiter));
     }
 
     pub(super) fn await_repair(&mut self, reversal: Reversal, fault: Fault) {
@@ -172,10 +171,12 @@ impl<'a> Site<'a, '_> {
     }
 
     fn decide_state(&mut self, waiter: &Waiter, decision: Decision, fault: Fault) {
-        let Some((mut scope, reaction)) = self.unpark(waiter) else { return };
+        let parked =
+            self.unpark(waiter).and_then(|(scope, reaction)| self.decide_exception(scope, reaction, &decision));
+        let Some((mut scope, reaction)) = parked else { return };
         match decision {
-            Decision::Skip => self.skip(scope, Bytes::new()),
-            Decision::Complete(result) => self.skip(scope, result),
+            Decision::Skip => self.force_result(scope, Bytes::new()),
+            Decision::Complete(result) => self.force_result(scope, result),
             Decision::Fail(other) => self.fail_scope(scope, other.unwrap_or(fault), None),
             Decision::Retry(Corrections { request, variables: corrections }) => {
                 if request.is_some() || !corrections.is_empty() {

@@ -164,6 +164,10 @@ impl Site<'_, '_> {
                 Some(Kind::OpenIncident(open)) => {
                     open.subject.and_then(|it| if let Subject::Undo(undo) = it { undo.deed } else { None })
                 }
+                Some(Kind::Holding(holding)) => {
+                    self.end_holding(holding);
+                    None
+                }
                 _ => None,
             };
             deed.into_iter().for_each(|deed| self.forget(deed));

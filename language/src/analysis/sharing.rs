@@ -131,6 +131,11 @@ impl<'a> Finder<'a> {
             uses
         };
         let mut conflicts = Vec::new();
+        // A rule tree may be asked at any time, and must see the variables as they then are.
+        if let Some(governance) = states[scope].governance() {
+            let written = governance.writes.iter().map(String::as_str).filter(|name| body.touches(name));
+            conflicts.extend(body.writes.iter().copied().chain(written).map(|name| (name, false)));
+        }
         for rule in live_rules() {
             let uses = uses_of(rule);
             if rule.interrupts() {

@@ -97,6 +97,7 @@ impl Builder<'_> {
                 service: call.service,
                 request: call.request,
                 reply: call.reply,
+                brief: call.brief.map(Box::new),
                 undo: undo_of(state),
             },
             Kind::Rewind { checkpoint, states } => Work::Rewind {
@@ -124,7 +125,8 @@ impl Builder<'_> {
             });
             let request = work.find_map(|it| Some(it.call()?.request.clone())).filter(|_| state.shape == Shape::Call);
             let route = self.enter(policies.consultant, policies.consultant as QueueId);
-            Policies { sets: policies.sets.iter().map(|set| set.text.clone()).collect(), route, request }
+            let governance = state.governance().cloned().map(Box::new);
+            Policies { sets: policies.sets.iter().map(|set| set.text.clone()).collect(), governance, route, request }
         });
         Owner {
             policies,

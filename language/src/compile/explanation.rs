@@ -138,7 +138,7 @@ impl Explainer<'_> {
             }
         }
         let (kind, service) = match &coordinator.work {
-            Work::Call { provider, service, .. } => ("call", Some(format!("{provider}/{service}"))),
+            Work::Call { provider, service, .. } => (coordinator.work.kind(), Some(format!("{provider}/{service}"))),
             Work::Own(_) if id == ROOT => ("wrapper", None),
             other => match coordinator.entry.trigger {
                 Some(Trigger::Signal { .. }) if !matches!(other, Work::Own(_)) => ("receive", None),
@@ -225,6 +225,7 @@ impl Explainer<'_> {
         let trigger = entry.trigger.iter().map(|trigger| match trigger {
             Trigger::Signal { name, .. } => format!("signal({name})"),
             Trigger::Time(pause) => format!("time({})", pause.template()),
+            Trigger::Person { node, .. } => format!("started({node})"),
         });
         let milestone =
             network.definition.states[id].during.map(|milestone| format!("during({})", self.name(milestone)));

@@ -88,6 +88,7 @@ impl<'a> Liveness<'a> {
             if let Some(policies) = &self.network.definition.states[id].policies {
                 kept.extend(policies.in_reach.iter().flatten().map(String::as_str).chain([builtin::RESULT]));
             }
+            kept.extend(owner.governance().into_iter().flat_map(|it| it.templates()).flat_map(Template::reads));
             if owner.may_retry() {
                 kept.extend(self.for_attempt(owner).chain(reads(&coordinator.requires)));
             }
@@ -126,18 +127,21 @@ impl<'a> Liveness<'a> {
         let mut live = self.kept(id);
         match &coordinator.work {
             Work::Nothing | Work::Place(_) | Work::Receive { .. } | Work::Rewind { .. } | Work::Consult => {}
-            Work::Call { request, undo, .. } => {
-                live.extend(request.reads().into_iter().chain(undo.iter().flat_map(Undo::reads)))
-            }
+            Work::Call { request, brief, undo, .. } => live.extend(
+                brief
+                    .as_deref()
+                    .into_iter()
+                    .chain([request])
+                    .flat_map(Template::reads)
+                    .chain(undo.iter().flat_map(Undo::reads)),
+            ),
             Work::Fail(template) => live.extend(template.reads()),
             Work::Wait(pause) => live.extend(pause.template().reads()),
             Work::Set(assignments) => live = before(assignments, live),
             Work::Own(owner) => live.extend(self.for_attempt(owner)),
         }
         live.extend(reads(&coordinator.requires));
-        if let Some(Trigger::Time(pause)) = &coordinator.entry.trigger {
-            live.extend(pause.template().reads());
-        }
+        live.extend(coordinator.entry.trigger.iter().flat_map(Trigger::templates).flat_map(Template::reads));
         if let Join::First { absorb, .. } = coordinator.entry.join {
             live.extend(&self.live[absorb]);
         }

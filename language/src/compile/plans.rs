@@ -44,10 +44,9 @@ impl Network<'_> {
             let node = self.node(id);
             let towards = |route: StepId| self.routes.successors(route).into_iter().map(|to| (node, self.node(to)));
             let mut outside: Vec<(&str, &str)> = coordinator.routes().into_iter().flat_map(towards).collect();
-            match &coordinator.work {
-                Work::Call { provider, .. } => outside.extend([(node, provider.as_str()), (provider.as_str(), node)]),
-                Work::Own(owner) => links.entry(id).or_default().extend(owner.inner_routes().flat_map(towards)),
-                _ => {}
+            outside.extend(coordinator.calls().flat_map(|(provider, _)| [(node, provider), (provider, node)]));
+            if let Work::Own(owner) = &coordinator.work {
+                links.entry(id).or_default().extend(owner.inner_routes().flat_map(towards));
             }
             // A fault goes to the nearest owner.
             outside.extend(self.owners_around(id).next().map(|owner| (node, self.node(owner))));
@@ -108,8 +107,8 @@ fn grant_rights(plans: &mut BTreeMap<String, Plan>) {
             }
         }
         for (id, coordinator) in &plan.coordinators {
-            if let Work::Call { provider, service, .. } = &coordinator.work {
-                rights.entry((provider, from)).or_default().calls.insert(*id, service.clone());
+            for (provider, service) in coordinator.calls() {
+                rights.entry((provider, from)).or_default().calls.insert(*id, service.into());
             }
         }
         let undos = undos.into_iter().map(|undo| (undo.provider.clone(), undo.service.clone()));
@@ -137,11 +136,13 @@ fn front(network: &Network, nodes: &BTreeSet<&str>) -> Front {
         calls: definition.calls().map(|call| format!("{}/{}", call.node, call.service)).collect(),
         keys: BTreeMap::new(),
         admission: definition.imported.as_ref().map(|imported| imported.admission.clone()),
+        identifier: definition.imported.as_ref().and_then(|imported| imported.identifier.clone()),
         secret_fields: definition.secret.clone(),
         secret_results: (definition.states.iter())
             .filter(|state| state.store.as_ref().is_some_and(|name| definition.secret.contains(&name.to_lowercase())))
             .map(|state| state.name.text.clone())
             .collect(),
+        rule_set: definition.rule_set.clone(),
         reach_of_policies: definition.reach_of_policies(),
         policy_rules: definition
             .policy_set

@@ -16,15 +16,25 @@ pub struct InputSchema {
 impl InputSchema {
     /// Says everything that is wrong with `input`, if anything is.
     pub fn validate(&self, input: &[u8]) -> Result<(), String> {
+        self.validate_as("input", input)
+    }
+
+    /// `name` is what the messages call the value.
+    pub fn validate_as(&self, name: &str, input: &[u8]) -> Result<(), String> {
         let input = super::parse_value(input)?;
         let describe = |error: jsonschema::ValidationError| {
             let place = error.instance_path().to_string().replace('/', ".");
             let message = error.to_string();
             let message = if message.len() > 300 { error.masked().to_string() } else { message };
-            format!("input{place}: {message}")
+            format!("{name}{place}: {message}")
         };
         let violations: Vec<String> = self.validator.iter_errors(&input).take(MAX_VIOLATIONS).map(describe).collect();
         if violations.is_empty() { Ok(()) } else { Err(violations.join("; ")) }
+    }
+
+    /// The fields that it names at its top level.
+    pub fn fields(&self) -> Option<impl Iterator<Item = &String>> {
+        Some(self.source.get("properties")?.as_object()?.keys())
     }
 
     /// The first of the schema's `examples`.

@@ -62,6 +62,17 @@ impl Template {
         })
     }
 
+    /// It renders to this, whatever its strings have in them.
+    pub fn constant(value: Value) -> Self {
+        match value {
+            Value::Array(items) => Self::List(items.into_iter().map(Self::constant).collect()),
+            Value::Object(entries) => {
+                Self::Map(entries.into_iter().map(|(key, it)| (key, Self::constant(it))).collect())
+            }
+            scalar => Self::Literal(scalar),
+        }
+    }
+
     /// The template `${ name }`.
     pub fn variable(name: &str) -> Self {
         Self::Value(Expression::variable(name))

@@ -4,6 +4,7 @@ mod copy;
 mod read;
 mod read_actions;
 mod read_flow;
+mod read_human;
 mod read_policies;
 mod read_repetition;
 mod read_rules;
@@ -16,8 +17,9 @@ pub(crate) use read::read;
 pub(crate) use uses::Uses;
 
 use crate::data::{Expression, InputSchema, Template};
+use crate::rule_set::RuleSet;
 use crate::source::{Diagnostic, Diagnostics, Named, Severity, Span};
-use crate::tables::{self, Assignments, Bounds, Pause, Shape, SplitMode, Trigger};
+use crate::tables::{self, Assignments, Bounds, Governance, Pause, Shape, SplitMode, Trigger};
 use std::collections::{BTreeMap, BTreeSet};
 
 /// An index into [`Definition::states`].
@@ -39,6 +41,8 @@ pub struct Definition {
     pub states: Vec<State>,
     /// Present if the file is a policy set. The states are then those that its rules run.
     pub policy_set: Option<PolicySet>,
+    /// Present if the file is a rule set, which has no states of its own.
+    pub rule_set: Option<RuleSet>,
     /// Present if it comes from a YAWL specification.
     pub imported: Option<Imported>,
 }
@@ -49,6 +53,8 @@ pub struct Imported {
     pub admission: Template,
     /// All the root net's variables, as XML.
     pub data: Template,
+    /// By which rule sets name it.
+    pub identifier: Option<String>,
     /// The decompositions that no service does.
     pub unbound: Vec<Named>,
 }
@@ -62,10 +68,11 @@ pub struct PolicySet {
     pub expected: Vec<Named>,
 }
 
-/// The policy sets that deal with a state's faults after its own rules.
+/// The policy sets that deal with a state's faults after its own rules, and the rule set that comes after those.
 #[derive(Clone, Debug)]
 pub struct Attachment {
     pub sets: Vec<Named>,
+    pub rule_set: Option<(Span, Governance)>,
     /// The inline state through which their rules run theirs.
     pub consultant: StateId,
     /// All that they might read, each as a path of one name.
@@ -166,13 +173,15 @@ pub enum Kind {
     },
 }
 
-#[derive(Clone, Debug)]
+#[derive(Clone, Debug, Default)]
 pub struct Call {
     pub node: String,
     pub service: String,
     pub request: Template,
     /// Makes the result from the reply, which it reads as `result`. Only imported tasks have one.
     pub reply: Option<Template>,
+    /// Present if it is a `human` state.
+    pub brief: Option<Template>,
     pub span: Span,
 }
 
@@ -222,7 +231,7 @@ impl Imported {
             Some(self.unbound.len() - names.len()).filter(|more| *more > 0).map(|more| format!(" and {more} more"));
         let message = format!("no service is bound to `{}`{}", names.join("`, `"), more.unwrap_or_default());
         let hint = format!(
-            "put `tasks: {{{}: node/service}}`, or `default: node/service`, in NAME.bindings.yaml beside this file",
+            "put `tasks: {{{}: node/service}}`, `default: node/service` or `people: node` in NAME.bindings.yaml beside this file",
             names.first()?
         );
         Some(Diagnostic { severity, ..Diagnostic::error(message, self.unbound[0].span).hint(hint) })
@@ -293,9 +302,60 @@ impl State {
     pub fn call(&self) -> Option<&Call> {
         if let Kind::Call(call) = &self.kind { Some(call) } else { None }
     }
+
+    pub fn human(&self) -> Option<&Call> {
+        self.call().filter(|call| call.brief.is_some())
+    }
+
+    pub fn governance(&self) -> Option<&Governance> {
+        Some(&self.policies.as_ref()?.rule_set.as_ref()?.1)
+    }
+}
+
+impl Call {
+    /// Sets an item before people while the state has not started.
+    pub fn as_trigger(&self, has_data: bool) -> Option<Trigger> {
+        let mut brief = self.brief.clone()?;
+        // What is for one element or round cannot be evaluated yet.
+        if let (Template::Map(parts), false) = (&mut brief, has_data) {
+            parts.retain(|(key, part)| key == "offer" || part.reads().is_empty());
+        }
+        let request = if has_data { self.request.clone() } else { Template::Map(Vec::new()) };
+        Some(Trigger::Person { node: self.node.clone(), request, brief })
+    }
 }
 
 impl Definition {
+    /// A rule set is deployed and has versions as a service does, so it is one that does nothing.
+    pub fn of_rule_set(set: RuleSet) -> Self {
+        let name = Named { text: set.name.clone(), span: Span::default() };
+        let idle = |text: &str| State {
+            name: Named { text: text.into(), span: name.span },
+            next: vec![Transition::to(Target::End, name.span)],
+            ..State::default()
+        };
+        let regions = vec![Region { name: name.clone(), start: 1, states: vec![1] }];
+        let top = State { kind: Kind::Scope { regions, result: None }, ..idle("wrapper") };
+        Self {
+            states: vec![top, State { parent: Some(ROOT), ..idle("rules") }],
+            description: set.description.clone(),
+            rule_set: Some(set),
+            name,
+            input: None,
+            vars: Vec::new(),
+            output: Template::default(),
+            verify: true,
+            secret: BTreeSet::new(),
+            policy_set: None,
+            imported: None,
+        }
+    }
+
+    /// Whether it is a policy set or a rule set, and so cannot be started.
+    pub fn is_set(&self) -> bool {
+        self.policy_set.is_some() || self.rule_set.is_some()
+    }
+
     /// Undos are among them.
     pub fn calls(&self) -> impl Iterator<Item = &Call> {
         self.states.iter().flat_map(|state| state.call().into_iter().chain(state.undo.iter().map(|undo| &undo.call)))

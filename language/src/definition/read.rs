@@ -1,5 +1,6 @@
 //! Reads the top level of a definition, and keeps track of its variables.
 
+use super::read_human::Kin;
 use super::resolve::Reference;
 use super::{Definition, Kind, ROOT, State, StateId, Target, Transition};
 use crate::data::{Expression, InputSchema, Template, builtin};
@@ -25,6 +26,7 @@ pub mod keys {
         "secret",
         "on",
         "policies",
+        "rules",
         "timeout",
         "$schema",
     ];
@@ -38,6 +40,7 @@ pub mod keys {
         "set",
         "fail",
         "place",
+        "human",
         "with",
         "start",
         "result",
@@ -55,6 +58,7 @@ pub mod keys {
         "until",
         "on",
         "policies",
+        "rules",
         "timeout",
         "requires",
         "ensures",
@@ -74,9 +78,13 @@ pub mod keys {
     pub const POLICY_RULE: &[&str] = &["do", "when", "requires", "ensures", "priority", "description"];
     pub const RETRY: &[&str] = &["times", "delay", "backoff", "max_delay"];
     pub const UNDO: &[&str] = &["call", "with"];
-
-    /// Words of the language that this version refuses by name, rather than as misspellings.
-    pub(in crate::definition) const UNSUPPORTED: &[&str] = &["human"];
+    #[rustfmt::skip]
+    pub const HUMAN: &[&str] = &[
+        "at", "title", "instructions", "form", "decisions", "signed",
+        "offer", "not_by", "same_as", "allocate", "start", "allow", "unoffered",
+    ];
+    pub const OFFER: &[&str] = &["people", "roles", "positions", "reports_to", "capabilities", "when"];
+    pub const RULES: &[&str] = &["set", "writes"];
 }
 
 const CEL_KEYWORDS: [&str; 21] = [
@@ -117,6 +125,8 @@ pub(super) struct DefinitionReader<'a> {
     pub references: Vec<Reference>,
     /// States that actions have added, each with the one whose region it belongs in.
     pub added: Vec<(StateId, StateId)>,
+    /// The states that `human` states name, which are checked once every state is known.
+    pub kin: Vec<Kin>,
     /// The file is a policy set, whose rules are read as if they were the top level's.
     pub is_policy_set: bool,
     reads: Vec<Named>,
@@ -133,6 +143,7 @@ pub(crate) fn read(source: &Source, tree: &Node, diagnostics: &mut Diagnostics) 
         siblings: 0..0,
         references: Vec::new(),
         added: Vec::new(),
+        kin: Vec::new(),
         is_policy_set: matches!(&tree.value, Value::Map(entries) if entries.iter().any(|entry| entry.key == "policy_set")),
         reads: Vec::new(),
         writes: BTreeSet::new(),
@@ -142,6 +153,7 @@ pub(crate) fn read(source: &Source, tree: &Node, diagnostics: &mut Diagnostics) 
         let names = reader.writes.iter().map(String::as_str).chain([builtin::INPUT, builtin::INDEX]);
         attachment.in_reach = names.map(|name| vec![name.to_owned()]).collect();
     }
+    reader.resolve_kin();
     reader.resolve_references();
     reader.report_strays();
     reader.report_unwritten();
@@ -169,13 +181,14 @@ impl DefinitionReader<'_> {
         self.supervision(fields, ROOT);
         Some(Definition {
             description: fields.get("description").and_then(|node| Some(node.to_json().as_str()?.trim().into())),
-            input: fields.get("input").and_then(|schema| self.input_schema(schema)),
+            input: fields.get("input").and_then(|schema| self.schema("input", schema)),
             vars: fields.get("vars").map(|vars| self.initial_values(vars)).unwrap_or_default(),
             output: fields.get("output").map(|output| self.template(output)).unwrap_or_default(),
             verify: fields.get("verify").and_then(|verify| self.reader.flag(verify)).unwrap_or(true),
             secret: fields.get("secret").map(|names| self.secret_fields(names)).unwrap_or_default(),
             states: Vec::new(),
             policy_set: None,
+            rule_set: None,
             imported: None,
             name,
         })
@@ -205,12 +218,11 @@ impl DefinitionReader<'_> {
         Some(self.states.len() - 1)
     }
 
-    /// Like [`Reader::fields`], and knows the words that this version does not support.
     pub fn fields<'n>(&mut self, node: &'n Node, what: &str, known: &'n [&'n str]) -> Option<Fields<'n>> {
-        self.reader.fields_refusing(node, what, known, keys::UNSUPPORTED)
+        self.reader.fields(node, what, known)
     }
 
-    fn input_schema(&mut self, node: &Node) -> Option<InputSchema> {
+    pub fn schema(&mut self, key: &str, node: &Node) -> Option<InputSchema> {
         if let Value::Map(entries) = &node.value
             && let Some(entry) = entries.iter().find(|entry| is_field_with_type(entry))
         {
@@ -222,7 +234,7 @@ impl DefinitionReader<'_> {
         }
         let report = |cause| {
             let hint = "write a self-contained JSON Schema, such as `{type: object, required: [city]}`";
-            self.reader.error(format!("`input` is not a valid JSON Schema: {cause}"), node.span, hint);
+            self.reader.error(format!("`{key}` is not a valid JSON Schema: {cause}"), node.span, hint);
         };
         InputSchema::try_from(node.to_json()).map_err(report).ok()
     }
@@ -283,7 +295,7 @@ impl DefinitionReader<'_> {
         name.into()
     }
 
-    fn note_reads(&mut self, reads: Vec<Named>) {
+    pub fn note_reads(&mut self, reads: Vec<Named>) {
         for read in reads {
             let place = match read.text.as_str() {
                 builtin::INPUT | builtin::INSTANCE => continue,

@@ -7,8 +7,8 @@ use super::read::{DefinitionReader, keys};
 use super::read_flow::one_or_many;
 use super::{Action, Attachment, Call, Definition, Kind, PolicySet, ROOT, Region, Rule, StateId, Target, Transition};
 use crate::data::{Expression, Template, builtin, errand};
-use crate::source::{Diagnostic, Named, Node, Span};
-use crate::tables::Event;
+use crate::source::{Diagnostic, Fields, Named, Node, Span, Value};
+use crate::tables::{Event, Governance};
 use std::cmp::Reverse;
 
 /// Which policies deal with a fault that several match.
@@ -59,14 +59,31 @@ impl Policy {
 }
 
 impl DefinitionReader<'_> {
-    pub fn attachment(&mut self, node: &Node, owner: StateId) -> Option<Attachment> {
-        let sets: Vec<Named> =
-            one_or_many(node).iter().filter_map(|name| self.reader.name(name, "a policy set")).collect();
-        let name = Named { text: format!("{}.policy", self.states[owner].name.text), span: sets.first()?.span };
+    pub fn attachment(&mut self, fields: Fields, owner: StateId) -> Option<Attachment> {
+        let listed = fields.get("policies").map(one_or_many).unwrap_or_default();
+        let sets: Vec<Named> = listed.iter().filter_map(|name| self.reader.name(name, "a policy set")).collect();
+        let rule_set = fields.get("rules").and_then(|rules| self.governance(rules, owner));
+        let span = sets.first().map(|set| set.span).or(rule_set.as_ref().map(|(span, _)| *span))?;
+        let role = if sets.is_empty() { "worklet" } else { "policy" };
+        let name = Named { text: format!("{}.{role}", self.states[owner].name.text), span };
         let consultant = self.declare(name, Some(owner))?;
         let state = &mut self.states[consultant];
-        (state.inline, state.kind, state.next) = (true, Kind::Consult, vec![Transition::to(Target::End, node.span)]);
-        Some(Attachment { sets, consultant, in_reach: Vec::new() })
+        (state.inline, state.kind, state.next) = (true, Kind::Consult, vec![Transition::to(Target::End, span)]);
+        Some(Attachment { sets, rule_set, consultant, in_reach: Vec::new() })
+    }
+
+    fn governance(&mut self, node: &Node, owner: StateId) -> Option<(Span, Governance)> {
+        let (mut set, mut writes) = (node, Vec::new());
+        if matches!(node.value, Value::Map(_)) {
+            let fields = self.fields(node, "`rules`", keys::RULES)?;
+            for node in fields.get("writes").map(one_or_many).unwrap_or_default() {
+                writes.extend(self.reader.text(node, "a variable").map(|name| self.variable(name, node.span)));
+            }
+            set = self.reader.required(fields, "set", "concert_rules")?;
+        }
+        let (Named { text: set, span }, state) = (self.reader.name(set, "a rule set")?, &self.states[owner]);
+        let (has_work, states) = (!matches!(state.kind, Kind::Empty), vec![state.name.text.clone()]);
+        Some((span, Governance { set, states, writes, has_work, adapter: None }))
     }
 
     pub fn policy_set(&mut self, tree: &Node) -> Option<Definition> {
@@ -102,6 +119,7 @@ impl DefinitionReader<'_> {
         Some(Definition {
             secret: Default::default(),
             imported: None,
+            rule_set: None,
             description: None,
             name,
             input: None,
@@ -126,13 +144,7 @@ impl DefinitionReader<'_> {
         let event = self.reader.required(fields, "fault", "unavailable").and_then(|fault| self.event("fault", fault));
         let faults = if let Some(Event::Fault(faults)) = event { faults } else { Vec::new() };
         // Inline states are named after their owner, and a substitute takes over its request.
-        let original = Call {
-            node: String::new(),
-            service: String::new(),
-            request: Template::variable(errand::REQUEST),
-            reply: None,
-            span: name.span,
-        };
+        let original = Call { request: Template::variable(errand::REQUEST), span: name.span, ..Call::default() };
         (self.states[ROOT].name, self.states[ROOT].kind) = (name.clone(), Kind::Call(original));
         let nodes = fields.get("rules").map(one_or_many).unwrap_or_default();
         let mut rules: Vec<(i64, Span, Rule)> =

@@ -42,7 +42,7 @@ impl DefinitionReader<'_> {
                 None => self.unknown_transitions(id),
             }
         }
-        self.states[id].policies = fields.get("policies").and_then(|sets| self.attachment(sets, id));
+        self.states[id].policies = self.attachment(fields, id);
     }
 
     fn rule(&mut self, node: &Node, owner: StateId) -> Option<Rule> {

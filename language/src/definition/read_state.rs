@@ -6,10 +6,10 @@ use crate::data::{Template, builtin, format_duration};
 use crate::source::{Fields, Named, Node, Value};
 use crate::tables::Pause;
 
-const KINDS: [&str; 8] = ["call", "states", "parallel", "wait", "receive", "set", "fail", "place"];
+const KINDS: [&str; 9] = ["call", "human", "states", "parallel", "wait", "receive", "set", "fail", "place"];
 /// Keys that only some kinds take.
 const COMPANIONS: [(&str, &[&str]); 3] =
-    [("with", &["call"]), ("start", &["states"]), ("result", &["states", "parallel"])];
+    [("with", &["call", "human"]), ("start", &["states"]), ("result", &["states", "parallel"])];
 
 impl DefinitionReader<'_> {
     pub fn state(&mut self, id: StateId, node: &Node) {
@@ -49,6 +49,7 @@ impl DefinitionReader<'_> {
     fn kind(&mut self, id: StateId, key: &str, node: &Node, fields: Fields) -> Option<Kind> {
         match key {
             "call" => self.call(node, fields).map(Kind::Call),
+            "human" => self.human(id, node, fields).map(Kind::Call),
             "wait" => self.pause(node).map(Kind::Wait),
             "receive" => self.receive(node),
             "set" => Some(Kind::Set(self.assignments(node))),
@@ -64,7 +65,7 @@ impl DefinitionReader<'_> {
     }
 
     fn call(&mut self, node: &Node, fields: Fields) -> Option<Call> {
-        let request = fields.get("with").map_or(Template::Map(Vec::new()), |with| self.template(with));
+        let request = self.request(fields);
         let text = self.reader.text(node, "`node/service`, such as `airline/book`")?;
         let Some((provider, service)) = text.split_once('/').filter(|_| !text.contains("://")) else {
             let hint = "write `node/service`, such as `airline/book`; addresses belong in the mesh file";
@@ -73,7 +74,17 @@ impl DefinitionReader<'_> {
         };
         let valid = self.reader.check_name(provider, node.span, "a node")
             & self.reader.check_name(service, node.span, "a service");
-        valid.then(|| Call { node: provider.into(), service: service.into(), request, reply: None, span: node.span })
+        valid.then(|| Call {
+            node: provider.into(),
+            service: service.into(),
+            request,
+            span: node.span,
+            ..Call::default()
+        })
+    }
+
+    pub fn request(&mut self, fields: Fields) -> Template {
+        fields.get("with").map_or(Template::Map(Vec::new()), |with| self.template(with))
     }
 
     fn place(&mut self, fields: Fields) -> Kind {

@@ -81,7 +81,9 @@ impl Definition {
         let state = &self.states[state];
         let mut uses = Uses::default();
         match &state.kind {
-            Kind::Call(call) => [&call.request].into_iter().chain(&call.reply).for_each(|it| uses.template(it)),
+            Kind::Call(call) => {
+                [&call.request].into_iter().chain(&call.reply).chain(&call.brief).for_each(|it| uses.template(it))
+            }
             Kind::Scope { result: Some(template), .. } | Kind::Fail(template) => uses.template(template),
             Kind::Wait(pause) => uses.template(pause.template()),
             Kind::Set(assignments) => uses.assignments(assignments),
@@ -93,8 +95,12 @@ impl Definition {
             | Kind::Rewind { .. }
             | Kind::Consult => {}
         }
-        if let Some(Trigger::Time(pause)) = &state.trigger {
-            uses.template(pause.template());
+        state.trigger.iter().flat_map(Trigger::templates).for_each(|template| uses.template(template));
+        if let Some(governance) = state.governance() {
+            // It may leave them as they are.
+            uses.reads.extend(governance.writes.iter().map(String::as_str));
+            uses.writes.extend(governance.writes.iter().map(String::as_str));
+            governance.templates().for_each(|template| uses.template(template));
         }
         if let Some(each) = &state.each {
             each.bounds.templates().chain([&each.items]).for_each(|template| uses.template(template));

@@ -98,23 +98,8 @@ impl<'a> Reader<'a> {
 
     /// A map with only the `known` keys. `what` names it, as in "a state".
     pub fn fields<'n>(&mut self, node: &'n Node, what: &str, known: &'n [&'n str]) -> Option<Fields<'n>> {
-        self.fields_refusing(node, what, known, &[])
-    }
-
-    /// Like [`Self::fields`], where the `unsupported` keys are refused as such and not taken for slips.
-    pub fn fields_refusing<'n>(
-        &mut self,
-        node: &'n Node,
-        what: &str,
-        known: &'n [&'n str],
-        unsupported: &[&str],
-    ) -> Option<Fields<'n>> {
         let entries = self.map(node, &format!("{what} as a map, with keys such as `{}`", known[0]))?;
         for entry in entries.iter().filter(|entry| !known.contains(&entry.key.as_str())) {
-            if unsupported.contains(&entry.key.as_str()) {
-                self.unsupported(&entry.key, entry.key_span);
-                continue;
-            }
             let problem = Diagnostic::error(format!("{what} has no key `{}`", entry.key), entry.key_span);
             self.report(if entry.key == "true" && known.contains(&"on") {
                 problem.hint("did you mean `on`? YAML 1.1 tools rewrite it as `true` unless it is quoted")
@@ -129,10 +114,6 @@ impl<'a> Reader<'a> {
             });
         }
         Some(Fields { entries, known, span: node.span })
-    }
-
-    pub fn unsupported(&mut self, word: &str, span: Span) {
-        self.error(format!("this version of selfserv does not support `{word}`"), span, "remove it");
     }
 
     pub fn required<'n>(&mut self, fields: Fields<'n>, key: &str, example: &str) -> Option<&'n Node> {

@@ -1,6 +1,7 @@
 //! A state's precondition table.
 
 use super::{CoordinatorId, Pause, ResetNet, StepId};
+use crate::data::Template;
 use serde::{Deserialize, Serialize};
 
 /// Names where tokens wait. A place has its own id, as does a state that need not tell its edges apart.
@@ -36,12 +37,31 @@ pub enum Join {
     Or(ResetNet),
 }
 
-/// What a state waits for before it takes a token from a place. It gives the state's result.
+/// What a state waits for before it takes a token from a place. A signal or a time gives the state's result.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 #[serde(deny_unknown_fields, rename_all = "snake_case")]
 pub enum Trigger {
-    Signal { name: String, buffered: bool },
+    Signal {
+        name: String,
+        buffered: bool,
+    },
     Time(Pause),
+    /// One of that node's people starts the item.
+    Person {
+        node: String,
+        request: Template,
+        brief: Template,
+    },
+}
+
+impl Trigger {
+    pub fn templates(&self) -> Vec<&Template> {
+        match self {
+            Self::Signal { .. } => Vec::new(),
+            Self::Time(pause) => vec![pause.template()],
+            Self::Person { request, brief, .. } => vec![request, brief],
+        }
+    }
 }
 
 /// Somewhere that a thread can be.

@@ -4,18 +4,22 @@
 //! A plan travels and is stored as JSON, so these types are part of the peer and storage formats.
 
 mod entry;
+mod governance;
+pub mod human;
 mod reset_net;
 mod rules;
 mod steps;
 mod trust;
 
 pub use entry::{Entry, Join, QueueId, Slot, Trigger};
+pub use governance::{Adapter, Governance};
 pub use reset_net::{Firing, ResetNet};
 pub use rules::{Action, Event, Retry, Rule, Selection, Translation};
 pub use steps::{Arm, Port, Recipient, Split, SplitMode, Step};
 pub use trust::{Key, Rights};
 
 use crate::data::{Expression, InputSchema, Template};
+use crate::rule_set::RuleSet;
 use serde::{Deserialize, Serialize};
 use std::collections::{BTreeMap, BTreeSet};
 
@@ -71,6 +75,8 @@ pub struct Front {
     /// As in [`crate::definition::Imported`].
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub admission: Option<Template>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub identifier: Option<String>,
     pub vars: Assignments,
     /// The signals that are kept until a `receive` takes them.
     pub buffered_signals: BTreeSet<String>,
@@ -87,6 +93,8 @@ pub struct Front {
     pub secret_results: BTreeSet<String>,
     /// The rules, if this is a policy set. Their inline states are the numbers of its errands.
     pub policy_rules: Option<Vec<Rule>>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub rule_set: Option<RuleSet>,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -123,6 +131,8 @@ pub enum Work {
         request: Template,
         #[serde(default, skip_serializing_if = "Option::is_none")]
         reply: Option<Template>,
+        #[serde(default, skip_serializing_if = "Option::is_none")]
+        brief: Option<Box<Template>>,
         undo: Option<Undo>,
     },
     Wait(Pause),
@@ -194,6 +204,8 @@ pub struct Owner {
 #[serde(deny_unknown_fields)]
 pub struct Policies {
     pub sets: Vec<String>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub governance: Option<Box<Governance>>,
     /// Leads to a [`Work::Consult`].
     pub route: StepId,
     /// The state's request, if it is one call.
@@ -261,6 +273,7 @@ impl Work {
         match self {
             Self::Nothing => "empty",
             Self::Place(_) => "place",
+            Self::Call { brief: Some(_), .. } => "human",
             Self::Call { .. } | Self::Consult => "call",
             Self::Wait(_) => "wait",
             Self::Receive { .. } => "receive",
@@ -300,6 +313,10 @@ impl Owner {
         self.rules.iter().flat_map(Rule::inlines).chain(self.policies.iter().map(|it| it.route)).chain([self.body])
     }
 
+    pub fn governance(&self) -> Option<&Governance> {
+        self.policies.as_ref()?.governance.as_deref()
+    }
+
     /// Whether the body may be started more than once in a visit.
     pub fn may_retry(&self) -> bool {
         self.policies.is_some() || self.rules.iter().any(Rule::may_retry)
@@ -307,6 +324,18 @@ impl Owner {
 }
 
 impl Coordinator {
+    /// The nodes that it asks for work, each with the service.
+    pub fn calls(&self) -> impl Iterator<Item = (&str, &str)> {
+        let work =
+            if let Work::Call { provider, service, .. } = &self.work { Some((&**provider, &**service)) } else { None };
+        work.into_iter().chain(self.offers_at().map(|node| (node, human::PEOPLE)))
+    }
+
+    /// The node whose people it waits for, before it takes a token.
+    pub fn offers_at(&self) -> Option<&str> {
+        if let Some(Trigger::Person { node, .. }) = &self.entry.trigger { Some(node) } else { None }
+    }
+
     /// Every step at which it can send a token on its way.
     pub fn routes(&self) -> Vec<StepId> {
         let mut routes = vec![self.route];
@@ -364,6 +393,19 @@ impl Plan {
 
     pub fn is_policy_set(&self) -> bool {
         self.front.as_ref().is_some_and(|front| front.policy_rules.is_some())
+    }
+
+    pub fn rule_set(&self) -> Option<&RuleSet> {
+        self.front.as_ref()?.rule_set.as_ref()
+    }
+
+    /// What it is, in words, unless it is a service that can be started.
+    pub fn kind_of_set(&self) -> Option<&'static str> {
+        self.is_policy_set().then_some("a policy set").or(self.rule_set().map(|_| "a rule set"))
+    }
+
+    pub fn is_set(&self) -> bool {
+        self.kind_of_set().is_some()
     }
 
     /// The other nodes that this one may have to send to.

@@ -39,7 +39,7 @@ impl Node {
             }
             services.push(entry);
         }
-        for plan in self.parts.catalogue.all_published().iter().filter(|plan| !plan.is_policy_set()) {
+        for plan in self.parts.catalogue.all_published().iter().filter(|plan| !plan.is_set()) {
             let (service, front) = (format!("{here}/{}", plan.service), plan.front.as_ref());
             let (description, input) = front.map(|front| (&front.description, &front.input)).unzip();
             services.push(json!({
@@ -54,7 +54,7 @@ impl Node {
     /// The names of all that this node offers.
     pub(crate) fn offered(&self) -> Vec<String> {
         let published = self.parts.catalogue.all_published();
-        let composites = published.iter().filter(|plan| !plan.is_policy_set()).map(|plan| plan.service.as_str());
+        let composites = published.iter().filter(|plan| !plan.is_set()).map(|plan| plan.service.as_str());
         self.parts.bindings.services().map(|(name, _)| name).chain(composites).map(str::to_owned).collect()
     }
 

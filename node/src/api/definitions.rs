@@ -80,6 +80,7 @@ impl Node {
                 definition.calls().map(|call| call.node.as_str()).chain([node.name()]).collect();
             Ok(json!({
                 "service": definition.name.text, "version": version, "policy_set": definition.policy_set.is_some(),
+                "rule_set": definition.rule_set.is_some(),
                 "description": definition.description, "input": definition.input, "source": source.text, "nodes": nodes,
                 "providers": selfserv_chart::providers(definition), "signals": signals, "tables": tables,
             }))

@@ -31,6 +31,11 @@ fn to_wire(ask: Ask) -> errand::Ask {
         }
         Ask::Command(Command::Signal(signal), origin) => Wire::Signal(errand::Signal { signal: Some(signal), origin }),
         Ask::Command(Command::Extend { state, element }, _) => Wire::Extend(errand::Extend { state, element }),
+        Ask::EndHabit(habit) => Wire::Habit(habit),
+        Ask::Command(Command::Work(order), _) => Wire::Work(order),
+        Ask::Command(Command::Raise(raise), _) => Wire::Raise(raise),
+        Ask::Command(Command::Suspend(suspension), _) => Wire::Suspend(suspension),
+        Ask::Command(Command::Continue(suspension), _) => Wire::Continue(suspension),
         Ask::Command(Command::Freeze, _) => Wire::Freeze(true),
         Ask::Command(Command::Resume, _) => Wire::Resume(true),
         Ask::Command(Command::Cancel { undoes }, _) => Wire::Cancel(undoes),
@@ -54,7 +59,14 @@ fn from_wire(ask: errand::Ask) -> Result<Ask, Problem> {
     use errand::Ask as Wire;
     let command = |command| Ask::Command(command, None);
     Ok(match ask {
-        Wire::Look(_) | Wire::Claim(_) | Wire::Heartbeat(_) | Wire::Census(_) | Wire::Locate(_) => Ask::Look,
+        Wire::Look(_) | Wire::Claim(_) | Wire::Heartbeat(_) | Wire::Census(_) | Wire::Locate(_) | Wire::Sheet(_) => {
+            Ask::Look
+        }
+        Wire::Habit(habit) => Ask::EndHabit(habit),
+        Wire::Work(order) => command(Command::Work(order)),
+        Wire::Raise(raise) => command(Command::Raise(raise)),
+        Wire::Suspend(suspension) => command(Command::Suspend(suspension)),
+        Wire::Continue(suspension) => command(Command::Continue(suspension)),
         Wire::Start(it) => Ask::Start { header: it.header.unwrap_or_default(), input: it.input, keyed: it.may_exist },
         Wire::Callback(errand::Callback { id, secret, outcome }) => {
             let outcome = outcome.map(|outcome| match outcome {
@@ -77,7 +89,9 @@ fn is_repeatable(errand: &Errand) -> bool {
     use errand::Ask as Wire;
     match &errand.ask {
         Some(Wire::Signal(signal)) => signal.origin.is_some(),
-        Some(Wire::Extend(_) | Wire::Freeze(_) | Wire::Resume(_) | Wire::Resolve(_)) => false,
+        Some(
+            Wire::Extend(_) | Wire::Freeze(_) | Wire::Resume(_) | Wire::Resolve(_) | Wire::Work(_) | Wire::Raise(_),
+        ) => false,
         _ => true,
     }
 }
@@ -189,6 +203,7 @@ impl Node {
     /// Nothing if the partition has stopped before it answered.
     async fn carry_out(&self, seat: &Seat, Errand { instance, wait_ms, ask, .. }: Errand) -> Option<ErrandAnswer> {
         let mut answer = ErrandAnswer::default();
+        let is_work = matches!(ask, Some(errand::Ask::Work(_) | errand::Ask::Habit(_)));
         let outcome = match ask {
             None => Ok(()),
             Some(errand::Ask::Claim(service)) => self.task_queue(&service).map(|queue| answer.task = queue.try_claim()),
@@ -199,6 +214,7 @@ impl Node {
                 self.count_in(seat, it.deployments).await.map(|count| answer.instances = count)
             }
             Some(errand::Ask::Locate(_)) => seat.locate(instance).await.map(|found| answer.whereabouts = Some(found)),
+            Some(errand::Ask::Sheet(item)) => seat.sheet(instance, item).await.map(|sheet| answer.sheet = sheet),
             Some(ask) => match from_wire(ask) {
                 Ok(ask) => {
                     let wait = Duration::from_millis(wait_ms).min(LONGEST_LOOK);
@@ -207,8 +223,8 @@ impl Node {
                 Err(problem) => Err(problem),
             },
         };
-        // Whoever hears of an end may query any replica next.
-        if answer.summary.as_ref().is_some_and(|summary| summary.status().has_ended()) {
+        // Whoever hears of an end, or has worked on an item, may query any replica next.
+        if is_work || answer.summary.as_ref().is_some_and(|summary| summary.status().has_ended()) {
             seat.publish_traces().await?;
         }
         Some(outcome.map_or_else(refusal, |()| answer))

@@ -55,8 +55,8 @@ pub(crate) fn standard_grpc_services(
 
 type Answer<T> = Result<Response<T>, Status>;
 
-fn deployment(Deployment { service, version, policy_set, nodes, warnings }: Deployment) -> api::Deployment {
-    api::Deployment { service, version, policy_set, nodes, warnings }
+fn deployment(Deployment { service, version, policy_set, rule_set, nodes, warnings }: Deployment) -> api::Deployment {
+    api::Deployment { service, version, policy_set, rule_set, nodes, warnings }
 }
 
 fn json(bytes: &[u8]) -> String {

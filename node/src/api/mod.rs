@@ -2,10 +2,12 @@
 //! `routing` takes a request to its partition, by `errands` if another replica has that.
 
 mod access;
+mod broadcasts;
 mod callbacks;
 mod catalogue;
 mod definitions;
 mod errands;
+mod events;
 mod extract;
 mod grpc;
 mod http;
@@ -14,7 +16,9 @@ mod openapi;
 mod operations;
 mod position;
 mod routing;
+mod rule_sets;
 mod traces;
+mod work;
 
 pub(crate) use callbacks::no_such_call;
 pub(crate) use catalogue::find_offer;

@@ -197,6 +197,69 @@ paths:
       summary: The open incidents, oldest first
       responses:
         "200": {$ref: "#/components/responses/Incidents"}
+  /v1/instances/{id}/exceptions:
+    post:
+      operationId: raise
+      summary: Raise an exception for a rule set, or have a worklet selected again
+      requestBody: {$ref: "#/components/requestBodies/Value"}
+      responses:
+        "200": {$ref: "#/components/responses/Ended"}
+        "202": {$ref: "#/components/responses/Instance"}
+  /v1/instances/{id}/selections:
+    get:
+      operationId: listSelections
+      summary: Each time that a rule tree was asked, with its path and the case's differences from the cornerstone
+      responses:
+        "200": {$ref: "#/components/responses/Object"}
+  /v1/rule-sets/{name}:
+    get:
+      operationId: getRuleSet
+      summary: The latest version of a rule set, with the triggers that it knows
+      responses:
+        "200": {$ref: "#/components/responses/Object"}
+  /v1/rule-sets/{name}/rules:
+    post:
+      operationId: addRule
+      summary: Add a rule as an exception to the one that fired
+      requestBody: {$ref: "#/components/requestBodies/Value"}
+      responses:
+        "200": {$ref: "#/components/responses/Object"}
+  /v1/people:
+    get:
+      operationId: listPeople
+      summary: The node's people
+      parameters: [{$ref: "#/components/parameters/person"}]
+      responses:
+        "200": {$ref: "#/components/responses/Object"}
+  /v1/work:
+    get:
+      operationId: listWork
+      summary: A page of a worklist, with the size of each queue
+      parameters: [{$ref: "#/components/parameters/person"}, {$ref: "#/components/parameters/queue"}, {$ref: "#/components/parameters/workInstance"}, {$ref: "#/components/parameters/order"}, {$ref: "#/components/parameters/limit"}, {$ref: "#/components/parameters/after"}]
+      responses:
+        "200": {$ref: "#/components/responses/Object"}
+  /v1/work/{id}:
+    get:
+      operationId: getWork
+      summary: An item with its form, data and history
+      parameters: [{$ref: "#/components/parameters/person"}]
+      responses:
+        "200": {$ref: "#/components/responses/Object"}
+  /v1/work/{id}/{action}:
+    post:
+      operationId: work
+      summary: Claim, start, complete or otherwise act on an item
+      parameters: [{$ref: "#/components/parameters/person"}]
+      requestBody: {$ref: "#/components/requestBodies/Value"}
+      responses:
+        "200": {$ref: "#/components/responses/Object"}
+  /v1/events:
+    get:
+      operationId: listEvents
+      summary: Events of instances and items after a cursor
+      parameters: [{$ref: "#/components/parameters/after"}, {$ref: "#/components/parameters/limit"}, {$ref: "#/components/parameters/wait"}]
+      responses:
+        "200": {$ref: "#/components/responses/Object"}
   /v1/query:
     post:
       operationId: query
@@ -281,6 +344,10 @@ components:
   securitySchemes:
     token: {type: http, scheme: bearer}
   parameters:
+    person: {name: as, in: query, description: "Who is asking, on a node with no tokens", schema: {type: string}}
+    queue: {name: queue, in: query, schema: {enum: [offered, allocated, started, suspended, team, unoffered, all]}}
+    workInstance: {name: instance, in: query, schema: {type: string}}
+    order: {name: order, in: query, schema: {enum: [oldest, newest]}}
     wait: {name: wait, in: query, description: "How long to wait, such as `30s`.", schema: {type: string}}
     undo: {name: undo, in: query, schema: {type: boolean, default: true}}
     file: {name: file, in: query, description: What diagnostics call the definition., schema: {type: string}}

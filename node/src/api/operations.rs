@@ -69,9 +69,9 @@ impl Node {
         self.ready()?;
         self.refresh().await?;
         let plan = self.parts.catalogue.published(service).ok_or_else(|| self.unknown_service(service))?;
-        if plan.is_policy_set() {
+        if let Some(kind) = plan.kind_of_set() {
             return Err(
-                ProblemKind::BadRequest.because(format!("`{service}` is a policy set; start a service that names it"))
+                ProblemKind::BadRequest.because(format!("`{service}` is {kind}; start a service that names it"))
             );
         }
         let input = self.admit_input(plan.front.as_ref(), input)?;
@@ -110,7 +110,7 @@ impl Node {
         admitted.map_err(|why| ProblemKind::InvalidInput.because(why))
     }
 
-    fn payload(&self, what: &str, body: &[u8]) -> Result<Option<Bytes>, Problem> {
+    pub(super) fn payload(&self, what: &str, body: &[u8]) -> Result<Option<Bytes>, Problem> {
         match self.parts.config.max_payload_bytes.filter(|limit| body.len() > *limit) {
             Some(limit) => {
                 Err(ProblemKind::TooLarge.because(format!("the {what} is larger than the limit of {limit} bytes")))

@@ -7,6 +7,7 @@ use crate::worker::{Ask, Asker, Request, Seat};
 use futures_util::future::try_join_all;
 use selfserv_coordinator::id;
 use selfserv_proto::trace::Summary;
+use selfserv_wrapper::Command;
 use std::time::Duration;
 use tokio::sync::{SemaphorePermit, oneshot};
 use tokio::time::timeout;
@@ -56,7 +57,8 @@ impl Node {
             answered
         };
         let is_callback = matches!(ask, Ask::Callback { .. });
-        if matches!(ask, Ask::Start { keyed: true, .. })
+        // Who has done what in an instance is in the repository too.
+        if matches!(ask, Ask::Start { keyed: true, .. } | Ask::Command(Command::Work(_), _))
             && let Err(problem) = self.recall_history(seat).await
         {
             return Some(Err(problem));

@@ -54,9 +54,7 @@ impl Node {
     fn constituents(&self, arguments: &Arguments) -> Vec<Constituent> {
         let version = arguments.number("version", 1..=u32::MAX).ok().flatten();
         let mut plans = self.parts.catalogue.all_published();
-        plans.retain(|plan| {
-            !plan.is_policy_set() && arguments.text("service").is_none_or(|service| service == plan.service)
-        });
+        plans.retain(|plan| !plan.is_set() && arguments.text("service").is_none_or(|service| service == plan.service));
         let mut constituents = Vec::new();
         for deployed in plans.iter().filter_map(|plan| self.deployed(&plan.service, version).ok()) {
             for state in &deployed.checked.definition.states {

@@ -21,6 +21,7 @@ pub(crate) use request::{encoded, traceparent_in};
 use crate::health::Health;
 use crate::kafka::Broker;
 use crate::mesh::{Binding, NodeConfig, Service};
+use crate::node::{Node, Parts};
 use crate::worker::Tenure;
 use answer::{Attempt, Unavailable, mapped, within};
 use bytes::Bytes;
@@ -29,7 +30,7 @@ use selfserv_coordinator::{CallNews, CallOrder, Outcome};
 use selfserv_language::data::builtin::{INPUT, RESULT};
 use selfserv_proto::trace::Fault;
 use std::collections::BTreeMap;
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock, Weak};
 use std::time::Duration;
 use tokio::{runtime::Handle, sync::Semaphore, task::AbortHandle};
 use tokio_util::task::TaskTracker;
@@ -43,6 +44,8 @@ const LONGEST_RETRY_AFTER: Duration = Duration::from_secs(3600);
 pub(crate) struct Bindings {
     services: BTreeMap<String, Bound>,
     health: Arc<Health>,
+    /// Carries out broadcasts.
+    pub node: OnceLock<Weak<Parts>>,
     runtime: Handle,
     tasks: TaskTracker,
 }
@@ -80,7 +83,7 @@ impl Bindings {
             let limit = Semaphore::new(service.concurrency.clamp(1, Semaphore::MAX_PERMITS));
             services.insert(name.clone(), Bound { service: service.clone(), limit, client });
         }
-        Ok(Self { services, health, runtime: Handle::current(), tasks: TaskTracker::new() })
+        Ok(Self { services, health, node: OnceLock::new(), runtime: Handle::current(), tasks: TaskTracker::new() })
     }
 
     /// All that the mesh file has for this node, communities too.
@@ -151,6 +154,15 @@ impl Bindings {
 
     /// Nothing if the node starts to drain between attempts.
     async fn call(&self, order: &CallOrder, tenure: &Tenure) -> Option<CallNews> {
+        if order.is_broadcast {
+            let node = Node { parts: self.node.get()?.upgrade()? };
+            return self
+                .health
+                .draining
+                .run_until_cancelled(Box::pin(node.broadcast(order)))
+                .await
+                .map(CallNews::Ended);
+        }
         let Some(bound) = self.services.get(&order.service) else { return Some(withdrawn(order)) };
         let (service, draining) = (&bound.service, &self.health.draining);
         // A notice may be what frees a place, and a queue has its own order.

@@ -58,6 +58,7 @@ pub struct NodeConfig {
     pub(crate) allow: Option<Allowances>,
     /// With none, the API is open.
     pub(crate) tokens: Vec<Token>,
+    pub(crate) people: selfserv_worklist::People,
     /// How long the trace of an ended instance is kept.
     pub(crate) retention: Option<std::time::Duration>,
     /// A lower limit on inputs, signals and elements.

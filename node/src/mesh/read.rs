@@ -13,12 +13,13 @@ use std::time::Duration;
 /// The keys of each part of a mesh file. The published JSON Schema is tested against them.
 pub mod keys {
     pub use selfserv_community::read::keys::*;
+    pub use selfserv_worklist::PERSON_KEYS as PERSON;
 
     pub const TOP: &[&str] = &["nodes", "partitions", "tls", "kafka", "$schema"];
     #[rustfmt::skip]
     pub const NODE: &[&str] = &[
         "peer", "api", "listen", "services", "description", "replicas", "triggers", "kafka",
-        "tls", "allow", "tokens", "retention", "max_payload_bytes",
+        "tls", "allow", "tokens", "retention", "max_payload_bytes", "people",
     ];
     pub const TLS: &[&str] = &["name", "ca", "certificate", "key"];
     pub const TOKEN: &[&str] = &["token", "sha256", "roles"];
@@ -127,6 +128,7 @@ impl MeshReader<'_> {
         let mut config = NodeConfig {
             name: entry.key.clone(),
             services: BTreeMap::new(),
+            people: Default::default(),
             kafka: own("kafka").and_then(|own| self.own_kafka(own, self.kafka.clone())),
             identity: self.identity(entry, fields, hosted),
             allow: own("allow").map(|allow| self.allowances(&allow.node)),
@@ -148,6 +150,7 @@ impl MeshReader<'_> {
             }
             config.services.insert(entry.key.clone(), service);
         }
+        own("people").into_iter().for_each(|people| self.people(people, &mut config));
         super::read_communities::list_own_joiners(&mut config);
         Some(config)
     }

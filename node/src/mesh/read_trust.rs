@@ -1,10 +1,12 @@
-//! Reads a node's `tls`, `allow` and `tokens`. No message repeats a token.
+//! Reads a node's `tls`, `allow`, `tokens` and `people`. No message repeats a token.
 
 use super::read::{MeshReader, keys};
 use super::substitution::Usage;
-use super::{Allowances, Identity, Role, Token};
+use super::{Allowances, Binding, Identity, NodeConfig, Role, Service, Token};
 use rustls::pki_types::DnsName;
 use selfserv_language::source::{Diagnostic, Entry, Fields, Node, Value};
+use selfserv_language::tables::human::PEOPLE;
+use selfserv_worklist::People;
 use sha2::{Digest, Sha256};
 
 const SHORTEST_TOKEN: usize = 16;
@@ -73,22 +75,47 @@ impl MeshReader<'_> {
             self.reader.error("there is no token here", node.span, "add one, or remove `tokens` to leave the API open");
         }
         for entry in entries.into_iter().flatten() {
-            let Some(token) = self.token(entry) else { continue };
-            if let Some(twin) = tokens.iter().find(|known| known.sha256 == token.sha256) {
-                self.reader.error(format!("this is the same token as `{}`", twin.name), entry.key_span, "make another");
-            }
-            tokens.push(token);
+            let Some((fields, roles)) = self.token_roles(entry) else { continue };
+            self.add_token(entry, fields, roles, &mut tokens);
         }
         tokens
     }
 
-    fn token(&mut self, entry: &Entry) -> Option<Token> {
+    /// They are offered as one service, so `allow` and the catalogue treat them as any other.
+    pub(super) fn people(&mut self, entry: &Entry, config: &mut NodeConfig) {
+        let (node, mut signed_in) = (self.expand(&entry.node, Usage::Public), Vec::new());
+        config.people = People::read(&mut self.reader, &node, |entry, fields| {
+            signed_in.extend(fields.entry("token").or(fields.entry("sha256")).map(|_| (entry, fields)));
+        });
+        signed_in
+            .into_iter()
+            .for_each(|(entry, fields)| _ = self.add_token(entry, fields, vec![Role::Work], &mut config.tokens));
+        if config.api.is_none() {
+            self.reader.error(
+                "people work through the API, which this node does not have",
+                entry.key_span,
+                "give it an `api` address",
+            );
+        }
+        if config.services.insert(PEOPLE.into(), Service::new(Binding::People)).is_some() {
+            self.reader.error(
+                format!("a node with people cannot have a service `{PEOPLE}`"),
+                entry.key_span,
+                "rename the service",
+            );
+        }
+    }
+
+    fn token_roles<'n>(&mut self, entry: &'n Entry) -> Option<(Fields<'n>, Vec<Role>)> {
         self.reader.check_name(&entry.key, entry.key_span, "a token");
         let fields = self.reader.fields(&entry.node, "a token", keys::TOKEN)?;
         let roles = self.reader.required(fields, "roles", "[read, run]")?;
         let roles = if let Value::List(items) = &roles.value { &items[..] } else { std::slice::from_ref(roles) };
         let choices = Role::ALL.map(|role| (role.name(), role));
-        let roles = roles.iter().filter_map(|role| self.reader.choice(role, &choices)).collect();
+        Some((fields, roles.iter().filter_map(|role| self.reader.choice(role, &choices)).collect()))
+    }
+
+    fn add_token(&mut self, entry: &Entry, fields: Fields, roles: Vec<Role>, tokens: &mut Vec<Token>) -> Option<()> {
         let (kind, node) = match self.reader.one_of(fields, &["token", "sha256"], "give the token or its digest") {
             Some(written) => written,
             None => ("token", self.reader.required(fields, "token", "\"${env:API_TOKEN}\"")?),
@@ -115,6 +142,10 @@ impl MeshReader<'_> {
             );
             self.reader.error(format!("this `{kind}` cannot be used"), entry.key_span, hint);
         }
-        Some(Token { name: entry.key.clone(), sha256: sha256?, roles })
+        if let Some(twin) = tokens.iter().find(|known| Some(known.sha256) == sha256) {
+            self.reader.error(format!("this is the same token as `{}`", twin.name), entry.key_span, "make another");
+        }
+        tokens.push(Token { name: entry.key.clone(), sha256: sha256?, roles });
+        Some(())
     }
 }

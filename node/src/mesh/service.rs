@@ -59,6 +59,8 @@ pub(crate) enum Binding {
     /// Computed in the node, after a delay that lets it stand in for a slow service.
     Reply(Template, Duration),
     Community(Arc<Charter>),
+    /// The node's people, whose items are kept with their calls.
+    People,
 }
 
 pub(crate) struct HttpBinding {
@@ -139,6 +141,7 @@ impl Service {
             Binding::Function(_) => "function",
             Binding::Reply(..) => "reply",
             Binding::Community(_) => "community",
+            Binding::People => "people",
         }
     }
 
@@ -154,7 +157,7 @@ impl Service {
 
     /// Whether its answers may come in through the node's API.
     pub(crate) fn needs_api(&self) -> bool {
-        self.callback().is_some() || matches!(self.binding, Binding::Pull(_))
+        self.callback().is_some() || matches!(self.binding, Binding::Pull(_) | Binding::People)
     }
 }
 

@@ -21,9 +21,12 @@ pub(crate) enum Role {
     Run,
     Operate,
     Deploy,
+    /// A person's own token has this and no other.
+    Work,
 }
 
 impl Role {
+    /// Those that a mesh file can give to a token.
     pub const ALL: [Self; 4] = [Self::Read, Self::Run, Self::Operate, Self::Deploy];
 
     pub fn name(self) -> &'static str {
@@ -32,6 +35,7 @@ impl Role {
             Self::Run => "run",
             Self::Operate => "operate",
             Self::Deploy => "deploy",
+            Self::Work => "work",
         }
     }
 }

@@ -27,7 +27,8 @@ use selfserv_coordinator::{
 use selfserv_proto::flow::{Breakdown, CallId, Envelope, Header, Held, Reply, Report, envelope::Message};
 use selfserv_proto::replica::Origin;
 use selfserv_proto::store::{Commit, Parcel, Step};
-use selfserv_proto::trace::{Fault, Summary, Whereabouts};
+use selfserv_proto::trace::{Fault, Summary, Update, Whereabouts};
+use selfserv_proto::work::{Habit, Sheet};
 use selfserv_wrapper::{Command, Input};
 use std::collections::{BTreeMap, VecDeque};
 
@@ -108,7 +109,8 @@ impl<E: Market> Partition<E> {
     }
 
     pub fn command(&mut self, instance: &str, command: Command, now: i64) -> Result<Option<Refusal>> {
-        if !self.instances.with(instance, now, |facts| facts.has(key::INSTANCE))? {
+        let needed = if matches!(command, Command::Work(_)) { key::HEADER } else { key::INSTANCE };
+        if !self.instances.with(instance, now, |facts| facts.has(needed))? {
             return Ok(Some(Refusal::Ending));
         }
         self.step(instance, None, Input::Command(command), now)
@@ -151,6 +153,17 @@ impl<E: Market> Partition<E> {
             Some(whereabouts(self.environment.plan(&header.deployment)?.as_ref(), header, facts))
         };
         self.instances.with(instance, now, look).map(Option::unwrap_or_default)
+    }
+
+    pub fn sheet(&mut self, instance: &str, item: &str, now: i64) -> Result<Option<Sheet>> {
+        self.instances.with(instance, now, |facts| selfserv_coordinator::sheet(facts, item))
+    }
+
+    /// It goes the way of the event that began it, so that every replica sees the two in order.
+    pub fn end_habit(&mut self, instance: &str, habit: Habit) {
+        let update = Update { instance: instance.into(), habit: Some(habit), ..Update::default() };
+        let sent = vec![self.links.send(REPOSITORY, update.encode_to_vec().into())];
+        self.steps.push(Step { instance: instance.into(), changes: Vec::new(), sent });
     }
 
     /// Takes one message of a link, unless it is a duplicate.
@@ -250,6 +263,10 @@ impl<E: Market> Partition<E> {
                 Effect::Send { node, envelope } => sent.push(self.links.send(&node, envelope.encode_to_vec().into())),
                 Effect::Call(order) => self.released.calls.push(CallEvent::Start(order)),
                 Effect::Abandon(id) => self.abandon(instance, id),
+                Effect::Work(event) => {
+                    let update = Update { instance: instance.into(), work: Some(*event), ..Update::default() };
+                    sent.push(self.links.send(REPOSITORY, update.encode_to_vec().into()));
+                }
                 Effect::Span(span) => self.released.spans.push(*span),
                 Effect::Alert { state, message } => {
                     tracing::warn!(
@@ -352,7 +369,7 @@ fn opening(mut header: Header, instance: &str, input: &Input, market: &dyn Marke
         Input::Message { message: Message::StartChild(_), .. } | Input::Start(_) => {}
         _ => return Header { client: String::new(), ..header },
     }
-    let latest = || market.plan(&market.composite(&header.service)?).filter(|plan| !plan.is_policy_set());
+    let latest = || market.plan(&market.composite(&header.service)?).filter(|plan| !plan.is_set());
     match if header.deployment.is_empty() { latest() } else { market.plan(&header.deployment) } {
         Some(plan) => {
             let warrants = warrants(&plan, instance, Word::Started);
@@ -397,7 +414,7 @@ fn without_tables(node: &str, turn: &Turn, input: Input) -> selfserv_wrapper::Ou
                 ..Reply::default()
             })]
         }
-        Input::Message { message: Message::Resume(_) | Message::Release(_), .. } => Vec::new(),
+        Input::Message { message: Message::Resume(_) | Message::Release(_) | Message::Withdraw(_), .. } => Vec::new(),
         _ => vec![Message::Breakdown(Breakdown { message })],
     };
     let effects = answers.into_iter().map(|answer| turn.address(wrapper, answer)).collect();

@@ -72,11 +72,13 @@ impl<E: Market> Partition<E> {
             released,
         };
         for parcel in partition.links.undelivered().filter(|parcel| parcel.to == REPOSITORY).collect::<Vec<_>>() {
-            if let Some(summary) =
-                Update::decode(parcel.content)?.summary.filter(|summary| summary.status().has_ended())
-            {
+            let Update { summary, work, .. } = Update::decode(parcel.content)?;
+            if let Some(summary) = summary.filter(|summary| summary.status().has_ended()) {
                 partition.note_end(parcel.sequence, summary);
             }
+            work.zip(partition.environment.office())
+                .into_iter()
+                .for_each(|(mut event, office)| office.note(&mut event));
         }
         for instance in partition.instances.busy() {
             partition.step(&instance, None, Input::Restart, now)?;

@@ -148,7 +148,7 @@ fn span_data(span: Span) -> SpanData {
     let trace = TraceId::from_bytes(span.trace_id[..].try_into().unwrap_or([1; 16]));
     let (span_kind, name) = match span.kind.as_str() {
         "instance" => (SpanKind::Server, span.name.clone()),
-        "call" => (SpanKind::Client, span.name.clone()),
+        "call" | "human" => (SpanKind::Client, span.name.clone()),
         "undo" => (SpanKind::Client, format!("undo {}", span.name)),
         kind => (SpanKind::Internal, format!("{kind} {}", span.name)),
     };

@@ -66,6 +66,7 @@ impl Node {
             bindings: parts.bindings.clone(),
             communities: parts.communities.clone(),
             health: parts.health.clone(),
+            desk: parts.records.desk(number, tenure.epoch),
             links: links.iter().map(|(to, link)| (to.clone(), link.state.clone())).collect(),
             broker: bus.map(|bus| bus.broker.clone()),
         };

@@ -154,6 +154,7 @@ impl Worker {
             Request::Call(instance, id, news) => self.outcomes.push_back((instance, id, news)),
             Request::Census(deployments, answer) => drop(answer.send(self.partition.census(deployments))),
             Request::Locate(instance, answer) => drop(answer.send(self.partition.whereabouts(&instance, now)?)),
+            Request::Sheet(instance, item, answer) => drop(answer.send(self.partition.sheet(&instance, &item, now)?)),
             Request::Stop(done) => self.stopping = Some((Instant::now(), done)),
             Request::Api(ask, asker) => match &self.stalled {
                 None => {
@@ -172,6 +173,10 @@ impl Worker {
     fn ask(&mut self, ask: Ask, instance: &str, now: i64) -> Result<Option<Problem>> {
         match ask {
             Ask::Look => Ok(None),
+            Ask::EndHabit(habit) => {
+                self.partition.end_habit(instance, habit);
+                Ok(None)
+            }
             Ask::Callback { id, secret, outcome } => {
                 let Some(service) = self.partition.awaits_callback(instance, &id, &secret, now)? else {
                     return Ok(Some(crate::api::no_such_call()));
@@ -354,6 +359,7 @@ fn problem_of(refusal: Refusal) -> Problem {
         Refusal::Ending => ProblemKind::Conflict.because("the instance is ending"),
         Refusal::Untimely(why) => ProblemKind::Conflict.because(why),
         Refusal::Unfit(why) => ProblemKind::BadRequest.because(why),
+        Refusal::Forbidden(why) => ProblemKind::Forbidden.because(why),
         Refusal::Unknown(what) => ProblemKind::NotFound.because(what),
     }
 }

@@ -7,6 +7,7 @@ use selfserv_coordinator::{CallNews, Outcome};
 use selfserv_proto::flow::{CallId, Header};
 use selfserv_proto::replica::Origin;
 use selfserv_proto::trace::{Summary, Whereabouts};
+use selfserv_proto::work::{Habit, Sheet};
 use selfserv_wrapper::Command;
 use std::sync::Arc;
 use tokio::sync::{OwnedSemaphorePermit, oneshot, watch};
@@ -18,6 +19,8 @@ pub(crate) enum Request {
     Call(String, CallId, CallNews),
     Census(Vec<String>, oneshot::Sender<Census>),
     Locate(String, oneshot::Sender<Whereabouts>),
+    /// An instance, and the id of one of its items.
+    Sheet(String, String, oneshot::Sender<Option<Sheet>>),
     Stop(oneshot::Sender<()>),
 }
 
@@ -31,6 +34,7 @@ pub(crate) enum Ask {
     },
     /// With the record that it comes from, if that may come again.
     Command(Command, Option<Origin>),
+    EndHabit(Habit),
     /// The late answer to a call, or with no outcome, whether it still waits for one.
     Callback {
         id: CallId,

@@ -6,6 +6,7 @@ use crate::communities::Communities;
 use crate::health::Health;
 use crate::kafka::Broker;
 use crate::mesh::{NodeConfig, Service};
+use crate::office::Desk;
 use crate::peers::LinkState;
 use crate::telemetry::Spans;
 use bytes::Bytes;
@@ -24,6 +25,7 @@ pub(crate) struct NodeView {
     pub bindings: Arc<Bindings>,
     pub communities: Arc<Communities>,
     pub health: Arc<Health>,
+    pub desk: Desk,
     pub links: BTreeMap<String, Arc<LinkState>>,
     /// If messages go through one.
     pub broker: Option<Arc<Broker>>,
@@ -40,6 +42,10 @@ impl Surroundings for NodeView {
 
     fn plan(&self, deployment: &str) -> Option<Arc<Plan>> {
         self.catalogue.plan(deployment)
+    }
+
+    fn worklet(&self, name: &str) -> Option<Arc<Plan>> {
+        self.catalogue.worklet(name)
     }
 
     fn allows(&self, node: &str, service: &str) -> bool {
@@ -60,6 +66,10 @@ impl Surroundings for NodeView {
 
     fn callback_secret(&self, service: &str) -> Option<Bytes> {
         self.bindings.callback_secret(service)
+    }
+
+    fn office(&self) -> Option<&dyn selfserv_worklist::Office> {
+        Some(&self.desk)
     }
 
     fn hears(&self, service: &str, event: Event) -> bool {

@@ -1,10 +1,12 @@
 //! Node processes on loopback: `home`, which hosts the wrappers, and the providers `a`, `b` and `c`.
 
 mod api;
+mod desk;
 mod relay;
 mod services;
 
 pub use api::{Answer, Api};
+pub use desk::Desk;
 pub use relay::Relay;
 pub use services::{Reply, Services};
 
@@ -29,6 +31,10 @@ pub fn selfserv(folder: &Path) -> Command {
         .filter(|(name, _)| ["SELFSERV_", "OTEL_"].iter().any(|it| name.to_string_lossy().starts_with(it)))
         .for_each(|(name, _)| _ = command.env_remove(name));
     command
+}
+
+pub fn from_yaml(yaml: &str) -> Value {
+    parse(&Source::new("", yaml.as_bytes()), &mut Default::default()).expect(yaml).to_json()
 }
 
 pub async fn until(what: &str, mut holds: impl AsyncFnMut() -> bool) {
@@ -104,8 +110,12 @@ impl Mesh {
     /// Puts a service, written in YAML, into the mesh file. `URL/name` is that of a scripted service.
     pub fn offer(&mut self, service: &str, yaml: &str) {
         let (node, name) = service.split_once('/').unwrap();
-        let source = Source::new("", yaml.replace("URL/", &self.services.url("")).as_bytes());
-        self.file["nodes"][node]["services"][name] = parse(&source, &mut Default::default()).expect(yaml).to_json();
+        self.file["nodes"][node]["services"][name] = from_yaml(&yaml.replace("URL/", &self.services.url("")));
+    }
+
+    /// The worklist of a node.
+    pub fn desk(&self, node: &str) -> Desk {
+        Desk(self.api(node))
     }
 
     pub fn log(&self, node: &str) -> String {

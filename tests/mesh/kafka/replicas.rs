@@ -1,7 +1,7 @@
 //! Several processes with one node's name.
 
 use super::{Cluster, Replica, until_shared};
-use crate::harness::{Api, Mesh, Reply, until};
+use crate::harness::{Api, Desk, Mesh, Reply, until};
 use crate::traces::places;
 use prost::Message;
 use rustix::process::Signal;
@@ -188,4 +188,42 @@ states:
     assert_eq!(mesh.services.calls("unbook"), [2]);
     heir.api.start(json!(3)).await;
     assert_eq!(heir.api.post("/v1/tasks/task/claim?wait=60s", "").await.json["request"], 3);
+}
+
+#[tokio::test]
+async fn any_replica_serves_the_worklist_and_one_with_an_empty_disk_knows_who_has_done_what() {
+    let definition = "
+service: s
+states:
+  one: {human: {at: home, offer: everyone}, with: '${ input }', next: two}
+  two: {human: {at: home, offer: everyone}, next: three}
+  three: {human: {at: home, offer: everyone, not_by: one}}";
+    let cluster = Cluster::new();
+    let mut mesh = replicated(&cluster, definition, &["home"]).await;
+    mesh.file["nodes"]["home"]["people"] = json!({"ann": {}, "bob": {}});
+    let [first, second] = [0, 1].map(|number| Replica::start(&mut mesh, "home", number));
+    until_shared(&[&first, &second]).await;
+    first.api.deploy(definition).await;
+    let (here, there, mut ids) = (Desk(first.api.clone()), Desk(second.api.clone()), Vec::new());
+    for (number, api) in [&first.api, &second.api].into_iter().enumerate() {
+        let id = api.start(json!(number)).await;
+        let item = here.item(&id, "one").await;
+        let (ann, bob) = tokio::join!(
+            here.try_act("ann", "claim", &item, json!({})),
+            there.try_act("bob", "claim", &item, json!({}))
+        );
+        assert_eq!(ann.code + bob.code, 200 + 409, "{} {}", ann.text, bob.text);
+        let (winner, loser) = if ann.code == 200 { ("ann", "bob") } else { ("bob", "ann") };
+        assert_eq!(there.does(winner, "start", &item).await["data"], number);
+        here.does(winner, "complete", &item).await;
+        ids.push((id, loser));
+    }
+    [&first, &second].into_iter().for_each(|replica| mesh.kill(&replica.name));
+    let fresh = Replica::start(&mut mesh, "home", 2);
+    until_shared(&[&fresh]).await;
+    let desk = Desk(fresh.api.clone());
+    for (id, loser) in ids {
+        desk.finish("ann", &desk.item(&id, "two").await, json!({})).await;
+        assert_eq!(desk.item(&id, "three").await["offered_to"], json!([loser]));
+    }
 }

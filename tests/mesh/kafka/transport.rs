@@ -65,6 +65,14 @@ async fn a_node_that_is_down_is_not_waited_for_and_does_its_part_when_it_returns
     mesh.home.command(&frozen, "resume").await;
     assert_eq!(mesh.home.output(&frozen).await, 2);
 
+    // A restarted node sends again what it has not noted as confirmed, and only the old folder can tell that for a repeat.
+    mesh.start(&["a"]).await;
+    let a = mesh.api("a");
+    until("the repeats", async || {
+        a.metric("partitions").await == PARTITIONS as u64 && a.metric("outbox_bytes{to=\"b\"}").await == 0
+    })
+    .await;
+
     // With a new folder a node goes on from the offsets that it has stored, and repeats nothing.
     let stored = async || {
         let (config, topic) = (cluster.config.clone(), cluster.topic("b.inbox"));
@@ -73,7 +81,7 @@ async fn a_node_that_is_down_is_not_waited_for_and_does_its_part_when_it_returns
     until("the offsets", async || stored().await == cluster.read("b.inbox").await.len() as i64).await;
     mesh.kill("b");
     std::fs::remove_dir_all(mesh.path("b")).unwrap();
-    mesh.start(&["a", "b"]).await;
+    mesh.start(&["b"]).await;
     mesh.home.deploy(CHAIN).await;
     assert_eq!(mesh.home.result(json!(3)).await, 3);
     assert_eq!(mesh.services.requests("two").len(), 3);

@@ -55,7 +55,8 @@ async fn every_route_needs_the_roles_that_the_document_names() {
         .filter(|(_, it)| it.to_string().contains(r#""security":[]"#))
         .collect();
     // A callback's URL is its own credential, and `caller` tells the console whether to ask for a token.
-    let may_be_open = |path: &str| !path.starts_with("/v1/") || path.starts_with("/v1/callbacks/") || path == "/v1/caller";
+    let may_be_open =
+        |path: &str| !path.starts_with("/v1/") || path.starts_with("/v1/callbacks/") || path == "/v1/caller";
     assert!(guarded > 20 && open.iter().all(|(path, _)| may_be_open(path)), "{open:?}");
     assert_eq!(mesh.home.get("/v1/unknown").await.headers["www-authenticate"], "Bearer");
     let plain = Api::at(mesh.home.address.clone()).get("/healthz").await;

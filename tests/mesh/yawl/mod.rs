@@ -4,6 +4,8 @@ mod data;
 mod flow;
 mod mistakes;
 mod on_nodes;
+mod people;
+mod worklets;
 
 use crate::harness::selfserv;
 use serde_json::{Value, json};

@@ -53,6 +53,15 @@ impl Script {
         self.run(root, lookup, Query::evaluate)
     }
 
+    /// That of the first item.
+    pub(super) fn text(&self, root: &Element, lookup: Lookup) -> Result<String, String> {
+        Ok(match self.items(root, lookup)?.into_iter().next() {
+            Some(Item::Element(element)) => element.text(),
+            Some(Item::Text(text)) => text,
+            None => String::new(),
+        })
+    }
+
     pub(super) fn element(&self, root: &Element, lookup: Lookup) -> Result<Element, String> {
         let mut items = self.items(root, lookup)?;
         items.retain(|item| !matches!(item, Item::Text(text) if text.trim().is_empty()));

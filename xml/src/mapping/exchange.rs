@@ -249,6 +249,8 @@ pub(super) fn begin(
 pub enum Outcome {
     /// Its service's answer is in this variable.
     Answer(String),
+    /// The same, from a person or a worklet. What it leaves out is blank.
+    Partial(String),
     Subnet(Document),
     /// Its time has run out, so nobody gives any.
     Expired,
@@ -280,7 +282,7 @@ impl Reply {
     pub(super) fn evaluate(&self, lookup: Lookup) -> Result<Value, String> {
         let (signature, has_expired) = (&self.signature, matches!(self.outcome, Outcome::Expired));
         let given = match &self.outcome {
-            Outcome::Answer(variable) => signature.read(&lookup(variable))?,
+            Outcome::Answer(variable) | Outcome::Partial(variable) => signature.read(&lookup(variable))?,
             Outcome::Subnet(net) => net.element(lookup)?.elements().cloned().collect(),
             Outcome::Expired => Vec::new(),
         };
@@ -296,7 +298,9 @@ impl Reply {
             let was_given = |input: &Element| {
                 !input.children.is_empty() || self.unchanged.iter().flat_map(|it| &it.arguments).any(is_mandatory)
             };
-            let blank = || has_expired.then(|| parameter.of.blank(&parameter.name));
+            let is_excused =
+                has_expired || (is_missing && !parameter.is_optional && matches!(self.outcome, Outcome::Partial(_)));
+            let blank = || is_excused.then(|| parameter.of.blank(&parameter.name));
             Ok(input.clone().filter(was_given).or(default).or_else(blank).or(input))
         };
         let output = Element::new(&signature.root, signature.complete(given, otherwise)?);
@@ -321,7 +325,7 @@ impl Reply {
     pub(super) fn reads(&self) -> BTreeSet<&str> {
         let mut names: BTreeSet<&str> = self.unchanged.iter().flat_map(Request::reads).collect();
         match &self.outcome {
-            Outcome::Answer(variable) => names.extend([variable.as_str()]),
+            Outcome::Answer(variable) | Outcome::Partial(variable) => names.extend([variable.as_str()]),
             Outcome::Subnet(net) => names.extend(net.reads()),
             Outcome::Expired => {}
         }

@@ -39,6 +39,17 @@ pub enum Mapping {
         net: Document,
         query: Script,
     },
+    /// A list of the names that are in a value, with commas between them.
+    Names {
+        net: Document,
+        query: Script,
+    },
+    /// A variable's new value, if the object in `from` has a field of its name.
+    Adopt {
+        from: String,
+        parameter: Box<Parameter>,
+        otherwise: String,
+    },
     /// A list, with the value of each instance of a task.
     Split {
         net: Document,
@@ -99,14 +110,23 @@ impl Mapping {
                 .into()
             }
             Self::Count { net, query } => {
-                let text = match query.items(&net.element(lookup)?, lookup)?.into_iter().next() {
-                    Some(Item::Element(element)) => element.text(),
-                    Some(Item::Text(text)) => text,
-                    None => String::new(),
-                };
+                let text = query.text(&net.element(lookup)?, lookup)?;
                 let number = text.trim().parse::<f64>().ok().filter(|number| *number >= 0.0);
                 (number.ok_or_else(|| format!("it gives `{text:.40}`, which is not a count"))? as u64).into()
             }
+            Self::Names { net, query } => query
+                .text(&net.element(lookup)?, lookup)?
+                .split(',')
+                .map(str::trim)
+                .filter(|it| !it.is_empty())
+                .collect(),
+            Self::Adopt { from, parameter, otherwise } => match lookup(from).get(&parameter.name) {
+                None | Some(Value::Null) => lookup(otherwise),
+                Some(value) => {
+                    let element = parameter.of.from_json(&parameter.name, value)?;
+                    parameter.check(&element, !element.children.is_empty()).map(|()| element.to_string())?.into()
+                }
+            },
             Self::Split { net, whole, parts } => {
                 let part = |item| match item {
                     Item::Element(element) => Ok(element.to_string()),
@@ -142,7 +162,10 @@ impl Mapping {
                 });
                 net.reads().chain(timers).collect()
             }
-            Self::Count { net, .. } | Self::Split { net, .. } | Self::Output { net, .. } => net.reads().collect(),
+            Self::Adopt { from, otherwise, .. } => [from.as_str(), otherwise].into(),
+            Self::Count { net, .. } | Self::Names { net, .. } | Self::Split { net, .. } | Self::Output { net, .. } => {
+                net.reads().collect()
+            }
             Self::Request(request, _) | Self::Begin { incoming: Incoming::Request(request), .. } => {
                 request.reads().collect()
             }

@@ -5,7 +5,7 @@ mod read_net;
 mod read_task;
 mod read_variables;
 
-pub(crate) use read::read;
+pub(crate) use read::{read, span_of, text_of};
 
 use selfserv_language::definition::Join;
 use selfserv_language::source::{Named, Span};
@@ -15,6 +15,7 @@ use selfserv_xml::mapping::{Parameter, Script};
 
 pub(crate) struct Specification {
     pub uri: Named,
+    pub identifier: Option<String>,
     pub description: Option<String>,
     /// From Beta 4 on, types are checked and a document's root is named after its decomposition.
     pub is_typed: bool,
@@ -27,6 +28,8 @@ pub(crate) struct Decomposition {
     pub inputs: Vec<Variable>,
     pub outputs: Vec<Variable>,
     pub is_automated: bool,
+    /// The address of the service that YAWL would give it to, if not to people.
+    pub custom_service: Option<String>,
     pub skips_input_checks: bool,
     pub net: Option<Net>,
 }
@@ -68,6 +71,8 @@ pub(crate) struct Task {
     pub outputs: Vec<Mapping>,
     pub instances: Option<Instances>,
     pub timer: Option<Timer>,
+    /// It is read only if people are to do the task.
+    pub resourcing: Option<Element>,
 }
 
 pub(crate) struct Flow {
@@ -124,6 +129,17 @@ impl Specification {
 
     pub fn subnet_of(&self, task: &Task) -> Option<usize> {
         task.decomposition.filter(|index| self.decompositions[*index].net.is_some())
+    }
+}
+
+impl Decomposition {
+    pub fn is_worklet(&self) -> bool {
+        self.custom_service.as_ref().is_some_and(|address| address.contains("workletService"))
+    }
+
+    /// YAWL gives people a task for which it finds no worklet.
+    pub fn is_manual(&self) -> bool {
+        !self.is_automated && (self.custom_service.is_none() || self.is_worklet())
     }
 }
 

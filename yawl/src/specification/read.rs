@@ -18,12 +18,12 @@ pub(super) struct Reader<'a> {
     pub decompositions: BTreeMap<String, (usize, bool)>,
 }
 
-pub(super) fn span_of(element: &Element) -> Span {
+pub(crate) fn span_of(element: &Element) -> Span {
     Span::new(element.offset, element.offset + 1 + element.name.len())
 }
 
 /// The trimmed text of a child, unless that is missing or blank.
-pub(super) fn text_of(element: &Element, child: &str) -> Option<String> {
+pub(crate) fn text_of(element: &Element, child: &str) -> Option<String> {
     Some(element.child(child)?.text().trim().to_owned()).filter(|text| !text.is_empty())
 }
 
@@ -119,6 +119,7 @@ impl Reader<'_> {
         let uri = specification.attribute("uri").unwrap_or_default();
         Some(Specification {
             uri: Named { text: uri.into(), span: span_of(specification) },
+            identifier: specification.child("metaData").and_then(|it| text_of(it, "identifier")),
             description: description.into_iter().flatten().find(|text| !text.starts_with("No description")),
             is_typed: self.is_typed,
             decompositions: decompositions.into_iter().collect::<Option<_>>()?,
@@ -169,6 +170,7 @@ impl Reader<'_> {
         };
         Some(Decomposition {
             is_automated: text_of(element, "externalInteraction").is_some_and(|it| it == "automated"),
+            custom_service: element.child("yawlService").and_then(|it| it.attribute("id")).map(str::to_owned),
             skips_input_checks: element
                 .attribute("skipOutboundSchemaValidation")
                 .is_some_and(|it| it.eq_ignore_ascii_case("true")),

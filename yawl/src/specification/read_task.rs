@@ -33,9 +33,14 @@ impl Reader<'_> {
             outputs: Vec::new(),
             instances: None,
             timer: None,
+            resourcing: element.child("resourcing").cloned(),
         };
         // An empty task does nothing with data or time, whatever it says.
-        let Some(decomposition) = decomposition else { return Some(task) };
+        let Some(decomposition) = decomposition else {
+            let message = "a timer on a task with no decomposition is not supported";
+            element.child("timer").into_iter().for_each(|timer| self.warn(timer, message.into(), "it causes no delay"));
+            return Some(task);
+        };
         let (index, is_net) = decomposition?;
         task.decomposition = Some(index);
         (task.inputs, task.outputs) =

@@ -13,7 +13,7 @@ impl Reader<'_> {
     pub fn variables(&mut self, decomposition: &Element, kind: &str) -> Vec<Variable> {
         let mut elements: Vec<&Element> = decomposition.elements().filter(|it| it.name == kind).collect();
         if let Some(extra) = elements.get(MAX_VARIABLES) {
-            self.error(extra, format!("a decomposition may have at most {MAX_VARIABLES} of these"));
+            self.error(extra, format!("a decomposition may have at most {MAX_VARIABLES} <{kind}> elements"));
             return Vec::new();
         }
         elements

@@ -73,14 +73,21 @@ impl View<'_> {
     pub fn document_for<'q>(&self, queries: impl IntoIterator<Item = &'q Script>) -> Document {
         let reads = queries.into_iter().flat_map(|query| &query.parsed).map(|query| query.children_read());
         let reads: Option<Vec<BTreeSet<String>>> = reads.collect();
+        self.document_with(|name| reads.as_ref().is_none_or(|reads| reads.iter().any(|read| read.contains(name))))
+    }
+
+    fn document_with(&self, is_wanted: impl Fn(&str) -> bool) -> Document {
         let names =
             self.store.net.variables.iter().map(|variable| &variable.parameter.name).chain(&self.store.undeclared);
-        let names =
-            names.filter(|name| reads.as_ref().is_none_or(|reads| reads.iter().any(|read| read.contains(*name))));
+        let names = names.filter(|name| is_wanted(name));
         let source = |name: &String| {
             self.written.get(name).cloned().unwrap_or_else(|| Source::Variable(self.store.engine_name(name)))
         };
         Document { root: self.store.root.into(), variables: names.map(source).collect() }
+    }
+
+    pub fn whole(&self) -> Document {
+        self.document_with(|_| true)
     }
 
     pub fn assignments(&self) -> impl Iterator<Item = (String, Template)> {

@@ -3,7 +3,9 @@
 
 mod data;
 mod flow;
+mod governance;
 mod nesting;
+mod people;
 mod tasks;
 mod timers;
 
@@ -33,6 +35,7 @@ struct Translator<'a> {
     /// How often each has been given out, to a state or to a net.
     names: BTreeMap<(bool, String), usize>,
     unbound: Vec<Named>,
+    humans: Vec<people::Pending>,
     /// How deep subnets are copied.
     deepest: usize,
 }
@@ -43,8 +46,8 @@ pub(crate) fn translate(
     diagnostics: &mut Diagnostics,
 ) -> Option<Definition> {
     let deepest = nesting::depth_for(specification, diagnostics)?;
-    let (states, names, unbound) = Default::default();
-    let mut translator = Translator { specification, bindings, diagnostics, states, names, unbound, deepest };
+    let (states, names, unbound, humans) = Default::default();
+    let mut translator = Translator { specification, bindings, diagnostics, states, names, unbound, humans, deepest };
     let root = &specification.decompositions[specification.root];
     // These are the trace's name for the top level, and a chart's for the two ends.
     let top = translator.declare(&Named { text: "wrapper".into(), span: root.id.span }, None);
@@ -52,6 +55,8 @@ pub(crate) fn translate(
     let (region, store) = translator.net(specification.root, top, Incoming::Case(builtin::INPUT.into()), 0)?;
     translator.states[ROOT].kind = Kind::Scope { regions: vec![region], result: None };
     translator.states[ROOT].next = vec![Transition::to(Target::End, root.id.span)];
+    translator.finish_humans();
+    translator.govern_instance(root, &store);
     let output = |variables: &[Variable], format| {
         let mapping = Mapping::Output {
             net: store.document_of(variables),
@@ -71,9 +76,11 @@ pub(crate) fn translate(
         verify: false,
         secret: Default::default(),
         policy_set: None,
+        rule_set: None,
         imported: Some(Imported {
             admission: template("case data".into(), admit),
             data: output(&variables, Format::Xml),
+            identifier: specification.identifier.clone(),
             unbound: translator.unbound,
         }),
         states: translator.states,

@@ -18,10 +18,10 @@ const UNBOUND: &str = "unbound";
 const CONCURRENCY: u64 = 10_000;
 
 /// One task in one copy of its net.
-struct Job<'j> {
-    task: &'j Task,
-    decomposition: &'j Decomposition,
-    store: &'j Store<'j>,
+pub(super) struct Job<'j> {
+    pub task: &'j Task,
+    pub decomposition: &'j Decomposition,
+    pub store: &'j Store<'j>,
     /// The variable that has an instance's own part.
     part: String,
 }
@@ -52,12 +52,20 @@ impl<'a> Translator<'a> {
             self.states[id].requires = Some(expression("room for another level".into(), Mapping::Refuse(why)));
         }
         self.states[id].each = task.instances.as_ref().map(|instances| job.each(instances));
-        Some(self.written(&job))
+        let written = self.written(&job);
+        self.govern_task(&job, id, &written);
+        Some(written)
     }
 
     fn atomic(&mut self, job: &Job, id: StateId) {
         let (Job { task, decomposition, .. }, name) = (job, &job.decomposition.id);
-        let binding = self.bindings.of(&name.text).cloned().unwrap_or_else(|| {
+        let binding = self.bindings.of(decomposition).cloned();
+        // It is always a worklet.
+        if binding.is_none() && self.bindings.rules.is_some() && decomposition.is_worklet() && task.instances.is_none()
+        {
+            return;
+        }
+        let binding = binding.unwrap_or_else(|| {
             self.unbound.extend(Some(name.clone()).filter(|name| !self.unbound.contains(name)));
             Binding {
                 node: UNBOUND.into(),
@@ -70,15 +78,17 @@ impl<'a> Translator<'a> {
         let Binding { node, service, span, format, start } = binding;
         let request =
             template(format!("input({})", task.id.text), Mapping::Request(self.request(job, |_| true), format));
-        let reply = Some(self.reply(job, Outcome::Answer(builtin::RESULT.into()), format == Format::Json));
-        self.states[id].kind = Kind::Call(Call { node, service, request, reply, span });
+        let brief = (start == Start::Person).then(|| self.brief(job, id));
+        let outcome = if brief.is_some() { Outcome::Partial } else { Outcome::Answer };
+        let reply = Some(self.reply(job, outcome(builtin::RESULT.into()), format == Format::Json));
+        self.states[id].kind = Kind::Call(Call { node, service, request, reply, brief, span });
         if let Some(timer) = &task.timer {
             let (label, expiry) = match &timer.expiry {
                 specification::Expiry::Written(text) => (text, Expiry::Written(text.clone())),
                 specification::Expiry::Variable(name) => (name, Expiry::Variable(job.store.engine_name(name))),
             };
             let deadline = template(label.clone(), Mapping::Deadline(expiry));
-            if decomposition.is_automated {
+            if decomposition.is_automated && start != Start::Person {
                 self.states[id].trigger = Some(Trigger::Time(Pause::Until(deadline)));
             } else {
                 let actions = vec![Action::Skip(self.reply(job, Outcome::Expired, true))];
@@ -97,7 +107,7 @@ impl<'a> Translator<'a> {
         }
     }
 
-    fn request(&self, job: &Job, is_wanted: impl Fn(&Variable) -> bool) -> Request {
+    pub(super) fn request(&self, job: &Job, is_wanted: impl Fn(&Variable) -> bool) -> Request {
         let argument =
             |input: &Variable| Some(Argument { parameter: input.parameter.clone(), filling: job.filling(input)? });
         let arguments: Vec<Argument> =
@@ -112,7 +122,7 @@ impl<'a> Translator<'a> {
         }
     }
 
-    fn reply(&self, job: &Job, outcome: Outcome, keeps_inputs: bool) -> Template {
+    pub(super) fn reply(&self, job: &Job, outcome: Outcome, keeps_inputs: bool) -> Template {
         let (Job { task, decomposition, .. }, net) = (job, job.store.net);
         let update = |mapping: &specification::Mapping| {
             let target =

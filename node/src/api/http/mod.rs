@@ -1,12 +1,13 @@
 //! The HTTP routes. Every error is `application/problem+json`.
 
 mod reading;
+mod working;
 
 use super::access::{self, Caller, Need};
 use super::extract::{Options, Path, Upload, bad_request, read_body};
 use super::{StartOptions, instance_json};
 use crate::communities::Change;
-use crate::mesh::Role::{Deploy, Operate, Read, Run};
+use crate::mesh::Role::{Deploy, Operate, Read, Run, Work};
 use crate::node::Node;
 use crate::problem::{Problem, ProblemKind};
 use axum::extract::{Request, State};
@@ -72,6 +73,15 @@ pub(super) fn routes() -> Vec<Route> {
         route("POST /v1/instances/{id}/incidents/{decision}", Role(&[Operate]), resolve_only),
         route("POST /v1/instances/{id}/incidents/{number}/{decision}", Role(&[Operate]), resolve),
         route("GET /v1/incidents", Role(&[Read, Operate]), incidents),
+        route("POST /v1/instances/{id}/exceptions", Role(&[Run, Operate]), working::raise),
+        route("GET /v1/instances/{id}/selections", Role(&[Read]), working::selections),
+        route("GET /v1/rule-sets/{name}", Role(&[Read, Deploy]), working::rule_set),
+        route("POST /v1/rule-sets/{name}/rules", Role(&[Deploy]), working::add_rule),
+        route("GET /v1/people", Role(&[Work, Operate]), working::people),
+        route("GET /v1/work", Role(&[Work, Operate]), working::worklist),
+        route("GET /v1/work/{id}", Role(&[Work, Operate]), working::item),
+        route("POST /v1/work/{id}/{action}", Role(&[Work, Operate]), working::act),
+        route("GET /v1/events", Role(&[Read]), working::events),
         route("POST /v1/query", Role(&[Read]), reading::query),
         route("GET /v1/reports", Role(&[Read]), async || ok(selfserv_tracestore::describe_reports().to_string())),
         route("GET /v1/reports/{name}", Role(&[Read]), reading::report),

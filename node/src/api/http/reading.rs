@@ -92,10 +92,13 @@ pub(super) async fn restructured(
 
 pub(super) async fn caller(State(node): State<Node>, caller: Option<Extension<Caller>>) -> Response {
     let needs_token = !node.parts.config.tokens.is_empty();
-    let roles =
-        Role::ALL.into_iter().filter(|role| caller.as_ref().map_or(!needs_token, |caller| caller.roles.contains(role)));
-    let (name, roles) = (caller.as_ref().map(|caller| &caller.name), roles.map(Role::name).collect::<Vec<_>>());
-    ok(json!({"node": node.name(), "needs_token": needs_token, "name": name, "roles": roles}).to_string())
+    let open = Role::ALL.into_iter().filter(|_| !needs_token).collect();
+    let (name, roles): (_, Vec<Role>) =
+        caller.map_or((None, open), |Extension(caller)| (Some(caller.name), caller.roles));
+    let person = name.as_ref().filter(|_| roles.contains(&Role::Work));
+    let roles: Vec<&str> = roles.into_iter().map(Role::name).collect();
+    let has_people = !node.parts.config.people.is_empty() && !roles.is_empty();
+    ok(json!({"node": node.name(), "needs_token": needs_token, "name": name, "roles": roles, "person": person, "has_people": has_people}).to_string())
 }
 
 pub(super) async fn console(uri: Uri) -> Answer {

@@ -1,6 +1,6 @@
 # yaml-language-server: $schema=../../schemas/definition.schema.json
 service: concert
-description: Only the plan is here. What to do when it goes wrong is in rules.yaml, and may change on the night.
+description: Only the plan is here. What to do when it goes wrong is in its rules, and may change on the night.
 input:
   type: object
   required: [demand]

@@ -7,7 +7,7 @@ use selfserv_proto::work::{Event, Item, item::Status};
 use selfserv_tracestore::{Error, Reader};
 use selfserv_worklist::{Hand, Office, People, Tally};
 use std::collections::{BTreeMap, VecDeque};
-use std::sync::{Arc, Mutex};
+use std::sync::{Arc, Mutex, MutexGuard};
 
 /// Past this many, a partition's events are looked for in the repository even if nobody asks.
 const UNCHECKED_EVENTS: usize = 1024;
@@ -16,6 +16,7 @@ pub(crate) struct Records {
     config: Arc<NodeConfig>,
     repository: Arc<Repository>,
     unstored: Mutex<Unstored>,
+    turn: Mutex<()>,
 }
 
 #[derive(Default)]
@@ -33,7 +34,7 @@ pub(crate) struct Desk {
 
 impl Records {
     pub fn new(config: Arc<NodeConfig>, repository: Arc<Repository>) -> Arc<Self> {
-        Arc::new(Self { config, repository, unstored: Mutex::default() })
+        Arc::new(Self { config, repository, unstored: Mutex::default(), turn: Mutex::default() })
     }
 
     /// Even with no people there is one, so that items from before can be withdrawn.
@@ -72,6 +73,10 @@ impl Drop for Desk {
 impl Office for Desk {
     fn people(&self) -> &People {
         &self.records.config.people
+    }
+
+    fn take_turn(&self) -> Option<MutexGuard<'_, ()>> {
+        Some(lock(&self.records.turn))
     }
 
     fn hands(&self, instance: &str) -> Result<Vec<Hand>, String> {

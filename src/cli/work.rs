@@ -35,6 +35,12 @@ pub enum WorkCommand {
         /// JSON, `@FILE`, or `-`, which rules read as `details`
         #[arg(long, value_name = "JSON", allow_hyphen_values = true)]
         details: Option<String>,
+        /// Ask no tree, and run these primitives, written in YAML: `restart`, or `{complete: {result: 5}}`
+        #[arg(long = "do", id = "handler", value_name = "PRIMITIVES")]
+        handler: Option<String>,
+        /// Ask no tree, and change these variables, as an object
+        #[arg(long, value_name = "JSON")]
+        set: Option<String>,
     },
     /// Show which rules have fired in an instance, and how its data differ from their cornerstone cases
     Selections(Instance),

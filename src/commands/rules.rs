@@ -41,14 +41,18 @@ fn differences(holder: &Value) -> Option<String> {
     })
 }
 
+pub fn primitives(yaml: &str) -> Result<Value> {
+    let (source, mut diagnostics) = (Source::new("--do", yaml.as_bytes()), Diagnostics::default());
+    let tree = parse(&source, &mut diagnostics);
+    Ok(files::shown(&source, (tree, diagnostics))?.to_json())
+}
+
 pub async fn add(
     AddRule { instance, when, worklet, handler, description, state, on, replace }: &AddRule,
 ) -> Result<()> {
     let mut rule = json!({"when": when});
     if let Some(handler) = handler {
-        let (source, mut diagnostics) = (Source::new("--do", handler.as_bytes()), Diagnostics::default());
-        let tree = parse(&source, &mut diagnostics);
-        rule["do"] = files::shown(&source, (tree, diagnostics))?.to_json();
+        rule["do"] = primitives(handler)?;
     }
     for (key, text) in [("worklet", worklet), ("description", description)] {
         text.iter().for_each(|text| rule[key] = text.as_str().into());

@@ -48,6 +48,11 @@ pub async fn run(arguments: Run) -> Result<()> {
         for placed in &placed {
             node(&placed.node)?.deploy(placed.source.clone()).await?;
         }
+        let hosts =
+            placed.iter().flat_map(|it| &it.definition.states).filter_map(|state| mesh.node(&state.human()?.node));
+        let desks: std::collections::BTreeSet<_> =
+            hosts.filter_map(|host| Some((&host.name, host.api.as_ref()?))).collect();
+        desks.iter().for_each(|(name, api)| note(format_args!("The people of `{name}` work at http://{api}")));
         let node = node(&last.node)?;
         let summary = run_instance(node, &last.definition.name.text, &input, &signals).await?;
         let mut trace = node.trace(&summary.id).await?;
@@ -80,7 +85,7 @@ fn caller_of<'a>(loaded: &'a [(Source, Definition)], service: &Definition) -> Op
     calls.find(|call| call.service == service.name.text).map(|call| call.node.as_str())
 }
 
-/// Puts each definition where it is called, constituents first. A policy set, or a called service or member
+/// Puts each definition where it is called, constituents first. A set, or a called service, worklet or member
 /// that the mesh does not offer, is looked for among the files, and then as `NAME.yaml` beside the main one.
 fn place(mesh: &Mesh, loaded: Vec<(Source, Definition)>, main: &Path) -> Result<Vec<Placed>> {
     let home = &mesh.default_node().context("the mesh has no nodes")?.name;
@@ -109,7 +114,13 @@ impl Placer<'_> {
     fn add(&mut self, node: &str, source: &Source, definition: &Definition) -> Result<()> {
         self.seen.push((node.into(), definition.name.text.clone()));
         let sets = definition.attachments().flat_map(|it| &it.sets).map(|set| (node, &set.text));
-        for (node, name) in definition.calls().map(|call| (call.node.as_str(), &call.service)).chain(sets) {
+        let rule_sets = definition.states.iter().filter_map(|state| Some((node, &state.governance()?.set)));
+        for worklet in definition.rule_set.iter().flat_map(|set| set.worklets()) {
+            self.provide(node, worklet)?;
+        }
+        for (node, name) in
+            definition.calls().map(|call| (call.node.as_str(), &call.service)).chain(sets).chain(rule_sets)
+        {
             self.provide(node, name)?;
         }
         self.placed.push(Placed { node: node.into(), source: source.clone(), definition: definition.clone() });

@@ -25,9 +25,10 @@ pub async fn execute(command: WorkCommand) -> Result<()> {
             Ok(())
         }
         WorkCommand::Events { after, follow, server } => events(after.unwrap_or_default(), follow, &server).await,
-        WorkCommand::Raise { instance, trigger, state, violation, details } => {
+        WorkCommand::Raise { instance, trigger, state, violation, details, handler, set } => {
             let (on, details) = (if violation { "violation" } else { "trigger" }, parsed("details", details)?);
-            let body = json!({"on": on, "state": state.unwrap_or_default(), "trigger": trigger, "details": details});
+            let (handler, set) = (handler.as_deref().map(rules::primitives).transpose()?, parsed("set", set)?);
+            let body = json!({"on": on, "state": state.unwrap_or_default(), "trigger": trigger, "details": details, "do": handler, "set": set});
             control(&instance, "/exceptions", body.to_string().into(), |_| true).await
         }
         WorkCommand::Replace { instance, state } => {

@@ -114,3 +114,17 @@ fn every_example_and_every_whole_file_in_the_docs_is_valid() {
     }
     assert!(definitions > 2 && meshes > 1);
 }
+
+#[test]
+fn each_resource_and_data_pattern_that_is_supported_names_a_test_that_exists() {
+    let root = Path::new(env!("CARGO_MANIFEST_DIR"));
+    let tests: String =
+        files_under(root.join("tests/mesh")).iter().map(|it| std::fs::read_to_string(it).unwrap()).collect();
+    let page = std::fs::read_to_string(root.join("docs/resource-and-data-patterns.md")).unwrap();
+    let rows = page.lines().map(|line| line.split('|').map(str::trim).collect::<Vec<_>>());
+    let rows: Vec<_> = rows.filter(|cells| cells.get(1).is_some_and(|number| number.parse::<u8>().is_ok())).collect();
+    assert_eq!(rows.len(), 43 + 40);
+    for cells in rows.iter().filter(|cells| cells[3] != "no") {
+        assert!(tests.contains(&format!(" fn {}() {{", cells[5].trim_matches('`'))), "{cells:?}");
+    }
+}

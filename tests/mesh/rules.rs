@@ -150,3 +150,22 @@ async fn a_fault_s_message_that_is_not_text_is_its_json() {
         assert_eq!(mesh.home.fault(json!({"why": why})).await["message"], message);
     }
 }
+
+#[tokio::test]
+async fn conditions_test_that_data_exists_and_what_it_is() {
+    let definition = "
+service: s
+states:
+  work: {call: a/work, with: '${ input }', requires: 'has(input.n) && input.n > 0', ensures: 'has(result.m) && result.m > 0'}";
+    let mesh = Mesh::with(definition).await;
+    for (input, fault) in [
+        (json!({}), "precondition"),
+        (json!({"n": 0}), "precondition"),
+        (json!({"n": 1}), "postcondition"),
+        (json!({"n": 1, "m": 0}), "postcondition"),
+    ] {
+        assert_eq!(mesh.home.fault(input).await["type"], fault);
+    }
+    mesh.home.result(json!({"n": 1, "m": 1})).await;
+    assert_eq!(mesh.services.calls("work").len(), 3);
+}

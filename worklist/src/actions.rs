@@ -11,7 +11,7 @@ impl Job<'_> {
     pub fn act(&mut self, order: &Order) -> Result<(), Objection> {
         let (actor, action) = (order.actor.clone().unwrap_or_default(), order.action.as_str());
         check(&self.item, action, &actor, self.office.people())?;
-        let by = actor.name.as_str();
+        let (by, _turn) = (actor.name.as_str(), self.office.take_turn());
         match action {
             "claim" => {
                 self.check_four_eyes(by)?;

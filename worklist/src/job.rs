@@ -29,6 +29,7 @@ impl Job<'_> {
     pub fn open(&mut self, censor: impl FnOnce(&mut String)) {
         self.adopt_brief(censor);
         self.item.created_at = self.now;
+        let _turn = self.office.take_turn();
         self.route("create", "", None);
     }
 

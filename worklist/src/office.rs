@@ -3,6 +3,7 @@
 use crate::People;
 use selfserv_proto::work::{Event, Item, item::Status};
 use std::collections::BTreeMap;
+use std::sync::MutexGuard;
 
 /// An item of the same instance that someone has, or has completed.
 #[derive(Clone, Debug)]
@@ -25,6 +26,10 @@ pub struct Tally {
 /// Every answer reflects all that [`Office::note`] has been told. An error says why the records cannot be read.
 pub trait Office {
     fn people(&self) -> &People;
+    /// While this is held, no other item of the node is decided on.
+    fn take_turn(&self) -> Option<MutexGuard<'_, ()>> {
+        None
+    }
     fn hands(&self, instance: &str) -> Result<Vec<Hand>, String>;
     fn tallies(&self, task: &str) -> Result<BTreeMap<String, Tally>, String>;
     /// Those who have chained the item's instance, and then those who have piled its task, each with that action.

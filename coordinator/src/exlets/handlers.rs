@@ -138,9 +138,7 @@ impl<'a> Site<'a, '_> {
         let (exception, case) = (exception_of(&reaction).cloned().unwrap_or_default(), case_in(&reaction));
         let set = scope.owner.governance().map_or("", |it| &it.set);
         let fault = match stall {
-            Stall::LeftSuspended => {
-                Fault::new("suspended", format!("rule {} of `{set}` has left it suspended", reaction.rule))
-            }
+            Stall::LeftSuspended => Fault::new("suspended", "a handler has left it suspended"),
             _ => cause.or(exception.fault).unwrap_or_else(|| {
                 let trigger = case.get("trigger").map(|trigger| format!(" {trigger}")).unwrap_or_default();
                 Fault::new("no_rule", format!("`{set}` has no rule for this {}{trigger}", exception.kind))

@@ -63,6 +63,11 @@ pub(super) fn kind_of(exception: &Exception) -> Kind {
     Kind::named(&exception.kind).unwrap_or(Kind::Trigger)
 }
 
+/// An imported net's handlers may change all its variables.
+pub(super) fn may_write(governance: &Governance, case: &Case, name: &String) -> bool {
+    if governance.adapter.is_some() { case.contains_key(name) } else { governance.writes.contains(name) }
+}
+
 pub(super) fn object_in(json: &[u8]) -> Case {
     if let Ok(Value::Object(fields)) = parse_value(json) { fields } else { Case::new() }
 }
@@ -79,6 +84,9 @@ impl<'a> Site<'a, '_> {
 
     /// That of the rule which has fired, in the version that it fired in.
     pub(super) fn handler_of(&self, scope: &Scope, reaction: &Reaction) -> Vec<Primitive> {
+        if let Some(given) = super::exception_of(reaction).filter(|exception| !exception.handler.is_empty()) {
+            return serde_json::from_slice(&given.handler).unwrap_or_default();
+        }
         let set = self.turn.surroundings.plan(&reaction.policy_set).zip(super::exception_of(reaction));
         let rule =
             set.as_ref().and_then(|(set, exception)| tree_in(set, scope, kind_of(exception))?.rule(reaction.rule));
@@ -200,8 +208,41 @@ impl<'a> Site<'a, '_> {
         self.consult(scope, Kind::Timeout, case, Cause { timer: Some(rule), ..Cause::default() });
     }
 
+    /// Does what an operator says, as if a rule had.
+    fn intervene(&mut self, mut scope: Scope<'a>, case: Case, handler: &Bytes, set: &Bytes) -> Result<(), Refusal> {
+        let is_settable = |name: &&String| scope.owner.governance().is_some_and(|it| may_write(it, &case, name));
+        let stranger = object_in(set).keys().find(|name| !is_settable(name)).cloned();
+        let prepared = match stranger {
+            Some(name) => Err(format!("`{name:.128}` is not among the `writes` of these `rules`")),
+            None => self
+                .exception(Kind::Trigger, case)
+                .and_then(|mut reaction| {
+                    super::edit_exception(&mut reaction, |exception| exception.handler = handler.clone());
+                    self.take_in(&mut scope, &mut reaction, set.clone()).map(|()| reaction)
+                })
+                .map_err(|fault| fault.message),
+        };
+        match prepared {
+            Ok(reaction) => {
+                let detail =
+                    json!({"trigger": super::worklets::case_in(&reaction).get("trigger"), "set": object_in(set)});
+                self.trace_action(&mut scope, "intervene", detail.to_string().into());
+                self.report_trace(&mut scope.token);
+                self.handle(scope, Reaction { rule: u32::MAX, ..reaction });
+                Ok(())
+            }
+            Err(why) => {
+                self.store_scope(scope);
+                Err(Refusal::Unfit(why))
+            }
+        }
+    }
+
     /// For each active visit of the state that it names.
-    pub fn raise_exception(&mut self, Raise { kind, state, trigger, data }: Raise) -> Result<(), Refusal> {
+    pub fn raise_exception(
+        &mut self,
+        Raise { kind, state, trigger, data, handler, set }: Raise,
+    ) -> Result<(), Refusal> {
         let is_named = |id: &u32| match &self.plan.coordinators[id] {
             _ if state.is_empty() || *id == WRAPPER => state.is_empty() && *id == WRAPPER,
             coordinator => coordinator.state == state,
@@ -231,7 +272,11 @@ impl<'a> Site<'a, '_> {
             let mut case = self.case_of(&scope, &scope.outside(), kind);
             case.insert("trigger".into(), trigger.as_str().into());
             case.extend((!data.is_empty()).then(|| ("details".into(), parse_value(&data).unwrap_or_default())));
-            self.consult(scope, kind, case, Cause::default());
+            if handler.is_empty() {
+                self.consult(scope, kind, case, Cause::default());
+            } else {
+                self.intervene(scope, case, &handler, &set)?;
+            }
             has_effect = true;
         }
         if has_effect {

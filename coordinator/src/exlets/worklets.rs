@@ -1,6 +1,6 @@
 //! Worklets: composite services of the wrapper's node, which stand in for a state's work or compensate for an exception.
 
-use super::trees::{Case, kind_of, object_in};
+use super::trees::{Case, kind_of, may_write, object_in};
 use super::{edit_exception, exception_of};
 use crate::key;
 use crate::owner::Scope;
@@ -145,7 +145,8 @@ impl<'a> Site<'a, '_> {
     pub(crate) fn errand_done(&mut self, mut scope: Scope<'a>, mut reaction: Reaction) {
         let is_compensation =
             matches!(self.handler_of(&scope, &reaction).get(reaction.action as usize), Some(Primitive::Compensate(_)));
-        if is_compensation && let Err(fault) = self.take_in(&mut scope, &mut reaction) {
+        let output = scope.token.variable(builtin::RESULT).cloned().unwrap_or_default();
+        if is_compensation && let Err(fault) = self.take_in(&mut scope, &mut reaction, output) {
             return self.fail_scope(scope, fault, None);
         }
         let others = self.errands_of(&scope).into_iter().filter(|(_, other)| is_same(other, &reaction));
@@ -158,13 +159,11 @@ impl<'a> Site<'a, '_> {
     }
 
     /// Maps a compensation's output back to the variables of the same names.
-    fn take_in(&mut self, scope: &mut Scope<'a>, reaction: &mut Reaction) -> Result<(), Fault> {
+    pub(super) fn take_in(&mut self, scope: &mut Scope<'a>, reaction: &mut Reaction, json: Bytes) -> Result<(), Fault> {
         let Some(governance) = scope.owner.governance() else { return Ok(()) };
-        let (view, mut case) = (scope.outside(), case_in(reaction));
-        let mut output = object_in(view.variable(builtin::RESULT).map_or(&[], |json| json));
-        output.retain(|name, _| {
-            if governance.adapter.is_some() { case.contains_key(name) } else { governance.writes.contains(name) }
-        });
+        let (mut view, mut case, mut output) = (scope.outside(), case_in(reaction), object_in(&json));
+        view.assign(builtin::RESULT, json);
+        output.retain(|name, _| may_write(governance, &case, name));
         let own = || output.iter().map(|(name, value)| (name.clone(), Template::constant(value.clone()))).collect();
         let assignments: Assignments = governance.adapter.as_ref().map_or_else(own, |adapter| adapter.intake.clone());
         self.set(scope, view, &assignments)?;
@@ -186,7 +185,7 @@ impl<'a> Site<'a, '_> {
         let is_outdated = |(_, reaction): &&(u64, Reaction)| {
             let mut again = reaction.clone();
             self.select(&scope, &mut again);
-            again.rule != reaction.rule
+            again.rule != reaction.rule && exception_of(reaction).is_some_and(|it| it.handler.is_empty())
         };
         if let Some((_, mut reaction)) = errands.iter().find(is_outdated).cloned() {
             for (serial, _) in errands.iter().filter(|(_, other)| is_same(other, &reaction)) {

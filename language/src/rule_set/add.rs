@@ -77,7 +77,7 @@ fn check_place(kind: Kind, state: &str) -> Result<(), String> {
 }
 
 /// Goes by way of text, so that the rule meets the same checks as one in a file.
-fn read_rule(json: &Value, kind: Kind) -> Result<Rule, String> {
+pub fn read_rule(json: &Value, kind: Kind) -> Result<Rule, String> {
     if !json.is_object() {
         return Err("the rule must be an object, with `when` and either `worklet` or `do`".into());
     }

@@ -11,6 +11,7 @@ mod select;
 mod triggers;
 mod write;
 
+pub use add::read_rule;
 pub use differences::differences;
 pub use read::keys;
 pub use select::{CASE, Test, Verdict, variables};

@@ -4,7 +4,7 @@ use super::extract::bad_request;
 use crate::node::Node;
 use crate::problem::{Problem, ProblemKind};
 use selfserv_language::data::parse_value;
-use selfserv_language::rule_set::{Kind, RuleSet, differences};
+use selfserv_language::rule_set::{Kind, RuleSet, differences, read_rule};
 use selfserv_language::source::Source;
 use selfserv_proto::facts::Raise;
 use selfserv_proto::trace::Summary;
@@ -22,6 +22,8 @@ struct Raising {
     state: String,
     trigger: String,
     details: Option<Value>,
+    r#do: Option<Value>,
+    set: Option<serde_json::Map<String, Value>>,
 }
 
 /// The case is that of an instance's latest selection, or else is given.
@@ -44,9 +46,23 @@ impl Node {
             .map_err(|cause| bad_request(format!("the body: {cause:.300}")))
     }
 
-    /// `body` has `trigger`, and may have `state`, `details` and `on`.
-    pub async fn raise(&self, id: &str, body: &[u8]) -> Result<Summary, Problem> {
-        let Raising { on, state, trigger, details } = self.read_object(body)?;
+    /// `body` has `trigger`, and may have `state`, `details` and `on`. An operator's may have `do` and `set`, in the place of a rule.
+    pub async fn raise(&self, id: &str, body: &[u8], is_operator: bool) -> Result<Summary, Problem> {
+        let Raising { on, state, trigger, details, r#do, set } = self.read_object(body)?;
+        let handler = match (r#do, &set) {
+            (None, None) => Default::default(),
+            _ if !is_operator => return Err(ProblemKind::Forbidden.because("`do` and `set` need the role `operate`")),
+            _ if on.as_deref().is_some_and(|on| on != "trigger") => {
+                return Err(bad_request("`do` and `set` take no `on`"));
+            }
+            (primitives, _) => {
+                let kind = if state.is_empty() { Kind::InstanceTrigger } else { Kind::Trigger };
+                let rule =
+                    read_rule(&primitives.map_or(json!({}), |it| json!({"do": it})), kind).map_err(bad_request)?;
+                json!(rule.handler).to_string().into()
+            }
+        };
+        let set = set.map(|set| Value::Object(set).to_string().into()).unwrap_or_default();
         let kind = on.unwrap_or(Kind::Trigger.name().into());
         match Kind::named(&kind) {
             Some(Kind::Trigger) if !(1..=MAX_TRIGGER_BYTES).contains(&trigger.len()) => {
@@ -59,7 +75,7 @@ impl Node {
             _ => return Err(bad_request("`on` is `trigger`, `violation`, or `selection` to replace a worklet")),
         }
         let data = details.map(|details| details.to_string().into()).unwrap_or_default();
-        self.command(id, Command::Raise(Raise { kind, state, trigger, data }), Duration::ZERO).await
+        self.command(id, Command::Raise(Raise { kind, state, trigger, data, handler, set }), Duration::ZERO).await
     }
 
     fn rule_set(&self, name: &str) -> Option<RuleSet> {

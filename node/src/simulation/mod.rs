@@ -5,7 +5,7 @@
 //! hand-overs between `replicas`. What the nodes journal is the
 //! `evidence`, and the run must be one that the reference interpreter allows (`conformance`, `undoing`).
 //!
-//! `SELFSERV_SEEDS=A..B` picks the seeds. The same world also replays recorded `cases` of YAWL specifications.
+//! `SELFSERV_SEEDS=A..B` picks the seeds. The same world also replays recorded `cases` of YAWL specifications, and has `people`.
 
 mod cases;
 mod communities;
@@ -14,6 +14,7 @@ mod disk;
 mod evidence;
 mod garbling;
 mod generator;
+mod people;
 mod recovery;
 mod replicas;
 mod shortcuts;
@@ -26,6 +27,7 @@ use selfserv_language::source::Source;
 use selfserv_language::{Checked, Compiled, Soundness, compile, load};
 use selfserv_proto::trace::Status;
 use std::collections::BTreeMap;
+use std::ops::Range;
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::Mutex;
 use undoing::Fate;
@@ -43,6 +45,12 @@ const NESTED: &str = "
 service: nested
 output: ${ x }
 states: {inner: {call: b/work, with: '${ input }', as: x, undo: {call: a/work, with: [steady, 0, '${ x }']}}}";
+
+fn seeds(usual: &str) -> Range<u64> {
+    let seeds = std::env::var("SELFSERV_SEEDS").unwrap_or(usual.into());
+    let (first, end) = seeds.split_once("..").expect("SELFSERV_SEEDS is written A..B");
+    first.parse().unwrap()..end.parse().unwrap()
+}
 
 fn checked(text: &str) -> Result<Checked, String> {
     let source = Source::new("generated", text.as_bytes());
@@ -96,10 +104,8 @@ fn simulate(seed: u64, definition: &serde_json::Value, nested: &Checked) -> Resu
 
 #[test]
 fn every_run_is_one_that_the_reference_allows() {
-    let seeds = std::env::var("SELFSERV_SEEDS").unwrap_or(USUAL_SEEDS.into());
-    let (first, end) = seeds.split_once("..").expect("SELFSERV_SEEDS is written A..B");
-    let (first, end) = (first.parse::<u64>().unwrap(), end.parse::<u64>().unwrap());
-    let next = Mutex::new((first..end).chain(RARE_SEEDS.into_iter().filter(|_| seeds == USUAL_SEEDS)));
+    let (Range { start: first, end }, are_usual) = (seeds(USUAL_SEEDS), std::env::var_os("SELFSERV_SEEDS").is_none());
+    let next = Mutex::new((first..end).chain(RARE_SEEDS.into_iter().filter(|_| are_usual)));
     let (tally, failures) = (Mutex::new(BTreeMap::<String, u64>::new()), Mutex::new(Vec::new()));
     let work = || {
         let nested = checked(NESTED).unwrap();
@@ -137,7 +143,7 @@ fn every_run_is_one_that_the_reference_allows() {
         .chain(world::MISHAPS)
         .chain(["deadlock", "partly undone", "incident", "Sound", "Flawed"])
         .chain(["fail-over", "stray undone", "not accepted", "bidding"])
-        .filter(|_| seeds == USUAL_SEEDS)
+        .filter(|_| are_usual)
     {
         assert!(tally.get(what) > Some(&20), "too few runs had `{what}`");
     }

@@ -187,3 +187,27 @@ states:
     desk.refuses("ann", "complete", &late, json!({}), 409, "withdrawn").await;
     assert_eq!((mesh.services.calls("revoke"), mesh.services.calls("never")), (vec![json!({"by": "dee"})], vec![]));
 }
+
+#[tokio::test]
+async fn a_completed_item_is_done_again_on_a_signal() {
+    let (mesh, desk) = staffed(
+        "
+service: s
+output: ${ first }
+on: [{signal: again, do: [{redo: one}]}]
+states:
+  one: {human: {at: a, offer: everyone}, as: first, next: two}
+  two: {human: {at: a, offer: everyone}}",
+    )
+    .await;
+    let id = mesh.home.start(json!({})).await;
+    desk.finish("ann", &desk.item(&id, "one").await, json!({"form": 1})).await;
+    let two = desk.item(&id, "two").await;
+    mesh.home.signal(&id, "again", json!(null)).await;
+    let again = desk.item(&id, "one").await;
+    desk.refuses("ann", "start", &two, json!({}), 409, "suspended").await;
+    desk.finish("bob", &again, json!({"form": 2})).await;
+    desk.until_is(&two, "is_frozen", json!(false)).await;
+    desk.finish("ann", &two, json!({})).await;
+    assert_eq!(mesh.home.output(&id).await, 2);
+}

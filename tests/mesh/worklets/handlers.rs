@@ -147,7 +147,7 @@ async fn a_fault_with_no_rule_freezes_until_one_is_added_or_an_operator_decides(
 
 #[tokio::test]
 async fn the_concert_moves_or_is_called_off_and_learns_on_the_night() {
-    let (mut mesh, nodes) = example("concert", &["move", "call_off", "rules", "concert"]).await;
+    let (mut mesh, nodes) = example("concert", &["move", "call_off", "concert_rules", "concert"]).await;
     let (home, desk) = (mesh.home.clone(), mesh.desk("promoter"));
     let start = async |demand: u32| {
         home.post("/v1/services/concert/instances", json!({"demand": demand}).to_string()).await.json["id"]
@@ -191,4 +191,39 @@ async fn the_concert_moves_or_is_called_off_and_learns_on_the_night() {
     let told =
         "select count(*) from executions where service = 'tickets/announce' and input ->> 'called_off' = 'large hall'";
     assert_eq!(home.rows(told).await, json!([[2]]));
+}
+
+#[tokio::test]
+async fn an_operator_changes_data_restarts_and_completes_with_no_rule() {
+    let mesh = governed("{service: s, vars: {n: 1, m: 1}, output: '${ [x, n] }', states: {work: {call: a/work, with: '${ n }', as: x, rules: {set: r, writes: n}}}}").await;
+    mesh.services.hold("work");
+    let id = mesh.home.start(json!({})).await;
+    mesh.services.called("work").await;
+    for (body, why) in [(json!({"set": {"m": 2}}), "not among the `writes`"), (json!({"do": "restrat"}), "restart")] {
+        let mut body = body;
+        (body["state"], body["trigger"]) = ("work".into(), "typo".into());
+        let answer = mesh.home.post(&format!("/v1/instances/{id}/exceptions"), body.to_string()).await;
+        assert!(answer.code == 400 && answer.text.contains(why), "{}", answer.text);
+    }
+    mesh.tool(&[
+        "raise",
+        &id,
+        "wrong n",
+        "--state",
+        "work",
+        "--set",
+        r#"{"n": 2}"#,
+        "--do",
+        "restart",
+        "--server",
+        &mesh.home.address,
+    ]);
+    mesh.services.called_times("work", 2).await;
+    raise(
+        &mesh,
+        &id,
+        json!({"state": "work", "trigger": "done by phone", "do": {"complete": {"result": "${ n * 10 }"}}}),
+    )
+    .await;
+    assert_eq!((mesh.home.output(&id).await, mesh.services.calls("work")), (json!([20, 2]), vec![json!(1), json!(2)]));
 }

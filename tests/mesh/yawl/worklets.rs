@@ -27,6 +27,37 @@ fn tree(nodes: &[Node]) -> String {
 }
 
 #[tokio::test]
+async fn each_instance_of_a_task_gets_a_worklet_of_its_own() {
+    let each = r#"<minimum>1</minimum><maximum>9</maximum><threshold>9</threshold><creationMode code="static"/>
+        <miDataInput><expression query="/Net/all"/><splittingExpression query="/all/*"/><formalInputParam>n</formalInputParam></miDataInput>"#;
+    let parts = [
+        net(
+            "Net",
+            &[variable("localVariable all anyType", &initial("<n>1</n><n>5</n><n>2</n>"))],
+            "Do",
+            &[task("Do xor and", "out", each)],
+        ),
+        work(
+            "Do",
+            &[variable("inputParam n long", ""), r#"<yawlService id="http://example.org/workletService/ib"/>"#.into()],
+        ),
+    ];
+    let worklet =
+        |name: &str| format!("{{service: {name}, states: {{w: {{call: b/{name}, with: '${{ input.n }}'}}}}}}");
+    let rules = tree(&[("n > 4", &[("select", "large")]), ("n > 0", &[("select", "small")])]);
+    let rules = format!(r#"<spec uri="s"><selection><task name="Do">{rules}</task></selection></spec>"#);
+    let files = [
+        ("l.yaml", worklet("large")),
+        ("m.yaml", worklet("small")),
+        ("s.xrs", rules),
+        ("s.yawl", specification(&parts)),
+    ];
+    let (mesh, ..) = staffed(&files, "rules: s_rules # b/large b/small").await;
+    mesh.home.result(json!({})).await;
+    assert_eq!((mesh.services.calls("large"), mesh.services.calls("small").len()), (vec![json!(5)], 2));
+}
+
+#[tokio::test]
 async fn worklets_stand_in_and_compensate_with_data_mapped_by_name() {
     let copy = |from: &str, name: &str| format!("<{name}>{{/{from}/{name}/text()}}</{name}>");
     let both = ["inputParam dose long", "outputParam dose long"].map(|it| variable(it, ""));

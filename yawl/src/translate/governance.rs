@@ -11,12 +11,16 @@ use selfserv_language::tables::{Adapter, Event, Governance};
 use selfserv_xml::mapping::{Format, Mapping, Outcome};
 
 impl Translator<'_> {
-    pub(super) fn govern_task(&mut self, job: &Job, id: StateId, written: &View) {
+    /// With `is_part`, the state is one instance of its task, and changes no variable of the net.
+    pub(super) fn govern_task(&mut self, job: &Job, id: StateId, written: &View, is_part: bool) {
         if self.bindings.rules.is_none() {
             return;
         }
         let mut adapter = self.adapter(job.decomposition, job.store, written);
-        if job.task.instances.is_none() {
+        if is_part {
+            (adapter.case_after, adapter.intake) = (adapter.case.clone(), Vec::new());
+        }
+        if is_part || job.task.instances.is_none() {
             adapter.case.push(template("input".into(), Mapping::Request(self.request(job, |_| true), Format::Json)));
             adapter.reply = Some(self.reply(job, Outcome::Partial(builtin::RESULT.into()), true));
         }

@@ -1,12 +1,12 @@
 //! A task's work: the call or the scope, what it is given, and what its result is made into.
 
-use super::Translator;
 use super::data::{Store, View, expression, template, untyped};
+use super::{Translator, id_of};
 use crate::bindings::{Binding, Start};
 use crate::specification::{self, Count, Decomposition, Instances, Task, Variable, written_by};
 use selfserv_language::data::{Template, builtin};
-use selfserv_language::definition::{Action, Call, Each, Kind, Rule, StateId};
-use selfserv_language::source::Diagnostic;
+use selfserv_language::definition::{Action, Call, Each, Kind, Region, Rule, StateId, Target, Transition};
+use selfserv_language::source::{Diagnostic, Named};
 use selfserv_language::tables::{Bounds, Event, Growth, Pause, Trigger};
 use selfserv_xml::mapping::{
     Argument, Expiry, Filling, Format, GATHERED, Incoming, Mapping, Outcome, Reply, Request, Source, Update,
@@ -40,8 +40,11 @@ impl<'a> Translator<'a> {
             let message = format!("`{}` has no mapping for the input `{}`", task.id.text, input.parameter.name);
             self.diagnostics.push(Diagnostic::warning(message, task.id.span).hint("it is left out"));
         }
+        // A worklet is selected for each instance of a task, so those need a state of their own.
+        let is_selected_apart = task.instances.is_some() && decomposition.is_worklet() && self.bindings.rules.is_some();
+        let work = if is_selected_apart { self.state_inside(id) } else { id };
         if decomposition.net.is_none() {
-            self.atomic(&job, id);
+            self.atomic(&job, work);
         } else if depth < self.deepest {
             let incoming = Incoming::Request(self.request(&job, |_| true));
             let (region, inner) = self.net(index, id, incoming, depth + 1)?;
@@ -53,16 +56,24 @@ impl<'a> Translator<'a> {
         }
         self.states[id].each = task.instances.as_ref().map(|instances| job.each(instances));
         let written = self.written(&job);
-        self.govern_task(&job, id, &written);
+        self.govern_task(&job, work, &written, is_selected_apart);
         Some(written)
+    }
+
+    fn state_inside(&mut self, outer: StateId) -> StateId {
+        let name = self.states[outer].name.clone();
+        let inner = self.declare(&Named { text: id_of(&name.text).into(), span: name.span }, Some(outer));
+        self.states[inner].next = vec![Transition::to(Target::End, name.span)];
+        self.states[outer].kind =
+            Kind::Scope { regions: vec![Region { name, start: inner, states: vec![inner] }], result: None };
+        inner
     }
 
     fn atomic(&mut self, job: &Job, id: StateId) {
         let (Job { task, decomposition, .. }, name) = (job, &job.decomposition.id);
         let binding = self.bindings.of(decomposition).cloned();
         // It is always a worklet.
-        if binding.is_none() && self.bindings.rules.is_some() && decomposition.is_worklet() && task.instances.is_none()
-        {
+        if binding.is_none() && self.bindings.rules.is_some() && decomposition.is_worklet() {
             return;
         }
         let binding = binding.unwrap_or_else(|| {

@@ -4,8 +4,10 @@ use super::{Answer, ok, progress};
 use crate::api::Parameters;
 use crate::api::access::Caller;
 use crate::api::extract::{Options, Path, Query, Upload};
+use crate::mesh::Role;
 use crate::node::Node;
 use crate::problem::Problem;
+use axum::Extension;
 use axum::extract::{FromRequestParts, State};
 use http::request::Parts;
 use selfserv_proto::work::Actor;
@@ -50,8 +52,14 @@ pub(super) async fn events(State(node): State<Node>, options: Options, Query(mut
     Ok(ok(node.events(parameters, options.wait()?).await?.to_string()))
 }
 
-pub(super) async fn raise(State(node): State<Node>, Path(id): Path<String>, Upload(body): Upload) -> Answer {
-    Ok(progress(&node.raise(&id, &body).await?))
+pub(super) async fn raise(
+    State(node): State<Node>,
+    Path(id): Path<String>,
+    caller: Option<Extension<Caller>>,
+    Upload(body): Upload,
+) -> Answer {
+    let is_operator = caller.is_none_or(|caller| caller.roles.contains(&Role::Operate));
+    Ok(progress(&node.raise(&id, &body, is_operator).await?))
 }
 
 pub(super) async fn selections(State(node): State<Node>, Path(id): Path<String>) -> Answer {

@@ -93,9 +93,12 @@ impl World {
             };
             wanted.extend(commands.into_iter().map(|command| (instance.clone(), command)));
         }
+        let mut wanted: Vec<Event> =
+            wanted.into_iter().map(|(instance, command)| Event::Command(instance, command)).collect();
+        wanted.extend(if self.records.is_some() { self.open_items() } else { Vec::new() });
         if !wanted.is_empty() {
-            let (instance, command) = wanted.swap_remove(self.random.usize(..wanted.len()));
-            self.after(1, Event::Command(instance, command));
+            let event = wanted.swap_remove(self.random.usize(..wanted.len()));
+            self.after(1, event);
             return Ok(true);
         }
         for (node, name) in NODES.iter().enumerate() {

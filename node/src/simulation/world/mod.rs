@@ -3,6 +3,7 @@
 mod client;
 mod lives;
 mod scripted;
+mod staff;
 mod view;
 
 use super::communities::{self, Performed};
@@ -82,6 +83,11 @@ enum Event {
     DiskFull(usize, bool),
     Start(String),
     Command(String, Command),
+    Work {
+        node: usize,
+        instance: String,
+        item: String,
+    },
 }
 
 struct Node {
@@ -131,6 +137,8 @@ pub(super) struct World {
     garbled: Option<usize>,
     /// With one, no evidence is kept either.
     script: Option<scripted::Script>,
+    /// Nor is it in a run with people, which has these instead.
+    records: Option<staff::Records>,
     /// A client cancels with no undoing, at a moment that may cut any short.
     pub keeps_work: bool,
     pub mishaps: BTreeSet<&'static str>,
@@ -175,6 +183,7 @@ impl World {
             keeps_work: false,
             garbled: None,
             script: None,
+            records: None,
             now: 1_000_000,
             events: BTreeMap::new(),
             scheduled: 0,
@@ -358,6 +367,7 @@ impl World {
             Event::Connect(link) => self.connect(link),
             Event::Crash(node) => self.crash(node),
             Event::Restart(node) => self.restart(node),
+            Event::Work { node, instance, item } => self.work(node, &instance, &item),
             Event::Wake(node) => self.wake(node),
             Event::DiskFull(node, is_full) => self.nodes[node].disk.set_full(is_full),
             Event::Start(_) | Event::Command(..) if self.nodes[HOME].partition.is_none() => self.after(500, event),
@@ -413,7 +423,9 @@ impl World {
         }
         node.disk
             .last_commit()
-            .filter(|_| node.disk.end() > before && self.garbled.is_none() && self.script.is_none())
+            .filter(|_| {
+                node.disk.end() > before && self.garbled.is_none() && self.script.is_none() && self.records.is_none()
+            })
             .into_iter()
             .for_each(|commit| self.evidence.read(NODES[number], &commit));
         if !self.is_calm && self.random.u8(..60) == 0 {
@@ -431,6 +443,7 @@ impl World {
         for parcel in released.parcels {
             if parcel.to == REPOSITORY {
                 self.script.iter_mut().for_each(|script| script.note_update(parcel.content.clone()));
+                self.note_for_staff(number, parcel.content.clone());
                 self.soon(Event::Stored { node: number, life, sequence: parcel.sequence });
             } else {
                 let link = (number, number_of(&parcel.to));

@@ -67,6 +67,10 @@ impl Surroundings for View {
         (self.works_long && service == "work").then_some("secret".into())
     }
 
+    fn office(&self) -> Option<&dyn selfserv_worklist::Office> {
+        Some(&super::staff::OnePerson)
+    }
+
     fn hears(&self, service: &str, _: Event) -> bool {
         self.callback_secret(service).is_some()
     }

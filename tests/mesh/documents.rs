@@ -125,6 +125,6 @@ fn each_resource_and_data_pattern_that_is_supported_names_a_test_that_exists() {
     let rows: Vec<_> = rows.filter(|cells| cells.get(1).is_some_and(|number| number.parse::<u8>().is_ok())).collect();
     assert_eq!(rows.len(), 43 + 40);
     for cells in rows.iter().filter(|cells| cells[3] != "no") {
-        assert!(tests.contains(&format!(" fn {}() {{", cells[5].trim_matches('`'))), "{cells:?}");
+        assert!(tests.contains(&format!("fn {}()", cells[5].trim_matches('`'))), "{cells:?}");
     }
 }

@@ -2,10 +2,11 @@
 
 import { connection } from "./lib/api.js";
 import { create, h, render } from "./lib/dom.js";
-import { interceptLinks, navigation } from "./lib/router.js";
+import { href, interceptLinks, navigation } from "./lib/router.js";
 import { identify } from "./lib/identity.js";
-import { session } from "./lib/session.js";
+import { isOnlyForWork, session } from "./lib/session.js";
 import { View } from "./lib/view.js";
+import { worker } from "./lib/work.js";
 import { pageAt } from "./routes.js";
 import { frame } from "./shell/frame.js";
 import { listenForShortcuts } from "./shell/shortcuts.js";
@@ -19,6 +20,10 @@ const frameView = new View(root);
 /** @type {View | undefined} */
 let pageView;
 let shownPath = "";
+
+function keepToWork() {
+  if (isOnlyForWork() && location.pathname.split("/")[2] !== "work") history.replaceState(null, "", href(["work"]));
+}
 
 function showPage() {
   pageView?.close();
@@ -37,6 +42,7 @@ function showSession() {
     closeDialogs();
     frameView.show(signInPage(frameView));
   } else {
+    keepToWork();
     frameView.show(() => frame(frameView, main));
     showPage();
   }
@@ -44,6 +50,7 @@ function showSession() {
 
 function followAddress() {
   if (!pageView) return;
+  keepToWork();
   if (location.pathname === shownPath) return pageView.draw();
   frameView.draw();
   showPage();
@@ -64,6 +71,7 @@ if ("rawJSON" in JSON) {
   session.changes.addEventListener("change", showSession);
   navigation.addEventListener("change", followAddress);
   connection.changes.addEventListener("change", () => frameView.draw());
+  worker.changes.addEventListener("change", () => [frameView, pageView].forEach((view) => view?.refresh()));
   interceptLinks();
   listenForShortcuts();
   connect();

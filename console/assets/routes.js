@@ -10,9 +10,11 @@ import { reportsPage } from "./pages/reports/page.js";
 import { servicePage } from "./pages/service/page.js";
 import { servicesPage } from "./pages/services.js";
 import { sqlPage } from "./pages/sql.js";
-import { startPage } from "./pages/start/page.js";
+import { startPage } from "./pages/start.js";
+import { itemPage } from "./pages/work/item.js";
+import { worklistPage } from "./pages/work/list.js";
 import { href } from "./lib/router.js";
-import { refusal } from "./lib/session.js";
+import { isOnlyForWork, refusal, session } from "./lib/session.js";
 import { h } from "./lib/dom.js";
 import { empty } from "./widgets/states.js";
 /** @import { Page } from "./lib/view.js" */
@@ -26,6 +28,8 @@ const ROUTES = [
   [/^instances$/, instancesPage, ["read"]],
   [/^instances\/([^/]+)$/, instancePage, ["read", "run"]],
   [/^incidents$/, incidentsPage, ["read", "operate"]],
+  [/^work$/, worklistPage, ["work", "operate"]],
+  [/^work\/([^/]+)$/, itemPage, ["work", "operate"]],
   [/^mesh$/, meshPage, ["read"]],
   [/^communities$/, communitiesPage, ["read"]],
   [/^reports(?:\/([^/]+))?$/, reportsPage, ["read"]],
@@ -35,7 +39,8 @@ const ROUTES = [
 /** @param {string} title @param {string} text @param {boolean} [isLost] @returns {Page} */
 const deadEnd = (title, text, isLost) => (view) => {
   view.title(title);
-  return () => empty(title, text, isLost && h("a.button", { href: href([]) }, "Go to the overview"));
+  const home = isOnlyForWork() ? "Go to your work" : "Go to the overview";
+  return () => empty(title, text, isLost && h("a.button", { href: href([]) }, home));
 };
 
 /** @param {string} text */
@@ -50,6 +55,8 @@ function decoded(text) {
 /** @param {string} pathname @returns {{page: Page, name: string}} */
 export function pageAt(pathname) {
   const path = pathname.replace(/^\/console\/?|\/$/g, "");
+  if (/^work(\/|$)/.test(path) && !session.caller?.has_people)
+    return { page: deadEnd("No people", "The mesh file gives this node no people, so it has no work.", true), name: "" };
   for (const [pattern, page, roles] of ROUTES) {
     const match = pattern.exec(path);
     if (!match) continue;

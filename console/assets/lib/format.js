@@ -14,6 +14,14 @@ export function duration(ms) {
   return hours ? `${hours}h ${minutes % 60}m` : `${minutes}m ${seconds % 60}s`;
 }
 
+/** How long ago, in the largest unit that fits. @param {number} at */
+export function ago(at) {
+  const minutes = Math.floor((Date.now() - at) / 60_000);
+  if (minutes < 1) return "just now";
+  if (minutes < 60) return `${minutes} min ago`;
+  return minutes < 48 * 60 ? `${Math.floor(minutes / 60)} h ago` : `${Math.floor(minutes / (24 * 60))} days ago`;
+}
+
 /** The local time of day. @param {number} at */
 export function clock(at) {
   const date = new Date(at);

@@ -4,16 +4,27 @@
 
 const KEY = "selfserv.token";
 
-function storedToken() {
+/** @param {string} key */
+export function stored(key) {
   try {
-    return sessionStorage.getItem(KEY);
+    return sessionStorage.getItem(key);
   } catch {
     return null;
   }
 }
 
+/** @param {string} key @param {string | null} value */
+export function store(key, value) {
+  try {
+    if (value === null) sessionStorage.removeItem(key);
+    else sessionStorage.setItem(key, value);
+  } catch {
+    // Storage is blocked, so the value lasts until the page is loaded again.
+  }
+}
+
 export const session = {
-  token: storedToken(),
+  token: stored(KEY),
   /** @type {Caller | null} */
   caller: null,
   changes: new EventTarget(),
@@ -22,18 +33,16 @@ export const session = {
 /** @param {Caller} caller @param {string | null} token */
 export function setSession(caller, token) {
   Object.assign(session, { caller, token });
-  try {
-    if (token === null) sessionStorage.removeItem(KEY);
-    else sessionStorage.setItem(KEY, token);
-  } catch {
-    // Storage is blocked, so the token lasts until the page is loaded again.
-  }
+  store(KEY, token);
   session.changes.dispatchEvent(new Event("change"));
 }
 
 export function signOut() {
   setSession({ node: session.caller?.node ?? "", needs_token: true, name: null, roles: [] }, null);
 }
+
+/** Whether the token is a person's own, which is good for nothing but their work. */
+export const isOnlyForWork = () => session.caller?.roles.join() === "work";
 
 /** Why the caller may not do what takes one of these roles, or null if they may. @param {...string} roles */
 export function refusal(...roles) {

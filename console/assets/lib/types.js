@@ -1,9 +1,9 @@
 // The API's answers. Times are Unix milliseconds.
 
-/** @typedef {{node: string, needs_token: boolean, name: string | null, roles: string[]}} Caller */
+/** @typedef {{node: string, needs_token: boolean, name: string | null, roles: string[], person?: string | null, has_people?: boolean}} Caller */
 /** @typedef {{columns: string[], rows: any[][], truncated?: boolean}} Rows */
 /** @typedef {{type: string, message?: string, data?: unknown, state?: string | null}} Fault */
-/** @typedef {{service: string, version: number, policy_set: boolean, nodes: string[], warnings: string[]}} Deployment */
+/** @typedef {{service: string, version: number, policy_set: boolean, rule_set: boolean, nodes: string[], warnings: string[]}} Deployment */
 
 /**
  * @typedef {object} Coordinator
@@ -24,6 +24,7 @@
  * @property {string} service
  * @property {number} version
  * @property {boolean} policy_set
+ * @property {boolean} rule_set
  * @property {string | null} description
  * @property {any} input its JSON Schema, or null
  * @property {string} source
@@ -132,5 +133,31 @@
 
 /** @typedef {{name: string, description: string, choices: string[] | null, default: string | null, required: boolean}} Parameter */
 /** @typedef {{name: string, title: string, description: string, parameters: Parameter[]}} Report */
+
+/** @typedef {{id: string, name: string | null, roles: string[], position: string | null, reports_to: string | null}} Person */
+
+/**
+ * @typedef {object} Item
+ * @property {string} id
+ * @property {string} instance
+ * @property {string} service
+ * @property {string} state
+ * @property {string} title
+ * @property {string} status
+ * @property {string | null} person who holds it
+ * @property {string[]} offered_to
+ * @property {number} created_at
+ * @property {number} changed_at
+ * @property {boolean} is_frozen
+ * @property {string[]} allows what its state lets people do
+ * @property {string[]} actions those that this caller may use now
+ */
+
+/** @typedef {{at: number, action: string, by: string | null, status: string, person: string | null}} Change */
+/** @typedef {Item & {instructions: string | null, data: unknown, form: any, decisions: string[], draft: unknown, history: Change[]}} WholeItem */
+/** @typedef {{kind: "pile" | "chain", item: string, service: string, state: string, instance: string}} Habit */
+/** @typedef {{items: Item[], next: string | null, counts: Record<string, number>, habits: Habit[]}} Worklist */
+
+/** The output of a selection. @typedef {{rule_set: string, version: number | null, on: string, path: {rule: number, when: string | null, holds: boolean}[], fired: number | null}} Selection */
 
 export {};

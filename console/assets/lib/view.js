@@ -72,6 +72,12 @@ export class View {
     return this.use(path, (signal) => get(path, signal), liveness);
   }
 
+  /** Loads everything again now. */
+  refresh() {
+    this.#resources.forEach((resource) => resource.refresh());
+    this.draw();
+  }
+
   /** @param {string} text */
   title(text) {
     document.title = `${text} · selfserv`;

@@ -19,7 +19,7 @@ function incidentTable(incidents, onResolved) {
       {
         title: "State",
         class: "whole",
-        cell: ({ state, kind }) => [state, kind === "undo" && [" ", h("span.chip", "undo")]],
+        cell: ({ state, kind }) => [state, ["undo", "exception"].includes(kind) && [" ", h("span.chip", kind)]],
       },
       { title: "Fault", class: "wide", cell: (incident) => faultText(incident.fault) },
       { title: "Actions", class: "actions", cell: (incident) => resolveButton(incident, onResolved) },

@@ -1,6 +1,7 @@
 // Finds instances. The address has the same filters as the API.
 
 import { route, send } from "../lib/api.js";
+import { canRun } from "../lib/deployments.js";
 import { h, submitted } from "../lib/dom.js";
 import { download } from "../lib/download.js";
 import { counted } from "../lib/format.js";
@@ -46,7 +47,7 @@ function search({ find, service, status, from, to }) {
 function filterForm(services) {
   const onchange = (/** @type {Event} */ event) =>
     /** @type {HTMLSelectElement} */ (event.target).form?.requestSubmit();
-  const names = services.filter((one) => !one.policy_set).map((one) => one.service);
+  const names = services.filter(canRun).map((one) => one.service);
   return h(
     "form.filters",
     { role: "search", onsubmit: submitted(search) },

@@ -1,6 +1,7 @@
 // The services that are deployed to this node.
 
 import { route } from "../lib/api.js";
+import { canRun, setKind } from "../lib/deployments.js";
 import { h, typed } from "../lib/dom.js";
 import { href, param, select } from "../lib/router.js";
 import { startButton } from "../widgets/controls.js";
@@ -19,9 +20,9 @@ function serviceTable(services, own) {
       {
         title: "Service",
         class: "wide",
-        cell: ({ service, policy_set }) => [
+        cell: ({ service, ...kind }) => [
           h("a.title", { href: href(["services", service]) }, service),
-          policy_set && [" ", h("span.chip", "policy set")],
+          !canRun(kind) && [" ", h("span.chip", setKind(kind))],
           h("div.muted", describe(service)),
         ],
       },
@@ -30,8 +31,8 @@ function serviceTable(services, own) {
       {
         title: "Actions",
         class: "actions",
-        cell: ({ service, policy_set }) =>
-          !policy_set &&
+        cell: ({ service, ...kind }) =>
+          canRun(kind) &&
           h("div.row", h("a.button", { href: href(["instances"], { service }) }, "Instances"), startButton(service)),
       },
     ],
@@ -55,7 +56,7 @@ export function servicesPage(view) {
     return [
       pageHeader({
         title: "Services",
-        about: "The composite services and policy sets that are deployed to this node.",
+        about: "The composite services, policy sets and rule sets that are deployed to this node.",
         actions: h("input", {
           type: "search",
           placeholder: "Find a service",

@@ -2,20 +2,20 @@
 
 import { h } from "../lib/dom.js";
 import { go, href } from "../lib/router.js";
+import { isOnlyForWork } from "../lib/session.js";
 import { openDialog } from "../widgets/dialog.js";
-import { SECTIONS } from "./sections.js";
+import { sections } from "./sections.js";
 
 const CHORD_MS = 1500;
 
 export function showShortcuts() {
   /** @type {[string[], string][]} */
-  const others = [
+  const onPages = [
     [["/"], "Go to the page's search field"],
     [["Ctrl", "Enter"], "Run the query"],
     [["+", "−", "0"], "Zoom the chart in, out, to fit"],
     [["←", "↑", "↓", "→"], "Pan the chart"],
     [["Esc"], "Close a dialog, or clear the chart's selection"],
-    [["?"], "Show this list"],
   ];
   const line = (/** @type {string[]} */ keys, /** @type {string} */ text) => [
     h(
@@ -29,8 +29,9 @@ export function showShortcuts() {
     body: () =>
       h(
         "dl.shortcuts",
-        SECTIONS.map(({ key, label }) => line(["g", key], label)),
-        others.map(([keys, text]) => line(keys, text)),
+        sections().map(({ key, label }) => line(["g", key], label)),
+        isOnlyForWork() ? line(["Esc"], "Close a dialog") : onPages.map(([keys, text]) => line(keys, text)),
+        line(["?"], "Show this list"),
       ),
   });
 }
@@ -40,7 +41,7 @@ export function listenForShortcuts() {
   document.addEventListener("keydown", (event) => {
     const isTyping = event.target instanceof Element && event.target.closest("input, textarea, select, dialog");
     if (isTyping || event.ctrlKey || event.metaKey || event.altKey) return;
-    const section = event.timeStamp - chordBegan < CHORD_MS && SECTIONS.find(({ key }) => key === event.key);
+    const section = event.timeStamp - chordBegan < CHORD_MS && sections().find(({ key }) => key === event.key);
     chordBegan = event.key === "g" ? event.timeStamp : -Infinity;
     const search = document.querySelector("[data-search]");
     if (section) go(href([section.path]));

@@ -60,20 +60,25 @@ export function copyButton(label, text) {
 
 /** @typedef {{name: string, label: string, count?: number, body: () => Content}} Tab */
 
+/** @param {string} title @param {{label: string, address: string, isCurrent: boolean, count?: number}[]} links */
+export const tabBar = (title, links) =>
+  h(
+    "nav.tabs",
+    { "aria-label": title },
+    links.map(({ label, address, isCurrent, count }) =>
+      h(
+        "a",
+        { key: label, href: address, "aria-current": isCurrent ? "true" : null },
+        label,
+        count ? h("span.count", count.toLocaleString("en")) : null,
+      ),
+    ),
+  );
+
 /** Links that choose one part of a page, and that part. @param {(Tab | false)[]} offered */
 export function tabs(offered) {
   const all = offered.filter((tab) => tab !== false);
   const current = all.find(({ name }) => name === param("tab")) ?? all[0];
-  const link = (/** @type {Tab} */ { name, label, count }) =>
-    h(
-      "a",
-      { key: name, href: here({ tab: name }), "aria-current": name === current.name ? "true" : null },
-      label,
-      count ? h("span.count", count.toLocaleString("en")) : null,
-    );
-  return h(
-    "div",
-    h("nav.tabs", { "aria-label": "Views" }, all.map(link)),
-    h("div.stack", { key: current.name }, current.body()),
-  );
+  const links = all.map((tab) => ({ ...tab, address: here({ tab: tab.name }), isCurrent: tab === current }));
+  return h("div", tabBar("Views", links), h("div.stack", { key: current.name }, current.body()));
 }

@@ -1,16 +1,17 @@
 // Small values, shown the same way everywhere.
 
 import { h } from "../lib/dom.js";
-import { exactMoment, moment } from "../lib/format.js";
+import { ago, exactMoment, moment } from "../lib/format.js";
 import { href } from "../lib/router.js";
 /** @import { Fault } from "../lib/types.js" */
 
 const TONES = {
   good: ["completed", "up", "active", "chosen", "current"],
-  busy: ["running", "calling", "waiting", "receiving", "queued"],
+  busy: ["running", "calling", "waiting", "receiving", "queued", "human", "started", "starting"],
   bad: ["failed", "down", "incident", "expired", "unavailable"],
-  cold: ["frozen", "held"],
-  warn: ["undone", "undoing", "resting", "draining", "not ready", "in_doubt", "not_accepted"],
+  cold: ["frozen", "held", "suspended"],
+  warn: ["undone", "undoing", "resting", "draining", "not ready", "in_doubt", "not_accepted", "unoffered"],
+  info: ["offered"],
 };
 
 /** The class that gives a status its colour. @param {string} status */
@@ -22,6 +23,9 @@ export const badge = (status) => h("span.badge", { class: toneOf(status) }, stat
 
 /** @param {number | null} at */
 export const time = (at) => (at === null ? "–" : h("time", { title: exactMoment(at) }, moment(at)));
+
+/** @param {number} at */
+export const age = (at) => h("time", { title: moment(at) }, ago(at));
 
 /** @param {string} id */
 export const instanceLink = (id) => h("a.mono.id", { href: href(["instances", id]) }, id);

@@ -38,9 +38,16 @@ const FOR_UNDO = {
   skip: { does: "Go on without undoing it", takes: [] },
 };
 
+/** @type {Decisions} */
+const FOR_EXCEPTION = {
+  ...FOR_STATE,
+  retry: { ...FOR_STATE.retry, does: "Ask the rules again. With no rule, retry the state or dismiss the trigger" },
+  skip: { does: "Dismiss a trigger, or else go on with the result null", takes: [] },
+};
+
 /** @param {Incident} incident @param {() => void} onResolved */
 function resolve(incident, onResolved) {
-  const decisions = incident.kind === "undo" ? FOR_UNDO : FOR_STATE;
+  const decisions = { undo: FOR_UNDO, exception: FOR_EXCEPTION }[incident.kind] ?? FOR_STATE;
   let decision = "retry";
 
   /** @param {Record<string, string>} fields */

@@ -1,14 +1,9 @@
 import assert from "node:assert/strict";
 import { after, before } from "node:test";
 import { Mesh } from "../support/mesh.js";
-import { button, flow, hasStatus, labelled, link, requestsOf, shows } from "../support/world.js";
+import { button, flow, hasStatus, labelled, link, requestsOf, shows, signIn } from "../support/world.js";
 
 const [ADMIN, AUDITOR, WEBSITE] = ["admin-token-for-the-tests", "auditor-token-for-tests", "website-token-for-tests"];
-
-async function signIn(page, token) {
-  await labelled(page, "Token").fill(token);
-  await page.keyboard.press("Enter");
-}
 
 export function access() {
   let vault;

@@ -38,6 +38,27 @@ export function starting() {
     await shows(labelled(page, "Input"), HOSTILE);
   });
 
+  flow("has a line for a field of several types, and as many items as a list needs", async (page, mesh) => {
+    await mesh.deploy("tally");
+    await page.goto("services/tally/start");
+    await labelled(page, "codes.1").fill("12");
+    await labelled(page, "codes.2").fill("007");
+    await labelled(page, "limit").fill("none");
+    await labelled(page, "remark").fill("Two\nlines");
+    await button(page, "Start instance").click();
+    await shows(page.getByRole("alert"), "limit must be a number, or true or false");
+    await labelled(page, "limit").fill("false");
+    await button(page, "JSON").click();
+    const json = labelled(page, "Input as JSON");
+    assert.deepEqual(JSON.parse(await json.inputValue()), { codes: [12, "007"], limit: false, remark: "Two\nlines" });
+    await json.fill('{"codes": ["12"]}');
+    await button(page, "Form").click();
+    await labelled(page, "codes.2").fill("A-1");
+    await button(page, "Start instance").click();
+    await hasStatus(page, "completed");
+    assert.deepEqual((await mesh.reaches(instanceIdOf(page), "completed")).output, { codes: ["12", "A-1"] });
+  });
+
   flow("carries the input between the form and JSON", async (page) => {
     await page.goto("services/survey/start");
     await button(page, "Use the example").click();

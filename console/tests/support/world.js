@@ -65,6 +65,11 @@ export const hasRows = (page, count) =>
   page.waitForFunction((wanted) => document.querySelectorAll("tbody tr").length === wanted, count);
 export const hasFocus = (locator) => locator.and(locator.page().locator(":focus")).waitFor();
 
+export async function signIn(page, token) {
+  await labelled(page, "Token").fill(token);
+  await page.keyboard.press("Enter");
+}
+
 export const instanceIdOf = (page) => new URL(page.url()).pathname.split("/").pop();
 
 export async function downloaded(page, trigger) {

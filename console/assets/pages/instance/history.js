@@ -2,7 +2,7 @@
 
 import { get, route } from "../../lib/api.js";
 import { messageOf } from "../../lib/format.js";
-/** @import { Activity, Execution, Incident, Instance, Notification, Position, Trace } from "../../lib/types.js" */
+/** @import { Activity, Execution, Incident, Instance, Notification, Position, Selection, Trace } from "../../lib/types.js" */
 /** @import { Progress } from "../../widgets/statechart.js" */
 
 /** An execution, with a name that it keeps when it reaches the trace. @typedef {Execution & {key: string, isRetry: boolean}} Step */
@@ -62,6 +62,13 @@ function stepsOf(executions) {
     });
 }
 
+/** @param {Execution} row */
+const selectsWorklet = ({ kind, service, output }) =>
+  kind === "selection" && service === "selection" && Boolean(/** @type {Selection | null} */ (output)?.fired);
+
+/** The state whose rules started this row's work, such as a worklet, or else the row's own. @param {{state: string}} row */
+export const governedState = ({ state }) => state.replace(/\.(worklet|policy)$/, "");
+
 /** The last thing that happened to a state decides how it is shown. @param {Step[]} steps @param {Activity[]} activities @param {Incident[]} incidents */
 function progressOf(steps, activities, incidents) {
   /** @type {Progress} */
@@ -69,16 +76,18 @@ function progressOf(steps, activities, incidents) {
   /** @param {string} state @param {string} status */
   const mark = (state, status, visits = 0) =>
     progress.set(state, { status, visits: (progress.get(state)?.visits ?? 0) + visits });
-  for (const { state, kind, status, service } of steps.toSorted(
-    (a, b) => (a.ended_at ?? Infinity) - (b.ended_at ?? Infinity),
-  )) {
+  // A selected worklet does its state's work, under a name of its own.
+  const replaced = new Set(steps.filter(selectsWorklet).map((step) => step.state));
+  for (const step of steps.toSorted((a, b) => (a.ended_at ?? Infinity) - (b.ended_at ?? Infinity))) {
+    const { kind, status, service } = step;
+    const state = replaced.has(governedState(step)) ? governedState(step) : step.state;
     if (WORK.includes(kind)) mark(state, OUTCOMES[status] ?? "active", 1);
     else if (kind === "undo") mark(state, { completed: "undone", failed: "failed" }[status] ?? "active");
     else if (kind === "fault") mark(state, "failed");
     else if (kind === "incident" && service === "complete") mark(state, "done");
   }
   for (const { state, activity, count } of activities) {
-    const isVisit = ["calling", "waiting", "receiving"].includes(activity);
+    const isVisit = ["calling", "waiting", "receiving", "human"].includes(activity);
     mark(state, activity === "held" || activity === "incident" ? activity : "active", isVisit ? count : 0);
   }
   for (const { state } of incidents) mark(state, "incident");

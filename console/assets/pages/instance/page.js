@@ -4,7 +4,8 @@ import { route } from "../../lib/api.js";
 import { h } from "../../lib/dom.js";
 import { palette } from "../../lib/providers.js";
 import { href } from "../../lib/router.js";
-import { refusal } from "../../lib/session.js";
+import { refusal, session } from "../../lib/session.js";
+import { mayWork } from "../../lib/work.js";
 import { jsonBlock } from "../../widgets/code.js";
 import { copyButton, tabs } from "../../widgets/controls.js";
 import { lengthOf } from "../../widgets/instance-table.js";
@@ -22,7 +23,7 @@ import { statePanel } from "./panel.js";
 import { selectionsTab } from "./selections.js";
 import { sequenceTab } from "./sequence.js";
 import { timelineTab } from "./timeline.js";
-/** @import { Instance, Service } from "../../lib/types.js" */
+/** @import { Coordinator, Instance, Service } from "../../lib/types.js" */
 /** @import { Page, View } from "../../lib/view.js" */
 /** @import { History } from "./history.js" */
 
@@ -36,8 +37,8 @@ const STATUS_KEY = legend([
   ["cancelled", "idle"],
 ]);
 
-/** @param {Instance} instance @param {string[]} signals @param {() => void} refresh */
-function header(instance, signals, refresh) {
+/** @param {Instance} instance @param {string[]} signals @param {() => void} refresh @param {boolean} [hasWork] */
+function header(instance, signals, refresh, hasWork) {
   const { id, service, version, status, started_at, ended_at, parent } = instance;
   return pageHeader({
     trail: [
@@ -52,6 +53,7 @@ function header(instance, signals, refresh) {
       h("span", "started ", time(started_at)),
       h("span", ended_at === null ? "for " : "took ", lengthOf(instance)),
       parent && h("span", "nested in ", instanceLink(parent)),
+      hasWork && ended_at === null && h("span", h("a", { href: href(["work"], { instance: id }) }, "Work items")),
       ended_at === null && h("span.live-mark", "live"),
     ),
     actions: ended_at === null && commands(instance, signals, refresh),
@@ -133,8 +135,10 @@ export function instancePage(view, id) {
         nested.length > 0 && { name: "nested", label: "Nested", count: nested.length, body: () => nestedTab(nested) },
         trace.candidates.length > 0 && { name: "bids", label: "Bids", body: () => selectionsTab(history) },
       ]);
+      const isForPeople = (/** @type {Coordinator} */ { kind, node }) =>
+        kind === "human" && node === session.caller?.node;
       return [
-        header(instance, service?.signals ?? [], refresh),
+        header(instance, service?.signals ?? [], refresh, mayWork() && service?.tables?.coordinators.some(isForPeople)),
         notices(history, refresh),
         h(
           "div.with-chart.narrow",

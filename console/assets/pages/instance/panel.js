@@ -7,6 +7,7 @@ import { tablesOf } from "../../widgets/coordinator-tables.js";
 import { icon } from "../../widgets/icons.js";
 import { badge, provider, time } from "../../widgets/labels.js";
 import { card, footnote } from "../../widgets/layout.js";
+import { governedState } from "./history.js";
 import { stepData, stepLength, stepName } from "./step.js";
 /** @import { Activity, Service } from "../../lib/types.js" */
 /** @import { History, Step } from "./history.js" */
@@ -58,10 +59,10 @@ function whereabouts({ instance, activities }, colourOf) {
 export function statePanel(history, service, colourOf) {
   const state = param("state");
   if (!state) return whereabouts(history, colourOf);
-  const steps = history.steps.filter((step) => step.state === state);
-  const activities = history.activities.filter((activity) => activity.state === state);
+  const steps = history.steps.filter((step) => [step.state, governedState(step)].includes(state));
+  const activities = history.activities.filter((activity) => [activity.state, governedState(activity)].includes(state));
   const shown = steps.slice(-MOST_ITEMS);
-  const last = shown.findLast((step) => step.kind === "call") ?? shown.at(-1);
+  const last = shown.findLast((step) => ["call", "human", "selection"].includes(step.kind)) ?? shown.at(-1);
   const body = [
     h(
       "ul.items",

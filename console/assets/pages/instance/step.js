@@ -7,19 +7,25 @@ import { jsonBlock } from "../../widgets/code.js";
 import { icon } from "../../widgets/icons.js";
 import { badge } from "../../widgets/labels.js";
 import { facts } from "../../widgets/layout.js";
+import { rulePath } from "./rule-path.js";
+/** @import { Selection } from "../../lib/types.js" */
 /** @import { Step } from "./history.js" */
 
 /** @param {Step} step */
-export const stepName = ({ kind, service, isRetry }) => [isRetry ? "retry" : kind, service].filter(Boolean).join(" ");
+export function stepName({ kind, service, isRetry }) {
+  if (kind === "selection") return `${service} tree`;
+  return [isRetry ? "retry" : kind, service].filter(Boolean).join(" ");
+}
 
 /** @param {Step} step */
 export const stepLength = ({ started_at, ended_at, status }) =>
   duration(status === "running" || ended_at === null ? null : ended_at - started_at);
 
 /** @param {Step} step */
-export const stepData = ({ input, output, fault }) => [
-  input !== null && jsonBlock("Input", input),
-  output !== null && jsonBlock("Output", output),
+export const stepData = ({ kind, input, output, fault }) => [
+  kind === "selection" && output !== null && rulePath(/** @type {Selection} */ (output)),
+  input !== null && jsonBlock({ human: "Data", selection: "Case" }[kind] ?? "Input", input),
+  kind !== "selection" && output !== null && jsonBlock(kind === "human" ? "Answer" : "Output", output),
   fault && jsonBlock("Fault", fault),
 ];
 

@@ -19,6 +19,7 @@ const MOST_SPANS = 400;
 const MOST_TRACKS = 6;
 /** About how many fit along the axis where it is narrowest. */
 const CHARACTERS_ACROSS = 60;
+const UNDER_WAY = ["calling", "undoing", "waiting", "receiving", "human"];
 const TICKS = [0, 0.2, 0.4, 0.6, 0.8, 1];
 const KEY = legend([
   ["work", "work"],
@@ -32,7 +33,7 @@ const KEY = legend([
 
 /** @param {Step} step */
 function lookOf({ kind, status, isRetry }) {
-  if (["rule", "action", "signal"].includes(kind)) return "event";
+  if (["rule", "action", "signal", "selection"].includes(kind)) return "event";
   const tone = { failed: "bad", cancelled: "idle" }[status] ?? { undo: "warn", incident: "cold" }[kind] ?? "work";
   return [tone, isRetry && "retry", kind === "undo" && "undo"].filter(Boolean).join(" ");
 }
@@ -52,9 +53,7 @@ function spansOf({ steps, activities }, now) {
     };
   });
   const underWay = activities
-    .filter(
-      ({ activity, since }) => since !== null && ["calling", "undoing", "waiting", "receiving"].includes(activity),
-    )
+    .filter(({ activity, since }) => since !== null && UNDER_WAY.includes(activity))
     .slice(0, MOST_SPANS)
     .map(({ state, node, activity, since }) => ({
       state,

@@ -1,6 +1,7 @@
 // The node's ready-made reports, each with the form for its parameters.
 
 import { records, route } from "../../lib/api.js";
+import { canRun } from "../../lib/deployments.js";
 import { h, submitted } from "../../lib/dom.js";
 import { counted, words } from "../../lib/format.js";
 import { go, href, param } from "../../lib/router.js";
@@ -47,7 +48,7 @@ function reportView(view, report) {
   const { name, title, description, parameters } = report;
   /** @type {Deployment[]} */
   const deployed = view.get(route(["services"])).value?.services ?? [];
-  const services = deployed.filter((one) => !one.policy_set).map((one) => one.service);
+  const services = deployed.filter(canRun).map((one) => one.service);
   const missing = parameters.find((parameter) => parameter.required && !param(parameter.name));
   const answer =
     !missing &&

@@ -1,6 +1,7 @@
 // One version of a service.
 
 import { route } from "../../lib/api.js";
+import { canRun, setKind } from "../../lib/deployments.js";
 import { h, typed } from "../../lib/dom.js";
 import { go, here, href, param } from "../../lib/router.js";
 import { yamlBlock } from "../../widgets/code.js";
@@ -26,10 +27,10 @@ function header(service, versions) {
     title: service.service,
     beside: [
       choice({ "aria-label": "Version", value: String(service.version), onchange }, choices),
-      service.policy_set && h("span.chip", "policy set"),
+      !canRun(service) && h("span.chip", setKind(service)),
     ],
     about: service.description,
-    actions: !service.policy_set && [
+    actions: canRun(service) && [
       h("a.button", { href: href(["instances"], { service: service.service }) }, "Instances"),
       startButton(service.service, "primary"),
     ],
@@ -43,7 +44,7 @@ export function servicePage(view, name) {
   return () =>
     loaded(view.get(route(["services", name], { version: param("version") })), (/** @type {Service} */ service) => {
       const versions = view.get(route(["services", name, "versions"])).value?.versions ?? [];
-      const runs = !service.policy_set;
+      const runs = canRun(service);
       const source = () =>
         card(
           "Definition",

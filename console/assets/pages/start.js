@@ -1,19 +1,19 @@
 // Starts an instance of a service's current version.
 
-import { post, route } from "../../lib/api.js";
-import { h, submitted } from "../../lib/dom.js";
-import { messageOf } from "../../lib/format.js";
-import { go, href } from "../../lib/router.js";
-import { refusal } from "../../lib/session.js";
-import { jsonBlock } from "../../widgets/code.js";
-import { actionButton } from "../../widgets/controls.js";
-import { icon } from "../../widgets/icons.js";
-import { card, pageHeader } from "../../widgets/layout.js";
-import { loaded, notice } from "../../widgets/states.js";
-import { FieldError } from "./fields.js";
-import { InputEditor } from "./input-editor.js";
-/** @import { Service } from "../../lib/types.js" */
-/** @import { Page } from "../../lib/view.js" */
+import { post, route } from "../lib/api.js";
+import { h, submitted } from "../lib/dom.js";
+import { messageOf } from "../lib/format.js";
+import { go, href } from "../lib/router.js";
+import { refusal } from "../lib/session.js";
+import { jsonBlock } from "../widgets/code.js";
+import { actionButton } from "../widgets/controls.js";
+import { Editor } from "../widgets/form/editor.js";
+import { FieldError } from "../widgets/form/fields.js";
+import { icon } from "../widgets/icons.js";
+import { card, pageHeader } from "../widgets/layout.js";
+import { loaded, notice } from "../widgets/states.js";
+/** @import { Service } from "../lib/types.js" */
+/** @import { Page } from "../lib/view.js" */
 
 /** `crypto.randomUUID` is missing over plain HTTP. */
 const newKey = () => [...crypto.getRandomValues(new Uint32Array(4))].map((part) => part.toString(16)).join("-");
@@ -21,7 +21,7 @@ const newKey = () => [...crypto.getRandomValues(new Uint32Array(4))].map((part) 
 /** @type {Page} */
 export function startPage(view, name) {
   view.title(`Start ${name}`);
-  /** @type {InputEditor} */
+  /** @type {Editor} */
   let editor;
   let problem = "";
   let sent = { input: "", key: "" };
@@ -50,7 +50,7 @@ export function startPage(view, name) {
 
   /** @param {Pick<Service, "description" | "input">} service */
   function form({ description, input: schema }) {
-    editor ??= new InputEditor(schema, view.draw);
+    editor ??= new Editor("Input", schema, view.draw);
     /** @type {unknown[]} */
     const examples = Array.isArray(schema?.examples) ? schema.examples : [];
     const tools = [

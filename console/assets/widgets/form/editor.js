@@ -1,20 +1,22 @@
-// An instance's input, edited as a form or as JSON.
+// A value with a schema, edited as a form or as JSON.
 
 import { typed } from "../../lib/dom.js";
 import { parseTyped, pretty } from "../../lib/json.js";
-import { codeArea } from "../../widgets/controls.js";
+import { codeArea } from "../controls.js";
 import { fieldFor, kindOf } from "./fields.js";
 /** @import { Field } from "./fields.js" */
 
-export class InputEditor {
+export class Editor {
+  #label;
   #schema;
   #redraw;
   /** Null while the JSON is shown. @type {Field | null} */
   #form = null;
   #text = "{}";
 
-  /** @param {any} schema @param {() => void} redraw */
-  constructor(schema, redraw) {
+  /** @param {string} label @param {any} schema @param {() => void} redraw */
+  constructor(label, schema, redraw) {
+    this.#label = label;
     this.#schema = schema;
     this.#redraw = redraw;
     if (this.hasForm) this.#form = this.#formWith(undefined);
@@ -32,9 +34,13 @@ export class InputEditor {
   /** @param {unknown} value */
   #formWith(value) {
     return fieldFor(
-      { schema: this.#schema, root: this.#schema, name: "input", path: [], isRequired: true, redraw: this.#redraw },
+      { schema: this.#schema, root: this.#schema, name: this.#label, path: [], isRequired: true, redraw: this.#redraw },
       value,
     );
+  }
+
+  #parsed() {
+    return parseTyped(`The ${this.#label.toLowerCase()}`, this.#text);
   }
 
   /** @param {unknown} value */
@@ -50,15 +56,20 @@ export class InputEditor {
 
   showForm() {
     if (this.#form) return;
-    const value = parseTyped("The input", this.#text);
+    const value = this.#parsed();
     if (kindOf(this.#schema, value) !== "object") throw new Error("The form can show only an object.");
     this.#form = this.#formWith(value);
+  }
+
+  /** What is there so far, which may lack what is required. @returns {unknown} */
+  draft() {
+    return this.#form ? this.#form.read(true) : this.#parsed();
   }
 
   /** The JSON to send. What was typed as JSON goes as it is. */
   read() {
     if (this.#form) return JSON.stringify(this.#form.read(false));
-    parseTyped("The input", this.#text);
+    this.#parsed();
     return this.#text;
   }
 
@@ -67,6 +78,7 @@ export class InputEditor {
       this.#text = typed(event);
       this.#redraw();
     };
-    return this.#form?.describe() ?? codeArea({ rows: 14, "aria-label": "Input as JSON", value: this.#text, oninput });
+    const label = `${this.#label} as JSON`;
+    return this.#form?.describe() ?? codeArea({ rows: 14, "aria-label": label, value: this.#text, oninput });
   }
 }

@@ -2,9 +2,9 @@
 
 import { h, typed } from "../../lib/dom.js";
 import { isNumber, isObject, numberFrom, parseTyped, plain, pretty } from "../../lib/json.js";
-import { choice, codeArea } from "../../widgets/controls.js";
-import { icon } from "../../widgets/icons.js";
-import { prose } from "../../widgets/labels.js";
+import { choice, codeArea } from "../controls.js";
+import { icon } from "../icons.js";
+import { prose } from "../labels.js";
 /** @import { Content, Props } from "../../lib/dom.js" */
 
 /**
@@ -25,7 +25,18 @@ import { prose } from "../../widgets/labels.js";
 
 /** Deeper than this is edited as JSON, which also ends a schema that requires itself. */
 const MOST_DEPTH = 8;
+/** A list that needs more than this starts with this many. */
+const MOST_BLANK_ITEMS = 20;
+/** A string that may be longer than this gets several lines. */
+const LINE_LENGTH = 200;
 let serial = 0;
+
+/** The types that can be typed on one line. Text that suits several is the first of them. */
+const SCALARS = [
+  { type: "integer", noun: "a whole number", pattern: /^-?(0|[1-9]\d*)$/, from: numberFrom },
+  { type: "number", noun: "a number", pattern: /^-?(0|[1-9]\d*)(\.\d+)?([eE][+-]?\d+)?$/, from: numberFrom },
+  { type: "boolean", noun: "true or false", pattern: /^(true|false)$/, from: JSON.parse },
+];
 
 export class FieldError extends Error {
   /** @param {string} id the control that is wrong @param {string} message */
@@ -43,16 +54,24 @@ function resolved(schema, root) {
   return { ...steps.reduce((inner, step) => inner?.[step], root), ...schema };
 }
 
+/** @param {any} schema @returns {string[]} */
+const typesOf = (schema) => [schema?.type ?? []].flat().filter((type) => type !== "null");
+
+/** @param {string} type @param {unknown} value */
+const isOfType = (type, value) => (type === "integer" || type === "number" ? isNumber(value) : typeof value === type);
+
 /** Which control suits a schema, and can hold this value. @param {any} schema @param {unknown} value */
 export function kindOf(schema, value) {
-  const types = [schema?.type ?? []].flat().filter((type) => type !== "null");
+  const types = typesOf(schema);
   const type = types.length === 1 ? types[0] : types.length === 0 && schema?.properties && "object";
   const holds = (/** @type {boolean} */ fits) => value === undefined || fits;
   const choices = choicesOf(schema);
   if (choices) return holds(choices.some((one) => pretty(one) === pretty(value))) ? "choice" : "json";
-  // A one-line field would drop line breaks.
-  if (type === "string" && holds(typeof value === "string" && !/[\r\n]/.test(value))) return "string";
-  if ((type === "number" || type === "integer") && holds(isNumber(value))) return type;
+  const isScalar = (/** @type {string} */ one) => one === "string" || SCALARS.some(({ type }) => type === one);
+  if (types.length > 0 && types.every(isScalar) && holds(types.some((one) => isOfType(one, value)))) {
+    // A one-line field would drop line breaks.
+    return schema.maxLength > LINE_LENGTH || (typeof value === "string" && /[\r\n]/.test(value)) ? "lines" : "line";
+  }
   if (type === "object" && isObject(schema.properties) && holds(isObject(value))) return "object";
   return type === "array" && !schema.prefixItems && holds(Array.isArray(value)) ? "array" : "json";
 }
@@ -61,7 +80,7 @@ export function kindOf(schema, value) {
 function choicesOf(schema) {
   if (Array.isArray(schema?.enum)) return schema.enum;
   if (schema?.const !== undefined) return [schema.const];
-  return schema?.type === "boolean" ? [true, false] : undefined;
+  return typesOf(schema).join() === "boolean" ? [true, false] : undefined;
 }
 
 /** @param {Slot} slot @param {string} kind */
@@ -70,7 +89,8 @@ function caption({ schema, name, isRequired }, kind) {
     schema.minimum !== undefined && `from ${plain(schema.minimum)}`,
     schema.maximum !== undefined && `to ${plain(schema.maximum)}`,
   ];
-  const notes = [kind !== "choice" && (kind === "json" ? "JSON" : (schema.format ?? kind)), ...bounds]
+  const type = kind === "line" || kind === "lines" ? typesOf(schema).join(" or ") : kind;
+  const notes = [kind !== "choice" && (kind === "json" ? "JSON" : (schema.format ?? type)), ...bounds]
     .filter(Boolean)
     .join(" ");
   return [
@@ -84,21 +104,24 @@ function scalarField(slot, kind, initial) {
   const { schema, isRequired } = slot;
   const [id, label] = [`field-${serial++}`, slot.path.join(".")];
   const choices = choicesOf(schema) ?? [];
+  const types = kind === "choice" || kind === "json" ? [] : typesOf(schema);
   let text = "";
   if (initial !== undefined) text = kind === "choice" || kind === "json" ? pretty(initial) : plain(initial);
 
   function parsed() {
-    if (kind === "string") return text;
     if (kind === "choice" || kind === "json") return parseTyped(label, text);
-    const pattern = kind === "integer" ? /^-?(0|[1-9]\d*)$/ : /^-?(0|[1-9]\d*)(\.\d+)?([eE][+-]?\d+)?$/;
-    if (!pattern.test(text.trim()))
-      throw new Error(`${label} must be ${kind === "integer" ? "a whole number" : "a number"}.`);
-    return numberFrom(text.trim());
+    // A string that was given stays one, even if it looks like a number.
+    if (text === initial) return text;
+    const allowed = SCALARS.filter(({ type }) => types.includes(type));
+    const scalar = allowed.find(({ pattern }) => pattern.test(text.trim()));
+    if (scalar) return scalar.from(text.trim());
+    if (types.includes("string")) return text;
+    throw new Error(`${label} must be ${allowed.map(({ noun }) => noun).join(", or ")}.`);
   }
 
   return {
     read(isDraft) {
-      const isEmpty = kind === "string" ? text === "" && initial !== "" : text.trim() === "";
+      const isEmpty = types.includes("string") ? text === "" && initial !== "" : text.trim() === "";
       if (isEmpty && isRequired && !isDraft) throw new FieldError(id, `${label} is required.`);
       try {
         return isEmpty ? undefined : parsed();
@@ -119,6 +142,7 @@ function scalarField(slot, kind, initial) {
         "aria-describedby": schema.description && `${id}-about`,
       };
       let control = h("input", { ...props, placeholder, autocomplete: "off" });
+      if (kind === "lines") control = h("textarea", { ...props, placeholder, rows: 4 });
       if (kind === "json") control = codeArea({ ...props, placeholder, rows: 2 });
       if (kind === "choice")
         control = choice(props, [
@@ -207,8 +231,9 @@ function arrayField(slot, initial) {
       },
       value,
     );
+  const least = slot.isRequired ? Math.min(Number(slot.schema.minItems) || 0, MOST_BLANK_ITEMS) : 0;
   /** @type {Field[]} */
-  let items = (initial ?? []).map(itemAt);
+  let items = Array.from({ length: Math.max(initial?.length ?? 0, least) }, (_, at) => itemAt(initial?.[at], at));
 
   /** The others are made again, so that they are numbered in order. @param {Field} removed */
   function remove(removed) {

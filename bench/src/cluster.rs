@@ -1,15 +1,14 @@
 //! Real node processes on loopback, with the workload deployed.
 
 use crate::client::Connection;
-use anyhow::{Context, Result};
-use serde_json::json;
-use std::net::{SocketAddr, TcpListener};
+use crate::process::{Process, beside_this, data_folder, free_addresses, megabytes_under, persist};
+use anyhow::Result;
+use serde_json::{Value, json};
+use std::net::SocketAddr;
 use std::path::Path;
-use std::process::{Child, Command, Stdio};
-use std::time::{Duration, Instant};
+use std::process::Command;
 
-/// On the first node, in ten teams.
-const PEOPLE: usize = 50;
+pub const NAMES: [&str; 4] = ["home", "a", "b", "c"];
 
 #[derive(clap::Args)]
 pub struct Layout {
@@ -27,43 +26,42 @@ pub struct Layout {
     replicas: bool,
 }
 
+/// The first node has the wrappers.
 pub struct Cluster {
     pub api: SocketAddr,
-    processes: Vec<Child>,
-    _folder: tempfile::TempDir,
+    pub apis: Vec<SocketAddr>,
+    processes: Vec<Option<Process>>,
+    folder: tempfile::TempDir,
+}
+
+/// `call` names the service of each of the three states, from 1.
+pub fn three_calls(call: impl Fn(usize) -> String) -> Value {
+    json!({"service": "three", "output": "${ z }", "states": {
+        "one": {"call": call(1), "with": {"n": "${ input.n }"}, "as": "x", "next": "two"},
+        "two": {"call": call(2), "with": {"n": "${ x.n }"}, "as": "y", "next": "three"},
+        "three": {"call": call(3), "with": {"n": "${ y.n }"}, "as": "z"},
+    }})
 }
 
 impl Cluster {
     pub async fn start(nodes: usize, layout: &Layout, service: SocketAddr) -> Result<Self> {
-        Self::start_with(nodes, layout, service, |_| Ok(())).await
+        Self::start_with(nodes, layout, service, |_, _, _| Ok(())).await
     }
 
-    /// `prepare` is given the first node's data folder, before it starts.
+    /// `prepare` is given each node's name, its own copy of the mesh file and its data folder, before it starts.
     pub async fn start_with(
         nodes: usize,
         layout: &Layout,
         service: SocketAddr,
-        prepare: impl FnOnce(&Path) -> Result<()>,
+        mut prepare: impl FnMut(&str, &mut Value, &Path) -> Result<()>,
     ) -> Result<Self> {
         let &Layout { partitions, communities, kafka, replicas } = layout;
-        let binary = std::env::current_exe()?.with_file_name("selfserv");
-        // Beside the binary, since the system's temporary folder may be in memory, where syncing is free.
-        let folder = tempfile::tempdir_in(binary.parent().context("the benchmark has no folder")?)?;
-        std::fs::create_dir(folder.path().join("home"))?;
-        prepare(&folder.path().join("home"))?;
-        let listeners: Vec<TcpListener> =
-            (0..=nodes).map(|_| TcpListener::bind("127.0.0.1:0")).collect::<Result<_, _>>()?;
-        let addresses: Vec<SocketAddr> =
-            listeners.into_iter().map(|listener| listener.local_addr()).collect::<Result<_, _>>()?;
-        let names = &["home", "a", "b", "c"][..nodes];
-        let mut mesh = json!({"nodes": {}});
-        for (name, peer) in names.iter().zip(&addresses[1..]) {
-            mesh["nodes"][name] = json!({"peer": peer.to_string(), "replicas": replicas, "services": {"add": {"http": format!("http://{service}/")}}});
+        let (names, mut apis, folder) = (&NAMES[..nodes], free_addresses(2 * nodes), data_folder()?);
+        let (peers, mut mesh) = (apis.split_off(nodes), json!({"nodes": {}}));
+        for (name, (peer, api)) in names.iter().zip(peers.iter().zip(&apis)) {
+            let services = json!({"add": {"http": format!("http://{service}/")}, "echo": {"http": format!("http://{service}/echo")}});
+            mesh["nodes"][name] = json!({"api": api, "peer": peer, "replicas": replicas, "services": services});
         }
-        mesh["nodes"]["home"]["api"] = addresses[0].to_string().into();
-        mesh["nodes"]["home"]["people"] = (0..PEOPLE)
-            .map(|number| (format!("p{number}"), json!({"roles": ["clerk", format!("team{}", number % 10)]})))
-            .collect();
         let providers: Vec<String> = (1..=3).map(|call| format!("{}/add", names[call.min(nodes - 1)])).collect();
         let members = &providers[..(nodes - 1).max(1)];
         mesh["nodes"]["home"]["services"]["any"] = json!({"community": {"members": members}});
@@ -72,53 +70,55 @@ impl Cluster {
             let prefix = format!("bench{}", std::time::SystemTime::UNIX_EPOCH.elapsed()?.as_millis());
             mesh["kafka"] = json!({"brokers": format!("127.0.0.1:{port}"), "prefix": prefix});
         }
-        std::fs::write(folder.path().join("mesh.json"), mesh.to_string())?;
-        let place = folder.path().to_owned();
-        let mut cluster = Self { api: addresses[0], processes: Vec::new(), _folder: folder };
-        for name in names {
-            let mut command = Command::new(&binary);
-            command
-                .args(["node", "--mesh", "mesh.json", "--name", name, "--data", name])
-                .current_dir(&place)
-                .stderr(Stdio::null());
-            cluster.processes.push(command.spawn().with_context(|| format!("cannot run {}", binary.display()))?);
+        let mut cluster = Self { api: apis[0], apis, processes: names.iter().map(|_| None).collect(), folder };
+        for (number, name) in names.iter().enumerate() {
+            let (mut own, data) = (mesh.clone(), cluster.folder.path().join(name));
+            std::fs::create_dir(&data)?;
+            prepare(name, &mut own, &data)?;
+            std::fs::write(data.with_extension("json"), own.to_string())?;
+            cluster.restart(number)?;
         }
-        cluster.deploy(|call| if communities { "home/any".into() } else { providers[call - 1].clone() }).await?;
+        cluster
+            .deploy(&three_calls(|call| if communities { "home/any".into() } else { providers[call - 1].clone() }))
+            .await?;
         Ok(cluster)
     }
 
-    async fn deploy(&self, call: impl Fn(usize) -> String) -> Result<()> {
-        let definition = json!({"service": "three", "output": "${ z }", "states": {
-            "one": {"call": call(1), "with": {"n": "${ input.n }"}, "as": "x", "next": "two"},
-            "two": {"call": call(2), "with": {"n": "${ x.n }"}, "as": "y", "next": "three"},
-            "three": {"call": call(3), "with": {"n": "${ y.n }"}, "as": "z"},
-        }});
-        let deadline = Instant::now() + Duration::from_secs(60);
-        loop {
-            let deploy =
-                async { Connection::open(self.api).await?.post("/v1/services", &definition.to_string()).await };
-            match deploy.await {
-                Err(_) if Instant::now() < deadline => tokio::time::sleep(Duration::from_millis(20)).await,
-                deployed => return deployed.map(drop).context("the nodes did not start"),
-            }
-        }
+    /// With SIGKILL, if it is running.
+    pub fn restart(&mut self, number: usize) -> Result<()> {
+        self.processes[number] = None;
+        let (name, mut command) = (NAMES[number], Command::new(beside_this("selfserv")?));
+        command
+            .args(["node", "--mesh", &format!("{name}.json"), "--name", name, "--data", name])
+            .current_dir(self.folder.path());
+        self.processes[number] = Some(Process::spawn(&mut command)?);
+        Ok(())
     }
 
-    /// The sum of the processes' highest resident sizes. Needs Linux.
+    pub async fn deploy(&self, definition: &Value) -> Result<()> {
+        persist("a deployment", async || self.connect().await?.post("/v1/services", &definition.to_string()).await)
+            .await
+            .map(drop)
+    }
+
+    pub async fn connect(&self) -> Result<Connection> {
+        Connection::open(self.api).await
+    }
+
+    /// A query waits until the repository has stored all that has ended.
+    pub async fn rows(&self, sql: &str) -> Result<Value> {
+        Ok(self.connect().await?.post("/v1/query", &json!({"sql": sql}).to_string()).await?["rows"].take())
+    }
+
+    pub fn sum(&self, figure: impl Fn(&Process) -> Result<f64>) -> Result<f64> {
+        self.processes.iter().flatten().map(figure).sum()
+    }
+
     pub fn peak_megabytes(&self) -> Result<f64> {
-        let peak = |process: &Child| {
-            let status = std::fs::read_to_string(format!("/proc/{}/status", process.id()))?;
-            let line = status.lines().find_map(|line| line.strip_prefix("VmHWM:")).context("no VmHWM")?;
-            Ok(line.trim().trim_end_matches(" kB").parse::<f64>()? * 1024.0 / 1e6)
-        };
-        self.processes.iter().map(peak).sum()
+        self.sum(Process::peak_megabytes)
     }
-}
 
-impl Drop for Cluster {
-    fn drop(&mut self) {
-        for process in &mut self.processes {
-            let _ = process.kill().and_then(|()| process.wait());
-        }
+    pub fn disk_megabytes(&self) -> f64 {
+        megabytes_under(self.folder.path())
     }
 }

@@ -1,91 +1,106 @@
-//! Times the three-call workload: a request starts a flow and waits for it, the flow makes three HTTP
-//! calls in sequence, every step is durable, and the trace is stored.
+//! The benchmarks. Each checks its answers, and prints a table for docs/performance.md.
 
 mod client;
 mod cluster;
 mod each;
 mod history;
+mod placement;
+mod process;
+mod restate;
+mod scaling;
 mod selection;
+mod soak;
+mod throughput;
 mod traces;
+mod waiting;
 mod worklist;
 
-use anyhow::{Result, ensure};
-use axum::{Router, body::Bytes, routing::post, serve::ListenerExt};
-use clap::Parser;
-use client::Connection;
-use cluster::{Cluster, Layout};
+use anyhow::Result;
+use axum::{Router, body::Bytes, extract::DefaultBodyLimit, routing::post, serve::ListenerExt};
+use clap::{Parser, ValueEnum};
+use cluster::Layout;
 use std::net::SocketAddr;
-use std::time::{Duration, Instant};
+
+#[derive(Clone, Copy, Debug, PartialEq, ValueEnum)]
+enum Benchmark {
+    /// Three durable HTTP calls in sequence
+    Throughput,
+    /// A node with 1,000,000 waiting instances
+    Waiting,
+    /// Ten times the instances, rounds, states and payload
+    Scaling,
+    /// Coordinators with their providers against all on one node, over slow links
+    Placement,
+    /// `each` over long lists
+    Each,
+    /// A community's choice among 1,000 members
+    Selection,
+    /// Lists and reports over 1,000,000 stored instances
+    Traces,
+    /// A worklist of 100,000 items
+    Worklist,
+    /// 30 minutes of load with kills
+    Soak,
+    /// All of those, with Restate and with Kafka, in about an hour
+    All,
+}
 
 #[derive(Parser)]
 struct Options {
-    /// Clients at once, for the throughput figure
+    #[arg(default_value = "throughput")]
+    benchmark: Benchmark,
+    /// Clients at once
     #[arg(long, default_value_t = 64)]
     clients: usize,
     /// The length of each throughput run
     #[arg(long, default_value_t = 10)]
     seconds: u64,
-    /// Each figure is the median of this many runs, each on a new data folder
+    /// A throughput is the median of this many runs
     #[arg(long, default_value_t = 3, value_parser = clap::value_parser!(u64).range(1..))]
     runs: u64,
     /// 1 for one node, 4 for a process for the wrapper and one for each call [default: both]
     #[arg(long, value_parser = ["1", "4"])]
     nodes: Option<String>,
+    /// Measure Restate's throughput too
+    #[arg(long)]
+    restate: bool,
+    /// For waiting, traces and worklist: how many
+    #[arg(long, value_parser = clap::value_parser!(u32).range(10_000..))]
+    count: Option<u32>,
+    /// The length of the soak
+    #[arg(long, default_value_t = 30, value_parser = clap::value_parser!(u64).range(1..))]
+    minutes: u64,
     #[command(flatten)]
     layout: Layout,
-    /// Time `each` over long lists instead
-    #[arg(long)]
-    each: bool,
-    /// Time a community's choice of member instead
-    #[arg(long)]
-    selection: bool,
-    /// Time a worklist of this many items instead
-    #[arg(long, value_name = "ITEMS", num_args = 0..=1, default_missing_value = "100000", value_parser = clap::value_parser!(u32).range(1000..))]
-    worklist: Option<u32>,
-    /// Time lists and reports over this many stored instances instead
-    #[arg(long, value_name = "INSTANCES", num_args = 0..=1, default_missing_value = "1000000", value_parser = clap::value_parser!(u32).range(10_000..))]
-    traces: Option<u32>,
-}
-
-struct Figures {
-    per_second: f64,
-    one_client_ms: f64,
-    megabytes: f64,
 }
 
 // One thread, which leaves the rest of the machine to the engine.
 #[tokio::main(flavor = "current_thread")]
 async fn main() -> Result<()> {
-    let options = Options::parse();
-    if options.selection {
-        return selection::report();
-    }
-    let service = trivial_service().await?;
-    if let Some(count) = options.traces {
-        return traces::report(&options, count, service).await;
-    }
-    if let Some(count) = options.worklist {
-        return worklist::report(&options, count, service).await;
-    }
-    if options.each {
-        return each::report(&options.layout, service).await;
-    }
-    println!("| nodes | instances/s, {} clients | p50, one client | peak memory |\n|---|---|---|---|", options.clients);
-    for nodes in
-        [1, 4].into_iter().filter(|nodes: &usize| options.nodes.as_ref().is_none_or(|only| *only == nodes.to_string()))
+    let (mut options, service) = (Options::parse(), trivial_service().await?);
+    let wanted = options.benchmark;
+    options.restate |= wanted == Benchmark::All;
+    for benchmark in Benchmark::value_variants()
+        .iter()
+        .filter(|it| **it != Benchmark::All && [**it, Benchmark::All].contains(&wanted))
     {
-        let mut runs = Vec::new();
-        for _ in 0..options.runs {
-            runs.push(measure(&options, nodes, service).await?);
-        }
-        let of = |figure: fn(&Figures) -> f64| median(runs.iter().map(figure).collect());
-        let (rate, latency, memory) = (of(|run| run.per_second), of(|run| run.one_client_ms), of(|run| run.megabytes));
-        println!("| {nodes} | {rate:.0} | {latency:.2} ms | {memory:.0} MB |");
+        println!("\n## {benchmark:?}\n");
+        match benchmark {
+            Benchmark::Waiting => waiting::report(&options, options.count.unwrap_or(1_000_000), service).await,
+            Benchmark::Scaling => scaling::report(&options, service).await,
+            Benchmark::Placement => placement::report(&options.layout, service).await,
+            Benchmark::Each => each::report(&options.layout, service).await,
+            Benchmark::Selection => selection::report(),
+            Benchmark::Traces => traces::report(&options, options.count.unwrap_or(1_000_000), service).await,
+            Benchmark::Worklist => worklist::report(&options, options.count.unwrap_or(100_000), service).await,
+            Benchmark::Soak => soak::report(&options, service).await,
+            Benchmark::Throughput | Benchmark::All => throughput::report(&options, service).await,
+        }?;
     }
     Ok(())
 }
 
-/// Answers `{"n": N}` with `{"n": N + 1}`.
+/// Answers `{"n": N}` with `{"n": N + 1}`, and at `/echo` with whatever it is sent.
 async fn trivial_service() -> Result<SocketAddr> {
     let increment = async |body: Bytes| {
         let request: serde_json::Value = serde_json::from_slice(&body).unwrap_or_default();
@@ -94,46 +109,11 @@ async fn trivial_service() -> Result<SocketAddr> {
     let listener = tokio::net::TcpListener::bind("127.0.0.1:0").await?;
     let address = listener.local_addr()?;
     let listener = listener.tap_io(|stream| stream.set_nodelay(true).unwrap_or(()));
-    tokio::spawn(axum::serve(listener, Router::new().route("/", post(increment))).into_future());
+    let routes = Router::new()
+        .route("/", post(increment))
+        .route("/echo", post(async |body: Bytes| body).layer(DefaultBodyLimit::disable()));
+    tokio::spawn(axum::serve(listener, routes).into_future());
     Ok(address)
-}
-
-async fn measure(options: &Options, nodes: usize, service: SocketAddr) -> Result<Figures> {
-    let cluster = Cluster::start(nodes, &options.layout, service).await?;
-    let warm_up = load(cluster.api, options.clients, Duration::from_secs(1)).await?;
-    let alone = load(cluster.api, 1, Duration::from_secs(2)).await?;
-    let start = Instant::now();
-    let together = load(cluster.api, options.clients, Duration::from_secs(options.seconds)).await?;
-    // A query waits for the repository, so storing the traces is inside the timing.
-    let mut connection = Connection::open(cluster.api).await?;
-    connection.post("/v1/query", r#"{"sql": "select 1"}"#).await?;
-    let per_second = together.len() as f64 / start.elapsed().as_secs_f64();
-    let megabytes = cluster.peak_megabytes()?;
-    let sql = "select (select count(*) from instances where status = 'completed'), count(*) from executions";
-    let stored = connection.post("/v1/query", &serde_json::json!({"sql": sql}).to_string()).await?;
-    let count = warm_up.len() + alone.len() + together.len();
-    ensure!(
-        stored["rows"] == serde_json::json!([[count, count * 3]]),
-        "{count} instances ran, and the repository has {stored}"
-    );
-    Ok(Figures { per_second, one_client_ms: median(alone), megabytes })
-}
-
-/// Each instance's latency, in milliseconds. Every answer is checked.
-async fn load(api: SocketAddr, clients: usize, length: Duration) -> Result<Vec<f64>> {
-    let end = Instant::now() + length;
-    let client = || async move {
-        let (mut connection, mut latencies) = (Connection::open(api).await?, Vec::new());
-        while Instant::now() < end {
-            let (n, start) = (latencies.len(), Instant::now());
-            let answer = connection.post("/v1/services/three/instances?wait=30s", &format!("{{\"n\":{n}}}")).await?;
-            latencies.push(start.elapsed().as_secs_f64() * 1000.0);
-            ensure!(answer["output"]["n"] == n + 3, "wrong answer for {n}: {answer}");
-        }
-        Ok(latencies)
-    };
-    let clients: tokio::task::JoinSet<_> = (0..clients).map(|_| client()).collect();
-    Ok(clients.join_all().await.into_iter().collect::<Result<Vec<_>>>()?.concat())
 }
 
 fn median(mut values: Vec<f64>) -> f64 {

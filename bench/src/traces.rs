@@ -3,7 +3,8 @@
 use crate::client::Connection;
 use crate::cluster::Cluster;
 use crate::history::{self, LENGTH, START, Totals, id_of};
-use crate::{Options, load, median};
+use crate::throughput::{self, load};
+use crate::{Options, median};
 use anyhow::{Result, ensure};
 use serde_json::Value;
 use std::net::SocketAddr;
@@ -54,7 +55,7 @@ fn questions(count: u32, totals: &Totals) -> Vec<Question> {
 
 pub async fn report(options: &Options, count: u32, service: SocketAddr) -> Result<()> {
     let mut totals = Totals::default();
-    let fill = |folder: &std::path::Path| {
+    let fill = |_: &str, _: &mut serde_json::Value, folder: &std::path::Path| {
         let (file, start) = (folder.join("traces.sqlite"), Instant::now());
         totals = history::store(&file, count)?;
         let (each, megabytes) =
@@ -79,7 +80,7 @@ pub async fn report(options: &Options, count: u32, service: SocketAddr) -> Resul
         "\n| meanwhile, without a pause | instances/s, {} clients | p50, one client | p99, one client | answers |\n|---|---|---|---|---|",
         options.clients
     );
-    load(cluster.api, options.clients, Duration::from_secs(1)).await?;
+    load(cluster.api, throughput::START, options.clients, Duration::from_secs(1)).await?;
     let sql = r#"{"sql": "select count(*) from execution_rows where id < 2000000 and output like '%77%'"}"#;
     for what in ["nothing", "the report `providers`", "SQL that scans a table"] {
         let (api, length) = (cluster.api, Duration::from_secs(options.seconds));
@@ -96,7 +97,12 @@ pub async fn report(options: &Options, count: u32, service: SocketAddr) -> Resul
             }
             Ok(answers)
         };
-        let run = async { anyhow::Ok((load(api, 1, length / 2).await?, load(api, options.clients, length).await?)) };
+        let run = async {
+            anyhow::Ok((
+                load(api, throughput::START, 1, length / 2).await?,
+                load(api, throughput::START, options.clients, length).await?,
+            ))
+        };
         let (answers, (mut alone, together)) = tokio::try_join!(ask, run)?;
         alone.sort_by(f64::total_cmp);
         let (rate, [p50, p99]) =

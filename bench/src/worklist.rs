@@ -1,6 +1,6 @@
 //! Times the opening of a worklist that is long. Each item is of an instance of its own, started through the API.
 
-use crate::client::Connection;
+use crate::client::post_many;
 use crate::cluster::Cluster;
 use crate::{Options, median};
 use anyhow::{Result, ensure};
@@ -8,11 +8,17 @@ use serde_json::json;
 use std::net::SocketAddr;
 use std::time::Instant;
 
+const PEOPLE: usize = 50;
 const TRIES: usize = 21;
 
 pub async fn report(options: &Options, count: u32, service: SocketAddr) -> Result<()> {
-    let cluster = Cluster::start(1, &options.layout, service).await?;
-    let (api, clients, mut connection) = (cluster.api, options.clients, Connection::open(cluster.api).await?);
+    let person = |number: usize| (format!("p{number}"), json!({"roles": format!("team{}", number % 10)}));
+    let staff = |_: &str, mesh: &mut serde_json::Value, _: &std::path::Path| {
+        mesh["nodes"]["home"]["people"] = (0..PEOPLE).map(person).collect();
+        Ok(())
+    };
+    let cluster = Cluster::start_with(1, &options.layout, service, staff).await?;
+    let mut connection = cluster.connect().await?;
     // Each is offered to its own team and to `p0`, whose list thus has them all, from ten audiences.
     let offer = json!({"people": "p0", "roles": "team${ input.n % 10 }"});
     let human = json!({"at": "home", "title": "Check ${ input.n }", "offer": offer, "form": {"required": ["ok"]}});
@@ -23,14 +29,8 @@ pub async fn report(options: &Options, count: u32, service: SocketAddr) -> Resul
         )
         .await?;
     let start = Instant::now();
-    let fill = |first: usize| async move {
-        let mut connection = Connection::open(api).await?;
-        for n in (first..count as usize).step_by(clients) {
-            connection.post("/v1/services/check/instances", &json!({"n": n}).to_string()).await?;
-        }
-        anyhow::Ok(())
-    };
-    (0..clients).map(fill).collect::<tokio::task::JoinSet<_>>().join_all().await.into_iter().collect::<Result<()>>()?;
+    post_many(cluster.api, "/v1/services/check/instances", (count as usize, options.clients), |_, _| Ok(None::<()>))
+        .await?;
     let page = connection.get("/v1/work?as=p0&limit=1000").await?;
     ensure!(page["counts"]["offered"] == count, "the list has {} items", page["counts"]);
     println!(

@@ -249,3 +249,24 @@ async fn recursion_works_and_has_a_limit() {
     assert_eq!(mesh.home.run(json!(64)).await["output"], 65);
     assert_eq!(mesh.home.run(json!(65)).await["fault"]["type"], "too_large");
 }
+
+#[tokio::test]
+async fn with_a_central_placement_providers_talk_only_to_the_wrapper() {
+    let definition = "
+service: s
+placement: central
+output: ${ [x, y] }
+states:
+  one: {call: a/one, with: '${ input }', as: x, next: both}
+  both: {parallel: {left: {states: {two: {call: b/two, with: '${ x + 1 }', as: y}}}, right: {states: {three: {call: c/three}}}}}";
+    let mesh = Mesh::with(definition).await;
+    assert_eq!(mesh.home.result(json!(1)).await, json!([1, 2]));
+    assert_eq!(
+        mesh.home.rows("select distinct from_node, to_node from notifications").await,
+        json!([["home", "home"]])
+    );
+    for node in ["a", "b", "c"] {
+        let api = mesh.api(node);
+        assert_eq!([api.metric("messages_received_total").await, api.metric("messages_sent_total").await], [1, 1]);
+    }
+}

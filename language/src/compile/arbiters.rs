@@ -220,6 +220,9 @@ fn counted_blocks(net: &Net) -> Vec<&Block> {
 /// Whether only the wrapper's node can coordinate a state: it hears signals and commands, has rules, or reads the ledger.
 pub(super) fn needing_wrapper(analysis: &Analysis, needs: &Needs) -> BTreeSet<StateId> {
     let definition = &analysis.definition;
+    if definition.is_central {
+        return (0..definition.states.len()).collect();
+    }
     let mut found = BTreeSet::from([ROOT]);
     for (id, state) in definition.states.iter().enumerate() {
         let listens = matches!(state.kind, Kind::Receive { .. })

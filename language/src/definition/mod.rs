@@ -36,6 +36,8 @@ pub struct Definition {
     pub vars: Assignments,
     pub output: Template,
     pub verify: bool,
+    /// Every coordinator is on the wrapper's node, and providers only serve calls.
+    pub is_central: bool,
     /// The fields and variables that are kept out of traces, in lower case.
     pub secret: BTreeSet<String>,
     pub states: Vec<State>,
@@ -345,6 +347,7 @@ impl Definition {
             vars: Vec::new(),
             output: Template::default(),
             verify: true,
+            is_central: false,
             secret: BTreeSet::new(),
             policy_set: None,
             imported: None,

@@ -23,6 +23,7 @@ pub mod keys {
         "output",
         "vars",
         "verify",
+        "placement",
         "secret",
         "on",
         "policies",
@@ -185,6 +186,10 @@ impl DefinitionReader<'_> {
             vars: fields.get("vars").map(|vars| self.initial_values(vars)).unwrap_or_default(),
             output: fields.get("output").map(|output| self.template(output)).unwrap_or_default(),
             verify: fields.get("verify").and_then(|verify| self.reader.flag(verify)).unwrap_or(true),
+            is_central: fields
+                .get("placement")
+                .and_then(|it| self.reader.choice(it, &[("providers", false), ("central", true)]))
+                == Some(true),
             secret: fields.get("secret").map(|names| self.secret_fields(names)).unwrap_or_default(),
             states: Vec::new(),
             policy_set: None,

@@ -126,6 +126,7 @@ impl DefinitionReader<'_> {
             vars: Vec::new(),
             output,
             verify: true,
+            is_central: false,
             states: Vec::new(),
             policy_set,
         })

@@ -22,6 +22,7 @@ pub(crate) struct Metrics {
     pub call_faults: AtomicU64,
     pub sent: AtomicU64,
     pub sent_bytes: AtomicU64,
+    pub received: AtomicU64,
     pub refused: AtomicU64,
     pub dead_letters: AtomicU64,
     pub denied: AtomicU64,
@@ -140,6 +141,7 @@ impl Node {
         );
         family("messages_sent_total", "Messages for other nodes.", count(&all.sent));
         family("message_bytes_sent_total", "The size of those messages.", count(&all.sent_bytes));
+        family("messages_received_total", "Messages from other nodes, repeats included.", count(&all.received));
         family("messages_refused_total", "Messages whose sender had no right to send them.", count(&all.refused));
         family("dead_letters_total", "Kafka records that were set aside.", count(&all.dead_letters));
         family("requests_denied_total", "API requests with no fitting token, host or origin.", count(&all.denied));

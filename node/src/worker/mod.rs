@@ -244,6 +244,7 @@ impl Worker {
             let mut sequence = 0;
             for run in &delivery.runs {
                 sequence = run.first.saturating_sub(1);
+                self.health.metrics.received.fetch_add(run.envelopes.len() as u64, Relaxed);
                 for envelope in &run.envelopes {
                     sequence = sequence.saturating_add(1);
                     self.partition.deliver(&run.from, run.epoch, sequence, envelope, now)?;

@@ -74,6 +74,7 @@ pub(crate) fn translate(
         vars: Vec::new(),
         output: output(if bindings.outputs_variables { &variables } else { &root.outputs }, bindings.output_format),
         verify: false,
+        is_central: false,
         secret: Default::default(),
         policy_set: None,
         rule_set: None,

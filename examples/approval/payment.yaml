@@ -37,7 +37,15 @@ states:
     on:
       - after: 2d
         do:
-          - instead: {human: {at: bank, decisions: [approve, reject], signed: by, offer: {positions: head}, not_by: prepare}}
+          - instead:
+              human:
+                at: bank
+                title: Overdue, approve ${ input.amount } for ${ input.payee }
+                decisions: [approve, reject]
+                signed: by
+                offer: {positions: head}
+                not_by: prepare
+              with: {amount: "${ input.amount }", iban: "${ order.iban }"}
           - raise: {type: undecided}
     next:
       - {when: "verdict.decision == 'approve'", to: pay}

@@ -223,7 +223,13 @@ impl Node {
         let rule_sets = || published.iter().filter(|plan| plan.rule_set().is_some()).map(|plan| plan.service.as_str());
         let named: BTreeMap<&str, Span> =
             definition.attachments().flat_map(|it| &it.rule_set).map(|(span, it)| (it.set.as_str(), *span)).collect();
-        for (set, span) in named.into_iter().filter(|(set, _)| rule_sets().all(|known| known != *set)) {
+        let others = || published.iter().filter(|plan| plan.service != name.text).flat_map(|plan| plan.governances());
+        definition.rule_set.iter().for_each(|set| set.report_idle_trees(others(), name.span, diagnostics));
+        for (set, span) in named {
+            if let Some(known) = published.iter().filter_map(|plan| plan.rule_set()).find(|it| it.name == set) {
+                known.report_idle_trees(others().chain(definition.governances()), span, diagnostics);
+                continue;
+            }
             let warning = Diagnostic::warning(format!("`{}` has no rule set `{set}` yet", self.name()), span);
             diagnostics.push(warning.hint("deploy it here too; until then it has no rules").suggest(set, rule_sets()));
         }

@@ -50,7 +50,7 @@ pub enum WorkCommand {
     Replace {
         #[command(flatten)]
         instance: Instance,
-        /// [default: the top level]
+        /// [default: every active state]
         state: Option<String>,
     },
 }

@@ -58,8 +58,10 @@ pub async fn add(
         text.iter().for_each(|text| rule[key] = text.as_str().into());
     }
     let all = fetch(instance).await?;
-    let is_meant =
-        |it: &&Value| state.iter().all(|state| it["state"] == **state) && on.iter().all(|on| it["on"] == **on);
+    let is_meant = |it: &&Value| {
+        state.iter().all(|state| it["state"] == **state || it["tree"] == **state)
+            && on.iter().all(|on| it["on"] == **on)
+    };
     let latest = all["selections"]
         .as_array()
         .and_then(|all| all.iter().rfind(is_meant))

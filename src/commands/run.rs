@@ -118,10 +118,14 @@ impl Placer<'_> {
         for worklet in definition.rule_set.iter().flat_map(|set| set.worklets()) {
             self.provide(node, worklet)?;
         }
-        for (node, name) in
-            definition.calls().map(|call| (call.node.as_str(), &call.service)).chain(sets).chain(rule_sets)
-        {
+        for call in definition.calls() {
+            self.provide(&call.node, &call.service)?;
+        }
+        for (node, name) in sets.chain(rule_sets).collect::<std::collections::BTreeSet<_>>() {
             self.provide(node, name)?;
+            if !self.seen.contains(&(node.into(), name.clone())) {
+                note(format_args!("warning: the set `{name}` is not among the files, so it has no rules"));
+            }
         }
         self.placed.push(Placed { node: node.into(), source: source.clone(), definition: definition.clone() });
         Ok(())

@@ -110,10 +110,24 @@ fn sheet(item: &Value) -> String {
     )
 }
 
+const FOLLOWER_RETRIES: u32 = 60;
+
 async fn events(mut after: String, follows: bool, server: &Server) -> Result<()> {
     let client = Client::new(server)?;
+    // Once the node has answered, a follower waits out its restarts.
+    let (mut patience, mut failures) = (0, 0);
     loop {
-        let page = client.get(&format!("/v1/events?after={}", escaped(&after)), follows.then_some(POLL_TIME)).await?;
+        let wait = (follows && patience > 0).then_some(POLL_TIME);
+        let page = match client.get(&format!("/v1/events?after={}", escaped(&after)), wait).await {
+            Ok(page) => page,
+            Err(_) if failures < patience => {
+                failures += 1;
+                tokio::time::sleep(std::time::Duration::from_secs(1)).await;
+                continue;
+            }
+            Err(error) => return Err(error),
+        };
+        (patience, failures) = (if follows { FOLLOWER_RETRIES } else { 0 }, 0);
         page["events"].as_array().into_iter().flatten().for_each(print);
         if !follows && page["next"] == after.as_str() {
             return Ok(());

@@ -13,4 +13,4 @@ pub use brief::Brief;
 pub use job::{Ending, Job};
 pub use office::{Hand, Office, Tally};
 pub use people::{PERSON_KEYS, People, Person};
-pub use permission::{ACTIONS, Objection, may_see, open_actions};
+pub use permission::{ACTIONS, Objection, may_oversee, may_see, open_actions};

@@ -22,8 +22,12 @@ pub enum Objection {
 }
 
 pub fn may_see(item: &Item, actor: &Actor, people: &People) -> bool {
-    let is_theirs =
-        || item.person == actor.name || item.pool.contains(&actor.name) || people.is_under(&item.person, &actor.name);
+    may_oversee(item, actor, people) || (actor.is_person && item.pool.contains(&actor.name))
+}
+
+/// Only these see its draft.
+pub fn may_oversee(item: &Item, actor: &Actor, people: &People) -> bool {
+    let is_theirs = || item.person == actor.name || people.is_under(&item.person, &actor.name);
     actor.is_administrator || (actor.is_person && is_theirs())
 }
 

@@ -88,8 +88,9 @@ pub fn notes(state: &State, states: &[State]) -> Vec<String> {
         let when = rule.when.as_ref().map(|when| format!(" (if {when})")).unwrap_or_default();
         format!("{on}{} → {}{when}", event(&rule.event), actions(&rule.actions, state, states))
     }));
-    let sets = state.policies.iter().map(|policies| list(policies.sets.iter().map(|set| set.text.as_str())));
-    notes.extend(sets.map(|sets| format!("policies {sets}")));
+    let sets = state.policies.iter().map(|policies| &policies.sets).filter(|sets| !sets.is_empty());
+    notes.extend(sets.map(|sets| format!("policies {}", list(sets.iter().map(|set| set.text.as_str())))));
+    notes.extend(state.governance().map(|it| format!("rules {}", it.set)));
     notes
 }
 

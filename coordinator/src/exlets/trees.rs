@@ -238,19 +238,26 @@ impl<'a> Site<'a, '_> {
         }
     }
 
-    /// For each active visit of the state that it names.
+    /// For each active visit of the state that it names. A selection that names none is for all.
     pub fn raise_exception(
         &mut self,
         Raise { kind, state, trigger, data, handler, set }: Raise,
     ) -> Result<(), Refusal> {
+        let (kind, mut has_effect) = (Kind::named(&kind).unwrap_or(Kind::Trigger), false);
+        let is_everywhere = kind == Kind::Selection && state.is_empty();
         let is_named = |id: &u32| match &self.plan.coordinators[id] {
+            _ if is_everywhere => true,
             _ if state.is_empty() || *id == WRAPPER => state.is_empty() && *id == WRAPPER,
-            coordinator => coordinator.state == state,
+            it => it.state == state || it.governance().is_some_and(|it| it.states.contains(&state)),
         };
         let is_governed = |work: &Work| matches!(work, Work::Own(owner) if owner.governance().is_some());
-        let what = if state.is_empty() { "the top level".into() } else { format!("`{state:.128}`") };
+        let (what, lack) = match state.as_str() {
+            _ if is_everywhere => ("the instance".into(), "the service has no `rules`".into()),
+            "" => ("the top level".into(), "the top level has no `rules`".into()),
+            _ => (format!("`{state:.128}`"), format!("no state `{state:.128}` has `rules`")),
+        };
         if !self.plan.coordinators.iter().any(|(id, it)| is_named(id) && is_governed(&it.work)) {
-            return Err(Refusal::Unknown(format!("{what} has no `rules`")));
+            return Err(Refusal::Unknown(lack));
         } else if self.is_frozen() {
             return Err(Refusal::Untimely("the instance is frozen".into()));
         }
@@ -259,7 +266,6 @@ impl<'a> Site<'a, '_> {
         if visits.is_empty() {
             return Err(Refusal::Untimely(format!("{what} is not active")));
         }
-        let (kind, mut has_effect) = (Kind::named(&kind).unwrap_or(Kind::Trigger), false);
         for (path, id, _) in visits {
             if self.facts.under::<Activation>(&crate::key::activations(&path, id)).count() > MAX_HANDLERS {
                 return Err(Refusal::Full(format!("{what} has {MAX_HANDLERS} handlers under way")));

@@ -44,9 +44,12 @@ impl<'a> Site<'a, '_> {
         let request = match (&worklet.request, fields) {
             (Some(template), _) => return Ok((plan.deployment.clone(), render_over(reaction, template)?)),
             (None, Some(fields)) => {
+                // YAWL gives a specification an empty element for an input that the case lacks.
+                let empty = plan.front.as_ref().and_then(|front| front.admission.as_ref()).map(|_| &Value::Null);
                 let field = |name: &String| {
                     let inside = |outer: &str| case.get(outer)?.get(name);
-                    Some((name.clone(), inside(errand::REQUEST).or(case.get(name)).or(inside(builtin::INPUT))?.clone()))
+                    let value = inside(errand::REQUEST).or(case.get(name)).or(inside(builtin::INPUT)).or(empty);
+                    Some((name.clone(), value?.clone()))
                 };
                 fields.filter_map(field).collect()
             }

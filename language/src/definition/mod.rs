@@ -374,6 +374,11 @@ impl Definition {
         self.attachments().flat_map(|it| it.sets.iter().map(move |set| (set.text.clone(), names(it)))).collect()
     }
 
+    /// Each with whether it is the top level's.
+    pub fn governances(&self) -> impl Iterator<Item = (bool, &Governance)> {
+        self.states.iter().enumerate().filter_map(|(id, state)| Some((id == ROOT, state.governance()?)))
+    }
+
     /// A state and all that are inside it or run by their rules.
     pub fn family(&self, state: StateId) -> Vec<StateId> {
         family(&self.states, state)

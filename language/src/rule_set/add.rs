@@ -1,8 +1,7 @@
 //! Grows a tree by one rule, for a case that it got wrong.
 
-use super::{Kind, Rule, RuleSet, Test, Tree, differences, is_state, nests_within, read, variables, write};
+use super::{Kind, Rule, RuleSet, Test, Tree, differences, is_state, nests_within, read, write};
 use super::{MAX_LEVELS, MAX_RULES, MAX_SOURCE_BYTES, MAX_STATE_BYTES, MAX_TREES, MAX_VALUE_DEPTH};
-use crate::data::Evaluator;
 use crate::source::{self, Diagnostics, Reader, Source};
 use serde_json::Value;
 
@@ -41,14 +40,14 @@ impl RuleSet {
 
 impl Tree {
     fn add(&mut self, rule: Rule, case: &Value) -> Result<u32, String> {
-        let Test { when, holds, error, .. } = test(&rule, case);
+        let Test { when, holds, error, .. } = rule.test_on(case);
         if !holds {
             let cause = error.map(|error| format!(": {error}")).unwrap_or_default();
             return Err(format!("`{when}` does not hold for this case{cause}"));
         }
         let (verdict, index, level) = self.walk(case.to_string().as_bytes());
         if let Some(Rule { id, case: Some(cornerstone), .. }) = verdict.fired.and_then(|id| self.rule(id))
-            && test(&rule, cornerstone).holds
+            && rule.test_on(cornerstone).holds
         {
             let advice = advice(cornerstone, case);
             return Err(format!("`{when}` also holds for the cornerstone case of rule {id}, which fired; {advice}"));
@@ -93,10 +92,6 @@ pub fn read_rule(json: &Value, kind: Kind) -> Result<Rule, String> {
         });
         format!("the rule is faulty: {}", problems.collect::<Vec<_>>().join("; "))
     })
-}
-
-fn test(rule: &Rule, case: &Value) -> Test {
-    rule.test(&mut Evaluator::new(&variables(case.to_string().as_bytes())))
 }
 
 fn advice(cornerstone: &Value, case: &Value) -> String {

@@ -17,6 +17,8 @@ pub use read::keys;
 pub use select::{CASE, Test, Verdict, variables};
 
 use crate::data::{Expression, Template};
+use crate::source::{Diagnostic, Diagnostics, Span};
+use crate::tables::Governance;
 use serde::{Deserialize, Serialize};
 use std::collections::BTreeSet;
 
@@ -117,6 +119,24 @@ fn present<'de, From: serde::Deserializer<'de>>(from: From) -> Result<Option<Tem
 impl RuleSet {
     pub fn tree(&self, kind: Kind, state: &str) -> Option<&Tree> {
         self.trees.iter().find(|tree| tree.kind == kind && tree.state == state)
+    }
+
+    /// Warns of each tree that none of `users` would ask, if any names this set. Each says whether it is a top level's.
+    pub fn report_idle_trees<'a>(
+        &self,
+        users: impl Iterator<Item = (bool, &'a Governance)>,
+        span: Span,
+        diagnostics: &mut Diagnostics,
+    ) {
+        let users = users.filter(|(_, it)| it.set == self.name);
+        let names = |(is_top, it): (bool, &'a Governance)| it.states.iter().map(move |it| if is_top { "" } else { it });
+        let asked: BTreeSet<&str> = users.flat_map(names).collect();
+        let trees: BTreeSet<&str> = self.trees.iter().map(|tree| tree.state.as_str()).collect();
+        for state in trees.difference(&asked).filter(|_| !asked.is_empty()) {
+            let owner = if state.is_empty() { "the top level".into() } else { format!("a state `{state}`") };
+            let message = format!("no service has {owner} with `rules: {}`, so its trees are never asked", self.name);
+            diagnostics.push(Diagnostic::warning(message, span).suggest(state, asked.iter().copied()));
+        }
     }
 
     /// The services that its rules may start.

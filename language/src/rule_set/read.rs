@@ -119,7 +119,14 @@ impl Growing<'_, '_> {
             catch_all = catch_all.or(fields.get("when").is_none().then_some(node.span));
             let id = fields.get("id").and_then(|id| self.id(id)).unwrap_or(UNNUMBERED);
             let case = fields.get("case").and_then(|case| cornerstone(self.reader, case));
-            self.rules.push(Rule { id, case, level, ..rule(self.reader, fields, self.kind) });
+            let rule = Rule { id, case, level, ..rule(self.reader, fields, self.kind) };
+            let test = rule.case.as_ref().map(|case| rule.test_on(case)).filter(|test| !test.holds);
+            if let Some((test, when)) = test.zip(fields.get("when")) {
+                let cause = test.error.map(|error| format!(": {error}")).unwrap_or_default();
+                let message = format!("this does not hold for the rule's own `case`{cause}");
+                self.reader.report(Diagnostic::warning(message, when.span).hint("correct one of the two"));
+            }
+            self.rules.push(rule);
             if let Some(exceptions) = fields.get("except") {
                 self.siblings(exceptions, level + 1);
             }

@@ -68,7 +68,11 @@ impl Tree {
 }
 
 impl Rule {
-    pub(super) fn test(&self, evaluator: &mut Evaluator) -> Test {
+    pub(super) fn test_on(&self, case: &serde_json::Value) -> Test {
+        self.test(&mut Evaluator::new(&variables(case.to_string().as_bytes())))
+    }
+
+    fn test(&self, evaluator: &mut Evaluator) -> Test {
         let outcome = self.when.as_ref().map_or(Ok(true), |when| evaluator.holds(when));
         Test {
             rule: self.id,

@@ -38,3 +38,16 @@ impl Governance {
         })
     }
 }
+
+impl super::Coordinator {
+    pub fn governance(&self) -> Option<&Governance> {
+        if let super::Work::Own(owner) = &self.work { owner.governance() } else { None }
+    }
+}
+
+impl super::Plan {
+    /// Each with whether it is the top level's. Only the wrapper's node has any.
+    pub fn governances(&self) -> impl Iterator<Item = (bool, &Governance)> {
+        self.coordinators.iter().filter_map(|(id, it)| Some((*id == super::WRAPPER, it.governance()?)))
+    }
+}

@@ -3,6 +3,7 @@
 use super::extract::bad_request;
 use crate::node::Node;
 use crate::problem::{Problem, ProblemKind};
+use selfserv_coordinator::REDACTED;
 use selfserv_language::data::parse_value;
 use selfserv_language::rule_set::{Kind, RuleSet, differences, read_rule};
 use selfserv_language::source::Source;
@@ -36,6 +37,19 @@ struct Amendment {
     on: Option<String>,
     case: Option<Value>,
     replace: bool,
+}
+
+/// A rule must not be fitted to the mark that stands for a secret. Says whether there was one.
+fn drop_redacted(value: &mut Value) -> bool {
+    match value {
+        Value::Object(fields) => {
+            let before = fields.len();
+            fields.retain(|_, field| field != REDACTED);
+            fields.values_mut().map(drop_redacted).fold(false, |any, it| any | it) | (fields.len() < before)
+        }
+        Value::Array(items) => items.iter_mut().map(drop_redacted).fold(false, |any, it| any | it),
+        _ => false,
+    }
 }
 
 impl Node {
@@ -127,9 +141,8 @@ impl Node {
             (Some(id), None, _) => {
                 let is_meant = |it: &&Value| {
                     it["rule_set"] == name
-                        && [("state", state), ("on", on)]
-                            .iter()
-                            .all(|(key, wanted)| wanted.as_ref().is_none_or(|wanted| it[key] == **wanted))
+                        && state.iter().all(|state| it["state"] == **state || it["tree"] == **state)
+                        && on.iter().all(|on| it["on"] == **on)
                 };
                 let all = self.selections(id).await?;
                 let latest = all["selections"].as_array().and_then(|all| all.iter().rfind(is_meant)).cloned();
@@ -147,7 +160,12 @@ impl Node {
     /// `{rule_set, version, rule, exception_to, differences, replaced}`
     pub async fn add_rule(&self, name: &str, body: &[u8]) -> Result<Value, Problem> {
         let amendment: Amendment = self.read_object(body)?;
-        let selection = self.selection_to_amend(name, &amendment).await?;
+        let mut selection = self.selection_to_amend(name, &amendment).await?;
+        let has_secrets = amendment.instance.is_some() && drop_redacted(&mut selection["case"]);
+        let refusal = move |why: String| {
+            let advice = "; the trace lacks this case's secret fields, so give `case` to write a rule that needs them";
+            ProblemKind::InvalidInput.because(why + if has_secrets { advice } else { "" })
+        };
         let kind = Kind::named(selection["on"].as_str().unwrap_or_default());
         let kind =
             kind.ok_or_else(|| bad_request(format!("`on` is one of {}", Kind::ALL.map(Kind::name).join(", "))))?;
@@ -158,7 +176,10 @@ impl Node {
             let amended = || {
                 let mut set = node.rule_set(&name).unwrap_or(RuleSet { name: name.clone(), description: None, trees: Vec::new() });
                 let fired = set.tree(kind, state).and_then(|tree| tree.rule(tree.select(case.to_string().as_bytes()).fired?)).cloned();
-                let rule = set.add(kind, state, case, &amendment.rule).map_err(|why| ProblemKind::InvalidInput.because(why))?;
+                if has_secrets && selection["fired"] != json!(fired.as_ref().map(|it| it.id)) {
+                    return Err(refusal("the tree does not lead to the rule that fired".into()));
+                }
+                let rule = set.add(kind, state, case, &amendment.rule).map_err(refusal)?;
                 let differences = fired.as_ref().and_then(|fired| Some(differences(fired.case.as_ref()?, case)));
                 account = json!({"rule_set": name, "rule": rule, "exception_to": fired.map(|it| it.id), "differences": differences});
                 Ok(Source::new(format!("{name}.yaml"), set.to_source().as_bytes()))

@@ -12,7 +12,7 @@ use selfserv_language::source::closest;
 use selfserv_proto::replica::{Errand, errand};
 use selfserv_proto::work::{Actor, Habit, Item, Order, Sheet, item::Status};
 use selfserv_tracestore::Queue;
-use selfserv_worklist::{ACTIONS, Brief, may_see, open_actions};
+use selfserv_worklist::{ACTIONS, Brief, may_oversee, may_see, open_actions};
 use selfserv_wrapper::Command;
 use serde::Deserialize;
 use serde_json::{Value, json};
@@ -152,6 +152,9 @@ impl Node {
         }
         [described["data"], described["draft"]] =
             [sheet.data, sheet.draft].map(|json| parse_value(&json).unwrap_or_default());
+        if !may_oversee(&item, actor, &self.parts.config.people) {
+            described["draft"] = Value::Null;
+        }
         described["history"] = history.into();
         Ok(described)
     }

@@ -17,13 +17,13 @@ async fn a_person_s_token_is_theirs_alone_and_shows_only_their_work() {
     let token = |name: &str| format!("the-token-of-{name}");
     let node = &mut mesh.file["nodes"]["a"];
     node["people"] = from_yaml(PEOPLE);
-    ["ann", "cho"].into_iter().for_each(|name| node["people"][name]["token"] = token(name).into());
+    ["ann", "bob", "cho"].into_iter().for_each(|name| node["people"][name]["token"] = token(name).into());
     node["tokens"] = json!({"ann": {"token": token("ops"), "roles": ["operate", "read"]}});
     mesh.start(&["home", "a"]).await;
     let refused = mesh.home.post("/v1/services", SECRET.replace("at: a", "at: home")).await;
     assert!(refused.text.contains("`home` has no people"), "{}", refused.text);
     mesh.home.deploy(SECRET).await;
-    let [ann, cho, ops] = ["ann", "cho", "ops"].map(|name| Desk(mesh.api("a").showing(&token(name))));
+    let [ann, bob, cho, ops] = ["ann", "bob", "cho", "ops"].map(|name| Desk(mesh.api("a").showing(&token(name))));
     let item = ops.item(&mesh.home.start(json!({"pin": "98765"})).await, "w").await;
     assert_eq!(mesh.api("a").get("/v1/work?as=ann").await.code, 401);
     assert_eq!(ann.0.get("/v1/caller").await.json["person"], "ann");
@@ -36,7 +36,11 @@ async fn a_person_s_token_is_theirs_alone_and_shows_only_their_work() {
     assert_eq!((cho.sheet(&item).await["status"].take(), cho.list("", "", "id").await), (json!(404), json!([])));
     assert_eq!(ann.0.get("/v1/people").await.json["people"][0].get("attributes"), None);
     assert_eq!(ann.does("", "start", &item).await["data"], json!({"pin": "98765"}));
-    assert_eq!(cho.sheet(&item).await["person"], "ann");
+    ann.0.post(&format!("/v1/work/{}/save", item["id"].as_str().unwrap()), r#"{"form": {"a": 1}}"#).await;
+    for (desk, draft) in [(&ann, json!({"a": 1})), (&cho, json!({"a": 1})), (&bob, Value::Null)] {
+        let sheet = desk.sheet(&item).await;
+        assert_eq!((&sheet["person"], &sheet["draft"]), (&json!("ann"), &draft));
+    }
     let stored = ops.0.rows("select title, instr(item, '98765') from work_rows").await;
     assert_eq!(stored, json!([["Card [redacted]", 0]]));
 }

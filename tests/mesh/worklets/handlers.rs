@@ -103,7 +103,7 @@ async fn people_raise_exceptions_for_a_running_state() {
     mesh.services.called_times("work", 2).await;
     for (body, code, why) in [
         (json!({"trigger": "x"}), 404, "the top level has no `rules`"),
-        (json!({"trigger": "x", "state": "before"}), 404, "`before` has no `rules`"),
+        (json!({"trigger": "x", "state": "before"}), 404, "no state `before` has `rules`"),
         (json!({"state": "work"}), 400, "what has happened"),
         (json!({"on": "timeout", "state": "work"}), 400, "`violation`"),
     ] {

@@ -49,6 +49,34 @@ async fn the_tree_picks_a_worklet_or_leaves_the_state_s_own_work() {
 }
 
 #[tokio::test]
+async fn a_rule_is_not_fitted_to_a_redacted_secret_and_replace_needs_no_state() {
+    let mesh = governed(&CLINIC.replace("service: s", "service: s\nsecret: code")).await;
+    mesh.services.hold("cool");
+    let id = mesh.home.start(json!({"fever": true, "age": 80, "code": "4711"})).await;
+    mesh.services.called("cool").await;
+    let add =
+        async |when: &str| add_rule(&mesh, json!({"instance": id, "rule": {"when": when, "worklet": "w_ward"}})).await;
+    for when in ["input.code == '[redacted]'", "input.code == '4711'"] {
+        let refused = add(when).await;
+        assert!(refused.code == 422 && refused.text.contains("secret fields"), "{}", refused.text);
+    }
+    assert_eq!(add("input.age > 75").await.json["exception_to"], 1);
+    mesh.tool(&["replace", &id, "--server", &mesh.home.address]);
+    mesh.home.output(&id).await;
+    assert_eq!(mesh.services.take_story(), "cool uncool ward bill");
+}
+
+#[tokio::test]
+async fn trees_that_can_never_fire_are_warned_of() {
+    let (mesh, (set, service)) = (governed(CLINIC).await, CLINIC.split_once("---").unwrap());
+    let deploy = async |text: String| mesh.home.post("/v1/services", text).await.json["warnings"].to_string();
+    assert!(!deploy(set.into()).await.contains("never asked"));
+    assert!(deploy(set.replace("when: input.fever", "when: inptu.fever")).await.contains("the rule's own `case`"));
+    assert!(deploy(service.replace("treat:", "cure:")).await.contains("a state `treat` with `rules: r`"));
+    assert!(deploy(set.replace("treat", "cuer")).await.contains("did you mean `cure`"));
+}
+
+#[tokio::test]
 async fn a_rule_is_added_where_one_was_wrong_and_replaces_the_running_worklet() {
     let mut mesh = governed(CLINIC).await;
     mesh.services.hold("cool");

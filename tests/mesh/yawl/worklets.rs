@@ -64,7 +64,8 @@ async fn worklets_stand_in_and_compensate_with_data_mapped_by_name() {
     let worklet = |name: &str, factor: u32| {
         let double = mappings("starting", &[("dose", &format!("<dose>{{/Net/dose * {factor}}}</dose>"))])
             + &mappings("completed", &[("dose", &copy("Work", "dose"))]);
-        let parts = [net("Net", &both, "Work", &[task("Work xor and", "out", &double)]), work("Work", &both)];
+        let inputs = [&both[..], &[variable("inputParam absent string", "")]].concat();
+        let parts = [net("Net", &inputs, "Work", &[task("Work xor and", "out", &double)]), work("Work", &both)];
         let head = format!("uri=\"{name}\"><metaData><identifier>UID_{name}</identifier></metaData>");
         specification(&parts).replace("uri=\"s.yawl\">", &head) + "<?selfserv-bindings own\ndefault: b/echo\n?>\n"
     };

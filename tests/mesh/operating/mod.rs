@@ -2,6 +2,7 @@
 
 mod deploy_files;
 mod setting_up;
+mod tutorial;
 mod upkeep;
 
 const ORDER: &str = include_str!("../../../examples/starter/order.yaml");

@@ -137,5 +137,5 @@ async fn a_state_with_no_work_of_its_own_waits_for_its_first_rule() {
     assert_eq!((&added.json["version"], &added.json["replaced"]), (&json!(1), &json!(true)), "{}", added.text);
     assert_eq!(mesh.home.output(&id).await, 3);
     let set = mesh.home.get("/v1/rule-sets/r").await.text;
-    assert!(set.contains("[redacted]") && !set.contains("24680"), "{set}");
+    assert!(set.contains(r#"case: {input: {\"n\": 3}}"#) && !set.contains("24680"), "{set}");
 }

@@ -63,6 +63,8 @@ async fn cost(options: &Options, service: SocketAddr, size: Size, amount: usize)
         for _ in 0..times {
             let answer = connection.post("/v1/services/chain/instances?wait=10m", &input).await?;
             ensure!(answer["output"] == expected, "wrong answer: {:.300}", answer.to_string());
+            // A node refuses starts while its repository is behind.
+            cluster.rows("select 1").await?;
         }
         Ok(())
     };

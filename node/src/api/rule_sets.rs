@@ -120,7 +120,7 @@ impl Node {
     }
 
     /// `{rule_set, version, trees}`, each tree with the triggers that it knows.
-    pub async fn describe_rules(&self, name: &str) -> Result<Value, Problem> {
+    pub(super) async fn describe_rules(&self, name: &str) -> Result<Value, Problem> {
         self.refresh().await?;
         let plan = self.parts.catalogue.published(name).filter(|plan| plan.rule_set().is_some());
         let plan = plan

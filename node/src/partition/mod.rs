@@ -51,7 +51,7 @@ pub(crate) struct Settings {
 
 impl Settings {
     pub fn for_node(node: &str) -> Self {
-        Self { node: node.into(), checkpoint_bytes: 16 << 20, idle_ms: 5000, resident: 20_000 }
+        Self { node: node.into(), checkpoint_bytes: 16 << 20, idle_ms: 5000, resident: 4000 }
     }
 }
 
@@ -89,6 +89,8 @@ pub(crate) struct Partition<E> {
     pending_bytes: usize,
     /// Committed since large instances last went to the shelf.
     fresh_bytes: usize,
+    /// How many instances stayed in memory when idle ones last went.
+    settled: usize,
     released: Released,
 }
 
@@ -335,8 +337,16 @@ impl<E: Market> Partition<E> {
         self.pending_bytes
     }
 
-    /// Whether it has taken in so much that large instances should go to the shelf at once.
-    pub fn is_swollen(&self) -> bool {
+    /// Whether it has taken in so much that instances should go to the shelf at once.
+    pub fn needs_room(&self) -> bool {
+        self.is_swollen() || self.is_crowded()
+    }
+
+    fn is_crowded(&self) -> bool {
+        self.instances.resident() > self.settled + self.settings.resident
+    }
+
+    fn is_swollen(&self) -> bool {
         self.fresh_bytes > MAX_FRESH_BYTES
     }
 

@@ -69,6 +69,7 @@ impl<E: Market> Partition<E> {
             steps,
             pending_bytes: 0,
             fresh_bytes: 0,
+            settled: 0,
             released,
         };
         for parcel in partition.links.undelivered().filter(|parcel| parcel.to == REPOSITORY).collect::<Vec<_>>() {
@@ -88,11 +89,16 @@ impl<E: Market> Partition<E> {
 
     /// Moves idle instances out of memory. Call it now and then, straight after a commit.
     pub fn evict(&mut self, now: i64) -> Result<()> {
-        if !self.is_swollen() {
-            return self.instances.evict(&self.settings, self.journal.end(), now);
+        if self.is_swollen() {
+            self.fresh_bytes = 0;
+            self.instances.evict_large(self.journal.end(), now)?;
+            if !self.is_crowded() {
+                return Ok(());
+            }
         }
-        self.fresh_bytes = 0;
-        self.instances.evict_large(self.journal.end(), now)
+        self.instances.evict(&self.settings, self.journal.end(), now)?;
+        self.settled = self.instances.resident();
+        Ok(())
     }
 
     /// Call it straight after a commit.

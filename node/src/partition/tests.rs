@@ -73,6 +73,19 @@ fn settle(partition: &mut Partition<OnePlan>, now: i64) -> Released {
     released
 }
 
+#[test]
+fn a_burst_of_instances_asks_for_room_before_any_has_been_idle_for_long() {
+    let folder = tempfile::tempdir().unwrap();
+    let mut partition = open(folder.path());
+    for n in 0..21 {
+        assert!(!partition.needs_room());
+        partition.start(&id::fresh(n, 0), Header::default(), DAY.to_string().into(), 0).unwrap();
+    }
+    assert!(partition.needs_room());
+    partition.commit(0).and_then(|_| partition.evict(0)).unwrap();
+    assert_eq!((partition.needs_room(), partition.resident_instances()), (false, 0));
+}
+
 fn started_calls(released: Released) -> Vec<CallOrder> {
     released
         .calls

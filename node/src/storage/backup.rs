@@ -3,10 +3,11 @@
 //! A journal only grows, until a snapshot lets its older files go, so a copy of it is what a crash would have left.
 //! The journals are copied first: the repository and the catalogue then have all that those copies count on.
 
-use super::{FileJournal, FolderLock, NodeFolder, Result, StorageError, at, folder};
+use super::file_journal::LOG;
+use super::{FileJournal, FolderLock, NodeFolder, Result, StorageError, at, folder, frames};
 use crate::StartError;
 use std::collections::BTreeMap;
-use std::io::BufRead;
+use std::io::{BufRead, Read};
 use std::path::{Path, PathBuf};
 use std::{fs, io};
 
@@ -123,16 +124,22 @@ fn copy_journal(from: &Path, to: &Path) -> Result<()> {
         let _ = fs::remove_dir_all(to);
         folder::create(to)?;
         let files = list()?;
-        let copy = |file: &PathBuf| {
-            let mut copy = fs::File::create(to.join(file.file_name().unwrap_or_default()))?;
-            io::copy(&mut fs::File::open(file)?, &mut copy).and_then(|_| copy.sync_all())
-        };
-        match files.iter().try_for_each(copy) {
-            Err(error) if error.kind() != io::ErrorKind::NotFound => return Err(at(to)(error)),
-            // Opening it checks it, and cuts off a commit that was being written.
+        let is_outrun = |kind| [io::ErrorKind::NotFound, io::ErrorKind::UnexpectedEof].contains(&kind);
+        match files.iter().try_for_each(|file| copy_file(file, &to.join(file.file_name().unwrap_or_default()))) {
+            Err(StorageError::Io { source, .. }) if is_outrun(source.kind()) => {}
+            Err(error) => return Err(error),
+            // Opening it checks it.
             Ok(()) if files == list()? => return folder::sync(to).and_then(|()| FileJournal::open(to).map(drop)),
             _ => {}
         }
     }
     Err(StorageError::Refused(format!("{} changes faster than it can be copied", from.display())))
+}
+
+/// Of a log, only the whole frames: the rest may be written over while it is read.
+fn copy_file(from: &Path, to: &Path) -> Result<()> {
+    let is_log = from.extension().is_some_and(|extension| extension == LOG);
+    let length = if is_log { frames::scan(from, &mut |_| Ok(()))?.sound_bytes } else { u64::MAX };
+    let (original, mut copy) = (fs::File::open(from).map_err(at(from))?, fs::File::create(to).map_err(at(to))?);
+    io::copy(&mut original.take(length), &mut copy).and_then(|_| copy.sync_all()).map_err(at(to))
 }

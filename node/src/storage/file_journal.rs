@@ -16,6 +16,8 @@ pub(crate) struct FileJournal {
     current: Part,
     file: File,
     end: u64,
+    /// The length of `file`, with its filler.
+    room: u64,
     /// A failed append may have left part of a frame.
     has_debris: bool,
     snapshotting: Option<JoinHandle<Result<Part>>>,
@@ -28,7 +30,10 @@ struct Part {
     bytes: u64,
 }
 
-const LOG: &str = "log";
+/// A sync that need not record a new length for the file takes about half the time.
+static ROOM: [u8; 256 << 10] = [frames::FILLER; _];
+
+pub(super) const LOG: &str = "log";
 const SNAPSHOT: &str = "snapshot";
 
 fn path_of(folder: &Path, position: u64, extension: &str) -> PathBuf {
@@ -93,6 +98,7 @@ impl FileJournal {
             current,
             file,
             end,
+            room: 0,
             has_debris: true,
             snapshotting: None,
         };
@@ -118,7 +124,7 @@ impl FileJournal {
                 .set_len(self.current.bytes)
                 .and_then(|()| self.file.sync_data())
                 .map_err(at(&self.current_path()))?;
-            self.has_debris = false;
+            (self.has_debris, self.room) = (false, self.current.bytes);
         }
         Ok(())
     }
@@ -127,6 +133,11 @@ impl FileJournal {
         self.clear_debris()?;
         let written = frames::frame(self.current.bytes, payload).and_then(|frame| {
             self.file.write_all_at(&frame, self.current.bytes)?;
+            let end = self.current.bytes + frame.len() as u64;
+            // Large frames would use the room up too soon to gain from it, and a full disk may refuse it.
+            if end > self.room && frame.len() < ROOM.len() / 4 && self.file.write_all_at(&ROOM, end).is_ok() {
+                self.room = end + ROOM.len() as u64;
+            }
             self.file.sync_data()?;
             Ok(frame.len() as u64)
         });
@@ -194,7 +205,7 @@ impl Journal for FileJournal {
         let created = create_segment(&self.folder, self.end);
         let (next, file) = created.inspect_err(|_| drop(fs::remove_file(path_of(&self.folder, self.end, LOG))))?;
         self.closed.push(std::mem::replace(&mut self.current, next));
-        self.file = file;
+        (self.file, self.room) = (file, HEADER_BYTES);
         self.finish_snapshot(false);
         // Waiting until the log is as large as the last snapshot keeps the total writing linear.
         let logged: u64 = self.closed.iter().map(|segment| segment.bytes).sum();
@@ -211,7 +222,9 @@ impl Journal for FileJournal {
     fn close(&mut self) -> Result<()> {
         self.finish_snapshot(true);
         // With a frame after it, damage to the last commit cannot pass for a torn write.
-        self.write_frame(&[])
+        self.write_frame(&[])?;
+        self.has_debris = true;
+        self.clear_debris()
     }
 }
 
@@ -284,12 +297,12 @@ mod tests {
         let (all, ends) = written(folder.path());
         let path = path_of(folder.path(), 0, LOG);
         let bytes = fs::read(&path).unwrap();
-        // After a power cut the file may also have its full length, with zeros where the write did not land.
-        for (cut, padding) in (0..=bytes.len()).flat_map(|cut| [(cut, 0), (cut, 40)]) {
-            if padding > 0 && cut < HEADER_BYTES as usize {
+        // After a power cut the file may also have its full length, with zeros or filler where the write did not land.
+        for (cut, padding) in (0..=ends[4]).flat_map(|cut| [&[][..], &[0; 40], &ROOM[..400]].map(|it| (cut, it))) {
+            if !padding.is_empty() && cut < HEADER_BYTES as usize {
                 continue;
             }
-            fs::write(&path, [&bytes[..cut], &vec![0; padding]].concat()).unwrap();
+            fs::write(&path, [&bytes[..cut], padding].concat()).unwrap();
             let mut expected = all[..ends.iter().filter(|end| **end <= cut).count()].to_vec();
             let mut journal = FileJournal::open(folder.path()).unwrap();
             assert_eq!(commits(&journal), expected, "cut at {cut}");
@@ -314,6 +327,31 @@ mod tests {
             assert!(error.to_string().contains("00000000000000000000.log is damaged"), "{error}");
             assert_eq!(fs::read(&path).unwrap(), damaged);
         }
+    }
+
+    #[test]
+    fn commits_of_any_size_and_content_fit_in_and_beyond_the_room() {
+        let folder = tempfile::tempdir().unwrap();
+        let mut journal = FileJournal::open(folder.path()).unwrap();
+        let sizes = [10, 60_000, 300_000, 1, 60_000, 60_000, 60_000, 60_000, 60_000, 5];
+        let all = sizes.map(|size| vec![frames::FILLER; size]);
+        all.iter().for_each(|commit| journal.append(commit).unwrap());
+        assert!(journal.file.metadata().unwrap().len() > journal.current.bytes);
+        assert_eq!(commits(&journal), all);
+        drop(journal);
+        assert_eq!(commits(&FileJournal::open(folder.path()).unwrap()), all);
+    }
+
+    #[test]
+    fn a_scan_beside_the_writer_sees_whole_commits_and_no_damage() {
+        let folder = tempfile::tempdir().unwrap();
+        let mut journal = FileJournal::open(folder.path()).unwrap();
+        let writer = thread::spawn(move || (0..500).for_each(|_| journal.append(&[7; 100]).unwrap()));
+        while !writer.is_finished() {
+            let scanned = frames::scan(&path_of(folder.path(), 0, LOG), &mut |_| Ok(())).unwrap();
+            assert_eq!(scanned.sound_bytes, HEADER_BYTES + 112 * scanned.frames);
+        }
+        writer.join().unwrap();
     }
 
     #[test]

@@ -12,6 +12,8 @@ use std::path::Path;
 const MAGIC: &[u8; 8] = b"SELFSERV";
 pub(super) const HEADER_BYTES: u64 = 12;
 const FRAME_HEAD_BYTES: usize = 12;
+/// Fills the room after the last frame. Unlike zeros, a run of it can never pass for a frame.
+pub(super) const FILLER: u8 = 0xff;
 
 pub(super) fn header() -> Vec<u8> {
     [&MAGIC[..], &STORE_FORMAT.to_le_bytes()].concat()
@@ -45,6 +47,7 @@ pub(super) struct Scanned {
     /// Not counting empty frames, which only mark a clean stop.
     pub frames: u64,
     pub sound_bytes: u64,
+    /// Not counting filler at the end.
     pub total_bytes: u64,
 }
 
@@ -81,12 +84,19 @@ pub(super) fn scan(path: &Path, each: Visitor) -> Result<Scanned> {
         }
         scanned.sound_bytes += (FRAME_HEAD_BYTES + length) as u64;
     }
-    payload.clear();
-    file.seek(SeekFrom::Start(scanned.sound_bytes)).and_then(|_| file.read_to_end(&mut payload)).map_err(at(path))?;
-    if (1..payload.len()).any(|skip| starts_with_frame(scanned.sound_bytes + skip as u64, &payload[skip..])) {
-        return Err(damaged(format!("the record at byte {} fails its checksum", scanned.sound_bytes)));
+    let mut read_tail = || {
+        let mut tail = Vec::new();
+        file.seek(SeekFrom::Start(scanned.sound_bytes)).and_then(|_| file.read_to_end(&mut tail)).map(|_| tail)
+    };
+    let (end, tail) = (scanned.sound_bytes, read_tail().map_err(at(path))?);
+    let written = tail.iter().rposition(|byte| *byte != FILLER).map_or(0, |last| last + 1);
+    // A backup reads while frames are being added, and a second look then finds the bad one whole.
+    if (1..written).any(|skip| starts_with_frame(end + skip as u64, &tail[skip..]))
+        && !starts_with_frame(end, &read_tail().map_err(at(path))?)
+    {
+        return Err(damaged(format!("the record at byte {end} fails its checksum")));
     }
-    Ok(scanned)
+    Ok(Scanned { total_bytes: end + written as u64, ..scanned })
 }
 
 fn starts_with_frame(offset: u64, bytes: &[u8]) -> bool {

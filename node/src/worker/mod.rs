@@ -110,7 +110,7 @@ impl Worker {
                 self.advance(now)?;
             }
             let is_time =
-                housekeeping.elapsed() >= HOUSEKEEPING || (self.partition.is_swollen() && self.stalled.is_none());
+                housekeeping.elapsed() >= HOUSEKEEPING || (self.partition.needs_room() && self.stalled.is_none());
             if self.stalled.is_none() || is_time {
                 self.commit()?;
             }

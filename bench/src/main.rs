@@ -21,6 +21,10 @@ use clap::{Parser, ValueEnum};
 use cluster::Layout;
 use std::net::SocketAddr;
 
+// As in the node, whose code some benchmarks run in this process.
+#[global_allocator]
+static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
+
 #[derive(Clone, Copy, Debug, PartialEq, ValueEnum)]
 enum Benchmark {
     /// Three durable HTTP calls in sequence

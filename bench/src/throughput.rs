@@ -31,12 +31,16 @@ pub async fn report(options: &Options, service: SocketAddr) -> Result<()> {
             });
         }
     }
-    println!("| | instances/s, {} clients | p50, one client | peak memory |\n|---|---|---|---|", options.clients);
+    println!(
+        "| | instances/s, {} clients | each run | p50, one client | peak memory |\n|---|---|---|---|---|",
+        options.clients
+    );
     for (engine, runs) in rows {
         let of = |figure: fn(&Figures) -> f64| median(runs.iter().map(figure).collect());
         let (rate, latency, memory) = (of(|run| run.per_second), of(|run| run.one_client_ms), of(|run| run.megabytes));
         let name = engine.map_or("Restate", |nodes| if nodes == 1 { "one node" } else { "four nodes" });
-        println!("| {name} | {rate:.0} | {latency:.2} ms | {memory:.0} MB |");
+        let each = runs.iter().map(|run| format!("{:.0}", run.per_second)).collect::<Vec<_>>().join(", ");
+        println!("| {name} | {rate:.0} | {each} | {latency:.2} ms | {memory:.0} MB |");
     }
     Ok(())
 }

@@ -48,7 +48,7 @@ impl Seat {
         self.expires_at.is_some_and(|at| now >= at)
     }
 
-    pub fn takes_work(&self, now: i64) -> bool {
+    pub(crate) fn takes_work(&self, now: i64) -> bool {
         self.membership.standing == Standing::Active as i32 && !self.has_expired(now)
     }
 
@@ -57,7 +57,7 @@ impl Seat {
     }
 
     /// What expressions see as `member`.
-    pub fn profile(&self) -> Bytes {
+    pub(crate) fn profile(&self) -> Bytes {
         let (service, attributes) = (&self.membership.member, &self.terms.attributes);
         let price = self.price.map(amount);
         json!({"service": service, "node": self.node(), "price": price, "attributes": attributes}).to_string().into()

@@ -100,7 +100,7 @@ impl Facts {
     }
 
     /// The facts of one sort in all activations. This passes over the ledger, which may be long.
-    pub fn in_activations<'a, T: Kind + 'a>(&'a self) -> impl Iterator<Item = (&'a Key, &'a T)> {
+    pub(crate) fn in_activations<'a, T: Kind + 'a>(&'a self) -> impl Iterator<Item = (&'a Key, &'a T)> {
         let inside = self.facts.iter().take_while(|(key, _)| &key[..] < crate::key::HEADER);
         inside.filter_map(|(key, fact)| Some((key, T::inside(fact.kind.as_ref()?)?)))
     }
@@ -110,11 +110,11 @@ impl Facts {
         self.onwards(first, prefix).filter_map(|(key, fact)| Some((key, T::inside(fact.kind.as_ref()?)?)))
     }
 
-    pub fn keys_under(&self, prefix: &[u8]) -> Vec<Key> {
+    pub(crate) fn keys_under(&self, prefix: &[u8]) -> Vec<Key> {
         self.range(prefix).map(|(key, _)| key.clone()).collect()
     }
 
-    pub fn remove_under(&mut self, prefix: &[u8]) {
+    pub(crate) fn remove_under(&mut self, prefix: &[u8]) {
         for key in self.keys_under(prefix) {
             self.take_any(&key);
         }

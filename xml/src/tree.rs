@@ -35,7 +35,7 @@ impl Element {
         element
     }
 
-    pub fn push_text(&mut self, text: &str) {
+    pub(crate) fn push_text(&mut self, text: &str) {
         match self.children.last_mut() {
             _ if text.is_empty() => {}
             Some(Content::Text(last)) => last.push_str(text),

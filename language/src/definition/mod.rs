@@ -384,7 +384,7 @@ impl Definition {
         family(&self.states, state)
     }
 
-    pub fn names_within(&self, states: &[StateId]) -> BTreeSet<String> {
+    pub(crate) fn names_within(&self, states: &[StateId]) -> BTreeSet<String> {
         states.iter().flat_map(|state| self.family(*state)).map(|id| self.states[id].name.text.clone()).collect()
     }
 
@@ -394,7 +394,7 @@ impl Definition {
     }
 
     /// The `each` states whose elements a state is part of, innermost first.
-    pub fn enclosing_each(&self, state: StateId) -> impl Iterator<Item = StateId> {
+    pub(crate) fn enclosing_each(&self, state: StateId) -> impl Iterator<Item = StateId> {
         let in_body = [state].into_iter().chain(self.ancestors(state)).filter(|inner| !self.states[*inner].inline);
         in_body.filter_map(|inner| self.states[inner].parent).filter(|outer| self.states[*outer].each.is_some())
     }

@@ -309,7 +309,7 @@ impl Undo {
 
 impl Owner {
     /// Where its activations start.
-    pub fn inner_routes(&self) -> impl Iterator<Item = StepId> {
+    pub(crate) fn inner_routes(&self) -> impl Iterator<Item = StepId> {
         self.rules.iter().flat_map(Rule::inlines).chain(self.policies.iter().map(|it| it.route)).chain([self.body])
     }
 

@@ -143,12 +143,12 @@ impl<Way: Copy, Inline: Copy, Named> Action<Way, Inline, Named> {
         }
     }
 
-    pub fn always_settles(&self) -> bool {
+    pub(crate) fn always_settles(&self) -> bool {
         matches!(self, Self::Goto(_) | Self::Skip(_) | Self::Freeze) || self.gives_up()
     }
 
     /// Whether it ends the state with no way on.
-    pub fn gives_up(&self) -> bool {
+    pub(crate) fn gives_up(&self) -> bool {
         matches!(self, Self::Raise(_) | Self::Rollback | Self::Cancel { .. })
     }
 
@@ -261,7 +261,7 @@ impl<Way: Copy, Inline: Copy, Named> Rule<Way, Inline, Named> {
         reached
     }
 
-    pub fn always_settles(&self) -> bool {
+    pub(crate) fn always_settles(&self) -> bool {
         !self.reachable()[self.actions.len()]
     }
 

@@ -33,7 +33,7 @@ pub enum TraceCommand {
         #[command(flatten)]
         table: Table,
     },
-    /// Run SQL over the tables instances, executions, statuses, notifications, incidents, candidates and bids
+    /// Run SQL over the tables instances, executions, statuses, notifications, incidents, candidates, bids, work_items and work_events
     Query {
         /// One statement
         #[arg(allow_hyphen_values = true)]
@@ -68,9 +68,9 @@ pub struct Advise {
     pub period: Period,
     /// Print the definition that takes this advice. Nothing is deployed
     #[arg(long, value_name = "ID")]
-    pub apply: Option<String>,
+    pub show: Option<String>,
     /// Write that definition to a new file instead
-    #[arg(long, value_name = "FILE", requires = "apply")]
+    #[arg(long, value_name = "FILE", requires = "show")]
     pub out: Option<PathBuf>,
     #[command(flatten)]
     pub server: Server,

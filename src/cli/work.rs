@@ -118,7 +118,7 @@ pub struct AddRule {
     /// Which of its trees
     #[arg(long, value_name = "KIND")]
     pub on: Option<String>,
-    /// Apply it to this instance too
+    /// Have this instance ask the tree again, and so replace what it is running
     #[arg(long)]
     pub replace: bool,
 }

@@ -144,10 +144,10 @@ fn describe_reports(reports: &Value) -> String {
 }
 
 async fn advise(
-    Advise { service, version, threshold, period: Period { from, to }, apply, out, server }: Advise,
+    Advise { service, version, threshold, period: Period { from, to }, show: shown, out, server }: Advise,
 ) -> Result<()> {
     let pairs = [("version", version), ("threshold", threshold.map(|it| it.to_string())), ("from", from), ("to", to)];
-    let chosen = apply.as_ref().map_or(String::new(), |id| format!("/{}", escaped(id)));
+    let chosen = shown.as_ref().map_or(String::new(), |id| format!("/{}", escaped(id)));
     let path = url(
         &format!("/v1/services/{}/advice{chosen}", escaped(&service)),
         pairs.map(|(name, value)| (name.into(), value)),
@@ -179,6 +179,6 @@ fn describe_advice(answer: &Value) -> String {
     let basis = format!("{which}{count} ended instances of {} v{}", cell(&answer["service"]), answer["version"]);
     match all.is_empty() {
         true => format!("no pattern has been seen {} times in {basis}", answer["threshold"]),
-        false => format!("{all}from {basis}; --apply ID prints the restructured definition"),
+        false => format!("{all}from {basis}; --show ID prints the restructured definition"),
     }
 }

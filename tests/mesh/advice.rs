@@ -89,7 +89,7 @@ impl Trial {
         assert_eq!(json!(found), json!([id, 3, 3, ["busy"], undos, calls]));
 
         let file = format!("{}.yaml", fastrand::u64(..));
-        self.advise(&["--apply", id, "--out", &file]);
+        self.advise(&["--show", id, "--out", &file]);
         assert!(self.mesh.tool(&["check", &file]).contains("ok, sound"));
         let text = std::fs::read_to_string(self.mesh.path(&file)).unwrap();
         self.mesh.home.deploy(&text).await;
@@ -241,7 +241,7 @@ states:
         json!(["id", "frequency", "needless_undos", "needless_calls"].map(|key| &advice[key])),
         json!([id, 3, 6, 9])
     );
-    trial.mesh.home.deploy(&trial.advise(&["--apply", id])).await;
+    trial.mesh.home.deploy(&trial.advise(&["--show", id])).await;
     let trial = Trial { script: &[("pay", &[true])], ..trial };
     let after = trial.run(true).await;
     assert_eq!(after, Outcome { undos: before.undos - 2, calls: before.calls - 3, ..before });

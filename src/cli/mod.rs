@@ -13,7 +13,10 @@ use std::time::Duration;
 
 /// Runs one business process across several organisations, with no central engine.
 #[derive(Parser)]
-#[command(version, after_help = "Exit codes: 0 success, 1 the definition, the instance or the request failed, 2 wrong usage.")]
+#[command(
+    version,
+    after_help = "Exit codes: 0 success, 1 the definition, the instance or the request failed, 2 wrong usage."
+)]
 pub struct Cli {
     #[command(subcommand)]
     pub command: Command,

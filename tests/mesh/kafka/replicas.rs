@@ -132,7 +132,7 @@ states:
   check: {call: home/check, on: [{fault: doubt, do: [freeze]}]}";
     let cluster = Cluster::new();
     let mut mesh = replicated(&cluster, definition, &["home", "a"]).await;
-    mesh.offer("home/any", "community: {admit: [a]}");
+    mesh.offer("home/any", "community: {admit: [a], accept_within: 1m}");
     mesh.offer("home/task", "pull: {lease: 5m}");
     mesh.offer("a/book", "reply: from a");
     ["unbook", "check"].into_iter().for_each(|name| mesh.offer(&format!("home/{name}"), &format!("http: URL/{name}")));
@@ -150,7 +150,9 @@ states:
     for number in 0..3 {
         ids.push(second.api.start(json!(number)).await);
         let task = first.api.post("/v1/tasks/task/claim?wait=60s", "").await.json;
-        let callback = task["callback"].as_str().unwrap();
+        let Some(callback) = task["callback"].as_str() else {
+            panic!("no task for {}", second.api.get(&format!("/v1/instances/{}", ids[number])).await.text)
+        };
         assert_eq!(first.api.post(&format!("{callback}/heartbeat"), "").await.json["lease_ms"], 300_000);
         assert_eq!(first.api.post(callback, task["request"].to_string()).await.code, 204);
         assert_eq!(first.api.post(callback, "").await.code, 410);

@@ -152,7 +152,7 @@ async fn communities_take_members_and_fail_over_with_no_addresses() {
     let definition = "{service: s, output: '${ x }', states: {ask: {call: home/any, with: 1, as: x}}}";
     let cluster = Cluster::new();
     let mut mesh = cluster.mesh(definition, &["home", "a", "b"]).await;
-    mesh.offer("home/any", "community: {members: [a/work], admit: [b], select: first}");
+    mesh.offer("home/any", "community: {members: [a/work], admit: [b], select: first, accept_within: 10s}");
     mesh.offer("a/work", "reply: a");
     mesh.offer("b/work", "{reply: b, joins: [home/any]}");
     mesh.start(&["home", "a", "b"]).await;

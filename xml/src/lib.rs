@@ -2,6 +2,7 @@
 //! that are made of those. No I/O.
 
 pub mod mapping;
+mod numeral;
 pub mod query;
 pub mod schema;
 mod text;

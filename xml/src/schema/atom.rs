@@ -50,12 +50,7 @@ pub struct Decimal {
 
 impl Decimal {
     pub fn parse(text: &str) -> Option<Self> {
-        let unsigned = text.strip_prefix(['+', '-']).unwrap_or(text);
-        let (whole, fraction) = unsigned.split_once('.').unwrap_or((unsigned, ""));
-        if whole.len() + fraction.len() == 0 || !whole.bytes().chain(fraction.bytes()).all(|it| it.is_ascii_digit()) {
-            return None;
-        }
-        let (whole, fraction) = (whole.trim_start_matches('0'), fraction.trim_end_matches('0'));
+        let (whole, fraction) = crate::numeral::significant_digits(text)?;
         let is_negative = text.starts_with('-') && whole.len() + fraction.len() > 0;
         Some(Self { is_negative, whole: whole.into(), fraction: fraction.into() })
     }

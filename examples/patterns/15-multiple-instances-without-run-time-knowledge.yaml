@@ -1,4 +1,4 @@
-# While `pick` runs, `selfserv add ID pick '"pad"'` gives it another element. `charge` waits for that too.
+# While `pick` runs, `selfserv add-element ID pick '"pad"'` gives it another element. `charge` waits for that too.
 service: multiple_instances_without_run_time_knowledge
 input:
   required: [items]

@@ -1,4 +1,4 @@
-# `selfserv add ID review '"eve"'` adds a review until `score` closes the list. Enough reviews start `ship`,
+# `selfserv add-element ID review '"eve"'` adds a review until `score` closes the list. Enough reviews start `ship`,
 # and the rest finish and start nothing.
 service: dynamic_partial_join_for_multiple_instances
 input:

@@ -176,18 +176,20 @@ pub enum ClientCommand {
         payload: Option<String>,
     },
     /// Add an element to a running state whose `each` is dynamic
-    Add {
+    AddElement {
         #[command(flatten)]
         instance: Instance,
+        /// The state's name
         state: String,
         /// JSON, `@FILE`, or `-` for standard input
         #[arg(allow_negative_numbers = true)]
         element: String,
     },
     /// Let no more elements be added to a state
-    Close {
+    CloseElements {
         #[command(flatten)]
         instance: Instance,
+        /// The state's name
         state: String,
     },
     /// Let calls under way finish, and start nothing new
@@ -339,7 +341,7 @@ pub struct Server {
     /// The authority that has issued its certificate [default: the system's]
     #[arg(long, env = "SELFSERV_CA", value_name = "FILE")]
     pub ca: Option<PathBuf>,
-    /// Print the node's answer as JSON
+    /// Print the node's answer as JSON, where it would be laid out for reading
     #[arg(long)]
     pub json: bool,
 }

@@ -97,7 +97,7 @@ pub struct Period {
     #[arg(long, visible_alias = "since", value_name = "TIME")]
     pub from: Option<String>,
     /// Only instances started before then
-    #[arg(long, value_name = "TIME")]
+    #[arg(long, visible_alias = "until", value_name = "TIME")]
     pub to: Option<String>,
 }
 

@@ -47,7 +47,7 @@ pub enum WorkCommand {
     /// Add a rule, as an exception to the one that last fired in an instance
     AddRule(AddRule),
     /// Ask an instance's rule trees again, and replace a running worklet if they now select another
-    Replace {
+    ReplaceWorklet {
         #[command(flatten)]
         instance: Instance,
         /// [default: every active state]

@@ -49,11 +49,11 @@ pub async fn execute(command: ClientCommand) -> Result<()> {
             let payload = optional_json("payload", payload)?;
             control(&instance, &format!("/signals/{}", escaped(&name)), payload, |_| true).await
         }
-        ClientCommand::Add { instance, state, element } => {
+        ClientCommand::AddElement { instance, state, element } => {
             let element = files::json_argument("element", &element)?;
             control(&instance, &format!("/states/{}/elements", escaped(&state)), element, |_| true).await
         }
-        ClientCommand::Close { instance, state } => {
+        ClientCommand::CloseElements { instance, state } => {
             control(&instance, &format!("/states/{}/close", escaped(&state)), Bytes::new(), |_| true).await
         }
         ClientCommand::Freeze(instance) => {

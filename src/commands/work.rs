@@ -31,7 +31,7 @@ pub async fn execute(command: WorkCommand) -> Result<()> {
             let body = json!({"on": on, "state": state.unwrap_or_default(), "trigger": trigger, "details": details, "do": handler, "set": set});
             control(&instance, "/exceptions", body.to_string().into(), |_| true).await
         }
-        WorkCommand::Replace { instance, state } => {
+        WorkCommand::ReplaceWorklet { instance, state } => {
             let body = json!({"on": "selection", "state": state.unwrap_or_default()});
             control(&instance, "/exceptions", body.to_string().into(), |_| true).await
         }

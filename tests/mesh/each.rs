@@ -56,7 +56,7 @@ async fn elements_come_by_http_grpc_and_command_and_survive_a_crash() {
     let element = ElementRequest { id: id.clone(), state: "many".into(), element_json: r#""grpc""#.into() };
     SelfservClient::connect(server.clone()).await.unwrap().add_element(element).await.unwrap();
     let command = |words: &[&str]| outcome(selfserv(&mesh.path("")).env("SELFSERV_SERVER", &server).args(words));
-    assert_eq!(command(&["add", &id, "many", r#""command""#]).0, 0);
+    assert_eq!(command(&["add-element", &id, "many", r#""command""#]).0, 0);
 
     for (state, body, code) in [("many", "5", 409), ("many", "{", 400), ("last", "5", 404), ("none", "5", 404)] {
         let answer = mesh.home.post(&route(state), body).await;
@@ -64,7 +64,7 @@ async fn elements_come_by_http_grpc_and_command_and_survive_a_crash() {
     }
     mesh.services.called_times("one", 4).await;
     mesh.services.quiet(&["last"]).await;
-    assert_eq!(command(&["close", &id, "many"]).0, 0);
+    assert_eq!(command(&["close-elements", &id, "many"]).0, 0);
     assert_eq!(mesh.home.output(&id).await, json!([[0, "first"], [1, "http"], [2, "grpc"], [3, "command"]]));
     assert_eq!(mesh.home.post(&route("many"), "5").await.code, 409);
 }

@@ -312,7 +312,7 @@ paths:
       summary: Give a member no new requests
       responses:
         "200": {$ref: "#/components/responses/Object"}
-  /v1/tasks/{service}/claim:
+  /v1/queues/{service}/claim:
     post:
       operationId: claim
       summary: Take a task of a `pull` service

@@ -14,7 +14,7 @@ async fn mesh_with(binding: &str) -> (Mesh, Api) {
 }
 
 async fn claim(a: &Api) -> Value {
-    let answer = a.post("/v1/tasks/one/claim?wait=60s", "").await;
+    let answer = a.post("/v1/queues/one/claim?wait=60s", "").await;
     assert_eq!(answer.code, 200, "{}", answer.text);
     answer.json
 }
@@ -26,8 +26,8 @@ async fn tell(a: &Api, task: &Value, what: &str, body: &str) -> u16 {
 #[tokio::test]
 async fn each_task_goes_to_one_worker_and_a_bad_answer_loses_nothing() {
     let (mesh, a) = mesh_with("{pull: true}").await;
-    assert_eq!(a.post("/v1/tasks/one/claim?wait=10ms", "").await.code, 204);
-    assert!(a.post("/v1/tasks/once/claim", "").await.text.contains("did you mean `one`?"));
+    assert_eq!(a.post("/v1/queues/one/claim?wait=10ms", "").await.code, 204);
+    assert!(a.post("/v1/queues/once/claim", "").await.text.contains("did you mean `one`?"));
     let workers: tokio::task::JoinSet<_> = (0..20).map(|_| a.clone()).map(|a| async move { claim(&a).await }).collect();
     let mut ids = Vec::new();
     for number in 0..20 {
@@ -52,7 +52,7 @@ async fn a_task_whose_lease_runs_out_goes_to_another_worker_until_the_attempts_a
     let first = claim(&a).await;
     for _ in 0..25 {
         assert_eq!(tell(&a, &first, "/heartbeat", "").await, 200);
-        assert_eq!(a.post("/v1/tasks/one/claim?wait=100ms", "").await.code, 204);
+        assert_eq!(a.post("/v1/queues/one/claim?wait=100ms", "").await.code, 204);
     }
     let second = claim(&a).await;
     assert_eq!((&second["idempotency_key"], &second["attempt"]), (&first["idempotency_key"], &json!(2)));
@@ -79,7 +79,7 @@ async fn a_worker_keeps_its_task_over_a_restart_and_learns_of_a_cancel() {
     assert_eq!(tell(&a, &task, "/heartbeat", "").await, 200);
     until("the tasks", async || a.metric("calls_under_way").await == 2).await;
     assert_eq!((tell(&a, &task, "/heartbeat", "").await, tell(&a, &other, "/heartbeat", "").await), (200, 200));
-    assert_eq!(a.post("/v1/tasks/one/claim", "").await.code, 204);
+    assert_eq!(a.post("/v1/queues/one/claim", "").await.code, 204);
     mesh.home.command(&cancelled, "cancel").await;
     until("the worker to be told", async || tell(&a, &other, "/heartbeat", "").await == 410).await;
     assert_eq!(tell(&a, &task, "", "3").await, 204);
@@ -99,7 +99,7 @@ async fn tasks_keep_their_order_over_a_restart_and_only_so_many_are_claimed_at_o
     until("the tasks", async || a.metric("calls_under_way").await == 6).await;
     for number in 0..6 {
         let task = claim(&a).await;
-        assert_eq!((&task["request"], a.post("/v1/tasks/one/claim", "").await.code), (&json!(number), 204));
+        assert_eq!((&task["request"], a.post("/v1/queues/one/claim", "").await.code), (&json!(number), 204));
         assert_eq!(tell(&a, &task, "", "").await, 204);
     }
 }

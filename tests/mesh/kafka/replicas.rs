@@ -149,7 +149,7 @@ states:
     let mut ids = Vec::new();
     for number in 0..3 {
         ids.push(second.api.start(json!(number)).await);
-        let task = first.api.post("/v1/tasks/task/claim?wait=60s", "").await.json;
+        let task = first.api.post("/v1/queues/task/claim?wait=60s", "").await.json;
         let Some(callback) = task["callback"].as_str() else {
             panic!("no task for {}", second.api.get(&format!("/v1/instances/{}", ids[number])).await.text)
         };
@@ -189,7 +189,7 @@ states:
     assert_eq!(heir.api.end(&ids[2]).await["status"], "cancelled");
     assert_eq!(mesh.services.calls("unbook"), [2]);
     heir.api.start(json!(3)).await;
-    assert_eq!(heir.api.post("/v1/tasks/task/claim?wait=60s", "").await.json["request"], 3);
+    assert_eq!(heir.api.post("/v1/queues/task/claim?wait=60s", "").await.json["request"], 3);
 }
 
 #[tokio::test]

@@ -103,7 +103,7 @@ async fn answers_are_as_the_openapi_document_says() {
         .as_str()
         .unwrap()
         .to_owned();
-    let task = check("POST", "/v1/tasks/{service}/claim", "/v1/tasks/task/claim?wait=60s", "").await;
+    let task = check("POST", "/v1/queues/{service}/claim", "/v1/queues/task/claim?wait=60s", "").await;
     mesh.home.post(task["callback"].as_str().unwrap(), "").await;
     until("the incident", async || mesh.home.status(&id).await == "frozen").await;
     for route in [

@@ -87,7 +87,7 @@ async fn results_are_gathered_in_the_order_of_their_coming() {
         .await;
     let (id, a, mut tasks) = (mesh.home.start(json!({})).await, mesh.api("a"), Vec::new());
     for _ in 0..3 {
-        tasks.push(a.post("/v1/tasks/double/claim?wait=60s", "").await.json);
+        tasks.push(a.post("/v1/queues/double/claim?wait=60s", "").await.json);
     }
     for item in [3, 1] {
         let task = tasks.iter().find(|task| task["request"]["item"] == item).unwrap();

@@ -90,7 +90,7 @@ pub(super) fn routes() -> Vec<Route> {
         route("PUT /v1/communities/{owner}/{community}/members/{node}/{service}", Role(&[Operate]), join),
         route("DELETE /v1/communities/{owner}/{community}/members/{node}/{service}", Role(&[Operate]), leave),
         route("POST /v1/communities/{owner}/{community}/members/{node}/{service}/drain", Role(&[Operate]), drain),
-        route("POST /v1/tasks/{service}/claim", Role(&[Run]), claim),
+        route("POST /v1/queues/{service}/claim", Role(&[Run]), claim),
         route("POST /v1/callbacks/{token}", Ticket, complete_call),
         route("POST /v1/callbacks/{token}/fail", Ticket, fail_call),
         route("POST /v1/callbacks/{token}/heartbeat", Ticket, heartbeat),

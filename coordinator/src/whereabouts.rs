@@ -2,8 +2,8 @@
 
 use crate::{Facts, key, open_incidents};
 use selfserv_language::tables::{Coordinator, Plan, QueueId, Trigger, WRAPPER, Work};
-use selfserv_proto::facts::{Activation, Call, Meeting, Progress, Seed, Visit, Waiting};
-use selfserv_proto::flow::Header;
+use selfserv_proto::facts::{Activation, Call, Holding, Meeting, Progress, Seed, Visit, Waiting};
+use selfserv_proto::flow::{Header, Hold};
 use selfserv_proto::trace::{Presence, Whereabouts};
 use std::collections::{BTreeMap, BTreeSet};
 
@@ -75,6 +75,13 @@ pub fn whereabouts(plan: &Plan, header: &Header, facts: &Facts) -> Whereabouts {
     }
     for incident in open_incidents(facts).take(MAX_FACTS) {
         presences.add(&incident.state, "incident", Some(incident.opened_at), None);
+    }
+    for (_, Holding { number, owner, .. }) in facts.under::<Holding>(key::HOLDINGS).take(MAX_FACTS) {
+        let Some(hold) = facts.get::<Hold>(&key::numbered(key::HOLDS.into(), *number)).filter(|it| it.is_total) else {
+            continue;
+        };
+        let id = owner.as_ref().filter(|_| !hold.prefix.is_empty()).map_or(WRAPPER, |owner| owner.coordinator);
+        plan.coordinators.get(&id).into_iter().for_each(|it| _ = presences.add(&it.state, "suspended", None, None));
     }
     let tokens = (visits().map(|(_, it)| &it.token))
         .chain(waiting().map(|(_, it)| &it.token))

@@ -74,6 +74,17 @@ impl People {
         self.0.values()
     }
 
+    /// Whether anybody answers to this name under that key of an offer.
+    pub fn include(&self, key: &str, name: &str) -> bool {
+        let has = |list: &[String]| list.iter().any(|it| it == name);
+        match key {
+            "roles" => self.all().any(|person| has(&person.roles)),
+            "capabilities" => self.all().any(|person| has(&person.capabilities)),
+            "positions" => self.all().any(|person| person.position.as_deref() == Some(name)),
+            _ => self.get(name).is_some(),
+        }
+    }
+
     /// Whether one reports to the other, directly or not.
     pub fn is_under(&self, person: &str, manager: &str) -> bool {
         let above = |id: &str| self.get(id)?.reports_to.as_deref();

@@ -130,6 +130,8 @@ pub(super) struct DefinitionReader<'a> {
     pub kin: Vec<Kin>,
     /// The file is a policy set, whose rules are read as if they were the top level's.
     pub is_policy_set: bool,
+    /// The variables that `rules` let handlers write.
+    pub governed: Vec<Named>,
     reads: Vec<Named>,
     writes: BTreeSet<String>,
 }
@@ -146,6 +148,7 @@ pub(crate) fn read(source: &Source, tree: &Node, diagnostics: &mut Diagnostics) 
         added: Vec::new(),
         kin: Vec::new(),
         is_policy_set: matches!(&tree.value, Value::Map(entries) if entries.iter().any(|entry| entry.key == "policy_set")),
+        governed: Vec::new(),
         reads: Vec::new(),
         writes: BTreeSet::new(),
     };
@@ -158,6 +161,7 @@ pub(crate) fn read(source: &Source, tree: &Node, diagnostics: &mut Diagnostics) 
     reader.resolve_references();
     reader.report_strays();
     reader.report_unwritten();
+    reader.report_misspelt_writes();
     definition.map(|definition| Definition { states: reader.states, ..definition })
 }
 
@@ -325,6 +329,20 @@ impl DefinitionReader<'_> {
     /// Takes out the reads of variables that this file does not write.
     pub fn take_unwritten(&mut self) -> Vec<Named> {
         self.reads.extract_if(.., |read| !self.writes.contains(&read.text)).collect()
+    }
+
+    /// Rules may be all that reads a variable, so only one that is nearly another's name is suspect.
+    fn report_misspelt_writes(&mut self) {
+        let read: BTreeSet<&str> = self.reads.iter().map(|it| it.text.as_str()).collect();
+        for name in self.governed.iter().filter(|it| !read.contains(it.text.as_str())) {
+            if !self.reader.diagnostics.is_full()
+                && let Some(meant) = crate::source::closest(&name.text, read.iter().copied())
+            {
+                let warning =
+                    Diagnostic::warning(format!("nothing here reads the variable `{}`", name.text), name.span);
+                self.reader.report(warning.hint(format!("did you mean `{meant}`?")));
+            }
+        }
     }
 
     fn report_unwritten(&mut self) {

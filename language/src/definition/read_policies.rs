@@ -77,7 +77,9 @@ impl DefinitionReader<'_> {
         if matches!(node.value, Value::Map(_)) {
             let fields = self.fields(node, "`rules`", keys::RULES)?;
             for node in fields.get("writes").map(one_or_many).unwrap_or_default() {
-                writes.extend(self.reader.text(node, "a variable").map(|name| self.variable(name, node.span)));
+                let Some(name) = self.reader.text(node, "a variable") else { continue };
+                writes.push(self.variable(name, node.span));
+                self.governed.push(Named { text: name.into(), span: node.span });
             }
             set = self.reader.required(fields, "set", "concert_rules")?;
         }

@@ -139,6 +139,16 @@ impl RuleSet {
         }
     }
 
+    /// How many rules of an earlier version it lacks, going by their ids.
+    pub fn rules_dropped_from(&self, earlier: &Self) -> usize {
+        let dropped = |old: &Tree| {
+            let kept: BTreeSet<u32> =
+                self.tree(old.kind, &old.state).iter().flat_map(|it| it.rules()).map(|rule| rule.id).collect();
+            old.rules().iter().filter(|rule| !kept.contains(&rule.id)).count()
+        };
+        earlier.trees.iter().map(dropped).sum()
+    }
+
     /// The services that its rules may start.
     pub fn worklets(&self) -> BTreeSet<&str> {
         let primitives = self.trees.iter().flat_map(Tree::rules).flat_map(|rule| &rule.handler);

@@ -331,6 +331,11 @@ impl Coordinator {
         work.into_iter().chain(self.offers_at().map(|node| (node, human::PEOPLE)))
     }
 
+    /// What it asks of a node's people, with that node.
+    pub fn brief(&self) -> Option<(&str, &Template)> {
+        if let Work::Call { provider, brief: Some(brief), .. } = &self.work { Some((provider, brief)) } else { None }
+    }
+
     /// The node whose people it waits for, before it takes a token.
     pub fn offers_at(&self) -> Option<&str> {
         if let Some(Trigger::Person { node, .. }) = &self.entry.trigger { Some(node) } else { None }

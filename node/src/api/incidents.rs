@@ -56,6 +56,9 @@ pub(super) fn read_resolution(incident: Option<u64>, decision: &str, body: &[u8]
         (_, Some(fault)) if fault["type"].as_str().is_none_or(str::is_empty) => {
             return refuse(r#"`fault` needs a type, as in {"type": "refused", "message": "…"}"#.into());
         }
+        (_, Some(fault)) if !fault["message"].is_null() && !fault["message"].is_string() => {
+            return refuse("a fault's `message` is text; anything else goes in its `data`".into());
+        }
         (_, fault) => Decision::Fail(fault.map(|fault| Fault { state: String::new(), ..Fault::from_json(fault) })),
     };
     Ok(Resolution { incident, decision, by, details: Value::Object(details).to_string().into() })

@@ -54,8 +54,10 @@ pub fn instance_json(summary: &Summary) -> String {
 }
 
 pub(super) fn json_body(what: &str, body: &[u8]) -> Result<Option<Bytes>, Problem> {
-    let kind = if body.len() > MAX_VALUE_BYTES { ProblemKind::TooLarge } else { ProblemKind::BadRequest };
-    accept_json(body).map_err(|cause| kind.because(format!("the {what} is not acceptable JSON: {cause}")))
+    accept_json(body).map_err(|cause| match body.len() > MAX_VALUE_BYTES {
+        true => ProblemKind::TooLarge.because(format!("the {what} is too large: {cause}")),
+        false => ProblemKind::BadRequest.because(format!("the {what} is not acceptable JSON: {cause}")),
+    })
 }
 
 impl Node {

@@ -208,3 +208,16 @@ async fn the_approval_example_survives_the_loss_of_every_node_at_each_step() {
     assert_eq!(kinds, json!([["human", 4]]));
     assert_eq!(mesh.home.rows("select count(*) from work_items").await, json!([[0]]));
 }
+
+#[tokio::test]
+async fn a_deployment_warns_of_what_an_offer_names_and_nobody_has() {
+    let offer = |offer: &str| format!("{{service: s, states: {{ask: {{human: {{at: a, offer: {offer}}}}}}}}}");
+    let known = "{people: [ann, '${ input.who }'], roles: clerk, positions: head, reports_to: cho, capabilities: law}";
+    let (mesh, _) = staffed(&offer(known)).await;
+    assert_eq!(mesh.home.deploy(&offer(known)).await["warnings"], json!([]));
+    for key in ["people", "roles", "positions", "reports_to", "capabilities"] {
+        let warnings = mesh.home.deploy(&offer(&format!("{{{key}: [zoe]}}"))).await["warnings"].take();
+        assert_eq!(warnings.as_array().unwrap().len(), 1, "{warnings}");
+        assert!(warnings.to_string().contains(&format!("nobody at `a` answers to `{key}: zoe`")), "{warnings}");
+    }
+}

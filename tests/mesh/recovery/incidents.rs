@@ -58,6 +58,7 @@ async fn an_incident_survives_a_restart_refuses_what_does_not_fit_and_records_wh
         ("skip", json!({"by": 5}), 400, "`by` is a name"),
         ("retry", json!({"set": {"cart": 1}}), 400, "these can be set: [\"card\"]"),
         ("fail", json!({"fault": {}}), 400, "needs a type"),
+        ("fail", json!({"fault": {"type": "no", "message": 5}}), 400, "`message` is text"),
     ] {
         let (got, detail) = resolve(&mesh, &id, how, details).await;
         assert!(got == code && detail.contains(words), "{how}: {got} {detail}");

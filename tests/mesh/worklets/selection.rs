@@ -61,7 +61,7 @@ async fn a_rule_is_not_fitted_to_a_redacted_secret_and_replace_needs_no_state() 
         assert!(refused.code == 422 && refused.text.contains("secret fields"), "{}", refused.text);
     }
     assert_eq!(add("input.age > 75").await.json["exception_to"], 1);
-    mesh.tool(&["replace", &id, "--server", &mesh.home.address]);
+    mesh.tool(&["replace-worklet", &id, "--server", &mesh.home.address]);
     mesh.home.output(&id).await;
     assert_eq!(mesh.services.take_story(), "cool uncool ward bill");
 }
@@ -121,6 +121,10 @@ async fn a_rule_is_added_where_one_was_wrong_and_replaces_the_running_worklet() 
     // What it prints can be kept, and deployed again.
     let source = mesh.home.get("/v1/rule-sets/r").await.json["source"].take();
     assert_eq!(mesh.home.deploy(source.as_str().unwrap()).await["version"], 2);
+    assert!(!mesh.home.deploy(source.as_str().unwrap()).await["warnings"].to_string().contains("drops"));
+    let older = mesh.home.deploy(CLINIC.split_once("---").unwrap().0).await["warnings"].to_string();
+    assert!(older.contains("this drops 1 of the rules of version 2"), "{older}");
+    assert_eq!(mesh.home.get("/v1/services/r?version=2").await.json["source"], source);
 }
 
 #[tokio::test]

@@ -68,6 +68,10 @@ async fn a_suspension_reaches_an_item_its_instance_its_ancestors_or_all_instance
         for (item, _) in items.iter().zip(stopped).filter(|(_, is_stopped)| *is_stopped == 1) {
             desk.until_is(item, "is_frozen", json!(true)).await;
         }
+        let position = mesh.home.get(&format!("/v1/instances/{inner}/position")).await.json["states"].take();
+        let suspended = position.as_array().unwrap().iter().filter(|it| it["activity"] == "suspended");
+        let suspended: Vec<_> = suspended.map(|it| &it["state"]).collect();
+        assert_eq!(suspended, [if reach == "item" { "own" } else { "wrapper" }], "{reach}");
         for (item, is_stopped) in items.iter().zip(stopped) {
             assert_eq!(
                 desk.try_act("ann", "claim", item, json!({})).await.code,

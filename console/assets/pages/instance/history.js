@@ -88,7 +88,8 @@ function progressOf(steps, activities, incidents) {
   }
   for (const { state, activity, count } of activities) {
     const isVisit = ["calling", "waiting", "receiving", "human"].includes(activity);
-    mark(state, activity === "held" || activity === "incident" ? activity : "active", isVisit ? count : 0);
+    const status = { held: "held", suspended: "held", incident: "incident" }[activity] ?? "active";
+    mark(state, status, isVisit ? count : 0);
   }
   for (const { state } of incidents) mark(state, "incident");
   return progress;

@@ -1,17 +1,21 @@
 //! Deploys a definition, all or nothing: every provider is asked whether it could install its part, then
 //! each installs it, and only then does the version exist for new instances.
 
+mod attempt;
+mod sets;
+
 use crate::catalogue::tables_of;
 use crate::node::Node;
 use crate::problem::{Problem, ProblemKind};
+use attempt::Attempt;
 use futures_util::future::join_all;
 use selfserv_language::definition::Call;
-use selfserv_language::source::{Diagnostic, Diagnostics, Severity, Source, Span};
-use selfserv_language::tables::Plan;
-use selfserv_language::{Checked, Compiled, compile};
+use selfserv_language::source::{Diagnostic, Severity, Source};
+use selfserv_language::tables::{Plan, human::named_in_offer};
+use selfserv_language::{Compiled, compile};
 use selfserv_proto::peer::{InstallReply, InstallRequest, question::About};
 use serde::Serialize;
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::BTreeSet;
 use std::time::Duration;
 
 pub(crate) const ANSWER_TIME: Duration = Duration::from_secs(30);
@@ -41,78 +45,6 @@ impl Deployment {
             rule_set: plan.rule_set().is_some(),
             nodes,
             warnings: Vec::new(),
-        }
-    }
-}
-
-/// A definition on its way, and what has been found wrong with it.
-struct Attempt {
-    source: Source,
-    checked: Checked,
-    diagnostics: Diagnostics,
-    kind: ProblemKind,
-    /// The called services that their providers have said are composite or communities, by node and name.
-    composites: BTreeSet<(String, String)>,
-}
-
-impl Attempt {
-    fn verdict(&self) -> Result<(), Problem> {
-        if self.diagnostics.error_count() == 0 {
-            Ok(())
-        } else {
-            Err(Problem::about(self.kind, &self.source, &self.diagnostics))
-        }
-    }
-
-    /// Where the definition first involves a node.
-    fn mention(&self, node: &str) -> Span {
-        self.checked
-            .definition
-            .calls()
-            .find(|call| call.node == node)
-            .map_or(self.checked.definition.name.span, |call| call.span)
-    }
-
-    fn note(&mut self, node: &str, answer: Result<InstallReply, String>) {
-        let span = self.mention(node);
-        let reply = match answer {
-            Ok(reply) => reply,
-            Err(cause) => {
-                self.kind = ProblemKind::ProviderUnreachable;
-                let problem =
-                    Diagnostic::error(format!("the provider `{node}` is unreachable, or refused: {cause}"), span);
-                return self.diagnostics.push(
-                    problem.hint("every provider must be running, with a mesh file that agrees with this node's"),
-                );
-            }
-        };
-        if !reply.forbidden.is_empty() {
-            self.kind = ProblemKind::Forbidden;
-            let hint = format!("ask whoever runs `{node}` to add this to its `allow`");
-            return self.diagnostics.push(Diagnostic::error(reply.forbidden, span).hint(hint));
-        }
-        for call in self
-            .checked
-            .definition
-            .calls()
-            .filter(|call| call.node == node && reply.unknown_services.contains(&call.service))
-        {
-            if call.brief.is_some() {
-                let problem = Diagnostic::error(format!("`{node}` has no people"), call.span);
-                self.diagnostics.push(problem.hint("list them under `people` in its mesh file"));
-                continue;
-            }
-            let problem = Diagnostic::error(format!("unknown service `{node}/{}`", call.service), call.span)
-                .hint(format!("add it to the mesh file of `{node}`, or if it is composite, deploy it there first"));
-            self.diagnostics.push(problem.suggest(&call.service, reply.offered.iter().map(String::as_str)));
-        }
-        self.composites.extend(reply.composites.into_iter().map(|service| (node.into(), service)));
-        for unknown in reply.unknown_nodes {
-            let problem = Diagnostic::error(
-                format!("`{node}` must talk to `{unknown}`, which its mesh file does not list"),
-                span,
-            );
-            self.diagnostics.push(problem.hint(format!("add `{unknown}` and its `peer` address there")));
         }
     }
 }
@@ -157,6 +89,7 @@ impl Node {
             }
         };
         self.install_all(&others, false, &mut attempt).await;
+        attempt.report_unmatched_offers();
         let warnings = attempt.diagnostics.iter().map(|warning| warning.render(&attempt.source, false)).collect();
         let deployment = Deployment { warnings, ..Deployment::of(&own) };
         let mut outcome = attempt.verdict();
@@ -174,7 +107,8 @@ impl Node {
         let (checked, diagnostics) = selfserv_yawl::load(&source);
         let kind = ProblemKind::InvalidDefinition;
         let checked = checked.ok_or_else(|| Problem::about(kind, &source, &diagnostics))?;
-        let mut attempt = Attempt { source, checked, diagnostics, kind, composites: BTreeSet::new() };
+        let (composites, unmatched_offers) = Default::default();
+        let mut attempt = Attempt { source, checked, diagnostics, kind, composites, unmatched_offers };
         let unbound = attempt.checked.definition.imported.iter().filter_map(|it| it.report_unbound(Severity::Error));
         unbound.for_each(|error| attempt.diagnostics.push(error));
         attempt.verdict()?;
@@ -189,56 +123,8 @@ impl Node {
                 .diagnostics
                 .push(Diagnostic::error(message, call.span).suggest(&call.node, peers.names().chain([self.name()])));
         }
-        self.check_policies(&mut attempt);
+        self.check_sets(&attempt.checked.definition, &mut attempt.diagnostics);
         attempt.verdict().map(|()| attempt)
-    }
-
-    /// A definition and its policy sets are deployed to the same node, in any order.
-    fn check_policies(&self, Attempt { checked, diagnostics, .. }: &mut Attempt) {
-        let (definition, catalogue) = (&checked.definition, &self.parts.catalogue);
-        let name = &definition.name;
-        let is_of_another_kind = |it: &Plan| {
-            (it.is_policy_set(), it.rule_set().is_some())
-                != (definition.policy_set.is_some(), definition.rule_set.is_some())
-        };
-        if let Some(latest) = catalogue.published(&name.text).filter(|it| is_of_another_kind(it)) {
-            let kind = latest.kind_of_set().unwrap_or("a service");
-            let message = format!("`{}` is already {kind} on `{}`", name.text, self.name());
-            diagnostics.push(Diagnostic::error(message, name.span).hint("choose another name"));
-        }
-        let published = catalogue.all_published();
-        if let Some(set) = &definition.policy_set {
-            set.report_strangers(
-                published.iter().filter_map(|plan| plan.front.as_ref()?.reach_of_policies.get(&name.text)),
-                diagnostics,
-            );
-        }
-        let sets = || published.iter().filter(|plan| plan.is_policy_set()).map(|plan| plan.service.as_str());
-        for set in definition.attachments().flat_map(|it| &it.sets).filter(|set| !sets().any(|known| known == set.text))
-        {
-            let warning =
-                Diagnostic::warning(format!("`{}` has no policy set `{}` yet", self.name(), set.text), set.span);
-            diagnostics.push(warning.hint("deploy it here too; until then it has no rules").suggest(&set.text, sets()));
-        }
-        let rule_sets = || published.iter().filter(|plan| plan.rule_set().is_some()).map(|plan| plan.service.as_str());
-        let named: BTreeMap<&str, Span> =
-            definition.attachments().flat_map(|it| &it.rule_set).map(|(span, it)| (it.set.as_str(), *span)).collect();
-        let others = || published.iter().filter(|plan| plan.service != name.text).flat_map(|plan| plan.governances());
-        definition.rule_set.iter().for_each(|set| set.report_idle_trees(others(), name.span, diagnostics));
-        for (set, span) in named {
-            if let Some(known) = published.iter().filter_map(|plan| plan.rule_set()).find(|it| it.name == set) {
-                known.report_idle_trees(others().chain(definition.governances()), span, diagnostics);
-                continue;
-            }
-            let warning = Diagnostic::warning(format!("`{}` has no rule set `{set}` yet", self.name()), span);
-            diagnostics.push(warning.hint("deploy it here too; until then it has no rules").suggest(set, rule_sets()));
-        }
-        for worklet in
-            definition.rule_set.iter().flat_map(|set| set.worklets()).filter(|it| catalogue.worklet(it).is_none())
-        {
-            let warning = Diagnostic::warning(format!("`{}` has no service `{worklet}` yet", self.name()), name.span);
-            diagnostics.push(warning.hint("a worklet is deployed to the same node as its rules"));
-        }
     }
 
     /// Also says whether the result is a new version.
@@ -267,7 +153,11 @@ impl Node {
             |service: &str| parts.bindings.service(service).is_some() && parts.communities.hosted(service).is_none();
         let unknown_services: Vec<String> =
             plan.services.iter().filter(|service| !is_offered(service)).cloned().collect();
+        let briefs = plan.coordinators.values().filter_map(|it| it.brief()).filter(|(node, _)| *node == self.name());
+        let named: BTreeSet<_> = briefs.flat_map(|(_, brief)| named_in_offer(brief)).collect();
+        let unmatched = named.into_iter().filter(|(key, name)| !parts.config.people.include(key, name));
         InstallReply {
+            unmatched_offers: unmatched.map(|(key, name)| format!("{key}: {name}")).collect(),
             offered: self
                 .offered()
                 .into_iter()

@@ -251,7 +251,7 @@ fn a_read_that_can_only_give_null_gets_a_warning() {
 fn a_variable_in_writes_is_warned_of_only_if_it_is_nearly_another() {
     let report = |writes: &str| {
         let state = format!("{{call: x/y, as: dose, rules: {{set: r, writes: {writes}}}}}");
-        check(&format!("{{service: s, output: '${{ dose }}', states: {{a: {state}}}}}")).1
+        check(format!("{{service: s, output: '${{ dose }}', states: {{a: {state}}}}}")).1
     };
     assert!(report("dosee").contains("did you mean `dose`?"), "{}", report("dosee"));
     assert_eq!(report("[dose, reminders]"), "");

@@ -17,6 +17,8 @@ pub(super) struct Instances {
     timers: BTreeSet<Timer>,
     /// The next timer on the shelf. Those before it have brought their instances in.
     shelf_timer: Option<Timer>,
+    /// How many stayed in memory when idle ones last went.
+    settled: usize,
 }
 
 #[derive(Default)]
@@ -34,11 +36,15 @@ struct Resident {
 impl Instances {
     pub fn new(shelf: Box<dyn Shelf>) -> Result<Self> {
         let shelf_timer = shelf.next_timer(&Timer::default())?;
-        Ok(Self { shelf, residents: BTreeMap::new(), timers: BTreeSet::new(), shelf_timer })
+        Ok(Self { shelf, residents: BTreeMap::new(), timers: BTreeSet::new(), shelf_timer, settled: 0 })
     }
 
     pub fn resident(&self) -> usize {
         self.residents.len()
+    }
+
+    pub fn is_crowded(&self, settings: &Settings) -> bool {
+        self.residents.len() > self.settled + settings.resident
     }
 
     /// An unknown instance has no facts.
@@ -124,7 +130,9 @@ impl Instances {
         let idle_ms = if self.residents.len() > settings.resident { 0 } else { settings.idle_ms };
         self.evict_those(position, |resident| {
             now - resident.used_at >= idle_ms && resident.due.is_none_or(|due| due > now + idle_ms)
-        })
+        })?;
+        self.settled = self.residents.len();
+        Ok(())
     }
 
     /// Like [`Self::evict`], for those that take much memory, however lately they were used.

@@ -35,7 +35,6 @@ impl<E: Market> Partition<E> {
         for instance in busy {
             instances.with(&instance, now, |_| ())?;
         }
-        let mut crowded = settings.resident;
         journal.replay(from, &mut |bytes| {
             let commit = Commit::decode(bytes)?;
             let mut sent = Vec::new();
@@ -45,9 +44,8 @@ impl<E: Market> Partition<E> {
             }
             links.replay(sent, commit.received, commit.delivered);
             serial = commit.serial;
-            if instances.resident() > crowded {
+            if instances.is_crowded(&settings) {
                 instances.evict(&settings, journal.end(), now)?;
-                crowded = instances.resident() + settings.resident;
             }
             Ok(())
         })?;
@@ -69,7 +67,6 @@ impl<E: Market> Partition<E> {
             steps,
             pending_bytes: 0,
             fresh_bytes: 0,
-            settled: 0,
             released,
         };
         for parcel in partition.links.undelivered().filter(|parcel| parcel.to == REPOSITORY).collect::<Vec<_>>() {
@@ -92,13 +89,11 @@ impl<E: Market> Partition<E> {
         if self.is_swollen() {
             self.fresh_bytes = 0;
             self.instances.evict_large(self.journal.end(), now)?;
-            if !self.is_crowded() {
+            if !self.instances.is_crowded(&self.settings) {
                 return Ok(());
             }
         }
-        self.instances.evict(&self.settings, self.journal.end(), now)?;
-        self.settled = self.instances.resident();
-        Ok(())
+        self.instances.evict(&self.settings, self.journal.end(), now)
     }
 
     /// Call it straight after a commit.

@@ -26,13 +26,14 @@ use crate::worker::Tenure;
 use answer::{Attempt, Unavailable, mapped, within};
 use bytes::Bytes;
 use connection::Connections;
+use futures_util::future::{AbortRegistration, Abortable};
 use selfserv_coordinator::{CallNews, CallOrder, Outcome};
 use selfserv_language::data::builtin::{INPUT, RESULT};
 use selfserv_proto::trace::Fault;
 use std::collections::BTreeMap;
 use std::sync::{Arc, OnceLock, Weak};
 use std::time::Duration;
-use tokio::{runtime::Handle, sync::Semaphore, task::AbortHandle};
+use tokio::{runtime::Handle, sync::Semaphore};
 use tokio_util::task::TaskTracker;
 
 /// How long a stopping node waits for calls under way. The rest are repeated at the next start.
@@ -46,7 +47,7 @@ pub(crate) struct Bindings {
     health: Arc<Health>,
     /// Carries out broadcasts.
     pub node: OnceLock<Weak<Parts>>,
-    runtime: Handle,
+    pub runtime: Handle,
     tasks: TaskTracker,
 }
 
@@ -107,35 +108,49 @@ impl Bindings {
         self.service(service).filter(|service| service.needs_api()).and_then(|_| callback::new_secret())
     }
 
-    /// `done` is not called if the node stops first.
+    /// `done` is not called for a call that is aborted, or if the node stops first.
     pub fn start(
         self: &Arc<Self>,
-        order: CallOrder,
+        orders: Vec<(CallOrder, AbortRegistration)>,
         tenure: Arc<Tenure>,
-        done: impl FnOnce(CallOrder, CallNews) + Send + 'static,
-    ) -> AbortHandle {
-        let this = self.clone();
-        let call = async move {
-            let since = std::time::Instant::now();
-            let news = match this.call(&order, &tenure).await {
-                Some(CallNews::Ended(Ok(_))) if order.notice.is_some() => CallNews::Ended(Ok(Bytes::new())),
-                Some(CallNews::Ended(outcome)) => CallNews::Ended(this.finish(&order.service, outcome)),
-                Some(accepted) => accepted,
-                None => return,
-            };
-            let metrics = &this.health.metrics;
-            metrics.call_times.observe(since.elapsed());
-            metrics
-                .call_faults
-                .fetch_add(matches!(news, CallNews::Ended(Err(_))).into(), std::sync::atomic::Ordering::Relaxed);
-            if let (Some(notice), CallNews::Ended(Err(fault))) = (order.notice, &news) {
-                let (service, event, key) = (&order.service, notice.event().name(), &order.idempotency_key);
-                let cause = secrets::for_log(&[], &order, &fault.message);
-                tracing::warn!("could not tell `{service}` of the {event} of {key}: {}", cause.escape_debug());
+        done: impl Fn(CallOrder, CallNews) + Clone + Send + Sync + 'static,
+    ) {
+        let bindings = self.clone();
+        // From outside the runtime, each task would wake it anew, and take the core from the caller.
+        let spawn_all = async move {
+            for (order, abortion) in orders {
+                let (this, tenure, done) = (bindings.clone(), tenure.clone(), done.clone());
+                let call = async move {
+                    if let Some(news) = this.carry_out(&order, &tenure).await {
+                        done(order, news);
+                    }
+                };
+                bindings.tasks.spawn(Abortable::new(call, abortion));
             }
-            done(order, news);
+            // The task spawned last runs first, and calls should begin in their order.
+            tokio::spawn(async {});
         };
-        self.tasks.spawn_on(call, &self.runtime).abort_handle()
+        self.tasks.spawn_on(spawn_all, &self.runtime);
+    }
+
+    async fn carry_out(&self, order: &CallOrder, tenure: &Tenure) -> Option<CallNews> {
+        let since = std::time::Instant::now();
+        let news = match self.call(order, tenure).await? {
+            CallNews::Ended(Ok(_)) if order.notice.is_some() => CallNews::Ended(Ok(Bytes::new())),
+            CallNews::Ended(outcome) => CallNews::Ended(self.finish(&order.service, outcome)),
+            accepted => accepted,
+        };
+        let metrics = &self.health.metrics;
+        metrics.call_times.observe(since.elapsed());
+        metrics
+            .call_faults
+            .fetch_add(matches!(news, CallNews::Ended(Err(_))).into(), std::sync::atomic::Ordering::Relaxed);
+        if let (Some(notice), CallNews::Ended(Err(fault))) = (order.notice, &news) {
+            let (service, event, key) = (&order.service, notice.event().name(), &order.idempotency_key);
+            let cause = secrets::for_log(&[], order, &fault.message);
+            tracing::warn!("could not tell `{service}` of the {event} of {key}: {}", cause.escape_debug());
+        }
+        Some(news)
     }
 
     /// What every outcome goes through, however it has come in.

@@ -1,6 +1,6 @@
 //! Recovers a partition from its journal, and gives it a thread.
 
-use super::{NodeView, Outlets, Request, Seat, Tenure, Worker};
+use super::{NodeView, Outlets, Seat, Tenure, Worker};
 use crate::node::Node;
 use crate::partition::{Partition, REPOSITORY, Settings};
 use crate::peers::Link;
@@ -14,7 +14,6 @@ use std::time::Instant;
 struct Recovered {
     worker: Worker,
     seat: Arc<Seat>,
-    requests: mpsc::Receiver<Request>,
 }
 
 impl Node {
@@ -92,14 +91,10 @@ impl Node {
             call_bytes: 0,
         };
         unfinished.disarm();
-        Ok(Recovered {
-            worker: Worker::new(number, partition, outlets, parts.health.clone()),
-            seat: Arc::new(seat),
-            requests,
-        })
+        Ok(Recovered { worker: Worker::new(number, partition, requests, outlets), seat: Arc::new(seat) })
     }
 
-    fn launch(&self, Recovered { worker, seat, requests }: Recovered) -> Result<Arc<Seat>> {
+    fn launch(&self, Recovered { worker, seat }: Recovered) -> Result<Arc<Seat>> {
         if let Some(bus) = self.bus() {
             let received = worker.partition.received().map(|(from, last)| (from.into(), last)).collect();
             bus.read_inbox(&seat, worker.partition.inbox_offset(), received);
@@ -108,7 +103,7 @@ impl Node {
             }
         }
         let thread = std::thread::Builder::new().name("partition".into()).stack_size(STACK_BYTES);
-        let started = thread.spawn(move || worker.run(&requests));
+        let started = thread.spawn(move || worker.run());
         started.map_err(|error| StorageError::Refused(format!("a partition cannot have a thread: {error}")))?;
         self.parts.seats.put(&seat);
         Ok(seat)

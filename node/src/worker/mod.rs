@@ -1,6 +1,7 @@
-//! A partition's thread. Each round takes whatever has queued up, commits it all with one sync, and then
+//! A partition's thread. Each round takes a share of what has queued up, commits it with one sync, and then
 //! answers requests and releases effects.
 
+mod intake;
 mod launch;
 mod outlets;
 mod request;
@@ -18,6 +19,7 @@ use crate::partition::{Partition, REPOSITORY};
 use crate::problem::{Problem, ProblemKind};
 use crate::storage::{Result, StorageError};
 use crate::telemetry::Gauges;
+use intake::Intake;
 use selfserv_coordinator::{CallNews, Refusal, Surroundings};
 use selfserv_proto::flow::CallId;
 use std::collections::{HashMap, VecDeque};
@@ -26,7 +28,6 @@ use std::sync::{Arc, mpsc};
 use std::time::{Duration, Instant};
 use tokio::sync::{oneshot, watch};
 
-const MAX_ROUND_REQUESTS: usize = 1024;
 const MAX_COMMIT_BYTES: usize = 8 << 20;
 const HOUSEKEEPING: Duration = Duration::from_millis(500);
 /// How long a stopping partition waits for reachable peers to confirm its outbox.
@@ -43,6 +44,7 @@ const MAX_STUCK_BYTES: usize = 256 << 20;
 pub(crate) struct Worker {
     number: u32,
     partition: Partition<NodeView>,
+    intake: Intake<Request>,
     outlets: Outlets,
     health: Arc<Health>,
     /// Why the journal cannot be written. Until it can, nothing more is taken in.
@@ -58,11 +60,18 @@ pub(crate) struct Worker {
 }
 
 impl Worker {
-    pub fn new(number: u32, partition: Partition<NodeView>, outlets: Outlets, health: Arc<Health>) -> Self {
+    pub fn new(
+        number: u32,
+        partition: Partition<NodeView>,
+        requests: mpsc::Receiver<Request>,
+        outlets: Outlets,
+    ) -> Self {
+        let health = outlets.health.clone();
         let (deliveries, outcomes, askers, receipts, waiters) = Default::default();
         Self {
             number,
             partition,
+            intake: Intake::new(requests),
             outlets,
             health,
             stalled: None,
@@ -75,11 +84,11 @@ impl Worker {
         }
     }
 
-    pub fn run(self, requests: &mpsc::Receiver<Request>) {
+    pub fn run(self) {
         let (health, number, node) = (self.health.clone(), self.number, self.partition.environment().node.clone());
         let _in_log = tracing::error_span!("partition", node, number).entered();
         let _ending = self.outlets.tenure.ended.clone().drop_guard();
-        let outcome = std::panic::catch_unwind(std::panic::AssertUnwindSafe(|| self.serve(requests)));
+        let outcome = std::panic::catch_unwind(std::panic::AssertUnwindSafe(|| self.serve()));
         health.metrics.set_gauges(number, None);
         match outcome {
             Ok(Ok(())) => {}
@@ -91,17 +100,18 @@ impl Worker {
         }
     }
 
-    fn serve(mut self, requests: &mpsc::Receiver<Request>) -> Result<()> {
+    fn serve(mut self) -> Result<()> {
         let mut housekeeping = Instant::now();
         self.commit()?;
         self.keep_house(now())?;
         while !self.may_stop() {
-            let first = requests.recv_timeout(self.patience(housekeeping)).ok();
+            self.intake.begin_round(self.patience(housekeeping));
             self.uphold()?;
-            let now = now();
-            for request in first.into_iter().chain(requests.try_iter()).take(MAX_ROUND_REQUESTS) {
+            let (now, begun) = (now(), Instant::now());
+            while let Some(request) = self.intake.next(begun.elapsed()) {
                 self.take(request, now)?;
-                if self.partition.pending_bytes() > MAX_COMMIT_BYTES {
+                self.pass_on_outcomes(now)?;
+                if !self.has_room() {
                     break;
                 }
             }
@@ -182,7 +192,7 @@ impl Worker {
                     return Ok(Some(crate::api::no_such_call()));
                 };
                 let Some(outcome) = outcome else { return Ok(None) };
-                self.outlets.forget_call(instance, &id).iter().for_each(tokio::task::AbortHandle::abort);
+                self.outlets.forget_call(instance, &id).iter().for_each(futures_util::future::AbortHandle::abort);
                 let news = CallNews::Ended(self.outlets.bindings.finish(&service, outcome));
                 self.partition.call_news(instance, id, news, now).map(|()| None)
             }
@@ -229,15 +239,24 @@ impl Worker {
         !self.partition.backlogs().any(|(to, bytes)| bytes > MAX_STUCK_BYTES && is_stuck(to))
     }
 
-    fn advance(&mut self, now: i64) -> Result<()> {
-        let has_room = |partition: &Partition<NodeView>| partition.pending_bytes() <= MAX_COMMIT_BYTES;
-        while has_room(&self.partition)
+    fn has_room(&self) -> bool {
+        self.partition.pending_bytes() <= MAX_COMMIT_BYTES
+    }
+
+    fn pass_on_outcomes(&mut self, now: i64) -> Result<()> {
+        while self.stalled.is_none()
+            && self.has_room()
             && let Some((instance, id, news)) = self.outcomes.pop_front()
         {
             self.outlets.forget_call(&instance, &id);
             self.partition.call_news(&instance, id, news, now)?;
         }
-        while has_room(&self.partition)
+        Ok(())
+    }
+
+    fn advance(&mut self, now: i64) -> Result<()> {
+        self.pass_on_outcomes(now)?;
+        while self.has_room()
             && self.accepts_deliveries()
             && let Some(delivery) = self.deliveries.pop_front()
         {
@@ -272,7 +291,10 @@ impl Worker {
         if self.stalled.is_some() {
             self.set_stalled(None);
         }
-        since.into_iter().for_each(|since| self.health.metrics.commit_times.observe(since.elapsed()));
+        if let Some(since) = since {
+            self.intake.commit_time = since.elapsed();
+            self.health.metrics.commit_times.observe(self.intake.commit_time);
+        }
         released.refused.iter().for_each(|(from, instance, why)| self.health.note_refusal(from, instance, why));
         self.partition.environment().spans.record(released.spans);
         // Before anyone hears of an end, so that a query made after it finds the instance.
@@ -280,14 +302,12 @@ impl Worker {
         for (receipts, sequence) in self.receipts.drain(..) {
             receipts.send_replace(sequence);
         }
+        let mut ends = Vec::new();
         for summary in released.ended {
             self.health.metrics.count_end(&summary);
-            self.waiters
-                .remove(&summary.id)
-                .into_iter()
-                .flatten()
-                .for_each(|asker| asker.tell(Ok(Some(summary.clone()))));
+            ends.extend(self.waiters.remove(&summary.id).map(|askers| (askers, summary)));
         }
+        self.outlets.announce(ends);
         for (asker, problem) in std::mem::take(&mut self.askers) {
             match problem {
                 Some(problem) => asker.tell(Err(problem)),

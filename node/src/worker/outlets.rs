@@ -1,17 +1,18 @@
 //! Where a partition's released effects go: links, the repository, and service bindings.
 
-use super::{NodeView, Request, Tenure};
+use super::{Asker, NodeView, Request, Tenure};
 use crate::bindings::Bindings;
 use crate::health::Health;
 use crate::partition::{CallEvent, Partition, REPOSITORY};
 use crate::peers::Link;
 use crate::repository::Repository;
+use futures_util::future::AbortHandle;
 use selfserv_proto::flow::CallId;
 use selfserv_proto::store::Parcel;
+use selfserv_proto::trace::Summary;
 use std::collections::{BTreeMap, HashMap};
 use std::sync::atomic::{AtomicU64, Ordering};
 use std::sync::{Arc, mpsc};
-use tokio::task::AbortHandle;
 
 pub(crate) struct Outlets {
     pub links: BTreeMap<String, Link>,
@@ -53,26 +54,42 @@ impl Outlets {
             let stored = self.stored.clone();
             self.repository.store(updates, None, move || stored.store(last, Ordering::Release));
         }
+        let mut starting = Vec::new();
         for event in calls {
             match event {
                 CallEvent::Abandon(instance, id) => {
                     self.forget_call(&instance, &id).iter().for_each(AbortHandle::abort)
                 }
                 CallEvent::Start(order) => {
-                    let (key, requests) = ((order.instance.clone(), order.id.clone()), self.requests.clone());
+                    let key = (order.instance.clone(), order.id.clone());
                     // A member that restarts twice in a row hears twice that it may go on.
                     if order.is_repeat && self.calls.contains_key(&key) {
                         continue;
                     }
                     counters.calls.fetch_add(1, Ordering::Relaxed);
-                    let bytes = order.request.len();
-                    let task = self.bindings.start(order, self.tenure.clone(), move |order, news| {
-                        let _ = requests.send(Request::Call(order.instance, order.id, news));
-                    });
+                    let (bytes, (task, abortion)) = (order.request.len(), AbortHandle::new_pair());
+                    starting.push((order, abortion));
                     self.call_bytes += bytes;
                     self.call_bytes -= self.calls.insert(key, (task, bytes)).map_or(0, |(_, earlier)| earlier);
                 }
             }
+        }
+        if !starting.is_empty() {
+            let requests = self.requests.clone();
+            self.bindings.start(starting, self.tenure.clone(), move |order, news| {
+                let _ = requests.send(Request::Call(order.instance, order.id, news));
+            });
+        }
+    }
+
+    /// Tells those who wait that their instances have ended. Like calls, they all share one wake-up of the runtime.
+    pub(super) fn announce(&self, ends: Vec<(Vec<Asker>, Summary)>) {
+        if !ends.is_empty() {
+            self.bindings.runtime.spawn(async move {
+                for (askers, summary) in ends {
+                    askers.into_iter().for_each(|asker| asker.tell(Ok(Some(summary.clone()))));
+                }
+            });
         }
     }
 

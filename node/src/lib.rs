@@ -4,6 +4,7 @@
 //! changes to `storage`, and only then releases their effects to `peers`, `bindings` and the `repository`.
 //! With a broker in the mesh file, `kafka` carries what passes between nodes.
 //!
+//! This is the one crate for programs that embed a node: start at [`Host::start`].
 //! Expressions are evaluated recursively: give the Tokio runtime threads of [`STACK_BYTES`].
 
 mod api;
@@ -31,15 +32,16 @@ mod storage;
 mod telemetry;
 mod worker;
 
-pub use api::{Parameters, StartOptions, instance_json};
+pub use api::{StartOptions, instance_json};
 pub use deployment::Deployment;
 pub use host::{Host, Hosting, StartError};
 pub use node::Node;
 pub use problem::{Problem, ProblemKind};
+#[doc(hidden)]
 pub use security::client_tls;
 pub use selfserv_language::source::Source;
 pub use selfserv_proto::trace::{Fault, Status, Summary};
-pub use selfserv_tracestore::Answer;
+pub use selfserv_tracestore::Answer as QueryResult;
 pub use storage::{back_up, restore};
 
 /// The stack that a thread needs to parse and evaluate the deepest expression allowed.

@@ -11,7 +11,7 @@ use serde_json::{Value, json};
 
 impl Node {
     /// `{nodes}`: this one, then each peer as it describes itself. One that does not answer has a `problem`.
-    pub async fn catalogue(&self) -> Value {
+    pub(crate) async fn catalogue(&self) -> Value {
         let describe = async |node: &str| match self.services_of(node).await {
             Ok(services) => json!({"node": node, "problem": null, "services": services}),
             Err(cause) => json!({"node": node, "problem": cause, "services": []}),

@@ -58,7 +58,7 @@ impl Node {
     }
 
     /// `{service, version, policy_set, description, input, source, nodes, providers, signals, tables}`
-    pub async fn definition(&self, service: &str, parameters: Parameters) -> Result<Value, Problem> {
+    pub(crate) async fn definition(&self, service: &str, parameters: Parameters) -> Result<Value, Problem> {
         self.look_at(service, version_in(&parameters, &[])?, |node, Deployed { version, source, checked }, _| {
             let (definition, tables) = (&checked.definition, selfserv_language::explain(&checked, node.name()));
             let mut signals = BTreeSet::new();
@@ -89,7 +89,7 @@ impl Node {
     }
 
     /// Its media type, and the drawing.
-    pub async fn graph(&self, service: &str, parameters: Parameters) -> Result<(&'static str, String), Problem> {
+    pub(crate) async fn graph(&self, service: &str, parameters: Parameters) -> Result<(&'static str, String), Problem> {
         let (version, arguments) = (version_in(&parameters, &["format"])?, arguments(parameters));
         let (media_type, draw): (_, fn(&_) -> String) =
             match arguments.choice("format", &["svg", "dot", "mermaid"]).map_err(problem_of)? {
@@ -101,7 +101,7 @@ impl Node {
     }
 
     /// `{service, version, threshold, instances, truncated, advice}`
-    pub async fn advice(&self, service: &str, parameters: Parameters) -> Result<Value, Problem> {
+    pub(crate) async fn advice(&self, service: &str, parameters: Parameters) -> Result<Value, Problem> {
         let version = version_in(&parameters, &["threshold", "from", "to"])?;
         let threshold = arguments(parameters.clone())
             .number("threshold", 1..=u32::MAX)
@@ -118,7 +118,12 @@ impl Node {
     }
 
     /// The text of the definition once it has taken this advice. Nothing is deployed.
-    pub async fn restructured(&self, service: &str, id: &str, parameters: Parameters) -> Result<String, Problem> {
+    pub(crate) async fn restructured(
+        &self,
+        service: &str,
+        id: &str,
+        parameters: Parameters,
+    ) -> Result<String, Problem> {
         let (version, id) = (version_in(&parameters, &["threshold", "from", "to"])?, id.to_owned());
         self.look_at(service, version, move |_, deployed, reader| {
             let advice = mine(&deployed, &reader, parameters, 1)?.0.into_iter().find(|advice| advice.id == id);

@@ -24,7 +24,7 @@ pub(crate) use callbacks::no_such_call;
 pub(crate) use catalogue::find_offer;
 pub(crate) use grpc::standard_grpc_services;
 pub use operations::{StartOptions, instance_json};
-pub use traces::Parameters;
+pub(crate) use traces::Parameters;
 
 use crate::listener::Server;
 use crate::node::Node;

@@ -39,7 +39,7 @@ impl Node {
 
     /// `{instance, status, states, unanswered, executions, notifications}`. The last two are the parts of the trace
     /// that its tokens still carry. The nodes answer at slightly different moments, so a token may be missed.
-    pub async fn position(&self, id: &str) -> Result<Value, Problem> {
+    pub(crate) async fn position(&self, id: &str) -> Result<Value, Problem> {
         let status = self.instance(id, Duration::ZERO).await?.status();
         let own = if status.has_ended() { Whereabouts::default() } else { self.whereabouts(id).await? };
         let (plan, has_secrets) = (self.parts.catalogue.plan(&own.deployment), own.has_secrets);

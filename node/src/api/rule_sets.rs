@@ -61,7 +61,7 @@ impl Node {
     }
 
     /// `body` has `trigger`, and may have `state`, `details` and `on`. An operator's may have `do` and `set`, in the place of a rule.
-    pub async fn raise(&self, id: &str, body: &[u8], is_operator: bool) -> Result<Summary, Problem> {
+    pub(crate) async fn raise(&self, id: &str, body: &[u8], is_operator: bool) -> Result<Summary, Problem> {
         let Raising { on, state, trigger, details, r#do, set } = self.read_object(body)?;
         let handler = match (r#do, &set) {
             (None, None) => Default::default(),
@@ -97,7 +97,7 @@ impl Node {
     }
 
     /// `{selections}`: each time that a tree was asked, with how the case differs from the cornerstone of the rule that fired.
-    pub async fn selections(&self, id: &str) -> Result<Value, Problem> {
+    pub(crate) async fn selections(&self, id: &str) -> Result<Value, Problem> {
         self.instance(id, Duration::ZERO).await?;
         self.refresh().await?;
         let (instance, plans) = (id.to_owned(), self.parts.catalogue.all());
@@ -158,7 +158,7 @@ impl Node {
     }
 
     /// `{rule_set, version, rule, exception_to, differences, replaced}`
-    pub async fn add_rule(&self, name: &str, body: &[u8]) -> Result<Value, Problem> {
+    pub(crate) async fn add_rule(&self, name: &str, body: &[u8]) -> Result<Value, Problem> {
         let amendment: Amendment = self.read_object(body)?;
         let mut selection = self.selection_to_amend(name, &amendment).await?;
         let has_secrets = amendment.instance.is_some() && drop_redacted(&mut selection["case"]);

@@ -9,7 +9,7 @@ use selfserv_tracestore::{Answer, Arguments, Constituent, Export, is_report};
 use serde_json::{Value, json};
 
 /// Names and values, as in the query of a URL.
-pub type Parameters = Vec<(String, String)>;
+pub(crate) type Parameters = Vec<(String, String)>;
 
 pub(super) fn arguments(pairs: Parameters) -> Arguments {
     Arguments { pairs, now: crate::now() }
@@ -29,12 +29,12 @@ impl Node {
     }
 
     /// `{instances, next}`, newest first.
-    pub async fn instances(&self, filter: Parameters) -> Result<Value, Problem> {
+    pub(crate) async fn instances(&self, filter: Parameters) -> Result<Value, Problem> {
         self.traces().await?.view(|reader| reader.list(&arguments(filter))).await
     }
 
     /// `{columns, rows, truncated}`
-    pub async fn report(&self, name: &str, parameters: Parameters) -> Result<Value, Problem> {
+    pub(crate) async fn report(&self, name: &str, parameters: Parameters) -> Result<Value, Problem> {
         let (answer, is_truncated) = self.report_table(name, parameters).await?;
         Ok(json!({"columns": answer.columns, "rows": answer.rows, "truncated": is_truncated}))
     }
@@ -69,7 +69,10 @@ impl Node {
     }
 
     /// The pieces of an XES document.
-    pub fn export(&self, filter: Parameters) -> Result<impl Stream<Item = Result<String, Problem>> + use<>, Problem> {
+    pub(crate) fn export(
+        &self,
+        filter: Parameters,
+    ) -> Result<impl Stream<Item = Result<String, Problem>> + use<>, Problem> {
         let (node, export) = (self.clone(), Export::new(&arguments(filter)).map_err(problem_of)?);
         Ok(stream::try_unfold(Some(export), move |export| {
             let node = node.clone();

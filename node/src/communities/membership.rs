@@ -26,17 +26,17 @@ fn check_name(service: &str) -> Result<(), Problem> {
 impl Node {
     /// Both are written `node/name`, and one of them must be on this node. `terms` is blank, YAML or JSON.
     /// Gives the member as the community's owner then shows it.
-    pub async fn join(&self, community: &str, member: &str, terms: &[u8]) -> Result<Value, Problem> {
+    pub(crate) async fn join(&self, community: &str, member: &str, terms: &[u8]) -> Result<Value, Problem> {
         self.change_membership(community, member, Change::Join(terms)).await
     }
 
     /// The member gets no new requests until it joins again.
-    pub async fn drain_member(&self, community: &str, member: &str) -> Result<Value, Problem> {
+    pub(crate) async fn drain_member(&self, community: &str, member: &str) -> Result<Value, Problem> {
         self.change_membership(community, member, Change::Drain).await
     }
 
     /// What the member is working on goes on, and undos still reach it.
-    pub async fn leave(&self, community: &str, member: &str) -> Result<Value, Problem> {
+    pub(crate) async fn leave(&self, community: &str, member: &str) -> Result<Value, Problem> {
         self.change_membership(community, member, Change::Leave).await
     }
 

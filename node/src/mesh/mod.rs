@@ -11,7 +11,9 @@ mod substitution;
 mod trust;
 
 pub(crate) use kafka::{Kafka, KafkaBinding, SignalTarget, Trigger, TriggerAction};
-pub use read::{keys, read};
+#[doc(hidden)]
+pub use read::keys;
+pub use read::read;
 pub(crate) use service::{Address, Binding, Callback, ExecBinding, GrpcBinding, HttpBinding};
 pub use service::{Call, Service};
 pub use trust::Identity;

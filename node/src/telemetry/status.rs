@@ -7,7 +7,7 @@ use serde_json::{Value, json};
 
 impl Node {
     /// `{nodes}`: this one, then each peer. One that does not answer is not `up`, and has a `problem`.
-    pub async fn status(&self) -> Value {
+    pub(crate) async fn status(&self) -> Value {
         let ask = async |node: &str| {
             let answer = self.parts.peers.ask(node, About::Status(true)).await;
             let told = answer.and_then(|it| serde_json::from_str(&it.description).map_err(|error| error.to_string()));

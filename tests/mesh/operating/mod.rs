@@ -1,6 +1,7 @@
 //! Setting a mesh up, and keeping it.
 
 mod deploy_files;
+mod formats;
 mod setting_up;
 mod tutorial;
 mod upkeep;

@@ -1,14 +1,13 @@
-//! Retiring versions, backups, retention, and folders of other releases.
+//! Retiring versions, backups and retention.
 
-use crate::cli::{outcome, project};
+use crate::cli::outcome;
 use crate::documents::files_under;
 use crate::harness::{Mesh, NODES, selfserv, until};
 use rustix::process::Signal;
 use serde_json::json;
 use std::fs;
-use std::path::Path;
 
-const WAITING: &str = "
+pub(super) const WAITING: &str = "
 service: s
 output: ${ [x, y] }
 states:
@@ -113,80 +112,4 @@ async fn retention_deletes_ended_instances_and_no_running_one() {
     let strays = "select count(*) from execution_rows where instance not in (select n from instance_rows)";
     assert_eq!(mesh.home.rows(strays).await, json!([[0]]));
     assert_eq!(mesh.home.get(&format!("/v1/instances/{ended}")).await.code, 404);
-}
-
-fn copy(from: &Path, to: &Path) {
-    for file in files_under(from.into()) {
-        let place = to.join(file.strip_prefix(from).unwrap());
-        fs::create_dir_all(place.parent().unwrap()).and_then(|()| fs::copy(&file, &place)).unwrap();
-    }
-}
-
-/// `SELFSERV_WRITE_FIXTURE=1` makes the folder of a format anew, which must never be done once that is released.
-#[tokio::test]
-async fn a_folder_of_format_1_opens_whole_and_one_of_a_newer_format_is_left_untouched() {
-    let fixture = project().join("tests/fixtures/format-1");
-    let key = async |mesh: &Mesh, key: &str| {
-        let started = mesh
-            .home
-            .try_send("POST", "/v1/services/s/instances", &[("idempotency-key", key)], json!(key).to_string())
-            .await;
-        started.unwrap().json["id"].as_str().unwrap().to_owned()
-    };
-    let prepare = async || {
-        let mut mesh = Mesh::new(WAITING).await;
-        mesh.offer("home/any", "community: {admit: [a]}");
-        mesh
-    };
-    if std::env::var_os("SELFSERV_WRITE_FIXTURE").is_some() {
-        let mut mesh = prepare().await;
-        mesh.start(&NODES[..2]).await;
-        mesh.home.deploy(WAITING).await;
-        mesh.home.try_send("PUT", "/v1/communities/home/any/members/a/one", &[], "").await.unwrap();
-        let [ended, _, _, calling] = [
-            key(&mesh, "ended").await,
-            key(&mesh, "waiting").await,
-            key(&mesh, "undone").await,
-            key(&mesh, "calling").await,
-        ];
-        mesh.home.signal(&ended, "go", json!(null)).await;
-        mesh.home.end(&ended).await;
-        mesh.services.hold("two");
-        mesh.home.signal(&calling, "go", json!(null)).await;
-        mesh.services.called_times("two", 2).await;
-        mesh.home.rows("select 1").await;
-        let _ = fs::remove_dir_all(&fixture);
-        for node in &NODES[..2] {
-            mesh.kill(node);
-            fs::remove_file(mesh.path(&format!("{node}/traces.sqlite-shm"))).unwrap();
-            (0..2).for_each(|number| fs::remove_dir_all(mesh.path(&format!("{node}/derived-{number}"))).unwrap());
-            copy(&mesh.path(node), &fixture.join(node));
-        }
-    }
-    let mut mesh = prepare().await;
-    copy(&fixture, &mesh.path(""));
-    let identity = fs::read_to_string(mesh.path("home/node.json")).unwrap();
-    fs::write(mesh.path("home/node.json"), identity.replace(r#""format": 1"#, r#""format": 2"#)).unwrap();
-    let contents = |mesh: &Mesh| {
-        files_under(mesh.path("home")).into_iter().map(|file| (fs::read(&file).unwrap(), file)).collect::<Vec<_>>()
-    };
-    let before = contents(&mesh);
-    let (code, _, said) = outcome(&mut mesh.command("home", "home"));
-    assert!(code == 1 && said.contains("has format 2") && contents(&mesh) == before, "{said}");
-
-    fs::write(mesh.path("home/node.json"), identity).unwrap();
-    mesh.start(&NODES[..2]).await;
-    let (waiting, undone) = (key(&mesh, "waiting").await, key(&mesh, "undone").await);
-    mesh.home.signal(&waiting, "go", json!(null)).await;
-    mesh.home.command(&undone, "cancel").await;
-    for name in ["ended", "waiting", "calling"] {
-        assert_eq!(mesh.home.output(&key(&mesh, name).await).await, json!([name, name]));
-    }
-    assert_eq!(mesh.home.end(&undone).await["status"], "cancelled");
-    assert_eq!((mesh.services.calls("one").len(), mesh.services.calls("unone")), (0, vec![json!("undone")]));
-    assert_eq!(mesh.home.rows("select count(*) from executions where kind = 'call'").await, json!([[7]]));
-    assert_eq!(
-        mesh.home.get("/v1/catalogue").await.json["nodes"][0]["services"][0]["community"]["members"][0]["service"],
-        "a/one"
-    );
 }

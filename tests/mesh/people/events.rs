@@ -1,6 +1,6 @@
 //! The stream of events.
 
-use crate::harness::{Mesh, from_yaml};
+use crate::harness::{Mesh, from_yaml, selfserv, until};
 use serde_json::{Value, json};
 
 #[tokio::test]
@@ -67,4 +67,23 @@ states:
     mesh.home.until_rows("select distinct instance from work_events", json!([[kept]])).await;
     mesh.home.signal(&kept, "go", json!(null)).await;
     assert_eq!(desk.item(&kept, "two").await["offered_to"], json!(["bob"]));
+}
+
+#[tokio::test]
+async fn a_follower_goes_on_after_its_node_has_been_killed() {
+    let mut mesh = Mesh::new("").await;
+    mesh.start(&["home"]).await;
+    mesh.home.deploy("{service: s, states: {one: {set: {x: 1}}}}").await;
+    let (mut follower, printed) = (selfserv(&mesh.path("")), mesh.path("events"));
+    follower.args(["events", "--follow", "--server", &mesh.home.address]);
+    follower.stdout(std::fs::File::create(&printed).unwrap());
+    mesh.spawn("follower", follower);
+    let ends = || std::fs::read_to_string(&printed).unwrap().matches(r#""completed""#).count();
+    for count in 1..=2 {
+        mesh.home.run(json!({})).await;
+        until("the event of the end", async || ends() >= count).await;
+        mesh.kill("home");
+        mesh.start(&["home"]).await;
+    }
+    assert_eq!(ends(), 2);
 }

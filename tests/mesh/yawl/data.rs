@@ -7,7 +7,7 @@ const TYPES: &str = r#"<xs:schema xmlns:xs="http://www.w3.org/2001/XMLSchema">
 </xs:schema>"#;
 
 /// A task for each item of a list. Each gives a `twice`.
-pub(super) fn for_each(items: &str, [minimum, maximum, threshold]: [&str; 3], mode: &str) -> String {
+pub fn for_each(items: &str, [minimum, maximum, threshold]: [&str; 3], mode: &str) -> String {
     let instances = format!(
         r#"<minimum>{minimum}</minimum><maximum>{maximum}</maximum><threshold>{threshold}</threshold><creationMode code="{mode}"/>
         <miDataInput><expression query="/Net/list"/><splittingExpression query="/list/item"/><formalInputParam>item</formalInputParam></miDataInput>

@@ -1,6 +1,6 @@
 //! YAWL specifications: the engine's rules in `play`, bad files, and specifications on real nodes.
 
-mod data;
+pub mod data;
 mod flow;
 mod mistakes;
 mod on_nodes;
@@ -86,7 +86,7 @@ fn work(id: &str, parameters: &[String]) -> String {
 }
 
 /// A decomposition that is used and not given has no parameters.
-fn specification(parts: &[String]) -> String {
+pub fn specification(parts: &[String]) -> String {
     let mut body = parts.concat();
     for id in body.clone().split(r#"<decomposesTo id=""#).skip(1).map(|rest| rest.split('"').next().unwrap()) {
         if !body.contains(&format!(r#"<decomposition id="{id}""#)) {

@@ -32,6 +32,12 @@ async fn keep_as(fixture: &Path, mesh: &mut Mesh) {
         (0..2).for_each(|number| fs::remove_dir_all(mesh.path(&format!("{node}/derived-{number}"))).unwrap());
         copy(&mesh.path(node), &fixture.join(node));
     }
+    // A little of a journal's room stands for all of it.
+    for file in files_under(fixture.into()).into_iter().filter(|file| file.extension().is_some_and(|it| it == "log")) {
+        let bytes = fs::read(&file).unwrap();
+        let room = bytes.iter().rev().take_while(|byte| **byte == 0xff).count();
+        fs::write(file, &bytes[..bytes.len() - room.saturating_sub(64)]).unwrap();
+    }
 }
 
 /// The key finds the instance again.

@@ -109,7 +109,9 @@ pub fn json_or_xml(bytes: &[u8]) -> Result<Option<Bytes>, String> {
 pub fn json_argument(what: &str, text: &str) -> Result<Bytes> {
     let json = json_or_xml(&argument(text)?);
     let json = json.and_then(|json| json.ok_or_else(|| "not acceptable JSON: it is empty".into()));
-    json.map_err(|why| Usage(format!("the {what} is {why}")).into())
+    let is_word = text.starts_with(char::is_alphabetic) && !text.contains(['"', '\'', '\n']);
+    let hint = if is_word { format!("; as a string it is '\"{text:.100}\"'") } else { String::new() };
+    json.map_err(|why| Usage(format!("the {what} is {why}{hint}")).into())
 }
 
 /// An instance's input: the argument, or else the first of the schema's `examples`, or else `{}`.

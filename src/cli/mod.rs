@@ -26,7 +26,7 @@ pub struct Cli {
 pub enum Command {
     /// Start a mesh in this process, deploy the files, and run one instance of the last
     Run(Run),
-    /// Report every problem in definitions, policy sets, rule sets and YAWL specifications
+    /// Report every problem in definitions, policy sets, rule sets and YAWL specifications, asking no node
     Check {
         #[arg(required = true)]
         files: Vec<PathBuf>,

@@ -57,6 +57,7 @@ fn exit_codes_tell_success_failure_and_wrong_usage() {
         ("run fails.yaml", 1, "failed in `a` with `broken`: \\u{1b}[2Jon purpose"),
         ("run fails.yaml --input 5", 1, "input: 5 is not of type \"object\""),
         ("run fails.yaml --input {oops", 2, "the input is not acceptable JSON"),
+        ("run fails.yaml --input pad", 2, r#"as a string it is '"pad"'"#),
         ("run bad.yaml", 1, "bad.yaml:1:35"),
         ("run absent.yaml", 2, "cannot read absent.yaml"),
         ("run fails.yaml --mesh bad.yaml", 1, "a mesh file has no key `service`"),

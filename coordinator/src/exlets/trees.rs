@@ -259,7 +259,7 @@ impl<'a> Site<'a, '_> {
         if !self.plan.coordinators.iter().any(|(id, it)| is_named(id) && is_governed(&it.work)) {
             return Err(Refusal::Unknown(lack));
         } else if self.is_frozen() {
-            return Err(Refusal::Untimely("the instance is frozen".into()));
+            return Err(Refusal::Untimely("the instance is frozen; resume it first".into()));
         }
         let mut visits = self.visits_where(is_governed);
         visits.retain(|(_, id, _)| is_named(id));

@@ -23,7 +23,13 @@ fn the_tutorial_ends_with_three_providers_over_tls() {
         .unwrap();
     let said = String::from_utf8([output.stdout, output.stderr].concat()).unwrap();
     assert!(output.status.success(), "{said}");
-    for expected in ["ok, sound", "undo bank/refund", "undo warehouse/put_back", "`courier` did not answer"] {
+    for expected in [
+        "ok, sound",
+        "undo bank/refund",
+        "undo warehouse/put_back",
+        "`courier` did not answer",
+        "has reached bank shop\n",
+    ] {
         assert!(said.contains(expected), "{expected} is not in {said}");
     }
     assert_eq!((said.matches("paid-30").count(), said.matches(r#""card":"[redacted]""#).count()), (3, 2), "{said}");

@@ -45,7 +45,7 @@ enum Benchmark {
     Worklist,
     /// 30 minutes of load with kills
     Soak,
-    /// All of those, with Restate and with Kafka, in about an hour
+    /// All of those, with Restate and with Kafka, in about 45 minutes
     All,
 }
 

@@ -1,5 +1,6 @@
 # Three nodes, a broker and a collector, for trying things out: SHOP_TOKEN=$(openssl rand -hex 24) docker compose up
 # Nothing between the containers is encrypted, hence --insecure. Only the shop's API is published, and only on loopback.
+# The nodes name no `image`, so each gets a tag of its own. Builds that write one tag at once would fail.
 name: selfserv
 services:
   kafka:
@@ -19,7 +20,6 @@ services:
     volumes: ["./collector.yaml:/etc/otelcol/config.yaml:ro"]
   shop:
     build: {context: ../.., dockerfile: deploy/Dockerfile}
-    image: selfserv
     command: [node, --mesh, /etc/selfserv/mesh.yaml, --name, shop, --data, /var/lib/selfserv/data, --insecure]
     environment:
       OTEL_EXPORTER_OTLP_ENDPOINT: http://collector:4318
@@ -31,7 +31,6 @@ services:
     depends_on: [kafka, collector]
   bank:
     build: {context: ../.., dockerfile: deploy/Dockerfile}
-    image: selfserv
     command: [node, --mesh, /etc/selfserv/mesh.yaml, --name, bank, --data, /var/lib/selfserv/data, --insecure]
     environment:
       OTEL_EXPORTER_OTLP_ENDPOINT: http://collector:4318
@@ -41,7 +40,6 @@ services:
     depends_on: [kafka, collector]
   courier:
     build: {context: ../.., dockerfile: deploy/Dockerfile}
-    image: selfserv
     command: [node, --mesh, /etc/selfserv/mesh.yaml, --name, courier, --data, /var/lib/selfserv/data, --insecure]
     environment:
       OTEL_EXPORTER_OTLP_ENDPOINT: http://collector:4318

@@ -1,12 +1,13 @@
 //! The commands and mesh files in `deploy/`, run as plain processes. Only their addresses and folders are changed.
 
 use crate::cli::project;
-use crate::harness::{Api, Mesh, Port, selfserv, until};
+use crate::harness::{Api, Mesh, Port, from_yaml, selfserv, until};
 use crate::kafka::Cluster;
 use crate::observing::Collector;
 use rustix::process::Signal;
 use selfserv_language::source::{Source, parse};
 use serde_json::Value;
+use std::collections::BTreeSet;
 use std::fs;
 
 const TOKEN: &str = "a-token-for-the-deploy-test";
@@ -81,6 +82,21 @@ async fn the_compose_file_takes_an_order_and_reports_its_spans() {
     }
     super::takes_an_order(&Api::at(machine.ports[0].address()).showing(TOKEN)).await;
     until("the spans", async || collector.spans().len() == 3).await;
+}
+
+/// Compose builds its services at once, and builds that write the same tag fail with "image already exists".
+#[test]
+fn the_compose_file_builds_each_tag_once() {
+    let compose = from_yaml(&fs::read_to_string(project().join("deploy/compose/compose.yaml")).unwrap());
+    let mut tags = BTreeSet::new();
+    for (name, service) in compose["services"].as_object().unwrap() {
+        if service.get("build").is_some() {
+            let default_tag = format!("{}-{name}", compose["name"].as_str().unwrap());
+            let tag = service["image"].as_str().map_or(default_tag, str::to_owned);
+            assert!(tags.insert(tag), "`{name}` builds the tag of another service");
+        }
+    }
+    assert_eq!(tags.len(), 3, "each node can be started alone");
 }
 
 #[tokio::test]

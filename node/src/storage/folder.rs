@@ -2,6 +2,7 @@
 
 use super::{Result, StorageError, at};
 use selfserv_proto::STORE_FORMAT;
+use selfserv_tracestore::TemporaryFolder;
 use serde::{Deserialize, Serialize};
 use std::fs::{self, File, TryLockError};
 use std::io::{self, Write};
@@ -11,20 +12,32 @@ use std::path::{Path, PathBuf};
 const IDENTITY: &str = "node.json";
 
 /// Keeps other processes out of a folder. The system releases it however the process ends.
-pub(crate) struct FolderLock(#[allow(dead_code)] File);
+///
+/// While it is held, SQLite may keep its temporary files in the folder, which can be the only writable one.
+pub(crate) struct FolderLock {
+    _temporary_files: Option<TemporaryFolder>,
+    _file: File,
+}
 
 impl FolderLock {
     pub fn take(folder: &Path) -> Result<Self> {
         create(folder)?;
         let file = File::open(folder).map_err(at(folder))?;
         match file.try_lock() {
-            Ok(()) => Ok(Self(file)),
+            Ok(()) => Ok(Self { _temporary_files: offer_to_sqlite(folder), _file: file }),
             Err(TryLockError::Error(error)) => Err(at(folder)(error)),
             Err(TryLockError::WouldBlock) => {
                 Err(StorageError::Refused(format!("the data folder {} is in use by another process", folder.display())))
             }
         }
     }
+}
+
+/// A failure does not stop the node, since SQLite then tries the system's temporary folders.
+fn offer_to_sqlite(folder: &Path) -> Option<TemporaryFolder> {
+    TemporaryFolder::offer(folder)
+        .inspect_err(|error| tracing::warn!("SQLite cannot keep temporary files in {}: {error}", folder.display()))
+        .ok()
 }
 
 #[derive(Serialize, Deserialize)]

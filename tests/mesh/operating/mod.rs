@@ -3,6 +3,7 @@
 mod deploy_files;
 mod formats;
 mod setting_up;
+mod temporary_files;
 mod tutorial;
 mod upkeep;
 

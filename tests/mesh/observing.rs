@@ -1,7 +1,7 @@
 //! Spans, metrics, logs and the mesh's status.
 
 use crate::cli::{outcome, project};
-use crate::harness::{Mesh, NODES, Reply, selfserv, until};
+use crate::harness::{Mesh, NODES, Reply, TlsFront, selfserv, until};
 use crate::kafka::Cluster;
 use axum::{Router, routing::post};
 use bytes::Bytes;
@@ -153,6 +153,84 @@ async fn one_instance_is_one_trace_over_grpc() {
 async fn one_instance_is_one_trace_over_kafka() {
     let cluster = Cluster::new();
     one_instance_is_one_trace(cluster.mesh(ORDER, &NODES).await, "http/protobuf").await;
+}
+
+/// Starts `home` afresh with these variables after `OTEL_EXPORTER_OTLP_`, and runs an instance, which is one span.
+/// The system's authorities are those in the file `system`.
+async fn send_a_span(mesh: &mut Mesh, system: &str, variables: &[(&str, &str)]) {
+    let mut command = mesh.command("home", "home");
+    command.env("SSL_CERT_FILE", system).env_remove("SSL_CERT_DIR").env("OTEL_BSP_SCHEDULE_DELAY", "20");
+    for (name, value) in variables {
+        command.env(format!("OTEL_EXPORTER_OTLP_{name}"), value);
+    }
+    mesh.spawn("home", command);
+    mesh.home.until_ready().await;
+    mesh.home.deploy("{service: s, states: {only: }}").await;
+    mesh.home.result(json!({})).await;
+}
+
+async fn assert_arrives(mesh: &mut Mesh, collector: &Collector, system: &str, variables: &[(&str, &str)]) {
+    let before = collector.spans().len();
+    send_a_span(mesh, system, variables).await;
+    until("the span", async || {
+        assert_eq!(mesh.home.metric("spans_lost_total").await, 0, "{variables:?}");
+        collector.spans().len() > before
+    })
+    .await;
+    mesh.kill("home");
+}
+
+async fn spans_go_over_tls_to_a_trusted_collector_only(protocol: &str, alpn: &str) {
+    let (collector, address) = Collector::start().await;
+    let front = TlsFront::before(address.clone(), alpn).await;
+    let stranger = TlsFront::before(address.clone(), alpn).await;
+    let mut mesh = Mesh::new("").await;
+    std::fs::write(mesh.path("right.pem"), &front.authority).unwrap();
+    std::fs::write(mesh.path("wrong.pem"), &stranger.authority).unwrap();
+    let url = format!("https://{}", front.address);
+    let endpoint = ("ENDPOINT", url.as_str());
+    let is_grpc = protocol == "grpc";
+    let protocol = ("PROTOCOL", protocol);
+
+    // A file takes the place of the system's authorities.
+    for (system, file) in [("wrong.pem", ""), ("right.pem", "wrong.pem")] {
+        let complaints = mesh.log("home").matches("spans are not reaching").count();
+        send_a_span(&mut mesh, system, &[protocol, endpoint, ("CERTIFICATE", file)]).await;
+        until("the complaint", async || mesh.log("home").matches("spans are not reaching").count() > complaints).await;
+        assert_eq!(mesh.home.metric("spans_lost_total").await, 1);
+        mesh.kill("home");
+    }
+    assert!(collector.spans().is_empty());
+
+    assert_arrives(&mut mesh, &collector, "right.pem", &[protocol, endpoint]).await;
+    assert_arrives(&mut mesh, &collector, "wrong.pem", &[protocol, endpoint, ("CERTIFICATE", "right.pem")]).await;
+    let for_traces = [protocol, endpoint, ("CERTIFICATE", "wrong.pem"), ("TRACES_CERTIFICATE", "right.pem")];
+    assert_arrives(&mut mesh, &collector, "wrong.pem", &for_traces).await;
+    assert_arrives(&mut mesh, &collector, "right.pem", &[protocol, ("ENDPOINT", &url.to_uppercase())]).await;
+    if is_grpc {
+        assert_arrives(&mut mesh, &collector, "right.pem", &[protocol, ("ENDPOINT", &front.address)]).await;
+        let plain = [protocol, ("ENDPOINT", &address), ("INSECURE", "true")];
+        assert_arrives(&mut mesh, &collector, "wrong.pem", &plain).await;
+    }
+    assert_eq!(mesh.log("home").lines().filter(|line| line.contains("UnknownIssuer")).count(), 2, "the log says why");
+
+    let mut command = mesh.command("home", "home");
+    for (name, value) in [protocol, endpoint, ("CERTIFICATE", "missing.pem")] {
+        command.env(format!("OTEL_EXPORTER_OTLP_{name}"), value);
+    }
+    mesh.spawn("home", command);
+    assert_eq!(mesh.exit_of("home").await.code(), Some(1));
+    until("the reason", async || mesh.log("home").contains("cannot use missing.pem")).await;
+}
+
+#[tokio::test]
+async fn spans_go_over_grpc_with_tls() {
+    spans_go_over_tls_to_a_trusted_collector_only("grpc", "h2").await;
+}
+
+#[tokio::test]
+async fn spans_go_over_https() {
+    spans_go_over_tls_to_a_trusted_collector_only("http/protobuf", "http/1.1").await;
 }
 
 #[tokio::test]

@@ -3,24 +3,28 @@
 //! The spans are made by the coordinators, with ids that other nodes can work out. So the SDK's tracer has no part,
 //! and they go straight to its exporter.
 
-use crate::health::Health;
+use crate::health::{Health, lock};
 use bytes::Bytes;
 use http_body_util::{BodyExt, Full, Limited};
-use hyper_rustls::{HttpsConnector, HttpsConnectorBuilder};
+use hyper_rustls::{HttpsConnector, HttpsConnectorBuilder, builderstates::WantsSchemes};
 use hyper_util::client::legacy::{Client, connect::HttpConnector};
 use opentelemetry::trace::{self, SpanContext, SpanId, SpanKind, TraceContextExt, TraceFlags, TraceId};
 use opentelemetry::{Context, InstrumentationScope, KeyValue};
 use opentelemetry_http::{HttpClient, HttpError};
-use opentelemetry_otlp::{Protocol, SpanExporter, WithExportConfig, WithHttpConfig};
+use opentelemetry_otlp::{
+    OTEL_EXPORTER_OTLP_TIMEOUT_DEFAULT, Protocol, SpanExporter, WithExportConfig, WithHttpConfig, WithTonicConfig,
+};
 use opentelemetry_sdk::Resource;
 use opentelemetry_sdk::trace::{Config, SamplingDecision, ShouldSample, SpanData, SpanExporter as _};
 use selfserv_coordinator::span::Span;
 use selfserv_proto::flow::Header;
 use selfserv_proto::trace::Status;
-use std::sync::Arc;
+use std::path::Path;
 use std::sync::atomic::Ordering::Relaxed;
+use std::sync::{Arc, Mutex};
 use std::time::{Duration, SystemTime};
 use tokio::sync::mpsc;
+use tonic::transport::{Channel, Endpoint};
 
 const PART: &str = "the OpenTelemetry collector";
 /// What a stopping node gives the collector.
@@ -58,9 +62,11 @@ impl Spans {
         };
         let mut this = Self { queue: None, sampler: Config::default().sampler, health: health.clone() };
         if is_wanted {
-            let exporter = exporter(node).map_err(|cause| format!("the OTEL_ variables cannot be used: {cause}"))?;
+            let last_failure = LastFailure::default();
+            let exporter = exporter(node, &last_failure)
+                .map_err(|cause| format!("the OTEL_ variables cannot be used: {cause}"))?;
             let (queue, spans) = mpsc::channel(number("BSP_MAX_QUEUE_SIZE", 65_536) as usize);
-            health.leaving.spawn(export(exporter, spans, health.clone()));
+            health.leaving.spawn(export(exporter, last_failure, spans, health.clone()));
             this.queue = Some(queue);
         }
         Ok(this)
@@ -97,29 +103,64 @@ fn parse_traceparent(text: &str) -> Option<SpanContext> {
     Some(context).filter(SpanContext::is_valid)
 }
 
-fn exporter(node: &str) -> Result<SpanExporter, String> {
-    let built = match exporter_variable("PROTOCOL").as_deref() {
-        Some("grpc") => SpanExporter::builder().with_tonic().build(),
-        None | Some("http/protobuf") => {
-            let is_https = exporter_variable("ENDPOINT").is_some_and(|url| url.starts_with("https"));
-            let tls =
-                crate::security::client_tls(exporter_variable("CERTIFICATE").as_ref().map(AsRef::as_ref), is_https)?;
-            let connector = HttpsConnectorBuilder::new().with_tls_config(tls).https_or_http().enable_http1().build();
-            let client = Collector(Client::builder(hyper_util::rt::TokioExecutor::new()).build(connector));
-            SpanExporter::builder().with_http().with_http_client(client).with_protocol(Protocol::HttpBinary).build()
-        }
+fn exporter(node: &str, last_failure: &LastFailure) -> Result<SpanExporter, String> {
+    let mut exporter = match exporter_variable("PROTOCOL").as_deref() {
+        Some("grpc") => grpc_exporter()?,
+        None | Some("http/protobuf") => http_exporter(last_failure.clone())?,
         Some(other) => return Err(format!("the protocol is `{other}`; it can be `http/protobuf` or `grpc`")),
     };
     let is_named = variable("SERVICE_NAME").is_some()
         || variable("RESOURCE_ATTRIBUTES").is_some_and(|it| it.contains("service.name="));
     let name = (!is_named).then(|| KeyValue::new("service.name", node.to_owned()));
     let own = name.into_iter().chain([KeyValue::new("selfserv.node", node.to_owned())]);
-    let mut exporter = built.map_err(|error| error.to_string())?;
     exporter.set_resource(&Resource::builder().with_attributes(own).build());
     Ok(exporter)
 }
 
-async fn export(exporter: SpanExporter, mut queue: mpsc::Receiver<Span>, health: Arc<Health>) {
+/// The endpoint as a URL, if it is to be reached with TLS.
+fn tls_endpoint() -> Option<String> {
+    let endpoint = exporter_variable("ENDPOINT")?;
+    let is_insecure = exporter_variable("INSECURE").is_some_and(|it| it.eq_ignore_ascii_case("true"));
+    match endpoint.split_once("://") {
+        Some((scheme, rest)) if scheme.eq_ignore_ascii_case("https") => Some(format!("https://{rest}")),
+        // The standard lets a gRPC endpoint leave its scheme out.
+        None if !is_insecure => Some(format!("https://{endpoint}")),
+        _ => None,
+    }
+}
+
+/// Trusts the authorities in the `CERTIFICATE` file, or else the system's.
+fn connector() -> Result<HttpsConnectorBuilder<WantsSchemes>, String> {
+    let file = exporter_variable("CERTIFICATE");
+    let tls = crate::security::client_tls(file.as_deref().map(Path::new), tls_endpoint().is_some())?;
+    Ok(HttpsConnectorBuilder::new().with_tls_config(tls))
+}
+
+fn grpc_exporter() -> Result<SpanExporter, String> {
+    let mut builder = SpanExporter::builder().with_tonic();
+    // The library's own channel trusts no authority, and reads no `CERTIFICATE` variable.
+    if let Some(url) = tls_endpoint() {
+        let endpoint = Endpoint::from_shared(url).map_err(|_| "the endpoint is not a URL")?;
+        let milliseconds = exporter_variable("TIMEOUT").and_then(|text| text.parse().ok());
+        let endpoint = endpoint.timeout(milliseconds.map_or(OTEL_EXPORTER_OTLP_TIMEOUT_DEFAULT, Duration::from_millis));
+        builder = builder.with_channel(Channel::new(connector()?.https_only().enable_http2().build(), endpoint));
+    }
+    builder.build().map_err(|error| error.to_string())
+}
+
+fn http_exporter(last_failure: LastFailure) -> Result<SpanExporter, String> {
+    let connector = connector()?.https_or_http().enable_http1().build();
+    let client = Client::builder(hyper_util::rt::TokioExecutor::new()).build(connector);
+    let builder = SpanExporter::builder().with_http().with_http_client(Collector { client, last_failure });
+    builder.with_protocol(Protocol::HttpBinary).build().map_err(|error| error.to_string())
+}
+
+async fn export(
+    exporter: SpanExporter,
+    last_failure: LastFailure,
+    mut queue: mpsc::Receiver<Span>,
+    health: Arc<Health>,
+) {
     let most = number("BSP_MAX_EXPORT_BATCH_SIZE", 512) as usize;
     let (delay, time) = (number("BSP_SCHEDULE_DELAY", 1000), number("BSP_EXPORT_TIMEOUT", 10_000));
     let work = async {
@@ -130,7 +171,8 @@ async fn export(exporter: SpanExporter, mut queue: mpsc::Receiver<Span>, health:
             let batch: Vec<SpanData> = std::iter::from_fn(|| queue.try_recv().ok()).take(most).map(span_data).collect();
             let Some(count) = std::num::NonZero::new(batch.len() as u64) else { continue };
             let cause = match tokio::time::timeout(Duration::from_millis(time), exporter.export(batch)).await {
-                Ok(outcome) => outcome.err().map(|error| error.to_string()),
+                Ok(Ok(())) => None,
+                Ok(Err(error)) => Some(lock(&last_failure).take().unwrap_or_else(|| error.to_string())),
                 Err(_) => Some("it does not answer".into()),
             };
             health.metrics.lost_spans.fetch_add(if cause.is_some() { count.get() } else { 0 }, Relaxed);
@@ -187,13 +229,21 @@ fn span_data(span: Span) -> SpanData {
     }
 }
 
+/// Why the last HTTP request got no answer. The library would say only "network error", even of a certificate.
+type LastFailure = Arc<Mutex<Option<String>>>;
+
 #[derive(Debug)]
-struct Collector(Client<HttpsConnector<HttpConnector>, Full<Bytes>>);
+struct Collector {
+    client: Client<HttpsConnector<HttpConnector>, Full<Bytes>>,
+    last_failure: LastFailure,
+}
 
 #[tonic::async_trait]
 impl HttpClient for Collector {
     async fn send_bytes(&self, request: http::Request<Bytes>) -> Result<http::Response<Bytes>, HttpError> {
-        let (head, body) = self.0.request(request.map(Full::new)).await?.into_parts();
+        let response = self.client.request(request.map(Full::new)).await;
+        *lock(&self.last_failure) = response.as_ref().err().map(|error| crate::root_cause(error));
+        let (head, body) = response?.into_parts();
         Ok(http::Response::from_parts(head, Limited::new(body, 1 << 20).collect().await?.to_bytes()))
     }
 }

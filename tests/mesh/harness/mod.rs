@@ -4,11 +4,13 @@ mod api;
 mod desk;
 mod relay;
 mod services;
+mod tls;
 
 pub use api::{Answer, Api};
 pub use desk::Desk;
 pub use relay::Relay;
 pub use services::{Reply, Services};
+pub use tls::TlsFront;
 
 use rustix::process::{Pid, Signal, kill_process};
 use selfserv_language::source::{Source, parse};
@@ -22,10 +24,20 @@ use std::time::{Duration, Instant};
 pub const NODES: [&str; 4] = ["home", "a", "b", "c"];
 /// Every node has this in its environment, as `TEST_SECRET`.
 pub const SECRET: &str = "s3cret/of+the node";
-const PATIENCE: Duration = Duration::from_secs(90);
+pub const PATIENCE: Duration = Duration::from_secs(90);
+
+/// The `selfserv` of this checkout.
+pub fn current_binary() -> &'static Path {
+    Path::new(env!("CARGO_BIN_EXE_selfserv"))
+}
 
 pub fn selfserv(folder: &Path) -> Command {
-    let mut command = Command::new(env!("CARGO_BIN_EXE_selfserv"));
+    command_of(current_binary(), folder)
+}
+
+/// A command of any build of `selfserv`, without the user's own settings.
+pub fn command_of(binary: &Path, folder: &Path) -> Command {
+    let mut command = Command::new(binary);
     command.current_dir(folder);
     std::env::vars_os()
         .filter(|(name, _)| ["SELFSERV_", "OTEL_"].iter().any(|it| name.to_string_lossy().starts_with(it)))
@@ -75,6 +87,8 @@ pub struct Mesh {
     pub services: Services,
     /// The mesh file, written out whenever a node starts.
     pub file: Value,
+    /// By the name of the data folder. The others run [`current_binary`].
+    binaries: BTreeMap<String, PathBuf>,
     processes: BTreeMap<String, Process>,
     folder: tempfile::TempDir,
     _ports: Vec<Port>,
@@ -96,7 +110,7 @@ impl Mesh {
             file["nodes"][node]["services"][service] = json!({"http": services.url(service), "backoff": "10ms"});
         }
         let (home, folder) = (Api::at(ports[0].address()), tempfile::tempdir().unwrap());
-        Self { home, services, file, processes: BTreeMap::new(), folder, _ports: ports }
+        Self { home, services, file, binaries: BTreeMap::new(), processes: BTreeMap::new(), folder, _ports: ports }
     }
 
     /// Four processes, with the definition deployed.
@@ -111,6 +125,16 @@ impl Mesh {
     pub fn offer(&mut self, service: &str, yaml: &str) {
         let (node, name) = service.split_once('/').unwrap();
         self.file["nodes"][node]["services"][name] = from_yaml(&yaml.replace("URL/", &self.services.url("")));
+    }
+
+    /// Chooses what runs on a data folder from its next start. That is the node's name, except for a replica.
+    #[allow(dead_code, reason = "the tests in tests/compatibility use it")]
+    pub fn use_binary(&mut self, data: &str, binary: &Path) {
+        self.binaries.insert(data.into(), binary.into());
+    }
+
+    fn binary(&self, data: &str) -> &Path {
+        self.binaries.get(data).map_or(current_binary(), PathBuf::as_path)
     }
 
     /// The worklist of a node.
@@ -137,9 +161,9 @@ impl Mesh {
     /// Runs a command in the mesh's folder, which must succeed. Gives its output.
     pub fn tool(&self, arguments: &[&str]) -> String {
         self.write_file("mesh.json", &self.file);
-        let (code, output, said) = crate::cli::outcome(selfserv(self.folder.path()).args(arguments));
-        assert_eq!(code, 0, "{arguments:?}: {said}");
-        output
+        let output = selfserv(self.folder.path()).args(arguments).output().unwrap();
+        assert!(output.status.success(), "{arguments:?}: {}", String::from_utf8_lossy(&output.stderr));
+        String::from_utf8(output.stdout).unwrap()
     }
 
     /// Whole or not at all, since another process may be reading it.
@@ -153,7 +177,7 @@ impl Mesh {
         let (mut own, name) = (self.file.clone(), format!("{node}.json"));
         edit(&mut own);
         self.write_file(&name, &own);
-        let mut command = selfserv(self.folder.path());
+        let mut command = command_of(self.binary(node), self.folder.path());
         command.args(["node", "--mesh", &name, "--name", node, "--data", node]);
         let starts = self.log(node).matches("is ready").count();
         self.spawn(node, command);
@@ -167,7 +191,7 @@ impl Mesh {
     /// The command that runs a node, on the data folder named after `data`.
     pub fn command(&self, node: &str, data: &str) -> Command {
         self.write_file("mesh.json", &self.file);
-        let mut command = selfserv(self.folder.path());
+        let mut command = command_of(self.binary(data), self.folder.path());
         command.args(["node", "--mesh", "mesh.json", "--name", node, "--data", data]).env("TEST_SECRET", SECRET);
         command
     }

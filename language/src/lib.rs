@@ -14,6 +14,7 @@ pub mod reference;
 pub mod rule_set;
 pub mod source;
 pub mod tables;
+mod wait;
 
 pub use compile::{Compiled, Explanation, compile, explain};
 

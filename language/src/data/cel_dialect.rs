@@ -1,6 +1,8 @@
 //! Where selfserv's CEL differs from the library's: ints and doubles mix, maps iterate in key order
 //! (several nodes may evaluate one guard, and must agree), and work is bounded.
 
+use super::cel_calls::WrittenCall;
+use super::cel_functions;
 use crate::source::closest;
 use cel::common::ast::{CallExpr, EntryExpr, Expr, operators};
 use cel::common::functions::Function;
@@ -8,7 +10,7 @@ use cel::common::types::{CelDouble, CelInt, CelList, CelMap, CelUInt, DYN_TYPE};
 use cel::common::value::{CowVal, Val};
 use cel::{Context, Env, ExecutionError, IdedExpr, extensions, parser::Parser};
 use std::cell::Cell;
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
 use std::panic::{self, AssertUnwindSafe};
 use std::sync::{Arc, LazyLock};
 
@@ -49,7 +51,7 @@ const COMMON_FUNCTIONS: [&str; 25] = [
     "sort",
 ];
 
-type Outcome<'b, 'v> = Result<CowVal<'b, 'v>, ExecutionError>;
+pub(super) type Outcome<'b, 'v> = Result<CowVal<'b, 'v>, ExecutionError>;
 
 macro_rules! arithmetic {
     ($operator:expr, $name:literal, $capability:ident, $method:ident) => {{
@@ -91,6 +93,7 @@ static ENV: LazyLock<Arc<Env>> = LazyLock::new(|| {
         for (_, name, function) in ARITHMETIC {
             env.add_overload(name, name, vec![DYN_TYPE, DYN_TYPE], function)?;
         }
+        cel_functions::declare(&mut env)?;
         env.add_overload(ITEMS, ITEMS, vec![DYN_TYPE], items)
     };
     declare().expect("the declarations are fixed and distinct");
@@ -131,7 +134,7 @@ pub(super) fn evaluate(tree: &IdedExpr, context: &Context) -> (Result<cel::Value
     (outcome, ITERATIONS.get() * 16)
 }
 
-fn problem(cause: String) -> ExecutionError {
+pub(super) fn problem(cause: String) -> ExecutionError {
     ExecutionError::InternalError(cause)
 }
 
@@ -182,18 +185,28 @@ pub(super) struct Unsupported {
     pub word: String,
 }
 
-/// Rewrites a parsed expression into this dialect, and lists what it reads: each a variable, then fields in it.
-pub(super) fn adapt(tree: &mut IdedExpr) -> Result<Vec<Vec<String>>, Unsupported> {
+pub(super) struct Uses {
+    /// What an expression reads: each a variable, then fields in it.
+    pub paths: Vec<Vec<String>>,
+    /// In the order that they are written.
+    pub calls: Vec<WrittenCall>,
+}
+
+/// Rewrites a parsed expression into this dialect.
+pub(super) fn adapt(tree: &mut IdedExpr) -> Result<Uses, Unsupported> {
     let mut adapter = Adapter::default();
     adapter.visit(tree, 0)?;
     // `list` and `map` make good variable names, so they mean types only beside `type(…)`.
     let is_type = |name: &String| adapter.compares_types && TYPE_NAMES.contains(&name.as_str());
-    Ok(adapter.reads.iter().filter(|path| !is_type(&path[0])).cloned().collect())
+    let paths = adapter.reads.iter().filter(|path| !is_type(&path[0])).cloned().collect();
+    Ok(Uses { paths, calls: adapter.calls.into_values().collect() })
 }
 
 #[derive(Default)]
 struct Adapter {
     reads: BTreeSet<Vec<String>>,
+    /// By the numbers that the parser gave them.
+    calls: BTreeMap<u64, WrittenCall>,
     bound: Vec<String>,
     compares_types: bool,
 }
@@ -218,7 +231,7 @@ impl Adapter {
             Expr::Struct(_) => return Err(refuse("there are no message types", "write a map, as in `{'a': 1}`")),
             Expr::Ident(_) => return Err(too_deep()),
             Expr::Select(select) => self.visit(&mut select.operand, depth)?,
-            Expr::Call(call) => self.call(call, depth)?,
+            Expr::Call(call) => self.call(tree.id, call, depth)?,
             Expr::List(list) => list.elements.iter_mut().try_for_each(|element| self.visit(element, depth))?,
             Expr::Map(map) => {
                 for entry in &mut map.entries {
@@ -245,7 +258,7 @@ impl Adapter {
         Ok(())
     }
 
-    fn call(&mut self, call: &mut CallExpr, depth: usize) -> Result<(), Unsupported> {
+    fn call(&mut self, id: u64, call: &mut CallExpr, depth: usize) -> Result<(), Unsupported> {
         call.args.iter_mut().try_for_each(|argument| self.visit(argument, depth))?;
         let name = &call.func_name;
         if let Some((_, mixed, _)) = ARITHMETIC.iter().find(|(operator, ..)| operator == name) {
@@ -258,12 +271,21 @@ impl Adapter {
         }
         self.compares_types |= name == "type";
         if let Some(target) = &mut call.target {
-            if matches!(&target.expr, Expr::Ident(space) if is_declared(&format!("{space}.{name}"), false)) {
-                return Ok(());
+            if let Expr::Ident(space) = &target.expr {
+                let qualified = format!("{space}.{name}");
+                if is_declared(&qualified, false) {
+                    self.calls.insert(id, WrittenCall::new(qualified, false, call));
+                    return Ok(());
+                }
             }
             self.visit(target, depth)?;
         }
-        if !name.starts_with(char::is_alphabetic) || is_declared(name, call.target.is_some()) {
+        if !name.starts_with(char::is_alphabetic) {
+            return Ok(());
+        }
+        if is_declared(name, call.target.is_some()) {
+            self.calls.insert(id, WrittenCall::new(name.clone(), call.target.is_some(), call));
+            cel_functions::redirect(call);
             return Ok(());
         }
         let hint = match closest(name, COMMON_FUNCTIONS) {

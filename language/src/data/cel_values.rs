@@ -1,5 +1,6 @@
 //! JSON to CEL and back.
 
+use super::duration::format_exact_duration;
 use base64::Engine;
 use cel::common::types::{CelBool, CelDouble, CelInt, CelList, CelMap, CelMapKey, CelNull, CelString, CelUInt};
 use cel::common::value::Val;
@@ -39,7 +40,7 @@ pub(super) fn to_json(value: &cel::Value) -> Result<Value, String> {
         cel::Value::String(text) => text.as_str().into(),
         cel::Value::Bytes(bytes) => base64::engine::general_purpose::STANDARD.encode(bytes.as_slice()).into(),
         cel::Value::Timestamp(at) => at.to_rfc3339_opts(chrono::SecondsFormat::AutoSi, true).into(),
-        cel::Value::Duration(length) => format!("{}s", length.num_milliseconds() as f64 / 1000.0).into(),
+        cel::Value::Duration(length) => format_exact_duration(*length).into(),
         cel::Value::List(items) => items.iter().map(to_json).collect::<Result<_, _>>()?,
         cel::Value::Map(map) => {
             let sorted: BTreeMap<&Key, _> = map.map.iter().collect();

@@ -1,6 +1,9 @@
 //! Parsing and evaluating CEL, and the mappings that imported specifications have in its place.
 
+use super::cel_calls::WrittenCall;
+use super::cel_dialect::Uses;
 use super::{MAX_VALUE_BYTES, NULL, Piece, Template, cel_dialect, cel_values, parse_exact, parse_value, within_limits};
+use crate::source::Invisible;
 use bytes::Bytes;
 use cel::{Context, IdedExpr, common::ast::Expr};
 use selfserv_xml::mapping::Mapping;
@@ -23,6 +26,7 @@ struct Parsed {
     mapping: Option<Mapping>,
     reads: Vec<String>,
     paths: Vec<Vec<String>>,
+    calls: Vec<WrittenCall>,
 }
 
 #[derive(Debug, thiserror::Error)]
@@ -76,6 +80,12 @@ impl Expression {
         let mut tree = match panic::catch_unwind(|| cel_dialect::parser().parse(source)) {
             Ok(Ok(tree)) => tree,
             Ok(Err(errors)) => {
+                for at in errors.errors.iter().map(|it| offset_of(source, it.pos)) {
+                    if let Some(invisible) = source[at..].chars().next().and_then(|it| Invisible::new(at, it)) {
+                        let message = format!("this expression has {invisible} in it");
+                        return Err(error(message, invisible.advice(), at..invisible.span().end));
+                    }
+                }
                 let first = errors.errors.first();
                 let at = first.map_or(0, |first| offset_of(source, first.pos));
                 let cause = first.map_or("", |first| first.msg.trim_start_matches("Syntax error: "));
@@ -89,13 +99,13 @@ impl Expression {
             }
             Err(_) => return Err(error("this is not a CEL expression".into(), syntax_hint(source), whole)),
         };
-        let paths = cel_dialect::adapt(&mut tree).map_err(|problem| {
+        let Uses { paths, calls } = cel_dialect::adapt(&mut tree).map_err(|problem| {
             let range = find_word(source, &problem.word).map_or(whole, |at| at..at + problem.word.len());
             error(problem.message, &problem.hint, range)
         })?;
         let mut reads: Vec<String> = paths.iter().map(|path| path[0].clone()).collect();
         reads.dedup();
-        Ok(Self(Arc::new(Parsed { source: source.into(), tree, reads, paths, mapping: None })))
+        Ok(Self(Arc::new(Parsed { source: source.into(), tree, reads, paths, calls, mapping: None })))
     }
 
     /// Messages and tables call it by `label`.
@@ -112,7 +122,7 @@ impl Expression {
             tree,
             reads: vec![name.into()],
             paths: vec![vec![name.into()]],
-            mapping: None,
+            ..Parsed::default()
         }))
     }
 
@@ -124,6 +134,28 @@ impl Expression {
     /// The parts of them that it reads: each a variable, and then fields in it.
     pub fn paths(&self) -> &[Vec<String>] {
         &self.0.paths
+    }
+
+    pub(crate) fn is_mapping(&self) -> bool {
+        self.0.mapping.is_some()
+    }
+
+    /// Its calls that fail whenever they are reached.
+    pub(crate) fn flaws(&self) -> Vec<SyntaxError> {
+        let Parsed { source, calls, .. } = &*self.0;
+        let mut flaws = Vec::new();
+        for (index, call) in calls.iter().enumerate() {
+            let Some(message) = call.flaw() else { continue };
+            let namesakes = calls[..index].iter().filter(|earlier| earlier.name == call.name).count();
+            let start = calls_of(source, &call.name).nth(namesakes);
+            flaws.push(SyntaxError {
+                message,
+                hint: "as it stands, this call raises the fault `expression`".into(),
+                text: source.clone(),
+                range: start.map_or(0..source.len(), |at| at..at + call.name.len()),
+            });
+        }
+        flaws
     }
 
     pub(super) fn tree(&self) -> &IdedExpr {
@@ -144,6 +176,13 @@ fn offset_of(source: &str, (line, column): (isize, isize)) -> usize {
     let before = |position: isize| usize::try_from(position - 1).unwrap_or(0);
     let start: usize = source.split_inclusive('\n').take(before(line)).map(str::len).sum();
     source[start..].char_indices().nth(before(column)).map_or(source.len(), |(at, _)| start + at)
+}
+
+/// The places where `name` stands before a bracket.
+fn calls_of<'a>(source: &'a str, name: &'a str) -> impl Iterator<Item = usize> + 'a {
+    source.match_indices(name).map(|(at, _)| at).filter(move |at| {
+        !source[..*at].ends_with(char::is_alphanumeric) && source[at + name.len()..].trim_start().starts_with('(')
+    })
 }
 
 fn syntax_hint(source: &str) -> &'static str {

@@ -1,23 +1,31 @@
 //! Values, expressions and templates. A value is JSON text, parsed only where an expression reads it.
 
+mod cel_calls;
 mod cel_dialect;
+mod cel_functions;
 mod cel_values;
 mod duration;
 mod expression;
 mod formula;
+mod json_mistakes;
 mod long_numbers;
+mod re2;
 mod schema;
 mod template;
+mod time;
+mod time_zone;
 
-pub use duration::{format_duration, parse_duration, parse_instant};
+pub use duration::{format_duration, is_negative_duration, parse_duration};
 pub use expression::{EvaluationError, Evaluator, Expression, SyntaxError};
 pub use formula::{Formula, Part};
 pub use long_numbers::{has_long_numbers, parse_exact};
 pub use schema::InputSchema;
 pub use template::{Piece, Template};
+pub use time::parse_instant;
 
 pub(crate) use expression::find_word;
 pub(crate) use template::closing_brace;
+pub(crate) use time::LIKELY_SECONDS;
 
 use bytes::Bytes;
 
@@ -76,7 +84,8 @@ pub fn accept_json(bytes: &[u8]) -> Result<Option<Bytes>, String> {
     if text.trim().is_empty() {
         return Ok(None);
     }
-    let json = long_numbers::compact(text.as_bytes())?;
+    let json =
+        long_numbers::compact(text.as_bytes()).map_err(|cause| json_mistakes::explain(&text).unwrap_or(cause))?;
     within_limits(json.as_bytes())?;
     Ok(Some(json.into()))
 }

@@ -2,8 +2,8 @@
 
 use super::read::{DefinitionReader, keys};
 use super::{Call, Kind, Region, StateId, Undo};
-use crate::data::{Template, builtin, format_duration};
-use crate::source::{Fields, Named, Node, Value};
+use crate::data::{LIKELY_SECONDS, Template, builtin, format_duration, parse_instant};
+use crate::source::{Diagnostic, Fields, Named, Node, Value};
 use crate::tables::Pause;
 
 const KINDS: [&str; 9] = ["call", "human", "states", "parallel", "wait", "receive", "set", "fail", "place"];
@@ -123,13 +123,22 @@ impl DefinitionReader<'_> {
                 let template = self.template(until);
                 if let Template::Literal(instant) = &template
                     && !instant.is_null()
-                    && let Err(cause) = crate::data::parse_instant(instant)
                 {
-                    self.reader.error(cause, until.span, "give the date, the time and the zone");
+                    self.check_instant(instant, until);
                 }
                 Some(Pause::Until(template))
             }
             _ => Some(Pause::For(Template::Literal(format_duration(self.reader.duration(node)?).into()))),
+        }
+    }
+
+    fn check_instant(&mut self, instant: &serde_json::Value, node: &Node) {
+        let hint = "give the date, the time and the zone";
+        if let Err(cause) = parse_instant(instant) {
+            self.reader.error(cause, node.span, hint);
+        } else if instant.as_f64().is_some_and(|number| 0.0 < number && number < LIKELY_SECONDS.start) {
+            let message = format!("as Unix milliseconds {instant} is in 1970, so this ends at once");
+            self.reader.report(Diagnostic::warning(message, node.span).hint(hint));
         }
     }
 

@@ -3,7 +3,7 @@
 use super::{Fault, Machine, Outcome, Part, Path, Stage, Visit, Work, above, below, state_of};
 use crate::data::{Expression, NULL, Template, builtin, message_of, parse_value, split_list};
 use crate::definition::{Each, Kind, ROOT, StateId, Target};
-use crate::tables::{Growth, SplitMode};
+use crate::tables::{Growth, Pause, SplitMode};
 use bytes::Bytes;
 use std::collections::BTreeMap;
 
@@ -148,12 +148,19 @@ impl Machine<'_> {
         self.render(work, &call.request).ok()
     }
 
+    /// The duration or the time that a `wait` is for.
+    fn time_of(&self, work: &[Part], pause: &Pause) -> Result<Bytes, Fault> {
+        let time = self.render(work, pause.template())?;
+        let end = parse_value(&time).and_then(|value| pause.end(&value, self.clock));
+        end.map(|_| time).map_err(|cause| self.fault(work, "expression", &cause))
+    }
+
     pub(super) fn open(&mut self, work: &Path) {
         let state = self.state(work);
         self.now.ledger.put_away(work);
         let opened = match &state.kind {
             Kind::Call(call) => self.render(work, &call.request).map(Work::Item),
-            Kind::Wait(pause) => self.render(work, pause.template()).map(Work::Item),
+            Kind::Wait(pause) => self.time_of(work, pause).map(Work::Item),
             Kind::Receive { signal, .. } => Ok(Work::Item(serde_json::Value::from(signal.as_str()).to_string().into())),
             Kind::Scope { regions, .. } => {
                 regions.iter().for_each(|region| self.send(work, None, Target::State(region.start)));

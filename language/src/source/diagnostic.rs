@@ -131,6 +131,11 @@ impl Diagnostics {
         }
     }
 
+    /// For when an error is about to say more about the same place.
+    pub(super) fn withdraw_warnings_at(&mut self, span: Span) {
+        self.found.retain(|other| other.severity == Severity::Error || other.span != span);
+    }
+
     /// Whether further problems are only counted, so that looking for a hint is wasted.
     pub fn is_full(&self) -> bool {
         self.found.len() >= MAX_SHOWN

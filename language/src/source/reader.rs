@@ -1,7 +1,7 @@
 //! Takes typed values out of a tree. Every mismatch is reported and reading goes on.
 
-use super::{Diagnostic, Diagnostics, Entry, Node, Source, Span, Value, closest};
-use crate::data::{Expression, Template, parse_duration};
+use super::{Diagnostic, Diagnostics, Entry, Invisible, Node, Severity, Source, Span, Value, closest};
+use crate::data::{Expression, Piece, SyntaxError, Template, parse_duration};
 
 const MAX_NAME_BYTES: usize = 128;
 /// Keys that people try, and where what they mean belongs.
@@ -68,8 +68,29 @@ impl<'a> Reader<'a> {
         Self { source, diagnostics }
     }
 
+    /// An error that quotes text with an invisible character would make no sense, so it is made to name it.
     pub fn report(&mut self, diagnostic: Diagnostic) {
-        self.diagnostics.push(diagnostic);
+        let quoted = Invisible::all_in(&diagnostic.message).next();
+        match quoted {
+            Some(invisible) if diagnostic.severity == Severity::Error => self.report_invisible(diagnostic, invisible),
+            _ => self.diagnostics.push(diagnostic),
+        }
+    }
+
+    fn report_invisible(&mut self, mut error: Diagnostic, invisible: Invisible) {
+        let written = self.source.text.get(error.span.start..error.span.end).unwrap_or_default();
+        if let Some(found) = Invisible::all_in(written).find(|it| it.character == invisible.character) {
+            error.span = found.shifted(error.span.start).span();
+            self.diagnostics.withdraw_warnings_at(error.span);
+        }
+        if !error.message.contains(&invisible.to_string()) {
+            error.message = format!("{}: it has {invisible} in it", error.message);
+        }
+        let hint = match &error.hint {
+            Some(usual) => format!("{}; {usual}", invisible.advice()),
+            None => invisible.advice().into(),
+        };
+        self.diagnostics.push(error.hint(hint));
     }
 
     pub fn error(&mut self, message: impl Into<String>, span: Span, hint: impl Into<String>) {
@@ -78,12 +99,16 @@ impl<'a> Reader<'a> {
 
     /// Reports that `node` is not the `expected` sort of thing.
     pub fn mismatch<T>(&mut self, node: &Node, expected: &str) -> Option<T> {
-        if !matches!(node.value, Value::Invalid) {
-            self.error(
-                format!("found {} where it does not fit", node.describe()),
-                node.span,
-                format!("write {expected}"),
-            );
+        let error = Diagnostic::error(format!("found {} where it does not fit", node.describe()), node.span)
+            .hint(format!("write {expected}"));
+        match &node.value {
+            Value::Invalid => {}
+            // Such a character turns a number, a flag or a `key: value` into text.
+            Value::Text(text) => match Invisible::all_in(text).next() {
+                Some(invisible) => self.report_invisible(error, invisible),
+                None => self.report(error),
+            },
+            _ => self.report(error),
         }
         None
     }
@@ -216,6 +241,7 @@ impl<'a> Reader<'a> {
             return None;
         }
         let expression = Expression::parse(&text).map_err(|error| self.syntax_error(node, &error)).ok()?;
+        self.warn_of_flaws(node, &expression);
         reads.extend(expression.reads().iter().map(|name| self.locate(node, name)));
         Some(expression)
     }
@@ -230,6 +256,8 @@ impl<'a> Reader<'a> {
             Value::Text(text) => {
                 let template =
                     Template::parse(text).map_err(|error| self.syntax_error(node, &error)).unwrap_or_default();
+                template.each_expression(&mut |expression| self.warn_of_flaws(node, expression));
+                self.warn_of_unseen_text(node, &template);
                 reads.extend(template.reads().into_iter().map(|name| self.locate(node, name)));
                 template
             }
@@ -260,12 +288,57 @@ impl<'a> Reader<'a> {
         self.source.text.get(node.span.start..node.span.end).unwrap_or_default()
     }
 
-    fn syntax_error(&mut self, node: &Node, error: &crate::data::SyntaxError) {
-        // Escapes and folding can make the text differ from the file, and then the whole value is marked.
-        let span = self.written(node).find(&error.text).map_or(node.span, |at| {
-            Span::new(node.span.start + at + error.range.start, node.span.start + at + error.range.end)
-        });
-        self.error(&error.message, span, &error.hint);
+    fn syntax_error(&mut self, node: &Node, error: &SyntaxError) {
+        self.error(&error.message, self.place_of(node, error), &error.hint);
+    }
+
+    fn warn_of_flaws(&mut self, node: &Node, expression: &Expression) {
+        for flaw in expression.flaws() {
+            self.report(Diagnostic::warning(&flaw.message, self.place_of(node, &flaw)).hint(&flaw.hint));
+        }
+    }
+
+    /// An expression that looks as if it stood alone gives text all the same, if anything is beside it.
+    fn warn_of_unseen_text(&mut self, node: &Node, template: &Template) {
+        let Template::Text(pieces) = template else { return };
+        let mut beside = String::new();
+        let mut expressions = 0;
+        for piece in pieces {
+            match piece {
+                Piece::Plain(text) => beside.push_str(text),
+                Piece::Expression(_) => expressions += 1,
+            }
+        }
+        if expressions != 1 || !beside.chars().all(|it| it.is_whitespace() || Invisible::new(0, it).is_some()) {
+            return;
+        }
+        let is_quoted = self.written(node).starts_with(['"', '\'']);
+        let (cause, hint) = match Invisible::all_in(&beside).next() {
+            Some(invisible) => (format!("{invisible} is beside it"), "delete that character"),
+            None if beside.contains('\n') && !is_quoted => (
+                "a `>` or `|` block keeps its line break".into(),
+                "start the block with `>-` or `|-`, and put nothing else in it",
+            ),
+            None => return,
+        };
+        let message = format!("this gives text, not the expression's own value, because {cause}");
+        self.report(Diagnostic::warning(message, self.locate_template(node)).hint(hint));
+    }
+
+    fn locate_template(&self, node: &Node) -> Span {
+        Span::new(node.span.start + self.written(node).find("${").unwrap_or(0), node.span.end)
+    }
+
+    /// Escapes and folding can make the text differ from the file. Then the faulty part is looked for on its own,
+    /// and failing that the whole value is marked.
+    fn place_of(&self, node: &Node, error: &SyntaxError) -> Span {
+        let written = self.written(node);
+        let start = match (written.find(&error.text), error.text.get(error.range.clone())) {
+            (Some(at), _) => Some(at + error.range.start),
+            (None, Some(part)) if written.matches(part).count() == 1 => written.find(part),
+            (None, _) => None,
+        };
+        start.map_or(node.span, |at| Span::new(node.span.start + at, node.span.start + at + error.range.len()))
     }
 
     fn locate(&self, node: &Node, name: &str) -> Named {

@@ -1,6 +1,6 @@
 //! YAML 1.2 (and so JSON) as a tree with spans.
 
-use super::{Diagnostic, Diagnostics, Source, Span};
+use super::{Diagnostic, Diagnostics, Invisible, Severity, Source, Span, is_fence, pasted};
 use granit_parser::{Event, Parser, ScalarStyle, Tag};
 use std::collections::BTreeMap;
 
@@ -97,11 +97,33 @@ pub fn parse(source: &Source, diagnostics: &mut Diagnostics) -> Option<Node> {
                 text.replace_range(span.start..span.end, &"_".repeat(span.end - span.start));
                 repaired.push(span);
             }
-            (outcome, _) => {
-                problems.into_iter().for_each(|problem| diagnostics.push(problem));
-                return outcome.map_err(|error| diagnostics.push(error)).ok();
+            (Ok(tree), _) => {
+                for problem in problems.into_iter().chain(pasted::findings(&text)) {
+                    diagnostics.push(problem);
+                }
+                return Some(tree);
+            }
+            (Err(error), _) => {
+                for problem in problems.into_iter().filter(|problem| problem.severity == Severity::Error) {
+                    diagnostics.push(problem);
+                }
+                report_causes(&text, error, diagnostics);
+                return None;
             }
         }
+    }
+}
+
+/// Something pasted on the line of a syntax error or before it says more than the parser's own words.
+fn report_causes(text: &str, error: Diagnostic, diagnostics: &mut Diagnostics) {
+    let after = text.get(error.span.start..).unwrap_or_default();
+    let line_end = text.len() - after.len() + after.find('\n').unwrap_or(after.len());
+    let findings = pasted::findings(text);
+    if !findings.iter().any(|finding| finding.span.start <= line_end) {
+        diagnostics.push(error);
+    }
+    for finding in findings {
+        diagnostics.push(Diagnostic { severity: Severity::Error, ..finding });
     }
 }
 
@@ -190,10 +212,13 @@ impl Builder<'_> {
         let line = self.text[line_start..].lines().next().unwrap_or_default();
         if line.trim_start_matches(' ').starts_with('\t') {
             problem.hint("indent with spaces, not tabs")
-        } else if line.starts_with("```") {
+        } else if is_fence(line.trim_start()) {
             problem.hint("remove the Markdown fence")
-        } else if line.contains(['\u{a0}', '“', '”', '‘', '’']) {
-            problem.hint("this line has curly quotes or no-break spaces; retype them as plain ones")
+        } else if let Some(invisible) = Invisible::all_in(line).next().map(|it| it.shifted(line_start)) {
+            let hint = format!("unless it is meant, {}", invisible.advice());
+            problem.related(invisible.span(), format!("this is {invisible}")).hint(hint)
+        } else if line.contains(['“', '”', '‘', '’']) {
+            problem.hint("this line has curly quotes; retype them as plain ones")
         } else {
             problem.hint("check the indentation and brackets, and quote text that contains `: `, `#`, `{` or `[`")
         }
@@ -266,6 +291,12 @@ impl Builder<'_> {
                 }
                 _ => written.to_owned(),
             };
+            // Other scripts have a use for such characters, but a key in ASCII only looks like the one that is meant.
+            if let Some(invisible) = Invisible::all_in(written).next()
+                && written.chars().all(|it| it.is_ascii() || Invisible::new(0, it).is_some())
+            {
+                self.problems.push(invisible.shifted(key_span.start).warning());
+            }
             if let Some(first) = seen.get(&key) {
                 let problem = Diagnostic::error(format!("`{key}` appears twice in this map"), key_span);
                 self.problems.push(problem.related(*first, "first here").hint("rename or remove one of them"));

@@ -2,7 +2,7 @@
 //! and completes, and everything else happens by itself.
 
 use bytes::Bytes;
-use selfserv_language::data::{Evaluator, parse_instant, parse_value};
+use selfserv_language::data::{Evaluator, is_negative_duration, parse_value};
 use selfserv_language::definition::{Definition, Kind, ROOT};
 use selfserv_language::reference::{Decision, Fault, Machine, Move, Part, Path};
 use selfserv_language::tables::Pause;
@@ -19,6 +19,8 @@ pub struct Player<'d> {
     machine: Machine<'d>,
     clock: Option<i64>,
     is_looping: bool,
+    /// The `wait`s that have ended by themselves since the last command.
+    just_ended: Vec<Value>,
 }
 
 /// Whether a description has all that a command says of it.
@@ -33,8 +35,13 @@ fn text(value: &Value) -> Bytes {
 
 impl<'d> Player<'d> {
     pub fn new(definition: &'d Definition, input: Bytes, clock: Option<i64>) -> Self {
-        let mut player =
-            Self { definition, machine: Machine::new(definition, "play", input, true), clock, is_looping: false };
+        let mut player = Self {
+            definition,
+            machine: Machine::new(definition, "play", input, true),
+            clock,
+            is_looping: false,
+            just_ended: Vec::new(),
+        };
         let now = || UNIX_EPOCH.elapsed().map_or(0, |since| since.as_millis() as i64);
         player.machine.clock = clock.unwrap_or_else(now);
         player.settle();
@@ -45,8 +52,19 @@ impl<'d> Player<'d> {
         matches!(self.machine.state(path).kind, Kind::Call(_) | Kind::Wait(_) | Kind::Receive { .. })
     }
 
+    /// Whether an item is a `wait` whose end had passed when it began.
+    fn is_over(&self, path: &[Part], time: &Bytes) -> bool {
+        let Kind::Wait(pause) = &self.machine.state(path).kind else { return false };
+        let time = parse_value(time).unwrap_or_default();
+        match pause {
+            Pause::For(_) => time.as_str().is_some_and(is_negative_duration),
+            Pause::Until(_) => self.clock.is_some_and(|now| pause.end(&time, now).is_ok_and(|end| end <= now)),
+        }
+    }
+
     /// Goes as far as it can with no word from the user.
     fn settle(&mut self) {
+        self.just_ended.clear();
         for _ in 0..MAX_STEPS {
             self.machine.log.clear();
             let is_automatic = |next: &Move| match next {
@@ -55,13 +73,7 @@ impl<'d> Player<'d> {
                 Move::Deadlock(_) => self.definition.imported.is_none(),
                 other => !matches!(other, Move::Timer { .. }),
             };
-            let is_over = |(path, time): &(&Path, &Bytes)| {
-                let until = parse_value(time).and_then(|time| parse_instant(&time)).ok();
-                matches!(self.machine.state(path).kind, Kind::Wait(Pause::Until(_)))
-                    && until.is_some()
-                    && until <= self.clock
-            };
-            let over = self.machine.items().find(is_over).map(|(path, _)| path.clone());
+            let over = self.machine.items().find(|(path, time)| self.is_over(path, time)).map(|(path, _)| path.clone());
             // In YAWL, what has begun is finished first, and a composite task then goes before an empty one.
             let precedence = |next: &Move| match next {
                 Move::Start { visit, .. } if self.definition.imported.is_some() => {
@@ -71,7 +83,10 @@ impl<'d> Player<'d> {
             };
             match (self.machine.moves().into_iter().filter(is_automatic).min_by_key(precedence), over) {
                 (Some(next), _) => self.machine.make(&next),
-                (None, Some(wait)) => self.machine.complete(&wait, Ok(text(&Value::Null))),
+                (None, Some(wait)) => {
+                    self.just_ended.push(self.describe(&wait));
+                    self.machine.complete(&wait, Ok(text(&Value::Null)));
+                }
                 (None, None) => return,
             }
         }
@@ -205,6 +220,12 @@ impl<'d> Player<'d> {
             .into_iter()
             .find_map(|verb| Some((verb, command.get(verb)?)))
             .ok_or(format!("a command is one of {}", verbs.join(", ")))?;
+        // Whoever starts a `wait` and then completes it need not know that it was over already.
+        let is_running = || self.running().iter().any(|(description, _)| fits(description, subject));
+        if verb == "complete" && self.just_ended.iter().any(|wait| fits(wait, subject)) && !is_running() {
+            self.just_ended.clear();
+            return Ok(());
+        }
         if self.machine.now.outcome.is_some() {
             return Err("the instance has ended".into());
         }

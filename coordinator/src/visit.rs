@@ -4,7 +4,7 @@ use crate::key;
 use crate::site::{Outcome, START_EFFORT, Site};
 use crate::token::TokenExt;
 use bytes::Bytes;
-use selfserv_language::data::{Template, builtin, message_of, parse_duration, parse_instant, parse_value};
+use selfserv_language::data::{Template, builtin, message_of, parse_value};
 use selfserv_language::tables::{Coordinator, Pause, Undo, Work};
 use selfserv_proto::facts::Visit;
 use selfserv_proto::flow::{CallId, Invocation, Reply, Token, Variable, envelope::Message};
@@ -116,14 +116,7 @@ impl<'a> Site<'a, '_> {
 
     pub(crate) fn end_of(&mut self, token: &Token, pause: &Pause, since: i64) -> Result<i64, Fault> {
         let value = self.time_of(token, pause.template(), since)?;
-        let end = match (pause, value.as_str()) {
-            (Pause::Until(_), _) => parse_instant(&value),
-            (Pause::For(_), Some(text)) => parse_duration(text).map(|length| since + length as i64),
-            (Pause::For(_), None) => {
-                Err(format!("`wait` needs a duration such as \"30s\", not {:.80}", value.to_string()))
-            }
-        };
-        end.map_err(|cause| Fault::new("expression", cause))
+        pause.end(&value, since).map_err(|cause| Fault::new("expression", cause))
     }
 
     /// It may be evaluated again and again, so for it the time stands at `since`.

@@ -265,7 +265,7 @@ pub struct Play {
     /// JSON, XML for a YAWL specification, or `@FILE` [default: as for `run`]
     #[arg(long, value_name = "DATA", allow_hyphen_values = true)]
     pub input: Option<String>,
-    /// The time now, in RFC 3339. A `wait` until then or earlier ends by itself
+    /// The time now, with its offset. A `wait` until then or earlier ends by itself
     #[arg(long, value_name = "TIME", value_parser = instant)]
     pub clock: Option<i64>,
 }
@@ -389,9 +389,7 @@ pub enum Drawing {
 }
 
 fn duration(text: &str) -> Result<Duration, String> {
-    selfserv_language::data::parse_duration(text)
-        .map(Duration::from_millis)
-        .map_err(|cause| format!("{cause}: write it like `30s`"))
+    selfserv_language::data::parse_duration(text).map(Duration::from_millis)
 }
 
 fn service(text: &str) -> Result<String, String> {

@@ -193,6 +193,8 @@ async fn what_cannot_be_evaluated_fails_only_its_own_instance() {
         ("go", json!("yes"), "expression", "one"),
         ("go", json!(false), "no_transition", "one"),
         ("until", json!("soon"), "expression", "pause"),
+        ("until", json!(1_935_820_800), "expression", "pause"),
+        ("nap", json!("P1M"), "expression", "nap"),
         ("nap", json!(5), "expression", "nap"),
         ("last", json!(0), "expression", "wrapper"),
     ] {
@@ -202,6 +204,18 @@ async fn what_cannot_be_evaluated_fails_only_its_own_instance() {
         assert_eq!((&fault["type"], &fault["state"]), (&json!(kind), &json!(state)), "{fault}");
     }
     assert_eq!(mesh.home.run(good).await["output"], 1);
+}
+
+#[tokio::test]
+async fn a_wait_that_is_already_over_ends_at_once() {
+    let mesh = Mesh::with(
+        "{service: s, output: done, states: {
+            early: {wait: '${ timestamp(input.due) - timestamp(input.now) }', next: late},
+            late: {wait: {until: '${ input.due }'}}}}",
+    )
+    .await;
+    let input = json!({"due": "2001-05-06 08:00:00+00", "now": "2031-05-06T10:00+02:00[Europe/Oslo]"});
+    assert_eq!(mesh.home.run(input).await["output"], "done");
 }
 
 #[tokio::test]

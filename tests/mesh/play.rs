@@ -78,3 +78,26 @@ fn a_fault_s_message_that_is_not_text_is_its_json() {
     let fails = "{service: s, states: {stop: {fail: {type: refused, message: '${ [input.flight, 2] }'}}}}";
     assert_eq!(states(fails, &[])[0]["fault"]["message"], "[true,2]");
 }
+
+#[test]
+fn a_wait_ends_or_fails_as_it_does_on_a_node() {
+    let started = |wait: &str| {
+        let definition = format!("{{service: s, states: {{hold: {{wait: {wait}}}}}}}");
+        let flags = ["--json", "--clock", "2031-05-06 10:00:00+02"];
+        let (_, output, _) = play(&definition, &flags, "{\"start\": {\"task\": \"hold\"}}\n");
+        serde_json::from_str::<Value>(output.lines().last().unwrap()).unwrap()
+    };
+    assert_eq!(started(r#""${ duration('-1h') }""#)["status"], "completed");
+    assert_eq!(started(r#""${ duration('1h') }""#)["status"], "running");
+    assert_eq!(started("{until: '2031-05-06T08:00Z'}")["status"], "completed");
+    assert_eq!(started("{until: '2031-05-06T08:01Z'}")["status"], "running");
+    assert_eq!(started("{until: '${ 1935820800 }'}")["fault"]["type"], "expression");
+    assert_eq!(started("'${ 5 }'")["fault"]["type"], "expression");
+}
+
+#[test]
+fn completing_a_wait_that_is_over_as_it_starts_is_not_refused() {
+    let overdue = r#"{service: s, output: 7, states: {hold: {wait: "${ duration('-1h') }"}}}"#;
+    let (code, output, _) = play(overdue, &[], "complete hold\n");
+    assert!(code == 0 && output.contains("completed: 7"), "{output}");
+}

@@ -61,16 +61,27 @@ impl Arguments {
 
     pub(crate) fn time(&self, name: &str) -> Result<Option<i64>, QueryError> {
         let Some(text) = self.text(name) else { return Ok(None) };
-        // A `+` that was not escaped in a URL has become a space.
-        let instant = |text: String| parse_instant(&text.into()).ok();
         let is_year = text.len() == 4;
-        let time = (text.parse().ok().filter(|_| !is_year))
-            .or_else(|| parse_duration(text).ok().map(|age| self.now - age as i64))
-            .or_else(|| {
-                [text.into(), text.replace(' ', "+"), format!("{text}T00:00:00Z")].into_iter().find_map(instant)
-            });
-        if time.is_some() {
-            return Ok(time);
+        if let Ok(number) = text.parse::<i64>()
+            && !is_year
+        {
+            return match parse_instant(&number.into()) {
+                Ok(time) => Ok(Some(time)),
+                Err(cause) => invalid(format!("`{name}` is not a time: {cause}")),
+            };
+        }
+        if let Ok(age) = parse_duration(text) {
+            return Ok(Some(self.now - age as i64));
+        }
+        let mut spellings = vec![text.to_owned(), format!("{text}T00:00:00Z")];
+        // A `+` that was not escaped in a URL has become a space.
+        if let Some((local, offset)) = text.rsplit_once(' ') {
+            spellings.push(format!("{local}+{offset}"));
+        }
+        for spelling in spellings {
+            if let Ok(time) = parse_instant(&spelling.into()) {
+                return Ok(Some(time));
+            }
         }
         invalid(format!(
             "`{name}` is not a time: write `{text:.64}` like 2030-01-31, 2030-01-31T09:00:00Z, Unix milliseconds, or an age like 24h"

@@ -114,6 +114,7 @@ fn each_mistake_in_a_request_is_named() {
         ("slowest", "by=colour", "`service`, `state`, `provider`"),
         ("slowest", "limit=0", "from 1 to 10000"),
         ("slowest", "from=yesterday", "`from` is not a time"),
+        ("slowest", "from=1935820800", "looks like Unix seconds"),
         ("slowest", "from=1h&from=2h", "given twice"),
         ("sequence", "", "needs `pattern`"),
         ("sequence", "pattern=runing", "did you mean `running`"),

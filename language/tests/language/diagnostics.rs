@@ -1,4 +1,4 @@
-use crate::{check, sound, with_node_stack};
+use crate::{check, findings, sound, with_node_stack};
 use selfserv_language::compile;
 
 const TRAVEL: &str = include_str!("../../../examples/travel/travel.yaml");
@@ -59,6 +59,10 @@ fn each_sort_of_mistake_gives_exactly_one_error() {
         ("a: {wait: 5}", "a duration with its unit"),
         ("a: {wait: 5 minutes}", "`5 minutes` is not a duration"),
         ("a: {wait: {until: tomorrow}}", "give the date, the time and the zone"),
+        ("a: {wait: -5s}", "`-5s` is negative"),
+        ("a: {wait: P1M}", "months and years have no fixed length"),
+        ("a: {wait: {until: 1935820800}}", "looks like Unix seconds"),
+        ("a: {wait: {until: '2031-05-06 08:00'}}", "it has no offset"),
         ("a: {wait: 1s, with: 1}", "it belongs to a state with `call`"),
         ("a: {call: x/y, as: input}", "`input` is reserved"),
         ("a: {call: x/y, as: my-trip}", "cannot be the name of a variable"),
@@ -255,4 +259,53 @@ fn a_variable_in_writes_is_warned_of_only_if_it_is_nearly_another() {
     };
     assert!(report("dosee").contains("did you mean `dose`?"), "{}", report("dosee"));
     assert_eq!(report("[dose, reminders]"), "");
+}
+
+#[test]
+fn an_expression_alone_in_a_block_is_warned_of_if_it_becomes_text() {
+    let with = |value: &str| findings(&format!("service: s\nstates: {{a: {{}}}}\noutput: {value}\n"));
+    let warning =
+        "warning 4:3 this gives text, not the expression's own value, because a `>` or `|` block keeps its line break";
+    for block in [">\n  ${ input.n }", "|\n  ${ input.n\n    + 1 }", "|+\n  ${ input.n }\n"] {
+        assert_eq!(with(block), [warning], "{block}");
+    }
+    for fine in [">-\n  ${ input.n }", "|\n  Dear ${ input.n }", "|\n  ${ 1 }\n  ${ 2 }", r#""${ input.n }\n""#] {
+        assert_eq!(with(fine), [""; 0], "{fine}");
+    }
+}
+
+#[test]
+fn a_call_that_is_bound_to_fail_is_a_warning_at_its_name() {
+    let with =
+        |expression: &str| findings(&format!("service: s\nstates: {{a: {{}}}}\noutput: \"${{ {expression} }}\""));
+    for (expression, column, message) in [
+        ("size(input, 1)", 13, "`size()` takes 1 argument, not 2"),
+        ("size(input) + input.size(1)", 33, "`.size()` takes no arguments, not 1"),
+        ("size(string(size()))", 25, "`size()` takes 1 argument, not 0"),
+        ("input.trim().trim(1)", 26, "`.trim()` takes no arguments, not 1"),
+        ("input.startsWith()", 19, "`.startsWith()` takes 1 argument, not 0"),
+        ("input.map(x, x.replace('a'))", 28, "`.replace()` takes 2 or 3 arguments, not 1"),
+        ("math.abs(1, 2)", 13, "`math.abs()` takes 1 argument, not 2"),
+        ("matches(input)", 13, "`matches()` takes 2 arguments, not 1"),
+        ("input.?a.orValue()", 22, "`.orValue()` takes 1 argument, not 0"),
+        ("timestamp()", 13, "`timestamp()` takes 1 argument, not 0"),
+        ("duration('6months')", 13, "`6months` is not a duration"),
+        ("timestamp('2031-05-06')", 13, "`2031-05-06` is not a time"),
+        ("input.getHours('Oslo')", 19, "`Oslo` is not a time zone"),
+        ("input.matches('(')", 19, "`(` is not a regular expression"),
+    ] {
+        let found = with(expression);
+        assert!(found.len() == 1 && found[0].starts_with(&format!("warning 3:{column} {message}")), "{found:?}");
+    }
+    let right = "[input.substring(1), input.substring(1, 2), input.join(), math.least(1, 2, 3), input.sortBy(x, x), optional.none()]";
+    assert_eq!(with(right), [""; 0]);
+    let guard = findings("service: s\nstates: {a: {requires: 'input.contains()'}}");
+    assert_eq!(guard, ["warning 2:31 `.contains()` takes 1 argument, not 0"]);
+}
+
+#[test]
+fn a_small_number_as_a_time_is_a_warning_unless_it_is_zero() {
+    let until = |time: u32| findings(&format!("service: s\nstates: {{a: {{wait: {{until: {time}}}}}}}"));
+    assert_eq!(until(20310506), ["warning 2:28 as Unix milliseconds 20310506 is in 1970, so this ends at once"]);
+    assert_eq!(until(0), [""; 0]);
 }

@@ -12,16 +12,41 @@ use hyper_util::client::legacy::{self, connect::HttpConnector};
 use hyper_util::rt::TokioExecutor;
 use serde_json::Value;
 use std::io::{ErrorKind, Write};
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 /// Beyond whatever the request asks the node to wait.
 const ANSWER_TIME: Duration = Duration::from_secs(120);
+/// How long a command is repeated once it is unsure whether it took effect, and how often.
+const RETRY_TIME: Duration = Duration::from_secs(15);
+const RETRY_PAUSE: Duration = Duration::from_millis(250);
 
 pub struct Client {
     base: String,
     http: legacy::Client<HttpsConnector<HttpConnector>, Full<Bytes>>,
     authorization: Option<HeaderValue>,
+    key: Option<String>,
 }
+
+/// A request that was neither answered nor refused for good.
+#[derive(Debug)]
+struct Unsettled {
+    cause: String,
+    may_have_acted: bool,
+}
+
+impl Unsettled {
+    fn after_sending(cause: String) -> Self {
+        Self { cause, may_have_acted: true }
+    }
+}
+
+impl std::fmt::Display for Unsettled {
+    fn fmt(&self, formatter: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        formatter.write_str(&self.cause)
+    }
+}
+
+impl std::error::Error for Unsettled {}
 
 /// Text as one path segment or query value.
 pub fn escaped(text: &str) -> impl std::fmt::Display {
@@ -29,7 +54,7 @@ pub fn escaped(text: &str) -> impl std::fmt::Display {
 }
 
 impl Client {
-    pub fn new(Server { url, token, ca, .. }: &Server) -> Result<Self> {
+    pub fn new(Server { url, token, ca, key, .. }: &Server) -> Result<Self> {
         let base = if url.contains("://") {
             url.into()
         } else {
@@ -48,6 +73,7 @@ impl Client {
         let token = token.as_deref().map(str::trim).filter(|token| !token.is_empty());
         let authorization = token.map(|token| HeaderValue::try_from(format!("Bearer {token}"))).transpose();
         Ok(Self {
+            key: key.clone(),
             base: base.trim_end_matches('/').into(),
             http: legacy::Client::builder(TokioExecutor::new()).build(connector),
             authorization: authorization.map_err(|_| Usage("the token has a character that no token has".into()))?,
@@ -58,18 +84,45 @@ impl Client {
         self.send(Request::builder(), path, Bytes::new(), wait).await
     }
 
+    pub async fn query(&self, sql: &str) -> Result<Value> {
+        let body = serde_json::json!({"sql": sql}).to_string().into();
+        self.send(Request::builder().method(Method::POST), "/v1/query", body, None).await
+    }
+
     pub async fn post(&self, path: &str, body: impl Into<Bytes>) -> Result<Value> {
-        self.send(Request::builder().method(Method::POST), path, body.into(), None).await
+        self.command(Method::POST, path, body.into(), None).await
+    }
+
+    /// For a request that changes something. If its outcome is unknown, it is repeated under the same idempotency key.
+    pub async fn command(&self, method: Method, path: &str, body: Bytes, wait: Option<Duration>) -> Result<Value> {
+        let key = self.key.clone().unwrap_or_else(|| format!("{:032x}", fastrand::u128(..)));
+        let attempt = async || {
+            let request = Request::builder().method(method.clone()).header("idempotency-key", &key);
+            self.send(request, path, body.clone(), wait).await
+        };
+        let mut failure = match attempt().await {
+            Err(failure) if failure.downcast_ref::<Unsettled>().is_some_and(|it| it.may_have_acted) => failure,
+            outcome => return outcome,
+        };
+        let deadline = Instant::now() + RETRY_TIME;
+        while Instant::now() < deadline {
+            tokio::time::sleep(RETRY_PAUSE).await;
+            match self.get("/v1/caller", None).await {
+                Ok(caller) if caller["honours_keys"] == true => {}
+                // A node of release 0.1 would count a repeat as another command.
+                Ok(_) => bail!("{failure}\nThe command may have taken effect"),
+                Err(_) => continue,
+            }
+            match attempt().await {
+                Err(again) if again.is::<Unsettled>() => failure = again,
+                outcome => return outcome,
+            }
+        }
+        bail!("{failure}\nThe command may have taken effect. It is safe to run it again with --key {key}")
     }
 
     /// A refusal becomes an error with the node's own words.
-    pub async fn send(
-        &self,
-        request: request::Builder,
-        path: &str,
-        body: Bytes,
-        wait: Option<Duration>,
-    ) -> Result<Value> {
+    async fn send(&self, request: request::Builder, path: &str, body: Bytes, wait: Option<Duration>) -> Result<Value> {
         self.json_of(self.exchange(request, path, body, wait).await?).await
     }
 
@@ -100,31 +153,40 @@ impl Client {
         let mark = if path.contains('?') { '&' } else { '?' };
         let query = wait.map_or(String::new(), |wait| format!("{mark}wait={}ms", wait.as_millis()));
         let request = (self.authorization.iter().fold(request, |request, it| request.header("authorization", it)))
+            .header("user-agent", concat!("selfserv/", env!("CARGO_PKG_VERSION")))
             .uri(format!("{base}{path}{query}"))
             .body(Full::new(body))
             .map_err(|error| Usage(error.to_string()))?;
-        let exchange = async { anyhow::Ok(self.http.request(request).await?) };
-        let exchanged = tokio::time::timeout(ANSWER_TIME + wait.unwrap_or_default(), exchange).await;
-        exchanged.map_err(|_| anyhow!("{base} does not answer"))?.map_err(|error| {
-            let cause = error.root_cause().to_string();
+        let exchanged = tokio::time::timeout(ANSWER_TIME + wait.unwrap_or_default(), self.http.request(request)).await;
+        exchanged.map_err(|_| Unsettled::after_sending(format!("{base} does not answer")))?.map_err(|error| {
+            let may_have_acted = !error.is_connect();
+            let cause = anyhow!(error).root_cause().to_string();
             let hint = if cause.contains("certificate") {
                 "Is --ca its authority, and is this name in its certificate?"
             } else {
                 "Is the node running, and is this its `api` address?"
             };
-            anyhow!("cannot reach {base}: {cause}. {hint}")
+            Unsettled { cause: format!("cannot reach {base}: {cause}. {hint}"), may_have_acted }.into()
         })
     }
 
     async fn json_of(&self, response: Response<Incoming>) -> Result<Value> {
         let (base, status) = (&self.base, response.status());
         let body = tokio::time::timeout(ANSWER_TIME, response.into_body().collect()).await.ok().and_then(Result::ok);
-        let body = body.ok_or_else(|| anyhow!("{base} has broken its answer off"))?.to_bytes();
-        let answer: Value = serde_json::from_slice(&body)
-            .map_err(|_| anyhow!("{base} answered {status}, and not as a selfserv node does"))?;
-        if !status.is_success() {
-            bail!("{}", answer["detail"].as_str().map_or_else(|| format!("{base} answered {status}"), str::to_owned));
+        let body =
+            body.ok_or_else(|| Unsettled::after_sending(format!("{base} has broken its answer off")))?.to_bytes();
+        let answer = serde_json::from_slice::<Value>(&body).ok();
+        let cause = match answer {
+            Some(answer) if status.is_success() => return Ok(answer),
+            Some(answer) => {
+                answer["detail"].as_str().map_or_else(|| format!("{base} answered {status}"), str::to_owned)
+            }
+            None => format!("{base} answered {status}, and not as a selfserv node does"),
+        };
+        // A node says 503 when it cannot tell what became of a request, and a proxy before it has all three.
+        if (502..=504).contains(&status.as_u16()) {
+            bail!(Unsettled::after_sending(cause));
         }
-        Ok(answer)
+        bail!(cause)
     }
 }

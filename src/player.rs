@@ -2,7 +2,7 @@
 //! and completes, and everything else happens by itself.
 
 use bytes::Bytes;
-use selfserv_language::data::{Evaluator, is_negative_duration, parse_value};
+use selfserv_language::data::{Evaluator, Template, is_negative_duration, parse_value};
 use selfserv_language::definition::{Definition, Kind, ROOT};
 use selfserv_language::reference::{Decision, Fault, Machine, Move, Part, Path};
 use selfserv_language::tables::Pause;
@@ -138,15 +138,35 @@ impl<'d> Player<'d> {
         self.machine.items().filter(|_| self.machine.now.outcome.is_none()).map(describe).collect()
     }
 
-    fn timers(&self) -> Vec<(Value, Move)> {
-        let timers = self.machine.moves().into_iter().filter_map(|next| {
-            let Move::Timer { visit, rule } = &next else { return None };
+    /// Each with the moves that its running out makes.
+    fn timers(&self) -> Vec<(Value, Vec<Move>)> {
+        let mut timers = Vec::new();
+        for next in self.machine.moves() {
+            let (visit, rule, moves) = match &next {
+                Move::Timer { visit, rule } => (visit, *rule, vec![next.clone()]),
+                // An imported task has one rule, which is its timer's.
+                Move::Start { visit, .. } if self.is_timed_while_enabled(visit) => {
+                    (visit, Some(0), vec![next.clone(), Move::Timer { visit: visit.clone(), rule: Some(0) }])
+                }
+                _ => continue,
+            };
             let mut description = self.describe(visit);
             description["rule"] =
                 rule.map_or("timeout".into(), |rule| self.machine.state(visit).rules[rule].event.to_string()).into();
-            Some((description, next))
-        });
-        timers.collect()
+            timers.push((description, moves));
+        }
+        timers.dedup_by(|later, earlier| later.0 == earlier.0);
+        timers
+    }
+
+    fn is_timed_while_enabled(&self, visit: &[Part]) -> bool {
+        self.machine.state(visit).expiry.as_ref().is_some_and(|expiry| !self.value_of(expiry).is_null())
+    }
+
+    fn value_of(&self, template: &Template) -> Value {
+        let lookup =
+            |name: &str| self.machine.variables().find(|(known, _)| *known == name).map(|(_, json)| json.clone());
+        parse_value(&Evaluator::new(&lookup).render_or_null(template)).unwrap_or_default()
     }
 
     fn incidents(&self) -> Vec<(Value, Path)> {
@@ -160,9 +180,7 @@ impl<'d> Player<'d> {
                 self.machine.variables().map(|(name, json)| (name.into(), parse_value(json).unwrap_or_default()));
             return variables.collect::<Map<_, _>>().into();
         };
-        let lookup =
-            |name: &str| self.machine.variables().find(|(known, _)| *known == name).map(|(_, json)| json.clone());
-        parse_value(&Evaluator::new(&lookup).render_or_null(&imported.data)).unwrap_or_default()
+        self.value_of(&imported.data)
     }
 
     pub fn state(&self) -> Value {
@@ -231,7 +249,11 @@ impl<'d> Player<'d> {
         }
         match verb {
             "start" => self.machine.make(&pick(self.enabled(), subject, "enabled")?),
-            "timer" => self.machine.make(&pick(self.timers(), subject, "a state with such a timer")?),
+            "timer" => {
+                for next in pick(self.timers(), subject, "a state with such a timer")? {
+                    self.machine.make(&next);
+                }
+            }
             "complete" => {
                 self.machine.complete(&pick(self.running(), subject, "running")?, Ok(text(&command["output"])))
             }

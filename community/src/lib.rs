@@ -18,4 +18,4 @@ pub use enrolment::{Applicant, Objection, is_present};
 pub use history::Conduct;
 pub use roster::Community;
 pub use selection::Occasion;
-pub use step::{Input, Market, handle};
+pub use step::{Input, Market, handle, holders};

@@ -2,9 +2,11 @@
 
 use crate::referral::Referrer;
 use crate::roster::Community;
-use selfserv_coordinator::{CallNews, Effect, Facts, Site, Surroundings, Turn, answer_for_lost_child, key};
+use selfserv_coordinator::{CallNews, Effect, Facts, Holders, Site, Surroundings, Turn, answer_for_lost_child, key};
 use selfserv_language::tables::Plan;
-use selfserv_proto::flow::{Acceptance, CallId, Envelope, Offer, envelope::Message};
+use selfserv_proto::facts::{Referral, referral::Stage};
+use selfserv_proto::flow::{Acceptance, CallId, Offer, envelope::Message};
+use selfserv_proto::split_service;
 use std::sync::Mutex;
 
 /// What a referral may ask of its node, besides what any step may.
@@ -46,6 +48,19 @@ pub fn handle(market: &dyn Market, facts: &mut Facts, turn: &mut Turn, input: In
     effects
 }
 
+/// Who has the work that a referral has given out. A member's own call has no holders.
+pub fn holders(node: &str, facts: &Facts) -> Holders {
+    let mut holders = Holders::default();
+    let working = facts.get::<Referral>(key::REFERRAL).filter(|referral| referral.stage() == Stage::Working);
+    if let Some(engagement) = working.and_then(|referral| referral.engagement.as_ref()) {
+        match split_service(&engagement.service).0 {
+            own if own == node => holders.children.push(engagement.child.clone()),
+            other => _ = holders.nodes.insert(other.into()),
+        }
+    }
+    holders
+}
+
 pub(crate) fn acceptance(market: &dyn Market, service: &str) -> Acceptance {
     Acceptance {
         call: None,
@@ -63,8 +78,8 @@ fn answer_offer(market: &dyn Market, service: &str, from: &str, offer: Offer) ->
     } else {
         Acceptance { refusal, ..Acceptance::default() }
     };
-    let message = Some(Message::Acceptance(Acceptance { call: parent.call, ..answer }));
-    Some(Effect::Send { node: from.into(), envelope: Envelope { instance: parent.instance, header: None, message } })
+    let message = Message::Acceptance(Acceptance { call: parent.call, ..answer });
+    Some(Effect::send(from, &parent.instance, None, message))
 }
 
 fn work_as_member(node: &str, facts: &mut Facts, turn: &mut Turn, input: Input) -> Vec<Effect> {
@@ -82,7 +97,7 @@ fn work_as_member(node: &str, facts: &mut Facts, turn: &mut Turn, input: Input) 
         Input::Message { .. } => {}
         Input::Restart => site.restart_as_member(),
         Input::Call(id, news) => site.call_news(&id, news),
-        Input::Wake => site.wake(),
+        Input::Wake => site.wake(None),
     }
     site.finish().effects.into_iter().chain(lost).collect()
 }

@@ -4,7 +4,7 @@ use crate::each::Listed;
 use crate::key;
 use crate::owner::Scope;
 use crate::rules::past_action;
-use crate::site::{Effect, Site};
+use crate::site::Site;
 use crate::token::TokenExt;
 use bytes::Bytes;
 use selfserv_language::data::builtin;
@@ -38,8 +38,10 @@ impl<'a> Site<'a, '_> {
         if owner.shape == Shape::Call && owner.may_retry() {
             if scope.visit.first_attempt == 0 {
                 scope.visit.first_attempt = scope.visit.attempt;
+                scope.visit.is_key_unused = true;
             }
             inner.first_attempt = scope.visit.first_attempt;
+            inner.is_key_unused = scope.visit.is_key_unused;
         }
         self.store_scope(scope);
         match elements {
@@ -71,18 +73,9 @@ impl<'a> Site<'a, '_> {
         for (rule, index) in
             scope.owner.rules.iter().zip(0..).filter(|(_, index)| !scope.visit.timers_fired.contains(index))
         {
-            let (start, state) = (scope.visit.started_at, &scope.coordinator.state);
             let due = match &rule.event {
-                Event::After(delay) => Some(start.saturating_add_unsigned(*delay)),
-                // As in YAWL, a task whose timer makes no sense runs with none.
-                Event::At(time) => self.time_of(&scope.outside(), time, start).map_or_else(
-                    |fault| {
-                        let message = fault.to_json().to_string().into();
-                        self.output.effects.push(Effect::Alert { state: state.clone(), message });
-                        None
-                    },
-                    |time| time.as_i64(),
-                ),
+                Event::After(delay) => Some(scope.visit.started_at.saturating_add_unsigned(*delay)),
+                Event::At(expiry) => self.expiry_of(scope, expiry),
                 _ => None,
             };
             due.into_iter().for_each(|due| self.set_alarm(scope, Alarm { rule: Some(index), ..Alarm::default() }, due));

@@ -5,7 +5,7 @@ use crate::site::{Effect, Site};
 use crate::{id, key};
 use bytes::Bytes;
 use selfserv_proto::facts::Call;
-use selfserv_proto::flow::{ChildNews, ControlChild, Envelope, Header, Parent, StartChild, Token};
+use selfserv_proto::flow::{ChildNews, ControlChild, Header, Parent, StartChild, Token};
 use selfserv_proto::flow::{control_child::Order, envelope::Message};
 use selfserv_proto::trace::{Fault, Status, Summary};
 
@@ -14,8 +14,7 @@ const MAX_DEPTH: u32 = 64;
 
 pub fn tell_parent(parent: &Parent, news: ChildNews) -> Effect {
     let news = Message::ChildNews(ChildNews { call: parent.call.clone(), ..news });
-    let envelope = Envelope { instance: parent.instance.clone(), header: None, message: Some(news) };
-    Effect::Send { node: parent.node.clone(), envelope }
+    Effect::send(&parent.node, &parent.instance, None, news)
 }
 
 /// What a node says of a child that it does not know. One that has ended has said so already, and the
@@ -60,6 +59,7 @@ impl Site<'_, '_> {
                     undoing: invocation.undoing.clone(),
                     via: Vec::new(),
                     secrets: invocation.secrets.clone(),
+                    follows_doubt: call.follows_doubt,
                 })
             }
         };
@@ -82,8 +82,7 @@ impl Site<'_, '_> {
     }
 
     fn tell_child(&mut self, call: &Call, header: Option<Header>, message: Message) {
-        let envelope = Envelope { instance: call.child.clone(), header, message: Some(message) };
-        self.output.effects.push(Effect::Send { node: self.plan.node.clone(), envelope });
+        self.output.effects.push(Effect::send(&self.plan.node, &call.child, header, message));
     }
 
     pub(crate) fn order_child(&mut self, call: &Call, order: Order) {

@@ -2,6 +2,7 @@
 //!
 //! Everything that a precondition reads is on this node, so the facts under a path are the marking.
 
+use crate::expiry::EarlyTimer;
 use crate::key::{self, Key};
 use crate::path::{self, Opener};
 use crate::site::Site;
@@ -15,6 +16,9 @@ use selfserv_proto::trace::{Fault, Status};
 
 /// Bounds the tokens and all else that one instance holds on one node, against a loop that spawns threads.
 const MAX_FACTS: usize = 500_000;
+
+/// A state's one token, with the timer that has run while it waited, or with why it fails.
+type Admission = Result<(Token, Option<EarlyTimer>), (Token, Fault)>;
 
 /// What a trigger has to say.
 enum Readiness {
@@ -45,9 +49,9 @@ impl<'a> Site<'a, '_> {
 
     pub(crate) fn try_start(&mut self, path: &Bytes, id: u32) {
         let Some(coordinator) = self.coordinator(id) else { return };
-        self.facts.take_any(&key::nudge(path, id));
+        let is_enabled = self.facts.take::<Nudge>(&key::nudge(path, id)).is_some_and(|nudge| nudge.is_enabled);
         if self.is_held(path, id) {
-            self.facts.put(key::nudge(path, id), Nudge { path: path.clone(), coordinator: id });
+            self.facts.put(key::nudge(path, id), Nudge { path: path.clone(), coordinator: id, is_enabled });
             return self.pass_on_locks(&coordinator.entry);
         }
         if path::frames(path).next_back().is_some_and(|frame| frame.opener == Opener::Owner && frame.scope == id) {
@@ -61,11 +65,11 @@ impl<'a> Site<'a, '_> {
             self.wake_others(path, coordinator);
         } else {
             self.absorb_late_tokens(path, id, coordinator);
-            match self.admit(path, id, coordinator) {
-                Some(Ok(token)) => {
+            match self.admit(path, id, coordinator, is_enabled) {
+                Some(Ok((token, timer))) => {
                     self.take_locks(path, id, &coordinator.entry);
                     self.wake_others(path, coordinator);
-                    return self.start(token, id, coordinator);
+                    return self.start(token, id, coordinator, timer);
                 }
                 Some(Err((token, fault))) => return self.fail_state(token, id, coordinator, fault),
                 None => self.pass_on_locks(&coordinator.entry),
@@ -137,7 +141,7 @@ impl<'a> Site<'a, '_> {
     }
 
     /// Takes a state's tokens as one, if nothing keeps it from starting.
-    fn admit(&mut self, path: &Bytes, id: u32, coordinator: &'a Coordinator) -> Option<Result<Token, (Token, Fault)>> {
+    fn admit(&mut self, path: &Bytes, id: u32, coordinator: &'a Coordinator, was_enabled: bool) -> Option<Admission> {
         let entry = &coordinator.entry;
         if self.facts.has(&key::visit(path, id)) {
             return None;
@@ -150,9 +154,20 @@ impl<'a> Site<'a, '_> {
             return None;
         }
         let readiness = entry.trigger.as_ref().map(|trigger| self.readiness(trigger, path, (id, coordinator), &keys));
+        let mut timer = self.early_timer(coordinator, &keys, was_enabled);
         if let Some(Ok(Readiness::NotBefore(due))) = readiness {
-            self.facts.put_due(key::nudge(path, id), Nudge { path: path.clone(), coordinator: id }, due);
-            return None;
+            let expiry = timer.as_ref().and_then(|timer| timer.due);
+            match &mut timer {
+                Some(timer) if expiry.is_some_and(|expiry| self.has_come(expiry, timer.since)) => {
+                    timer.has_expired = true
+                }
+                _ => {
+                    let nudge = Nudge { path: path.clone(), coordinator: id, is_enabled: true };
+                    self.facts.put_due(key::nudge(path, id), nudge, due.or(expiry));
+                    return None;
+                }
+            }
+            self.end_offering(path, id, coordinator);
         }
         let missing = entry.inputs.iter().copied().filter(|_| matches!(entry.join, Join::First { .. }));
         let missing: Vec<u32> = missing.filter(|queue| self.first_token(path, *queue).is_none()).collect();
@@ -177,7 +192,19 @@ impl<'a> Site<'a, '_> {
             }
             _ => {}
         }
-        Some(Ok(token))
+        Some(Ok((token, timer)))
+    }
+
+    /// A time that has passed since the event in hand is left to its timer, so that what happened before it goes first.
+    fn has_come(&self, time: i64, since: i64) -> bool {
+        time <= self.turn.happened_at.max(since)
+    }
+
+    /// The variables of these waiting tokens together, and when the last of them came.
+    pub(crate) fn view_of_waiting(&self, tokens: &[Key]) -> (Token, i64) {
+        let waiting = || tokens.iter().filter_map(|key| self.facts.get::<Waiting>(key));
+        let view = merged(waiting().filter_map(|waiting| waiting.token.as_ref()).map(Token::twin));
+        (view.unwrap_or_default(), waiting().map(|waiting| waiting.since).max().unwrap_or_default())
     }
 
     fn readiness(
@@ -187,24 +214,17 @@ impl<'a> Site<'a, '_> {
         (id, coordinator): (u32, &Coordinator),
         tokens: &[Key],
     ) -> Result<Readiness, Fault> {
-        let waiting = || tokens.iter().filter_map(|key| self.facts.get::<Waiting>(key));
-        let since = waiting().map(|waiting| waiting.since).max().unwrap_or_default();
-        let view =
-            || merged(waiting().filter_map(|waiting| waiting.token.as_ref()).map(Token::twin)).unwrap_or_default();
+        let (view, since) = self.view_of_waiting(tokens);
         Ok(match trigger {
             Trigger::Person { .. } => {
-                let view = view();
                 let is_chosen =
                     tokens.first().is_some_and(|first| self.is_chosen_by_person(id, coordinator, first, &view));
                 if is_chosen { Readiness::Chosen } else { Readiness::NotBefore(None) }
             }
-            Trigger::Time(pause) => {
-                let view = view();
-                match self.end_of(&view, pause, since)? {
-                    due if due > self.turn.now => Readiness::NotBefore(Some(due)),
-                    _ => Readiness::Ready { result: Bytes::new(), kind: "wait", since },
-                }
-            }
+            Trigger::Time(pause) => match self.end_of(&view, pause, since)? {
+                due if !self.has_come(due, since) => Readiness::NotBefore(Some(due)),
+                _ => Readiness::Ready { result: Bytes::new(), kind: "wait", since },
+            },
             Trigger::Signal { name, buffered } => {
                 let early = buffered.then(|| self.take_buffered_signal(name)).flatten();
                 let payload = early.or_else(|| {

@@ -43,6 +43,7 @@ kinds! {
     Elements: proto::Elements, Deed: Deed, Ledger: proto::Ledger, Unsettled: proto::Unsettled, Job: proto::Job,
     Reversal: proto::Reversal, OpenIncident: proto::OpenIncident, Hold: Hold, Holding: proto::Holding,
     Strays: Strays, Commission: StartChild, Referral: proto::Referral, Offering: proto::Offering,
+    LateMessage: proto::LateMessage, UsedKey: proto::UsedKey,
 }
 
 #[derive(Debug, Default)]

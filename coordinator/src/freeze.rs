@@ -55,7 +55,7 @@ impl Site<'_, '_> {
                 self.store_call(Call { freezing: false, ..call });
             }
         }
-        self.wake();
+        self.wake(None);
         self.resume_jobs();
     }
 

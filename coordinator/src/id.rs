@@ -28,6 +28,21 @@ pub fn child(parent: &str, node: &str, serial: u64, now: i64) -> String {
     fresh(now, digest(&[parent.as_bytes(), node.as_bytes(), &serial.to_be_bytes()]) & !u128::from(SLOTS - 1) | slot)
 }
 
+/// An id in this one's partition that no instance has, for what is said between nodes about none.
+pub fn of_nobody(beside: &str) -> String {
+    spell(slot(beside).unwrap_or(0).into())
+}
+
+pub fn is_of_nobody(id: &str) -> bool {
+    id.starts_with("00000000") && id == of_nobody(id)
+}
+
+/// Where an idempotency key for a command is kept. It is in the partition of the command's `subject`, if that is an instance.
+pub fn of_key(subject: &str, command: &str, key: &[u8]) -> String {
+    let hash = digest(&[b"key", subject.as_bytes(), command.as_bytes(), key]);
+    spell(slot(subject).map_or(hash, |slot| hash & !u128::from(SLOTS - 1) | u128::from(slot)))
+}
+
 /// Whether [`child`] gives this id, at some time.
 pub fn is_child(id: &str, parent: &str, node: &str, serial: u64) -> bool {
     slot(id).is_some() && id.ends_with(&child(parent, node, serial, 0)[LENGTH - RANDOM_BITS as usize / 5..])

@@ -18,6 +18,7 @@ const OWED: u8 = 0x18;
 const EACH: u8 = 0x19;
 const ADDED: u8 = 0x1a;
 const OFFERING: u8 = 0x1b;
+const LATE_MESSAGE: u8 = 0x1c;
 
 // For the instance as a whole.
 pub const HEADER: &[u8] = &[0x40];
@@ -51,6 +52,9 @@ pub const COMMISSION: &[u8] = &[0x4b];
 
 pub const SECRETS: &[u8] = &[0x4c];
 
+/// A client's idempotency key, which is kept under an id of its own.
+pub const USED_KEY: &[u8] = &[0x4d];
+
 fn at(path: &[u8], tag: u8, id: u32) -> Key {
     let mut key = Vec::with_capacity(path.len() + 13);
     key.extend_from_slice(path);
@@ -79,6 +83,26 @@ pub(crate) fn nudge(path: &[u8], coordinator: u32) -> Key {
     at(path, NUDGE, coordinator)
 }
 
+/// The nudges of an activation, and not those further in.
+pub(crate) fn nudges(path: &[u8]) -> Key {
+    [path, &[NUDGE]].concat()
+}
+
+/// Likewise its visits.
+pub(crate) fn visits(path: &[u8]) -> Key {
+    [path, &[VISIT]].concat()
+}
+
+/// Likewise its offerings.
+pub(crate) fn offerings(path: &[u8]) -> Key {
+    [path, &[OFFERING]].concat()
+}
+
+/// The list of an activation's messages that wait for a deadline.
+pub(crate) fn late_messages(path: &[u8]) -> Key {
+    at(path, LATE_MESSAGE, 0)
+}
+
 /// There is one key, so a state has one live visit in an activation.
 pub(crate) fn visit(path: &[u8], coordinator: u32) -> Key {
     at(path, VISIT, coordinator)
@@ -91,6 +115,14 @@ pub(crate) fn meeting(path: &[u8]) -> Key {
 /// The list of an owner's activations.
 pub(crate) fn activations(path: &[u8], owner: u32) -> Key {
     at(path, ACTIVATION, owner)
+}
+
+/// For an entry of such a list: the path of the owner's visit, the owner, and the activation's serial.
+pub(crate) fn parts_of_activation(key: &[u8]) -> Option<(&[u8], u32, u64)> {
+    let (list, serial) = key.split_last_chunk()?;
+    let (tagged, owner) = list.split_last_chunk()?;
+    let (_, path) = tagged.split_last()?;
+    Some((path, u32::from_be_bytes(*owner), u64::from_be_bytes(*serial)))
 }
 
 /// The list of an owner's timers.

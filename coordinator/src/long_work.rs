@@ -1,6 +1,6 @@
 //! Calls that a service takes on and answers later, and the notices that tell it what has become of them.
 
-use crate::provider::{id_of, key_of};
+use crate::provider::{CallOrder, id_of, key_of};
 use crate::site::{Effect, Site};
 use crate::{Facts, id, key};
 use selfserv_proto::facts::{Call, Notice, notice::Event};
@@ -10,12 +10,14 @@ use selfserv_proto::trace::Fault;
 /// Starts the path of a notice, which is outside every activation so that no sweep stops it. No frame has this tag.
 pub(crate) const NOTICES: u8 = 0x0d;
 
-/// The service of the call, if it still waits for an answer and this is its secret.
-pub fn awaits_callback(facts: &Facts, id: &CallId, secret: &[u8]) -> Option<String> {
+/// The call, if it still waits for an answer and this is its secret.
+pub fn awaits_callback(instance: &str, facts: &Facts, id: &CallId, secret: &[u8]) -> Option<CallOrder> {
     let call = facts.get::<Call>(&key::call(id)).filter(|call| !call.secret.is_empty())?;
     // Comparing digests tells nothing by the time that it takes.
-    let is_own = id::digest(&[&call.secret]) == id::digest(&[secret]);
-    call.invocation.as_ref().filter(|_| is_own).map(|invocation| invocation.service.clone())
+    if id::digest(&[&call.secret]) != id::digest(&[secret]) {
+        return None;
+    }
+    CallOrder::new(instance, facts.get(key::HEADER)?, call)
 }
 
 impl Site<'_, '_> {

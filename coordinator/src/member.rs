@@ -7,15 +7,17 @@ use crate::provider::is_under_way;
 use crate::site::{Effect, Outcome, Site};
 use selfserv_proto::facts::Call;
 use selfserv_proto::flow::{CallId, ChildNews, Invocation, Parent, StartChild, Token, control_child::Order};
-use selfserv_proto::flow::{Envelope, Header, Offer, envelope::Message};
+use selfserv_proto::flow::{Header, Offer, envelope::Message};
 use selfserv_proto::trace::{Status, Summary};
 
 impl Site<'_, '_> {
-    pub fn start_as_member(&mut self, StartChild { parent, input, idempotency_key, undoing, secrets, .. }: StartChild) {
+    pub fn start_as_member(&mut self, start: StartChild) {
+        let StartChild { parent, input, idempotency_key, undoing, secrets, follows_doubt, .. } = start;
         let (id, service) = (Some(CallId::default()), self.turn.header.service.clone());
         let invocation = Some(Invocation { id, service, request: input, undoing, secrets, ..Invocation::default() });
         let (started_at, serial) = (Some(self.turn.now), self.turn.next_serial());
-        self.start_elementary(Call { invocation, parent, idempotency_key, started_at, serial, ..Call::default() });
+        let call = Call { invocation, parent, idempotency_key, started_at, serial, follows_doubt, ..Call::default() };
+        self.start_elementary(call);
     }
 
     /// The community may have passed this member over meanwhile. So the request waits until its node has
@@ -25,9 +27,8 @@ impl Site<'_, '_> {
         let call = self.facts.get::<Call>(&key::call(&CallId::default())).filter(|it| is_under_way(it) && is_work(it));
         if let Some(Parent { node, instance, .. }) = call.and_then(|call| call.parent.clone()) {
             let parent = Some(Parent { node: self.plan.node.clone(), instance: self.turn.instance.into(), call: None });
-            let envelope =
-                Envelope { instance, header: Some(Header::default()), message: Some(Message::Offer(Offer { parent })) };
-            self.output.effects.push(Effect::Send { node, envelope });
+            let offer = Message::Offer(Offer { parent });
+            self.output.effects.push(Effect::send(&node, &instance, Some(Header::default()), offer));
         }
         self.repeat_calls(|call| call.parent.is_none() || !is_work(call));
     }

@@ -66,11 +66,14 @@ impl Scope<'_> {
 }
 
 impl<'a> Site<'a, '_> {
-    pub(crate) fn open_scope(&mut self, visit: Visit, token: Token, coordinator: &'a Coordinator, owner: &'a Owner) {
-        let mut scope = Scope { id: visit.coordinator, coordinator, owner, visit, token };
+    pub(crate) fn open_scope(&mut self, mut scope: Scope<'a>, has_expired: bool) {
+        let coordinator = scope.coordinator;
         let entry = self.prepare_attempt(&scope, &scope.token);
         self.share_variables(&mut scope.token, scope.id);
         self.set_alarms(&scope);
+        if has_expired {
+            return self.expire(scope);
+        }
         if self.has_tree(&scope, Kind::Precondition) {
             scope.token.keep_only(&coordinator.keep);
             let view = scope.outside();
@@ -319,7 +322,7 @@ impl<'a> Site<'a, '_> {
     }
 }
 
-fn has_threads(activation: &Activation) -> bool {
+pub(crate) fn has_threads(activation: &Activation) -> bool {
     is_running(activation) && activation.role() != Role::Parked
 }
 

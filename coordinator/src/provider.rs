@@ -5,7 +5,7 @@ use crate::exlets::BROADCAST;
 use crate::secrets::Redactor;
 use crate::site::{Effect, Outcome, Site};
 use crate::token::TokenExt;
-use crate::{Facts, id, key};
+use crate::{Facts, id, key, path};
 use bytes::Bytes;
 use selfserv_language::tables::human::PEOPLE;
 use selfserv_proto::facts::{Call, Notice, Referral, notice, referral::Stage};
@@ -39,6 +39,10 @@ pub struct CallOrder {
     pub is_broadcast: bool,
     /// The node has restarted since, and does not know what became of the attempts before.
     pub is_repeat: bool,
+    /// The service may have got a request with this key already, and may still be at work on it.
+    pub follows_doubt: bool,
+    /// The names of the fields whose values no log may have.
+    pub secret_fields: Vec<String>,
 }
 
 /// What came of a [`CallOrder`].
@@ -47,6 +51,8 @@ pub enum CallNews {
     Ended(Outcome),
     /// The service will answer through its callback, within this many milliseconds.
     Accepted(u64),
+    /// An attempt has settled nothing, and may have been acted on. More news follows.
+    Doubt,
 }
 
 impl CallOrder {
@@ -75,6 +81,8 @@ impl CallOrder {
             started_at: call.started_at.unwrap_or_default(),
             is_broadcast: invocation.deployment == BROADCAST,
             is_repeat: false,
+            follows_doubt: call.is_in_doubt || call.follows_doubt,
+            secret_fields: header.secret_fields.clone(),
         })
     }
 }
@@ -96,6 +104,16 @@ pub(crate) fn name_of(invocation: &Invocation, route: Option<&Route>) -> String 
         format!("{coordinator}-{}", if invocation.first_attempt == 0 { serial } else { invocation.first_attempt });
     name.extend(route.into_iter().flat_map(|route| &route.members).map(|member| id::member_mark(member)));
     name
+}
+
+/// Whether an earlier call with the same key may have reached the service. An owner that does not say is taken to mean so.
+fn follows_doubt(invocation: &Invocation) -> bool {
+    if let Some(undoing) = &invocation.undoing {
+        return undoing.follows_doubt;
+    }
+    let attempt = invocation.id.as_ref().and_then(|id| path::owner_frame(&id.path)).map(|frame| frame.number);
+    let is_retry = invocation.first_attempt != 0 && attempt != Some(invocation.first_attempt);
+    is_retry && !invocation.is_key_unused
 }
 
 pub(crate) fn is_under_way(call: &Call) -> bool {
@@ -122,7 +140,8 @@ impl Site<'_, '_> {
         if !is_own && (!self.plan.services.contains(&invocation.service) || !invocation.deployment.is_empty()) {
             return self.break_down(&format!("a call of `{}`", invocation.service));
         }
-        let call = Call { invocation: Some(invocation), caller: caller.into(), ..Call::default() };
+        let follows_doubt = follows_doubt(&invocation);
+        let call = Call { invocation: Some(invocation), caller: caller.into(), follows_doubt, ..Call::default() };
         if self.is_frozen() { self.store_call(call) } else { self.start_call(call) }
     }
 
@@ -169,9 +188,14 @@ impl Site<'_, '_> {
     /// After a restart, for the calls under way that pass the test.
     pub fn repeat_calls(&mut self, is_wanted: impl Fn(&Call) -> bool) {
         let calls = self.facts.in_activations::<Call>().map(|(_, call)| call);
-        let calls = calls.filter(|call| is_under_way(call) && is_wanted(call));
-        let orders = calls.filter_map(|call| CallOrder::new(self.turn.instance, self.turn.header, call));
-        self.output.effects.extend(orders.map(|order| Effect::Call(CallOrder { is_repeat: true, ..order })));
+        let calls: Vec<Call> = calls.filter(|call| is_under_way(call) && is_wanted(call)).cloned().collect();
+        for call in calls {
+            let call = Call { is_in_doubt: true, ..call };
+            if let Some(order) = CallOrder::new(self.turn.instance, self.turn.header, &call) {
+                self.output.effects.push(Effect::Call(CallOrder { is_repeat: true, ..order }));
+            }
+            self.store_call(call);
+        }
     }
 
     /// Takes back a call that has been ordered and not made yet.
@@ -181,9 +205,13 @@ impl Site<'_, '_> {
     }
 
     pub fn call_news(&mut self, id: &CallId, news: CallNews) {
-        let Some(call) = self.facts.take::<Call>(&key::call(id)).filter(|call| call.notice.is_none()) else { return };
+        let Some(call) = self.facts.take::<Call>(&key::call(id)) else { return };
         match news {
+            CallNews::Doubt => self.store_call(Call { is_in_doubt: true, ..call }),
+            _ if call.notice.is_some() => {}
             CallNews::Ended(outcome) => {
+                // A refusal is of one attempt, and says nothing of those before it.
+                let outcome = outcome.map_err(|fault| Fault { in_doubt: fault.in_doubt || call.is_in_doubt, ..fault });
                 if outcome.as_ref().is_err_and(|fault| fault.in_doubt && fault.r#type == "unavailable") {
                     self.give_notice(&call, notice::Event::Cancel);
                 }
@@ -215,7 +243,11 @@ impl Site<'_, '_> {
         let result_bytes = outcome.as_ref().map_or(0, Bytes::len);
         let flaw = flaw.or_else(|| self.check_size("the result", result_bytes, &call.caller).err());
         let outcome = flaw.map_or(outcome, |fault| Err(self.trace_fault(&mut token, fault, &state)));
-        let (result, fault) = outcome.map_or_else(|fault| (Bytes::new(), Some(fault)), |result| (result, None));
+        let (result, fault) = match outcome {
+            Ok(result) => (result, None),
+            // The earlier call has its own deed. The caller needs the doubt only to keep the key.
+            Err(fault) => (Bytes::new(), Some(Fault { in_doubt: fault.in_doubt || call.follows_doubt, ..fault })),
+        };
         let reply = Reply { id: Some(id_of(&call)), result, fault, trace: token.trace, ahead: token.ahead };
         self.send(&call.caller, Message::Reply(reply));
     }

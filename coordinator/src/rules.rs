@@ -56,7 +56,10 @@ impl<'a> Site<'a, '_> {
         let retrying = scope.visit.retrying.take();
         self.interrupt(&mut scope);
         self.discard_writes(&scope.token.path, scope.id);
-        if !["timeout", "unavailable"].contains(&fault.r#type.as_str()) {
+        // Under a new key, work that may have been done would be done twice.
+        if fault.in_doubt || fault.r#type == "timeout" {
+            scope.visit.is_key_unused = false;
+        } else if fault.r#type != "unavailable" {
             scope.visit.first_attempt = 0;
         }
         let is_unproven = fault.r#type == "postcondition";
@@ -171,6 +174,7 @@ impl<'a> Site<'a, '_> {
     fn begin_rule(&mut self, scope: &mut Scope, rule: &Rule, reaction: &mut Reaction) {
         self.trace_rule(scope, rule, reaction);
         reaction.is_begun = true;
+        reaction.delay = reaction.delay.or(self.current_delay());
         if rule.interrupts() && !matches!(rule.event, Event::Fault(_)) {
             scope.visit.first_attempt = 0;
             self.interrupt(scope);
@@ -205,7 +209,7 @@ impl<'a> Site<'a, '_> {
     pub(crate) fn park_until(&mut self, scope: Scope, reaction: Reaction, due: i64) {
         let Waiter { path, coordinator, activation: parked, .. } = self.park(scope, reaction);
         let key = key::numbered(key::alarms(&path, coordinator), parked);
-        self.facts.put_due(key, Alarm { path, coordinator, parked, rule: None }, Some(due));
+        self.facts.put_due(key, Alarm { path, coordinator, parked, ..Alarm::default() }, Some(due));
     }
 
     /// Nothing if its state has been aborted meanwhile.

@@ -33,7 +33,7 @@ impl Site<'_, '_> {
             )));
         }
         let last_held = self.facts.keys_under(&key::held_signals()).pop().and_then(|key| self.facts.due(&key));
-        if self.is_frozen() || last_held.is_some() {
+        if self.is_frozen() || last_held.is_some() || self.is_behind(self.turn.now) {
             // As a timer, it takes effect in the order of time with all else that was held back.
             let due = last_held.max(Some(self.turn.now + 1));
             self.facts.put_due(key::numbered(key::held_signals(), self.turn.next_serial()), signal, due);
@@ -44,11 +44,14 @@ impl Site<'_, '_> {
     }
 
     fn is_awaited(&self, name: &str) -> bool {
-        let ends_a_state = |work: &Work| match work {
-            Work::Own(owner) => owner.rules.iter().any(|rule| is_for(&rule.event, name) && rule.interrupts()),
-            other => receives(other, name),
-        };
+        let ends_a_state = |work: &Work| is_interrupted_by(work, name) || receives(work, name);
         !self.is_frozen() && (!self.visits_where(ends_a_state).is_empty() || !self.triggered_by(name).is_empty())
+    }
+
+    /// The owners with a rule that aborts their work on this signal, each after the path of its visit.
+    pub(crate) fn scopes_interrupted_by(&self, name: &str) -> Vec<(Bytes, u32)> {
+        let owners = self.visits_where(|work| is_interrupted_by(work, name));
+        owners.into_iter().map(|(path, id, _)| (path, id)).collect()
     }
 
     /// The states that have a token in a place before them, and lack only this signal.
@@ -134,6 +137,10 @@ impl Site<'_, '_> {
 
 fn is_for(event: &Event, name: &str) -> bool {
     matches!(event, Event::Signal(signal) if signal == name)
+}
+
+fn is_interrupted_by(work: &Work, name: &str) -> bool {
+    matches!(work, Work::Own(owner) if owner.rules.iter().any(|rule| is_for(&rule.event, name) && rule.interrupts()))
 }
 
 fn receives(work: &Work, name: &str) -> bool {

@@ -3,12 +3,13 @@
 use crate::provider::CallOrder;
 use crate::recovery::is_reversal;
 use crate::secrets::Redactor;
+use crate::timers::Obstacle;
 use crate::token::TokenExt;
 use crate::{Facts, key, path};
 use bytes::Bytes;
 use selfserv_language::data::builtin;
 use selfserv_language::tables::{Plan, WRAPPER};
-use selfserv_proto::facts::{Closing, Nudge, Signal, fact, notice};
+use selfserv_proto::facts::{Closing, Nudge, Signal, notice};
 use selfserv_proto::flow::{Breakdown, CallId, Envelope, Header, Token, envelope::Message, notification::Port};
 use selfserv_proto::trace::{Fault, Incident, Status};
 use selfserv_worklist::Office;
@@ -17,10 +18,8 @@ use std::sync::Arc;
 
 /// The work that one step may do before it lets other instances have a turn. Starting a state
 /// counts [`START_EFFORT`], and evaluating counts about one for each byte.
-const STEP_EFFORT: usize = 64 * START_EFFORT;
+pub(crate) const STEP_EFFORT: usize = 64 * START_EFFORT;
 pub(crate) const START_EFFORT: usize = 4096;
-/// How often a timer that is due looks whether its state is still held.
-const HELD_ALARM_MS: i64 = 200;
 
 /// What a step may ask of its node. The answers need not be repeatable: replay uses the recorded changes.
 pub trait Surroundings {
@@ -65,6 +64,8 @@ pub struct Turn<'a> {
     pub header: &'a Header,
     /// Unix milliseconds.
     pub now: i64,
+    /// When the event in hand happened, which is no later than `now`.
+    pub happened_at: i64,
     /// How long an instance rests after a step that used up its effort.
     pub rest: i64,
     /// A durable counter, from which everything that needs a number takes one.
@@ -82,9 +83,7 @@ impl Turn<'_> {
 
     /// A message about this instance.
     pub fn address(&self, node: &str, message: Message) -> Effect {
-        let envelope =
-            Envelope { instance: self.instance.into(), header: Some(self.header.clone()), message: Some(message) };
-        Effect::Send { node: node.into(), envelope }
+        Effect::send(node, self.instance, Some(self.header.clone()), message)
     }
 }
 
@@ -108,6 +107,14 @@ pub enum Effect {
     },
 }
 
+impl Effect {
+    /// The node adds the time as it sends the message.
+    pub fn send(node: &str, instance: &str, header: Option<Header>, message: Message) -> Self {
+        let envelope = Envelope { instance: instance.into(), header, message: Some(message), happened_at: None };
+        Self::Send { node: node.into(), envelope }
+    }
+}
+
 /// The result of some work, or why there is none.
 pub type Outcome = Result<Bytes, Fault>;
 
@@ -126,6 +133,8 @@ pub enum Refusal {
     Unfit(String),
     /// Whoever gives it has no right to.
     Forbidden(String),
+    /// Its idempotency key has been used to say something else.
+    KeyReused,
 }
 
 #[derive(Default)]
@@ -139,6 +148,7 @@ pub struct SiteOutput {
     pub incidents: Vec<Incident>,
     /// The secret values that its expressions have read.
     pub secrets: Vec<String>,
+    pub obstacle: Option<Obstacle>,
 }
 
 pub struct Site<'a, 't> {
@@ -191,11 +201,17 @@ impl<'a, 't> Site<'a, 't> {
     }
 
     pub fn receive(&mut self, from: &str, message: Message) {
-        if let Some(path) = activation_of(&message)
-            && (!path::is_well_formed(path) || self.is_fenced(path))
-        {
-            return self.drop_late(message);
+        match activation_of(&message) {
+            Some(path) if !path::is_well_formed(path) || self.is_fenced(path) => self.drop_void(message),
+            Some(path) if self.is_late(from, &message, path) => {
+                let path = path.clone();
+                self.put_aside(from, message, &path);
+            }
+            _ => self.take_message(from, message),
         }
+    }
+
+    pub(crate) fn take_message(&mut self, from: &str, message: Message) {
         match message {
             Message::Notification(notification) => {
                 let token = notification.token.unwrap_or_default();
@@ -227,27 +243,6 @@ impl<'a, 't> Site<'a, 't> {
         }
     }
 
-    /// Attends to the facts whose time has come.
-    pub fn wake(&mut self) {
-        while self.effort < STEP_EFFORT && !self.is_frozen() {
-            let next = self.facts.timers().find(|(_, key)| key != key::INSTANCE);
-            let Some((_, key)) = next.filter(|(due, _)| *due <= self.turn.now).cloned() else { break };
-            match self.facts.take_any(&key) {
-                Some(fact::Kind::Nudge(nudge)) => self.startable.push_back((nudge.path, nudge.coordinator)),
-                Some(fact::Kind::Visit(visit)) => self.complete(visit, Ok(Bytes::new())),
-                Some(fact::Kind::Alarm(alarm)) if self.is_held(&alarm.path, alarm.coordinator) => {
-                    self.facts.put_due(key, alarm, Some(self.turn.now + HELD_ALARM_MS));
-                }
-                Some(fact::Kind::Alarm(alarm)) => self.alarm(alarm),
-                Some(fact::Kind::Signal(signal)) => self.dispatch(signal),
-                Some(fact::Kind::Call(call)) => self.overdue(call),
-                _ => {}
-            }
-            self.effort += START_EFFORT / 4;
-            self.run();
-        }
-    }
-
     pub fn finish(mut self) -> SiteOutput {
         self.run();
         SiteOutput { secrets: self.secrets.0.values, ..self.output }
@@ -262,7 +257,7 @@ impl<'a, 't> Site<'a, 't> {
                 self.deliver_local();
             } else {
                 let due = Some(self.turn.now + self.turn.rest);
-                self.facts.put_due(key::nudge(&path, coordinator), Nudge { path, coordinator }, due);
+                self.facts.put_due(key::nudge(&path, coordinator), Nudge { path, coordinator, is_enabled: false }, due);
             }
         }
     }

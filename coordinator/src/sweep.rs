@@ -102,6 +102,7 @@ impl<'a> Site<'a, '_> {
                 Some(fact::Kind::Waiting(waiting)) => waiting.token,
                 Some(fact::Kind::Meeting(meeting)) => meeting.token,
                 Some(fact::Kind::Progress(progress)) => progress.token,
+                Some(fact::Kind::LateMessage(late)) => late.envelope.and_then(|it| it.message).map(remains),
                 Some(fact::Kind::Visit(visit)) if visit.token.is_some() => {
                     self.trace_visit(salvage, &visit, Status::Cancelled, &Ok(Bytes::new()));
                     visit.token
@@ -124,7 +125,7 @@ impl<'a> Site<'a, '_> {
     }
 
     /// A message for an activation that has ended. Only its trace still matters.
-    pub(crate) fn drop_late(&mut self, message: Message) {
+    pub(crate) fn drop_void(&mut self, message: Message) {
         self.report_trace(&mut remains(message));
     }
 

@@ -1,6 +1,8 @@
 //! The work of basic states.
 
+use crate::expiry::EarlyTimer;
 use crate::key;
+use crate::owner::Scope;
 use crate::site::{Outcome, START_EFFORT, Site};
 use crate::token::TokenExt;
 use bytes::Bytes;
@@ -26,13 +28,15 @@ impl<'a> Site<'a, '_> {
         coordinator
     }
 
-    pub(crate) fn start(&mut self, mut token: Token, id: u32, coordinator: &'a Coordinator) {
+    pub(crate) fn start(&mut self, mut token: Token, id: u32, coordinator: &'a Coordinator, timer: Option<EarlyTimer>) {
         self.effort += START_EFFORT;
         let key = key::visit(&token.path, id);
         let mut visit =
             Visit { coordinator: id, serial: self.turn.next_serial(), started_at: self.turn.now, ..Visit::default() };
         if let Work::Own(owner) = &coordinator.work {
-            return self.open_scope(visit, token, coordinator, owner);
+            visit.enabled_at = timer.as_ref().map(|timer| timer.since);
+            let scope = Scope { id, coordinator, owner, visit, token };
+            return self.open_scope(scope, timer.is_some_and(|timer| timer.has_expired));
         }
         let started = self.start_work(&visit, &mut token, coordinator);
         token.keep_only(&coordinator.keep);
@@ -85,6 +89,7 @@ impl<'a> Site<'a, '_> {
                     rank: token.next_rank(),
                     passed: token.passed.clone(),
                     first_attempt: std::mem::take(&mut token.first_attempt),
+                    is_key_unused: std::mem::take(&mut token.is_key_unused),
                     variables,
                     ..Invocation::default()
                 };
@@ -130,7 +135,7 @@ impl<'a> Site<'a, '_> {
         let key = key::visit(&id.path, id.coordinator);
         if self.facts.get::<Visit>(&key).is_none_or(|visit| visit.serial != id.serial) {
             self.offering_answered(id);
-            return self.drop_late(Message::Reply(reply));
+            return self.drop_void(Message::Reply(reply));
         }
         let Some(mut token) = self.facts.take::<Visit>(&key).and_then(|visit| visit.token) else { return };
         token.take_trace_of(&mut Token { trace: reply.trace, ahead: reply.ahead, ..Token::default() });

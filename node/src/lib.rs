@@ -11,6 +11,7 @@ mod api;
 mod bindings;
 mod catalogue;
 mod communities;
+mod content;
 mod deployment;
 mod health;
 mod host;

@@ -1,5 +1,6 @@
 //! Puts one node together, and takes it apart.
 
+use crate::api::KeysInUse;
 use crate::bindings::Bindings;
 use crate::catalogue::Catalogue;
 use crate::communities::Communities;
@@ -29,6 +30,8 @@ const MAX_UPLOAD_BYTES: usize = 64 << 20;
 #[derive(Clone)]
 pub struct Node {
     pub(crate) parts: Arc<Parts>,
+    /// See [`Self::with_idempotency_key`].
+    pub(crate) idempotency_key: Option<Arc<[u8]>>,
 }
 
 pub(crate) struct Parts {
@@ -47,6 +50,7 @@ pub(crate) struct Parts {
     pub peers: Arc<Peers>,
     pub seats: Seats,
     pub deploying: Mutex<()>,
+    pub keys_in_use: KeysInUse,
     pub admission: Semaphore,
     pub uploads: Arc<Semaphore>,
 }
@@ -99,6 +103,7 @@ impl Node {
             communities: Arc::new(Communities::open(&config, peers.names(), ledger(&memberships)?, &memberships)?),
             seats: Seats::new(partitions),
             deploying: Mutex::new(()),
+            keys_in_use: KeysInUse::default(),
             admission: Semaphore::new(MAX_REQUESTS),
             uploads: Arc::new(Semaphore::new(MAX_UPLOAD_BYTES)),
             spans: Arc::new(Spans::start(name, &health)?),
@@ -110,7 +115,7 @@ impl Node {
             folder,
             config: config.clone(),
         };
-        let node = Self { parts: Arc::new(parts) };
+        let node = Self { parts: Arc::new(parts), idempotency_key: None };
         let _ = node.parts.bindings.node.set(Arc::downgrade(&node.parts));
         if node.replica().is_none() {
             node.run_own_partitions().map_err(describe)?;

@@ -39,7 +39,7 @@ impl ProblemKind {
     /// For a refusal that a peer or another replica has sent.
     pub(crate) fn named(name: &str) -> Self {
         use ProblemKind::*;
-        let kinds = [BadRequest, Forbidden, NotFound, Gone, Conflict, TooLarge, Overloaded, Unavailable];
+        let kinds = [BadRequest, Forbidden, NotFound, Gone, Conflict, TooLarge, InvalidInput, Overloaded, Unavailable];
         kinds.into_iter().find(|kind| kind.codes().0 == name).unwrap_or(Self::Internal)
     }
 
@@ -69,6 +69,10 @@ impl Problem {
     /// For a file with mistakes in it.
     pub(crate) fn about(kind: ProblemKind, source: &Source, diagnostics: &Diagnostics) -> Self {
         Self { kind, detail: diagnostics.render(source, false), diagnostics: Some(diagnostics.to_json(source)) }
+    }
+
+    pub(crate) fn key_reused() -> Self {
+        ProblemKind::InvalidInput.because("this idempotency key has been used for the same command with other data")
     }
 
     pub(crate) fn stopping() -> Self {

@@ -130,9 +130,6 @@ pub enum ClientCommand {
         /// JSON, `@FILE`, or `-` for standard input [default: {}]
         #[arg(long, value_name = "JSON", allow_hyphen_values = true)]
         input: Option<String>,
-        /// Starting again with the same key gives the same instance
-        #[arg(long, visible_alias = "idempotency-key")]
-        key: Option<String>,
         #[command(flatten)]
         wait: Wait,
         #[command(flatten)]
@@ -341,6 +338,9 @@ pub struct Server {
     /// The authority that has issued its certificate [default: the system's]
     #[arg(long, env = "SELFSERV_CA", value_name = "FILE")]
     pub ca: Option<PathBuf>,
+    /// A command that changes something counts once, however often it is run with the same key
+    #[arg(long, visible_alias = "idempotency-key")]
+    pub key: Option<String>,
     /// Print the node's answer as JSON, where it would be laid out for reading
     #[arg(long)]
     pub json: bool,

@@ -13,7 +13,7 @@ use std::time::{Duration, Instant};
 async fn change(member: &Member, method: &str, rest: &str, body: Bytes) -> Result<Value> {
     let path = |service: &str| service.split('/').map(|name| format!("/{}", escaped(name))).collect::<String>();
     let route = format!("/v1/communities{}/members{}{rest}", path(&member.community), path(&member.service));
-    Client::new(&member.server)?.send(http::Request::builder().method(method), &route, body, None).await
+    Client::new(&member.server)?.command(method.parse()?, &route, body, None).await
 }
 
 fn busy(answer: &Value) -> u64 {

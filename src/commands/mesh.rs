@@ -70,7 +70,7 @@ pub async fn retire(service: &str, version: u32, wait: Option<Duration>, server:
     let (client, since) = (Client::new(server)?, Instant::now());
     let path = format!("/v1/services/{}/versions/{version}", escaped(service));
     loop {
-        let outcome = client.send(http::Request::builder().method("DELETE"), &path, Bytes::new(), None).await?;
+        let outcome = client.command(http::Method::DELETE, &path, Bytes::new(), None).await?;
         if outcome["retired"] == true {
             show(server, &outcome, |_| format!("{service} v{version} is retired"));
             return Ok(());

@@ -9,6 +9,7 @@ use crate::output::{note, print};
 use crate::table::cell;
 use anyhow::{Result, bail};
 use bytes::Bytes;
+use http::Method;
 use serde_json::Value;
 use std::path::PathBuf;
 use std::time::Duration;
@@ -19,13 +20,10 @@ const SETTLING_TIME: Duration = Duration::from_secs(30);
 pub async fn execute(command: ClientCommand) -> Result<()> {
     match command {
         ClientCommand::Deploy { files, bindings, server } => deploy(&files, &bindings, &server).await,
-        ClientCommand::Start { service, input, key, wait, server } => {
+        ClientCommand::Start { service, input, wait, server } => {
             let input = optional_json("input", input)?;
-            let request = key
-                .iter()
-                .fold(http::Request::builder().method("POST"), |request, key| request.header("idempotency-key", key));
             let path = format!("/v1/services/{}/instances", escaped(&service));
-            let instance = Client::new(&server)?.send(request, &path, input, wait.wait).await?;
+            let instance = Client::new(&server)?.command(Method::POST, &path, input, wait.wait).await?;
             show(
                 &server,
                 &instance,

@@ -9,7 +9,7 @@ use crate::timeline;
 use anyhow::{Context, Result};
 use selfserv_language::data::format_duration;
 use selfserv_tracestore::{Answer, format_time};
-use serde_json::{Value, json};
+use serde_json::Value;
 use std::io::Write;
 
 type Pairs = Vec<(String, Option<String>)>;
@@ -50,7 +50,7 @@ pub async fn execute(command: TraceCommand) -> Result<()> {
             }
         }
         TraceCommand::Query { sql, table } => {
-            let answer = Client::new(&table.server)?.post("/v1/query", json!({"sql": sql}).to_string()).await?;
+            let answer = Client::new(&table.server)?.query(&sql).await?;
             present(&table, &answer, &answer_in(&answer), false);
         }
         TraceCommand::Export { filter, events, server } => {

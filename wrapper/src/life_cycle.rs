@@ -54,6 +54,7 @@ impl Wrapper<'_, '_> {
         let output = site.finish();
         self.output.effects.extend(output.effects);
         self.output.secrets.extend(output.secrets);
+        self.output.obstacle = output.obstacle.or(self.output.obstacle.take());
         output.for_wrapper.into_iter().for_each(|(from, message)| self.hear(&from, message));
         // Those of an instance that has completed are its parent's.
         if !output.incidents.is_empty() && self.instance().is_some() {
@@ -335,7 +336,8 @@ impl Wrapper<'_, '_> {
         let Some(Instance { summary: Some(summary), closing: Some(closing), .. }) = self.instance().cloned() else {
             return;
         };
-        let Closing { status, output, fault, .. } = closing;
+        let Closing { status, output, fault, since, .. } = closing;
+        self.output.settled_at = Some(since);
         let summary = Summary { status, output, fault, ended_at: Some(self.turn.now), ..summary };
         // The last part of the trace and the end usually go together.
         match self.output.updates.last_mut().filter(|last| last.summary.is_none()) {

@@ -2,7 +2,8 @@
 
 use crate::life_cycle::Wrapper;
 use bytes::Bytes;
-use selfserv_coordinator::{CallNews, Effect, Facts, Redactor, Refusal, Resolution, Turn, key, open_incidents};
+use selfserv_coordinator::key::{self, Key};
+use selfserv_coordinator::{CallNews, Effect, Facts, Obstacle, Redactor, Refusal, Resolution, Turn, open_incidents};
 use selfserv_language::tables::Plan;
 use selfserv_proto::facts::{Instance, Raise, Signal};
 use selfserv_proto::flow::{CallId, StartChild, envelope::Message};
@@ -24,6 +25,8 @@ pub enum Input<'a> {
     Call(CallId, CallNews),
     /// The time given by [`next_wake`] has come.
     Wake,
+    /// The same, once the node has heard all that this deadline waited for.
+    Cleared(Key),
     /// The node has started, and found the instance busy.
     Restart,
 }
@@ -57,6 +60,9 @@ pub struct Output {
     /// For the trace repository.
     pub updates: Vec<Update>,
     pub refusal: Option<Refusal>,
+    pub obstacle: Option<Obstacle>,
+    /// For an instance that has just ended: when its outcome was settled, which may have been before a long freeze.
+    pub settled_at: Option<i64>,
     /// Secret values that have come to light in this step.
     pub secrets: Vec<String>,
 }
@@ -74,7 +80,8 @@ pub fn handle(plan: &Plan, facts: &mut Facts, turn: &mut Turn, input: Input) -> 
         Input::Command(command) => wrapper.output.refusal = wrapper.command(command).err(),
         Input::Message { from, message } => wrapper.on_site(|site| site.receive(from, message)),
         Input::Call(id, news) => wrapper.on_site(|site| site.call_news(&id, news)),
-        Input::Wake => wrapper.on_site(|site| site.wake()),
+        Input::Wake => wrapper.on_site(|site| site.wake(None)),
+        Input::Cleared(deadline) => wrapper.on_site(|site| site.wake(Some(&deadline))),
         Input::Restart => wrapper.on_site(|site| site.repeat_calls(|_| true)),
     }
     wrapper.advance();

@@ -17,7 +17,7 @@ use selfserv_coordinator::{Effect, Facts, Turn, id, key, tell_parent};
 use selfserv_language::data::Evaluator;
 use selfserv_language::data::builtin::{INPUT, RESULT};
 use selfserv_proto::facts::{Engagement, Referral, referral::Stage};
-use selfserv_proto::flow::{CallId, ChildNews, ControlChild, Envelope, Header, Parent, StartChild};
+use selfserv_proto::flow::{CallId, ChildNews, ControlChild, Header, Parent, StartChild};
 use selfserv_proto::flow::{control_child::Order, envelope::Message};
 use selfserv_proto::trace::{Candidate, Fault, Summary, candidate::Outcome};
 use selfserv_proto::{amount, split_service};
@@ -128,10 +128,9 @@ impl<'t> Referrer<'_, 't> {
     fn ask(&mut self, engagement: &Engagement, message: impl FnOnce(Option<Parent>) -> Message) {
         let (here, (node, service)) = (self.market.node(), split_service(&engagement.service));
         let call = Some(CallId { serial: engagement.serial, ..CallId::default() });
-        let message = Some(message(Some(Parent { node: here.into(), instance: self.turn.instance.into(), call })));
+        let message = message(Some(Parent { node: here.into(), instance: self.turn.instance.into(), call }));
         let header = Header { service: service.into(), wrapper: node.into(), ..self.turn.header.clone() };
-        let envelope = Envelope { instance: engagement.child.clone(), header: Some(header), message };
-        self.effects.push(Effect::Send { node: node.into(), envelope });
+        self.effects.push(Effect::send(node, &engagement.child, Some(header), message));
     }
 
     fn order(&mut self, engagement: &Engagement, order: Order) {

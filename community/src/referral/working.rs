@@ -4,7 +4,7 @@ use super::Referrer;
 use crate::history::Conduct;
 use crate::read;
 use bytes::Bytes;
-use selfserv_coordinator::id;
+use selfserv_coordinator::{Effect, Redactor, id};
 use selfserv_language::data::Template;
 use selfserv_proto::facts::referral::Stage;
 use selfserv_proto::flow::{ChildNews, Route, StartChild, Undoing, control_child::Order, envelope::Message};
@@ -131,18 +131,27 @@ impl Referrer<'_, '_> {
     }
 
     /// By the terms on which the member was given the work, which it may have changed since.
-    fn result_of(&self, member: &str, result: Bytes) -> Result<Bytes, Fault> {
+    fn result_of(&mut self, member: &str, result: Bytes) -> Result<Bytes, Fault> {
         let own = match self.community.seat(member) {
             _ if self.state.terms.is_empty() => None,
             Some(seat) if seat.membership.terms == self.state.terms => seat.terms.result.clone(),
             _ => read::terms(member, &self.state.terms).ok().and_then(|terms| terms.result),
         };
-        own.iter().chain(&self.community.charter.result).try_fold(result, |result, template| {
-            self.map(member, &result, |evaluator| evaluator.render(template)).map_err(|error| Fault {
-                in_doubt: true,
-                data: result,
-                ..Fault::new("bad_reply", format!("the reply of `{member}` does not fit `result`: {error}"))
-            })
+        let mapped = own.iter().chain(&self.community.charter.result).try_fold(result.clone(), |result, template| {
+            self.map(member, &result, |evaluator| evaluator.render(template))
+        });
+        // A mapping may be there to keep part of the reply from the caller, and its error may quote that part.
+        mapped.map_err(|error| {
+            let mut redactor = Redactor::new(self.turn.header.secret_fields.clone());
+            redactor.remember(self.commission.secrets.clone());
+            redactor.learn(&self.commission.input, false);
+            redactor.learn(&result, false);
+            let mut cause = error.to_string();
+            redactor.clean_text(&mut cause);
+            let message = serde_json::json!({"bad_reply": member, "cause": cause}).to_string().into();
+            self.effects.push(Effect::Alert { state: self.turn.header.service.clone(), message });
+            let message = format!("the reply of `{member}` does not fit `result`; the community's node has logged why");
+            Fault { in_doubt: true, ..Fault::new("bad_reply", message) }
         })
     }
 

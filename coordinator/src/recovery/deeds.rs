@@ -128,11 +128,8 @@ impl Site<'_, '_> {
         if is_to_same && work.route.is_some_and(|route| route.undoes_itself) {
             return None;
         }
-        if let Err(fault) = outcome
-            && !fault.in_doubt
-        {
-            // A definite answer also tells what became of the earlier attempts.
-            deeds.extend((invocation.first_attempt != 0 && fault.r#type != "unavailable").then_some(deed));
+        // The deed of an earlier attempt stays, since a refusal says nothing of that one.
+        if outcome.as_ref().is_err_and(|fault| !fault.in_doubt) {
             return None;
         }
         let mut variables = Token { variables: invocation.variables.clone(), ..Token::default() };

@@ -84,6 +84,7 @@ impl Site<'_, '_> {
             self.facts.under::<Nudge>(&hold.prefix).filter(|(_, it)| self.holds_back(&hold, &it.path, it.coordinator));
         let kept_back: Vec<_> = kept_back.map(|(_, nudge)| (nudge.path.clone(), nudge.coordinator)).collect();
         self.startable.extend(kept_back);
+        self.restore_alarms(&hold.prefix);
         self.review_frozen_items();
     }
 

@@ -193,7 +193,10 @@ impl<'a> Site<'a, '_> {
     fn decide_undo(&mut self, mut reversal: Reversal, decision: Decision, fault: &Fault) {
         match (decision, reversal.deed.as_mut().and_then(|deed| deed.kind.as_mut())) {
             (Decision::Retry(Corrections { request, .. }), Some(deed::Kind::Undo(undo))) => {
-                reversal.renewals += u32::from(request.is_some() || fault.r#type != "unavailable");
+                // Under a new key, an undo that may have been carried out would be carried out twice.
+                let keeps_key = request.is_none() && (fault.in_doubt || fault.r#type == "unavailable");
+                reversal.renewals += u32::from(!keeps_key);
+                reversal.follows_doubt = keeps_key && fault.in_doubt;
                 request.into_iter().for_each(|request| undo.request = request);
                 self.reverse(reversal, false);
             }

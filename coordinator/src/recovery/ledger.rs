@@ -6,7 +6,7 @@ use crate::site::{Effect, Site};
 use bytes::Bytes;
 use prost::Message as _;
 use selfserv_proto::facts::{Ledger, Reaction, Unsettled};
-use selfserv_proto::flow::{ControlChild, Deed, Envelope, Report, Span, control_child::Order, deed, envelope::Message};
+use selfserv_proto::flow::{ControlChild, Deed, Report, Span, control_child::Order, deed, envelope::Message};
 
 /// Past either of these an instance fails, and is still undone in full.
 const MAX_DEEDS: u64 = 250_000;
@@ -38,18 +38,20 @@ impl Site<'_, '_> {
     }
 
     fn enter(&mut self, deed: Deed) {
+        // A node of release 0.1 sends such a one after a refusal, to take back the deed of a doubtful attempt.
+        if deed.kind.is_none() {
+            return;
+        }
         let key = key::deed(&deed.path, &deed.name);
         // A child of an aborted attempt may end after the next attempt has.
         if attempt_of(&deed).is_some_and(|attempt| self.facts.get(&key).and_then(attempt_of) > Some(attempt)) {
             return;
         }
         self.take_deed(&key);
-        if deed.kind.is_some() {
-            self.edit_totals(|totals| {
-                (totals.deeds, totals.bytes) = (totals.deeds + 1, totals.bytes + deed.encoded_len() as u64)
-            });
-            self.facts.put(key, deed);
-        }
+        self.edit_totals(|totals| {
+            (totals.deeds, totals.bytes) = (totals.deeds + 1, totals.bytes + deed.encoded_len() as u64)
+        });
+        self.facts.put(key, deed);
     }
 
     fn edit_unsettled(&mut self, path: Bytes, edit: impl FnOnce(&mut Unsettled)) {
@@ -144,8 +146,7 @@ impl Site<'_, '_> {
     pub(super) fn forget(&mut self, deed: Deed) {
         if let Some(deed::Kind::Nested(nested)) = deed.kind {
             let order = Message::ControlChild(ControlChild { order: Order::Forget.into(), ..ControlChild::default() });
-            let envelope = Envelope { instance: nested.instance, header: None, message: Some(order) };
-            self.output.effects.push(Effect::Send { node: nested.provider, envelope });
+            self.output.effects.push(Effect::send(&nested.provider, &nested.instance, None, order));
         }
     }
 

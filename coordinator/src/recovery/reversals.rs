@@ -28,23 +28,24 @@ impl Site<'_, '_> {
             }
             let Some(deed) = self.facts.take::<Deed>(&key) else { break };
             (job.running, job.rank) = (job.running + 1, deed.rank.clone());
-            self.reverse(Reversal { job: job.number, deed: Some(deed), renewals: 0 }, false);
+            self.reverse(Reversal { job: job.number, deed: Some(deed), ..Reversal::default() }, false);
         }
     }
 
     pub(super) fn reverse(&mut self, reversal: Reversal, skips_failure: bool) {
-        if let Some(serial) =
-            reversal.deed.as_ref().and_then(|deed| self.send_undo(deed, reversal.renewals, skips_failure))
-        {
+        if let Some(serial) = self.send_undo(&reversal, skips_failure) {
             self.facts.put(reversal_key(serial), reversal);
         }
     }
 
     /// Gives the serial that the reply will have.
-    pub(super) fn send_undo(&mut self, deed: &Deed, renewals: u32, skips_failure: bool) -> Option<u64> {
+    pub(super) fn send_undo(&mut self, reversal: &Reversal, skips_failure: bool) -> Option<u64> {
+        let Reversal { renewals, follows_doubt, .. } = *reversal;
+        let deed = reversal.deed.as_ref()?;
         let undone = format!("{}-{}", self.turn.instance, deed.name);
         let renewal = if renewals == 0 { String::new() } else { (renewals + 1).to_string() };
-        let mut undoing = Undoing { name: format!("{}-undo{renewal}", deed.name), skips_failure, ..Undoing::default() };
+        let name = format!("{}-undo{renewal}", deed.name);
+        let mut undoing = Undoing { name, skips_failure, follows_doubt, ..Undoing::default() };
         let (provider, service, request) = match deed.kind.clone() {
             Some(deed::Kind::Undo(undo)) => {
                 undoing.undoes = if undo.is_of_call { undone } else { String::new() };

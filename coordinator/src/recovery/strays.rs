@@ -3,7 +3,7 @@
 
 use crate::key;
 use crate::site::Site;
-use selfserv_proto::facts::{Job, Visit, job::Reach};
+use selfserv_proto::facts::{Job, Reversal, Visit, job::Reach};
 use selfserv_proto::flow::{Deed, Strays, Token, deed};
 
 pub(super) fn is_stray(deed: &Deed, strays: &Strays) -> bool {
@@ -21,7 +21,9 @@ impl Site<'_, '_> {
     /// For a deed from a node that was out of reach when the instance ended. Nobody waits for its undo.
     pub fn dispose_of_late(&mut self, deed: Deed) {
         match &deed.kind {
-            Some(deed::Kind::Undo(undo)) if undo.is_passed_over => _ = self.send_undo(&deed, 0, false),
+            Some(deed::Kind::Undo(undo)) if undo.is_passed_over => {
+                self.send_undo(&Reversal { deed: Some(deed), ..Reversal::default() }, false);
+            }
             _ => self.forget(deed),
         }
     }

@@ -6,7 +6,7 @@
 
 use crate::definition::{Definition, Kind, Region, Rule, State, StateId, Target, Transition};
 use crate::net::Net;
-use crate::tables::{Event, Shape, Trigger};
+use crate::tables::{Shape, Trigger};
 
 pub(super) fn expand(written: &Definition) -> Definition {
     let mut definition = written.clone();
@@ -60,16 +60,13 @@ fn add_beside(definition: &mut Definition, beside: StateId, next: Vec<Transition
 }
 
 fn expand_place(definition: &mut Definition, place: StateId) {
-    let is_only_way = definition.states[place].next.len() == 1;
     for (index, transition) in definition.states[place].next.clone().into_iter().enumerate() {
         match transition.to {
             Target::Unknown => {}
             Target::State(id) if !definition.states[id].is_place() => {
                 let state = &mut definition.states[id];
                 if let Some(call) = state.human() {
-                    // An imported task's timer is to run while it is on offer, which it can if nothing else wants the token.
-                    let is_timed = is_only_way && state.rules.iter().any(|rule| matches!(rule.event, Event::At(_)));
-                    let offer = call.as_trigger(state.each.is_none()).filter(|_| !is_timed);
+                    let offer = call.as_trigger(state.each.is_none());
                     state.trigger = state.trigger.take().or(offer);
                     continue;
                 }

@@ -53,6 +53,7 @@ impl Builder<'_> {
             inputs: vec![id as QueueId],
             locks: state.locks.iter().map(|lock| lock.text.clone()).collect(),
             trigger: state.trigger.clone(),
+            expiry: state.expiry.clone().filter(|_| state.trigger.is_some()),
             ..Entry::default()
         };
         // A flattened scope's coordinator is only for leaving it.

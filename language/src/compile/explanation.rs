@@ -227,6 +227,10 @@ impl Explainer<'_> {
             Trigger::Time(pause) => format!("time({})", pause.template()),
             Trigger::Person { node, .. } => format!("started({node})"),
         });
+        let trigger = trigger.map(|trigger| match &entry.expiry {
+            Some(expiry) => format!("({trigger} ∨ time({expiry}))"),
+            None => trigger,
+        });
         let milestone =
             network.definition.states[id].during.map(|milestone| format!("during({})", self.name(milestone)));
         for also in trigger.chain(milestone).chain(entry.locks.iter().map(|lock| format!("free({lock})"))) {

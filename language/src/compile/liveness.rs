@@ -142,6 +142,7 @@ impl<'a> Liveness<'a> {
         }
         live.extend(reads(&coordinator.requires));
         live.extend(coordinator.entry.trigger.iter().flat_map(Trigger::templates).flat_map(Template::reads));
+        live.extend(coordinator.entry.expiry.iter().flat_map(Template::reads));
         if let Join::First { absorb, .. } = coordinator.entry.join {
             live.extend(&self.live[absorb]);
         }

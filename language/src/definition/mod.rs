@@ -117,6 +117,8 @@ pub struct State {
     pub repeat_until: Option<Expression>,
     /// What it waits for before it takes a token from a place. An imported task may have one, and lowering moves others here.
     pub trigger: Option<Trigger>,
+    /// As in [`crate::tables::Entry`].
+    pub expiry: Option<Template>,
     /// Set by lowering.
     pub shape: Shape,
     /// For a loop, whose rounds have taken over `as`: that variable, for a result that no round gives.

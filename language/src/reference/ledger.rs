@@ -53,7 +53,7 @@ impl Machine<'_> {
 
     /// A call that has failed has done nothing, unless it may have got through.
     pub(super) fn note_end(&mut self, work: &[Part], outcome: &Outcome) {
-        if outcome.as_ref().is_err_and(|fault| fault.kind != "unavailable")
+        if outcome.as_ref().is_err_and(|fault| !fault.in_doubt)
             && matches!(self.now.works.get(work), Some(Work::Item(_)))
         {
             self.now.ledger.deeds.retain(|_, deed| deed.label != work);

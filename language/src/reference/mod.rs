@@ -38,6 +38,8 @@ pub struct Fault {
     pub kind: String,
     /// `{type, message, data, state}`
     pub json: Bytes,
+    /// The call that it ends may have been carried out all the same.
+    pub in_doubt: bool,
 }
 
 pub type Outcome = Result<Bytes, Fault>;
@@ -171,7 +173,7 @@ pub fn state_of(path: &[Part]) -> StateId {
 impl Fault {
     pub fn new(kind: &str, message: &str, data: serde_json::Value, state: &str) -> Self {
         let json = serde_json::json!({"type": kind, "message": message, "data": data, "state": state});
-        Self { kind: kind.into(), json: json.to_string().into() }
+        Self { kind: kind.into(), json: json.to_string().into(), in_doubt: kind == "unavailable" }
     }
 }
 

@@ -13,6 +13,10 @@ pub struct Entry {
     pub inputs: Vec<QueueId>,
     pub join: Join,
     pub trigger: Option<Trigger>,
+    /// For an imported task: the time at which it stops waiting for its trigger, takes the token, and times out. Null
+    /// if its timer runs only once it has started.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub expiry: Option<Template>,
     /// The milestone, which must be marked.
     pub during: Option<Slot>,
     /// Held from the start of a visit to its end, against the whole instance.

@@ -92,12 +92,17 @@ impl Node {
             ProblemKind::BadRequest
                 .because(format!("the result is not acceptable JSON, so the call still waits: {cause}"))
         })?;
-        self.tell_call(token, Some(Ok(result))).await
+        self.end_call(token, body, Ok(result)).await
     }
 
     pub(super) async fn fail_call(&self, token: &str, body: &[u8]) -> Result<(), Problem> {
         let fault = described_fault(body, Fault::new("failed", "the service has reported a failure"));
-        self.tell_call(token, Some(Err(fault))).await
+        self.end_call(token, body, Err(fault)).await
+    }
+
+    async fn end_call(&self, token: &str, body: &[u8], outcome: Outcome) -> Result<(), Problem> {
+        let (command, token) = (format!("callback {token} {}", outcome.is_ok()), token.to_owned());
+        self.once(&command, body, async move |node| node.tell_call(&token, Some(outcome)).await).await
     }
 
     /// Returns once the outcome is durable.

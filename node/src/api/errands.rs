@@ -4,11 +4,10 @@ use super::incidents::read_resolution;
 use super::routing::Found;
 use crate::node::Node;
 use crate::problem::{Problem, ProblemKind};
-use crate::worker::{Ask, Seat};
+use crate::worker::{Ask, Identity, Seat};
 use prost::Message;
-use selfserv_coordinator::Decision;
 use selfserv_proto::replica::errand::{self, callback};
-use selfserv_proto::replica::{Errand, ErrandAnswer, Holder};
+use selfserv_proto::replica::{CommandKey, Errand, ErrandAnswer, Holder};
 use selfserv_wrapper::Command;
 use std::time::Duration;
 use tokio::time::{Instant, sleep, timeout};
@@ -17,6 +16,13 @@ use tokio::time::{Instant, sleep, timeout};
 const LONGEST_LOOK: Duration = Duration::from_secs(20);
 /// How long a request waits for its partition to find a holder, on top of twice the time to take over.
 const PATIENCE: Duration = Duration::from_secs(20);
+
+fn key_of(ask: &Ask) -> Option<CommandKey> {
+    match ask {
+        Ask::Command(_, Some(Identity::Key(key))) | Ask::Remember(key, _) => Some(key.clone()),
+        _ => None,
+    }
+}
 
 fn to_wire(ask: Ask) -> errand::Ask {
     use errand::Ask as Wire;
@@ -29,7 +35,11 @@ fn to_wire(ask: Ask) -> errand::Ask {
             let outcome = outcome.map(|it| it.map_or_else(callback::Outcome::Fault, callback::Outcome::Result));
             Wire::Callback(errand::Callback { id: Some(id), secret, outcome })
         }
-        Ask::Command(Command::Signal(signal), origin) => Wire::Signal(errand::Signal { signal: Some(signal), origin }),
+        Ask::Command(Command::Signal(signal), identity) => {
+            let origin = if let Some(Identity::Record(origin)) = identity { Some(origin) } else { None };
+            Wire::Signal(errand::Signal { signal: Some(signal), origin })
+        }
+        Ask::Remember(_, answer) => Wire::Remember(answer),
         Ask::Command(Command::Extend { state, element }, _) => Wire::Extend(errand::Extend { state, element }),
         Ask::EndHabit(habit) => Wire::Habit(habit),
         Ask::Command(Command::Work(order), _) => Wire::Work(order),
@@ -39,29 +49,23 @@ fn to_wire(ask: Ask) -> errand::Ask {
         Ask::Command(Command::Freeze, _) => Wire::Freeze(true),
         Ask::Command(Command::Resume, _) => Wire::Resume(true),
         Ask::Command(Command::Cancel { undoes }, _) => Wire::Cancel(undoes),
-        Ask::Command(Command::Resolve(resolution), _) => {
-            let decision = match resolution.decision {
-                Decision::Retry(_) => "retry",
-                Decision::Skip => "skip",
-                Decision::Complete(_) => "complete",
-                Decision::Fail(_) => "fail",
-            };
-            Wire::Resolve(errand::Resolve {
-                incident: resolution.incident,
-                decision: decision.into(),
-                details: resolution.details,
-            })
-        }
+        Ask::Command(Command::Resolve(resolution), _) => Wire::Resolve(errand::Resolve {
+            incident: resolution.incident,
+            decision: resolution.decision.name().into(),
+            details: resolution.details,
+        }),
     }
 }
 
-fn from_wire(ask: errand::Ask) -> Result<Ask, Problem> {
+fn from_wire(ask: errand::Ask, key: Option<CommandKey>) -> Result<Ask, Problem> {
     use errand::Ask as Wire;
-    let command = |command| Ask::Command(command, None);
+    let command = |command| Ask::Command(command, key.clone().map(Identity::Key));
     Ok(match ask {
         Wire::Look(_) | Wire::Claim(_) | Wire::Heartbeat(_) | Wire::Census(_) | Wire::Locate(_) | Wire::Sheet(_) => {
             Ask::Look
         }
+        Wire::Recall(_) => Ask::Look,
+        Wire::Remember(answer) => Ask::Remember(key.unwrap_or_default(), answer),
         Wire::Habit(habit) => Ask::EndHabit(habit),
         Wire::Work(order) => command(Command::Work(order)),
         Wire::Raise(raise) => command(Command::Raise(raise)),
@@ -75,7 +79,10 @@ fn from_wire(ask: errand::Ask) -> Result<Ask, Problem> {
             });
             Ask::Callback { id: id.unwrap_or_default(), secret, outcome }
         }
-        Wire::Signal(it) => Ask::Command(Command::Signal(it.signal.unwrap_or_default()), it.origin),
+        Wire::Signal(errand::Signal { signal, origin }) => {
+            let identity = origin.map(Identity::Record).or(key.map(Identity::Key));
+            Ask::Command(Command::Signal(signal.unwrap_or_default()), identity)
+        }
         Wire::Extend(errand::Extend { state, element }) => command(Command::Extend { state, element }),
         Wire::Freeze(_) => command(Command::Freeze),
         Wire::Resume(_) => command(Command::Resume),
@@ -84,7 +91,7 @@ fn from_wire(ask: errand::Ask) -> Result<Ask, Problem> {
     })
 }
 
-/// Whether doing it twice is the same as doing it once.
+/// Whether doing it twice is the same as doing it once. A key does not make it so, since a replica of release 0.1 ignores keys.
 fn is_repeatable(errand: &Errand) -> bool {
     use errand::Ask as Wire;
     match &errand.ask {
@@ -107,6 +114,7 @@ impl Node {
             partition,
             instance: id.into(),
             wait_ms: wait.as_millis() as u64,
+            key: key_of(&ask),
             ask: Some(to_wire(ask)),
             holder: None,
         };
@@ -201,7 +209,7 @@ impl Node {
     }
 
     /// Nothing if the partition has stopped before it answered.
-    async fn carry_out(&self, seat: &Seat, Errand { instance, wait_ms, ask, .. }: Errand) -> Option<ErrandAnswer> {
+    async fn carry_out(&self, seat: &Seat, Errand { instance, wait_ms, ask, key, .. }: Errand) -> Option<ErrandAnswer> {
         let mut answer = ErrandAnswer::default();
         let is_work = matches!(ask, Some(errand::Ask::Work(_) | errand::Ask::Habit(_)));
         let outcome = match ask {
@@ -215,7 +223,10 @@ impl Node {
             }
             Some(errand::Ask::Locate(_)) => seat.locate(instance).await.map(|found| answer.whereabouts = Some(found)),
             Some(errand::Ask::Sheet(item)) => seat.sheet(instance, item).await.map(|sheet| answer.sheet = sheet),
-            Some(ask) => match from_wire(ask) {
+            Some(errand::Ask::Recall(_)) => {
+                seat.recall(key.unwrap_or_default()).await.map(|used| answer.used_key = used)
+            }
+            Some(ask) => match from_wire(ask, key) {
                 Ok(ask) => {
                     let wait = Duration::from_millis(wait_ms).min(LONGEST_LOOK);
                     self.ask_seat(seat, &instance, ask, wait).await?.map(|found| answer.summary = found)

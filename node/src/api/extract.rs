@@ -1,17 +1,21 @@
 //! The parts of a request that handlers take.
 
+use super::idempotency::key_in;
+use crate::content::{self, Unreadable};
 use crate::node::Node;
 use crate::problem::{Problem, ProblemKind};
 use axum::body::Body;
 use axum::extract::{FromRequest, FromRequestParts, Request};
 use bytes::Bytes;
-use http::request::Parts;
+use http::{HeaderValue, request::Parts};
 use http_body_util::BodyExt;
 use selfserv_language::data::{MAX_VALUE_BYTES, parse_duration};
 use serde::{Deserialize, de::DeserializeOwned};
+use std::borrow::Cow;
 use std::time::Duration;
 use tokio::sync::OwnedSemaphorePermit;
 
+pub(super) const IDEMPOTENCY_KEY: &str = "idempotency-key";
 /// How much of a refused body is read and dropped, so that the client gets to see the refusal.
 const MAX_DISCARDED_BYTES: usize = 64 << 20;
 const UPLOAD_TIME: Duration = Duration::from_secs(60);
@@ -31,6 +35,21 @@ impl<T: DeserializeOwned + Send> FromRequestParts<Node> for Path<T> {
     }
 }
 
+/// The node, with the request's idempotency key if it has one.
+pub(super) struct Keyed(pub Node);
+
+impl FromRequestParts<Node> for Keyed {
+    type Rejection = Problem;
+
+    async fn from_request_parts(parts: &mut Parts, node: &Node) -> Result<Self, Problem> {
+        keyed(node, parts.headers.get(IDEMPOTENCY_KEY).map(HeaderValue::as_bytes)).map(Self)
+    }
+}
+
+pub(super) fn keyed(node: &Node, header: Option<&[u8]>) -> Result<Node, Problem> {
+    header.map_or_else(|| Ok(node.clone()), |header| node.with_idempotency_key(&key_in(header)))
+}
+
 /// The query string.
 #[derive(Deserialize)]
 pub(super) struct Options {
@@ -43,9 +62,7 @@ pub(super) struct Options {
 impl Options {
     pub fn wait(&self) -> Result<Duration, Problem> {
         let milliseconds = self.wait.as_deref().map_or(Ok(0), parse_duration);
-        milliseconds
-            .map(Duration::from_millis)
-            .map_err(|cause| bad_request(format!("{cause}: write it like `wait=30s`")))
+        milliseconds.map(Duration::from_millis).map_err(|cause| bad_request(format!("`wait`: {cause}")))
     }
 }
 
@@ -68,7 +85,7 @@ impl FromRequestParts<Node> for Query {
     }
 }
 
-/// A body within the limit.
+/// A body within the limit, unpacked and in UTF-8 if its headers say that it is not.
 pub(super) struct Upload(pub Bytes);
 
 /// Bytes that count against the node's budget for as long as they are held.
@@ -85,21 +102,40 @@ impl FromRequest<Node> for Upload {
     type Rejection = Problem;
 
     async fn from_request(request: Request, node: &Node) -> Result<Self, Problem> {
-        read_body(node, request.into_body(), MAX_VALUE_BYTES).await.map(Self)
+        let (head, body) = request.into_parts();
+        let sent = read_body(node, body, MAX_VALUE_BYTES).await?;
+        let decoded =
+            content::decoded(&head.headers, &sent, MAX_VALUE_BYTES).map_err(|unreadable| match unreadable {
+                Unreadable::TooLarge => too_large(),
+                Unreadable::Because(cause) => bad_request(format!("the body cannot be read: {cause}")),
+            })?;
+        match decoded {
+            Cow::Borrowed(_) => Ok(Self(sent)),
+            Cow::Owned(body) => {
+                let room = room_for(node, body.len())?;
+                Ok(Self(Bytes::from_owner(Budgeted(body, vec![room]))))
+            }
+        }
     }
 }
 
+fn too_large() -> Problem {
+    ProblemKind::TooLarge.because(format!("the body is larger than the limit of {} MiB", MAX_VALUE_BYTES >> 20))
+}
+
+fn room_for(node: &Node, bytes: usize) -> Result<OwnedSemaphorePermit, Problem> {
+    let room = node.parts.uploads.clone().try_acquire_many_owned(bytes as u32);
+    room.map_err(|_| ProblemKind::Overloaded.because("too many large requests are under way"))
+}
+
 pub(super) async fn read_body(node: &Node, mut body: Body, limit: usize) -> Result<Bytes, Problem> {
-    let too_large =
-        || ProblemKind::TooLarge.because(format!("the body is larger than the limit of {} MiB", MAX_VALUE_BYTES >> 20));
     // All at once if the length is known, or many large bodies could each get half way.
     let reserve = |mut kept: Budgeted, length: usize| {
         let more = length.saturating_sub(kept.1.iter().map(OwnedSemaphorePermit::num_permits).sum());
         if length > limit {
             return Err(too_large());
         } else if more > 0 {
-            let room = node.parts.uploads.clone().try_acquire_many_owned(more as u32);
-            let room = room.map_err(|_| ProblemKind::Overloaded.because("too many large requests are under way"))?;
+            let room = room_for(node, more)?;
             if let Some(held) = kept.1.first_mut() {
                 held.merge(room)
             } else {

@@ -2,6 +2,7 @@
 
 use super::StartOptions;
 use super::access::Caller;
+use super::extract::{IDEMPOTENCY_KEY, keyed};
 use crate::deployment::Deployment;
 use crate::node::Node;
 use crate::problem::Problem;
@@ -12,12 +13,15 @@ use selfserv_proto::api::selfserv_server::{SERVICE_NAME, Selfserv, SelfservServe
 use selfserv_proto::api::{self, Instance, InstanceRequest};
 use selfserv_proto::trace::{Fault, Summary};
 use std::time::Duration;
+use tonic::codec::CompressionEncoding;
 use tonic::service::Routes;
 use tonic::{Request, Response, Status};
 use tonic_health::ServingStatus;
 
 pub(super) fn router(node: &Node) -> Result<axum::Router, String> {
-    let service = SelfservServer::new(node.clone()).max_decoding_message_size(2 * MAX_VALUE_BYTES);
+    let service = SelfservServer::new(node.clone())
+        .accept_compressed(CompressionEncoding::Gzip)
+        .max_decoding_message_size(2 * MAX_VALUE_BYTES);
     Ok(standard_grpc_services(node, SERVICE_NAME, API_DESCRIPTORS)?.add_service(service).prepare().into_axum_router())
 }
 
@@ -106,6 +110,10 @@ fn member(outcome: Result<serde_json::Value, Problem>) -> Answer<api::MemberRepl
     Ok(Response::new(api::MemberReply { member_json: outcome?.to_string() }))
 }
 
+fn keyed_by<T>(node: &Node, request: &Request<T>) -> Result<Node, Problem> {
+    keyed(node, request.metadata().get(IDEMPOTENCY_KEY).map(|key| key.as_bytes()))
+}
+
 fn milliseconds(count: u32) -> Duration {
     Duration::from_millis(count.into())
 }
@@ -113,8 +121,9 @@ fn milliseconds(count: u32) -> Duration {
 #[tonic::async_trait]
 impl Selfserv for Node {
     async fn deploy(&self, request: Request<api::DeployRequest>) -> Answer<api::Deployment> {
+        let node = keyed_by(self, &request)?;
         let source = Source::new("definition", request.get_ref().definition.as_bytes());
-        Ok(Response::new(deployment(Node::deploy(self, source).await?)))
+        Ok(Response::new(deployment(Node::deploy(&node, source).await?)))
     }
 
     async fn list_services(&self, _: Request<api::ListServicesRequest>) -> Answer<api::ListServicesReply> {
@@ -123,13 +132,14 @@ impl Selfserv for Node {
     }
 
     async fn start(&self, request: Request<api::StartRequest>) -> Answer<Instance> {
+        let node = keyed_by(self, &request)?;
         let (metadata, _, request) = request.into_parts();
         let options = StartOptions {
             idempotency_key: Some(request.idempotency_key.into_bytes()).filter(|key| !key.is_empty()),
             traceparent: metadata.get("traceparent").and_then(|value| value.to_str().ok()).map(str::to_owned),
             wait: milliseconds(request.wait_ms),
         };
-        instance(Node::start(self, &request.service, request.input_json.as_bytes(), options).await)
+        instance(Node::start(&node, &request.service, request.input_json.as_bytes(), options).await)
     }
 
     async fn get_instance(&self, request: Request<InstanceRequest>) -> Answer<Instance> {
@@ -137,30 +147,36 @@ impl Selfserv for Node {
     }
 
     async fn signal(&self, request: Request<api::SignalRequest>) -> Answer<Instance> {
+        let node = keyed_by(self, &request)?;
         let request = request.into_inner();
-        instance(Node::signal(self, &request.id, &request.name, request.payload_json.as_bytes()).await)
+        instance(Node::signal(&node, &request.id, &request.name, request.payload_json.as_bytes()).await)
     }
 
     async fn add_element(&self, request: Request<api::ElementRequest>) -> Answer<Instance> {
+        let node = keyed_by(self, &request)?;
         let request = request.into_inner();
-        instance(Node::add_element(self, &request.id, &request.state, request.element_json.as_bytes()).await)
+        instance(Node::add_element(&node, &request.id, &request.state, request.element_json.as_bytes()).await)
     }
 
     async fn close_elements(&self, request: Request<api::ElementRequest>) -> Answer<Instance> {
-        instance(Node::close_elements(self, &request.get_ref().id, &request.get_ref().state).await)
+        let node = keyed_by(self, &request)?;
+        instance(Node::close_elements(&node, &request.get_ref().id, &request.get_ref().state).await)
     }
 
     async fn freeze(&self, request: Request<InstanceRequest>) -> Answer<Instance> {
-        instance(Node::freeze(self, &request.get_ref().id).await)
+        let node = keyed_by(self, &request)?;
+        instance(Node::freeze(&node, &request.get_ref().id).await)
     }
 
     async fn resume(&self, request: Request<InstanceRequest>) -> Answer<Instance> {
-        instance(Node::resume(self, &request.get_ref().id).await)
+        let node = keyed_by(self, &request)?;
+        instance(Node::resume(&node, &request.get_ref().id).await)
     }
 
     async fn cancel(&self, request: Request<InstanceRequest>) -> Answer<Instance> {
+        let node = keyed_by(self, &request)?;
         let request = request.into_inner();
-        instance(Node::cancel(self, &request.id, !request.keep_work, milliseconds(request.wait_ms)).await)
+        instance(Node::cancel(&node, &request.id, !request.keep_work, milliseconds(request.wait_ms)).await)
     }
 
     async fn list_incidents(&self, _: Request<api::ListIncidentsRequest>) -> Answer<api::ListIncidentsReply> {
@@ -170,10 +186,11 @@ impl Selfserv for Node {
     }
 
     async fn resolve(&self, request: Request<api::ResolveRequest>) -> Answer<Instance> {
+        let node = keyed_by(self, &request)?;
         let details = Caller::sign(request.extensions().get(), request.get_ref().details_json.as_bytes());
         let api::ResolveRequest { id, incident, decision, wait_ms, .. } = request.into_inner();
         let incident = Some(incident).filter(|number| *number != 0);
-        instance(Node::resolve(self, &id, incident, &decision, &details, milliseconds(wait_ms)).await)
+        instance(Node::resolve(&node, &id, incident, &decision, &details, milliseconds(wait_ms)).await)
     }
 
     async fn get_trace(&self, request: Request<InstanceRequest>) -> Answer<api::TraceReply> {
@@ -191,15 +208,18 @@ impl Selfserv for Node {
     }
 
     async fn join(&self, request: Request<api::MemberRequest>) -> Answer<api::MemberReply> {
+        let node = keyed_by(self, &request)?;
         let request = request.into_inner();
-        member(Node::join(self, &request.community, &request.member, request.terms_json.as_bytes()).await)
+        member(Node::join(&node, &request.community, &request.member, request.terms_json.as_bytes()).await)
     }
 
     async fn drain(&self, request: Request<api::MemberRequest>) -> Answer<api::MemberReply> {
-        member(self.drain_member(&request.get_ref().community, &request.get_ref().member).await)
+        let node = keyed_by(self, &request)?;
+        member(node.drain_member(&request.get_ref().community, &request.get_ref().member).await)
     }
 
     async fn leave(&self, request: Request<api::MemberRequest>) -> Answer<api::MemberReply> {
-        member(Node::leave(self, &request.get_ref().community, &request.get_ref().member).await)
+        let node = keyed_by(self, &request)?;
+        member(Node::leave(&node, &request.get_ref().community, &request.get_ref().member).await)
     }
 }

@@ -11,6 +11,7 @@ mod events;
 mod extract;
 mod grpc;
 mod http;
+mod idempotency;
 mod incidents;
 mod openapi;
 mod operations;
@@ -23,6 +24,7 @@ mod work;
 pub(crate) use callbacks::no_such_call;
 pub(crate) use catalogue::find_offer;
 pub(crate) use grpc::standard_grpc_services;
+pub(crate) use idempotency::KeysInUse;
 pub use operations::{StartOptions, instance_json};
 pub(crate) use traces::Parameters;
 

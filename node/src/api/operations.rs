@@ -1,9 +1,10 @@
 //! What a client can do with a node, whichever protocol it speaks.
 
+use super::idempotency::{check_key, key_in, quoted};
 use crate::deployment::Deployment;
 use crate::node::Node;
 use crate::problem::{Problem, ProblemKind};
-use crate::worker::Ask;
+use crate::worker::{Ask, Identity};
 use bytes::Bytes;
 use selfserv_coordinator::id;
 use selfserv_language::data::{EvaluationError, Evaluator, MAX_VALUE_BYTES, NULL, accept_json};
@@ -16,7 +17,6 @@ use selfserv_proto::trace::{Fault, Status, Summary};
 use selfserv_wrapper::{Command, without_secrets};
 use std::time::Duration;
 
-const MAX_KEY_BYTES: usize = 1024;
 const MAX_SIGNAL_NAME_BYTES: usize = 128;
 
 #[derive(Clone, Debug, Default)]
@@ -77,18 +77,27 @@ impl Node {
             );
         }
         let input = self.admit_input(plan.front.as_ref(), input)?;
-        let id = match options.idempotency_key.as_deref() {
+        let key = options.idempotency_key.as_deref().or(self.idempotency_key.as_deref());
+        let id = match key {
             None => self.fresh_id(),
-            Some(key) if (1..=MAX_KEY_BYTES).contains(&key.len()) => id::keyed(self.name(), service, key),
-            Some(_) => {
-                return Err(
-                    ProblemKind::BadRequest.because(format!("an idempotency key has 1 to {MAX_KEY_BYTES} bytes"))
-                );
-            }
+            Some(key) => check_key(key).map(|()| id::keyed(self.name(), service, key))?,
         };
         let traced = self.parts.spans.continue_from(options.traceparent.as_deref());
         let header = Header { deployment: plan.deployment.clone(), wrapper: self.name().into(), ..traced };
-        self.ask(&id, Ask::Start { header, input, keyed: options.idempotency_key.is_some() }, options.wait).await
+        self.ask(&id, Ask::Start { header, input, keyed: key.is_some() }, options.wait).await
+    }
+
+    /// Release 0.1 took the quotes around a key for part of it. Gives the spelling to start under, which has them only
+    /// if they lead to an instance.
+    pub(super) async fn key_for_start(&self, service: &str, header: &[u8]) -> Result<Vec<u8>, Problem> {
+        let bare = key_in(header);
+        let in_quotes = quoted(&bare);
+        let is_known = async |key: &[u8]| {
+            let found = self.route(&id::keyed(self.name(), service, key), Ask::Look, Duration::ZERO).await;
+            found.map(|summary| summary.is_some())
+        };
+        let needs_quotes = is_known(&in_quotes).await? && (header == in_quotes || !is_known(&bare).await?);
+        Ok(if needs_quotes { in_quotes } else { bare })
     }
 
     fn admit_input(&self, front: Option<&Front>, body: &[u8]) -> Result<Bytes, Problem> {
@@ -194,7 +203,8 @@ impl Node {
         wait: Duration,
     ) -> Result<Summary, Problem> {
         let is_cancel = matches!(command, Command::Cancel { .. });
-        match self.ask(id, Ask::Command(command, origin), wait).await {
+        let identity = origin.map(Identity::Record).or_else(|| self.identity_of(id, &command));
+        match self.ask(id, Ask::Command(command, identity), wait).await {
             Err(problem) if problem.kind == ProblemKind::Conflict => match self.instance(id, Duration::ZERO).await? {
                 summary if summary.status() == Status::Cancelled && is_cancel => Ok(summary),
                 summary if summary.status().has_ended() => Err(ProblemKind::Conflict

@@ -56,7 +56,7 @@ impl Node {
             let _ = seat.requests.send(Request::Api(ask, Asker { instance: id.into(), until_ended, answer }));
             answered
         };
-        let is_callback = matches!(ask, Ask::Callback { .. });
+        let needs_summary = !matches!(ask, Ask::Callback { .. } | Ask::Remember(..));
         // Who has done what in an instance is in the repository too.
         if matches!(ask, Ask::Start { keyed: true, .. } | Ask::Command(Command::Work(_), _))
             && let Err(problem) = self.recall_history(seat).await
@@ -77,7 +77,7 @@ impl Node {
             }
         };
         Some(match answer.ok()? {
-            Ok(None) if !is_callback => self.look_up(seat, id.into()).await,
+            Ok(None) if needs_summary => self.look_up(seat, id.into()).await,
             found => found,
         })
     }

@@ -159,7 +159,11 @@ impl Node {
 
     /// `{rule_set, version, rule, exception_to, differences, replaced}`
     pub(crate) async fn add_rule(&self, name: &str, body: &[u8]) -> Result<Value, Problem> {
-        let amendment: Amendment = self.read_object(body)?;
+        let (amendment, set) = (self.read_object(body)?, name.to_owned());
+        self.once(&format!("add-rule {name}"), body, async move |node| node.amend(&set, amendment).await).await
+    }
+
+    async fn amend(&self, name: &str, amendment: Amendment) -> Result<Value, Problem> {
         let mut selection = self.selection_to_amend(name, &amendment).await?;
         let has_secrets = amendment.instance.is_some() && drop_redacted(&mut selection["case"]);
         let refusal = move |why: String| {
@@ -169,34 +173,34 @@ impl Node {
         let kind = Kind::named(selection["on"].as_str().unwrap_or_default());
         let kind =
             kind.ok_or_else(|| bad_request(format!("`on` is one of {}", Kind::ALL.map(Kind::name).join(", "))))?;
-        let (node, name) = (self.clone(), name.to_owned());
-        // Its own task, so that a client that hangs up cannot leave it half done.
-        tokio::spawn(async move {
-            let (state, case, mut account) = (selection["tree"].as_str().unwrap_or_default(), &selection["case"], Value::Null);
-            let amended = || {
-                let mut set = node.rule_set(&name).unwrap_or(RuleSet { name: name.clone(), description: None, trees: Vec::new() });
-                let fired = set.tree(kind, state).and_then(|tree| tree.rule(tree.select(case.to_string().as_bytes()).fired?)).cloned();
-                if has_secrets && selection["fired"] != json!(fired.as_ref().map(|it| it.id)) {
-                    return Err(refusal("the tree does not lead to the rule that fired".into()));
-                }
-                let rule = set.add(kind, state, case, &amendment.rule).map_err(refusal)?;
-                let differences = fired.as_ref().and_then(|fired| Some(differences(fired.case.as_ref()?, case)));
-                account = json!({"rule_set": name, "rule": rule, "exception_to": fired.map(|it| it.id), "differences": differences});
-                Ok(Source::new(format!("{name}.yaml"), set.to_source().as_bytes()))
-            };
-            let deployment = node.deploy_in_turn(amended).await?;
-            (account["version"], account["warnings"], account["replaced"]) = (deployment.version.into(), deployment.warnings.into(), false.into());
-            if let Some(id) = amendment.instance.filter(|_| amendment.replace) {
-                // The rule stands whether or not the instance is still where it was.
-                match node.reconsider(&id, selection["state"].as_str().unwrap_or_default()).await {
-                    Ok(_) => account["replaced"] = true.into(),
-                    Err(problem) => account["not_replaced"] = problem.detail.into(),
-                }
+        let (state, case, mut account) =
+            (selection["tree"].as_str().unwrap_or_default(), &selection["case"], Value::Null);
+        let amended = || {
+            let mut set =
+                self.rule_set(name).unwrap_or(RuleSet { name: name.into(), description: None, trees: Vec::new() });
+            let fired = set
+                .tree(kind, state)
+                .and_then(|tree| tree.rule(tree.select(case.to_string().as_bytes()).fired?))
+                .cloned();
+            if has_secrets && selection["fired"] != json!(fired.as_ref().map(|it| it.id)) {
+                return Err(refusal("the tree does not lead to the rule that fired".into()));
             }
-            Ok(account)
-        })
-        .await
-        .map_err(Problem::internal)?
+            let rule = set.add(kind, state, case, &amendment.rule).map_err(refusal)?;
+            let differences = fired.as_ref().and_then(|fired| Some(differences(fired.case.as_ref()?, case)));
+            account = json!({"rule_set": name, "rule": rule, "exception_to": fired.map(|it| it.id), "differences": differences});
+            Ok(Source::new(format!("{name}.yaml"), set.to_source().as_bytes()))
+        };
+        let deployment = self.deploy_in_turn(amended).await?;
+        (account["version"], account["warnings"], account["replaced"]) =
+            (deployment.version.into(), deployment.warnings.into(), false.into());
+        if let Some(id) = amendment.instance.filter(|_| amendment.replace) {
+            // The rule stands whether or not the instance is still where it was.
+            match self.reconsider(&id, selection["state"].as_str().unwrap_or_default()).await {
+                Ok(_) => account["replaced"] = true.into(),
+                Err(problem) => account["not_replaced"] = problem.detail.into(),
+            }
+        }
+        Ok(account)
     }
 
     async fn reconsider(&self, id: &str, state: &str) -> Result<Summary, Problem> {

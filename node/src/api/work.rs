@@ -164,18 +164,16 @@ impl Node {
         self.ready()?;
         if let Some(kind) = action.strip_prefix("un").filter(|kind| ["pile", "chain"].contains(kind)) {
             let habit = Habit { person: actor.name.clone(), kind: kind.into(), item: id.into() };
-            let own = self.worklist(actor.clone(), Vec::new()).await?;
-            if !own["habits"].as_array().is_some_and(|all| all.iter().any(|it| it["item"] == id && it["kind"] == kind))
-            {
-                return Err(ProblemKind::NotFound.because(format!("you have no {kind} that began with `{id:.64}`")));
-            }
-            self.route(instance_of(id), Ask::EndHabit(habit), Duration::ZERO).await?;
+            let (command, ending) = (format!("{action} {id} {}", actor.name), actor.clone());
+            self.once(&command, b"", async move |node| node.end_habit(ending, habit).await).await?;
             // The item may be gone.
             return self.work_item(actor, id).await.or(Ok(json!({"id": id})));
         }
         let order = Order { item: id.into(), actor: Some(actor.clone()), ..self.read_order(action, body)? };
         self.record_of(actor, id).await?;
-        let outcome = self.route(instance_of(id), Ask::Command(Command::Work(order), None), Duration::ZERO).await;
+        let command = Command::Work(order);
+        let identity = self.identity_of(instance_of(id), &command);
+        let outcome = self.route(instance_of(id), Ask::Command(command, identity), Duration::ZERO).await;
         let deadline = Instant::now() + CHOICE_TIME;
         loop {
             let item = self.work_item(actor, id).await?;
@@ -191,6 +189,15 @@ impl Node {
                 Ok(_) => return Ok(item),
             }
         }
+    }
+
+    async fn end_habit(&self, actor: Actor, habit: Habit) -> Result<(), Problem> {
+        let Habit { kind, item, .. } = habit.clone();
+        let own = self.worklist(actor, Vec::new()).await?;
+        if !own["habits"].as_array().is_some_and(|all| all.iter().any(|it| it["item"] == item && it["kind"] == kind)) {
+            return Err(ProblemKind::NotFound.because(format!("you have no {kind} that began with `{item:.64}`")));
+        }
+        self.route(instance_of(&item), Ask::EndHabit(habit), Duration::ZERO).await.map(drop)
     }
 
     fn read_order(&self, action: &str, body: &[u8]) -> Result<Order, Problem> {

@@ -6,6 +6,7 @@ use selfserv_language::data::{Evaluator, MAX_VALUE_BYTES, NULL, Template, accept
 use selfserv_proto::trace::Fault;
 use std::time::Duration;
 
+pub(super) const BAD_REPLY: &str = "bad_reply";
 const EXCERPT_BYTES: usize = 64 << 10;
 
 pub(super) type Attempt = Result<CallNews, Unavailable>;
@@ -14,20 +15,35 @@ pub(super) type Attempt = Result<CallNews, Unavailable>;
 pub(super) struct Unavailable {
     pub cause: String,
     pub retry_after: Duration,
-    /// The service may have acted on it.
-    pub in_doubt: bool,
+    pub fate: Fate,
     /// Its own words, which are for its node's log and not for other organisations.
     pub said: String,
 }
 
+/// What is known of a request that settled nothing.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub(super) enum Fate {
+    /// The service has not acted on it.
+    Untouched,
+    /// The service may have acted on it.
+    Doubtful,
+    /// The same, and the connection broke, so nothing tells how long the work may take.
+    CutOff,
+    /// The service is still at work on an earlier request with this key.
+    BehindEarlier,
+}
+
 impl Unavailable {
-    pub fn because(cause: impl Into<String>) -> Self {
-        Self { cause: cause.into(), retry_after: Duration::ZERO, in_doubt: true, said: String::new() }
+    pub fn new(fate: Fate, cause: impl Into<String>) -> Self {
+        Self { cause: cause.into(), retry_after: Duration::ZERO, fate, said: String::new() }
     }
 
-    /// For one that the service is known not to have acted on.
+    pub fn doubtful(cause: impl Into<String>) -> Self {
+        Self::new(Fate::Doubtful, cause)
+    }
+
     pub fn untouched(cause: impl Into<String>) -> Self {
-        Self { in_doubt: false, ..Self::because(cause) }
+        Self::new(Fate::Untouched, cause)
     }
 }
 
@@ -37,7 +53,7 @@ pub(super) fn ended(outcome: Outcome) -> Attempt {
 
 pub(super) async fn within(time: Duration, attempt: impl Future<Output = Attempt>) -> Attempt {
     let timed = tokio::time::timeout(time, attempt).await;
-    timed.unwrap_or_else(|_| Err(Unavailable::because(format!("no answer within {time:?}"))))
+    timed.unwrap_or_else(|_| Err(Unavailable::doubtful(format!("no answer within {time:?}"))))
 }
 
 /// A template that reads one variable.
@@ -46,7 +62,7 @@ pub(super) fn mapped(template: &Template, name: &str, value: &Bytes) -> Outcome 
     Evaluator::new(&lookup).render(template).map_err(|error| Fault::new(error.fault_type(), error.to_string()))
 }
 
-fn excerpt(body: &[u8]) -> Bytes {
+pub(super) fn excerpt(body: &[u8]) -> Bytes {
     serde_json::Value::from(String::from_utf8_lossy(&body[..body.len().min(EXCERPT_BYTES)])).to_string().into()
 }
 
@@ -55,18 +71,19 @@ pub(super) fn oversize(service: &str) -> Fault {
     Fault { in_doubt: true, ..Fault::new("too_large", message) }
 }
 
+/// The service says that it has done the work, and its result cannot be had.
+pub(super) fn bad_reply(service: &str, flaw: &str) -> Fault {
+    Fault { in_doubt: true, ..Fault::new(BAD_REPLY, format!("the reply of `{service}` {flaw}")) }
+}
+
 /// What a service has sent as its result. Nothing is null.
 pub(crate) fn json_result(service: &str, body: &[u8]) -> Outcome {
     if body.len() > MAX_VALUE_BYTES {
         return Err(oversize(service));
     }
-    accept_json(body).map(|json| json.unwrap_or(NULL)).map_err(|cause| Fault {
-        data: excerpt(body),
-        in_doubt: true,
-        ..Fault::new(
-            "bad_reply",
-            format!("the reply of `{service}` is not JSON: {}", cause.split(';').next().unwrap_or_default()),
-        )
+    accept_json(body).map(|json| json.unwrap_or(NULL)).map_err(|cause| {
+        let flaw = format!("is not JSON: {}", cause.split(';').next().unwrap_or_default());
+        Fault { data: excerpt(body), ..bad_reply(service, &flaw) }
     })
 }
 

@@ -1,6 +1,6 @@
 //! The `exec` binding: a program with fixed arguments, which reads the request and writes the result.
 
-use super::answer::{Attempt, Unavailable, described_fault, ended, json_result, oversize};
+use super::answer::{Attempt, Fate, Unavailable, described_fault, ended, json_result, oversize};
 use super::{request, secrets};
 use crate::mesh::ExecBinding;
 use rustix::process::{Pid, Signal, kill_process_group};
@@ -93,7 +93,7 @@ pub(super) async fn attempt(binding: &ExecBinding, secrets: &[String], order: &C
     let (Some(mut stdin), Some(stdout), Some(mut stderr)) =
         (child.stdin.take(), child.stdout.take(), child.stderr.take())
     else {
-        return Err(Unavailable::because("its program has no pipes"));
+        return Err(Unavailable::doubtful("its program has no pipes"));
     };
     let (service, mut output) = (&order.service, Vec::new());
     let mut complaint = Complaint { order, secrets, text: Vec::new() };
@@ -113,7 +113,7 @@ pub(super) async fn attempt(binding: &ExecBinding, secrets: &[String], order: &C
         pipes.map(drop)
     };
     let status = match run(exchange, &mut child, group).await {
-        Ok(status) => status.map_err(|error| Unavailable::because(error.to_string()))?,
+        Ok(status) => status.map_err(|error| Unavailable::doubtful(error.to_string()))?,
         Err(fault) => return ended(Err(fault)),
     };
     if status.success() {
@@ -121,11 +121,14 @@ pub(super) async fn attempt(binding: &ExecBinding, secrets: &[String], order: &C
     }
     match status.code() {
         Some(0) => ended(json_result(service, &output)),
-        Some(TRY_AGAIN) => Err(Unavailable::untouched(format!("it exited with {TRY_AGAIN}"))),
+        Some(TRY_AGAIN) => {
+            let fate = if order.follows_doubt { Fate::BehindEarlier } else { Fate::Untouched };
+            Err(Unavailable::new(fate, format!("it exited with {TRY_AGAIN}")))
+        }
         Some(code) => {
             let message = format!("`{service}` exited with {code}; its node's log has what it wrote to stderr");
             ended(Err(described_fault(&output, Fault::new(&format!("exit.{code}"), message))))
         }
-        None => Err(Unavailable::because(format!("it was ended by {status}"))),
+        None => Err(Unavailable::doubtful(format!("it was ended by {status}"))),
     }
 }

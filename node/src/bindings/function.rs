@@ -1,6 +1,6 @@
 //! A Rust function of the program that embeds the node.
 
-use super::answer::{Attempt, Unavailable, described_fault, ended, json_result};
+use super::answer::{Attempt, Fate, Unavailable, described_fault, ended, json_result};
 use super::request::traceparent;
 use crate::mesh::Call;
 use futures_util::FutureExt;
@@ -23,7 +23,8 @@ pub(super) async fn attempt<Answer: Future<Output = Result<Value, Fault>>>(
     match AssertUnwindSafe(async move { function(call).await }).catch_unwind().await {
         Ok(Ok(result)) => ended(json_result(&order.service, result.to_string().as_bytes())),
         Ok(Err(fault)) if fault.r#type == "unavailable" => {
-            Err(Unavailable { in_doubt: fault.in_doubt, ..Unavailable::because(format!("{:.1000}", fault.message)) })
+            let fate = if fault.in_doubt { Fate::Doubtful } else { Fate::Untouched };
+            Err(Unavailable::new(fate, format!("{:.1000}", fault.message)))
         }
         Ok(Err(fault)) => {
             let kind = if fault.r#type.is_empty() { "failed".into() } else { format!("{:.1000}", fault.r#type) };
@@ -35,6 +36,6 @@ pub(super) async fn attempt<Answer: Future<Output = Result<Value, Fault>>>(
                 ..Fault::new(&kind, format!("{:.1000}", fault.message))
             }))
         }
-        Err(_) => Err(Unavailable::because("its function panicked")),
+        Err(_) => Err(Unavailable::doubtful("its function panicked")),
     }
 }

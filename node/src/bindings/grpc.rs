@@ -1,10 +1,10 @@
 //! The `grpc` binding: a unary method of any service, with its messages as JSON.
 
-use super::answer::{Attempt, Unavailable, ended, json_result, oversize};
-use super::connection::{Connections, Pool, Trust, unreachable};
+use super::answer::{Attempt, Fate, Unavailable, bad_reply, ended, json_result, oversize};
+use super::connection::{Connections, Pool, Protocol, Trust, unreachable};
 use super::{reflection, request};
 use crate::health::lock;
-use crate::mesh::GrpcBinding;
+use crate::mesh::{GrpcBinding, Outage};
 use bytes::{Buf, BufMut, Bytes};
 use http::HeaderMap;
 use prost::Message;
@@ -44,7 +44,8 @@ impl Client {
         };
         Ok(Self {
             method: Mutex::new(binding.descriptors.as_ref().map(load).transpose()?),
-            pool: connections.for_grpc(Trust::new(binding.ca.as_deref(), [&binding.origin].into_iter()))?,
+            pool: connections
+                .pool(Trust::new(binding.ca.as_deref(), [&binding.origin].into_iter()), Protocol::Http2)?,
             binding: binding.clone(),
         })
     }
@@ -75,7 +76,7 @@ impl Client {
                 let path = format!("/{}/{}", self.binding.service, self.binding.method);
                 match self.send(&path, &headers, message.encode_to_vec().into(), timeout).await {
                     Ok(reply) => result(service, &method, reply),
-                    Err(status) => Err(self.fault(service, &status)?),
+                    Err(status) => Err(self.fault(order, &status)?),
                 }
             }
         };
@@ -106,11 +107,17 @@ impl Client {
     async fn send(&self, path: &str, headers: &HeaderMap, message: Bytes, timeout: Duration) -> Result<Bytes, Status> {
         let mut request = Request::from_parts(MetadataMap::from_headers(headers.clone()), Default::default(), message);
         request.set_timeout(timeout.min(LONGEST_DEADLINE));
-        let mut channel = tonic::client::Grpc::with_origin(self.pool.clone(), self.binding.origin.clone())
+        let exchange = self.pool.exchange();
+        let mut channel = tonic::client::Grpc::with_origin(exchange.channel.clone(), self.binding.origin.clone())
             .max_decoding_message_size(MAX_VALUE_BYTES)
             .accept_compressed(CompressionEncoding::Gzip);
         let path = path.parse().map_err(|_| Status::invalid_argument("the name of the method makes no path"))?;
-        channel.unary(request, path, Verbatim).await.map(tonic::Response::into_inner)
+        let answer = channel.unary(request, path, Verbatim).await.map(tonic::Response::into_inner);
+        // A status with a source is the library's own, and not the server's.
+        if answer.as_ref().err().is_none_or(|status| status.source().is_none()) {
+            exchange.answered();
+        }
+        answer
     }
 
     fn transport_failure(&self, status: &Status) -> Option<Unavailable> {
@@ -118,7 +125,8 @@ impl Client {
         causes.find_map(|cause| cause.downcast_ref()).map(|error| unreachable(error, &self.binding.origin))
     }
 
-    fn fault(&self, service: &str, status: &Status) -> Result<Fault, Unavailable> {
+    fn fault(&self, order: &CallOrder, status: &Status) -> Result<Fault, Unavailable> {
+        let service = &order.service;
         if let Some(unavailable) = self.transport_failure(status) {
             return Err(unavailable);
         }
@@ -132,14 +140,28 @@ impl Client {
             Code::OutOfRange if said.contains("decoded message length too large") => Ok(oversize(service)),
             Code::ResourceExhausted if said.starts_with("Error decompressing") => Ok(oversize(service)),
             Code::Unimplemented if said.starts_with("Content is compressed with") => {
-                Ok(Fault { in_doubt: true, ..Fault::new("bad_reply", format!("the reply of `{service}`: {said}")) })
+                Ok(bad_reply(service, &format!("cannot be read: {said}")))
             }
-            Code::Unavailable if status.source().is_none() => Err(Unavailable::untouched(cause)),
-            Code::ResourceExhausted | Code::Aborted => Err(Unavailable::untouched(cause)),
-            Code::Unavailable | Code::Unknown | Code::Internal | Code::DeadlineExceeded | Code::Cancelled => {
-                Err(Unavailable::because(cause))
+            _ if status.source().is_some() => Err(Unavailable::new(Fate::CutOff, cause)),
+            // These are gRPC's two spellings of 409.
+            Code::Aborted | Code::AlreadyExists if order.follows_doubt => {
+                Err(Unavailable::new(Fate::BehindEarlier, cause))
             }
-            _ => Ok(Fault {
+            Code::Aborted => Err(Unavailable::untouched(cause)),
+            // A proxy's 502 or 504 shows as UNAVAILABLE too, and the binding does not speak for that.
+            Code::Unavailable | Code::ResourceExhausted
+                if self.binding.outage == Outage::Untouched && !said.starts_with("grpc-status header missing") =>
+            {
+                Err(Unavailable::untouched(cause))
+            }
+            Code::Unavailable
+            | Code::ResourceExhausted
+            | Code::Unknown
+            | Code::Internal
+            | Code::DeadlineExceeded
+            | Code::Cancelled => Err(Unavailable::doubtful(cause)),
+            code_given => Ok(Fault {
+                in_doubt: code_given == Code::DataLoss,
                 data: serde_json::json!({"code": status.code() as i32, "message": said}).to_string().into(),
                 ..Fault::new(
                     &format!("grpc.{code}"),
@@ -173,10 +195,7 @@ fn find_method(
 }
 
 fn result(service: &str, method: &MethodDescriptor, reply: Bytes) -> Outcome {
-    let unfit = |cause: String| {
-        let message = format!("the reply of `{service}` is not a {}: {cause:.300}", method.output().full_name());
-        Fault { in_doubt: true, ..Fault::new("bad_reply", message) }
-    };
+    let unfit = |cause: String| bad_reply(service, &format!("is not a {}: {cause:.300}", method.output().full_name()));
     let message = DynamicMessage::decode(method.output(), reply).map_err(|error| unfit(error.to_string()))?;
     // A few bytes of empty messages make a great deal of JSON.
     let mut json = serde_json::Serializer::new(Vec::new().limit(MAX_VALUE_BYTES).writer());

@@ -95,14 +95,14 @@ impl Client {
                 return ended(Err(Fault::new("too_large", message)));
             }
             Err(Undelivered::Unsure(said)) => {
-                return Err(Unavailable { said, ..Unavailable::because("the broker did not take its request") });
+                return Err(Unavailable { said, ..Unavailable::doubtful("the broker did not take its request") });
             }
             Ok(()) => {}
         }
         let reply = awaited.2.wait_for(Option::is_some).await.ok().and_then(|reply| reply.clone()).unwrap_or_default();
         match reply.header(FAULT).map(str::trim) {
             None => ended(json_result(&order.service, &reply.value)),
-            Some("unavailable") => Err(Unavailable::because("it says that it is unavailable")),
+            Some("unavailable") => Err(Unavailable::doubtful("it says that it is unavailable")),
             Some(kind) => {
                 let kind = if kind.is_empty() { "failed".into() } else { format!("{kind:.1000}") };
                 let fault =

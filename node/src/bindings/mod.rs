@@ -1,15 +1,20 @@
 //! Invokes a node's elementary services. Each binding makes one attempt; repeating it is common to all.
 
 mod answer;
+mod attempts;
+mod body;
 mod callback;
 mod connection;
 mod exec;
+mod filter;
 mod function;
 mod grpc;
 mod http;
 mod kafka;
 mod pull;
+mod redirect;
 mod reflection;
+mod reply;
 mod request;
 mod secrets;
 
@@ -23,24 +28,24 @@ use crate::kafka::Broker;
 use crate::mesh::{Binding, NodeConfig, Service};
 use crate::node::{Node, Parts};
 use crate::worker::Tenure;
-use answer::{Attempt, Unavailable, mapped, within};
+use answer::{Attempt, Fate, mapped, within};
+use attempts::Attempts;
 use bytes::Bytes;
 use connection::Connections;
 use futures_util::future::{AbortRegistration, Abortable};
 use selfserv_coordinator::{CallNews, CallOrder, Outcome};
-use selfserv_language::data::builtin::{INPUT, RESULT};
+use selfserv_language::data::builtin::INPUT;
 use selfserv_proto::trace::Fault;
+use std::borrow::Cow;
 use std::collections::BTreeMap;
 use std::sync::{Arc, OnceLock, Weak};
-use std::time::Duration;
+use std::time::{Duration, Instant};
 use tokio::{runtime::Handle, sync::Semaphore};
 use tokio_util::task::TaskTracker;
 
 /// How long a stopping node waits for calls under way. The rest are repeated at the next start.
 const DRAIN_TIME: Duration = Duration::from_secs(10);
-const LONGEST_BACKOFF: Duration = Duration::from_secs(60);
-/// A service that asks for a longer wait than this counts as unavailable.
-const LONGEST_RETRY_AFTER: Duration = Duration::from_secs(3600);
+const LONGEST_JITTER: Duration = Duration::from_secs(15);
 
 pub(crate) struct Bindings {
     services: BTreeMap<String, Bound>,
@@ -108,21 +113,21 @@ impl Bindings {
         self.service(service).filter(|service| service.needs_api()).and_then(|_| callback::new_secret())
     }
 
-    /// `done` is not called for a call that is aborted, or if the node stops first.
+    /// `tell` hears nothing more of a call once it is aborted, or the node stops.
     pub fn start(
         self: &Arc<Self>,
         orders: Vec<(CallOrder, AbortRegistration)>,
         tenure: Arc<Tenure>,
-        done: impl Fn(CallOrder, CallNews) + Clone + Send + Sync + 'static,
+        tell: impl Fn(&CallOrder, CallNews) + Clone + Send + Sync + 'static,
     ) {
         let bindings = self.clone();
         // From outside the runtime, each task would wake it anew, and take the core from the caller.
         let spawn_all = async move {
             for (order, abortion) in orders {
-                let (this, tenure, done) = (bindings.clone(), tenure.clone(), done.clone());
+                let (this, tenure, tell) = (bindings.clone(), tenure.clone(), tell.clone());
                 let call = async move {
-                    if let Some(news) = this.carry_out(&order, &tenure).await {
-                        done(order, news);
+                    if let Some(news) = this.carry_out(&order, &tenure, || tell(&order, CallNews::Doubt)).await {
+                        tell(&order, news);
                     }
                 };
                 bindings.tasks.spawn(Abortable::new(call, abortion));
@@ -133,11 +138,11 @@ impl Bindings {
         self.tasks.spawn_on(spawn_all, &self.runtime);
     }
 
-    async fn carry_out(&self, order: &CallOrder, tenure: &Tenure) -> Option<CallNews> {
-        let since = std::time::Instant::now();
-        let news = match self.call(order, tenure).await? {
+    async fn carry_out(&self, order: &CallOrder, tenure: &Tenure, note_doubt: impl Fn()) -> Option<CallNews> {
+        let since = Instant::now();
+        let news = match self.call(order, tenure, note_doubt).await? {
             CallNews::Ended(Ok(_)) if order.notice.is_some() => CallNews::Ended(Ok(Bytes::new())),
-            CallNews::Ended(outcome) => CallNews::Ended(self.finish(&order.service, outcome)),
+            CallNews::Ended(outcome) => CallNews::Ended(self.finish(order, outcome)),
             accepted => accepted,
         };
         let metrics = &self.health.metrics;
@@ -154,23 +159,21 @@ impl Bindings {
     }
 
     /// What every outcome goes through, however it has come in.
-    pub fn finish(&self, name: &str, outcome: Outcome) -> Outcome {
-        let Some(service) = self.service(name) else { return outcome };
-        match (secrets::redact(&service.secrets, outcome), &service.binding) {
-            (Ok(result), Binding::Http(http)) => http.result.iter().try_fold(result, |result, template| {
-                mapped(template, RESULT, &result).map_err(|fault| {
-                    let message = format!("the reply of `{name}` does not fit its `result`: {}", fault.message);
-                    Fault { data: result, in_doubt: true, ..Fault::new("bad_reply", message) }
-                })
-            }),
-            (outcome, _) => outcome,
+    pub fn finish(&self, order: &CallOrder, outcome: Outcome) -> Outcome {
+        let Some(service) = self.service(&order.service) else { return outcome };
+        let outcome = secrets::redact(&service.secrets, outcome);
+        if let Binding::Http(http) = &service.binding
+            && let Some(template) = &http.result
+        {
+            return filter::apply(template, order, outcome);
         }
+        outcome
     }
 
-    /// Nothing if the node starts to drain between attempts.
-    async fn call(&self, order: &CallOrder, tenure: &Tenure) -> Option<CallNews> {
+    /// Nothing if the node starts to drain between attempts. The coordinator adds any doubt to the fault that ends the call.
+    async fn call(&self, order: &CallOrder, tenure: &Tenure, note_doubt: impl Fn()) -> Option<CallNews> {
         if order.is_broadcast {
-            let node = Node { parts: self.node.get()?.upgrade()? };
+            let node = Node { parts: self.node.get()?.upgrade()?, idempotency_key: None };
             return self
                 .health
                 .draining
@@ -185,31 +188,27 @@ impl Bindings {
             (Some(_), _) | (_, Client::Pull(_)) => None,
             _ => Some(draining.run_until_cancelled(bound.limit.acquire()).await?),
         };
-        let (mut attempts, mut backoff, mut in_doubt) = (0, service.backoff, order.is_repeat);
+        let mut attempts = Attempts::new(service, order.follows_doubt, Instant::now());
+        let (mut order, mut has_noted_doubt) = (Cow::Borrowed(order), false);
         loop {
-            attempts += 1;
             tenure.is_safe().await;
-            let Unavailable { mut cause, retry_after, in_doubt: may_have_acted, said } =
-                match self.attempt(bound, order, attempts).await? {
-                    Ok(news) => return Some(news),
-                    Err(unavailable) => unavailable,
-                };
-            in_doubt |= may_have_acted;
-            if retry_after > LONGEST_RETRY_AFTER {
-                cause += ", and asks for a wait of over an hour";
+            let began = Instant::now();
+            let failure = match self.attempt(bound, &order, attempts.number()).await? {
+                Ok(news) => return Some(news),
+                Err(failure) => failure,
+            };
+            if failure.fate != Fate::Untouched && !has_noted_doubt {
+                note_doubt();
+                has_noted_doubt = true;
+                order.to_mut().follows_doubt = true;
             }
-            if attempts >= service.attempts || retry_after > LONGEST_RETRY_AFTER {
-                let (name, most) = (&order.service, service.attempts);
-                let message = format!("`{name}` is unavailable after {attempts} of {most} attempts: {cause}");
-                if !said.is_empty() {
-                    let logged = secrets::for_log(&service.secrets, order, &format!("{message}, and said: {said}"));
-                    tracing::warn!("{:.1000}", logged.escape_debug().to_string());
+            match attempts.after(&failure, began, Instant::now()) {
+                Ok(pause) => {
+                    let jitter = pause.mul_f64(fastrand::f64() / 4.0).min(LONGEST_JITTER);
+                    draining.run_until_cancelled(tokio::time::sleep(pause.saturating_add(jitter))).await?;
                 }
-                return Some(CallNews::Ended(Err(Fault { in_doubt, ..Fault::new("unavailable", message) })));
+                Err(why) => return Some(unavailable(service, &order, &why, &failure.said)),
             }
-            let jitter = backoff.mul_f64(fastrand::f64() / 4.0);
-            draining.run_until_cancelled(tokio::time::sleep(backoff.max(retry_after).saturating_add(jitter))).await?;
-            backoff = backoff.saturating_mul(2).min(LONGEST_BACKOFF.max(service.backoff));
         }
     }
 
@@ -243,6 +242,16 @@ impl Bindings {
             tracing::warn!("{} calls have not been answered, and will be repeated at the next start", self.tasks.len());
         }
     }
+}
+
+/// What the service has `said` stays in this node's log.
+fn unavailable(service: &Service, order: &CallOrder, why: &str, said: &str) -> CallNews {
+    let message = format!("`{}` is unavailable {why}", order.service);
+    if !said.is_empty() {
+        let logged = secrets::for_log(&service.secrets, order, &format!("{message}, and said: {said}"));
+        tracing::warn!("{:.1000}", logged.escape_debug().to_string());
+    }
+    CallNews::Ended(Err(Fault::new("unavailable", message)))
 }
 
 fn withdrawn(order: &CallOrder) -> CallNews {

@@ -90,7 +90,11 @@ impl Queue {
             let until = lease.borrow_and_update().map_or(deadline, |lease| lease.until.min(deadline));
             if !timeout_at(until, lease.changed()).await.is_ok_and(|renewed| renewed.is_ok()) {
                 let late = format!("its worker did not finish within {timeout:?}");
-                return Err(Unavailable::because(if until == deadline { &late } else { "its worker's lease ran out" }));
+                return Err(Unavailable::doubtful(if until == deadline {
+                    &late
+                } else {
+                    "its worker's lease ran out"
+                }));
             }
         }
     }

@@ -1,7 +1,7 @@
 //! Puts a request's values into a URL and headers, where they must stay values.
 
 use super::answer::mapped;
-use crate::mesh::HttpBinding;
+use crate::mesh::{HttpBinding, Nesting};
 use bytes::Bytes;
 use http::{HeaderMap, HeaderName, HeaderValue, Uri};
 use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, utf8_percent_encode};
@@ -13,16 +13,20 @@ use serde_json::Value;
 const RESERVED: &AsciiSet = &NON_ALPHANUMERIC.remove(b'-').remove(b'.').remove(b'_').remove(b'~');
 const MAX_URL_BYTES: usize = 16 << 10;
 const MAX_HEADER_BYTES: usize = 64 << 10;
+/// A name is repeated for each value under it, so a small request can make a large form.
+const MAX_FORM_BYTES: usize = 16 << 20;
+const MAX_NAME_BYTES: usize = 256;
+const USER_AGENT: &str = concat!("selfserv/", env!("CARGO_PKG_VERSION"));
 
 pub(crate) fn encoded(text: &str) -> impl std::fmt::Display {
     utf8_percent_encode(text, RESERVED)
 }
 
-fn unfit(what: &str) -> Fault {
+pub(super) fn unfit(what: &str) -> Fault {
     Fault::new("expression", what)
 }
 
-fn value(template: &Template, request: &Bytes) -> Result<Value, Fault> {
+pub(super) fn value(template: &Template, request: &Bytes) -> Result<Value, Fault> {
     match template {
         Template::Literal(value) => Ok(value.clone()),
         _ => Ok(parse_value(&mapped(template, INPUT, request)?).unwrap_or_default()),
@@ -30,7 +34,7 @@ fn value(template: &Template, request: &Bytes) -> Result<Value, Fault> {
 }
 
 /// Nothing for null.
-fn text(value: Value) -> Option<String> {
+pub(super) fn text(value: Value) -> Option<String> {
     match value {
         Value::Null => None,
         Value::String(text) => Some(text),
@@ -38,18 +42,60 @@ fn text(value: Value) -> Option<String> {
     }
 }
 
-/// `name=value`: none for null, and one for each item of a list.
-fn pairs(name: &str, value: Value) -> impl Iterator<Item = String> {
-    let values = if let Value::Array(items) = value { items } else { vec![value] };
-    values.into_iter().filter_map(text).map(move |value| format!("{}={}", encoded(name), encoded(&value)))
+/// `name=value&…`, for a form or a query. Null gives no pair.
+pub(super) struct Pairs {
+    nesting: Nesting,
+    pub text: String,
 }
 
-pub(super) fn form(json: &Bytes) -> Result<Bytes, Fault> {
-    let Ok(Value::Object(fields)) = parse_value(json) else {
-        return Err(unfit("a form can be made only from an object"));
-    };
-    let all = fields.iter().flat_map(|(name, value)| pairs(name, value.clone()));
-    Ok(all.collect::<Vec<_>>().join("&").into())
+impl Pairs {
+    pub fn new(nesting: Nesting) -> Self {
+        Self { nesting, text: String::new() }
+    }
+
+    /// For a name that comes from data, and so must not reach into another field.
+    pub fn add_field(&mut self, name: &str, value: Value) -> Result<(), Fault> {
+        self.check_name(name)?;
+        self.add(name, value)
+    }
+
+    fn check_name(&self, name: &str) -> Result<(), Fault> {
+        if self.nesting == Nesting::Brackets
+            && (!(1..=MAX_NAME_BYTES).contains(&name.len()) || name.contains(['[', ']']))
+        {
+            return Err(unfit(&format!(
+                "with `nesting: brackets`, a field's name has 1 to {MAX_NAME_BYTES} bytes and no bracket"
+            )));
+        }
+        Ok(())
+    }
+
+    fn add(&mut self, name: &str, value: Value) -> Result<(), Fault> {
+        match (self.nesting, value) {
+            (Nesting::Json, Value::Array(items)) => items.into_iter().try_for_each(|item| self.push(name, item)),
+            (Nesting::Brackets, Value::Array(items)) => {
+                items.into_iter().enumerate().try_for_each(|(index, item)| self.add(&format!("{name}[{index}]"), item))
+            }
+            (Nesting::Brackets, Value::Object(fields)) => fields.into_iter().try_for_each(|(key, field)| {
+                self.check_name(&key)?;
+                self.add(&format!("{name}[{key}]"), field)
+            }),
+            (_, value) => self.push(name, value),
+        }
+    }
+
+    fn push(&mut self, name: &str, value: Value) -> Result<(), Fault> {
+        let Some(value) = text(value) else { return Ok(()) };
+        let separator = if self.text.is_empty() { "" } else { "&" };
+        self.text += &format!("{separator}{}={}", encoded(name), encoded(&value));
+        if self.text.len() > MAX_FORM_BYTES {
+            return Err(Fault::new(
+                "too_large",
+                format!("the fields would be larger than {} MiB", MAX_FORM_BYTES >> 20),
+            ));
+        }
+        Ok(())
+    }
 }
 
 pub(super) fn url(binding: &HttpBinding, request: &Bytes) -> Result<Uri, Fault> {
@@ -79,11 +125,13 @@ pub(super) fn url(binding: &HttpBinding, request: &Bytes) -> Result<Uri, Fault> 
             )));
         }
     }
+    let mut query = Pairs::new(binding.nesting);
     for (name, template) in &binding.query {
-        for pair in pairs(name, value(template, request)?) {
-            url.push(if url.contains('?') { '&' } else { '?' });
-            url += &pair;
-        }
+        query.add(name, value(template, request)?)?;
+    }
+    if !query.text.is_empty() {
+        url.push(if url.contains('?') { '&' } else { '?' });
+        url += &query.text;
     }
     if url.len() > MAX_URL_BYTES {
         return Err(Fault::new("too_large", format!("the URL would be longer than {} KiB", MAX_URL_BYTES >> 10)));
@@ -117,6 +165,7 @@ pub(super) fn add_headers(
         headers.insert(name, value);
         Ok(())
     };
+    add(http::header::USER_AGENT, USER_AGENT, false)?;
     for (name, template) in own {
         text(value(template, &order.request)?).map_or(Ok(()), |text| add(name.clone(), &text, true))?;
     }

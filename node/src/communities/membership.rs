@@ -3,6 +3,7 @@
 use crate::api::find_offer;
 use crate::node::Node;
 use crate::problem::{Problem, ProblemKind};
+use prost::Message;
 use selfserv_community::{Applicant, read};
 use selfserv_language::source::{Source, is_name};
 use selfserv_proto::peer::{EnrolRequest, Membership, enrol_reply::Verdict, membership::Standing, question::About};
@@ -63,12 +64,13 @@ impl Node {
             Change::Drain => Membership { standing: Standing::Draining.into(), ..bare },
             Change::Leave => Membership { standing: Standing::Left.into(), ..bare },
         };
-        if owner == here {
-            return self.blocking(|node| node.parts.communities.enrol(asked, Applicant::Owner)).await;
-        }
-        // Its own task, so that a client that hangs up cannot leave it half done.
-        let node = self.clone();
-        tokio::spawn(async move { node.apply_to_owner(asked).await }).await.map_err(Problem::internal)?
+        let command = format!("membership {community} {member} {}", asked.standing);
+        let (said, is_owner) = (asked.encode_to_vec(), owner == here);
+        let enrol = async move |node: Self| match is_owner {
+            true => node.blocking(|node| node.parts.communities.enrol(asked, Applicant::Owner)).await,
+            false => node.apply_to_owner(asked).await,
+        };
+        self.once(&command, &said, enrol).await
     }
 
     async fn application(&self, community: &str, member: &str, terms: &[u8]) -> Result<Membership, Problem> {

@@ -14,14 +14,14 @@ use selfserv_language::source::{Diagnostic, Severity, Source};
 use selfserv_language::tables::{Plan, human::named_in_offer};
 use selfserv_language::{Compiled, compile};
 use selfserv_proto::peer::{InstallReply, InstallRequest, question::About};
-use serde::Serialize;
+use serde::{Deserialize, Serialize};
 use std::collections::BTreeSet;
 use std::time::Duration;
 
 pub(crate) const ANSWER_TIME: Duration = Duration::from_secs(30);
 
 /// One version of a composite service.
-#[derive(Clone, Debug, Serialize)]
+#[derive(Clone, Debug, Deserialize, Serialize)]
 #[non_exhaustive]
 pub struct Deployment {
     pub service: String,
@@ -52,9 +52,9 @@ impl Deployment {
 impl Node {
     /// Deploying the same definition again gives the same version.
     pub async fn deploy(&self, source: Source) -> Result<Deployment, Problem> {
-        // Its own task, so that a client that hangs up cannot leave it half done.
-        let node = self.clone();
-        tokio::spawn(async move { node.deploy_in_turn(|| Ok(source)).await }).await.map_err(Problem::internal)?
+        // The text is the subject, so that one key can serve for several files.
+        let command = format!("deploy {}", source.text);
+        self.once(&command, b"", async move |node| node.deploy_in_turn(|| Ok(source)).await).await
     }
 
     /// No other deployment comes between the making of the source and its own.

@@ -14,7 +14,7 @@ pub(crate) use kafka::{Kafka, KafkaBinding, SignalTarget, Trigger, TriggerAction
 #[doc(hidden)]
 pub use read::keys;
 pub use read::read;
-pub(crate) use service::{Address, Binding, Callback, ExecBinding, GrpcBinding, HttpBinding};
+pub(crate) use service::{Address, Binding, Callback, ExecBinding, GrpcBinding, HttpBinding, Nesting, Outage};
 pub use service::{Call, Service};
 pub use trust::Identity;
 pub(crate) use trust::{Allowances, Role, Token};

@@ -29,6 +29,7 @@ pub mod keys {
         "http", "grpc", "exec", "pull", "kafka", "reply", "community",
         "description", "joins", "concurrency", "timeout", "attempts", "backoff",
         "method", "query", "headers", "body", "result", "ca", "redirects", "callback", "descriptors", "env", "dir", "delay",
+        "unavailable", "nesting",
     ];
     pub const CALLBACK: &[&str] = &["within", "url", "cancel", "freeze", "resume"];
     pub const KAFKA: &[&str] =

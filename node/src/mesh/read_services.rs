@@ -2,7 +2,7 @@
 
 use super::read::{MeshReader, keys};
 use super::substitution::Usage;
-use super::{Address, Binding, Callback, ExecBinding, GrpcBinding, HttpBinding, Service};
+use super::{Address, Binding, Callback, ExecBinding, GrpcBinding, HttpBinding, Nesting, Outage, Service};
 use http::{HeaderName, HeaderValue, Method, Uri};
 use selfserv_community::read::CommunityReader;
 use selfserv_language::data::builtin::{INPUT, RESULT};
@@ -19,8 +19,8 @@ const RETRIED: &[&str] = &["http", "grpc", "exec", "pull", "kafka"];
 const COMPANIONS: [(&[&str], &[&str]); 7] = [
     (&["concurrency"], &["http", "grpc", "exec", "pull", "kafka", "reply"]),
     (&["timeout", "attempts", "backoff"], RETRIED),
-    (&["method", "headers", "ca"], &["http", "grpc"]),
-    (&["query", "body", "result", "redirects", "callback"], &["http"]),
+    (&["method", "headers", "ca", "unavailable"], &["http", "grpc"]),
+    (&["query", "body", "result", "redirects", "callback", "nesting"], &["http"]),
     (&["descriptors"], &["grpc"]),
     (&["env", "dir"], &["exec"]),
     (&["delay"], &["reply"]),
@@ -109,7 +109,10 @@ impl MeshReader<'_> {
             query.into_iter().flatten().map(|it| (it.key.clone(), self.reader.template_over(&it.node, &[INPUT])));
         let query = query.collect();
         let callback = fields.get("callback").filter(|node| !matches!(node.value, Value::Bool(false)));
+        let nestings = [("json", Nesting::Json), ("brackets", Nesting::Brackets)];
         Some(HttpBinding {
+            nesting: fields.get("nesting").and_then(|node| self.reader.choice(node, &nestings)).unwrap_or_default(),
+            outage: self.outage(fields),
             method: method.unwrap_or(Method::POST),
             query,
             headers: self.headers(fields),
@@ -120,6 +123,11 @@ impl MeshReader<'_> {
             callback: callback.and_then(|callback| self.callback(callback)),
             address: self.url_template(node)?,
         })
+    }
+
+    fn outage(&mut self, fields: Fields) -> Outage {
+        let choices = [("doubtful", Outage::Doubtful), ("untouched", Outage::Untouched)];
+        fields.get("unavailable").and_then(|node| self.reader.choice(node, &choices)).unwrap_or_default()
     }
 
     fn url_template(&mut self, node: &Node) -> Option<Address> {
@@ -211,6 +219,7 @@ impl MeshReader<'_> {
         }
         let (headers, ca, descriptors) =
             (self.headers(fields), self.path(fields, "ca"), self.path(fields, "descriptors"));
+        let outage = self.outage(fields);
         let node = self.reader.required(fields, "method", "travel.Hotels/Book")?;
         let written = self.reader.text(node, "a method such as `travel.Hotels/Book`")?.trim().trim_start_matches('/');
         let is_name =
@@ -220,7 +229,15 @@ impl MeshReader<'_> {
             self.reader.error("this is not a gRPC method", node.span, "write it like `travel.Hotels/Book`");
             return None;
         };
-        Some(GrpcBinding { origin: origin?, service: service.into(), method: method.into(), descriptors, headers, ca })
+        Some(GrpcBinding {
+            origin: origin?,
+            service: service.into(),
+            method: method.into(),
+            descriptors,
+            headers,
+            ca,
+            outage,
+        })
     }
 
     fn exec(&mut self, node: &Node, fields: Fields) -> Option<ExecBinding> {

@@ -73,6 +73,27 @@ pub(crate) struct HttpBinding {
     pub ca: Option<PathBuf>,
     pub redirects: u32,
     pub callback: Option<Callback>,
+    pub outage: Outage,
+    pub nesting: Nesting,
+}
+
+/// What became of a request that a service calls itself unavailable for.
+#[derive(Clone, Copy, Debug, Default, PartialEq)]
+pub(crate) enum Outage {
+    /// A gateway may say so after the work.
+    #[default]
+    Doubtful,
+    Untouched,
+}
+
+/// How a form or a query spells a field that has parts.
+#[derive(Clone, Copy, Debug, Default, PartialEq)]
+pub(crate) enum Nesting {
+    /// A list repeats its name, and an object is JSON.
+    #[default]
+    Json,
+    /// As in `a[b]=c`.
+    Brackets,
 }
 
 /// A URL in which only the path and the query can depend on the request.
@@ -98,6 +119,7 @@ pub(crate) struct GrpcBinding {
     pub descriptors: Option<PathBuf>,
     pub headers: Vec<(HeaderName, Template)>,
     pub ca: Option<PathBuf>,
+    pub outage: Outage,
 }
 
 pub(crate) struct ExecBinding {

@@ -25,6 +25,10 @@ pub(super) struct Instances {
 struct Resident {
     facts: Facts,
     due: Option<i64>,
+    /// It is not woken before this time, unless something happens to it.
+    postponed_to: Option<i64>,
+    /// When the latest event that it has taken in happened. A restart forgets it.
+    latest_event: i64,
     used_at: i64,
     /// It has changed since the shelf last saw it.
     dirty: bool,
@@ -52,19 +56,25 @@ impl Instances {
         self.visit(instance, now, |resident| look(&resident.facts))
     }
 
+    /// `act` also gets the time of the instance's latest event.
     pub fn change<T>(
         &mut self,
         instance: &str,
         now: i64,
-        act: impl FnOnce(&mut Facts) -> T,
+        act: impl FnOnce(&mut Facts, &mut i64) -> T,
     ) -> Result<(T, Vec<Change>)> {
         self.visit(instance, now, |resident| {
-            let value = act(&mut resident.facts);
+            resident.postponed_to = None;
+            let value = act(&mut resident.facts, &mut resident.latest_event);
             let changes = resident.facts.take_changes();
             resident.dirty |= !changes.is_empty();
             resident.largest = changes.iter().map(|change| change.fact.len()).fold(resident.largest, usize::max);
             (value, changes)
         })
+    }
+
+    pub fn postpone(&mut self, instance: &str, until: i64, now: i64) -> Result<()> {
+        self.visit(instance, now, |resident| resident.postponed_to = Some(until))
     }
 
     pub fn replay(&mut self, instance: &str, changes: &[Change], now: i64) -> Result<()> {
@@ -80,7 +90,7 @@ impl Instances {
             None => (instance.to_owned(), self.fetch(instance)?),
         };
         let value = act(&mut resident);
-        let due = next_wake(&resident.facts);
+        let due = next_wake(&resident.facts).map(|due| due.max(resident.postponed_to.unwrap_or(due)));
         if due != resident.due {
             if let Some(old) = resident.due {
                 self.timers.remove(&(old, id.clone()));

@@ -4,28 +4,30 @@
 //! It has no thread, socket or clock of its own; `worker` gives it those.
 
 mod census;
+mod deadlines;
 mod gate;
+mod inquiries;
 mod instances;
 mod links;
 mod outsiders;
 mod recovery;
+mod step;
 #[cfg(test)]
 mod tests;
+mod used_keys;
 
 pub(crate) use census::Census;
 pub(crate) use links::REPOSITORY;
 
 use crate::storage::{Journal, Result};
 use bytes::Bytes;
+use inquiries::Inquiries;
 use instances::Instances;
 use links::Links;
-use outsiders::{for_community, opening, without_tables};
 use prost::Message as _;
 use selfserv_community::Market;
-use selfserv_coordinator::{
-    CallNews, CallOrder, Effect, Facts, Refusal, Turn, awaits_callback, id, key, span::Span, whereabouts,
-};
-use selfserv_proto::flow::{CallId, Envelope, Header};
+use selfserv_coordinator::{CallNews, CallOrder, Facts, Refusal, awaits_callback, id, key, span::Span, whereabouts};
+use selfserv_proto::flow::{CallId, Envelope, Header, envelope::Message};
 use selfserv_proto::replica::Origin;
 use selfserv_proto::store::{Commit, Parcel, Step};
 use selfserv_proto::trace::{Summary, Update, Whereabouts};
@@ -48,11 +50,13 @@ pub(crate) struct Settings {
     pub idle_ms: i64,
     /// With more instances than this in memory, they go as soon as they can.
     pub resident: usize,
+    /// A deadline stops waiting for a peer that has been asked, and has sent nothing for this long.
+    pub silence_ms: i64,
 }
 
 impl Settings {
     pub fn for_node(node: &str) -> Self {
-        Self { node: node.into(), checkpoint_bytes: 16 << 20, idle_ms: 5000, resident: 4000 }
+        Self { node: node.into(), checkpoint_bytes: 16 << 20, idle_ms: 5000, resident: 4000, silence_ms: 2000 }
     }
 }
 
@@ -81,6 +85,7 @@ pub(crate) struct Partition<E> {
     journal: Box<dyn Journal>,
     instances: Instances,
     links: Links,
+    inquiries: Inquiries,
     serial: u64,
     committed_serial: u64,
     /// Ended instances that the repository has not confirmed yet, and the parcel that tells it of each.
@@ -106,7 +111,7 @@ impl<E: Market> Partition<E> {
         if self.instances.with(instance, now, |facts| facts.has(key::HEADER))? {
             return Ok(());
         }
-        self.step(instance, Some(header), Input::Start(input), now).map(drop)
+        self.step(instance, Some(header), Input::Start(input), (now, now)).map(drop)
     }
 
     pub fn command(&mut self, instance: &str, command: Command, now: i64) -> Result<Option<Refusal>> {
@@ -114,7 +119,7 @@ impl<E: Market> Partition<E> {
         if !self.instances.with(instance, now, |facts| facts.has(needed))? {
             return Ok(Some(Refusal::Ending));
         }
-        self.step(instance, None, Input::Command(command), now)
+        Ok(self.step(instance, None, Input::Command(command), (now, now))?.refusal)
     }
 
     /// Does nothing if it has taken this record before. The records of one source must come in order.
@@ -138,13 +143,20 @@ impl<E: Market> Partition<E> {
         Ok(refusal)
     }
 
-    pub fn call_news(&mut self, instance: &str, id: CallId, news: CallNews, now: i64) -> Result<()> {
-        self.step(instance, None, Input::Call(id, news), now).map(drop)
+    /// The news came at the time `came_at`, and may have waited since.
+    pub fn call_news(&mut self, instance: &str, id: CallId, news: CallNews, came_at: i64, now: i64) -> Result<()> {
+        self.step(instance, None, Input::Call(id, news), (came_at, now)).map(drop)
     }
 
-    /// The service of the call, if it waits for a callback with this secret.
-    pub fn awaits_callback(&mut self, instance: &str, id: &CallId, secret: &[u8], now: i64) -> Result<Option<String>> {
-        self.instances.with(instance, now, |facts| awaits_callback(facts, id, secret))
+    /// The call, if it waits for a callback with this secret.
+    pub fn awaits_callback(
+        &mut self,
+        instance: &str,
+        id: &CallId,
+        secret: &[u8],
+        now: i64,
+    ) -> Result<Option<CallOrder>> {
+        self.instances.with(instance, now, |facts| awaits_callback(instance, facts, id, secret))
     }
 
     /// Blank if this node has nothing of the instance.
@@ -164,7 +176,7 @@ impl<E: Market> Partition<E> {
     pub fn end_habit(&mut self, instance: &str, habit: Habit) {
         let update = Update { instance: instance.into(), habit: Some(habit), ..Update::default() };
         let sent = vec![self.links.send(REPOSITORY, update.encode_to_vec().into())];
-        self.steps.push(Step { instance: instance.into(), changes: Vec::new(), sent });
+        self.record(Step { instance: instance.into(), changes: Vec::new(), sent });
     }
 
     /// Takes one message of a link, unless it is a duplicate.
@@ -172,8 +184,18 @@ impl<E: Market> Partition<E> {
         if !self.links.accept(from, epoch, sequence) {
             return Ok(());
         }
+        self.inquiries.note_message(from, now);
         match Envelope::decode(envelope) {
-            Ok(Envelope { instance, header, message: Some(message) }) => {
+            Ok(Envelope { instance, message: Some(Message::Acceptance(answer)), .. })
+                if id::is_of_nobody(&instance) =>
+            {
+                self.inquiry_answered(from, answer.call, now)?;
+            }
+            Ok(Envelope { instance, message: Some(Message::Offer(offer)), .. }) if id::is_of_nobody(&instance) => {
+                self.inquiries.to_answer.insert(from.into(), (instance, offer));
+            }
+            Ok(Envelope { instance, header, message: Some(message), happened_at }) => {
+                let times = (happened_at.unwrap_or(now), now);
                 let check =
                     |facts: &Facts| gate::check(&self.environment, facts, (&instance, header.as_ref()), from, &message);
                 let verdict = match id::slot(&instance) {
@@ -182,7 +204,7 @@ impl<E: Market> Partition<E> {
                     Some(_) => self.instances.with(&instance, now, check)?,
                 };
                 match verdict {
-                    Ok(()) => drop(self.step(&instance, header, Input::Message { from, message }, now)?),
+                    Ok(()) => drop(self.step(&instance, header, Input::Message { from, message }, times)?),
                     Err(reason) => self.released.refused.push((from.into(), format!("{instance:.26}"), reason)),
                 }
             }
@@ -225,7 +247,7 @@ impl<E: Market> Partition<E> {
     /// Fires timers, and passes on what instances of this partition have sent each other.
     pub fn tick(&mut self, now: i64) -> Result<()> {
         for instance in self.instances.due(now, TICK_BATCH)? {
-            self.step(&instance, None, Input::Wake, now)?;
+            self.wake(&instance, now)?;
         }
         let node = self.settings.node.clone();
         for _ in 0..TICK_BATCH {
@@ -233,78 +255,18 @@ impl<E: Market> Partition<E> {
             self.deliver(&node, 0, parcel.sequence, &parcel.content, now)?;
             self.links.confirm(&node, parcel.sequence);
         }
-        Ok(())
+        self.answer_inquiries(now)
     }
 
     /// When [`Self::tick`] next has something to do.
     pub fn next_tick(&self) -> Option<i64> {
-        self.links.first_for(&self.settings.node).map(|_| i64::MIN).or(self.instances.next_due())
+        let has_messages = self.links.first_for(&self.settings.node).is_some() || !self.inquiries.to_answer.is_empty();
+        if has_messages { Some(i64::MIN) } else { self.instances.next_due() }
     }
 
-    fn step(&mut self, instance: &str, header: Option<Header>, input: Input, now: i64) -> Result<Option<Refusal>> {
-        // An instance that spins slows down as the repository falls behind with its trace.
-        let rest = 1 + (self.links.backlog_for(REPOSITORY) >> 16) as i64;
-        let released = self.committed_serial;
-        let (environment, serial, node) = (&self.environment, &mut self.serial, &self.settings.node);
-        let (output, changes) = self.instances.change(instance, now, |facts| {
-            let given = || header.map(|header| opening(header, instance, &input, environment));
-            let Some(header) = facts.get::<Header>(key::HEADER).cloned().or_else(given) else {
-                return Default::default();
-            };
-            let mut turn = Turn { instance, header: &header, now, rest, serial, released, surroundings: environment };
-            match environment.plan(&header.deployment) {
-                Some(plan) => selfserv_wrapper::handle(&plan, facts, &mut turn, input),
-                None if header.deployment.is_empty() => for_community(environment, facts, &mut turn, input),
-                None => without_tables(node, &turn, input),
-            }
-        })?;
-        let mut sent = Vec::new();
-        for effect in output.effects {
-            match effect {
-                Effect::Send { node, envelope } => sent.push(self.links.send(&node, envelope.encode_to_vec().into())),
-                Effect::Call(order) => self.released.calls.push(CallEvent::Start(order)),
-                Effect::Abandon(id) => self.abandon(instance, id),
-                Effect::Work(event) => {
-                    let update = Update { instance: instance.into(), work: Some(*event), ..Update::default() };
-                    sent.push(self.links.send(REPOSITORY, update.encode_to_vec().into()));
-                }
-                Effect::Span(span) => self.released.spans.push(*span),
-                Effect::Alert { state, message } => {
-                    tracing::warn!(
-                        instance,
-                        state,
-                        "alert from `{state}` in {instance}: {:.1000}",
-                        String::from_utf8_lossy(&message)
-                    );
-                }
-            }
-        }
-        for update in output.updates {
-            let parcel = self.links.send(REPOSITORY, update.encode_to_vec().into());
-            if let Some(summary) = update.summary.filter(|summary| summary.status().has_ended()) {
-                self.note_end(parcel.sequence, summary.clone());
-                self.released.ended.push(summary);
-            }
-            sent.push(parcel);
-        }
-        if !changes.is_empty() || !sent.is_empty() {
-            let step = Step { instance: instance.into(), changes, sent };
-            self.pending_bytes += step.encoded_len();
-            self.steps.push(step);
-        }
-        Ok(output.refusal)
-    }
-
-    /// A call that has not been released yet is simply never made.
-    fn abandon(&mut self, instance: &str, id: CallId) {
-        let calls = &mut self.released.calls;
-        match calls
-            .iter()
-            .rposition(|event| matches!(event, CallEvent::Start(order) if order.id == id && order.instance == instance))
-        {
-            Some(at) => drop(calls.remove(at)),
-            None => calls.push(CallEvent::Abandon(instance.into(), id)),
-        }
+    fn record(&mut self, step: Step) {
+        self.pending_bytes += step.encoded_len();
+        self.steps.push(step);
     }
 
     fn note_end(&mut self, sequence: u64, summary: Summary) {
@@ -323,6 +285,7 @@ impl<E: Market> Partition<E> {
                 return Err(error);
             }
             self.links.marks_saved();
+            self.inquiries.note_commit(now);
             self.fresh_bytes += self.pending_bytes;
             (self.pending_bytes, self.committed_serial) = (0, self.serial);
             let sent = commit.steps.into_iter().flat_map(|step| step.sent);

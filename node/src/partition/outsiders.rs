@@ -38,7 +38,7 @@ pub(super) fn for_community(
     let input = match input {
         Input::Message { from, message } => selfserv_community::Input::Message { from, message },
         Input::Call(id, news) => selfserv_community::Input::Call(id, news),
-        Input::Wake => selfserv_community::Input::Wake,
+        Input::Wake | Input::Cleared(_) => selfserv_community::Input::Wake,
         Input::Restart => selfserv_community::Input::Restart,
         Input::Start(_) | Input::Command(_) => return Default::default(),
     };

@@ -60,6 +60,7 @@ impl<E: Market> Partition<E> {
             journal,
             instances,
             links,
+            inquiries: Default::default(),
             serial,
             committed_serial: serial,
             ended,
@@ -79,7 +80,7 @@ impl<E: Market> Partition<E> {
                 .for_each(|(mut event, office)| office.note(&mut event));
         }
         for instance in partition.instances.busy() {
-            partition.step(&instance, None, Input::Restart, now)?;
+            partition.step(&instance, None, Input::Restart, (now, now))?;
         }
         Ok(partition)
     }

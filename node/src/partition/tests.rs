@@ -121,7 +121,7 @@ fn survives(restart: impl Fn(Partition<OnePlan>, &Path)) {
     let keys = |calls: &[CallOrder]| calls.iter().map(|order| order.idempotency_key.clone()).collect::<Vec<_>>();
     assert_eq!((calls.len() as i64, keys(&calls[..100])), (COUNT, keys(&early)));
     for (n, call) in calls.into_iter().enumerate() {
-        partition.call_news(&call.instance, call.id, CallNews::Ended(Ok("true".into())), 2 * DAY).unwrap();
+        partition.call_news(&call.instance, call.id, CallNews::Ended(Ok("true".into())), 2 * DAY, 2 * DAY).unwrap();
         assert_eq!(settle(&mut partition, 2 * DAY).ended[0].output, format!("[{n},true]"));
     }
 

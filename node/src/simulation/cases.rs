@@ -77,6 +77,7 @@ fn prepare(source: &Source, run: &Value) -> (Definition, BTreeSet<StateId>) {
         state.trigger =
             waiting.contains(&id).then(|| Trigger::Signal { name: state.name.text.clone(), buffered: false });
         state.rules.clear();
+        state.expiry = None;
     }
     (definition, waiting)
 }

@@ -1,6 +1,6 @@
 //! Puts communities into a generated definition, and checks what their members were really asked to do.
 
-use super::evidence::Record;
+use super::evidence::{Record, acts_and_then_refuses};
 use super::recovery::regions_of;
 use selfserv_community::{Charter, Community, read};
 use selfserv_coordinator::{CallOrder, Outcome, id::member_mark};
@@ -115,8 +115,9 @@ pub(super) fn judge(
         if is_community(&undo.call.service) && undos.iter().any(|undo| undo.node != work.node) {
             return Err(format!("the undo of `{}` did not go to the member that did the work", last.state));
         }
-        let same = performed.iter().filter(|it| it.order.idempotency_key == *key);
-        let has_effect = same.map(|it| &it.outcome).all(|it| it.as_ref().err().is_none_or(|fault| fault.in_doubt));
+        let mut same = performed.iter().filter(|it| it.order.idempotency_key == *key);
+        let has_effect = same
+            .all(|it| acts_and_then_refuses(&it.order) || it.outcome.as_ref().err().is_none_or(|fault| fault.in_doubt));
         let may_be_covered = definition.ancestors(id).any(|outer| definition.states[outer].undo.is_some());
         if has_effect && (is_passed_over || in_full) && !keeps_work && !may_be_covered {
             seen.extend(is_passed_over.then_some("stray undone"));

@@ -5,7 +5,7 @@
 //! And it may run no `set`, `wait`, `receive`, rule or timeout more often than the trace shows. It must undo
 //! the calls that were undone, and no others.
 
-use super::evidence::{Call, Story, Told};
+use super::evidence::{Call, Ending, Story, Told};
 use super::shortcuts::Shortcuts;
 use super::undoing::Fate;
 use selfserv_language::definition::{Definition, Kind};
@@ -235,8 +235,10 @@ impl<'a> Attempt<'a> {
             }
             Choice::End(work) => match next.calls.remove(work) {
                 Some(call) => {
-                    let as_fault =
-                        |fault: selfserv_proto::trace::Fault| Fault::new(&fault.r#type, "", Default::default(), "");
+                    let as_fault = |fault: selfserv_proto::trace::Fault| {
+                        let fault = Fault::new(&fault.r#type, "", Default::default(), "");
+                        Fault { in_doubt: fault.in_doubt || story.calls[call].ending == Ending::InDoubt, ..fault }
+                    };
                     machine.complete(work, story.calls[call].outcome.clone().map_err(as_fault));
                 }
                 None => {

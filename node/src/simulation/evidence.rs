@@ -13,6 +13,13 @@ use selfserv_proto::trace::{Execution, Fault, Status, Summary, Trace, Update};
 use serde_json::Value;
 use std::collections::{BTreeMap, BTreeSet};
 
+/// Whether the service does the work, gives a doubtful answer such as a gateway's 504, and then refuses the repeat.
+pub(super) fn acts_and_then_refuses(order: &CallOrder) -> bool {
+    let is_unlucky =
+        crc32fast::hash(format!("{}#{}", order.idempotency_key, order.id.serial).as_bytes()).is_multiple_of(6);
+    is_unlucky && order.secret.is_empty() && order.request.starts_with(br#"["shaky""#)
+}
+
 /// The first item of a request says how the service behaves. Only a shaky one depends on more than the request.
 pub(super) fn service(order: &CallOrder) -> Outcome {
     let Ok(json) = serde_json::from_slice::<Value>(&order.request) else { return Ok(Bytes::new()) };
@@ -32,6 +39,7 @@ pub(super) fn service(order: &CallOrder) -> Outcome {
         _ if is_members_work(key) && !key.contains("-undo") && is_unlucky(&format!("{key}?"), 4) => {
             Err(Fault { in_doubt: !is_unlucky(&format!("{key}!"), 3), ..Fault::new("unavailable", "") })
         }
+        _ if acts_and_then_refuses(order) => Err(Fault::new("refused", "")),
         Some("echo") => Ok(json[1].to_string().into()),
         Some("flaky") if number.is_multiple_of(2) => Err(Fault::new("refused", "")),
         Some("shaky") if is_unlucky(&occasion, 5) => Err(Fault { in_doubt: true, ..Fault::new("unavailable", "") }),
@@ -58,6 +66,8 @@ pub(super) struct Call {
     pub outcome: Outcome,
     pub ending: Ending,
     pub was_answered: bool,
+    /// The service did the work, whatever its last answer was.
+    pub has_acted_unseen: bool,
     pub fate: Fate,
     /// It is a call of a community.
     pub is_referred: bool,
@@ -203,6 +213,7 @@ impl Record {
                     }
                     let call = Call {
                         outcome: service(&order),
+                        has_acted_unseen: call.child.is_empty() && acts_and_then_refuses(&order),
                         state: invocation.state,
                         request: order.request,
                         started: moment,
@@ -282,6 +293,9 @@ impl Record {
                 (Status::Failed, Some(fault)) if !fault.in_doubt => Ending::Refused,
                 _ => call.ending,
             };
+            if call.has_acted_unseen && call.ending == Ending::Refused {
+                return Err(format!("a refusal has removed the doubt about `{}`", call.state));
+            }
         }
         let unmade = traced.iter().find(|row| row.started_at != row.ended_at);
         unmade.map_or(Ok(()), |row| Err(format!("the trace has a call of `{}` that nobody made", row.state)))

@@ -5,11 +5,12 @@
 //! hand-overs between `replicas`. What the nodes journal is the
 //! `evidence`, and the run must be one that the reference interpreter allows (`conformance`, `undoing`).
 //!
-//! `SELFSERV_SEEDS=A..B` picks the seeds. The same world also replays recorded `cases` of YAWL specifications, and has `people`.
+//! `SELFSERV_SEEDS=A..B` picks the seeds. The same world also replays recorded `cases` of YAWL specifications, has `people`, and times `deadlines`.
 
 mod cases;
 mod communities;
 mod conformance;
+mod deadlines;
 mod disk;
 mod evidence;
 mod garbling;

@@ -36,13 +36,12 @@ pub(super) fn judge(definition: &Definition, record: &Record, in_full: bool) -> 
             fates.push(Fate::Either);
             continue;
         };
-        // Attempts with one key are one piece of work, and the last answer tells what became of it.
+        // Attempts with one key are one piece of work. A refusal of one says nothing of the others.
         let attempts: Vec<&Call> = record.calls.iter().filter(|other| other.key == call.key).collect();
-        let ending = attempts.iter().map(|attempt| attempt.ending).rfind(|ending| *ending != Ending::NotMade);
+        let may_be_done = attempts.iter().any(|attempt| matches!(attempt.ending, Ending::Completed | Ending::InDoubt));
         let direct: Vec<&Call> = record.undos.iter().filter(|undo| undo.undoes == call.key).collect();
         let nested = record.undos.iter().filter(|undo| !call.child.is_empty() && undo.child == call.child);
-        let has_own_undo =
-            definition.states[id].undo.is_some() && matches!(ending, Some(Ending::Completed | Ending::InDoubt));
+        let has_own_undo = definition.states[id].undo.is_some() && may_be_done;
         if !direct.is_empty() && !has_own_undo {
             return Err(format!("`{}` was undone, and had done nothing: {call:?}", call.state));
         }
@@ -73,7 +72,7 @@ pub(super) fn judge(definition: &Definition, record: &Record, in_full: bool) -> 
         fates.push(match (is_undoable && call.ending != Ending::NotMade, is_covered || !undos.is_empty()) {
             (false, _) => Fate::Either,
             (true, false) if in_full => return Err(format!("`{}` was never undone: {call:?}", call.state)),
-            _ if attempts.len() > 1 && !call.child.is_empty() => Fate::Either,
+            _ if attempts.len() > 1 && (!call.child.is_empty() || call.ending == Ending::Refused) => Fate::Either,
             _ if is_open_to_others(definition, id) || (names_states && record.end_of(call) < call.ended) => {
                 Fate::Either
             }

@@ -11,6 +11,9 @@ use std::path::Path;
 use std::sync::{Arc, mpsc};
 use std::time::Instant;
 
+/// A broker's delays are not a peer's silence, so with one it is the pings that tell when a peer has gone.
+const SILENCE_THROUGH_BROKER_MS: i64 = 10_000;
+
 struct Recovered {
     worker: Worker,
     seat: Arc<Seat>,
@@ -47,7 +50,7 @@ impl Node {
     fn recover(
         &self,
         number: u32,
-        settings: Settings,
+        mut settings: Settings,
         journal: Box<dyn Journal>,
         shelf: &Path,
         tenure: Tenure,
@@ -69,6 +72,9 @@ impl Node {
             links: links.iter().map(|(to, link)| (to.clone(), link.state.clone())).collect(),
             broker: bus.map(|bus| bus.broker.clone()),
         };
+        if bus.is_some() {
+            settings.silence_ms = SILENCE_THROUGH_BROKER_MS;
+        }
         let partition = Partition::recover(settings, view, journal, Box::new(SledShelf::open(shelf)?), now())?;
         let (queue, requests) = mpsc::channel();
         let seat = Seat {

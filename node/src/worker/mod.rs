@@ -9,7 +9,7 @@ mod seat;
 mod view;
 
 pub(crate) use outlets::Outlets;
-pub(crate) use request::{Ask, Asker, Delivery, Request, Run};
+pub(crate) use request::{Ask, Asker, CallReport, Delivery, Identity, Request, Run};
 pub(crate) use seat::{Seat, Seats, Tenure};
 pub(crate) use view::NodeView;
 
@@ -21,7 +21,6 @@ use crate::storage::{Result, StorageError};
 use crate::telemetry::Gauges;
 use intake::Intake;
 use selfserv_coordinator::{CallNews, Refusal, Surroundings};
-use selfserv_proto::flow::CallId;
 use std::collections::{HashMap, VecDeque};
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::{Arc, mpsc};
@@ -50,7 +49,7 @@ pub(crate) struct Worker {
     /// Why the journal cannot be written. Until it can, nothing more is taken in.
     stalled: Option<String>,
     deliveries: VecDeque<Delivery>,
-    outcomes: VecDeque<(String, CallId, CallNews)>,
+    outcomes: VecDeque<CallReport>,
     /// These wait for the next commit.
     askers: Vec<(Asker, Option<Problem>)>,
     receipts: Vec<(watch::Sender<u64>, u64)>,
@@ -161,7 +160,8 @@ impl Worker {
     fn take(&mut self, request: Request, now: i64) -> Result<()> {
         match request {
             Request::Deliver(delivery) => self.deliveries.push_back(delivery),
-            Request::Call(instance, id, news) => self.outcomes.push_back((instance, id, news)),
+            Request::Call(report) => self.outcomes.push_back(report),
+            Request::Recall(key, answer) => drop(answer.send(self.partition.recall(&key, now)?)),
             Request::Census(deployments, answer) => drop(answer.send(self.partition.census(deployments))),
             Request::Locate(instance, answer) => drop(answer.send(self.partition.whereabouts(&instance, now)?)),
             Request::Sheet(instance, item, answer) => drop(answer.send(self.partition.sheet(&instance, &item, now)?)),
@@ -188,16 +188,20 @@ impl Worker {
                 Ok(None)
             }
             Ask::Callback { id, secret, outcome } => {
-                let Some(service) = self.partition.awaits_callback(instance, &id, &secret, now)? else {
+                let Some(order) = self.partition.awaits_callback(instance, &id, &secret, now)? else {
                     return Ok(Some(crate::api::no_such_call()));
                 };
                 let Some(outcome) = outcome else { return Ok(None) };
                 self.outlets.forget_call(instance, &id).iter().for_each(futures_util::future::AbortHandle::abort);
-                let news = CallNews::Ended(self.outlets.bindings.finish(&service, outcome));
-                self.partition.call_news(instance, id, news, now).map(|()| None)
+                let news = CallNews::Ended(self.outlets.bindings.finish(&order, outcome));
+                self.partition.call_news(instance, id, news, now, now).map(|()| None)
             }
             Ask::Command(command, None) => Ok(self.partition.command(instance, command, now)?.map(problem_of)),
-            Ask::Command(command, Some(origin)) => {
+            Ask::Command(command, Some(Identity::Key(key))) => {
+                Ok(self.partition.command_under(&key, instance, command, now)?.map(problem_of))
+            }
+            Ask::Remember(key, answer) => self.partition.remember(&key, answer, now).map(|()| None),
+            Ask::Command(command, Some(Identity::Record(origin))) => {
                 Ok(self.partition.command_once(instance, command, &origin, now)?.map(problem_of))
             }
             Ask::Start { header, input, keyed } => {
@@ -246,10 +250,12 @@ impl Worker {
     fn pass_on_outcomes(&mut self, now: i64) -> Result<()> {
         while self.stalled.is_none()
             && self.has_room()
-            && let Some((instance, id, news)) = self.outcomes.pop_front()
+            && let Some(CallReport { instance, id, news, came_at }) = self.outcomes.pop_front()
         {
-            self.outlets.forget_call(&instance, &id);
-            self.partition.call_news(&instance, id, news, now)?;
+            if !matches!(news, CallNews::Doubt) {
+                self.outlets.forget_call(&instance, &id);
+            }
+            self.partition.call_news(&instance, id, news, came_at, now)?;
         }
         Ok(())
     }
@@ -381,6 +387,7 @@ fn problem_of(refusal: Refusal) -> Problem {
         Refusal::Untimely(why) => ProblemKind::Conflict.because(why),
         Refusal::Unfit(why) => ProblemKind::BadRequest.because(why),
         Refusal::Forbidden(why) => ProblemKind::Forbidden.because(why),
+        Refusal::KeyReused => Problem::key_reused(),
         Refusal::Unknown(what) => ProblemKind::NotFound.because(what),
     }
 }

@@ -1,6 +1,6 @@
 //! Where a partition's released effects go: links, the repository, and service bindings.
 
-use super::{Asker, NodeView, Request, Tenure};
+use super::{Asker, CallReport, NodeView, Request, Tenure};
 use crate::bindings::Bindings;
 use crate::health::Health;
 use crate::partition::{CallEvent, Partition, REPOSITORY};
@@ -77,7 +77,8 @@ impl Outlets {
         if !starting.is_empty() {
             let requests = self.requests.clone();
             self.bindings.start(starting, self.tenure.clone(), move |order, news| {
-                let _ = requests.send(Request::Call(order.instance, order.id, news));
+                let (instance, id) = (order.instance.clone(), order.id.clone());
+                let _ = requests.send(Request::Call(CallReport { instance, id, news, came_at: crate::now() }));
             });
         }
     }

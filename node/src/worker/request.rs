@@ -4,8 +4,9 @@ use crate::partition::Census;
 use crate::problem::Problem;
 use bytes::Bytes;
 use selfserv_coordinator::{CallNews, Outcome};
+use selfserv_proto::facts::UsedKey;
 use selfserv_proto::flow::{CallId, Header};
-use selfserv_proto::replica::Origin;
+use selfserv_proto::replica::{CommandKey, Origin};
 use selfserv_proto::trace::{Summary, Whereabouts};
 use selfserv_proto::work::{Habit, Sheet};
 use selfserv_wrapper::Command;
@@ -16,12 +17,27 @@ use tokio::sync::{OwnedSemaphorePermit, oneshot, watch};
 pub(crate) enum Request {
     Api(Ask, Asker),
     Deliver(Delivery),
-    Call(String, CallId, CallNews),
+    Call(CallReport),
     Census(Vec<String>, oneshot::Sender<Census>),
     Locate(String, oneshot::Sender<Whereabouts>),
     /// An instance, and the id of one of its items.
     Sheet(String, String, oneshot::Sender<Option<Sheet>>),
+    Recall(CommandKey, oneshot::Sender<Option<UsedKey>>),
     Stop(oneshot::Sender<()>),
+}
+
+pub(crate) struct CallReport {
+    pub instance: String,
+    pub id: CallId,
+    pub news: CallNews,
+    pub came_at: i64,
+}
+
+/// What tells a command from a repeat of it.
+pub(crate) enum Identity {
+    /// The record that it comes from.
+    Record(Origin),
+    Key(CommandKey),
 }
 
 pub(crate) enum Ask {
@@ -32,8 +48,9 @@ pub(crate) enum Ask {
         input: Bytes,
         keyed: bool,
     },
-    /// With the record that it comes from, if that may come again.
-    Command(Command, Option<Origin>),
+    Command(Command, Option<Identity>),
+    /// A command that has no instance has been carried out under this key, with this answer.
+    Remember(CommandKey, Bytes),
     EndHabit(Habit),
     /// The late answer to a call, or with no outcome, whether it still waits for one.
     Callback {

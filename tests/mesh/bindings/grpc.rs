@@ -1,7 +1,7 @@
 //! gRPC servers as services.
 
 use super::{RELAY, assert_fault, behind_tls, launch, serve, turn_to};
-use crate::harness::{Mesh, Port};
+use crate::harness::{Mesh, Port, Relay};
 use axum::response::{IntoResponse, Response};
 use bytes::Bytes;
 use http::HeaderMap;
@@ -28,10 +28,17 @@ struct Named {
 
 /// `Buy` echoes its order, unless the item's name says otherwise.
 async fn buy(headers: HeaderMap, body: Bytes, seen: &Mutex<Vec<HeaderMap>>) -> Response {
+    let is_repeat = seen.lock().unwrap().iter().any(|other| other["idempotency-key"] == headers["idempotency-key"]);
     seen.lock().unwrap().push(headers);
+    let count = seen.lock().unwrap().len();
     let message = match Named::decode(&body[5..]).unwrap().item_name.as_str() {
         "missing" => return Status::new(Code::NotFound, "no such item").into_http(),
         "busy" => return Status::new(Code::Unavailable, "later").into_http(),
+        "full" => return Status::new(Code::ResourceExhausted, "later").into_http(),
+        "gateway" => return http::StatusCode::GATEWAY_TIMEOUT.into_response(),
+        "lost" | "slow" if !is_repeat => return Status::new(Code::Internal, "who knows").into_http(),
+        "lost" => return Status::new(Code::Unauthenticated, "no").into_http(),
+        "slow" if count < 6 => return Status::new(Code::Aborted, "at work").into_http(),
         "packed" => {
             return ([("content-type", "application/grpc"), ("grpc-encoding", "snappy")], "\x01\0\0\0\0")
                 .into_response();
@@ -135,5 +142,48 @@ async fn a_method_is_found_by_descriptors_or_by_reflection_or_the_fault_says_why
     for (name, _, _, words) in failing {
         turn_to(&mesh, name).await;
         assert_fault(&mesh.home.fault(json!({})).await, "unavailable", words);
+    }
+}
+
+#[tokio::test]
+async fn a_status_that_may_follow_the_work_is_doubtful_unless_the_binding_says_otherwise() {
+    let mut mesh = Mesh::new("a/undo").await;
+    let (server, seen) = shop(&mesh, true).await;
+    let common = format!("grpc: 'http://{server}', method: shop.Shop/Buy, attempts: 2, backoff: 1ms");
+    mesh.offer("a/one", &format!("{{{common}}}"));
+    mesh.offer("a/honest", &format!("{{{common}, unavailable: untouched}}"));
+    mesh.start(&["home", "a"]).await;
+    for (service, item, status, story) in [
+        ("one", "busy", "failed", "undo"),
+        ("one", "full", "failed", "undo"),
+        ("one", "lost", "failed", "undo"),
+        ("one", "missing", "failed", ""),
+        ("one", "slow", "completed", ""),
+        ("honest", "busy", "failed", ""),
+        ("honest", "full", "failed", ""),
+        ("honest", "gateway", "failed", "undo"),
+    ] {
+        seen.lock().unwrap().clear();
+        mesh.home.deploy(&RELAY.replace("a/one", &format!("a/{service}, undo: {{call: a/undo}}"))).await;
+        assert_eq!(mesh.home.run(json!({"item_name": item})).await["status"], status, "{service} {item}");
+        assert_eq!(mesh.services.take_story(), story, "{service} {item}");
+    }
+    assert!(seen.lock().unwrap()[0]["user-agent"].to_str().unwrap().starts_with("selfserv/"));
+}
+
+#[tokio::test]
+async fn a_connection_that_has_died_in_silence_is_replaced() {
+    let mut mesh = Mesh::new("").await;
+    let relay = Relay::to(&shop(&mesh, false).await.0.to_string()).await;
+    let common = format!("grpc: 'http://{}', method: shop.Shop/Buy, descriptors: shop.bin", relay.address());
+    mesh.offer("a/one", &format!("{{{common}, timeout: 1s}}"));
+    mesh.offer("a/patient", &format!("{{{common}}}"));
+    mesh.start(&["home", "a"]).await;
+    // It is the binding that gives the first up, and the state the second.
+    for call in ["a/one", "a/patient, timeout: 1s, on: [{fault: timeout, do: [{retry: 5}]}]"] {
+        mesh.home.deploy(&RELAY.replace("a/one", call)).await;
+        assert_eq!(mesh.home.result(json!({"count": 1})).await["count"], 1);
+        relay.silence_open_connections();
+        assert_eq!(mesh.home.result(json!({"count": 2})).await["count"], 2);
     }
 }

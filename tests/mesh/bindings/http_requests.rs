@@ -9,7 +9,7 @@ use std::net::SocketAddr;
 use std::sync::{Arc, Mutex};
 
 /// Answers with the request as it came, with the status in `X-Status` and the `Location` in `X-Location`.
-async fn mirror() -> (SocketAddr, Arc<Mutex<Vec<Value>>>) {
+pub(super) async fn mirror() -> (SocketAddr, Arc<Mutex<Vec<Value>>>) {
     let seen = Arc::<Mutex<Vec<Value>>>::default();
     let record = seen.clone();
     let answer = async move |request: Request| -> Response {

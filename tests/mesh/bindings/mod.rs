@@ -1,19 +1,20 @@
 //! Each way to plug in a service, against a real server or process.
 
+mod doubt;
 mod exec;
 mod functions;
 mod grpc;
 mod http;
+mod http_content;
 mod http_requests;
 mod long_work;
 mod mistakes;
 mod pull;
 
-use crate::harness::{Mesh, SECRET};
+use crate::harness::{Mesh, SECRET, TlsFront};
 use serde_json::Value;
 use std::net::SocketAddr;
-use std::sync::Arc;
-use tokio::net::{TcpListener, TcpStream};
+use tokio::net::TcpListener;
 
 /// Sends its input to `a/one`.
 const RELAY: &str = "{service: s, output: '${ x }', states: {one: {call: a/one, with: '${ input }', as: x}}}";
@@ -43,33 +44,8 @@ async fn serve(router: axum::Router) -> SocketAddr {
 
 /// Puts TLS in front of a server, with a certificate from a new authority. Gives the URL and the authority's PEM.
 async fn behind_tls(server: SocketAddr, protocol: &str) -> (String, String) {
-    use rcgen::{BasicConstraints, CertificateParams, CertifiedIssuer, IsCa, KeyPair};
-    let mut authority = CertificateParams::default();
-    authority.is_ca = IsCa::Ca(BasicConstraints::Unconstrained);
-    authority.distinguished_name.push(rcgen::DnType::CommonName, "test authority");
-    let (authority, key) =
-        (CertifiedIssuer::self_signed(authority, KeyPair::generate().unwrap()).unwrap(), KeyPair::generate().unwrap());
-    let certificate = CertificateParams::new(["127.0.0.1".into()]).unwrap().signed_by(&key, &authority).unwrap();
-    #[allow(deprecated)]
-    let mut config = rustls::ServerConfig::builder_with_provider(Arc::new(rustls::crypto::ring::default_provider()))
-        .with_safe_default_protocol_versions()
-        .unwrap()
-        .with_no_client_auth()
-        .with_single_cert(vec![certificate.der().clone()], key.serialize_der().try_into().unwrap())
-        .unwrap();
-    config.alpn_protocols = vec![protocol.into()];
-    let (acceptor, listener) =
-        (tokio_rustls::TlsAcceptor::from(Arc::new(config)), TcpListener::bind("127.0.0.1:0").await.unwrap());
-    let url = format!("https://{}", listener.local_addr().unwrap());
-    tokio::spawn(async move {
-        while let Ok((client, _)) = listener.accept().await {
-            let handshake = acceptor.accept(client);
-            tokio::spawn(async move {
-                tokio::io::copy_bidirectional(&mut handshake.await?, &mut TcpStream::connect(server).await?).await
-            });
-        }
-    });
-    (url, authority.pem())
+    let front = TlsFront::before(server.to_string(), protocol).await;
+    (format!("https://{}", front.address), front.authority)
 }
 
 /// Searches all that the nodes have written or would show.

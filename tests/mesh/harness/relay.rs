@@ -9,6 +9,7 @@ use tokio::sync::watch;
 pub struct Relay {
     port: Port,
     is_cut: watch::Sender<bool>,
+    silencing: watch::Sender<()>,
     seen: Arc<Mutex<Vec<u8>>>,
 }
 
@@ -22,19 +23,27 @@ async fn pass(mut from: tcp::ReadHalf<'_>, mut to: tcp::WriteHalf<'_>, seen: &Mu
 
 impl Relay {
     pub async fn to(target: &str) -> Self {
-        let relay = Self { port: Port::free(), is_cut: watch::Sender::new(false), seen: Arc::default() };
+        let relay = Self {
+            port: Port::free(),
+            is_cut: watch::Sender::new(false),
+            silencing: watch::Sender::new(()),
+            seen: Arc::default(),
+        };
         let listener = TcpListener::bind(relay.address()).await.unwrap();
         let (target, is_cut, seen) = (target.to_owned(), relay.is_cut.subscribe(), relay.seen.clone());
+        let silencing = relay.silencing.clone();
         tokio::spawn(async move {
             while let Ok((mut near, _)) = listener.accept().await {
                 let (target, mut is_cut, seen) = (target.clone(), is_cut.clone(), seen.clone());
+                let mut silenced = silencing.subscribe();
                 tokio::spawn(async move {
                     let Ok(mut far) = TcpStream::connect(target).await else { return };
                     [&near, &far].iter().for_each(|stream| stream.set_nodelay(true).unwrap());
                     let (near, far, back) = (near.split(), far.split(), Mutex::default());
                     tokio::select! {
                         biased;
-                        _ = is_cut.wait_for(|is_cut| *is_cut) => {}
+                        () = async { drop(is_cut.wait_for(|is_cut| *is_cut).await) } => {}
+                        _ = silenced.changed() => std::future::pending().await,
                         () = pass(near.0, far.1, &seen) => {}
                         () = pass(far.0, near.1, &back) => {}
                     }
@@ -51,6 +60,11 @@ impl Relay {
     /// What is on its way is lost.
     pub fn set_cut(&self, is_cut: bool) {
         self.is_cut.send_replace(is_cut);
+    }
+
+    /// They stay open and pass nothing more, as when a firewall has forgotten them. New ones work.
+    pub fn silence_open_connections(&self) {
+        self.silencing.send_replace(());
     }
 
     /// Whether this text has gone towards the target.

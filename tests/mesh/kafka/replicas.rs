@@ -229,3 +229,29 @@ states:
         assert_eq!(desk.item(&id, "three").await["offered_to"], json!([loser]));
     }
 }
+
+#[tokio::test]
+async fn a_key_holds_at_every_replica_and_after_the_one_that_took_it_has_gone() {
+    use crate::idempotency::{TILL, keyed};
+    let cluster = Cluster::new();
+    let mut mesh = replicated(&cluster, TILL, &["home"]).await;
+    let [first, second] = [0, 1].map(|number| Replica::start(&mut mesh, "home", number));
+    until_shared(&[&first, &second]).await;
+    let older = TILL.replace("paid: 0", "paid: 100");
+    keyed(&first.api, "k", "/v1/services", &older).await;
+    first.api.deploy(TILL).await;
+    // A replica starts an instance in a partition of its own.
+    let id = first.api.start(json!({})).await;
+    let payment = format!("/v1/instances/{id}/signals/payment");
+    for replica in [&second, &first] {
+        assert_eq!(keyed(&replica.api, "k", &payment, "40").await.code, 202);
+        assert_eq!(keyed(&replica.api, "k", &payment, "41").await.code, 422);
+        assert_eq!(keyed(&replica.api, "k", "/v1/services", &older).await.json["version"], 1);
+    }
+    mesh.kill(&first.name);
+    until_shared(&[&second]).await;
+    assert_eq!(keyed(&second.api, "k", &payment, "40").await.code, 202);
+    assert_eq!(keyed(&second.api, "k", "/v1/services", &older).await.json["version"], 1);
+    second.api.signal(&id, "close", json!(null)).await;
+    assert_eq!(second.api.output(&id).await, 40);
+}

@@ -162,3 +162,10 @@ async fn communities_take_members_and_fail_over_with_no_addresses() {
     mesh.kill("a");
     assert_eq!(mesh.home.result(json!({})).await, "b");
 }
+
+#[tokio::test]
+async fn an_outage_of_the_owner_does_not_change_who_won() {
+    let cluster = Cluster::new();
+    let mut mesh = cluster.mesh_with(crate::deadlines::TIMED, &["home", "a"]).await;
+    crate::deadlines::answer_on_both_sides_of_the_deadline(&mut mesh).await;
+}

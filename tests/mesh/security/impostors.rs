@@ -52,7 +52,12 @@ async fn a_provider_cannot_start_stop_or_steer_what_the_tables_give_to_others() 
         ("home", &invented, &by_name, start),
     ];
     for (epoch, (to, instance, header, message)) in attempts.iter().cloned().enumerate() {
-        let envelope = Envelope { instance: instance.clone(), header: Some(header.clone()), message: Some(message) };
+        let envelope = Envelope {
+            instance: instance.clone(),
+            header: Some(header.clone()),
+            message: Some(message),
+            happened_at: None,
+        };
         let (refused, link) = (async || mesh.api(to).metric("messages_refused_total").await, format!("1 {epoch} 1 1"));
         let before = refused().await;
         let stamp = [("selfserv-from", "a"), ("selfserv-link", &link)];

@@ -194,3 +194,16 @@ fn a_timer_ends_its_task_with_what_it_was_given_and_predicates_see_its_state() {
     assert_eq!(case.data(), "<Net><log>kept false</log></Net>");
     assert_eq!(begin().start("A").finish("ask", "").complete("A", "<note/><ok>true</ok>").shown(), "busy timely");
 }
+
+#[test]
+fn a_timer_that_runs_from_the_enabling_can_decide_a_choice() {
+    let timer = |trigger: &str| format!("<timer><trigger>{trigger}</trigger><duration>PT1M</duration></timer>");
+    let elements = [
+        task("A xor xor", "late at 0 if timer(A)='expired'; out default", &timer("OnEnabled")),
+        task("B xor and", "out", &timer("OnExecuting")),
+        task("late xor and", "out", ""),
+    ];
+    let mut case = Case::of(&[net("Net", &[], "A; B", &elements)]);
+    assert_eq!(case.state["timers"].as_array().unwrap().iter().map(|it| &it["task"]).collect::<Vec<_>>(), ["A"]);
+    assert_eq!(case.ask(json!({"timer": {"task": "A"}})).shown(), "late");
+}

@@ -106,3 +106,77 @@ async fn people_make_a_deferred_choice_and_a_timer_runs_from_the_offer_or_the_st
     desk.try_act("ann", "start", &begun, json!({})).await;
     mesh.home.output(&id).await;
 }
+
+/// `Timed` has the timer in the variable `limit`, and is in a choice with `Other`. The output says how it ended.
+fn timed_choice() -> String {
+    let verdict = |text: &str| mappings("completed", &[("how", &format!("<how>{text}</how>"))]);
+    let elements = [
+        task(
+            "Timed xor xor",
+            "Late at 0 if timer(Timed)='expired'; out default",
+            "<timer><netparam>limit</netparam></timer>",
+        ),
+        task("Other xor and", "out", ""),
+        task("Late xor and", "out", &verdict("late")),
+    ];
+    let variables = ["inputParam limit YTimerType", "outputParam how string"].map(|it| variable(it, ""));
+    let robot = work("Late", &["<externalInteraction>automated</externalInteraction>".into()]);
+    specification(&[net("Net", &variables, "Timed; Other", &elements), robot])
+}
+
+fn limit(trigger: &str, expiry: &str) -> Value {
+    json!({"limit": {"trigger": trigger, "expiry": expiry}})
+}
+
+#[tokio::test]
+async fn a_timer_variable_s_own_trigger_says_whether_it_runs_on_offer_and_decides_the_choice() {
+    let (mesh, desk, warnings) = staffed(&[("s.yawl", timed_choice())], "{people: a, default: b/robot}").await;
+    assert!(!warnings.contains("timer"), "{warnings}");
+
+    let on_offer = mesh.home.start(limit("OnEnabled", "PT1S")).await;
+    assert_eq!(mesh.home.output(&on_offer).await, json!({"how": "late"}));
+    let items = "select state, status from work_items order by state";
+    mesh.api("a").until_rows(items, json!([["Other", "withdrawn"], ["Timed", "withdrawn"]])).await;
+
+    let executing = mesh.home.start(limit("OnExecuting", "PT0.05S")).await;
+    let timed = desk.item(&executing, "Timed").await;
+    mesh.services.quiet(&[]).await;
+    assert_eq!(desk.sheet(&timed).await["status"], "offered");
+    desk.try_act("ann", "start", &timed, json!({})).await;
+    assert_eq!(mesh.home.output(&executing).await, json!({"how": "late"}));
+
+    for state in ["Timed", "Other"] {
+        let id = mesh.home.start(limit("OnEnabled", "PT1H")).await;
+        desk.finish("ann", &desk.item(&id, state).await, json!({})).await;
+        assert_ne!(mesh.home.output(&id).await, json!({"how": "late"}));
+    }
+}
+
+#[tokio::test]
+async fn a_timer_that_began_on_offer_is_not_started_again_with_its_task() {
+    let (mesh, desk, _) = staffed(&[("s.yawl", timed_choice())], "{people: a, default: b/robot}").await;
+    let id = mesh.home.start(limit("OnEnabled", "PT8S")).await;
+    let timed = desk.item(&id, "Timed").await;
+    tokio::time::sleep(std::time::Duration::from_secs(4)).await;
+    desk.does("ann", "start", &timed).await;
+    assert_eq!(mesh.home.output(&id).await, json!({"how": "late"}));
+    let since_start = "select rule.ended_at - call.started_at < 8000 from executions rule, executions call
+        where rule.kind = 'rule' and call.kind = 'human'";
+    assert_eq!(mesh.home.rows(since_start).await, json!([[1]]));
+}
+
+#[tokio::test]
+async fn the_trace_says_at_once_and_once_that_an_expiry_cannot_be_read() {
+    let (mesh, desk, _) = staffed(&[("s.yawl", timed_choice())], "{people: a, default: b/robot}").await;
+    for trigger in ["OnEnabled", "OnExecuting"] {
+        let id = mesh.home.start(limit(trigger, "P1S")).await;
+        let faults = format!("select state from executions where instance = '{id}' and fault like '%no deadline%P1S%'");
+        let timed = desk.item(&id, "Timed").await;
+        mesh.home.until_rows(&faults, if trigger == "OnEnabled" { json!([["Timed"]]) } else { json!([]) }).await;
+        desk.does("ann", "start", &timed).await;
+        mesh.home.until_rows(&faults, json!([["Timed"]])).await;
+        desk.does("ann", "complete", &timed).await;
+        mesh.home.output(&id).await;
+        assert_eq!(mesh.home.rows(&faults).await, json!([["Timed"]]));
+    }
+}

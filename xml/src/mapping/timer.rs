@@ -13,18 +13,29 @@ pub enum Expiry {
     Written(String),
     /// It is the `expiry` of the `YTimerType` in this variable.
     Variable(String),
+    /// The same, unless the variable's `trigger` says that the timer runs only once its task has started.
+    VariableIfOnEnabled(String),
 }
 
 impl Expiry {
     pub(super) fn variable(&self) -> Option<&str> {
-        if let Self::Variable(variable) = self { Some(variable) } else { None }
+        match self {
+            Self::Written(_) => None,
+            Self::Variable(variable) | Self::VariableIfOnEnabled(variable) => Some(variable),
+        }
     }
 
     pub(super) fn deadline(&self, lookup: Lookup) -> Result<Option<i64>, String> {
         let text = match self {
             Self::Written(text) => text.clone(),
-            Self::Variable(name) => {
-                element_in(&lookup(name))?.and_then(|timer| Some(timer.child("expiry")?.text())).unwrap_or_default()
+            Self::Variable(name) | Self::VariableIfOnEnabled(name) => {
+                let timer = element_in(&lookup(name))?;
+                let part =
+                    |name: &str| timer.as_ref().and_then(|timer| Some(timer.child(name)?.text())).unwrap_or_default();
+                if matches!(self, Self::VariableIfOnEnabled(_)) && part("trigger").trim() == "OnExecuting" {
+                    return Ok(None);
+                }
+                part("expiry")
             }
         };
         let (text, start) = (text.trim(), lookup(NOW).as_i64().unwrap_or_default());

@@ -112,7 +112,7 @@ pub(crate) enum Count {
 
 pub(crate) struct Timer {
     pub expiry: Expiry,
-    /// It may be set to run from when its task is enabled.
+    /// It is sure to run from when its task is enabled. A variable has a trigger of its own.
     pub runs_while_enabled: bool,
     pub span: Span,
 }

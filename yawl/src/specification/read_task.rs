@@ -161,7 +161,7 @@ impl Reader<'_> {
                 self.warn(element, format!("this net has no variable `{name:.64}`"), "the task has no timer");
                 return None;
             }
-            return timer(Expiry::Variable(name));
+            return Some(Timer { expiry: Expiry::Variable(name), runs_while_enabled: false, span: span_of(element) });
         }
         let written = text_of(element, "duration")
             .or_else(|| text_of(element, "expiry"))

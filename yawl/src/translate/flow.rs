@@ -85,14 +85,6 @@ impl<'a> Translator<'a> {
                 .map(|it| tasks[*it])
                 .chain(task.cancelled_conditions.iter().map(|it| places[it]));
             state.cancels = cancelled.collect::<BTreeSet<_>>().into_iter().collect();
-            let is_contested = net.conditions.iter().any(|it| it.takers.contains(&number) && it.takers.len() > 1);
-            if let Some(timer) =
-                task.timer.as_ref().filter(|it| it.runs_while_enabled && is_contested && state.human().is_some())
-            {
-                let message =
-                    format!("the timer of `{}` does not run until someone has chosen that task", task.id.text);
-                self.diagnostics.push(Diagnostic::warning(message, timer.span));
-            }
         }
         let Target::State(mut start) = target(net.input) else { return None };
         if let Some(begin) = begin {

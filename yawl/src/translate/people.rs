@@ -35,7 +35,7 @@ type Brief = Vec<(String, Template)>;
 pub(super) struct Pending {
     state: StateId,
     rivals: Vec<String>,
-    /// Its timer runs from when someone starts it, so the state must not start before.
+    /// Its timer may run from when someone starts it, so the state must not start before.
     waits_for_start: bool,
 }
 

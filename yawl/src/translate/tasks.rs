@@ -98,15 +98,20 @@ impl<'a> Translator<'a> {
                 specification::Expiry::Written(text) => (text, Expiry::Written(text.clone())),
                 specification::Expiry::Variable(name) => (name, Expiry::Variable(job.store.engine_name(name))),
             };
-            let deadline = template(label.clone(), Mapping::Deadline(expiry));
+            let deadline = template(label.clone(), Mapping::Deadline(expiry.clone()));
             if decomposition.is_automated && start != Start::Person {
                 self.states[id].trigger = Some(Trigger::Time(Pause::Until(deadline)));
             } else {
+                let while_enabled = match expiry {
+                    Expiry::Variable(name) => Some(Expiry::VariableIfOnEnabled(name)),
+                    written => Some(written).filter(|_| timer.runs_while_enabled),
+                };
+                self.states[id].expiry = while_enabled.map(|expiry| template(label.clone(), Mapping::Deadline(expiry)));
                 let actions = vec![Action::Skip(self.reply(job, Outcome::Expired, true))];
                 self.states[id].rules =
                     vec![Rule { event: Event::At(deadline), when: None, ensures: None, actions, policy: None }];
             }
-            if start == Start::Signal && (decomposition.is_automated || timer.runs_while_enabled) {
+            if start == Start::Signal && decomposition.is_automated {
                 let message =
                     format!("the timer of `{}` does not run while the task waits for its signal", task.id.text);
                 self.diagnostics.push(Diagnostic::warning(message, timer.span).related(span, "it is bound here"));

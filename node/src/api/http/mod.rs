@@ -4,7 +4,7 @@ mod reading;
 mod working;
 
 use super::access::{self, Caller, Need};
-use super::extract::{Options, Path, Upload, bad_request, read_body};
+use super::extract::{IDEMPOTENCY_KEY, Keyed, Options, Path, Upload, bad_request, read_body};
 use super::{StartOptions, instance_json};
 use crate::communities::Change;
 use crate::mesh::Role::{Deploy, Operate, Read, Run, Work};
@@ -161,7 +161,7 @@ async fn services(State(node): State<Node>) -> Answer {
     Ok(ok(json!({"services": node.services()}).to_string()))
 }
 
-async fn deploy(State(node): State<Node>, options: Options, Upload(body): Upload) -> Answer {
+async fn deploy(Keyed(node): Keyed, options: Options, Upload(body): Upload) -> Answer {
     let source = Source::new(options.file.as_deref().unwrap_or("definition"), &body);
     Ok(ok(json!(node.deploy(source).await?).to_string()))
 }
@@ -173,8 +173,12 @@ async fn start(
     headers: HeaderMap,
     Upload(body): Upload,
 ) -> Answer {
+    let idempotency_key = match headers.get(IDEMPOTENCY_KEY) {
+        Some(header) => Some(node.key_for_start(&name, header.as_bytes()).await?),
+        None => None,
+    };
     let options = StartOptions {
-        idempotency_key: headers.get("idempotency-key").map(|key| key.as_bytes().into()),
+        idempotency_key,
         traceparent: headers.get("traceparent").and_then(|value| value.to_str().ok()).map(str::to_owned),
         wait: options.wait()?,
     };
@@ -185,33 +189,29 @@ async fn instance(State(node): State<Node>, Path(id): Path<String>, options: Opt
     Ok(ok(instance_json(&node.instance(&id, options.wait()?).await?)))
 }
 
-async fn signal(State(node): State<Node>, Path((id, name)): Path<(String, String)>, Upload(body): Upload) -> Answer {
+async fn signal(Keyed(node): Keyed, Path((id, name)): Path<(String, String)>, Upload(body): Upload) -> Answer {
     Ok(progress(&node.signal(&id, &name, &body).await?))
 }
 
-async fn add_element(
-    State(node): State<Node>,
-    Path((id, state)): Path<(String, String)>,
-    Upload(body): Upload,
-) -> Answer {
+async fn add_element(Keyed(node): Keyed, Path((id, state)): Path<(String, String)>, Upload(body): Upload) -> Answer {
     Ok(progress(&node.add_element(&id, &state, &body).await?))
 }
 
-async fn close_elements(State(node): State<Node>, Path((id, state)): Path<(String, String)>, _: Upload) -> Answer {
+async fn close_elements(Keyed(node): Keyed, Path((id, state)): Path<(String, String)>, _: Upload) -> Answer {
     Ok(progress(&node.close_elements(&id, &state).await?))
 }
 
-async fn freeze(State(node): State<Node>, Path(id): Path<String>, _: Upload) -> Answer {
+async fn freeze(Keyed(node): Keyed, Path(id): Path<String>, _: Upload) -> Answer {
     Ok(progress(&node.freeze(&id).await?))
 }
 
-async fn resume(State(node): State<Node>, Path(id): Path<String>, _: Upload) -> Answer {
+async fn resume(Keyed(node): Keyed, Path(id): Path<String>, _: Upload) -> Answer {
     Ok(progress(&node.resume(&id).await?))
 }
 
 /// Undoing cannot be taken back, so a request that may have meant to prevent it is refused.
 async fn cancel(
-    State(node): State<Node>,
+    Keyed(node): Keyed,
     Path(id): Path<String>,
     options: Options,
     uri: Uri,
@@ -225,7 +225,7 @@ async fn cancel(
 }
 
 async fn resolve(
-    State(node): State<Node>,
+    Keyed(node): Keyed,
     Path((id, number, decision)): Path<(String, u64, String)>,
     options: Options,
     caller: Option<Extension<Caller>>,
@@ -236,7 +236,7 @@ async fn resolve(
 }
 
 async fn resolve_only(
-    State(node): State<Node>,
+    Keyed(node): Keyed,
     Path((id, decision)): Path<(String, String)>,
     options: Options,
     caller: Option<Extension<Caller>>,
@@ -246,15 +246,15 @@ async fn resolve_only(
     Ok(progress(&node.resolve(&id, None, &decision, &body, options.wait()?).await?))
 }
 
-async fn join(State(node): State<Node>, Path(names): Path<[String; 4]>, Upload(body): Upload) -> Answer {
+async fn join(Keyed(node): Keyed, Path(names): Path<[String; 4]>, Upload(body): Upload) -> Answer {
     change_membership(&node, names, Change::Join(&body)).await
 }
 
-async fn drain(State(node): State<Node>, Path(names): Path<[String; 4]>, _: Upload) -> Answer {
+async fn drain(Keyed(node): Keyed, Path(names): Path<[String; 4]>, _: Upload) -> Answer {
     change_membership(&node, names, Change::Drain).await
 }
 
-async fn leave(State(node): State<Node>, Path(names): Path<[String; 4]>, _: Upload) -> Answer {
+async fn leave(Keyed(node): Keyed, Path(names): Path<[String; 4]>, _: Upload) -> Answer {
     change_membership(&node, names, Change::Leave).await
 }
 
@@ -270,11 +270,11 @@ async fn heartbeat(State(node): State<Node>, Path(token): Path<String>, _: Uploa
     Ok(ok(json!({"lease_ms": node.heartbeat(&token).await?.map(|lease| lease.as_millis() as u64)}).to_string()))
 }
 
-async fn complete_call(State(node): State<Node>, Path(token): Path<String>, Upload(body): Upload) -> Answer {
+async fn complete_call(Keyed(node): Keyed, Path(token): Path<String>, Upload(body): Upload) -> Answer {
     node.complete_call(&token, &body).await.map(|()| StatusCode::NO_CONTENT.into_response())
 }
 
-async fn fail_call(State(node): State<Node>, Path(token): Path<String>, Upload(body): Upload) -> Answer {
+async fn fail_call(Keyed(node): Keyed, Path(token): Path<String>, Upload(body): Upload) -> Answer {
     node.fail_call(&token, &body).await.map(|()| StatusCode::NO_CONTENT.into_response())
 }
 

@@ -98,7 +98,7 @@ pub(super) async fn caller(State(node): State<Node>, caller: Option<Extension<Ca
     let person = name.as_ref().filter(|_| roles.contains(&Role::Work));
     let roles: Vec<&str> = roles.into_iter().map(Role::name).collect();
     let has_people = !node.parts.config.people.is_empty() && !roles.is_empty();
-    ok(json!({"node": node.name(), "needs_token": needs_token, "name": name, "roles": roles, "person": person, "has_people": has_people}).to_string())
+    ok(json!({"node": node.name(), "needs_token": needs_token, "name": name, "roles": roles, "person": person, "has_people": has_people, "honours_keys": true}).to_string())
 }
 
 pub(super) async fn console(uri: Uri) -> Answer {

@@ -3,7 +3,7 @@
 use super::{Answer, ok, progress};
 use crate::api::Parameters;
 use crate::api::access::Caller;
-use crate::api::extract::{Options, Path, Query, Upload};
+use crate::api::extract::{Keyed, Options, Path, Query, Upload};
 use crate::mesh::Role;
 use crate::node::Node;
 use crate::problem::Problem;
@@ -39,7 +39,7 @@ pub(super) async fn item(State(node): State<Node>, Path(id): Path<String>, Askin
 }
 
 pub(super) async fn act(
-    State(node): State<Node>,
+    Keyed(node): Keyed,
     Path((id, action)): Path<(String, String)>,
     Asking(actor, _): Asking,
     Upload(body): Upload,
@@ -53,7 +53,7 @@ pub(super) async fn events(State(node): State<Node>, options: Options, Query(mut
 }
 
 pub(super) async fn raise(
-    State(node): State<Node>,
+    Keyed(node): Keyed,
     Path(id): Path<String>,
     caller: Option<Extension<Caller>>,
     Upload(body): Upload,
@@ -70,6 +70,6 @@ pub(super) async fn rule_set(State(node): State<Node>, Path(name): Path<String>)
     Ok(ok(node.describe_rules(&name).await?.to_string()))
 }
 
-pub(super) async fn add_rule(State(node): State<Node>, Path(name): Path<String>, Upload(body): Upload) -> Answer {
+pub(super) async fn add_rule(Keyed(node): Keyed, Path(name): Path<String>, Upload(body): Upload) -> Answer {
     Ok(ok(node.add_rule(&name, &body).await?.to_string()))
 }

@@ -3,9 +3,10 @@
 use super::{Event, HOME, NODES, Node, World};
 use crate::storage::Shelf;
 use prost::Message;
-use selfserv_coordinator::{Decision, Resolution};
+use selfserv_coordinator::{Decision, Resolution, id};
 use selfserv_language::tables::{self, Growth, Trigger, Work};
 use selfserv_proto::facts::{Fact, Signal, fact};
+use selfserv_proto::replica::CommandKey;
 use selfserv_wrapper::Command;
 
 impl World {
@@ -41,6 +42,32 @@ impl World {
                 names.into_iter().map(|name| Command::Signal(Signal { name: name.clone(), payload: payload.clone() })),
             )
             .collect()
+    }
+
+    pub(super) fn perhaps_keyed(&mut self, instance: &str, command: Command) -> Event {
+        if self.random.bool() {
+            return Event::Command(instance.into(), command);
+        }
+        let id = id::of_key(instance, "", &self.scheduled.to_be_bytes());
+        Event::Keyed(instance.into(), command, CommandKey { id, ..CommandKey::default() })
+    }
+
+    pub(super) fn send_keyed(&mut self, instance: String, command: Command, key: CommandKey) {
+        let now = self.now;
+        if self.act(HOME, |partition| partition.command_under(&key, &instance, command.clone(), now).unwrap()).is_none()
+        {
+            self.nodes[HOME].requests.push(Event::Keyed(instance, command, key));
+        }
+    }
+
+    /// The story is told of it only once, so a repeat that counted would make a run that the reference does not allow.
+    pub(super) fn repeat(&mut self, instance: &str, command: Command, key: &CommandKey) {
+        let now = self.now;
+        self.mishaps.insert("repeated command");
+        if let Some(refusal) = self.act(HOME, |partition| partition.command_under(key, instance, command, now).unwrap())
+        {
+            self.evidence.violations.push(format!("a repeated command was refused: {refusal:?}"));
+        }
     }
 
     /// All that each node holds, once nothing is happening.

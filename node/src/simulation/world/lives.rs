@@ -6,7 +6,8 @@ use crate::simulation::replicas::Witnessed;
 use crate::storage::{Journal, SharedJournal, StorageError};
 
 impl World {
-    pub(super) fn crash(&mut self, number: usize) {
+    /// With no `length`, it is down for a random time.
+    pub(super) fn crash(&mut self, number: usize, length: Option<i64>) {
         let node = &mut self.nodes[number];
         let Some(partition) = node.partition.take() else { return };
         self.mishaps.extend((partition.pending_bytes() > 0).then_some("lost steps"));
@@ -21,12 +22,12 @@ impl World {
         }
         let is_scripted = self.script.is_some();
         self.script.iter_mut().for_each(|script| script.calls.retain(|_, (at, _)| *at != number));
-        // An unanswered start or callback is tried again, and other commands are given up.
+        // An unanswered start, callback or keyed command is tried again, and other commands are given up.
         let repeated = std::mem::take(&mut node.requests)
             .into_iter()
             .filter(|it| is_scripted || !matches!(it, Event::Command(..)));
         repeated.for_each(|request| self.soon(request));
-        let length = self.outage();
+        let length = length.unwrap_or_else(|| self.outage());
         for other in 0..NODES.len() {
             self.cut((other, number), 0, length + 1);
             self.cut((number, other), self.pace, length + 1);
@@ -36,6 +37,10 @@ impl World {
     }
 
     pub(super) fn restart(&mut self, number: usize) {
+        // A process cannot know for how long its peers were away before it started.
+        for (_, since) in self.reach.down_since.borrow_mut().iter_mut().filter(|(link, _)| link.0 == number) {
+            *since = self.now;
+        }
         let Node { view, disk, shelf, logs, paused, .. } = &mut self.nodes[number];
         view.restart(self.now);
         let settings = Settings {

@@ -2,6 +2,7 @@
 
 mod client;
 mod lives;
+mod outages;
 mod scripted;
 mod staff;
 mod view;
@@ -13,12 +14,14 @@ use super::replicas;
 use crate::partition::{CallEvent, Partition, REPOSITORY};
 use crate::storage::{Journal, Logs};
 use bytes::Bytes;
+pub(super) use outages::Outage;
 use selfserv_coordinator::{CallNews, CallOrder, id};
 use selfserv_language::Compiled;
 use selfserv_language::definition::Definition;
 use selfserv_language::tables::Plan;
 use selfserv_proto::flow::Header;
 use selfserv_proto::peer::{Membership, membership::Standing};
+use selfserv_proto::replica::CommandKey;
 use selfserv_proto::store::Parcel;
 use selfserv_proto::trace::Status;
 use selfserv_wrapper::Command;
@@ -32,8 +35,17 @@ const HOME: usize = 0;
 const MAX_EVENTS: usize = 200_000;
 /// A run that keeps growing gets slower with each event, and would take hours to reach their limit.
 const MAX_JOURNAL_BYTES: usize = 8 << 20;
-pub(super) const MISHAPS: [&str; 7] =
-    ["fenced steps", "lost steps", "lost effects", "duplicate", "cut link", "full disk", "given up"];
+pub(super) const MISHAPS: [&str; 9] = [
+    "fenced steps",
+    "lost steps",
+    "lost effects",
+    "duplicate",
+    "cut link",
+    "full disk",
+    "given up",
+    "doubtful answer",
+    "repeated command",
+];
 
 #[derive(Debug)]
 enum Event {
@@ -60,6 +72,12 @@ enum Event {
         life: u32,
         order: CallOrder,
     },
+    /// The service has acted, and its answer does not say so. The repeat is then answered.
+    Doubt {
+        node: usize,
+        life: u32,
+        order: CallOrder,
+    },
     Callback {
         node: usize,
         order: CallOrder,
@@ -77,12 +95,18 @@ enum Event {
     },
     Connect((usize, usize)),
     Crash(usize),
+    /// A crash from which the node is back after so long.
+    Down(usize, i64),
     Restart(usize),
     /// The replica that has been paused longest wakes.
     Wake(usize),
     DiskFull(usize, bool),
     Start(String),
     Command(String, Command),
+    /// A command under an idempotency key.
+    Keyed(String, Command, CommandKey),
+    /// The same once more, from a client that has missed the answer.
+    Repeat(String, Command, CommandKey),
     Work {
         node: usize,
         instance: String,
@@ -139,6 +163,8 @@ pub(super) struct World {
     script: Option<scripted::Script>,
     /// Nor is it in a run with people, which has these instead.
     records: Option<staff::Records>,
+    /// When requests are answered, by their second item, where a test says so.
+    answer_times: BTreeMap<String, i64>,
     /// A client cancels with no undoing, at a moment that may cut any short.
     pub keeps_work: bool,
     pub mishaps: BTreeSet<&'static str>,
@@ -184,6 +210,7 @@ impl World {
             garbled: None,
             script: None,
             records: None,
+            answer_times: BTreeMap::new(),
             now: 1_000_000,
             events: BTreeMap::new(),
             scheduled: 0,
@@ -230,7 +257,8 @@ impl World {
             self.keeps_work |= matches!(commands.last(), Some(Command::Cancel { undoes: false }));
             for command in commands {
                 let at = self.random.i64(2..horizon);
-                self.after(at, Event::Command(instance.clone(), command));
+                let event = self.perhaps_keyed(&instance, command);
+                self.after(at, event);
             }
         }
         for _ in 0..if self.has_communities { self.random.u8(..6) } else { 0 } {
@@ -253,6 +281,10 @@ impl World {
 
     pub fn run(&mut self) -> Result<(), String> {
         self.plan_ahead();
+        self.run_to_end()
+    }
+
+    fn run_to_end(&mut self) -> Result<(), String> {
         for _ in 0..MAX_EVENTS {
             self.evidence.violations.first().map_or(Ok(()), |violation| Err(violation.clone()))?;
             if self.evidence.bytes > MAX_JOURNAL_BYTES {
@@ -330,12 +362,22 @@ impl World {
                     true => CallNews::Ended(evidence::service(&order)),
                     false => CallNews::Accepted(3_600_000),
                 };
-                self.act(node, |partition| partition.call_news(&order.instance, order.id, news, now).unwrap());
+                self.act(node, |partition| partition.call_news(&order.instance, order.id, news, now, now).unwrap());
+            }
+            Event::Doubt { node, life, order } if self.living(node, life).is_some() => {
+                self.mishaps.insert("doubtful answer");
+                let id = order.id.clone();
+                self.act(node, |partition| {
+                    partition.call_news(&order.instance, id, CallNews::Doubt, now, now).unwrap()
+                });
+                self.soon(Event::Answer { node, life, order });
             }
             Event::Callback { node, .. } if self.nodes[node].partition.is_none() => self.after(500, event),
             Event::Callback { node, order } => {
                 let news = CallNews::Ended(evidence::service(&order));
-                self.act(node, |partition| partition.call_news(&order.instance, order.id.clone(), news, now).unwrap());
+                self.act(node, |partition| {
+                    partition.call_news(&order.instance, order.id.clone(), news, now, now).unwrap()
+                });
                 self.nodes[node].requests.push(Event::Callback { node, order });
             }
             Event::Churn(node) => {
@@ -348,7 +390,7 @@ impl World {
             Event::Stored { node, life, sequence } => {
                 self.living(node, life).into_iter().for_each(|it| it.confirm(REPOSITORY, sequence))
             }
-            Event::Commit { .. } | Event::Tick { .. } | Event::Answer { .. } => {}
+            Event::Commit { .. } | Event::Tick { .. } | Event::Answer { .. } | Event::Doubt { .. } => {}
             Event::Arrival { link, connection, parcel } => self.arrive(link, connection, parcel),
             Event::Receipt { link, connection, sequence } => {
                 if let Some(state) = self.links.get_mut(&link).filter(|state| state.connection == connection) {
@@ -365,12 +407,17 @@ impl World {
                 self.cut(link, dying, length);
             }
             Event::Connect(link) => self.connect(link),
-            Event::Crash(node) => self.crash(node),
+            Event::Crash(node) => self.crash(node, None),
+            Event::Down(node, length) => self.crash(node, Some(length)),
             Event::Restart(node) => self.restart(node),
             Event::Work { node, instance, item } => self.work(node, &instance, &item),
             Event::Wake(node) => self.wake(node),
             Event::DiskFull(node, is_full) => self.nodes[node].disk.set_full(is_full),
-            Event::Start(_) | Event::Command(..) if self.nodes[HOME].partition.is_none() => self.after(500, event),
+            Event::Start(_) | Event::Command(..) | Event::Keyed(..) | Event::Repeat(..)
+                if self.nodes[HOME].partition.is_none() =>
+            {
+                self.after(500, event)
+            }
             Event::Start(instance) => {
                 let (plan, input) =
                     (self.nodes[HOME].view.plans[0].clone(), Bytes::from(self.random.u8(..100).to_string()));
@@ -380,6 +427,8 @@ impl World {
                 self.act(HOME, |partition| partition.start(&instance, header, input, now).unwrap());
                 self.nodes[HOME].requests.push(Event::Start(instance));
             }
+            Event::Keyed(instance, command, key) => self.send_keyed(instance, command, key),
+            Event::Repeat(instance, command, key) => self.repeat(&instance, command, &key),
             Event::Command(instance, command) => {
                 if self.act(HOME, |partition| partition.command(&instance, command.clone(), now).unwrap()).is_none() {
                     self.nodes[HOME].requests.push(Event::Command(instance, command));
@@ -409,7 +458,12 @@ impl World {
         self.evidence
             .violations
             .extend(released.refused.iter().map(|it| format!("`{}` refused {it:?}", NODES[number])));
-        for request in std::mem::take(&mut node.requests) {
+        let mut repeats = Vec::new();
+        for mut request in std::mem::take(&mut node.requests) {
+            if let Event::Keyed(instance, command, key) = request {
+                repeats.push(Event::Repeat(instance.clone(), command.clone(), key));
+                request = Event::Command(instance, command);
+            }
             let (instance, told) = match request {
                 Event::Command(instance, Command::Signal(signal)) => {
                     (instance, Told::Signal(signal.name, signal.payload))
@@ -428,10 +482,13 @@ impl World {
             })
             .into_iter()
             .for_each(|commit| self.evidence.read(NODES[number], &commit));
+        repeats.into_iter().for_each(|repeat| self.soon(repeat));
         if !self.is_calm && self.random.u8(..60) == 0 {
             self.mishaps.insert("lost effects");
-            return self.crash(number);
+            return self.crash(number, None);
         }
+        let node = &mut self.nodes[number];
+        let partition = node.partition.as_mut().unwrap();
         partition.evict(now).and_then(|()| partition.checkpoint_if_due()).unwrap();
         let due = partition
             .next_tick()
@@ -470,7 +527,13 @@ impl World {
             if !order.secret.is_empty() {
                 self.soon(Event::Callback { node: number, order: order.clone() });
             }
-            self.soon(Event::Answer { node: number, life, order });
+            if evidence::acts_and_then_refuses(&order) && order.notice.is_none() {
+                self.soon(Event::Doubt { node: number, life, order });
+            } else if let Some(at) = self.answer_time(&order) {
+                self.after((at - now).max(1), Event::Answer { node: number, life, order });
+            } else {
+                self.soon(Event::Answer { node: number, life, order });
+            }
         }
     }
 

@@ -74,7 +74,7 @@ impl World {
     pub fn answer(&mut self, key: &str, reply: &Bytes) {
         while let Some((node, order)) = self.script.as_mut().unwrap().calls.remove(key) {
             let (now, news) = (self.now, CallNews::Ended(Ok(reply.clone())));
-            self.act(node, |partition| partition.call_news(&order.instance, order.id, news, now).unwrap());
+            self.act(node, |partition| partition.call_news(&order.instance, order.id, news, now, now).unwrap());
             self.settle();
         }
     }

@@ -1,4 +1,4 @@
-//! The description of the HTTP API. The roles in it come from the routes themselves.
+//! The description of the HTTP API. The roles and the keys in it come from the routes themselves.
 
 use super::access::Need;
 use selfserv_language::source::{Diagnostics, Source, parse};
@@ -17,6 +17,11 @@ pub(super) fn document() -> Value {
             Need::Role(roles) => roles.iter().map(|role| json!({"token": [role.name()]})).collect(),
             Need::Nothing | Need::Ticket => json!([]),
         };
+        if route.takes_key {
+            let mut parameters = operation["parameters"].as_array().cloned().unwrap_or_default();
+            parameters.push(json!({"$ref": "#/components/parameters/idempotencyKey"}));
+            operation["parameters"] = parameters.into();
+        }
         let names = route.path.split('/').filter_map(|part| part.strip_prefix('{')?.strip_suffix('}'));
         let parameters =
             names.map(|name| json!({"name": name, "in": "path", "required": true, "schema": {"type": "string"}}));

@@ -97,7 +97,7 @@ paths:
     post:
       operationId: start
       summary: Start an instance, durably
-      parameters: [{$ref: "#/components/parameters/wait"}, {$ref: "#/components/parameters/idempotencyKey"}, {$ref: "#/components/parameters/traceparent"}]
+      parameters: [{$ref: "#/components/parameters/wait"}, {$ref: "#/components/parameters/traceparent"}]
       requestBody: {$ref: "#/components/requestBodies/Value"}
       responses:
         "200": {$ref: "#/components/responses/Ended"}
@@ -351,7 +351,7 @@ components:
     wait: {name: wait, in: query, description: "How long to wait, such as `30s`.", schema: {type: string}}
     undo: {name: undo, in: query, schema: {type: boolean, default: true}}
     file: {name: file, in: query, description: What diagnostics call the definition., schema: {type: string}}
-    idempotencyKey: {name: Idempotency-Key, in: header, description: A repeat gives the same instance., schema: {type: string}}
+    idempotencyKey: {name: Idempotency-Key, in: header, description: The command counts once however often it is repeated with this key., schema: {type: string}}
     traceparent: {name: traceparent, in: header, description: The W3C trace context to continue., schema: {type: string}}
     service: {name: service, in: query, schema: {type: string}}
     version: {name: version, in: query, schema: {type: integer, minimum: 1}}

@@ -27,6 +27,8 @@ pub(super) struct Route {
     pub method: Method,
     pub path: &'static str,
     pub need: Need,
+    /// It honours `Idempotency-Key`.
+    pub takes_key: bool,
     handler: MethodRouter<Node>,
 }
 
@@ -38,7 +40,13 @@ fn route<T: 'static>(line: &'static str, need: Need, handler: impl Handler<T, No
         method,
         path,
         need,
+        takes_key: false,
     }
+}
+
+/// A route that changes something.
+fn command<T: 'static>(line: &'static str, need: Need, handler: impl Handler<T, Node>) -> Route {
+    Route { takes_key: true, ..route(line, need, handler) }
 }
 
 #[rustfmt::skip]
@@ -52,47 +60,47 @@ pub(super) fn routes() -> Vec<Route> {
         route("GET /metrics", Role(&[Read]), metrics),
         route("GET /v1/status", Role(&[Read]), async |State(node): State<Node>| ok(node.status().await.to_string())),
         route("GET /v1/services", Role(&[Read, Run, Deploy]), services),
-        route("POST /v1/services", Role(&[Deploy]), deploy),
+        command("POST /v1/services", Role(&[Deploy]), deploy),
         route("GET /v1/services/{name}", Role(&[Read, Deploy]), reading::definition),
         route("GET /v1/services/{name}/graph", Role(&[Read, Deploy]), reading::graph),
         route("GET /v1/services/{name}/advice", Role(&[Read]), reading::advice),
         route("GET /v1/services/{name}/advice/{id}", Role(&[Read]), reading::restructured),
         route("GET /v1/services/{name}/versions", Role(&[Read, Deploy]), versions),
         route("DELETE /v1/services/{name}/versions/{version}", Role(&[Deploy]), retire),
-        route("POST /v1/services/{name}/instances", Role(&[Run]), start),
+        command("POST /v1/services/{name}/instances", Role(&[Run]), start),
         route("GET /v1/instances", Role(&[Read]), reading::instances),
         route("GET /v1/instances/{id}", Role(&[Read, Run, Operate]), instance),
         route("GET /v1/instances/{id}/trace", Role(&[Read]), reading::trace),
         route("GET /v1/instances/{id}/position", Role(&[Read]), reading::position),
-        route("POST /v1/instances/{id}/signals/{name}", Role(&[Run]), signal),
-        route("POST /v1/instances/{id}/states/{state}/elements", Role(&[Run]), add_element),
-        route("POST /v1/instances/{id}/states/{state}/close", Role(&[Run]), close_elements),
-        route("POST /v1/instances/{id}/freeze", Role(&[Operate]), freeze),
-        route("POST /v1/instances/{id}/resume", Role(&[Operate]), resume),
-        route("POST /v1/instances/{id}/cancel", Role(&[Operate]), cancel),
-        route("POST /v1/instances/{id}/incidents/{decision}", Role(&[Operate]), resolve_only),
-        route("POST /v1/instances/{id}/incidents/{number}/{decision}", Role(&[Operate]), resolve),
+        command("POST /v1/instances/{id}/signals/{name}", Role(&[Run]), signal),
+        command("POST /v1/instances/{id}/states/{state}/elements", Role(&[Run]), add_element),
+        command("POST /v1/instances/{id}/states/{state}/close", Role(&[Run]), close_elements),
+        command("POST /v1/instances/{id}/freeze", Role(&[Operate]), freeze),
+        command("POST /v1/instances/{id}/resume", Role(&[Operate]), resume),
+        command("POST /v1/instances/{id}/cancel", Role(&[Operate]), cancel),
+        command("POST /v1/instances/{id}/incidents/{decision}", Role(&[Operate]), resolve_only),
+        command("POST /v1/instances/{id}/incidents/{number}/{decision}", Role(&[Operate]), resolve),
         route("GET /v1/incidents", Role(&[Read, Operate]), incidents),
-        route("POST /v1/instances/{id}/exceptions", Role(&[Run, Operate]), working::raise),
+        command("POST /v1/instances/{id}/exceptions", Role(&[Run, Operate]), working::raise),
         route("GET /v1/instances/{id}/selections", Role(&[Read]), working::selections),
         route("GET /v1/rule-sets/{name}", Role(&[Read, Deploy]), working::rule_set),
-        route("POST /v1/rule-sets/{name}/rules", Role(&[Deploy]), working::add_rule),
+        command("POST /v1/rule-sets/{name}/rules", Role(&[Deploy]), working::add_rule),
         route("GET /v1/people", Role(&[Work, Operate]), working::people),
         route("GET /v1/work", Role(&[Work, Operate]), working::worklist),
         route("GET /v1/work/{id}", Role(&[Work, Operate]), working::item),
-        route("POST /v1/work/{id}/{action}", Role(&[Work, Operate]), working::act),
+        command("POST /v1/work/{id}/{action}", Role(&[Work, Operate]), working::act),
         route("GET /v1/events", Role(&[Read]), working::events),
         route("POST /v1/query", Role(&[Read]), reading::query),
         route("GET /v1/reports", Role(&[Read]), async || ok(selfserv_tracestore::describe_reports().to_string())),
         route("GET /v1/reports/{name}", Role(&[Read]), reading::report),
         route("GET /v1/export", Role(&[Read]), reading::export),
         route("GET /v1/catalogue", Role(&[Read, Operate]), async |State(node): State<Node>| ok(node.catalogue().await.to_string())),
-        route("PUT /v1/communities/{owner}/{community}/members/{node}/{service}", Role(&[Operate]), join),
-        route("DELETE /v1/communities/{owner}/{community}/members/{node}/{service}", Role(&[Operate]), leave),
-        route("POST /v1/communities/{owner}/{community}/members/{node}/{service}/drain", Role(&[Operate]), drain),
+        command("PUT /v1/communities/{owner}/{community}/members/{node}/{service}", Role(&[Operate]), join),
+        command("DELETE /v1/communities/{owner}/{community}/members/{node}/{service}", Role(&[Operate]), leave),
+        command("POST /v1/communities/{owner}/{community}/members/{node}/{service}/drain", Role(&[Operate]), drain),
         route("POST /v1/queues/{service}/claim", Role(&[Run]), claim),
-        route("POST /v1/callbacks/{token}", Ticket, complete_call),
-        route("POST /v1/callbacks/{token}/fail", Ticket, fail_call),
+        command("POST /v1/callbacks/{token}", Ticket, complete_call),
+        command("POST /v1/callbacks/{token}/fail", Ticket, fail_call),
         route("POST /v1/callbacks/{token}/heartbeat", Ticket, heartbeat),
     ]
 }

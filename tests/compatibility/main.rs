@@ -11,6 +11,7 @@ mod harness;
 mod children;
 mod control;
 mod flow;
+mod keys;
 mod mixed_mesh;
 mod recovery;
 mod releases;

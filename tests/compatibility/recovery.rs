@@ -2,8 +2,9 @@
 
 use crate::harness::{Reply, until};
 use crate::mixed_mesh::{MixedMesh, executions};
-use crate::setups::in_every_setup;
+use crate::setups::{MIXED_PROVIDERS, in_every_setup};
 use serde_json::json;
+use std::time::Duration;
 
 in_every_setup!(deadlines_stand_and_held_calls_are_undone, a_failure_is_retried_and_then_undone_in_reverse);
 
@@ -112,4 +113,32 @@ states:
             "two undo b completed",
         ]
     );
+}
+
+#[tokio::test]
+async fn after_an_outage_only_a_current_provider_s_answer_beats_the_deadline() {
+    const BOTH: &str = "
+service: s
+output: ${ [x, y] }
+states:
+  fork: {split: and, next: [old, new]}
+  old: {call: a/old, with: won, as: x, timeout: 5s, undo: {call: a/unold}, on: &lost [{fault: timeout, do: [undo, skip]}]}
+  new: {call: b/new, with: won, as: y, timeout: 5s, undo: {call: b/unnew}, on: *lost}";
+    let scenario = async |mesh: &mut MixedMesh| {
+        mesh.launch("a/old a/unold b/new b/unnew").await;
+        mesh.home.deploy(BOTH).await;
+        ["old", "new"].into_iter().for_each(|service| mesh.services.hold(service));
+        let id = mesh.home.start(json!({})).await;
+        mesh.services.called("old").await;
+        mesh.services.called("new").await;
+        mesh.kill("home");
+        ["old", "new"].into_iter().for_each(|service| mesh.services.release(service));
+        tokio::time::sleep(Duration::from_secs(5)).await;
+        mesh.start(&["home"]).await;
+
+        assert_eq!(mesh.home.output(&id).await, json!([null, "won"]));
+        assert_undoes(mesh, "unold", "old");
+        assert!(mesh.services.calls("unnew").is_empty());
+    };
+    MIXED_PROVIDERS.run(scenario).await;
 }

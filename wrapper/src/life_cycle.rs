@@ -228,8 +228,8 @@ impl Wrapper<'_, '_> {
 
     fn close(&mut self, closing: Closing) {
         if self.instance().is_some_and(|instance| instance.closing.is_none()) {
-            let (since, undoes) = (self.turn.now, closing.undoes);
-            self.edit(|instance| instance.closing = Some(Closing { since, ..closing }));
+            let (since, settled_at, undoes) = (self.turn.now, Some(self.turn.happened_at), closing.undoes);
+            self.edit(|instance| instance.closing = Some(Closing { since, settled_at, ..closing }));
             if undoes {
                 self.on_site(|site| site.undo_all());
             }
@@ -299,7 +299,9 @@ impl Wrapper<'_, '_> {
         let (soonest, is_undoing) = (self.advance_recovery(), is_undoing(self.facts));
         if is_undoing && self.instance().is_some_and(|instance| instance.closing.is_some()) {
             let now = self.turn.now;
-            self.edit(|instance| instance.closing.iter_mut().for_each(|closing| closing.since = now));
+            self.edit(|instance| {
+                instance.closing.iter_mut().for_each(|it| (it.since, it.settled_at) = (now, Some(now)))
+            });
         }
         let Some(instance) = self.instance() else { return self.answer_undo(is_undoing) };
         let given_up = |node: &String| self.turn.surroundings.has_given_up_on(node);
@@ -336,8 +338,8 @@ impl Wrapper<'_, '_> {
         let Some(Instance { summary: Some(summary), closing: Some(closing), .. }) = self.instance().cloned() else {
             return;
         };
-        let Closing { status, output, fault, since, .. } = closing;
-        self.output.settled_at = Some(since);
+        let Closing { status, output, fault, settled_at, .. } = closing;
+        self.output.settled_at = settled_at;
         let summary = Summary { status, output, fault, ended_at: Some(self.turn.now), ..summary };
         // The last part of the trace and the end usually go together.
         match self.output.updates.last_mut().filter(|last| last.summary.is_none()) {

@@ -153,8 +153,9 @@ impl Instances {
     }
 
     fn evict_those(&mut self, position: u64, is_idle: impl Fn(&Resident) -> bool) -> Result<()> {
-        let may_go =
-            |resident: &Resident| resident.facts.is_empty() || (is_idle(resident) && !is_busy(&resident.facts));
+        // The shelf knows only the time in the facts, so it would not wake one that has been postponed.
+        let must_stay = |resident: &Resident| is_busy(&resident.facts) || resident.due != next_wake(&resident.facts);
+        let may_go = |resident: &Resident| resident.facts.is_empty() || (is_idle(resident) && !must_stay(resident));
         let leaving = self.residents.iter().filter(|(_, resident)| may_go(resident));
         let leaving: Vec<String> = leaving.map(|(id, _)| id.clone()).collect();
         self.write_back(&leaving, position)?;

@@ -61,7 +61,7 @@ impl<E: Market> Partition<E> {
             if is_news || turn.happened_at < now {
                 *latest_event = turn.happened_at.max(*latest_event);
             }
-            let told_time = if is_news { *latest_event } else { output.settled_at.unwrap_or(now) };
+            let told_time = if is_news { *latest_event } else { output.settled_at.unwrap_or(now).max(*latest_event) };
             (output, told_time)
         })?;
         let mut sent = Vec::new();

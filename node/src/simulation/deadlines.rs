@@ -13,8 +13,15 @@ const WORK: &str = "with: [steady, work], undo: {call: b/work, with: [steady, un
 /// On the wrapper's own node, so that it is down with it.
 const NESTED: &str = "{service: nested, states: {inner: {call: a/work, with: '${ input }'}}}";
 
+const RACE: &str = "fork: {split: and, next: [one, timer]},
+    one: {call: a/work, WORK, cancels: [timer]},
+    timer: {wait: 3s, cancels: [one], next: late},
+    late: {fail: timeout}";
+/// Its wait begins only when the token has got there, so an answer that is just late may be in time.
+const ON_THE_PROVIDER: &str = "states: {RACE}";
+
 /// Each fails with `timeout` unless the request `work` is answered within three seconds.
-const TIMED: [&str; 8] = [
+const TIMED: [&str; 9] = [
     "states: {one: {call: a/work, WORK, timeout: 3s}}",
     "placement: central, states: {one: {call: a/work, WORK, timeout: 3s}}",
     "timeout: 3s, states: {first: {call: b/work, next: one}, one: {call: a/work, WORK}}",
@@ -22,15 +29,12 @@ const TIMED: [&str; 8] = [
     "states: {both: {timeout: 3s, parallel: {l: {states: {one: {call: a/work, WORK}}}, r: {states: {two: {call: b/work}}}}}}",
     "states: {one: {call: home/nested, WORK, timeout: 3s}}",
     "states: {one: {call: home/pool, WORK, timeout: 3s}}",
-    "states: {
-        fork: {split: and, next: [one, timer]},
-        one: {call: a/work, WORK, cancels: [timer]},
-        timer: {wait: 3s, cancels: [one], next: late},
-        late: {fail: timeout}}",
+    "placement: central, states: {RACE}",
+    ON_THE_PROVIDER,
 ];
 
 fn run(seed: u64, states: &str, outages: &[Outage], answers: &[(&str, i64)]) -> (Summary, Vec<(String, &'static str)>) {
-    let definition = format!("{{service: s, verify: false, {}}}", states.replace("WORK", WORK));
+    let definition = format!("{{service: s, verify: false, {}}}", states.replace("RACE", RACE).replace("WORK", WORK));
     let is_composite = |call: &Call| call.service == "nested" || communities::is_community(&call.service);
     let service = |text: &str| compile(&checked(text).unwrap(), "home", 1, &is_composite).with_keys(b"secret");
     let world = World::new(seed, [service(&definition), service(NESTED)]);
@@ -56,7 +60,9 @@ fn an_answer_wins_if_and_only_if_it_was_given_before_the_deadline() {
             let outages = [Outage::Down { node: "home", from, until }, Outage::Frozen { from, until }];
             let outages = &outages[random.usize(..3)..];
             let outages = &outages[..outages.len().min(1)];
-            let answered = DEADLINE + random.choice([-1500, -40, -1, 1, 40, 1500, 7000]).unwrap();
+            let margins = [-1500, -40, -1, 1500, 7000, 1, 40];
+            let margins = if states == ON_THE_PROVIDER { &margins[..5] } else { &margins };
+            let answered = DEADLINE + random.choice(margins).unwrap();
             let (end, requests) = run(seed, states, outages, &[("work", answered)]);
             // A member on the wrapper's node is down with it, and cannot answer.
             if requests.contains(&("work".into(), "home")) {

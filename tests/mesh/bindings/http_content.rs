@@ -44,7 +44,7 @@ async fn a_reply_is_read_as_its_headers_say() {
         ("latin", json!("Tromsø")),
         ("text", json!("ok/sent\n")),
         ("json as text", json!([1])),
-        ("xml", json!("<?xml version='1.0' encoding='latin1'?><a>ø</a>")),
+        ("xml", json!("<?xml version='1.0' encoding='UTF-8'?><a>ø</a>")),
     ] {
         assert_eq!(mesh.home.result(json!(name)).await, result);
     }

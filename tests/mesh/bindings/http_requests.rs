@@ -76,7 +76,8 @@ async fn values_stay_values_in_the_path_the_query_and_the_headers() {
     turn_to(&mesh, "form").await;
     assert_eq!(mesh.home.result(json!({"a": "x&y=z", "b": [1, 2], "c": null})).await["body"], "a=x%26y%3Dz&b=1&b=2");
     turn_to(&mesh, "odd").await;
-    assert_fault(&mesh.home.fault(json!({})).await, "bad_reply", "no field `missing`");
+    assert_fault(&mesh.home.fault(json!({})).await, "bad_reply", "does not fit its `result`");
+    assert!(mesh.log("a").contains("no field `missing`"));
 }
 
 #[tokio::test]

@@ -33,7 +33,7 @@ async fn the_lowest_sealed_bid_within_the_reserve_wins_and_the_next_stands_in_fo
     assert_eq!(mesh.services.calls("north_bid"), [json!({"request": 92, "round": 1, "standing": null, "limit": null})]);
     assert_eq!(mesh.services.calls("south"), [json!({"agreed": 80.5})]);
 
-    mesh.services.script("south", [Reply::of(503, "")]);
+    mesh.services.script("south", [Reply::busy()]);
     let id = mesh.home.start(json!(92)).await;
     assert_eq!(candidates(&mesh, &id).await, "b/south unavailable, a/north chosen, c/east no_bid");
     assert_eq!(mesh.home.fault(json!(80)).await["type"], "no_provider");

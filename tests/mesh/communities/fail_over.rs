@@ -9,7 +9,7 @@ use serde_json::json;
 async fn only_an_unavailable_member_is_passed_over_and_the_trace_says_who_was_asked() {
     let members = "[{service: c/east, when: 'input.city == \"Oslo\"'}, a/north, b/south, c/west]";
     let mesh = mesh_with(&format!("{{members: {members}, select: first, rest: {{after: 99}}}}"), BOOK).await;
-    mesh.services.script("north", [Reply::of(503, "")]);
+    mesh.services.script("north", [Reply::busy()]);
     let id = mesh.home.start(json!({"city": "Rome"})).await;
     assert_eq!(
         candidates(&mesh, &id).await,
@@ -72,7 +72,7 @@ async fn work_that_is_accepted_outlasts_a_restart_of_either_node_and_is_given_up
 #[tokio::test]
 async fn a_member_that_keeps_failing_is_rested_and_probed() {
     let mesh = mesh_with("{members: [a/north, b/south], select: first, rest: {after: 2, for: 3s}}", BOOK).await;
-    mesh.services.script("north", [Reply::of(503, "")]);
+    mesh.services.script("north", [Reply::busy()]);
     for _ in 0..3 {
         mesh.home.result(json!({})).await;
     }
@@ -117,7 +117,7 @@ async fn a_freeze_reaches_a_composite_member() {
     let mesh = launch(mesh, BOOK).await;
     mesh.api("a").deploy("{service: inn, states: {one: {call: c/one, next: two}, two: {call: c/two}}}").await;
     mesh.services.hold("one");
-    mesh.services.script("two", [Reply::of(503, "")]);
+    mesh.services.script("two", [Reply::busy()]);
     let id = mesh.home.start(json!({})).await;
     mesh.services.called("one").await;
     mesh.home.freeze(&id).await;

@@ -33,7 +33,7 @@ fn assert_undoes(mesh: &Mesh, undo: &str, call: &str) {
 #[tokio::test]
 async fn an_undo_goes_to_the_member_that_did_the_work_even_if_it_has_left() {
     let mut mesh = mesh_with(WITH_UNDOS, &booking(&undone_by("home/hotels"), "")).await;
-    mesh.services.script("north", [Reply::of(503, "")]);
+    mesh.services.script("north", [Reply::busy()]);
     let id = mesh.home.start(json!({})).await;
     mesh.services.called("south").await;
     mesh.kill("home");
@@ -70,7 +70,8 @@ async fn a_member_passed_over_with_its_outcome_unknown_is_undone_though_the_inst
     for (undo, status, story) in [
         (undone_by("home/hotels"), 500, "north south unnorth"),
         (undone_by("c/refund"), 500, "north south refund"),
-        (undone_by("home/hotels"), 503, "north south"),
+        (undone_by("home/hotels"), 503, "north south unnorth"),
+        (undone_by("home/hotels"), 429, "north south"),
         (String::new(), 500, "north south"),
     ] {
         mesh.home.deploy(&booking(&undo, "")).await;

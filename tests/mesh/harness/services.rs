@@ -29,6 +29,11 @@ impl Reply {
         Self::of(422, &serde_json::json!({"type": kind}).to_string())
     }
 
+    /// A 503 that says that nothing was done.
+    pub fn busy() -> Self {
+        Self::of(503, "").with("retry-after", "0")
+    }
+
     pub fn with(mut self, name: &'static str, value: &str) -> Self {
         self.headers.push((name, value.into()));
         self

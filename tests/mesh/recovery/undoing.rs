@@ -58,7 +58,8 @@ async fn a_call_is_undone_exactly_if_it_may_have_been_done() {
     }
     mesh.services.release("two");
     for (reply, expected) in [
-        (Reply::of(503, ""), "failed (unavailable): one two undo_one"),
+        (Reply::busy(), "failed (unavailable): one two undo_one"),
+        (Reply::of(503, ""), "failed (unavailable): one two undo_two undo_one"),
         (Reply::of(500, ""), "failed (unavailable): one two undo_two undo_one"),
         (Reply::of(200, "not JSON"), "failed (bad_reply): one two undo_two undo_one"),
         // The undo's own request cannot be evaluated.

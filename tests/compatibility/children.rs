@@ -68,7 +68,7 @@ states:
     let joined = mesh.api("c").try_send("PUT", membership, &[], r#"{"undo": "c/unsouth"}"#).await.unwrap();
     assert_eq!(joined.code, 200, "{}", joined.text);
     mesh.home.deploy(BOOKING).await;
-    mesh.services.script("north", [Reply::of(503, "")]);
+    mesh.services.script("north", [Reply::busy()]);
     mesh.services.hold("south");
     let id = mesh.home.start(json!({})).await;
     mesh.services.called("south").await;

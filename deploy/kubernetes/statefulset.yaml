@@ -22,7 +22,7 @@ spec:
         seccompProfile: {type: RuntimeDefault}
       containers:
         - name: node
-          image: selfserv:0.1.0
+          image: selfserv:0.1.1
           args: [node, --mesh, /etc/selfserv/mesh/mesh.yaml, --name, shop, --data, /var/lib/selfserv/data]
           envFrom:
             - secretRef: {name: selfserv-tokens}

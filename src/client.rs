@@ -12,6 +12,7 @@ use hyper_util::client::legacy::{self, connect::HttpConnector};
 use hyper_util::rt::TokioExecutor;
 use serde_json::Value;
 use std::io::{ErrorKind, Write};
+use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use std::time::{Duration, Instant};
 
 /// Beyond whatever the request asks the node to wait.
@@ -24,7 +25,9 @@ pub struct Client {
     base: String,
     http: legacy::Client<HttpsConnector<HttpConnector>, Full<Bytes>>,
     authorization: Option<HeaderValue>,
-    key: Option<String>,
+    /// The user's, or else one made up for this run.
+    key: String,
+    commands_given: AtomicUsize,
 }
 
 /// A request that was neither answered nor refused for good.
@@ -73,7 +76,8 @@ impl Client {
         let token = token.as_deref().map(str::trim).filter(|token| !token.is_empty());
         let authorization = token.map(|token| HeaderValue::try_from(format!("Bearer {token}"))).transpose();
         Ok(Self {
-            key: key.clone(),
+            key: key.clone().unwrap_or_else(|| format!("{:032x}", fastrand::u128(..))),
+            commands_given: AtomicUsize::new(0),
             base: base.trim_end_matches('/').into(),
             http: legacy::Client::builder(TokioExecutor::new()).build(connector),
             authorization: authorization.map_err(|_| Usage("the token has a character that no token has".into()))?,
@@ -93,9 +97,20 @@ impl Client {
         self.command(Method::POST, path, body.into(), None).await
     }
 
+    /// For a command that is given again only to see how far it has got. Under a key it would get its first answer.
+    pub async fn poll(&self, method: Method, path: &str) -> Result<Value> {
+        self.send(Request::builder().method(method), path, Bytes::new(), None).await
+    }
+
     /// For a request that changes something. If its outcome is unknown, it is repeated under the same idempotency key.
     pub async fn command(&self, method: Method, path: &str, body: Bytes, wait: Option<Duration>) -> Result<Value> {
-        let key = self.key.clone().unwrap_or_else(|| format!("{:032x}", fastrand::u128(..)));
+        // One run may give several commands, as when it deploys several files.
+        let key = match self.commands_given.fetch_add(1, Relaxed) {
+            0 => self.key.clone(),
+            earlier => format!("{}#{}", self.key, earlier + 1),
+        };
+        let key =
+            HeaderValue::from_bytes(key.as_bytes()).map_err(|_| Usage("the key has a control character".into()))?;
         let attempt = async || {
             let request = Request::builder().method(method.clone()).header("idempotency-key", &key);
             self.send(request, path, body.clone(), wait).await
@@ -109,7 +124,7 @@ impl Client {
             tokio::time::sleep(RETRY_PAUSE).await;
             match self.get("/v1/caller", None).await {
                 Ok(caller) if caller["honours_keys"] == true => {}
-                // A node of release 0.1 would count a repeat as another command.
+                // A node of release 0.1.0 would count a repeat as another command.
                 Ok(_) => bail!("{failure}\nThe command may have taken effect"),
                 Err(_) => continue,
             }
@@ -118,7 +133,7 @@ impl Client {
                 outcome => return outcome,
             }
         }
-        bail!("{failure}\nThe command may have taken effect. It is safe to run it again with --key {key}")
+        bail!("{failure}\nThe command may have taken effect. It is safe to run it again with --key {}", self.key)
     }
 
     /// A refusal becomes an error with the node's own words.

@@ -5,7 +5,7 @@ use bytes::Bytes;
 use selfserv_language::data::{Evaluator, Template, is_negative_duration, parse_value};
 use selfserv_language::definition::{Definition, Kind, ROOT};
 use selfserv_language::reference::{Decision, Fault, Machine, Move, Part, Path};
-use selfserv_language::tables::Pause;
+use selfserv_language::tables::{Event, Pause};
 use selfserv_yawl::id_of;
 use serde_json::{Map, Value, json};
 use std::time::UNIX_EPOCH;
@@ -143,6 +143,7 @@ impl<'d> Player<'d> {
         let mut timers = Vec::new();
         for next in self.machine.moves() {
             let (visit, rule, moves) = match &next {
+                Move::Timer { visit, rule: Some(rule) } if self.lacks_expiry(visit, *rule) => continue,
                 Move::Timer { visit, rule } => (visit, *rule, vec![next.clone()]),
                 // An imported task has one rule, which is its timer's.
                 Move::Start { visit, .. } if self.is_timed_while_enabled(visit) => {
@@ -157,6 +158,11 @@ impl<'d> Player<'d> {
         }
         timers.dedup_by(|later, earlier| later.0 == earlier.0);
         timers
+    }
+
+    /// An imported task whose timer variable is empty, or cannot be read, has no timer.
+    fn lacks_expiry(&self, visit: &[Part], rule: usize) -> bool {
+        matches!(&self.machine.state(visit).rules[rule].event, Event::At(expiry) if self.value_of(expiry).is_null())
     }
 
     fn is_timed_while_enabled(&self, visit: &[Part]) -> bool {

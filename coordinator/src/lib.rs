@@ -47,7 +47,7 @@ pub use exlets::Broadcast;
 pub use facts::{Facts, Kind};
 pub use human::sheet;
 pub use long_work::awaits_callback;
-pub use provider::{CallNews, CallOrder, is_busy};
+pub use provider::{CallNews, CallOrder, has_call_under_way, is_busy};
 pub use recovery::{Corrections, Decision, Motion, Resolution, is_undoing, open_incidents};
 pub use seal::{Word, unseal, warrants};
 pub use secrets::{REDACTED, Redactor};

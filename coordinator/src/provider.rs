@@ -120,6 +120,10 @@ pub(crate) fn is_under_way(call: &Call) -> bool {
     call.started_at.is_some() && call.child.is_empty() && call.accepted_until.is_none() && call.item.is_none()
 }
 
+pub fn has_call_under_way(facts: &Facts, id: &CallId) -> bool {
+    facts.get(&key::call(id)).is_some_and(is_under_way)
+}
+
 /// Whether the instance has work in hand that a restart must take up again.
 pub fn is_busy(facts: &Facts) -> bool {
     let is_asking = |referral: &Referral| matches!(referral.stage(), Stage::Bidding | Stage::Offering | Stage::Working);

@@ -10,10 +10,13 @@ use bytes::Bytes;
 use serde_json::Value;
 use std::time::{Duration, Instant};
 
-async fn change(member: &Member, method: &str, rest: &str, body: Bytes) -> Result<Value> {
+fn route(member: &Member, rest: &str) -> String {
     let path = |service: &str| service.split('/').map(|name| format!("/{}", escaped(name))).collect::<String>();
-    let route = format!("/v1/communities{}/members{}{rest}", path(&member.community), path(&member.service));
-    Client::new(&member.server)?.command(method.parse()?, &route, body, None).await
+    format!("/v1/communities{}/members{}{rest}", path(&member.community), path(&member.service))
+}
+
+async fn change(member: &Member, method: &str, rest: &str, body: Bytes) -> Result<Value> {
+    Client::new(&member.server)?.command(method.parse()?, &route(member, rest), body, None).await
 }
 
 fn busy(answer: &Value) -> u64 {
@@ -42,8 +45,8 @@ pub async fn leave(member: &Member) -> Result<()> {
 
 pub async fn drain(member: &Member, wait: Option<Duration>) -> Result<()> {
     let started = Instant::now();
+    let mut answer = change(member, "POST", "/drain", Bytes::new()).await?;
     loop {
-        let answer = change(member, "POST", "/drain", Bytes::new()).await?;
         let is_drained = busy(&answer) == 0 && answer["problem"].is_null();
         if is_drained || wait.is_none_or(|wait| started.elapsed() >= wait) {
             report(member, &answer);
@@ -53,6 +56,7 @@ pub async fn drain(member: &Member, wait: Option<Duration>) -> Result<()> {
             return Ok(());
         }
         tokio::time::sleep(Duration::from_millis(200)).await;
+        answer = Client::new(&member.server)?.poll(http::Method::POST, &route(member, "/drain")).await?;
     }
 }
 

@@ -43,9 +43,9 @@ async fn a_signal_counts_once_through_a_restart_in_either_api_and_after_the_end(
     assert_eq!(keyed(&mesh.home, "p2", &payment, "{oops").await.code, 400);
     keyed(&mesh.home, "p2", &payment, "2").await;
     keyed(&mesh.home, "p1", &payment.replace(&id, &other), "40").await;
-    keyed(&mesh.home, "p1", &close, "").await;
+    keyed(&mesh.home, "p1", &close, r#"{"a": 1, "b": 2}"#).await;
     assert_eq!(mesh.home.output(&id).await, 42);
-    assert_eq!(keyed(&mesh.home, "p1", &close, "").await.json["output"], 42);
+    assert_eq!(keyed(&mesh.home, "p1", &close, r#"{"b": 2, "a": 1}"#).await.json["output"], 42);
     assert_eq!(keyed(&mesh.home, "p3", &close, "").await.code, 409);
     mesh.home.signal(&other, "close", json!(null)).await;
     assert_eq!(mesh.home.output(&other).await, 40);
@@ -105,9 +105,9 @@ async fn a_repeated_deployment_membership_rule_or_callback_gets_its_first_answer
     mesh.offer("home/scan", "pull: true");
     mesh.start(&["home", "a"]).await;
     let (first, second) = ("{service: s, states: {one: {}}}", "{service: s, states: {one: {call: home/scan}}}");
-    for (definition, version) in [(first, 1), (second, 2)] {
-        assert_eq!(keyed(&mesh.home, "k", "/v1/services", definition).await.json["version"], version);
-    }
+    assert_eq!(keyed(&mesh.home, "k", "/v1/services", first).await.json["version"], 1);
+    assert_eq!(keyed(&mesh.home, "k", "/v1/services", second).await.code, 422);
+    assert_eq!(keyed(&mesh.home, "k2", "/v1/services", second).await.json["version"], 2);
     let member = "/v1/communities/home/pool/members/a/one";
     let joined = keyed(&mesh.home, "k", &format!("PUT {member}"), "").await;
     assert_eq!((joined.code, keyed(&mesh.home, "k", &format!("DELETE {member}"), "").await.code), (200, 200));
@@ -162,7 +162,7 @@ async fn the_command_line_repeats_a_command_whose_answer_was_lost_and_it_counts_
     let id = run(&forgetful_proxy(mesh.home.address.clone()).await, &["start", "s"]);
     run(&forgetful_proxy(mesh.home.address.clone()).await, &["signal", &id, "payment", "40"]);
     for _ in 0..2 {
-        run(&mesh.home.address, &["signal", &id, "payment", "2", "--key", "p2"]);
+        run(&mesh.home.address, &["signal", &id, "payment", "2", "--key", "blåbær"]);
     }
     run(&mesh.home.address, &["signal", &id, "close"]);
     assert_eq!(mesh.home.output(&id).await, 42);

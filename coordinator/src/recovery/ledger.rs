@@ -38,7 +38,7 @@ impl Site<'_, '_> {
     }
 
     fn enter(&mut self, deed: Deed) {
-        // A node of release 0.1 sends such a one after a refusal, to take back the deed of a doubtful attempt.
+        // A node of release 0.1.0 sends such a one after a refusal, to take back the deed of a doubtful attempt.
         if deed.kind.is_none() {
             return;
         }

@@ -219,6 +219,8 @@ impl Builder<'_> {
             problem.related(invisible.span(), format!("this is {invisible}")).hint(hint)
         } else if line.contains(['“', '”', '‘', '’']) {
             problem.hint("this line has curly quotes; retype them as plain ones")
+        } else if self.text.trim_start().starts_with('{') {
+            problem.hint("check the commas, quotes and brackets here and just before")
         } else {
             problem.hint("check the indentation and brackets, and quote text that contains `: `, `#`, `{` or `[`")
         }

@@ -91,7 +91,7 @@ fn from_wire(ask: errand::Ask, key: Option<CommandKey>) -> Result<Ask, Problem> 
     })
 }
 
-/// Whether doing it twice is the same as doing it once. A key does not make it so, since a replica of release 0.1 ignores keys.
+/// Whether doing it twice is the same as doing it once. A key does not make it so, since a replica of release 0.1.0 ignores keys.
 fn is_repeatable(errand: &Errand) -> bool {
     use errand::Ask as Wire;
     match &errand.ask {

@@ -11,8 +11,10 @@ use crate::problem::Problem;
 use crate::worker::{Ask, Identity, Request, Seat};
 use prost::Message;
 use selfserv_coordinator::id;
+use selfserv_language::data::parse_value;
 use selfserv_proto::facts::UsedKey;
 use selfserv_proto::replica::{CommandKey, Errand, errand};
+use selfserv_proto::work::Order;
 use selfserv_wrapper::Command;
 use serde::{Serialize, de::DeserializeOwned};
 use std::collections::HashMap;
@@ -62,27 +64,38 @@ pub(super) fn quoted(key: &[u8]) -> Vec<u8> {
     header
 }
 
+/// A client that builds its JSON anew for a repeat may put the fields in another order.
+fn sorted(json: &[u8]) -> Vec<u8> {
+    let Ok(mut value) = parse_value(json) else { return json.into() };
+    value.sort_all_objects();
+    value.to_string().into()
+}
+
 /// The name of a command, and what it says.
 fn describe(command: &Command) -> (String, Vec<u8>) {
     match command {
-        Command::Signal(signal) => (format!("signal {}", signal.name), signal.payload.to_vec()),
-        Command::Extend { state, element: Some(element) } => (format!("add {state}"), element.to_vec()),
+        Command::Signal(signal) => (format!("signal {}", signal.name), sorted(&signal.payload)),
+        Command::Extend { state, element: Some(element) } => (format!("add {state}"), sorted(element)),
         Command::Extend { state, element: None } => (format!("close {state}"), Vec::new()),
         Command::Freeze => ("freeze".into(), Vec::new()),
         Command::Resume => ("resume".into(), Vec::new()),
         Command::Cancel { undoes } => ("cancel".into(), vec![u8::from(*undoes)]),
         Command::Resolve(resolution) => {
             let (incident, decision) = (resolution.incident.unwrap_or(0), resolution.decision.name());
-            (format!("resolve {incident}"), [decision.as_bytes(), &resolution.details].concat())
+            (format!("resolve {incident}"), [decision.as_bytes(), &sorted(&resolution.details)].concat())
         }
         Command::Raise(raise) => {
-            (format!("raise {} {} {}", raise.kind, raise.state, raise.trigger), raise.encode_to_vec())
+            let said = [&raise.data, &raise.handler, &raise.set].map(|json| sorted(json)).join(&0);
+            (format!("raise {} {} {}", raise.kind, raise.state, raise.trigger), said)
         }
         Command::Suspend(suspension) => (format!("suspend {suspension}"), Vec::new()),
         Command::Continue(suspension) => (format!("continue {suspension}"), Vec::new()),
         Command::Work(order) => {
             let person = order.actor.as_ref().map_or("", |actor| &actor.name);
-            (format!("work {} {} {person}", order.item, order.action), order.encode_to_vec())
+            (
+                format!("work {} {} {person}", order.item, order.action),
+                Order { form: sorted(&order.form).into(), ..order.clone() }.encode_to_vec(),
+            )
         }
     }
 }

@@ -87,7 +87,7 @@ impl Node {
         self.ask(&id, Ask::Start { header, input, keyed: key.is_some() }, options.wait).await
     }
 
-    /// Release 0.1 took the quotes around a key for part of it. Gives the spelling to start under, which has them only
+    /// Release 0.1.0 took the quotes around a key for part of it. Gives the spelling to start under, which has them only
     /// if they lead to an instance.
     pub(super) async fn key_for_start(&self, service: &str, header: &[u8]) -> Result<Vec<u8>, Problem> {
         let bare = key_in(header);

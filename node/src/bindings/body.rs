@@ -26,7 +26,7 @@ pub(super) fn of_call(binding: &HttpBinding, headers: &HeaderMap, request: &Byte
 
 pub(super) fn of_value(binding: &HttpBinding, headers: &HeaderMap, json: Bytes) -> Result<Bytes, Fault> {
     match content::kind(headers) {
-        Kind::Form => form(binding, &json),
+        Kind::Form => form(binding, headers, &json),
         Kind::Text | Kind::Xml | Kind::Html => match parse_value(&json) {
             Ok(Value::String(text)) => encoded(headers, text),
             _ => Ok(json),
@@ -35,11 +35,11 @@ pub(super) fn of_value(binding: &HttpBinding, headers: &HeaderMap, json: Bytes) 
     }
 }
 
-fn form(binding: &HttpBinding, json: &Bytes) -> Result<Bytes, Fault> {
+fn form(binding: &HttpBinding, headers: &HeaderMap, json: &Bytes) -> Result<Bytes, Fault> {
     let Ok(Value::Object(fields)) = parse_value(json) else {
         return Err(unfit("a form can be made only from an object"));
     };
-    let mut pairs = request::Pairs::new(binding.nesting);
+    let mut pairs = request::Pairs::new(binding.nesting, content::charset(headers));
     for (name, value) in fields {
         pairs.add_field(&name, value)?;
     }
@@ -86,10 +86,5 @@ fn escape_into(markup: &mut String, text: &str) -> Result<(), Fault> {
 /// In the charset that the headers promise.
 fn encoded(headers: &HeaderMap, text: String) -> Result<Bytes, Fault> {
     let Some(label) = content::charset(headers) else { return Ok(text.into()) };
-    let encoding = content::encoding_named(&label).filter(|encoding| encoding.output_encoding() == *encoding);
-    let encoding = encoding.ok_or_else(|| unfit(&format!("a body cannot be sent in the charset `{label:.40}`")))?;
-    match encoding.encode(&text) {
-        (_, _, true) => Err(unfit(&format!("the body has a character that {label:.40} lacks"))),
-        (bytes, ..) => Ok(bytes.into_owned().into()),
-    }
+    request::in_charset(&label, &text).map(Bytes::from)
 }

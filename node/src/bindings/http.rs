@@ -123,7 +123,7 @@ impl Outgoing {
             }
             _ => return None,
         }
-        let location = response.headers().get(header::LOCATION)?.to_str().ok()?;
+        let location = response.headers().get(header::LOCATION)?.as_bytes();
         let url = redirect::target(&self.url, location)?;
         Some(Self { url, ..self })
     }

@@ -1,11 +1,16 @@
 //! Where a redirect leads, by RFC 3986.
 
 use http::Uri;
+use percent_encoding::{AsciiSet, CONTROLS, percent_encode};
+
+/// Servers leave these and non-ASCII bytes in a location, since browsers mend them.
+const STRAY: &AsciiSet = &CONTROLS.add(b' ').add(b'"').add(b'<').add(b'>').add(b'`');
 
 /// Nothing unless it is at the same scheme, host and port.
-pub(super) fn target(from: &Uri, location: &str) -> Option<Uri> {
+pub(super) fn target(from: &Uri, location: &[u8]) -> Option<Uri> {
     let (scheme, authority) = (from.scheme_str()?, from.authority()?);
-    let location = location.split('#').next()?.trim();
+    let mended = percent_encode(location.trim_ascii(), STRAY).to_string();
+    let location = mended.split('#').next()?;
     let whole = match location {
         "" => from.to_string(),
         _ if location.starts_with("//") => format!("{scheme}:{location}"),
@@ -55,16 +60,17 @@ fn a_location_is_resolved_and_never_leaves_its_origin() {
         ("../../../../jobs", "/jobs"),
         ("/a/./b/../c//d", "/a/c//d"),
         ("..8/.x", "/v1/orders/..8/.x"),
+        ("../blå bær", "/v1/bl%C3%A5%20b%C3%A6r"),
         ("?y=2", "/v1/orders/7?y=2"),
         ("#top", "/v1/orders/7?x=1"),
         ("HTTP://Shop:80/a/../b", "/b"),
         ("//shop", "/"),
     ] {
-        assert_eq!(target(&from, location).unwrap().to_string(), format!("http://shop{path}"), "{location}");
+        assert_eq!(target(&from, location.as_bytes()).unwrap().to_string(), format!("http://shop{path}"), "{location}");
     }
     for elsewhere in
         ["https://shop/a", "http://shop:81/a", "//bank/a", "http://shop@bank/", "http://x@shop/", "mailto:x"]
     {
-        assert_eq!(target(&from, elsewhere), None, "{elsewhere}");
+        assert_eq!(target(&from, elsewhere.as_bytes()), None, "{elsewhere}");
     }
 }

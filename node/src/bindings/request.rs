@@ -1,10 +1,11 @@
 //! Puts a request's values into a URL and headers, where they must stay values.
 
 use super::answer::mapped;
+use crate::content;
 use crate::mesh::{HttpBinding, Nesting};
 use bytes::Bytes;
 use http::{HeaderMap, HeaderName, HeaderValue, Uri};
-use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, utf8_percent_encode};
+use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, percent_encode, utf8_percent_encode};
 use selfserv_coordinator::CallOrder;
 use selfserv_language::data::{Piece, Template, builtin::INPUT, parse_value};
 use selfserv_proto::trace::Fault;
@@ -26,6 +27,21 @@ pub(super) fn unfit(what: &str) -> Fault {
     Fault::new("expression", what)
 }
 
+pub(super) fn in_charset(label: &str, text: &str) -> Result<Vec<u8>, Fault> {
+    let encoding = content::encoding_named(label).filter(|encoding| encoding.output_encoding() == *encoding);
+    let encoding = encoding.ok_or_else(|| unfit(&format!("a body cannot be sent in the charset `{label:.40}`")))?;
+    // Browsers take ASCII and Latin-1 for Windows-1252, and so does the library. A service may not.
+    let highest = match label {
+        _ if label.contains("ascii") => '\x7f',
+        _ if encoding == encoding_rs::WINDOWS_1252 && !label.contains("1252") => '\u{ff}',
+        _ => char::MAX,
+    };
+    match encoding.encode(text) {
+        (bytes, _, false) if text.chars().all(|character| character <= highest) => Ok(bytes.into()),
+        _ => Err(unfit(&format!("the body has a character that {label:.40} lacks"))),
+    }
+}
+
 pub(super) fn value(template: &Template, request: &Bytes) -> Result<Value, Fault> {
     match template {
         Template::Literal(value) => Ok(value.clone()),
@@ -45,12 +61,14 @@ pub(super) fn text(value: Value) -> Option<String> {
 /// `name=value&…`, for a form or a query. Null gives no pair.
 pub(super) struct Pairs {
     nesting: Nesting,
+    /// UTF-8 if there is none.
+    charset: Option<String>,
     pub text: String,
 }
 
 impl Pairs {
-    pub fn new(nesting: Nesting) -> Self {
-        Self { nesting, text: String::new() }
+    pub fn new(nesting: Nesting, charset: Option<String>) -> Self {
+        Self { nesting, charset, text: String::new() }
     }
 
     /// For a name that comes from data, and so must not reach into another field.
@@ -87,7 +105,11 @@ impl Pairs {
     fn push(&mut self, name: &str, value: Value) -> Result<(), Fault> {
         let Some(value) = text(value) else { return Ok(()) };
         let separator = if self.text.is_empty() { "" } else { "&" };
-        self.text += &format!("{separator}{}={}", encoded(name), encoded(&value));
+        let spelt = |text: &str| match &self.charset {
+            Some(label) => in_charset(label, text).map(|bytes| percent_encode(&bytes, RESERVED).to_string()),
+            None => Ok(encoded(text).to_string()),
+        };
+        self.text += &format!("{separator}{}={}", spelt(name)?, spelt(&value)?);
         if self.text.len() > MAX_FORM_BYTES {
             return Err(Fault::new(
                 "too_large",
@@ -125,7 +147,7 @@ pub(super) fn url(binding: &HttpBinding, request: &Bytes) -> Result<Uri, Fault> 
             )));
         }
     }
-    let mut query = Pairs::new(binding.nesting);
+    let mut query = Pairs::new(binding.nesting, None);
     for (name, template) in &binding.query {
         query.add(name, value(template, request)?)?;
     }

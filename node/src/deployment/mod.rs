@@ -52,9 +52,8 @@ impl Deployment {
 impl Node {
     /// Deploying the same definition again gives the same version.
     pub async fn deploy(&self, source: Source) -> Result<Deployment, Problem> {
-        // The text is the subject, so that one key can serve for several files.
-        let command = format!("deploy {}", source.text);
-        self.once(&command, b"", async move |node| node.deploy_in_turn(|| Ok(source)).await).await
+        let text = source.text.clone();
+        self.once("deploy", text.as_bytes(), async move |node| node.deploy_in_turn(|| Ok(source)).await).await
     }
 
     /// No other deployment comes between the making of the source and its own.

@@ -11,7 +11,7 @@ use selfserv_proto::store::Step;
 use selfserv_wrapper::Input;
 
 /// How often an instance that waits is looked at again, if nothing happens to it.
-const RECHECK_MS: i64 = 250;
+pub(super) const RECHECK_MS: i64 = 250;
 /// How many of its deadlines act before other instances get a turn.
 const DEADLINES_PER_TURN: usize = 16;
 
@@ -48,16 +48,22 @@ impl<E: Market> Partition<E> {
                 None => has_heard &= self.links.first_for(&self.settings.node).is_none(),
             }
         }
-        for node in holders.nodes.iter().filter(|node| !self.environment.has_given_up_on(node)).collect::<Vec<_>>() {
-            if self.inquiries.has_heard(node, due, self.settings.silence_ms, now) {
-                continue;
-            }
-            has_heard = false;
-            if !self.inquiries.is_open(node) {
-                self.inquire(node, instance, now);
-            }
+        for node in &holders.nodes {
+            has_heard &= self.has_heard_node(node, instance, due, now);
         }
         Ok(has_heard)
+    }
+
+    /// The same for one peer. `beside` is any instance of this partition.
+    pub(super) fn has_heard_node(&mut self, node: &str, beside: &str, due: i64, now: i64) -> bool {
+        if self.environment.has_given_up_on(node) || self.inquiries.has_heard(node, due, self.settings.silence_ms, now)
+        {
+            return true;
+        }
+        if !self.inquiries.is_open(node) {
+            self.inquire(node, beside, now);
+        }
+        false
     }
 
     /// An offer of nothing starts nothing, and nodes of every release answer it.
@@ -88,6 +94,7 @@ impl<E: Market> Partition<E> {
 
     pub(super) fn inquiry_answered(&mut self, from: &str, call: Option<CallId>, now: i64) -> Result<()> {
         if self.inquiries.close(from, call.map_or(0, |call| call.serial)) {
+            self.repeats.due = self.repeats.due.and(Some(now));
             for instance in std::mem::take(&mut self.inquiries.waiting) {
                 self.instances.postpone(&instance, i64::MIN, now)?;
             }

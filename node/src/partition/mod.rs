@@ -11,6 +11,7 @@ mod instances;
 mod links;
 mod outsiders;
 mod recovery;
+mod repeats;
 mod step;
 #[cfg(test)]
 mod tests;
@@ -25,6 +26,7 @@ use inquiries::Inquiries;
 use instances::Instances;
 use links::Links;
 use prost::Message as _;
+use repeats::Repeats;
 use selfserv_community::Market;
 use selfserv_coordinator::{CallNews, CallOrder, Facts, Refusal, awaits_callback, id, key, span::Span, whereabouts};
 use selfserv_proto::flow::{CallId, Envelope, Header, envelope::Message};
@@ -86,6 +88,7 @@ pub(crate) struct Partition<E> {
     instances: Instances,
     links: Links,
     inquiries: Inquiries,
+    repeats: Repeats,
     serial: u64,
     committed_serial: u64,
     /// Ended instances that the repository has not confirmed yet, and the parcel that tells it of each.
@@ -255,13 +258,14 @@ impl<E: Market> Partition<E> {
             self.deliver(&node, 0, parcel.sequence, &parcel.content, now)?;
             self.links.confirm(&node, parcel.sequence);
         }
+        self.release_repeats(now)?;
         self.answer_inquiries(now)
     }
 
     /// When [`Self::tick`] next has something to do.
     pub fn next_tick(&self) -> Option<i64> {
         let has_messages = self.links.first_for(&self.settings.node).is_some() || !self.inquiries.to_answer.is_empty();
-        if has_messages { Some(i64::MIN) } else { self.instances.next_due() }
+        if has_messages { Some(i64::MIN) } else { self.instances.next_due().into_iter().chain(self.repeats.due).min() }
     }
 
     fn record(&mut self, step: Step) {

@@ -8,7 +8,6 @@ use prost::Message;
 use selfserv_community::Market;
 use selfserv_proto::store::{Checkpoint, Commit, Shelved, SnapshotPart};
 use selfserv_proto::trace::Update;
-use selfserv_wrapper::Input;
 
 const SNAPSHOT_PART_BYTES: usize = 1 << 20;
 
@@ -61,6 +60,7 @@ impl<E: Market> Partition<E> {
             instances,
             links,
             inquiries: Default::default(),
+            repeats: Default::default(),
             serial,
             committed_serial: serial,
             ended,
@@ -79,9 +79,7 @@ impl<E: Market> Partition<E> {
                 .into_iter()
                 .for_each(|(mut event, office)| office.note(&mut event));
         }
-        for instance in partition.instances.busy() {
-            partition.step(&instance, None, Input::Restart, (now, now))?;
-        }
+        partition.restart_instances(now)?;
         Ok(partition)
     }
 

@@ -95,6 +95,28 @@ fn a_deadline_stands_if_the_provider_is_out_of_reach_and_the_work_is_undone() {
 }
 
 #[test]
+fn a_restarted_provider_repeats_a_call_only_if_it_has_not_been_aborted_meanwhile() {
+    in_big_stack(|seed, _| {
+        let down = |node, until| Outage::Down { node, from: 1200, until };
+        for (states, outages, expected) in [
+            (TIMED[0], vec![down("a", 8000)], "work undo"),
+            (TIMED[5], vec![down("a", 8000)], "work undo"),
+            ("states: {one: {call: home/work, WORK, timeout: 3s}}", vec![down("home", 8000)], "work undo"),
+            ("states: {one: {call: a/work, WORK}}", vec![down("a", 8000)], "work work"),
+            (
+                "states: {one: {call: a/work, WORK, next: two}, two: {call: b/work, with: [steady, next]}}",
+                vec![down("a", 2000), down("home", 60_000)],
+                "work work next",
+            ),
+        ] {
+            let (end, requests) = run(seed, states, &outages, &[("work", 9000)]);
+            let names: Vec<&str> = requests.iter().map(|(name, _)| name.as_str()).collect();
+            assert_eq!(names.join(" "), expected, "seed {seed}, {outages:?}\n{states}\n{end:?}");
+        }
+    });
+}
+
+#[test]
 fn timers_that_came_due_together_act_in_order_and_each_gets_its_time() {
     const REMIND: &str = "{after: 2s, do: [{run: {call: b/work, with: [steady, remind]}}, {run: {wait: 10ms}},
         {run: {call: a/work, with: [steady, again]}}]}";

@@ -75,6 +75,8 @@ async fn a_request_is_written_as_its_content_type_says() {
         ("latin", "headers: {Content-Type: 'text/plain; charset=iso-8859-1'}"),
         ("nested", &format!("{form}, nesting: brackets, query: {{only: '${{ input.?a.orValue(null) }}'}}")),
         ("flat", form),
+        ("latin_form", "headers: {Content-Type: 'application/x-www-form-urlencoded; charset=latin1'}"),
+        ("ascii", "headers: {Content-Type: 'text/plain; charset=us-ascii'}"),
     ] {
         mesh.offer(&format!("a/{name}"), &format!("{{http: 'http://{server}', {keys}}}"));
     }
@@ -89,6 +91,7 @@ async fn a_request_is_written_as_its_content_type_says() {
         ("whole", json!("<a>&amp;</a>"), "<a>&amp;</a>"),
         // The mirror reads the one byte as UTF-8.
         ("latin", json!("ø"), "\u{fffd}"),
+        ("latin_form", json!({"å": "ø"}), "%E5=%F8"),
         ("flat", order.clone(), "a=%7B%22b%22%3A%22c%26d%22%7D&items=%7B%22n%22%3A1%7D&items=2"),
         ("nested", order.clone(), "a%5Bb%5D=c%26d&items%5B0%5D%5Bn%5D=1&items%5B2%5D=2"),
     ] {
@@ -102,6 +105,8 @@ async fn a_request_is_written_as_its_content_type_says() {
         ("nested", json!({"user": {"x][admin": true}}), "no bracket"),
         ("xml", json!("\u{1}"), "control character"),
         ("latin", json!("東"), "iso-8859-1 lacks"),
+        ("latin", json!("€"), "iso-8859-1 lacks"),
+        ("ascii", json!("å"), "us-ascii lacks"),
     ] {
         turn_to(&mesh, name).await;
         assert_fault(&mesh.home.fault(input).await, "expression", words);

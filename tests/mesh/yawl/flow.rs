@@ -207,3 +207,14 @@ fn a_timer_that_runs_from_the_enabling_can_decide_a_choice() {
     assert_eq!(case.state["timers"].as_array().unwrap().iter().map(|it| &it["task"]).collect::<Vec<_>>(), ["A"]);
     assert_eq!(case.ask(json!({"timer": {"task": "A"}})).shown(), "late");
 }
+
+#[test]
+fn a_task_whose_timer_variable_is_empty_or_cannot_be_read_has_no_timer() {
+    for (expiry, has_timer) in [("PT1S", true), ("P1S", false), ("", false)] {
+        let value = initial(&format!("<trigger>OnExecuting</trigger><expiry>{expiry}</expiry>"));
+        let variables = [variable("localVariable limit YTimerType", &value)];
+        let elements = [task("A xor and", "out", "<timer><netparam>limit</netparam></timer>")];
+        let mut case = Case::of(&[net("Net", &variables, "A", &elements)]);
+        assert_eq!(case.start("A").state["timers"].is_array(), has_timer, "{expiry}");
+    }
+}

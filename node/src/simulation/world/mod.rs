@@ -299,7 +299,8 @@ impl World {
                 return Ok(());
             }
         }
-        Err(format!("it is still going after {MAX_EVENTS} events, with {:?}", self.events.values()))
+        let home = self.nodes[HOME].partition.is_some().then(|| self.leftovers(HOME));
+        Err(format!("it is still going after {MAX_EVENTS} events, with {:?}\n{home:?}", self.events.values()))
     }
 
     /// Gives the number of messages that were changed.

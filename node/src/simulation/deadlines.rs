@@ -1,7 +1,7 @@
 //! Owners that are down or frozen across a deadline. The reference interpreter has no time, so these runs have
 //! answers at known times, and are held to who must have won.
 
-use super::world::Outage;
+use super::world::{Outage, Request};
 use super::{World, checked, communities, seeds};
 use selfserv_language::compile;
 use selfserv_language::definition::Call;
@@ -33,7 +33,7 @@ const TIMED: [&str; 9] = [
     ON_THE_PROVIDER,
 ];
 
-fn run(seed: u64, states: &str, outages: &[Outage], answers: &[(&str, i64)]) -> (Summary, Vec<(String, &'static str)>) {
+fn run(seed: u64, states: &str, outages: &[Outage], answers: &[(&str, i64)]) -> (Summary, Vec<Request>) {
     let definition = format!("{{service: s, verify: false, {}}}", states.replace("RACE", RACE).replace("WORK", WORK));
     let is_composite = |call: &Call| call.service == "nested" || communities::is_community(&call.service);
     let service = |text: &str| compile(&checked(text).unwrap(), "home", 1, &is_composite).with_keys(b"secret");
@@ -41,7 +41,7 @@ fn run(seed: u64, states: &str, outages: &[Outage], answers: &[(&str, i64)]) -> 
     world.run_through(outages, answers).unwrap_or_else(|why| panic!("seed {seed}, {outages:?}: {why}\n{definition}"))
 }
 
-fn has(requests: &[(String, &str)], name: &str) -> bool {
+fn has(requests: &[Request], name: &str) -> bool {
     requests.iter().any(|(request, _)| request == name)
 }
 

@@ -14,7 +14,7 @@ use super::replicas;
 use crate::partition::{CallEvent, Partition, REPOSITORY};
 use crate::storage::{Journal, Logs};
 use bytes::Bytes;
-pub(super) use outages::Outage;
+pub(super) use outages::{Outage, Request};
 use selfserv_coordinator::{CallNews, CallOrder, id};
 use selfserv_language::Compiled;
 use selfserv_language::definition::Definition;

@@ -13,17 +13,20 @@ pub(in crate::simulation) enum Outage {
     Frozen { from: i64, until: i64 },
 }
 
+/// Its name, which is its second item, and the node that sent it.
+pub(in crate::simulation) type Request = (String, &'static str);
+
 fn name_in(order: &CallOrder) -> Option<String> {
     Some(serde_json::from_slice::<Value>(&order.request).ok()?[1].as_str()?.into())
 }
 
 impl World {
-    /// Runs one instance. A request is named by its second item. Gives the end, and the requests that were sent, with their nodes.
+    /// Runs one instance. Gives its end, and the requests that were sent.
     pub fn run_through(
         mut self,
         outages: &[Outage],
         answer_times: &[(&str, i64)],
-    ) -> Result<(Summary, Vec<(String, &'static str)>), String> {
+    ) -> Result<(Summary, Vec<Request>), String> {
         self.instances.truncate(1);
         (self.is_calm, self.pace) = (true, self.pace.min(20));
         let (instance, start) = (self.instances[0].clone(), self.now + 1);

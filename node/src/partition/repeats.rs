@@ -44,6 +44,7 @@ impl<E: Market> Partition<E> {
         if self.repeats.due.is_none_or(|due| due > now) {
             return Ok(());
         }
+        let mut repeats = Vec::new();
         for (node, orders) in std::mem::take(&mut self.repeats.held) {
             let beside = orders.first().map_or("", |order| &order.instance);
             if node != self.settings.node && !self.has_heard_node(&node, beside, self.repeats.restarted_at, now) {
@@ -52,10 +53,12 @@ impl<E: Market> Partition<E> {
             }
             for order in orders {
                 if self.instances.with(&order.instance, now, |facts| has_call_under_way(facts, &order.id))? {
-                    self.released.calls.push(CallEvent::Start(order));
+                    repeats.push(CallEvent::Start(order));
                 }
             }
         }
+        // They are older than any call of this tick.
+        self.released.calls.splice(..0, repeats);
         self.repeats.due = (!self.repeats.held.is_empty()).then_some(now + RECHECK_MS);
         Ok(())
     }

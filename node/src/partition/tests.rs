@@ -52,6 +52,10 @@ impl Market for OnePlan {
     }
 }
 
+fn header() -> Header {
+    Header { wrapper: "home".into(), ..Header::default() }
+}
+
 fn open(folder: &Path) -> Partition<OnePlan> {
     let definition = selfserv_language::load(&Source::new("", DEFINITION.as_bytes())).0.unwrap();
     let plan = selfserv_language::compile(&definition, "home", 1, &|_| false).plans.remove("home").unwrap();
@@ -79,7 +83,7 @@ fn a_burst_of_instances_asks_for_room_before_any_has_been_idle_for_long() {
     let mut partition = open(folder.path());
     for n in 0..21 {
         assert!(!partition.needs_room());
-        partition.start(&id::fresh(n, 0), Header::default(), DAY.to_string().into(), 0).unwrap();
+        partition.start(&id::fresh(n, 0), header(), DAY.to_string().into(), 0).unwrap();
     }
     assert!(partition.needs_room());
     partition.commit(0).and_then(|_| partition.evict(0)).unwrap();
@@ -103,7 +107,7 @@ fn survives(restart: impl Fn(Partition<OnePlan>, &Path)) {
     };
     let mut partition = open(folder.path());
     for n in 0..COUNT {
-        partition.start(&id::fresh(n, 0), Header::default(), (DAY + n).to_string().into(), 0).unwrap();
+        partition.start(&id::fresh(n, 0), header(), (DAY + n).to_string().into(), 0).unwrap();
         let signal = Signal { name: "go".into(), payload: n.to_string().into() };
         partition.command(&id::fresh(n, 0), Command::Signal(signal), 0).unwrap();
         settle(&mut partition, 0);

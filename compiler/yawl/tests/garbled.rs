@@ -5,7 +5,7 @@ mod rule_set;
 use selfserv_language::source::Source;
 use selfserv_language::tables::Plan;
 
-const SAMPLE: &str = include_str!("../../examples/yawl/claim.yawl");
+const SAMPLE: &str = include_str!("../../../examples/yawl/claim.yawl");
 
 #[test]
 fn no_change_to_a_specification_makes_it_panic_and_its_tables_can_be_read_back() {

@@ -1,7 +1,7 @@
 use crate::{check, findings, sound, with_node_stack};
 use selfserv_language::compile;
 
-const TRAVEL: &str = include_str!("../../../examples/travel/travel.yaml");
+const TRAVEL: &str = include_str!("../../../../examples/travel/travel.yaml");
 
 #[test]
 fn every_mistake_is_shown_at_once_with_its_place_and_a_hint() {

@@ -2,8 +2,8 @@ use crate::sound;
 use selfserv_language::tables::Plan;
 use selfserv_language::{Explanation, compile, explain};
 
-const TRAVEL: &str = include_str!("../../../examples/travel/travel.yaml");
-const EVENTS: &str = include_str!("../../../examples/travel/events.yaml");
+const TRAVEL: &str = include_str!("../../../../examples/travel/travel.yaml");
+const EVENTS: &str = include_str!("../../../../examples/travel/events.yaml");
 
 fn explained(text: &str) -> Explanation {
     explain(&sound(text), "home")

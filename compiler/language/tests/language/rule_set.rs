@@ -226,7 +226,7 @@ fn no_change_to_a_set_makes_it_panic() {
 
 #[test]
 fn the_schema_has_the_keys_and_kinds_of_the_reader() {
-    let schema: Value = serde_json::from_str(include_str!("../../../schemas/rules.schema.json")).unwrap();
+    let schema: Value = serde_json::from_str(include_str!("../../../../schemas/rules.schema.json")).unwrap();
     let parts = [("", keys::SET), ("/$defs/tree", keys::TREE), ("/$defs/ripple_rule", keys::RULE)];
     for (place, known) in parts.into_iter().chain([("/$defs/worklet/anyOf/1", keys::WORKLET)]) {
         let listed = schema.pointer(place).unwrap()["properties"].as_object().unwrap();

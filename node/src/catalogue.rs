@@ -3,8 +3,8 @@
 use crate::health::lock;
 use crate::ledger::Ledger;
 use crate::problem::{Problem, ProblemKind};
-use crate::storage::{Journal, StorageError};
 use prost::Message;
+use selfserv_engine::persistence::{Journal, StorageError};
 use selfserv_language::tables::Plan;
 use selfserv_proto::peer::Tables;
 use selfserv_proto::replica::registry_record::Entry;

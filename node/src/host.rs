@@ -3,8 +3,8 @@
 use crate::mesh::{Mesh, NodeConfig, Service};
 use crate::node::Node;
 use crate::security::check_exposure;
-use crate::storage::{FolderLock, NodeFolder};
 use futures_util::future::{join_all, select_all};
+use selfserv_storage::{FolderLock, NodeFolder};
 use std::collections::BTreeMap;
 use std::io::ErrorKind;
 use std::net::SocketAddr;

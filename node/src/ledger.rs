@@ -1,7 +1,8 @@
 //! Where the catalogue or the memberships are kept.
 
 use crate::kafka::Registry;
-use crate::storage::{FileJournal, StorageError};
+use selfserv_engine::persistence::StorageError;
+use selfserv_storage::FileJournal;
 use std::path::Path;
 use std::sync::Arc;
 

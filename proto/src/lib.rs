@@ -15,7 +15,7 @@ mod generated {
     packages!(facts, flow, peer, replica, store, trace, work);
 
     pub mod v1 {
-        tonic::include_proto!("selfserv.v1");
+        include!(concat!(env!("OUT_DIR"), "/selfserv.v1.rs"));
     }
 }
 

@@ -7,7 +7,8 @@ const NOTIFICATIONS: &str = "select from_state || '>' || to_state from notificat
 
 #[tokio::test]
 async fn figure_5_takes_each_of_its_ways() {
-    let mesh = Mesh::with(&include_str!("../../compiler/language/tests/language/figure5.yaml").replace("figure5", "s")).await;
+    let mesh =
+        Mesh::with(&include_str!("../../compiler/language/tests/language/figure5.yaml").replace("figure5", "s")).await;
     for (c1, c3, expected) in [(true, true, "s1 s2 s3 s4 s6"), (false, false, "s1 s3 s5 s6")] {
         let id = mesh.home.start(json!({"c1": c1, "c2": true, "c3": c3})).await;
         mesh.home.output(&id).await;

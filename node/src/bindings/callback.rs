@@ -44,3 +44,11 @@ impl Ticket {
         format!("/v1/callbacks/{}.{id}.{secret}{claim}", self.instance)
     }
 }
+
+#[test]
+fn no_token_makes_its_reader_panic() {
+    selfserv_garbling::assert_survives_garbling(
+        |_| "01ma92wkqnwqktwznj2bhhhpyk.EAEYAg.c2VjcmV0.7".into(),
+        |bytes| Ticket::parse(&String::from_utf8_lossy(bytes)).is_some(),
+    );
+}

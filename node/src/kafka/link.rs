@@ -3,11 +3,11 @@
 use super::stamp::Stamp;
 use super::{Bus, Place, RETRY, Record, Topic, Undelivered};
 use crate::bindings::traceparent_in;
-use crate::partition::REPOSITORY;
 use crate::peers::{Link, Outbox};
 use crate::worker::Tenure;
 use prost::Message;
 use selfserv_coordinator::span;
+use selfserv_engine::REPOSITORY;
 use selfserv_proto::flow::Envelope;
 use selfserv_proto::store::Parcel;
 use selfserv_proto::trace::Update;

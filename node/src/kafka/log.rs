@@ -1,7 +1,7 @@
 //! A partition of a topic as the log under a shared journal. It blocks, so it is for threads outside the runtime.
 
 use super::{Bus, Place, Reader, Record, Start, Topic};
-use crate::storage::{Landing, Log, Logs, RecordVisitor, Result, StorageError};
+use selfserv_engine::persistence::{Landing, Log, Logs, RecordVisitor, Result, StorageError};
 use std::ops::Range;
 use std::sync::Arc;
 use tokio::runtime::Handle;

@@ -97,7 +97,7 @@ impl Registry {
             self.append(vec![Entry::Identity(Identity {
                 format: STORE_FORMAT,
                 epoch: fastrand::u64(1..1 << 53),
-                secret: crate::new_secret()?,
+                secret: selfserv_storage::new_secret()?,
             })])
             .await?;
         }

@@ -188,3 +188,13 @@ impl MeshReader<'_> {
         self.reader.count(&node, 1..=most)
     }
 }
+
+#[test]
+fn no_mesh_file_makes_its_reader_panic() {
+    let mesh = "{tls: pki, kafka: {brokers: 'k:1', settings: {linger.ms: 1}}, nodes: {a: {api: 'h:1', allow: {a: [x]},
+        tokens: {t: {token: 0123456789abcdefg, roles: read}}, triggers: {t: {topic: t, start: s, key: '${ key }'}},
+        services: {x: {http: 'http://h/${ input }', callback: true}, c: {community: {members: [a/x], select: {rank: '1 + 1'}}}}}}}";
+    let is_taken = |bytes: &[u8]| read(&Source::new("garbled", bytes), &|_| None, &|_| true).0.is_some();
+    let test = move || selfserv_garbling::assert_survives_garbling(|_| mesh.into(), is_taken);
+    std::thread::Builder::new().stack_size(crate::STACK_BYTES).spawn(test).unwrap().join().unwrap();
+}

@@ -2,10 +2,11 @@
 
 use super::{NodeView, Outlets, Seat, Tenure, Worker};
 use crate::node::Node;
-use crate::partition::{Partition, REPOSITORY, Settings};
 use crate::peers::Link;
-use crate::storage::{FileJournal, Journal, Result, SharedJournal, SledShelf, StorageError};
 use crate::{STACK_BYTES, now};
+use selfserv_engine::persistence::{Journal, Result, SharedJournal, StorageError};
+use selfserv_engine::{Partition, REPOSITORY, Settings};
+use selfserv_storage::{FileJournal, SledShelf};
 use std::collections::BTreeMap;
 use std::path::Path;
 use std::sync::{Arc, mpsc};

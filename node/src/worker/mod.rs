@@ -15,12 +15,12 @@ pub(crate) use view::NodeView;
 
 use crate::health::Health;
 use crate::now;
-use crate::partition::{Partition, REPOSITORY};
 use crate::problem::{Problem, ProblemKind};
-use crate::storage::{Result, StorageError};
 use crate::telemetry::Gauges;
 use intake::Intake;
 use selfserv_coordinator::{CallNews, Refusal, Surroundings};
+use selfserv_engine::persistence::{Result, StorageError};
+use selfserv_engine::{Partition, REPOSITORY};
 use std::collections::{HashMap, VecDeque};
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::{Arc, mpsc};

@@ -3,10 +3,10 @@
 use super::{Asker, CallReport, NodeView, Request, Tenure};
 use crate::bindings::Bindings;
 use crate::health::Health;
-use crate::partition::{CallEvent, Partition, REPOSITORY};
 use crate::peers::Link;
 use crate::repository::Repository;
 use futures_util::future::AbortHandle;
+use selfserv_engine::{CallEvent, Partition, REPOSITORY};
 use selfserv_proto::flow::CallId;
 use selfserv_proto::store::Parcel;
 use selfserv_proto::trace::Summary;

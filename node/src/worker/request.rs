@@ -1,9 +1,9 @@
 //! What a partition's thread can be asked.
 
-use crate::partition::Census;
 use crate::problem::Problem;
 use bytes::Bytes;
 use selfserv_coordinator::{CallNews, Outcome};
+use selfserv_engine::Census;
 use selfserv_proto::facts::UsedKey;
 use selfserv_proto::flow::{CallId, Header};
 use selfserv_proto::replica::{CommandKey, Origin};

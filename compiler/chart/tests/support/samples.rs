@@ -18,7 +18,8 @@ pub fn service(name: &str, states: impl IntoIterator<Item = String>) -> Definiti
 }
 
 pub fn examples() -> Vec<Definition> {
-    let (mut open, mut found) = (vec![PathBuf::from(concat!(env!("CARGO_MANIFEST_DIR"), "/../../examples"))], Vec::new());
+    let (mut open, mut found) =
+        (vec![PathBuf::from(concat!(env!("CARGO_MANIFEST_DIR"), "/../../examples"))], Vec::new());
     while let Some(path) = open.pop() {
         if path.is_dir() {
             open.extend(path.read_dir().unwrap().map(|entry| entry.unwrap().path()));

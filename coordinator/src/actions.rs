@@ -10,7 +10,7 @@ use crate::{id, path};
 use bytes::Bytes;
 use selfserv_language::tables::{Action, Assignments, Retry, Selection, Shape, StepId};
 use selfserv_proto::facts::{Closing, Reaction, activation::Role, job::Reach, reaction};
-use selfserv_proto::flow::{Span, Token, Tries};
+use selfserv_proto::flow::{PathRange, Token, Tries};
 use selfserv_proto::trace::Fault;
 use serde_json::json;
 
@@ -123,11 +123,11 @@ impl<'a> Site<'a, '_> {
                 let fault = fault_of(&scope, &reaction);
                 self.await_decision(scope, reaction, "fault", fault);
             }
-            Action::Undo(None) if self.plan.has_ledger => {
+            Action::Undo(None) if self.plan.has_undo_log => {
                 // What has been undone cannot be asked for again under the same key.
                 scope.visit.first_attempt = 0;
-                let span = scope.span();
-                self.undo_and_resume(scope, next_stage(reaction), span);
+                let range = scope.range();
+                self.undo_and_resume(scope, next_stage(reaction), range);
             }
             Action::Undo(Some(state)) => self.hold_and_resume(scope, next_stage(reaction), state, Reach::Named),
             Action::Decline => return Ok(Some((scope, Reaction { rule: u32::MAX, ..past_action(reaction) }))),
@@ -154,7 +154,7 @@ impl<'a> Site<'a, '_> {
         Ok(())
     }
 
-    /// With `after`, its deeds come just after that rank instead of after all the scope's.
+    /// With `after`, its undo records come just after that rank instead of after all the scope's.
     fn run_inline(&mut self, mut scope: Scope<'a>, reaction: Reaction, route: StepId, after: Option<Vec<u64>>) {
         let (mut inner, state) = (self.view(&scope, &reaction), &scope.coordinator.state);
         let route = self.route_for(&scope, &reaction, &mut inner, route);
@@ -172,15 +172,15 @@ impl<'a> Site<'a, '_> {
         if reaction.hold == 0 {
             self.react(scope, past_action(reaction));
         } else {
-            let redone = Some(scope.span_of(activation));
-            self.await_ledger(scope, Reaction { redone: redone.clone(), ..reaction }, redone);
+            let redone = Some(scope.range_of(activation));
+            self.await_undo_log(scope, Reaction { redone: redone.clone(), ..reaction }, redone);
         }
     }
 
-    /// The part of the ledger that must be undone before the body can start again.
-    pub(crate) fn failed_attempt(&self, scope: &Scope) -> Option<Span> {
+    /// The part of the undo log that must be undone before the body can start again.
+    pub(crate) fn failed_attempt(&self, scope: &Scope) -> Option<PathRange> {
         let has_parts = matches!(scope.owner.shape, Shape::Scope | Shape::Repeated);
-        (self.plan.has_ledger && has_parts).then(|| scope.span_of(scope.visit.attempt))
+        (self.plan.has_undo_log && has_parts).then(|| scope.range_of(scope.visit.attempt))
     }
 
     /// Undoes the failed attempt, pauses, and starts the next.
@@ -191,8 +191,8 @@ impl<'a> Site<'a, '_> {
             };
             self.trace_action(&mut scope, "retry", json!({"retry": count, "of": retry.times}).to_string().into());
             reaction = next_stage(reaction);
-            if let Some(span) = self.failed_attempt(&scope) {
-                self.undo_and_resume(scope, reaction, span);
+            if let Some(range) = self.failed_attempt(&scope) {
+                self.undo_and_resume(scope, reaction, range);
                 return None;
             }
         }
@@ -220,12 +220,12 @@ impl<'a> Site<'a, '_> {
         way: StepId,
     ) -> Onward<'a> {
         if reaction.stage == 0 {
-            self.await_ledger(scope, next_stage(reaction), None);
+            self.await_undo_log(scope, next_stage(reaction), None);
             return None;
         }
         let region = path::owner_frame(&scope.token.path).map_or(&[][..], |frame| frame.path);
         let Some(count) =
-            self.return_to(Span::of(Bytes::copy_from_slice(region)), checkpoint, scope.id, &reaction, times)
+            self.return_to(PathRange::of(Bytes::copy_from_slice(region)), checkpoint, scope.id, &reaction, times)
         else {
             return Some((scope, past_action(reaction)));
         };
@@ -244,10 +244,10 @@ impl<'a> Site<'a, '_> {
             return None;
         }
         if let Some(redone) = reaction.redone.take() {
-            self.refile(&redone, &scope.span(), &state.state);
+            self.refile(&redone, &scope.range(), &state.state);
             return Some((scope, past_action(reaction)));
         }
-        let rank = self.checkpoint(&scope.span(), &state.state).map(|(_, deed)| deed.rank.clone());
+        let rank = self.checkpoint(&scope.range(), &state.state).map(|(_, undo_record)| undo_record.rank.clone());
         self.trace_action(
             &mut scope,
             "redo",

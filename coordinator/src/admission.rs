@@ -5,7 +5,9 @@ use crate::seal::{Word, is_warranted};
 use crate::{Facts, key, path};
 use selfserv_language::tables::{Plan, Port, Rights, Scope};
 use selfserv_proto::facts::Reversal;
-use selfserv_proto::flow::{Deed, Header, Notification, Reply, Sweep, deed, envelope::Message, notification};
+use selfserv_proto::flow::{
+    Header, Notification, Reply, Sweep, UndoRecord, envelope::Message, notification, undo_record,
+};
 
 struct Sender<'a> {
     plan: &'a Plan,
@@ -46,7 +48,9 @@ pub fn admit(
         Message::Withdraw(id) => sender.rights.is_some_and(|rights| rights.calls.contains_key(&id.coordinator)),
         Message::Reply(reply) => sender.may_reply(reply),
         Message::Sweep(sweep) => sender.may_sweep(sweep),
-        Message::Report(report) => takes_part() && report.deeds.iter().all(|deed| sender.may_record(deed)),
+        Message::Report(report) => {
+            takes_part() && report.undo_records.iter().all(|undo_record| sender.may_record(undo_record))
+        }
         Message::Stopped(_) | Message::Held(_) | Message::Breakdown(_) => takes_part(),
         Message::Freeze(_) | Message::Resume(_) | Message::Hold(_) | Message::Release(_) => is_wrapper,
         Message::StartChild(_)
@@ -78,11 +82,13 @@ impl Sender<'_> {
             let coordinator = self.plan.coordinators.get(&id.coordinator);
             return coordinator.is_some_and(|it| it.calls().any(|(provider, _)| provider == self.name));
         }
-        let deed = self.facts.get::<Reversal>(&reversal_key(id.serial)).and_then(|reversal| reversal.deed.as_ref());
-        match deed.and_then(|deed| deed.kind.as_ref()) {
-            Some(deed::Kind::Undo(deed::Undo { provider, .. }) | deed::Kind::Nested(deed::Nested { provider, .. })) => {
-                provider == self.name
-            }
+        let undo_record =
+            self.facts.get::<Reversal>(&reversal_key(id.serial)).and_then(|reversal| reversal.undo_record.as_ref());
+        match undo_record.and_then(|undo_record| undo_record.kind.as_ref()) {
+            Some(
+                undo_record::Kind::Undo(undo_record::Undo { provider, .. })
+                | undo_record::Kind::Nested(undo_record::Nested { provider, .. }),
+            ) => provider == self.name,
             // Nobody waits for it, and only its part of the trace is taken.
             _ => self.plan.front.as_ref().is_some_and(|front| front.nodes.contains(self.name)),
         }
@@ -101,13 +107,13 @@ impl Sender<'_> {
         hears.contains(self.name) && (self.name == owner_node || self.facts.has(&key::fence(path)) || may_begin())
     }
 
-    fn may_record(&self, deed: &Deed) -> bool {
-        match &deed.kind {
-            Some(deed::Kind::Undo(undo)) => {
+    fn may_record(&self, undo_record: &UndoRecord) -> bool {
+        match &undo_record.kind {
+            Some(undo_record::Kind::Undo(undo)) => {
                 self.rights.is_some_and(|rights| rights.undos.contains(&(undo.provider.clone(), undo.service.clone())))
             }
-            Some(deed::Kind::Nested(nested)) => nested.provider == self.name,
-            Some(deed::Kind::Checkpoint(_)) | None => true,
+            Some(undo_record::Kind::Nested(nested)) => nested.provider == self.name,
+            Some(undo_record::Kind::Checkpoint(_)) | None => true,
         }
     }
 }

@@ -10,7 +10,7 @@ use bytes::Bytes;
 use selfserv_language::data::builtin;
 use selfserv_language::tables::{Action, Event, Shape, StepId};
 use selfserv_proto::facts::{Activation, Alarm, Reaction, activation::Role};
-use selfserv_proto::flow::{Span, Token, Variable};
+use selfserv_proto::flow::{PathRange, Token, Variable};
 use selfserv_proto::trace::Fault;
 
 /// Whether the body may start, and its elements if it has any.
@@ -135,7 +135,7 @@ impl<'a> Site<'a, '_> {
             self.ensure(&outcome, split, &split.ensures).and_then(|()| self.ensure(&outcome, split, &own))
         {
             self.trace_fault(&mut scope.token, fault, &scope.coordinator.state);
-            let rejected = self.plan.has_ledger.then(|| scope.span_of(activation.serial));
+            let rejected = self.plan.has_undo_log.then(|| scope.range_of(activation.serial));
             return self.substitute_failed(scope, activation, rejected);
         }
         for loser in self.contenders(&scope) {
@@ -148,7 +148,7 @@ impl<'a> Site<'a, '_> {
         self.complete_if_idle(scope);
     }
 
-    pub(crate) fn substitute_failed(&mut self, mut scope: Scope<'a>, activation: Activation, left: Option<Span>) {
+    pub(crate) fn substitute_failed(&mut self, mut scope: Scope<'a>, activation: Activation, left: Option<PathRange>) {
         if !self.contenders(&scope).is_empty() {
             self.drop_contender(&mut scope, activation.serial);
             return self.store_scope(scope);
@@ -158,15 +158,15 @@ impl<'a> Site<'a, '_> {
         let was_race = self
             .rule_of(&scope, &reaction)
             .is_some_and(|rule| rule.actions.get(reaction.action as usize).is_some_and(is_race));
-        let left = if was_race && self.plan.has_ledger { Some(scope.span_of(activation.serial)) } else { left };
+        let left = if was_race && self.plan.has_undo_log { Some(scope.range_of(activation.serial)) } else { left };
         self.interrupt(&mut scope);
         self.discard_writes(&scope.token.path, scope.id);
         self.react(scope, Reaction { left, ..past_action(reaction) });
     }
 
     fn drop_contender(&mut self, scope: &mut Scope, activation: u64) {
-        let span = scope.span_of(activation);
-        self.discard_writes_under(&span.prefix, &span.prefix);
-        self.undo_aside(&mut scope.token, span);
+        let range = scope.range_of(activation);
+        self.discard_writes_under(&range.prefix, &range.prefix);
+        self.undo_aside(&mut scope.token, range);
     }
 }

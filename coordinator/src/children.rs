@@ -54,7 +54,7 @@ impl Site<'_, '_> {
                     parent,
                     caller: instance.into(),
                     input: invocation.request.clone(),
-                    keeps_ledger: self.plan.has_ledger && invocation.undoing.is_none(),
+                    keeps_undo_log: self.plan.has_undo_log && invocation.undoing.is_none(),
                     idempotency_key: if call.is_referred { key_of(instance, &call) } else { String::new() },
                     undoing: invocation.undoing.clone(),
                     via: Vec::new(),

@@ -5,7 +5,7 @@ use bytes::Bytes;
 use prost::Message;
 use selfserv_proto::facts::{self as proto, Fact, fact};
 use selfserv_proto::{
-    flow::{Deed, Header, Hold, StartChild, Strays},
+    flow::{Header, Hold, StartChild, Strays, UndoRecord},
     store::Change,
 };
 use std::collections::{BTreeMap, BTreeSet};
@@ -40,7 +40,7 @@ kinds! {
     Activation: proto::Activation, Alarm: proto::Alarm, SharedVariable: proto::SharedVariable, Call: proto::Call,
     Fence: proto::Fence, Frozen: proto::Frozen, Signal: proto::Signal, Instance: proto::Instance,
     Owed: proto::Owed, Lock: proto::Lock, LockWait: proto::LockWait, Seed: proto::Seed, Progress: proto::Progress,
-    Elements: proto::Elements, Deed: Deed, Ledger: proto::Ledger, Unsettled: proto::Unsettled, Job: proto::Job,
+    Elements: proto::Elements, UndoRecord: UndoRecord, UndoLog: proto::UndoLog, Unsettled: proto::Unsettled, Job: proto::Job,
     Reversal: proto::Reversal, OpenIncident: proto::OpenIncident, Hold: Hold, Holding: proto::Holding,
     Strays: Strays, Commission: StartChild, Referral: proto::Referral, Offering: proto::Offering,
     LateMessage: proto::LateMessage, UsedKey: proto::UsedKey,
@@ -100,7 +100,7 @@ impl Facts {
         self.range(prefix).filter_map(|(key, fact)| Some((key, T::inside(fact.kind.as_ref()?)?)))
     }
 
-    /// The facts of one sort in all activations. This passes over the ledger, which may be long.
+    /// The facts of one sort in all activations. This passes over the undo log, which may be long.
     pub(crate) fn in_activations<'a, T: Kind + 'a>(&'a self) -> impl Iterator<Item = (&'a Key, &'a T)> {
         let inside = self.facts.iter().take_while(|(key, _)| &key[..] < crate::key::HEADER);
         inside.filter_map(|(key, fact)| Some((key, T::inside(fact.kind.as_ref()?)?)))

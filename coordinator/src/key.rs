@@ -36,10 +36,10 @@ pub const DORMANT: &[u8] = &[0x48];
 /// All that the wrapper's node keeps for recovery, which is what follows.
 pub const RECOVERY: &[u8] = &[0x49];
 pub(crate) const TOTALS: &[u8] = &[0x49, 0];
-pub(crate) const DEEDS: &[u8] = &[0x49, 1];
+pub(crate) const UNDO_RECORDS: &[u8] = &[0x49, 1];
 pub(crate) const UNSETTLED: &[u8] = &[0x49, 2];
 pub(crate) const JOBS: &[u8] = &[0x49, 3];
-/// The deeds that each job has yet to undo.
+/// The undo records that each job has yet to undo.
 pub(crate) const QUEUES: &[u8] = &[0x49, 4];
 pub(crate) const REVERSALS: &[u8] = &[0x49, 5];
 pub(crate) const INCIDENTS: &[u8] = &[0x49, 6];
@@ -192,9 +192,9 @@ pub(crate) fn held_signals() -> Key {
     [SIGNALS, &[0]].concat()
 }
 
-/// A deed sorts before those inside its path.
-pub(crate) fn deed(path: &[u8], name: &str) -> Key {
-    [DEEDS, path, &[0], name.as_bytes()].concat()
+/// An undo record sorts before those inside its path.
+pub(crate) fn undo_record(path: &[u8], name: &str) -> Key {
+    [UNDO_RECORDS, path, &[0], name.as_bytes()].concat()
 }
 
 /// The highest rank sorts first.

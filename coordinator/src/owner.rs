@@ -10,7 +10,7 @@ use selfserv_language::data::builtin;
 use selfserv_language::rule_set::Kind;
 use selfserv_language::tables::{Coordinator, Owner, Shape, StepId, WRAPPER, Work};
 use selfserv_proto::facts::{Activation, Closing, Reaction, Visit, activation::Role};
-use selfserv_proto::flow::{Escalation, Span, Token};
+use selfserv_proto::flow::{Escalation, PathRange, Token};
 use selfserv_proto::trace::Fault;
 
 /// An owner's visit, taken out of the facts while it is worked on. It ends up stored again or closed.
@@ -34,15 +34,15 @@ impl Scope<'_> {
     }
 
     /// All that this visit has done, and not what earlier ones have.
-    pub fn span(&self) -> Span {
-        Span {
+    pub fn range(&self) -> PathRange {
+        PathRange {
             prefix: path::owned_by(&self.token.path, self.id).into(),
             first: self.activation_path(self.visit.serial),
         }
     }
 
-    pub fn span_of(&self, activation: u64) -> Span {
-        Span::of(self.activation_path(activation))
+    pub fn range_of(&self, activation: u64) -> PathRange {
+        PathRange::of(self.activation_path(activation))
     }
 
     pub fn activations(&self) -> Key {
@@ -94,7 +94,7 @@ impl<'a> Site<'a, '_> {
     ) -> u64 {
         let serial = self.turn.next_serial();
         (inner.path, inner.rank) = (scope.activation_path(serial), scope.token.next_rank());
-        inner.rank.extend(self.plan.has_ledger.then_some(0));
+        inner.rank.extend(self.plan.has_undo_log.then_some(0));
         let activation =
             Activation { serial, clock: inner.clock, reaction, role: role.into(), ..Activation::default() };
         self.store_activation(scope, activation);
@@ -298,13 +298,13 @@ impl<'a> Site<'a, '_> {
 
     /// A fault leaves unsettled. Only the wrapper's node can undo, so what is to be undone goes with the fault,
     /// up to the first rule that applies. `left` is what it had left further in.
-    pub(crate) fn fail_scope(&mut self, scope: Scope<'a>, fault: Fault, left: Option<Span>) {
-        let is_undone = self.plan.has_ledger && scope.owner.shape == Shape::Scope && !scope.visit.lingering;
-        let left = if is_undone { Some(scope.span()) } else { left };
+    pub(crate) fn fail_scope(&mut self, scope: Scope<'a>, fault: Fault, left: Option<PathRange>) {
+        let is_undone = self.plan.has_undo_log && scope.owner.shape == Shape::Scope && !scope.visit.lingering;
+        let left = if is_undone { Some(scope.range()) } else { left };
         self.hand_on(scope, fault, left);
     }
 
-    pub(crate) fn hand_on(&mut self, scope: Scope<'a>, fault: Fault, left: Option<Span>) {
+    pub(crate) fn hand_on(&mut self, scope: Scope<'a>, fault: Fault, left: Option<PathRange>) {
         let (id, coordinator) = (scope.id, scope.coordinator);
         let token = self.abort_scope(scope);
         self.fail_state(Token { left, ..token }, id, coordinator, fault);

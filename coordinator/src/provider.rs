@@ -94,7 +94,7 @@ pub(crate) fn key_of(instance: &str, call: &Call) -> String {
     }
 }
 
-/// The end of a call's idempotency key, which also names its deed. Through a community, it depends on the member.
+/// The end of a call's idempotency key, which also names its undo record. Through a community, it depends on the member.
 pub(crate) fn name_of(invocation: &Invocation, route: Option<&Route>) -> String {
     if let Some(undoing) = &invocation.undoing {
         return undoing.name.clone();
@@ -233,7 +233,7 @@ impl Site<'_, '_> {
             return self.answer_referral(&call, parent, outcome);
         }
         let state = call.invocation.as_ref().map(|invocation| invocation.state.clone()).unwrap_or_default();
-        // The deeds are for each member by itself, and the fault is for the call as a whole.
+        // The undo records are for each member by itself, and the fault is for the call as a whole.
         let (of_last, has_doubts) = (outcome.clone(), news.is_some_and(|news| !news.doubts.is_empty()));
         let outcome = outcome.map_err(|fault| {
             let in_doubt = fault.in_doubt || (has_doubts && fault.r#type == "unavailable");
@@ -249,7 +249,7 @@ impl Site<'_, '_> {
         let outcome = flaw.map_or(outcome, |fault| Err(self.trace_fault(&mut token, fault, &state)));
         let (result, fault) = match outcome {
             Ok(result) => (result, None),
-            // The earlier call has its own deed. The caller needs the doubt only to keep the key.
+            // The earlier call has its own undo record. The caller needs the doubt only to keep the key.
             Err(fault) => (Bytes::new(), Some(Fault { in_doubt: fault.in_doubt || call.follows_doubt, ..fault })),
         };
         let reply = Reply { id: Some(id_of(&call)), result, fault, trace: token.trace, ahead: token.ahead };

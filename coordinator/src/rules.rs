@@ -8,7 +8,7 @@ use selfserv_language::data::format_duration;
 use selfserv_language::rule_set::Kind;
 use selfserv_language::tables::{Event, Rule, WRAPPER};
 use selfserv_proto::facts::{Activation, Alarm, Reaction, Waiter, activation::Role, reaction, reaction::Turn};
-use selfserv_proto::flow::{Span, Strikes};
+use selfserv_proto::flow::{PathRange, Strikes};
 use selfserv_proto::trace::Fault;
 
 /// Past this many faults running, a state's rules keep a growing distance between one fault and the next.
@@ -51,7 +51,7 @@ impl<'a> Site<'a, '_> {
     }
 
     /// `left` is what the fault has left to be undone on its way here.
-    pub(crate) fn handle_fault(&mut self, mut scope: Scope<'a>, fault: Fault, left: Option<Span>) {
+    pub(crate) fn handle_fault(&mut self, mut scope: Scope<'a>, fault: Fault, left: Option<PathRange>) {
         let fault = self.trace_fault(&mut scope.token, fault, &scope.coordinator.state);
         let retrying = scope.visit.retrying.take();
         self.interrupt(&mut scope);
@@ -105,8 +105,8 @@ impl<'a> Site<'a, '_> {
                 self.park(scope, reaction);
                 return response;
             }
-            if let Some(span) = reaction.left.take() {
-                self.undo_and_resume(scope, reaction, span);
+            if let Some(range) = reaction.left.take() {
+                self.undo_and_resume(scope, reaction, range);
                 return response;
             }
             if let Some(due) = self.pace(&mut scope, &mut reaction) {

@@ -187,7 +187,7 @@ impl<'a, 't> Site<'a, 't> {
 
     /// Starts the top level. For the wrapper's node.
     pub fn begin(&mut self, input: Bytes) {
-        let mut token = Token { rank: Vec::from_iter(self.plan.has_ledger.then_some(0)), ..Token::default() };
+        let mut token = Token { rank: Vec::from_iter(self.plan.has_undo_log.then_some(0)), ..Token::default() };
         if self.plan.front.as_ref().is_some_and(|front| front.policy_rules.is_some()) {
             crate::policies::unpack_errand(&mut token, &input);
         } else {

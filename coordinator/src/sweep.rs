@@ -70,7 +70,7 @@ impl<'a> Site<'a, '_> {
         Some(Fence { path, awaiting: scope.hears.iter().cloned().collect(), ahead: Vec::new(), is_unsettled })
     }
 
-    /// Behind a fence no deed can be done once nested instances have ended, whichever markers are missing.
+    /// Behind a fence no undo record can be done once nested instances have ended, whichever markers are missing.
     /// So undoing never waits for a node that can have nothing to undo.
     fn settle(&mut self, mut fence: Fence) -> Fence {
         if fence.is_unsettled && self.facts.under::<Call>(&fence.path).next().is_none() {

@@ -15,7 +15,7 @@ pub(crate) trait TokenExt: Sized {
     /// Moves the other's partial trace here.
     fn take_trace_of(&mut self, other: &mut Self);
     fn extend_trace(&mut self, entries: &[u8]);
-    /// Moves on to a rank above that of all its deeds so far.
+    /// Moves on to a rank above that of all its undo records so far.
     fn next_rank(&mut self) -> Vec<u64>;
     fn pass(&mut self, checkpoint: Passed);
     fn open_fork(&mut self, scope: u32);

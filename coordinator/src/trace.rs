@@ -7,7 +7,7 @@ use bytes::Bytes;
 use prost::Message as _;
 use selfserv_language::tables::{Recipient, Rule, Work};
 use selfserv_proto::facts::{Call, Reaction, Signal, Visit, reaction};
-use selfserv_proto::flow::{Report, ReportMark, Token, deed, envelope::Message};
+use selfserv_proto::flow::{Report, ReportMark, Token, envelope::Message, undo_record};
 use selfserv_proto::trace::{Execution, Fault, Notified, Status, Trace};
 
 /// A longer partial trace is sent ahead to the wrapper, so that bytes grow linearly with the length of a run.
@@ -137,8 +137,8 @@ impl Site<'_, '_> {
     /// Sends a token's partial trace to the wrapper with some news, and leaves a mark in its place.
     pub(crate) fn report(&mut self, token: &mut Token, news: Report) {
         let serial = self.turn.next_serial();
-        let requests = news.deeds.iter().filter_map(|deed| match &deed.kind {
-            Some(deed::Kind::Undo(undo)) => Some(&undo.request[..]),
+        let requests = news.undo_records.iter().filter_map(|undo_record| match &undo_record.kind {
+            Some(undo_record::Kind::Undo(undo)) => Some(&undo.request[..]),
             _ => None,
         });
         let secrets = self.secrets_in(&requests.collect::<Vec<_>>());

@@ -1,7 +1,7 @@
 //! The tables installed on a node, and the composite services whose wrapper it hosts.
 
+use crate::entry_log::EntryLog;
 use crate::health::lock;
-use crate::ledger::Ledger;
 use crate::problem::{Problem, ProblemKind};
 use prost::Message;
 use selfserv_engine::persistence::{Journal, StorageError};
@@ -14,7 +14,7 @@ use std::path::Path;
 use std::sync::{Arc, Mutex};
 
 pub(crate) struct Catalogue {
-    ledger: Mutex<Ledger>,
+    entry_log: Mutex<EntryLog>,
     contents: Mutex<Contents>,
 }
 
@@ -52,9 +52,9 @@ impl Contents {
 }
 
 impl Catalogue {
-    pub fn open(ledger: Ledger, folder: &Path) -> Result<Self, StorageError> {
-        let this = Self { ledger: Mutex::new(ledger), contents: Mutex::default() };
-        if let Ledger::Own(journal) = &*lock(&this.ledger) {
+    pub fn open(entry_log: EntryLog, folder: &Path) -> Result<Self, StorageError> {
+        let this = Self { entry_log: Mutex::new(entry_log), contents: Mutex::default() };
+        if let EntryLog::Own(journal) = &*lock(&this.entry_log) {
             let damaged = |cause| StorageError::Damaged { path: folder.into(), cause };
             journal.replay(0, &mut |entry| this.apply(CatalogueEntry::decode(entry)?).map_err(damaged))?;
         }
@@ -149,9 +149,9 @@ impl Catalogue {
     fn record(&self, event: Event) -> Result<(), Problem> {
         let entry = CatalogueEntry { event: Some(event) };
         let unwritable = |error| ProblemKind::Unavailable.because(format!("the catalogue cannot be written: {error}"));
-        match &mut *lock(&self.ledger) {
-            Ledger::Shared(registry) => registry.write(vec![Entry::Catalogue(entry)]).map_err(unwritable),
-            Ledger::Own(journal) => {
+        match &mut *lock(&self.entry_log) {
+            EntryLog::Shared(registry) => registry.write(vec![Entry::Catalogue(entry)]).map_err(unwritable),
+            EntryLog::Own(journal) => {
                 journal.append(&entry.encode_to_vec()).map_err(|error| unwritable(error.to_string()))?;
                 // Sealed at once: entries are rare, and damage to the last must not pass for a torn write.
                 journal.close().unwrap_or_else(|error| tracing::warn!("{error}"));

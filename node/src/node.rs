@@ -4,9 +4,9 @@ use crate::api::KeysInUse;
 use crate::bindings::Bindings;
 use crate::catalogue::Catalogue;
 use crate::communities::Communities;
+use crate::entry_log::EntryLog;
 use crate::health::Health;
 use crate::kafka::{Broker, Bus, Replica};
-use crate::ledger::Ledger;
 use crate::mesh::{Mesh, NodeConfig};
 use crate::office::Records;
 use crate::peers::Peers;
@@ -14,7 +14,7 @@ use crate::problem::{Problem, ProblemKind};
 use crate::repository::Repository;
 use crate::security::Credentials;
 use crate::telemetry::Spans;
-use crate::worker::Seats;
+use crate::worker::PartitionHandles;
 use selfserv_engine::persistence::StorageError;
 use selfserv_storage::NodeFolder;
 use std::collections::BTreeMap;
@@ -49,7 +49,7 @@ pub(crate) struct Parts {
     pub bindings: Arc<Bindings>,
     pub communities: Arc<Communities>,
     pub peers: Arc<Peers>,
-    pub seats: Seats,
+    pub partition_handles: PartitionHandles,
     pub deploying: Mutex<()>,
     pub keys_in_use: KeysInUse,
     pub admission: Semaphore,
@@ -84,7 +84,7 @@ impl Node {
             Arc::new(Bus::new(broker, &config, partitions, peers, &repository, health.clone()))
         });
         let registry = bus.as_ref().and_then(|bus| bus.replica.as_ref()).map(|replica| &replica.registry);
-        let ledger = |path: &Path| Ledger::open(path, registry).map_err(describe);
+        let entry_log = |path: &Path| EntryLog::open(path, registry).map_err(describe);
         let (deployments, memberships) = (folder.catalogue(), folder.memberships());
         let peers = Arc::new(Peers::new(
             name,
@@ -99,10 +99,10 @@ impl Node {
         });
         let parts = Parts {
             records: Records::new(config.clone(), repository.clone()),
-            catalogue: Arc::new(Catalogue::open(ledger(&deployments)?, &deployments).map_err(describe)?),
+            catalogue: Arc::new(Catalogue::open(entry_log(&deployments)?, &deployments).map_err(describe)?),
             bindings: Arc::new(Bindings::new(&config, broker.as_ref(), health.clone())?),
-            communities: Arc::new(Communities::open(&config, peers.names(), ledger(&memberships)?, &memberships)?),
-            seats: Seats::new(partitions),
+            communities: Arc::new(Communities::open(&config, peers.names(), entry_log(&memberships)?, &memberships)?),
+            partition_handles: PartitionHandles::new(partitions),
             deploying: Mutex::new(()),
             keys_in_use: KeysInUse::default(),
             admission: Semaphore::new(MAX_REQUESTS),
@@ -167,7 +167,7 @@ impl Node {
         let parts = &self.parts;
         parts.health.draining.cancel();
         parts.bindings.drain().await;
-        futures_util::future::join_all(parts.seats.all().iter().map(|seat| seat.stop())).await;
+        futures_util::future::join_all(parts.partition_handles.all().iter().map(|handle| handle.stop())).await;
         // What the repository misses here, it gets from the journal at the next start.
         let _ = parts.repository.flush().await;
         parts.health.stopped.cancel();

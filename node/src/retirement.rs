@@ -2,10 +2,10 @@
 
 use crate::node::Node;
 use crate::problem::{Problem, ProblemKind};
-use crate::worker::{Request, Seat};
+use crate::worker::{PartitionHandle, Request};
 use selfserv_language::tables::Plan;
 use selfserv_proto::peer::question::About;
-use selfserv_proto::replica::{Errand, errand};
+use selfserv_proto::replica::{ForwardedRequest, forwarded_request};
 use serde_json::{Value, json};
 use std::sync::Arc;
 
@@ -100,22 +100,22 @@ impl Node {
     /// Those that have any state on this node, which a nested one does for as long as its parent can undo it.
     pub(crate) async fn count_instances(&self, deployments: Vec<String>) -> Result<u64, Problem> {
         let mut count = 0;
-        for partition in 0..self.parts.seats.count() {
+        for partition in 0..self.parts.partition_handles.count() {
             let deployments = deployments.clone();
             count += if self.replica().is_some() {
-                let ask = Some(errand::Ask::Census(errand::Census { deployments }));
-                self.send_errand(Errand { partition, ask, ..Errand::default() }).await?.instances
+                let ask = Some(forwarded_request::Ask::Census(forwarded_request::Census { deployments }));
+                self.forward(ForwardedRequest { partition, ask, ..ForwardedRequest::default() }).await?.instances
             } else {
-                let seat = self.parts.seats.get(partition).ok_or_else(Problem::stopping)?;
-                self.count_in(&seat, deployments).await?
+                let handle = self.parts.partition_handles.get(partition).ok_or_else(Problem::stopping)?;
+                self.count_in(&handle, deployments).await?
             };
         }
         Ok(count)
     }
 
-    pub(crate) async fn count_in(&self, seat: &Seat, deployments: Vec<String>) -> Result<u64, Problem> {
+    pub(crate) async fn count_in(&self, handle: &PartitionHandle, deployments: Vec<String>) -> Result<u64, Problem> {
         let (answer, answered) = tokio::sync::oneshot::channel();
-        let _ = seat.requests.send(Request::Census(deployments, answer));
+        let _ = handle.requests.send(Request::Census(deployments, answer));
         let census = answered.await.map_err(|_| Problem::stopping())?;
         self.blocking(|_| census.finish().map_err(Problem::internal)).await
     }

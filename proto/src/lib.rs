@@ -86,17 +86,17 @@ impl facts::Closing {
     }
 }
 
-impl flow::Span {
+impl flow::PathRange {
     /// A path and all inside it.
     pub fn of(path: bytes::Bytes) -> Self {
         Self { prefix: path.clone(), first: path }
     }
 }
 
-impl flow::Deed {
+impl flow::UndoRecord {
     /// As against a checkpoint, which has nothing to undo.
     pub fn is_work(&self) -> bool {
-        !matches!(self.kind, Some(flow::deed::Kind::Checkpoint(_)))
+        !matches!(self.kind, Some(flow::undo_record::Kind::Checkpoint(_)))
     }
 }
 

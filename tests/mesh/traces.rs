@@ -40,7 +40,7 @@ async fn a_running_instance_is_found_by_asking_its_nodes_and_one_that_is_silent_
     let rest = position["states"].as_array().unwrap().iter().find(|it| it["state"] == "rest").unwrap();
     assert_eq!(rest["until"].as_i64().unwrap() - rest["since"].as_i64().unwrap(), 3_600_000);
     // No part of the trace is missing, and none is there twice.
-    until("the report of the deed", async || {
+    until("the report of the undo record", async || {
         let (carried, stored) = (mesh.home.get(&path).await.json, mesh.home.rows("select state from executions").await);
         (column(&carried["executions"], "state"), stored) == (json!(["quick"]), json!([["first"]]))
     })

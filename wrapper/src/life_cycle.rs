@@ -69,7 +69,7 @@ impl Wrapper<'_, '_> {
     }
 
     /// An instance that a client has started has no parent.
-    pub fn start(&mut self, StartChild { input, parent, caller, keeps_ledger, secrets, .. }: StartChild) {
+    pub fn start(&mut self, StartChild { input, parent, caller, keeps_undo_log, secrets, .. }: StartChild) {
         if !secrets.is_empty() {
             // At once, since the first calls are made in this step.
             self.facts
@@ -93,7 +93,7 @@ impl Wrapper<'_, '_> {
             .and_then(|front| front.input.as_ref());
         self.facts.put(
             key::INSTANCE.into(),
-            Instance { summary: Some(summary), parent, keeps_ledger, ..Instance::default() },
+            Instance { summary: Some(summary), parent, keeps_undo_log, ..Instance::default() },
         );
         match schema.map_or(Ok(()), |schema| schema.validate(&input)) {
             Ok(()) => self.on_site(|site| site.begin(input)),
@@ -176,7 +176,7 @@ impl Wrapper<'_, '_> {
                 instance.sweeps = instance.sweeps.saturating_add(report.sweeps);
             });
         }
-        if !(report.deeds.is_empty()
+        if !(report.undo_records.is_empty()
             && report.keepers.is_empty()
             && report.settled.is_empty()
             && report.strays.is_none())
@@ -286,7 +286,7 @@ impl Wrapper<'_, '_> {
 
     pub fn tell_parent(&mut self, summary: Summary) {
         let news =
-            ChildNews { summary: Some(summary), has_ledger: self.facts.has(key::DORMANT), ..ChildNews::default() };
+            ChildNews { summary: Some(summary), has_undo_log: self.facts.has(key::DORMANT), ..ChildNews::default() };
         let parent = self.facts.get::<Instance>(self.record_key()).and_then(|instance| instance.parent.as_ref());
         self.output.effects.extend(parent.map(|parent| tell_parent(parent, news)));
     }

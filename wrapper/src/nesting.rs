@@ -1,5 +1,5 @@
 //! An instance as a constituent of another. One that completes with work to undo stays dormant, with its
-//! ledger, until its parent undoes it or ends.
+//! undo log, until its parent undoes it or ends.
 
 use crate::life_cycle::Wrapper;
 use crate::step::Command;
@@ -65,8 +65,9 @@ impl Wrapper<'_, '_> {
 
     /// Tells the parent of the end, and keeps only what it may want undone.
     pub fn retire(&mut self, summary: Summary) {
-        let may_be_undone = summary.status() == Status::Completed && self.instance().is_some_and(|it| it.keeps_ledger);
-        if may_be_undone && self.on_site(|site| site.has_deeds()) {
+        let may_be_undone =
+            summary.status() == Status::Completed && self.instance().is_some_and(|it| it.keeps_undo_log);
+        if may_be_undone && self.on_site(|site| site.has_undo_records()) {
             let record = self.facts.take::<Instance>(key::INSTANCE).unwrap_or_default();
             self.facts.put(key::DORMANT.into(), Instance { closing: None, ..record });
             self.tell_parent(summary);
@@ -80,14 +81,16 @@ impl Wrapper<'_, '_> {
     fn discard(&mut self) {
         self.facts.take_any(self.record_key());
         if self.facts.first_under(key::RECOVERY).is_some() {
-            self.on_site(|site| site.close_ledger());
+            self.on_site(|site| site.close_undo_log());
         }
     }
 
-    /// Takes a report's part of the ledger, if there still is one.
+    /// Takes a report's part of the undo log, if there still is one.
     pub fn file(&mut self, from: &str, report: Report) {
         if !self.facts.has(self.record_key()) {
-            return self.on_site(|site| report.deeds.into_iter().for_each(|deed| site.dispose_of_late(deed)));
+            return self.on_site(|site| {
+                report.undo_records.into_iter().for_each(|undo_record| site.dispose_of_late(undo_record))
+            });
         }
         if let Err(bound) = self.on_site(|site| site.file(from, report))
             && self.instance().is_some_and(|instance| instance.closing.is_none())

@@ -169,11 +169,11 @@ impl<'t> Referrer<'_, 't> {
         self.effects.extend(self.state.parent.as_ref().map(|parent| tell_parent(parent, news)));
     }
 
-    /// Answers the call. Only a member that has kept a ledger is remembered after that.
+    /// Answers the call. Only a member that has kept an undo log is remembered after that.
     fn finish(&mut self, news: ChildNews) {
         let Referral { candidates, inner_candidates, route, doubts, engagement, parent, .. } =
             std::mem::take(&mut self.state);
-        (self.state.engagement, self.state.parent, self.has_ended) = (engagement, parent, !news.has_ledger);
+        (self.state.engagement, self.state.parent, self.has_ended) = (engagement, parent, !news.has_undo_log);
         self.enter(Stage::Dormant, None);
         self.tell(ChildNews { candidates: [candidates, inner_candidates].concat(), route, doubts, ..news });
     }

@@ -95,7 +95,7 @@ impl Referrer<'_, '_> {
     }
 
     pub(super) fn member_reported(&mut self, news: ChildNews) {
-        let ChildNews { summary, route, doubts, candidates, has_ledger, is_left_waiting, .. } = news;
+        let ChildNews { summary, route, doubts, candidates, has_undo_log, is_left_waiting, .. } = news;
         let (mut summary, member) = (summary.unwrap_or_default(), self.engagement().member);
         if !summary.status().has_ended() {
             return self.confirm_freeze();
@@ -127,7 +127,7 @@ impl Referrer<'_, '_> {
             let mapped = self.result_of(&member, summary.output.clone());
             summary = Summary { id: summary.id, pauses: summary.pauses, ..Summary::of(mapped) };
         }
-        self.finish(ChildNews { summary: Some(summary), has_ledger, is_left_waiting, ..ChildNews::default() });
+        self.finish(ChildNews { summary: Some(summary), has_undo_log, is_left_waiting, ..ChildNews::default() });
     }
 
     /// By the terms on which the member was given the work, which it may have changed since.

@@ -4,7 +4,7 @@ use crate::firing::{Firing, firings};
 use crate::outline::{Outline, Relation, States};
 use crate::part::{Part, causes, steered};
 use crate::summary::Finding;
-use crate::work::{Cost, Ledger, Work};
+use crate::work::{Cost, Costs, Work};
 use crate::{Advice, MERGED, Pattern, Step};
 use selfserv_language::definition::{Definition, StateId};
 use std::cmp::Reverse;
@@ -52,14 +52,14 @@ impl Miner {
     /// Takes the rows of one ended instance, in the order of the trace.
     pub fn add(&mut self, steps: &[Step]) {
         let outline = &self.outline;
-        let (all, ledger) = (firings(outline, steps), Ledger::new(outline, steps));
+        let (all, costs) = (firings(outline, steps), Costs::new(outline, steps));
         for (&owner, own) in &all {
             let tallies = self.tallies.entry(owner).or_default();
             for (mut course, firings) in courses(outline, own, &all) {
                 if tallies.len() >= MAX_COURSES && !tallies.contains_key(&course) {
                     course = Course::Local([owner].into());
                 }
-                let futile = futile(outline, &ledger, &course, &firings, &all);
+                let futile = futile(outline, &costs, &course, &firings, &all);
                 let tally = tallies.entry(course).or_default();
                 tally.frequency += firings.len() as u64;
                 tally.instances += 1;
@@ -68,7 +68,7 @@ impl Miner {
                     tally.retried |= firing.retries > 0;
                     tally.faults.extend((tally.faults.len() < MAX_FAULTS).then(|| firing.fault.clone()));
                 }
-                for (state, cost) in ledger.discarded(outline, owner, &firings) {
+                for (state, cost) in costs.discarded(outline, owner, &firings) {
                     let sum = tally.discarded.entry(state).or_default();
                     sum.all += cost.all;
                     sum.of_other_rounds += cost.of_other_rounds;
@@ -244,7 +244,7 @@ fn reach(outline: &Outline, firing: &Firing, all: &Firings) -> Option<(StateId, 
 }
 
 /// The failed state's own retries, and what was redone only to be undone by a retry.
-fn futile(outline: &Outline, ledger: &Ledger, course: &Course, firings: &[&Firing], all: &Firings) -> Work {
+fn futile(outline: &Outline, costs: &Costs, course: &Course, firings: &[&Firing], all: &Firings) -> Work {
     let Course::Reaching { failed, needed } = course else { return Work::default() };
     let mut work = Work::default();
     let retries = if firings.iter().any(|firing| firing.owner == *failed) {
@@ -252,10 +252,10 @@ fn futile(outline: &Outline, ledger: &Ledger, course: &Course, firings: &[&Firin
     } else {
         all.get(failed).into_iter().flatten().take(firings.len()).map(|firing| firing.retries).sum()
     };
-    work += ledger.attempts_at(outline, *failed, retries);
+    work += costs.attempts_at(outline, *failed, retries);
     for state in needed {
         let redone = firings.iter().filter(|firing| firing.retries > 0 && firing.redone.contains(state));
-        work += ledger.attempts_at(outline, *state, redone.count() as u64);
+        work += costs.attempts_at(outline, *state, redone.count() as u64);
     }
     work
 }

@@ -24,7 +24,7 @@ pub struct Cost {
 }
 
 /// An instance's `call` and `undo` rows, by state.
-pub struct Ledger<'a>(BTreeMap<StateId, Rows<'a>>);
+pub struct Costs<'a>(BTreeMap<StateId, Rows<'a>>);
 
 #[derive(Default)]
 struct Rows<'a> {
@@ -56,7 +56,7 @@ fn repeated<T>(calls: &[T], retries: u64) -> &[T] {
     first(&calls[..calls.len().saturating_sub(1)], retries)
 }
 
-impl<'a> Ledger<'a> {
+impl<'a> Costs<'a> {
     pub fn new(outline: &Outline, steps: &'a [Step]) -> Self {
         let mut states = BTreeMap::<StateId, Rows>::new();
         for step in steps {

@@ -32,8 +32,8 @@ fn detail(primitive: &Primitive) -> Value {
 impl<'a> Site<'a, '_> {
     pub(crate) fn handle(&mut self, mut scope: Scope<'a>, mut reaction: Reaction) {
         let Some(kind) = exception_of(&reaction).map(kind_of) else { return };
-        if let Some(span) = reaction.left.take() {
-            return self.undo_and_resume(scope, reaction, span);
+        if let Some(range) = reaction.left.take() {
+            return self.undo_and_resume(scope, reaction, range);
         }
         // The first is a replacement, and the second an operator's retry.
         if kind == Kind::Selection || (reaction.rule == 0 && reaction.stage > 0) {
@@ -100,7 +100,7 @@ impl<'a> Site<'a, '_> {
                 self.abort(Closing::cancellation(true));
             }
             Some(Primitive::Restart) => match self.failed_attempt(&scope).filter(|_| reaction.stage == 0) {
-                Some(span) => self.undo_and_resume(scope, next_stage, span),
+                Some(range) => self.undo_and_resume(scope, next_stage, range),
                 None => self.repeat_attempt(scope, Bytes::new(), &[]),
             },
             Some(Primitive::Complete(result)) => match render_over(&reaction, result) {

@@ -80,7 +80,7 @@ impl<'a> Site<'a, '_> {
         let is_wide = matches!(reach, Reach::Ancestors | Reach::All);
         let continuation = if is_wide { self.broadcast("continue", reach, &exception).1 } else { Bytes::new() };
         let owner = Some(Waiter { path: scope.token.path.clone(), coordinator: scope.id, ..Waiter::default() });
-        let prefix = if reach == Reach::Item { scope.span().prefix } else { Bytes::new() };
+        let prefix = if reach == Reach::Item { scope.range().prefix } else { Bytes::new() };
         let number = self.hold_all(prefix, Holding { owner, continuation, ..Holding::default() });
         edit_exception(&mut reaction, |exception| _ = exception.suspended.insert(reach.name().into(), number));
         if !is_wide {

@@ -8,7 +8,7 @@ use selfserv_language::data::{MAX_VALUE_BYTES, builtin, errand, parse_value};
 use selfserv_language::rule_set::{Kind, Primitive, Tree, Verdict};
 use selfserv_language::tables::{Governance, Plan, WRAPPER, Work};
 use selfserv_proto::facts::{Activation, Exception, Raise, Reaction, reaction::Event};
-use selfserv_proto::flow::{Span, Token};
+use selfserv_proto::flow::{PathRange, Token};
 use selfserv_proto::trace::{Execution, Fault, Status};
 use serde_json::{Map, Value, json};
 use std::sync::Arc;
@@ -25,7 +25,7 @@ pub(super) type Case = Map<String, Value>;
 struct Cause {
     fault: Option<Fault>,
     /// What the fault has left to be undone.
-    left: Option<Span>,
+    left: Option<PathRange>,
     timer: Option<u32>,
 }
 
@@ -197,7 +197,7 @@ impl<'a> Site<'a, '_> {
         Some(view)
     }
 
-    pub(crate) fn fault_exception(&mut self, scope: Scope<'a>, kind: Kind, fault: Fault, left: Option<Span>) {
+    pub(crate) fn fault_exception(&mut self, scope: Scope<'a>, kind: Kind, fault: Fault, left: Option<PathRange>) {
         let mut case = self.case_of(&scope, &scope.outside(), kind);
         case.insert(builtin::FAULT.into(), fault.to_json());
         self.consult(scope, kind, case, Cause { fault: Some(fault), left, timer: None });

@@ -214,7 +214,7 @@ impl<'a> Site<'a, '_> {
             self.store_scope(scope);
             return false;
         };
-        let left = self.plan.has_ledger.then(|| scope.span_of(scope.visit.attempt));
+        let left = self.plan.has_undo_log.then(|| scope.range_of(scope.visit.attempt));
         scope.visit.first_attempt = 0;
         self.interrupt(&mut scope);
         self.handle(scope, Reaction { left, ..again });

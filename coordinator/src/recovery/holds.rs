@@ -13,8 +13,8 @@ use selfserv_proto::flow::{Held, Hold, Release, envelope::Message};
 impl Site<'_, '_> {
     /// Holds a state's successors until the action is over. The rule resumes when a job with this reach has ended.
     pub(crate) fn hold_and_resume(&mut self, scope: Scope, reaction: Reaction, state: &Selection, reach: Reach) {
-        let (number, span) = (self.turn.next_serial(), scope.span());
-        // An interrupted scope has nothing running, and its sweep brings in its deeds.
+        let (number, range) = (self.turn.next_serial(), scope.range());
+        // An interrupted scope has nothing running, and its sweep brings in its undo records.
         let nodes: Vec<String> =
             state.nodes.union(&state.keepers).filter(|_| !scope.visit.interrupted).cloned().collect();
         for node in &nodes {
@@ -22,7 +22,7 @@ impl Site<'_, '_> {
                 node,
                 Message::Hold(Hold {
                     number,
-                    prefix: span.prefix.clone(),
+                    prefix: range.prefix.clone(),
                     coordinators: state.successors.clone(),
                     is_total: false,
                 }),
@@ -35,7 +35,7 @@ impl Site<'_, '_> {
         );
         let (states, keepers) = (state.states.iter().cloned().collect(), state.keepers.iter().cloned().collect());
         let job =
-            Job { number, span: Some(span), reach: reach.into(), states, awaiting: nodes, keepers, ..Job::default() };
+            Job { number, range: Some(range), reach: reach.into(), states, awaiting: nodes, keepers, ..Job::default() };
         self.park_for(scope, Reaction { hold: number, ..reaction }, job);
     }
 

@@ -10,7 +10,7 @@ use bytes::Bytes;
 use selfserv_language::data::builtin;
 use selfserv_language::tables::{Shape, Work};
 use selfserv_proto::facts::{OpenIncident, Reaction, Reversal, Waiter, open_incident::Subject};
-use selfserv_proto::flow::{Token, Variable, deed};
+use selfserv_proto::flow::{Token, Variable, undo_record};
 use selfserv_proto::trace::{Execution, Fault, Incident, Status};
 
 /// What a person has decided about an incident.
@@ -70,7 +70,7 @@ impl<'a> Site<'a, '_> {
     }
 
     pub(super) fn await_repair(&mut self, reversal: Reversal, fault: Fault) {
-        let state = reversal.deed.as_ref().map(|deed| deed.state.clone()).unwrap_or_default();
+        let state = reversal.undo_record.as_ref().map(|undo_record| undo_record.state.clone()).unwrap_or_default();
         self.open_incident(&state, "undo", fault, Subject::Undo(reversal));
     }
 
@@ -145,9 +145,10 @@ impl<'a> Site<'a, '_> {
 
     fn check_corrections(&self, subject: &Subject, corrections: &Corrections) -> Result<(), String> {
         let (takes_request, known) = match subject {
-            Subject::Undo(Reversal { deed, .. }) => {
-                (matches!(deed.as_ref().and_then(|it| it.kind.as_ref()), Some(deed::Kind::Undo(_))), Vec::new())
-            }
+            Subject::Undo(Reversal { undo_record, .. }) => (
+                matches!(undo_record.as_ref().and_then(|it| it.kind.as_ref()), Some(undo_record::Kind::Undo(_))),
+                Vec::new(),
+            ),
             Subject::Rule(rule) => {
                 let coordinator = self.plan.coordinators.get(&rule.coordinator).ok_or("its state is unknown")?;
                 let inside = path::push(&rule.path, Opener::Owner, rule.coordinator, 0);
@@ -183,7 +184,7 @@ impl<'a> Site<'a, '_> {
                     scope.visit.first_attempt = 0;
                 }
                 match self.failed_attempt(&scope) {
-                    Some(span) => self.undo_and_resume(scope, Reaction { stage: 1, corrections, ..reaction }, span),
+                    Some(range) => self.undo_and_resume(scope, Reaction { stage: 1, corrections, ..reaction }, range),
                     None => self.repeat_attempt(scope, request.unwrap_or_default(), &corrections),
                 }
             }
@@ -191,8 +192,8 @@ impl<'a> Site<'a, '_> {
     }
 
     fn decide_undo(&mut self, mut reversal: Reversal, decision: Decision, fault: &Fault) {
-        match (decision, reversal.deed.as_mut().and_then(|deed| deed.kind.as_mut())) {
-            (Decision::Retry(Corrections { request, .. }), Some(deed::Kind::Undo(undo))) => {
+        match (decision, reversal.undo_record.as_mut().and_then(|undo_record| undo_record.kind.as_mut())) {
+            (Decision::Retry(Corrections { request, .. }), Some(undo_record::Kind::Undo(undo))) => {
                 // Under a new key, an undo that may have been carried out would be carried out twice.
                 let keeps_key = request.is_none() && (fault.in_doubt || fault.r#type == "unavailable");
                 reversal.renewals += u32::from(!keeps_key);
@@ -201,7 +202,9 @@ impl<'a> Site<'a, '_> {
                 self.reverse(reversal, false);
             }
             // A nested instance has more to undo than what failed.
-            (decision, Some(deed::Kind::Nested(_))) => self.reverse(reversal, !matches!(decision, Decision::Retry(_))),
+            (decision, Some(undo_record::Kind::Nested(_))) => {
+                self.reverse(reversal, !matches!(decision, Decision::Retry(_)))
+            }
             _ => self.finish_reversal(reversal),
         }
     }

@@ -1,4 +1,4 @@
-//! A job undoes part of the ledger. It begins once every deed of that part has come in and earlier jobs
+//! A job undoes part of the undo log. It begins once every undo record of that part has come in and earlier jobs
 //! there have ended. It belongs to the instance and not to a scope, so nothing can abort it.
 
 use super::strays::is_stray;
@@ -8,7 +8,7 @@ use crate::site::Site;
 use crate::{Facts, path};
 use bytes::Bytes;
 use selfserv_proto::facts::{Job, Reaction, Reversal, Visit, Waiter, job::Reach};
-use selfserv_proto::flow::{Deed, Span, Token, deed};
+use selfserv_proto::flow::{PathRange, Token, UndoRecord, undo_record};
 use selfserv_proto::split_service;
 use std::collections::BTreeSet;
 
@@ -32,7 +32,7 @@ pub(super) fn job_key(number: u64) -> Key {
 }
 
 fn overlap(one: &Job, other: &Job) -> bool {
-    let (Some(one), Some(other)) = (&one.span, &other.span) else { return false };
+    let (Some(one), Some(other)) = (&one.range, &other.range) else { return false };
     one.prefix.starts_with(&other.prefix) || other.prefix.starts_with(&one.prefix)
 }
 
@@ -50,30 +50,33 @@ impl<'a> Site<'a, '_> {
         self.add_job(&mut Token::default(), Job { waiter, ..job });
     }
 
-    pub(crate) fn undo_and_resume(&mut self, scope: Scope, reaction: Reaction, span: Span) {
-        self.park_for(scope, reaction, Job { span: Some(span), ..Job::default() });
+    pub(crate) fn undo_and_resume(&mut self, scope: Scope, reaction: Reaction, range: PathRange) {
+        self.park_for(scope, reaction, Job { range: Some(range), ..Job::default() });
     }
 
-    /// Resumes once the deeds that led up to this state have come in, and any others in `span`.
-    pub(crate) fn await_ledger(&mut self, scope: Scope, reaction: Reaction, span: Option<Span>) {
-        self.park_for(scope, reaction, Job { reach: Reach::None.into(), span, ..Job::default() });
+    /// Resumes once the undo records that led up to this state have come in, and any others in `range`.
+    pub(crate) fn await_undo_log(&mut self, scope: Scope, reaction: Reaction, range: Option<PathRange>) {
+        self.park_for(scope, reaction, Job { reach: Reach::None.into(), range, ..Job::default() });
     }
 
     /// Undoes something that nobody waits for.
-    pub(crate) fn undo_aside(&mut self, token: &mut Token, span: Span) {
-        if self.plan.has_ledger {
-            self.add_job(token, Job { span: Some(span), ..Job::default() });
+    pub(crate) fn undo_aside(&mut self, token: &mut Token, range: PathRange) {
+        if self.plan.has_undo_log {
+            self.add_job(token, Job { range: Some(range), ..Job::default() });
         }
     }
 
     pub fn undo_all(&mut self) {
-        self.undo_aside(&mut Token::default(), Span::default());
+        self.undo_aside(&mut Token::default(), PathRange::default());
     }
 
     pub(crate) fn rewind(&mut self, token: &mut Token, visit: &Visit, checkpoint: &str, states: &BTreeSet<String>) {
-        let span = Span::of(Bytes::copy_from_slice(path::owner_frame(&token.path).map_or(&[], |frame| frame.path)));
-        let (since, result) = match self.checkpoint(&span, checkpoint) {
-            Some((_, Deed { kind: Some(deed::Kind::Checkpoint(it)), .. })) => (it.completion, it.result.clone()),
+        let range =
+            PathRange::of(Bytes::copy_from_slice(path::owner_frame(&token.path).map_or(&[], |frame| frame.path)));
+        let (since, result) = match self.checkpoint(&range, checkpoint) {
+            Some((_, UndoRecord { kind: Some(undo_record::Kind::Checkpoint(it)), .. })) => {
+                (it.completion, it.result.clone())
+            }
             _ => (None, Bytes::new()),
         };
         let waiter =
@@ -81,26 +84,29 @@ impl<'a> Site<'a, '_> {
         let (reach, states) = (Reach::Since.into(), states.iter().cloned().collect());
         self.add_job(
             token,
-            Job { span: Some(span), reach, states, since, result, waiter: Some(waiter), ..Job::default() },
+            Job { range: Some(range), reach, states, since, result, waiter: Some(waiter), ..Job::default() },
         );
     }
 
     /// Gives up the jobs that have not begun, and those that a node out of reach holds up. It may be gone for good.
     pub fn drop_stalled_jobs(&mut self) {
-        let is_out_of_reach = |reversal: &Reversal| match reversal.deed.as_ref().and_then(|deed| deed.kind.as_ref()) {
-            Some(deed::Kind::Undo(undo)) => {
-                let members = undo.route.iter().flat_map(|route| &route.members).map(|member| split_service(member).0);
-                members.chain([undo.provider.as_str()]).any(|node| self.turn.surroundings.has_given_up_on(node))
-            }
-            Some(deed::Kind::Nested(nested)) => self.turn.surroundings.has_given_up_on(&nested.provider),
-            _ => false,
-        };
+        let is_out_of_reach =
+            |reversal: &Reversal| match reversal.undo_record.as_ref().and_then(|undo_record| undo_record.kind.as_ref())
+            {
+                Some(undo_record::Kind::Undo(undo)) => {
+                    let members =
+                        undo.route.iter().flat_map(|route| &route.members).map(|member| split_service(member).0);
+                    members.chain([undo.provider.as_str()]).any(|node| self.turn.surroundings.has_given_up_on(node))
+                }
+                Some(undo_record::Kind::Nested(nested)) => self.turn.surroundings.has_given_up_on(&nested.provider),
+                _ => false,
+            };
         let reversals = self.facts.under::<Reversal>(key::REVERSALS).map(|(_, reversal)| reversal);
         let stalled: BTreeSet<u64> =
             reversals.filter(|reversal| is_out_of_reach(reversal)).map(|reversal| reversal.job).collect();
         let jobs =
             self.facts.under::<Job>(key::JOBS).filter(|(_, job)| !job.has_begun || stalled.contains(&job.number));
-        // What they leave in the ledger goes when the instance ends.
+        // What they leave in the undo log goes when the instance ends.
         for key in jobs.map(|(key, _)| key.clone()).collect::<Vec<_>>() {
             self.facts.take_any(&key);
         }
@@ -122,7 +128,7 @@ impl<'a> Site<'a, '_> {
             let is_needed = |node: &String| job.keepers.contains(node) || !self.turn.surroundings.has_given_up_on(node);
             if job.awaiting.iter().any(is_needed) {
                 motion = Motion::Watching;
-            } else if !job.span.as_ref().is_some_and(|span| self.is_unsettled(span))
+            } else if !job.range.as_ref().is_some_and(|range| self.is_unsettled(range))
                 && !jobs[..at].iter().any(|earlier| overlap(earlier, job))
             {
                 ready.push(job.number);
@@ -130,45 +136,50 @@ impl<'a> Site<'a, '_> {
         }
         for number in &ready {
             let Some(job) = self.facts.take::<Job>(&job_key(*number)) else { continue };
-            if let Some(span) = job.span.as_ref().filter(|_| job.reach() != Reach::None) {
-                self.enqueue(&job, span);
+            if let Some(range) = job.range.as_ref().filter(|_| job.reach() != Reach::None) {
+                self.enqueue(&job, range);
             }
             self.work_on(Job { has_begun: true, ..job });
         }
         if ready.is_empty() { motion } else { Motion::Moved }
     }
 
-    /// Moves the deeds that a job is to undo from the ledger to its queue. Those that another covers stay.
-    pub(super) fn enqueue(&mut self, job: &Job, span: &Span) {
-        let is_wanted = |deed: &Deed| match (job.reach(), &deed.kind) {
+    /// Moves the undo records that a job is to undo from the undo log to its queue. Those that another covers stay.
+    pub(super) fn enqueue(&mut self, job: &Job, range: &PathRange) {
+        let is_wanted = |undo_record: &UndoRecord| match (job.reach(), &undo_record.kind) {
             (
                 Reach::Named,
-                Some(deed::Kind::Checkpoint(_) | deed::Kind::Undo(deed::Undo { is_provisional: true, .. })),
+                Some(
+                    undo_record::Kind::Checkpoint(_)
+                    | undo_record::Kind::Undo(undo_record::Undo { is_provisional: true, .. }),
+                ),
             ) => false,
-            (Reach::Named, _) => job.states.binary_search(&deed.state).is_ok(),
+            (Reach::Named, _) => job.states.binary_search(&undo_record.state).is_ok(),
             (Reach::Since, _) => {
-                job.states.binary_search(&deed.state).is_ok()
-                    && job.since.is_some_and(|since| deed.passed.contains(&since))
+                job.states.binary_search(&undo_record.state).is_ok()
+                    && job.since.is_some_and(|since| undo_record.passed.contains(&since))
             }
-            (Reach::Strays, _) => job.strays.as_ref().is_some_and(|strays| is_stray(deed, strays)),
+            (Reach::Strays, _) => job.strays.as_ref().is_some_and(|strays| is_stray(undo_record, strays)),
             _ => true,
         };
-        let wanted: Vec<_> = self.deeds_in(span).into_iter().filter(|(_, deed)| is_wanted(deed)).collect();
-        let covers = |deed: &Deed| matches!(&deed.kind, Some(deed::Kind::Undo(undo)) if undo.covers);
+        let wanted: Vec<_> =
+            self.undo_records_in(range).into_iter().filter(|(_, undo_record)| is_wanted(undo_record)).collect();
+        let covers =
+            |undo_record: &UndoRecord| matches!(&undo_record.kind, Some(undo_record::Kind::Undo(undo)) if undo.covers);
         let (mut keys, mut covered) = (Vec::new(), None::<&Bytes>);
         for same_path in wanted.chunk_by(|(_, one), (_, other)| one.path == other.path) {
             if covered.is_none_or(|path| !same_path[0].1.path.starts_with(path)) {
-                let covering = same_path.iter().find(|(_, deed)| covers(deed));
-                covered = covering.map(|(_, deed)| &deed.path);
+                let covering = same_path.iter().find(|(_, undo_record)| covers(undo_record));
+                covered = covering.map(|(_, undo_record)| &undo_record.path);
                 keys.extend(covering.map_or(same_path, std::slice::from_ref).iter().map(|(key, _)| (*key).clone()));
             }
         }
         for key in keys {
-            if let Some(mut deed) = self.take_deed(&key).filter(Deed::is_work) {
-                if let Some(deed::Kind::Undo(undo)) = &mut deed.kind {
+            if let Some(mut undo_record) = self.take_undo_record(&key).filter(UndoRecord::is_work) {
+                if let Some(undo_record::Kind::Undo(undo)) = &mut undo_record.kind {
                     undo.is_passed_over |= job.reach() == Reach::Strays;
                 }
-                self.facts.put(key::queued(job.number, &deed.rank, self.turn.next_serial()), deed);
+                self.facts.put(key::queued(job.number, &undo_record.rank, self.turn.next_serial()), undo_record);
             }
         }
     }

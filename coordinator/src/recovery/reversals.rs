@@ -1,11 +1,13 @@
-//! The calls that undo a job's deeds, highest rank first. Deeds of one rank do not depend on each other,
+//! The calls that undo a job's undo records, highest rank first. Undo records of one rank do not depend on each other,
 //! so they are undone together.
 
 use super::jobs::job_key;
 use crate::key::{self, Key};
 use crate::site::Site;
 use selfserv_proto::facts::{Job, Reversal};
-use selfserv_proto::flow::{CallId, Deed, Invocation, Reply, Span, Token, Undoing, deed, envelope::Message};
+use selfserv_proto::flow::{
+    CallId, Invocation, PathRange, Reply, Token, UndoRecord, Undoing, envelope::Message, undo_record,
+};
 
 const MAX_RUNNING: u32 = 64;
 /// Stands for the coordinator of an undo, which is outside every activation.
@@ -23,12 +25,14 @@ impl Site<'_, '_> {
     pub(super) fn start_reversals(&mut self, job: &mut Job) {
         let queue = key::numbered(key::QUEUES.into(), job.number);
         while let Some(key) = self.facts.first_under(&queue).filter(|_| job.running < MAX_RUNNING) {
-            if job.running > 0 && self.facts.get::<Deed>(&key).is_some_and(|deed| deed.rank != job.rank) {
+            if job.running > 0
+                && self.facts.get::<UndoRecord>(&key).is_some_and(|undo_record| undo_record.rank != job.rank)
+            {
                 break;
             }
-            let Some(deed) = self.facts.take::<Deed>(&key) else { break };
-            (job.running, job.rank) = (job.running + 1, deed.rank.clone());
-            self.reverse(Reversal { job: job.number, deed: Some(deed), ..Reversal::default() }, false);
+            let Some(undo_record) = self.facts.take::<UndoRecord>(&key) else { break };
+            (job.running, job.rank) = (job.running + 1, undo_record.rank.clone());
+            self.reverse(Reversal { job: job.number, undo_record: Some(undo_record), ..Reversal::default() }, false);
         }
     }
 
@@ -41,18 +45,18 @@ impl Site<'_, '_> {
     /// Gives the serial that the reply will have.
     pub(super) fn send_undo(&mut self, reversal: &Reversal, skips_failure: bool) -> Option<u64> {
         let Reversal { renewals, follows_doubt, .. } = *reversal;
-        let deed = reversal.deed.as_ref()?;
-        let undone = format!("{}-{}", self.turn.instance, deed.name);
+        let undo_record = reversal.undo_record.as_ref()?;
+        let undone = format!("{}-{}", self.turn.instance, undo_record.name);
         let renewal = if renewals == 0 { String::new() } else { (renewals + 1).to_string() };
-        let name = format!("{}-undo{renewal}", deed.name);
+        let name = format!("{}-undo{renewal}", undo_record.name);
         let mut undoing = Undoing { name, skips_failure, follows_doubt, ..Undoing::default() };
-        let (provider, service, request) = match deed.kind.clone() {
-            Some(deed::Kind::Undo(undo)) => {
+        let (provider, service, request) = match undo_record.kind.clone() {
+            Some(undo_record::Kind::Undo(undo)) => {
                 undoing.undoes = if undo.is_of_call { undone } else { String::new() };
                 (undoing.route, undoing.is_passed_over) = (undo.route, undo.is_passed_over);
                 (undo.provider, undo.service, undo.request)
             }
-            Some(deed::Kind::Nested(nested)) => {
+            Some(undo_record::Kind::Nested(nested)) => {
                 undoing.nested = nested.instance;
                 (nested.provider, nested.service, Default::default())
             }
@@ -62,7 +66,7 @@ impl Site<'_, '_> {
         let id = Some(CallId { coordinator: NO_COORDINATOR, serial, ..CallId::default() });
         let invocation = Invocation {
             id,
-            state: deed.state.clone(),
+            state: undo_record.state.clone(),
             service,
             request,
             undoing: Some(undoing),
@@ -78,19 +82,20 @@ impl Site<'_, '_> {
             return;
         };
         let Some(fault) = reply.fault else { return self.finish_reversal(reversal) };
-        let fallback = covered_by(&reversal).filter(|span| self.deeds_in(span).iter().any(|(_, deed)| deed.is_work()));
-        let Some(span) = fallback else { return self.await_repair(reversal, fault) };
+        let fallback = covered_by(&reversal)
+            .filter(|range| self.undo_records_in(range).iter().any(|(_, undo_record)| undo_record.is_work()));
+        let Some(range) = fallback else { return self.await_repair(reversal, fault) };
         if let Some(job) = self.facts.take::<Job>(&job_key(reversal.job)) {
-            self.enqueue(&Job { number: job.number, ..Job::default() }, &span);
+            self.enqueue(&Job { number: job.number, ..Job::default() }, &range);
             self.work_on(Job { running: job.running.saturating_sub(1), ..job });
         }
     }
 
-    /// The deed has been undone, or a person has said to go on without.
+    /// The undo record has been undone, or a person has said to go on without.
     pub(super) fn finish_reversal(&mut self, reversal: Reversal) {
-        let covered = covered_by(&reversal).map(|span| self.deeds_in(&span)).unwrap_or_default();
+        let covered = covered_by(&reversal).map(|range| self.undo_records_in(&range)).unwrap_or_default();
         for key in covered.into_iter().map(|(key, _)| key.clone()).collect::<Vec<_>>() {
-            self.take_deed(&key).into_iter().for_each(|deed| self.forget(deed));
+            self.take_undo_record(&key).into_iter().for_each(|undo_record| self.forget(undo_record));
         }
         if let Some(job) = self.facts.take::<Job>(&job_key(reversal.job)) {
             self.work_on(Job { running: job.running.saturating_sub(1), ..job });
@@ -98,7 +103,8 @@ impl Site<'_, '_> {
     }
 }
 
-fn covered_by(reversal: &Reversal) -> Option<Span> {
-    let deed = reversal.deed.as_ref()?;
-    matches!(&deed.kind, Some(deed::Kind::Undo(undo)) if undo.covers).then(|| Span::of(deed.path.clone()))
+fn covered_by(reversal: &Reversal) -> Option<PathRange> {
+    let undo_record = reversal.undo_record.as_ref()?;
+    matches!(&undo_record.kind, Some(undo_record::Kind::Undo(undo)) if undo.covers)
+        .then(|| PathRange::of(undo_record.path.clone()))
 }

@@ -4,11 +4,11 @@
 use crate::key;
 use crate::site::Site;
 use selfserv_proto::facts::{Job, Reversal, Visit, job::Reach};
-use selfserv_proto::flow::{Deed, Strays, Token, deed};
+use selfserv_proto::flow::{Strays, Token, UndoRecord, undo_record};
 
-pub(super) fn is_stray(deed: &Deed, strays: &Strays) -> bool {
-    let Some(deed::Kind::Undo(undo)) = &deed.kind else { return false };
-    deed.name.starts_with(&strays.name) && (undo.is_passed_over || undo.attempt < strays.attempt)
+pub(super) fn is_stray(undo_record: &UndoRecord, strays: &Strays) -> bool {
+    let Some(undo_record::Kind::Undo(undo)) = &undo_record.kind else { return false };
+    undo_record.name.starts_with(&strays.name) && (undo.is_passed_over || undo.attempt < strays.attempt)
 }
 
 impl Site<'_, '_> {
@@ -18,21 +18,21 @@ impl Site<'_, '_> {
         self.facts.put(key, strays);
     }
 
-    /// For a deed from a node that was out of reach when the instance ended. Nobody waits for its undo.
-    pub fn dispose_of_late(&mut self, deed: Deed) {
-        match &deed.kind {
-            Some(deed::Kind::Undo(undo)) if undo.is_passed_over => {
-                self.send_undo(&Reversal { deed: Some(deed), ..Reversal::default() }, false);
+    /// For an undo record from a node that was out of reach when the instance ended. Nobody waits for its undo.
+    pub fn dispose_of_late(&mut self, undo_record: UndoRecord) {
+        match &undo_record.kind {
+            Some(undo_record::Kind::Undo(undo)) if undo.is_passed_over => {
+                self.send_undo(&Reversal { undo_record: Some(undo_record), ..Reversal::default() }, false);
             }
-            _ => self.forget(deed),
+            _ => self.forget(undo_record),
         }
     }
 
-    /// Such a deed must stay where its job will look for it.
-    pub(super) fn is_due_as_stray(&self, deed: &Deed) -> bool {
+    /// Such an undo record must stay where its job will look for it.
+    pub(super) fn is_due_as_stray(&self, undo_record: &UndoRecord) -> bool {
         let jobs = self.facts.under::<Job>(key::JOBS).filter(|(_, job)| !job.has_begun);
         let noted = self.facts.under::<Strays>(key::STRAYS).map(|(_, strays)| strays);
-        noted.chain(jobs.filter_map(|(_, job)| job.strays.as_ref())).any(|strays| is_stray(deed, strays))
+        noted.chain(jobs.filter_map(|(_, job)| job.strays.as_ref())).any(|strays| is_stray(undo_record, strays))
     }
 
     pub(super) fn undo_strays(&mut self) {
@@ -43,8 +43,8 @@ impl Site<'_, '_> {
         let due = self.facts.under::<Strays>(key::STRAYS).filter(|(_, strays)| !may_retry(strays));
         for key in due.map(|(key, _)| key.clone()).collect::<Vec<_>>() {
             let Some(strays) = self.facts.take::<Strays>(&key) else { continue };
-            let (span, reach) = (strays.span.clone(), Reach::Strays.into());
-            self.add_job(&mut Token::default(), Job { span, reach, strays: Some(strays), ..Job::default() });
+            let (range, reach) = (strays.range.clone(), Reach::Strays.into());
+            self.add_job(&mut Token::default(), Job { range, reach, strays: Some(strays), ..Job::default() });
         }
     }
 }

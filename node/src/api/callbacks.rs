@@ -5,7 +5,7 @@ use crate::node::Node;
 use crate::problem::{Problem, ProblemKind};
 use crate::worker::Ask;
 use selfserv_coordinator::Outcome;
-use selfserv_proto::replica::{Errand, errand};
+use selfserv_proto::replica::{ForwardedRequest, forwarded_request};
 use selfserv_proto::trace::Fault;
 use std::time::Duration;
 use tokio::time::{Instant, timeout};
@@ -13,7 +13,7 @@ use tokio::time::{Instant, timeout};
 const LONGEST_CLAIM_WAIT: Duration = Duration::from_secs(300);
 /// How often a replica asks the others for a task, and how long it waits for each.
 const ROUND: Duration = Duration::from_millis(500);
-const ERRAND_TIME: Duration = Duration::from_secs(2);
+const FORWARDING_TIME: Duration = Duration::from_secs(2);
 
 /// A token that was never issued looks like one that has been used.
 pub(crate) fn no_such_call() -> Problem {
@@ -36,13 +36,17 @@ impl Node {
 
     /// A task waits with the replica that has its partition.
     async fn claim_anywhere(&self, service: &str, queue: &Queue, deadline: Instant) -> Option<String> {
-        let seats = &self.parts.seats;
+        let handles = &self.parts.partition_handles;
         loop {
-            let mut partitions: Vec<u32> = (0..seats.count()).collect();
+            let mut partitions: Vec<u32> = (0..handles.count()).collect();
             fastrand::shuffle(&mut partitions);
             for partition in partitions {
-                let errand = Errand { partition, ask: Some(errand::Ask::Claim(service.into())), ..Errand::default() };
-                if let Ok(Ok(answer)) = timeout(ERRAND_TIME, self.send_errand(errand)).await
+                let forwarded_request = ForwardedRequest {
+                    partition,
+                    ask: Some(forwarded_request::Ask::Claim(service.into())),
+                    ..ForwardedRequest::default()
+                };
+                if let Ok(Ok(answer)) = timeout(FORWARDING_TIME, self.forward(forwarded_request)).await
                     && answer.task.is_some()
                 {
                     return answer.task;
@@ -66,9 +70,13 @@ impl Node {
         let lease = match (self.replica(), Ticket::parse(token).and_then(|ticket| self.partition_of(&ticket.instance)))
         {
             (Some(_), Some(partition)) => {
-                let errand = Errand { partition, ask: Some(errand::Ask::Heartbeat(token.into())), ..Errand::default() };
+                let forwarded_request = ForwardedRequest {
+                    partition,
+                    ask: Some(forwarded_request::Ask::Heartbeat(token.into())),
+                    ..ForwardedRequest::default()
+                };
                 let _admitted = self.admit()?;
-                self.send_errand(errand).await?.lease_ms.map(Duration::from_millis)
+                self.forward(forwarded_request).await?.lease_ms.map(Duration::from_millis)
             }
             _ => self.renew_task(token)?,
         };

@@ -8,12 +8,12 @@ use super::extract::bad_request;
 use crate::health::lock;
 use crate::node::Node;
 use crate::problem::Problem;
-use crate::worker::{Ask, Identity, Request, Seat};
+use crate::worker::{Ask, Identity, PartitionHandle, Request};
 use prost::Message;
 use selfserv_coordinator::id;
 use selfserv_language::data::parse_value;
 use selfserv_proto::facts::UsedKey;
-use selfserv_proto::replica::{CommandKey, Errand, errand};
+use selfserv_proto::replica::{CommandKey, ForwardedRequest, forwarded_request};
 use selfserv_proto::work::Order;
 use selfserv_wrapper::Command;
 use serde::{Serialize, de::DeserializeOwned};
@@ -114,7 +114,7 @@ impl KeysInUse {
     }
 }
 
-impl Seat {
+impl PartitionHandle {
     pub(super) async fn recall(&self, key: CommandKey) -> Result<Option<UsedKey>, Problem> {
         let (answer, answered) = tokio::sync::oneshot::channel();
         let _ = self.requests.send(Request::Recall(key, answer));
@@ -177,10 +177,13 @@ impl Node {
         let _admitted = self.admit()?;
         let partition = self.partition_of(&key.id).ok_or_else(|| Problem::internal("a key has no partition"))?;
         if self.replica().is_some() {
-            let (ask, key) = (Some(errand::Ask::Recall(true)), Some(key.clone()));
-            return Ok(self.send_errand(Errand { partition, ask, key, ..Errand::default() }).await?.used_key);
+            let (ask, key) = (Some(forwarded_request::Ask::Recall(true)), Some(key.clone()));
+            return Ok(self
+                .forward(ForwardedRequest { partition, ask, key, ..ForwardedRequest::default() })
+                .await?
+                .used_key);
         }
-        self.parts.seats.get(partition).ok_or_else(Problem::stopping)?.recall(key.clone()).await
+        self.parts.partition_handles.get(partition).ok_or_else(Problem::stopping)?.recall(key.clone()).await
     }
 
     fn remember(&self, key: CommandKey, answer: &impl Serialize) -> impl Future<Output = Result<(), Problem>> + Send {

@@ -1,14 +1,14 @@
 //! The public API: the `operations`, offered as `http` routes and as a `grpc` service on one port.
-//! `routing` takes a request to its partition, by `errands` if another replica has that.
+//! `routing` takes a request to its partition, by `forwarding` if another replica has that.
 
 mod access;
 mod broadcasts;
 mod callbacks;
 mod catalogue;
 mod definitions;
-mod errands;
 mod events;
 mod extract;
+mod forwarding;
 mod grpc;
 mod http;
 mod idempotency;

@@ -2,13 +2,13 @@
 
 use crate::node::Node;
 use crate::problem::Problem;
-use crate::worker::{Request, Seat};
+use crate::worker::{PartitionHandle, Request};
 use futures_util::future::join_all;
 use prost::Message;
 use selfserv_coordinator::unseal;
 use selfserv_language::data::parse_value;
 use selfserv_proto::peer::question::About;
-use selfserv_proto::replica::{Errand, errand};
+use selfserv_proto::replica::{ForwardedRequest, forwarded_request};
 use selfserv_proto::trace::{Execution, Fault, Notified, Presence, Trace, Whereabouts};
 use serde_json::{Value, json};
 use std::collections::BTreeSet;
@@ -16,7 +16,7 @@ use std::time::Duration;
 
 const ANSWER_TIME: Duration = Duration::from_secs(2);
 
-impl Seat {
+impl PartitionHandle {
     pub(super) async fn locate(&self, instance: String) -> Result<Whereabouts, Problem> {
         let (answer, answered) = tokio::sync::oneshot::channel();
         let _ = self.requests.send(Request::Locate(instance, answer));
@@ -30,11 +30,15 @@ impl Node {
         let _admitted = self.admit()?;
         let Some(partition) = self.partition_of(id) else { return Ok(Whereabouts::default()) };
         if self.replica().is_some() {
-            let errand =
-                Errand { partition, instance: id.into(), ask: Some(errand::Ask::Locate(true)), ..Errand::default() };
-            return Ok(self.send_errand(errand).await?.whereabouts.unwrap_or_default());
+            let forwarded_request = ForwardedRequest {
+                partition,
+                instance: id.into(),
+                ask: Some(forwarded_request::Ask::Locate(true)),
+                ..ForwardedRequest::default()
+            };
+            return Ok(self.forward(forwarded_request).await?.whereabouts.unwrap_or_default());
         }
-        self.parts.seats.get(partition).ok_or_else(Problem::stopping)?.locate(id.into()).await
+        self.parts.partition_handles.get(partition).ok_or_else(Problem::stopping)?.locate(id.into()).await
     }
 
     /// `{instance, status, states, unanswered, executions, notifications}`. The last two are the parts of the trace

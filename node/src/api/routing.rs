@@ -3,7 +3,7 @@
 use crate::node::Node;
 use crate::problem::{Problem, ProblemKind};
 use crate::repository::Repository;
-use crate::worker::{Ask, Asker, Request, Seat};
+use crate::worker::{Ask, Asker, PartitionHandle, Request};
 use futures_util::future::try_join_all;
 use selfserv_coordinator::id;
 use selfserv_proto::trace::Summary;
@@ -27,14 +27,15 @@ impl Node {
     }
 
     pub(super) fn partition_of(&self, id: &str) -> Option<u32> {
-        Some(id::slot(id)? % self.parts.seats.count())
+        Some(id::slot(id)? % self.parts.partition_handles.count())
     }
 
-    /// A replica picks one in a partition that it has, which saves an errand.
+    /// A replica picks one in a partition that it has, which saves a forwarded request.
     pub(super) fn fresh_id(&self) -> String {
-        let own = self.replica().and_then(|_| fastrand::choice(self.parts.seats.all()));
-        let in_slot =
-            |seat: std::sync::Arc<Seat>| fastrand::u128(..) & !u128::from(id::SLOTS - 1) | u128::from(seat.number);
+        let own = self.replica().and_then(|_| fastrand::choice(self.parts.partition_handles.all()));
+        let in_slot = |handle: std::sync::Arc<PartitionHandle>| {
+            fastrand::u128(..) & !u128::from(id::SLOTS - 1) | u128::from(handle.number)
+        };
         id::fresh(crate::now(), own.map_or_else(|| fastrand::u128(..), in_slot))
     }
 
@@ -45,21 +46,27 @@ impl Node {
         if self.replica().is_some() {
             return Box::pin(self.ask_holder(partition, id, ask, wait)).await;
         }
-        let seat = self.parts.seats.get(partition).ok_or_else(Problem::stopping)?;
-        self.ask_seat(&seat, id, ask, wait).await.ok_or_else(Problem::stopping)?
+        let handle = self.parts.partition_handles.get(partition).ok_or_else(Problem::stopping)?;
+        self.ask_partition(&handle, id, ask, wait).await.ok_or_else(Problem::stopping)?
     }
 
     /// Nothing if the partition has stopped before it answered.
-    pub(super) async fn ask_seat(&self, seat: &Seat, id: &str, ask: Ask, wait: Duration) -> Option<Found> {
+    pub(super) async fn ask_partition(
+        &self,
+        handle: &PartitionHandle,
+        id: &str,
+        ask: Ask,
+        wait: Duration,
+    ) -> Option<Found> {
         let send = |ask, until_ended| {
             let (answer, answered) = oneshot::channel();
-            let _ = seat.requests.send(Request::Api(ask, Asker { instance: id.into(), until_ended, answer }));
+            let _ = handle.requests.send(Request::Api(ask, Asker { instance: id.into(), until_ended, answer }));
             answered
         };
         let needs_summary = !matches!(ask, Ask::Callback { .. } | Ask::Remember(..));
         // Who has done what in an instance is in the repository too.
         if matches!(ask, Ask::Start { keyed: true, .. } | Ask::Command(Command::Work(_), _))
-            && let Err(problem) = self.recall_history(seat).await
+            && let Err(problem) = self.recall_history(handle).await
         {
             return Some(Err(problem));
         }
@@ -77,38 +84,38 @@ impl Node {
             }
         };
         Some(match answer.ok()? {
-            Ok(None) if needs_summary => self.look_up(seat, id.into()).await,
+            Ok(None) if needs_summary => self.look_up(handle, id.into()).await,
             found => found,
         })
     }
 
-    async fn look_up(&self, seat: &Seat, id: String) -> Found {
-        self.recall_history(seat).await?;
+    async fn look_up(&self, handle: &PartitionHandle, id: String) -> Found {
+        self.recall_history(handle).await?;
         self.blocking(move |node| node.parts.repository.summary(&id)).await
     }
 
     /// An instance leaves its partition only once the repository has it, but that may have been another replica's.
-    async fn recall_history(&self, seat: &Seat) -> Result<(), Problem> {
+    async fn recall_history(&self, handle: &PartitionHandle) -> Result<(), Problem> {
         let recall = async || {
-            self.catch_up_on_traces(seat.number..seat.number + 1).await?;
+            self.catch_up_on_traces(handle.number..handle.number + 1).await?;
             self.parts.repository.flush().await
         };
         if self.bus().is_some() {
-            Box::pin(seat.has_history.get_or_try_init(recall)).await?;
+            Box::pin(handle.has_history.get_or_try_init(recall)).await?;
         }
         Ok(())
     }
 
     /// The repository, once it has been given every instance that anyone has seen to have ended.
     pub(super) async fn traces(&self) -> Result<&Repository, Problem> {
-        self.catch_up_on_traces(0..self.parts.seats.count()).await.map(|()| &*self.parts.repository)
+        self.catch_up_on_traces(0..self.parts.partition_handles.count()).await.map(|()| &*self.parts.repository)
     }
 
     async fn catch_up_on_traces(&self, partitions: std::ops::Range<u32>) -> Result<(), Problem> {
         let Some(bus) = self.bus() else { return Ok(()) };
         let catch_up = |partition| async move {
-            if let Some(seat) = self.parts.seats.get(partition) {
-                seat.publish_traces().await;
+            if let Some(handle) = self.parts.partition_handles.get(partition) {
+                handle.publish_traces().await;
             }
             bus.catch_up_on_traces(partition).await
         };

@@ -6,10 +6,10 @@ use super::traces::{Parameters, arguments};
 use crate::mesh::Role;
 use crate::node::Node;
 use crate::problem::{Problem, ProblemKind};
-use crate::worker::{Ask, Request, Seat};
+use crate::worker::{Ask, PartitionHandle, Request};
 use selfserv_language::data::parse_value;
 use selfserv_language::source::closest;
-use selfserv_proto::replica::{Errand, errand};
+use selfserv_proto::replica::{ForwardedRequest, forwarded_request};
 use selfserv_proto::work::{Actor, Habit, Item, Order, Sheet, item::Status};
 use selfserv_tracestore::Queue;
 use selfserv_worklist::{ACTIONS, Brief, may_oversee, may_see, open_actions};
@@ -41,7 +41,7 @@ fn no_such_item(id: &str) -> Problem {
     ProblemKind::NotFound.because(format!("there is no item `{id:.64}`, or it is not for you to see"))
 }
 
-impl Seat {
+impl PartitionHandle {
     pub(super) async fn sheet(&self, instance: String, item: String) -> Result<Option<Sheet>, Problem> {
         let (answer, answered) = tokio::sync::oneshot::channel();
         let _ = self.requests.send(Request::Sheet(instance, item, answer));
@@ -116,10 +116,15 @@ impl Node {
         let (_admitted, instance) = (self.admit()?, instance_of(id).to_owned());
         let partition = self.partition_of(&instance).ok_or_else(|| no_such_item(id))?;
         if self.replica().is_some() {
-            let errand = Errand { partition, instance, ask: Some(errand::Ask::Sheet(id.into())), ..Errand::default() };
-            return Ok(self.send_errand(errand).await?.sheet);
+            let forwarded_request = ForwardedRequest {
+                partition,
+                instance,
+                ask: Some(forwarded_request::Ask::Sheet(id.into())),
+                ..ForwardedRequest::default()
+            };
+            return Ok(self.forward(forwarded_request).await?.sheet);
         }
-        self.parts.seats.get(partition).ok_or_else(Problem::stopping)?.sheet(instance, id.into()).await
+        self.parts.partition_handles.get(partition).ok_or_else(Problem::stopping)?.sheet(instance, id.into()).await
     }
 
     /// As the repository has it, with its history. Whoever has had a hand in it may see that much.

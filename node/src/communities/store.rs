@@ -1,7 +1,7 @@
 //! Memberships, in memory and in a journal of their own.
 
+use crate::entry_log::EntryLog;
 use crate::health::lock;
-use crate::ledger::Ledger;
 use crate::mesh::{Binding, NodeConfig};
 use crate::now;
 use crate::problem::{Problem, ProblemKind};
@@ -28,7 +28,7 @@ pub(crate) struct Communities {
     /// By community and member. Also holds those of a community that has gone from the mesh file, in case it returns.
     others: Mutex<BTreeMap<(String, String), Held>>,
     /// Held from deciding a change until it has been applied.
-    ledger: Mutex<Ledger>,
+    entry_log: Mutex<EntryLog>,
     pub(super) owners: BTreeMap<String, Owner>,
 }
 
@@ -55,7 +55,7 @@ impl Communities {
     pub fn open<'a>(
         config: &NodeConfig,
         peers: impl Iterator<Item = &'a str>,
-        ledger: Ledger,
+        entry_log: EntryLog,
         folder: &Path,
     ) -> Result<Self, String> {
         let hosted = config.services.iter().filter_map(|(name, service)| {
@@ -66,12 +66,12 @@ impl Communities {
             node: config.name.clone(),
             hosted: hosted.collect(),
             others: Mutex::default(),
-            ledger: Mutex::new(ledger),
+            entry_log: Mutex::new(entry_log),
             owners: peers.map(|peer| (peer.into(), Owner::default())).collect(),
         };
-        let ledger = lock(&this.ledger);
-        let Ledger::Own(journal) = &*ledger else {
-            drop(ledger);
+        let entry_log = lock(&this.entry_log);
+        let EntryLog::Own(journal) = &*entry_log else {
+            drop(entry_log);
             return Ok(this);
         };
         let mut apply = |entry: &[u8]| {
@@ -80,14 +80,14 @@ impl Communities {
         };
         let replayed = journal.read_snapshot(&mut apply).and_then(|()| journal.replay(journal.start(), &mut apply));
         replayed.map_err(|error| error.to_string())?;
-        drop(ledger);
+        drop(entry_log);
         this.adopt_mesh_file(config).map_err(|problem| problem.detail)?;
         Ok(this)
     }
 
     /// A replica does so once it has read the registry.
     pub fn adopt_mesh_file(&self, config: &NodeConfig) -> Result<(), Problem> {
-        self.record(&mut lock(&self.ledger), self.changes_in(config))
+        self.record(&mut lock(&self.entry_log), self.changes_in(config))
     }
 
     /// An entry of the registry.
@@ -140,15 +140,15 @@ impl Communities {
         Ok(())
     }
 
-    fn record(&self, ledger: &mut Ledger, memberships: Vec<Membership>) -> Result<(), Problem> {
+    fn record(&self, entry_log: &mut EntryLog, memberships: Vec<Membership>) -> Result<(), Problem> {
         if memberships.is_empty() {
             return Ok(());
         }
         let unwritable =
             |error| ProblemKind::Unavailable.because(format!("the memberships cannot be written: {error}"));
-        let journal = match ledger {
-            Ledger::Own(journal) => journal,
-            Ledger::Shared(registry) => {
+        let journal = match entry_log {
+            EntryLog::Own(journal) => journal,
+            EntryLog::Shared(registry) => {
                 return registry.write(memberships.into_iter().map(Entry::Membership).collect()).map_err(unwritable);
             }
         };
@@ -180,7 +180,7 @@ impl Communities {
         let Some(community) = self.named(&asked.community) else {
             return Err(ProblemKind::NotFound.because(format!("there is no community `{:.300}`", asked.community)));
         };
-        let (mut ledger, member) = (lock(&self.ledger), asked.member.clone());
+        let (mut entry_log, member) = (lock(&self.entry_log), asked.member.clone());
         let is_join = by != Applicant::Renewal && asked.standing() == Standing::Active;
         // Held until a renewal is applied, or that could undo what the registry has applied meanwhile.
         let mut held = lock(community);
@@ -190,7 +190,7 @@ impl Communities {
             drop(held);
         } else {
             drop(held);
-            self.record(&mut ledger, changes)?;
+            self.record(&mut entry_log, changes)?;
         }
         if is_join {
             lock(community).end_rest(&member);
@@ -217,7 +217,7 @@ impl Communities {
 
     /// One that is `Removed` is forgotten.
     pub(super) fn keep_own(&self, memberships: Vec<Membership>) -> Result<(), Problem> {
-        self.record(&mut lock(&self.ledger), memberships)
+        self.record(&mut lock(&self.entry_log), memberships)
     }
 
     /// Logs a refusal once, however often it is repeated.

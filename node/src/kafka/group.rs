@@ -53,7 +53,8 @@ impl Bus {
         let keep =
             |number| self.keep_partition(node, number, resumed.contains(&number), assignment.subscribe(), &doubts);
         let readiness = node.parts.health.draining.run_until_cancelled(async {
-            let are_running = |ours: &BTreeSet<u32>| ours.iter().all(|number| node.parts.seats.get(*number).is_some());
+            let are_running =
+                |ours: &BTreeSet<u32>| ours.iter().all(|number| node.parts.partition_handles.get(*number).is_some());
             while !assignment.borrow().as_ref().map_or(!resumed.is_empty() && are_running(&resumed), are_running) {
                 tokio::time::sleep(RETRY / 10).await;
             }
@@ -124,12 +125,12 @@ impl Bus {
                 }
                 let taker = node.clone();
                 match tokio::task::spawn_blocking(move || taker.take_over(number)).await {
-                    Ok(Ok(seat)) => {
+                    Ok(Ok(handle)) => {
                         tracing::info!("`{}` has taken partition {number}", self.node);
                         let is_revoked = |assignment: &Assignment| assignment.is_some() && !is_ours(assignment);
                         let revoked = async { drop(assignment.wait_for(is_revoked).await) };
-                        if seat.tenure.ended.run_until_cancelled(revoked).await.is_some() {
-                            seat.stop().await;
+                        if handle.tenure.ended.run_until_cancelled(revoked).await.is_some() {
+                            handle.stop().await;
                             tracing::info!("`{}` has handed over partition {number}", self.node);
                             continue;
                         }

@@ -3,7 +3,7 @@
 
 use super::stamp::{Order, Sequences, Stamp};
 use super::{Bus, Reader, Received, Start, Topic, insist};
-use crate::worker::{Delivery, Request, Run, Seat};
+use crate::worker::{Delivery, PartitionHandle, Request, Run};
 use prost::Message;
 use selfserv_coordinator::id;
 use selfserv_proto::flow::Envelope;
@@ -20,14 +20,19 @@ const TRIM_INTERVAL: Duration = Duration::from_secs(3600);
 
 impl Bus {
     /// `offset` and `received` are as the journal has them.
-    pub fn read_inbox(self: &Arc<Self>, seat: &Arc<Seat>, offset: Option<u64>, received: BTreeMap<String, (u64, u64)>) {
+    pub fn read_inbox(
+        self: &Arc<Self>,
+        handle: &Arc<PartitionHandle>,
+        offset: Option<u64>,
+        received: BTreeMap<String, (u64, u64)>,
+    ) {
         let start = offset.map_or(Start::Stored { or_end: false }, Start::At);
-        seat.tenure.spawn(self.clone().feed(seat.clone(), start, Sequences(received)));
+        handle.tenure.spawn(self.clone().feed(handle.clone(), start, Sequences(received)));
     }
 
-    async fn feed(self: Arc<Self>, seat: Arc<Seat>, start: Start, mut sequences: Sequences) {
+    async fn feed(self: Arc<Self>, handle: Arc<PartitionHandle>, start: Start, mut sequences: Sequences) {
         self.epoch.wait().await;
-        let (place, group) = (self.own(Topic::Inbox, seat.number), format!("{}.inbox", self.node));
+        let (place, group) = (self.own(Topic::Inbox, handle.number), format!("{}.inbox", self.node));
         let mut reader = insist(|| Reader::at(&self.broker, &group, &place, start)).await;
         let (window, (receipts, journalled)) = (Arc::new(Semaphore::new(WINDOW_BYTES)), watch::channel(0));
         let (mut timer, mut stored, mut trimmable) = (tokio::time::interval(STORE_INTERVAL), 0, (Instant::now(), 0));
@@ -37,12 +42,12 @@ impl Bus {
                 _ = timer.tick() => {
                     let offset = *journalled.borrow();
                     if offset != std::mem::replace(&mut stored, offset) {
-                        reader.store([(seat.number, offset)]);
+                        reader.store([(handle.number, offset)]);
                     }
                     if trimmable.0.elapsed() > TRIM_INTERVAL {
                         let (bus, place) = (self.clone(), place.clone());
                         let before = std::mem::replace(&mut trimmable, (Instant::now(), offset)).1;
-                        seat.tenure.spawn(async move { bus.broker.trim(&place, before).await });
+                        handle.tenure.spawn(async move { bus.broker.trim(&place, before).await });
                     }
                     continue;
                 }
@@ -60,8 +65,8 @@ impl Bus {
                 insist(|| replica.registry.catch_up()).await;
             }
             let Ok(_window) = window.clone().acquire_many_owned(bytes.min(WINDOW_BYTES) as u32).await else { return };
-            let offset = Some(reader.resume_at(seat.number));
-            if seat
+            let offset = Some(reader.resume_at(handle.number));
+            if handle
                 .requests
                 .send(Request::Deliver(Delivery { runs, offset, receipts: receipts.clone(), _window }))
                 .is_err()

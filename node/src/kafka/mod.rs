@@ -64,7 +64,7 @@ pub(crate) struct Replica {
     /// Of this process.
     pub id: u64,
     pub registry: Arc<Registry>,
-    pub errands: Exchange,
+    pub forwarding: Exchange,
 }
 
 impl Bus {
@@ -80,7 +80,7 @@ impl Bus {
         let replica = config.is_replicated.then(|| Replica {
             id: fastrand::u64(..),
             registry: Arc::new(Registry::new(broker.clone(), place(Topic::Registry))),
-            errands: Exchange::new(broker.clone(), &config.name, Topic::Errands),
+            forwarding: Exchange::new(broker.clone(), &config.name, Topic::ForwardedRequests),
         });
         Self {
             node: config.name.clone(),

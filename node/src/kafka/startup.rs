@@ -9,7 +9,7 @@ use futures_util::future::join_all;
 use prost::Message;
 use selfserv_proto::STORE_FORMAT;
 use selfserv_proto::peer::{Answer, Question, question::About};
-use selfserv_proto::replica::Errand;
+use selfserv_proto::replica::ForwardedRequest;
 use std::sync::Arc;
 use std::time::Duration;
 use tokio::time::{sleep, timeout};
@@ -33,11 +33,14 @@ impl Bus {
     }
 
     async fn run(self: &Arc<Self>, node: &Node) -> Result<(), String> {
-        let (questions, errands) = self.overcome(node, || self.prepare()).await?;
+        let (questions, forwarding) = self.overcome(node, || self.prepare()).await?;
         let shared = async {
-            let Some((replica, errands)) = self.replica.as_ref().zip(errands) else { return };
-            let answer = |errand: &Received, _| self.answer_errand(node, errand);
-            tokio::join!(replica.registry.follow(self, &node.parts), replica.errands.listen(self, errands, answer));
+            let Some((replica, forwarding)) = self.replica.as_ref().zip(forwarding) else { return };
+            let answer = |forwarded_request: &Received, _| self.answer_forwarded(node, forwarded_request);
+            tokio::join!(
+                replica.registry.follow(self, &node.parts),
+                replica.forwarding.listen(self, forwarding, answer)
+            );
         };
         let listen =
             self.questions.listen(self, questions, |question, is_own| self.answer_question(node, question, is_own));
@@ -83,7 +86,7 @@ impl Bus {
         self.prepare_topics().await?;
         let questions = self.questions.open(self).await.map_err(Obstacle::Passing)?;
         let Some(replica) = &self.replica else { return Ok((questions, None)) };
-        Ok((questions, Some(replica.errands.open(self).await.map_err(Obstacle::Passing)?)))
+        Ok((questions, Some(replica.forwarding.open(self).await.map_err(Obstacle::Passing)?)))
     }
 
     /// Gives the node's epoch.
@@ -140,7 +143,7 @@ impl Bus {
             };
             if is_own
                 || !bus.is_connected()
-                || (is_change && !node.parts.seats.get(0).is_some_and(|it| it.tenure.is_safe_now()))
+                || (is_change && !node.parts.partition_handles.get(0).is_some_and(|it| it.tenure.is_safe_now()))
             {
                 return None;
             }
@@ -153,11 +156,11 @@ impl Bus {
         Ok(answering.boxed())
     }
 
-    fn answer_errand(&self, node: &Node, received: &Received) -> Answering {
+    fn answer_forwarded(&self, node: &Node, received: &Received) -> Answering {
         self.broker.check_sender(received, &self.node)?;
-        let errand = Errand::decode(received.record.value.clone())
+        let forwarded_request = ForwardedRequest::decode(received.record.value.clone())
             .map_err(|error| format!("its value is not an Errand: {error}"))?;
-        let (node, to) = (node.clone(), self.own(Topic::Errands, 0));
-        Ok(async move { Some((to, node.run_errand(errand).await?.encode_to_vec())) }.boxed())
+        let (node, to) = (node.clone(), self.own(Topic::ForwardedRequests, 0));
+        Ok(async move { Some((to, node.run_forwarded(forwarded_request).await?.encode_to_vec())) }.boxed())
     }
 }

@@ -15,7 +15,7 @@ pub(crate) enum Topic {
     Journal,
     Snapshots,
     Registry,
-    Errands,
+    ForwardedRequests,
 }
 
 /// One partition of a topic.
@@ -45,7 +45,7 @@ const FLEETING: Configuration = &[("cleanup.policy", "delete"), ("retention.ms",
 impl Topic {
     const OF_PEERS: [Self; 2] = [Self::Inbox, Self::Control];
     const OF_ALL: [Self; 4] = [Self::Inbox, Self::Control, Self::Traces, Self::Dead];
-    const OF_REPLICAS: [Self; 4] = [Self::Journal, Self::Snapshots, Self::Registry, Self::Errands];
+    const OF_REPLICAS: [Self; 4] = [Self::Journal, Self::Snapshots, Self::Registry, Self::ForwardedRequests];
 
     pub fn suffix(self) -> &'static str {
         match self {
@@ -56,7 +56,7 @@ impl Topic {
             Self::Journal => "journal",
             Self::Snapshots => "snapshots",
             Self::Registry => "registry",
-            Self::Errands => "errands",
+            Self::ForwardedRequests => "errands",
         }
     }
 
@@ -68,7 +68,7 @@ impl Topic {
     fn configuration(self) -> Configuration {
         match self {
             Self::Inbox | Self::Traces | Self::Journal | Self::Snapshots => KEPT,
-            Self::Control | Self::Errands => FLEETING,
+            Self::Control | Self::ForwardedRequests => FLEETING,
             Self::Registry => &[("cleanup.policy", "compact")],
             Self::Dead => &[("cleanup.policy", "delete")],
         }

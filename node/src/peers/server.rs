@@ -58,7 +58,8 @@ impl Peer for PeerService {
         node.authenticate(chain.as_ref(), hello.as_ref().map_or("", |hello| &hello.from))?;
         let hello = node.parts.peers.admit(hello).map_err(Status::failed_precondition)?;
         let (receipts, confirmed) = watch::channel(0);
-        let partition = self.node.parts.seats.get(hello.partition).ok_or_else(Problem::stopping)?.requests.clone();
+        let partition =
+            self.node.parts.partition_handles.get(hello.partition).ok_or_else(Problem::stopping)?.requests.clone();
         let (from, window) = (Arc::<str>::from(hello.from), self.window.clone());
         let forward = async move {
             while let Ok(Some(Batch { first, envelopes, .. })) = batches.message().await {

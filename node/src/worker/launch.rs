@@ -1,12 +1,12 @@
 //! Recovers a partition from its journal, and gives it a thread.
 
-use super::{NodeView, Outlets, Seat, Tenure, Worker};
+use super::{NodeView, Outlets, PartitionHandle, Tenure, Worker};
 use crate::node::Node;
 use crate::peers::Link;
 use crate::{STACK_BYTES, now};
 use selfserv_engine::persistence::{Journal, Result, SharedJournal, StorageError};
 use selfserv_engine::{Partition, REPOSITORY, Settings};
-use selfserv_storage::{FileJournal, SledShelf};
+use selfserv_storage::{FileJournal, SledInstanceStore};
 use std::collections::BTreeMap;
 use std::path::Path;
 use std::sync::{Arc, mpsc};
@@ -17,7 +17,7 @@ const SILENCE_THROUGH_BROKER_MS: i64 = 10_000;
 
 struct Recovered {
     worker: Worker,
-    seat: Arc<Seat>,
+    handle: Arc<PartitionHandle>,
 }
 
 impl Node {
@@ -29,12 +29,12 @@ impl Node {
             let journal = Box::new(FileJournal::open(&folder.journal(number))?);
             self.recover(number, Settings::for_node(self.name()), journal, &folder.derived(number), tenure)
         };
-        let all: Vec<Recovered> = (0..parts.seats.count()).map(recover).collect::<Result<_>>()?;
+        let all: Vec<Recovered> = (0..parts.partition_handles.count()).map(recover).collect::<Result<_>>()?;
         all.into_iter().try_for_each(|recovered| self.launch(recovered).map(drop))
     }
 
     /// From whichever replica had it last. Blocks.
-    pub(crate) fn take_over(&self, number: u32) -> Result<Arc<Seat>> {
+    pub(crate) fn take_over(&self, number: u32) -> Result<Arc<PartitionHandle>> {
         let (Some(bus), Some(replica)) = (self.bus(), self.replica()) else {
             return Err(StorageError::Refused(format!("`{}` has no replicas", self.name())));
         };
@@ -43,9 +43,9 @@ impl Node {
         // The instances in it may need tables that were installed a moment ago.
         tokio::runtime::Handle::current().block_on(replica.registry.catch_up()).map_err(StorageError::Superseded)?;
         let tenure = Tenure::new(journal.epoch(), Some(kafka.takeover / 2), since, &self.parts.health.stopped);
-        let shelf = self.parts.folder.derived_for_tenure(number, journal.epoch());
+        let instance_store = self.parts.folder.derived_for_tenure(number, journal.epoch());
         let settings = Settings { checkpoint_bytes: kafka.snapshot_bytes, ..Settings::for_node(self.name()) };
-        self.launch(self.recover(number, settings, Box::new(journal), &shelf, tenure)?)
+        self.launch(self.recover(number, settings, Box::new(journal), &instance_store, tenure)?)
     }
 
     fn recover(
@@ -53,7 +53,7 @@ impl Node {
         number: u32,
         mut settings: Settings,
         journal: Box<dyn Journal>,
-        shelf: &Path,
+        instance_store: &Path,
         tenure: Tenure,
     ) -> Result<Recovered> {
         let (parts, bus, tenure) = (&self.parts, self.bus(), Arc::new(tenure));
@@ -76,9 +76,10 @@ impl Node {
         if bus.is_some() {
             settings.silence_ms = SILENCE_THROUGH_BROKER_MS;
         }
-        let partition = Partition::recover(settings, view, journal, Box::new(SledShelf::open(shelf)?), now())?;
+        let partition =
+            Partition::recover(settings, view, journal, Box::new(SledInstanceStore::open(instance_store)?), now())?;
         let (queue, requests) = mpsc::channel();
-        let seat = Seat {
+        let handle = PartitionHandle {
             number,
             requests: queue.clone(),
             tenure: tenure.clone(),
@@ -98,21 +99,21 @@ impl Node {
             call_bytes: 0,
         };
         unfinished.disarm();
-        Ok(Recovered { worker: Worker::new(number, partition, requests, outlets), seat: Arc::new(seat) })
+        Ok(Recovered { worker: Worker::new(number, partition, requests, outlets), handle: Arc::new(handle) })
     }
 
-    fn launch(&self, Recovered { worker, seat }: Recovered) -> Result<Arc<Seat>> {
+    fn launch(&self, Recovered { worker, handle }: Recovered) -> Result<Arc<PartitionHandle>> {
         if let Some(bus) = self.bus() {
             let received = worker.partition.received().map(|(from, last)| (from.into(), last)).collect();
-            bus.read_inbox(&seat, worker.partition.inbox_offset(), received);
-            if seat.number == 0 {
-                bus.run_triggers(self, &seat.tenure);
+            bus.read_inbox(&handle, worker.partition.inbox_offset(), received);
+            if handle.number == 0 {
+                bus.run_triggers(self, &handle.tenure);
             }
         }
         let thread = std::thread::Builder::new().name("partition".into()).stack_size(STACK_BYTES);
         let started = thread.spawn(move || worker.run());
         started.map_err(|error| StorageError::Refused(format!("a partition cannot have a thread: {error}")))?;
-        self.parts.seats.put(&seat);
-        Ok(seat)
+        self.parts.partition_handles.put(&handle);
+        Ok(handle)
     }
 }

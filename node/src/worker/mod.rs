@@ -1,16 +1,16 @@
 //! A partition's thread. Each round takes a share of what has queued up, commits it with one sync, and then
 //! answers requests and releases effects.
 
+mod handle;
 mod intake;
 mod launch;
 mod outlets;
 mod request;
-mod seat;
 mod view;
 
+pub(crate) use handle::{PartitionHandle, PartitionHandles, Tenure};
 pub(crate) use outlets::Outlets;
 pub(crate) use request::{Ask, Asker, CallReport, Delivery, Identity, Request, Run};
-pub(crate) use seat::{Seat, Seats, Tenure};
 pub(crate) use view::NodeView;
 
 use crate::health::Health;

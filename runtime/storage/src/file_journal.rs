@@ -375,7 +375,7 @@ mod tests {
         let folder = tempfile::tempdir().unwrap();
         let (all, _) = written(folder.path());
         let mut journal = FileJournal::open(folder.path()).unwrap();
-        journal.checkpoint(Box::new([Err(StorageError::Shelf("unreadable".into()))].into_iter())).unwrap();
+        journal.checkpoint(Box::new([Err(StorageError::InstanceStore("unreadable".into()))].into_iter())).unwrap();
         drop(journal);
         assert_eq!(commits(&FileJournal::open(folder.path()).unwrap()), all);
         fs::remove_file(path_of(folder.path(), 0, LOG)).unwrap();

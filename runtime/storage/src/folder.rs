@@ -195,7 +195,7 @@ impl NodeFolder {
         entries.filter_map(|entry| entry.ok()?.file_name().to_str()?.parse().ok()).max()
     }
 
-    /// A folder of its own for each, since the shelf of the last may not have closed yet.
+    /// A folder of its own for each, since the instance store of the last may not have closed yet.
     pub fn derived_for_tenure(&self, partition: u32, epoch: u64) -> PathBuf {
         let _ = fs::remove_dir_all(self.derived(partition));
         self.derived(partition).join(epoch.to_string())

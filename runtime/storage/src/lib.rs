@@ -4,12 +4,12 @@ mod backup;
 mod file_journal;
 mod folder;
 mod frames;
-mod sled_shelf;
+mod sled_instance_store;
 
 pub use backup::{back_up, restore};
 pub use file_journal::FileJournal;
 pub use folder::{FolderLock, NodeFolder, new_secret};
-pub use sled_shelf::SledShelf;
+pub use sled_instance_store::SledInstanceStore;
 
 use selfserv_engine::persistence::StorageError;
 use std::io;

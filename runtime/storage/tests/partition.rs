@@ -2,13 +2,13 @@
 
 use selfserv_community::Market;
 use selfserv_coordinator::{CallNews, CallOrder, Surroundings, id};
-use selfserv_engine::persistence::{Journal, Shelf};
+use selfserv_engine::persistence::{InstanceStore, Journal};
 use selfserv_engine::{CallEvent, Partition, Released, Settings};
 use selfserv_language::source::Source;
 use selfserv_language::tables::Plan;
 use selfserv_proto::facts::Signal;
 use selfserv_proto::flow::Header;
-use selfserv_storage::{FileJournal, SledShelf};
+use selfserv_storage::{FileJournal, SledInstanceStore};
 use selfserv_wrapper::Command;
 use std::path::Path;
 use std::sync::Arc;
@@ -64,9 +64,11 @@ fn open(folder: &Path) -> Partition<OnePlan> {
     let definition = selfserv_language::load(&Source::new("", DEFINITION.as_bytes())).0.unwrap();
     let plan = selfserv_language::compile(&definition, "home", 1, &|_| false).plans.remove("home").unwrap();
     let settings = Settings { checkpoint_bytes: 8000, idle_ms: 10, resident: 20, ..Settings::for_node("home") };
-    let (journal, shelf) =
-        (FileJournal::open(&folder.join("journal")).unwrap(), SledShelf::open(&folder.join("derived")).unwrap());
-    Partition::recover(settings, OnePlan(Arc::new(plan)), Box::new(journal), Box::new(shelf), 0).unwrap()
+    let (journal, instance_store) = (
+        FileJournal::open(&folder.join("journal")).unwrap(),
+        SledInstanceStore::open(&folder.join("derived")).unwrap(),
+    );
+    Partition::recover(settings, OnePlan(Arc::new(plan)), Box::new(journal), Box::new(instance_store), 0).unwrap()
 }
 
 /// One round of the worker, with a repository that confirms at once.
@@ -138,7 +140,7 @@ fn survives(restart: impl Fn(Partition<OnePlan>, &Path)) {
     assert!(settle(&mut partition, 3 * DAY).calls.is_empty());
     assert_eq!(partition.next_tick(), None);
     partition.close().unwrap();
-    assert_eq!(SledShelf::open(&folder.path().join("derived")).unwrap().scan().count(), 0);
+    assert_eq!(SledInstanceStore::open(&folder.path().join("derived")).unwrap().scan().count(), 0);
 }
 
 #[test]
@@ -152,14 +154,14 @@ fn idle_instances_survive_a_kill() {
 }
 
 #[test]
-fn after_a_reboot_with_no_clean_stop_the_shelf_is_rebuilt_whatever_it_holds() {
+fn after_a_reboot_with_no_clean_stop_the_instance_store_is_rebuilt_whatever_it_holds() {
     survives(|partition, folder| {
         drop(partition);
-        let mut shelf = SledShelf::open(&folder.join("derived")).unwrap();
-        let wrong = |shelved| selfserv_proto::store::Shelved { facts: Vec::new(), due: None, ..shelved };
-        let all = shelf.scan().map(|shelved| wrong(shelved.unwrap())).collect();
-        shelf.store(0, all).unwrap();
-        drop(shelf);
+        let mut instance_store = SledInstanceStore::open(&folder.join("derived")).unwrap();
+        let wrong = |stored| selfserv_proto::store::StoredInstance { facts: Vec::new(), due: None, ..stored };
+        let all = instance_store.scan().map(|stored| wrong(stored.unwrap())).collect();
+        instance_store.store(0, all).unwrap();
+        drop(instance_store);
         std::fs::write(folder.join("derived/trust"), "the id of an earlier boot").unwrap();
     });
 }

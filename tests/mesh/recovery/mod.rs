@@ -63,7 +63,7 @@ async fn incident(mesh: &Mesh, id: &str, number: u64) -> Value {
     instance["incidents"][0].take()
 }
 
-/// Waits until the provider's answer to a call has got as far as the wrapper's ledger.
+/// Waits until the provider's answer to a call has got as far as the wrapper's undo log.
 async fn recorded(mesh: &Mesh, id: &str, state: &str) {
     let sql =
         format!("select count(*) > 0 from executions where instance = '{id}' and state = '{state}' and kind = 'call'");

@@ -26,8 +26,8 @@ async fn a_provider_cannot_start_stop_or_steer_what_the_tables_give_to_others() 
     let invented = format!("0{}", id[1..].replacen(|_| true, if id[1..].starts_with('7') { "8" } else { "7" }, 1));
     let call = Some(flow::CallId { path: token.path.clone(), coordinator: *to, serial: 1 });
     let invocation = flow::Invocation { id: call.clone(), service: "two".into(), ..Default::default() };
-    let undo = flow::deed::Undo { provider: "c".into(), service: "three".into(), ..Default::default() };
-    let deeds = vec![flow::Deed { kind: Some(flow::deed::Kind::Undo(undo)), ..Default::default() }];
+    let undo = flow::undo_record::Undo { provider: "c".into(), service: "three".into(), ..Default::default() };
+    let undo_records = vec![flow::UndoRecord { kind: Some(flow::undo_record::Kind::Undo(undo)), ..Default::default() }];
     let parent = Some(Parent { node: "a".into(), instance: id.clone(), call: None });
     let start = Message::StartChild(flow::StartChild { parent: parent.clone(), ..Default::default() });
     let cancel = Message::ControlChild(flow::ControlChild { order: flow::control_child::Order::Cancel.into(), parent });
@@ -47,7 +47,7 @@ async fn a_provider_cannot_start_stop_or_steer_what_the_tables_give_to_others() 
         ("b", &id, &header, sweep.clone()),
         ("home", &id, &header, sweep),
         ("home", &id, &header, cancel),
-        ("home", &id, &header, Message::Report(flow::Report { deeds, ..Default::default() })),
+        ("home", &id, &header, Message::Report(flow::Report { undo_records, ..Default::default() })),
         ("home", &invented, &header, start.clone()),
         ("home", &invented, &by_name, start),
     ];

@@ -1,8 +1,8 @@
-//! A journal and a shelf in memory, which outlive the partition that uses them.
+//! A journal and an instance store in memory, which outlive the partition that uses them.
 
 use crate::lock;
-use selfserv_engine::persistence::{Journal, Result, Shelf, StorageError, Stream, Visitor};
-use selfserv_proto::store::{Checkpoint, Shelved};
+use selfserv_engine::persistence::{InstanceStore, Journal, Result, StorageError, Stream, Visitor};
+use selfserv_proto::store::{Checkpoint, StoredInstance};
 use std::collections::BTreeMap;
 use std::sync::{Arc, Mutex};
 
@@ -17,14 +17,14 @@ struct Contents {
     snapshot: Vec<Vec<u8>>,
     bytes_since_checkpoint: u64,
     is_full: bool,
-    shelf: Shelving,
-    /// The shelf as it was last flushed.
+    instance_store: Shelving,
+    /// The instance store as it was last flushed.
     flushed: Shelving,
 }
 
 #[derive(Clone, Default)]
 struct Shelving {
-    instances: BTreeMap<String, Shelved>,
+    instances: BTreeMap<String, StoredInstance>,
     reach: u64,
     checkpoint: Option<Checkpoint>,
 }
@@ -42,13 +42,13 @@ impl Disk {
         lock(&self.0).commits.last().cloned()
     }
 
-    /// The shelf may keep its latest writes, lose them, or be lost altogether.
+    /// The instance store may keep its latest writes, lose them, or be lost altogether.
     pub fn crash(&self, random: &mut fastrand::Rng) {
         let mut contents = lock(&self.0);
         match random.u8(..3) {
             0 => {}
-            1 => contents.shelf = contents.flushed.clone(),
-            _ => (contents.shelf, contents.flushed) = Default::default(),
+            1 => contents.instance_store = contents.flushed.clone(),
+            _ => (contents.instance_store, contents.flushed) = Default::default(),
         }
     }
 }
@@ -97,47 +97,50 @@ impl Journal for Disk {
     }
 }
 
-impl Shelf for Disk {
-    fn load(&self, instance: &str) -> Result<Option<Shelved>> {
-        Ok(lock(&self.0).shelf.instances.get(instance).cloned())
+impl InstanceStore for Disk {
+    fn load(&self, instance: &str) -> Result<Option<StoredInstance>> {
+        Ok(lock(&self.0).instance_store.instances.get(instance).cloned())
     }
 
-    fn store(&mut self, position: u64, instances: Vec<Shelved>) -> Result<()> {
-        let shelf = &mut lock(&self.0).shelf;
-        shelf.reach = position;
-        shelf.instances.extend(instances.into_iter().map(|shelved| (shelved.instance.clone(), shelved)));
-        shelf.instances.retain(|_, shelved| !shelved.facts.is_empty());
+    fn store(&mut self, position: u64, instances: Vec<StoredInstance>) -> Result<()> {
+        let instance_store = &mut lock(&self.0).instance_store;
+        instance_store.reach = position;
+        instance_store.instances.extend(instances.into_iter().map(|stored| (stored.instance.clone(), stored)));
+        instance_store.instances.retain(|_, stored| !stored.facts.is_empty());
         Ok(())
     }
 
     fn reach(&self) -> Result<u64> {
-        Ok(lock(&self.0).shelf.reach)
+        Ok(lock(&self.0).instance_store.reach)
     }
 
     fn checkpoint(&self) -> Result<Option<Checkpoint>> {
-        Ok(lock(&self.0).shelf.checkpoint.clone())
+        Ok(lock(&self.0).instance_store.checkpoint.clone())
     }
 
     fn set_checkpoint(&mut self, checkpoint: &Checkpoint) -> Result<()> {
         let mut contents = lock(&self.0);
-        contents.shelf.checkpoint = Some(checkpoint.clone());
-        contents.flushed = contents.shelf.clone();
+        contents.instance_store.checkpoint = Some(checkpoint.clone());
+        contents.flushed = contents.instance_store.clone();
         Ok(())
     }
 
     fn next_timer(&self, after: &(i64, String)) -> Result<Option<(i64, String)>> {
         let contents = lock(&self.0);
-        let timers =
-            contents.shelf.instances.values().filter_map(|shelved| Some((shelved.due?, shelved.instance.clone())));
+        let timers = contents
+            .instance_store
+            .instances
+            .values()
+            .filter_map(|stored| Some((stored.due?, stored.instance.clone())));
         Ok(timers.filter(|timer| timer > after).min())
     }
 
-    fn scan(&self) -> Stream<Shelved> {
-        Box::new(lock(&self.0).shelf.instances.clone().into_values().map(Ok))
+    fn scan(&self) -> Stream<StoredInstance> {
+        Box::new(lock(&self.0).instance_store.instances.clone().into_values().map(Ok))
     }
 
     fn clear(&mut self) -> Result<()> {
-        lock(&self.0).shelf = Shelving::default();
+        lock(&self.0).instance_store = Shelving::default();
         Ok(())
     }
 

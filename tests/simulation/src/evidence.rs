@@ -7,7 +7,7 @@ use prost::Message as _;
 use selfserv_coordinator::{CallOrder, Outcome};
 use selfserv_language::definition::Definition;
 use selfserv_proto::facts::{Fact, fact};
-use selfserv_proto::flow::{Deed, Envelope, Header, control_child::Order, envelope::Message};
+use selfserv_proto::flow::{Envelope, Header, UndoRecord, control_child::Order, envelope::Message};
 use selfserv_proto::store::{Commit, Step};
 use selfserv_proto::trace::{Execution, Fault, Status, Summary, Trace, Update};
 use serde_json::Value;
@@ -122,10 +122,10 @@ pub(super) struct Record {
     pub undos: Vec<Call>,
     /// By node and key.
     open_calls: BTreeMap<(String, Bytes), Call>,
-    /// Where the ledger last had each deed, by its name or its nested instance.
+    /// Where the undo log last had each undo record, by its name or its nested instance.
     filed: BTreeMap<String, Bytes>,
-    /// The job that undid each deed, by the deed's name.
-    reversals: BTreeMap<String, (u64, Deed)>,
+    /// The job that undid each undo record, by the undo record's name.
+    reversals: BTreeMap<String, (u64, UndoRecord)>,
     /// When each activation was first swept, and which nodes have fenced it.
     sweeps: BTreeMap<Bytes, (usize, BTreeSet<String>)>,
     /// Every entry of a trace that was ever sent anywhere.
@@ -195,10 +195,13 @@ impl Record {
                     list.insert(list.partition_point(|other| other.started <= call.started), call);
                 }
                 Some(fact::Kind::Fence(fence)) => self.fence(node, fence.path, moment),
-                Some(fact::Kind::Deed(deed)) => drop(self.filed.insert(deed.name, deed.path)),
+                Some(fact::Kind::UndoRecord(undo_record)) => {
+                    drop(self.filed.insert(undo_record.name, undo_record.path))
+                }
                 Some(fact::Kind::Reversal(reversal)) => {
-                    let deed = reversal.deed.unwrap();
-                    self.reversals.insert(format!("{}-{}-undo", step.instance, deed.name), (reversal.job, deed));
+                    let undo_record = reversal.undo_record.unwrap();
+                    self.reversals
+                        .insert(format!("{}-{}-undo", step.instance, undo_record.name), (reversal.job, undo_record));
                 }
                 Some(fact::Kind::Call(call)) if call.notice.is_some() => {}
                 Some(fact::Kind::Call(call)) if call.started_at.is_some() && !self.open_calls.contains_key(&key) => {
@@ -239,8 +242,8 @@ impl Record {
         None
     }
 
-    pub fn reversal(&self, undo: &Call) -> Option<(u64, &Deed)> {
-        self.reversals.get(undo.key.trim_end_matches(char::is_numeric)).map(|(job, deed)| (*job, deed))
+    pub fn reversal(&self, undo: &Call) -> Option<(u64, &UndoRecord)> {
+        self.reversals.get(undo.key.trim_end_matches(char::is_numeric)).map(|(job, undo_record)| (*job, undo_record))
     }
 
     /// Its own path, unless it was a `redo`.

@@ -1,5 +1,5 @@
 //! Replicas: the real shared journal on a log in memory. A crash is then a pause, another replica with an empty
-//! shelf takes over, and the former owner wakes later and carries on as if nothing had happened.
+//! instance store takes over, and the former owner wakes later and carries on as if nothing had happened.
 
 use super::disk::Disk;
 use crate::lock;

@@ -8,7 +8,7 @@ use super::communities::stem;
 use super::evidence::{Call, Ending, Record};
 use selfserv_language::definition::{Action, Definition, Kind, Region, State, StateId, Target};
 use selfserv_language::tables::SplitMode;
-use selfserv_proto::flow::{Deed, deed};
+use selfserv_proto::flow::{UndoRecord, undo_record};
 use std::collections::BTreeSet;
 
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
@@ -58,11 +58,11 @@ pub(super) fn judge(definition: &Definition, record: &Record, in_full: bool) -> 
                 return Err(format!("the undo of `{}` did not get its result: {undo:?}", call.state));
             }
         }
-        let covers = |deed: &Deed| matches!(&deed.kind, Some(deed::Kind::Undo(it)) if it.covers && !it.is_of_call);
+        let covers = |undo_record: &UndoRecord| matches!(&undo_record.kind, Some(undo_record::Kind::Undo(it)) if it.covers && !it.is_of_call);
         let completed = record.undos.iter().filter(|undo| undo.ending == Ending::Completed);
         let covering = completed
             .filter_map(|undo| record.reversal(undo))
-            .filter(|(_, deed)| covers(deed) && record.filed_at(call).starts_with(&deed.path));
+            .filter(|(_, undo_record)| covers(undo_record) && record.filed_at(call).starts_with(&undo_record.path));
         let covering: Vec<u64> = covering.map(|(job, _)| job).collect();
         let (is_covered, undos) = (!covering.is_empty(), direct.into_iter().chain(nested).collect::<Vec<_>>());
         if undos.iter().filter_map(|undo| record.reversal(undo)).any(|(job, _)| covering.contains(&job)) {

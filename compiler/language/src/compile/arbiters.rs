@@ -3,7 +3,7 @@
 //! spots that may be marked when the decision is made, and the states that put tokens there, so that none
 //! of those tokens is ever in flight.
 
-use super::deeds::Deeds;
+use super::undo_records::UndoRecords;
 use crate::analysis::Analysis;
 use crate::definition::{Join, Kind, ROOT, StateId};
 use crate::net::{Bits, Block, EXIT, Net, TaskId};
@@ -30,7 +30,7 @@ pub(super) struct Group {
 }
 
 impl Needs {
-    pub fn new(analysis: &Analysis, deeds: &Deeds) -> Self {
+    pub fn new(analysis: &Analysis, undo_records: &UndoRecords) -> Self {
         let mut planner = Planner { analysis, needs: Self::default() };
         let states = &analysis.definition.states;
         let mut locks = BTreeMap::<&str, Vec<StateId>>::new();
@@ -45,7 +45,7 @@ impl Needs {
             }
             state.locks.iter().for_each(|lock| locks.entry(&lock.text).or_default().push(id));
         }
-        deeds.needing_coordinators(&analysis.definition).into_iter().for_each(|id| planner.hold(id));
+        undo_records.needing_coordinators(&analysis.definition).into_iter().for_each(|id| planner.hold(id));
         for (lock, holders) in locks {
             planner.group(holders, [], format!("they take the lock `{lock}`"));
         }
@@ -217,7 +217,7 @@ fn counted_blocks(net: &Net) -> Vec<&Block> {
     }
 }
 
-/// Whether only the wrapper's node can coordinate a state: it hears signals and commands, has rules, or reads the ledger.
+/// Whether only the wrapper's node can coordinate a state: it hears signals and commands, has rules, or reads the undo log.
 pub(super) fn needing_wrapper(analysis: &Analysis, needs: &Needs) -> BTreeSet<StateId> {
     let definition = &analysis.definition;
     if definition.is_central {

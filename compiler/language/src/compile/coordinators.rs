@@ -162,6 +162,6 @@ impl Translation<Target, StateId, StateId> for RulesOf<'_, '_> {
     }
 
     fn named(&mut self, state: &StateId) -> Selection {
-        super::deeds::selection(self.builder.analysis, self.owner, *state)
+        super::undo_records::selection(self.builder.analysis, self.owner, *state)
     }
 }

@@ -6,12 +6,12 @@
 
 mod arbiters;
 mod coordinators;
-mod deeds;
 mod explanation;
 mod liveness;
 mod placement;
 mod plans;
 mod routes;
+mod undo_records;
 
 pub use explanation::Explanation;
 
@@ -20,11 +20,11 @@ use crate::analysis::Analysis;
 use crate::definition::{Call, Definition};
 use crate::tables::{Key, Plan};
 use arbiters::Needs;
-use deeds::Deeds;
 use placement::Placement;
 use routes::Routes;
 use sha2::{Digest, Sha256};
 use std::collections::BTreeMap;
+use undo_records::UndoRecords;
 
 /// One version of a composite service, ready to install.
 #[derive(Debug)]
@@ -56,7 +56,7 @@ impl Compiled {
 struct Network<'a> {
     analysis: &'a Analysis,
     definition: &'a Definition,
-    deeds: Deeds,
+    undo_records: UndoRecords,
     routes: Routes,
     placement: Placement,
 }
@@ -64,11 +64,11 @@ struct Network<'a> {
 impl<'a> Network<'a> {
     fn new(checked: &'a Checked, wrapper_node: &str, is_composite: &dyn Fn(&Call) -> bool) -> Self {
         let analysis = &*checked.analysis;
-        let deeds = Deeds::new(&analysis.definition, is_composite);
-        let needs = Needs::new(analysis, &deeds);
+        let undo_records = UndoRecords::new(&analysis.definition, is_composite);
+        let needs = Needs::new(analysis, &undo_records);
         let routes = Routes::new(analysis, &needs);
         let placement = Placement::new(analysis, &needs, &routes, wrapper_node);
-        Self { analysis, definition: &analysis.definition, deeds, routes, placement }
+        Self { analysis, definition: &analysis.definition, undo_records, routes, placement }
     }
 }
 

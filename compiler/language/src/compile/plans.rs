@@ -78,7 +78,7 @@ pub(super) fn cut(network: &Network, wrapper_node: &str, version: u32) -> BTreeM
                 .filter(|(state, _)| state.call().is_some_and(|call| call.node == node))
                 .filter_map(|(state, id)| Some((id, undo_of(state)?)))
                 .collect(),
-            has_ledger: !network.deeds.is_empty(),
+            has_undo_log: !network.undo_records.is_empty(),
             front: (node == wrapper_node).then(|| front(network, &nodes)),
             ..Plan::default()
         };

@@ -5,11 +5,11 @@
 //! a person in `selfserv play`, or a search for the run that explains what a mesh did.
 
 mod actions;
-mod ledger;
 mod or_join;
 mod rules;
 mod store;
 mod tokens;
+mod undo_log;
 mod visits;
 
 use crate::data::builtin;
@@ -112,7 +112,7 @@ pub struct Configuration {
     faults: BTreeSet<(Path, Fault)>,
     signals: Vec<(String, Bytes)>,
     store: store::Store,
-    ledger: ledger::Ledger,
+    undo_log: undo_log::UndoLog,
     pub outcome: Option<Outcome>,
 }
 

@@ -222,7 +222,7 @@ impl<'d> Machine<'d> {
     }
 
     pub(super) fn enter(&mut self, visit: Path) {
-        self.now.ledger.put_away(&visit);
+        self.now.undo_log.put_away(&visit);
         self.now.visits.insert(visit, Visit::default());
     }
 

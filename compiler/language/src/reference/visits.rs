@@ -157,7 +157,7 @@ impl Machine<'_> {
 
     pub(super) fn open(&mut self, work: &Path) {
         let state = self.state(work);
-        self.now.ledger.put_away(work);
+        self.now.undo_log.put_away(work);
         let opened = match &state.kind {
             Kind::Call(call) => self.render(work, &call.request).map(Work::Item),
             Kind::Wait(pause) => self.time_of(work, pause).map(Work::Item),

@@ -56,8 +56,10 @@ pub struct Plan {
     pub services: BTreeSet<String>,
     /// The `undo` of each call that this node provides, wherever its coordinator is.
     pub undos: BTreeMap<CoordinatorId, Undo>,
-    /// Whether an instance can have anything for the wrapper's ledger.
-    pub has_ledger: bool,
+    /// Whether an instance can have anything for the wrapper's undo log.
+    // Tables are stored, and sent to other releases, under this name.
+    #[serde(rename = "has_ledger")]
+    pub has_undo_log: bool,
     /// By the node that has them.
     pub rights: BTreeMap<String, Rights>,
     /// None where one node does all.
@@ -263,7 +265,7 @@ pub struct Scope {
     pub shared: BTreeSet<String>,
     /// Variables that are shared outside, of which each element of this `each` has its own copy.
     pub private: BTreeSet<String>,
-    /// The nodes that may record a deed inside the scope, and so must answer before it can be undone.
+    /// The nodes that may record an undo record inside the scope, and so must answer before it can be undone.
     pub keepers: BTreeSet<String>,
 }
 

@@ -82,7 +82,7 @@ pub struct Retry {
 #[serde(deny_unknown_fields)]
 pub struct Selection {
     pub state: String,
-    /// It and the states inside it, and the nodes that record their deeds.
+    /// It and the states inside it, and the nodes that record their undo records.
     pub states: BTreeSet<String>,
     pub keepers: BTreeSet<String>,
     /// What may come after it, and where those are coordinated.

@@ -34,7 +34,7 @@ pub struct Split {
     /// For work other than a call, whose provider sees to it.
     pub undo: Option<Undo>,
     pub ensures: Option<Expression>,
-    /// Its completion goes in the ledger, for `back` or `redo`.
+    /// Its completion goes in the undo log, for `back` or `redo`.
     pub is_checkpoint: bool,
     pub mode: SplitMode,
     pub arms: Vec<Arm>,

@@ -11,7 +11,7 @@ pub struct Rights {
     pub notifies: BTreeSet<(CoordinatorId, Port)>,
     /// Its coordinators that call a service here, and which.
     pub calls: BTreeMap<CoordinatorId, String>,
-    /// For the wrapper's node: the providers and services that its deeds can name.
+    /// For the wrapper's node: the providers and services that its undo records can name.
     pub undos: BTreeSet<(String, String)>,
 }
 

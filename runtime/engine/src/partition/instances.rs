@@ -1,9 +1,9 @@
-//! A partition's instances and their timers. Active ones are in memory, and idle ones on the shelf.
+//! A partition's instances and their timers. Active ones are in memory, and idle ones in the instance store.
 
 use super::Settings;
-use crate::persistence::{Result, Shelf};
+use crate::persistence::{InstanceStore, Result};
 use selfserv_coordinator::{Facts, is_busy};
-use selfserv_proto::store::{Change, Shelved};
+use selfserv_proto::store::{Change, StoredInstance};
 use selfserv_wrapper::next_wake;
 use std::collections::{BTreeMap, BTreeSet};
 
@@ -12,11 +12,11 @@ const LARGE_BYTES: usize = 256 << 10;
 type Timer = (i64, String);
 
 pub(super) struct Instances {
-    pub shelf: Box<dyn Shelf>,
+    pub instance_store: Box<dyn InstanceStore>,
     residents: BTreeMap<String, Resident>,
     timers: BTreeSet<Timer>,
-    /// The next timer on the shelf. Those before it have brought their instances in.
-    shelf_timer: Option<Timer>,
+    /// The next timer in the instance store. Those before it have brought their instances in.
+    stored_timer: Option<Timer>,
     /// How many stayed in memory when idle ones last went.
     settled: usize,
 }
@@ -30,17 +30,17 @@ struct Resident {
     /// When the latest event that it has taken in happened. A restart forgets it.
     latest_event: i64,
     used_at: i64,
-    /// It has changed since the shelf last saw it.
+    /// It has changed since the instance store last saw it.
     dirty: bool,
-    on_shelf: bool,
+    is_stored: bool,
     /// The largest fact that it has had since it came in.
     largest: usize,
 }
 
 impl Instances {
-    pub fn new(shelf: Box<dyn Shelf>) -> Result<Self> {
-        let shelf_timer = shelf.next_timer(&Timer::default())?;
-        Ok(Self { shelf, residents: BTreeMap::new(), timers: BTreeSet::new(), shelf_timer, settled: 0 })
+    pub fn new(instance_store: Box<dyn InstanceStore>) -> Result<Self> {
+        let stored_timer = instance_store.next_timer(&Timer::default())?;
+        Ok(Self { instance_store, residents: BTreeMap::new(), timers: BTreeSet::new(), stored_timer, settled: 0 })
     }
 
     pub fn resident(&self) -> usize {
@@ -97,8 +97,8 @@ impl Instances {
             }
             self.timers.extend(due.map(|due| (due, id.clone())));
         }
-        // One that has ended stays until the shelf has forgotten it too.
-        if !resident.facts.is_empty() || resident.on_shelf {
+        // One that has ended stays until the instance store has forgotten it too.
+        if !resident.facts.is_empty() || resident.is_stored {
             self.residents.insert(id, Resident { due, used_at: now, ..resident });
         }
         Ok(value)
@@ -106,23 +106,23 @@ impl Instances {
 
     fn fetch(&self, instance: &str) -> Result<Resident> {
         let mut resident = Resident::default();
-        if let Some(shelved) = self.shelf.load(instance)? {
-            shelved.facts.iter().try_for_each(|change| resident.facts.apply(change))?;
-            resident.on_shelf = true;
+        if let Some(stored) = self.instance_store.load(instance)? {
+            stored.facts.iter().try_for_each(|change| resident.facts.apply(change))?;
+            resident.is_stored = true;
         }
         Ok(resident)
     }
 
     pub fn next_due(&self) -> Option<i64> {
-        self.timers.first().into_iter().chain(&self.shelf_timer).map(|(due, _)| *due).min()
+        self.timers.first().into_iter().chain(&self.stored_timer).map(|(due, _)| *due).min()
     }
 
     /// Up to `most` instances whose time has come, earliest first.
     pub fn due(&mut self, now: i64, most: usize) -> Result<Vec<String>> {
         for _ in 0..most {
-            let Some(timer) = self.shelf_timer.take_if(|(due, _)| *due <= now) else { break };
+            let Some(timer) = self.stored_timer.take_if(|(due, _)| *due <= now) else { break };
             self.visit(&timer.1, now, |_| ())?;
-            self.shelf_timer = self.shelf.next_timer(&timer)?;
+            self.stored_timer = self.instance_store.next_timer(&timer)?;
         }
         Ok(self.timers.iter().take_while(|(due, _)| *due <= now).take(most).map(|(_, id)| id.clone()).collect())
     }
@@ -135,7 +135,7 @@ impl Instances {
         self.residents.iter().filter(|(_, resident)| is_busy(&resident.facts)).map(|(id, _)| id.clone()).collect()
     }
 
-    /// Moves idle instances to the shelf. Everything must have been committed, up to `position`.
+    /// Moves idle instances to the instance store. Everything must have been committed, up to `position`.
     pub fn evict(&mut self, settings: &Settings, position: u64, now: i64) -> Result<()> {
         let idle_ms = if self.residents.len() > settings.resident { 0 } else { settings.idle_ms };
         self.evict_those(position, |resident| {
@@ -153,7 +153,7 @@ impl Instances {
     }
 
     fn evict_those(&mut self, position: u64, is_idle: impl Fn(&Resident) -> bool) -> Result<()> {
-        // The shelf knows only the time in the facts, so it would not wake one that has been postponed.
+        // The instance store knows only the time in the facts, so it would not wake one that has been postponed.
         let must_stay = |resident: &Resident| is_busy(&resident.facts) || resident.due != next_wake(&resident.facts);
         let may_go = |resident: &Resident| resident.facts.is_empty() || (is_idle(resident) && !must_stay(resident));
         let leaving = self.residents.iter().filter(|(_, resident)| may_go(resident));
@@ -163,13 +163,13 @@ impl Instances {
             if let Some(due) = self.residents.remove(&id).and_then(|resident| resident.due) {
                 let timer = (due, id);
                 self.timers.remove(&timer);
-                self.shelf_timer = self.shelf_timer.take().into_iter().chain([timer]).min();
+                self.stored_timer = self.stored_timer.take().into_iter().chain([timer]).min();
             }
         }
         Ok(())
     }
 
-    /// Brings the whole shelf up to `position`, and names the busy instances.
+    /// Brings the whole instance store up to `position`, and names the busy instances.
     pub fn save(&mut self, position: u64) -> Result<Vec<String>> {
         let all: Vec<String> = self.residents.keys().cloned().collect();
         self.write_back(&all, position)?;
@@ -181,11 +181,15 @@ impl Instances {
             let mut batch = Vec::new();
             for id in ids {
                 let Some(resident) = self.residents.get_mut(id).filter(|resident| resident.dirty) else { continue };
-                (resident.dirty, resident.on_shelf) = (false, true);
-                batch.push(Shelved { instance: id.clone(), due: resident.due, facts: resident.facts.to_changes() });
+                (resident.dirty, resident.is_stored) = (false, true);
+                batch.push(StoredInstance {
+                    instance: id.clone(),
+                    due: resident.due,
+                    facts: resident.facts.to_changes(),
+                });
             }
             if !batch.is_empty() {
-                self.shelf.store(position, batch)?;
+                self.instance_store.store(position, batch)?;
             }
         }
         Ok(())

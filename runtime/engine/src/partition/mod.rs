@@ -44,7 +44,7 @@ pub struct Settings {
     pub node: String,
     /// A checkpoint follows this much journal, which bounds the time to restart.
     pub checkpoint_bytes: u64,
-    /// An instance left alone for this long goes to the shelf.
+    /// An instance left alone for this long goes to the instance store.
     pub idle_ms: i64,
     /// With more instances than this in memory, they go as soon as they can.
     pub resident: usize,
@@ -92,7 +92,7 @@ pub struct Partition<E> {
     ended_order: VecDeque<(u64, String)>,
     steps: Vec<Step>,
     pending_bytes: usize,
-    /// Committed since large instances last went to the shelf.
+    /// Committed since large instances last went to the instance store.
     fresh_bytes: usize,
     released: Released,
 }
@@ -299,7 +299,7 @@ impl<E: Market> Partition<E> {
         self.pending_bytes
     }
 
-    /// Whether it has taken in so much that instances should go to the shelf at once.
+    /// Whether it has taken in so much that instances should go to the instance store at once.
     pub fn needs_room(&self) -> bool {
         self.is_swollen() || self.instances.is_crowded(&self.settings)
     }

@@ -3,10 +3,10 @@
 use super::instances::Instances;
 use super::links::{Links, REPOSITORY};
 use super::{Partition, Released, Settings};
-use crate::persistence::{Journal, Result, Shelf, StorageError, Stream};
+use crate::persistence::{InstanceStore, Journal, Result, StorageError, Stream};
 use prost::Message;
 use selfserv_community::Market;
-use selfserv_proto::store::{Checkpoint, Commit, Shelved, SnapshotPart};
+use selfserv_proto::store::{Checkpoint, Commit, SnapshotPart, StoredInstance};
 use selfserv_proto::trace::Update;
 
 const SNAPSHOT_PART_BYTES: usize = 1 << 20;
@@ -17,20 +17,20 @@ impl<E: Market> Partition<E> {
         settings: Settings,
         environment: E,
         journal: Box<dyn Journal>,
-        mut shelf: Box<dyn Shelf>,
+        mut instance_store: Box<dyn InstanceStore>,
         now: i64,
     ) -> Result<Self> {
-        // A shelf that cannot be read, or does not fit the journal, is only derived state.
+        // An instance store that cannot be read, or does not fit the journal, is only derived state.
         let fits = |checkpoint: &Checkpoint| (journal.start()..=journal.end()).contains(&checkpoint.position);
-        let usable = shelf
+        let usable = instance_store
             .checkpoint()
             .ok()
             .flatten()
             .filter(fits)
-            .filter(|_| shelf.reach().is_ok_and(|reach| reach <= journal.end()));
-        let mut checkpoint = usable.map_or_else(|| rebuild(&*journal, &mut *shelf), Ok)?;
+            .filter(|_| instance_store.reach().is_ok_and(|reach| reach <= journal.end()));
+        let mut checkpoint = usable.map_or_else(|| rebuild(&*journal, &mut *instance_store), Ok)?;
         let (mut serial, from, busy) = (checkpoint.serial, checkpoint.position, std::mem::take(&mut checkpoint.busy));
-        let (mut instances, mut links) = (Instances::new(shelf)?, Links::restore(checkpoint));
+        let (mut instances, mut links) = (Instances::new(instance_store)?, Links::restore(checkpoint));
         for instance in busy {
             instances.with(&instance, now, |_| ())?;
         }
@@ -103,27 +103,27 @@ impl<E: Market> Partition<E> {
             return Ok(());
         }
         let checkpoint = self.save()?;
-        self.journal.checkpoint(snapshot(checkpoint, self.instances.shelf.scan()))
+        self.journal.checkpoint(snapshot(checkpoint, self.instances.instance_store.scan()))
     }
 
     /// Call it straight after a commit.
     pub fn close(mut self) -> Result<()> {
         self.journal.close()?;
         self.save()?;
-        self.instances.shelf.close()
+        self.instances.instance_store.close()
     }
 
     fn save(&mut self) -> Result<Checkpoint> {
         let position = self.journal.end();
         let busy = self.instances.save(position)?;
         let checkpoint = Checkpoint { position, serial: self.serial, busy, ..self.links.checkpoint() };
-        self.instances.shelf.set_checkpoint(&checkpoint)?;
+        self.instances.instance_store.set_checkpoint(&checkpoint)?;
         Ok(checkpoint)
     }
 }
 
-/// The shelf moves on while it is read, which does no harm: replay from the checkpoint evens it out.
-fn snapshot(checkpoint: Checkpoint, mut instances: Stream<Shelved>) -> Stream<Vec<u8>> {
+/// The instance store moves on while it is read, which does no harm: replay from the checkpoint evens it out.
+fn snapshot(checkpoint: Checkpoint, mut instances: Stream<StoredInstance>) -> Stream<Vec<u8>> {
     let mut next = Some(SnapshotPart { checkpoint: Some(checkpoint), ..SnapshotPart::default() });
     Box::new(std::iter::from_fn(move || {
         let (mut part, mut bytes) = (next.take()?, 0);
@@ -142,21 +142,21 @@ fn snapshot(checkpoint: Checkpoint, mut instances: Stream<Shelved>) -> Stream<Ve
     }))
 }
 
-/// Fills the shelf from the journal's snapshot.
-fn rebuild(journal: &dyn Journal, shelf: &mut dyn Shelf) -> Result<Checkpoint> {
-    shelf.clear()?;
+/// Fills the instance store from the journal's snapshot.
+fn rebuild(journal: &dyn Journal, instance_store: &mut dyn InstanceStore) -> Result<Checkpoint> {
+    instance_store.clear()?;
     let (mut checkpoint, mut whole) = (Checkpoint::default(), journal.start() == 0);
     journal.read_snapshot(&mut |bytes| {
         let part = SnapshotPart::decode(bytes)?;
         part.checkpoint.into_iter().for_each(|first| checkpoint = first);
         whole = part.last;
-        shelf.store(journal.end(), part.instances)
+        instance_store.store(journal.end(), part.instances)
     })?;
     if !whole {
         return Err(StorageError::Refused(
             "the journal's snapshot is cut short; restore the data folder from a backup".into(),
         ));
     }
-    shelf.set_checkpoint(&checkpoint)?;
+    instance_store.set_checkpoint(&checkpoint)?;
     Ok(checkpoint)
 }

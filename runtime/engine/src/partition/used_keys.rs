@@ -1,7 +1,7 @@
 //! The idempotency keys under which commands have been carried out.
 //!
 //! A key is kept like an instance with one fact, in its command's partition. So it is committed with the command, goes to
-//! the shelf and to other replicas, outlasts the instance that the command was for, and is dropped by its timer.
+//! the instance store and to other replicas, outlasts the instance that the command was for, and is dropped by its timer.
 
 use super::Partition;
 use crate::persistence::Result;

@@ -1,11 +1,11 @@
-//! What a partition keeps, behind two traits: the [`Journal`], which is the truth, and the [`Shelf`],
+//! What a partition keeps, behind two traits: the [`Journal`], which is the truth, and the [`InstanceStore`],
 //! which is derived from it and holds the instances that are not in memory.
 
 mod shared_journal;
 
 pub use shared_journal::{Landing, Log, Logs, RecordVisitor, SharedJournal};
 
-use selfserv_proto::store::{Checkpoint, Shelved};
+use selfserv_proto::store::{Checkpoint, StoredInstance};
 use std::io;
 use std::path::PathBuf;
 
@@ -18,7 +18,7 @@ pub enum StorageError {
     #[error("a stored record cannot be read: {0}")]
     Undecodable(#[from] prost::DecodeError),
     #[error("the derived state failed, and will be rebuilt from the journal at the next start: {0}")]
-    Shelf(String),
+    InstanceStore(String),
     /// Another replica has the journal, or may have. Nothing more can be done without claiming it again.
     #[error("{0}")]
     Superseded(String),
@@ -52,20 +52,20 @@ pub trait Journal: Send {
     fn close(&mut self) -> Result<()>;
 }
 
-/// Holds each instance as it was at some point between the shelf's checkpoint and the journal's end.
+/// Holds each instance as it was at some point between the instance store's checkpoint and the journal's end.
 /// Replaying from the checkpoint therefore makes all of them current.
-pub trait Shelf: Send {
-    fn load(&self, instance: &str) -> Result<Option<Shelved>>;
+pub trait InstanceStore: Send {
+    fn load(&self, instance: &str) -> Result<Option<StoredInstance>>;
     /// `position` is the journal's end. An instance with no facts is removed.
-    fn store(&mut self, position: u64, instances: Vec<Shelved>) -> Result<()>;
+    fn store(&mut self, position: u64, instances: Vec<StoredInstance>) -> Result<()>;
     /// The highest position that anything here reflects.
     fn reach(&self) -> Result<u64>;
     fn checkpoint(&self) -> Result<Option<Checkpoint>>;
     fn set_checkpoint(&mut self, checkpoint: &Checkpoint) -> Result<()>;
     /// The first timer after `after`. An instance has one, for its earliest time.
     fn next_timer(&self, after: &(i64, String)) -> Result<Option<(i64, String)>>;
-    /// Every instance. It may be read on another thread while the shelf changes.
-    fn scan(&self) -> Stream<Shelved>;
+    /// Every instance. It may be read on another thread while the instance store changes.
+    fn scan(&self) -> Stream<StoredInstance>;
     fn clear(&mut self) -> Result<()>;
     fn close(&mut self) -> Result<()>;
 }

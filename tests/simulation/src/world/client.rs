@@ -3,7 +3,7 @@
 use super::{Event, HOME, NODES, Node, World};
 use prost::Message;
 use selfserv_coordinator::{Decision, Resolution, id};
-use selfserv_engine::persistence::Shelf;
+use selfserv_engine::persistence::InstanceStore;
 use selfserv_language::tables::{self, Growth, Trigger, Work};
 use selfserv_proto::facts::{Fact, Signal, fact};
 use selfserv_proto::replica::CommandKey;
@@ -72,11 +72,11 @@ impl World {
 
     /// All that each node holds, once nothing is happening.
     pub(super) fn leftovers(&mut self, node: usize) -> Vec<(String, fact::Kind)> {
-        let Node { partition, shelf, .. } = &mut self.nodes[node];
+        let Node { partition, instance_store, .. } = &mut self.nodes[node];
         partition.as_mut().unwrap().evict(self.now + 1_000_000).unwrap();
-        let shelved = shelf.scan().map(Result::unwrap);
-        let facts = shelved
-            .flat_map(|shelved| shelved.facts.into_iter().map(move |change| (shelved.instance.clone(), change.fact)));
+        let stored = instance_store.scan().map(Result::unwrap);
+        let facts = stored
+            .flat_map(|stored| stored.facts.into_iter().map(move |change| (stored.instance.clone(), change.fact)));
         facts.map(|(instance, fact)| (instance, Fact::decode(fact).unwrap().kind.unwrap())).collect()
     }
 

@@ -16,7 +16,7 @@ impl World {
         match node.logs {
             Some(_) => {
                 node.paused.push_back(partition);
-                node.shelf = Default::default();
+                node.instance_store = Default::default();
             }
             None => node.disk.crash(&mut self.random),
         }
@@ -41,7 +41,7 @@ impl World {
         for (_, since) in self.reach.down_since.borrow_mut().iter_mut().filter(|(link, _)| link.0 == number) {
             *since = self.now;
         }
-        let Node { view, disk, shelf, logs, paused, .. } = &mut self.nodes[number];
+        let Node { view, disk, instance_store, logs, paused, .. } = &mut self.nodes[number];
         view.restart(self.now);
         let settings = Settings {
             checkpoint_bytes: self.random.u64(500..8000),
@@ -53,7 +53,7 @@ impl World {
             Some(logs) => Box::new(Witnessed(SharedJournal::claim(logs.clone()).unwrap(), disk.clone())),
             None => Box::new(disk.clone()),
         };
-        let partition = Partition::recover(settings, view.clone(), journal, Box::new(shelf.clone()), self.now);
+        let partition = Partition::recover(settings, view.clone(), journal, Box::new(instance_store.clone()), self.now);
         if !paused.is_empty() {
             self.soon(Event::Wake(number));
         }

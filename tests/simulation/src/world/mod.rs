@@ -119,7 +119,7 @@ struct Node {
     view: View,
     disk: Disk,
     /// A replica's is not on `disk`, and is often new.
-    shelf: Disk,
+    instance_store: Disk,
     logs: Option<Logs>,
     paused: VecDeque<Partition<View>>,
     partition: Option<Partition<View>>,
@@ -191,7 +191,7 @@ impl World {
                 community: None,
                 works_long: communities::are_in(seed) && NODES[node] == "c",
             },
-            shelf: disk.clone(),
+            instance_store: disk.clone(),
             disk,
             logs: replicas::are_in(seed).then(|| replicas::new_logs(seed)),
             paused: VecDeque::new(),

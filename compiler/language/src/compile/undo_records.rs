@@ -1,4 +1,4 @@
-//! Which states leave something in the wrapper's ledger, and what follows from that.
+//! Which states leave something in the wrapper's undo log, and what follows from that.
 
 use super::Network;
 use crate::analysis::Analysis;
@@ -6,13 +6,13 @@ use crate::definition::{Call, Definition, Kind, State, StateId};
 use crate::tables::{CoordinatorId, Event, Selection, Shape};
 use std::collections::BTreeSet;
 
-pub(super) struct Deeds {
+pub(super) struct UndoRecords {
     /// The states whose work can be undone.
     undoable: BTreeSet<StateId>,
     checkpoints: BTreeSet<StateId>,
 }
 
-impl Deeds {
+impl UndoRecords {
     pub fn new(definition: &Definition, is_composite: &dyn Fn(&Call) -> bool) -> Self {
         let all = |test: &dyn Fn(&State) -> bool| {
             (0..definition.states.len()).filter(|id| test(&definition.states[*id])).collect()
@@ -72,13 +72,13 @@ pub(super) fn selection(analysis: &Analysis, owner: StateId, state: StateId) -> 
 }
 
 impl Network<'_> {
-    /// The nodes that record the deeds of the states that pass the test.
+    /// The nodes that record the undo records of the states that pass the test.
     pub fn keepers(&self, wanted: impl Fn(StateId) -> bool) -> BTreeSet<String> {
         let node = |id: &StateId| self.placement.nodes.get(id);
         let recorder =
             |id: &StateId| node(id).map(|node| self.definition.states[*id].call().map_or(node, |call| &call.node));
-        let undos = self.deeds.undoable.iter().filter(|id| wanted(**id)).filter_map(recorder);
-        undos.chain(self.deeds.checkpoints.iter().filter(|id| wanted(**id)).filter_map(node)).cloned().collect()
+        let undos = self.undo_records.undoable.iter().filter(|id| wanted(**id)).filter_map(recorder);
+        undos.chain(self.undo_records.checkpoints.iter().filter(|id| wanted(**id)).filter_map(node)).cloned().collect()
     }
 
     pub fn place_selection(&self, selection: &mut Selection) {

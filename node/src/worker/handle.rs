@@ -8,10 +8,10 @@ use std::time::{Duration, Instant};
 use tokio::sync::{OnceCell, oneshot, watch};
 use tokio_util::sync::CancellationToken;
 
-pub(crate) struct Seats(Vec<Mutex<Option<Arc<Seat>>>>);
+pub(crate) struct PartitionHandles(Vec<Mutex<Option<Arc<PartitionHandle>>>>);
 
 /// A running partition, as the rest of the node sees it.
-pub(crate) struct Seat {
+pub(crate) struct PartitionHandle {
     pub number: u32,
     pub requests: mpsc::Sender<Request>,
     pub tenure: Arc<Tenure>,
@@ -31,7 +31,7 @@ pub(crate) struct Tenure {
     upheld_at: watch::Sender<Instant>,
 }
 
-impl Seats {
+impl PartitionHandles {
     pub fn new(partitions: u32) -> Self {
         Self((0..partitions).map(|_| Mutex::default()).collect())
     }
@@ -40,20 +40,20 @@ impl Seats {
         self.0.len() as u32
     }
 
-    pub fn get(&self, number: u32) -> Option<Arc<Seat>> {
-        lock(self.0.get(number as usize)?).clone().filter(|seat| !seat.tenure.ended.is_cancelled())
+    pub fn get(&self, number: u32) -> Option<Arc<PartitionHandle>> {
+        lock(self.0.get(number as usize)?).clone().filter(|handle| !handle.tenure.ended.is_cancelled())
     }
 
-    pub fn all(&self) -> Vec<Arc<Seat>> {
+    pub fn all(&self) -> Vec<Arc<PartitionHandle>> {
         (0..self.count()).filter_map(|number| self.get(number)).collect()
     }
 
-    pub fn put(&self, seat: &Arc<Seat>) {
-        *lock(&self.0[seat.number as usize]) = Some(seat.clone());
+    pub fn put(&self, handle: &Arc<PartitionHandle>) {
+        *lock(&self.0[handle.number as usize]) = Some(handle.clone());
     }
 }
 
-impl Seat {
+impl PartitionHandle {
     /// Returns when the worker has closed its journal.
     pub async fn stop(&self) {
         let (done, stopped) = oneshot::channel();

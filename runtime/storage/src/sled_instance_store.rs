@@ -1,12 +1,12 @@
-//! The shelf in sled.
+//! The instance store in sled.
 //!
 //! sled's `flush` does not survive a power cut, so its files are trusted only after a clean stop, or
 //! within the boot that wrote them, when a killed process has left everything in the page cache.
 
 use crate::{at, folder};
 use prost::Message;
-use selfserv_engine::persistence::{Result, Shelf, StorageError, Stream};
-use selfserv_proto::store::{Checkpoint, Shelved};
+use selfserv_engine::persistence::{InstanceStore, Result, StorageError, Stream};
+use selfserv_proto::store::{Checkpoint, StoredInstance};
 use std::fs;
 use std::path::{Path, PathBuf};
 
@@ -19,7 +19,7 @@ const INSTANCES: &[u8] = b"i";
 const REACH: &[u8] = b"r";
 const TIMERS: &[u8] = b"t";
 
-pub struct SledShelf {
+pub struct SledInstanceStore {
     folder: PathBuf,
     db: sled::Db,
 }
@@ -38,11 +38,11 @@ fn boot_id() -> Option<String> {
 
 fn failed(folder: &Path, error: impl ToString) -> StorageError {
     let _ = fs::remove_file(folder.join(TRUST));
-    StorageError::Shelf(error.to_string())
+    StorageError::InstanceStore(error.to_string())
 }
 
-impl SledShelf {
-    /// An empty shelf if the one in `folder` is in doubt.
+impl SledInstanceStore {
+    /// An empty instance store if the one in `folder` is in doubt.
     pub fn open(folder: &Path) -> Result<Self> {
         let trust = fs::read_to_string(folder.join(TRUST)).ok();
         let trusted = trust.is_some() && (trust.as_deref() == Some(CLEAN) || trust == boot_id());
@@ -77,27 +77,24 @@ impl SledShelf {
     }
 }
 
-impl Shelf for SledShelf {
-    fn load(&self, instance: &str) -> Result<Option<Shelved>> {
+impl InstanceStore for SledInstanceStore {
+    fn load(&self, instance: &str) -> Result<Option<StoredInstance>> {
         self.read(&instance_key(instance))
     }
 
     // sled recovers a prefix of its writes. In this order, any prefix has at worst a timer too many.
-    fn store(&mut self, position: u64, instances: Vec<Shelved>) -> Result<()> {
+    fn store(&mut self, position: u64, instances: Vec<StoredInstance>) -> Result<()> {
         self.check(self.db.insert(REACH, position.encode_to_vec()))?;
-        for shelved in instances {
-            if let Some(due) = shelved.due {
-                self.check(self.db.insert(timer_key(due, &shelved.instance), &[]))?;
+        for stored in instances {
+            if let Some(due) = stored.due {
+                self.check(self.db.insert(timer_key(due, &stored.instance), &[]))?;
             }
-            let key = instance_key(&shelved.instance);
-            let old = if shelved.facts.is_empty() {
-                self.db.remove(key)
-            } else {
-                self.db.insert(key, shelved.encode_to_vec())
-            };
-            let old_due = self.check(old)?.and_then(|old| Shelved::decode(&old[..]).ok()?.due);
-            if let Some(due) = old_due.filter(|_| old_due != shelved.due) {
-                self.check(self.db.remove(timer_key(due, &shelved.instance)))?;
+            let key = instance_key(&stored.instance);
+            let old =
+                if stored.facts.is_empty() { self.db.remove(key) } else { self.db.insert(key, stored.encode_to_vec()) };
+            let old_due = self.check(old)?.and_then(|old| StoredInstance::decode(&old[..]).ok()?.due);
+            if let Some(due) = old_due.filter(|_| old_due != stored.due) {
+                self.check(self.db.remove(timer_key(due, &stored.instance)))?;
             }
         }
         Ok(())
@@ -123,7 +120,7 @@ impl Shelf for SledShelf {
         }))
     }
 
-    fn scan(&self) -> Stream<Shelved> {
+    fn scan(&self) -> Stream<StoredInstance> {
         let (db, folder) = (self.db.clone(), self.folder.clone());
         let mut last = sled::IVec::from(INSTANCES);
         Box::new(std::iter::from_fn(move || match db.get_gt(&last) {
@@ -131,13 +128,13 @@ impl Shelf for SledShelf {
             Ok(found) => {
                 let (key, value) = found.filter(|(key, _)| key.starts_with(INSTANCES))?;
                 last = key;
-                Some(Shelved::decode(&value[..]).map_err(|error| failed(&folder, error)))
+                Some(StoredInstance::decode(&value[..]).map_err(|error| failed(&folder, error)))
             }
         }))
     }
 
     fn clear(&mut self) -> Result<()> {
-        // The checkpoint goes first, so that a half-cleared shelf is seen to need rebuilding.
+        // The checkpoint goes first, so that a half-cleared instance store is seen to need rebuilding.
         self.check(self.db.remove(CHECKPOINT).and_then(|_| self.db.clear()))
     }
 

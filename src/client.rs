@@ -186,7 +186,8 @@ impl Client {
     }
 
     async fn json_of(&self, response: Response<Incoming>) -> Result<Value> {
-        let (base, status) = (&self.base, response.status());
+        let base = &self.base;
+        let status = response.status();
         let body = tokio::time::timeout(ANSWER_TIME, response.into_body().collect()).await.ok().and_then(Result::ok);
         let body =
             body.ok_or_else(|| Unsettled::after_sending(format!("{base} has broken its answer off")))?.to_bytes();

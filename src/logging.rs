@@ -12,7 +12,8 @@ pub fn start() -> Result<(), Usage> {
     let level = level.map_err(|_| Usage("SELFSERV_LOG is one of off, error, warn, info and debug".into()))?;
     // Libraries' own debug lines can have headers and bodies in them.
     let filter = Targets::new().with_default(level.min(LevelFilter::WARN)).with_target("selfserv", level);
-    let (registry, lines) = (tracing_subscriber::registry().with(filter), tracing_subscriber::fmt::layer());
+    let registry = tracing_subscriber::registry().with(filter);
+    let lines = tracing_subscriber::fmt::layer();
     let lines = lines.with_writer(std::io::stderr).with_target(false);
     match variable("SELFSERV_LOG_FORMAT").as_deref() {
         None | Some("text") => registry.with(lines).init(),

@@ -95,8 +95,10 @@ impl<'d> Player<'d> {
 
     /// `{scope, net, task}`, with `instance` for work.
     fn describe(&self, path: &[Part]) -> Value {
-        let (mut scope, mut net, mut task, mut instance) =
-            (String::new(), &self.definition.states[ROOT].regions()[0].name.text, None, None);
+        let mut scope = String::new();
+        let mut net = &self.definition.states[ROOT].regions()[0].name.text;
+        let mut task = None;
+        let mut instance = None;
         for part in path {
             match *part {
                 Part::State(id) => {
@@ -115,7 +117,9 @@ impl<'d> Player<'d> {
         }
         let mut description =
             json!({"scope": scope, "net": id_of(net), "task": id_of(&self.machine.state(path).name.text)});
-        instance.into_iter().for_each(|instance| description["instance"] = instance.into());
+        if let Some(instance) = instance {
+            description["instance"] = instance.into();
+        }
         description
     }
 
@@ -202,7 +206,8 @@ impl<'d> Player<'d> {
             list
         }
         let value = |json: &Bytes| parse_value(json).unwrap_or_default();
-        let (enabled, running) = (sorted(self.enabled()), sorted(self.running()));
+        let enabled = sorted(self.enabled());
+        let running = sorted(self.running());
         let (status, outcome) = match &self.machine.now.outcome {
             None if self.is_looping => {
                 ("error", Some(("fault", json!({"type": "loop", "message": "it goes round for ever without waiting"}))))
@@ -218,7 +223,9 @@ impl<'d> Player<'d> {
             }
         };
         let mut state = json!({"status": status, "enabled": enabled, "running": running, "data": self.data()});
-        outcome.into_iter().for_each(|(key, value)| state[key] = value);
+        if let Some((key, value)) = outcome {
+            state[key] = value;
+        }
         let undone = self.machine.undone.iter().map(|(id, _)| &self.definition.states[*id]);
         let undone = undone.filter(|state| state.undo.is_some()).map(|state| state.name.text.as_str().into()).collect();
         for (key, list) in
@@ -264,10 +271,8 @@ impl<'d> Player<'d> {
                 self.machine.complete(&pick(self.running(), subject, "running")?, Ok(text(&command["output"])))
             }
             "fail" => {
-                let (work, kind) = (
-                    pick(self.running(), subject, "running")?,
-                    command["type"].as_str().ok_or("the fault's `type` is missing")?,
-                );
+                let work = pick(self.running(), subject, "running")?;
+                let kind = command["type"].as_str().ok_or("the fault's `type` is missing")?;
                 self.machine.complete(
                     &work,
                     Err(Fault::new(kind, "", command["data"].clone(), &self.machine.state(&work).name.text)),

@@ -39,7 +39,9 @@ pub fn render(trace: &Value) -> String {
     let mut timeline = Timeline { start, length: (end - start).max(1), rows: vec![heading] };
     timeline.add(trace, "");
     let took = instance["duration_ms"].as_i64().map_or(String::new(), |length| format!(" in {}", duration(length)));
-    let (service, id, status) = (cell(&instance["service"]), cell(&instance["id"]), cell(&instance["status"]));
+    let service = cell(&instance["service"]);
+    let id = cell(&instance["id"]);
+    let status = cell(&instance["status"]);
     let mut lines = vec![format!("{service} v{} {id}: {status}{took}", instance["version"]), String::new()];
     lines.push(layout(&timeline.rows, |column| column < 2));
     for span in list(trace, "statuses").iter().filter(|span| span["execution"].is_null() && span["status"] == "frozen")
@@ -69,7 +71,8 @@ fn notified_after(trace: &Value) -> Vec<Vec<String>> {
     }
     let mut notified = vec![Vec::new(); executions.len()];
     for sent in list(trace, "notifications").iter().filter(|sent| sent["from_state"] != sent["to_state"]) {
-        let (state, target) = (sent["from_state"].as_str(), cell(&sent["to_state"]));
+        let state = sent["from_state"].as_str();
+        let target = cell(&sent["to_state"]);
         if let Some((_, at)) = endings.range((state, i64::MIN)..=(state, time(sent, "sent_at"))).next_back()
             && !notified[*at].contains(&target)
         {
@@ -82,7 +85,8 @@ fn notified_after(trace: &Value) -> Vec<Vec<String>> {
 impl Timeline {
     fn add(&mut self, trace: &Value, indent: &str) {
         for (execution, notified) in list(trace, "executions").iter().zip(notified_after(trace)) {
-            let (from, to) = (time(execution, "started_at"), time(execution, "ended_at"));
+            let from = time(execution, "started_at");
+            let to = time(execution, "ended_at");
             let work = match (cell(&execution["kind"]), cell(&execution["service"])) {
                 (kind, service) if kind == "call" => service,
                 (kind, name) if kind == "action" => {

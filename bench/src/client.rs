@@ -62,7 +62,8 @@ pub async fn post_many<T: Send + 'static>(
     take: fn(usize, serde_json::Value) -> Result<Option<T>>,
 ) -> Result<Vec<T>> {
     let client = |first: usize| async move {
-        let (mut connection, mut taken) = (Connection::open(api).await?, Vec::new());
+        let mut connection = Connection::open(api).await?;
+        let mut taken = Vec::new();
         for n in (first..count).step_by(clients) {
             taken.extend(take(n, connection.post(path, &format!("{{\"n\":{n}}}")).await?)?);
         }

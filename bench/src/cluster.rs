@@ -56,8 +56,11 @@ impl Cluster {
         mut prepare: impl FnMut(&str, &mut Value, &Path) -> Result<()>,
     ) -> Result<Self> {
         let &Layout { partitions, communities, kafka, replicas } = layout;
-        let (names, mut apis, folder) = (&NAMES[..nodes], free_addresses(2 * nodes), data_folder()?);
-        let (peers, mut mesh) = (apis.split_off(nodes), json!({"nodes": {}}));
+        let names = &NAMES[..nodes];
+        let mut apis = free_addresses(2 * nodes);
+        let folder = data_folder()?;
+        let peers = apis.split_off(nodes);
+        let mut mesh = json!({"nodes": {}});
         for (name, (peer, api)) in names.iter().zip(peers.iter().zip(&apis)) {
             let services = json!({"add": {"http": format!("http://{service}/")}, "echo": {"http": format!("http://{service}/echo")}});
             mesh["nodes"][name] = json!({"api": api, "peer": peer, "replicas": replicas, "services": services});
@@ -65,14 +68,17 @@ impl Cluster {
         let providers: Vec<String> = (1..=3).map(|call| format!("{}/add", names[call.min(nodes - 1)])).collect();
         let members = &providers[..(nodes - 1).max(1)];
         mesh["nodes"]["home"]["services"]["any"] = json!({"community": {"members": members}});
-        partitions.into_iter().for_each(|count| mesh["partitions"] = count.into());
+        if let Some(count) = partitions {
+            mesh["partitions"] = count.into();
+        }
         if let Some(port) = kafka {
             let prefix = format!("bench{}", std::time::SystemTime::UNIX_EPOCH.elapsed()?.as_millis());
             mesh["kafka"] = json!({"brokers": format!("127.0.0.1:{port}"), "prefix": prefix});
         }
         let mut cluster = Self { api: apis[0], apis, processes: names.iter().map(|_| None).collect(), folder };
         for (number, name) in names.iter().enumerate() {
-            let (mut own, data) = (mesh.clone(), cluster.folder.path().join(name));
+            let mut own = mesh.clone();
+            let data = cluster.folder.path().join(name);
             std::fs::create_dir(&data)?;
             prepare(name, &mut own, &data)?;
             std::fs::write(data.with_extension("json"), own.to_string())?;
@@ -87,7 +93,8 @@ impl Cluster {
     /// With SIGKILL, if it is running.
     pub fn restart(&mut self, number: usize) -> Result<()> {
         self.processes[number] = None;
-        let (name, mut command) = (NAMES[number], Command::new(beside_this("selfserv")?));
+        let name = NAMES[number];
+        let mut command = Command::new(beside_this("selfserv")?);
         command
             .args(["node", "--mesh", &format!("{name}.json"), "--name", name, "--data", name])
             .current_dir(self.folder.path());

@@ -25,7 +25,8 @@ pub async fn report(layout: &Layout, service: SocketAddr) -> Result<()> {
         let start = Instant::now();
         let answer = connection.post(&format!("{START}?wait=10m"), &input).await?;
         let stored = connection.post("/v1/query", r#"{"sql": "select count(*) from executions"}"#).await?;
-        let (seconds, megabytes) = (start.elapsed().as_secs_f64(), cluster.peak_megabytes()?);
+        let seconds = start.elapsed().as_secs_f64();
+        let megabytes = cluster.peak_megabytes()?;
         let expected = json!(Vec::from_iter((1..=count).map(|n| json!({"n": n}))));
         ensure!(answer["output"] == expected, "wrong answer: {:.300}", answer.to_string());
         ensure!(stored["rows"] == json!([[count]]), "{count} calls were made, and the repository has {stored}");
@@ -35,7 +36,8 @@ pub async fn report(layout: &Layout, service: SocketAddr) -> Result<()> {
         let start = Instant::now();
         let answer = connection.post(&format!("/v1/instances/{id}/cancel?wait=1m"), "").await?;
         ensure!(answer["status"] == "cancelled", "it was not cancelled: {:.300}", answer.to_string());
-        let (each, cancel) = (seconds * 1e6 / f64::from(count), start.elapsed().as_millis());
+        let each = seconds * 1e6 / f64::from(count);
+        let cancel = start.elapsed().as_millis();
         let undone = time_undoing(&mut connection, count, &input).await?;
         println!("| {count} | {seconds:.2} s | {each:.0} µs | {megabytes:.0} MB | {cancel} ms | {undone:.2} s |");
     }

@@ -32,7 +32,9 @@ pub fn id_of(number: u32) -> String {
 }
 
 pub fn store(file: &Path, count: u32) -> Result<Totals> {
-    let (mut writer, mut totals, mut random) = (Writer::open(file)?, Totals::default(), fastrand::Rng::with_seed(1));
+    let mut writer = Writer::open(file)?;
+    let mut totals = Totals::default();
+    let mut random = fastrand::Rng::with_seed(1);
     for first in (0..count).step_by(BATCH) {
         let numbers = (first..count).take(BATCH);
         let at = |number| START + LENGTH * i64::from(number) / i64::from(count);
@@ -46,12 +48,16 @@ pub fn store(file: &Path, count: u32) -> Result<Totals> {
 
 /// One call in 100 fails, and those before it are undone. One instance in 1,000 is frozen and then cancelled, and one in 2,000 runs on.
 fn instance(number: u32, started_at: i64, random: &mut fastrand::Rng, totals: &mut Totals) -> Update {
-    let (mut trace, mut now, mut status, mut pauses) = (Trace::default(), started_at, Status::Completed, Vec::new());
+    let mut trace = Trace::default();
+    let mut now = started_at;
+    let mut status = Status::Completed;
+    let mut pauses = Vec::new();
     let mut before = "wrapper";
     for (serial, (state, service, longest)) in (0..).zip(CALLS) {
         let (state, service) =
             if state == "rent_car" && random.bool() { ("hire_bike", "bikes/hire") } else { (state, service) };
-        let (provider, since) = (service.split('/').next().unwrap_or_default(), now);
+        let provider = service.split('/').next().unwrap_or_default();
+        let since = now;
         now += 5 + random.i64(0..longest) * random.i64(0..longest) / longest;
         let mut call = Execution {
             provider: provider.into(),
@@ -74,7 +80,8 @@ fn instance(number: u32, started_at: i64, random: &mut fastrand::Rng, totals: &m
             totals.long_freezes += 1;
         }
         trace.executions.push(Execution { status: status.into(), started_at: since, ended_at: now, ..call });
-        let (from_state, to_state) = (std::mem::replace(&mut before, state).into(), state.into());
+        let from_state = std::mem::replace(&mut before, state).into();
+        let to_state = state.into();
         trace.notifications.push(Notified {
             from_node: "home".into(),
             serial,

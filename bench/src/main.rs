@@ -81,7 +81,8 @@ struct Options {
 // One thread, which leaves the rest of the machine to the engine.
 #[tokio::main(flavor = "current_thread")]
 async fn main() -> Result<()> {
-    let (mut options, service) = (Options::parse(), trivial_service().await?);
+    let mut options = Options::parse();
+    let service = trivial_service().await?;
     let wanted = options.benchmark;
     options.restate |= wanted == Benchmark::All;
     for benchmark in Benchmark::value_variants()

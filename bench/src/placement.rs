@@ -36,12 +36,16 @@ pub async fn report(layout: &Layout, service: SocketAddr) -> Result<()> {
             }
             Ok(())
         });
-        let (cluster, mut definition, payload) =
-            (cluster.await?, chain("echo", calls), json!({"text": noise(PAYLOAD_BYTES)}));
+        let cluster = cluster.await?;
+        let mut definition = chain("echo", calls);
+        let payload = json!({"text": noise(PAYLOAD_BYTES)});
         definition["placement"] = placement.into();
         cluster.deploy(&definition).await?;
-        let (mut connection, mut times) = (cluster.connect().await?, Vec::new());
-        traffic.iter().for_each(|bytes| bytes.store(0, Relaxed));
+        let mut connection = cluster.connect().await?;
+        let mut times = Vec::new();
+        for bytes in traffic.iter() {
+            bytes.store(0, Relaxed);
+        }
         for _ in 0..INSTANCES {
             let start = Instant::now();
             let answer = connection.post("/v1/services/chain/instances?wait=30s", &payload.to_string()).await?;
@@ -60,8 +64,8 @@ pub async fn report(layout: &Layout, service: SocketAddr) -> Result<()> {
             let messages = count("selfserv_messages_sent_total")? + count("selfserv_messages_received_total")?;
             loads.push((bytes.load(Relaxed) / INSTANCES, messages / INSTANCES, name));
         }
-        let ((bytes, messages, name), all) =
-            (loads.iter().max().context("no nodes")?, loads.iter().map(|load| load.1).sum::<usize>() / 2);
+        let (bytes, messages, name) = loads.iter().max().context("no nodes")?;
+        let all = loads.iter().map(|load| load.1).sum::<usize>() / 2;
         println!(
             "| {calls} | {placement} | {:.0} ms | {name} | {messages} | {} KB | {all} |",
             median(times),
@@ -74,15 +78,17 @@ pub async fn report(layout: &Layout, service: SocketAddr) -> Result<()> {
 fn relay(target: SocketAddr, traffic: Traffic, ends: [usize; 2]) -> Result<SocketAddr> {
     let listener = std::net::TcpListener::bind("127.0.0.1:0")?;
     listener.set_nonblocking(true)?;
-    let (address, listener) = (listener.local_addr()?, TcpListener::from_std(listener)?);
+    let address = listener.local_addr()?;
+    let listener = TcpListener::from_std(listener)?;
     tokio::spawn(async move {
         while let Ok((near, _)) = listener.accept().await {
             let Ok(far) = TcpStream::connect(target).await else { continue };
             [&near, &far].into_iter().for_each(|stream| drop(stream.set_nodelay(true)));
-            let (near, far) = (near.into_split(), far.into_split());
-            [(near.0, far.1), (far.0, near.1)]
-                .into_iter()
-                .for_each(|(from, to)| drop(tokio::spawn(pass(from, to, traffic.clone(), ends))));
+            let near = near.into_split();
+            let far = far.into_split();
+            for (from, to) in [(near.0, far.1), (far.0, near.1)].into_iter() {
+                drop(tokio::spawn(pass(from, to, traffic.clone(), ends)));
+            }
         }
     });
     Ok(address)
@@ -99,7 +105,9 @@ async fn pass(mut from: tcp::OwnedReadHalf, mut to: tcp::OwnedWriteHalf, traffic
     });
     let mut buffer = vec![0; 1 << 18];
     while let Ok(count @ 1..) = from.read(&mut buffer).await {
-        ends.iter().for_each(|node| _ = traffic[*node].fetch_add(count, Relaxed));
+        for node in ends.iter() {
+            _ = traffic[*node].fetch_add(count, Relaxed);
+        }
         let Ok(()) = queue.send((Instant::now() + DELAY, buffer[..count].to_vec())) else { return };
     }
 }

@@ -20,7 +20,8 @@ impl Restate {
     pub async fn start(service: SocketAddr) -> Result<Self> {
         let program =
             |variable| std::env::var(variable).map(Command::new).context("`bench/run --restate` installs Restate");
-        let (addresses, folder) = (free_addresses(4), data_folder()?);
+        let addresses = free_addresses(4);
+        let folder = data_folder()?;
         let [endpoint, fabric, admin, ingress] = [0, 1, 2, 3].map(|at| addresses[at]);
         // A partition for each core, in the place of its 24. All else is as it comes.
         let partitions = std::thread::available_parallelism()?;

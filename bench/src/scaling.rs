@@ -32,7 +32,8 @@ pub async fn report(options: &Options, service: SocketAddr) -> Result<()> {
         }
         let [[time, bytes], [long_time, many_bytes]] =
             costs.map(|runs| [0, 1].map(|part| median(runs.iter().map(|run| run[part]).collect())));
-        let (name, ratios) = (format!("{size:?}").to_lowercase(), (long_time / time, many_bytes / bytes));
+        let name = format!("{size:?}").to_lowercase();
+        let ratios = (long_time / time, many_bytes / bytes);
         println!(
             "| {name} | {small} | {time:.2} to {long_time:.2} s, {:.1} times | {bytes:.1} to {many_bytes:.1} MB, {:.1} times |",
             ratios.0, ratios.1
@@ -56,10 +57,12 @@ pub fn chain(service: &str, length: usize) -> Value {
 /// Seconds and megabytes. Deploying is part of it.
 async fn cost(options: &Options, service: SocketAddr, size: Size, amount: usize) -> Result<[f64; 2]> {
     let cluster = Cluster::start(4, &options.layout, service).await?;
-    let (start, before) = (Instant::now(), cluster.sum(Process::bytes_written)?);
+    let start = Instant::now();
+    let before = cluster.sum(Process::bytes_written)?;
     let run = async |definition: Value, input: Value, expected: Value, times: usize| {
         cluster.deploy(&definition).await?;
-        let (mut connection, input) = (cluster.connect().await?, input.to_string());
+        let mut connection = cluster.connect().await?;
+        let input = input.to_string();
         for _ in 0..times {
             let answer = connection.post("/v1/services/chain/instances?wait=10m", &input).await?;
             ensure!(answer["output"] == expected, "wrong answer: {:.300}", answer.to_string());

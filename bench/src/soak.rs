@@ -20,10 +20,13 @@ pub async fn report(options: &Options, service: SocketAddr) -> Result<()> {
         Ok(())
     })
     .await?;
-    let (api, start, count) = (cluster.api, Instant::now(), options.minutes * 60 * PER_SECOND);
+    let api = cluster.api;
+    let start = Instant::now();
+    let count = options.minutes * 60 * PER_SECOND;
     let clients: tokio::task::JoinSet<_> =
         (0..CLIENTS).map(|first| client(api, (first..count).step_by(CLIENTS as usize))).collect();
-    let (mut samples, mut kills) = (Vec::new(), 0);
+    let mut samples = Vec::new();
+    let mut kills = 0;
     for tick in 1..=options.minutes as u32 * 12 {
         sleep_until(start + MINUTE / 12 * tick).await;
         samples.push((cluster.sum(Process::megabytes)?, cluster.disk_megabytes()));
@@ -48,7 +51,8 @@ pub async fn report(options: &Options, service: SocketAddr) -> Result<()> {
 
 /// Asks again under the same key until it has an answer, and catches up afterwards.
 async fn client(api: SocketAddr, numbers: impl Iterator<Item = u64>) -> Result<()> {
-    let (mut pace, mut kept) = (interval(Duration::from_millis(1000 * CLIENTS / PER_SECOND)), None::<Connection>);
+    let mut pace = interval(Duration::from_millis(1000 * CLIENTS / PER_SECOND));
+    let mut kept = None::<Connection>;
     for n in numbers {
         pace.tick().await;
         let deadline = Instant::now() + MINUTE;

@@ -37,7 +37,9 @@ pub async fn report(options: &Options, service: SocketAddr) -> Result<()> {
     );
     for (engine, runs) in rows {
         let of = |figure: fn(&Figures) -> f64| median(runs.iter().map(figure).collect());
-        let (rate, latency, memory) = (of(|run| run.per_second), of(|run| run.one_client_ms), of(|run| run.megabytes));
+        let rate = of(|run| run.per_second);
+        let latency = of(|run| run.one_client_ms);
+        let memory = of(|run| run.megabytes);
         let name = engine.map_or("Restate", |nodes| if nodes == 1 { "one node" } else { "four nodes" });
         let each = runs.iter().map(|run| format!("{:.0}", run.per_second)).collect::<Vec<_>>().join(", ");
         println!("| {name} | {rate:.0} | {each} | {latency:.2} ms | {memory:.0} MB |");
@@ -57,7 +59,8 @@ async fn of_selfserv(options: &Options, nodes: usize, service: SocketAddr) -> Re
     let cluster = Cluster::start(nodes, &options.layout, service).await?;
     let (one_client_ms, earlier) = warm_up(cluster.api, START, options).await?;
     let (per_second, together) = rate(&cluster, options).await?;
-    let (megabytes, count) = (cluster.peak_megabytes()?, earlier + together);
+    let megabytes = cluster.peak_megabytes()?;
+    let count = earlier + together;
     let stored = cluster
         .rows("select (select count(*) from instances where status = 'completed'), count(*) from executions")
         .await?;
@@ -89,9 +92,11 @@ async fn warm_up(api: SocketAddr, path: &'static str, options: &Options) -> Resu
 pub async fn load(api: SocketAddr, path: &'static str, clients: usize, length: Duration) -> Result<Vec<f64>> {
     let end = Instant::now() + length;
     let client = || async move {
-        let (mut connection, mut latencies) = (Connection::open(api).await?, Vec::new());
+        let mut connection = Connection::open(api).await?;
+        let mut latencies = Vec::new();
         while Instant::now() < end {
-            let (n, start) = (latencies.len(), Instant::now());
+            let n = latencies.len();
+            let start = Instant::now();
             let answer = connection.post(path, &format!("{{\"n\":{n}}}")).await?;
             latencies.push(start.elapsed().as_secs_f64() * 1000.0);
             ensure!(answer["output"]["n"] == n + 3, "wrong answer for {n}: {answer}");

@@ -22,7 +22,8 @@ fn sum<const COLUMN: usize>(report: &Value) -> u64 {
 }
 
 fn questions(count: u32, totals: &Totals) -> Vec<Question> {
-    let (middle, ended) = (id_of(count / 2 + 3), u64::from(count) - totals.unended);
+    let middle = id_of(count / 2 + 3);
+    let ended = u64::from(count) - totals.unended;
     let page = |filter: &str, range| -> Question {
         (format!("/v1/instances?{filter}"), |page| length(&page["instances"]), range)
     };
@@ -56,10 +57,11 @@ fn questions(count: u32, totals: &Totals) -> Vec<Question> {
 pub async fn report(options: &Options, count: u32, service: SocketAddr) -> Result<()> {
     let mut totals = Totals::default();
     let fill = |_: &str, _: &mut serde_json::Value, folder: &std::path::Path| {
-        let (file, start) = (folder.join("traces.sqlite"), Instant::now());
+        let file = folder.join("traces.sqlite");
+        let start = Instant::now();
         totals = history::store(&file, count)?;
-        let (each, megabytes) =
-            (start.elapsed().as_secs_f64() * 1e6 / f64::from(count), file.metadata()?.len() / 1_000_000);
+        let each = start.elapsed().as_secs_f64() * 1e6 / f64::from(count);
+        let megabytes = file.metadata()?.len() / 1_000_000;
         println!("{count} instances with {} calls: {each:.0} µs each to store, {megabytes} MB\n", totals.calls);
         Ok(())
     };
@@ -83,10 +85,12 @@ pub async fn report(options: &Options, count: u32, service: SocketAddr) -> Resul
     load(cluster.api, throughput::START, options.clients, Duration::from_secs(1)).await?;
     let sql = r#"{"sql": "select count(*) from execution_rows where id < 2000000 and output like '%77%'"}"#;
     for what in ["nothing", "the report `providers`", "SQL that scans a table"] {
-        let (api, length) = (cluster.api, Duration::from_secs(options.seconds));
+        let api = cluster.api;
+        let length = Duration::from_secs(options.seconds);
         let end = Instant::now() + length * 3 / 2;
         let ask = async {
-            let (mut connection, mut answers) = (Connection::open(api).await?, 0);
+            let mut connection = Connection::open(api).await?;
+            let mut answers = 0;
             while what != "nothing" && Instant::now() < end {
                 if what.starts_with("SQL") {
                     connection.post("/v1/query", sql).await?
@@ -105,8 +109,8 @@ pub async fn report(options: &Options, count: u32, service: SocketAddr) -> Resul
         };
         let (answers, (mut alone, together)) = tokio::try_join!(ask, run)?;
         alone.sort_by(f64::total_cmp);
-        let (rate, [p50, p99]) =
-            (together.len() as f64 / length.as_secs_f64(), [50, 99].map(|it| alone[alone.len() * it / 100]));
+        let rate = together.len() as f64 / length.as_secs_f64();
+        let [p50, p99] = [50, 99].map(|it| alone[alone.len() * it / 100]);
         println!("| {what} | {rate:.0} | {p50:.2} ms | {p99:.2} ms | {answers} |");
     }
     Ok(())

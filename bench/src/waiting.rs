@@ -20,17 +20,20 @@ pub async fn report(options: &Options, count: u32, service: SocketAddr) -> Resul
     let sample = post_many(full.api, "/v1/services/waits/instances", (count as usize, options.clients), sample).await?;
     let seconds = start.elapsed().as_secs_f64();
 
-    let (empty, mut rates) = (Cluster::start(1, &options.layout, service).await?, [Vec::new(), Vec::new()]);
+    let empty = Cluster::start(1, &options.layout, service).await?;
+    let mut rates = [Vec::new(), Vec::new()];
     for _ in 0..options.runs {
         rates[0].push(rate(&full, options).await?.0);
         rates[1].push(rate(&empty, options).await?.0);
     }
-    let ([of_full, of_empty], megabytes) = (rates.map(median), full.peak_megabytes()?);
+    let [of_full, of_empty] = rates.map(median);
+    let megabytes = full.peak_megabytes()?;
 
     let start = Instant::now();
     full.restart(0)?;
     persist("the restart", async || full.connect().await?.text("/readyz").await).await?;
-    let (restart, mut connection) = (start.elapsed().as_secs_f64(), full.connect().await?);
+    let restart = start.elapsed().as_secs_f64();
+    let mut connection = full.connect().await?;
     for (n, id) in &sample {
         let route = format!("/v1/instances/{}", id.as_str().unwrap_or_default());
         connection.post(&format!("{route}/signals/go"), "1").await?;
@@ -42,7 +45,8 @@ pub async fn report(options: &Options, count: u32, service: SocketAddr) -> Resul
     println!(
         "| waiting instances | started in | peak memory | ready after SIGKILL | peak after that | instances/s | on an empty node | on disk |\n|---|---|---|---|---|---|---|---|"
     );
-    let (after, disk) = (full.peak_megabytes()?, full.disk_megabytes());
+    let after = full.peak_megabytes()?;
+    let disk = full.disk_megabytes();
     println!(
         "| {count} | {seconds:.0} s | {megabytes:.0} MB | {restart:.2} s | {after:.0} MB | {of_full:.0} | {of_empty:.0} | {disk:.0} MB |"
     );

@@ -30,7 +30,8 @@ pub fn is_present(membership: &Membership) -> bool {
 impl Community {
     /// The memberships to apply, of which the last is the applicant's. A join with empty terms keeps those that it had.
     pub fn decide(&self, asked: Membership, by: Applicant, now: i64) -> Result<Vec<Membership>, Objection> {
-        let (name, member) = (&self.name, &asked.member);
+        let name = &self.name;
+        let member = &asked.member;
         let known = self.membership(member);
         let standing = match (asked.standing(), known.map(Membership::standing), by) {
             (Standing::Active | Standing::Draining, Some(Standing::Removed), Applicant::Renewal) => {

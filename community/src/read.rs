@@ -86,7 +86,8 @@ impl CommunityReader<'_, '_> {
     /// `name` is the community's own, as `node/name`.
     pub fn charter(&mut self, name: &str, node: &Node) -> Option<Charter> {
         let fields = self.reader.fields(node, "a community", keys::CHARTER)?;
-        let (usual, mut seen) = (Charter::default(), BTreeMap::new());
+        let usual = Charter::default();
+        let mut seen = BTreeMap::new();
         let mut listed = Vec::new();
         for item in fields.get("members").map_or(&[][..], |members| self.list(members, "a list of members")) {
             let Some(membership) = self.member(name, item) else { continue };
@@ -148,7 +149,8 @@ impl CommunityReader<'_, '_> {
         if let Some((_, span)) = lease.filter(|(length, _)| !LEASES_MS.contains(length)) {
             self.reader.error("this lease is out of range", span, "write a duration from `300ms` to `1d`");
         }
-        let (lease_ms, (_, terms)) = (lease.map_or(DEFAULT_LEASE_MS, |it| it.0), self.terms(member, node, fields)?);
+        let lease_ms = lease.map_or(DEFAULT_LEASE_MS, |it| it.0);
+        let (_, terms) = self.terms(member, node, fields)?;
         Some(Membership {
             community: community.into(),
             member: member.into(),
@@ -312,7 +314,9 @@ impl CommunityReader<'_, '_> {
         let mut reads = Vec::new();
         let expression = self.reader.expression(node, &mut reads);
         self.reader.allow_only(reads, in_reach);
-        expression.iter().for_each(|expression| self.check_fields(expression, node));
+        for expression in expression.iter() {
+            self.check_fields(expression, node);
+        }
         expression
     }
 

@@ -58,7 +58,8 @@ impl Seat {
 
     /// What expressions see as `member`.
     pub(crate) fn profile(&self) -> Bytes {
-        let (service, attributes) = (&self.membership.member, &self.terms.attributes);
+        let service = &self.membership.member;
+        let attributes = &self.terms.attributes;
         let price = self.price.map(amount);
         json!({"service": service, "node": self.node(), "price": price, "attributes": attributes}).to_string().into()
     }
@@ -124,7 +125,8 @@ impl Community {
 
     /// Makes a change that has been decided and stored. Any lease starts now.
     pub fn apply(&mut self, membership: Membership, now: i64) -> Result<(), String> {
-        let (name, stays) = (membership.member.clone(), is_present(&membership));
+        let name = membership.member.clone();
+        let stays = is_present(&membership);
         let expires_at = (membership.lease_ms > 0 && stays).then(|| now.saturating_add_unsigned(membership.lease_ms));
         let place = self.places.get(&name).copied();
         if let Some(seat) = place.map(|place| &mut self.seats[place]).filter(|seat| seat.membership == membership) {
@@ -193,7 +195,9 @@ impl Community {
         let rest = self.charter.rest;
         self.observe(member, |history| {
             history.busy.remove(&id::digest(&[referral.as_bytes()]));
-            conduct.into_iter().for_each(|conduct| history.note(conduct, rest, now));
+            if let Some(conduct) = conduct {
+                history.note(conduct, rest, now);
+            }
         });
     }
 
@@ -202,7 +206,8 @@ impl Community {
         if let Some(seat) = self.seat(doer) {
             return Ok(seat);
         }
-        let (node, name) = (split_service(doer).0, &self.name);
+        let node = split_service(doer).0;
+        let name = &self.name;
         let mut beside: Vec<&Seat> = self.seats.iter().filter(|seat| seat.node() == node).collect();
         if beside.is_empty() {
             beside = self.former.values().filter(|seat| seat.node() == node).collect();

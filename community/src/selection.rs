@@ -63,7 +63,9 @@ impl Community {
         let mut examiner = Examiner { evaluator: Evaluator::new(&lookup), subject: &subject };
         let scores = self.scores(occasion, &mut examiner);
         let most = if matches!(self.charter.policy, Policy::Auction(_)) { MAX_BIDDERS } else { SHORTLIST };
-        let (mut fit, mut spare, mut unfit) = (Vec::new(), Vec::new(), Vec::new());
+        let mut fit = Vec::new();
+        let mut spare = Vec::new();
+        let mut unfit = Vec::new();
         for place in self.order(occasion, &scores) {
             let seat = &self.seats[place];
             if !seat.takes_work(occasion.now) || (occasion.is_excluded)(&seat.membership.member) {
@@ -165,7 +167,8 @@ fn ordinal(score: f64) -> i64 {
 
 /// Each factor is from 0 to 1. Those of latency and price compare a member with the best.
 fn quality(seats: &[Seat], weights: Weights, now: i64) -> Vec<f64> {
-    let (mut quickest, mut cheapest) = (f64::INFINITY, f64::INFINITY);
+    let mut quickest = f64::INFINITY;
+    let mut cheapest = f64::INFINITY;
     for seat in seats.iter().filter(|seat| seat.takes_work(now)) {
         quickest = seat.history.estimate(now).0.map_or(quickest, |latency| latency.min(quickest));
         cheapest = seat.price.map_or(cheapest, |price| price.min(cheapest));

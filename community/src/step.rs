@@ -83,9 +83,11 @@ fn answer_offer(market: &dyn Market, service: &str, from: &str, offer: Offer) ->
 }
 
 fn work_as_member(node: &str, facts: &mut Facts, turn: &mut Turn, input: Input) -> Vec<Effect> {
-    let (instance, is_new) = (turn.instance, facts.len() == 1);
+    let instance = turn.instance;
+    let is_new = facts.len() == 1;
     let plan = Plan { node: node.into(), wrapper_node: node.into(), ..Plan::default() };
-    let (mut site, mut lost) = (Site::new(&plan, facts, turn), None);
+    let mut site = Site::new(&plan, facts, turn);
+    let mut lost = None;
     match input {
         Input::Message { message: Message::StartChild(start), .. } if is_new => site.start_as_member(start),
         Input::Message { message: Message::ControlChild(control), .. } => {

@@ -34,7 +34,9 @@ fn ask(community: &mut Community, member: &str, standing: Standing, by: Applican
         lease_ms: 1000,
         ..Default::default()
     };
-    community.decide(asked, by, now)?.into_iter().for_each(|change| community.apply(change, now).unwrap());
+    for change in community.decide(asked, by, now)? {
+        community.apply(change, now).unwrap();
+    }
     Ok(())
 }
 
@@ -57,9 +59,9 @@ fn random_gives_each_its_share() {
 #[test]
 fn least_busy_counts_each_request_once_and_equals_take_turns() {
     let mut community = community("{members: [n/a, n/b, n/c], select: least_busy}");
-    [("n/a", "1"), ("n/a", "2"), ("n/b", "3"), ("n/b", "3")]
-        .into_iter()
-        .for_each(|(member, it)| community.note_busy(member, it));
+    for (member, it) in [("n/a", "1"), ("n/a", "2"), ("n/b", "3"), ("n/b", "3")].into_iter() {
+        community.note_busy(member, it);
+    }
     assert_eq!(order(&mut community, "1"), "c b a");
     community.note_end("n/b", "3", None, NOW);
     assert_eq!([order(&mut community, "1"), order(&mut community, "1")], ["b c a", "c b a"]);

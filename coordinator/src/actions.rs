@@ -53,7 +53,8 @@ pub(crate) fn fault_of(scope: &Scope, reaction: &Reaction) -> Fault {
         Some(reaction::Event::Signal(signal)) => signal.payload.clone(),
         _ => Bytes::new(),
     };
-    let (state, event) = (scope.coordinator.state.clone(), &scope.owner.rules[reaction.rule as usize].event);
+    let state = scope.coordinator.state.clone();
+    let event = &scope.owner.rules[reaction.rule as usize].event;
     Fault { data, state: state.clone(), ..Fault::new("interrupted", format!("`{state}` was interrupted by {event}")) }
 }
 
@@ -149,17 +150,22 @@ impl<'a> Site<'a, '_> {
         self.keep_writes(&view.path);
         scope.token.clock = view.clock;
         for (name, _) in assignments {
-            view.variable(name).into_iter().for_each(|json| scope.token.assign(name, json.clone()));
+            if let Some(json) = view.variable(name) {
+                scope.token.assign(name, json.clone());
+            }
         }
         Ok(())
     }
 
     /// With `after`, its undo records come just after that rank instead of after all the scope's.
     fn run_inline(&mut self, mut scope: Scope<'a>, reaction: Reaction, route: StepId, after: Option<Vec<u64>>) {
-        let (mut inner, state) = (self.view(&scope, &reaction), &scope.coordinator.state);
+        let mut inner = self.view(&scope, &reaction);
+        let state = &scope.coordinator.state;
         let route = self.route_for(&scope, &reaction, &mut inner, route);
         self.open_activation(&mut scope, &mut inner, Role::Run, Some(reaction));
-        after.into_iter().for_each(|rank| inner.rank = [rank, vec![0]].concat());
+        if let Some(rank) = after {
+            inner.rank = [rank, vec![0]].concat();
+        }
         self.store_scope(scope);
         self.follow(inner, route, state);
     }

@@ -28,7 +28,8 @@ impl<'a> Site<'a, '_> {
             Ok(elements) => elements,
             Err(fault) => return self.handle_fault(scope, fault, None),
         };
-        let (owner, state) = (scope.owner, &scope.coordinator.state);
+        let owner = scope.owner;
+        let state = &scope.coordinator.state;
         scope.visit.is_checked = false;
         let Some((mut scope, body)) = self.select_body(scope, &mut inner) else { return };
         if let Some(limit) = owner.timeout {
@@ -54,9 +55,13 @@ impl<'a> Site<'a, '_> {
     pub(crate) fn repeat_attempt(&mut self, mut scope: Scope<'a>, request: Bytes, corrections: &[Variable]) {
         self.reopen(&mut scope);
         let mut inner = Token { request, ..scope.outside() };
-        corrections.iter().for_each(|variable| inner.assign(&variable.name, variable.json.clone()));
+        for variable in corrections.iter() {
+            inner.assign(&variable.name, variable.json.clone());
+        }
         let mut entry = self.prepare_attempt(&scope, &inner);
-        entry.iter_mut().flatten().for_each(|listed| self.restore_additions(&scope.token.path, scope.id, listed));
+        for listed in entry.iter_mut().flatten() {
+            self.restore_additions(&scope.token.path, scope.id, listed);
+        }
         self.begin_attempt(scope, inner, entry);
     }
 
@@ -78,7 +83,9 @@ impl<'a> Site<'a, '_> {
                 Event::At(expiry) => self.expiry_of(scope, expiry),
                 _ => None,
             };
-            due.into_iter().for_each(|due| self.set_alarm(scope, Alarm { rule: Some(index), ..Alarm::default() }, due));
+            if let Some(due) = due {
+                self.set_alarm(scope, Alarm { rule: Some(index), ..Alarm::default() }, due);
+            }
         }
     }
 
@@ -126,11 +133,15 @@ impl<'a> Site<'a, '_> {
         let reaction = activation.reaction.clone().unwrap_or_default();
         let mut outcome = Token { path: token.path.clone(), ..self.view(&scope, &reaction) };
         let written = token.variables.iter().filter(|it| it.stamp > activation.clock);
-        written.for_each(|variable| outcome.assign(&variable.name, variable.json.clone()));
-        let (split, own) =
-            (self.split_of(scope.coordinator), self.rule_of(&scope, &reaction).and_then(|rule| rule.ensures.clone()));
+        for variable in written {
+            outcome.assign(&variable.name, variable.json.clone());
+        }
+        let split = self.split_of(scope.coordinator);
+        let own = self.rule_of(&scope, &reaction).and_then(|rule| rule.ensures.clone());
         let result = outcome.variable(builtin::RESULT).cloned().unwrap_or_default();
-        scope.owner.spare_store.iter().for_each(|variable| outcome.assign(variable, result.clone()));
+        if let Some(variable) = &scope.owner.spare_store {
+            outcome.assign(variable, result.clone());
+        }
         if let Err(fault) =
             self.ensure(&outcome, split, &split.ensures).and_then(|()| self.ensure(&outcome, split, &own))
         {

@@ -40,7 +40,8 @@ impl Site<'_, '_> {
             let message = format!("composite services are nested more than {MAX_DEPTH} deep");
             return self.answer(call, Err(Fault::new("too_large", message)), None);
         }
-        let (node, instance) = (self.plan.node.clone(), self.turn.instance);
+        let node = self.plan.node.clone();
+        let instance = self.turn.instance;
         let parent = Some(Parent { node: node.clone(), instance: instance.into(), call: Some(id_of(&call)) });
         let message = match invocation.undoing.as_ref().filter(|undoing| !undoing.nested.is_empty()) {
             Some(undoing) => {

@@ -20,7 +20,9 @@ impl<'a> Site<'a, '_> {
 
     /// Leaves a state that has completed, by the transitions that it has taken.
     pub(crate) fn depart(&mut self, mut token: Token, id: u32, coordinator: &Coordinator, onward: Vec<StepId>) {
-        coordinator.cancels.iter().for_each(|target| self.cancel(&mut token, *target, id));
+        for target in &coordinator.cancels {
+            self.cancel(&mut token, *target, id);
+        }
         let path = token.path.clone();
         self.vacate(&path, id, coordinator);
         self.follow_all(threads_for(token, self.split_of(coordinator), onward), &coordinator.state);
@@ -29,7 +31,9 @@ impl<'a> Site<'a, '_> {
             self.deliver_local();
             self.force(&path, *target);
         }
-        coordinator.closes.iter().for_each(|target| self.close_elements(&path, *target));
+        for target in &coordinator.closes {
+            self.close_elements(&path, *target);
+        }
     }
 
     /// Lets whatever waited for the end of a visit try again.

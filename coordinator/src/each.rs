@@ -40,8 +40,10 @@ impl<'a> Site<'a, '_> {
         let not_a_list =
             || Fault::new("expression", format!("`each` needs a list, not {:.80}", String::from_utf8_lossy(&list)));
         let items = split_list(&list).ok_or_else(not_a_list)?;
-        let (bounds, total) = (&each.bounds, items.len() as u64);
-        let (min, max) = (self.number(token, &bounds.min, "min", 0)?, self.number(token, &bounds.max, "max", 0)?);
+        let bounds = &each.bounds;
+        let total = items.len() as u64;
+        let min = self.number(token, &bounds.min, "min", 0)?;
+        let max = self.number(token, &bounds.max, "max", 0)?;
         for (name, bound) in [("min", min.filter(|min| total < *min)), ("max", max.filter(|max| total > *max))] {
             if let Some(bound) = bound {
                 return Err(Fault::new(
@@ -138,7 +140,8 @@ impl<'a> Site<'a, '_> {
     }
 
     pub(crate) fn element_done(&mut self, mut token: Token) {
-        let (activation, frame) = (path::pop(&token.path), path::frames(&token.path).next_back());
+        let activation = path::pop(&token.path);
+        let frame = path::frames(&token.path).next_back();
         let found = frame.and_then(|frame| Some((frame.number, self.plan.coordinators.get(&frame.scope)?)));
         let progress = self.facts.take::<Progress>(&key::each(&activation, EachPart::Progress));
         let (Some((index, coordinator)), Some(mut progress)) = (found, progress) else {
@@ -184,7 +187,9 @@ impl<'a> Site<'a, '_> {
         let lingers = is_enough && each.bounds.finishes_rest && progress.completed < progress.total;
         let finished = (is_exhausted || is_enough).then(|| self.gather(&activation, &mut progress));
         if finished.is_none() || lingers {
-            self.startable.extend(has_room(&progress).then(|| (activation.clone(), id)));
+            if has_room(&progress) {
+                self.startable.push_back((activation.clone(), id));
+            }
             self.facts.put(key::each(&activation, EachPart::Progress), progress);
             return finished.into_iter().for_each(|token| self.activation_done(token, true));
         }

@@ -252,7 +252,9 @@ impl<'a> Site<'a, '_> {
         }
         for edge in late {
             let token = self.first_token(path, edge).and_then(|key| self.facts.take::<Waiting>(&key)?.token);
-            token.into_iter().for_each(|token| self.follow(token, absorb, &coordinator.state));
+            if let Some(token) = token {
+                self.follow(token, absorb, &coordinator.state);
+            }
         }
         self.wake_others(path, coordinator);
     }

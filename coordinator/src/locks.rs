@@ -11,8 +11,8 @@ impl Site<'_, '_> {
     /// If so, the state is tried again when that lock is free.
     pub(crate) fn must_wait_for_lock(&mut self, path: &Bytes, id: u32, entry: &Entry) -> bool {
         let Some(lock) = entry.locks.iter().find(|lock| self.facts.has(&key::lock(lock))) else { return false };
-        let (queue, wait) =
-            (key::lock_waits(lock), LockWait { lock: lock.clone(), path: path.clone(), coordinator: id });
+        let queue = key::lock_waits(lock);
+        let wait = LockWait { lock: lock.clone(), path: path.clone(), coordinator: id };
         if !self.facts.under::<LockWait>(&queue).any(|(_, other)| *other == wait) {
             self.facts.put(key::numbered(queue, self.turn.next_serial()), wait);
         }
@@ -20,10 +20,9 @@ impl Site<'_, '_> {
     }
 
     pub(crate) fn take_locks(&mut self, path: &[u8], id: u32, entry: &Entry) {
-        entry
-            .locks
-            .iter()
-            .for_each(|lock| self.facts.put(key::lock(lock), Lock { holder: key::visit(path, id).into() }));
+        for lock in entry.locks.iter() {
+            self.facts.put(key::lock(lock), Lock { holder: key::visit(path, id).into() });
+        }
     }
 
     pub(crate) fn release_locks(&mut self, path: &[u8], id: u32, entry: &Entry) {
@@ -37,7 +36,9 @@ impl Site<'_, '_> {
 
     /// For a state that does not hold its locks: whichever are free go to the next in line.
     pub(crate) fn pass_on_locks(&mut self, entry: &Entry) {
-        entry.locks.iter().for_each(|lock| self.offer(lock));
+        for lock in &entry.locks {
+            self.offer(lock);
+        }
     }
 
     fn offer(&mut self, lock: &str) {
@@ -57,6 +58,8 @@ impl Site<'_, '_> {
         for key in gone {
             self.facts.take_any(&key);
         }
-        wanted.iter().for_each(|lock| self.offer(lock));
+        for lock in wanted.iter() {
+            self.offer(lock);
+        }
     }
 }

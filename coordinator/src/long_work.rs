@@ -32,7 +32,8 @@ impl Site<'_, '_> {
             self.output.effects.push(Effect::Abandon(id));
         }
         let sequence = self.turn.next_serial();
-        let (id, service) = (Some(CallId { serial: sequence, ..about }), invocation.service.clone());
+        let id = Some(CallId { serial: sequence, ..about });
+        let service = invocation.service.clone();
         self.order(Call {
             invocation: Some(Invocation {
                 id,
@@ -53,7 +54,9 @@ impl Site<'_, '_> {
         let is_at_work = |call: &&Call| !call.secret.is_empty() && call.started_at.is_some();
         let calls: Vec<Call> =
             self.facts.in_activations::<Call>().map(|(_, call)| call).filter(is_at_work).cloned().collect();
-        calls.iter().for_each(|call| self.give_notice(call, event));
+        for call in calls.iter() {
+            self.give_notice(call, event);
+        }
     }
 
     pub(crate) fn overdue(&mut self, call: Call) {

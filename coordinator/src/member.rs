@@ -13,9 +13,11 @@ use selfserv_proto::trace::{Status, Summary};
 impl Site<'_, '_> {
     pub fn start_as_member(&mut self, start: StartChild) {
         let StartChild { parent, input, idempotency_key, undoing, secrets, follows_doubt, .. } = start;
-        let (id, service) = (Some(CallId::default()), self.turn.header.service.clone());
+        let id = Some(CallId::default());
+        let service = self.turn.header.service.clone();
         let invocation = Some(Invocation { id, service, request: input, undoing, secrets, ..Invocation::default() });
-        let (started_at, serial) = (Some(self.turn.now), self.turn.next_serial());
+        let started_at = Some(self.turn.now);
+        let serial = self.turn.next_serial();
         let call = Call { invocation, parent, idempotency_key, started_at, serial, follows_doubt, ..Call::default() };
         self.start_elementary(call);
     }
@@ -46,7 +48,9 @@ impl Site<'_, '_> {
             Order::Resume => self.resume(),
             Order::Cancel | Order::Stop | Order::Revoke => {
                 self.facts.take_any(key::FROZEN);
-                self.facts.take(&key).into_iter().for_each(|call| self.abandon(call, &mut Token::default()));
+                if let Some(call) = self.facts.take(&key) {
+                    self.abandon(call, &mut Token::default());
+                }
             }
             Order::Undo | Order::UndoPastFailure | Order::Forget | Order::Confirm => {}
         }

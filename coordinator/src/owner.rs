@@ -94,7 +94,9 @@ impl<'a> Site<'a, '_> {
     ) -> u64 {
         let serial = self.turn.next_serial();
         (inner.path, inner.rank) = (scope.activation_path(serial), scope.token.next_rank());
-        inner.rank.extend(self.plan.has_undo_log.then_some(0));
+        if self.plan.has_undo_log {
+            inner.rank.push(0);
+        }
         let activation =
             Activation { serial, clock: inner.clock, reaction, role: role.into(), ..Activation::default() };
         self.store_activation(scope, activation);
@@ -158,12 +160,14 @@ impl<'a> Site<'a, '_> {
             self.keep_writes(&scope.activation_path(activation.serial));
             self.inline_done(scope, reaction, activation.serial);
         } else if scope.visit.lingering {
-            let (id, coordinator, each) = (scope.id, scope.coordinator, &scope.owner.each);
+            let id = scope.id;
+            let coordinator = scope.coordinator;
+            let each = &scope.owner.each;
             let token = self.close_scope(scope);
             self.vacate(&token.path, id, coordinator);
-            each.iter()
-                .filter_map(|each| each.absorb)
-                .for_each(|end| self.follow(token.clone(), end, &coordinator.state));
+            for end in each.iter().filter_map(|each| each.absorb) {
+                self.follow(token.clone(), end, &coordinator.state);
+            }
         } else if let Err(fault) = self.adapt_worklet_result(&scope, &mut token) {
             self.handle_fault(scope, fault, None);
         } else {
@@ -174,7 +178,8 @@ impl<'a> Site<'a, '_> {
     }
 
     pub(crate) fn activation_failed(&mut self, escalation: Escalation) {
-        let (mut token, mut fault) = (escalation.token.unwrap_or_default(), escalation.fault.unwrap_or_default());
+        let mut token = escalation.token.unwrap_or_default();
+        let mut fault = escalation.fault.unwrap_or_default();
         let left = token.left.take();
         let Some((mut scope, activation)) = self.end_activation(&mut token) else { return };
         if escalation.is_untraced {
@@ -200,13 +205,17 @@ impl<'a> Site<'a, '_> {
         let body = self.facts.first_under(&list).filter(|_| idle).and_then(|key| self.facts.take::<Activation>(&key));
         let Some(mut body) = body else { return self.store_scope(scope) };
         // The transitions are decided inside the body, so that a fault in them discards its writes.
-        let (mut outside, is_substitute) = (scope.token.twin(), body.role() == Role::Instead);
-        let (finished, inside) = (body.finished.take().unwrap_or_default(), scope.activation_path(body.serial));
+        let mut outside = scope.token.twin();
+        let is_substitute = body.role() == Role::Instead;
+        let finished = body.finished.take().unwrap_or_default();
+        let inside = scope.activation_path(body.serial);
         scope.absorb(&body, finished);
         scope.token.path = inside.clone();
         let decided = if is_substitute {
             let result = scope.token.variable(builtin::RESULT).cloned().unwrap_or_default();
-            scope.owner.spare_store.iter().for_each(|variable| self.assign(&mut scope.token, variable, result.clone()));
+            if let Some(variable) = &scope.owner.spare_store {
+                self.assign(&mut scope.token, variable, result.clone());
+            }
             self.take_transitions(&mut scope.token, self.split_of(scope.coordinator))
         } else {
             self.decide_attempt(&mut scope)
@@ -230,7 +239,8 @@ impl<'a> Site<'a, '_> {
             }
         };
         self.keep_writes(&inside);
-        let (id, coordinator) = (scope.id, scope.coordinator);
+        let id = scope.id;
+        let coordinator = scope.coordinator;
         let token = if lingers { self.leave_lingering(scope) } else { self.close_scope(scope) };
         self.depart(token, id, coordinator, onward);
     }
@@ -239,7 +249,8 @@ impl<'a> Site<'a, '_> {
     fn leave_lingering(&mut self, mut scope: Scope) -> Token {
         self.stop_alarms(&scope);
         let mut threads = std::mem::take(&mut scope.token).divide(2).into_iter();
-        let (mut leaving, staying) = (threads.next().unwrap_or_default(), threads.next().unwrap_or_default());
+        let mut leaving = threads.next().unwrap_or_default();
+        let staying = threads.next().unwrap_or_default();
         self.unshare_variables(&mut leaving, scope.id);
         let visit = Visit { interrupted: true, lingering: true, ..scope.visit };
         self.store_scope(Scope { token: Token { variables: Vec::new(), ..staying }, visit, ..scope });
@@ -248,9 +259,13 @@ impl<'a> Site<'a, '_> {
 
     /// Aborts the scope's work, and leaves as if it had completed with this result.
     pub(crate) fn skip(&mut self, scope: Scope<'a>, result: Bytes) {
-        let (id, coordinator, spare) = (scope.id, scope.coordinator, &scope.owner.spare_store);
+        let id = scope.id;
+        let coordinator = scope.coordinator;
+        let spare = &scope.owner.spare_store;
         let mut token = self.abort_scope(scope);
-        spare.iter().for_each(|variable| self.assign(&mut token, variable, result.clone()));
+        for variable in spare.iter() {
+            self.assign(&mut token, variable, result.clone());
+        }
         self.leave_with(token, id, coordinator, result);
     }
 
@@ -283,7 +298,8 @@ impl<'a> Site<'a, '_> {
     /// Leaves by a rule's `goto`, which is no completion and so cancels nothing.
     pub(crate) fn escape(&mut self, scope: Scope<'a>, route: StepId) {
         self.discard_writes(&scope.token.path, scope.id);
-        let (id, coordinator) = (scope.id, scope.coordinator);
+        let id = scope.id;
+        let coordinator = scope.coordinator;
         let mut token = self.close_scope(scope);
         token.assign(builtin::RESULT, Bytes::new());
         self.vacate(&token.path, id, coordinator);
@@ -305,7 +321,8 @@ impl<'a> Site<'a, '_> {
     }
 
     pub(crate) fn hand_on(&mut self, scope: Scope<'a>, fault: Fault, left: Option<PathRange>) {
-        let (id, coordinator) = (scope.id, scope.coordinator);
+        let id = scope.id;
+        let coordinator = scope.coordinator;
         let token = self.abort_scope(scope);
         self.fail_state(Token { left, ..token }, id, coordinator, fault);
     }

@@ -43,7 +43,8 @@ pub(crate) fn owned_by(path: &[u8], owner: u32) -> Vec<u8> {
 pub(crate) fn frames(path: &[u8]) -> impl DoubleEndedIterator<Item = Frame<'_>> {
     path.as_chunks::<FRAME_BYTES>().0.iter().enumerate().filter_map(|(index, [tag, a, b, c, d, number @ ..])| {
         let opener = [Opener::Owner, Opener::Fork, Opener::Element].into_iter().find(|opener| *opener as u8 == *tag)?;
-        let (outer, path) = (&path[..index * FRAME_BYTES], &path[..(index + 1) * FRAME_BYTES]);
+        let outer = &path[..index * FRAME_BYTES];
+        let path = &path[..(index + 1) * FRAME_BYTES];
         Some(Frame {
             opener,
             scope: u32::from_be_bytes([*a, *b, *c, *d]),

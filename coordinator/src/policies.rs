@@ -77,7 +77,8 @@ impl<'a> Site<'a, '_> {
     }
 
     pub(crate) fn errand(&self, token: &mut Token, id: CallId, state: &str) -> Result<Invocation, Fault> {
-        let (deployment, request) = (std::mem::take(&mut token.policy_set), std::mem::take(&mut token.request));
+        let deployment = std::mem::take(&mut token.policy_set);
+        let request = std::mem::take(&mut token.request);
         if request.len() > 4 * MAX_VALUE_BYTES {
             return Err(Fault::new(
                 "too_large",

@@ -157,8 +157,10 @@ impl Site<'_, '_> {
     pub(crate) fn start_call(&mut self, mut call: Call) {
         let Some(invocation) = &call.invocation else { return };
         (call.started_at, call.serial) = (Some(self.turn.now), self.turn.next_serial());
-        let (service, surroundings) = (&invocation.service, self.turn.surroundings);
-        let (here, user) = (&self.plan.node, &self.plan.wrapper_node);
+        let service = &invocation.service;
+        let surroundings = self.turn.surroundings;
+        let here = &self.plan.node;
+        let user = &self.plan.wrapper_node;
         if !surroundings.allows(user, service) {
             let fault = Fault::new("unavailable", format!("`{here}` no longer allows `{user}` to use `{service}`"));
             return self.answer(call, Err(fault), None);
@@ -234,7 +236,8 @@ impl Site<'_, '_> {
         }
         let state = call.invocation.as_ref().map(|invocation| invocation.state.clone()).unwrap_or_default();
         // The undo records are for each member by itself, and the fault is for the call as a whole.
-        let (of_last, has_doubts) = (outcome.clone(), news.is_some_and(|news| !news.doubts.is_empty()));
+        let of_last = outcome.clone();
+        let has_doubts = news.is_some_and(|news| !news.doubts.is_empty());
         let outcome = outcome.map_err(|fault| {
             let in_doubt = fault.in_doubt || (has_doubts && fault.r#type == "unavailable");
             Fault { state: state.clone(), in_doubt, ..fault }
@@ -303,7 +306,8 @@ impl Site<'_, '_> {
         let invocation = call.invocation.clone().unwrap_or_default();
         let work = if invocation.brief.is_empty() { "call" } else { "human" };
         let kind = if invocation.undoing.is_some() { "undo" } else { work };
-        let (child, route) = (news.and_then(|news| news.summary.as_ref()), news.and_then(|news| news.route.as_ref()));
+        let child = news.and_then(|news| news.summary.as_ref());
+        let route = news.and_then(|news| news.route.as_ref());
         let status = if news.is_some_and(|news| news.is_left_waiting) { Status::Running } else { status };
         Execution {
             service: format!("{}/{}", self.plan.node, invocation.service),

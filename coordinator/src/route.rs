@@ -176,6 +176,8 @@ impl Site<'_, '_> {
 
 /// One token for each step that a split has chosen.
 pub(crate) fn threads_for(mut token: Token, split: &Split, onward: Vec<StepId>) -> Vec<(Token, StepId)> {
-    split.opens.into_iter().for_each(|join| token.open_fork(join));
+    if let Some(join) = split.opens {
+        token.open_fork(join);
+    }
     token.divide(onward.len()).into_iter().zip(onward).collect()
 }

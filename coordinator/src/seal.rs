@@ -20,7 +20,9 @@ pub(crate) fn seal(plan: &Plan, instance: &str, execution: Execution) -> Bytes {
     let Some(key) = &plan.key else {
         return Trace { executions: vec![execution], ..Trace::default() }.encode_to_vec().into();
     };
-    let (serial, at, mut bytes) = (execution.serial, execution.ended_at, execution.encode_to_vec());
+    let serial = execution.serial;
+    let at = execution.ended_at;
+    let mut bytes = execution.encode_to_vec();
     let sealed = Sealed { node: plan.node.clone(), serial, at, execution: Bytes::new() };
     let done = cipher(key, instance, &sealed)
         .and_then(|(key, nonce)| key.seal_in_place_append_tag(nonce, Aad::empty(), &mut bytes).ok());

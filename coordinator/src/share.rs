@@ -33,6 +33,8 @@ pub(crate) fn add(sum: &mut Share, other: Share) {
                 times
             }
         };
-        sum.parts.extend((times != 0).then_some(Part { halvings, times: times as i32 }));
+        if times != 0 {
+            sum.parts.push(Part { halvings, times: times as i32 });
+        }
     }
 }

@@ -114,7 +114,9 @@ impl Site<'_, '_> {
             let Some(scope) = self.load_scope(&path, id) else { continue };
             let response = self
                 .react(scope, Reaction { event: Some(reaction::Event::Signal(signal.clone())), ..Reaction::default() });
-            settled_at.extend((response == Response::Settled).then_some(path));
+            if response == Response::Settled {
+                settled_at.push(path);
+            }
             strongest = strongest.max(response);
         }
         strongest

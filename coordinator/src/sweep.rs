@@ -95,7 +95,9 @@ impl<'a> Site<'a, '_> {
         let is_inside = |message: &Message| activation_of(message).is_some_and(|inner| inner.starts_with(path));
         let (inside, others) = std::mem::take(&mut self.local).into_iter().partition(is_inside);
         self.local = others;
-        inside.into_iter().for_each(|message| salvage.take_trace_of(&mut remains(message)));
+        for message in inside {
+            salvage.take_trace_of(&mut remains(message));
+        }
         self.startable.retain(|(inner, _)| !inner.starts_with(path));
         for key in self.facts.keys_under(path) {
             let token = match self.facts.take_any(&key) {

@@ -46,13 +46,19 @@ impl TokenExt for Token {
     }
 
     fn twin(&self) -> Self {
-        let (path, shares, variables) = (self.path.clone(), self.shares.clone(), self.variables.clone());
-        let (rank, strikes, passed) = (self.rank.clone(), self.strikes.clone(), self.passed.clone());
+        let path = self.path.clone();
+        let shares = self.shares.clone();
+        let variables = self.variables.clone();
+        let rank = self.rank.clone();
+        let strikes = self.strikes.clone();
+        let passed = self.passed.clone();
         Self { path, shares, variables, rank, strikes, passed, clock: self.clock, ..Self::default() }
     }
 
     fn next_rank(&mut self) -> Vec<u64> {
-        self.rank.last_mut().into_iter().for_each(|last| *last = last.saturating_add(1));
+        if let Some(last) = self.rank.last_mut() {
+            *last = last.saturating_add(1);
+        }
         self.rank.clone()
     }
 
@@ -91,7 +97,9 @@ impl TokenExt for Token {
         let given = self.shares.last_mut().filter(|_| count > 1).map(|own| share::give_away(own, count - 1));
         let mut threads: Vec<Self> = (1..count).map(|_| self.twin()).collect();
         for (thread, given) in threads.iter_mut().zip(given.iter().cycle()) {
-            thread.shares.last_mut().into_iter().for_each(|share| share.clone_from(given));
+            if let Some(share) = thread.shares.last_mut() {
+                share.clone_from(given);
+            }
         }
         threads.insert(0, self);
         threads
@@ -101,7 +109,9 @@ impl TokenExt for Token {
         self.take_trace_of(&mut other);
         self.clock = self.clock.max(other.clock);
         self.rank = std::mem::take(&mut self.rank).max(other.rank);
-        other.passed.into_iter().for_each(|checkpoint| self.pass(checkpoint));
+        for checkpoint in other.passed {
+            self.pass(checkpoint);
+        }
         for theirs in other.strikes {
             match self.strikes.iter_mut().find(|ours| ours.coordinator == theirs.coordinator) {
                 Some(ours) => (ours.count, ours.at) = (ours.count.max(theirs.count), ours.at.max(theirs.at)),

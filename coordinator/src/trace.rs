@@ -88,9 +88,9 @@ impl Site<'_, '_> {
         let state = &scope.coordinator.state;
         let mut execution = self.execution(state, "rule", self.turn.now, Status::Completed, &Ok(Bytes::new()));
         execution.service = rule.event.to_string();
-        rule.policy
-            .iter()
-            .for_each(|policy| execution.output = serde_json::json!({"policy": policy}).to_string().into());
+        for policy in rule.policy.iter() {
+            execution.output = serde_json::json!({"policy": policy}).to_string().into();
+        }
         match &reaction.event {
             Some(reaction::Event::Signal(signal)) => execution.input = signal.payload.clone(),
             Some(reaction::Event::Fault(fault)) => execution.fault = Some(fault.clone()),

@@ -29,7 +29,8 @@ impl<'a> Site<'a, '_> {
         result: &Bytes,
         work: impl FnOnce(&mut Evaluator) -> Result<T, EvaluationError>,
     ) -> Result<T, Fault> {
-        let (has_secrets, read) = (!self.secrets.0.fields.is_empty(), RefCell::new(BTreeMap::new()));
+        let has_secrets = !self.secrets.0.fields.is_empty();
+        let read = RefCell::new(BTreeMap::new());
         let (outcome, effort) = {
             let lookup = |name: &str| {
                 let json = if store == Some(name) { Some(result.clone()) } else { self.lookup(token, name) };
@@ -59,7 +60,9 @@ impl<'a> Site<'a, '_> {
         let render_all =
             |evaluator: &mut Evaluator| assignments.iter().map(|(_, value)| evaluator.render(value)).collect();
         let values: Vec<Bytes> = self.evaluate(token, render_all)?;
-        assignments.iter().zip(values).for_each(|((name, _), json)| self.assign(token, name, json));
+        for ((name, _), json) in assignments.iter().zip(values) {
+            self.assign(token, name, json);
+        }
         Ok(())
     }
 
@@ -164,7 +167,9 @@ impl<'a> Site<'a, '_> {
         for (_, key) in self.shared_along(activation).collect::<Vec<_>>() {
             self.edit_writes(key, |writes| {
                 let inside = writes.iter_mut().filter(|write| write.path.starts_with(activation));
-                inside.for_each(|write| write.path = outside.clone());
+                for write in inside {
+                    write.path = outside.clone();
+                }
             });
         }
     }

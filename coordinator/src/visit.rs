@@ -67,7 +67,8 @@ impl<'a> Site<'a, '_> {
             }
             Work::Consult => {
                 let id = CallId { path: token.path.clone(), coordinator: visit.coordinator, serial: visit.serial };
-                let (plan, invocation) = (self.plan, self.errand(token, id, &coordinator.state)?);
+                let plan = self.plan;
+                let invocation = self.errand(token, id, &coordinator.state)?;
                 self.send(&plan.node, Message::Invocation(invocation));
                 Started::Pending(None)
             }
@@ -161,7 +162,8 @@ impl<'a> Site<'a, '_> {
 
     /// Ends a visit as if it had completed with the result null, which is neither tested nor undone.
     pub(crate) fn force_basic(&mut self, mut visit: Visit) {
-        let (id, mut token) = (visit.coordinator, visit.token.take().unwrap_or_default());
+        let id = visit.coordinator;
+        let mut token = visit.token.take().unwrap_or_default();
         self.trace_visit(&mut token, &visit, Status::Completed, &Ok(Bytes::new()));
         let Some(coordinator) = self.coordinator(id) else { return };
         self.leave_with(token, id, coordinator, Bytes::new());

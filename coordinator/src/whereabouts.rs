@@ -26,7 +26,8 @@ impl Presences {
 }
 
 pub fn whereabouts(plan: &Plan, header: &Header, facts: &Facts) -> Whereabouts {
-    let (mut presences, is_frozen) = (Presences::default(), facts.has(key::FROZEN));
+    let mut presences = Presences::default();
+    let is_frozen = facts.has(key::FROZEN);
     let visits = || facts.in_activations::<Visit>().take(MAX_FACTS);
     let waiting = || facts.in_activations::<Waiting>().take(MAX_FACTS);
     for (key, visit) in visits().filter(|(_, visit)| visit.token.is_some() && visit.coordinator != WRAPPER) {
@@ -43,7 +44,9 @@ pub fn whereabouts(plan: &Plan, header: &Header, facts: &Facts) -> Whereabouts {
     }
     let (mut takers, mut triggered) = (BTreeMap::<QueueId, Vec<_>>::new(), BTreeSet::new());
     for (id, coordinator) in &plan.coordinators {
-        coordinator.entry.inputs.iter().for_each(|queue| takers.entry(*queue).or_default().push((*id, coordinator)));
+        for queue in &coordinator.entry.inputs {
+            takers.entry(*queue).or_default().push((*id, coordinator));
+        }
     }
     for (key, Waiting { token, since }) in waiting() {
         for (id, taker) in key::queue_of(key).and_then(|queue| takers.get(&queue)).into_iter().flatten() {
@@ -81,7 +84,9 @@ pub fn whereabouts(plan: &Plan, header: &Header, facts: &Facts) -> Whereabouts {
             continue;
         };
         let id = owner.as_ref().filter(|_| !hold.prefix.is_empty()).map_or(WRAPPER, |owner| owner.coordinator);
-        plan.coordinators.get(&id).into_iter().for_each(|it| _ = presences.add(&it.state, "suspended", None, None));
+        if let Some(it) = plan.coordinators.get(&id) {
+            _ = presences.add(&it.state, "suspended", None, None);
+        }
     }
     let tokens = (visits().map(|(_, it)| &it.token))
         .chain(waiting().map(|(_, it)| &it.token))

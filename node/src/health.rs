@@ -67,8 +67,8 @@ impl Health {
     pub fn note_refusal(&self, from: &str, instance: &str, why: &str) {
         let count = self.metrics.refused.fetch_add(1, Relaxed) + 1;
         if count <= 100 || count.is_power_of_two() {
-            let (from, instance) =
-                (format!("{from:.128}").escape_debug().to_string(), instance.escape_debug().to_string());
+            let from = format!("{from:.128}").escape_debug().to_string();
+            let instance = instance.escape_debug().to_string();
             tracing::warn!(
                 from,
                 instance,

@@ -60,8 +60,11 @@ impl Host {
     async fn try_start(mesh: &Mesh, hosting: Hosting<'_>, data: &Path) -> Result<Self, String> {
         let is_private = matches!(hosting, Hosting::Private);
         let mut mesh = mesh.clone();
-        mesh.nodes.iter_mut().filter(|_| is_private).for_each(|node| (node.identity, node.listen) = (None, None));
-        let (configs, mesh) = (hosted(&mesh, hosting)?, &mesh);
+        for node in mesh.nodes.iter_mut().filter(|_| is_private) {
+            (node.identity, node.listen) = (None, None);
+        }
+        let configs = hosted(&mesh, hosting)?;
+        let mesh = &mesh;
         // Private nodes talk only to each other, whatever addresses the file has.
         let reach = if is_private { &Mesh { nodes: Vec::new(), kafka: None, ..mesh.clone() } } else { mesh };
         configs.iter().try_for_each(|config| check_exposure(reach, config))?;
@@ -71,8 +74,8 @@ impl Host {
         let mut prepared = Vec::new();
         for mut config in configs {
             let folder = folder_for(&config.name, hosting, data)?;
-            let (api, peer) =
-                (listen(&config, "api", &config.api).await?, listen(&config, "peer", &config.peer).await?);
+            let api = listen(&config, "api", &config.api).await?;
+            let peer = listen(&config, "peer", &config.peer).await?;
             addresses.extend(with_port_of(&peer, &config.peer).map(|address| (config.name.clone(), address)));
             config.api = with_port_of(&api, &config.api);
             prepared.push(Prepared { config, folder, api, peer });
@@ -175,7 +178,8 @@ fn hosted(mesh: &Mesh, hosting: Hosting) -> Result<Vec<NodeConfig>, String> {
     let mut configs: Vec<NodeConfig> = match hosting {
         Hosting::All => all.map(|node| NodeConfig { peer: node.peer.clone().or_else(any_port), ..node }).collect(),
         Hosting::Private => {
-            let (is_replicated, triggers) = (false, Vec::new);
+            let is_replicated = false;
+            let triggers = Vec::new;
             let private = |node| NodeConfig {
                 api: private_api(&node),
                 peer: any_port(),
@@ -202,7 +206,9 @@ fn hosted(mesh: &Mesh, hosting: Hosting) -> Result<Vec<NodeConfig>, String> {
             ]
         }
     };
-    configs.iter_mut().filter(|_| has_broker).for_each(|config| config.peer = None);
+    for config in configs.iter_mut().filter(|_| has_broker) {
+        config.peer = None;
+    }
     if configs.is_empty() { Err("the mesh has no nodes".into()) } else { Ok(configs) }
 }
 
@@ -216,7 +222,8 @@ fn private_api(node: &NodeConfig) -> Option<String> {
 
 /// Refuses the other layout, in which a node would start empty beside its own data.
 fn folder_for(node: &str, hosting: Hosting, data: &Path) -> Result<PathBuf, String> {
-    let (shown, subfolder) = (data.display(), data.join(node));
+    let shown = data.display();
+    let subfolder = data.join(node);
     match hosting {
         Hosting::One(_) if NodeFolder::is_at(&subfolder) && !NodeFolder::is_at(data) => Err(format!(
             "the data folder {shown} holds a whole mesh; the data of `{node}` is in {}",

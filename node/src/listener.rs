@@ -34,7 +34,8 @@ pub(crate) struct Server {
 impl Server {
     /// Returns when the node has stopped and its connections have closed.
     pub async fn serve(self, listener: TcpListener) {
-        let (room, connections) = (Arc::new(Semaphore::new(MAX_CONNECTIONS)), TaskTracker::new());
+        let room = Arc::new(Semaphore::new(MAX_CONNECTIONS));
+        let connections = TaskTracker::new();
         let next = async || (room.clone().acquire_owned().await, listener.accept().await);
         while let Some((place, accepted)) = self.stopped.run_until_cancelled(next()).await {
             match accepted {
@@ -86,7 +87,9 @@ impl Server {
         }
         let router = TowerToHyperService::new(self.router);
         let service = service_fn(move |mut request: http::Request<hyper::body::Incoming>| {
-            chain.iter().for_each(|chain| drop(request.extensions_mut().insert(chain.clone())));
+            for chain in chain.iter() {
+                drop(request.extensions_mut().insert(chain.clone()));
+            }
             router.call(request)
         });
         let mut connection = std::pin::pin!(builder.serve_connection(TokioIo::new(stream), service));

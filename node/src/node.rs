@@ -66,7 +66,9 @@ impl Node {
         folder: &Path,
     ) -> Result<Self, String> {
         let config = Arc::new(config);
-        let (name, partitions, describe) = (&config.name, mesh.partitions, |error: StorageError| error.to_string());
+        let name = &config.name;
+        let partitions = mesh.partitions;
+        let describe = |error: StorageError| error.to_string();
         let credentials = Credentials::open(mesh, name)?;
         let folder = NodeFolder::open(folder, name, partitions, config.is_replicated).map_err(describe)?;
         let health = Arc::new(Health::default());
@@ -85,7 +87,8 @@ impl Node {
         });
         let registry = bus.as_ref().and_then(|bus| bus.replica.as_ref()).map(|replica| &replica.registry);
         let entry_log = |path: &Path| EntryLog::open(path, registry).map_err(describe);
-        let (deployments, memberships) = (folder.catalogue(), folder.memberships());
+        let deployments = folder.catalogue();
+        let memberships = folder.memberships();
         let peers = Arc::new(Peers::new(
             name,
             partitions,
@@ -94,9 +97,9 @@ impl Node {
             bus.clone(),
             credentials.clone(),
         ));
-        credentials.iter().for_each(|it| {
-            drop(tokio::spawn(health.stopped.clone().run_until_cancelled_owned(it.clone().watch(health.clone()))))
-        });
+        for it in credentials.iter() {
+            drop(tokio::spawn(health.stopped.clone().run_until_cancelled_owned(it.clone().watch(health.clone()))));
+        }
         let parts = Parts {
             records: Records::new(config.clone(), repository.clone()),
             catalogue: Arc::new(Catalogue::open(entry_log(&deployments)?, &deployments).map_err(describe)?),
@@ -121,7 +124,9 @@ impl Node {
         if node.replica().is_none() {
             node.run_own_partitions().map_err(describe)?;
         }
-        bus.iter().for_each(|bus| bus.start(&node));
+        for bus in bus.iter() {
+            bus.start(&node);
+        }
         node.keep_leases();
         unfinished.disarm();
         Ok(node)

@@ -102,7 +102,8 @@ impl Repository {
         &self,
         read: impl FnOnce(Reader) -> Result<T, QueryError> + Send + 'static,
     ) -> Result<T, Problem> {
-        let (job, (answer, answered)) = (self.prepare(&self.queries, read).await?, oneshot::channel());
+        let job = self.prepare(&self.queries, read).await?;
+        let (answer, answered) = oneshot::channel();
         // A thread of its own, since its priority cannot be raised again.
         let thread = thread::Builder::new().name("query".into()).spawn(move || {
             if cfg!(target_os = "linux") {
@@ -141,7 +142,9 @@ pub(crate) fn problem_of(error: QueryError) -> Problem {
 }
 
 fn write(mut writer: Writer, queue: &mpsc::Receiver<Job>, mut expiry: Option<Expiry>, health: &Health) {
-    let (mut updates, mut positions, mut confirmations) = (Vec::new(), Vec::new(), Vec::new());
+    let mut updates = Vec::new();
+    let mut positions = Vec::new();
+    let mut confirmations = Vec::new();
     while !health.stopped.is_cancelled() {
         let is_expiring = expiry.as_mut().is_some_and(|expiry| expiry.advance(&mut writer, health));
         let first = if updates.is_empty() && !is_expiring { queue.recv_timeout(RETRY).ok() } else { None };
@@ -168,8 +171,12 @@ fn write(mut writer: Writer, queue: &mpsc::Receiver<Job>, mut expiry: Option<Exp
         health.set_trouble(PART, None);
         updates.clear();
         positions.clear();
-        confirmations.drain(..).for_each(|confirm| confirm());
-        flushes.into_iter().for_each(|done| done.send(()).unwrap_or(()));
+        for confirm in confirmations.drain(..) {
+            confirm();
+        }
+        for done in flushes {
+            done.send(()).unwrap_or(());
+        }
     }
 }
 

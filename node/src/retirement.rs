@@ -50,7 +50,8 @@ impl Node {
 
     /// Without its current version a service is gone, and whatever calls it would fail.
     fn refuse_if_needed(&self, plan: &Plan) -> Result<(), Problem> {
-        let (catalogue, name) = (&self.parts.catalogue, &plan.service);
+        let catalogue = &self.parts.catalogue;
+        let name = &plan.service;
         if catalogue.published(name).is_none_or(|current| current.deployment != plan.deployment) {
             return Ok(());
         }

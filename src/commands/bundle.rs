@@ -13,7 +13,8 @@ use std::path::{Component, Path};
 pub fn bundle(file: &Path, out: &Path, names: &[String]) -> Result<()> {
     let mesh = files::mesh(file, &|_| false)?;
     let tree = parse(&files::source(file)?, &mut Diagnostics::default()).map(|tree| tree.to_json()).unwrap_or_default();
-    let (nodes, from) = (files::chosen(&mesh, names)?, std::path::absolute(file)?.with_file_name(""));
+    let nodes = files::chosen(&mesh, names)?;
+    let from = std::path::absolute(file)?.with_file_name("");
     if let Some(taken) = nodes.iter().map(|node| out.join(&node.name)).find(|folder| folder.exists()) {
         bail!("{} exists, and nothing was written; remove it, or use --out", taken.display());
     }
@@ -58,10 +59,8 @@ fn only(map: &Value, keys: &[&str]) -> Map<String, Value> {
 
 impl Bundle {
     fn new(mesh: &Mesh, tree: &Value, name: &str, from: &Path) -> Result<Self> {
-        let (mut this, own) = (
-            Self { mesh: only(tree, &["partitions", "tls", "kafka"]).into(), ..Self::default() },
-            &tree["nodes"][name],
-        );
+        let mut this = Self { mesh: only(tree, &["partitions", "tls", "kafka"]).into(), ..Self::default() };
+        let own = &tree["nodes"][name];
         for (other, node) in tree["nodes"].as_object().into_iter().flatten() {
             let mut public = only(node, &["peer"]);
             public.extend(
@@ -92,7 +91,9 @@ impl Bundle {
             let words = words.map(|word| Path::new(service["dir"].as_str().unwrap_or("")).join(word));
             paths.extend(words.filter(|path| from.join(path).is_file()).map(|path| path.display().to_string()));
         }
-        paths.into_iter().for_each(|path| this.need(path));
+        for path in paths {
+            this.need(path);
+        }
         match this.files.iter().find(|file| !from.join(file).is_file()) {
             Some(missing) => bail!("`{name}` needs {missing}, which is not there; `selfserv pki` makes certificates"),
             None => Ok(this),

@@ -18,7 +18,8 @@ pub fn check(paths: &[PathBuf], bindings: &Bindings, json: bool) -> Result<()> {
     let definitions = || loaded.iter().flat_map(|(checked, _)| checked).map(|it| &it.definition);
     let reaches: Vec<_> = definitions().map(Definition::reach_of_policies).collect();
     for (source, (checked, diagnostics)) in sources.iter().zip(&loaded) {
-        let (definition, mut diagnostics) = (checked.as_ref().map(|it| &it.definition), diagnostics.clone());
+        let definition = checked.as_ref().map(|it| &it.definition);
+        let mut diagnostics = diagnostics.clone();
         if let Some(Definition { name, policy_set: Some(set), .. }) = definition {
             set.report_strangers(reaches.iter().filter_map(|reach| reach.get(&name.text)), &mut diagnostics);
         }
@@ -27,7 +28,9 @@ pub fn check(paths: &[PathBuf], bindings: &Bindings, json: bool) -> Result<()> {
         }
         let unbound =
             checked.iter().flat_map(|it| &it.definition.imported).filter_map(|it| it.report_unbound(Severity::Warning));
-        unbound.for_each(|warning| diagnostics.push(warning));
+        for warning in unbound {
+            diagnostics.push(warning);
+        }
         all_accepted &= checked.is_some();
         let verdict = checked.as_ref().map(|checked| match checked.soundness {
             Soundness::Sound => "sound",

@@ -24,10 +24,8 @@ pub async fn status(server: &Server) -> Result<()> {
 }
 
 fn tabulate(status: &Value) -> String {
-    let (mut rows, mut problems) = (
-        vec![["node", "state", "selfserv", "waiting to be sent", "deployments"].map(String::from).into()],
-        String::new(),
-    );
+    let mut rows = vec![["node", "state", "selfserv", "waiting to be sent", "deployments"].map(String::from).into()];
+    let mut problems = String::new();
     for node in items(&status["nodes"]) {
         let state = if node["ready"] == true {
             "ready"
@@ -51,9 +49,9 @@ fn tabulate(status: &Value) -> String {
             .collect();
         let backlogs = if backlogs.is_empty() && node["up"] == true { "nothing".into() } else { backlogs.join(", ") };
         rows.push(vec![cell(&node["node"]), state.into(), cell(&node["version"]), backlogs, deployments.join(", ")]);
-        problems.extend(
-            (!node["problem"].is_null()).then(|| format!("\n{}: {}", cell(&node["node"]), cell(&node["problem"]))),
-        );
+        if !node["problem"].is_null() {
+            problems.push_str(&format!("\n{}: {}", cell(&node["node"]), cell(&node["problem"])));
+        }
     }
     layout(&rows, |_| false) + &problems
 }
@@ -67,7 +65,8 @@ pub async fn versions(service: &str, server: &Server) -> Result<()> {
 }
 
 pub async fn retire(service: &str, version: u32, wait: Option<Duration>, server: &Server) -> Result<()> {
-    let (client, since) = (Client::new(server)?, Instant::now());
+    let client = Client::new(server)?;
+    let since = Instant::now();
     let path = format!("/v1/services/{}/versions/{version}", escaped(service));
     loop {
         let outcome = client.command(http::Method::DELETE, &path, Bytes::new(), None).await?;

@@ -59,7 +59,8 @@ fn hosts_of(mesh: &Mesh, node: &NodeConfig, api: Option<&str>, more: &[String]) 
 }
 
 fn parameters(names: Vec<String>, subject: &str, days: i64) -> Result<CertificateParams> {
-    let (mut parameters, now) = (CertificateParams::new(names)?, OffsetDateTime::now_utc());
+    let mut parameters = CertificateParams::new(names)?;
+    let now = OffsetDateTime::now_utc();
     parameters.distinguished_name.push(DnType::CommonName, subject);
     // Other organisations' clocks may be behind.
     (parameters.not_before, parameters.not_after) = (now - Duration::days(1), now + Duration::days(days));
@@ -68,8 +69,8 @@ fn parameters(names: Vec<String>, subject: &str, days: i64) -> Result<Certificat
 
 /// Makes it if there is none. Its key is beside it.
 fn authority(ca: &Path) -> Result<Issuer<'static, KeyPair>> {
-    let (key_file, mut parameters) =
-        (ca.with_extension("key"), parameters(Vec::new(), "selfserv mesh authority", AUTHORITY_DAYS)?);
+    let key_file = ca.with_extension("key");
+    let mut parameters = parameters(Vec::new(), "selfserv mesh authority", AUTHORITY_DAYS)?;
     parameters.is_ca = IsCa::Ca(BasicConstraints::Constrained(0));
     parameters.key_usages = vec![KeyUsagePurpose::KeyCertSign, KeyUsagePurpose::CrlSign];
     let key = match (key_file.exists(), ca.exists()) {
@@ -98,7 +99,8 @@ fn issue(
     hosts: BTreeSet<String>,
     days: i64,
 ) -> Result<()> {
-    let (issuer, key) = (authority(ca)?, KeyPair::generate()?);
+    let issuer = authority(ca)?;
+    let key = KeyPair::generate()?;
     let mut parameters = parameters([name.clone()].into_iter().chain(hosts).collect(), name, days)?;
     parameters.key_usages = vec![KeyUsagePurpose::DigitalSignature];
     parameters.extended_key_usages = vec![ExtendedKeyUsagePurpose::ServerAuth, ExtendedKeyUsagePurpose::ClientAuth];

@@ -33,7 +33,8 @@ pub fn play(arguments: &Play) -> Result<()> {
         .map_err(|violations| anyhow!(violations))?;
     let parse: Parse = if definition.imported.is_some() { parse_exact } else { parse_value };
     let mut player = Player::new(&definition, input, arguments.clock);
-    let (mut state, mut stdin) = (player.state(), std::io::stdin().lock());
+    let mut state = player.state();
+    let mut stdin = std::io::stdin().lock();
     print(if arguments.json { state.to_string() } else { format!("{HELP}\n\n{}", in_words(&state)) });
     while arguments.json || state["status"] == "running" {
         let mut line = Vec::new();
@@ -65,7 +66,9 @@ pub fn play(arguments: &Play) -> Result<()> {
             (Ok(()), false) => print(in_words(&state)),
             (Err(refusal), false) => print(printable(&refusal)),
             (obeyed, true) => {
-                obeyed.err().into_iter().for_each(|refusal| state["refused"] = refusal.into());
+                if let Some(refusal) = obeyed.err() {
+                    state["refused"] = refusal.into();
+                }
                 print(&state);
             }
         }
@@ -75,7 +78,8 @@ pub fn play(arguments: &Play) -> Result<()> {
 
 /// No service is called here, so a specification's tasks are all unbound, and speak XML.
 fn definition_in(path: &Path) -> Result<Definition> {
-    let (source, mut diagnostics) = (files::source(path)?, Diagnostics::default());
+    let source = files::source(path)?;
+    let mut diagnostics = Diagnostics::default();
     if !source.is_xml() {
         return files::shown(&source, selfserv_language::load(&source)).map(|checked| checked.definition);
     }

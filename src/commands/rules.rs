@@ -26,9 +26,9 @@ fn describe(selection: &Value) -> String {
     let [state, on, set, version] = ["state", "on", "rule_set", "version"].map(|key| cell(&selection[key]));
     let outcome = selection["fired"].as_u64().map_or("no rule".into(), |rule| format!("rule {rule}"));
     let mut lines = vec![format!("{state}, {on}: {outcome} of {set} v{version}")];
-    lines.extend(
-        (!selection["path"][0].is_null()).then(|| tabulate(&selection["path"], &["rule", "holds", "when", "error"])),
-    );
+    if !selection["path"][0].is_null() {
+        lines.push(tabulate(&selection["path"], &["rule", "holds", "when", "error"]));
+    }
     lines.push(differences(selection).unwrap_or_else(|| format!("The case: {}", cell(&selection["case"]))));
     lines.join("\n")
 }
@@ -42,7 +42,8 @@ fn differences(holder: &Value) -> Option<String> {
 }
 
 pub fn primitives(yaml: &str) -> Result<Value> {
-    let (source, mut diagnostics) = (Source::new("--do", yaml.as_bytes()), Diagnostics::default());
+    let source = Source::new("--do", yaml.as_bytes());
+    let mut diagnostics = Diagnostics::default();
     let tree = parse(&source, &mut diagnostics);
     Ok(files::shown(&source, (tree, diagnostics))?.to_json())
 }
@@ -55,7 +56,9 @@ pub async fn add(
         rule["do"] = primitives(handler)?;
     }
     for (key, text) in [("worklet", worklet), ("description", description)] {
-        text.iter().for_each(|text| rule[key] = text.as_str().into());
+        for text in text.iter() {
+            rule[key] = text.as_str().into();
+        }
     }
     let all = fetch(instance).await?;
     let is_meant = |it: &&Value| {
@@ -76,7 +79,9 @@ pub async fn add(
         let mut lines =
             vec![format!("{} v{} has rule {}{parent}", cell(&added["rule_set"]), added["version"], added["rule"])];
         lines.extend(differences(added));
-        lines.extend((added["replaced"] == true).then(|| "The instance has taken it up.".into()));
+        if added["replaced"] == true {
+            lines.push("The instance has taken it up.".into());
+        }
         lines.extend(added["not_replaced"].as_str().map(|why| format!("The instance has not taken it up: {why}")));
         lines.join("\n")
     });

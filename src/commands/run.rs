@@ -52,7 +52,9 @@ pub async fn run(arguments: Run) -> Result<()> {
             placed.iter().flat_map(|it| &it.definition.states).filter_map(|state| mesh.node(&state.human()?.node));
         let desks: std::collections::BTreeSet<_> =
             hosts.filter_map(|host| Some((&host.name, host.api.as_ref()?))).collect();
-        desks.iter().for_each(|(name, api)| note(format_args!("The people of `{name}` work at http://{api}")));
+        for (name, api) in desks.iter() {
+            note(format_args!("The people of `{name}` work at http://{api}"));
+        }
         let node = node(&last.node)?;
         let summary = run_instance(node, &last.definition.name.text, &input, &signals).await?;
         let mut trace = node.trace(&summary.id).await?;

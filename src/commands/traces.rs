@@ -22,10 +22,9 @@ pub async fn execute(command: TraceCommand) -> Result<()> {
             let page = Client::new(&table.server)?.get(&path, None).await?;
             let columns = ["id", "service", "version", "status", "started_at", "duration_ms", "input_preview"];
             present(&table, &page, &pick(&page["instances"], &columns), true);
-            page["next"]
-                .as_str()
-                .into_iter()
-                .for_each(|next| note(format_args!("there may be more: add --after {}", cell(&next.into()))));
+            if let Some(next) = page["next"].as_str() {
+                note(format_args!("there may be more: add --after {}", cell(&next.into())));
+            }
         }
         TraceCommand::Trace(instance) => {
             let trace = Client::new(&instance.server)?.get(&route(&instance, "/trace"), None).await?;
@@ -165,8 +164,10 @@ async fn advise(
 
 fn describe_advice(answer: &Value) -> String {
     let one = |it: &Value| {
-        let (times, instances, undos, calls) =
-            (&it["frequency"], &it["instances"], &it["needless_undos"], &it["needless_calls"]);
+        let times = &it["frequency"];
+        let instances = &it["instances"];
+        let undos = &it["needless_undos"];
+        let calls = &it["needless_calls"];
         let time = format_duration(it["needless_ms"].as_u64().unwrap_or(0));
         format!(
             "{}\n    {}\n    seen {times} times in {instances} instances; needless: {undos} undos, {calls} calls, {time}\n",
@@ -175,7 +176,8 @@ fn describe_advice(answer: &Value) -> String {
         )
     };
     let all: String = items(&answer["advice"]).map(one).collect();
-    let (which, count) = (if answer["truncated"] == true { "the latest " } else { "" }, &answer["instances"]);
+    let which = if answer["truncated"] == true { "the latest " } else { "" };
+    let count = &answer["instances"];
     let basis = format!("{which}{count} ended instances of {} v{}", cell(&answer["service"]), answer["version"]);
     match all.is_empty() {
         true => format!("no pattern has been seen {} times in {basis}", answer["threshold"]),

@@ -26,8 +26,10 @@ pub async fn execute(command: WorkCommand) -> Result<()> {
         }
         WorkCommand::Events { after, follow, server } => events(after.unwrap_or_default(), follow, &server).await,
         WorkCommand::Raise { instance, trigger, state, violation, details, handler, set } => {
-            let (on, details) = (if violation { "violation" } else { "trigger" }, parsed("details", details)?);
-            let (handler, set) = (handler.as_deref().map(rules::primitives).transpose()?, parsed("set", set)?);
+            let on = if violation { "violation" } else { "trigger" };
+            let details = parsed("details", details)?;
+            let handler = handler.as_deref().map(rules::primitives).transpose()?;
+            let set = parsed("set", set)?;
             let body = json!({"on": on, "state": state.unwrap_or_default(), "trigger": trigger, "details": details, "do": handler, "set": set});
             control(&instance, "/exceptions", body.to_string().into(), |_| true).await
         }
@@ -50,7 +52,8 @@ async fn work(
     let named = [("as", person), ("queue", queue), ("instance", instance), ("after", after)];
     let query: Vec<String> =
         named.iter().filter_map(|(name, value)| Some(format!("{name}={}", escaped(value.as_ref()?)))).collect();
-    let (client, query) = (Client::new(&server)?, query.join("&"));
+    let client = Client::new(&server)?;
+    let query = query.join("&");
     match (item, action) {
         (None, _) => show(&server, &client.get(&format!("/v1/work?{query}"), None).await?, list),
         (Some(id), None) => {
@@ -72,10 +75,9 @@ fn list(page: &Value) -> String {
     let counts: Vec<String> =
         page["counts"].as_object().into_iter().flatten().map(|(queue, count)| format!("{count} {queue}")).collect();
     let mut lines = vec![counts.join(", ")];
-    lines.extend(
-        (!page["items"][0].is_null())
-            .then(|| tabulate(&page["items"], &["id", "status", "person", "service", "title"])),
-    );
+    if !page["items"][0].is_null() {
+        lines.push(tabulate(&page["items"], &["id", "status", "person", "service", "title"]));
+    }
     lines.extend(
         page["habits"]
             .as_array()
@@ -96,11 +98,9 @@ fn sheet(item: &Value) -> String {
     let parts = ["title", "instructions", "data", "form", "draft", "decisions", "offered_to", "actions"];
     let shown = parts.into_iter().filter(|part| !item[part].is_null() && item[part] != json!([]));
     let mut history = item["history"].clone();
-    history
-        .as_array_mut()
-        .into_iter()
-        .flatten()
-        .for_each(|event| event["at"] = format_time(event["at"].as_i64().unwrap_or_default()).into());
+    for event in history.as_array_mut().into_iter().flatten() {
+        event["at"] = format_time(event["at"].as_i64().unwrap_or_default()).into();
+    }
     let lines: Vec<String> = shown.map(|part| format!("{part}: {}", cell(&item[part]))).collect();
     format!(
         "{}\n{}\n\n{}",
@@ -115,7 +115,8 @@ const FOLLOWER_RETRIES: u32 = 60;
 async fn events(mut after: String, follows: bool, server: &Server) -> Result<()> {
     let client = Client::new(server)?;
     // Once the node has answered, a follower waits out its restarts.
-    let (mut patience, mut failures) = (0, 0);
+    let mut patience = 0;
+    let mut failures = 0;
     loop {
         let wait = (follows && patience > 0).then_some(POLL_TIME);
         let page = match client.get(&format!("/v1/events?after={}", escaped(&after)), wait).await {

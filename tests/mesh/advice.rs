@@ -39,11 +39,9 @@ impl Trial {
         }
         let id = self.mesh.home.start(json!({"by_air": true})).await;
         // Where `pay` runs beside `hotel`, it pauses until that stands, so that there is always as much to undo.
-        let (home, standing) = (
-            &self.mesh.home,
-            format!(
-                "select sum(iif(kind = 'call', 1, -1)) from executions where instance = '{id}' and state = 'hotel'"
-            ),
+        let home = &self.mesh.home;
+        let standing = format!(
+            "select sum(iif(kind = 'call', 1, -1)) from executions where instance = '{id}' and state = 'hotel'"
         );
         until("the end", async || {
             if places(home, &id).await.contains(&"pause receiving home".into())
@@ -80,7 +78,8 @@ impl Trial {
     /// Checks the advice, which promises to save `[undos, calls]` in each instance, and that following it does.
     async fn expect(&self, definition: &str, id: &str, saved: [usize; 2]) -> Value {
         self.mesh.home.deploy(definition).await;
-        let (smooth, before) = (self.run(false).await, self.run_with_faults().await);
+        let smooth = self.run(false).await;
+        let before = self.run_with_faults().await;
         let [advice] = self.advice(INSTANCES).try_into().unwrap();
         assert!(self.advice(INSTANCES + 1).is_empty() && self.advise(&[]).starts_with(id));
         let [undos, calls] = saved.map(|count| count as u64 * INSTANCES);
@@ -235,7 +234,8 @@ states:
     // Here `pay` fails until there is a new quote, so the retry of `paying` alone is saved too.
     let trial = Trial { script: &[("pay", &[true, true])], ..trial };
     trial.mesh.home.deploy(&enclosing).await;
-    let (before, id) = (trial.run_with_faults().await, "sequential_merge:wrapper:paying:pricing");
+    let before = trial.run_with_faults().await;
+    let id = "sequential_merge:wrapper:paying:pricing";
     let [advice] = trial.advice(1).try_into().unwrap();
     assert_eq!(
         json!(["id", "frequency", "needless_undos", "needless_calls"].map(|key| &advice[key])),

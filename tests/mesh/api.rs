@@ -26,7 +26,8 @@ async fn bad_requests_get_a_problem_and_change_nothing() {
     let mesh = alone().await;
     let ended = mesh.home.start(json!({})).await;
     mesh.home.signal(&ended, "go", json!(1)).await;
-    let (unknown, start) = ("0".repeat(26), "/v1/services/s/instances");
+    let unknown = "0".repeat(26);
+    let start = "/v1/services/s/instances";
     for (method, path, body, code, cause) in [
         ("POST", start.into(), "{oops".into(), 400, "line 1 column 2"),
         ("POST", start.into(), r#"{"n": "x"}"#.into(), 422, "input.n: \"x\" is not of type \"integer\""),

@@ -81,7 +81,8 @@ states:
     mesh.file["nodes"]["a"]["people"] = from_yaml(crate::people::PEOPLE);
     mesh.start(&["home", "a", "b"]).await;
     mesh.home.deploy(definition).await;
-    let (id, desk) = (mesh.home.start(json!({})).await, mesh.desk("a"));
+    let id = mesh.home.start(json!({})).await;
+    let desk = mesh.desk("a");
     let item = desk.item(&id, "answer").await;
     let begun = Instant::now();
     mesh.kill("home");
@@ -106,7 +107,8 @@ states:
   drop: {call: b/drop}",
     )
     .await;
-    let (frozen, down) = (mesh.home.start(json!({})).await, mesh.home.start(json!({})).await);
+    let frozen = mesh.home.start(json!({})).await;
+    let down = mesh.home.start(json!({})).await;
     let begun = Instant::now();
     mesh.home.freeze(&frozen).await;
     mesh.kill("home");

@@ -34,7 +34,9 @@ async fn an_instance_keeps_its_version_through_a_new_deployment_and_a_restart() 
     let first = mesh.home.start(json!({})).await;
     assert_eq!(mesh.home.deploy(&format!("# the same\n{OLD}")).await["version"], 1);
     assert_eq!(mesh.home.deploy(&OLD.replace("old", "new").replace("b/two", "a/one")).await["version"], 2);
-    NODES.into_iter().for_each(|node| mesh.kill(node));
+    for node in NODES {
+        mesh.kill(node);
+    }
     mesh.start(&NODES).await;
     let second = mesh.home.start(json!({})).await;
     mesh.services.release("one");

@@ -73,7 +73,8 @@ fn every_example_and_every_whole_file_in_the_docs_is_valid() {
     let [definition_schema, policies_schema, rules_schema, mesh_schema] =
         ["definition", "policies", "rules", "mesh"].map(schema);
     let root = Path::new(env!("CARGO_MANIFEST_DIR"));
-    let (mut definitions, mut meshes) = (0, 0);
+    let mut definitions = 0;
+    let mut meshes = 0;
     for path in ["examples", "docs", "README.md"].into_iter().flat_map(|name| files_under(root.join(name))) {
         if path.extension().is_some_and(|extension| extension == "png") {
             continue;

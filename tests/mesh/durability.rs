@@ -40,14 +40,17 @@ async fn under_load_and_sigkill_every_acknowledged_start_ends_once_with_a_whole_
     mesh.start(&NODES).await;
     mesh.home.deploy(INNER).await;
     mesh.home.deploy(WORK).await;
-    let (next, stop) = (Arc::new(AtomicU64::new(0)), Arc::new(AtomicBool::new(false)));
+    let next = Arc::new(AtomicU64::new(0));
+    let stop = Arc::new(AtomicBool::new(false));
     let clients: tokio::task::JoinSet<_> =
         (0..6).map(|_| start_many(mesh.home.clone(), next.clone(), stop.clone())).collect();
     let victims: [&[&str]; 8] = [&["a"], &["home"], &["b"], &["c"], &["a", "b"], &NODES, &["home", "c"], &["b"]];
     for victims in victims {
         let so_far = mesh.services.requests("last").len();
         until("progress", async || mesh.services.requests("last").len() > so_far + 30).await;
-        victims.iter().for_each(|node| mesh.kill(node));
+        for node in victims.iter() {
+            mesh.kill(node);
+        }
         mesh.start(victims).await;
     }
     stop.store(true, Relaxed);
@@ -160,7 +163,8 @@ async fn a_torn_tail_or_lost_derived_state_is_mended_and_other_damage_stops_the_
 async fn links_that_are_cut_and_healed_under_load_lose_and_repeat_nothing() {
     let definition = "{service: s, output: '${ z }', states: {one: {call: a/one, with: '${ input }', as: x, next: two},
         two: {call: b/two, with: '${ x }', as: y, next: three}, three: {call: c/three, with: '${ y }', as: z}}}";
-    let (mut mesh, mut relays) = (Mesh::new(definition).await, Vec::new());
+    let mut mesh = Mesh::new(definition).await;
+    let mut relays = Vec::new();
     mesh.secure();
     for (from, to) in [("home", "a"), ("a", "b"), ("b", "c"), ("c", "home")] {
         let relay = crate::harness::Relay::to(mesh.file["nodes"][to]["peer"].as_str().unwrap()).await;
@@ -168,7 +172,8 @@ async fn links_that_are_cut_and_healed_under_load_lose_and_repeat_nothing() {
         relays.push(relay);
     }
     mesh.home.deploy(definition).await;
-    let (mut random, mut ids) = (fastrand::Rng::with_seed(7), Vec::new());
+    let mut random = fastrand::Rng::with_seed(7);
+    let mut ids = Vec::new();
     for number in 0..400 {
         if number % 5 == 0 {
             relays[random.usize(..4)].set_cut(random.u8(..3) == 0);
@@ -185,7 +190,9 @@ async fn links_that_are_cut_and_healed_under_load_lose_and_repeat_nothing() {
             .is_some_and(|it| it.iter().any(is_held_up))
     })
     .await;
-    relays.iter().for_each(|relay| relay.set_cut(false));
+    for relay in relays.iter() {
+        relay.set_cut(false);
+    }
     for (id, number) in ids.iter().zip(0..) {
         assert_eq!(mesh.home.output(id).await, number);
     }

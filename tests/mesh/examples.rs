@@ -43,7 +43,8 @@ async fn the_travel_example_runs_against_its_http_services() {
         folder_with(&[("mesh.yaml", &text.replace("127.0.0.1:7490", &listener.local_addr().unwrap().to_string()))]);
     tokio::spawn(axum::serve(listener, travel::router()).into_future());
     let trip = |city: &str| {
-        let (mesh, input) = (folder.path().join("mesh.yaml"), json!({"city": city, "nights": 2}).to_string());
+        let mesh = folder.path().join("mesh.yaml");
+        let input = json!({"city": city, "nights": 2}).to_string();
         run(&["examples/travel/travel.yaml", "--mesh", mesh.to_str().unwrap(), "--input", &input])
     };
     let (output, timeline) = trip("São Paulo");

@@ -22,8 +22,10 @@ pub async fn keyed(api: &Api, key: &str, path: &str, body: &str) -> Answer {
 #[tokio::test]
 async fn a_signal_counts_once_through_a_restart_in_either_api_and_after_the_end() {
     let mut mesh = Mesh::with(TILL).await;
-    let (id, other) = (mesh.home.start(json!({})).await, mesh.home.start(json!({})).await);
-    let (payment, close) = (format!("/v1/instances/{id}/signals/payment"), format!("/v1/instances/{id}/signals/close"));
+    let id = mesh.home.start(json!({})).await;
+    let other = mesh.home.start(json!({})).await;
+    let payment = format!("/v1/instances/{id}/signals/payment");
+    let close = format!("/v1/instances/{id}/signals/close");
     assert_eq!(keyed(&mesh.home, "p1", &payment, "40").await.code, 202);
     mesh.kill("home");
     mesh.start(&["home"]).await;
@@ -104,7 +106,8 @@ async fn a_repeated_deployment_membership_rule_or_callback_gets_its_first_answer
     mesh.offer("home/pool", "community: {admit: [a]}");
     mesh.offer("home/scan", "pull: true");
     mesh.start(&["home", "a"]).await;
-    let (first, second) = ("{service: s, states: {one: {}}}", "{service: s, states: {one: {call: home/scan}}}");
+    let first = "{service: s, states: {one: {}}}";
+    let second = "{service: s, states: {one: {call: home/scan}}}";
     assert_eq!(keyed(&mesh.home, "k", "/v1/services", first).await.json["version"], 1);
     assert_eq!(keyed(&mesh.home, "k", "/v1/services", second).await.code, 422);
     assert_eq!(keyed(&mesh.home, "k2", "/v1/services", second).await.json["version"], 2);
@@ -136,8 +139,10 @@ async fn forgetful_proxy(node: String) -> String {
     let listener = TcpListener::bind("127.0.0.1:0").await.unwrap();
     let address = listener.local_addr().unwrap().to_string();
     tokio::spawn(async move {
-        let (mut client, mut server) = (listener.accept().await.unwrap().0, TcpStream::connect(&node).await.unwrap());
-        let ((mut request, _), (mut answered, mut onward)) = (client.split(), server.split());
+        let mut client = listener.accept().await.unwrap().0;
+        let mut server = TcpStream::connect(&node).await.unwrap();
+        let (mut request, _) = client.split();
+        let (mut answered, mut onward) = server.split();
         tokio::select! {
             _ = tokio::io::copy(&mut request, &mut onward) => {}
             _ = answered.read_u8() => {}

@@ -22,7 +22,9 @@ async fn a_freeze_survives_restarts_and_holds_states_timers_and_signals() {
     mesh.home.freeze(&id).await;
     mesh.home.signal(&id, "ping", json!(null)).await;
     mesh.services.release("one");
-    NODES.into_iter().for_each(|node| mesh.kill(node));
+    for node in NODES {
+        mesh.kill(node);
+    }
     mesh.start(&NODES).await;
     mesh.services.quiet(&["two", "ping"]).await;
     assert_eq!(mesh.home.rows("select status from instances").await, json!([["frozen"]]));
@@ -54,7 +56,8 @@ async fn a_signal_that_came_in_time_during_a_freeze_beats_the_timeout() {
     for limit in (0..).map(|round| Duration::from_secs(1 << round)) {
         let gate = json!({"receive": "go", "as": "x", "timeout": format!("{}s", limit.as_secs())});
         mesh.home.deploy(&json!({"service": "s", "output": "${ x }", "states": {"gate": gate}}).to_string()).await;
-        let (start, id) = (Instant::now(), mesh.home.start(json!({})).await);
+        let start = Instant::now();
+        let id = mesh.home.start(json!({})).await;
         mesh.home.post(&format!("/v1/instances/{id}/freeze"), "").await;
         mesh.home.post(&format!("/v1/instances/{id}/signals/go"), "7").await;
         if start.elapsed() < limit / 2 {

@@ -57,8 +57,10 @@ impl TraceService for Collector {
 impl Collector {
     /// Also gives its address.
     pub async fn start() -> (Self, String) {
-        let (this, listener) = (Self::default(), tokio::net::TcpListener::bind("127.0.0.1:0").await.unwrap());
-        let (address, over_http) = (listener.local_addr().unwrap().to_string(), this.clone());
+        let this = Self::default();
+        let listener = tokio::net::TcpListener::bind("127.0.0.1:0").await.unwrap();
+        let address = listener.local_addr().unwrap().to_string();
+        let over_http = this.clone();
         let take =
             async move |body: Bytes| drop(over_http.export(tonic::Request::new(Export::decode(body).unwrap())).await);
         let router: Router = tonic::service::Routes::new(TraceServiceServer::new(this.clone())).into_axum_router();
@@ -253,9 +255,9 @@ async fn metrics_count_and_the_alerts_and_the_dashboard_use_no_others() {
         let words = text.split(|it: char| !it.is_ascii_alphanumeric() && it != '_');
         let used: Vec<&str> = words.filter(|word| word.starts_with("selfserv_")).collect();
         assert!(used.len() > 8);
-        used.iter().for_each(|name| {
-            assert!(metrics.contains(&format!("# TYPE {} ", name.trim_end_matches("_bucket"))), "{file}: {name}")
-        });
+        for name in used.iter() {
+            assert!(metrics.contains(&format!("# TYPE {} ", name.trim_end_matches("_bucket"))), "{file}: {name}");
+        }
     }
 }
 

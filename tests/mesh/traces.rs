@@ -41,7 +41,8 @@ async fn a_running_instance_is_found_by_asking_its_nodes_and_one_that_is_silent_
     assert_eq!(rest["until"].as_i64().unwrap() - rest["since"].as_i64().unwrap(), 3_600_000);
     // No part of the trace is missing, and none is there twice.
     until("the report of the undo record", async || {
-        let (carried, stored) = (mesh.home.get(&path).await.json, mesh.home.rows("select state from executions").await);
+        let carried = mesh.home.get(&path).await.json;
+        let stored = mesh.home.rows("select state from executions").await;
         (column(&carried["executions"], "state"), stored) == (json!(["quick"]), json!([["first"]]))
     })
     .await;
@@ -119,7 +120,8 @@ async fn lists_reports_and_exports_come_from_real_runs_by_route_and_by_command()
     assert!(cards.contains("\r\n\"a\",\"a/first\",2,0,0,1,1,") && cards.contains("\"a/last\",2,1,0,0,0.5,"), "{cards}");
     let listed = run(&["report"]).1;
     for report in mesh.home.get("/v1/reports").await.json["reports"].as_array().unwrap() {
-        let (name, needs) = (report["name"].as_str().unwrap(), report["parameters"][0]["required"] == true);
+        let name = report["name"].as_str().unwrap();
+        let needs = report["parameters"][0]["required"] == true;
         assert!(listed.contains(name) && run(&["report", name]).0 == i32::from(needs), "{name}");
     }
     assert_eq!(mesh.home.get("/v1/reports/fastest").await.code, 404);
@@ -141,7 +143,8 @@ async fn a_nested_instance_s_freeze_is_in_its_parent_s_reports() {
     let id = mesh.home.start(json!({})).await;
     until("the child", async || places(&mesh.home, &id).await == ["nest calling a"]).await;
     let child = mesh.home.get(&format!("/v1/instances/{id}/position")).await.json["states"][0]["child"].clone();
-    let (child, a) = (child.as_str().unwrap(), mesh.api("a"));
+    let child = child.as_str().unwrap();
+    let a = mesh.api("a");
     a.freeze(child).await;
     mesh.services.quiet(&["x"]).await;
     a.command(child, "cancel").await;
@@ -161,7 +164,8 @@ async fn every_version_can_be_read_and_drawn_even_once_it_is_retired() {
     mesh.tool(&["retire", "s", "1", "--wait", "--server", &mesh.home.address]);
     mesh.kill("home");
     mesh.start(&["home"]).await;
-    let (old, new) = (mesh.home.get("/v1/services/s?version=1").await.json, mesh.home.get("/v1/services/s").await.json);
+    let old = mesh.home.get("/v1/services/s?version=1").await.json;
+    let new = mesh.home.get("/v1/services/s").await.json;
     assert_eq!(
         (&old["source"], &old["providers"], &old["tables"]["coordinators"][1]["node"]),
         (&json!(FORK), &json!(["a", "b", "c"]), &json!("a"))
@@ -188,7 +192,8 @@ async fn queries_that_never_end_keep_nobody_from_instances_lists_or_traces() {
         json!({"sql": "with recursive n(x) as (select 1 union all select x + 1 from n) select count(*) from n"});
     let queries: Vec<_> = (0..4)
         .map(|_| {
-            let (api, body) = (mesh.api("home"), endless.to_string());
+            let api = mesh.api("home");
+            let body = endless.to_string();
             tokio::spawn(async move { api.post("/v1/query", body).await })
         })
         .collect();

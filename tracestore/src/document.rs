@@ -74,7 +74,8 @@ impl Reader {
     fn rows(&self, sql: &str, id: Option<&str>, allowance: &mut Allowance) -> rusqlite::Result<Vec<Value>> {
         let mut statement = self.connection.prepare_cached(sql)?;
         let columns: Vec<String> = statement.column_names().map(str::to_owned).collect();
-        let (mut cursor, mut rows) = (statement.query(rusqlite::params_from_iter(id))?, Vec::new());
+        let mut cursor = statement.query(rusqlite::params_from_iter(id))?;
+        let mut rows = Vec::new();
         while let Some(row) = cursor.next()?.filter(|_| !allowance.is_spent()) {
             allowance.rows -= 1;
             let mut object = Map::new();

@@ -68,7 +68,8 @@ impl Reader {
                 (_, Some(&[_, time])) => last_before(time.saturating_sub(OVERLAP_MS))?,
                 _ => return invalid("`after` is `now`, or the `cursor` of an event".into()),
             };
-        let (limit, mut events) = (arguments.number("limit", 1..=10_000)?.unwrap_or(1000), Vec::new());
+        let limit = arguments.number("limit", 1..=10_000)?.unwrap_or(1000);
+        let mut events = Vec::new();
         let sql = "SELECT * FROM event_rows WHERE n > ? ORDER BY n LIMIT ?";
         for row in self.all(sql, (number, limit), |row| <(i64, i64, i64, u32, Option<String>)>::try_from(row))? {
             (number, time) = (row.0, row.1);

@@ -48,7 +48,8 @@ impl Filter {
     pub const NAMES: &[&str] = &["service", "version", "status", "from", "to", "input"];
 
     pub fn new(arguments: &Arguments) -> Result<Self, QueryError> {
-        let (service, status) = (arguments.text("service"), arguments.choice("status", STATUSES)?);
+        let service = arguments.text("service");
+        let status = arguments.choice("status", STATUSES)?;
         let field = |(name, value): &(String, String)| Some(Field::new(name.strip_prefix("input")?, value));
         let fields: Vec<_> = arguments.pairs.iter().filter_map(field).collect();
         if fields.len() > MAX_FIELDS {

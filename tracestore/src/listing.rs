@@ -51,7 +51,8 @@ impl Reader {
             select.query_row([number], |row| {
                 let text = |column| row.get::<_, Option<String>>(column);
                 let (ended_at, input) = (row.get::<_, Option<i64>>(3)?, text(7)?.unwrap_or_default());
-                let (kind, state) = (text(5)?, text(6)?);
+                let kind = text(5)?;
+let state = text(6)?;
                 Ok(json!({
                     "id": id, "service": text(0)?, "version": row.get::<_, u32>(1)?, "status": text(2)?,
                     "started_at": started_at, "ended_at": ended_at, "duration_ms": ended_at.map(|end| end - started_at),
@@ -66,7 +67,8 @@ impl Reader {
 
     pub(crate) fn page(&self, filter: &Filter, after: Option<Place>, limit: usize) -> rusqlite::Result<Page> {
         let end = Place { started_at: filter.to, id: String::new() };
-        let (end, deadline) = (after.map_or(end.clone(), |after| after.min(end)), Instant::now() + SEARCH_TIME);
+        let end = after.map_or(end.clone(), |after| after.min(end));
+        let deadline = Instant::now() + SEARCH_TIME;
         let mut blocks = self.connection.prepare(
             "SELECT block, last_start, terms FROM block_rows WHERE last_start >= ? AND first_start <= ? ORDER BY last_start DESC",
         )?;
@@ -80,8 +82,10 @@ impl Reader {
              AND (?4 IS NULL OR service = ?4) AND (?5 IS NULL OR version = ?5) AND started_at BETWEEN ?6 AND ?7",
             if filter.has_fields() { "input" } else { "NULL" }
         ))?;
-        let (mut blocks, mut found) = (blocks.query([filter.from, end.started_at])?, Vec::<(Place, i64)>::new());
-        let (status, mut unsearched) = (filter.status.map(|status| status.name()), None);
+        let mut blocks = blocks.query([filter.from, end.started_at])?;
+        let mut found = Vec::<(Place, i64)>::new();
+        let status = filter.status.map(|status| status.name());
+        let mut unsearched = None;
         while let Some(block) = blocks.next()? {
             let last_start: i64 = block.get(1)?;
             if found.get(limit).is_some_and(|(oldest, _)| oldest.started_at > last_start) {

@@ -75,7 +75,8 @@ impl Reader {
         if columns.is_empty() || !statement.readonly() {
             return Ok(Err(QueryError::NotReadOnly));
         }
-        let (mut rows, mut size) = (Vec::new(), 0);
+        let mut rows = Vec::new();
+        let mut size = 0;
         let mut cursor = statement.query([])?;
         while let Some(row) = cursor.next()? {
             let mut cells = Vec::with_capacity(columns.len());

@@ -22,7 +22,8 @@ impl Reader {
                     fault ->> 'type', fault ->> 'state'
              FROM execution_rows WHERE instance = ? ORDER BY started_at, ended_at, serial",
         )?;
-        let (mut instances, mut executions) = (0, 0);
+        let mut instances = 0;
+        let mut executions = 0;
         self.scan(&Filter::new(arguments)?, time_limit, |scan| {
             scan.runs(|run| {
                 let has_ended = run.whole.life.ended_at.is_some();
@@ -31,7 +32,8 @@ impl Reader {
                     let rows = select.query_map([run.number], |row| {
                         let text = |column| row.get::<_, Option<String>>(column);
                         let input = text(6)?.and_then(|json| serde_json::from_str::<Value>(&json).ok());
-                        let (kind, state) = (text(7)?, text(8)?);
+                        let kind = text(7)?;
+                        let state = text(8)?;
                         Ok(json!({
                             "state": text(0)?, "kind": text(1)?, "service": text(2)?, "status": text(3)?,
                             "started_at": row.get::<_, i64>(4)?, "ended_at": row.get::<_, i64>(5)?, "input": input,

@@ -72,7 +72,8 @@ impl Writer {
 
     /// All or nothing, and on disk when it returns.
     pub fn store(&mut self, updates: &[Update], positions: &[Position]) -> Result<(), Error> {
-        let (mut merged, mut places) = (Vec::new(), HashMap::new());
+        let mut merged = Vec::new();
+        let mut places = HashMap::new();
         for update in updates.iter().filter(|update| update.work.is_none() && update.habit.is_none()) {
             let place = *places.entry(&update.instance).or_insert_with(|| {
                 merged.push(Merged { id: &update.instance, ..Merged::default() });
@@ -80,7 +81,9 @@ impl Writer {
             });
             let instance = &mut merged[place];
             instance.summary = update.summary.as_ref().or(instance.summary);
-            instance.traces.extend((!update.trace.is_empty()).then_some(&update.trace[..]));
+            if !update.trace.is_empty() {
+                instance.traces.push(&update.trace[..]);
+            }
             instance.incidents.extend(&update.incidents);
             if !update.input.is_empty() {
                 instance.input = &update.input;
@@ -173,8 +176,10 @@ fn store_instance<'a>(
         select.query_row([instance.id], |row| <(i64, u32)>::try_from(row)).optional()
     };
     let Some(summary) = instance.summary else { return Ok(find()?.map(|(number, _)| number)) };
-    let (status, output) = (summary.status().name(), output(summary.status(), &summary.output));
-    let (spans, fault) = (spans(summary.started_at, &summary.pauses, summary.ended_at), fault(&summary.fault));
+    let status = summary.status().name();
+    let output = output(summary.status(), &summary.output);
+    let spans = spans(summary.started_at, &summary.pauses, summary.ended_at);
+    let fault = fault(&summary.fault);
     let index = |indexer: &mut Indexer, number| {
         let Summary { service, version, started_at, ended_at, .. } = summary;
         let label = Label { service, version: *version, status: summary.status(), ..Label::default() };
@@ -188,7 +193,8 @@ fn store_instance<'a>(
              VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?)",
         )?;
         let Summary { id, service, version, started_at, ended_at, parent, .. } = summary;
-        let (parent, input) = (text(parent.as_bytes()), text(instance.input));
+        let parent = text(parent.as_bytes());
+        let input = text(instance.input);
         if insert
             .execute(params![id, service, version, status, started_at, ended_at, parent, spans, fault, output, input])?
             == 1
@@ -280,8 +286,10 @@ fn store_incident(transaction: &Transaction, instance: i64, incident: &Incident)
          ON CONFLICT DO UPDATE SET resolved_at = ?7, resolution = ?8, resolved_by = ?9 WHERE resolved_at IS NULL",
     )?;
     let Incident { state, kind, opened_at, resolved_at, .. } = incident;
-    let (number, fault) = (incident.number as i64, fault(&incident.fault));
-    let (resolution, by) = (text(incident.resolution.as_bytes()), text(incident.resolved_by.as_bytes()));
+    let number = incident.number as i64;
+    let fault = fault(&incident.fault);
+    let resolution = text(incident.resolution.as_bytes());
+    let by = text(incident.resolved_by.as_bytes());
     upsert.execute(params![instance, number, state, kind, fault, opened_at, resolved_at, resolution, by]).map(drop)
 }
 
@@ -303,7 +311,8 @@ fn candidates(all: &[Candidate]) -> Option<String> {
     all.first()?;
     let bid = |bid: &Bid| json!([bid.round, amount(bid.price), bid.is_valid]);
     let row = |it: &Candidate| {
-        let (reason, bids) = (Some(&it.reason).filter(|reason| !reason.is_empty()), it.bids.iter().map(bid));
+        let reason = Some(&it.reason).filter(|reason| !reason.is_empty());
+        let bids = it.bids.iter().map(bid);
         json!([it.community, it.member, it.outcome().name(), reason, it.score.map(amount), bids.collect::<Value>()])
     };
     Some(all.iter().map(row).collect::<Value>().to_string())

@@ -55,7 +55,9 @@ impl Wrapper<'_, '_> {
         self.output.effects.extend(output.effects);
         self.output.secrets.extend(output.secrets);
         self.output.obstacle = output.obstacle.or(self.output.obstacle.take());
-        output.for_wrapper.into_iter().for_each(|(from, message)| self.hear(&from, message));
+        for (from, message) in output.for_wrapper {
+            self.hear(&from, message);
+        }
         // Those of an instance that has completed are its parent's.
         if !output.incidents.is_empty() && self.instance().is_some() {
             self.output.updates.push(Update {
@@ -64,7 +66,9 @@ impl Wrapper<'_, '_> {
                 ..Update::default()
             });
         }
-        output.closing.into_iter().for_each(|closing| self.close(closing));
+        if let Some(closing) = output.closing {
+            self.close(closing);
+        }
         value
     }
 
@@ -103,7 +107,8 @@ impl Wrapper<'_, '_> {
 
     pub fn command(&mut self, command: Command) -> Result<(), Refusal> {
         let instance = self.instance().ok_or(Refusal::Ending)?;
-        let (is_frozen, closing) = (instance.freezing.is_some(), instance.closing.as_ref().map(Closing::status));
+        let is_frozen = instance.freezing.is_some();
+        let closing = instance.closing.as_ref().map(Closing::status);
         let is_live = is_frozen || closing.is_none();
         let is_undoing = is_undoing(self.facts);
         match command {
@@ -162,7 +167,8 @@ impl Wrapper<'_, '_> {
 
     /// Passes part of the trace to the repository, even after the end.
     fn report(&mut self, from: &str, mut report: flow::Report) {
-        let (trace, ahead) = (std::mem::take(&mut report.trace), std::mem::take(&mut report.ahead));
+        let trace = std::mem::take(&mut report.trace);
+        let ahead = std::mem::take(&mut report.ahead);
         self.output.secrets.append(&mut report.secrets);
         if !trace.is_empty() {
             let trace = selfserv_coordinator::unseal(self.plan, self.turn.instance, trace);
@@ -228,7 +234,9 @@ impl Wrapper<'_, '_> {
 
     fn close(&mut self, closing: Closing) {
         if self.instance().is_some_and(|instance| instance.closing.is_none()) {
-            let (since, settled_at, undoes) = (self.turn.now, Some(self.turn.happened_at), closing.undoes);
+            let since = self.turn.now;
+            let settled_at = Some(self.turn.happened_at);
+            let undoes = closing.undoes;
             self.edit(|instance| instance.closing = Some(Closing { since, settled_at, ..closing }));
             if undoes {
                 self.on_site(|site| site.undo_all());
@@ -296,7 +304,8 @@ impl Wrapper<'_, '_> {
         if !self.facts.has(self.record_key()) {
             return;
         }
-        let (soonest, is_undoing) = (self.advance_recovery(), is_undoing(self.facts));
+        let soonest = self.advance_recovery();
+        let is_undoing = is_undoing(self.facts);
         if is_undoing && self.instance().is_some_and(|instance| instance.closing.is_some()) {
             let now = self.turn.now;
             self.edit(|instance| {

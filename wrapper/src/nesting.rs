@@ -14,8 +14,10 @@ impl Wrapper<'_, '_> {
         match control.order() {
             Order::Freeze => {
                 let unchanged = self.summary().filter(|summary| summary.status() == Status::Frozen).cloned();
-                if self.command(Command::Freeze).is_ok() {
-                    unchanged.into_iter().for_each(|summary| self.tell_parent(summary));
+                if self.command(Command::Freeze).is_ok()
+                    && let Some(summary) = unchanged
+                {
+                    self.tell_parent(summary);
                 }
             }
             // Its own incidents are not the parent's to retry.

@@ -31,7 +31,9 @@ pub(crate) fn redact(front: &Front, header: &Header, facts: &mut Facts, output: 
             redactor.remember(std::mem::take(&mut execution.secrets));
             redactor.learn(&execution.input, false);
             redactor.learn(&execution.output, is_secret);
-            execution.fault.iter().for_each(|fault| redactor.learn(&fault.data, false));
+            if let Some(fault) = &execution.fault {
+                redactor.learn(&fault.data, false);
+            }
             if is_secret {
                 execution.output = Value::from(REDACTED).to_string().into();
             }
@@ -42,11 +44,15 @@ pub(crate) fn redact(front: &Front, header: &Header, facts: &mut Facts, output: 
         for execution in &mut trace.executions {
             [&mut execution.input, &mut execution.output].into_iter().for_each(|json| redactor.clean(json));
             redactor.clean_fault(&mut execution.fault);
-            execution.candidates.iter_mut().for_each(|candidate| redactor.clean_text(&mut candidate.reason));
+            for candidate in &mut execution.candidates {
+                redactor.clean_text(&mut candidate.reason);
+            }
         }
         update.trace = trace.encode_to_vec().into();
         redactor.clean(&mut update.input);
-        update.incidents.iter_mut().for_each(|incident| redactor.clean_fault(&mut incident.fault));
+        for incident in &mut update.incidents {
+            redactor.clean_fault(&mut incident.fault);
+        }
         if let Some(summary) = &mut update.summary {
             redactor.clean(&mut summary.output);
             redactor.clean_fault(&mut summary.fault);

@@ -104,7 +104,9 @@ pub fn next_wake(facts: &Facts) -> Option<i64> {
 pub fn summary(facts: &Facts) -> Option<Summary> {
     let mut incidents: Vec<Incident> = open_incidents(facts).take(MAX_SHOWN_INCIDENTS).cloned().collect();
     if let Some(redactor) = facts.get(key::SECRETS).filter(|_| !incidents.is_empty()).cloned().map(Redactor) {
-        incidents.iter_mut().for_each(|incident| redactor.clean_fault(&mut incident.fault));
+        for incident in incidents.iter_mut() {
+            redactor.clean_fault(&mut incident.fault);
+        }
     }
     Some(Summary { incidents, ..facts.get::<Instance>(key::INSTANCE)?.summary.clone()? })
 }

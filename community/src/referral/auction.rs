@@ -59,7 +59,9 @@ impl Referrer<'_, '_> {
                 };
                 if bidders.iter().any(is_fit) {
                     let unfit: Vec<String> = bidders.extract_if(.., |member| !is_fit(member)).collect();
-                    unfit.iter().for_each(|member| self.mark(member, Outcome::NoBid, "it is resting or out of reach"));
+                    for member in unfit.iter() {
+                        self.mark(member, Outcome::NoBid, "it is resting or out of reach");
+                    }
                 }
                 self.open_round(&rules, Auction { round: 1, limit, awaited: Vec::new() }, None, bidders);
             }
@@ -70,25 +72,30 @@ impl Referrer<'_, '_> {
     }
 
     fn open_round(&mut self, rules: &AuctionRules, auction: Auction, standing: Option<f64>, bidders: Vec<String>) {
-        let (round, limit) = (auction.round, auction.limit.filter(|_| rules.step.is_some()));
+        let round = auction.round;
+        let limit = auction.limit.filter(|_| rules.step.is_some());
         self.state.auction = Some(auction);
         self.enter(Stage::Bidding, Some(rules.deadline));
         for member in bidders {
             let Some(terms) = self.community.seat(&member).map(|seat| seat.terms.clone()) else { continue };
             let Some(service) = &terms.bid else {
                 // A declared price is its first bid and its last.
-                terms.price.filter(|_| round == 1).into_iter().for_each(|price| self.enter_bid(&member, price));
+                if let Some(price) = terms.price.filter(|_| round == 1) {
+                    self.enter_bid(&member, price);
+                }
                 continue;
             };
             let request = self.request_or_nulls(&member, terms.request.as_ref());
-            let (standing, limit) = (serde_json::json!(standing.map(amount)), serde_json::json!(limit.map(amount)));
+            let standing = serde_json::json!(standing.map(amount));
+            let limit = serde_json::json!(limit.map(amount));
             let request = if request.is_empty() { "null".into() } else { String::from_utf8_lossy(&request) };
             let input =
                 format!(r#"{{"request":{request},"round":{round},"standing":{standing},"limit":{limit}}}"#).into();
             let engagement = self.new_engagement(&member, service);
             let mark = id::member_mark(&member);
             let idempotency_key = format!("{}{mark}-bid{}", self.commission.idempotency_key, engagement.serial);
-            let (caller, mut via) = (self.commission.caller.clone(), self.commission.via.clone());
+            let caller = self.commission.caller.clone();
+            let mut via = self.commission.via.clone();
             via.push(self.community.name.clone());
             let start = StartChild {
                 input,
@@ -99,7 +106,9 @@ impl Referrer<'_, '_> {
                 ..StartChild::default()
             };
             self.ask(&engagement, |parent| Message::StartChild(StartChild { parent, ..start }));
-            self.state.auction.iter_mut().for_each(|auction| auction.awaited.push(engagement.clone()));
+            if let Some(auction) = &mut self.state.auction {
+                auction.awaited.push(engagement.clone());
+            }
         }
         self.close_round_if_complete();
     }
@@ -127,7 +136,9 @@ impl Referrer<'_, '_> {
             return;
         };
         let is_valid = limit.is_none_or(|limit| rules.cost(price) <= rules.cost(limit));
-        self.candidate(member).into_iter().for_each(|it| it.bids.push(Bid { round, price, is_valid }));
+        if let Some(it) = self.candidate(member) {
+            it.bids.push(Bid { round, price, is_valid });
+        }
         if !is_valid {
             let missed = if round == 1 { "meet the reserve" } else { "beat the standing bid" };
             self.drop_out(member, &format!("its bid of {price} does not {missed}"));
@@ -143,7 +154,9 @@ impl Referrer<'_, '_> {
     pub(super) fn withdraw_invitations(&mut self) -> Vec<String> {
         let awaited =
             self.state.auction.as_mut().map(|auction| std::mem::take(&mut auction.awaited)).unwrap_or_default();
-        awaited.iter().for_each(|engagement| self.order(engagement, Order::Cancel));
+        for engagement in awaited.iter() {
+            self.order(engagement, Order::Cancel);
+        }
         awaited.into_iter().map(|engagement| engagement.member).collect()
     }
 

@@ -44,7 +44,9 @@ impl Referrer<'_, '_> {
 
     /// Adds the next few candidates. False if none of them qualifies.
     pub(super) fn extend_shortlist(&mut self) -> bool {
-        let (known, via, own) = (&self.state.candidates, &self.commission.via, self.community.name.clone());
+        let known = &self.state.candidates;
+        let via = &self.commission.via;
+        let own = self.community.name.clone();
         let occasion = Occasion {
             request: &self.commission.input,
             now: self.turn.now,
@@ -99,7 +101,8 @@ impl Referrer<'_, '_> {
     /// The node's other members would only take as long again.
     pub(super) fn offer_expired(&mut self) {
         let member = self.engagement().member;
-        let (node, time) = (split_service(&member).0, format_duration(self.community.charter.accept_within as u64));
+        let node = split_service(&member).0;
+        let time = format_duration(self.community.charter.accept_within as u64);
         let reason = format!("`{node}` did not accept within {time}");
         for candidate in
             self.state.candidates.iter_mut().filter(|it| is_untried(it) && split_service(&it.member).0 == node)
@@ -112,7 +115,8 @@ impl Referrer<'_, '_> {
     pub(super) fn give_up(&mut self) {
         let was_asked =
             |it: &&Candidate| matches!(it.outcome(), Outcome::NotAccepted | Outcome::Unavailable | Outcome::InDoubt);
-        let (name, all) = (&self.community.name, &self.state.candidates);
+        let name = &self.community.name;
+        let all = &self.state.candidates;
         let reasons = |candidates: &mut dyn Iterator<Item = &Candidate>| -> String {
             candidates.take(3).map(|it| format!("; `{}`: {}", it.member, it.reason)).collect()
         };

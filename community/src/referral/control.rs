@@ -8,7 +8,8 @@ use selfserv_proto::trace::{Fault, Status, Summary};
 
 impl Referrer<'_, '_> {
     pub(super) fn obey(&mut self, control: ControlChild) {
-        let (order, engagement) = (control.order(), self.engagement());
+        let order = control.order();
+        let engagement = self.engagement();
         match (self.state.stage(), order) {
             (Stage::Dormant | Stage::Undoing, Order::Undo | Order::UndoPastFailure) => {
                 let engagement = Engagement { serial: self.turn.next_serial(), ..engagement };

@@ -36,14 +36,16 @@ pub(crate) struct Referrer<'a, 't> {
 
 impl<'t> Referrer<'_, 't> {
     pub fn step(market: &dyn Market, facts: &mut Facts, turn: &mut Turn<'t>, input: Input) -> Vec<Effect> {
-        let (due, known) = (facts.due(key::REFERRAL), facts.get::<Referral>(key::REFERRAL).cloned());
+        let due = facts.due(key::REFERRAL);
+        let known = facts.get::<Referral>(key::REFERRAL).cloned();
         let commission = match (&known, &input) {
             (None, Input::Message { message: Message::StartChild(start), .. }) => start.clone(),
             _ => facts.get(key::COMMISSION).cloned().unwrap_or_default(),
         };
         // If the community has gone from the mesh file, what is under way still gets to its end.
-        let (mut guard, mut disbanded) =
-            (market.community(&turn.header.service).map(|it| it.lock().unwrap_or_else(PoisonError::into_inner)), None);
+        let mut guard =
+            market.community(&turn.header.service).map(|it| it.lock().unwrap_or_else(PoisonError::into_inner));
+        let mut disbanded = None;
         let name = || format!("{}/{}", market.node(), turn.header.service);
         let community =
             guard.as_deref_mut().unwrap_or_else(|| disbanded.insert(Community::new(&name(), Charter::default())));
@@ -126,7 +128,8 @@ impl<'t> Referrer<'_, 't> {
 
     /// Sends something that the member's node answers.
     fn ask(&mut self, engagement: &Engagement, message: impl FnOnce(Option<Parent>) -> Message) {
-        let (here, (node, service)) = (self.market.node(), split_service(&engagement.service));
+        let here = self.market.node();
+        let (node, service) = split_service(&engagement.service);
         let call = Some(CallId { serial: engagement.serial, ..CallId::default() });
         let message = message(Some(Parent { node: here.into(), instance: self.turn.instance.into(), call }));
         let header = Header { service: service.into(), wrapper: node.into(), ..self.turn.header.clone() };

@@ -79,7 +79,9 @@ impl Referrer<'_, '_> {
     }
 
     fn start_child(&mut self, input: Bytes, undoing: Option<Undoing>) {
-        let (engagement, route, state) = (self.engagement(), self.route_through(None), &mut self.state);
+        let engagement = self.engagement();
+        let route = self.route_through(None);
+        let state = &mut self.state;
         let earlier = state.route.replace(route);
         state.doubts.extend(earlier.filter(|_| std::mem::take(&mut state.is_route_in_doubt)));
         state.lost_since = None;
@@ -96,14 +98,17 @@ impl Referrer<'_, '_> {
 
     pub(super) fn member_reported(&mut self, news: ChildNews) {
         let ChildNews { summary, route, doubts, candidates, has_undo_log, is_left_waiting, .. } = news;
-        let (mut summary, member) = (summary.unwrap_or_default(), self.engagement().member);
+        let mut summary = summary.unwrap_or_default();
+        let member = self.engagement().member;
         if !summary.status().has_ended() {
             return self.confirm_freeze();
         }
         // A composite service has undone what was in doubt inside it, and says nothing of what a cancel has left.
         if !summary.id.is_empty() && route.is_none() {
             let is_cut_short = summary.status() == Status::Cancelled && self.state.cancel.is_some();
-            summary.fault.iter_mut().for_each(|fault| fault.in_doubt = false);
+            if let Some(fault) = &mut summary.fault {
+                fault.in_doubt = false;
+            }
             summary.fault = summary.fault.or(is_cut_short.then(|| Fault { in_doubt: true, ..Fault::default() }));
         }
         let doubts: Vec<Route> = doubts.into_iter().take(MAX_DOUBTS).map(|it| self.route_through(Some(it))).collect();
@@ -171,7 +176,8 @@ impl Referrer<'_, '_> {
     }
 
     pub(super) fn check_on_member(&mut self) {
-        let (engagement, now) = (self.engagement(), self.turn.now);
+        let engagement = self.engagement();
+        let now = self.turn.now;
         if self.state.is_frozen && !self.state.is_freezing && self.state.cancel.is_none() {
             return self.due = None;
         }
@@ -189,7 +195,8 @@ impl Referrer<'_, '_> {
             return;
         }
         self.confirm_freeze();
-        let (market, limit) = (self.market, lost_since.saturating_add(self.community.charter.lost_after));
+        let market = self.market;
+        let limit = lost_since.saturating_add(self.community.charter.lost_after);
         match self.commission.undoing.clone() {
             Some(undoing) if undoing.is_passed_over => {
                 // Nobody will be left to resume it.

@@ -76,7 +76,9 @@ pub fn firings(outline: &Outline, steps: &[Step]) -> BTreeMap<StateId, Vec<Firin
     let all: Vec<Firing> = by_name.into_values().flatten().flatten().collect();
     let mut caught = BTreeMap::<StateId, States>::new();
     for firing in &all {
-        firing.origins.iter().for_each(|origin| _ = caught.entry(*origin).or_default().insert(firing.owner));
+        for origin in &firing.origins {
+            _ = caught.entry(*origin).or_default().insert(firing.owner);
+        }
     }
     let mut found = BTreeMap::<StateId, Vec<Firing>>::new();
     for mut firing in all.into_iter().filter(Firing::recovers) {

@@ -52,7 +52,8 @@ impl Miner {
     /// Takes the rows of one ended instance, in the order of the trace.
     pub fn add(&mut self, steps: &[Step]) {
         let outline = &self.outline;
-        let (all, costs) = (firings(outline, steps), Costs::new(outline, steps));
+        let all = firings(outline, steps);
+        let costs = Costs::new(outline, steps);
         for (&owner, own) in &all {
             let tallies = self.tallies.entry(owner).or_default();
             for (mut course, firings) in courses(outline, own, &all) {
@@ -66,7 +67,9 @@ impl Miner {
                 tally.futile += futile;
                 for firing in &firings {
                     tally.retried |= firing.retries > 0;
-                    tally.faults.extend((tally.faults.len() < MAX_FAULTS).then(|| firing.fault.clone()));
+                    if tally.faults.len() < MAX_FAULTS {
+                        tally.faults.insert(firing.fault.clone());
+                    }
                 }
                 for (state, cost) in costs.discarded(outline, owner, &firings) {
                     let sum = tally.discarded.entry(state).or_default();
@@ -110,7 +113,9 @@ impl Miner {
         let total: u64 = self.tallies.get(&owner)?.values().map(|tally| tally.frequency).sum();
         let mut local: Vec<_> = self.local(owner).collect();
         local.sort_by_key(|(_, tally)| Reverse(tally.frequency));
-        let (mut seeds, mut covered, mut faults) = (States::new(), 0, BTreeSet::new());
+        let mut seeds = States::new();
+        let mut covered = 0;
+        let mut faults = BTreeSet::new();
         for (origins, tally) in &local {
             if total - covered > total / STRAY {
                 seeds.extend(origins.iter().flat_map(|origin| causes(outline, owner, *origin, &tally.faults)));
@@ -211,7 +216,8 @@ fn courses<'a>(outline: &Outline, own: &'a [Firing], all: &Firings) -> BTreeMap<
 
 /// The state that failed, and the others that its recovery is seen to need.
 fn reach(outline: &Outline, firing: &Firing, all: &Firings) -> Option<(StateId, States)> {
-    let (owner, origin) = (firing.owner, *firing.origins.first()?);
+    let owner = firing.owner;
+    let origin = *firing.origins.first()?;
     let ran = |(state, relation): &(StateId, Relation)| {
         matches!(relation, Relation::Before | Relation::Parallel) && outline.has_task(*state)
     };

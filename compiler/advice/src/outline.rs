@@ -43,12 +43,14 @@ pub fn catches(rule: &Rule, faults: &BTreeSet<String>) -> bool {
 
 impl Outline {
     pub fn new(definition: &Definition) -> Self {
-        let (states, count) = (&definition.states, definition.states.len());
+        let states = &definition.states;
+        let count = definition.states.len();
         let host = |id| {
             let inline = [id].into_iter().chain(definition.ancestors(id)).filter(|it| states[*it].inline).last();
             inline.and_then(|inline| states[inline].parent)
         };
-        let (mut names, mut written) = (BTreeMap::new(), vec![ROOT; count]);
+        let mut names = BTreeMap::new();
+        let mut written = vec![ROOT; count];
         let (listed, inline): (Vec<_>, Vec<_>) = (1..count).partition(|id| host(*id).is_none());
         for &id in &listed {
             written[id] = *names.entry(states[id].name.text.clone()).or_insert(id);
@@ -57,10 +59,12 @@ impl Outline {
             written[id] = host(id).unwrap_or(ROOT);
             names.entry(states[id].name.text.clone()).or_insert(written[id]);
         }
-        let (mut next, mut previous) = (vec![Vec::new(); count], vec![States::new(); count]);
+        let mut next = vec![Vec::new(); count];
+        let mut previous = vec![States::new(); count];
         let mut forks = vec![false; count];
         for id in listed.into_iter().filter(|id| !matches!(states[*id].kind, Kind::Rewind { .. })) {
-            let (state, from) = (&states[id], written[id]);
+            let state = &states[id];
+            let from = written[id];
             let goes_on = !matches!(state.kind, Kind::Fail(_)) || state.has_rules();
             let gotos = state.actions().filter_map(|it| if let Action::Goto(to) = it { Some(*to) } else { None });
             for target in state.next.iter().filter(|_| goes_on).map(|next| next.to).chain(gotos) {
@@ -90,7 +94,8 @@ impl Outline {
         let mut left = vec![true; self.next.len()];
         let mut open: Vec<StateId> = (0..left.len()).collect();
         while let Some(state) = open.pop() {
-            let (mut before, mut after) = (self.previous[state].iter(), self.successors(state));
+            let mut before = self.previous[state].iter();
+            let mut after = self.successors(state);
             if left[state] && !(before.any(|it| left[*it]) && after.any(|it| left[it])) {
                 left[state] = false;
                 open.extend(self.previous[state].iter().copied().chain(self.successors(state)));
@@ -180,7 +185,8 @@ impl Outline {
 
     /// How each sibling, in any region, stands to a state.
     pub fn siblings(&self, state: StateId) -> Vec<(StateId, Relation)> {
-        let (before, after) = (self.upstream([state], |_| true), self.downstream(state, |_| true));
+        let before = self.upstream([state], |_| true);
+        let after = self.downstream(state, |_| true);
         let mut beside = States::new();
         for &fork in before.iter().filter(|fork| self.forks[**fork] && **fork != state) {
             let branches = self.successors(fork).map(|first| self.downstream(first, |it| it != fork));

@@ -63,7 +63,8 @@ impl Part {
         if members.len() == 1 || way_out(outline, &members).is_some() {
             return Some(part((entry, members)));
         }
-        let (mut open, mut seen) = (members.iter().copied().collect::<VecDeque<_>>(), members.clone());
+        let mut open = members.iter().copied().collect::<VecDeque<_>>();
+        let mut seen = members.clone();
         while let Some(state) = open.pop_front().filter(|_| seen.len() < members.len() + MAX_ENDS) {
             for end in outline.successors(state).filter(|end| seen.insert(*end)) {
                 let longer = span(outline, &(&members | &[end].into()))?;
@@ -95,7 +96,8 @@ impl Part {
 fn span(outline: &Outline, seeds: &States) -> Option<(StateId, States)> {
     let first = *seeds.first()?;
     let start = outline.start_beside(first)?;
-    let (mut open, mut seen) = (VecDeque::from([first]), States::from([first]));
+    let mut open = VecDeque::from([first]);
+    let mut seen = States::from([first]);
     let entry = loop {
         let Some(state) = open.pop_front() else { break start };
         let without = outline.downstream(start, |it| it != state);

@@ -48,7 +48,8 @@ impl Finding {
 
     fn summary(&self, outline: &Outline) -> String {
         let owner = if self.owner == ROOT { "the top level".into() } else { list(outline, &[self.owner].into()) };
-        let (members, times) = (list(outline, &self.members), counted(self.frequency, "time"));
+        let members = list(outline, &self.members);
+        let times = counted(self.frequency, "time");
         let cost = match self.needless {
             Work { undos: 0, calls: 0, .. } => String::new(),
             Work { undos, calls, .. } => {
@@ -57,7 +58,8 @@ impl Finding {
         };
         if let Some(failed) = self.failed {
             let side = if self.pattern == Pattern::ParallelMerge { "beside" } else { "before" };
-            let (failed, needed) = (outline.name(failed), list(outline, &self.needed));
+            let failed = outline.name(failed);
+            let needed = list(outline, &self.needed);
             return format!(
                 "Recovery from faults in `{failed}` took in {needed} {side} it {times}{cost}. \
                  Let them recover together, as one scope."
@@ -83,7 +85,9 @@ fn counted(count: u64, thing: &str) -> String {
 
 fn list(outline: &Outline, states: &States) -> String {
     let mut names: Vec<_> = states.iter().take(MAX_LISTED).map(|state| format!("`{}`", outline.name(*state))).collect();
-    names.extend((states.len() > MAX_LISTED).then(|| format!("{} more", states.len() - MAX_LISTED)));
+    if states.len() > MAX_LISTED {
+        names.push(format!("{} more", states.len() - MAX_LISTED));
+    }
     match names.split_last() {
         Some((last, others)) if !others.is_empty() => format!("{} and {last}", others.join(", ")),
         _ => names.concat(),

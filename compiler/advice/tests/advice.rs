@@ -217,9 +217,13 @@ fn absurd_rows_are_survived() {
     miner.add(&trace("r:retry=9 zz zz! zz? zz:retry=1 wrapper? wrapper:back=r a? a:redo=r -zz"));
     assert!(miner.advice(0).is_empty());
     let mut steps = trace(LAST_FAILS);
-    steps.iter_mut().for_each(|step| (step.started_at, step.ended_at) = (i64::MIN, i64::MAX));
+    for step in steps.iter_mut() {
+        (step.started_at, step.ended_at) = (i64::MIN, i64::MAX);
+    }
     miner.add(&steps);
-    steps.iter_mut().for_each(|step| (step.started_at, step.ended_at) = (i64::MAX, i64::MIN));
+    for step in steps.iter_mut() {
+        (step.started_at, step.ended_at) = (i64::MAX, i64::MIN);
+    }
     miner.add(&steps);
     assert_eq!((miner.advice(2)[0].needless_calls, miner.advice(2)[0].needless_ms), (6, i64::MAX));
 }

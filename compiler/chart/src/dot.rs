@@ -14,7 +14,8 @@ struct Writer {
 }
 
 pub fn write(chart: &Chart) -> String {
-    let (mut writer, name) = (Writer::default(), quote(std::slice::from_ref(&chart.name)));
+    let mut writer = Writer::default();
+    let name = quote(std::slice::from_ref(&chart.name));
     writer.open(&format!("digraph {name}"));
     writer.line(&format!(
         r#"graph [label={name}, labelloc=t, labeljust=l, compound=true, fontname=Helvetica, fontsize=12, fontcolor="{INK}"]"#
@@ -25,8 +26,12 @@ pub fn write(chart: &Chart) -> String {
     writer.line(&format!(
         r#"edge [color="{LINE}", arrowsize=0.7, fontname=Helvetica, fontsize=10, fontcolor="{MUTED}"]"#
     ));
-    chart.rules.iter().for_each(|node| writer.node(node));
-    chart.flow.iter().for_each(|region| writer.region(region));
+    for node in &chart.rules {
+        writer.node(node);
+    }
+    if let Some(region) = &chart.flow {
+        writer.region(region);
+    }
     writer.close();
     writer.out
 }
@@ -47,7 +52,9 @@ impl Writer {
     }
 
     fn region(&mut self, region: &Region) {
-        region.nodes.iter().for_each(|node| self.node(node));
+        for node in &region.nodes {
+            self.node(node);
+        }
         for edge in &region.edges {
             let label = edge
                 .short_label()
@@ -111,7 +118,9 @@ impl Writer {
             EdgeKind::Goto | EdgeKind::Back => Some(format!(r#"style=dashed, color="{RULE}", fontcolor="{RULE}""#)),
             EdgeKind::Cancel => Some(format!(r#"style=dotted, color="{CANCEL}", constraint=false"#)),
         });
-        attributes.extend((kind == EdgeKind::Back).then(|| "constraint=false".into()));
+        if kind == EdgeKind::Back {
+            attributes.push("constraint=false".into());
+        }
         // An edge cannot end at a cluster, only be cut off there, and not even that for a self-loop.
         for (key, node) in [("ltail", from), ("lhead", to)] {
             if node.shape == Shape::Scope && from.id != to.id {

@@ -16,8 +16,12 @@ struct Writer {
 
 pub fn write(chart: &Chart) -> String {
     let mut writer = Writer { out: "flowchart TB\n".into(), depth: 1, ..Writer::default() };
-    chart.rules.iter().for_each(|node| writer.node(node));
-    chart.flow.iter().for_each(|region| writer.region(region));
+    for node in &chart.rules {
+        writer.node(node);
+    }
+    if let Some(region) = &chart.flow {
+        writer.region(region);
+    }
     writer.line(&format!("classDef plain fill:{PAPER},stroke:{LINE},color:{INK}"));
     writer.line(&format!("classDef terminal fill:{INK},stroke:{INK},color:{PAPER}"));
     for (slot, colour) in palette::PROVIDERS.iter().enumerate().take(chart.providers.len()) {
@@ -44,14 +48,17 @@ impl Writer {
     }
 
     fn region(&mut self, region: &Region) {
-        region.nodes.iter().for_each(|node| self.node(node));
+        for node in &region.nodes {
+            self.node(node);
+        }
         for edge in &region.edges {
             self.edge(&region.nodes[edge.from], &region.nodes[edge.to], edge.kind, edge.short_label());
         }
     }
 
     fn node(&mut self, node: &Node) {
-        let (id, label) = (node.id, quote(&[node.heading(), node.short_notes()].concat()));
+        let id = node.id;
+        let label = quote(&[node.heading(), node.short_notes()].concat());
         let class = node.provider.map_or("plain".into(), |index| format!("p{}", palette::slot(index)));
         match node.shape {
             Shape::Scope => self.scope(node),
@@ -68,7 +75,8 @@ impl Writer {
 
     /// A subgraph's title has room for one short line, so its marks and notes go in a node inside it.
     fn scope(&mut self, node: &Node) {
-        let (id, lines) = (node.id, [node.heading(), node.short_notes()].concat());
+        let id = node.id;
+        let lines = [node.heading(), node.short_notes()].concat();
         self.subgraph(&format!("n{id}"), &lines[0], "", |this| {
             if lines.len() > 1 {
                 this.line(&format!("n{id}_notes>{}]:::plain", quote(&lines[1..])));
@@ -76,7 +84,8 @@ impl Writer {
             for (index, region) in node.regions.iter().enumerate() {
                 match &region.name {
                     Some(name) => {
-                        let (id, name) = (format!("n{id}_{index}"), text::shorten(name, text::LINE));
+                        let id = format!("n{id}_{index}");
+                        let name = text::shorten(name, text::LINE);
                         this.subgraph(&id, &name, ",stroke-dasharray:5 4", |this| this.region(region));
                     }
                     None => this.region(region),

@@ -16,7 +16,8 @@ pub fn clean(text: &str) -> String {
 /// Cleaned, and cut to so many columns. A wide character takes two.
 pub fn shorten(text: &str, columns: usize) -> String {
     let text = clean(text);
-    let (mut used, mut cut) = (0, 0);
+    let mut used = 0;
+    let mut cut = 0;
     for (at, character) in text.char_indices() {
         if used < columns {
             cut = at;

@@ -15,7 +15,9 @@ fn lines(states: &str) -> Definition {
 /// Each as `class: from > to`, and then its label.
 fn edges(picture: &Element) -> Vec<String> {
     let describe = |edge: &Element| {
-        let (class, from, to) = (edge.get("class"), edge.get("data-from"), edge.get("data-to"));
+        let class = edge.get("class");
+        let from = edge.get("data-from");
+        let to = edge.get("data-to");
         format!("{class}: {from} > {to} {}", edge.texts("label").concat()).trim().to_owned()
     };
     picture.all("edge").map(describe).collect()
@@ -28,7 +30,9 @@ fn examples_are_drawn_cleanly_and_the_same_each_time() {
         for draw in [svg, dot, mermaid] {
             assert_eq!(draw(definition), draw(&again));
         }
-        let (count, dot, mermaid) = (picture.all("edge").count(), dot(definition), mermaid(definition));
+        let count = picture.all("edge").count();
+        let dot = dot(definition);
+        let mermaid = mermaid(definition);
         assert_eq!(dot.matches(" -> n").count(), count);
         assert_eq!(mermaid.matches(" -->").count() + mermaid.matches(" -.->").count(), count);
     }
@@ -37,7 +41,8 @@ fn examples_are_drawn_cleanly_and_the_same_each_time() {
 #[test]
 fn pictures_keep_to_what_the_console_expects() {
     for definition in examples() {
-        let (picture, providers) = (Element::parse(&svg(&definition)), providers(&definition));
+        let picture = Element::parse(&svg(&definition));
+        let providers = providers(&definition);
         assert!(picture.is("chart") && picture.get("role") == "img" && picture.children[1].is("backdrop"));
         assert_eq!(picture.get("viewBox"), format!("0 0 {} {}", picture.get("width"), picture.get("height")));
         for element in picture.children.iter().flat_map(|it| it.children.iter().chain([it])) {
@@ -167,7 +172,8 @@ fn users_text_stays_text() {
 
 #[test]
 fn long_text_is_cut_and_wide_text_gets_room() {
-    let (guard, wide) = (format!("input.a == '{}'", "x".repeat(3000)), "確".repeat(20));
+    let guard = format!("input.a == '{}'", "x".repeat(3000));
+    let wide = "確".repeat(20);
     let picture = check(&lines(&format!("{wide}: {{next: [{{when: \"{guard}\", to: end}}]}}")));
     let edge = picture.all("edge").nth(1).unwrap();
     assert!(edge.one("label").text.ends_with('…') && edge.one("label").text.chars().count() <= 36);

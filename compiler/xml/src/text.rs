@@ -102,7 +102,8 @@ fn convert(node: Node, start: usize) -> Element {
 
 fn problem_of(text: &str, error: &roxmltree::Error) -> Problem {
     use roxmltree::Error::{UnclosedRootNode, UnexpectedEndOfStream};
-    let (place, said) = (error.pos(), error.to_string());
+    let place = error.pos();
+    let said = error.to_string();
     let line: usize = text.split_inclusive('\n').take(place.row as usize - 1).map(str::len).sum();
     let column = text[line..].char_indices().nth(place.col as usize - 1).map_or(0, |(at, _)| at);
     let offset =
@@ -113,7 +114,10 @@ fn problem_of(text: &str, error: &roxmltree::Error) -> Problem {
 /// The parser recurses, expands entities with no bound on the total, and compares every attribute with every other.
 fn check_bounds(text: &str) -> Result<(), Problem> {
     const MAX_ATTRIBUTES: usize = 256;
-    let (mut at, mut depth, mut longest_entity, mut entities) = (0, 0usize, 0, 0);
+    let mut at = 0;
+    let mut depth = 0usize;
+    let mut longest_entity = 0;
+    let mut entities = 0;
     while let Some(next) = text[at..].find('<') {
         at += next;
         let rest = &text[at..];
@@ -123,7 +127,8 @@ fn check_bounds(text: &str) -> Result<(), Problem> {
             at += rest[open.len()..].find(close).map_or(rest.len(), |end| open.len() + end + close.len());
             continue;
         }
-        let (mut quote, mut quotes) = (None, 0);
+        let mut quote = None;
+        let mut quotes = 0;
         let mut is_end = |character| {
             if matches!(character, '"' | '\'') && quote.is_none_or(|open| open == character) {
                 (quote, quotes) = (quote.xor(Some(character)), quotes + 1);

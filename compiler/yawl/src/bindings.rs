@@ -105,13 +105,14 @@ fn read_people(reader: &mut Reader, node: &Node) -> Option<Binding> {
 }
 
 fn read_binding(reader: &mut Reader, node: &Node) -> Option<Binding> {
-    let (mut binding, mut call) = (Binding::default(), node);
+    let mut binding = Binding::default();
+    let mut call = node;
     if matches!(node.value, Value::Map(_)) {
         let fields = reader.fields(node, "a binding", &["call", "format", "start", "people"])?;
         if let Some(people) = fields.get("people") {
-            ["call", "format", "start"]
-                .into_iter()
-                .for_each(|key| _ = reader.one_of(fields, &["people", key], "remove one"));
+            for key in ["call", "format", "start"].into_iter() {
+                _ = reader.one_of(fields, &["people", key], "remove one");
+            }
             return read_people(reader, people);
         }
         let starts = [("enabled", Start::Enabled), ("signal", Start::Signal)];

@@ -35,7 +35,8 @@ pub fn import(
     if rule_set::is_in(source) {
         return read_rule_set(source, diagnostics).map(Definition::of_rule_set);
     }
-    let (specification, mut bindings) = (specification::read(source, diagnostics), bindings::read(source, diagnostics));
+    let specification = specification::read(source, diagnostics);
+    let mut bindings = bindings::read(source, diagnostics);
     let specification = specification.filter(|_| diagnostics.error_count() == 0)?;
     adjust(&mut bindings);
     bindings.report_strangers(&specification, diagnostics);

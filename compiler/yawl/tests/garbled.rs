@@ -9,12 +9,14 @@ const SAMPLE: &str = include_str!("../../../examples/yawl/claim.yawl");
 
 #[test]
 fn no_change_to_a_specification_makes_it_panic_and_its_tables_can_be_read_back() {
-    let (mut accepted, mut refused) = (0, 0);
+    let mut accepted = 0;
+    let mut refused = 0;
     for seed in 0..600 {
-        let (mut random, mut lines) =
-            (fastrand::Rng::with_seed(seed), SAMPLE.lines().map(str::to_owned).collect::<Vec<_>>());
+        let mut random = fastrand::Rng::with_seed(seed);
+        let mut lines = SAMPLE.lines().map(str::to_owned).collect::<Vec<_>>();
         for _ in 0..random.usize(1..4) {
-            let (at, other) = (random.usize(..lines.len()), lines[random.usize(..lines.len())].clone());
+            let at = random.usize(..lines.len());
+            let other = lines[random.usize(..lines.len())].clone();
             let words = ["Pay", "Review", "Claim", "Screen", "Both", "Settled", "Received", "or", "and", "", "é"];
             match (random.u8(..6), lines[at].split('"').nth(1).map(str::to_owned)) {
                 (0, _) => drop(lines.remove(at)),

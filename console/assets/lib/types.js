@@ -129,7 +129,7 @@
 /** @typedef {{select: string, admit: string[] | string, members: Member[]}} Community */
 /** @typedef {{service: string, kind: string, description: string | null, version?: number, community?: Community}} Offer */
 /** @typedef {{community: string, service: string, status: string, problem: string | null}} Membership */
-/** @typedef {{node: string, problem: string | null, services?: Offer[], memberships?: Membership[]}} Shelf */
+/** @typedef {{node: string, problem: string | null, services?: Offer[], memberships?: Membership[]}} NodeCatalogue */
 
 /** @typedef {{name: string, description: string, choices: string[] | null, default: string | null, required: boolean}} Parameter */
 /** @typedef {{name: string, title: string, description: string, parameters: Parameter[]}} Report */

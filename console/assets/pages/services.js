@@ -8,10 +8,10 @@ import { startButton } from "../widgets/controls.js";
 import { chips } from "../widgets/labels.js";
 import { pageHeader, table } from "../widgets/layout.js";
 import { empty, loaded } from "../widgets/states.js";
-/** @import { Deployment, Shelf } from "../lib/types.js" */
+/** @import { Deployment, NodeCatalogue } from "../lib/types.js" */
 /** @import { Page } from "../lib/view.js" */
 
-/** @param {Deployment[]} services @param {Shelf | undefined} own this node's part of the catalogue */
+/** @param {Deployment[]} services @param {NodeCatalogue | undefined} own this node's part of the catalogue */
 function serviceTable(services, own) {
   const describe = (/** @type {string} */ name) =>
     own?.services?.find((offer) => offer.service === `${own.node}/${name}`)?.description;

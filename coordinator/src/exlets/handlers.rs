@@ -84,7 +84,8 @@ impl<'a> Site<'a, '_> {
 
     fn conclude_handler(&mut self, mut scope: Scope<'a>, reaction: Reaction, handler: &[Primitive]) {
         let exception = exception_of(&reaction).cloned().unwrap_or_default();
-        let (state, next_stage) = (&scope.coordinator.state, Reaction { stage: 1, ..reaction.clone() });
+        let state = &scope.coordinator.state;
+        let next_stage = Reaction { stage: 1, ..reaction.clone() };
         match exception.settling.checked_sub(1).and_then(|at| handler.get(at as usize)) {
             Some(Primitive::Remove(Reach::Item)) => {
                 self.handle_fault(scope, Fault::new(REMOVED, format!("a handler has removed `{state}`")), None);
@@ -135,7 +136,8 @@ impl<'a> Site<'a, '_> {
     /// Freezes the instance for an operator.
     pub(super) fn stall(&mut self, scope: Scope<'a>, mut reaction: Reaction, stall: Stall, cause: Option<Fault>) {
         edit_exception(&mut reaction, |exception| exception.set_stall(stall));
-        let (exception, case) = (exception_of(&reaction).cloned().unwrap_or_default(), case_in(&reaction));
+        let exception = exception_of(&reaction).cloned().unwrap_or_default();
+        let case = case_in(&reaction);
         let set = scope.owner.governance().map_or("", |it| &it.set);
         let fault = match stall {
             Stall::LeftSuspended => Fault::new("suspended", "a handler has left it suspended"),

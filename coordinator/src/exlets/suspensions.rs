@@ -100,10 +100,9 @@ impl<'a> Site<'a, '_> {
             ended.extend(within.filter_map(|it| exception.suspended.remove(it.name())))
         });
         for number in ended {
-            self.facts
-                .take(&key::numbered(key::HOLDINGS.into(), number))
-                .into_iter()
-                .for_each(|holding| self.end_holding(holding));
+            if let Some(holding) = self.facts.take(&key::numbered(key::HOLDINGS.into(), number)) {
+                self.end_holding(holding);
+            }
         }
         Some((scope, reaction))
     }
@@ -125,6 +124,10 @@ impl<'a> Site<'a, '_> {
             .filter(|(_, it)| is_meant(it))
             .map(|(key, _)| key.clone())
             .collect();
-        keys.iter().for_each(|key| self.facts.take(key).into_iter().for_each(|holding| self.end_holding(holding)));
+        for key in keys.iter() {
+            for holding in self.facts.take(key).into_iter() {
+                self.end_holding(holding);
+            }
+        }
     }
 }

@@ -50,7 +50,8 @@ fn at_level_of(scope: &Scope, kind: Kind) -> Kind {
 }
 
 fn tree_in<'p>(set: &'p Plan, scope: &Scope, kind: Kind) -> Option<&'p Tree> {
-    let (set, kind) = (set.rule_set()?, at_level_of(scope, kind));
+    let set = set.rule_set()?;
+    let kind = at_level_of(scope, kind);
     scope
         .owner
         .governance()?
@@ -95,7 +96,8 @@ impl<'a> Site<'a, '_> {
 
     /// The variables, and the state's request.
     pub(super) fn case_of(&mut self, scope: &Scope, view: &Token, kind: Kind) -> Case {
-        let (mut case, policies) = (Case::new(), scope.owner.policies.as_ref());
+        let mut case = Case::new();
+        let policies = scope.owner.policies.as_ref();
         let is_over = kind == Kind::Postcondition;
         if let Some(adapter) = scope.owner.governance().and_then(|it| it.adapter.as_ref()) {
             for part in if is_over { &adapter.case_after } else { &adapter.case } {
@@ -134,7 +136,8 @@ impl<'a> Site<'a, '_> {
         else {
             return Value::Null;
         };
-        let (set, kind) = (self.latest_rules(scope), at_level_of(scope, kind_of(exception)));
+        let set = self.latest_rules(scope);
+        let kind = at_level_of(scope, kind_of(exception));
         let tree = set.as_ref().and_then(|set| tree_in(set, scope, kind));
         let Verdict { path, fired } =
             tree.map_or(Verdict { path: Vec::new(), fired: None }, |tree| tree.select(&exception.case));
@@ -149,10 +152,8 @@ impl<'a> Site<'a, '_> {
     /// It goes to the repository at once, since a rule may be added for it while the state runs.
     pub(super) fn select_and_trace(&mut self, scope: &mut Scope, reaction: &mut Reaction) {
         let account = self.select(scope, reaction);
-        let (service, input) = (
-            account["on"].as_str().unwrap_or_default().into(),
-            super::exception_of(reaction).map(|it| it.case.clone()),
-        );
+        let service = account["on"].as_str().unwrap_or_default().into();
+        let input = super::exception_of(reaction).map(|it| it.case.clone());
         let execution = self.execution(
             &scope.coordinator.state,
             "selection",
@@ -243,7 +244,8 @@ impl<'a> Site<'a, '_> {
         &mut self,
         Raise { kind, state, trigger, data, handler, set }: Raise,
     ) -> Result<(), Refusal> {
-        let (kind, mut has_effect) = (Kind::named(&kind).unwrap_or(Kind::Trigger), false);
+        let kind = Kind::named(&kind).unwrap_or(Kind::Trigger);
+        let mut has_effect = false;
         let is_everywhere = kind == Kind::Selection && state.is_empty();
         let is_named = |id: &u32| match &self.plan.coordinators[id] {
             _ if is_everywhere => true,
@@ -277,7 +279,9 @@ impl<'a> Site<'a, '_> {
             }
             let mut case = self.case_of(&scope, &scope.outside(), kind);
             case.insert("trigger".into(), trigger.as_str().into());
-            case.extend((!data.is_empty()).then(|| ("details".into(), parse_value(&data).unwrap_or_default())));
+            if !data.is_empty() {
+                case.insert("details".into(), parse_value(&data).unwrap_or_default());
+            }
             if handler.is_empty() {
                 self.consult(scope, kind, case, Cause::default());
             } else {

@@ -31,7 +31,8 @@ pub(super) fn render_over(reaction: &Reaction, template: &Template) -> Result<By
 impl<'a> Site<'a, '_> {
     /// With no `with`, a worklet gets the fields that its input schema names, and with no schema, all there is.
     pub(super) fn errand_for(&self, worklet: &Worklet, reaction: &Reaction) -> Result<Errand, Fault> {
-        let (mut case, is_selected) = (case_in(reaction), exception_of(reaction).map(kind_of) == Some(Kind::Selection));
+        let mut case = case_in(reaction);
+        let is_selected = exception_of(reaction).map(kind_of) == Some(Kind::Selection);
         let plan = self.turn.surroundings.worklet(&worklet.service).filter(|plan| !plan.is_set());
         let missing = || {
             Fault::new(
@@ -73,7 +74,8 @@ impl<'a> Site<'a, '_> {
     /// Where an attempt starts: at the state's own work, or at a worklet, which `inner` is then made to call.
     pub(crate) fn select_body(&mut self, mut scope: Scope<'a>, inner: &mut Token) -> Option<(Scope<'a>, StepId)> {
         scope.visit.worklet.clear();
-        let (owner, own) = (scope.owner, scope.owner.body);
+        let owner = scope.owner;
+        let own = scope.owner.body;
         let Some(policies) = owner.policies.as_ref().filter(|_| self.may_select(&scope)) else {
             return Some((scope, own));
         };
@@ -121,8 +123,8 @@ impl<'a> Site<'a, '_> {
 
     /// They run at once, and the handler goes on when all have completed.
     pub(super) fn run_errands(&mut self, mut scope: Scope<'a>, reaction: Reaction, errands: Vec<Errand>) {
-        let (route, state) =
-            (scope.owner.policies.as_ref().map_or(scope.owner.body, |it| it.route), &scope.coordinator.state);
+        let route = scope.owner.policies.as_ref().map_or(scope.owner.body, |it| it.route);
+        let state = &scope.coordinator.state;
         let start = |(policy_set, request)| {
             let mut inner = Token { policy_set, request, ..scope.outside() };
             self.open_activation(&mut scope, &mut inner, Role::Run, Some(reaction.clone()));
@@ -164,7 +166,9 @@ impl<'a> Site<'a, '_> {
     /// Maps a compensation's output back to the variables of the same names.
     pub(super) fn take_in(&mut self, scope: &mut Scope<'a>, reaction: &mut Reaction, json: Bytes) -> Result<(), Fault> {
         let Some(governance) = scope.owner.governance() else { return Ok(()) };
-        let (mut view, mut case, mut output) = (scope.outside(), case_in(reaction), object_in(&json));
+        let mut view = scope.outside();
+        let mut case = case_in(reaction);
+        let mut output = object_in(&json);
         view.assign(builtin::RESULT, json);
         output.retain(|name, _| may_write(governance, &case, name));
         let own = || output.iter().map(|(name, value)| (name.clone(), Template::constant(value.clone()))).collect();
@@ -174,7 +178,9 @@ impl<'a> Site<'a, '_> {
         for key in self.facts.keys_under(&scope.activations()) {
             let mut activation = self.facts.take::<Activation>(&key).unwrap_or_default();
             let variables = activation.finished.iter_mut().map(|token| &mut token.variables);
-            variables.for_each(|all| all.retain(|variable| assignments.iter().all(|(name, _)| *name != variable.name)));
+            for all in variables {
+                all.retain(|variable| assignments.iter().all(|(name, _)| *name != variable.name));
+            }
             self.facts.put(key, activation);
         }
         case.extend(output);
@@ -206,7 +212,9 @@ impl<'a> Site<'a, '_> {
             .is_some_and(|it| it.finished.is_none());
         let case = self.case_of(&scope, &scope.outside(), Kind::Selection);
         let mut again = self.exception(Kind::Selection, case).ok().filter(|_| is_working && self.may_select(&scope));
-        again.iter_mut().for_each(|again| drop(self.select(&scope, again)));
+        for again in again.iter_mut() {
+            drop(self.select(&scope, again));
+        }
         let differs = |again: &Reaction| {
             self.selected(&scope, again).map(|it| it.service).unwrap_or_default() != scope.visit.worklet
         };

@@ -46,7 +46,8 @@ impl<'t> Site<'_, 't> {
         }));
         let mut redactor = Redactor::new(self.turn.header.secret_fields.clone());
         redactor.remember(invocation.secrets);
-        let (censor, is_frozen) = (|title: &mut String| redactor.clean_text(title), self.is_item_frozen(&call));
+        let censor = |title: &mut String| redactor.clean_text(title);
+        let is_frozen = self.is_item_frozen(&call);
         let Some(mut job) = self.job(&call) else { return };
         job.item.is_frozen = is_frozen;
         if is_confirmed {
@@ -148,7 +149,9 @@ impl<'t> Site<'_, 't> {
     pub(crate) fn offer_ended(&mut self, id: &CallId) {
         let key = key::call(id);
         if self.facts.get::<Call>(&key).is_some_and(|call| call.invocation.as_ref().is_some_and(|it| it.is_tentative)) {
-            self.facts.take(&key).iter().for_each(|call| self.withdraw_item(call));
+            for call in self.facts.take(&key).iter() {
+                self.withdraw_item(call);
+            }
         }
     }
 }

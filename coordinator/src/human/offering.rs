@@ -28,12 +28,14 @@ impl Site<'_, '_> {
         let Some(Trigger::Person { node, request, brief }) = &coordinator.entry.trigger else { return true };
         // What cannot be evaluated is a fault only if the state is chosen.
         let mut render = |template| self.evaluate_with(view, None, &Bytes::new(), |it| Ok(it.render_or_null(template)));
-        let (request, brief) = (render(request).unwrap_or_default(), render(brief).unwrap_or_default());
+        let request = render(request).unwrap_or_default();
+        let brief = render(brief).unwrap_or_default();
         let fits = self.check_size("the request", request.len() + brief.len(), node).is_ok();
         if fits {
             let id = Some(CallId { path: view.path.clone(), coordinator: id, serial: self.turn.next_serial() });
             self.facts.put(key, Offering { id: id.clone(), token: first.clone().into(), ..Offering::default() });
-            let (state, service) = (coordinator.state.clone(), PEOPLE.into());
+            let state = coordinator.state.clone();
+            let service = PEOPLE.into();
             let invocation =
                 Invocation { id, state, service, request, brief, is_tentative: true, ..Invocation::default() };
             self.send(node, Message::Invocation(invocation));

@@ -13,7 +13,8 @@ use selfserv_proto::flow::{Held, Hold, Release, envelope::Message};
 impl Site<'_, '_> {
     /// Holds a state's successors until the action is over. The rule resumes when a job with this reach has ended.
     pub(crate) fn hold_and_resume(&mut self, scope: Scope, reaction: Reaction, state: &Selection, reach: Reach) {
-        let (number, range) = (self.turn.next_serial(), scope.range());
+        let number = self.turn.next_serial();
+        let range = scope.range();
         // An interrupted scope has nothing running, and its sweep brings in its undo records.
         let nodes: Vec<String> =
             state.nodes.union(&state.keepers).filter(|_| !scope.visit.interrupted).cloned().collect();
@@ -33,7 +34,8 @@ impl Site<'_, '_> {
             key::numbered(key::HOLDINGS.into(), number),
             Holding { number, owner: Some(owner), nodes: nodes.clone(), ..Holding::default() },
         );
-        let (states, keepers) = (state.states.iter().cloned().collect(), state.keepers.iter().cloned().collect());
+        let states = state.states.iter().cloned().collect();
+        let keepers = state.keepers.iter().cloned().collect();
         let job =
             Job { number, range: Some(range), reach: reach.into(), states, awaiting: nodes, keepers, ..Job::default() };
         self.park_for(scope, Reaction { hold: number, ..reaction }, job);
@@ -61,12 +63,18 @@ impl Site<'_, '_> {
         };
         let stale = self.facts.under::<Holding>(key::HOLDINGS).filter(|(_, holding)| !is_in_use(holding));
         let stale: Vec<_> = stale.map(|(key, _)| key.clone()).collect();
-        stale.iter().for_each(|key| self.facts.take(key).into_iter().for_each(|holding| self.end_holding(holding)));
+        for key in stale.iter() {
+            for holding in self.facts.take(key).into_iter() {
+                self.end_holding(holding);
+            }
+        }
         !stale.is_empty()
     }
 
     pub(crate) fn end_holding(&mut self, Holding { number, nodes, continuation, .. }: Holding) {
-        nodes.iter().for_each(|node| self.send(node, Message::Release(Release { number })));
+        for node in nodes.iter() {
+            self.send(node, Message::Release(Release { number }));
+        }
         if !continuation.is_empty() {
             self.broadcast_aside(continuation);
         }

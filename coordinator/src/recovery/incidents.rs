@@ -79,7 +79,9 @@ impl<'a> Site<'a, '_> {
             totals.incidents += 1;
             totals.incidents
         });
-        let (state, kind, opened_at) = (state.into(), kind.into(), self.turn.now);
+        let state = state.into();
+        let kind = kind.into();
+        let opened_at = self.turn.now;
         let incident = Incident { number, state, kind, fault: Some(fault), opened_at, ..Incident::default() };
         self.output.incidents.push(incident.clone());
         self.facts.put(incident_key(number), OpenIncident { incident: Some(incident), subject: Some(subject) });
@@ -89,7 +91,8 @@ impl<'a> Site<'a, '_> {
         let OpenIncident { incident: Some(incident), subject: Some(subject) } = self.facts.take(key)? else {
             return None;
         };
-        let (resolution, resolved_by) = (resolution.into(), by.into());
+        let resolution = resolution.into();
+        let resolved_by = by.into();
         let incident = Incident { resolved_at: Some(self.turn.now), resolution, resolved_by, ..incident };
         self.output.incidents.push(incident.clone());
         Some((incident, subject))
@@ -198,7 +201,9 @@ impl<'a> Site<'a, '_> {
                 let keeps_key = request.is_none() && (fault.in_doubt || fault.r#type == "unavailable");
                 reversal.renewals += u32::from(!keeps_key);
                 reversal.follows_doubt = keeps_key && fault.in_doubt;
-                request.into_iter().for_each(|request| undo.request = request);
+                if let Some(request) = request {
+                    undo.request = request;
+                }
                 self.reverse(reversal, false);
             }
             // A nested instance has more to undo than what failed.

@@ -81,7 +81,8 @@ impl<'a> Site<'a, '_> {
         };
         let waiter =
             Waiter { path: token.path.clone(), coordinator: visit.coordinator, visit: visit.serial, activation: 0 };
-        let (reach, states) = (Reach::Since.into(), states.iter().cloned().collect());
+        let reach = Reach::Since.into();
+        let states = states.iter().cloned().collect();
         self.add_job(
             token,
             Job { range: Some(range), reach, states, since, result, waiter: Some(waiter), ..Job::default() },
@@ -123,7 +124,8 @@ impl<'a> Site<'a, '_> {
             return Motion::Still;
         }
         let jobs: Vec<&Job> = self.facts.under::<Job>(key::JOBS).map(|(_, job)| job).collect();
-        let (mut ready, mut motion) = (Vec::new(), Motion::Still);
+        let mut ready = Vec::new();
+        let mut motion = Motion::Still;
         for (at, job) in jobs.iter().enumerate().filter(|(_, job)| !job.has_begun) {
             let is_needed = |node: &String| job.keepers.contains(node) || !self.turn.surroundings.has_given_up_on(node);
             if job.awaiting.iter().any(is_needed) {
@@ -166,7 +168,8 @@ impl<'a> Site<'a, '_> {
             self.undo_records_in(range).into_iter().filter(|(_, undo_record)| is_wanted(undo_record)).collect();
         let covers =
             |undo_record: &UndoRecord| matches!(&undo_record.kind, Some(undo_record::Kind::Undo(undo)) if undo.covers);
-        let (mut keys, mut covered) = (Vec::new(), None::<&Bytes>);
+        let mut keys = Vec::new();
+        let mut covered = None::<&Bytes>;
         for same_path in wanted.chunk_by(|(_, one), (_, other)| one.path == other.path) {
             if covered.is_none_or(|path| !same_path[0].1.path.starts_with(path)) {
                 let covering = same_path.iter().find(|(_, undo_record)| covers(undo_record));
@@ -200,16 +203,19 @@ impl<'a> Site<'a, '_> {
             .facts
             .get::<Visit>(&key)
             .is_some_and(|visit| visit.serial == waiter.visit && visit.token.is_some())
+            && let Some(visit) = self.facts.take::<Visit>(&key)
         {
-            self.facts.take::<Visit>(&key).into_iter().for_each(|visit| self.complete(visit, Ok(job.result.clone())));
+            self.complete(visit, Ok(job.result.clone()));
         }
         self.deliver_local();
     }
 
     pub(crate) fn resume_jobs(&mut self) {
         for key in self.facts.keys_under(key::JOBS) {
-            if self.facts.get::<Job>(&key).is_some_and(|job| job.has_begun) {
-                self.facts.take(&key).into_iter().for_each(|job| self.work_on(job));
+            if self.facts.get::<Job>(&key).is_some_and(|job| job.has_begun)
+                && let Some(job) = self.facts.take(&key)
+            {
+                self.work_on(job);
             }
         }
     }

@@ -95,7 +95,9 @@ impl Site<'_, '_> {
     pub(super) fn finish_reversal(&mut self, reversal: Reversal) {
         let covered = covered_by(&reversal).map(|range| self.undo_records_in(&range)).unwrap_or_default();
         for key in covered.into_iter().map(|(key, _)| key.clone()).collect::<Vec<_>>() {
-            self.take_undo_record(&key).into_iter().for_each(|undo_record| self.forget(undo_record));
+            if let Some(undo_record) = self.take_undo_record(&key) {
+                self.forget(undo_record);
+            }
         }
         if let Some(job) = self.facts.take::<Job>(&job_key(reversal.job)) {
             self.work_on(Job { running: job.running.saturating_sub(1), ..job });

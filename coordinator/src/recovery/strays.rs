@@ -43,7 +43,8 @@ impl Site<'_, '_> {
         let due = self.facts.under::<Strays>(key::STRAYS).filter(|(_, strays)| !may_retry(strays));
         for key in due.map(|(key, _)| key.clone()).collect::<Vec<_>>() {
             let Some(strays) = self.facts.take::<Strays>(&key) else { continue };
-            let (range, reach) = (strays.range.clone(), Reach::Strays.into());
+            let range = strays.range.clone();
+            let reach = Reach::Strays.into();
             self.add_job(&mut Token::default(), Job { range, reach, strays: Some(strays), ..Job::default() });
         }
     }

@@ -29,8 +29,12 @@ impl Site<'_, '_> {
         if !report.settled.is_empty() {
             self.edit_unsettled(report.settled, |sweep| sweep.heard.push(from.into()));
         }
-        report.undo_records.into_iter().for_each(|undo_record| self.enter(undo_record));
-        report.strays.into_iter().for_each(|strays| self.note_strays(strays));
+        for undo_record in report.undo_records {
+            self.enter(undo_record);
+        }
+        if let Some(strays) = report.strays {
+            self.note_strays(strays);
+        }
         match self.facts.get::<UndoLog>(key::TOTALS) {
             Some(totals) if totals.undo_records > MAX_UNDO_RECORDS || totals.bytes > MAX_BYTES => Err(format!(
                 "an instance keeps at most {MAX_UNDO_RECORDS} things to undo, of {} MiB in all",
@@ -133,7 +137,9 @@ impl Site<'_, '_> {
                 (_, None) => self.enter(undo_record),
             }
         }
-        first_run.into_iter().for_each(|undo_record| self.enter(undo_record));
+        if let Some(undo_record) = first_run {
+            self.enter(undo_record);
+        }
     }
 
     /// Counts a `back` against a checkpoint. Nothing if there is none, or the action has been used up.
@@ -183,7 +189,9 @@ impl Site<'_, '_> {
                 }
                 _ => None,
             };
-            undo_record.into_iter().for_each(|undo_record| self.forget(undo_record));
+            if let Some(undo_record) = undo_record {
+                self.forget(undo_record);
+            }
         }
     }
 }

@@ -20,12 +20,14 @@ const INSIDE_CALL: u8 = 0x0f;
 impl Site<'_, '_> {
     /// With a fault, the parts of the request that cannot be evaluated are null.
     fn undo_request(&mut self, variables: &Token, undo: &Undo) -> (undo_record::Undo, Option<Fault>) {
-        let (store, result) = (undo.store.as_deref(), variables.variable(builtin::RESULT).cloned().unwrap_or_default());
+        let store = undo.store.as_deref();
+        let result = variables.variable(builtin::RESULT).cloned().unwrap_or_default();
         let exact = self.evaluate_with(variables, store, &result, |evaluator| evaluator.render(&undo.request));
         let request = exact.clone().or_else(|_| {
             self.evaluate_with(variables, store, &result, |evaluator| Ok(evaluator.render_or_null(&undo.request)))
         });
-        let (provider, service) = (undo.provider.clone(), undo.service.clone());
+        let provider = undo.provider.clone();
+        let service = undo.service.clone();
         (
             undo_record::Undo { provider, service, request: request.unwrap_or_default(), ..Default::default() },
             exact.err(),
@@ -87,7 +89,8 @@ impl Site<'_, '_> {
         });
         let attempt = owner.map_or(0, |frame| frame.number);
         let (doubts, route) = news.map_or((&[][..], None), |news| (&news.doubts, news.route.as_ref()));
-        let (mut report, doubt) = (Report::default(), Err(Fault { in_doubt: true, ..Fault::default() }));
+        let mut report = Report::default();
+        let doubt = Err(Fault { in_doubt: true, ..Fault::default() });
         let work = Work { call, invocation, path: &path, attempt, route, outcome, is_passed_over: false };
         for route in doubts {
             let work = Work { route: Some(route), outcome: &doubt, is_passed_over: true, ..work };
@@ -134,19 +137,17 @@ impl Site<'_, '_> {
         if !call.child.is_empty() {
             undo_record.path =
                 [&undo_record.path[..], &[INSIDE_CALL], undo_record.name.as_bytes(), &[0]].concat().into();
-            let (provider, service) = (self.plan.node.clone(), invocation.service.clone());
+            let provider = self.plan.node.clone();
+            let service = invocation.service.clone();
             let kind = Some(undo_record::Kind::Nested(undo_record::Nested {
                 provider,
                 service,
                 instance: call.child.clone(),
             }));
             let path = [&undo_record.path[..], &[INSIDE_CALL]].concat().into();
-            undo_records.extend(has_undo_log.then(|| UndoRecord {
-                path,
-                name: call.child.clone(),
-                kind,
-                ..undo_record.clone()
-            }));
+            if has_undo_log {
+                undo_records.push(UndoRecord { path, name: call.child.clone(), kind, ..undo_record.clone() });
+            }
             undo_record.rank.push(1);
         }
         let undo = self.plan.undos.get(&invocation.id.as_ref()?.coordinator)?;

@@ -28,7 +28,8 @@ fn delay_in(activation: &Activation) -> Option<Delay> {
 impl Site<'_, '_> {
     /// That of the event in hand, if it has had any.
     pub(crate) fn current_delay(&self) -> Option<Delay> {
-        let (happened_at, taken_up_at) = (self.turn.happened_at, self.turn.now);
+        let happened_at = self.turn.happened_at;
+        let taken_up_at = self.turn.now;
         (happened_at < taken_up_at).then_some(Delay { happened_at, taken_up_at })
     }
 
@@ -42,7 +43,8 @@ impl Site<'_, '_> {
         let needs_time =
             |activation: &Activation| delay_in(activation).is_some_and(|it| put_off(due, it) > self.turn.now);
         for (path, owner) in self.scopes_aborted_by(timer) {
-            let (own_list, inside) = (key::activations(&path, owner), path::owned_by(&path, owner));
+            let own_list = key::activations(&path, owner);
+            let inside = path::owned_by(&path, owner);
             let mut activations = self.facts.under::<Activation>(&own_list).chain(self.facts.under(&inside));
             if let Some((key, _)) = activations.find(|(_, activation)| needs_time(activation)) {
                 let (path, owner, serial) = key::parts_of_activation(key)?;

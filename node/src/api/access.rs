@@ -145,7 +145,8 @@ impl Gate {
 }
 
 pub(super) async fn guard(State(gate): State<Arc<Gate>>, mut request: Request, next: Next) -> Response {
-    let (need, metrics) = (gate.need_of(&request), &gate.node.parts.health.metrics);
+    let need = gate.need_of(&request);
+    let metrics = &gate.node.parts.health.metrics;
     let token = match gate.admit(&request, need) {
         Ok(token) => token,
         Err(problem) => {

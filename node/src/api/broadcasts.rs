@@ -29,7 +29,8 @@ impl Node {
 
     async fn reach_others(&self, own: &str, broadcast: &Broadcast) -> Result<usize, Problem> {
         let Some(service) = &broadcast.service else {
-            let (mut ancestors, mut id) = (Vec::new(), own.to_owned());
+            let mut ancestors = Vec::new();
+            let mut id = own.to_owned();
             while let Some(summary) = self.route(&id, crate::worker::Ask::Look, Duration::ZERO).await? {
                 ancestors.push(std::mem::replace(&mut id, summary.parent));
             }
@@ -41,7 +42,8 @@ impl Node {
             }
             return Ok(ancestors.len());
         };
-        let (mut count, mut after) = (0, 0);
+        let mut count = 0;
+        let mut after = 0;
         loop {
             let service = service.clone();
             let running = self.traces().await?.view(move |reader| reader.running(&service, after)).await?;

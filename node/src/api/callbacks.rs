@@ -24,7 +24,9 @@ impl Node {
     /// A task in JSON, or nothing if none came in time.
     pub(super) async fn claim(&self, service: &str, wait: Duration) -> Result<Option<String>, Problem> {
         self.ready()?;
-        let (queue, _admitted, wait) = (self.task_queue(service)?, self.admit()?, wait.min(LONGEST_CLAIM_WAIT));
+        let queue = self.task_queue(service)?;
+        let _admitted = self.admit()?;
+        let wait = wait.min(LONGEST_CLAIM_WAIT);
         let task = async {
             match self.replica() {
                 None => timeout(wait, queue.claim()).await.ok(),
@@ -109,7 +111,8 @@ impl Node {
     }
 
     async fn end_call(&self, token: &str, body: &[u8], outcome: Outcome) -> Result<(), Problem> {
-        let (command, token) = (format!("callback {token} {}", outcome.is_ok()), token.to_owned());
+        let command = format!("callback {token} {}", outcome.is_ok());
+        let token = token.to_owned();
         self.once(&command, body, async move |node| node.tell_call(&token, Some(outcome)).await).await
     }
 

@@ -40,7 +40,8 @@ impl Node {
             services.push(entry);
         }
         for plan in self.parts.catalogue.all_published().iter().filter(|plan| !plan.is_set()) {
-            let (service, front) = (format!("{here}/{}", plan.service), plan.front.as_ref());
+            let service = format!("{here}/{}", plan.service);
+            let front = plan.front.as_ref();
             let (description, input) = front.map(|front| (&front.description, &front.input)).unzip();
             services.push(json!({
                 "service": service, "kind": "composite", "description": description, "version": plan.version, "input": input,

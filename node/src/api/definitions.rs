@@ -51,7 +51,8 @@ impl Node {
         look: impl FnOnce(&Node, Deployed, selfserv_tracestore::Reader) -> Result<T, Problem> + Send + 'static,
     ) -> Result<T, Problem> {
         self.refresh().await?;
-        let (node, service) = (self.clone(), service.to_owned());
+        let node = self.clone();
+        let service = service.to_owned();
         let look =
             move |reader| Ok(node.deployed(&service, version).and_then(|deployed| look(&node, deployed, reader)));
         self.traces().await?.query(look).await?
@@ -60,7 +61,8 @@ impl Node {
     /// `{service, version, policy_set, description, input, source, nodes, providers, signals, tables}`
     pub(crate) async fn definition(&self, service: &str, parameters: Parameters) -> Result<Value, Problem> {
         self.look_at(service, version_in(&parameters, &[])?, |node, Deployed { version, source, checked }, _| {
-            let (definition, tables) = (&checked.definition, selfserv_language::explain(&checked, node.name()));
+            let definition = &checked.definition;
+            let tables = selfserv_language::explain(&checked, node.name());
             let mut signals = BTreeSet::new();
             for state in &definition.states {
                 signals.extend(
@@ -90,7 +92,8 @@ impl Node {
 
     /// Its media type, and the drawing.
     pub(crate) async fn graph(&self, service: &str, parameters: Parameters) -> Result<(&'static str, String), Problem> {
-        let (version, arguments) = (version_in(&parameters, &["format"])?, arguments(parameters));
+        let version = version_in(&parameters, &["format"])?;
+        let arguments = arguments(parameters);
         let (media_type, draw): (_, fn(&_) -> String) =
             match arguments.choice("format", &["svg", "dot", "mermaid"]).map_err(problem_of)? {
                 Some("dot") => ("text/vnd.graphviz; charset=utf-8", selfserv_chart::dot),
@@ -124,7 +127,8 @@ impl Node {
         id: &str,
         parameters: Parameters,
     ) -> Result<String, Problem> {
-        let (version, id) = (version_in(&parameters, &["threshold", "from", "to"])?, id.to_owned());
+        let version = version_in(&parameters, &["threshold", "from", "to"])?;
+        let id = id.to_owned();
         self.look_at(service, version, move |_, deployed, reader| {
             let advice = mine(&deployed, &reader, parameters, 1)?.0.into_iter().find(|advice| advice.id == id);
             let advice = advice

@@ -14,7 +14,8 @@ const POLL: Duration = Duration::from_millis(100);
 impl Node {
     /// `{events, next}`. If there is none after the cursor, it waits up to `wait` for one.
     pub(crate) async fn events(&self, mut parameters: Parameters, wait: Duration) -> Result<Value, Problem> {
-        let (_admitted, deadline) = (self.admit()?, Instant::now() + wait.min(LONGEST_WAIT));
+        let _admitted = self.admit()?;
+        let deadline = Instant::now() + wait.min(LONGEST_WAIT);
         loop {
             let arguments = arguments(parameters.clone());
             let page = self.traces().await?.view(move |reader| reader.events(&arguments)).await?;

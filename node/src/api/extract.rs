@@ -145,8 +145,8 @@ pub(super) async fn read_body(node: &Node, mut body: Body, limit: usize) -> Resu
         }
         Ok(kept)
     };
-    let (mut kept, mut length) =
-        (reserve(Budgeted::default(), hyper::body::Body::size_hint(&body).lower() as usize), 0);
+    let mut kept = reserve(Budgeted::default(), hyper::body::Body::size_hint(&body).lower() as usize);
+    let mut length = 0;
     let read = async {
         while length <= MAX_DISCARDED_BYTES
             && let Some(frame) = body.frame().await
@@ -154,7 +154,9 @@ pub(super) async fn read_body(node: &Node, mut body: Body, limit: usize) -> Resu
             let data = frame.map_err(bad_request)?.into_data().unwrap_or_default();
             length += data.len();
             kept = kept.and_then(|kept| reserve(kept, length));
-            kept.iter_mut().for_each(|kept| kept.0.extend_from_slice(&data));
+            for kept in kept.iter_mut() {
+                kept.0.extend_from_slice(&data);
+            }
         }
         kept.map(Bytes::from_owner)
     };

@@ -144,8 +144,8 @@ impl Node {
         self.ready()
             .or_else(|problem| if self.parts.health.draining.is_cancelled() { Ok(()) } else { Err(problem) })?;
         let takeover = self.bus().map(|bus| bus.broker.kafka.takeover).unwrap_or_default();
-        let (patience, partition) =
-            (PATIENCE + takeover * 2 + Duration::from_millis(forwarded_request.wait_ms), forwarded_request.partition);
+        let patience = PATIENCE + takeover * 2 + Duration::from_millis(forwarded_request.wait_ms);
+        let partition = forwarded_request.partition;
         let answer = timeout(patience, self.pursue(forwarded_request)).await.map_err(|_| {
             let why = format!("no replica answers for partition {partition}; the request may have taken effect");
             ProblemKind::Unavailable.because(why)

@@ -91,7 +91,8 @@ fn instance(outcome: Result<Summary, Problem>) -> Answer<Instance> {
     let incidents =
         summary.incidents.iter().map(|open| incident(&open.to_json(&summary.id, &summary.service))).collect();
     let Summary { id, service, version, started_at, ended_at, output, parent, .. } = summary;
-    let (output_json, fault) = (json(&output), summary.fault.map(fault));
+    let output_json = json(&output);
+    let fault = summary.fault.map(fault);
     Ok(Response::new(Instance {
         id,
         service,

@@ -81,7 +81,8 @@ fn describe(command: &Command) -> (String, Vec<u8>) {
         Command::Resume => ("resume".into(), Vec::new()),
         Command::Cancel { undoes } => ("cancel".into(), vec![u8::from(*undoes)]),
         Command::Resolve(resolution) => {
-            let (incident, decision) = (resolution.incident.unwrap_or(0), resolution.decision.name());
+            let incident = resolution.incident.unwrap_or(0);
+            let decision = resolution.decision.name();
             (format!("resolve {incident}"), [decision.as_bytes(), &sorted(&resolution.details)].concat())
         }
         Command::Raise(raise) => {
@@ -177,7 +178,8 @@ impl Node {
         let _admitted = self.admit()?;
         let partition = self.partition_of(&key.id).ok_or_else(|| Problem::internal("a key has no partition"))?;
         if self.replica().is_some() {
-            let (ask, key) = (Some(forwarded_request::Ask::Recall(true)), Some(key.clone()));
+            let ask = Some(forwarded_request::Ask::Recall(true));
+            let key = Some(key.clone());
             return Ok(self
                 .forward(ForwardedRequest { partition, ask, key, ..ForwardedRequest::default() })
                 .await?

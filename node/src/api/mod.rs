@@ -34,7 +34,8 @@ use crate::security::Side;
 use tokio::net::TcpListener;
 
 pub(crate) async fn serve(node: Node, listener: TcpListener) -> Result<(), String> {
-    let (stopped, credentials) = (node.parts.health.stopped.clone(), node.parts.credentials.clone());
+    let stopped = node.parts.health.stopped.clone();
+    let credentials = node.parts.credentials.clone();
     let router = http::router(node.clone(), grpc::router(&node)?);
     Server { router, side: Side::Clients, credentials, stopped }.serve(listener).await;
     Ok(())

@@ -38,7 +38,8 @@ mod tests {
 
     #[test]
     fn it_has_exactly_the_routes() {
-        let (document, methods) = (super::document(), ["get", "post", "put", "delete", "patch"]);
+        let document = super::document();
+        let methods = ["get", "post", "put", "delete", "patch"];
         let paths = document["paths"].as_object().unwrap().iter();
         let described = paths.flat_map(|(path, item)| {
             methods.iter().filter(|it| item.get(it).is_some()).map(move |it| format!("{it} {path}"))

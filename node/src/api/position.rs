@@ -46,7 +46,8 @@ impl Node {
     pub(crate) async fn position(&self, id: &str) -> Result<Value, Problem> {
         let status = self.instance(id, Duration::ZERO).await?.status();
         let own = if status.has_ended() { Whereabouts::default() } else { self.whereabouts(id).await? };
-        let (plan, has_secrets) = (self.parts.catalogue.plan(&own.deployment), own.has_secrets);
+        let plan = self.parts.catalogue.plan(&own.deployment);
+        let has_secrets = own.has_secrets;
         let others =
             plan.iter().flat_map(|plan| &plan.front).flat_map(|front| &front.nodes).filter(|node| *node != self.name());
         let ask = async |node: &str| {
@@ -54,7 +55,9 @@ impl Node {
             (node.to_owned(), answer.map(|answer| answer.whereabouts.unwrap_or_default()))
         };
         let answers = join_all(others.map(|node| ask(node)).collect::<Vec<_>>()).await;
-        let (mut states, mut unanswered, mut carried) = (Vec::new(), Vec::new(), Trace::default());
+        let mut states = Vec::new();
+        let mut unanswered = Vec::new();
+        let mut carried = Trace::default();
         for (node, answer) in [(self.name().to_owned(), Ok(own))].into_iter().chain(answers) {
             match answer {
                 Err(problem) => unanswered.push(json!({"node": node, "problem": problem})),

@@ -41,7 +41,8 @@ impl Node {
 
     /// Waits up to `wait` for the instance to end.
     pub(super) async fn route(&self, id: &str, ask: Ask, wait: Duration) -> Found {
-        let (_admitted, wait) = (self.admit()?, wait.min(LONGEST_WAIT));
+        let _admitted = self.admit()?;
+        let wait = wait.min(LONGEST_WAIT);
         let Some(partition) = self.partition_of(id) else { return Ok(None) };
         if self.replica().is_some() {
             return Box::pin(self.ask_holder(partition, id, ask, wait)).await;

@@ -100,7 +100,8 @@ impl Node {
     pub(crate) async fn selections(&self, id: &str) -> Result<Value, Problem> {
         self.instance(id, Duration::ZERO).await?;
         self.refresh().await?;
-        let (instance, plans) = (id.to_owned(), self.parts.catalogue.all());
+        let instance = id.to_owned();
+        let plans = self.parts.catalogue.all();
         let mut selections = self.traces().await?.view(move |reader| reader.selections(&instance)).await?;
         for selection in &mut selections {
             let is_its = |plan: &&std::sync::Arc<selfserv_language::tables::Plan>| {
@@ -159,7 +160,8 @@ impl Node {
 
     /// `{rule_set, version, rule, exception_to, differences, replaced}`
     pub(crate) async fn add_rule(&self, name: &str, body: &[u8]) -> Result<Value, Problem> {
-        let (amendment, set) = (self.read_object(body)?, name.to_owned());
+        let amendment = self.read_object(body)?;
+        let set = name.to_owned();
         self.once(&format!("add-rule {name}"), body, async move |node| node.amend(&set, amendment).await).await
     }
 
@@ -173,8 +175,9 @@ impl Node {
         let kind = Kind::named(selection["on"].as_str().unwrap_or_default());
         let kind =
             kind.ok_or_else(|| bad_request(format!("`on` is one of {}", Kind::ALL.map(Kind::name).join(", "))))?;
-        let (state, case, mut account) =
-            (selection["tree"].as_str().unwrap_or_default(), &selection["case"], Value::Null);
+        let state = selection["tree"].as_str().unwrap_or_default();
+        let case = &selection["case"];
+        let mut account = Value::Null;
         let amended = || {
             let mut set =
                 self.rule_set(name).unwrap_or(RuleSet { name: name.into(), description: None, trees: Vec::new() });

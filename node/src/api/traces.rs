@@ -42,7 +42,9 @@ impl Node {
     pub(super) async fn report_table(&self, name: &str, parameters: Parameters) -> Result<(Answer, bool), Problem> {
         is_report(name).map_err(|error| crate::problem::ProblemKind::NotFound.because(error.to_string()))?;
         self.refresh().await?;
-        let (node, name, arguments) = (self.clone(), name.to_owned(), arguments(parameters));
+        let node = self.clone();
+        let name = name.to_owned();
+        let arguments = arguments(parameters);
         let run = move |reader: selfserv_tracestore::Reader| {
             let constituents = if name == "invoked" { node.constituents(&arguments) } else { Vec::new() };
             reader.report(&name, arguments, &constituents, QUERY_TIME)
@@ -73,7 +75,8 @@ impl Node {
         &self,
         filter: Parameters,
     ) -> Result<impl Stream<Item = Result<String, Problem>> + use<>, Problem> {
-        let (node, export) = (self.clone(), Export::new(&arguments(filter)).map_err(problem_of)?);
+        let node = self.clone();
+        let export = Export::new(&arguments(filter)).map_err(problem_of)?;
         Ok(stream::try_unfold(Some(export), move |export| {
             let node = node.clone();
             async move {

@@ -83,7 +83,9 @@ impl Node {
     }
 
     pub(super) async fn worklist(&self, actor: Actor, parameters: Parameters) -> Result<Value, Problem> {
-        let (people, name, mut queues) = (&self.parts.config.people, actor.name.clone(), Vec::new());
+        let people = &self.parts.config.people;
+        let name = actor.name.clone();
+        let mut queues = Vec::new();
         if actor.is_person {
             let team: Vec<String> =
                 people.all().filter(|it| people.is_under(&it.id, &name)).map(|it| it.id.clone()).collect();
@@ -91,7 +93,8 @@ impl Node {
                 .extend([Queue::Own(name.clone())].into_iter().chain((!team.is_empty()).then_some(Queue::Team(team))));
         }
         queues.extend([Queue::All, Queue::Unoffered].into_iter().filter(|_| actor.is_administrator));
-        let (arguments, is_person) = (arguments(parameters), actor.is_person);
+        let arguments = arguments(parameters);
+        let is_person = actor.is_person;
         let read = move |reader: selfserv_tracestore::Reader| {
             let habits = if is_person { reader.habits_of(&name)? } else { Vec::new() };
             reader.worklist(&queues, &arguments).map(|page| (page, habits))
@@ -113,7 +116,8 @@ impl Node {
 
     /// Nothing once the item has ended.
     async fn sheet(&self, id: &str) -> Result<Option<Sheet>, Problem> {
-        let (_admitted, instance) = (self.admit()?, instance_of(id).to_owned());
+        let _admitted = self.admit()?;
+        let instance = instance_of(id).to_owned();
         let partition = self.partition_of(&instance).ok_or_else(|| no_such_item(id))?;
         if self.replica().is_some() {
             let forwarded_request = ForwardedRequest {
@@ -169,7 +173,8 @@ impl Node {
         self.ready()?;
         if let Some(kind) = action.strip_prefix("un").filter(|kind| ["pile", "chain"].contains(kind)) {
             let habit = Habit { person: actor.name.clone(), kind: kind.into(), item: id.into() };
-            let (command, ending) = (format!("{action} {id} {}", actor.name), actor.clone());
+            let command = format!("{action} {id} {}", actor.name);
+            let ending = actor.clone();
             self.once(&command, b"", async move |node| node.end_habit(ending, habit).await).await?;
             // The item may be gone.
             return self.work_item(actor, id).await.or(Ok(json!({"id": id})));

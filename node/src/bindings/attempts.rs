@@ -96,7 +96,8 @@ mod tests {
 
     /// For how many seconds a service with the default keys is asked, if it says each time that it is at work.
     fn seconds_of_asking(follows_doubt: bool, first: Option<(Fate, u64)>) -> u64 {
-        let (service, start) = (Service::new(Binding::People), Instant::now());
+        let service = Service::new(Binding::People);
+        let start = Instant::now();
         let mut attempts = Attempts::new(&service, follows_doubt, start);
         let mut now = start;
         if let Some((fate, seconds)) = first {

@@ -29,7 +29,9 @@ impl Ticket {
 
     pub fn parse(token: &str) -> Option<Self> {
         let mut parts = token.splitn(4, '.');
-        let (instance, id, secret) = (parts.next()?, parts.next()?, parts.next()?);
+        let instance = parts.next()?;
+        let id = parts.next()?;
+        let secret = parts.next()?;
         Some(Self {
             instance: instance.into(),
             id: CallId::decode(&BASE64.decode(id).ok()?[..]).ok()?,
@@ -39,7 +41,8 @@ impl Ticket {
     }
 
     pub fn path(&self) -> String {
-        let (id, secret) = (BASE64.encode(self.id.encode_to_vec()), BASE64.encode(&self.secret));
+        let id = BASE64.encode(self.id.encode_to_vec());
+        let secret = BASE64.encode(&self.secret);
         let claim = self.claim.map_or(String::new(), |claim| format!(".{claim}"));
         format!("/v1/callbacks/{}.{id}.{secret}{claim}", self.instance)
     }

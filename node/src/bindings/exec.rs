@@ -95,7 +95,8 @@ pub(super) async fn attempt(binding: &ExecBinding, secrets: &[String], order: &C
     else {
         return Err(Unavailable::doubtful("its program has no pipes"));
     };
-    let (service, mut output) = (&order.service, Vec::new());
+    let service = &order.service;
+    let mut output = Vec::new();
     let mut complaint = Complaint { order, secrets, text: Vec::new() };
     let exchange = async {
         let pipes = tokio::try_join!(

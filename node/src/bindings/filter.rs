@@ -20,7 +20,8 @@ pub(super) fn apply(filter: &Template, order: &CallOrder, outcome: Outcome) -> O
     redactor.learn(&reply, false);
     let mut cause = secrets::for_log(&[], order, &cause);
     redactor.clean_text(&mut cause);
-    let (service, key) = (&order.service, &order.idempotency_key);
+    let service = &order.service;
+    let key = &order.idempotency_key;
     tracing::warn!(
         "the reply of `{service}` to {key} does not fit its `result`: {:.1000}",
         cause.escape_debug().to_string()

@@ -51,7 +51,8 @@ impl Client {
     }
 
     pub async fn attempt(&self, order: &CallOrder, timeout: Duration) -> Attempt {
-        let (service, mut headers) = (&order.service, HeaderMap::new());
+        let service = &order.service;
+        let mut headers = HeaderMap::new();
         if let Err(fault) = request::add_headers(&mut headers, &self.binding.headers, order) {
             return ended(Err(fault));
         }
@@ -133,7 +134,8 @@ impl Client {
         let words = format!("{:?}", status.code());
         let letters =
             words.chars().flat_map(|it| it.is_uppercase().then_some('_').into_iter().chain(it.to_lowercase()));
-        let (code, said) = (letters.skip(1).collect::<String>(), format!("{:.1000}", status.message()));
+        let code = letters.skip(1).collect::<String>();
+        let said = format!("{:.1000}", status.message());
         let cause = format!("it answered {code}: {said}");
         match status.code() {
             // The library's own refusals have only their words to tell them from a server's.

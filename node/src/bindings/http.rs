@@ -50,9 +50,11 @@ impl Client {
             Ok(outgoing) => outgoing,
             Err(fault) => return ended(Err(fault)),
         };
-        let (mut redirects, mut has_acted) = (self.binding.redirects, false);
+        let mut redirects = self.binding.redirects;
+        let mut has_acted = false;
         let attempt = loop {
-            let (url, again) = (outgoing.url.clone(), (redirects > 0).then(|| outgoing.clone()));
+            let url = outgoing.url.clone();
+            let again = (redirects > 0).then(|| outgoing.clone());
             let exchange = self.pool.exchange();
             let response = match exchange.channel.request(outgoing.into()).await {
                 Ok(response) => response,
@@ -91,7 +93,9 @@ impl Client {
     fn notice(&self, order: &CallOrder, notice: Notice) -> Result<Outgoing, Fault> {
         let url = self.binding.callback.as_ref().and_then(|callback| callback.notices.get(&notice.event()));
         let url = url.ok_or_else(|| Fault::new("unavailable", "it no longer has a URL for that"))?;
-        let (event, call, sequence) = (notice.event().name(), &order.idempotency_key, notice.sequence);
+        let event = notice.event().name();
+        let call = &order.idempotency_key;
+        let sequence = notice.sequence;
         let body = serde_json::json!({"event": event, "call": call, "sequence": sequence}).to_string();
         let order = CallOrder { idempotency_key: format!("{call}-{event}{sequence}"), ..order.clone() };
         let headers = self.headers(&order, true)?;

@@ -73,7 +73,8 @@ enum Client {
 
 impl Bindings {
     pub fn new(node: &NodeConfig, broker: Option<&Arc<Broker>>, health: Arc<Health>) -> Result<Self, String> {
-        let (mut services, mut connections) = (BTreeMap::new(), Connections::default());
+        let mut services = BTreeMap::new();
+        let mut connections = Connections::default();
         for (name, service) in &node.services {
             let client = match &service.binding {
                 Binding::Http(binding) => http::Client::new(binding, node, &mut connections).map(Client::Http),
@@ -124,7 +125,9 @@ impl Bindings {
         // From outside the runtime, each task would wake it anew, and take the core from the caller.
         let spawn_all = async move {
             for (order, abortion) in orders {
-                let (this, tenure, tell) = (bindings.clone(), tenure.clone(), tell.clone());
+                let this = bindings.clone();
+                let tenure = tenure.clone();
+                let tell = tell.clone();
                 let call = async move {
                     if let Some(news) = this.carry_out(&order, &tenure, || tell(&order, CallNews::Doubt)).await {
                         tell(&order, news);
@@ -151,7 +154,9 @@ impl Bindings {
             .call_faults
             .fetch_add(matches!(news, CallNews::Ended(Err(_))).into(), std::sync::atomic::Ordering::Relaxed);
         if let (Some(notice), CallNews::Ended(Err(fault))) = (order.notice, &news) {
-            let (service, event, key) = (&order.service, notice.event().name(), &order.idempotency_key);
+            let service = &order.service;
+            let event = notice.event().name();
+            let key = &order.idempotency_key;
             let cause = secrets::for_log(&[], order, &fault.message);
             tracing::warn!("could not tell `{service}` of the {event} of {key}: {}", cause.escape_debug());
         }
@@ -182,14 +187,16 @@ impl Bindings {
                 .map(CallNews::Ended);
         }
         let Some(bound) = self.services.get(&order.service) else { return Some(withdrawn(order)) };
-        let (service, draining) = (&bound.service, &self.health.draining);
+        let service = &bound.service;
+        let draining = &self.health.draining;
         // A notice may be what frees a place, and a queue has its own order.
         let _turn = match (order.notice, &bound.client) {
             (Some(_), _) | (_, Client::Pull(_)) => None,
             _ => Some(draining.run_until_cancelled(bound.limit.acquire()).await?),
         };
         let mut attempts = Attempts::new(service, order.follows_doubt, Instant::now());
-        let (mut order, mut has_noted_doubt) = (Cow::Borrowed(order), false);
+        let mut order = Cow::Borrowed(order);
+        let mut has_noted_doubt = false;
         loop {
             tenure.is_safe().await;
             let began = Instant::now();
@@ -214,7 +221,8 @@ impl Bindings {
 
     /// The rarer kinds are boxed, since every call's task is as large as the largest.
     async fn attempt(&self, bound: &Bound, order: &CallOrder, number: u32) -> Option<Attempt> {
-        let (Service { binding, timeout, secrets, .. }, draining) = (&bound.service, &self.health.draining);
+        let Service { binding, timeout, secrets, .. } = &bound.service;
+        let draining = &self.health.draining;
         Some(match (&bound.client, binding) {
             (Client::Http(client), _) => within(*timeout, client.attempt(order)).await,
             _ if order.notice.is_some() => Ok(withdrawn(order)),

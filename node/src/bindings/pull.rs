@@ -72,7 +72,8 @@ impl Queue {
 
     /// Ends only if no worker answers. An answer drops it.
     pub(super) async fn attempt(&self, order: &CallOrder, attempt: u32, timeout: Duration) -> Attempt {
-        let (key, (sender, mut lease)) = (id::digest(&[&order.secret]), watch::channel(None));
+        let key = id::digest(&[&order.secret]);
+        let (sender, mut lease) = watch::channel(None);
         let _posted = {
             let mut tasks = lock(&self.tasks);
             tasks.count += 1;
@@ -118,7 +119,8 @@ impl Queue {
         if !tasks.unclaimed.is_empty() {
             self.has_more.notify_one();
         }
-        let (Task { order, attempt, lease, .. }, claim) = (tasks.all.get(&key)?, fastrand::u64(..));
+        let Task { order, attempt, lease, .. } = tasks.all.get(&key)?;
+        let claim = fastrand::u64(..);
         lease.send_replace(Some(Lease { claim, until: after(self.lease) }));
         let task = json!({
             "callback": Ticket::of(order, Some(claim)).path(), "lease_ms": self.lease.as_millis() as u64, "attempt": attempt,
@@ -132,7 +134,8 @@ impl Queue {
     /// Renews the lease, and gives its length. A task that nobody has claimed since goes back to its former
     /// worker, which is how a lease outlasts a restart of the node. Nothing if it is not in this queue.
     pub fn heartbeat(&self, ticket: &Ticket) -> Option<Result<Duration, Taken>> {
-        let (tasks, claim) = (&mut *lock(&self.tasks), ticket.claim?);
+        let tasks = &mut *lock(&self.tasks);
+        let claim = ticket.claim?;
         let task = tasks.all.get(&id::digest(&[&ticket.secret]))?;
         if task.lease.borrow().is_some_and(|lease| lease.claim != claim) {
             return Some(Err(Taken));

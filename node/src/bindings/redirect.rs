@@ -8,7 +8,8 @@ const STRAY: &AsciiSet = &CONTROLS.add(b' ').add(b'"').add(b'<').add(b'>').add(b
 
 /// Nothing unless it is at the same scheme, host and port.
 pub(super) fn target(from: &Uri, location: &[u8]) -> Option<Uri> {
-    let (scheme, authority) = (from.scheme_str()?, from.authority()?);
+    let scheme = from.scheme_str()?;
+    let authority = from.authority()?;
     let mended = percent_encode(location.trim_ascii(), STRAY).to_string();
     let location = mended.split('#').next()?;
     let whole = match location {

@@ -25,8 +25,10 @@ pub(super) async fn describe<Reply: Future<Output = Result<Bytes, Status>>>(
 ) -> Result<DescriptorPool, Status> {
     let unreadable = |error: prost::DecodeError| Status::internal(error.to_string());
     let (mut pool, mut files) = (DescriptorPool::global(), BTreeMap::<String, FileDescriptorProto>::new());
-    let (mut question, mut path) = (MessageRequest::FileContainingSymbol(service.into()), PATHS[0]);
-    let (mut asked, mut bytes) = (BTreeSet::new(), 0);
+    let mut question = MessageRequest::FileContainingSymbol(service.into());
+    let mut path = PATHS[0];
+    let mut asked = BTreeSet::new();
+    let mut bytes = 0;
     loop {
         let request = ServerReflectionRequest { host: String::new(), message_request: Some(question.clone()) };
         let reply = match ask(path, request.encode_to_vec().into()).await {

@@ -19,10 +19,12 @@ const EXCUSE_TIME: Duration = Duration::from_millis(100);
 
 pub(super) async fn read(binding: &HttpBinding, order: &CallOrder, response: Response<Incoming>) -> Attempt {
     let (head, body) = response.into_parts();
-    let (service, status, headers) = (&order.service, head.status, &head.headers);
+    let service = &order.service;
+    let status = head.status;
+    let headers = &head.headers;
     if let Some(fate) = fate_of(binding, order, status, headers) {
-        let (said, retry_after) =
-            (excuse(headers, body).await.unwrap_or_default(), retry_after(headers).unwrap_or_default());
+        let said = excuse(headers, body).await.unwrap_or_default();
+        let retry_after = retry_after(headers).unwrap_or_default();
         return Err(Unavailable { cause: format!("it answered {status}"), retry_after, fate, said });
     }
     let sent = Limited::new(body, MAX_VALUE_BYTES).collect().await.map(|body| body.to_bytes());

@@ -133,7 +133,9 @@ pub(super) fn url(binding: &HttpBinding, request: &Bytes) -> Result<Uri, Fault> 
             Piece::Expression(expression) => {
                 let part = text(value(&Template::Value(expression.clone()), request)?);
                 let part = part.ok_or_else(|| unfit(&format!("`{expression}` is null, and is part of a URL")))?;
-                in_path.extend((!url.contains('?')).then_some((url.len(), expression)));
+                if !url.contains('?') {
+                    in_path.push((url.len(), expression));
+                }
                 url += &encoded(&part).to_string();
             }
         }

@@ -36,7 +36,8 @@ fn spelt(secret: &str, text: &[u8]) -> Option<usize> {
 }
 
 pub(super) fn redact_text(secrets: &[String], text: &str) -> String {
-    let (mut kept, mut rest) = (Vec::with_capacity(text.len()), text.as_bytes());
+    let mut kept = Vec::with_capacity(text.len());
+    let mut rest = text.as_bytes();
     while let Some(first) = rest.first() {
         let length = secrets.iter().find_map(|secret| spelt(secret, rest));
         kept.extend(length.map_or(std::slice::from_ref(first), |_| REDACTED.as_bytes()));

@@ -17,7 +17,8 @@ impl Node {
     /// Each owner has a task of its own, so that one that hangs costs no lease at another.
     pub(crate) fn keep_leases(&self) {
         for owner in self.parts.communities.owners.keys() {
-            let (node, owner) = (self.clone(), owner.clone());
+            let node = self.clone();
+            let owner = owner.clone();
             tokio::spawn(self.parts.health.draining.clone().run_until_cancelled_owned(async move {
                 node.until_ready().await;
                 loop {
@@ -36,7 +37,8 @@ impl Node {
     async fn renew_at(&self, owner: &str) -> Duration {
         let communities = &self.parts.communities;
         let _turn = communities.owners[owner].turn.lock().await;
-        let (mut due, mut wait) = (Vec::new(), IDLE_TIME);
+        let mut due = Vec::new();
+        let mut wait = IDLE_TIME;
         for (mut membership, is_accepted) in communities.own_at(owner) {
             if self.check_offered(split_service(&membership.member).1).is_err() {
                 (membership.standing, membership.is_listed) = (Standing::Left.into(), false);
@@ -62,7 +64,9 @@ impl Node {
                 } else if !is_present(membership) {
                     // One from the mesh file is remembered, or the next start would join again.
                     let gone = Membership { standing: Standing::Removed.into(), ..membership.clone() };
-                    settled.extend((!membership.is_listed).then_some(gone));
+                    if !membership.is_listed {
+                        settled.push(gone);
+                    }
                     communities.note_answer(membership, Ok("left".into()));
                     continue;
                 }

@@ -50,7 +50,9 @@ impl Node {
         self.ready()?;
         self.refresh().await?;
         [community, member].into_iter().try_for_each(check_name)?;
-        let (owner, provider, here) = (split_service(community).0, split_service(member).0, self.name());
+        let owner = split_service(community).0;
+        let provider = split_service(member).0;
+        let here = self.name();
         if let Some(unknown) = [owner, provider].into_iter().find(|node| !self.parts.peers.knows(node)) {
             return Err(ProblemKind::NotFound.because(format!("the mesh file of `{here}` has no node `{unknown}`")));
         }
@@ -65,7 +67,8 @@ impl Node {
             Change::Leave => Membership { standing: Standing::Left.into(), ..bare },
         };
         let command = format!("membership {community} {member} {}", asked.standing);
-        let (said, is_owner) = (asked.encode_to_vec(), owner == here);
+        let said = asked.encode_to_vec();
+        let is_owner = owner == here;
         let enrol = async move |node: Self| match is_owner {
             true => node.blocking(|node| node.parts.communities.enrol(asked, Applicant::Owner)).await,
             false => node.apply_to_owner(asked).await,
@@ -74,7 +77,8 @@ impl Node {
     }
 
     async fn application(&self, community: &str, member: &str, terms: &[u8]) -> Result<Membership, Problem> {
-        let (source, names) = (Source::new("terms", terms), (community.to_owned(), member.to_owned()));
+        let source = Source::new("terms", terms);
+        let names = (community.to_owned(), member.to_owned());
         let read = self.blocking(move |_| {
             let (membership, diagnostics) = read::application(&source, &names.0, &names.1);
             let membership =
@@ -93,11 +97,12 @@ impl Node {
     }
 
     async fn apply_to_owner(&self, asked: Membership) -> Result<Value, Problem> {
-        let (communities, owner) = (&self.parts.communities, split_service(&asked.community).0);
+        let communities = &self.parts.communities;
+        let owner = split_service(&asked.community).0;
         let line = communities.owners.get(owner).ok_or_else(|| Problem::internal("the owner is not a peer"))?;
         let _turn = line.turn.lock().await;
-        let (own, is_joining) =
-            (communities.own(&asked.community, &asked.member), asked.standing() == Standing::Active);
+        let own = communities.own(&asked.community, &asked.member);
+        let is_joining = asked.standing() == Standing::Active;
         let asked = match &own {
             Some(own) if asked.terms.is_empty() => Membership { standing: asked.standing, ..own.clone() },
             Some(own) if own.is_listed && own.terms != asked.terms => {

@@ -180,7 +180,8 @@ impl Communities {
         let Some(community) = self.named(&asked.community) else {
             return Err(ProblemKind::NotFound.because(format!("there is no community `{:.300}`", asked.community)));
         };
-        let (mut entry_log, member) = (lock(&self.entry_log), asked.member.clone());
+        let mut entry_log = lock(&self.entry_log);
+        let member = asked.member.clone();
         let is_join = by != Applicant::Renewal && asked.standing() == Standing::Active;
         // Held until a renewal is applied, or that could undo what the registry has applied meanwhile.
         let mut held = lock(community);

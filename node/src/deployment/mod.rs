@@ -109,9 +109,12 @@ impl Node {
         let (composites, unmatched_offers) = Default::default();
         let mut attempt = Attempt { source, checked, diagnostics, kind, composites, unmatched_offers };
         let unbound = attempt.checked.definition.imported.iter().filter_map(|it| it.report_unbound(Severity::Error));
-        unbound.for_each(|error| attempt.diagnostics.push(error));
+        for error in unbound {
+            attempt.diagnostics.push(error);
+        }
         attempt.verdict()?;
-        let (name, peers) = (&attempt.checked.definition.name, &self.parts.peers);
+        let name = &attempt.checked.definition.name;
+        let peers = &self.parts.peers;
         if self.parts.bindings.service(&name.text).is_some() {
             let message = format!("`{}` already offers a service `{}` through its mesh file", self.name(), name.text);
             attempt.diagnostics.push(Diagnostic::error(message, name.span).hint("choose another name"));

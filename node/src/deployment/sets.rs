@@ -9,7 +9,8 @@ use std::sync::Arc;
 
 impl Node {
     pub(super) fn check_sets(&self, definition: &Definition, diagnostics: &mut Diagnostics) {
-        let (name, published) = (&definition.name, self.parts.catalogue.all_published());
+        let name = &definition.name;
+        let published = self.parts.catalogue.all_published();
         let is_of_another_kind = |it: &Plan| {
             (it.is_policy_set(), it.rule_set().is_some())
                 != (definition.policy_set.is_some(), definition.rule_set.is_some())

@@ -91,7 +91,8 @@ impl<Client: Send + 'static> Detached<Client> {
     }
 
     pub async fn close(mut self) {
-        let (client, (done, closed)) = (self.0.take(), tokio::sync::oneshot::channel::<()>());
+        let client = self.0.take();
+        let (done, closed) = tokio::sync::oneshot::channel::<()>();
         let _ = std::thread::Builder::new().spawn(move || drop((client, done)));
         let _ = closed.await;
     }
@@ -128,7 +129,8 @@ pub(super) fn admin_options() -> AdminOptions {
 impl Broker {
     /// Connects in the background.
     pub fn new(kafka: &Kafka, node: &str, credentials: Option<Arc<Credentials>>) -> Result<Self, String> {
-        let (config, context) = (settings::for_clients(kafka, node), Context::default());
+        let config = settings::for_clients(kafka, node);
+        let context = Context::default();
         let limit = config.get(MESSAGE_LIMIT).and_then(|limit| limit.parse().ok()).unwrap_or(USUAL_LIMIT);
         if limit < LOWEST_LIMIT {
             return Err(format!("Kafka's `{MESSAGE_LIMIT}` must be at least {LOWEST_LIMIT}"));
@@ -237,7 +239,9 @@ impl Broker {
 
     /// Records that are enqueued in order land in order, if they land.
     pub(super) async fn enqueue(&self, place: &Place, record: &Record) -> Result<Sent, Undelivered> {
-        let (producer, since, mut pieces) = (lock(&self.producer).clone(), Instant::now(), Vec::new());
+        let producer = lock(&self.producer).clone();
+        let since = Instant::now();
+        let mut pieces = Vec::new();
         let around = record.headers.iter().map(|(name, value)| name.len() + value.len()).sum::<usize>() + OVERHEAD / 4;
         for piece in record.pieces(
             producer.limit.saturating_sub(around.max(OVERHEAD)).max(1024),
@@ -340,7 +344,8 @@ impl Broker {
             if !self.has_controller().await? {
                 return Ok(());
             }
-            let (admin, mut offsets) = (self.admin()?, TopicPartitionList::new());
+            let admin = self.admin()?;
+            let mut offsets = TopicPartitionList::new();
             let added =
                 offsets.add_partition_offset(&place.topic, place.partition as i32, Offset::Offset(offset as i64));
             added.map_err(|error| describe(&error))?;

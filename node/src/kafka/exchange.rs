@@ -85,7 +85,8 @@ impl Exchange {
     pub async fn ask(&self, node: &str, question: Vec<u8>) -> Result<Asked<'_>, String> {
         let to = self.broker.place(node, self.topic, 0);
         let record = Record::new(format!("{:032x}", fastrand::u128(..)), question).with(KIND, "question");
-        let (record, (sender, answer)) = (self.broker.sign(&to, record)?, oneshot::channel());
+        let record = self.broker.sign(&to, record)?;
+        let (sender, answer) = oneshot::channel();
         lock(&self.waiting).insert(record.key.clone(), (node.into(), sender));
         let asked = Asked { exchange: self, to, record, answer };
         self.broker.send(&asked.to, &asked.record).await.map(|_| asked)
@@ -126,7 +127,9 @@ impl Exchange {
                 match (answering, room.clone().try_acquire_many_owned(weight as u32)) {
                     (Err(reason), _) => bus.dead_letter(&received, &reason).await,
                     (Ok(answering), Ok(room)) if lock(&self.taken).insert(id) => {
-                        let (id, broker, taken) = (id.clone(), self.broker.clone(), self.taken.clone());
+                        let id = id.clone();
+                        let broker = self.broker.clone();
+                        let taken = self.taken.clone();
                         tokio::spawn(async move {
                             match answering.await {
                                 Some((to, answer)) => {

@@ -46,7 +46,8 @@ impl ConsumerContext for Member {
 
 impl Bus {
     pub(super) async fn share_partitions(self: &Arc<Self>, node: &Node) {
-        let (assignment, doubts) = (watch::Sender::new(None), watch::Sender::new(false));
+        let assignment = watch::Sender::new(None);
+        let doubts = watch::Sender::new(false);
         let numbers = || 0..self.partitions;
         let waited = join_all(numbers().map(|number| self.has_waited_for_us(node, number))).await;
         let resumed: BTreeSet<u32> = numbers().filter(|number| waited[*number as usize]).collect();
@@ -64,7 +65,8 @@ impl Bus {
     }
 
     fn join(&self, assignment: &watch::Sender<Assignment>) -> Result<Detached<StreamConsumer<Member>>, String> {
-        let (kafka, mut config) = (&self.broker.kafka, self.broker.config.clone());
+        let kafka = &self.broker.kafka;
+        let mut config = self.broker.config.clone();
         config.set("group.id", format!("{}.{}", kafka.prefix, self.node));
         config.extend(kafka.settings.get(INSTANCE_ID).map(|id| (INSTANCE_ID.to_owned(), id.clone())));
         // It is also how long a broker lets a rebalance wait for a member that has gone.

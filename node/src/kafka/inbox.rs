@@ -32,27 +32,33 @@ impl Bus {
 
     async fn feed(self: Arc<Self>, handle: Arc<PartitionHandle>, start: Start, mut sequences: Sequences) {
         self.epoch.wait().await;
-        let (place, group) = (self.own(Topic::Inbox, handle.number), format!("{}.inbox", self.node));
+        let place = self.own(Topic::Inbox, handle.number);
+        let group = format!("{}.inbox", self.node);
         let mut reader = insist(|| Reader::at(&self.broker, &group, &place, start)).await;
-        let (window, (receipts, journalled)) = (Arc::new(Semaphore::new(WINDOW_BYTES)), watch::channel(0));
-        let (mut timer, mut stored, mut trimmable) = (tokio::time::interval(STORE_INTERVAL), 0, (Instant::now(), 0));
+        let window = Arc::new(Semaphore::new(WINDOW_BYTES));
+        let (receipts, journalled) = watch::channel(0);
+        let mut timer = tokio::time::interval(STORE_INTERVAL);
+        let mut stored = 0;
+        let mut trimmable = (Instant::now(), 0);
         loop {
             let batch = tokio::select! {
-                batch = reader.batch() => batch,
-                _ = timer.tick() => {
-                    let offset = *journalled.borrow();
-                    if offset != std::mem::replace(&mut stored, offset) {
-                        reader.store([(handle.number, offset)]);
-                    }
-                    if trimmable.0.elapsed() > TRIM_INTERVAL {
-                        let (bus, place) = (self.clone(), place.clone());
-                        let before = std::mem::replace(&mut trimmable, (Instant::now(), offset)).1;
-                        handle.tenure.spawn(async move { bus.broker.trim(&place, before).await });
-                    }
-                    continue;
-                }
-            };
-            let (mut runs, mut bytes) = (Vec::new(), 1024);
+                            batch = reader.batch() => batch,
+                            _ = timer.tick() => {
+                                let offset = *journalled.borrow();
+                                if offset != std::mem::replace(&mut stored, offset) {
+                                    reader.store([(handle.number, offset)]);
+                                }
+                                if trimmable.0.elapsed() > TRIM_INTERVAL {
+                                    let bus = self.clone();
+            let place = place.clone();
+                                    let before = std::mem::replace(&mut trimmable, (Instant::now(), offset)).1;
+                                    handle.tenure.spawn(async move { bus.broker.trim(&place, before).await });
+                                }
+                                continue;
+                            }
+                        };
+            let mut runs = Vec::new();
+            let mut bytes = 1024;
             for received in &batch {
                 bytes += received.record.value.len();
                 match self.open_letter(received, &mut sequences) {

@@ -57,7 +57,9 @@ fn record_of(Parcel { to, content, .. }: &Parcel) -> Record {
 
 impl Sender {
     async fn run(mut self) {
-        let (epoch, mut arrived, mut told) = (*self.bus.epoch.wait().await, Vec::new(), false);
+        let epoch = *self.bus.epoch.wait().await;
+        let mut arrived = Vec::new();
+        let mut told = false;
         self.outbox.state.set_up(true);
         loop {
             let parcels = &mut self.outbox.parcels;
@@ -83,8 +85,11 @@ impl Sender {
     }
 
     async fn send_window(&mut self, epoch: u64) -> Result<(), Undelivered> {
-        let (broker, window) = (&self.bus.broker, self.unconfirmed.front().map_or(0, |first| first.sequence));
-        let (mut sent, mut bytes, mut outcome) = (Vec::new(), 0, Ok(()));
+        let broker = &self.bus.broker;
+        let window = self.unconfirmed.front().map_or(0, |first| first.sequence);
+        let mut sent = Vec::new();
+        let mut bytes = 0;
+        let mut outcome = Ok(());
         for parcel in self.unconfirmed.iter().take(WINDOW_PARCELS) {
             let record =
                 Stamp { from: &self.bus.node, epoch, sequence: parcel.sequence, window }.put_on(record_of(parcel));
@@ -97,7 +102,9 @@ impl Sender {
         }
         for on_its_way in sent {
             broker.land(on_its_way).await?;
-            self.unconfirmed.pop_front().into_iter().for_each(|parcel| self.outbox.state.confirm(parcel.sequence));
+            if let Some(parcel) = self.unconfirmed.pop_front() {
+                self.outbox.state.confirm(parcel.sequence);
+            }
         }
         outcome
     }

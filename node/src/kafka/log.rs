@@ -54,14 +54,16 @@ impl Log for TopicLog {
         if range.is_empty() {
             return Ok(());
         }
-        let (start, partition) = (Start::At(range.start), self.place.partition);
+        let start = Start::At(range.start);
+        let partition = self.place.partition;
         let mut reader = self.wait(async move |bus, place| Reader::at(&bus.broker, &bus.node, &place, start).await)?;
         let mut due = range.start;
         while due < range.end {
             let (batch, skipped);
             (reader, batch, skipped) = self.wait(async move |bus, _| {
                 let batch = tokio::time::timeout(bus.broker.kafka.takeover * 2, reader.batch()).await;
-                let (batch, count) = (batch.map_err(|_| "it does not answer")?, reader.count());
+                let batch = batch.map_err(|_| "it does not answer")?;
+                let count = reader.count();
                 let skipped = reader.position(partition) != range.start + count;
                 Ok((reader, batch, skipped))
             })?;

@@ -135,7 +135,8 @@ impl Reader {
     }
 
     async fn stored(&self, partition: u32) -> Result<Option<u64>, String> {
-        let (consumer, wanted) = (self.consumer.clone(), self.list([(partition, 0)]));
+        let consumer = self.consumer.clone();
+        let wanted = self.list([(partition, 0)]);
         let look = move || {
             let list = consumer.committed_offsets(wanted, ANSWER_TIME).map_err(|error| describe(&error))?;
             Ok(list.elements().first().and_then(|it| u64::try_from(it.offset().to_raw()?).ok()))
@@ -150,7 +151,8 @@ impl Reader {
 
     /// Stores where it stands, and waits for the broker.
     pub async fn store_now(&self) -> Result<(), String> {
-        let (consumer, offsets) = (self.consumer.clone(), self.list(self.positions()));
+        let consumer = self.consumer.clone();
+        let offsets = self.list(self.positions());
         let commit = move || consumer.commit(&offsets, CommitMode::Sync).map_err(|error| describe(&error));
         tokio::task::spawn_blocking(commit).await.map_err(|error| error.to_string())?
     }
@@ -186,7 +188,8 @@ impl Reader {
             tokio::time::sleep(RETRY / 10).await;
         };
         let more = std::iter::from_fn(|| consumer.recv().now_or_never()?.ok());
-        let (mut batch, mut bytes) = (Vec::new(), 0);
+        let mut batch = Vec::new();
+        let mut bytes = 0;
         for message in [first].into_iter().chain(more).take(BATCH_RECORDS) {
             (bytes, self.count) = (bytes + message.payload_len(), self.count + 1);
             let received = copy_of(&message, &self.topic);

@@ -100,7 +100,8 @@ impl Assembler {
         let Some((whole, index, count)) = piece else { return Some(received) };
         let known = self.unfinished.iter().position(|it| it.whole == whole);
         if known.is_none() && index == 0 {
-            let (first_offset, since) = (received.offset, Instant::now());
+            let first_offset = received.offset;
+            let since = Instant::now();
             self.unfinished.push_back(Unfinished { whole, first_offset, since, taken: 0, value: Vec::new() });
         }
         let at = known.or_else(|| (index == 0).then(|| self.unfinished.len() - 1))?;
@@ -149,7 +150,8 @@ mod tests {
     #[test]
     fn pieces_come_together_among_others_and_after_a_failed_attempt() {
         let [first, second, small] = ["abcdefgh", "ABCDE", "x"].map(|value| Record::new("k", value).with("h", "1"));
-        let (a, b) = (first.pieces(3, false), second.pieces(3, false));
+        let a = first.pieces(3, false);
+        let b = second.pieces(3, false);
         assert_eq!((a.len(), b.len(), small.pieces(3, false)), (3, 2, vec![small.clone()]));
         let mut assembler = Assembler::default();
         // The middle piece of `a` is lost at first, and all three are sent again.

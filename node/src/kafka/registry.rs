@@ -25,7 +25,8 @@ pub(crate) struct Registry {
 
 impl Registry {
     pub(super) fn new(broker: Arc<Broker>, place: Place) -> Self {
-        let (runtime, end) = (Handle::current(), Mutex::new((Instant::now(), 0)));
+        let runtime = Handle::current();
+        let end = Mutex::new((Instant::now(), 0));
         Self { broker, place, runtime, identity: OnceLock::new(), applied: watch::Sender::new(0), end }
     }
 

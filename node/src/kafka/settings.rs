@@ -62,7 +62,8 @@ pub(super) fn describe(error: &KafkaError) -> String {
 
 /// For every sort of client. Each ignores what is meant for the others.
 pub(super) fn for_clients(kafka: &Kafka, node: &str) -> ClientConfig {
-    let (mut config, takeover) = (ClientConfig::new(), kafka.takeover.as_millis());
+    let mut config = ClientConfig::new();
+    let takeover = kafka.takeover.as_millis();
     config.extend(USUAL.map(|(key, value)| (key.to_owned(), value.to_owned())));
     config.set("client.id", format!("selfserv-{node}"));
     config.set("heartbeat.interval.ms", (takeover / 10).to_string());

@@ -26,7 +26,8 @@ impl<'a> Stamp<'a> {
 
     pub fn of(record: &'a Record) -> Result<Self, String> {
         let header = |name| record.header(name).ok_or_else(|| format!("it has no `{name}` header"));
-        let (from, link) = (header(FROM)?, header(LINK)?);
+        let from = header(FROM)?;
+        let link = header(LINK)?;
         match link.split(' ').map(str::parse).collect::<Result<Vec<u64>, _>>().as_deref() {
             Ok([format, ..]) if *format != u64::from(PEER_FORMAT) => {
                 Err(format!("it has peer format {format}, and this node speaks {PEER_FORMAT}"))
@@ -86,16 +87,21 @@ mod tests {
     fn every_record_is_taken_once_and_in_order_whatever_the_broker_refuses() {
         let place = crate::kafka::Place { topic: "t".into(), partition: 0 };
         for seed in 0..200 {
-            let (mut random, mut sequences) = (fastrand::Rng::with_seed(seed), Sequences::default());
-            let (mut confirmed, mut taken) = (0, Vec::new());
+            let mut random = fastrand::Rng::with_seed(seed);
+            let mut sequences = Sequences::default();
+            let mut confirmed = 0;
+            let mut taken = Vec::new();
             while confirmed < 40 {
-                let (window, mut is_unbroken) = (confirmed + 1, true);
+                let window = confirmed + 1;
+                let mut is_unbroken = true;
                 for sequence in window..(window + random.u64(1..6)).min(41) {
                     // It is refused, lands with its acknowledgement lost, or lands.
-                    let (fate, stamp) = (random.u8(..6), Stamp { from: "a", epoch: 7, sequence, window });
+                    let fate = random.u8(..6);
+                    let stamp = Stamp { from: "a", epoch: 7, sequence, window };
                     let record = stamp.put_on(Record::default());
-                    taken
-                        .extend((fate > 0 && sequences.admit(Stamp::of(&record).unwrap(), &place)).then_some(sequence));
+                    if fate > 0 && sequences.admit(Stamp::of(&record).unwrap(), &place) {
+                        taken.push(sequence);
+                    }
                     is_unbroken &= fate > 1;
                     confirmed += u64::from(is_unbroken);
                 }
@@ -108,9 +114,11 @@ mod tests {
 
     #[test]
     fn arbitrary_headers_are_read_or_refused() {
-        let (mut random, mut assembler, mut read) =
-            (fastrand::Rng::with_seed(1), super::super::record::Assembler::default(), 0);
-        let (place, mut sequences) = (crate::kafka::Place { topic: "t".into(), partition: 0 }, Sequences::default());
+        let mut random = fastrand::Rng::with_seed(1);
+        let mut assembler = super::super::record::Assembler::default();
+        let mut read = 0;
+        let place = crate::kafka::Place { topic: "t".into(), partition: 0 };
+        let mut sequences = Sequences::default();
         for offset in 0..20_000 {
             let mut words = |most| {
                 let choices = ["1", "1", "0", "2", "18446744073709551615", "18446744073709551616", "-1", "é", ""];

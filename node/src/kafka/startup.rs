@@ -51,7 +51,8 @@ impl Bus {
             node.parts.health.set_trouble(PART, None);
             let peers = join_all(self.presence.keys().map(|peer| self.watch_peer(&node.parts.peers, peer)));
             if self.replica.is_some() {
-                let (bus, member) = (self.clone(), node.clone());
+                let bus = self.clone();
+                let member = node.clone();
                 node.parts.health.leaving.spawn(async move { bus.share_partitions(&member).await });
             }
             tokio::join!(self.watch_broker(node), self.follow_traces(&node.parts.repository), peers);
@@ -91,7 +92,8 @@ impl Bus {
 
     /// Gives the node's epoch.
     async fn introduce(&self, node: &Node) -> Result<u64, Obstacle> {
-        let (name, parts) = (&self.node, &node.parts);
+        let name = &self.node;
+        let parts = &node.parts;
         // Over gRPC the port keeps a second process out. Here two with journals of their own would do all work twice.
         let ping = Question { hello: Some(parts.peers.hello(name, 0)), about: Some(About::Ping(true)) };
         let asked = self.questions.ask(name, ping.encode_to_vec()).await.map_err(Obstacle::Passing)?;
@@ -132,8 +134,12 @@ impl Bus {
             return Err(format!("the mesh file of `{}` does not list the node `{:.200}`", self.node, hello.from));
         }
         self.broker.check_sender(received, &hello.from)?;
-        self.presence.get(&hello.from).into_iter().for_each(|presence| presence.was_heard_from());
-        let (bus, node, to) = (self.clone(), node.clone(), self.broker.place(&hello.from, Topic::Control, 0));
+        if let Some(presence) = self.presence.get(&hello.from) {
+            presence.was_heard_from();
+        }
+        let bus = self.clone();
+        let node = node.clone();
+        let to = self.broker.place(&hello.from, Topic::Control, 0);
         let answering = async move {
             // Leases are in every replica's memory. Other changes are made once, by the holder of the first partition.
             let is_change = match &about {
@@ -160,7 +166,8 @@ impl Bus {
         self.broker.check_sender(received, &self.node)?;
         let forwarded_request = ForwardedRequest::decode(received.record.value.clone())
             .map_err(|error| format!("its value is not an Errand: {error}"))?;
-        let (node, to) = (node.clone(), self.own(Topic::ForwardedRequests, 0));
+        let node = node.clone();
+        let to = self.own(Topic::ForwardedRequests, 0);
         Ok(async move { Some((to, node.run_forwarded(forwarded_request).await?.encode_to_vec())) }.boxed())
     }
 }

@@ -130,7 +130,8 @@ impl Bus {
 
     /// Gives those that the broker did not create, and why.
     async fn create_topics(&self, topics: &[(Topic, String)]) -> Result<Vec<(String, Code)>, Obstacle> {
-        let (broker, admin) = (&self.broker, self.broker.admin().map_err(Obstacle::Lasting)?);
+        let broker = &self.broker;
+        let admin = self.broker.admin().map_err(Obstacle::Lasting)?;
         let replication = broker.kafka.replication.map_or(-1, |count| count as i32);
         let limit = broker.config.get(MESSAGE_LIMIT).map(|limit| ("max.message.bytes", limit));
         let retention = self.retention.map(|time| time.as_millis().to_string());
@@ -153,14 +154,17 @@ impl Bus {
 
     /// A broker may be unable or unwilling to tell.
     async fn check_configurations(&self, topics: &[(Topic, String)]) -> Result<(), Obstacle> {
-        let (broker, admin) = (&self.broker, self.broker.admin().map_err(Obstacle::Lasting)?);
+        let broker = &self.broker;
+        let admin = self.broker.admin().map_err(Obstacle::Lasting)?;
         for (topic, name) in topics {
             let wanted = [ResourceSpecifier::Topic(name)];
             let described = admin.describe_configs(&wanted, &admin_options());
             let Some(Ok(resource)) = described.await.ok().and_then(|mut all| all.pop()) else { break };
             let value = |key: &str| resource.get(key)?.value.clone();
             topic.check(name, value).map_err(Obstacle::Lasting)?;
-            value("max.message.bytes").and_then(|it| it.parse().ok()).into_iter().for_each(|it| broker.lower_limit(it));
+            if let Some(it) = value("max.message.bytes").and_then(|it| it.parse().ok()) {
+                broker.lower_limit(it);
+            }
         }
         Ok(())
     }

@@ -41,7 +41,9 @@ impl TraceFeed {
 
 impl Bus {
     pub(super) async fn follow_traces(&self, repository: &Repository) {
-        let (epoch, feed, topic) = (*self.epoch.wait().await, &self.traces.0, self.own(Topic::Traces, 0).topic);
+        let epoch = *self.epoch.wait().await;
+        let feed = &self.traces.0;
+        let topic = self.own(Topic::Traces, 0).topic;
         let starts: Vec<_> = feed.iter().zip(0..).map(|(it, number)| (number, Start::At(it.at_start.offset))).collect();
         let mut reader = insist(|| Reader::open(&self.broker, &self.node, &topic, &starts)).await;
         let mut sequences = Vec::new();
@@ -54,7 +56,8 @@ impl Bus {
         loop {
             let mut updates = BTreeMap::<u32, Vec<_>>::new();
             for received in reader.batch().await {
-                let (partition, place) = (received.place.partition, &received.place);
+                let partition = received.place.partition;
+                let place = &received.place;
                 match self.stamp_of_update(&received) {
                     Ok(stamp) if sequences[partition as usize].admit(stamp, place) => {
                         updates.entry(partition).or_default().push(received.record.value)

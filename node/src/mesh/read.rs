@@ -120,7 +120,9 @@ impl MeshReader<'_> {
         let is_replicated = fields.get("replicas").and_then(|replicas| self.reader.flag(replicas)) == Some(true);
         let triggers = fields.get("triggers").filter(|_| hosted).map(|it| self.triggers(it)).unwrap_or_default();
         for (key, is_used) in [("replicas", is_replicated), ("triggers", !triggers.is_empty())] {
-            fields.entry(key).filter(|_| is_used).into_iter().for_each(|entry| self.require_kafka(entry));
+            if let Some(entry) = fields.entry(key).filter(|_| is_used) {
+                self.require_kafka(entry);
+            }
         }
         let own = |key| fields.entry(key).filter(|_| hosted);
         let max_payload_bytes =
@@ -151,7 +153,9 @@ impl MeshReader<'_> {
             }
             config.services.insert(entry.key.clone(), service);
         }
-        own("people").into_iter().for_each(|people| self.people(people, &mut config));
+        if let Some(people) = own("people") {
+            self.people(people, &mut config);
+        }
         super::read_communities::list_own_joiners(&mut config);
         Some(config)
     }
@@ -173,7 +177,8 @@ impl MeshReader<'_> {
     }
 
     fn listening_host(&mut self, node: &Node) -> Option<IpAddr> {
-        let (expected, node) = ("an IP address such as `0.0.0.0`", self.expand(node, Usage::Public));
+        let expected = "an IP address such as `0.0.0.0`";
+        let node = self.expand(node, Usage::Public);
         let host = self.reader.text(&node, expected)?.trim().trim_matches(['[', ']']).parse().ok();
         host.or_else(|| self.reader.mismatch(&node, expected))
     }

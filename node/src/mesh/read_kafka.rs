@@ -43,7 +43,8 @@ impl MeshReader<'_> {
     /// A node's own credentials and settings come on top of the mesh's.
     pub(super) fn own_kafka(&mut self, entry: &Entry, common: Option<Kafka>) -> Option<Kafka> {
         self.require_kafka(entry);
-        let (node, common) = (self.expand(&entry.node, Usage::Public), common?);
+        let node = self.expand(&entry.node, Usage::Public);
+        let common = common?;
         let fields = self.reader.fields(&node, "a node's `kafka`", keys::NODE_KAFKA)?;
         Some(Kafka { settings: self.kafka_settings(fields, common.settings), ..common })
     }

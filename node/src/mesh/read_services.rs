@@ -47,7 +47,8 @@ impl MeshReader<'_> {
                 self.reader.error(format!("`{key}` means nothing here"), entry.key_span, hint);
             }
         }
-        let (name, nodes) = (format!("{host}/{}", entry.key), &self.nodes);
+        let name = format!("{host}/{}", entry.key);
+        let nodes = &self.nodes;
         let mut communities = CommunityReader { reader: &mut self.reader, is_node: &|node| nodes.contains(node) };
         let joins = fields.get("joins").map(|joins| communities.joins(&name, joins)).unwrap_or_default();
         let binding = match kind {
@@ -56,7 +57,9 @@ impl MeshReader<'_> {
             "grpc" => self.grpc(value, fields).map(Arc::new).map(Binding::Grpc),
             "exec" => self.exec(value, fields).map(Arc::new).map(Binding::Exec),
             "kafka" => {
-                fields.entry(kind).into_iter().for_each(|entry| self.require_kafka(entry));
+                if let Some(entry) = fields.entry(kind) {
+                    self.require_kafka(entry);
+                }
                 self.kafka_binding(value).map(Arc::new).map(Binding::Kafka)
             }
             "pull" => self
@@ -68,7 +71,8 @@ impl MeshReader<'_> {
             }
         };
         let description = fields.get("description").and_then(|node| self.reader.text(node, "text")).map(str::to_owned);
-        let (concurrency, attempts) = (self.count(fields, "concurrency", 65_536), self.count(fields, "attempts", 1000));
+        let concurrency = self.count(fields, "concurrency", 65_536);
+        let attempts = self.count(fields, "attempts", 1000);
         let timeout = self.duration(fields, "timeout");
         let backoff = fields.get("backoff").and_then(|backoff| self.reader.duration(backoff));
         let usual = Service::new(binding?);
@@ -217,8 +221,9 @@ impl MeshReader<'_> {
         if origin.as_ref().is_some_and(|url| url.path().len() > 1 || url.query().is_some()) {
             self.reader.error("a gRPC address has no path", node.span, "name the method under `method`");
         }
-        let (headers, ca, descriptors) =
-            (self.headers(fields), self.path(fields, "ca"), self.path(fields, "descriptors"));
+        let headers = self.headers(fields);
+        let ca = self.path(fields, "ca");
+        let descriptors = self.path(fields, "descriptors");
         let outage = self.outage(fields);
         let node = self.reader.required(fields, "method", "travel.Hotels/Book")?;
         let written = self.reader.text(node, "a method such as `travel.Hotels/Book`")?.trim().trim_start_matches('/');
@@ -255,7 +260,8 @@ impl MeshReader<'_> {
             }
             environment.extend(self.plain(node).map(|value| (key.clone(), value)));
         }
-        let (folder, program) = (self.path(fields, "dir").unwrap_or(self.folder.clone()), arguments.remove(0));
+        let folder = self.path(fields, "dir").unwrap_or(self.folder.clone());
+        let program = arguments.remove(0);
         let program = if program.contains('/') { folder.join(program) } else { program.into() };
         Some(ExecBinding { program, arguments, environment, folder })
     }

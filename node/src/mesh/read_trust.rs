@@ -17,7 +17,9 @@ impl MeshReader<'_> {
         let Some(folder) = self.tls_folder.clone() else {
             let hint =
                 "add `tls: pki` at the top level, naming the folder of the files that nodes do not name themselves";
-            fields.entry("tls").into_iter().for_each(|it| self.reader.error("the mesh has no TLS", it.key_span, hint));
+            if let Some(it) = fields.entry("tls") {
+                self.reader.error("the mesh has no TLS", it.key_span, hint);
+            }
             return None;
         };
         let own = fields.get("tls").and_then(|tls| self.reader.fields(tls, "a node's `tls`", keys::TLS));
@@ -69,7 +71,8 @@ impl MeshReader<'_> {
     }
 
     pub(super) fn tokens(&mut self, node: &Node) -> Vec<Token> {
-        let (node, mut tokens) = (self.expand(node, Usage::Public), Vec::<Token>::new());
+        let node = self.expand(node, Usage::Public);
+        let mut tokens = Vec::<Token>::new();
         let entries = self.reader.map(&node, "a map from names to tokens");
         if entries.is_some_and(<[Entry]>::is_empty) {
             self.reader.error("there is no token here", node.span, "add one, or remove `tokens` to leave the API open");
@@ -83,13 +86,14 @@ impl MeshReader<'_> {
 
     /// They are offered as one service, so `allow` and the catalogue treat them as any other.
     pub(super) fn people(&mut self, entry: &Entry, config: &mut NodeConfig) {
-        let (node, mut signed_in) = (self.expand(&entry.node, Usage::Public), Vec::new());
+        let node = self.expand(&entry.node, Usage::Public);
+        let mut signed_in = Vec::new();
         config.people = People::read(&mut self.reader, &node, |entry, fields| {
             signed_in.extend(fields.entry("token").or(fields.entry("sha256")).map(|_| (entry, fields)));
         });
-        signed_in
-            .into_iter()
-            .for_each(|(entry, fields)| _ = self.add_token(entry, fields, vec![Role::Work], &mut config.tokens));
+        for (entry, fields) in signed_in {
+            _ = self.add_token(entry, fields, vec![Role::Work], &mut config.tokens);
+        }
         if config.api.is_none() {
             self.reader.error(
                 "people work through the API, which this node does not have",

@@ -88,7 +88,8 @@ impl MeshReader<'_> {
 
     /// Without the line ending that editors add.
     fn file(&mut self, path: &str, span: Span) -> Option<String> {
-        let (path, mut bytes) = (self.folder.join(path), Vec::new());
+        let path = self.folder.join(path);
+        let mut bytes = Vec::new();
         let read = std::fs::File::open(&path).and_then(|file| file.take(MAX_SECRET_BYTES + 1).read_to_end(&mut bytes));
         let text = match read {
             Err(error) => Err(error.to_string()),

@@ -71,7 +71,8 @@ impl Node {
         {
             return Err(unfit("they were made for other nodes".into()));
         }
-        let (here, config) = (self.name(), &self.parts.config);
+        let here = self.name();
+        let config = &self.parts.config;
         let barred: Vec<&str> =
             plan.services.iter().map(String::as_str).filter(|it| !config.allows(from, it)).collect();
         if !barred.is_empty() || !config.admits(from) {

@@ -33,7 +33,8 @@ pub(crate) struct LinkState {
 
 impl Link {
     pub fn new(presence: Option<Arc<Presence>>) -> (Self, Outbox) {
-        let ((sender, parcels), (sent, confirmed)) = (mpsc::unbounded_channel(), Default::default());
+        let (sender, parcels) = mpsc::unbounded_channel();
+        let (sent, confirmed) = Default::default();
         let state = Arc::new(LinkState { sent, confirmed, down_since: AtomicI64::new(crate::now()), presence });
         (Self { parcels: sender, state: state.clone() }, Outbox { parcels, state })
     }

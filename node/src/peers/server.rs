@@ -24,7 +24,8 @@ struct PeerService {
 }
 
 pub(crate) async fn serve(node: Node, listener: TcpListener) -> Result<(), String> {
-    let (stopped, credentials) = (node.parts.health.stopped.clone(), node.parts.credentials.clone());
+    let stopped = node.parts.health.stopped.clone();
+    let credentials = node.parts.credentials.clone();
     let routes = standard_grpc_services(&node, SERVICE_NAME, PEER_DESCRIPTORS)?;
     let service = PeerService { node, window: Arc::new(Semaphore::new(MAX_MESSAGE_BYTES)) };
     let routes = routes.add_service(PeerServer::new(service).max_decoding_message_size(MAX_MESSAGE_BYTES));
@@ -52,7 +53,8 @@ impl Peer for PeerService {
     type LinkStream = BoxStream<'static, Result<Receipt, Status>>;
 
     async fn link(&self, request: Request<Streaming<Batch>>) -> Result<Response<Self::LinkStream>, Status> {
-        let (chain, node) = (request.extensions().get::<Chain>().cloned(), self.node.clone());
+        let chain = request.extensions().get::<Chain>().cloned();
+        let node = self.node.clone();
         let mut batches = request.into_inner();
         let hello = batches.message().await?.and_then(|batch| batch.hello);
         node.authenticate(chain.as_ref(), hello.as_ref().map_or("", |hello| &hello.from))?;
@@ -60,7 +62,8 @@ impl Peer for PeerService {
         let (receipts, confirmed) = watch::channel(0);
         let partition =
             self.node.parts.partition_handles.get(hello.partition).ok_or_else(Problem::stopping)?.requests.clone();
-        let (from, window) = (Arc::<str>::from(hello.from), self.window.clone());
+        let from = Arc::<str>::from(hello.from);
+        let window = self.window.clone();
         let forward = async move {
             while let Ok(Some(Batch { first, envelopes, .. })) = batches.message().await {
                 // Its certificate may have expired since, or its authority have been dropped.

@@ -40,7 +40,8 @@ impl Sender {
     async fn run(mut self) {
         let peers = self.peers.clone();
         let Some(peer) = peers.others.get(&self.to) else { return };
-        let (mut backoff, mut told) = (FIRST_BACKOFF, String::new());
+        let mut backoff = FIRST_BACKOFF;
+        let mut told = String::new();
         loop {
             let is_back = peer.is_back.notified();
             let Err(cause) = self.stream().await else { return };
@@ -72,7 +73,8 @@ impl Sender {
         let mut receipts =
             opened.map_err(|_| "it does not answer")?.map_err(|status| super::cause_of(&status))?.into_inner();
         self.outbox.state.set_up(true);
-        let (mut sent, mut arrived) = (0, Vec::new());
+        let mut sent = 0;
+        let mut arrived = Vec::new();
         loop {
             tokio::select! {
                 biased;

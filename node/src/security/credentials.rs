@@ -134,15 +134,16 @@ impl Credentials {
         else {
             return false;
         };
-        let (scheme, known) =
-            (SignatureScheme::from(u16::from_be_bytes(*scheme)), provider().signature_verification_algorithms.mapping);
+        let scheme = SignatureScheme::from(u16::from_be_bytes(*scheme));
+        let known = provider().signature_verification_algorithms.mapping;
         let mut algorithms = known.iter().filter(|(it, _)| *it == scheme).flat_map(|(_, algorithms)| *algorithms);
         algorithms.any(|algorithm| certificate.verify_signature(*algorithm, message, signature).is_ok())
     }
 }
 
 fn read_files(identities: &BTreeMap<String, Identity>, node: &str) -> Result<BTreeMap<PathBuf, Vec<u8>>, String> {
-    let (own, mut files) = (&identities[node], BTreeMap::new());
+    let own = &identities[node];
+    let mut files = BTreeMap::new();
     for path in identities.values().map(|identity| &identity.ca).chain([&own.certificate, &own.key]) {
         if !files.contains_key(path) {
             let unreadable =
@@ -176,7 +177,8 @@ impl Loaded {
     /// As a server's certificate, whichever side it is on, since public authorities issue no others.
     fn check(&self, chain: &[CertificateDer], node: &str, identity: &Identity, at: u64) -> Result<(), rustls::Error> {
         let (own, intermediates) = chain.split_first().ok_or(rustls::Error::NoCertificatesPresented)?;
-        let (own, at) = (ParsedCertificate::try_from(own)?, UnixTime::since_unix_epoch(Duration::from_secs(at)));
+        let own = ParsedCertificate::try_from(own)?;
+        let at = UnixTime::since_unix_epoch(Duration::from_secs(at));
         let algorithms = provider().signature_verification_algorithms.all;
         verify_server_cert_signed_by_trust_anchor(&own, &self.authorities[node], intermediates, at, algorithms)?;
         let name = ServerName::try_from(identity.name.as_str()).map_err(|_| rustls::Error::UnsupportedNameType)?;

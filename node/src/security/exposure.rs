@@ -13,7 +13,8 @@ pub(crate) fn is_loopback(address: &str) -> bool {
 
 /// `node` has the addresses that it is to listen on.
 pub(crate) fn check_exposure(mesh: &Mesh, node: &NodeConfig) -> Result<(), String> {
-    let (name, is_exposed) = (&node.name, |address: &&str| !is_loopback(address) && !mesh.is_insecure);
+    let name = &node.name;
+    let is_exposed = |address: &&str| !is_loopback(address) && !mesh.is_insecure;
     let refuse = |what: String, remedy: &str| Err(format!("refusing to {what}: {remedy}, or run it with --insecure"));
     let listening = |address: &Option<String>| match node.listen {
         Some(host) => address.as_ref().filter(|_| !host.is_loopback() && !mesh.is_insecure).map(|_| host.to_string()),

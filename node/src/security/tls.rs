@@ -60,7 +60,8 @@ impl Credentials {
     }
 
     pub async fn connect(&self, stream: TcpStream, node: &str) -> io::Result<client::TlsStream<TcpStream>> {
-        let (loaded, unknown) = (self.current(), || io::Error::other("it is not in the mesh file"));
+        let loaded = self.current();
+        let unknown = || io::Error::other("it is not in the mesh file");
         let builder =
             ClientConfig::builder_with_provider(provider()).with_protocol_versions(&[&rustls::version::TLS13]);
         let mut config = (builder.map_err(io::Error::other)?)

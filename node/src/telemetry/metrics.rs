@@ -57,7 +57,8 @@ impl Histogram {
     }
 
     fn samples(&self) -> Vec<(String, f64)> {
-        let (bounds, mut total) = (BUCKETS.iter().map(f64::to_string).chain(["+Inf".into()]), 0.0);
+        let bounds = BUCKETS.iter().map(f64::to_string).chain(["+Inf".into()]);
+        let mut total = 0.0;
         let mut samples = Vec::new();
         for (bound, count) in bounds.zip(&self.counts) {
             total += count.load(Relaxed) as f64;
@@ -98,7 +99,8 @@ impl Metrics {
 impl Node {
     /// In Prometheus's text format. A node's name has nothing that a label would have to escape.
     pub(crate) fn metrics(&self) -> String {
-        let (health, mut text) = (&self.parts.health, String::new());
+        let health = &self.parts.health;
+        let mut text = String::new();
         let mut family = |name: &str, help: &str, samples: Vec<(String, f64)>| {
             let kind =
                 [("_total", "counter"), ("_duration_seconds", "histogram")].into_iter().find(|it| name.ends_with(it.0));
@@ -107,11 +109,14 @@ impl Node {
                 "# HELP selfserv_{name} {help}\n# TYPE selfserv_{name} {}",
                 kind.map_or("gauge", |it| it.1)
             );
-            samples.into_iter().for_each(|(rest, value)| writeln!(text, "selfserv_{name}{rest} {value}").unwrap_or(()));
+            for (rest, value) in samples {
+                writeln!(text, "selfserv_{name}{rest} {value}").unwrap_or(());
+            }
         };
-        let (all, plain) = (&health.metrics, |value: f64| vec![(String::new(), value)]);
-        let (count, sum) =
-            (|counter: &AtomicU64| plain(counter.load(Relaxed) as f64), |level| plain(all.sum(level) as f64));
+        let all = &health.metrics;
+        let plain = |value: f64| vec![(String::new(), value)];
+        let count = |counter: &AtomicU64| plain(counter.load(Relaxed) as f64);
+        let sum = |level| plain(all.sum(level) as f64);
         let ended = ENDINGS
             .iter()
             .zip(&all.ended)

@@ -162,7 +162,8 @@ async fn export(
     health: Arc<Health>,
 ) {
     let most = number("BSP_MAX_EXPORT_BATCH_SIZE", 512) as usize;
-    let (delay, time) = (number("BSP_SCHEDULE_DELAY", 1000), number("BSP_EXPORT_TIMEOUT", 10_000));
+    let delay = number("BSP_SCHEDULE_DELAY", 1000);
+    let time = number("BSP_EXPORT_TIMEOUT", 10_000);
     let work = async {
         while !(health.stopped.is_cancelled() && queue.is_empty()) {
             if queue.len() < most {

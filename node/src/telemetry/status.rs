@@ -24,8 +24,10 @@ impl Node {
 
     /// A peer is not told what is wrong, nor of other nodes' deployments or what it may not use.
     pub(crate) fn own_status(&self, viewer: &str) -> Value {
-        let (parts, is_own) = (&self.parts, viewer == self.name());
-        let (metrics, readiness) = (&parts.health.metrics, parts.health.readiness());
+        let parts = &self.parts;
+        let is_own = viewer == self.name();
+        let metrics = &parts.health.metrics;
+        let readiness = parts.health.readiness();
         let link = |to| {
             let (backlog_bytes, up) = metrics.link(to);
             json!({"to": to, "up": up, "backlog_bytes": backlog_bytes})

@@ -52,8 +52,9 @@ mod tests {
     fn rounds(requests: usize, commit_time: Duration) -> Vec<usize> {
         let (sender, arriving) = mpsc::channel();
         (0..requests).for_each(|number| sender.send(number).unwrap());
-        let (mut intake, mut all, mut sizes) =
-            (Intake { commit_time, ..Intake::new(arriving) }, Vec::new(), Vec::new());
+        let mut intake = Intake { commit_time, ..Intake::new(arriving) };
+        let mut all = Vec::new();
+        let mut sizes = Vec::new();
         while all.len() < requests {
             intake.begin_round(Duration::ZERO);
             let round: Vec<usize> = (0..).map_while(|step| intake.next(Duration::from_micros(25 * step))).collect();

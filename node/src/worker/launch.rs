@@ -23,7 +23,8 @@ struct Recovered {
 impl Node {
     /// From the journals in the data folder. All recover before any runs, so that a node that cannot start has done nothing.
     pub(crate) fn run_own_partitions(&self) -> Result<()> {
-        let (parts, folder) = (&self.parts, &self.parts.folder);
+        let parts = &self.parts;
+        let folder = &self.parts.folder;
         let recover = |number| {
             let tenure = Tenure::new(0, None, Instant::now(), &parts.health.stopped);
             let journal = Box::new(FileJournal::open(&folder.journal(number))?);
@@ -38,7 +39,8 @@ impl Node {
         let (Some(bus), Some(replica)) = (self.bus(), self.replica()) else {
             return Err(StorageError::Refused(format!("`{}` has no replicas", self.name())));
         };
-        let (kafka, since) = (&bus.broker.kafka, Instant::now());
+        let kafka = &bus.broker.kafka;
+        let since = Instant::now();
         let journal = SharedJournal::claim(bus.logs(number))?;
         // The instances in it may need tables that were installed a moment ago.
         tokio::runtime::Handle::current().block_on(replica.registry.catch_up()).map_err(StorageError::Superseded)?;
@@ -56,7 +58,9 @@ impl Node {
         instance_store: &Path,
         tenure: Tenure,
     ) -> Result<Recovered> {
-        let (parts, bus, tenure) = (&self.parts, self.bus(), Arc::new(tenure));
+        let parts = &self.parts;
+        let bus = self.bus();
+        let tenure = Arc::new(tenure);
         let unfinished = tenure.ended.clone().drop_guard();
         let open_link = |to: &str| parts.peers.open_link(to, number, &tenure);
         let links: BTreeMap<String, Link> = parts.peers.names().map(|to| (to.into(), open_link(to))).collect();

@@ -84,7 +84,9 @@ impl Worker {
     }
 
     pub fn run(self) {
-        let (health, number, node) = (self.health.clone(), self.number, self.partition.environment().node.clone());
+        let health = self.health.clone();
+        let number = self.number;
+        let node = self.partition.environment().node.clone();
         let _in_log = tracing::error_span!("partition", node, number).entered();
         let _ending = self.outlets.tenure.ended.clone().drop_guard();
         let outcome = std::panic::catch_unwind(std::panic::AssertUnwindSafe(|| self.serve()));
@@ -275,7 +277,9 @@ impl Worker {
                     self.partition.deliver(&run.from, run.epoch, sequence, envelope, now)?;
                 }
             }
-            delivery.offset.into_iter().for_each(|offset| self.partition.set_inbox_offset(offset));
+            if let Some(offset) = delivery.offset {
+                self.partition.set_inbox_offset(offset);
+            }
             self.receipts.push((delivery.receipts, delivery.offset.unwrap_or(sequence)));
         }
         self.partition.tick(now)
@@ -290,7 +294,9 @@ impl Worker {
                 self.set_stalled(Some(format!("the journal cannot be written, so nothing new is accepted: {error}")));
                 let detail =
                     format!("the journal cannot be written ({error}); this request may take effect once it can");
-                self.askers.drain(..).for_each(|(asker, _)| asker.tell(Err(ProblemKind::Unavailable.because(&detail))));
+                for (asker, _) in self.askers.drain(..) {
+                    asker.tell(Err(ProblemKind::Unavailable.because(&detail)));
+                }
                 return Ok(());
             }
         };
@@ -301,7 +307,9 @@ impl Worker {
             self.intake.commit_time = since.elapsed();
             self.health.metrics.commit_times.observe(self.intake.commit_time);
         }
-        released.refused.iter().for_each(|(from, instance, why)| self.health.note_refusal(from, instance, why));
+        for (from, instance, why) in &released.refused {
+            self.health.note_refusal(from, instance, why);
+        }
         self.partition.environment().spans.record(released.spans);
         // Before anyone hears of an end, so that a query made after it finds the instance.
         self.outlets.release(released.parcels, released.calls);
@@ -354,7 +362,8 @@ impl Worker {
         let backlogs = self.partition.backlogs().map(|(to, bytes)| (to.to_owned(), bytes)).collect();
         let links_down =
             self.outlets.links.iter().filter(|(_, link)| !link.state.is_up()).map(|(to, _)| to.clone()).collect();
-        let (resident, calls) = (self.partition.resident_instances(), self.outlets.calls_under_way());
+        let resident = self.partition.resident_instances();
+        let calls = self.outlets.calls_under_way();
         self.health.metrics.set_gauges(self.number, Some(Gauges { resident, calls, backlogs, links_down }));
         Ok(())
     }
@@ -375,7 +384,9 @@ impl Worker {
             self.partition.close()?;
         }
         drop(self.outlets);
-        self.stopping.into_iter().for_each(|(_, done)| done.send(()).unwrap_or(()));
+        if let Some((_, done)) = self.stopping {
+            done.send(()).unwrap_or(());
+        }
         Ok(())
     }
 }

@@ -35,7 +35,8 @@ impl Outlets {
     pub(super) fn release(&mut self, parcels: Vec<Parcel>, calls: Vec<CallEvent>) {
         let health = self.health.clone();
         let counters = &health.metrics;
-        let (mut updates, mut last) = (Vec::new(), 0);
+        let mut updates = Vec::new();
+        let mut last = 0;
         for parcel in parcels {
             if let Some(traces) = self.traces.as_ref().filter(|_| parcel.to == REPOSITORY) {
                 traces.send(parcel);
@@ -67,7 +68,8 @@ impl Outlets {
                         continue;
                     }
                     counters.calls.fetch_add(1, Ordering::Relaxed);
-                    let (bytes, (task, abortion)) = (order.request.len(), AbortHandle::new_pair());
+                    let bytes = order.request.len();
+                    let (task, abortion) = AbortHandle::new_pair();
                     starting.push((order, abortion));
                     self.call_bytes += bytes;
                     self.call_bytes -= self.calls.insert(key, (task, bytes)).map_or(0, |(_, earlier)| earlier);
@@ -77,7 +79,8 @@ impl Outlets {
         if !starting.is_empty() {
             let requests = self.requests.clone();
             self.bindings.start(starting, self.tenure.clone(), move |order, news| {
-                let (instance, id) = (order.instance.clone(), order.id.clone());
+                let instance = order.instance.clone();
+                let id = order.id.clone();
                 let _ = requests.send(Request::Call(CallReport { instance, id, news, came_at: crate::now() }));
             });
         }
@@ -88,7 +91,9 @@ impl Outlets {
         if !ends.is_empty() {
             self.bindings.runtime.spawn(async move {
                 for (askers, summary) in ends {
-                    askers.into_iter().for_each(|asker| asker.tell(Ok(Some(summary.clone()))));
+                    for asker in askers {
+                        asker.tell(Ok(Some(summary.clone())));
+                    }
                 }
             });
         }
@@ -116,6 +121,8 @@ impl Outlets {
 /// Whoever has the partition next repeats the calls.
 impl Drop for Outlets {
     fn drop(&mut self) {
-        self.calls.values().for_each(|(task, _)| task.abort());
+        for (task, _) in self.calls.values() {
+            task.abort();
+        }
     }
 }

@@ -34,13 +34,15 @@ pub fn restore(backup: &Path, data: &Path) -> Result<usize> {
 }
 
 fn survey(backup: &Path) -> Result<Manifest> {
-    let (mut manifest, mut paths) = (Manifest::new(), files_in(backup)?);
+    let mut manifest = Manifest::new();
+    let mut paths = files_in(backup)?;
     while let Some(path) = paths.pop() {
         if path.is_dir() {
             paths.extend(files_in(&path)?);
             continue;
         }
-        let (mut size, mut checksum) = (0, crc32fast::Hasher::new());
+        let mut size = 0;
+        let mut checksum = crc32fast::Hasher::new();
         let mut file = io::BufReader::with_capacity(1 << 16, fs::File::open(&path).map_err(at(&path))?);
         while let piece @ [_, ..] = file.fill_buf().map_err(at(&path))? {
             let length = piece.len();
@@ -94,7 +96,9 @@ fn copy_all(from: &Path, to: &Path, finish: impl FnOnce() -> Result<()>) -> Resu
     let copied = copy_nodes(&folders, from, to).and_then(|()| finish());
     if copied.is_err() {
         // It was empty, so all that is there is this copy's.
-        files_in(to)?.iter().for_each(|path| drop(fs::remove_dir_all(path).or_else(|_| fs::remove_file(path))));
+        for path in files_in(to)?.iter() {
+            drop(fs::remove_dir_all(path).or_else(|_| fs::remove_file(path)));
+        }
     }
     copied.map(|()| folders.len())
 }
@@ -105,7 +109,8 @@ fn copy_nodes(folders: &[(u32, NodeFolder)], from: &Path, to: &Path) -> Result<(
         let journals =
             (0..*partitions).map(|number| node.journal(number)).chain([node.memberships(), node.catalogue()]);
         journals.into_iter().try_for_each(|journal| copy_journal(&journal, &place(&journal)))?;
-        let (traces, copy) = (node.traces(), place(&node.traces()));
+        let traces = node.traces();
+        let copy = place(&node.traces());
         if traces.exists() {
             let copied = selfserv_tracestore::Reader::open(&traces).and_then(|reader| reader.copy_to(&copy));
             copied.map_err(|error| StorageError::Refused(format!("cannot copy {}: {error}", traces.display())))?;
@@ -140,6 +145,7 @@ fn copy_journal(from: &Path, to: &Path) -> Result<()> {
 fn copy_file(from: &Path, to: &Path) -> Result<()> {
     let is_log = from.extension().is_some_and(|extension| extension == LOG);
     let length = if is_log { frames::scan(from, &mut |_| Ok(()))?.sound_bytes } else { u64::MAX };
-    let (original, mut copy) = (fs::File::open(from).map_err(at(from))?, fs::File::create(to).map_err(at(to))?);
+    let original = fs::File::open(from).map_err(at(from))?;
+    let mut copy = fs::File::create(to).map_err(at(to))?;
     io::copy(&mut original.take(length), &mut copy).and_then(|_| copy.sync_all()).map_err(at(to))
 }

@@ -74,7 +74,8 @@ impl FileJournal {
             path: folder.into(),
             cause: format!("the commits from position {position} are missing"),
         };
-        let (mut parts, mut torn_bytes) = (Vec::new(), 0);
+        let mut parts = Vec::new();
+        let mut torn_bytes = 0;
         for &position in &segments {
             if position != end {
                 return Err(missing(end));
@@ -211,7 +212,8 @@ impl Journal for FileJournal {
         // Waiting until the log is as large as the last snapshot keeps the total writing linear.
         let logged: u64 = self.closed.iter().map(|segment| segment.bytes).sum();
         if self.snapshotting.is_none() && logged >= self.snapshot.map_or(0, |snapshot| snapshot.bytes) {
-            let (folder, position) = (self.folder.clone(), self.end);
+            let folder = self.folder.clone();
+            let position = self.end;
             let thread = thread::Builder::new()
                 .name("snapshot".into())
                 .spawn(move || write_snapshot(&folder, position, snapshot));
@@ -336,7 +338,9 @@ mod tests {
         let mut journal = FileJournal::open(folder.path()).unwrap();
         let sizes = [10, 60_000, 300_000, 1, 60_000, 60_000, 60_000, 60_000, 60_000, 5];
         let all = sizes.map(|size| vec![frames::FILLER; size]);
-        all.iter().for_each(|commit| journal.append(commit).unwrap());
+        for commit in all.iter() {
+            journal.append(commit).unwrap();
+        }
         assert!(journal.file.metadata().unwrap().len() > journal.current.bytes);
         assert_eq!(commits(&journal), all);
         drop(journal);

@@ -34,7 +34,8 @@ fn head(offset: u64, length: u32, checksum: u32) -> [u8; FRAME_HEAD_BYTES] {
 /// The length and checksum of the payload, if this is the head of a frame.
 fn read_head(offset: u64, bytes: &[u8; FRAME_HEAD_BYTES]) -> Option<(usize, u32)> {
     let [length, checksum, _] = bytes.as_chunks().0 else { return None };
-    let (length, checksum) = (u32::from_le_bytes(*length), u32::from_le_bytes(*checksum));
+    let length = u32::from_le_bytes(*length);
+    let checksum = u32::from_le_bytes(*checksum);
     (head(offset, length, checksum) == *bytes).then_some((length as usize, checksum))
 }
 
@@ -89,7 +90,8 @@ pub(super) fn scan(path: &Path, each: Visitor) -> Result<Scanned> {
         let mut tail = Vec::new();
         file.seek(SeekFrom::Start(scanned.sound_bytes)).and_then(|_| file.read_to_end(&mut tail)).map(|_| tail)
     };
-    let (end, tail) = (scanned.sound_bytes, read_tail().map_err(at(path))?);
+    let end = scanned.sound_bytes;
+    let tail = read_tail().map_err(at(path))?;
     let written = tail.iter().rposition(|byte| *byte != FILLER).map_or(0, |last| last + 1);
     // A backup reads while frames are being added, and a second look then finds the bad one whole.
     if (1..written).any(|skip| starts_with_frame(end + skip as u64, &tail[skip..]))

@@ -121,7 +121,8 @@ impl InstanceStore for SledInstanceStore {
     }
 
     fn scan(&self) -> Stream<StoredInstance> {
-        let (db, folder) = (self.db.clone(), self.folder.clone());
+        let db = self.db.clone();
+        let folder = self.folder.clone();
         let mut last = sled::IVec::from(INSTANCES);
         Box::new(std::iter::from_fn(move || match db.get_gt(&last) {
             Err(error) => Some(Err(failed(&folder, error))),

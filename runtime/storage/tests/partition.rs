@@ -64,10 +64,8 @@ fn open(folder: &Path) -> Partition<OnePlan> {
     let definition = selfserv_language::load(&Source::new("", DEFINITION.as_bytes())).0.unwrap();
     let plan = selfserv_language::compile(&definition, "home", 1, &|_| false).plans.remove("home").unwrap();
     let settings = Settings { checkpoint_bytes: 8000, idle_ms: 10, resident: 20, ..Settings::for_node("home") };
-    let (journal, instance_store) = (
-        FileJournal::open(&folder.join("journal")).unwrap(),
-        SledInstanceStore::open(&folder.join("derived")).unwrap(),
-    );
+    let journal = FileJournal::open(&folder.join("journal")).unwrap();
+    let instance_store = SledInstanceStore::open(&folder.join("derived")).unwrap();
     Partition::recover(settings, OnePlan(Arc::new(plan)), Box::new(journal), Box::new(instance_store), 0).unwrap()
 }
 
@@ -77,7 +75,9 @@ fn settle(partition: &mut Partition<OnePlan>, now: i64) -> Released {
         partition.tick(now).unwrap();
     }
     let released = partition.commit(now).unwrap();
-    released.parcels.iter().for_each(|parcel| partition.confirm(&parcel.to, parcel.sequence));
+    for parcel in &released.parcels {
+        partition.confirm(&parcel.to, parcel.sequence);
+    }
     partition.evict(now + 100).unwrap();
     partition.checkpoint_if_due().unwrap();
     released

@@ -9,9 +9,11 @@ use selfserv_proto::work::{Actor, Order, item::Status};
 
 impl Job<'_> {
     pub fn act(&mut self, order: &Order) -> Result<(), Objection> {
-        let (actor, action) = (order.actor.clone().unwrap_or_default(), order.action.as_str());
+        let actor = order.actor.clone().unwrap_or_default();
+        let action = order.action.as_str();
         check(&self.item, action, &actor, self.office.people())?;
-        let (by, _turn) = (actor.name.as_str(), self.office.take_turn());
+        let by = actor.name.as_str();
+        let _turn = self.office.take_turn();
         match action {
             "claim" => {
                 self.check_four_eyes(by)?;
@@ -74,7 +76,8 @@ impl Job<'_> {
     }
 
     fn hand_over(&mut self, order: &Order, actor: &Actor) -> Result<(), Objection> {
-        let (action, by) = (order.action.as_str(), actor.name.as_str());
+        let action = order.action.as_str();
+        let by = actor.name.as_str();
         let [to] = &order.to[..] else { return Err(Objection::Unfit(format!("`{action}` needs one person as `to`"))) };
         self.check_recipient(to)?;
         let needed = if order.keeps_draft { "reallocate_with_draft" } else { "reallocate" };

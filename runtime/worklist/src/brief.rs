@@ -107,7 +107,8 @@ impl Brief {
             (_, _, []) => return Err("this item takes no `decision`".into()),
             (_, _, known) => return Err(format!("`decision` must be `{}`", known.join("` or `"))),
         }
-        let (mut result, decision) = (parse_value(form)?, Some((DECISION, decision)).filter(|it| !it.1.is_empty()));
+        let mut result = parse_value(form)?;
+        let decision = Some((DECISION, decision)).filter(|it| !it.1.is_empty());
         for (field, value) in decision.into_iter().chain(self.signed.as_deref().zip(Some(person))) {
             result.as_object_mut().ok_or("the form must be an object")?.insert(field.into(), value.into());
         }

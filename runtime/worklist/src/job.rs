@@ -81,7 +81,8 @@ impl Job<'_> {
     }
 
     pub(crate) fn change(&mut self, action: &str, by: &str, status: Status, person: &str) {
-        let (item, former) = (self.item.clone(), self.item.holder().unwrap_or_default().into());
+        let item = self.item.clone();
+        let former = self.item.holder().unwrap_or_default().into();
         self.item = Item {
             status: status.into(),
             person: person.into(),

@@ -33,7 +33,8 @@ pub struct People(BTreeMap<String, Person>);
 impl People {
     /// `credentials` is given each person's entry, to find their token in.
     pub fn read<'n>(reader: &mut Reader, node: &'n Node, mut credentials: impl FnMut(&'n Entry, Fields<'n>)) -> Self {
-        let (entries, mut people) = (reader.map(node, "a map from ids to people").unwrap_or_default(), Self::default());
+        let entries = reader.map(node, "a map from ids to people").unwrap_or_default();
+        let mut people = Self::default();
         if !(1..=MAX_PEOPLE).contains(&entries.len()) {
             reader.error(
                 format!("a node has 1 to {MAX_PEOPLE} people"),
@@ -98,14 +99,18 @@ fn read_person(reader: &mut Reader, id: &str, fields: Fields) -> Person {
         other => other.map(std::slice::from_ref).unwrap_or_default(),
     };
     let mut texts = |key| list(key).iter().filter_map(|it| reader.text(it, "a name")).map(str::to_owned).collect();
-    let (roles, capabilities) = (texts("roles"), texts("capabilities"));
+    let roles = texts("roles");
+    let capabilities = texts("capabilities");
     let mut text = |key| fields.get(key).and_then(|node| reader.text(node, "text")).map(str::to_owned);
-    let (name, position, reports_to) = (text("name").unwrap_or(id.into()), text("position"), text("reports_to"));
+    let name = text("name").unwrap_or(id.into());
+    let position = text("position");
+    let reports_to = text("reports_to");
     let mut words = |key, known: &[&'static str]| {
         let choices: Vec<_> = known.iter().map(|word| (*word, *word)).collect();
         list(key).iter().filter_map(|word| reader.choice(word, &choices)).collect()
     };
-    let (privileges, restrictions) = (words("privileges", &PRIVILEGES), words("restrictions", &RESTRICTIONS));
+    let privileges = words("privileges", &PRIVILEGES);
+    let restrictions = words("restrictions", &RESTRICTIONS);
     let attributes = fields.get("attributes").filter(|node| reader.map(node, "a map").is_some());
     let attributes = attributes.map_or(serde_json::json!({}), Node::to_json);
     Person { id: id.into(), name, roles, capabilities, position, reports_to, attributes, privileges, restrictions }

@@ -37,7 +37,8 @@ pub fn open_actions(item: &Item, actor: &Actor, people: &People) -> Vec<&'static
 }
 
 pub(crate) fn check(item: &Item, action: &str, actor: &Actor, people: &People) -> Result<(), Objection> {
-    let (status, name) = (item.status(), &actor.name);
+    let status = item.status();
+    let name = &actor.name;
     let forbid = |why: String| Err(Objection::Forbidden(why));
     let from: &[Status] = match action {
         "claim" => &[Offered],

@@ -67,7 +67,8 @@ impl Job<'_> {
 
     /// Ties go to whoever has gone longest without one.
     fn choose(&self, allocation: Allocation) -> Result<String, String> {
-        let (people, tallies) = (&self.item.offered_to, self.office.tallies(&self.item.task())?);
+        let people = &self.item.offered_to;
+        let tallies = self.office.tallies(&self.item.task())?;
         let rank = |person: &&String| {
             let Tally { queue, completed, given_at } = tallies.get(*person).copied().unwrap_or_default();
             let measure = match allocation {
@@ -86,7 +87,8 @@ impl Job<'_> {
     }
 
     fn pool(&self) -> Result<Vec<String>, String> {
-        let (brief, everyone) = (&self.brief, Offer::default());
+        let brief = &self.brief;
+        let everyone = Offer::default();
         let Some(offer) = brief.offer.as_ref().or((!brief.same_as.is_empty()).then_some(&everyone)) else {
             return Ok(Vec::new());
         };
@@ -105,7 +107,8 @@ impl Job<'_> {
             };
             let mut evaluator = Evaluator::new(&lookup);
             pool.retain(|person| {
-                let (mut known, tally) = (json!(person), tallies.get(&person.id).copied().unwrap_or_default());
+                let mut known = json!(person);
+                let tally = tallies.get(&person.id).copied().unwrap_or_default();
                 (known["queue"], known["completed"]) = (tally.queue.into(), tally.completed.into());
                 current.replace(known.to_string().into());
                 evaluator.forget(PERSON);

@@ -8,7 +8,8 @@ pub fn garble(random: &mut fastrand::Rng, sound: &[u8]) -> Vec<u8> {
         return (0..random.usize(..200)).map(|_| random.u8(..)).collect();
     }
     for _ in 0..random.u8(1..4) {
-        let (at, other) = (random.usize(..bytes.len()), random.usize(..bytes.len()));
+        let at = random.usize(..bytes.len());
+        let other = random.usize(..bytes.len());
         match random.u8(..8) {
             0 => bytes[at] = random.u8(..),
             1 => bytes[at] = bytes[other],

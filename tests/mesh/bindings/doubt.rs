@@ -109,7 +109,8 @@ async fn a_worker_s_or_a_program_s_refusal_does_not_remove_the_doubt() {
     );
     let definition = CHARGE.replace("b/refund", "a/refund");
     launch(&mut mesh, &definition).await;
-    let (id, worker) = (mesh.home.start(json!({})).await, mesh.api("a"));
+    let id = mesh.home.start(json!({})).await;
+    let worker = mesh.api("a");
     worker.post("/v1/queues/charge/claim?wait=60s", "").await;
     let second = worker.post("/v1/queues/charge/claim?wait=60s", "").await.json;
     assert_eq!(worker.post(&format!("{}/fail", second["callback"].as_str().unwrap()), "").await.code, 204);
@@ -125,7 +126,8 @@ async fn a_worker_s_or_a_program_s_refusal_does_not_remove_the_doubt() {
 
 #[tokio::test]
 async fn a_call_that_never_got_through_is_not_undone() {
-    let (mut mesh, closed) = (Mesh::new("a/refund").await, Port::free());
+    let mut mesh = Mesh::new("a/refund").await;
+    let closed = Port::free();
     mesh.offer("a/charge", &format!("{{http: 'http://{}', attempts: 1}}", closed.address()));
     launch(&mut mesh, &with_rule("{fault: any, do: retry}").replace("b/refund", "a/refund")).await;
     assert_fault(&mesh.home.fault(json!({})).await, "unavailable", "refused");

@@ -49,7 +49,8 @@ async fn all_have_ended(mesh: &Mesh) {
 async fn each_way_to_exit_is_a_result_or_a_fault() {
     let mesh = mesh_with("attempts: 3").await;
     let id = mesh.home.start(json!("env")).await;
-    let (seen, key) = (mesh.home.output(&id).await, mesh.home.rows("select idempotency_key from executions").await);
+    let seen = mesh.home.output(&id).await;
+    let key = mesh.home.rows("select idempotency_key from executions").await;
     assert_eq!(seen, json!(["$(id); *", "", "[redacted]", key[0][0], "work"]));
     assert_eq!(
         (mesh.home.result(json!("nothing")).await, mesh.home.result(json!("busy")).await),

@@ -25,7 +25,8 @@ async fn each_way_to_return_is_a_result_or_a_fault() {
         }
     });
     (service.timeout, service.attempts, service.backoff) = (Duration::from_millis(200), 2, Duration::ZERO);
-    let (mut mesh, data) = (Mesh::single("n"), tempfile::tempdir().unwrap());
+    let mut mesh = Mesh::single("n");
+    let data = tempfile::tempdir().unwrap();
     assert!(mesh.offer("elsewhere/work", service.clone()).is_err());
     mesh.offer("n/work", service).unwrap();
     let host = Host::start(&mesh, Hosting::All, data.path()).await.unwrap();

@@ -57,9 +57,9 @@ async fn buy(headers: HeaderMap, body: Bytes, seen: &Mutex<Vec<HeaderMap>>) -> R
 
 /// Writes `shop.bin` beside the mesh file. With `reflects`, the server has the older version of reflection.
 async fn shop(mesh: &Mesh, reflects: bool) -> (SocketAddr, Arc<Mutex<Vec<HeaderMap>>>) {
-    [("stock.proto", ITEM), ("shop.proto", SHOP)]
-        .into_iter()
-        .for_each(|(name, text)| std::fs::write(mesh.path(name), text).unwrap());
+    for (name, text) in [("stock.proto", ITEM), ("shop.proto", SHOP)].into_iter() {
+        std::fs::write(mesh.path(name), text).unwrap();
+    }
     let descriptors = protox::compile(["shop.proto"], [mesh.path("")]).unwrap();
     std::fs::write(mesh.path("shop.bin"), descriptors.encode_to_vec()).unwrap();
     let reflection = tonic_reflection::server::Builder::configure().register_file_descriptor_set(descriptors);
@@ -115,7 +115,9 @@ async fn each_status_and_each_reply_is_a_result_or_a_fault() {
 #[tokio::test]
 async fn a_method_is_found_by_descriptors_or_by_reflection_or_the_fault_says_why_not() {
     let mut mesh = Mesh::new("").await;
-    let ((mute, _), (open, _), closed) = (shop(&mesh, false).await, shop(&mesh, true).await, Port::free());
+    let (mute, _) = shop(&mesh, false).await;
+    let (open, _) = shop(&mesh, true).await;
+    let closed = Port::free();
     let (url, authority) = behind_tls(mute, "h2").await;
     std::fs::write(mesh.path("ca.pem"), authority).unwrap();
     mesh.offer("a/one", &format!("{{grpc: '{url}', method: shop.Shop.Buy, descriptors: shop.bin, ca: ca.pem}}"));

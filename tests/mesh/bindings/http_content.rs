@@ -36,7 +36,8 @@ async fn canned(name: String) -> impl axum::response::IntoResponse {
 
 #[tokio::test]
 async fn a_reply_is_read_as_its_headers_say() {
-    let (mut mesh, server) = (Mesh::new("").await, serve(axum::Router::new().fallback(canned)).await);
+    let mut mesh = Mesh::new("").await;
+    let server = serve(axum::Router::new().fallback(canned)).await;
     mesh.offer("a/one", &format!("{{http: 'http://{server}', attempts: 1}}"));
     launch(&mut mesh, RELAY).await;
     for (name, result) in [
@@ -65,7 +66,8 @@ async fn a_reply_is_read_as_its_headers_say() {
 
 #[tokio::test]
 async fn a_request_is_written_as_its_content_type_says() {
-    let (mut mesh, (server, _)) = (Mesh::new("").await, mirror().await);
+    let mut mesh = Mesh::new("").await;
+    let (server, _) = mirror().await;
     let form = "headers: {Content-Type: application/x-www-form-urlencoded}";
     for (name, keys) in [
         ("one", "headers: {User-Agent: shop/2}"),
@@ -138,7 +140,8 @@ async fn nothing_of_a_reply_that_a_filter_cannot_read_leaves_the_filter_s_node()
     mesh.offer("a/pool", "community: {members: [b/bare], result: '${ duration(result.cost) }'}");
     mesh.start(&["b"]).await;
     launch(&mut mesh, RELAY).await;
-    let (whole, cut) = (format!(r#"{{"cost": "{COST}"}}"#), format!(r#"{{"cost": "{COST}"#));
+    let whole = format!(r#"{{"cost": "{COST}"}}"#);
+    let cut = format!(r#"{{"cost": "{COST}"#);
     for (service, script, reply) in [("one", "one", &whole), ("one", "one", &cut), ("pool", "bare", &whole)] {
         turn_to(&mesh, service).await;
         mesh.services.script(script, [Reply::of(200, reply)]);

@@ -28,7 +28,8 @@ pub(super) async fn mirror() -> (SocketAddr, Arc<Mutex<Vec<Value>>>) {
 
 #[tokio::test]
 async fn values_stay_values_in_the_path_the_query_and_the_headers() {
-    let (mut mesh, (server, seen)) = (Mesh::new("").await, mirror().await);
+    let mut mesh = Mesh::new("").await;
+    let (server, seen) = mirror().await;
     let templates =
         "method: get, query: {tag: '${ input.tags }', 'n b': '${ input.n }'}, headers: {X-Name: '${ input.name }'}";
     mesh.offer(
@@ -82,7 +83,9 @@ async fn values_stay_values_in_the_path_the_query_and_the_headers() {
 
 #[tokio::test]
 async fn a_redirect_is_followed_only_on_request_and_only_to_the_same_server() {
-    let (mut mesh, (server, _), (other, seen_by_other)) = (Mesh::new("").await, mirror().await, mirror().await);
+    let mut mesh = Mesh::new("").await;
+    let (server, _) = mirror().await;
+    let (other, seen_by_other) = mirror().await;
     let headers = "{X-Status: '${ input[0] }', X-Location: '${ input[1] }'}";
     mesh.offer("a/one", &format!("{{http: 'http://{server}/from/here', headers: {headers}, redirects: 2}}"));
     launch(&mut mesh, RELAY).await;
@@ -117,7 +120,8 @@ async fn a_redirect_is_followed_only_on_request_and_only_to_the_same_server() {
 
 #[tokio::test]
 async fn a_secret_reaches_the_service_and_nothing_else_even_if_it_is_echoed() {
-    let (mut mesh, (server, seen)) = (Mesh::new("").await, mirror().await);
+    let mut mesh = Mesh::new("").await;
+    let (server, seen) = mirror().await;
     std::fs::write(mesh.path("key"), "\u{feff}s3cret-from-a-file\r\n").unwrap();
     let headers = "{Authorization: 'Bearer ${env:TEST_SECRET}', X-Key: '${file:key}', X-Status: '${ input }'}";
     mesh.offer(
@@ -141,9 +145,10 @@ async fn a_secret_reaches_the_service_and_nothing_else_even_if_it_is_echoed() {
 
 #[tokio::test]
 async fn a_private_authority_is_trusted_only_where_it_is_named() {
-    let (mut mesh, (server, seen)) = (Mesh::new("").await, mirror().await);
-    let ((url, authority), (_, stranger)) =
-        (behind_tls(server, "http/1.1").await, behind_tls(server, "http/1.1").await);
+    let mut mesh = Mesh::new("").await;
+    let (server, seen) = mirror().await;
+    let (url, authority) = behind_tls(server, "http/1.1").await;
+    let (_, stranger) = behind_tls(server, "http/1.1").await;
     std::fs::write(mesh.path("ca.pem"), authority.replace('\n', "\r\n")).unwrap();
     std::fs::write(mesh.path("other.pem"), stranger).unwrap();
     mesh.offer("a/one", &format!("{{http: '{url}/safe', ca: ca.pem}}"));

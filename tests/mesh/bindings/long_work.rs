@@ -15,7 +15,8 @@ async fn mesh_with(callback: &str, definition: &str) -> Mesh {
 
 /// Starts an instance, and gives its id and the path of its callback once the node has stored the 202.
 async fn accepted(mesh: &Mesh) -> (String, String) {
-    let (count, id) = (mesh.services.calls("one").len(), mesh.home.start(json!({})).await);
+    let count = mesh.services.calls("one").len();
+    let id = mesh.home.start(json!({})).await;
     mesh.services.called_times("one", count + 1).await;
     // The gauge is set twice a second, so it may still be from before the call.
     tokio::time::sleep(std::time::Duration::from_millis(1100)).await;
@@ -31,10 +32,12 @@ fn latest_callback(mesh: &Mesh) -> String {
 #[tokio::test]
 async fn a_callback_works_once_outlasts_a_crash_and_cannot_be_guessed() {
     let mut mesh = mesh_with("true", RELAY).await;
-    let ((first, callback), (second, other)) = (accepted(&mesh).await, accepted(&mesh).await);
+    let (first, callback) = accepted(&mesh).await;
+    let (second, other) = accepted(&mesh).await;
     mesh.kill("a");
     mesh.start(&["a"]).await;
-    let (a, (call, _)) = (mesh.api("a"), callback.rsplit_once('.').unwrap());
+    let a = mesh.api("a");
+    let (call, _) = callback.rsplit_once('.').unwrap();
     for forged in
         [format!("{call}."), format!("{call}.{}", other.rsplit('.').next().unwrap()), "/v1/callbacks/x".into()]
     {
@@ -98,7 +101,8 @@ async fn it_is_told_of_freeze_resume_and_cancel_directly_and_as_a_member() {
         mesh.kill("a");
         mesh.start(&["a"]).await;
         until("the notice again", async || mesh.services.requests("told").len() > sent).await;
-        let (notices, key) = (mesh.services.calls("told"), mesh.services.requests("one").remove(0).key);
+        let notices = mesh.services.calls("told");
+        let key = mesh.services.requests("one").remove(0).key;
         assert_eq!(
             notices.iter().map(|it| it["event"].as_str().unwrap()).collect::<Vec<_>>(),
             ["freeze", "resume", "cancel"]

@@ -72,8 +72,10 @@ async fn a_task_times_out_with_no_worker_or_with_one_that_never_finishes() {
 #[tokio::test]
 async fn a_worker_keeps_its_task_over_a_restart_and_learns_of_a_cancel() {
     let (mut mesh, a) = mesh_with("{pull: true}").await;
-    let (kept, task) = (mesh.home.start(json!(1)).await, claim(&a).await);
-    let (cancelled, other) = (mesh.home.start(json!(2)).await, claim(&a).await);
+    let kept = mesh.home.start(json!(1)).await;
+    let task = claim(&a).await;
+    let cancelled = mesh.home.start(json!(2)).await;
+    let other = claim(&a).await;
     mesh.kill("a");
     mesh.start(&["a"]).await;
     assert_eq!(tell(&a, &task, "/heartbeat", "").await, 200);

@@ -24,9 +24,12 @@ async fn no_instance_fails_while_members_join_leave_and_are_killed() {
     tell("join", "a").await;
 
     // Starts go on only as far as they are allowed, so that every change happens under load.
-    let (next, allowed) = (Arc::new(AtomicU64::new(0)), Arc::new(AtomicU64::new(0)));
+    let next = Arc::new(AtomicU64::new(0));
+    let allowed = Arc::new(AtomicU64::new(0));
     let client = |_| {
-        let (home, next, allowed) = (mesh.home.clone(), next.clone(), allowed.clone());
+        let home = mesh.home.clone();
+        let next = next.clone();
+        let allowed = allowed.clone();
         async move {
             for number in std::iter::repeat_with(|| next.fetch_add(1, Relaxed)).take_while(|it| *it < INSTANCES) {
                 while number >= allowed.load(Relaxed) {

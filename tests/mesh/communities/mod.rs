@@ -16,7 +16,9 @@ async fn prepare(community: &str, others: &str) -> Mesh {
     let mut mesh = Mesh::new(&format!("{community} {others}")).await;
     for node in NODES {
         let services = mesh.file["nodes"][node]["services"].as_object_mut().unwrap();
-        services.values_mut().for_each(|service| service["attempts"] = 1.into());
+        for service in services.values_mut() {
+            service["attempts"] = 1.into();
+        }
     }
     mesh.offer("home/hotels", &format!("{{community: {community}}}"));
     mesh

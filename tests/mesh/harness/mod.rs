@@ -39,9 +39,11 @@ pub fn selfserv(folder: &Path) -> Command {
 pub fn command_of(binary: &Path, folder: &Path) -> Command {
     let mut command = Command::new(binary);
     command.current_dir(folder);
-    std::env::vars_os()
+    for (name, _) in std::env::vars_os()
         .filter(|(name, _)| ["SELFSERV_", "OTEL_"].iter().any(|it| name.to_string_lossy().starts_with(it)))
-        .for_each(|(name, _)| _ = command.env_remove(name));
+    {
+        _ = command.env_remove(name);
+    }
     command
 }
 
@@ -109,7 +111,8 @@ impl Mesh {
         {
             file["nodes"][node]["services"][service] = json!({"http": services.url(service), "backoff": "10ms"});
         }
-        let (home, folder) = (Api::at(ports[0].address()), tempfile::tempdir().unwrap());
+        let home = Api::at(ports[0].address());
+        let folder = tempfile::tempdir().unwrap();
         Self { home, services, file, binaries: BTreeMap::new(), processes: BTreeMap::new(), folder, _ports: ports }
     }
 
@@ -174,7 +177,8 @@ impl Mesh {
 
     /// Starts a node whose copy of the mesh file differs from the others'.
     pub async fn start_with(&mut self, node: &str, edit: impl FnOnce(&mut Value)) {
-        let (mut own, name) = (self.file.clone(), format!("{node}.json"));
+        let mut own = self.file.clone();
+        let name = format!("{node}.json");
         edit(&mut own);
         self.write_file(&name, &own);
         let mut command = command_of(self.binary(node), self.folder.path());
@@ -198,7 +202,9 @@ impl Mesh {
 
     pub async fn start(&mut self, nodes: &[&str]) {
         let commands: Vec<Command> = nodes.iter().map(|node| self.command(node, node)).collect();
-        nodes.iter().zip(commands).for_each(|(node, command)| self.spawn(node, command));
+        for (node, command) in nodes.iter().zip(commands) {
+            self.spawn(node, command);
+        }
         for node in nodes {
             self.api(node).until_ready().await;
         }
@@ -240,7 +246,9 @@ impl Drop for Mesh {
         self.processes.clear();
         let files = std::fs::read_dir(self.folder.path()).unwrap().filter(|_| std::thread::panicking());
         for file in files.map(|file| file.unwrap().file_name().into_string().unwrap()) {
-            file.strip_suffix(".log").into_iter().for_each(|name| eprintln!("--- {name}\n{}", self.log(name)));
+            if let Some(name) = file.strip_suffix(".log") {
+                eprintln!("--- {name}\n{}", self.log(name));
+            }
         }
     }
 }

@@ -30,16 +30,22 @@ impl Relay {
             seen: Arc::default(),
         };
         let listener = TcpListener::bind(relay.address()).await.unwrap();
-        let (target, is_cut, seen) = (target.to_owned(), relay.is_cut.subscribe(), relay.seen.clone());
+        let target = target.to_owned();
+        let is_cut = relay.is_cut.subscribe();
+        let seen = relay.seen.clone();
         let silencing = relay.silencing.clone();
         tokio::spawn(async move {
             while let Ok((mut near, _)) = listener.accept().await {
-                let (target, mut is_cut, seen) = (target.clone(), is_cut.clone(), seen.clone());
+                let target = target.clone();
+                let mut is_cut = is_cut.clone();
+                let seen = seen.clone();
                 let mut silenced = silencing.subscribe();
                 tokio::spawn(async move {
                     let Ok(mut far) = TcpStream::connect(target).await else { return };
                     [&near, &far].iter().for_each(|stream| stream.set_nodelay(true).unwrap());
-                    let (near, far, back) = (near.split(), far.split(), Mutex::default());
+                    let near = near.split();
+                    let far = far.split();
+                    let back = Mutex::default();
                     tokio::select! {
                         biased;
                         () = async { drop(is_cut.wait_for(|is_cut| *is_cut).await) } => {}

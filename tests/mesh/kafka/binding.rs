@@ -9,7 +9,8 @@ const QUOTE: &str = "{service: s, output: '${ x }', states: {ask: {call: home/qu
 async fn replies_faults_silence_and_oversize_requests() {
     let cluster = Cluster::new();
     let mut mesh = cluster.mesh(QUOTE, &["home"]).await;
-    let (request, reply) = (cluster.create("requests", 1).await, cluster.create("replies", 2).await);
+    let request = cluster.create("requests", 1).await;
+    let reply = cluster.create("replies", 2).await;
     let binding = format!("kafka: {{request: {request}, reply: {reply}}}, attempts: 2, backoff: 10ms");
     mesh.offer("home/quote", &format!("{{{binding}}}"));
     mesh.offer("home/silent", &format!("{{{binding}, timeout: 300ms}}"));

@@ -112,22 +112,26 @@ impl Cluster {
         headers: &[(String, Vec<u8>)],
     ) {
         let headers = headers.iter().map(|(key, value)| Header { key, value: Some(value) });
-        let (topic, headers) = (self.topic(name), headers.fold(OwnedHeaders::new(), OwnedHeaders::insert));
+        let topic = self.topic(name);
+        let headers = headers.fold(OwnedHeaders::new(), OwnedHeaders::insert);
         let record = FutureRecord::to(&topic).partition(partition).key(key).payload(value.as_ref()).headers(headers);
         self.producer.send(record, TIME).await.map_err(|(error, _)| error).unwrap();
     }
 
     /// All that the topic has now.
     pub async fn read(&self, name: &str) -> Vec<Record> {
-        let (mut config, topic) = (self.config.clone(), self.topic(name));
+        let mut config = self.config.clone();
+        let topic = self.topic(name);
         let read = move || {
             config.set("group.id", "test").set("enable.auto.commit", "false").set("enable.partition.eof", "true");
-            let (consumer, mut list) = (config.create::<BaseConsumer>().unwrap(), TopicPartitionList::new());
+            let consumer = config.create::<BaseConsumer>().unwrap();
+            let mut list = TopicPartitionList::new();
             for partition in consumer.fetch_metadata(Some(&topic), TIME).unwrap().topics()[0].partitions() {
                 list.add_partition_offset(&topic, partition.id(), Offset::Beginning).unwrap();
             }
             consumer.assign(&list).unwrap();
-            let (mut records, mut ended) = (Vec::new(), BTreeSet::new());
+            let mut records = Vec::new();
+            let mut ended = BTreeSet::new();
             while ended.len() < list.count() {
                 let message = match consumer.poll(TIME).unwrap() {
                     Err(KafkaError::PartitionEOF(partition)) => {
@@ -161,8 +165,8 @@ impl Cluster {
 
 /// The sum of what the reader of an inbox has stored with the broker.
 fn stored_offsets(mut config: ClientConfig, inbox: &str) -> i64 {
-    let (consumer, mut list) =
-        (config.set("group.id", inbox).create::<BaseConsumer>().unwrap(), TopicPartitionList::new());
+    let consumer = config.set("group.id", inbox).create::<BaseConsumer>().unwrap();
+    let mut list = TopicPartitionList::new();
     list.add_partition_range(inbox, 0, PARTITIONS - 1);
     consumer
         .committed_offsets(list, TIME)

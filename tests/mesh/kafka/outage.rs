@@ -24,7 +24,8 @@ async fn until_waiting(api: &Api) {
 #[tokio::test]
 async fn work_waits_for_a_broker_that_is_away_and_then_goes_on() {
     let cluster = Cluster::mock();
-    let (mock, mut mesh) = (cluster.mock.as_ref().unwrap(), cluster.mesh(CHAIN, &["home", "a"]).await);
+    let mock = cluster.mock.as_ref().unwrap();
+    let mut mesh = cluster.mesh(CHAIN, &["home", "a"]).await;
     mesh.offer("home/two", "http: URL/two");
     mesh.file["kafka"]["takeover"] = "4s".into();
     mock.broker_down(1).unwrap();
@@ -65,7 +66,8 @@ async fn work_waits_for_a_broker_that_is_away_and_then_goes_on() {
 #[tokio::test]
 async fn a_record_that_the_broker_refuses_is_not_lost_and_a_lower_limit_is_learnt() {
     let cluster = Cluster::mock();
-    let (mock, mut mesh) = (cluster.mock.as_ref().unwrap(), cluster.mesh(CHAIN, &["home", "a"]).await);
+    let mock = cluster.mock.as_ref().unwrap();
+    let mut mesh = cluster.mesh(CHAIN, &["home", "a"]).await;
     mesh.offer("home/two", "reply: done");
     mesh.start(&["home", "a"]).await;
     mesh.home.deploy(CHAIN).await;

@@ -33,8 +33,8 @@ impl Load {
             let key = number.to_string();
             let id = loop {
                 tokio::time::sleep(Duration::from_millis(100)).await;
-                let (api, headers) =
-                    (fastrand::choice(self.apis.lock().unwrap().clone()).unwrap(), [("idempotency-key", &*key)]);
+                let api = fastrand::choice(self.apis.lock().unwrap().clone()).unwrap();
+                let headers = [("idempotency-key", &*key)];
                 let start = api.try_send("POST", "/v1/services/s/instances", &headers, key.clone());
                 if let Ok(Some(answer)) = tokio::time::timeout(Duration::from_secs(2), start).await {
                     assert!(matches!(answer.code, 200 | 202 | 503), "{}", answer.text);
@@ -206,7 +206,9 @@ states:
     let [first, second] = [0, 1].map(|number| Replica::start(&mut mesh, "home", number));
     until_shared(&[&first, &second]).await;
     first.api.deploy(definition).await;
-    let (here, there, mut ids) = (Desk(first.api.clone()), Desk(second.api.clone()), Vec::new());
+    let here = Desk(first.api.clone());
+    let there = Desk(second.api.clone());
+    let mut ids = Vec::new();
     for (number, api) in [&first.api, &second.api].into_iter().enumerate() {
         let id = api.start(json!(number)).await;
         let item = here.item(&id, "one").await;

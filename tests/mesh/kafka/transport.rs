@@ -56,7 +56,8 @@ async fn a_node_that_is_down_is_not_waited_for_and_does_its_part_when_it_returns
     mesh.kill("b");
     let refused = mesh.home.post("/v1/services", CHAIN.replace("service: s", "service: t")).await;
     assert!(refused.code == 424 && refused.text.contains("`b` is unreachable"), "{}", refused.text);
-    let (kept, frozen) = (mesh.home.start(json!(1)).await, mesh.home.start(json!(2)).await);
+    let kept = mesh.home.start(json!(1)).await;
+    let frozen = mesh.home.start(json!(2)).await;
     cluster.until_read("b.inbox", 2).await;
     mesh.home.freeze(&frozen).await;
     mesh.kill("a");
@@ -75,7 +76,8 @@ async fn a_node_that_is_down_is_not_waited_for_and_does_its_part_when_it_returns
 
     // With a new folder a node goes on from the offsets that it has stored, and repeats nothing.
     let stored = async || {
-        let (config, topic) = (cluster.config.clone(), cluster.topic("b.inbox"));
+        let config = cluster.config.clone();
+        let topic = cluster.topic("b.inbox");
         tokio::task::spawn_blocking(move || super::stored_offsets(config, &topic)).await.unwrap()
     };
     until("the offsets", async || stored().await == cluster.read("b.inbox").await.len() as i64).await;

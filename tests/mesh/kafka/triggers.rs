@@ -18,13 +18,15 @@ states:
 async fn each_record_acts_once_even_if_it_is_read_again() {
     let cluster = Cluster::new();
     let mut mesh = cluster.mesh(ORDER, &["home"]).await;
-    let (orders, payments) = (cluster.create("orders", 2).await, cluster.create("payments", 1).await);
+    let orders = cluster.create("orders", 2).await;
+    let payments = cluster.create("payments", 1).await;
     mesh.file["nodes"]["home"]["triggers"] = json!({
         "order": {"topic": orders, "start": "s", "when": "headers.kind == 'keyed'", "key": "${ value.id }"},
         "walk-in": {"topic": orders, "start": "s", "when": "headers.kind == 'plain'", "with": {"id": "${ key }"}},
         "payment": {"topic": payments, "signal": "paid", "service": "s", "key": "${ key }", "with": "${ value.sum }"},
     });
-    let (keyed, plain) = ([("kind", "keyed")], [("kind", "plain")]);
+    let keyed = [("kind", "keyed")];
+    let plain = [("kind", "plain")];
     // These wait for the service to be deployed.
     cluster.write("orders", 0, "", r#"{"id": 1}"#, &keyed).await;
     cluster.write("orders", 1, "", r#"{"id": 1}"#, &keyed).await;
@@ -50,10 +52,8 @@ async fn each_record_acts_once_even_if_it_is_read_again() {
     mesh.kill("home");
     for (trigger, topic, partitions) in [("order", &orders, 2), ("walk-in", &orders, 2), ("payment", &payments, 1)] {
         let group = cluster.topic(&format!("home.trigger.{trigger}"));
-        let (consumer, mut list) = (
-            cluster.config.clone().set("group.id", group).create::<BaseConsumer>().unwrap(),
-            TopicPartitionList::new(),
-        );
+        let consumer = cluster.config.clone().set("group.id", group).create::<BaseConsumer>().unwrap();
+        let mut list = TopicPartitionList::new();
         (0..partitions).for_each(|partition| list.add_partition_offset(topic, partition, Offset::Offset(0)).unwrap());
         consumer.commit(&list, CommitMode::Sync).unwrap();
     }
@@ -78,7 +78,8 @@ async fn from_the_end_means_from_when_the_node_is_ready_and_a_missing_topic_is_r
     let definition = "{service: s, states: {nothing: {}}}";
     let cluster = Cluster::new();
     let mut mesh = cluster.mesh(definition, &["home"]).await;
-    let (notes, typo) = (cluster.create("notes", 1).await, cluster.topic("nots"));
+    let notes = cluster.create("notes", 1).await;
+    let typo = cluster.topic("nots");
     mesh.file["nodes"]["home"]["triggers"] =
         json!({"note": {"topic": notes, "start": "s", "from": "end"}, "typo": {"topic": typo, "start": "s"}});
     cluster.write("notes", 0, "", "1", &[]).await;

@@ -20,7 +20,8 @@ struct Machine {
 
 impl Machine {
     async fn new(addresses: &[&str]) -> Self {
-        let (mesh, ports) = (Mesh::new("").await, addresses.iter().map(|_| Port::free()).collect::<Vec<_>>());
+        let mesh = Mesh::new("").await;
+        let ports = addresses.iter().map(|_| Port::free()).collect::<Vec<_>>();
         let folders =
             ["/etc/selfserv", "/var/lib/selfserv"].map(|it| (it.to_owned(), mesh.path(&it[1..]).display().to_string()));
         let addresses = addresses.iter().zip(&ports).map(|(address, port)| ((*address).into(), port.address()));
@@ -59,7 +60,8 @@ fn words(list: &Value) -> impl Iterator<Item = &str> {
 
 #[tokio::test]
 async fn the_compose_file_takes_an_order_and_reports_its_spans() {
-    let (cluster, (collector, address)) = (Cluster::new(), Collector::start().await);
+    let cluster = Cluster::new();
+    let (collector, address) = Collector::start().await;
     let mut machine = Machine::new(&["shop:7400"]).await;
     let kafka = cluster.mesh("", &[]).await.file["kafka"].to_string();
     machine.changes.extend([(r#"{brokers: "kafka:9092"}"#.into(), kafka), ("collector:4318".into(), address)]);

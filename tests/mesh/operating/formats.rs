@@ -87,7 +87,8 @@ async fn a_folder_of_format_1_opens_whole_and_one_of_a_newer_format_is_left_unto
 
     fs::write(mesh.path("home/node.json"), identity).unwrap();
     mesh.start(&NODES[..2]).await;
-    let (waiting, undone) = (key(&mesh, "waiting").await, key(&mesh, "undone").await);
+    let waiting = key(&mesh, "waiting").await;
+    let undone = key(&mesh, "undone").await;
     mesh.home.signal(&waiting, "go", json!(null)).await;
     mesh.home.command(&undone, "cancel").await;
     for name in ["ended", "waiting", "calling"] {
@@ -139,7 +140,9 @@ async fn instances_of_every_feature_go_on_from_a_folder_of_format_1() {
         for service in ["treated", "booked", "joined"] {
             instance(&mesh, service).await;
         }
-        let (stuck, signed, desk) = (instance(&mesh, "stuck").await, instance(&mesh, "signed").await, mesh.desk("a"));
+        let stuck = instance(&mesh, "stuck").await;
+        let signed = instance(&mesh, "signed").await;
+        let desk = mesh.desk("a");
         let item = desk.item(&signed, "sign").await;
         desk.does("ann", "start", &item).await;
         desk.act("ann", "save", &item, json!({"form": {"draft": true}})).await;

@@ -12,7 +12,8 @@ fn the_tutorial_ends_with_three_providers_over_tls() {
     let page = ports.iter().fold(page, |page, (written, free)| page.replace(written, &free.address()));
     let blocks = |opening: &'static str| page.split(opening).skip(1).map(|block| block.split("```").next().unwrap());
     let files: Vec<_> = blocks("```yaml\n# ").map(|block| block.split_once('\n').unwrap()).collect();
-    let (folder, script) = (folder_with(&files), blocks("```sh\n").collect::<String>());
+    let folder = folder_with(&files);
+    let script = blocks("```sh\n").collect::<String>();
     let binaries = Path::new(env!("CARGO_BIN_EXE_selfserv")).parent().unwrap();
     let output = Command::new("timeout")
         .args(["120", "bash", "-ec", &format!("trap 'kill $(jobs -p) 2>&- || true; wait' EXIT\n{script}")])

@@ -24,7 +24,7 @@ async fn a_version_is_retired_everywhere_once_its_instances_have_ended() {
         outcome(selfserv(&mesh.path("")).args(["retire", "s", version, "--server", &mesh.home.address]))
     };
     mesh.services.called("one").await;
-    // After a clean stop the instance is on the shelf, and not in memory.
+    // After a clean stop the instance is in the instance store, and not in memory.
     mesh.send("home", Signal::TERM);
     mesh.exit_of("home").await;
     mesh.start(&["home"]).await;
@@ -56,7 +56,8 @@ async fn a_version_is_retired_everywhere_once_its_instances_have_ended() {
 #[tokio::test]
 async fn a_backup_taken_under_load_has_all_that_was_acknowledged_before_it() {
     let mut mesh = Mesh::with(WAITING).await;
-    let (ended, waiting) = (mesh.home.start(json!("ended")).await, mesh.home.start(json!("waiting")).await);
+    let ended = mesh.home.start(json!("ended")).await;
+    let waiting = mesh.home.start(json!("waiting")).await;
     mesh.home.signal(&ended, "go", json!(null)).await;
     mesh.home.end(&ended).await;
     mesh.home.until_rows("select count(*) from executions where state = 'one'", json!([[2]])).await;
@@ -81,7 +82,8 @@ async fn a_backup_taken_under_load_has_all_that_was_acknowledged_before_it() {
     let refusal = |arguments: &[&str]| outcome(selfserv(&mesh.path("")).args(arguments)).2;
     assert!(refusal(&["backup", "--data", "a", "a/inner"]).contains("is inside"));
     for file in files_under(mesh.path("copy")) {
-        let (whole, name) = (fs::read(&file).unwrap(), file.file_name().unwrap().to_str().unwrap());
+        let whole = fs::read(&file).unwrap();
+        let name = file.file_name().unwrap().to_str().unwrap();
         fs::write(&file, [&whole[..whole.len() / 2], b"x"].concat()).unwrap();
         assert!(refusal(&["restore", "copy", "--data", "home"]).contains(name), "{name}");
         fs::remove_file(&file).unwrap();
@@ -105,7 +107,8 @@ async fn retention_deletes_ended_instances_and_no_running_one() {
     mesh.file["nodes"]["home"]["retention"] = "1s".into();
     mesh.start(&NODES[..2]).await;
     mesh.home.deploy(WAITING).await;
-    let (running, ended) = (mesh.home.start(json!(1)).await, mesh.home.start(json!(2)).await);
+    let running = mesh.home.start(json!(1)).await;
+    let ended = mesh.home.start(json!(2)).await;
     mesh.home.signal(&ended, "go", json!(null)).await;
     mesh.home.until_rows("select id from instances", json!([[running]])).await;
     assert_eq!(mesh.services.calls("two"), [2]);

@@ -6,7 +6,8 @@ use crate::harness::selfserv;
 
 #[test]
 fn there_are_43_and_the_table_links_each() {
-    let (files, page) = (files(), include_str!("../../../docs/patterns.md"));
+    let files = files();
+    let page = include_str!("../../../docs/patterns.md");
     assert_eq!(files.len(), 43);
     for (file, number) in files.iter().zip(1..) {
         assert!(file.starts_with(&format!("{number:02}-")), "{file}");

@@ -19,7 +19,8 @@ pub struct Stage {
 
 impl Stage {
     pub async fn new() -> Self {
-        let (mut mesh, providers) = (Mesh::new("").await, Providers::start().await);
+        let mut mesh = Mesh::new("").await;
+        let providers = Providers::start().await;
         let example = Source::new("mesh.yaml", &std::fs::read(folder().join("mesh.yaml")).unwrap());
         let example = source::parse(&example, &mut Diagnostics::default()).unwrap().to_json();
         let addresses = mesh.file["nodes"].take();
@@ -85,7 +86,8 @@ impl Case<'_> {
 
     /// Waits until exactly these calls are open, and checks that it stays so.
     async fn settle(&self, open: &[&str]) {
-        let (mut open, deadline) = (open.to_vec(), Instant::now() + PATIENCE);
+        let mut open = open.to_vec();
+        let deadline = Instant::now() + PATIENCE;
         open.sort_unstable();
         while self.open() != open && Instant::now() < deadline {
             tokio::time::sleep(Duration::from_millis(5)).await;

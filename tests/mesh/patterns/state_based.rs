@@ -114,7 +114,8 @@ async fn persistent_trigger(stage: &Stage) {
 }
 
 async fn critical_section(stage: &Stage) {
-    let (goods, money) = (["review", "pick", "invoice"], ["score", "charge", "insure"]);
+    let goods = ["review", "pick", "invoice"];
+    let money = ["score", "charge", "insure"];
     for (winner, loser) in [(goods, money), (money, goods)] {
         let case = stage.order(39, json!({}), &["review", "score"]).await;
         case.step(winner[0], &[winner[1], loser[0]]).await;

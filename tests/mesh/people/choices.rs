@@ -15,8 +15,10 @@ states:
 #[tokio::test]
 async fn starting_an_item_withdraws_the_others_and_claiming_does_not() {
     let (mut mesh, desk) = staffed(CHOICE).await;
-    let (other, id) = (mesh.desk("b"), mesh.home.start(json!(5)).await);
-    let (local, remote) = (desk.item(&id, "local").await, other.item(&id, "remote").await);
+    let other = mesh.desk("b");
+    let id = mesh.home.start(json!(5)).await;
+    let local = desk.item(&id, "local").await;
+    let remote = other.item(&id, "remote").await;
     assert_eq!((&local["title"], &desk.sheet(&local).await["data"]), (&json!("For 5"), &json!(5)));
     other.does("zoe", "claim", &remote).await;
     // The arbiter is away, so nobody can tell yet.
@@ -32,7 +34,8 @@ async fn starting_an_item_withdraws_the_others_and_claiming_does_not() {
 
     for ending in ["signals/word", "cancel"] {
         let id = mesh.home.start(json!(6)).await;
-        let (local, remote) = (desk.item(&id, "local").await, other.item(&id, "remote").await);
+        let local = desk.item(&id, "local").await;
+        let remote = other.item(&id, "remote").await;
         mesh.home.command(&id, ending).await;
         mesh.home.end(&id).await;
         desk.until_is(&local, "status", json!("withdrawn")).await;
@@ -58,7 +61,8 @@ async fn of_two_organisations_that_start_at_once_one_gets_the_token() {
     let other = mesh.desk("b");
     for number in 0..15 {
         let id = mesh.home.start(json!(number)).await;
-        let (local, remote) = (desk.item(&id, "local").await, other.item(&id, "remote").await);
+        let local = desk.item(&id, "local").await;
+        let remote = other.item(&id, "remote").await;
         tokio::join!(
             desk.try_act("ann", "start", &local, json!({})),
             other.try_act("zoe", "start", &remote, json!({}))

@@ -59,7 +59,8 @@ states:
   pause: {receive: go, next: two}
   two: {human: {at: home, offer: everyone, not_by: one}}";
     mesh.home.deploy(definition).await;
-    let (desk, [kept, gone]) = (mesh.desk("home"), [mesh.home.start(json!(1)).await, mesh.home.start(json!(2)).await]);
+    let desk = mesh.desk("home");
+    let [kept, gone] = [mesh.home.start(json!(1)).await, mesh.home.start(json!(2)).await];
     for id in [&kept, &gone] {
         desk.finish("ann", &desk.item(id, "one").await, json!({})).await;
     }
@@ -74,7 +75,8 @@ async fn a_follower_goes_on_after_its_node_has_been_killed() {
     let mut mesh = Mesh::new("").await;
     mesh.start(&["home"]).await;
     mesh.home.deploy("{service: s, states: {one: {set: {x: 1}}}}").await;
-    let (mut follower, printed) = (selfserv(&mesh.path("")), mesh.path("events"));
+    let mut follower = selfserv(&mesh.path(""));
+    let printed = mesh.path("events");
     follower.args(["events", "--follow", "--server", &mesh.home.address]);
     follower.stdout(std::fs::File::create(&printed).unwrap());
     mesh.spawn("follower", follower);

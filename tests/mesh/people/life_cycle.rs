@@ -81,7 +81,8 @@ async fn of_two_who_claim_at_once_exactly_one_wins() {
         assert!([ann.code, bob.code] == [200, 409] || [ann.code, bob.code] == [409, 200], "{} {}", ann.text, bob.text);
         assert_eq!(desk.sheet(&item).await["person"], if ann.code == 200 { "ann" } else { "bob" });
     }
-    let (mut seen, mut after) = (Vec::new(), String::new());
+    let mut seen = Vec::new();
+    let mut after = String::new();
     loop {
         let page = desk.page("", &format!("limit=10&order=newest&after={after}")).await;
         seen.extend(page["items"].as_array().unwrap().iter().map(|item| item["title"].clone()));
@@ -133,10 +134,8 @@ states:
 async fn a_restricted_person_starts_one_item_at_a_time_and_in_order() {
     let (mesh, desk) =
         staffed("{service: s, states: {w: {human: {at: a, offer: {people: eve}, allocate: random}}}}").await;
-    let (first, second) = (
-        desk.item(&mesh.home.start(json!(1)).await, "w").await,
-        desk.item(&mesh.home.start(json!(2)).await, "w").await,
-    );
+    let first = desk.item(&mesh.home.start(json!(1)).await, "w").await;
+    let second = desk.item(&mesh.home.start(json!(2)).await, "w").await;
     desk.refuses("eve", "start", &second, json!({}), 409, "in order").await;
     desk.does("eve", "start", &first).await;
     desk.refuses("eve", "start", &second, json!({}), 409, "one item at a time").await;

@@ -44,6 +44,8 @@ pub async fn example(folder: &str, files: &[&str]) -> (Mesh, Vec<String>) {
 }
 
 pub async fn restart(mesh: &mut Mesh, nodes: &[String]) {
-    nodes.iter().for_each(|node| mesh.kill(node));
+    for node in nodes.iter() {
+        mesh.kill(node);
+    }
     mesh.start(&nodes.iter().map(String::as_str).collect::<Vec<_>>()).await;
 }

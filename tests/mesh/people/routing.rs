@@ -99,7 +99,8 @@ states:
     )
     .await;
     let id = mesh.home.start(json!({})).await;
-    let (first, second) = (desk.item(&id, "first").await, desk.item(&id, "second").await);
+    let first = desk.item(&id, "first").await;
+    let second = desk.item(&id, "second").await;
     desk.does("ann", "claim", &second).await;
     assert_eq!(desk.sheet(&first).await["offered_to"], json!(["bob"]));
     desk.refuses("ann", "claim", &first, json!({}), 403, "not offered").await;

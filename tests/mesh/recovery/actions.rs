@@ -85,9 +85,9 @@ async fn a_substitute_stands_for_the_state_in_every_way() {
         assert_eq!(mesh.services.calls("use"), [used], "{keys}");
         assert_eq!(story_of(&mesh, &id).await, "failed (broken): air bus rail use undo_rail");
     }
-    ["air", "bus", "rail"]
-        .iter()
-        .for_each(|name| mesh.services.script(name, [Reply::fault(if *name == "air" { "sold_out" } else { "full" })]));
+    for name in ["air", "bus", "rail"].iter() {
+        mesh.services.script(name, [Reply::fault(if *name == "air" { "sold_out" } else { "full" })]);
+    }
     assert_eq!(play_out(&mesh, &body("")).await, "failed (sold_out): air bus rail");
 }
 

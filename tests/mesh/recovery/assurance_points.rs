@@ -8,7 +8,8 @@ use serde_json::{Value, json};
 async fn the_four_scenarios() {
     let mesh = Mesh::with(&example("assurance")).await;
     let scenario = async |broken: &str, action: &str| story(&mesh, json!({"broken": broken, "action": action})).await;
-    let (start, rest) = ("ag011 ag012 ag021 ag031", "ag032 ag04");
+    let start = "ag011 ag012 ag021 ag031";
+    let rest = "ag032 ag04";
     let all_undone = "ag04_cop ag031_cop cg02_cop cg01_cop";
     assert_eq!(scenario("ap4", "rollback").await, format!("failed (postcondition): {start} {rest} {all_undone}"));
     assert_eq!(
@@ -26,9 +27,9 @@ async fn the_four_scenarios() {
     assert_eq!(scenario("ap2", "contingency").await, "completed: ag011 ag012 ag021 cg02_cop cg01_cop cg0_top");
 
     // A step that is not critical fails, then a step and its contingency, and then the shallow compensation.
-    ["ag012", "ag021", "ag021_top", "cg01_cop"]
-        .iter()
-        .for_each(|name| mesh.services.script(name, [Reply::fault("refused")]));
+    for name in ["ag012", "ag021", "ag021_top", "cg01_cop"].iter() {
+        mesh.services.script(name, [Reply::fault("refused")]);
+    }
     assert_eq!(scenario("none", "none").await, "completed: ag011 ag012 ag021 ag021_top cg01_cop ag011_cop cg0_top");
 }
 
@@ -43,13 +44,16 @@ async fn course_enrolment() {
     let input = |changes: Value| {
         let mut input =
             json!({"passed": [false, true, false], "seats": 3, "funding": "department", "conditions": [true, true]});
-        changes.as_object().unwrap().iter().for_each(|(key, value)| input[key] = value.clone());
+        for (key, value) in changes.as_object().unwrap().iter() {
+            input[key] = value.clone();
+        }
         input
     };
     let enrol = async |changes: Value| without_services(story(&mesh, input(changes)).await);
-    let (applied, registered) =
-        ("select_course submit check_course check_course", "accept take_seat update_transcript");
-    let (funded, borrowed) = ("department bill", "ask_loan check_condition check_condition");
+    let applied = "select_course submit check_course check_course";
+    let registered = "accept take_seat update_transcript";
+    let funded = "department bill";
+    let borrowed = "ask_loan check_condition check_condition";
 
     // The first loop is left early, and keeps its rounds.
     assert_eq!(enrol(json!({})).await, format!("completed: {applied} {registered} {funded} {borrowed} pay_out"));

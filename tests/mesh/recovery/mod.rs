@@ -15,11 +15,14 @@ use serde_json::{Value, json};
 fn example(name: &str) -> String {
     let path = format!("{}/examples/recovery/{name}.yaml", env!("CARGO_MANIFEST_DIR"));
     let text = std::fs::read_to_string(path).unwrap().replace(&format!("service: {name}\n"), "service: s\n");
-    let (mut parts, mut providers) = (text.split("call: "), Vec::new());
+    let mut parts = text.split("call: ");
+    let mut providers = Vec::new();
     let first = parts.next().unwrap().to_owned();
     parts.fold(first, |text, part| {
         let (provider, rest) = part.split_once('/').unwrap();
-        providers.extend((!providers.contains(&provider)).then_some(provider));
+        if !providers.contains(&provider) {
+            providers.push(provider);
+        }
         format!("{text}call: {}/{rest}", NODES[1 + providers.iter().position(|it| *it == provider).unwrap() % 3])
     })
 }

@@ -25,7 +25,9 @@ async fn one_that_has_completed_is_undone_in_its_turn_even_after_restarts() {
     let id = begin(&mesh, &parent("", "receive: never")).await;
     let provider = mesh.api("c");
     provider.until_rows("select status from instances", json!([["completed"]])).await;
-    NODES.iter().for_each(|node| mesh.kill(node));
+    for node in NODES.iter() {
+        mesh.kill(node);
+    }
     mesh.start(&NODES).await;
     mesh.home.command(&id, "cancel").await;
     assert_eq!(story_of(&mesh, &id).await, "cancelled: first one two undo_two undo_one undo_first");

@@ -6,7 +6,8 @@ use serde_json::json;
 
 #[tokio::test]
 async fn the_assembly_line_rules() {
-    let (station, policies) = (example("station"), example("assembly").replace("300ms", "1ms").replace("100ms", "1ms"));
+    let station = example("station");
+    let policies = example("assembly").replace("300ms", "1ms").replace("100ms", "1ms");
     let mesh = mesh_for(&[&station, &policies]).await;
     for file in [&policies, &station] {
         assert_eq!(mesh.home.deploy(file).await["warnings"], json!([]));
@@ -17,7 +18,8 @@ async fn the_assembly_line_rules() {
         mesh.services.script("collect_spare", [spare]);
         story(&mesh, json!({"plan": "Planning", "device": device})).await
     };
-    let (down, four) = (Reply::fault("timeout"), "collect collect collect collect");
+    let down = Reply::fault("timeout");
+    let four = "collect collect collect collect";
     let busy = Reply::fault("missing_pieces");
     // Retry, where a result that fails the rule's postcondition is no success. Attempts after a timeout share a key.
     assert_eq!(

@@ -22,13 +22,16 @@ async fn each_undo_finishes_before_the_next_begins_and_survives_the_loss_of_ever
     for command in ["cancel", "cancel?undo=false"] {
         mesh.home.command(&id, command).await;
     }
-    NODES.iter().for_each(|node| mesh.kill(node));
+    for node in NODES.iter() {
+        mesh.kill(node);
+    }
     mesh.services.release("undo_two");
     mesh.start(&NODES).await;
     mesh.home.end(&id).await;
     assert_eq!(mesh.services.calls("undo_one"), [json!([1, 1])]);
     assert_eq!(mesh.services.calls("undo_two"), [json!({"id": 2, "after": 1})]);
-    let (call, undos) = (&mesh.services.requests("two")[0], mesh.services.requests("undo_two"));
+    let call = &mesh.services.requests("two")[0];
+    let undos = mesh.services.requests("undo_two");
     assert!(
         undos.len() == 2
             && undos.iter().all(|undo| undo.headers["selfserv-undoes"] == call.key && undo.key != call.key)
@@ -174,7 +177,7 @@ async fn an_operator_can_give_up_undoing_at_a_node_that_is_gone() {
     let mut mesh = mesh_for(&[body]).await;
     let id = begin(&mesh, body).await;
     mesh.home.until_rows("select count(*) from executions where state = 'one'", json!([[1]])).await;
-    // The token follows the deed on the same link.
+    // The token follows the undo record on the same link.
     mesh.home.freeze(&id).await;
     mesh.home.command(&id, "resume").await;
     mesh.kill("b");

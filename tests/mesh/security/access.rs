@@ -14,9 +14,9 @@ fn token(role: &str) -> String {
 
 async fn with_tokens(definition: &str) -> Mesh {
     let mut mesh = Mesh::new(definition).await;
-    ROLES
-        .iter()
-        .for_each(|role| mesh.file["nodes"]["home"]["tokens"][role] = json!({"token": token(role), "roles": [role]}));
+    for role in ROLES.iter() {
+        mesh.file["nodes"]["home"]["tokens"][role] = json!({"token": token(role), "roles": [role]});
+    }
     mesh
 }
 
@@ -26,7 +26,8 @@ async fn every_route_needs_the_roles_that_the_document_names() {
     mesh.file["nodes"].as_object_mut().unwrap().retain(|name, _| name == "home");
     mesh.secure();
     mesh.start(&["home"]).await;
-    let (document, mut guarded) = (mesh.home.get("/openapi.json").await.json, 0);
+    let document = mesh.home.get("/openapi.json").await.json;
+    let mut guarded = 0;
     for (path, item) in document["paths"].as_object().unwrap() {
         for (method, operation) in item.as_object().unwrap().iter().filter(|(key, _)| *key != "parameters") {
             let code = async |api: &Api| {

@@ -58,7 +58,8 @@ async fn a_provider_cannot_start_stop_or_steer_what_the_tables_give_to_others() 
             message: Some(message),
             happened_at: None,
         };
-        let (refused, link) = (async || mesh.api(to).metric("messages_refused_total").await, format!("1 {epoch} 1 1"));
+        let refused = async || mesh.api(to).metric("messages_refused_total").await;
+        let link = format!("1 {epoch} 1 1");
         let before = refused().await;
         let stamp = [("selfserv-from", "a"), ("selfserv-link", &link)];
         cluster.write(&format!("{to}.inbox"), record.partition, instance, envelope.encode_to_vec(), &stamp).await;

@@ -92,7 +92,8 @@ async fn overload_is_refused_with_a_time_to_retry_and_loses_nothing() {
     // Together these are larger than the cap.
     let body = bytes::Bytes::from(json!("x".repeat(4_000_000)).to_string());
     let client = |_| {
-        let (home, body) = (mesh.home.clone(), body.clone());
+        let home = mesh.home.clone();
+        let body = body.clone();
         tokio::spawn(async move {
             let mut answers = Vec::new();
             for _ in 0..10 {

@@ -24,7 +24,8 @@ async fn certificates_and_then_the_authority_are_replaced_with_no_restart() {
     assert!(!relay.has_seen("in the clear") && relay.has_seen("h2"));
 
     let expiry = async || mesh.api("a").metric("certificate_expiry_timestamp_seconds").await;
-    let (before, old) = (expiry().await, fs::read_to_string(mesh.path("pki/ca.pem")).unwrap());
+    let before = expiry().await;
+    let old = fs::read_to_string(mesh.path("pki/ca.pem")).unwrap();
     let loads = |count| NODES.iter().all(|node| mesh.log(node).matches("has loaded new TLS files").count() >= count);
     fs::write(mesh.path("pki/a.pem"), "half written").unwrap();
     until("the complaint", async || mesh.log("a").contains("are not in use: cannot use")).await;
@@ -82,13 +83,12 @@ async fn a_company_s_own_certificate_works_and_an_unfit_one_is_refused_at_the_st
         parameters.is_ca = IsCa::Ca(BasicConstraints::Unconstrained);
         (parameters, KeyPair::generate_for(&rcgen::PKCS_ECDSA_P384_SHA384).unwrap())
     };
-    let (root, issuing) = (authority("root"), authority("issuing"));
+    let root = authority("root");
+    let issuing = authority("issuing");
     let root = CertifiedIssuer::self_signed(root.0, root.1).unwrap();
     let issuing = CertifiedIssuer::signed_by(issuing.0, issuing.1, &root).unwrap();
-    let (key, mut parameters) = (
-        KeyPair::generate_for(&rcgen::PKCS_ED25519).unwrap(),
-        CertificateParams::new(["mesh.b.example".into()]).unwrap(),
-    );
+    let key = KeyPair::generate_for(&rcgen::PKCS_ED25519).unwrap();
+    let mut parameters = CertificateParams::new(["mesh.b.example".into()]).unwrap();
     parameters.extended_key_usages = vec![ExtendedKeyUsagePurpose::ServerAuth];
     let chain = parameters.signed_by(&key, &issuing).unwrap().pem() + &issuing.pem();
     parameters.not_after = rcgen::date_time_ymd(2020, 1, 1);
@@ -99,7 +99,9 @@ async fn a_company_s_own_certificate_works_and_an_unfit_one_is_refused_at_the_st
         ("b.key", key.serialize_pem().into()),
         ("old.crt", expired.into()),
     ];
-    files.iter().for_each(|(name, bytes)| fs::write(mesh.path(name), bytes).unwrap());
+    for (name, bytes) in files.iter() {
+        fs::write(mesh.path(name), bytes).unwrap();
+    }
     let sound = json!({"name": "mesh.b.example", "ca": "root.der", "certificate": "b.crt", "key": "b.key"});
     for (key, value, reason) in [
         ("certificate", "old.crt", "expired"),
@@ -126,7 +128,8 @@ async fn a_company_s_own_certificate_works_and_an_unfit_one_is_refused_at_the_st
 #[tokio::test]
 async fn beyond_loopback_a_node_needs_tls_and_tokens_or_insecure() {
     let mut mesh = secured().await;
-    let (secure, tokens) = (mesh.file.clone(), json!({"t": {"token": "0123456789abcdef", "roles": "read"}}));
+    let secure = mesh.file.clone();
+    let tokens = json!({"t": {"token": "0123456789abcdef", "roles": "read"}});
     for (has_tls, node, key, value, reason) in [
         (false, "home", "api", "192.0.2.1:7400", "listen on 192.0.2.1:7400: beyond loopback a node needs TLS"),
         (false, "home", "peer", "192.0.2.1:7401", "listen on 192.0.2.1:7401: beyond loopback a node needs TLS"),

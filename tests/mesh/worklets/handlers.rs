@@ -148,7 +148,8 @@ async fn a_fault_with_no_rule_freezes_until_one_is_added_or_an_operator_decides(
 #[tokio::test]
 async fn the_concert_moves_or_is_called_off_and_learns_on_the_night() {
     let (mut mesh, nodes) = example("concert", &["move", "call_off", "concert_rules", "concert"]).await;
-    let (home, desk) = (mesh.home.clone(), mesh.desk("promoter"));
+    let home = mesh.home.clone();
+    let desk = mesh.desk("promoter");
     let start = async |demand: u32| {
         home.post("/v1/services/concert/instances", json!({"demand": demand}).to_string()).await.json["id"]
             .as_str()
@@ -169,7 +170,8 @@ async fn the_concert_moves_or_is_called_off_and_learns_on_the_night() {
         format!("select service from executions where instance = '{}' and kind = 'undo' order by started_at", ids[3]);
     assert_eq!(home.rows(&undone).await, json!([["tickets/refund"], ["venues/release"]]));
 
-    let (id, show) = (&ids[4], desk.item(&ids[4], "show").await);
+    let id = &ids[4];
+    let show = desk.item(&ids[4], "show").await;
     raise(&mesh, id, json!({"trigger": "the hall is flooded"})).await;
     incident(&mesh, id).await;
     restart(&mut mesh, &nodes).await;

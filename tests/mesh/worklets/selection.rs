@@ -25,9 +25,9 @@ states:
 #[tokio::test]
 async fn the_tree_picks_a_worklet_or_leaves_the_state_s_own_work() {
     let mesh = governed(CLINIC).await;
-    ["cool", "ward", "usual"]
-        .into_iter()
-        .for_each(|name| mesh.services.script(name, [Reply::of(200, &json!(name).to_string())]));
+    for name in ["cool", "ward", "usual"].into_iter() {
+        mesh.services.script(name, [Reply::of(200, &json!(name).to_string())]);
+    }
     for (fever, age, cure) in [(true, 40, "cool"), (true, 1, "ward"), (false, 1, "usual")] {
         assert_eq!(mesh.home.result(json!({"fever": fever, "age": age})).await, cure);
     }
@@ -68,7 +68,8 @@ async fn a_rule_is_not_fitted_to_a_redacted_secret_and_replace_needs_no_state() 
 
 #[tokio::test]
 async fn trees_that_can_never_fire_are_warned_of() {
-    let (mesh, (set, service)) = (governed(CLINIC).await, CLINIC.split_once("---").unwrap());
+    let mesh = governed(CLINIC).await;
+    let (set, service) = CLINIC.split_once("---").unwrap();
     let deploy = async |text: String| mesh.home.post("/v1/services", text).await.json["warnings"].to_string();
     assert!(!deploy(set.into()).await.contains("never asked"));
     assert!(deploy(set.replace("when: input.fever", "when: inptu.fever")).await.contains("the rule's own `case`"));

@@ -38,9 +38,10 @@ states:
 
 /// The outer instance, the inner one, and the items `own`, `sibling` and `parents`.
 async fn start(mesh: &Mesh) -> (String, String, [Value; 3]) {
-    let (outer, desk) = (mesh.home.start(json!({})).await, mesh.desk("a"));
-    let (parents, children) =
-        (desk.item(&outer, "parents").await, format!("select id from instances where parent = '{outer}'"));
+    let outer = mesh.home.start(json!({})).await;
+    let desk = mesh.desk("a");
+    let parents = desk.item(&outer, "parents").await;
+    let children = format!("select id from instances where parent = '{outer}'");
     crate::harness::until("the nested instance", async || mesh.home.rows(&children).await != json!([])).await;
     let inner = mesh.home.rows(&children).await[0][0].as_str().unwrap().to_owned();
     let items = [desk.item(&inner, "own").await, desk.item(&inner, "sibling").await, parents];
@@ -50,8 +51,9 @@ async fn start(mesh: &Mesh) -> (String, String, [Value; 3]) {
 #[tokio::test]
 async fn a_suspension_reaches_an_item_its_instance_its_ancestors_or_all_instances() {
     let mut mesh = family().await;
-    let (desk, (_, inner, [own, sibling, parents]), (_, _, [cousin, ..])) =
-        (mesh.desk("a"), start(&mesh).await, start(&mesh).await);
+    let desk = mesh.desk("a");
+    let (_, inner, [own, sibling, parents]) = start(&mesh).await;
+    let (_, _, [cousin, ..]) = start(&mesh).await;
     let items = [own, sibling, parents, cousin];
     for (round, (reach, stopped)) in
         [("item", [1, 0, 0, 0]), ("instance", [1, 1, 0, 0]), ("ancestors", [1, 1, 1, 0]), ("all", [1, 1, 0, 1])]
@@ -99,7 +101,9 @@ async fn a_suspension_reaches_an_item_its_instance_its_ancestors_or_all_instance
 #[tokio::test]
 async fn a_removal_reaches_the_ancestors_or_all_instances() {
     let mesh = family().await;
-    let (first, second, third) = (start(&mesh).await, start(&mesh).await, start(&mesh).await);
+    let first = start(&mesh).await;
+    let second = start(&mesh).await;
+    let third = start(&mesh).await;
     raise(&mesh, &first.1, json!({"state": "own", "trigger": "remove ancestors"})).await;
     for id in [&first.0, &first.1] {
         assert_eq!(mesh.home.end(id).await["status"], "cancelled");

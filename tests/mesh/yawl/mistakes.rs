@@ -18,7 +18,9 @@ fn sample() -> String {
 
 fn check(files: &[(&str, &[u8])]) -> (i32, String) {
     let folder = tempfile::tempdir().unwrap();
-    files.iter().for_each(|(name, content)| std::fs::write(folder.path().join(name), content).unwrap());
+    for (name, content) in files.iter() {
+        std::fs::write(folder.path().join(name), content).unwrap();
+    }
     let (code, out, said) = outcome(selfserv(folder.path()).args(["check", files[0].0]));
     (code, out + &said)
 }

@@ -85,7 +85,9 @@ async fn results_are_gathered_in_the_order_of_their_coming() {
                 + "<?selfserv-bindings\ndefault: a/double\n?>"),
         )
         .await;
-    let (id, a, mut tasks) = (mesh.home.start(json!({})).await, mesh.api("a"), Vec::new());
+    let id = mesh.home.start(json!({})).await;
+    let a = mesh.api("a");
+    let mut tasks = Vec::new();
     for _ in 0..3 {
         tasks.push(a.post("/v1/queues/double/claim?wait=60s", "").await.json);
     }
@@ -125,7 +127,8 @@ async fn timers_end_manual_tasks_and_delay_automated_ones_by_duration_date_or_va
         deployed(&parts, "{default: a/slow, tasks: {giveUp: b/quit, answer: {call: c/answer, start: signal}}}").await;
     mesh.services.hold("slow");
     let input = |patience| json!({"limit": {"trigger": "OnEnabled", "expiry": "PT0.1S"}, "patience": {"trigger": "OnEnabled", "expiry": patience}});
-    let (impatient, patient) = (mesh.home.start(input("PT0.3S")).await, mesh.home.start(input("P1M")).await);
+    let impatient = mesh.home.start(input("PT0.3S")).await;
+    let patient = mesh.home.start(input("P1M")).await;
     mesh.home.output(&impatient).await;
     let waited =
         mesh.home.rows("select duration_ms >= 300 from executions where state = 'giveUp' and kind = 'wait'").await;
@@ -159,7 +162,8 @@ fn the_example_runs_and_is_explained_and_drawn() {
 
 #[tokio::test]
 async fn numbers_of_any_length_keep_their_digits_in_case_data_and_replies() {
-    let (whole, fraction) = ("123456789012345678901234567890", "1.00000000000000000001");
+    let whole = "123456789012345678901234567890";
+    let fraction = "1.00000000000000000001";
     let rest = mappings("starting", &[("n", "<n>{/Net/n/text()}</n>")])
         + &mappings("completed", &[("d", "<d>{/A/d/text()}</d>")]);
     let variables = ["inputParam n integer", "outputParam d decimal"].map(|it| variable(it, ""));
@@ -184,7 +188,8 @@ async fn an_output_that_is_left_out_keeps_its_input_even_if_that_was_empty() {
         ("text", "string", String::new(), ""),
         ("filled", "int", String::new(), "<defaultValue>5</defaultValue>"),
     ];
-    let (mut variables, mut parameters) = (Vec::new(), Vec::new());
+    let mut variables = Vec::new();
+    let mut parameters = Vec::new();
     for (name, of, first, default) in &all {
         let declared = |kind: &str, rest: &str| variable(&format!("{kind} {name} {of}"), rest);
         variables.extend([declared("localVariable", first), declared("outputParam", "")]);

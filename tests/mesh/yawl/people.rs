@@ -10,7 +10,9 @@ pub async fn staffed(files: &[(&str, String)], bindings: &str) -> (Mesh, Desk, S
     mesh.file["nodes"]["a"]["people"] = from_yaml(crate::people::PEOPLE);
     mesh.start(&["home", "a", "b"]).await;
     std::fs::write(mesh.path("s.bindings.yaml"), bindings).unwrap();
-    files.iter().for_each(|(name, text)| std::fs::write(mesh.path(name), text).unwrap());
+    for (name, text) in files.iter() {
+        std::fs::write(mesh.path(name), text).unwrap();
+    }
     let names = files.iter().map(|(name, _)| name);
     let (code, _, warnings) =
         outcome(selfserv(&mesh.path("")).arg("deploy").args(names).args(["--server", &mesh.home.address]));

@@ -12,10 +12,8 @@ fn tree(nodes: &[Node]) -> String {
         let step = |(index, (action, target)): (usize, &(&str, &str))| {
             format!(r#"<step index="{}"><action>{action}</action><target>{target}</target></step>"#, index + 1)
         };
-        let (steps, next) = (
-            steps.iter().enumerate().map(step).collect::<String>(),
-            if at + 1 < nodes.len() { at as i32 + 2 } else { -1 },
-        );
+        let steps = steps.iter().enumerate().map(step).collect::<String>();
+        let next = if at + 1 < nodes.len() { at as i32 + 2 } else { -1 };
         format!(
             "<ruleNode><id>{}</id><parent>{at}</parent><trueChild>-1</trueChild><falseChild>{next}</falseChild><condition>{}</condition><conclusion>{steps}</conclusion></ruleNode>",
             at + 1,

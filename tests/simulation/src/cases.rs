@@ -44,7 +44,8 @@ fn state_of(definition: &Definition, item: &Value) -> (StateId, String) {
         let states = &definition.states[scope].regions()[0].states;
         *states.iter().find(|state| id_of(&definition.states[**state].name.text) == id).unwrap()
     };
-    let (mut scope, mut element) = (ROOT, String::new());
+    let mut scope = ROOT;
+    let mut element = String::new();
     for (task, number) in text(&item["scope"]).split('/').filter_map(|part| part.rsplit_once('#')) {
         scope = within(scope, task);
         element = if definition.states[scope].each.is_some() { format!("#{number}") } else { element };
@@ -134,7 +135,9 @@ impl Replay {
                 break;
             }
             self.expect(&step["enabled"], &step["running"]);
-            step.get("start").into_iter().for_each(|item| self.start(item));
+            if let Some(item) = step.get("start") {
+                self.start(item);
+            }
             if let Some(item) = step.get("complete") {
                 self.world.answer(&self.keys[&name_of(item, &item["instance"])], &item["output"].to_string().into());
             }
@@ -179,7 +182,9 @@ fn recorded_cases_end_on_a_mesh_as_they_did_in_one_engine() {
     let other = std::env::var_os("SELFSERV_YAWL_CASES").map(PathBuf::from);
     let (seeds, parent) =
         other.map_or((12, Path::new(env!("CARGO_MANIFEST_DIR")).join("../../examples")), |it| (1, it));
-    let (mut count, mut failures, mut mishaps) = (0, Vec::new(), BTreeSet::new());
+    let mut count = 0;
+    let mut failures = Vec::new();
+    let mut mishaps = BTreeSet::new();
     for folder in files_in(&parent).into_iter().filter(|folder| folder.join("runs.json").exists()) {
         let cases: Value = serde_json::from_slice(&std::fs::read(folder.join("runs.json")).unwrap()).unwrap();
         let file = files_in(&folder).into_iter().find(|file| file.extension().is_some_and(|it| it == "yawl")).unwrap();

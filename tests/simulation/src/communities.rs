@@ -110,7 +110,9 @@ pub(super) fn judge(
             definition.states.iter().position(|state| state.name.text == last.state && state.call().is_some()).unwrap();
         let undos: Vec<&Performed> = performed.iter().filter(|it| it.order.undoes.as_ref() == Some(key)).collect();
         let is_passed_over = key_of(last) != *key;
-        seen.extend(is_passed_over.then_some("fail-over"));
+        if is_passed_over {
+            seen.push("fail-over");
+        }
         let Some(undo) = &definition.states[id].undo else { continue };
         if is_community(&undo.call.service) && undos.iter().any(|undo| undo.node != work.node) {
             return Err(format!("the undo of `{}` did not go to the member that did the work", last.state));
@@ -120,14 +122,20 @@ pub(super) fn judge(
             .all(|it| acts_and_then_refuses(&it.order) || it.outcome.as_ref().err().is_none_or(|fault| fault.in_doubt));
         let may_be_covered = definition.ancestors(id).any(|outer| definition.states[outer].undo.is_some());
         if has_effect && (is_passed_over || in_full) && !keeps_work && !may_be_covered {
-            seen.extend(is_passed_over.then_some("stray undone"));
+            if is_passed_over {
+                seen.push("stray undone");
+            }
             if undos.is_empty() {
                 return Err(format!("`{}` may have done {key} for `{}`, and was never undone", work.node, last.state));
             }
         }
     }
     let candidates = || rows.iter().flat_map(|row| &row.candidates);
-    seen.extend(candidates().any(|it| it.outcome() == candidate::Outcome::NotAccepted).then_some("not accepted"));
-    seen.extend(candidates().any(|it| it.bids.len() > 1).then_some("bidding"));
+    if candidates().any(|it| it.outcome() == candidate::Outcome::NotAccepted) {
+        seen.push("not accepted");
+    }
+    if candidates().any(|it| it.bids.len() > 1) {
+        seen.push("bidding");
+    }
     Ok(seen)
 }

@@ -69,7 +69,9 @@ pub(super) fn explain(definition: &Definition, story: &Story, shared: &BTreeSet<
 /// Tries the runs with the fewest departures from the likeliest order first. Most departures make no
 /// difference, and soon lead to a configuration that has been seen.
 fn search(first: Attempt, shortcuts: Option<&Shortcuts>) -> Verdict {
-    let (mut seen, mut furthest, mut serial) = (HashSet::new(), 0, 0);
+    let mut seen = HashSet::new();
+    let mut furthest = 0;
+    let mut serial = 0;
     let mut open = BTreeMap::new();
     let mut next = Some((0, first));
     while seen.len() < MAX_CONFIGURATIONS {
@@ -163,7 +165,8 @@ impl<'a> Attempt<'a> {
 
     /// The likeliest last.
     fn choices(&self, shortcuts: Option<&Shortcuts>) -> Vec<Choice> {
-        let (machine, story) = (&self.machine, self.story);
+        let machine = &self.machine;
+        let story = self.story;
         let mut choices: Vec<(i64, Choice)> = Vec::new();
         for next in machine.moves() {
             let request = if let Move::Open(work) = &next { machine.request(work) } else { None };
@@ -223,7 +226,8 @@ impl<'a> Attempt<'a> {
 
     /// Nothing if the story rules it out.
     fn after(&self, choice: &Choice) -> Option<Self> {
-        let (mut next, story) = (self.clone(), self.story);
+        let mut next = self.clone();
+        let story = self.story;
         let machine = &mut next.machine;
         match choice {
             Choice::Move(chosen) => machine.make(chosen),

@@ -56,7 +56,8 @@ fn in_big_stack(test: fn(u64, fastrand::Rng)) {
 fn an_answer_wins_if_and_only_if_it_was_given_before_the_deadline() {
     in_big_stack(|seed, mut random| {
         for states in TIMED {
-            let (from, until) = (random.i64(1200..2900), random.i64(3001..9000));
+            let from = random.i64(1200..2900);
+            let until = random.i64(3001..9000);
             let outages = [Outage::Down { node: "home", from, until }, Outage::Frozen { from, until }];
             let outages = &outages[random.usize(..3)..];
             let outages = &outages[..outages.len().min(1)];
@@ -122,7 +123,8 @@ fn timers_that_came_due_together_act_in_order_and_each_gets_its_time() {
         {run: {call: a/work, with: [steady, again]}}]}";
     const DROP: &str = "drop: {call: b/work, with: [steady, drop]}";
     in_big_stack(|seed, mut random| {
-        let (from, until) = (random.i64(1200..1900), random.i64(4001..9000));
+        let from = random.i64(1200..1900);
+        let until = random.i64(4001..9000);
         let outage =
             if random.bool() { Outage::Down { node: "home", from, until } } else { Outage::Frozen { from, until } };
         let timed_call =

@@ -321,7 +321,8 @@ impl Record {
     }
 
     fn read_update(&mut self, update: Update) {
-        let (trace, before) = (Trace::decode(update.trace).unwrap(), self.stored.len());
+        let trace = Trace::decode(update.trace).unwrap();
+        let before = self.stored.len();
         self.stored.extend(entries(&trace));
         self.late += if self.ends.is_empty() { 0 } else { self.stored.len() - before };
         self.executions.extend(

@@ -50,7 +50,8 @@ fn no_file_or_value_makes_a_decoder_panic() {
 #[test]
 fn no_message_makes_a_partition_panic() {
     on_a_large_stack(|| {
-        let (nested, mut garbled) = (checked(NESTED).unwrap(), 0);
+        let nested = checked(NESTED).unwrap();
+        let mut garbled = 0;
         let seeds = std::env::var("SELFSERV_GARBLED_SEEDS").map_or(300, |count| count.parse().unwrap());
         for seed in 0..seeds {
             println!("seed {seed}");

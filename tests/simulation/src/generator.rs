@@ -108,8 +108,9 @@ impl Generator {
                 self.flow(states, &rest)
             }
             8 => {
-                let (branches, when, set) =
-                    (self.branches(states, next), self.guard(), json!({self.variable(): self.sum()}));
+                let branches = self.branches(states, next);
+                let when = self.guard();
+                let set = json!({self.variable(): self.sum()});
                 self.step(
                     states,
                     json!({"next": [{"when": when, "to": branches[0], "set": set}, branches[1]], "join": "xor"}),
@@ -129,8 +130,8 @@ impl Generator {
                 let meeting = self.step(states, json!({"join": join, "next": next}));
                 let mut branches = self.branches(states, &meeting);
                 if self.chance(3) {
-                    let (when, away) =
-                        (self.guard(), if self.chance(2) { "end".into() } else { self.flow(states, "end") });
+                    let when = self.guard();
+                    let away = if self.chance(2) { "end".into() } else { self.flow(states, "end") };
                     branches[0] = self.step(states, json!({"next": [{"when": when, "to": branches[0]}, away]}));
                 }
                 self.fork(states, branches, join == "or")
@@ -147,7 +148,9 @@ impl Generator {
                 self.step(states, json!({"next": [{"to": body, "threads": 2}]}))
             }
             17 | 18 => {
-                let (test, at, counter) = (self.step(states, json!({})), states.len() - 1, self.counter());
+                let test = self.step(states, json!({}));
+                let at = states.len() - 1;
+                let counter = self.counter();
                 let body = self.flow(states, &test);
                 let again = json!({"when": format!("{counter} < 1"), "to": body, "set": {&counter: format!("${{ {counter} + 1 }}")}});
                 states[at].1["next"] = json!([again, next]);
@@ -156,17 +159,20 @@ impl Generator {
             19 => self.deferred_choice(states, next),
             20 => {
                 // A milestone, with a way round it for when it has passed.
-                let (delay, onward) = (self.delay(), self.flow(states, next));
+                let delay = self.delay();
+                let onward = self.flow(states, next);
                 let timer = self.add(states, json!({"wait": delay, "next": onward}));
                 let milestone = self.add(states, json!({"place": true, "next": timer}));
-                let (ask, refuse) = (self.step(states, json!({"during": milestone})), self.step(states, json!({})));
+                let ask = self.step(states, json!({"during": milestone}));
+                let refuse = self.step(states, json!({}));
                 let choice = self.add(states, json!({"place": true, "next": [ask, refuse]}));
                 let branches = vec![milestone, self.flow(states, &choice)];
                 self.fork(states, branches, false)
             }
             _ => {
                 // Two states that take turns with the token in a place.
-                let (last, at) = (self.step(states, json!({"join": "and", "next": next})), states.len());
+                let last = self.step(states, json!({"join": "and", "next": next}));
+                let at = states.len();
                 let turn = self.add(states, json!({"place": true}));
                 let users: Vec<String> = (0..2)
                     .map(|_| self.step(states, json!({"join": "and", "split": "and", "next": [last, turn]})))
@@ -237,8 +243,10 @@ impl Generator {
     }
 
     fn task(&mut self, states: &States) -> Value {
-        let (was_locked, was_in_each) = (self.is_locked, self.in_each);
-        let (locks, repeats) = (!was_locked && self.chance(12), self.chance(8) && !was_in_each);
+        let was_locked = self.is_locked;
+        let was_in_each = self.in_each;
+        let locks = !was_locked && self.chance(12);
+        let repeats = self.chance(8) && !was_in_each;
         (self.is_locked, self.in_each) = (was_locked || locks, was_in_each || repeats);
         let mut state = match self.random.u8(..if self.room > 0 { 20 } else { 15 }) {
             0..10 => self.call(),
@@ -335,8 +343,10 @@ impl Generator {
 
     fn disturb(&mut self, states: &mut States) {
         let at = self.random.usize(..states.len());
-        let ((other, other_state), earlier) = (self.pick(states), self.earlier(states, at));
-        let (when, state) = (self.guard(), &mut states[at].1);
+        let (other, other_state) = self.pick(states);
+        let earlier = self.earlier(states, at);
+        let when = self.guard();
+        let state = &mut states[at].1;
         if state.get("place").is_some() {
             return;
         }

@@ -82,7 +82,9 @@ fn simulate(seed: u64, definition: &serde_json::Value, nested: &Checked) -> Resu
     let mut tally = world.mishaps.iter().map(|mishap| (*mishap).to_owned()).collect::<Vec<_>>();
     for mut story in stories {
         if world.keeps_work {
-            story.calls.iter_mut().for_each(|call| call.fate = Fate::Either);
+            for call in &mut story.calls {
+                call.fate = Fate::Either;
+            }
         }
         if service.soundness == Soundness::Sound && story.deadlocked {
             return Err("`check` called it sound, and it deadlocked".into());
@@ -97,9 +99,15 @@ fn simulate(seed: u64, definition: &serde_json::Value, nested: &Checked) -> Resu
         }
         tally.push(story.summary.status().name().into());
         let has = |fate: Fate| story.calls.iter().any(|call| call.fate == fate);
-        tally.extend((has(Fate::Undone) && has(Fate::Kept)).then(|| "partly undone".into()));
-        tally.extend((!story.decisions.is_empty()).then(|| "incident".into()));
-        tally.extend(story.deadlocked.then(|| "deadlock".into()));
+        if has(Fate::Undone) && has(Fate::Kept) {
+            tally.push("partly undone".into());
+        }
+        if !story.decisions.is_empty() {
+            tally.push("incident".into());
+        }
+        if story.deadlocked {
+            tally.push("deadlock".into());
+        }
     }
     tally.push(format!("{:?}", service.soundness));
     Ok(tally)
@@ -112,9 +120,11 @@ fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
 
 #[test]
 fn every_run_is_one_that_the_reference_allows() {
-    let (Range { start: first, end }, are_usual) = (seeds(USUAL_SEEDS), std::env::var_os("SELFSERV_SEEDS").is_none());
+    let Range { start: first, end } = seeds(USUAL_SEEDS);
+    let are_usual = std::env::var_os("SELFSERV_SEEDS").is_none();
     let next = Mutex::new((first..end).chain(RARE_SEEDS.into_iter().filter(|_| are_usual)));
-    let (tally, failures) = (Mutex::new(BTreeMap::<String, u64>::new()), Mutex::new(Vec::new()));
+    let tally = Mutex::new(BTreeMap::<String, u64>::new());
+    let failures = Mutex::new(Vec::new());
     let work = || {
         let nested = checked(NESTED).unwrap();
         for seed in std::iter::from_fn(|| next.lock().unwrap().next()) {
@@ -137,7 +147,8 @@ fn every_run_is_one_that_the_reference_allows() {
             std::thread::Builder::new().stack_size(selfserv_engine::STACK_BYTES).spawn_scoped(scope, work).unwrap();
         }
     });
-    let (tally, mut failures) = (tally.into_inner().unwrap(), failures.into_inner().unwrap());
+    let tally = tally.into_inner().unwrap();
+    let mut failures = failures.into_inner().unwrap();
     println!("{tally:?}");
     failures.sort();
     if let Some((_, seed, why)) = failures.first() {

@@ -26,8 +26,8 @@ impl Staffer {
             let host = state["call"].as_str().and_then(|call| call.strip_suffix("/work")).map(str::to_owned);
             if let Some(host) = host.filter(|_| self.random.bool()) {
                 state.as_object_mut().unwrap().remove("call");
-                let (allocate, start) =
-                    (self.pick(json!(["person", "round_robin"])), self.pick(json!(["person", "system"])));
+                let allocate = self.pick(json!(["person", "round_robin"]));
+                let start = self.pick(json!(["person", "system"]));
                 state["human"] = json!({"at": host, "offer": "everyone", "allocate": allocate, "start": start});
             }
             if state.is_object() && self.random.u8(..3) == 0 {
@@ -62,7 +62,9 @@ impl Staffer {
                 }
             };
             let mut tree = json!({"on": kind, "rules": [rule]});
-            state.into_iter().for_each(|state| tree["state"] = state.into());
+            if let Some(state) = state {
+                tree["state"] = state.into();
+            }
             self.trees.push(tree);
         }
     }
@@ -80,10 +82,8 @@ fn with_people_and_rule_sets_every_run_ends_once_and_leaves_nothing() {
     let (mut tally, mut failures, range) = (BTreeMap::<String, usize>::new(), Vec::new(), seeds(USUAL_SEEDS));
     let mut work = || {
         for seed in range.clone() {
-            let (mut definition, mut staffer) = (
-                generator::definition(seed),
-                Staffer { random: fastrand::Rng::with_seed(seed ^ 0x5eed), trees: Vec::new() },
-            );
+            let mut definition = generator::definition(seed);
+            let mut staffer = Staffer { random: fastrand::Rng::with_seed(seed ^ 0x5eed), trees: Vec::new() };
             recovery::add_to(&mut definition, seed);
             if seed.is_multiple_of(4) {
                 definition["rules"] = json!({"set": "rules", "writes": "x"});

@@ -77,7 +77,8 @@ impl Decorator {
         if !self.chance(3) {
             call["undo"] = self.undo();
         }
-        let (first, second) = (format!("s{}", self.number()), format!("s{}", self.number()));
+        let first = format!("s{}", self.number());
+        let second = format!("s{}", self.number());
         if self.chance(5) {
             call["next"] = second.as_str().into();
             return json!({"states": {first: call, second: {"call": self.provider(), "with": ["shaky", self.number()]}}, "result": 5});
@@ -99,7 +100,8 @@ impl Decorator {
     }
 
     fn state(&mut self, state: &mut Value, earlier: Option<String>) {
-        let (is_call, is_scope) = (state.get("call").is_some(), !regions_of(state).is_empty());
+        let is_call = state.get("call").is_some();
+        let is_scope = !regions_of(state).is_empty();
         if !is_call && !is_scope {
             if state.get("receive").is_some_and(Value::is_string) && state.get("each").is_none() && self.chance(4) {
                 state["ensures"] = "result % 3 != 0".into();

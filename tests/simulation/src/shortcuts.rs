@@ -43,7 +43,8 @@ impl<'a> Shortcuts<'a> {
 
     /// Whether it makes no difference when some work ends, given that it does.
     pub fn may_end_at_once(&self, work: &[Part]) -> bool {
-        let (id, state) = (state_of(work), &self.definition.states[state_of(work)]);
+        let id = state_of(work);
+        let state = &self.definition.states[state_of(work)];
         let is_counted = state
             .each
             .as_ref()
@@ -63,7 +64,8 @@ impl<'a> Shortcuts<'a> {
         else {
             return false;
         };
-        let (id, state) = (state_of(path), &self.definition.states[state_of(path)]);
+        let id = state_of(path);
+        let state = &self.definition.states[state_of(path)];
         let is_unseen = !self.watched.contains(&id) && state.locks.is_empty();
         match next {
             Move::Start { .. } | Move::Absorb { .. } => {

@@ -64,7 +64,8 @@ pub(super) fn judge(definition: &Definition, record: &Record, in_full: bool) -> 
             .filter_map(|undo| record.reversal(undo))
             .filter(|(_, undo_record)| covers(undo_record) && record.filed_at(call).starts_with(&undo_record.path));
         let covering: Vec<u64> = covering.map(|(job, _)| job).collect();
-        let (is_covered, undos) = (!covering.is_empty(), direct.into_iter().chain(nested).collect::<Vec<_>>());
+        let is_covered = !covering.is_empty();
+        let undos = direct.into_iter().chain(nested).collect::<Vec<_>>();
         if undos.iter().filter_map(|undo| record.reversal(undo)).any(|(job, _)| covering.contains(&job)) {
             return Err(format!("`{}` was undone by itself and with its scope", call.state));
         }
@@ -80,8 +81,9 @@ pub(super) fn judge(definition: &Definition, record: &Record, in_full: bool) -> 
             (true, true) => Fate::Undone,
             (true, false) => Fate::Kept,
         });
-        reversed
-            .extend((!undos.is_empty() && attempts.len() == 1 && !record.is_stray(call)).then_some((id, call, undos)));
+        if !undos.is_empty() && attempts.len() == 1 && !record.is_stray(call) {
+            reversed.push((id, call, undos));
+        }
     }
     for (first, earlier, its_undos) in &reversed {
         for (second, later, undos) in reversed.iter().filter(|(_, later, _)| record.end_of(earlier) <= later.started) {
@@ -106,7 +108,8 @@ fn is_open_to_others(definition: &Definition, id: StateId) -> bool {
     states.iter().any(|rewind| {
         let Kind::Rewind { checkpoint, states: since } = &rewind.kind else { return false };
         let region = &states[rewind.parent.unwrap()].regions()[rewind.region];
-        let (mut reached, mut open) = (BTreeSet::new(), vec![region.start]);
+        let mut reached = BTreeSet::new();
+        let mut open = vec![region.start];
         while let Some(at) = open.pop() {
             if states[at].name != states[*checkpoint].name && reached.insert(at) {
                 let targets = states[at].next.iter().map(|next| next.to).chain(states[at].escapes());
@@ -135,7 +138,8 @@ fn is_sequential(definition: &Definition, one: StateId, other: StateId, each_ran
     let is_redone = |id: &StateId| {
         states.iter().flat_map(State::actions).any(|it| matches!(it, Action::Redo { state, .. } if state == id))
     };
-    let (ours, theirs) = (line(one), line(other));
+    let ours = line(one);
+    let theirs = line(other);
     let is_single = |id: &StateId| match &states[*id].kind {
         Kind::Scope { regions, .. } => {
             regions.len() == 1 && is_plain(definition, &regions[0]) && states[*id].each.is_none()

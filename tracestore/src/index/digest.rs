@@ -114,7 +114,8 @@ impl Indexer {
 
     /// For an instance whenever it changes, and for each of its executions once.
     pub fn add(&mut self, connection: &Connection, instance: i64, label: Label, life: Lifetime) -> Result<()> {
-        let (id, is_execution) = (self.id_of(connection, label)?, !label.kind.is_empty());
+        let id = self.id_of(connection, label)?;
+        let is_execution = !label.kind.is_empty();
         let additions = self.pending.entry(instance / BLOCK_SIZE).or_default();
         let duration = life.ended_at.map(|end| end.saturating_sub(life.started_at).clamp(-1 << 60, 1 << 60));
         let duration = duration.map_or(0, |duration| (duration << 1 ^ duration >> 63) + 1);
@@ -123,7 +124,9 @@ impl Indexer {
             encode_varint(number as u64, &mut additions.entries);
         }
         if !is_execution {
-            let (service, status, at) = (label.service, label.status.name(), life.started_at);
+            let service = label.service;
+            let status = label.status.name();
+            let at = life.started_at;
             additions
                 .terms
                 .extend([(service, ""), ("", status), (service, status)].map(|it| terms::of_instance(it.0, it.1)));

@@ -115,7 +115,11 @@ impl<'a> Scan<'a> {
 
     fn next_entry(&self, entries: &mut &[u8]) -> Option<(usize, Step<'a>)> {
         let mut next = || decode_varint(entries).ok().map(|number| number as i64);
-        let (place, label, started_at, duration, paused_row) = (next()?, next()?, next()?, next()?, next()?);
+        let place = next()?;
+        let label = next()?;
+        let started_at = next()?;
+        let duration = next()?;
+        let paused_row = next()?;
         let duration = (duration > 0).then(|| (duration - 1) >> 1 ^ -((duration - 1) & 1));
         let life = Lifetime { started_at, ended_at: duration.map(|it| started_at.saturating_add(it)), paused_row };
         let label_id = (label as usize).checked_sub(1)?;

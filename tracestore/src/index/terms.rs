@@ -9,7 +9,9 @@ const MAX_FIELDS: usize = 64;
 
 fn hash(parts: [&str; 3]) -> u32 {
     let mut hasher = crc32fast::Hasher::new();
-    parts.iter().for_each(|part| [part.as_bytes(), &[0]].iter().for_each(|bytes| hasher.update(bytes)));
+    for part in parts.iter() {
+        [part.as_bytes(), &[0]].iter().for_each(|bytes| hasher.update(bytes));
+    }
     hasher.finalize().max(ANY_INPUT + 1)
 }
 

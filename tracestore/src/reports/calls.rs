@@ -24,7 +24,9 @@ fn by_constituent<'a, V: Default>(
     request: &Request<'a>,
     mut add: impl FnMut(&mut V, i64, &Step<'a>),
 ) -> Result<Groups<(&'a str, &'a str), V>, QueryError> {
-    let (by, takes_nested, mut groups) = (request.text("by"), request.text("calls") == "all", Groups::new());
+    let by = request.text("by");
+    let takes_nested = request.text("calls") == "all";
+    let mut groups = Groups::new();
     request.scan.each_run(|run| {
         let (context, owner) = if by == "state" { (run.whole.label_id, run.whole.label.service) } else { (0, "") };
         for call in run.steps.iter().filter(|it| it.label.kind == "call" && (takes_nested || !it.label.is_nested)) {
@@ -60,10 +62,12 @@ pub(super) fn invoked(request: &Request) -> Rows {
     let is_elementary = request.text("calls") == "elementary";
     let nested: Vec<&str> = request.scan.labels.iter().filter(|it| it.is_nested).map(|it| it.service).collect();
     for known in request.constituents {
-        let (state, service) = (known.state.as_str(), known.service.as_str());
+        let state = known.state.as_str();
+        let service = known.service.as_str();
         if !(called.contains(&(state, service)) || is_elementary && nested.contains(&service)) {
             let label = Label { state, service, provider: split_service(service).0, ..Label::default() };
-            let (by, owner) = (request.text("by"), request.text("service"));
+            let by = request.text("by");
+            let owner = request.text("service");
             groups.index_of((name_of(by, &label), if by == "state" { owner } else { "" }));
         }
     }

@@ -53,7 +53,8 @@ struct Trail<'a> {
 impl Trail<'_> {
     /// The states with work that notify this one, directly or through states with none. A state may follow itself.
     fn leading_to<'s>(&'s self, state: &'s str) -> BTreeSet<&'s str> {
-        let (mut seen, mut open) = (BTreeSet::from([state]), vec![state]);
+        let mut seen = BTreeSet::from([state]);
+        let mut open = vec![state];
         while let Some(state) = open.pop() {
             let senders = self.senders.get(state).into_iter().flatten().map(String::as_str);
             open.extend(senders.filter(|sender| seen.insert(*sender) && !self.unused.contains_key(sender)));
@@ -70,7 +71,8 @@ impl Trail<'_> {
         if work.is_recovery() {
             return self.last_among(&[ALL].into(), work.started_at);
         }
-        let (mut lists, senders) = (self.leading_to(&work.state), self.senders.get(&work.state));
+        let mut lists = self.leading_to(&work.state);
+        let senders = self.senders.get(&work.state);
         // An owner may have waited for undos, as before a retry.
         let is_owner = |sender: &String| *sender == work.state || !self.unused.contains_key(sender.as_str());
         if senders.is_none_or(|senders| senders.iter().any(is_owner)) {
@@ -100,7 +102,8 @@ fn find_interruptions(connection: &Connection, instance: i64, works: &mut [Work]
     for work in works.iter_mut().filter(|work| work.status == "cancelled") {
         // A rule need not interrupt, and a trace does not say what is in a scope, so these must be close to its end.
         let from = work.ended_at.saturating_sub(STOPPING_MS).max(work.started_at.saturating_add(1));
-        let (state, to) = (work.state.as_str(), work.ended_at.saturating_add(STOPPING_MS));
+        let state = work.state.as_str();
+        let to = work.ended_at.saturating_add(STOPPING_MS);
         let own = of_basic.range((state, from)..).next().filter(|event| event.0 == state).map(|event| event.1);
         let outer = of_scopes.get(of_scopes.partition_point(|event| event.2 < from)).map(|event| event.2);
         let close = own.into_iter().chain(outer).find(|at| *at <= to);
@@ -110,7 +113,8 @@ fn find_interruptions(connection: &Connection, instance: i64, works: &mut [Work]
 }
 
 pub(super) fn critical_path(request: &Request) -> Rows {
-    let (connection, id) = (request.scan.connection, request.text("instance"));
+    let connection = request.scan.connection;
+    let id = request.text("instance");
     let instance =
         connection
             .query_row("SELECT n, started_at, ended_at FROM instance_rows WHERE id = ?", [id], |row| row.try_into());
@@ -135,14 +139,17 @@ pub(super) fn critical_path(request: &Request) -> Rows {
         trail.senders.entry(to).or_default().push(from);
     }
     for (index, work) in works.iter().enumerate() {
-        work.lists().for_each(|list| trail.unused.entry(list).or_default().extend([work.end(index)]));
+        for list in work.lists() {
+            trail.unused.entry(list).or_default().extend([work.end(index)]);
+        }
     }
     // What was cancelled at about the end has only been stopped by it.
     let lateness = |(index, work): &(usize, &Work)| {
         let stopping = if work.status == "cancelled" { STOPPING_MS } else { 0 };
         (work.stopped_at.unwrap_or(work.ended_at.saturating_sub(stopping)), work.end(*index))
     };
-    let (mut path, mut next) = (Vec::new(), works.iter().enumerate().max_by_key(lateness).map(|(index, _)| index));
+    let mut path = Vec::new();
+    let mut next = works.iter().enumerate().max_by_key(lateness).map(|(index, _)| index);
     while let Some(index) = next {
         let work = &works[index];
         for list in work.lists() {

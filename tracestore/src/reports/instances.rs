@@ -16,7 +16,8 @@ const MAX_VARIANT_STEPS: usize = 2_000_000;
 const MAX_SHOWN_STEPS: usize = 200;
 
 pub(super) fn activity(request: &Request) -> Rows {
-    let (filter, all) = (request.scan.filter, "SELECT min(first_start), max(last_start) FROM block_rows");
+    let filter = request.scan.filter;
+    let all = "SELECT min(first_start), max(last_start) FROM block_rows";
     let (Some(first), Some(last)): (Option<i64>, Option<i64>) =
         request.scan.connection.query_row(all, [], |row| row.try_into())?
     else {
@@ -62,7 +63,8 @@ pub(super) fn faults(request: &Request) -> Rows {
     })?;
     let rows = groups.sorted(|(it, _)| Reverse(it.times)).into_iter().take(request.limit + 1);
     rows.map(|(key @ ((fault, state, service), _), (it, (at, instance)))| {
-        let (state, example) = (groups.told_apart(state, key), request.scan.id_of(*instance)?);
+        let state = groups.told_apart(state, key);
+        let example = request.scan.id_of(*instance)?;
         Ok(vec![cell(fault), cell(&state), cell(service), json!(it.times), json!(it.instances), json!(at), example])
     })
     .collect()
@@ -141,8 +143,8 @@ pub(super) fn variants(request: &Request) -> Rows {
     let mut variants: Vec<Variant> = variants.into_values().collect();
     variants.sort_by_key(|variant| Reverse((variant.instances, variant.number)));
     let row = |Variant { example: Step { label, .. }, number, path, instances, total }| {
-        let (share, mean) =
-            (ratio(instances as f64, totals[label.service] as f64, 4), ratio(total, instances as f64, 1));
+        let share = ratio(instances as f64, totals[label.service] as f64, 4);
+        let mean = ratio(total, instances as f64, 1);
         let example = request.scan.id_of(number)?;
         Ok(vec![cell(label.service), json!(path), cell(label.status.name()), json!(instances), share, mean, example])
     };

@@ -63,7 +63,8 @@ fn parse_step(words: &[&str]) -> Result<(Status, RangeInclusive<i64>), QueryErro
     let Some(status) = Status::named(words[0]) else { return unknown("status", words[0], STATUSES) };
     let is_comparison =
         |word: &str| ["more", "over", "longer", "less", "under", "shorter", "least", "most"].contains(&word);
-    let (mut least, mut most) = (0, i64::MAX);
+    let mut least = 0;
+    let mut most = i64::MAX;
     for bound in words[1..].chunk_by(|_, next| !is_comparison(next)) {
         let duration = parse_duration(&bound[1..].iter().map(|word| abbreviated(word)).collect::<Vec<_>>().join(" "));
         match (bound[0], duration.map(|duration| duration as i64)) {

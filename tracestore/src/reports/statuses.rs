@@ -9,15 +9,18 @@ use std::collections::BTreeMap;
 
 /// The instance itself, its calls, or both.
 fn subjects<'r, 'a>(of: &str, run: &'r Run<'_, 'a>) -> impl Iterator<Item = &'r Step<'a>> + use<'r, 'a> {
-    let (has_whole, takes_nested) = (matches!(of, "instances" | "all"), of != "elementary");
+    let has_whole = matches!(of, "instances" | "all");
+    let takes_nested = of != "elementary";
     let steps = if of == "instances" { &[] } else { run.steps };
     let calls = steps.iter().filter(move |it| it.label.kind == "call" && (takes_nested || !it.label.is_nested));
     has_whole.then_some(&run.whole).into_iter().chain(calls)
 }
 
 pub(super) fn while_frozen(request: &Request) -> Rows {
-    let (scan, wanted) = (request.scan, request.text("constituent"));
-    let (mut rows, mut history) = (Vec::new(), Vec::new());
+    let scan = request.scan;
+    let wanted = request.text("constituent");
+    let mut rows = Vec::new();
+    let mut history = Vec::new();
     scan.runs(|run| {
         let mut frozen = Vec::new();
         let is_wanted =
@@ -42,7 +45,8 @@ pub(super) fn while_frozen(request: &Request) -> Rows {
         for (start, end) in frozen {
             let first = history.partition_point(|period| period.to.is_some_and(|to| to <= start));
             for period in history[first..].iter().take_while(|period| period.from < end) {
-                let (from, to) = (period.from.max(start), period.to.map_or(end, |to| to.min(end)));
+                let from = period.from.max(start);
+                let to = period.to.map_or(end, |to| to.min(end));
                 let row = || {
                     vec![id.clone(), cell(run.whole.label.service), cell(period.status.name()), json!(from), json!(to)]
                 };
@@ -55,9 +59,12 @@ pub(super) fn while_frozen(request: &Request) -> Rows {
 }
 
 pub(super) fn first_time(request: &Request) -> Rows {
-    let (scan, of, wanted) = (request.scan, request.text("of"), Status::named(request.text("in")));
+    let scan = request.scan;
+    let of = request.text("of");
+    let wanted = Status::named(request.text("in"));
     // By labels, which are quick to compare, and only at the end by names.
-    let (mut firsts, mut history) = (BTreeMap::new(), Vec::new());
+    let mut firsts = BTreeMap::new();
+    let mut history = Vec::new();
     scan.runs(|run| {
         for step in subjects(of, &run) {
             scan.history(step, &mut history)?;
@@ -86,8 +93,11 @@ pub(super) fn first_time(request: &Request) -> Rows {
 }
 
 pub(super) fn sequence(request: &Request) -> Rows {
-    let (scan, of, pattern) = (request.scan, request.text("of"), Pattern::parse(request.text("pattern"))?);
-    let (mut rows, mut history) = (Vec::new(), Vec::new());
+    let scan = request.scan;
+    let of = request.text("of");
+    let pattern = Pattern::parse(request.text("pattern"))?;
+    let mut rows = Vec::new();
+    let mut history = Vec::new();
     scan.runs(|run| {
         for step in subjects(of, &run) {
             scan.history(step, &mut history)?;

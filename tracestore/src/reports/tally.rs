@@ -102,7 +102,8 @@ impl Durations {
 
     /// By nearest rank: the least that this many in a hundred do not exceed.
     pub fn percentile(&self, percent: u64) -> Option<i64> {
-        let (rank, mut seen) = ((self.count * percent).div_ceil(100), 0);
+        let rank = (self.count * percent).div_ceil(100);
+        let mut seen = 0;
         let reaches = |(_, count): &(&i64, &u64)| {
             seen += **count;
             seen >= rank

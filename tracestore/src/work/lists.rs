@@ -92,8 +92,8 @@ impl Reader {
         arguments: &Arguments,
     ) -> Result<(Vec<Item>, Option<String>), QueryError> {
         let is_reversed = arguments.choice("order", &["oldest", "newest"])? == Some("newest");
-        let (limit, instance) =
-            (arguments.number("limit", 1..=MAX_PAGE)?.unwrap_or(USUAL_PAGE), arguments.text("instance"));
+        let limit = arguments.number("limit", 1..=MAX_PAGE)?.unwrap_or(USUAL_PAGE);
+        let instance = arguments.text("instance");
         let (time, id) = match arguments
             .text("after")
             .map(|cursor| cursor.split_once('.').and_then(|(time, id)| Some((time.parse().ok()?, id))))

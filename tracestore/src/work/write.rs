@@ -44,8 +44,11 @@ pub(crate) fn store_event(connection: &Connection, event: &Event) -> Result<()> 
     if item.revision <= revision {
         return Ok(());
     }
-    let (desk, status, at) = (desk_for(connection, item)?, item.status().name(), item.changed_at);
-    let (person, by) = (Some(&item.person).filter(|it| !it.is_empty()), Some(&event.by).filter(|it| !it.is_empty()));
+    let desk = desk_for(connection, item)?;
+    let status = item.status().name();
+    let at = item.changed_at;
+    let person = Some(&item.person).filter(|it| !it.is_empty());
+    let by = Some(&event.by).filter(|it| !it.is_empty());
     let mut upsert = connection.prepare_cached(
         "INSERT INTO work_rows VALUES (NULL, ?1, ?2, ?3, ?4, ?5, ?6, ?7, ?8, ?9, ?10, ?11, ?12) ON CONFLICT (id) DO UPDATE
          SET title = ?5, status = ?6, person = ?7, desk = ?8, revision = ?9, changed_at = ?11, item = ?12 RETURNING n",

@@ -43,7 +43,8 @@ fn an_export_in_pieces_has_each_instance_once_and_its_text_as_text() {
     };
     let repository = Repository::of(&(0..1200).map(run).collect::<Vec<_>>());
     let export = |query| {
-        let (mut export, mut pieces) = (Some(Export::new(&arguments(query)).unwrap()), Vec::new());
+        let mut export = Some(Export::new(&arguments(query)).unwrap());
+        let mut pieces = Vec::new();
         while let Some((piece, rest)) = export.take().map(|export| export.next_piece(&repository.reader()).unwrap()) {
             pieces.push(piece);
             export = rest;

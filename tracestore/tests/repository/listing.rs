@@ -3,7 +3,8 @@ use selfserv_proto::trace::Status::{Completed, Failed, Frozen, Running};
 use serde_json::{Value, json};
 
 fn all_pages(repository: &Repository, query: &str) -> Value {
-    let (mut ids, mut after) = (Vec::new(), String::new());
+    let mut ids = Vec::new();
+    let mut after = String::new();
     loop {
         let page = repository.reader().list(&arguments(&format!("{query}&limit=37&after={after}"))).unwrap();
         ids.extend(page["instances"].as_array().unwrap().iter().map(|instance| json!([instance["id"]])));
@@ -14,7 +15,8 @@ fn all_pages(repository: &Repository, query: &str) -> Value {
 
 #[test]
 fn pages_have_what_sql_finds_once_each_however_the_instances_arrived() {
-    let (mut random, mut updates) = (fastrand::Rng::with_seed(3), Vec::new());
+    let mut random = fastrand::Rng::with_seed(3);
+    let mut updates = Vec::new();
     for number in 0..900 {
         // Many start in the same millisecond, and some arrive long after their time.
         let at = 10_000 + if number % 50 == 0 { random.i64(0..300) } else { number / 3 };

@@ -96,6 +96,7 @@ fn update(summary: Summary, input: &str, executions: Vec<Execution>, notified: &
         ..Notified::default()
     };
     let trace = Trace { executions, notifications: edges.map(notification).collect(), ..Trace::default() };
-    let (input, trace) = (input.to_owned().into(), trace.encode_to_vec().into());
+    let input = input.to_owned().into();
+    let trace = trace.encode_to_vec().into();
     Update { instance: summary.id.clone(), summary: Some(summary), input, trace, ..Update::default() }
 }

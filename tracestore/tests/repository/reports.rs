@@ -126,7 +126,8 @@ fn each_mistake_in_a_request_is_named() {
         let error = table_2().try_report(name, query).unwrap_err().to_string();
         assert!(error.contains(said), "{error}");
     }
-    let (repository, mut random) = (table_2(), fastrand::Rng::with_seed(1));
+    let repository = table_2();
+    let mut random = fastrand::Rng::with_seed(1);
     let words = [
         "running",
         "frozen",
@@ -194,13 +195,17 @@ fn variants_go_by_what_was_done_and_not_by_how_parallel_work_fell() {
 /// The index is built as updates come, in any batches, and again from the rows. SQL knows nothing of it.
 #[test]
 fn reports_agree_with_sql_through_repeats_retention_and_a_lost_index() {
-    let (mut random, mut repository) = (fastrand::Rng::with_seed(7), Repository::of(&[]));
-    let (mut starts, mut ends) = (Vec::new(), Vec::new());
+    let mut random = fastrand::Rng::with_seed(7);
+    let mut repository = Repository::of(&[]);
+    let mut starts = Vec::new();
+    let mut ends = Vec::new();
     for number in 0..700 {
-        let (id, service, at) =
-            (format!("i{number}"), ["s", "t"][random.usize(..2)], number * 100 + random.i64(0..300));
+        let id = format!("i{number}");
+        let service = ["s", "t"][random.usize(..2)];
+        let at = number * 100 + random.i64(0..300);
         let mut call = |_| {
-            let (name, status) = (random.char('a'..='d'), [Completed, Completed, Failed, Cancelled][random.usize(..4)]);
+            let name = random.char('a'..='d');
+            let status = [Completed, Completed, Failed, Cancelled][random.usize(..4)];
             let member = if name == 'd' { format!("m{}/d", random.u8(..2)) } else { String::new() };
             Execution {
                 member,

@@ -32,7 +32,9 @@ fn updates() -> Vec<Update> {
 fn stored(batches: &[&[Update]]) -> TempDir {
     let folder = tempfile::tempdir().unwrap();
     let mut writer = Writer::open(&folder.path().join("traces")).unwrap();
-    batches.iter().for_each(|batch| writer.store(batch, &[]).unwrap());
+    for batch in batches.iter() {
+        writer.store(batch, &[]).unwrap();
+    }
     folder
 }
 
@@ -93,7 +95,8 @@ fn queries_are_bounded() {
     let folder = stored(&[]);
     let endless = "with recursive n(i) as (select 1 union all select i + 1 from n) select";
     assert_eq!(query(&folder, &format!("{endless} i from n")), Err(QueryError::TooLarge));
-    let (reader, limit) = (Reader::open(&folder.path().join("traces")).unwrap(), Duration::from_millis(50));
+    let reader = Reader::open(&folder.path().join("traces")).unwrap();
+    let limit = Duration::from_millis(50);
     assert_eq!(reader.query(&format!("{endless} count(*) from n"), limit), Err(QueryError::TooSlow(limit)));
     assert!(query(&folder, "select * from instance").unwrap_err().to_string().contains("the tables are instances"));
 }

@@ -69,7 +69,9 @@ impl<'a> Document<'a> {
             let (unseen, seen): (Vec<_>, Vec<_>) = listed(written.get("fault")).into_iter().partition(is_unseen);
             if !unseen.is_empty() {
                 kept.push(written.clone());
-                kept.last_mut().into_iter().for_each(|rule| rule["fault"] = unseen.clone().into());
+                if let Some(rule) = kept.last_mut() {
+                    rule["fault"] = unseen.clone().into();
+                }
                 written["fault"] = seen.into();
             }
             if !rest.is_empty() {
@@ -172,7 +174,9 @@ pub fn retarget(state: &mut Fields, from: &str, to: &str) {
 fn redirect_actions(actions: Option<&mut Value>, from: &str, to: &str) {
     for action in items(actions) {
         redirect(action.get_mut("goto"), from, to);
-        items(action.get_mut("switch")).iter_mut().for_each(|case| redirect_actions(case.get_mut("do"), from, to));
+        for case in items(action.get_mut("switch")).iter_mut() {
+            redirect_actions(case.get_mut("do"), from, to);
+        }
     }
 }
 

@@ -41,7 +41,8 @@ fn stretch(
     suffix: &str,
     rules: Vec<Value>,
 ) -> Result<(), String> {
-    let (outline, members) = (document.outline, &part.members);
+    let outline = document.outline;
+    let members = &part.members;
     let first = outline.name(entry);
     let way = way_out(outline, members)
         .ok_or_else(|| format!("the states from `{first}` on have several ways out, which one scope cannot have"))?;

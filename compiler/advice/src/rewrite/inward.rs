@@ -18,7 +18,8 @@ pub fn move_rules(
     faults: &BTreeSet<String>,
     failed: Option<StateId>,
 ) -> Result<(), String> {
-    let (outline, name) = (document.outline, document.outline.name(owner));
+    let outline = document.outline;
+    let name = document.outline.name(owner);
     let part = Part::around(outline, owner, seeds, faults).ok_or_else(|| format!("the states are not in `{name}`"))?;
     let recovers = |rule: &Rule| {
         let undoes = |action: &Action| matches!(action, Action::Retry(_) | Action::Undo(_) | Action::Redo { .. });
@@ -27,11 +28,14 @@ pub fn move_rules(
     if !outline[owner].rules.iter().any(recovers) {
         return Err(format!("`{name}` has no rule that retries, undoes or redoes for these faults"));
     }
-    let (is_all, before) = (part.is_all_of(outline, owner), document.root.clone());
+    let is_all = part.is_all_of(outline, owner);
+    let before = document.root.clone();
     if let Some(failed) = failed.filter(|_| outline[owner].rules.iter().any(|it| recovers(it) && retries(it))) {
         document.drop_retries(failed, faults)?;
     }
-    let (mut outer, mut inner, mut passed) = (Vec::new(), Vec::new(), Vec::new());
+    let mut outer = Vec::new();
+    let mut inner = Vec::new();
+    let mut passed = Vec::new();
     for (written, rule) in document.rules(owner)?.into_iter().zip(&outline[owner].rules) {
         if !recovers(rule) {
             passed.extend(fault_types(rule));
@@ -47,7 +51,8 @@ pub fn move_rules(
         if !retries(rule) {
             check_skippable(outline, owner, &part, &recovery)?;
         }
-        let (mut moved, mut condition) = (variant(&written, None, recovery), document.arises_in(&part.members));
+        let mut moved = variant(&written, None, recovery);
+        let mut condition = document.arises_in(&part.members);
         if let Some(types) = unclaimed(rule, &passed, faults, name)? {
             condition = format!("{condition} && {}", one_of("fault.type", types.iter().copied()));
             moved["fault"] = types.into();
@@ -55,7 +60,9 @@ pub fn move_rules(
         inner.push(moved);
         if retries(rule) {
             // What the part could not get over is not retried all over again.
-            outer.extend((!rest.is_empty()).then(|| variant(&written, Some(&condition), rest)));
+            if !rest.is_empty() {
+                outer.push(variant(&written, Some(&condition), rest));
+            }
             outer.push(variant(&written, Some(&format!("!({condition})")), actions(&written)));
         } else {
             outer.push(written);
@@ -135,7 +142,8 @@ fn unclaimed<'a>(
     faults: &'a BTreeSet<String>,
     owner: &str,
 ) -> Result<Option<Vec<&'a str>>, String> {
-    let (own, is_claimed) = (fault_types(rule), |kind: &str| passed.contains(&kind) || passed.contains(&"any"));
+    let own = fault_types(rule);
+    let is_claimed = |kind: &str| passed.contains(&kind) || passed.contains(&"any");
     let is_any = own.contains(&"any");
     if passed.is_empty() || !(is_any || own.iter().any(|kind| is_claimed(kind))) {
         return Ok(None);

@@ -16,13 +16,16 @@ pub fn move_rules(
     seeds: &States,
     faults: &BTreeSet<String>,
 ) -> Result<(), String> {
-    let (outline, name) = (document.outline, document.outline.name(owner));
+    let outline = document.outline;
+    let name = document.outline.name(owner);
     let is_beside = |seed: &StateId| outline.start_beside(*seed) == outline.start_beside(owner);
     let scope = outline[owner].parent.filter(|_| seeds.iter().all(is_beside));
     let part = scope.and_then(|scope| Part::stretch(outline, scope, seeds));
     let part = part.ok_or_else(|| format!("the states are not siblings of `{name}`"))?;
     check_fresh_start(outline, &part)?;
-    let (mut kept, mut moved, mut taken) = (Vec::new(), Vec::new(), Vec::new());
+    let mut kept = Vec::new();
+    let mut moved = Vec::new();
+    let mut taken = Vec::new();
     for (written, rule) in document.rules(owner)?.into_iter().zip(&outline[owner].rules) {
         let back = rule.actions.iter().find_map(|action| match action {
             Action::Back { checkpoint, times, .. } => Some((outline.named(checkpoint)?, *times)),
@@ -62,7 +65,9 @@ fn overlaps(kind: &str, taken: &[&str]) -> bool {
 
 /// The state's own retries are left out, since the traces show them to lead nowhere.
 fn as_retry(outline: &Outline, owner: StateId, part: &Part, rule: &Value, times: u32) -> Result<Vec<Value>, String> {
-    let (name, mut changed, mut is_past) = (outline.name(owner), Vec::new(), false);
+    let name = outline.name(owner);
+    let mut changed = Vec::new();
+    let mut is_past = false;
     for action in actions(rule) {
         let is_plain = is_bare(&action);
         match (verb(&action), is_past) {
@@ -93,7 +98,8 @@ fn is_last(outline: &Outline, part: &Part, owner: StateId) -> bool {
 
 /// A retry starts at the entry, which must be where `back` resumed.
 fn check_checkpoint(outline: &Outline, part: &Part, checkpoint: StateId) -> Result<(), String> {
-    let (name, entry) = (outline.name(checkpoint), part.anchor());
+    let name = outline.name(checkpoint);
+    let entry = part.anchor();
     if part.members.contains(&checkpoint) && (checkpoint != entry || !matches!(outline[checkpoint].kind, Kind::Empty)) {
         return Err(format!(
             "a retry would repeat `{name}`, which `back` does not; let an empty state after it branch"
@@ -150,7 +156,8 @@ fn check_reads(outline: &Outline, part: &Part, rule: &Rule, owner: &str) -> Resu
 }
 
 fn check_unread(outline: &Outline, owner: StateId, part: &Part) -> Result<(), String> {
-    let (definition, inside) = (&outline.definition, outline.all_within(&part.members));
+    let definition = &outline.definition;
+    let inside = outline.all_within(&part.members);
     let outside = (0..definition.states.len()).filter(|state| !inside.contains(state) || *state == owner);
     let mut used = definition.output.reads();
     used.extend(outside.flat_map(|state| definition.variables_of(state)));

@@ -38,9 +38,12 @@ pub struct Comments(BTreeMap<(Level, String), Vec<String>>);
 impl Comments {
     /// A comment belongs to the key that it stands directly above, or else to the last one before it.
     pub fn of(source: &Source, tree: &Node) -> Self {
-        let (mut keys, mut texts) = (BTreeMap::new(), BTreeMap::new());
+        let mut keys = BTreeMap::new();
+        let mut texts = BTreeMap::new();
         survey(tree, Level::Top, &mut keys, &mut texts);
-        let (text, mut comments, mut at) = (&source.text, Self::default(), 0);
+        let text = &source.text;
+        let mut comments = Self::default();
+        let mut at = 0;
         while let Some(start) = text[at..].find('#').map(|found| at + found) {
             let is_text = texts.range(..=start).next_back().is_some_and(|(_, end)| start < *end);
             if is_text || text[..start].ends_with(|before: char| !before.is_whitespace()) {
@@ -48,7 +51,8 @@ impl Comments {
                 continue;
             }
             at = text[start..].find('\n').map_or(text.len(), |end| start + end);
-            let (before, after) = (keys.range(..start).next_back(), keys.range(start..).next());
+            let before = keys.range(..start).next_back();
+            let after = keys.range(start..).next();
             let is_alone = text[..start].trim_end_matches([' ', '\t']).chars().next_back().is_none_or(|it| it == '\n');
             let is_remark = |line: &str| line.trim().is_empty() || line.trim_start().starts_with('#');
             let below = after.filter(|(key, _)| is_alone && text[start..**key].lines().all(is_remark));
@@ -99,7 +103,8 @@ fn block(value: &Value, level: Level, indent: usize, comments: &Comments, text: 
         for comment in comments.0.get(&(level, key.clone())).into_iter().flatten() {
             text.push_str(&format!("{margin}{comment}\n"));
         }
-        let (below, name) = (level.below(key), if key == "on" { key.clone() } else { scalar(key) });
+        let below = level.below(key);
+        let name = if key == "on" { key.clone() } else { scalar(key) };
         let is_rules = key == "on" && level != Level::Data && inner.as_array().is_some_and(|rules| !rules.is_empty());
         if let Some(line) = one_line(inner, below, indent + name.len() + 2).filter(|_| !is_rules) {
             text.push_str(&format!("{margin}{name}: {line}\n"));

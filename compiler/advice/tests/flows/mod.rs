@@ -22,7 +22,8 @@ impl Dice {
 
 fn state(index: usize, dice: &mut Dice) -> Value {
     let later = |step: usize| if index + step < STATES { format!("s{}", index + step) } else { "end".into() };
-    let (near, far) = (later(1 + dice.roll(4) / 3), later(2 + dice.roll(2)));
+    let near = later(1 + dice.roll(4) / 3);
+    let far = later(2 + dice.roll(2));
     let guarded = json!({"when": format!("input[{}]", dice.roll(2)), "to": far});
     let again = json!({"when": "again == null", "set": {"again": 1}, "to": format!("s{}", dice.roll(index + 1))});
     let (split, next) = match dice.roll(12) {
@@ -58,7 +59,8 @@ fn runs(mut machine: Machine, story: String, found: &mut BTreeSet<String>) {
 }
 
 fn all_runs(text: &str) -> BTreeSet<String> {
-    let (definition, mut found) = (definition(text), BTreeSet::new());
+    let definition = definition(text);
+    let mut found = BTreeSet::new();
     for input in ["[true,true]", "[true,false]", "[false,true]", "[false,false]"] {
         runs(Machine::new(&definition, "i", input.into(), false), input.into(), &mut found);
     }
@@ -67,7 +69,8 @@ fn all_runs(text: &str) -> BTreeSet<String> {
 
 #[test]
 fn a_split_keeps_every_run_without_faults() {
-    let (mut dice, mut compared) = (Dice(1), 0);
+    let mut dice = Dice(1);
+    let mut compared = 0;
     for _ in 0..FLOWS {
         let states: serde_json::Map<_, _> = (0..STATES).map(|at| (format!("s{at}"), state(at, &mut dice))).collect();
         let output: Vec<String> = (0..STATES).map(|index| format!("${{ v{index} }}")).collect();
@@ -76,12 +79,14 @@ fn a_split_keeps_every_run_without_faults() {
         if selfserv_language::load(&source(&text)).0.is_none() {
             continue;
         }
-        let (one, other) = (dice.roll(STATES), dice.roll(STATES));
+        let one = dice.roll(STATES);
+        let other = dice.roll(STATES);
         let story = format!("s{one}! wrapper? wrapper:retry=1 s{other}! wrapper:retry=2");
         for advice in miner(&text, &[(1, &story)]).advice(1) {
             match restructure(&source(&text), &advice) {
                 Ok(new) => {
-                    let (before, after) = (all_runs(&text), all_runs(&new));
+                    let before = all_runs(&text);
+                    let after = all_runs(&new);
                     assert_eq!(before.symmetric_difference(&after).next(), None, "{text}\n{new}");
                     compared += usize::from(advice.states.len() > 1);
                 }

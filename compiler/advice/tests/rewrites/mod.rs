@@ -68,7 +68,8 @@ states:
 
 #[test]
 fn every_way_to_save_a_file_gives_the_same() {
-    let (advice, expected) = (only(CHAIN, TWO_FAIL), rewritten(CHAIN, TWO_FAIL));
+    let advice = only(CHAIN, TWO_FAIL);
+    let expected = rewritten(CHAIN, TWO_FAIL);
     let utf16 = format!("\u{feff}{CHAIN}").encode_utf16().flat_map(u16::to_le_bytes).collect();
     let windows = format!("\u{feff}{}", CHAIN.replace('\n', "\r\n"));
     for bytes in [utf16, windows.into_bytes(), tree(CHAIN).to_string().into_bytes()] {

@@ -80,7 +80,8 @@ impl Graph {
             |link: &Link| self.vertices[link.from].layer.abs_diff(self.vertices[link.to].layer).saturating_sub(1);
         let mut by_cost: Vec<usize> = (0..links.len()).collect();
         by_cost.sort_by_key(|link| cost(&links[*link]));
-        let (budget, mut spent) = (DUMMIES + DUMMIES_EACH * (self.items + links.len()), 0);
+        let budget = DUMMIES + DUMMIES_EACH * (self.items + links.len());
+        let mut spent = 0;
         let mut affordable = vec![false; links.len()];
         for link in by_cost {
             spent += cost(&links[link]);
@@ -96,7 +97,8 @@ impl Graph {
         }
         let points_up = self.vertices[link.from].layer > self.vertices[link.to].layer;
         let (upper, lower) = if points_up { (link.to, link.from) } else { (link.from, link.to) };
-        let (first, last) = (self.vertices[upper].layer + 1, self.vertices[lower].layer);
+        let first = self.vertices[upper].layer + 1;
+        let last = self.vertices[lower].layer;
         let label_layer = link.label.filter(|_| first < last).map(|_| if points_up { last - 1 } else { first });
         let layers: Vec<usize> = if is_direct { (first..last).collect() } else { label_layer.into_iter().collect() };
         let role = if link.role == Role::Main && points_up { Role::Return } else { link.role };
@@ -130,7 +132,8 @@ impl Graph {
 fn layers_of_ranks(links: &[Link], ranks: &[usize]) -> Vec<usize> {
     let mut labels_below = vec![false; ranks.iter().max().map_or(0, |last| last + 1)];
     for link in links.iter().filter(|link| link.label.is_some()) {
-        let (from, to) = (ranks[link.from], ranks[link.to]);
+        let from = ranks[link.from];
+        let to = ranks[link.to];
         if from != to {
             labels_below[if from < to { from } else { from - 1 }] = true;
         }

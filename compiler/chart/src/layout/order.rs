@@ -14,17 +14,20 @@ const SWAP_ROUNDS: usize = 3;
 pub fn reduce_crossings(graph: &mut Graph) {
     order_depth_first(graph, 0);
     let size: usize = graph.vertices.iter().map(|vertex| 1 + vertex.down.len()).sum();
-    let (mut best, mut fewest) = (graph.layers.clone(), crossings(graph));
+    let mut best = graph.layers.clone();
+    let mut fewest = crossings(graph);
     for turn in 0..(SWEEP_BUDGET / size.max(1)).min(ATTEMPTS * SWEEPS) {
         if fewest == 0 {
             break;
         }
-        let (attempt, sweep) = (turn / SWEEPS, turn % SWEEPS);
+        let attempt = turn / SWEEPS;
+        let sweep = turn % SWEEPS;
         // Sweeps seldom move a long link to the other side of a branch, and a fresh start can.
         if attempt > 0 && sweep == 0 {
             order_depth_first(graph, attempt as u64);
         }
-        let (count, downwards) = (graph.layers.len(), sweep % 2 == 0);
+        let count = graph.layers.len();
+        let downwards = sweep.is_multiple_of(2);
         for step in 1..count {
             sort_layer(graph, if downwards { step } else { count - 1 - step }, downwards);
         }
@@ -77,7 +80,8 @@ fn renumber(graph: &mut Graph, layer: usize) {
 
 /// A vertex with no neighbour on that side stays where it is.
 fn sort_layer(graph: &mut Graph, layer: usize, by_upper: bool) {
-    let (mut slots, mut moving) = (Vec::new(), Vec::new());
+    let mut slots = Vec::new();
+    let mut moving = Vec::new();
     for (slot, &id) in graph.layers[layer].iter().enumerate() {
         let segments = if by_upper { &graph.vertices[id].up } else { &graph.vertices[id].down };
         let sum: u64 = segments.iter().map(|it| weight(it) * graph.vertices[it.to].position as u64).sum();
@@ -87,7 +91,9 @@ fn sort_layer(graph: &mut Graph, layer: usize, by_upper: bool) {
         }
     }
     moving.sort_by_key(|(barycentre, _)| *barycentre);
-    slots.into_iter().zip(moving).for_each(|(slot, (_, id))| graph.layers[layer][slot] = id);
+    for (slot, (_, id)) in slots.into_iter().zip(moving) {
+        graph.layers[layer][slot] = id;
+    }
     renumber(graph, layer);
 }
 
@@ -97,11 +103,13 @@ fn swap_neighbours(graph: &mut Graph, on_ties: bool) {
         let mut gained = false;
         for layer in layers.iter_mut() {
             for at in 1..layer.len() {
-                let (left, right) = (&vertices[layer[at - 1]], &vertices[layer[at]]);
+                let left = &vertices[layer[at - 1]];
+                let right = &vertices[layer[at]];
                 if left.up.len() * right.up.len() + left.down.len() * right.down.len() > MAX_SWAP_PAIRS {
                     continue;
                 }
-                let (now, swapped) = (pair_crossings(vertices, left, right), pair_crossings(vertices, right, left));
+                let now = pair_crossings(vertices, left, right);
+                let swapped = pair_crossings(vertices, right, left);
                 if swapped < now || (on_ties && now > 0 && swapped == now) {
                     gained |= swapped < now;
                     layer.swap(at - 1, at);

@@ -21,9 +21,11 @@ struct End {
 pub fn ports(items: &[Item], graph: &Graph, xs: &[i64]) -> Vec<[Point; 2]> {
     let mut sides: Vec<[Vec<End>; 2]> = items.iter().map(|_| Default::default()).collect();
     for (link, chain) in graph.chains.iter().enumerate().filter(|(_, chain)| !chain.vertices.is_empty()) {
-        let (ids, last) = (&chain.vertices, chain.vertices.len() - 1);
+        let ids = &chain.vertices;
+        let last = chain.vertices.len() - 1;
         for (which, (own, other)) in [(ids[0], ids[1]), (ids[last], ids[last - 1])].into_iter().enumerate() {
-            let (here, there) = (graph.vertices[own].layer, graph.vertices[other].layer);
+            let here = graph.vertices[own].layer;
+            let there = graph.vertices[other].layer;
             let towards = if here.abs_diff(there) > 1 { i64::MAX } else { xs[other] };
             sides[own][usize::from(there >= here)].push(End {
                 link,

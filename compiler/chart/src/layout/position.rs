@@ -20,7 +20,9 @@ pub fn positions(graph: &Graph) -> Vec<i64> {
     let narrowest = bounds.into_iter().min_by_key(|(left, right)| right - left).unwrap_or_default();
     for ((xs, (left, right)), (_, from_left)) in results.iter_mut().zip(bounds).zip(corners) {
         let shift = if from_left { narrowest.0 - left } else { narrowest.1 - right };
-        xs.iter_mut().for_each(|x| *x += shift);
+        for x in xs.iter_mut() {
+            *x += shift;
+        }
     }
     let balance = |id: usize| {
         let mut four = [0, 1, 2, 3].map(|corner| results[corner][id]);
@@ -79,7 +81,8 @@ fn align(graph: &Graph, conflicts: &BTreeSet<(usize, usize)>, from_top: bool, fr
         let mut taken = i64::MIN;
         for &id in directed(layer, from_left) {
             // A segment counts only if neither end has a more important one on that side.
-            let (segments, wanted) = (sides(id).0, best(sides(id).0));
+            let segments = sides(id).0;
+            let wanted = best(sides(id).0);
             let counts = |it: &&Segment| Some(priority(it)) == wanted && best_onward[it.to] == wanted;
             let mut neighbours: Vec<usize> = segments.iter().filter(counts).map(|it| it.to).collect();
             neighbours.sort_unstable_by_key(|id| place(*id));
@@ -97,7 +100,8 @@ fn align(graph: &Graph, conflicts: &BTreeSet<(usize, usize)>, from_top: bool, fr
 
 /// Packs the blocks towards one side, then draws the loose ones back to their neighbours.
 fn compact(graph: &Graph, blocks: &[usize], from_left: bool) -> Vec<i64> {
-    let (mut beyond, mut waiting) = (vec![Vec::new(); blocks.len()], vec![0; blocks.len()]);
+    let mut beyond = vec![Vec::new(); blocks.len()];
+    let mut waiting = vec![0; blocks.len()];
     for pair in graph.layers.iter().flat_map(|layer| layer.windows(2)) {
         let gap = if graph.is_dummy(pair[0]) || graph.is_dummy(pair[1]) { DUMMY_GAP } else { ITEM_GAP };
         let distance = graph.vertices[pair[0]].right + gap + graph.vertices[pair[1]].left;
@@ -106,12 +110,15 @@ fn compact(graph: &Graph, blocks: &[usize], from_left: bool) -> Vec<i64> {
         waiting[blocks[far]] += 1;
     }
     let mut order: Vec<usize> = (0..blocks.len()).filter(|id| blocks[*id] == *id && waiting[*id] == 0).collect();
-    let (mut xs, mut next) = (vec![0; blocks.len()], 0);
+    let mut xs = vec![0; blocks.len()];
+    let mut next = 0;
     while let Some(&block) = order.get(next) {
         for &(far, distance) in &beyond[block] {
             xs[far] = xs[far].max(xs[block] + distance);
             waiting[far] -= 1;
-            order.extend((waiting[far] == 0).then_some(far));
+            if waiting[far] == 0 {
+                order.push(far);
+            }
         }
         next += 1;
     }

@@ -14,7 +14,9 @@ pub fn ranks(count: usize, links: &[Link]) -> Vec<usize> {
     }
     let order = reverse_postorder(&successors);
     let mut turn = vec![0; count];
-    order.iter().enumerate().for_each(|(at, item)| turn[*item] = at);
+    for (at, item) in order.iter().enumerate() {
+        turn[*item] = at;
+    }
     // The links that go against this order are those that close a cycle.
     let mut below = vec![Vec::new(); count];
     for (from, targets) in successors.iter().enumerate() {
@@ -38,7 +40,8 @@ pub fn ranks(count: usize, links: &[Link]) -> Vec<usize> {
 }
 
 fn reverse_postorder(successors: &[Vec<usize>]) -> Vec<usize> {
-    let (mut seen, mut order) = (vec![false; successors.len()], Vec::new());
+    let mut seen = vec![false; successors.len()];
+    let mut order = Vec::new();
     for root in 0..successors.len() {
         if std::mem::replace(&mut seen[root], true) {
             continue;

@@ -35,7 +35,9 @@ struct Router<'a> {
 }
 
 pub fn finish(items: &[Item], links: &[Link], graph: &Graph, xs: &[i64]) -> Layout {
-    let (bands, margin, loops) = (bands(graph, xs), extent(graph, xs).1, vec![(0, 0); items.len()]);
+    let bands = bands(graph, xs);
+    let margin = extent(graph, xs).1;
+    let loops = vec![(0, 0); items.len()];
     let mut router = Router { items, graph, xs, bands, margin, lanes: BTreeMap::new(), loops };
     let route = |((link, chain), ports): ((&Link, &Chain), [Point; 2])| match chain.vertices[..] {
         [] => router.self_loop(link),
@@ -53,9 +55,12 @@ pub fn finish(items: &[Item], links: &[Link], graph: &Graph, xs: &[i64]) -> Layo
 fn bands(graph: &Graph, xs: &[i64]) -> Vec<Band> {
     let mut top = 0;
     let band = |layer: &Vec<usize>| {
-        let (mut above, mut below, mut sideways) = (0, 0, 0);
+        let mut above = 0;
+        let mut below = 0;
+        let mut sideways = 0;
         for &id in layer {
-            let (vertex, stub) = (&graph.vertices[id], if graph.is_dummy(id) { 0 } else { STUB });
+            let vertex = &graph.vertices[id];
+            let stub = if graph.is_dummy(id) { 0 } else { STUB };
             (above, below) = (above.max(vertex.top + stub), below.max(vertex.bottom + stub));
             sideways = vertex.down.iter().map(|segment| (xs[segment.to] - xs[id]).abs()).fold(sideways, i64::max);
         }
@@ -76,8 +81,10 @@ impl Router<'_> {
     }
 
     fn across(&mut self, link: &Link, chain: &Chain, ports: [Point; 2]) -> Route {
-        let (ids, last) = (&chain.vertices, chain.vertices.len() - 1);
-        let (start, end) = (self.centre(ids[0]) + ports[0], self.centre(ids[last]) + ports[1]);
+        let ids = &chain.vertices;
+        let last = chain.vertices.len() - 1;
+        let start = self.centre(ids[0]) + ports[0];
+        let end = self.centre(ids[last]) + ports[1];
         let x = |at: usize| match at {
             0 => start.x,
             _ if at == last => end.x,
@@ -85,11 +92,13 @@ impl Router<'_> {
         };
         let mut points = vec![start];
         for at in 1..=last {
-            let (leave, enter) = (self.band(ids[at - 1]).bottom, self.band(ids[at]).top);
+            let leave = self.band(ids[at - 1]).bottom;
+            let enter = self.band(ids[at]).top;
             if self.graph.vertices[ids[at - 1]].layer + 1 < self.graph.vertices[ids[at]].layer {
                 let next = self.lanes.len() % LANES;
                 let lane = self.margin + LANE_SPACING * (2 + *self.lanes.entry(link.to).or_insert(next) as i64);
-                let (leave, enter) = (leave + GAP / 3, enter - GAP / 3);
+                let leave = leave + GAP / 3;
+                let enter = enter - GAP / 3;
                 let corners = [(x(at - 1), leave), (lane, leave), (lane, enter), (x(at), enter)];
                 points.extend(corners.map(|(x, y)| Point::new(x, y)));
             } else if x(at - 1) != x(at) {
@@ -107,13 +116,15 @@ impl Router<'_> {
     /// Straight across if nothing is in between, and otherwise underneath.
     fn flat(&self, from: usize, to: usize, ports: [Point; 2]) -> Route {
         let (left, right) = if self.xs[from] < self.xs[to] { (from, to) } else { (to, from) };
-        let (vertices, half) = (&self.graph.vertices, |item: usize| self.items[item].size.width / 2);
+        let vertices = &self.graph.vertices;
+        let half = |item: usize| self.items[item].size.width / 2;
         let apart = (vertices[right].position - vertices[left].position) as i64;
         let points = if apart == 1 && vertices[left].right == half(left) && vertices[right].left == half(right) {
             let side = |item| self.centre(item) + Point::new(if item == left { half(item) } else { -half(item) }, 0);
             vec![side(from), side(to)]
         } else {
-            let (start, end) = (self.centre(from) + ports[0], self.centre(to) + ports[1]);
+            let start = self.centre(from) + ports[0];
+            let end = self.centre(to) + ports[1];
             let y = self.band(from).bottom + (4 + 3 * apart).min(GAP - 2);
             vec![start, Point::new(start.x, y), Point::new(end.x, y), end]
         };
@@ -122,7 +133,8 @@ impl Router<'_> {
 
     /// On the left, around the item's earlier loops and their labels.
     fn self_loop(&mut self, link: &Link) -> Route {
-        let (item, centre) = (&self.items[link.from], self.centre(link.from));
+        let item = &self.items[link.from];
+        let centre = self.centre(link.from);
         let (count, reach) = &mut self.loops[link.from];
         let rise = (10 + 5 * *count).min(item.size.height / 2 - 3);
         let near = -if item.is_round { on_circle(item, rise) } else { item.size.width / 2 };

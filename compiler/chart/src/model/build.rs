@@ -137,7 +137,8 @@ impl<'a> Builder<'a> {
                 nodes.len() - 1
             })
         };
-        let (end, exit) = (terminal(Target::End, "end", Shape::End), terminal(Target::Exit, "exit", Shape::Exit));
+        let end = terminal(Target::End, "end", Shape::End);
+        let exit = terminal(Target::Exit, "exit", Shape::Exit);
         let edges = ways.into_iter().filter_map(|(from, target, kind, label)| {
             let to = match target {
                 Target::State(id) => positions.get(&id).copied(),

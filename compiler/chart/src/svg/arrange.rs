@@ -79,7 +79,8 @@ impl<'a> Block<'a> {
             Shape::Exit => round(22, LABEL.width("exit") + 6),
             Shape::Place => round(PLACE_SIZE, face.name_width()),
             _ => {
-                let (crown, foot) = (gate_size(node.join.as_deref()), gate_size(node.split));
+                let crown = gate_size(node.join.as_deref());
+                let foot = gate_size(node.split);
                 Item { size: face.size, crown, foot, ..Item::default() }
             }
         };
@@ -100,7 +101,8 @@ impl<'a> Block<'a> {
         let spare = (header.width - flows.iter().map(needed).sum::<i64>()).max(0) / (flows.len() as i64).max(1);
         let mut left = 0;
         for flow in flows {
-            let (width, size) = (needed(&flow) + spare, flow.layout.size);
+            let width = needed(&flow) + spare;
+            let size = flow.layout.size;
             let top = header.height + if flow.region.name.is_some() { REGION_HEADER } else { -8 };
             self.columns.push(Column { left, offset: Point::new(left + (width - size.width) / 2, top), flow });
             left += width;
@@ -110,7 +112,8 @@ impl<'a> Block<'a> {
     }
 
     fn add_attached(&mut self) {
-        let (size, mut top) = (self.item.size, 0);
+        let size = self.item.size;
+        let mut top = 0;
         for block in self.node.attached.iter().map(Block::of) {
             let extent = block.extent();
             if self.node.attached.len() == 1 && self.node.shape != Shape::Scope {

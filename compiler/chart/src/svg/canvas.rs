@@ -21,7 +21,8 @@ impl Canvas<'_> {
     /// `ground` is the colour behind it, which its labels take.
     pub fn flow(&mut self, flow: &Flow, origin: Point, ground: &str) {
         for (block, centre) in flow.blocks.iter().zip(&flow.layout.centres) {
-            let (size, centre) = (block.item.size, origin + *centre);
+            let size = block.item.size;
+            let centre = origin + *centre;
             if block.node.is_terminal() {
                 self.terminal(block.node, centre, size.width / 2);
             } else {
@@ -31,10 +32,13 @@ impl Canvas<'_> {
         for (edge, route) in flow.region.edges.iter().zip(&flow.layout.routes) {
             let points = route.points.iter().map(|point| origin + *point).collect();
             self.open_edge(&flow.region.nodes[edge.from], &flow.region.nodes[edge.to], edge.kind);
-            edge.label.iter().for_each(|label| self.edges.title(std::slice::from_ref(label)));
+            if let Some(label) = &edge.label {
+                self.edges.title(std::slice::from_ref(label));
+            }
             self.line(edge.kind, points);
             if let Some((label, centre)) = edge.short_label().zip(route.label) {
-                let (size, centre) = (label_size(&label), origin + centre);
+                let size = label_size(&label);
+                let centre = origin + centre;
                 let corner = centre + Point::new(-size.width / 2, -size.height / 2);
                 let font = if edge.kind == EdgeKind::Flow { LABEL } else { Font { colour: palette::RULE, ..LABEL } };
                 self.edges.rect("label-back", corner, size, &format!(r#"rx="4" fill="{ground}""#));
@@ -45,7 +49,8 @@ impl Canvas<'_> {
     }
 
     pub fn block(&mut self, block: &Block, at: Point) {
-        let (size, header) = (block.item.size, block.face.size.height);
+        let size = block.item.size;
+        let header = block.face.size.height;
         let sheet = if block.node.shape == Shape::Scope { &mut self.containers } else { &mut self.leaves };
         block.face.draw(sheet, block.node, self.providers, at, size);
         for column in &block.columns {
@@ -79,7 +84,8 @@ impl Canvas<'_> {
             EdgeKind::Goto | EdgeKind::Back => "edge rule",
             EdgeKind::Cancel => "edge cancel",
         };
-        let (from, to) = (escape(&from.name), escape(&to.name));
+        let from = escape(&from.name);
+        let to = escape(&to.name);
         self.edges.raw(&format!(r#"<g class="{class}" data-from="{from}" data-to="{to}">"#));
     }
 

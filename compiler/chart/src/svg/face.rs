@@ -40,7 +40,9 @@ impl Face {
         let size = Size::new(0, padding + if node.join.is_some() { 3 } else { 0 });
         let mut face = Self { lines: Vec::new(), pills: Vec::new(), size };
         face.add_line(name, text::shorten(&node.caption, text::LINE));
-        node.detail.iter().for_each(|detail| face.add_line(DETAIL, text::shorten(detail, text::LINE)));
+        if let Some(detail) = &node.detail {
+            face.add_line(DETAIL, text::shorten(detail, text::LINE));
+        }
         let mut x = MARKS_WIDTH;
         for mark in &node.marks {
             let width = pill(MARK, &mark.short).width;
@@ -52,7 +54,9 @@ impl Face {
             x += width + PILL_SPACE;
         }
         face.size.height += if node.notes.is_empty() { 0 } else { 4 };
-        node.short_notes().into_iter().for_each(|note| face.add_line(NOTE, note));
+        for note in node.short_notes() {
+            face.add_line(NOTE, note);
+        }
         let least = (if node.inline { 96 } else { 132 }).max(gate_size(node.join.as_deref()).width + 64);
         let height = face.size.height + padding + if node.split.is_some() { 3 } else { 0 };
         face.size = Size::new((face.size.width + 2 * INDENT).max(least), height + height % 2);
@@ -73,12 +77,17 @@ impl Face {
     pub fn draw(&self, out: &mut Markup, node: &Node, providers: &[String], at: Point, size: Size) {
         open(out, node, providers);
         if node.shape == Shape::Place {
-            let (radius, centre) = (size.width / 2, at + Point::new(size.width / 2, size.height / 2));
-            let (paper, line, Point { x, y }) = (palette::PAPER, palette::LINE, centre);
+            let radius = size.width / 2;
+            let centre = at + Point::new(size.width / 2, size.height / 2);
+            let paper = palette::PAPER;
+            let line = palette::LINE;
+            let Point { x, y } = centre;
             out.raw(&format!(
                 r#"<circle class="box" cx="{x}" cy="{y}" r="{radius}" fill="{paper}" stroke="{line}" stroke-width="2"/>"#
             ));
-            self.lines.iter().for_each(|(font, _, name)| out.text(*font, centre + Point::new(radius + 8, 0), name));
+            for (font, _, name) in &self.lines {
+                out.text(*font, centre + Point::new(radius + 8, 0), name);
+            }
             return out.raw("</g>\n");
         }
         let (fill, radius) = if node.shape == Shape::Card { (palette::PAPER, RADIUS) } else { (palette::PANEL, 12) };
@@ -87,11 +96,15 @@ impl Face {
         out.rect("box", at, size, &paint);
         if let Some(provider) = node.provider {
             // The left edge of the box, with its rounded corners.
-            let (x, y, side) = (at.x + 5, at.y, size.height - 2 * RADIUS);
+            let x = at.x + 5;
+            let y = at.y;
+            let side = size.height - 2 * RADIUS;
             let data = format!("M{x} {y}.6a8 8 0 0 0 -5 7.4v{side}a8 8 0 0 0 5 7.4Z");
             out.path("stripe", &data, &format!(r#"fill="{}""#, palette::PROVIDERS[palette::slot(provider)]));
         }
-        self.lines.iter().for_each(|(font, offset, content)| out.text(*font, at + *offset, content));
+        for (font, offset, content) in &self.lines {
+            out.text(*font, at + *offset, content);
+        }
         for (offset, content) in &self.pills {
             draw_pill(out, "badge", MARK, palette::BADGE, at + *offset, content);
         }
@@ -111,7 +124,8 @@ fn open(out: &mut Markup, node: &Node, providers: &[String]) {
         Shape::Rules => " rules",
         _ => "",
     };
-    let (inline, name) = (if node.inline { " inline" } else { "" }, escape(&node.name));
+    let inline = if node.inline { " inline" } else { "" };
+    let name = escape(&node.name);
     let (colour, provider) = node.provider.map_or_else(Default::default, |index| {
         (format!(" p{}", palette::slot(index)), format!(r#" data-provider="{}""#, escape(&providers[index])))
     });

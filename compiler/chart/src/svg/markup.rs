@@ -58,7 +58,9 @@ impl Markup {
 
     fn anchored(&mut self, Font { class, size, is_bold, colour }: Font, at: Point, content: &str, anchor: &str) {
         // Renderers differ on `dominant-baseline`, so the baseline is worked out here.
-        let (x, y, content) = (at.x, at.y + (size + 1) / 3, escape(content));
+        let x = at.x;
+        let y = at.y + (size + 1) / 3;
+        let content = escape(content);
         let weight = if is_bold { r#" font-weight="600""# } else { "" };
         self.raw(&format!(
             r#"<text class="{class}" x="{x}" y="{y}" font-size="{size}"{weight} fill="{colour}"{anchor}>{content}</text>"#
@@ -68,9 +70,12 @@ impl Markup {
     /// A line through the points of a route, and its arrow.
     pub fn arrow(&mut self, mut points: Vec<Point>, colour: &str, dashes: &str) {
         let [.., before, tip] = points[..] else { return };
-        let (back, last) = (step(tip, before, 1), points.len() - 1);
-        let (base, across) = (step(tip, before, ARROW_LENGTH), ARROW_HALF_WIDTH);
-        let (dx, dy) = ((back.y - tip.y) * across, (back.x - tip.x) * across);
+        let back = step(tip, before, 1);
+        let last = points.len() - 1;
+        let base = step(tip, before, ARROW_LENGTH);
+        let across = ARROW_HALF_WIDTH;
+        let dx = (back.y - tip.y) * across;
+        let dy = (back.x - tip.x) * across;
         points[last] = step(tip, before, ARROW_LENGTH - 1);
         self.path("line", &line(&points), &format!(r#"fill="none" stroke="{colour}" stroke-width="1.5"{dashes}"#));
         let head = format!("M{} {}L{} {}L{} {}Z", tip.x, tip.y, base.x + dx, base.y + dy, base.x - dx, base.y - dy);
@@ -87,14 +92,16 @@ fn line(points: &[Point]) -> String {
     let mut data = format!("M{} {}", points[0].x, points[0].y);
     let length = |a: Point, b: Point| (a.x - b.x).abs() + (a.y - b.y).abs();
     for (at, pair) in points.windows(2).enumerate() {
-        let (from, to @ Point { x, y }) = (pair[0], pair[1]);
+        let from = pair[0];
+        let to @ Point { x, y } = pair[1];
         let turn = points.get(at + 2).filter(|next| (from.y == y && next.x == x) || (from.x == x && next.y == y));
         data += &if from.x != x && from.y != y {
             let middle = (from.y + y) / 2;
             format!("C{} {middle} {x} {middle} {x} {y}", from.x)
         } else if let Some(&next) = turn {
             let radius = BEND.min(length(from, to) / 2).min(length(to, next) / 2);
-            let (into, out) = (step(to, from, radius), step(to, next, radius));
+            let into = step(to, from, radius);
+            let out = step(to, next, radius);
             format!("L{} {}Q{x} {y} {} {}", into.x, into.y, out.x, out.y)
         } else {
             format!("L{x} {y}")

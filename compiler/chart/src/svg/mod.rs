@@ -62,12 +62,14 @@ fn entry_width(name: &str) -> i64 {
 
 /// Gives its height.
 fn draw_legend(out: &mut Markup, names: &[String], origin: Point, width: i64) -> i64 {
-    let (mut x, mut height) = (width, 0);
+    let mut x = width;
+    let mut height = 0;
     for (index, name) in names.iter().enumerate() {
         if x + entry_width(name) > width {
             (x, height) = (0, height + LEGEND_ROW);
         }
-        let (at, slot) = (origin + Point::new(x, height - LEGEND_ROW / 2), palette::slot(index));
+        let at = origin + Point::new(x, height - LEGEND_ROW / 2);
+        let slot = palette::slot(index);
         out.raw(&format!(r#"<g class="legend p{slot}">"#));
         let paint = format!(r#"rx="3" fill="{}""#, palette::PROVIDERS[slot]);
         out.rect("stripe", at + Point::new(0, -5), Size::new(10, 10), &paint);

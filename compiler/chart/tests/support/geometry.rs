@@ -98,7 +98,8 @@ fn written(definition: &Definition) -> BTreeMap<&str, BTreeSet<&str>> {
 }
 
 pub fn check(definition: &Definition) -> Element {
-    let (picture, service) = (Element::parse(&selfserv_chart::svg(definition)), &definition.name.text);
+    let picture = Element::parse(&selfserv_chart::svg(definition));
+    let service = &definition.name.text;
     let written = written(definition);
     let mut drawn: Vec<&str> =
         picture.all("state").filter(|it| !it.is("rules")).map(|it| it.get("data-state")).collect();
@@ -126,7 +127,9 @@ pub fn check(definition: &Definition) -> Element {
 
     let circles: BTreeSet<&str> = picture.all("place").map(|it| it.get("data-state")).collect();
     for edge in picture.all("edge").step_by(picture.all("edge").count() / MAX_EDGES + 1) {
-        let (from, to, line) = (edge.get("data-from"), edge.get("data-to"), trace(edge.one("line")));
+        let from = edge.get("data-from");
+        let to = edge.get("data-to");
+        let line = trace(edge.one("line"));
         assert!(from == "start" || boxes[from].touches(line[0]), "{service}: {from} → {to} starts in the air");
         let tip = trace(edge.one("arrow"))[0];
         assert!(["end", "exit"].contains(&to) || boxes[to].touches(tip), "{service}: {from} → {to} ends in the air");

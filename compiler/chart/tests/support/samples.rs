@@ -18,15 +18,17 @@ pub fn service(name: &str, states: impl IntoIterator<Item = String>) -> Definiti
 }
 
 pub fn examples() -> Vec<Definition> {
-    let (mut open, mut found) =
-        (vec![PathBuf::from(concat!(env!("CARGO_MANIFEST_DIR"), "/../../examples"))], Vec::new());
+    let mut open = vec![PathBuf::from(concat!(env!("CARGO_MANIFEST_DIR"), "/../../examples"))];
+    let mut found = Vec::new();
     while let Some(path) = open.pop() {
         if path.is_dir() {
             open.extend(path.read_dir().unwrap().map(|entry| entry.unwrap().path()));
         } else if path.extension().is_some_and(|it| it == "yaml") {
             let text = std::fs::read_to_string(&path).unwrap();
             let is_definition = text.lines().any(|it| it.starts_with("service:") || it.starts_with("policy_set:"));
-            found.extend(is_definition.then(|| load(&text)));
+            if is_definition {
+                found.push(load(&text));
+            }
         }
     }
     assert!(found.len() > 43);

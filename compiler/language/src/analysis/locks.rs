@@ -14,7 +14,8 @@ pub(super) fn report(definition: &Definition, diagnostics: &mut Diagnostics) {
         }
     }
     for (outer, inner) in &nestings {
-        let (mut taken, mut open) = (BTreeSet::from([&inner.text]), vec![&inner.text]);
+        let mut taken = BTreeSet::from([&inner.text]);
+        let mut open = vec![&inner.text];
         while let Some(held) = open.pop() {
             let under = nestings.iter().filter(|(outer, _)| outer.text == *held).map(|(_, inner)| &inner.text);
             open.extend(under.filter(|lock| taken.insert(lock)));

@@ -51,7 +51,8 @@ pub(super) fn enclose_abortable(definition: &mut Definition, nets: &[Net]) {
 
 /// A state with no work, in the same region as `beside` and with its name.
 fn add_beside(definition: &mut Definition, beside: StateId, next: Vec<Transition>) -> StateId {
-    let (id, State { name, parent, region, .. }) = (definition.states.len(), definition.states[beside].clone());
+    let id = definition.states.len();
+    let State { name, parent, region, .. } = definition.states[beside].clone();
     if let Some(Kind::Scope { regions, .. }) = parent.map(|parent| &mut definition.states[parent].kind) {
         regions[region].states.push(id);
     }
@@ -93,9 +94,12 @@ fn expand_place(definition: &mut Definition, place: StateId) {
 fn expand_loop(definition: &mut Definition, id: StateId) -> StateId {
     let round = wrap(definition, id);
     let outer = &mut definition.states[id];
-    let (each, store, span) = (outer.each.take(), outer.store.take(), outer.name.span);
+    let each = outer.each.take();
+    let store = outer.store.take();
+    let span = outer.name.span;
     outer.spare_store.clone_from(&store);
-    let (repeat_while, repeat_until) = (outer.repeat_while.take(), outer.repeat_until.take());
+    let repeat_while = outer.repeat_while.take();
+    let repeat_until = outer.repeat_until.take();
     let end = Transition::to(Target::End, span);
     let again = Transition { when: repeat_while.clone(), ..Transition::to(Target::State(round), span) };
     let enough = repeat_until.map(|until| Transition { when: Some(until), ..end.clone() });
@@ -113,7 +117,8 @@ fn expand_loop(definition: &mut Definition, id: StateId) -> StateId {
 
 /// Adds a state of this kind as the only one of a new region of `outer`.
 fn add_inner(definition: &mut Definition, outer: StateId, region: usize, kind: Kind) -> Region {
-    let (id, name) = (definition.states.len(), definition.states[outer].name.clone());
+    let id = definition.states.len();
+    let name = definition.states[outer].name.clone();
     let next = vec![Transition::to(Target::End, name.span)];
     let state = State { name: name.clone(), parent: Some(outer), region, kind, next, ..State::default() };
     for (index, region) in state.regions().iter().enumerate() {

@@ -45,12 +45,16 @@ impl Analysis {
         let mut fails = vec![false; definition.states.len()];
         let gives_up = |state: &State| matches!(state.kind, Kind::Fail(_)) || state.actions().any(Action::gives_up);
         for (id, _) in definition.states.iter().enumerate().filter(|(_, state)| gives_up(state)) {
-            definition.ancestors(id).chain([id]).for_each(|holder| fails[holder] = true);
+            for holder in definition.ancestors(id).chain([id]) {
+                fails[holder] = true;
+            }
         }
         self.net_numbers.resize(definition.states.len(), None);
         for region in definition.states.iter().flat_map(State::regions) {
             if self.net_numbers[region.start].is_none() {
-                region.states.iter().for_each(|member| self.net_numbers[*member] = Some(self.nets.len()));
+                for member in &region.states {
+                    self.net_numbers[*member] = Some(self.nets.len());
+                }
                 self.nets.push(Net::new(definition, region, &fails, last_edge));
             }
         }

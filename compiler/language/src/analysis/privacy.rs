@@ -7,11 +7,17 @@ use std::collections::{BTreeMap, BTreeSet};
 pub(super) fn report(definition: &Definition, diagnostics: &mut Diagnostics) {
     // For each variable, the `each` states in whose elements it is written. Nothing stands for the instance.
     let mut homes = BTreeMap::<&str, BTreeSet<Option<StateId>>>::new();
-    definition.vars.iter().for_each(|(name, _)| homes.entry(name).or_default().extend([None]));
+    for (name, _) in &definition.vars {
+        homes.entry(name).or_default().extend([None]);
+    }
     for (id, state) in definition.states.iter().enumerate() {
         let home = definition.enclosing_each(id).next();
-        definition.own_uses(id).writes.into_iter().for_each(|name| homes.entry(name).or_default().extend([home]));
-        state.each.iter().for_each(|each| homes.entry(&each.item).or_default().extend([Some(id)]));
+        for name in definition.own_uses(id).writes {
+            homes.entry(name).or_default().extend([home]);
+        }
+        if let Some(each) = &state.each {
+            homes.entry(&each.item).or_default().extend([Some(id)]);
+        }
     }
     for (id, state) in definition.states.iter().enumerate() {
         let mut reads = definition.own_uses(id).reads;

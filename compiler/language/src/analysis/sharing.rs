@@ -85,10 +85,14 @@ impl<'a> Finder<'a> {
 
     fn conflicts_in(&self, scope: StateId) -> Conflicts<'a> {
         let state = &self.definition.states[scope];
-        let (mut racy, mut ordered, mut body) = (Vec::new(), Vec::new(), Uses::default());
+        let mut racy = Vec::new();
+        let mut ordered = Vec::new();
+        let mut body = Uses::default();
         for region in state.regions() {
             let mut thread = Uses::default();
-            region.states.iter().for_each(|member| thread.add(&self.deep[*member]));
+            for member in &region.states {
+                thread.add(&self.deep[*member]);
+            }
             racy.extend(thread.conflicts(&body));
             body.add(&thread);
             let net = self.analysis.net(region);
@@ -112,7 +116,9 @@ impl<'a> Finder<'a> {
             // A basic state evaluates its templates on entry, ahead of its own rules.
             body = Uses::default();
         }
-        state.rules.iter().flat_map(Rule::substitutes).for_each(|inline| body.add(&self.deep[inline]));
+        for inline in state.rules.iter().flat_map(Rule::substitutes) {
+            body.add(&self.deep[inline]);
+        }
         for (name, is_racy) in self.with_rules(scope, &body) {
             if is_racy { &mut racy } else { &mut ordered }.push(name);
         }
@@ -127,7 +133,9 @@ impl<'a> Finder<'a> {
         let uses_of = |rule: &'a Rule| {
             let mut uses = Uses::default();
             uses.rule(rule);
-            rule.inlines().for_each(|inline| uses.add(&self.deep[inline]));
+            for inline in rule.inlines() {
+                uses.add(&self.deep[inline]);
+            }
             uses
         };
         let mut conflicts = Vec::new();
@@ -173,12 +181,15 @@ impl<'a> Finder<'a> {
         let mut users = BTreeMap::<&str, Bits>::new();
         for (id, task) in net.tasks.iter().enumerate() {
             let uses = self.uses(net, id);
-            uses.reads.iter().chain(&uses.writes).for_each(|name| users.entry(name).or_default().add(&task.active()));
+            for name in uses.reads.iter().chain(&uses.writes) {
+                users.entry(name).or_default().add(&task.active());
+            }
         }
         let mut conflicts = Vec::new();
         for (id, task) in net.tasks.iter().enumerate().filter(|(id, _)| !self.uses(net, *id).writes.is_empty()) {
             // An `each` writes as it completes, which is before its last elements outlast it.
-            let (beside, again) = (net.alongside([task.busy]), net.is_revisited(id));
+            let beside = net.alongside([task.busy]);
+            let again = net.is_revisited(id);
             conflicts.extend(self.uses(net, id).writes.iter().filter(|name| again || users[*name].meets(&beside)));
         }
         conflicts
@@ -242,7 +253,8 @@ impl<'a> Finder<'a> {
 
     /// What the writers write that may be read from the state `from` onwards, or after the region.
     fn read_later(&self, net: &Net, writers: impl Iterator<Item = TaskId>, from: Option<TaskId>) -> Vec<&'a str> {
-        let (definition, member) = (self.definition, net.tasks[0].state);
+        let definition = self.definition;
+        let member = net.tasks[0].state;
         let written: BTreeSet<&str> = writers.flat_map(|writer| &self.uses(net, writer).writes).copied().collect();
         if written.is_empty() {
             return Vec::new();
@@ -252,7 +264,9 @@ impl<'a> Finder<'a> {
             None => scope != ROOT,
         };
         let mut later = from.map(|from| net.downstream(from)).unwrap_or_default();
-        from.into_iter().for_each(|from| later.add(&[from].into_iter().collect()));
+        if let Some(from) = from {
+            later.add(&[from].into_iter().collect());
+        }
         let is_earlier = |(task, _): &(TaskId, _)| !later.has(*task) && !definition.ancestors(member).any(runs_again);
         let earlier: Bits = net.tasks.iter().enumerate().filter(is_earlier).map(|(_, task)| task.state).collect();
         let mut reads = definition.output.reads();

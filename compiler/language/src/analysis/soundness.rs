@@ -20,12 +20,16 @@ pub(super) fn report(analysis: &Analysis, net: &Net, diagnostics: &mut Diagnosti
     if region.tasks().any(|task| is_broken(region.state(task))) {
         return Soundness::Flawed;
     }
-    region.vicious_circles().for_each(|warning| diagnostics.push(warning));
+    for warning in region.vicious_circles() {
+        diagnostics.push(warning);
+    }
     let problems: Vec<Diagnostic> =
         region.flaw().into_iter().chain(region.dead_states()).chain(region.hollow_joins()).collect();
     let soundness = if problems.is_empty() { Soundness::Sound } else { Soundness::Flawed };
     let severity = if analysis.definition.verify { Severity::Error } else { Severity::Warning };
-    problems.into_iter().for_each(|problem| diagnostics.push(Diagnostic { severity, ..problem }));
+    for problem in problems {
+        diagnostics.push(Diagnostic { severity, ..problem });
+    }
     if net.verdict.is_complete || soundness == Soundness::Flawed {
         return soundness;
     }
@@ -146,7 +150,8 @@ impl Region<'_> {
     }
 
     fn dead_states(&self) -> impl Iterator<Item = Diagnostic> {
-        let (net, verdict) = (self.net, &self.net.verdict);
+        let net = self.net;
+        let verdict = &self.net.verdict;
         let first = net.spots[net.start].holder;
         let connected = net.search(first, |from| net.successors(from));
         // What a deadlock or an unfinished search did not get to may well be alive.
@@ -158,7 +163,8 @@ impl Region<'_> {
     }
 
     fn never_runs(&self, task: TaskId) -> Diagnostic {
-        let (name, id) = (&self.state(task).name, self.net.tasks[task].state);
+        let name = &self.state(task).name;
+        let id = self.net.tasks[task].state;
         let problem = Diagnostic::error(format!("the state `{}` can never run", name.text), name.span);
         for (open, hidden) in self.tasks().map(|other| possible_transitions(self.state(other))) {
             let always = open.iter().find(|next| next.when.is_none());
@@ -178,7 +184,8 @@ impl Region<'_> {
         let transitions = self.tasks().flat_map(|from| self.state(from).next.iter().map(move |next| (from, next)));
         transitions.filter_map(|(from, next)| {
             let Target::State(to) = next.to else { return None };
-            let (source, join) = (self.state(from), &self.analysis.definition.states[to]);
+            let source = self.state(from);
+            let join = &self.analysis.definition.states[to];
             let hint = match source.kind {
                 _ if join.join != Join::And || !self.net.verdict.ran.has(self.net.task(to)) => return None,
                 Kind::Fail(_) => "a `fail` takes no transition; remove its `next`",

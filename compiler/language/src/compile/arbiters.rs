@@ -43,13 +43,19 @@ impl Needs {
             {
                 planner.hold(id);
             }
-            state.locks.iter().for_each(|lock| locks.entry(&lock.text).or_default().push(id));
+            for lock in &state.locks {
+                locks.entry(&lock.text).or_default().push(id);
+            }
         }
-        undo_records.needing_coordinators(&analysis.definition).into_iter().for_each(|id| planner.hold(id));
+        for id in undo_records.needing_coordinators(&analysis.definition) {
+            planner.hold(id);
+        }
         for (lock, holders) in locks {
             planner.group(holders, [], format!("they take the lock `{lock}`"));
         }
-        analysis.nets.iter().for_each(|net| planner.region(net));
+        for net in &analysis.nets {
+            planner.region(net);
+        }
         planner.share_variables();
         planner.needs
     }
@@ -78,7 +84,9 @@ impl Planner<'_> {
         reason: String,
     ) {
         let mut members: BTreeSet<StateId> = held.into_iter().collect();
-        members.iter().for_each(|member| self.hold(*member));
+        for member in members.iter() {
+            self.hold(*member);
+        }
         members.extend(left.into_iter().inspect(|member| self.needs.pinned.extend([*member])));
         self.needs.groups.push(Group { members, reasons: vec![reason] });
     }
@@ -93,7 +101,9 @@ impl Planner<'_> {
     }
 
     fn wake(&mut self, causes: impl IntoIterator<Item = StateId>, sleeper: StateId) {
-        causes.into_iter().for_each(|cause| self.needs.wakes.entry(cause).or_default().extend([sleeper]));
+        for cause in causes {
+            self.needs.wakes.entry(cause).or_default().extend([sleeper]);
+        }
     }
 
     fn region(&mut self, net: &Net) {
@@ -160,7 +170,8 @@ impl Planner<'_> {
     }
 
     fn share_variables(&mut self) {
-        let (analysis, definition) = (self.analysis, &self.analysis.definition);
+        let analysis = self.analysis;
+        let definition = &self.analysis.definition;
         for sharing in &analysis.sharing {
             self.hold(sharing.scope);
             // An `exit` discards the writes of the scopes that it aborts, which takes an owner.
@@ -206,10 +217,11 @@ fn counted_blocks(net: &Net) -> Vec<&Block> {
         |block: &&Block| block.is_closed && !net.may_get_stuck() && or_joins().any(|join| block.join == Some(join));
     let mut counted: Vec<&Block> = net.blocks.iter().filter(is_candidate).collect();
     loop {
-        let (before, mut watched) = (counted.len(), Bits::default());
-        or_joins()
-            .filter(|join| counted.iter().all(|block| block.join != Some(*join)))
-            .for_each(|join| watched.add(&awaited(net, join)));
+        let before = counted.len();
+        let mut watched = Bits::default();
+        for join in or_joins().filter(|join| counted.iter().all(|block| block.join != Some(*join))) {
+            watched.add(&awaited(net, join));
+        }
         counted.retain(|block| !block.spots(net).meets(&watched));
         if counted.len() == before {
             return counted;
@@ -229,9 +241,9 @@ pub(super) fn needing_wrapper(analysis: &Analysis, needs: &Needs) -> BTreeSet<St
             || matches!(state.trigger, Some(Trigger::Signal { .. }))
             || state.rules.iter().any(|rule| matches!(rule.event, Event::Signal(_)))
             || state.each.as_ref().is_some_and(|each| each.bounds.growth != Growth::Fixed);
-        found.extend(
-            (listens || state.has_rules() || matches!(state.kind, Kind::Rewind { .. } | Kind::Consult)).then_some(id),
-        );
+        if listens || state.has_rules() || matches!(state.kind, Kind::Rewind { .. } | Kind::Consult) {
+            found.insert(id);
+        }
         // So that a state that has been aborted can never take a signal.
         found.extend(definition.ancestors(id).filter(|outer| listens && needs.owned.contains(outer)));
     }

@@ -83,7 +83,9 @@ impl Explanation {
         // An inner join feeds an outer one, whose route was built first.
         let mut joins: Vec<_> = network.routes.joins().into_iter().collect();
         joins.sort_by_key(|(_, route)| std::cmp::Reverse(*route));
-        joins.into_iter().for_each(|(join, route)| explainer.join(join, route));
+        for (join, route) in joins {
+            explainer.join(join, route);
+        }
         for (tables, id) in coordinators.iter_mut().zip(&ids) {
             tables.preconditions = explainer.entry(*id);
         }
@@ -146,7 +148,8 @@ impl Explainer<'_> {
                 _ => (other.kind(), None),
             },
         };
-        let (state, node) = (coordinator.state.clone(), self.network.node(id).into());
+        let state = coordinator.state.clone();
+        let node = self.network.node(id).into();
         let effects =
             [("cancel", &coordinator.cancels), ("complete", &coordinator.completes), ("close", &coordinator.closes)];
         let actions =
@@ -197,7 +200,8 @@ impl Explainer<'_> {
 
     /// A state's precondition table: one row for each way in, or one for the whole of its join.
     fn entry(&mut self, id: StateId) -> Vec<Precondition> {
-        let (network, entry) = (self.network, &self.network.routes.coordinators[&id].entry);
+        let network = self.network;
+        let entry = &self.network.routes.coordinators[&id].entry;
         let (tokens, done): (Vec<_>, Vec<_>) =
             self.preconditions.remove(&id).unwrap_or_default().into_iter().partition(|(edge, _)| edge.is_some());
         let on_edge = |edge: &QueueId| {
@@ -234,7 +238,9 @@ impl Explainer<'_> {
         let milestone =
             network.definition.states[id].during.map(|milestone| format!("during({})", self.name(milestone)));
         for also in trigger.chain(milestone).chain(entry.locks.iter().map(|lock| format!("free({lock})"))) {
-            rows.iter_mut().for_each(|row| row.event = format!("{} ∧ {also}", row.event));
+            for row in rows.iter_mut() {
+                row.event = format!("{} ∧ {also}", row.event);
+            }
         }
         rows.into_iter().chain(done.into_iter().map(|(_, row)| row)).collect()
     }

@@ -82,7 +82,9 @@ impl<'a> Liveness<'a> {
         if let Work::Own(owner) = &coordinator.work {
             for rule in &owner.rules {
                 rule.each_expression(&mut |expression| kept.extend(expression.reads().iter().map(String::as_str)));
-                rule.escapes().chain(rule.inlines()).for_each(|step| kept.extend(&self.live[step]));
+                for step in rule.escapes().chain(rule.inlines()) {
+                    kept.extend(&self.live[step]);
+                }
                 kept.extend(rule.substitutes().map(|_| builtin::RESULT));
             }
             if let Some(policies) = &self.network.definition.states[id].policies {
@@ -194,7 +196,9 @@ impl<'a> Liveness<'a> {
                     live.extend(reads(when).chain(after.into_iter().flat_map(|live| before(set, live))));
                 }
                 live.extend(reads(ensures).chain(undo.iter().flat_map(Undo::reads)));
-                live.extend((undo.is_some() || *is_checkpoint).then_some(builtin::RESULT));
+                if undo.is_some() || *is_checkpoint {
+                    live.insert(builtin::RESULT);
+                }
                 if let Some(variable) = store {
                     live.remove(variable.as_str());
                     live.insert(builtin::RESULT);

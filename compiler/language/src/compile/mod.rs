@@ -46,7 +46,9 @@ impl Compiled {
         let keys: BTreeMap<String, Key> = self.plans.keys().filter(|_| self.plans.len() > 1).map(key).collect();
         for plan in self.plans.values_mut() {
             plan.key = keys.get(&plan.node).cloned();
-            plan.front.iter_mut().for_each(|front| front.keys.clone_from(&keys));
+            if let Some(front) = &mut plan.front {
+                front.keys.clone_from(&keys);
+            }
         }
         self
     }
@@ -78,7 +80,9 @@ pub fn compile(checked: &Checked, wrapper_node: &str, version: u32, is_composite
     let digest = plans.values().fold(Sha256::new(), |digest, plan| digest.chain_update(plan.encode())).finalize();
     let digest: String = digest[..12].iter().map(|byte| format!("{byte:02x}")).collect();
     let deployment = format!("{wrapper_node}/{digest}");
-    plans.values_mut().for_each(|plan| plan.deployment.clone_from(&deployment));
+    for plan in plans.values_mut() {
+        plan.deployment.clone_from(&deployment);
+    }
     Compiled { deployment, plans }
 }
 

@@ -28,7 +28,9 @@ impl Network<'_> {
             Leaf::Meet { route, .. } => self.routes.successors(route),
         };
         let mut by_node = BTreeMap::<_, Vec<_>>::new();
-        ids.into_iter().for_each(|id| by_node.entry(self.node(id)).or_default().push(id));
+        for id in ids {
+            by_node.entry(self.node(id)).or_default().push(id);
+        }
         by_node
     }
 
@@ -85,7 +87,9 @@ pub(super) fn cut(network: &Network, wrapper_node: &str, version: u32) -> BTreeM
         let mut cutter = Cutter { network, liveness: &liveness, node, plan, copied: BTreeMap::new() };
         cutter.coordinators();
         cutter.joins();
-        links.iter().for_each(|(owner, links)| cutter.scope(*owner, links));
+        for (owner, links) in links.iter() {
+            cutter.scope(*owner, links);
+        }
         plans.insert(node.to_owned(), cutter.plan);
     }
     grant_rights(&mut plans);
@@ -190,7 +194,8 @@ struct Cutter<'a> {
 
 impl Cutter<'_> {
     fn coordinators(&mut self) {
-        let (network, node) = (self.network, self.node);
+        let network = self.network;
+        let node = self.node;
         for (&id, coordinator) in network.routes.coordinators.iter().filter(|(id, _)| network.node(**id) == node) {
             let mut coordinator = coordinator.clone();
             coordinator.keep = self.liveness.kept(id).into_iter().map(str::to_owned).collect();
@@ -198,7 +203,9 @@ impl Cutter<'_> {
                 && owner.each.is_some()
             {
                 let seed = self.liveness.seed(id, owner);
-                owner.each.iter_mut().for_each(|each| each.seed.clone_from(&seed));
+                if let Some(each) = &mut owner.each {
+                    each.seed.clone_from(&seed);
+                }
             }
             if let Work::Own(owner) = &mut coordinator.work {
                 for action in owner.rules.iter_mut().flat_map(|rule| &mut rule.actions) {
@@ -214,10 +221,9 @@ impl Cutter<'_> {
                 named.retain(|other| network.routes.coordinators.contains_key(&(*other as StateId)));
             }
             coordinator.renumber_routes(|step| self.copy(step, Role::Sender));
-            coordinator
-                .watch
-                .iter()
-                .for_each(|watch| self.plan.watches.entry(*watch).or_default().push(id as CoordinatorId));
+            for watch in coordinator.watch.iter() {
+                self.plan.watches.entry(*watch).or_default().push(id as CoordinatorId);
+            }
             self.plan.coordinators.insert(id as CoordinatorId, coordinator);
         }
     }
@@ -232,7 +238,8 @@ impl Cutter<'_> {
     }
 
     fn scope(&mut self, owner: StateId, links: &BTreeSet<(&str, &str)>) {
-        let (node, owner_node) = (self.node, self.network.node(owner));
+        let node = self.node;
+        let owner_node = self.network.node(owner);
         let members: BTreeSet<&str> = links.iter().flat_map(|(from, to)| [*from, *to]).chain([owner_node]).collect();
         if !members.contains(node) {
             return;
@@ -243,8 +250,12 @@ impl Cutter<'_> {
         scope.owner_node = owner_node.into();
         scope.keepers = self.network.keepers(|id| self.network.definition.ancestors(id).any(|outer| outer == owner));
         for (from, to) in links.iter().copied().chain(sweep).filter(|(from, to)| from != to) {
-            scope.tells.extend((from == node).then(|| to.to_owned()));
-            scope.hears.extend((to == node).then(|| from.to_owned()));
+            if from == node {
+                scope.tells.insert(to.to_owned());
+            }
+            if to == node {
+                scope.hears.insert(from.to_owned());
+            }
         }
         let kept_here =
             self.network.analysis.sharing.iter().filter(|sharing| sharing.scope == owner && owner_node == node);
@@ -257,7 +268,8 @@ impl Cutter<'_> {
         if let Some(copy) = self.copied.get(&(id, role)) {
             return *copy;
         }
-        let (network, node) = (self.network, self.node);
+        let network = self.network;
+        let node = self.node;
         let pruned = |step: StepId| role == Role::JoinHolder && !network.reaches(step, node);
         let step = match &network.routes.steps[id] {
             _ if pruned(id) => Step::Notify(Vec::new()),

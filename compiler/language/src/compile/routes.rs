@@ -132,7 +132,8 @@ pub(super) struct Builder<'a> {
 
 impl Builder<'_> {
     fn add(&mut self, step: Step<Leaf>) -> StepId {
-        let (children, mut leaves) = (step.children(), BTreeSet::new());
+        let children = step.children();
+        let mut leaves = BTreeSet::new();
         let mut size = (0, 0);
         for child in children {
             leaves.extend(&self.routes.leaves[child]);
@@ -184,7 +185,8 @@ impl Builder<'_> {
     }
 
     pub fn body(&mut self, scope: StateId) -> StepId {
-        let (analysis, regions) = (self.analysis, self.definition.states[scope].regions());
+        let analysis = self.analysis;
+        let regions = self.definition.states[scope].regions();
         let start =
             |region: &definition::Region| self.enter(region.start, analysis.net(region).queue(None, region.start));
         let branches: Vec<StepId> = regions.iter().map(start).collect();
@@ -258,7 +260,8 @@ impl Builder<'_> {
     }
 
     pub fn follow(&mut self, from: StateId, target: Target) -> StepId {
-        let (state, net) = (&self.definition.states[from], self.analysis.place_of(from).map(|(net, _)| net));
+        let state = &self.definition.states[from];
+        let net = self.analysis.place_of(from).map(|(net, _)| net);
         match (target, state.parent, net) {
             (Target::State(id), ..) if self.is_counted_join(id) => {
                 let route = self.once(Part::Joined, id, |this| this.enter(id, id as QueueId));

@@ -63,7 +63,8 @@ macro_rules! arithmetic {
                 return Ok(CowVal::owned(CelDouble::from(left.inner() % right.inner())));
             }
             let unfit = || {
-                let (left, right) = (left.get_type().name(), right.get_type().name());
+                let left = left.get_type().name();
+                let right = right.get_type().name();
                 problem(format!("`{}` does not apply to {left} and {right}", $operator.trim_matches('_')))
             };
             match left.$capability().ok_or_else(unfit)?.$method(right.as_ref()) {
@@ -149,8 +150,10 @@ fn operands<'b, 'v>(arguments: Vec<CowVal<'b, 'v>>) -> Result<(CowVal<'b, 'v>, C
         return Err(problem("the joined value is too long".into()));
     }
     let widen = |value: CowVal<'b, 'v>, other: &dyn Val| {
-        let (int, unsigned) = (value.downcast_ref::<CelInt>(), value.downcast_ref::<CelUInt>());
-        let (int, unsigned) = (int.map(|int| *int.inner()), unsigned.map(|unsigned| *unsigned.inner()));
+        let int = value.downcast_ref::<CelInt>();
+        let unsigned = value.downcast_ref::<CelUInt>();
+        let int = int.map(|int| *int.inner());
+        let unsigned = unsigned.map(|unsigned| *unsigned.inner());
         if other.downcast_ref::<CelDouble>().is_some() {
             let double = int.map(|int| int as f64).or(unsigned.map(|unsigned| unsigned as f64));
             return double.map_or(value, |double| CowVal::owned(CelDouble::from(double)));

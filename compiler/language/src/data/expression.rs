@@ -324,7 +324,9 @@ impl<'a> Evaluator<'a> {
             Template::List(items) => {
                 json.push(b'[');
                 for (index, item) in items.iter().enumerate() {
-                    json.extend((index > 0).then_some(b','));
+                    if index > 0 {
+                        json.push(b',');
+                    }
                     self.write(item, json)?;
                 }
                 json.push(b']');
@@ -332,7 +334,9 @@ impl<'a> Evaluator<'a> {
             Template::Map(entries) => {
                 json.push(b'{');
                 for (index, (key, value)) in entries.iter().enumerate() {
-                    json.extend((index > 0).then_some(b','));
+                    if index > 0 {
+                        json.push(b',');
+                    }
                     json.extend(quote(key).bytes().chain([b':']));
                     self.write(value, json)?;
                 }

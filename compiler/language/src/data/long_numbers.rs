@@ -35,7 +35,9 @@ fn write(rounded: &Value, exact: &Value, text: &mut String) {
         (Value::Array(rounded), Value::Array(exact)) => {
             text.push('[');
             for (index, (rounded, exact)) in rounded.iter().zip(exact).enumerate() {
-                text.extend((index > 0).then_some(','));
+                if index > 0 {
+                    text.push(',');
+                }
                 write(rounded, exact, text);
             }
             text.push(']');
@@ -43,7 +45,9 @@ fn write(rounded: &Value, exact: &Value, text: &mut String) {
         (Value::Object(rounded), Value::Object(exact)) => {
             text.push('{');
             for (index, ((name, rounded), exact)) in rounded.iter().zip(exact.values()).enumerate() {
-                text.extend((index > 0).then_some(','));
+                if index > 0 {
+                    text.push(',');
+                }
                 text.push_str(&format!("{}:", Value::from(name.as_str())));
                 write(rounded, exact, text);
             }
@@ -55,7 +59,10 @@ fn write(rounded: &Value, exact: &Value, text: &mut String) {
 
 /// The same text with its long numbers in quotes. Nothing if it has none.
 fn quoted(json: &[u8]) -> Option<Vec<u8>> {
-    let (mut quoted, mut copied, mut at, mut in_text) = (Vec::new(), 0, 0, false);
+    let mut quoted = Vec::new();
+    let mut copied = 0;
+    let mut at = 0;
+    let mut in_text = false;
     while let Some(byte) = json.get(at) {
         let start = at;
         at += 1;
@@ -85,7 +92,8 @@ fn spelling_if_long(number: &str) -> Option<String> {
     if digits.is_empty() || significant(&format!("{:e}", number.parse::<f64>().ok()?))?.0 == digits {
         return None;
     }
-    let (sign, length) = (if number.starts_with('-') { "-" } else { "" }, digits.len() as i64);
+    let sign = if number.starts_with('-') { "-" } else { "" };
+    let length = digits.len() as i64;
     let zeros = |count: i64| "0".repeat(count as usize);
     Some(match point {
         _ if !(-MAX_WRITTEN_OUT..=length + MAX_WRITTEN_OUT).contains(&point) => number.into(),

@@ -94,7 +94,8 @@ fn within_limits(json: &[u8]) -> Result<(), String> {
     if json.len() > MAX_VALUE_BYTES {
         return Err(format!("the value is larger than the limit of {} MiB", MAX_VALUE_BYTES >> 20));
     }
-    let (mut depth, mut in_text) = (0, false);
+    let mut depth = 0;
+    let mut in_text = false;
     let mut bytes = json.iter();
     while let Some(byte) = bytes.next() {
         match (in_text, byte) {

@@ -32,9 +32,12 @@ impl Default for Template {
 impl Template {
     /// Reads one string of a template.
     pub fn parse(text: &str) -> Result<Self, SyntaxError> {
-        let (mut pieces, mut plain, mut rest) = (Vec::new(), String::new(), text);
+        let mut pieces = Vec::new();
+        let mut plain = String::new();
+        let mut rest = text;
         while let Some(at) = rest.find("${") {
-            let (before, inside) = (&rest[..at], &rest[at + 2..]);
+            let before = &rest[..at];
+            let inside = &rest[at + 2..];
             if let Some(before) = before.strip_suffix('$') {
                 plain.extend([before, "${"]);
                 rest = inside;
@@ -110,7 +113,8 @@ impl std::fmt::Display for Template {
 
 /// Where the `}` is that ends an expression, passing over CEL's own maps and strings.
 pub(crate) fn closing_brace(text: &str) -> Option<usize> {
-    let (mut depth, mut quote) = (0usize, None);
+    let mut depth = 0usize;
+    let mut quote = None;
     let mut characters = text.char_indices();
     while let Some((at, character)) = characters.next() {
         match (quote, character) {

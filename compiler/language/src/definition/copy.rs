@@ -30,7 +30,9 @@ impl Copies {
     fn of(&mut self, original: &State) -> State {
         let mut state = original.clone();
         state.rules = original.rules.iter().map(|rule| rule.translate(self)).collect();
-        state.next.iter_mut().for_each(|next| next.to = self.way(next.to));
+        for next in &mut state.next {
+            next.to = self.way(next.to);
+        }
         let mut ids: Vec<&mut StateId> = state.parent.iter_mut().chain(&mut state.during).collect();
         ids.extend(state.cancels.iter_mut().chain(&mut state.completes).chain(&mut state.closes));
         ids.extend(state.policies.iter_mut().map(|policies| &mut policies.consultant));
@@ -41,7 +43,9 @@ impl Copies {
             Kind::Rewind { checkpoint, states } => ids.extend(states.iter_mut().chain([checkpoint])),
             _ => {}
         }
-        ids.into_iter().for_each(|id| *id = self.inline(*id));
+        for id in ids {
+            *id = self.inline(*id);
+        }
         state
     }
 }
@@ -61,7 +65,9 @@ impl DefinitionReader<'_> {
         (top.parent, top.inline, top.region) = (Some(owner), true, 0);
         top.next = vec![Transition::to(Target::End, top.name.span)];
         (top.split, top.join, top.during, top.cancels, top.completes, top.closes) = Default::default();
-        top.each.iter_mut().for_each(|each| each.bounds.finishes_rest = false);
+        if let Some(each) = &mut top.each {
+            each.bounds.finishes_rest = false;
+        }
         for action in top.rules.iter_mut().flat_map(|rule| &mut rule.actions) {
             if let Action::Back { times, .. } = action {
                 *times = 0;

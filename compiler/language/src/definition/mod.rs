@@ -403,7 +403,8 @@ impl Definition {
 }
 
 fn family(states: &[State], state: StateId) -> Vec<StateId> {
-    let (mut found, mut next) = (vec![state], 0);
+    let mut found = vec![state];
+    let mut next = 0;
     while let Some(state) = found.get(next).map(|id| &states[*id]) {
         let listed = state.regions().iter().flat_map(|region| &region.states).copied();
         found.extend(listed.chain(state.inlines()));

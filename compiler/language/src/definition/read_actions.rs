@@ -141,7 +141,8 @@ impl DefinitionReader<'_> {
         }
         let fields = self.fields(node, "`retry`", keys::RETRY)?;
         let mut duration = |key| fields.get(key).and_then(|node| self.reader.duration(node));
-        let (delay, max_delay) = (duration("delay"), duration("max_delay"));
+        let delay = duration("delay");
+        let max_delay = duration("max_delay");
         let backoff = fields.get("backoff").and_then(|node| {
             let factor = node.to_json().as_f64().filter(|factor| (1.0..=1000.0).contains(factor));
             factor.or_else(|| self.reader.mismatch(node, "the factor by which the delay grows, from 1 to 1000"))
@@ -174,7 +175,8 @@ impl DefinitionReader<'_> {
             self.reader.error("this state has no siblings to go back to", node.span, "`retry` starts it again");
             return None;
         }
-        let (checkpoint, way) = (self.sibling(name, owner)?, self.add_sibling(owner)?);
+        let checkpoint = self.sibling(name, owner)?;
+        let way = self.add_sibling(owner)?;
         self.refer(name, owner, Purpose::Back { checkpoint, way })?;
         let checkpoint = self.states[checkpoint].name.text.clone();
         Some(Action::Back { checkpoint, times: times as u32, way: Target::State(way) })
@@ -193,10 +195,12 @@ impl DefinitionReader<'_> {
 
     /// Each case jumps past its actions unless it holds, and then past the other cases.
     fn add_switch(&mut self, node: &Node, owner: StateId, actions: &mut Actions) -> Option<()> {
-        let (mut exits, mut is_whole) = (Vec::new(), true);
+        let mut exits = Vec::new();
+        let mut is_whole = true;
         for case in one_or_many(node) {
             let fields = self.fields(case, "a case of `switch`", &["when", "do"])?;
-            let (test, when) = (actions.len(), fields.get("when").map(|when| self.condition(when)));
+            let test = actions.len();
+            let when = fields.get("when").map(|when| self.condition(when));
             actions.extend(when.clone().map(|when| (Action::Jump { unless: Some(when), to: 0 }, case.span)));
             is_whole &=
                 self.reader.required(fields, "do", "[skip]").is_some_and(|list| self.add_actions(list, owner, actions));
@@ -207,7 +211,9 @@ impl DefinitionReader<'_> {
             }
         }
         let end = actions.len();
-        exits.into_iter().for_each(|exit| actions[exit].0 = Action::Jump { unless: None, to: end });
+        for exit in exits {
+            actions[exit].0 = Action::Jump { unless: None, to: end }
+        }
         is_whole.then_some(())
     }
 
@@ -215,14 +221,17 @@ impl DefinitionReader<'_> {
     fn substitute(&mut self, node: &Node, owner: StateId) -> Option<StateId> {
         let id = self.inline(node, owner, "instead")?;
         let has_request = matches!(&node.value, Value::Map(entries) if entries.iter().any(|entry| entry.key == "with"));
-        let (original, each) = (self.states[owner].call().cloned(), self.states[owner].each.clone());
+        let original = self.states[owner].call().cloned();
+        let each = self.states[owner].each.clone();
         let state = &mut self.states[id];
         if let (Kind::Call(call), Some(original), false) = (&mut state.kind, original, has_request) {
             call.request = original.request;
             if let Some(mut each) = each.filter(|_| state.each.is_none()) {
                 each.bounds.finishes_rest = false;
                 state.each = Some(each);
-                state.undo.iter_mut().for_each(|undo| undo.store = None);
+                if let Some(undo) = &mut state.undo {
+                    undo.store = None;
+                }
             }
         }
         Some(id)

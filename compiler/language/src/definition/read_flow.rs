@@ -27,7 +27,9 @@ impl DefinitionReader<'_> {
         };
         let outer = std::mem::replace(&mut self.siblings, first..first + states.len());
         let start = fields.get("start").and_then(|start| self.sibling(start, first)).unwrap_or(first);
-        states.iter().zip(entries).for_each(|(id, entry)| self.state(*id, &entry.node));
+        for (id, entry) in states.iter().zip(entries) {
+            self.state(*id, &entry.node);
+        }
         self.siblings = outer;
         vec![Region { name, start, states }]
     }

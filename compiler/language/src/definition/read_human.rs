@@ -16,7 +16,8 @@ pub(super) struct Kin {
 
 impl DefinitionReader<'_> {
     pub fn human(&mut self, id: StateId, node: &Node, state: Fields) -> Option<Call> {
-        let (request, fields) = (self.request(state), self.fields(node, "`human`", keys::HUMAN)?);
+        let request = self.request(state);
+        let fields = self.fields(node, "`human`", keys::HUMAN)?;
         let mut brief = Vec::new();
         for key in keys::HUMAN.iter().filter(|key| **key != "at") {
             brief.extend(fields.get(key).and_then(|node| Some((key.to_string(), self.part_of_brief(id, key, node)?))));
@@ -63,7 +64,8 @@ impl DefinitionReader<'_> {
         if matches!(&node.value, Value::Text(word) if word == "everyone") {
             return Some(Template::Map(Vec::new()));
         }
-        let (fields, mut offer) = (self.fields(node, "`offer`", keys::OFFER)?, Vec::new());
+        let fields = self.fields(node, "`offer`", keys::OFFER)?;
+        let mut offer = Vec::new();
         for entry in keys::OFFER.iter().filter_map(|key| fields.entry(key)) {
             let part = if entry.key == "when" {
                 // The people's node evaluates it, and has nothing else of the instance.
@@ -72,9 +74,9 @@ impl DefinitionReader<'_> {
                 self.reader.allow_only(reads, &[PERSON, ITEM]);
                 Template::Literal(condition.map(String::from).into())
             } else {
-                one_or_many(&entry.node)
-                    .iter()
-                    .for_each(|name| _ = self.reader.text(name, "a name, or a list of names"));
+                for name in one_or_many(&entry.node).iter() {
+                    _ = self.reader.text(name, "a name, or a list of names");
+                }
                 self.template(&entry.node)
             };
             offer.push((entry.key.clone(), part));

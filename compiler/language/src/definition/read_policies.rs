@@ -73,7 +73,8 @@ impl DefinitionReader<'_> {
     }
 
     fn governance(&mut self, node: &Node, owner: StateId) -> Option<(Span, Governance)> {
-        let (mut set, mut writes) = (node, Vec::new());
+        let mut set = node;
+        let mut writes = Vec::new();
         if matches!(node.value, Value::Map(_)) {
             let fields = self.fields(node, "`rules`", keys::RULES)?;
             for node in fields.get("writes").map(one_or_many).unwrap_or_default() {
@@ -83,8 +84,10 @@ impl DefinitionReader<'_> {
             }
             set = self.reader.required(fields, "set", "concert_rules")?;
         }
-        let (Named { text: set, span }, state) = (self.reader.name(set, "a rule set")?, &self.states[owner]);
-        let (has_work, states) = (!matches!(state.kind, Kind::Empty), vec![state.name.text.clone()]);
+        let Named { text: set, span } = self.reader.name(set, "a rule set")?;
+        let state = &self.states[owner];
+        let has_work = !matches!(state.kind, Kind::Empty);
+        let states = vec![state.name.text.clone()];
         Some((span, Governance { set, states, writes, has_work, adapter: None }))
     }
 
@@ -108,7 +111,8 @@ impl DefinitionReader<'_> {
             policies.sort_by_key(|policy| Reverse(policy.priority));
         }
         self.report_conflicts(&policies, combining);
-        let (mut rules, mut last_resorts) = (Vec::new(), Vec::new());
+        let mut rules = Vec::new();
+        let mut last_resorts = Vec::new();
         for policy in &policies {
             rules.extend(policy.rules.iter().cloned());
             if combining == Combining::All { &mut last_resorts } else { &mut rules }
@@ -117,7 +121,8 @@ impl DefinitionReader<'_> {
         rules.append(&mut last_resorts);
         self.gather_errands(&name, &rules)?;
         let expected = self.take_unwritten().into_iter().filter(|read| read.text != errand::REQUEST).collect();
-        let (output, policy_set) = (Template::variable(errand::RESULT), Some(PolicySet { rules, expected }));
+        let output = Template::variable(errand::RESULT);
+        let policy_set = Some(PolicySet { rules, expected });
         Some(Definition {
             secret: Default::default(),
             imported: None,
@@ -200,7 +205,8 @@ impl DefinitionReader<'_> {
     /// The policies are in the order in which they are tried.
     fn report_conflicts(&mut self, policies: &[Policy], combining: Combining) {
         for (at, later) in policies.iter().enumerate() {
-            let (name, earlier) = (&later.name, &policies[..at]);
+            let name = &later.name;
+            let earlier = &policies[..at];
             let mut rivals =
                 earlier.iter().filter(|rival| combining != Combining::First && rival.priority == later.priority);
             if let Some((rival, fault)) = rivals.find_map(|rival| Some((rival, rival.common_fault(later)?))) {
@@ -239,7 +245,8 @@ impl DefinitionReader<'_> {
         let mut members = vec![start];
         for id in rules.iter().flat_map(Rule::inlines) {
             let state = &mut self.states[id];
-            let (span, stored) = (state.name.span, state.store.replace(errand::RESULT.into()));
+            let span = state.name.span;
+            let stored = state.store.replace(errand::RESULT.into());
             state.inline = false;
             if stored.is_some() {
                 self.reader.error(

@@ -76,7 +76,8 @@ impl DefinitionReader<'_> {
     }
 
     fn check_order(&mut self, rule: &Rule, spans: &[Span]) {
-        let (reachable, actions) = (rule.reachable(), || rule.actions.iter().enumerate());
+        let reachable = rule.reachable();
+        let actions = || rule.actions.iter().enumerate();
         if let Some((late, _)) =
             actions().find(|(at, action)| !reachable[*at] && !matches!(action, Action::Jump { .. }))
         {
@@ -134,7 +135,9 @@ impl DefinitionReader<'_> {
                         );
                     }
                 }
-                one_or_many(node).iter().for_each(|node| self.warn_if_never_raised(node));
+                for node in one_or_many(node).iter() {
+                    self.warn_if_never_raised(node);
+                }
                 let text = |node| self.reader.text(node, "a fault type, a list of them, or `any`").map(str::to_owned);
                 Event::Fault(one_or_many(node).iter().map(text).collect::<Option<_>>()?)
             }

@@ -42,7 +42,8 @@ impl DefinitionReader<'_> {
     fn undo(&mut self, node: &Node, id: StateId) -> Option<Undo> {
         let fields = self.fields(node, "`undo`", keys::UNDO)?;
         let service = self.reader.required(fields, "call", "airline/refund")?;
-        let (call, state) = (self.call(service, fields)?, &self.states[id]);
+        let call = self.call(service, fields)?;
+        let state = &self.states[id];
         Some(Undo { call, store: state.store.clone().filter(|_| state.each.is_none()) })
     }
 
@@ -109,7 +110,9 @@ impl DefinitionReader<'_> {
             }
         }
         for (index, region) in regions.iter().enumerate() {
-            region.states.iter().for_each(|member| self.states[*member].region = index);
+            for member in &region.states {
+                self.states[*member].region = index;
+            }
         }
         regions
     }

@@ -37,7 +37,9 @@ impl DefinitionReader<'_> {
             let State { parent, region, .. } = self.states[beside];
             self.states[id].region = region;
             if let Some(Kind::Scope { regions, .. }) = parent.map(|parent| &mut self.states[parent].kind) {
-                regions.iter_mut().filter(|it| it.states.contains(&beside)).for_each(|it| it.states.push(id));
+                for it in regions.iter_mut().filter(|it| it.states.contains(&beside)) {
+                    it.states.push(id);
+                }
             }
         }
     }
@@ -72,13 +74,17 @@ impl DefinitionReader<'_> {
 
     /// The states that can follow `from`, without passing `barrier`.
     fn after(&self, from: StateId, barrier: StateId) -> BTreeSet<StateId> {
-        let (mut found, mut open) = (BTreeSet::new(), vec![from]);
+        let mut found = BTreeSet::new();
+        let mut open = vec![from];
         while let Some(state) = open.pop().map(|id| &self.states[id]) {
             let gotos =
                 state.actions().filter_map(|action| if let Action::Goto(to) = action { Some(*to) } else { None });
             for target in state.next.iter().map(|next| next.to).chain(gotos) {
-                if let Target::State(id) = target {
-                    open.extend((id != barrier && found.insert(id)).then_some(id));
+                if let Target::State(id) = target
+                    && id != barrier
+                    && found.insert(id)
+                {
+                    open.push(id);
                 }
             }
         }
@@ -106,7 +112,8 @@ impl DefinitionReader<'_> {
             Some(resumption) => *resumption,
             None => *resumptions.entry(checkpoint).or_insert(self.split_off_transitions(checkpoint)?),
         };
-        let (rewind, span) = (self.add_sibling(*owner)?, name.span);
+        let rewind = self.add_sibling(*owner)?;
+        let span = name.span;
         let states: Vec<StateId> = since.into_iter().collect();
         self.states[way].next = vec![Transition::to(Target::State(rewind), span)];
         // What a thread can get to past the checkpoint may hold another branch's tokens.
@@ -127,7 +134,8 @@ impl DefinitionReader<'_> {
         let resumption = self.add_sibling(checkpoint)?;
         let state = &mut self.states[checkpoint];
         let onward = vec![Transition::to(Target::State(resumption), state.name.span)];
-        let (next, split) = (std::mem::replace(&mut state.next, onward), std::mem::take(&mut state.split));
+        let next = std::mem::replace(&mut state.next, onward);
+        let split = std::mem::take(&mut state.split);
         state.is_checkpoint = true;
         let state = &mut self.states[resumption];
         (state.kind, state.next, state.split) = (Kind::Pass, next, split);
@@ -150,7 +158,8 @@ impl DefinitionReader<'_> {
         let outwards = std::iter::successors(Some(id), |inner| self.states[*inner].parent);
         let between: Vec<StateId> = outwards.take_while(|outer| outer != owner).collect();
         let is_inside = between.last().is_some_and(|top| self.states[*top].parent == Some(*owner));
-        let (is_redo, state) = (*purpose == Purpose::Redo, &self.states[id]);
+        let is_redo = *purpose == Purpose::Redo;
+        let state = &self.states[id];
         let problem = if !is_inside || between.iter().any(|id| self.states[*id].inline) {
             Some((
                 "is not inside the state that has this rule",

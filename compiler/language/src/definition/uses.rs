@@ -41,7 +41,9 @@ impl<'a> Uses<'a> {
     }
 
     fn condition(&mut self, condition: &'a Option<Expression>) {
-        condition.iter().for_each(|condition| self.expression(condition));
+        for condition in condition.iter() {
+            self.expression(condition);
+        }
     }
 
     fn assignments(&mut self, assignments: &'a Assignments) {
@@ -95,17 +97,25 @@ impl Definition {
             | Kind::Rewind { .. }
             | Kind::Consult => {}
         }
-        state.trigger.iter().flat_map(Trigger::templates).for_each(|template| uses.template(template));
+        for template in state.trigger.iter().flat_map(Trigger::templates) {
+            uses.template(template);
+        }
         if let Some(governance) = state.governance() {
             // It may leave them as they are.
             uses.reads.extend(governance.writes.iter().map(String::as_str));
             uses.writes.extend(governance.writes.iter().map(String::as_str));
-            governance.templates().for_each(|template| uses.template(template));
+            for template in governance.templates() {
+                uses.template(template);
+            }
         }
         if let Some(each) = &state.each {
-            each.bounds.templates().chain([&each.items]).for_each(|template| uses.template(template));
+            for template in each.bounds.templates().chain([&each.items]) {
+                uses.template(template);
+            }
         }
-        state.undo.iter().for_each(|undo| uses.undo(undo));
+        if let Some(undo) = &state.undo {
+            uses.undo(undo);
+        }
         // Policies see what their thread has, which is no reason to share anything.
         uses.paths.extend(state.policies.iter().flat_map(|policies| &policies.in_reach).map(Vec::as_slice));
         uses.condition(&state.requires);
@@ -117,7 +127,9 @@ impl Definition {
             uses.condition(&transition.when);
             uses.assignments(&transition.set);
         }
-        state.rules.iter().for_each(|rule| uses.rule(rule));
+        for rule in &state.rules {
+            uses.rule(rule);
+        }
         uses
     }
 

@@ -26,7 +26,9 @@ impl Block {
     /// Everywhere that a thread is between the split and the join.
     pub fn spots(&self, net: &Net) -> Bits {
         let mut spots = net.spots_of(self.members.iter());
-        self.join.iter().for_each(|join| spots.add(&net.tasks[*join].inputs.iter().copied().collect()));
+        if let Some(join) = &self.join {
+            spots.add(&net.tasks[*join].inputs.iter().copied().collect());
+        }
         spots
     }
 }
@@ -82,7 +84,8 @@ impl Finder<'_> {
     fn examine(&mut self, split: TaskId) -> Option<Block> {
         let net = self.net;
         let leaving: Bits = [END, EXIT].into_iter().collect();
-        let (mut all, mut one_edge_each) = (Branch::default(), true);
+        let mut all = Branch::default();
+        let mut one_edge_each = true;
         let outs = &net.tasks[split].outs;
         // An `otherwise` that leads where another transition does is no further branch.
         for out in outs.iter().filter(|out| {
@@ -125,7 +128,8 @@ impl Finder<'_> {
     /// Nothing if the branch can hold more than one thread, other than in closed blocks.
     fn branch(&mut self, first: SpotId) -> Option<Branch> {
         let net = self.net;
-        let (mut branch, mut spots) = (Branch::default(), vec![first]);
+        let mut branch = Branch::default();
+        let mut spots = vec![first];
         while let Some(spot) = spots.pop() {
             let Some(mut task) = net.spots[spot].holder.filter(|task| net.tasks[*task].join == Join::Xor) else {
                 branch.ends.insert(spot);

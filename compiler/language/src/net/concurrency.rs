@@ -19,7 +19,9 @@ pub(super) fn relate(net: &mut Net) -> Vec<Bits> {
         if !crowded.contains(&true) {
             return rows;
         }
-        net.blocks.iter_mut().zip(crowded).for_each(|(block, crowded)| block.is_closed &= !crowded);
+        for (block, crowded) in net.blocks.iter_mut().zip(crowded) {
+            block.is_closed &= !crowded;
+        }
     }
 }
 
@@ -39,7 +41,9 @@ impl Relation {
 
     fn with_any(&self, spots: &[SpotId]) -> Bits {
         let mut all = Bits::default();
-        spots.iter().for_each(|spot| all.add(&self.rows[*spot]));
+        for spot in spots.iter() {
+            all.add(&self.rows[*spot]);
+        }
         all
     }
 }
@@ -56,7 +60,9 @@ enum Start {
 
 fn solve(net: &Net) -> Vec<Bits> {
     let mut relation = Relation { rows: vec![Bits::default(); net.spots.len()], changed: false };
-    net.tasks.iter().for_each(|task| relate_outputs(task, &mut relation));
+    for task in &net.tasks {
+        relate_outputs(task, &mut relation);
+    }
     let starts: Vec<Start> =
         (0..net.tasks.len()).filter(|_| relation.changed).map(|task| start_of(net, task)).collect();
     while std::mem::take(&mut relation.changed) {
@@ -79,8 +85,12 @@ fn solve(net: &Net) -> Vec<Bits> {
             relation.relate(task.busy, &beside.without(&gone));
             let beside = relation.rows[task.busy].clone();
             let surviving = beside.without(&net.spots_of(task.cancels.iter().copied()));
-            task.outs.iter().map(|out| out.to).chain(task.lingering).for_each(|spot| relation.relate(spot, &surviving));
-            task.escapes.iter().for_each(|spot| relation.relate(*spot, &beside));
+            for spot in task.outs.iter().map(|out| out.to).chain(task.lingering) {
+                relation.relate(spot, &surviving);
+            }
+            for spot in &task.escapes {
+                relation.relate(*spot, &beside);
+            }
         }
     }
     relation.rows
@@ -119,7 +129,8 @@ fn start_of(net: &Net, id: TaskId) -> Start {
 /// The spots from which one token, with no help, can get to an input of an OR-join and leave its others alone.
 fn sure_to_reach(net: &Net, join: TaskId, input: SpotId) -> Bits {
     let inputs: Bits = net.tasks[join].inputs.iter().copied().collect();
-    let (mut found, mut open) = (Bits::from_iter([input]), vec![input]);
+    let mut found = Bits::from_iter([input]);
+    let mut open = vec![input];
     while let Some(spot) = open.pop() {
         for &id in net.spots[spot].producers.iter().filter(|id| **id != join) {
             let task = &net.tasks[id];

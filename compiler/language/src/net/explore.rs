@@ -94,7 +94,9 @@ fn outcomes(net: &Net, id: TaskId) -> Option<Vec<Vec<SpotId>>> {
         (guarded.len() <= MAX_FREE_GUARDS).then(|| (1..1 << guarded.len()).map(picked).collect())?
     };
     choices.push(tokens(&mut task.outs.iter().filter(|out| out.otherwise)));
-    choices.iter_mut().for_each(|choice| choice.extend(&fixed));
+    for choice in choices.iter_mut() {
+        choice.extend(&fixed);
+    }
     choices.retain(|choice| !choice.is_empty());
     Some(choices)
 }
@@ -122,7 +124,8 @@ fn independent(net: &Net, outcomes: &[Vec<Vec<SpotId>>]) -> BTreeMap<TaskId, (bo
     };
     let private: Bits = (0..net.tasks.len()).filter(is_private).collect();
     // A state settles if its thread can come to an end, or to a step that is explored in every order.
-    let (mut settled, mut changed) = (BTreeMap::new(), true);
+    let mut settled = BTreeMap::new();
+    let mut changed = true;
     while std::mem::take(&mut changed) {
         for id in (0..net.tasks.len()).rev().filter(|id| private.has(*id)) {
             let settles = |spot: &SpotId| {
@@ -169,8 +172,12 @@ impl Explorer<'_> {
         let mut numbers = BTreeMap::from([(vec![net.start], 0)]);
         // For each marking, the markings that lead to it and the state that completed on the way, shortest first.
         let mut arrivals: Vec<Vec<(usize, Option<TaskId>)>> = vec![Vec::new()];
-        let (mut finishing, mut spent, mut stuck) = (Vec::new(), 0, None);
-        let (mut open, mut budget, mut is_diving) = (VecDeque::from([0]), MAX_MARKINGS, false);
+        let mut finishing = Vec::new();
+        let mut spent = 0;
+        let mut stuck = None;
+        let mut open = VecDeque::from([0]);
+        let mut budget = MAX_MARKINGS;
+        let mut is_diving = false;
         while let Some(at) = if is_diving { open.pop_back() } else { open.pop_front() } {
             let marking = markings[at].clone();
             verdict.ran.add(
@@ -264,7 +271,8 @@ impl Explorer<'_> {
     }
 
     fn moves_of(&self, id: TaskId, marking: &Marking) -> Vec<Move> {
-        let (net, task) = (self.net, &self.net.tasks[id]);
+        let net = self.net;
+        let task = &self.net.tasks[id];
         let has = |spot: &SpotId| marking.binary_search(spot).is_ok();
         let step = |completes, to| Move { task: id, completes, to };
         let nothing = Bits::default();
@@ -281,7 +289,9 @@ impl Explorer<'_> {
                 self.outcomes[id].iter().map(|puts| step(true, changed(marking, &[task.busy], &cancelled, puts))),
             );
             moves.extend(task.escapes.iter().map(|to| step(true, changed(marking, &[task.busy], &nothing, &[*to]))));
-            moves.extend(task.can_fail.then(|| step(true, None)));
+            if task.can_fail {
+                moves.push(step(true, None));
+            }
             return moves;
         }
         let marked: Vec<SpotId> = task.inputs.iter().copied().filter(has).collect();
@@ -291,7 +301,8 @@ impl Explorer<'_> {
         {
             return moves;
         }
-        let (mut puts, mut empties) = (vec![task.busy], nothing);
+        let mut puts = vec![task.busy];
+        let mut empties = nothing;
         let ways_in: Vec<Vec<SpotId>> = match task.join {
             Join::Xor => marked.iter().map(|input| vec![*input]).collect(),
             Join::And => Vec::from_iter((marked.len() == task.inputs.len()).then_some(marked)),

@@ -125,7 +125,9 @@ impl Net {
             tasks_by_state: region.states.iter().copied().zip(0..).collect(),
             edges: BTreeMap::new(),
         };
-        region.states.iter().for_each(|id| net.add_task(*id, &definition.states[*id], fails[*id]));
+        for id in &region.states {
+            net.add_task(*id, &definition.states[*id], fails[*id]);
+        }
         net.start = net.connect(None, Target::State(region.start), next_queue);
         for (task, id) in region.states.iter().enumerate() {
             net.add_edges(task, &definition.states[*id], next_queue);
@@ -154,7 +156,8 @@ impl Net {
     }
 
     fn add_task(&mut self, id: StateId, state: &State, can_fail: bool) {
-        let (task, is_place) = (self.tasks.len(), state.is_place());
+        let task = self.tasks.len();
+        let is_place = state.is_place();
         let slot = if is_place { Slot::Queue(id as QueueId) } else { Slot::Busy(id as CoordinatorId) };
         let busy = self.add_spot(Some(slot), task);
         let lingering = state.each.as_ref().filter(|each| each.bounds.finishes_rest).map(|_| self.add_spot(None, task));
@@ -180,7 +183,9 @@ impl Net {
             let to = self.connect(Some(task), transition.to, next_queue);
             let Transition { threads, otherwise, .. } = *transition;
             let out = Out { to, threads, otherwise, guarded: transition.when.is_some() };
-            self.tasks[task].outs.extend((!state.is_place()).then_some(out));
+            if !state.is_place() {
+                self.tasks[task].outs.push(out);
+            }
         }
         self.tasks[task].escapes = state.escapes().map(|target| self.connect(Some(task), target, next_queue)).collect();
     }
@@ -195,7 +200,8 @@ impl Net {
         if let Some(spot) = self.edges.get(&(from, to)) {
             return *spot;
         }
-        let (own, state) = (Slot::Queue(self.tasks[to].state as QueueId), &self.tasks[to]);
+        let own = Slot::Queue(self.tasks[to].state as QueueId);
+        let state = &self.tasks[to];
         let place = from.filter(|from| self.tasks[*from].is_place);
         let spot = match (place, state.join) {
             _ if state.is_place => state.busy,
@@ -256,7 +262,8 @@ impl Net {
         starts: impl IntoIterator<Item = TaskId>,
         step: impl Fn(TaskId) -> I,
     ) -> Bits {
-        let (mut found, mut open) = (Bits::default(), Vec::from_iter(starts));
+        let mut found = Bits::default();
+        let mut open = Vec::from_iter(starts);
         while let Some(task) = open.pop() {
             open.extend(step(task).filter(|next| found.insert(*next)));
         }
@@ -280,7 +287,9 @@ impl Net {
     /// The spots that may be marked together with any of these.
     pub fn alongside(&self, spots: impl IntoIterator<Item = SpotId>) -> Bits {
         let mut all = Bits::default();
-        spots.into_iter().for_each(|spot| all.add(&self.concurrent[spot]));
+        for spot in spots {
+            all.add(&self.concurrent[spot]);
+        }
         all.without(&[END].into_iter().collect())
     }
 
@@ -318,7 +327,8 @@ impl Net {
 
     /// The states whose work a state may cancel, force to complete, or close.
     pub fn aborted_by(&self, id: TaskId) -> impl Iterator<Item = TaskId> {
-        let (task, mut hit) = (&self.tasks[id], self.emptied_by(id));
+        let task = &self.tasks[id];
+        let mut hit = self.emptied_by(id);
         if !task.touches.is_empty() {
             hit.add(&self.spots_of(task.touches.iter().copied()).both(&self.alongside([task.busy])));
         }

@@ -13,7 +13,8 @@ impl Net {
 
     /// The net, and the spot of each of its places.
     pub fn reset_net(&self, join: TaskId) -> (ResetNet, Vec<SpotId>) {
-        let (upstream, inputs) = (self.upstream(join), &self.tasks[join].inputs);
+        let upstream = self.upstream(join);
+        let inputs = &self.tasks[join].inputs;
         let others = self.spots_of(upstream.iter());
         let others = others.iter().filter(|spot| self.spots[*spot].slot.is_some() && !inputs.contains(spot));
         let spots: Vec<SpotId> = inputs.iter().copied().chain(others).collect();
@@ -31,14 +32,18 @@ impl Net {
                 Join::Threads(count) if task.inputs.len() == 1 => vec![vec![task.inputs[0]; count]],
                 _ => task.inputs.iter().map(|input| vec![*input]).collect(),
             };
-            ways_in.iter().for_each(|takes| add(takes, &[], &mut [task.busy].into_iter()));
+            for takes in ways_in.iter() {
+                add(takes, &[], &mut [task.busy].into_iter());
+            }
             // More tokens never hurt, so an OR-split need only be tried with all its branches.
             let (together, apart): (Vec<&Out>, _) =
                 task.outs.iter().partition(|out| task.split != SplitMode::Xor && !out.otherwise);
             for outs in apart.into_iter().map(|out| vec![out]).chain([together]) {
                 add(&[task.busy], &task.cancels, &mut outs.iter().flat_map(|out| vec![out.to; out.threads]));
             }
-            task.escapes.iter().for_each(|to| add(&[task.busy], &[], &mut [*to].into_iter()));
+            for to in &task.escapes {
+                add(&[task.busy], &[], &mut [*to].into_iter());
+            }
         }
         firings.retain(|firing| !firing.puts.is_empty());
         let net = ResetNet {

@@ -39,7 +39,9 @@ impl<'d> Machine<'d> {
             (Action::Run(inline), _) => self.enter(below(handler, Part::State(*inline))),
             (Action::Instead(contenders), _) => {
                 self.reopen(visit);
-                contenders.iter().for_each(|inline| self.enter(below(handler, Part::State(*inline))));
+                for inline in contenders.iter() {
+                    self.enter(below(handler, Part::State(*inline)));
+                }
             }
             (Action::Retry(retry), 0) => {
                 let counts = self.now.visits.get_mut(visit).map(|visit| &mut visit.retries);
@@ -153,7 +155,8 @@ impl<'d> Machine<'d> {
 
     /// An inline state has been left.
     pub(super) fn inline_done(&mut self, inline: &Path, result: Bytes) {
-        let (handler, visit) = (&above(inline).to_vec(), &above(above(inline)).to_vec());
+        let handler = &above(inline).to_vec();
+        let visit = &above(above(inline)).to_vec();
         let reaction = self.now.handlers[handler].clone();
         let Some(contenders) = self.contenders(handler) else {
             self.now.store.keep(handler, above(visit));
@@ -166,7 +169,9 @@ impl<'d> Machine<'d> {
             return;
         };
         let state = self.state(visit);
-        state.store.iter().for_each(|name| self.write(handler, name, result.clone()));
+        if let Some(name) = &state.store {
+            self.write(handler, name, result.clone());
+        }
         let mut conditions = [&state.ensures, &state.rules[reaction.rule].ensures].into_iter();
         if conditions.any(|condition| self.test(handler, Some(&result), condition, "postcondition").is_err()) {
             // The others' writes are still labelled with their own visits.
@@ -191,7 +196,9 @@ impl<'d> Machine<'d> {
         if contenders.iter().filter(has_failed).count() < 2 {
             self.now.faults.retain(|(at, _)| at != handler);
         }
-        failed.into_iter().for_each(|inline| self.contender_out(handler, &inline, &contenders));
+        if let Some(inline) = failed {
+            self.contender_out(handler, &inline, &contenders);
+        }
     }
 
     fn contender_out(&mut self, handler: &Path, inline: &Path, contenders: &[Path]) {
@@ -200,7 +207,8 @@ impl<'d> Machine<'d> {
             self.undo_within(inline);
         }
         if !contenders.iter().any(|other| self.now.visits.contains_key(other)) {
-            let (visit, reaction) = (above(handler).to_vec(), self.now.handlers[handler].clone());
+            let visit = above(handler).to_vec();
+            let reaction = self.now.handlers[handler].clone();
             self.interrupt(&visit);
             self.now.store.discard(&visit);
             self.now.handlers.insert(handler.clone(), Reaction { wait: Wait::Moment, ..reaction.past_action() });

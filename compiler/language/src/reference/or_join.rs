@@ -29,7 +29,9 @@ impl Machine<'_> {
 
     /// YAWL's test for an OR-join, searched forwards: can its marked inputs and one more be marked together?
     fn can_cover_more(&self, join: StateId, marking: Marking) -> Option<bool> {
-        let (states, inputs, upstream) = (&self.definition.states, self.inputs(join), self.upstream(join));
+        let states = &self.definition.states;
+        let inputs = self.inputs(join);
+        let upstream = self.upstream(join);
         let (marked, empty): (Vec<Spot>, Vec<Spot>) = inputs.iter().partition(|input| marking.contains_key(input));
         // A loop can make any number of tokens, and more than the joins can use make no difference.
         let needed = |id: &StateId| match states[*id].join {
@@ -42,9 +44,12 @@ impl Machine<'_> {
             larger.len() >= smaller.len() && smaller.iter().all(|(spot, count)| larger.get(spot) >= Some(count))
         };
         // If no token were ever used up, these spots could be marked. That settles most cases.
-        let (mut plenty, mut known) = (marking.clone(), 0);
+        let mut plenty = marking.clone();
+        let mut known = 0;
         while std::mem::replace(&mut known, plenty.len()) < plenty.len() {
-            plenty.values_mut().for_each(|count| *count = most);
+            for count in plenty.values_mut() {
+                *count = most;
+            }
             let reached: Vec<Marking> = upstream.iter().flat_map(|id| self.look_ahead(*id, &plenty)).collect();
             plenty.extend(reached.into_iter().flatten());
         }
@@ -52,12 +57,15 @@ impl Machine<'_> {
             return Some(false);
         }
         let search = |first: Marking, most: usize| {
-            let (mut seen, mut open) = (Vec::<Marking>::new(), vec![first]);
+            let mut seen = Vec::<Marking>::new();
+            let mut open = vec![first];
             for _ in 0..MAX_MARKINGS {
                 let Some(mut marking) = open.pop() else { return Some(false) };
                 marking
                     .retain(|spot, count| *count > 0 && (inputs.contains(spot) || upstream.contains(&spot.holder())));
-                marking.values_mut().for_each(|count| *count = most.min(*count));
+                for count in marking.values_mut() {
+                    *count = most.min(*count);
+                }
                 if marked.iter().all(|input| marking.contains_key(input))
                     && empty.iter().any(|input| marking.contains_key(input))
                 {
@@ -65,7 +73,9 @@ impl Machine<'_> {
                 }
                 if !seen.iter().any(|larger| covers(larger, &marking)) {
                     seen.retain(|smaller| !covers(&marking, smaller));
-                    upstream.iter().for_each(|id| open.extend(self.look_ahead(*id, &marking)));
+                    for id in upstream.iter() {
+                        open.extend(self.look_ahead(*id, &marking));
+                    }
                     seen.push(marking);
                 }
             }
@@ -86,7 +96,9 @@ impl Machine<'_> {
                 next.insert(*spot, next.get(spot)?.checked_sub(1)?);
             }
             next.retain(|spot, _| !cancels.contains(&spot.holder()));
-            puts.into_iter().for_each(|spot| *next.entry(spot).or_default() += 1);
+            for spot in puts {
+                *next.entry(spot).or_default() += 1;
+            }
             Some(next)
         };
         let spot = |to: Target| if let Target::State(to) = to { Some(self.spot(Some(id), to)) } else { None };

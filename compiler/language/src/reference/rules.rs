@@ -69,7 +69,9 @@ impl Machine<'_> {
             .states
             .iter()
             .any(|state| matches!(&state.kind, Kind::Receive { signal, .. } if signal == name));
-        self.now.signals.extend((settled.is_empty() && is_awaited).then(|| (name.into(), payload)));
+        if settled.is_empty() && is_awaited {
+            self.now.signals.push((name.into(), payload));
+        }
         if !is_kept(name) && !self.moves().iter().any(|next| matches!(next, super::Move::Take(work) | super::Move::Start { visit: work, .. } if matches!(&self.state(work).kind, Kind::Receive { signal, .. } if signal == name))) {
             self.now.signals.retain(|(other, _)| other != name);
         }

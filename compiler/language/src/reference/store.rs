@@ -13,12 +13,16 @@ pub(super) struct Store(BTreeMap<(Path, String), Vec<(Path, Bytes)>>);
 
 impl Store {
     pub fn discard(&mut self, inside: &[Part]) {
-        self.0.values_mut().for_each(|writes| writes.retain(|(label, _)| !label.starts_with(inside)));
+        for writes in self.0.values_mut() {
+            writes.retain(|(label, _)| !label.starts_with(inside));
+        }
         self.0.retain(|_, writes| !writes.is_empty());
     }
 
     pub fn discard_exactly(&mut self, label: &[Part]) {
-        self.0.values_mut().for_each(|writes| writes.retain(|(other, _)| other != label));
+        for writes in self.0.values_mut() {
+            writes.retain(|(other, _)| other != label);
+        }
         self.0.retain(|_, writes| !writes.is_empty());
     }
 
@@ -52,7 +56,9 @@ impl<'d> Machine<'d> {
         if let Kind::Set(assignments) = &state.kind {
             names.extend(assignments.iter().map(|(name, _)| name.as_str()));
         }
-        state.regions().iter().flat_map(|region| &region.states).for_each(|inner| self.written_by(*inner, names));
+        for inner in state.regions().iter().flat_map(|region| &region.states) {
+            self.written_by(*inner, names);
+        }
     }
 
     fn written_by(&self, id: StateId, names: &mut BTreeSet<&'d str>) {
@@ -154,7 +160,9 @@ impl<'d> Machine<'d> {
     ) -> Result<(), Fault> {
         let values: Vec<Bytes> = self
             .evaluate(at, result, |evaluator| assignments.iter().map(|(_, value)| evaluator.render(value)).collect())?;
-        assignments.iter().zip(values).for_each(|((name, _), value)| self.write(label, name, value));
+        for ((name, _), value) in assignments.iter().zip(values) {
+            self.write(label, name, value);
+        }
         Ok(())
     }
 }

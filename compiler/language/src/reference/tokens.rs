@@ -80,7 +80,8 @@ impl<'d> Machine<'d> {
 
     /// The siblings that can get a token to a state without passing it.
     pub(super) fn upstream(&self, id: StateId) -> BTreeSet<StateId> {
-        let (mut found, mut open) = (BTreeSet::new(), vec![id]);
+        let mut found = BTreeSet::new();
+        let mut open = vec![id];
         while let Some(to) = open.pop() {
             open.extend(self.sources(to).filter(|from| *from != id && found.insert(*from)));
         }
@@ -149,11 +150,15 @@ impl<'d> Machine<'d> {
                 moves.push(Move::Deadlock(work.clone()));
             }
         }
-        moves.extend(has_ended.then(|| Move::Close(work.clone())));
+        if has_ended {
+            moves.push(Move::Close(work.clone()));
+        }
     }
 
     fn ways_to_start(&self, work: &[Part], id: StateId, marking: &Marking) -> Vec<Option<Spot>> {
-        let (state, visit, inputs) = (&self.definition.states[id], below(work, Part::State(id)), self.inputs(id));
+        let state = &self.definition.states[id];
+        let visit = below(work, Part::State(id));
+        let inputs = self.inputs(id);
         let is_reached = |milestone: StateId| match self.definition.states[milestone].is_place() {
             true => marking.contains_key(&Spot::At(milestone)),
             false => self.is_busy(work, milestone),
@@ -201,8 +206,10 @@ impl<'d> Machine<'d> {
     }
 
     pub(super) fn start(&mut self, visit: &Path, from: Option<Spot>) {
-        let (work, id) = (above(visit), state_of(visit));
-        let (state, marking) = (self.state(visit), self.marking(work));
+        let work = above(visit);
+        let id = state_of(visit);
+        let state = self.state(visit);
+        let marking = self.marking(work);
         let (marked, empty): (Vec<Spot>, Vec<Spot>) =
             self.inputs(id).into_iter().partition(|input| marking.contains_key(input));
         let taken = match state.join {
@@ -210,7 +217,9 @@ impl<'d> Machine<'d> {
             Join::Threads(count) => marked.iter().flat_map(|input| vec![*input; marking[input]]).take(count).collect(),
             Join::And | Join::Or | Join::First { .. } => marked,
         };
-        taken.into_iter().for_each(|spot| self.take(work, spot));
+        for spot in taken {
+            self.take(work, spot);
+        }
         match state.join {
             Join::First { cancels_rest: true, .. } => {
                 self.upstream(id).into_iter().chain([id]).for_each(|other| self.cancel(work, other))
@@ -256,7 +265,9 @@ impl<'d> Machine<'d> {
                     above(other) == work && visit.stage == Stage::Failed && !states.contains(&state_of(other))
                 })
         });
-        states.iter().for_each(|id| self.cancel(work, *id));
+        for id in states.iter() {
+            self.cancel(work, *id);
+        }
     }
 
     pub(super) fn deadlock(&mut self, work: &Path) {

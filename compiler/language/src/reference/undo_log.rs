@@ -33,10 +33,9 @@ struct Checkpoint {
 impl UndoLog {
     /// Something begins at this path, so what is labelled with it belongs to an earlier time.
     pub fn put_away(&mut self, path: &[Part]) {
-        self.undo_records
-            .values_mut()
-            .filter(|undo_record| undo_record.label.starts_with(path))
-            .for_each(|undo_record| undo_record.label = above(path).into());
+        for undo_record in self.undo_records.values_mut().filter(|undo_record| undo_record.label.starts_with(path)) {
+            undo_record.label = above(path).into();
+        }
         let (old, current): (Vec<_>, Vec<_>) =
             std::mem::take(&mut self.checkpoints).into_iter().partition(|((label, _), _)| label.starts_with(path));
         self.checkpoints.extend(current);
@@ -61,9 +60,10 @@ impl Machine<'_> {
     }
 
     pub(super) fn note_checkpoint(&mut self, visit: &[Part], result: Bytes) {
-        let (earlier, name) =
-            (self.now.undo_log.undo_records.keys().copied().collect(), self.state(visit).name.text.clone());
-        let (region, now) = (above(visit), &mut self.now);
+        let earlier = self.now.undo_log.undo_records.keys().copied().collect();
+        let name = self.state(visit).name.text.clone();
+        let region = above(visit);
+        let now = &mut self.now;
         let tokens = now.tokens.keys().filter(|(path, _)| path == region).map(|(_, spot)| spot.holder());
         let visits = now.visits.keys().filter(|other| above(other) == region && *other != visit).map(|it| state_of(it));
         let key = (region.into(), name);
@@ -99,7 +99,8 @@ impl Machine<'_> {
     }
 
     pub(super) fn undo_completed(&mut self, visit: &[Part], state: StateId) {
-        let (definition, names) = (self.definition, self.definition.names_within(&[state]));
+        let definition = self.definition;
+        let names = self.definition.names_within(&[state]);
         let running: BTreeSet<Path> = self.items().map(|(work, _)| work.clone()).collect();
         self.undo(|_, undo_record| {
             undo_record.label.starts_with(visit)
@@ -110,19 +111,21 @@ impl Machine<'_> {
 
     /// What a `redo` has done counts as done where the state first ran.
     pub(super) fn refile(&mut self, copy: &[Part], visit: &[Part], state: StateId) {
-        let (name, undo_log) = (&self.definition.states[state].name.text, &mut self.now.undo_log);
+        let name = &self.definition.states[state].name.text;
+        let undo_log = &mut self.now.undo_log;
         let result =
             undo_log.checkpoints.remove(&(above(copy).into(), name.clone())).map(|checkpoint| checkpoint.result);
         undo_log.checkpoints.retain(|(label, _), _| !label.starts_with(copy));
         let first_runs =
             undo_log.checkpoints.iter_mut().filter(|((label, other), _)| label.starts_with(visit) && other == name);
         let Some(((home, _), checkpoint)) = first_runs.max_by_key(|((label, _), _)| label.len()) else { return };
-        result.into_iter().for_each(|result| checkpoint.result = result);
-        undo_log
-            .undo_records
-            .values_mut()
-            .filter(|undo_record| undo_record.label.starts_with(copy))
-            .for_each(|undo_record| undo_record.label.clone_from(home));
+        if let Some(result) = result {
+            checkpoint.result = result;
+        }
+        for undo_record in undo_log.undo_records.values_mut().filter(|undo_record| undo_record.label.starts_with(copy))
+        {
+            undo_record.label.clone_from(home);
+        }
     }
 
     pub(super) fn has_completed(&self, visit: &[Part], state: StateId) -> bool {
@@ -148,7 +151,8 @@ impl Machine<'_> {
     }
 
     pub(super) fn rewind(&mut self, work: &[Part], checkpoint: StateId, states: &[StateId]) {
-        let (definition, names) = (self.definition, self.definition.names_within(states));
+        let definition = self.definition;
+        let names = self.definition.names_within(states);
         let own = &definition.states[checkpoint].name.text;
         let Some(Checkpoint { earlier, overlapped, .. }) =
             self.now.undo_log.checkpoints.get(&(work.into(), own.clone())).cloned()

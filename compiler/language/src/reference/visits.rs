@@ -61,7 +61,8 @@ impl Machine<'_> {
     }
 
     pub(super) fn begin(&mut self, visit: &Path) {
-        let (state, is_first) = (self.state(visit), self.now.visits[visit].rounds == 0);
+        let state = self.state(visit);
+        let is_first = self.now.visits[visit].rounds == 0;
         self.set_stage(visit, Stage::Running);
         let may_start = self.test(visit, None, if is_first { &state.requires } else { &None }, "precondition");
         let runs = may_start.and_then(|()| self.holds(visit, None, if is_first { &state.repeat_while } else { &None }));
@@ -92,7 +93,8 @@ impl Machine<'_> {
                 .ok_or_else(|| self.fault(visit, "expression", "a bound must be a whole number"))
         };
         let bounds = &each.bounds;
-        let (min, max) = (number(&bounds.min, 0, 0)?, number(&bounds.max, 0, usize::MAX)?);
+        let min = number(&bounds.min, 0, 0)?;
+        let max = number(&bounds.max, 0, usize::MAX)?;
         if !(min..=max).contains(&items.len()) {
             return Err(self.fault(visit, "bounds", "the list is shorter than `min` or longer than `max`"));
         }
@@ -114,7 +116,8 @@ impl Machine<'_> {
 
     pub(super) fn launch(&mut self, visit: &Path) {
         let (Some(each), Some(elements)) = (&self.state(visit).each, self.elements(visit)) else { return };
-        let (index, work) = (elements.started, below(visit, Part::Work(elements.started)));
+        let index = elements.started;
+        let work = below(visit, Part::Work(elements.started));
         elements.started += 1;
         let given =
             [(each.item.clone(), elements.items[index].clone()), (builtin::INDEX.into(), index.to_string().into())];
@@ -163,7 +166,9 @@ impl Machine<'_> {
             Kind::Wait(pause) => self.time_of(work, pause).map(Work::Item),
             Kind::Receive { signal, .. } => Ok(Work::Item(serde_json::Value::from(signal.as_str()).to_string().into())),
             Kind::Scope { regions, .. } => {
-                regions.iter().for_each(|region| self.send(work, None, Target::State(region.start)));
+                for region in regions.iter() {
+                    self.send(work, None, Target::State(region.start));
+                }
                 Ok(Work::Scope)
             }
             Kind::Fail(template) => self.described_fault(work, template).and_then(Err),
@@ -248,7 +253,9 @@ impl Machine<'_> {
             return self.set_stage(visit, Stage::Completed(result));
         }
         self.now.visits.entry(visit.into()).and_modify(|visit| visit.rounds = 1);
-        state.store.iter().for_each(|name| self.write(visit, name, result.clone()));
+        if let Some(name) = &state.store {
+            self.write(visit, name, result.clone());
+        }
         let test = |condition| self.holds(visit, Some(&result), condition);
         let is_enough = if state.repeat_until.is_some() { test(&state.repeat_until) } else { Ok(false) };
         match is_enough.and_then(|is_enough| Ok(!is_enough && test(&state.repeat_while)?)) {
@@ -258,13 +265,16 @@ impl Machine<'_> {
     }
 
     pub(super) fn leave(&mut self, visit: &Path) {
-        let (state, Visit { stage, retrying, .. }) = (self.state(visit), self.now.visits[visit].clone());
+        let state = self.state(visit);
+        let Visit { stage, retrying, .. } = self.now.visits[visit].clone();
         let result = match stage {
             Stage::Completed(result) => result,
             Stage::Replaced(result) => return self.leave_with(visit, result),
             _ => return,
         };
-        state.store.iter().filter(|_| !state.repeats()).for_each(|name| self.write(visit, name, result.clone()));
+        for name in state.store.iter().filter(|_| !state.repeats()) {
+            self.write(visit, name, result.clone());
+        }
         let passed = self.test(visit, Some(&result), &state.ensures, "postcondition");
         let passed = passed.and_then(|()| retrying.map_or(Ok(()), |rule| self.test_for_rule(visit, rule, &result)));
         match passed.and_then(|()| self.choose(visit, &result)) {
@@ -275,7 +285,9 @@ impl Machine<'_> {
 
     /// Leaves with a result that its own work has not given.
     fn leave_with(&mut self, visit: &Path, result: Bytes) {
-        self.state(visit).store.iter().for_each(|name| self.write(visit, name, result.clone()));
+        for name in self.state(visit).store.iter() {
+            self.write(visit, name, result.clone());
+        }
         match self.choose(visit, &result) {
             Ok(targets) => self.depart(visit, targets, result),
             Err(fault) if matches!(self.now.visits[visit].stage, Stage::Replaced(_)) => self.fail(visit, fault),
@@ -315,7 +327,8 @@ impl Machine<'_> {
     }
 
     fn depart(&mut self, visit: &Path, targets: Vec<Target>, result: Bytes) {
-        let (state, work) = (self.state(visit), above(visit));
+        let state = self.state(visit);
+        let work = above(visit);
         if state.is_checkpoint {
             self.note_checkpoint(visit, result.clone());
         }
@@ -330,7 +343,9 @@ impl Machine<'_> {
             if other == state_of(visit) { self.remove_tokens(work, other) } else { self.cancel(work, other) }
         }
         self.go_on(visit, &targets, result);
-        state.completes.iter().for_each(|other| self.force(work, *other));
+        for other in &state.completes {
+            self.force(work, *other);
+        }
         for other in &state.closes {
             self.extend(&below(work, Part::State(*other)), None);
         }
@@ -338,7 +353,8 @@ impl Machine<'_> {
 
     /// What follows a visit that has been left.
     pub(super) fn go_on(&mut self, visit: &Path, targets: &[Target], result: Bytes) {
-        let (id, around) = (state_of(visit), above(visit));
+        let id = state_of(visit);
+        let around = above(visit);
         match around.last() {
             _ if id == ROOT => self.now.outcome = Some(self.render(visit, &self.definition.output)),
             Some(Part::Handler(_)) => self.inline_done(visit, result),

@@ -20,7 +20,8 @@ impl RuleSet {
         if !nests_within(case, MAX_VALUE_DEPTH) {
             return Err(format!("the case is nested more than {MAX_VALUE_DEPTH} levels deep"));
         }
-        let (rule, mut grown) = (read_rule(rule, kind)?, self.clone());
+        let rule = read_rule(rule, kind)?;
+        let mut grown = self.clone();
         let at = self.trees.iter().position(|tree| tree.kind == kind && tree.state == state).unwrap_or_else(|| {
             grown.trees.push(Tree { kind, state: state.into(), rules: Vec::new() });
             self.trees.len()
@@ -80,7 +81,8 @@ pub fn read_rule(json: &Value, kind: Kind) -> Result<Rule, String> {
     if !json.is_object() {
         return Err("the rule must be an object, with `when` and either `worklet` or `do`".into());
     }
-    let (source, mut diagnostics) = (Source::new("rule", write::inline(json).as_bytes()), Diagnostics::default());
+    let source = Source::new("rule", write::inline(json).as_bytes());
+    let mut diagnostics = Diagnostics::default();
     let rule = source::parse(&source, &mut diagnostics).and_then(|node| {
         let reader = &mut Reader::new(&source, &mut diagnostics);
         reader.fields(&node, "a new rule", KEYS).map(|fields| read::rule(reader, fields, kind))

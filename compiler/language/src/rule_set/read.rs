@@ -29,7 +29,8 @@ impl RuleSet {
         let name = reader.required(fields, "rule_set", "concert_rules").and_then(|it| reader.name(it, "a rule set"));
         let listed = reader.required(fields, "trees", "[{on: selection, state: treat, rules: [{worklet: rest}]}]");
         let trees = listed.map(|listed| trees(reader, listed)).unwrap_or_default();
-        let (description, name) = (description(reader, fields), name?);
+        let description = description(reader, fields);
+        let name = name?;
         let set = RuleSet { name: name.text, description, trees };
         if set.to_source().len() > MAX_SOURCE_BYTES {
             let message = format!("written out, this set is larger than the limit of {} MiB", MAX_SOURCE_BYTES >> 20);
@@ -40,7 +41,8 @@ impl RuleSet {
 }
 
 fn trees(reader: &mut Reader, listed: &Node) -> Vec<Tree> {
-    let (mut trees, mut seen) = (Vec::new(), BTreeMap::new());
+    let mut trees = Vec::new();
+    let mut seen = BTreeMap::new();
     for node in at_most(reader, listed, MAX_TREES, "trees in a set") {
         let Some(tree) = tree(reader, node) else { continue };
         if let Some(first) = seen.insert((tree.kind, tree.state.clone()), node.span) {
@@ -63,7 +65,9 @@ fn tree(reader: &mut Reader, node: &Node) -> Option<Tree> {
     growing.siblings(listed, 0);
     let Growing { mut rules, ids, .. } = growing;
     let unused = (1..).filter(|id| !ids.contains_key(id));
-    rules.iter_mut().filter(|rule| rule.id == UNNUMBERED).zip(unused).for_each(|(rule, id)| rule.id = id);
+    for (rule, id) in rules.iter_mut().filter(|rule| rule.id == UNNUMBERED).zip(unused) {
+        rule.id = id;
+    }
     Some(Tree { kind, state: state?, rules })
 }
 

@@ -50,7 +50,8 @@ impl Tree {
     pub(super) fn walk(&self, case: &[u8]) -> (Verdict, usize, usize) {
         let lookup = variables(case);
         let mut evaluator = Evaluator::new(&lookup);
-        let (mut verdict, mut level) = (Verdict::default(), 0);
+        let mut verdict = Verdict::default();
+        let mut level = 0;
         for (index, rule) in self.rules.iter().enumerate() {
             if rule.level < level {
                 return (verdict, index, level);

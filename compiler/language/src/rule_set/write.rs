@@ -17,7 +17,9 @@ impl RuleSet {
         lines.push(format!("trees:{}", if_empty(self.trees.is_empty())));
         for tree in &self.trees {
             lines.push(format!("  - on: {}", tree.kind.name()));
-            lines.extend((!tree.kind.is_for_instance()).then(|| format!("    state: {}", scalar(&tree.state))));
+            if !tree.kind.is_for_instance() {
+                lines.push(format!("    state: {}", scalar(&tree.state)));
+            }
             lines.push(format!("    rules:{}", if_empty(tree.rules.is_empty())));
             for (index, rule) in tree.rules.iter().enumerate() {
                 let indent = " ".repeat(6 + 4 * rule.level.min(super::MAX_LEVELS));

@@ -74,7 +74,8 @@ impl Diagnostic {
         let range = |span: Span| {
             let clamp =
                 |at: usize| (0..=at.saturating_sub(first).min(text.len())).rfind(|at| text.is_char_boundary(*at));
-            let (start, end) = (clamp(span.start).unwrap_or(0), clamp(span.end.max(span.start)).unwrap_or(0));
+            let start = clamp(span.start).unwrap_or(0);
+            let end = clamp(span.end.max(span.start)).unwrap_or(0);
             // A whole block underlined hides the point, so only its first line is.
             start..text[start..end].find('\n').map_or(end, |length| start + length)
         };
@@ -116,7 +117,9 @@ pub struct Diagnostics {
 impl FromIterator<Diagnostic> for Diagnostics {
     fn from_iter<All: IntoIterator<Item = Diagnostic>>(all: All) -> Self {
         let mut diagnostics = Self::default();
-        all.into_iter().for_each(|diagnostic| diagnostics.push(diagnostic));
+        for diagnostic in all {
+            diagnostics.push(diagnostic);
+        }
         diagnostics
     }
 }

@@ -135,7 +135,9 @@ fn quoted(text: &str, span: Span) -> serde_json::Value {
 fn unquoted_template(text: &str, error: usize) -> Option<Span> {
     let start = text.get(..error)?.rfind('\n').map_or(0, |at| at + 1);
     let line = text[start..].lines().next()?;
-    let (mut quote, mut previous, mut found) = (None, ' ', None);
+    let mut quote = None;
+    let mut previous = ' ';
+    let mut found = None;
     let mut characters = line.char_indices().take_while(|(at, _)| start + at <= error);
     while let Some((at, character)) = characters.next() {
         match (quote, character) {
@@ -273,7 +275,8 @@ impl Builder<'_> {
     }
 
     fn map(&mut self, items: Vec<Node>) -> Value {
-        let (mut entries, mut merged) = (Vec::<Entry>::new(), Vec::new());
+        let mut entries = Vec::<Entry>::new();
+        let mut merged = Vec::new();
         let mut seen = BTreeMap::new();
         let mut items = items.into_iter();
         while let (Some(key), Some(node)) = (items.next(), items.next()) {

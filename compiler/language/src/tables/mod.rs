@@ -368,7 +368,9 @@ impl Coordinator {
                 routes.extend(action.routes_mut());
             }
         }
-        routes.into_iter().for_each(|step| *step = renumber(*step));
+        for step in routes {
+            *step = renumber(*step);
+        }
     }
 }
 

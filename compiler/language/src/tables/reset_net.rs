@@ -108,7 +108,9 @@ impl Firing {
         if self.empties.iter().any(|place| earlier.contains_key(place)) {
             return None;
         }
-        self.takes.iter().for_each(|place| *earlier.entry(*place).or_default() += 1);
+        for place in &self.takes {
+            *earlier.entry(*place).or_default() += 1;
+        }
         Some(earlier)
     }
 }

@@ -30,7 +30,8 @@ trees:
 "#;
 
 fn read(text: &str) -> (Option<RuleSet>, String) {
-    let (source, mut diagnostics) = (Source::new("rules.yaml", text.as_bytes()), Diagnostics::default());
+    let source = Source::new("rules.yaml", text.as_bytes());
+    let mut diagnostics = Diagnostics::default();
     let set = source::parse(&source, &mut diagnostics).and_then(|tree| RuleSet::read(&source, &tree, &mut diagnostics));
     (set, diagnostics.render(&source, false))
 }
@@ -182,11 +183,13 @@ fn awkward_value(random: &mut fastrand::Rng, levels: u8) -> Value {
 fn a_grown_set_keeps_its_cornerstones_and_reads_back_whatever_they_hold() {
     let mut added = 0;
     for seed in 0..60 {
-        let (random, mut set) = (&mut fastrand::Rng::with_seed(seed), sound(SAMPLE));
+        let random = &mut fastrand::Rng::with_seed(seed);
+        let mut set = sound(SAMPLE);
         let state = format!("s{}", awkward_text(random));
         set.description = Some(awkward_text(random));
         for _ in 0..12 {
-            let (n, divisor) = (random.u8(..), random.u8(2..6));
+            let n = random.u8(..);
+            let divisor = random.u8(2..6);
             let case = json!({"n": n, awkward_text(random): awkward_value(random, 3)});
             let handler = json!({"complete": {"result": awkward_value(random, 2)}});
             let when = format!("n % {divisor} == {}", n % divisor);
@@ -207,17 +210,21 @@ fn a_grown_set_keeps_its_cornerstones_and_reads_back_whatever_they_hold() {
 
 #[test]
 fn no_change_to_a_set_makes_it_panic() {
-    let (mut accepted, mut refused) = (0, 0);
+    let mut accepted = 0;
+    let mut refused = 0;
     for seed in 0..500 {
         let random = &mut fastrand::Rng::with_seed(seed);
         let mut words: Vec<String> = SAMPLE.split(' ').map(str::to_owned).collect();
-        let (at, other) = (random.usize(..words.len()), words[random.usize(..words.len())].clone());
+        let at = random.usize(..words.len());
+        let other = words[random.usize(..words.len())].clone();
         words[at] = if random.bool() { other } else { awkward_text(random) };
         let (set, report) = read(&words.join(" "));
         assert!(set.is_some() || report.contains("error: "), "seed {seed}");
         refused += usize::from(set.is_none());
         let Some(set) = set else { continue };
-        set.trees.iter().for_each(|tree| drop((tree.select(awkward_text(random).as_bytes()), tree.triggers())));
+        for tree in &set.trees {
+            drop((tree.select(awkward_text(random).as_bytes()), tree.triggers()));
+        }
         assert_reads_back(&set);
         accepted += 1;
     }

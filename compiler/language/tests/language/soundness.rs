@@ -111,8 +111,8 @@ fn or_joins_that_wait_on_each_other_and_idle_timers_are_warned_of() {
 
 #[test]
 fn structured_flow_needs_no_arbiter() {
-    let (guards, rest) =
-        ("{when: input.x, to: x}, {when: input.y, to: y}", "x: {call: a/x, next: j}, y: {call: b/y, next: j}");
+    let guards = "{when: input.x, to: x}, {when: input.y, to: y}";
+    let rest = "x: {call: a/x, next: j}, y: {call: b/y, next: j}";
     for (split, next, join) in [
         ("and", "x, y", "and"),
         ("and", "x, y", "{first: 1}"),

@@ -25,7 +25,8 @@ fn nodes(explanation: &Explanation) -> Vec<String> {
 
 #[test]
 fn travel_solutions_has_the_tables_of_the_paper() {
-    let (travel, events) = (explained(TRAVEL), explained(EVENTS));
+    let travel = explained(TRAVEL);
+    let events = explained(EVENTS);
     assert_eq!(pre(&travel, "plan_events"), ["ready(hire_bike) [true]", "ready(rent_car) [true]"]);
     assert_eq!(
         pre(&travel, "rent_car"),

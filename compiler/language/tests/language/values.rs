@@ -151,13 +151,15 @@ fn a_formula_agrees_with_cel_wherever_it_answers() {
         "\"a\"",
         "\"b\"",
     ];
-    let (mut random, mut answered) = (fastrand::Rng::with_seed(5), 0);
+    let mut random = fastrand::Rng::with_seed(5);
+    let mut answered = 0;
     for _ in 0..1000 {
         let expression = Expression::parse(&term(&mut random, 2)).unwrap();
         let formula = Formula::new(&expression, "input");
         for _ in 0..20 {
             let mut pair = || format!("[{}, {}]", random.choice(values).unwrap(), random.choice(values).unwrap());
-            let (input, item) = (pair(), pair());
+            let input = pair();
+            let item = pair();
             let lookup = |name: &str| Some(if name == "input" { input.clone() } else { item.clone() }.into());
             let evaluator = &mut Evaluator::new(&lookup);
             if let Some(score) = formula.score(&formula.parts_of_request(evaluator), &formula.parts_of_item(evaluator))

@@ -187,7 +187,8 @@ impl Request {
     }
 
     pub(super) fn element(&self, keeps_empty: bool, lookup: Lookup) -> Result<Element, String> {
-        let (net, mut values) = (self.net.element(lookup)?, Vec::new());
+        let net = self.net.element(lookup)?;
+        let mut values = Vec::new();
         for Argument { parameter, filling } in &self.arguments {
             match filling {
                 Filling::Part(variable) => values.push(match lookup(variable) {
@@ -200,7 +201,9 @@ impl Request {
                     let value = query.element(&net, lookup)?;
                     let is_needed = parameter.is_mandatory || !value.children.is_empty();
                     parameter.check(&value, self.is_checked && is_needed)?;
-                    values.extend((is_needed || keeps_empty).then_some(value));
+                    if is_needed || keeps_empty {
+                        values.push(value);
+                    }
                 }
             }
         }
@@ -280,7 +283,8 @@ pub struct Reply {
 
 impl Reply {
     pub(super) fn evaluate(&self, lookup: Lookup) -> Result<Value, String> {
-        let (signature, has_expired) = (&self.signature, matches!(self.outcome, Outcome::Expired));
+        let signature = &self.signature;
+        let has_expired = matches!(self.outcome, Outcome::Expired);
         let given = match &self.outcome {
             Outcome::Answer(variable) | Outcome::Partial(variable) => signature.read(&lookup(variable))?,
             Outcome::Subnet(net) => net.element(lookup)?.elements().cloned().collect(),

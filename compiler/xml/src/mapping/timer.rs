@@ -38,7 +38,8 @@ impl Expiry {
                 part("expiry")
             }
         };
-        let (text, start) = (text.trim(), lookup(NOW).as_i64().unwrap_or_default());
+        let text = text.trim();
+        let start = lookup(NOW).as_i64().unwrap_or_default();
         let after = |(months, milliseconds): (i64, i64)| {
             let start = DateTime::from_timestamp_millis(start)?
                 .checked_add_months(Months::new(months.max(0).try_into().ok()?))?;

@@ -64,7 +64,8 @@ impl Blanker<'_> {
     }
 
     fn particle(&mut self, complex: &Complex, at: usize, out: &mut Vec<Content>, depth: usize) -> bool {
-        let (node, mut is_valid) = (&complex.content.nodes[at], true);
+        let node = &complex.content.nodes[at];
+        let mut is_valid = true;
         for _ in 0..node.least {
             if depth > MAX_NESTING || self.open.len() >= MAX_DEPTH || !self.room.spend(16 + node.members.len()) {
                 return false;

@@ -132,8 +132,8 @@ impl Builtin {
 
     /// Of an integer type. The ends of `i128` stand for no bound.
     pub fn range(self) -> Option<(i128, i128)> {
-        let (signed, unsigned) =
-            (|bits: u32| (-1 << (bits - 1), (1 << (bits - 1)) - 1), |bits: u32| (0, (1 << bits) - 1));
+        let signed = |bits: u32| (-1 << (bits - 1), (1 << (bits - 1)) - 1);
+        let unsigned = |bits: u32| (0, (1 << bits) - 1);
         Some(match self {
             Self::Integer => (i128::MIN, i128::MAX),
             Self::NonPositiveInteger => (i128::MIN, 0),

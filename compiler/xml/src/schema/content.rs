@@ -148,7 +148,8 @@ impl Model {
         if matches!(self.particles.first(), Some(Particle { term: Term::All(_), .. })) {
             return self.assign_all(names, fuel);
         }
-        let (mut states, mut taken) = (None, Vec::with_capacity(names.len()));
+        let mut states = None;
+        let mut taken = Vec::with_capacity(names.len());
         let expected = |states: Option<&[State]>, fuel: &mut Fuel| {
             let mut keys: Vec<_> = self.step(states, None, fuel).0.iter().filter_map(|it| self.key(it.0)).collect();
             keys.dedup();
@@ -175,7 +176,8 @@ impl Model {
         if !fuel.spend(self.nodes.len()) {
             return Err((0, "less: checking this content takes too many steps".into()));
         }
-        let (mut is_seen, mut taken) = (vec![false; self.nodes.len()], Vec::new());
+        let mut is_seen = vec![false; self.nodes.len()];
+        let mut taken = Vec::new();
         let unseen = |is_seen: &[bool], least| -> Vec<_> {
             let left = (1..is_seen.len()).filter(|at| !is_seen[*at] && self.nodes[*at].least >= least);
             left.filter_map(|at| self.key(at)).collect()
@@ -257,7 +259,8 @@ impl Step<'_> {
         if !self.fuel.spend(1) {
             return;
         }
-        let (model, members) = (self.model, &self.model.nodes[at].members);
+        let model = self.model;
+        let members = &self.model.nodes[at].members;
         counts.push(count);
         match &model.particles[at].term {
             Term::Sequence(_) | Term::All(_) => _ = self.enter_run(members.first().copied(), counts),

@@ -75,14 +75,17 @@ impl Parser<'_> {
 
     /// The translation, and a sample of the first branch.
     fn branches(&mut self, depth: usize) -> Result<(String, String), String> {
-        let (mut out, mut sample, mut is_first) = (String::new(), String::new(), true);
+        let mut out = String::new();
+        let mut sample = String::new();
+        let mut is_first = true;
         while !self.rest.is_empty() && !self.rest.starts_with(')') {
             if self.take("|") {
                 out.push('|');
                 is_first = false;
                 continue;
             }
-            let ((atom, example), (quantifier, least)) = (self.atom(depth)?, self.quantifier()?);
+            let (atom, example) = self.atom(depth)?;
+            let (quantifier, least) = self.quantifier()?;
             out.extend([atom, quantifier]);
             if is_first && sample.len().saturating_add(example.len().saturating_mul(least)) <= MAX_SAMPLE {
                 sample += &example.repeat(least.min(MAX_SAMPLE));
@@ -131,7 +134,8 @@ impl Parser<'_> {
     }
 
     fn class(&mut self, depth: usize) -> Result<String, String> {
-        let (negation, mut members) = (if self.take("^") { "^" } else { "" }, String::new());
+        let negation = if self.take("^") { "^" } else { "" };
+        let mut members = String::new();
         loop {
             if !members.is_empty() && self.take("]") {
                 return Ok(format!("[{negation}{members}]"));

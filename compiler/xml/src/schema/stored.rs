@@ -25,7 +25,9 @@ pub struct Table {
 impl Table {
     /// Copies what `root` reaches, unless some of that has a problem.
     pub fn reached(all: &[Definition], mut root: Declaration) -> Option<Self> {
-        let (mut order, mut ids, mut types) = (Vec::new(), BTreeMap::new(), Vec::new());
+        let mut order = Vec::new();
+        let mut ids = BTreeMap::new();
+        let mut types = Vec::new();
         let mut renumber = |of: &mut Ref, order: &mut Vec<usize>| {
             if let Ref::Defined(id) = of {
                 *id = *ids.entry(*id).or_insert_with(|| {
@@ -37,7 +39,9 @@ impl Table {
         renumber(&mut root.of, &mut order);
         while let Some(id) = order.get(types.len()) {
             let mut definition = all.get(*id).filter(|it| !matches!(it, Definition::Missing))?.clone();
-            definition.references().into_iter().for_each(|of| renumber(of, &mut order));
+            for of in definition.references() {
+                renumber(of, &mut order);
+            }
             types.push(definition);
         }
         Some(Self { name: None, root, types })
@@ -50,7 +54,8 @@ impl Table {
         if self.types.iter_mut().flat_map(Definition::references).chain([&mut self.root.of]).any(is_dangling) {
             return Err("it refers to a type that it does not hold".into());
         }
-        let (types, budget) = (Types(&self.types), &mut pattern::budget());
+        let types = Types(&self.types);
+        let budget = &mut pattern::budget();
         for (id, definition) in self.types.iter().enumerate() {
             let declarations = match definition {
                 Definition::Globals(globals) => globals,

@@ -43,7 +43,10 @@ impl Moment {
             _ => "--M",
         };
         let mut rest = Cursor(text);
-        let (mut year, mut month, mut day, mut clock) = (2000, 1, 1, 0);
+        let mut year = 2000;
+        let mut month = 1;
+        let mut day = 1;
+        let mut clock = 0;
         for part in form.chars() {
             match part {
                 'Y' => year = rest.year()?,
@@ -72,7 +75,8 @@ impl Moment {
 fn days_before(year: i128, month: i128) -> i128 {
     // Years that start in March have the leap day last.
     let months = year * 12 + month - 3;
-    let (year, month) = (months.div_euclid(12), months.rem_euclid(12));
+    let year = months.div_euclid(12);
+    let month = months.rem_euclid(12);
     year * 365 + year.div_euclid(4) - year.div_euclid(100) + year.div_euclid(400) + (153 * month + 2) / 5 - 719_468
 }
 

@@ -38,7 +38,8 @@ fn spell(outcome: &Result<Vec<Item>, String>) -> String {
 
 #[test]
 fn queries_give_what_saxon_gives() {
-    let (root, mut wrong) = (data(), Vec::new());
+    let root = data();
+    let mut wrong = Vec::new();
     for (text, expected) in cases() {
         assert_eq!(Query::parse(text).err(), None, "{text}");
         let outcome = run(text, &root);

@@ -71,7 +71,8 @@ fn worklets(element: &Element, target: &str) -> Vec<Node> {
 }
 
 fn primitive(step: &Element) -> Result<Node, Diagnostic> {
-    let (action, target) = (text_of(step, "action").to_lowercase(), text_of(step, "target"));
+    let action = text_of(step, "action").to_lowercase();
+    let target = text_of(step, "target");
     let reach = TARGETS.iter().find(|(name, _)| name.eq_ignore_ascii_case(&target)).map(|(_, reach)| *reach);
     let unfit = |hint| error(step, format!("`{action}` cannot have the target `{target:.64}`"), hint);
     match (action.as_str(), reach) {

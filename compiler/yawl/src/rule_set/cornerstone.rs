@@ -28,7 +28,8 @@ pub(super) fn read(element: &Element) -> Node {
 
 /// Older files name no types, and the specification's own types are not at hand, so those values go by their looks.
 fn leaf(element: &Element) -> Value {
-    let (text, of) = (element.text(), element.attribute("type").and_then(|it| it.rsplit(':').next()).unwrap_or("?"));
+    let text = element.text();
+    let of = element.attribute("type").and_then(|it| it.rsplit(':').next()).unwrap_or("?");
     let is_among = |types: &str| types.split(' ').any(|name| name == of);
     let typed = match text.trim().to_lowercase().as_str() {
         _ if is_among(TEXT_TYPES) => None,

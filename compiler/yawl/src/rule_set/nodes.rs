@@ -64,7 +64,8 @@ impl<'a> Walk<'a> {
 
     fn follow(&mut self, from: u32, link: &str) -> Option<u32> {
         let element = self.nodes[&from];
-        let (written, element) = (text_of(element, link), element.child(link)?);
+        let written = text_of(element, link);
+        let element = element.child(link)?;
         match written.parse().ok().filter(|id| self.nodes.contains_key(id)) {
             _ if written.is_empty() || written == NO_NODE => None,
             Some(id) if self.reached.insert(id) => Some(id),

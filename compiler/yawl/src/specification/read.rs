@@ -129,7 +129,8 @@ impl Reader<'_> {
 
     /// The decompositions, and which is the root net.
     fn declare<'e>(&mut self, specification: &'e Element) -> Option<(Vec<(Named, &'e Element)>, usize)> {
-        let (mut all, mut root) = (Vec::new(), None);
+        let mut all = Vec::new();
+        let mut root = None;
         for element in specification.elements().filter(|it| it.name == "decomposition" || it.name == "rootNet") {
             let Some(id) = self.id(element) else { continue };
             let is_root = element.name == "rootNet"
@@ -156,7 +157,8 @@ impl Reader<'_> {
             "inputParam outputParam localVariable processControlElements externalInteraction codelet yawlService \
              outputExpression enablementParam logPredicate",
         );
-        let (inputs, outputs) = (self.variables(element, "inputParam"), self.variables(element, "outputParam"));
+        let inputs = self.variables(element, "inputParam");
+        let outputs = self.variables(element, "outputParam");
         let net = if self.decompositions[&id.text].1 {
             let mut variables = inputs.clone();
             for variable in self.variables(element, "localVariable").into_iter().chain(outputs.clone()) {

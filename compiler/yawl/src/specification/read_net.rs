@@ -28,7 +28,9 @@ impl Reader<'_> {
         let elements = self.required(decomposition, "processControlElements")?;
         self.expect_only(elements, "inputCondition outputCondition condition task");
         let ends = ["inputCondition", "outputCondition"].map(|kind| {
-            elements.all(kind).skip(1).for_each(|extra| self.error(extra, format!("a net has only one <{kind}>")));
+            for extra in elements.all(kind).skip(1) {
+                self.error(extra, format!("a net has only one <{kind}>"));
+            }
             self.required(elements, kind)
         });
         let conditions: Vec<&Element> = [ends[0]?, ends[1]?].into_iter().chain(elements.all("condition")).collect();
@@ -48,9 +50,15 @@ impl Reader<'_> {
                 .is_some();
         }
         is_whole.then_some(())?;
-        conditions.iter().enumerate().for_each(|(index, element)| this.flows_of_condition(index, element));
-        elements.all("task").enumerate().for_each(|(index, element)| this.flows_of_task(index, element));
-        elements.all("task").enumerate().for_each(|(index, element)| this.cancellations(index, element));
+        for (index, element) in conditions.iter().enumerate() {
+            this.flows_of_condition(index, element);
+        }
+        for (index, element) in elements.all("task").enumerate() {
+            this.flows_of_task(index, element);
+        }
+        for (index, element) in elements.all("task").enumerate() {
+            this.cancellations(index, element);
+        }
         Some(this.net)
     }
 }
@@ -118,7 +126,9 @@ impl NetReader<'_, '_> {
     }
 
     fn flows_of_task(&mut self, index: usize, element: &Element) {
-        let (targets, split, mut flows) = (self.targets(element), self.net.tasks[index].split, Vec::new());
+        let targets = self.targets(element);
+        let split = self.net.tasks[index].split;
+        let mut flows = Vec::new();
         for (to, flow) in &targets {
             let to = match *to {
                 Vertex::Condition(condition) => condition,
@@ -160,7 +170,8 @@ impl NetReader<'_, '_> {
             return Predicate::Query(self.reader.script(element, &text));
         };
         let (name, test) = rest.rsplit_once(')').unwrap_or_default();
-        let (is_negated, name) = (test.trim_start().starts_with('!'), name.trim());
+        let is_negated = test.trim_start().starts_with('!');
+        let name = name.trim();
         let state = test
             .trim_start()
             .trim_start_matches('!')

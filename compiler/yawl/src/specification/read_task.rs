@@ -38,7 +38,9 @@ impl Reader<'_> {
         // An empty task does nothing with data or time, whatever it says.
         let Some(decomposition) = decomposition else {
             let message = "a timer on a task with no decomposition is not supported";
-            element.child("timer").into_iter().for_each(|timer| self.warn(timer, message.into(), "it causes no delay"));
+            if let Some(timer) = element.child("timer") {
+                self.warn(timer, message.into(), "it causes no delay");
+            }
             return Some(task);
         };
         let (index, is_net) = decomposition?;
@@ -116,7 +118,8 @@ impl Reader<'_> {
     }
 
     fn mapping(&mut self, element: &Element, query: &str, to: &str) -> Option<Mapping> {
-        let (query, to) = (self.query(element, query), self.required(element, to)?);
+        let query = self.query(element, query);
+        let to = self.required(element, to)?;
         Some(Mapping { query: query?, to: Named { text: to.text().trim().into(), span: span_of(to) } })
     }
 

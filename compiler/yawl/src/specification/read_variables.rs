@@ -46,10 +46,11 @@ impl Reader<'_> {
             .err()
             .filter(|_| self.is_typed)
             .map(|why| format!("the type of `{name}` cannot be used: {why}"));
-        flaw.iter().for_each(|flaw| self.warn(element, flaw.clone(), "a value for it is a fault"));
-        let (of, flag) = (of.unwrap_or_else(|_| Type::any()), |name| {
-            element.attribute(name).is_some_and(|it| it.eq_ignore_ascii_case("true"))
-        });
+        for flaw in flaw.iter() {
+            self.warn(element, flaw.clone(), "a value for it is a fault");
+        }
+        let of = of.unwrap_or_else(|_| Type::any());
+        let flag = |name| element.attribute(name).is_some_and(|it| it.eq_ignore_ascii_case("true"));
         let [initial, default] = ["initialValue", "defaultValue"].map(|kind| {
             let (written, value) =
                 element.child(kind).map(|it| (it, value_in(it, &name))).filter(|(_, it)| !it.children.is_empty())?;

@@ -22,7 +22,9 @@ fn places_in(net: &Net) -> BTreeSet<usize> {
         net.tasks.iter().enumerate().flat_map(|(from, task)| task.flows.iter().map(move |flow| (from, flow)))
     {
         givers[flow.to] += 1;
-        net.conditions[flow.to].takers.iter().for_each(|to| edges.entry((from, *to)).or_default().push(flow.to));
+        for to in net.conditions[flow.to].takers.iter() {
+            edges.entry((from, *to)).or_default().push(flow.to);
+        }
     }
     givers[net.input] = 1;
     // A join tells its inputs apart by the states that they come from.
@@ -31,7 +33,9 @@ fn places_in(net: &Net) -> BTreeSet<usize> {
     for (index, condition) in net.conditions.iter().enumerate().filter(|(index, _)| *index != net.output) {
         // Cancelling a state would also take the tokens on its edges, and YAWL leaves those.
         let is_edge = matches!(condition.takers[..], [task] if !cancelled.contains(&task) && (givers[index] == 1 || !joins(task)));
-        places.extend((!is_edge).then_some(index));
+        if !is_edge {
+            places.insert(index);
+        }
     }
     places
 }
@@ -46,11 +50,13 @@ impl<'a> Translator<'a> {
         depth: usize,
     ) -> Option<(Region, Store<'a>)> {
         let decomposition = &self.specification.decompositions[index];
-        let (net, parent) = (decomposition.net.as_ref()?, Some(parent));
+        let net = decomposition.net.as_ref()?;
+        let parent = Some(parent);
         let store =
             Store::new(self.unique(false, &decomposition.id.text), self.specification.root_element(decomposition), net);
         let timers = Timers::new(net, &store, self);
-        let (first, input) = (self.states.len(), &net.conditions[net.input]);
+        let first = self.states.len();
+        let input = &net.conditions[net.input];
         let tasks: Vec<StateId> = net.tasks.iter().map(|task| self.declare(&task.id, parent)).collect();
         let is_blank = store.variables().is_empty() && timers.is_empty();
         let begin = (!is_blank).then(|| self.declare(&input.id, parent));
@@ -88,8 +94,8 @@ impl<'a> Translator<'a> {
         }
         let Target::State(mut start) = target(net.input) else { return None };
         if let Some(begin) = begin {
-            let (signature, firsts) =
-                (self.signature(decomposition, &decomposition.inputs), store.engine_name("#first"));
+            let signature = self.signature(decomposition, &decomposition.inputs);
+            let firsts = store.engine_name("#first");
             let initial = net.variables.iter().map(|variable| variable.initial.to_string()).collect();
             let values =
                 template(format!("input({})", decomposition.id.text), Mapping::Begin { incoming, signature, initial });
@@ -107,7 +113,8 @@ impl<'a> Translator<'a> {
 
     /// Composite tasks win a choice, and then empty ones.
     fn by_precedence(&mut self, net: &Net, condition: &specification::Condition) -> Vec<usize> {
-        let (specification, mut takers) = (self.specification, condition.takers.clone());
+        let specification = self.specification;
+        let mut takers = condition.takers.clone();
         takers.sort_by_key(|task| {
             (specification.subnet_of(&net.tasks[*task]).is_none(), net.tasks[*task].decomposition.is_some())
         });
@@ -139,7 +146,8 @@ fn guard(
     view: &View,
     timer: &dyn Fn(usize) -> selfserv_xml::mapping::TimerState,
 ) -> Option<Expression> {
-    let (flow, earlier) = (&task.flows[position], &task.flows[..position]);
+    let flow = &task.flows[position];
+    let earlier = &task.flows[..position];
     let is_last = position + 1 == task.flows.len();
     if task.split == SplitMode::And
         || (flow.is_default

@@ -25,7 +25,8 @@ impl Translator<'_> {
             adapter.reply = Some(self.reply(job, Outcome::Partial(builtin::RESULT.into()), true));
         }
         // As in YAWL, nothing more happens on the path of an item that has been removed.
-        let (event, actions) = (Event::Fault(vec!["removed".into()]), vec![Action::Goto(Target::End)]);
+        let event = Event::Fault(vec!["removed".into()]);
+        let actions = vec![Action::Goto(Target::End)];
         self.states[id].rules.push(Rule { event, actions, when: None, ensures: None, policy: None });
         self.attach(id, adapter, Some(&job.decomposition.id.text));
     }
@@ -47,7 +48,8 @@ impl Translator<'_> {
             )
         };
         let intake = variables.iter().map(|variable| {
-            let (name, parameter) = (store.engine_name(&variable.parameter.name), Box::new(variable.parameter.clone()));
+            let name = store.engine_name(&variable.parameter.name);
+            let parameter = Box::new(variable.parameter.clone());
             (
                 name.clone(),
                 template(name.clone(), Mapping::Adopt { from: builtin::RESULT.into(), parameter, otherwise: name }),
@@ -63,7 +65,8 @@ impl Translator<'_> {
 
     fn attach(&mut self, id: StateId, adapter: Adapter, decomposition: Option<&str>) {
         let Some(Named { text: set, span }) = self.bindings.rules.clone() else { return };
-        let (state, consultant) = (&self.states[id], self.states.len());
+        let state = &self.states[id];
+        let consultant = self.states.len();
         let governance = Governance {
             set,
             // Older rule files name a task by its decomposition.
@@ -72,8 +75,8 @@ impl Translator<'_> {
             has_work: !matches!(state.kind, Kind::Empty),
             adapter: Some(adapter),
         };
-        let (name, next) =
-            (Named { text: format!("{}.worklet", state.name.text), span }, vec![Transition::to(Target::End, span)]);
+        let name = Named { text: format!("{}.worklet", state.name.text), span };
+        let next = vec![Transition::to(Target::End, span)];
         self.states.push(State { name, parent: Some(id), inline: true, kind: Kind::Consult, next, ..State::default() });
         self.states[id].policies =
             Some(Attachment { sets: Vec::new(), rule_set: Some((span, governance)), consultant, in_reach: Vec::new() });

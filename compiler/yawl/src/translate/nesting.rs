@@ -10,9 +10,11 @@ const MAX_SIZE: usize = 10_000;
 const RECURSIVE_SIZE: usize = 1500;
 
 pub(super) fn depth_for(specification: &Specification, diagnostics: &mut Diagnostics) -> Option<usize> {
-    let (all, root) = (&specification.decompositions, &specification.decompositions[specification.root]);
+    let all = &specification.decompositions;
+    let root = &specification.decompositions[specification.root];
     // For each depth, the root net's size with its subnets down to there.
-    let (mut sizes, mut below) = (Vec::new(), vec![0usize; all.len()]);
+    let mut sizes = Vec::new();
+    let mut below = vec![0usize; all.len()];
     for _ in 0..=MAX_DEPTH + 1 {
         let size_of = |net: &crate::specification::Net| {
             let own = net.tasks.len() + net.conditions.len() + net.variables.len();

@@ -72,8 +72,8 @@ impl Translator<'_> {
         let title = task.name.clone().unwrap_or(task.id.text.clone());
         let mut brief =
             vec![("title".into(), Template::Literal(title.into())), ("form".into(), Template::constant(form))];
-        let (outcome, signature) =
-            (Outcome::Partial("form".into()), self.signature(decomposition, &decomposition.outputs));
+        let outcome = Outcome::Partial("form".into());
+        let signature = self.signature(decomposition, &decomposition.outputs);
         let types = expression(
             "form".into(),
             Mapping::Reply(Reply { outcome, signature, unchanged: None, updates: Vec::new() }),
@@ -100,7 +100,9 @@ impl Translator<'_> {
                 }
                 brief.extend(self.initiative(resourcing));
                 brief.push(("allow".into(), Template::constant(allowed.into())));
-                under(resourcing, &["secondary"]).into_iter().for_each(|it| self.pass_over(it, "nothing is reserved"));
+                for it in under(resourcing, &["secondary"]) {
+                    self.pass_over(it, "nothing is reserved");
+                }
             }
         }
         self.humans.push(pending);
@@ -147,10 +149,9 @@ impl Translator<'_> {
         let allocation = is_by_system(resourcing, "allocate").then(|| {
             let name = allocator.and_then(|it| text_of(it, "name"));
             let known = ALLOCATORS.iter().find(|(known, _)| name.as_deref() == Some(known));
-            allocator
-                .filter(|_| known.is_none())
-                .into_iter()
-                .for_each(|it| self.pass_over(it, "people get items in turn"));
+            if let Some(it) = allocator.filter(|_| known.is_none()) {
+                self.pass_over(it, "people get items in turn");
+            }
             ("allocate", known.map_or("round_robin", |(_, allocation)| allocation))
         });
         let parts = allocation.into_iter().chain(is_by_system(resourcing, "start").then_some(("start", "system")));
@@ -177,9 +178,9 @@ impl Translator<'_> {
         }
         let filters = under(resourcing, &["offer", "distributionSet", "filters", "filter"]);
         let conditions: Vec<String> = filters.into_iter().flat_map(|filter| self.conditions(filter)).collect();
-        offer.extend(
-            (!conditions.is_empty()).then(|| ("when".into(), Template::Literal(conditions.join(" && ").into()))),
-        );
+        if !conditions.is_empty() {
+            offer.push(("when".into(), Template::Literal(conditions.join(" && ").into())));
+        }
         ("offer".into(), Template::Map(offer))
     }
 
@@ -215,8 +216,8 @@ impl Translator<'_> {
         let humans = std::mem::take(&mut self.humans);
         for Pending { state, rivals, .. } in &humans {
             for rival in rivals {
-                let (own, other) =
-                    (self.states[*state].name.text.clone(), self.states.iter().position(|it| it.name.text == *rival));
+                let own = self.states[*state].name.text.clone();
+                let other = self.states.iter().position(|it| it.name.text == *rival);
                 for (id, name) in [(*state, rival)].into_iter().chain(other.zip(Some(&own))) {
                     if let Kind::Call(call) = &mut self.states[id].kind {
                         call.bar(name);

@@ -33,8 +33,8 @@ impl<'a> Translator<'a> {
         'a: 's,
     {
         let Some(index) = task.decomposition else { return Some(store.view()) };
-        let (decomposition, part) =
-            (&self.specification.decompositions[index], format!("{}/#part", self.states[id].name.text));
+        let decomposition = &self.specification.decompositions[index];
+        let part = format!("{}/#part", self.states[id].name.text);
         let job = Job { task, decomposition, store, part };
         for input in decomposition.inputs.iter().filter(|input| job.filling(input).is_none()) {
             let message = format!("`{}` has no mapping for the input `{}`", task.id.text, input.parameter.name);
@@ -70,7 +70,8 @@ impl<'a> Translator<'a> {
     }
 
     fn atomic(&mut self, job: &Job, id: StateId) {
-        let (Job { task, decomposition, .. }, name) = (job, &job.decomposition.id);
+        let Job { task, decomposition, .. } = job;
+        let name = &job.decomposition.id;
         let binding = self.bindings.of(decomposition).cloned();
         // It is always a worklet.
         if binding.is_none() && self.bindings.rules.is_some() && decomposition.is_worklet() {
@@ -139,7 +140,8 @@ impl<'a> Translator<'a> {
     }
 
     pub(super) fn reply(&self, job: &Job, outcome: Outcome, keeps_inputs: bool) -> Template {
-        let (Job { task, decomposition, .. }, net) = (job, job.store.net);
+        let Job { task, decomposition, .. } = job;
+        let net = job.store.net;
         let update = |mapping: &specification::Mapping| {
             let target =
                 net.variable(&mapping.to.text).map_or_else(|| untyped(&mapping.to.text), |it| it.parameter.clone());
@@ -188,7 +190,8 @@ impl Job<'_> {
     }
 
     fn each(&self, instances: &Instances) -> Each {
-        let (view, whole) = (self.store.view(), &instances.whole.query);
+        let view = self.store.view();
+        let whole = &instances.whole.query;
         let count = |count: &Count, least: u64| match count {
             Count::Fixed(number) => Template::Literal((*number).max(least).into()),
             Count::Query(query) => {

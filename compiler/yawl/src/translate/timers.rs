@@ -42,7 +42,8 @@ impl<'a> Timers<'a> {
 
     /// The state of the timer of `timed`, as the task `leaving` completes.
     pub fn seen_from(&self, leaving: usize, timed: usize) -> TimerState {
-        let (task, (variable, is_delay)) = (&self.net.tasks[leaving], self.asked[&timed].clone());
+        let task = &self.net.tasks[leaving];
+        let (variable, is_delay) = self.asked[&timed].clone();
         let mut inputs =
             self.net.conditions.iter().enumerate().filter(|(_, condition)| condition.takers.contains(&timed));
         let stops_it = task.cancelled_tasks.contains(&timed)

@@ -5,10 +5,12 @@ use selfserv_language::source::{self, Diagnostics, Source};
 use serde_json::{Value, json};
 
 fn import(bytes: impl AsRef<[u8]>) -> (Option<RuleSet>, String) {
-    let (source, mut diagnostics) = (Source::new("rules/Old Depot.xrs", bytes.as_ref()), Diagnostics::default());
+    let source = Source::new("rules/Old Depot.xrs", bytes.as_ref());
+    let mut diagnostics = Diagnostics::default();
     let set = selfserv_yawl::read_rule_set(&source, &mut diagnostics);
     if let Some(set) = &set {
-        let (written, mut problems) = (Source::new("set.yaml", set.to_source().as_bytes()), Diagnostics::default());
+        let written = Source::new("set.yaml", set.to_source().as_bytes());
+        let mut problems = Diagnostics::default();
         let again = source::parse(&written, &mut problems).and_then(|it| RuleSet::read(&written, &it, &mut problems));
         assert_eq!(json!(again), json!(set), "{}", problems.render(&written, false));
     }
@@ -173,11 +175,15 @@ fn what_cannot_be_translated_is_an_error_at_its_line() {
 
 #[test]
 fn no_change_to_a_rule_set_makes_it_panic() {
-    let (sample, mut accepted, mut refused) = (sample(), 0, 0);
+    let sample = sample();
+    let mut accepted = 0;
+    let mut refused = 0;
     let words: Vec<&str> = "a é 1 .5 \"x\" \" ( ) ! = != < + - * & | true max( this , \\ '".split(' ').collect();
     for seed in 0..1500 {
-        let (mut random, mut lines) = (fastrand::Rng::with_seed(seed), sample.lines().collect::<Vec<_>>());
-        let (at, other) = (random.usize(..lines.len()), lines[random.usize(..lines.len())]);
+        let mut random = fastrand::Rng::with_seed(seed);
+        let mut lines = sample.lines().collect::<Vec<_>>();
+        let at = random.usize(..lines.len());
+        let other = lines[random.usize(..lines.len())];
         let condition: String = (0..random.u8(1..6)).map(|_| words[random.usize(..words.len())]).collect();
         match random.u8(..3) {
             0 => drop(lines.remove(at)),

@@ -9,7 +9,7 @@ import { badge, instanceLink, time } from "../../widgets/labels.js";
 import { card, facts, footnote, pageHeader, table } from "../../widgets/layout.js";
 import { empty, loaded, notice } from "../../widgets/states.js";
 import { silentNodes } from "./nodes.js";
-/** @import { Community, Member, Offer, Shelf } from "../../lib/types.js" */
+/** @import { Community, Member, Offer, NodeCatalogue } from "../../lib/types.js" */
 /** @import { Page, View } from "../../lib/view.js" */
 
 const LIVE = { every: 5000 };
@@ -110,9 +110,9 @@ function details(view, { service, description }, { select, admit, members }) {
   ];
 }
 
-/** @param {View} view @param {Shelf[]} nodes */
+/** @param {View} view @param {NodeCatalogue[]} nodes */
 function communities(view, nodes) {
-  const all = nodes.flatMap((shelf) => shelf.services ?? []).filter((offer) => offer.community);
+  const all = nodes.flatMap((node) => node.services ?? []).filter((offer) => offer.community);
   const wanted = param("community");
   const current = wanted ? all.find(({ service }) => service === wanted) : all[0];
   const link = (/** @type {Offer} */ offer) =>

@@ -9,7 +9,7 @@ import { badge, chips } from "../../widgets/labels.js";
 import { footnote, pageHeader, table } from "../../widgets/layout.js";
 import { empty, loaded, notice } from "../../widgets/states.js";
 import { meshMap } from "./map.js";
-/** @import { NodeStatus, Offer, Shelf } from "../../lib/types.js" */
+/** @import { NodeStatus, Offer, NodeCatalogue } from "../../lib/types.js" */
 /** @import { Page } from "../../lib/view.js" */
 
 /** @param {NodeStatus} node */
@@ -84,9 +84,9 @@ function linkMatrix(nodes) {
   ];
 }
 
-/** @param {{nodes: Shelf[]}} catalogue */
+/** @param {{nodes: NodeCatalogue[]}} catalogue */
 function offers({ nodes }) {
-  const all = nodes.flatMap((shelf) => shelf.services ?? []);
+  const all = nodes.flatMap((node) => node.services ?? []);
   const name = (/** @type {Offer} */ { service, kind }) => {
     const [node, local] = service.split("/");
     if (kind === "community") return h("a", { href: href(["communities"], { community: service }) }, service);
@@ -106,7 +106,7 @@ function offers({ nodes }) {
   return [silentNodes(nodes), h("div.card", all.length ? list : empty("No services are offered"))];
 }
 
-/** @param {Shelf[]} nodes */
+/** @param {NodeCatalogue[]} nodes */
 export const silentNodes = (nodes) =>
   nodes.map(
     ({ node, problem }) =>

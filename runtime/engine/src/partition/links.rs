@@ -117,8 +117,12 @@ impl Links {
     }
 
     pub fn marks_saved(&mut self) {
-        self.inboxes.values_mut().for_each(|inbox| inbox.unsaved = false);
-        self.outboxes.values_mut().for_each(|outbox| outbox.unsaved = false);
+        for inbox in self.inboxes.values_mut() {
+            inbox.unsaved = false;
+        }
+        for outbox in self.outboxes.values_mut() {
+            outbox.unsaved = false;
+        }
     }
 
     /// Applies what a commit recorded.
@@ -129,7 +133,9 @@ impl Links {
         for mark in received {
             self.inboxes.insert(mark.node, Inbox { epoch: mark.epoch, received: mark.sequence, unsaved: false });
         }
-        delivered.iter().for_each(|mark| self.confirm(&mark.node, mark.sequence));
+        for mark in delivered.iter() {
+            self.confirm(&mark.node, mark.sequence);
+        }
     }
 
     pub fn checkpoint(&self) -> Checkpoint {

@@ -29,8 +29,11 @@ impl<E: Market> Partition<E> {
             .filter(fits)
             .filter(|_| instance_store.reach().is_ok_and(|reach| reach <= journal.end()));
         let mut checkpoint = usable.map_or_else(|| rebuild(&*journal, &mut *instance_store), Ok)?;
-        let (mut serial, from, busy) = (checkpoint.serial, checkpoint.position, std::mem::take(&mut checkpoint.busy));
-        let (mut instances, mut links) = (Instances::new(instance_store)?, Links::restore(checkpoint));
+        let mut serial = checkpoint.serial;
+        let from = checkpoint.position;
+        let busy = std::mem::take(&mut checkpoint.busy);
+        let mut instances = Instances::new(instance_store)?;
+        let mut links = Links::restore(checkpoint);
         for instance in busy {
             instances.with(&instance, now, |_| ())?;
         }
@@ -75,9 +78,9 @@ impl<E: Market> Partition<E> {
             if let Some(summary) = summary.filter(|summary| summary.status().has_ended()) {
                 partition.note_end(parcel.sequence, summary);
             }
-            work.zip(partition.environment.office())
-                .into_iter()
-                .for_each(|(mut event, office)| office.note(&mut event));
+            if let Some((mut event, office)) = work.zip(partition.environment.office()) {
+                office.note(&mut event);
+            }
         }
         partition.restart_instances(now)?;
         Ok(partition)
@@ -126,7 +129,8 @@ impl<E: Market> Partition<E> {
 fn snapshot(checkpoint: Checkpoint, mut instances: Stream<StoredInstance>) -> Stream<Vec<u8>> {
     let mut next = Some(SnapshotPart { checkpoint: Some(checkpoint), ..SnapshotPart::default() });
     Box::new(std::iter::from_fn(move || {
-        let (mut part, mut bytes) = (next.take()?, 0);
+        let mut part = next.take()?;
+        let mut bytes = 0;
         while bytes < SNAPSHOT_PART_BYTES && !part.last {
             match instances.next() {
                 Some(Err(error)) => return Some(Err(error)),
@@ -145,10 +149,13 @@ fn snapshot(checkpoint: Checkpoint, mut instances: Stream<StoredInstance>) -> St
 /// Fills the instance store from the journal's snapshot.
 fn rebuild(journal: &dyn Journal, instance_store: &mut dyn InstanceStore) -> Result<Checkpoint> {
     instance_store.clear()?;
-    let (mut checkpoint, mut whole) = (Checkpoint::default(), journal.start() == 0);
+    let mut checkpoint = Checkpoint::default();
+    let mut whole = journal.start() == 0;
     journal.read_snapshot(&mut |bytes| {
         let part = SnapshotPart::decode(bytes)?;
-        part.checkpoint.into_iter().for_each(|first| checkpoint = first);
+        if let Some(first) = part.checkpoint {
+            checkpoint = first;
+        }
         whole = part.last;
         instance_store.store(journal.end(), part.instances)
     })?;

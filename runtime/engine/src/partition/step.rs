@@ -44,7 +44,9 @@ impl<E: Market> Partition<E> {
         // An instance that spins slows down as the repository falls behind with its trace.
         let rest = 1 + (self.links.backlog_for(REPOSITORY) >> 16) as i64;
         let released = self.committed_serial;
-        let (environment, serial, node) = (&self.environment, &mut self.serial, &self.settings.node);
+        let environment = &self.environment;
+        let serial = &mut self.serial;
+        let node = &self.settings.node;
         let ((output, told_time), changes) = self.instances.change(instance, now, |facts, latest_event| {
             let given = || header.map(|header| opening(header, instance, &input, environment));
             let Some(header) = facts.get::<Header>(key::HEADER).cloned().or_else(given) else {

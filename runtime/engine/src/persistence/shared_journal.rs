@@ -73,7 +73,9 @@ impl SharedJournal {
     }
 
     fn write(&mut self, commit: &[u8]) -> Result<()> {
-        let (epoch, number, base) = (self.epoch, self.number, Some(self.base));
+        let epoch = self.epoch;
+        let number = self.number;
+        let base = Some(self.base);
         let record =
             JournalRecord { epoch, number, base, commit: commit.to_vec().into(), is_claim: false }.encode_to_vec();
         let bytes = record.len();
@@ -143,7 +145,8 @@ fn search_back<T>(
     bounds: Range<u64>,
     judge: impl Fn(u64, JournalRecord) -> Option<(u64, T)>,
 ) -> Result<Option<T>> {
-    let (mut best, mut length) = (None::<(u64, T)>, 8u64);
+    let mut best = None::<(u64, T)>;
+    let mut length = 8u64;
     loop {
         let from = bounds.end.saturating_sub(length).max(bounds.start);
         read_records(log, from..bounds.end, |offset, record| {
@@ -160,14 +163,16 @@ fn search_back<T>(
 
 /// Even a record that does not count names a true snapshot, which serves as long as none of it has been trimmed.
 fn latest_base(logs: &Logs, end: u64) -> Result<SnapshotMark> {
-    let (first_commit, snapshots) = (logs.commits.bounds()?.start, logs.snapshots.bounds()?);
+    let first_commit = logs.commits.bounds()?.start;
+    let snapshots = logs.snapshots.bounds()?;
     let is_intact =
         |base: &SnapshotMark| base.position >= first_commit && (base.position == 0 || snapshots.contains(&base.first));
     let found = search_back(&*logs.commits, first_commit..end, |_, record| {
         record.base.filter(is_intact).map(|base| (base.position, base))
     })?;
     found.or(Some(SnapshotMark::default()).filter(is_intact)).ok_or_else(|| {
-        let (commits, snapshots) = (logs.commits.name(), logs.snapshots.name());
+        let commits = logs.commits.name();
+        let snapshots = logs.snapshots.name();
         StorageError::Refused(format!(
             "records that are still needed have gone from {commits} or {snapshots}; their retention must be unlimited"
         ))
@@ -206,7 +211,8 @@ impl Journal for SharedJournal {
     }
 
     fn replay(&self, from: u64, each: Visitor) -> Result<()> {
-        let (mut epoch, mut number) = (self.base.epoch, self.base.number);
+        let mut epoch = self.base.epoch;
+        let mut number = self.base.number;
         read_records(&*self.logs.commits, self.base.position..self.end, |offset, record| {
             self.count(record.encoded_len());
             if record.is_claim {
@@ -240,7 +246,8 @@ impl Journal for SharedJournal {
             self.since_snapshot.set(0);
             let mark =
                 SnapshotMark { position: self.end, epoch: self.epoch, number: self.number, ..Default::default() };
-            let (log, outcome) = (self.logs.snapshots.clone(), self.writing.insert(Arc::default()).clone());
+            let log = self.logs.snapshots.clone();
+            let outcome = self.writing.insert(Arc::default()).clone();
             (self.logs.in_background)(Box::new(move || {
                 let written = write_snapshot(&*log, mark, snapshot);
                 *outcome.lock().unwrap_or_else(PoisonError::into_inner) = Some(written);

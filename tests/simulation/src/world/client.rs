@@ -12,7 +12,8 @@ use selfserv_wrapper::Command;
 impl World {
     /// What a coordinator would hear from a client. With `all`, also what it does not wait for.
     pub(super) fn commands_for(&mut self, coordinator: &tables::Coordinator, all: bool) -> Vec<Command> {
-        let (payload, mut commands) = (bytes::Bytes::from(self.random.u8(..100).to_string()), Vec::new());
+        let payload = bytes::Bytes::from(self.random.u8(..100).to_string());
+        let mut commands = Vec::new();
         let mut names: Vec<&String> = coordinator
             .entry
             .trigger
@@ -82,7 +83,8 @@ impl World {
 
     /// Gives a waiting instance one thing that it waits for. False when all have ended and left nothing behind.
     pub(super) fn prompt(&mut self) -> Result<bool, String> {
-        let (facts, plan) = (self.leftovers(HOME), self.nodes[HOME].view.plans[0].clone());
+        let facts = self.leftovers(HOME);
+        let plan = self.nodes[HOME].view.plans[0].clone();
         let mut wanted = Vec::new();
         for (instance, fact) in
             facts.iter().filter(|(instance, _)| self.instances.contains(instance)).collect::<Vec<_>>()

@@ -10,7 +10,9 @@ impl World {
     pub(super) fn crash(&mut self, number: usize, length: Option<i64>) {
         let node = &mut self.nodes[number];
         let Some(partition) = node.partition.take() else { return };
-        self.mishaps.extend((partition.pending_bytes() > 0).then_some("lost steps"));
+        if partition.pending_bytes() > 0 {
+            self.mishaps.insert("lost steps");
+        }
         (node.life, node.is_committing, node.next_tick) = (node.life + 1, false, None);
         node.receipts.clear();
         match node.logs {
@@ -21,12 +23,16 @@ impl World {
             None => node.disk.crash(&mut self.random),
         }
         let is_scripted = self.script.is_some();
-        self.script.iter_mut().for_each(|script| script.calls.retain(|_, (at, _)| *at != number));
+        if let Some(script) = &mut self.script {
+            script.calls.retain(|_, (at, _)| *at != number);
+        }
         // An unanswered start, callback or keyed command is tried again, and other commands are given up.
         let repeated = std::mem::take(&mut node.requests)
             .into_iter()
             .filter(|it| is_scripted || !matches!(it, Event::Command(..)));
-        repeated.for_each(|request| self.soon(request));
+        for request in repeated {
+            self.soon(request);
+        }
         let length = length.unwrap_or_else(|| self.outage());
         for other in 0..NODES.len() {
             self.cut((other, number), 0, length + 1);

@@ -178,7 +178,8 @@ fn number_of(node: &str) -> usize {
 impl World {
     /// The first service is the one that is started.
     pub fn new<const COUNT: usize>(seed: u64, services: [Compiled; COUNT]) -> Self {
-        let (mut random, reach) = (fastrand::Rng::with_seed(!seed), Rc::new(Reach::default()));
+        let mut random = fastrand::Rng::with_seed(!seed);
+        let reach = Rc::new(Reach::default());
         // Through their stored form, as on a real node.
         let plan = |service: &Compiled, node: usize| {
             Some(Arc::new(Plan::decode(&service.plans.get(NODES[node])?.encode()).unwrap()))
@@ -246,7 +247,8 @@ impl World {
     }
 
     fn plan_ahead(&mut self) {
-        let (horizon, plan) = (self.pace * 25, self.nodes[HOME].view.plans[0].clone());
+        let horizon = self.pace * 25;
+        let plan = self.nodes[HOME].view.plans[0].clone();
         (0..NODES.len()).for_each(|node| self.after(0, Event::Restart(node)));
         for instance in self.instances.clone() {
             self.after(1, Event::Start(instance.clone()));
@@ -254,7 +256,9 @@ impl World {
                 plan.coordinators.values().flat_map(|coordinator| self.commands_for(coordinator, true)).collect();
             commands.retain(|_| self.random.bool());
             commands.extend([Command::Freeze, Command::Resume].into_iter().filter(|_| self.random.u8(..5) == 0));
-            commands.extend((self.random.u8(..12) == 0).then(|| Command::Cancel { undoes: self.random.u8(..4) > 0 }));
+            if self.random.u8(..12) == 0 {
+                commands.push(Command::Cancel { undoes: self.random.u8(..4) > 0 });
+            }
             self.keeps_work |= matches!(commands.last(), Some(Command::Cancel { undoes: false }));
             for command in commands {
                 let at = self.random.i64(2..horizon);
@@ -263,11 +267,13 @@ impl World {
             }
         }
         for _ in 0..if self.has_communities { self.random.u8(..6) } else { 0 } {
-            let (at, node) = (self.random.i64(1..horizon), self.random.usize(..NODES.len()));
+            let at = self.random.i64(1..horizon);
+            let node = self.random.usize(..NODES.len());
             self.after(at, Event::Churn(node));
         }
         for _ in 0..if self.is_calm { 0 } else { self.random.u8(1..8) } {
-            let (at, length) = (self.random.i64(1..horizon), self.outage());
+            let at = self.random.i64(1..horizon);
+            let length = self.outage();
             let link = (self.random.usize(..NODES.len()), self.random.usize(..NODES.len()));
             match self.random.u8(..6) {
                 0 | 1 => self.after(at, Event::Crash(link.0)),
@@ -300,7 +306,9 @@ impl World {
                 self.reach.now.set(at);
                 self.happen(event);
             } else if !self.prompt()? {
-                self.mishaps.extend(self.reach.has_given_up.get().then_some("given up"));
+                if self.reach.has_given_up.get() {
+                    self.mishaps.insert("given up");
+                }
                 return Ok(());
             }
         }
@@ -407,10 +415,9 @@ impl World {
             Event::Receipt { link, connection, sequence } => {
                 if let Some(state) = self.links.get_mut(&link).filter(|state| state.connection == connection) {
                     state.unconfirmed.retain(|parcel| parcel.sequence > sequence);
-                    self.nodes[link.0]
-                        .partition
-                        .iter_mut()
-                        .for_each(|partition| partition.confirm(NODES[link.1], sequence));
+                    for partition in self.nodes[link.0].partition.iter_mut() {
+                        partition.confirm(NODES[link.1], sequence);
+                    }
                 }
             }
             Event::Cut { link, length } => {
@@ -431,8 +438,8 @@ impl World {
                 self.after(500, event)
             }
             Event::Start(instance) => {
-                let (plan, input) =
-                    (self.nodes[HOME].view.plans[0].clone(), Bytes::from(self.random.u8(..100).to_string()));
+                let plan = self.nodes[HOME].view.plans[0].clone();
+                let input = Bytes::from(self.random.u8(..100).to_string());
                 let input = self.script.as_ref().map_or(input, |script| script.input.clone());
                 let header =
                     Header { deployment: plan.deployment.clone(), wrapper: NODES[HOME].into(), ..Header::default() };
@@ -453,15 +460,19 @@ impl World {
     fn act<T>(&mut self, node: usize, act: impl FnOnce(&mut Partition<View>) -> T) -> T {
         let value = act(self.nodes[node].partition.as_mut().unwrap());
         if !std::mem::replace(&mut self.nodes[node].is_committing, true) {
-            let (delay, life) = (self.random.i64(0..=self.pace / 3), self.nodes[node].life);
+            let delay = self.random.i64(0..=self.pace / 3);
+            let life = self.nodes[node].life;
             self.after(delay, Event::Commit { node, life });
         }
         value
     }
 
     fn commit(&mut self, number: usize) {
-        let (now, node) = (self.now, &mut self.nodes[number]);
-        let (life, before, partition) = (node.life, node.disk.end(), node.partition.as_mut().unwrap());
+        let now = self.now;
+        let node = &mut self.nodes[number];
+        let life = node.life;
+        let before = node.disk.end();
+        let partition = node.partition.as_mut().unwrap();
         let Ok(released) = partition.commit(now) else {
             self.mishaps.insert("full disk");
             return self.after(100, Event::Commit { node: number, life });
@@ -487,14 +498,14 @@ impl World {
             };
             self.evidence.records.entry(instance).or_default().told.push((now, told));
         }
-        node.disk
-            .last_commit()
-            .filter(|_| {
-                node.disk.end() > before && self.garbled.is_none() && self.script.is_none() && self.records.is_none()
-            })
-            .into_iter()
-            .for_each(|commit| self.evidence.read(NODES[number], &commit));
-        repeats.into_iter().for_each(|repeat| self.soon(repeat));
+        if let Some(commit) = node.disk.last_commit().filter(|_| {
+            node.disk.end() > before && self.garbled.is_none() && self.script.is_none() && self.records.is_none()
+        }) {
+            self.evidence.read(NODES[number], &commit);
+        }
+        for repeat in repeats {
+            self.soon(repeat);
+        }
         if !self.is_calm && self.random.u8(..60) == 0 {
             self.mishaps.insert("lost effects");
             return self.crash(number, None);
@@ -507,11 +518,17 @@ impl World {
             .map(|due| due.max(now))
             .filter(|due| node.next_tick.is_none_or(|sooner| *due < sooner));
         node.next_tick = due.or(node.next_tick);
-        std::mem::take(&mut node.receipts).into_iter().for_each(|receipt| self.soon(receipt));
-        due.into_iter().for_each(|due| self.after(due - now, Event::Tick { node: number, life }));
+        for receipt in std::mem::take(&mut node.receipts) {
+            self.soon(receipt);
+        }
+        if let Some(due) = due {
+            self.after(due - now, Event::Tick { node: number, life });
+        }
         for parcel in released.parcels {
             if parcel.to == REPOSITORY {
-                self.script.iter_mut().for_each(|script| script.note_update(parcel.content.clone()));
+                if let Some(script) = &mut self.script {
+                    script.note_update(parcel.content.clone());
+                }
                 self.note_for_staff(number, parcel.content.clone());
                 self.soon(Event::Stored { node: number, life, sequence: parcel.sequence });
             } else {
@@ -550,20 +567,25 @@ impl World {
     }
 
     fn transmit(&mut self, link: (usize, usize), parcel: Parcel) {
-        let (arrival, state) = (self.now + self.delay(), self.links.entry(link).or_default());
+        let arrival = self.now + self.delay();
+        let state = self.links.entry(link).or_default();
         if !state.is_cut {
             state.last_arrival = state.last_arrival.max(arrival);
-            let (delay, connection) = (state.last_arrival - self.now, state.connection);
+            let delay = state.last_arrival - self.now;
+            let connection = state.connection;
             self.after(delay, Event::Arrival { link, connection, parcel });
         }
     }
 
     fn arrive(&mut self, link: (usize, usize), connection: u32, parcel: Parcel) {
-        let (now, state) = (self.now, self.links.entry(link).or_default());
+        let now = self.now;
+        let state = self.links.entry(link).or_default();
         if state.ended.get(&connection).is_some_and(|end| now >= *end) {
             return;
         }
-        self.mishaps.extend((parcel.sequence <= state.highest_arrived).then_some("duplicate"));
+        if parcel.sequence <= state.highest_arrived {
+            self.mishaps.insert("duplicate");
+        }
         state.highest_arrived = state.highest_arrived.max(parcel.sequence);
         if let Some(count) = &mut self.garbled {
             let copies: Vec<_> = (0..8).map(|_| selfserv_garbling::garble(&mut self.random, &parcel.content)).collect();
@@ -584,7 +606,9 @@ impl World {
         let state = self.links.entry(link).or_default();
         state.ended.entry(state.connection).or_insert(self.now + dying);
         if dying == 0 {
-            state.ended.values_mut().for_each(|end| *end = self.now.min(*end));
+            for end in state.ended.values_mut() {
+                *end = self.now.min(*end);
+            }
         }
         if link.0 != link.1 && !std::mem::replace(&mut state.is_cut, true) {
             state.connection += 1;
@@ -600,6 +624,8 @@ impl World {
         self.reach.down_since.borrow_mut().remove(&link);
         let state = self.links.entry(link).or_default();
         (state.is_cut, state.last_arrival, state.connection) = (false, 0, state.connection + 1);
-        state.unconfirmed.clone().into_iter().for_each(|parcel| self.transmit(link, parcel));
+        for parcel in state.unconfirmed.clone() {
+            self.transmit(link, parcel);
+        }
     }
 }

@@ -29,7 +29,8 @@ impl World {
     ) -> Result<(Summary, Vec<Request>), String> {
         self.instances.truncate(1);
         (self.is_calm, self.pace) = (true, self.pace.min(20));
-        let (instance, start) = (self.instances[0].clone(), self.now + 1);
+        let instance = self.instances[0].clone();
+        let start = self.now + 1;
         self.answer_times = answer_times.iter().map(|(name, at)| (name.to_string(), start + at)).collect();
         (0..NODES.len()).for_each(|node| self.after(0, Event::Restart(node)));
         self.after(1, Event::Start(instance.clone()));

@@ -49,7 +49,8 @@ impl World {
 
     fn settle(&mut self) {
         if !self.is_calm && self.random.u8(..4) == 0 {
-            let (link, length) = ((self.random.usize(..NODES.len()), self.random.usize(..NODES.len())), self.outage());
+            let link = (self.random.usize(..NODES.len()), self.random.usize(..NODES.len()));
+            let length = self.outage();
             let mishap = if self.random.bool() { Event::Crash(link.0) } else { Event::Cut { link, length } };
             self.soon(mishap);
         }
@@ -73,7 +74,8 @@ impl World {
     /// As often as a crash makes the node ask again.
     pub fn answer(&mut self, key: &str, reply: &Bytes) {
         while let Some((node, order)) = self.script.as_mut().unwrap().calls.remove(key) {
-            let (now, news) = (self.now, CallNews::Ended(Ok(reply.clone())));
+            let now = self.now;
+            let news = CallNews::Ended(Ok(reply.clone()));
             self.act(node, |partition| partition.call_news(&order.instance, order.id, news, now, now).unwrap());
             self.settle();
         }

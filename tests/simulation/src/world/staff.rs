@@ -23,7 +23,8 @@ pub(super) struct OnePerson;
 impl Office for OnePerson {
     fn people(&self) -> &People {
         static PEOPLE: LazyLock<People> = LazyLock::new(|| {
-            let (source, mut diagnostics) = (Source::new("", format!("{PERSON}: {{}}").as_bytes()), Default::default());
+            let source = Source::new("", format!("{PERSON}: {{}}").as_bytes());
+            let mut diagnostics = Default::default();
             let tree = parse(&source, &mut diagnostics).unwrap();
             People::read(&mut Reader::new(&source, &mut diagnostics), &tree, |_, _| {})
         });
@@ -72,8 +73,8 @@ impl World {
         {
             for _ in 0..3 {
                 let state = if *id == WRAPPER { String::new() } else { coordinator.state.clone() };
-                let (raise, at) =
-                    (Raise { kind: "trigger".into(), state, ..Raise::default() }, self.random.i64(2..self.pace * 25));
+                let raise = Raise { kind: "trigger".into(), state, ..Raise::default() };
+                let at = self.random.i64(2..self.pace * 25);
                 self.after(at, Event::Command(self.instances[0].clone(), Command::Raise(raise)));
             }
         }

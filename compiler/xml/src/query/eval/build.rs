@@ -97,7 +97,8 @@ impl<'a> Machine<'a> {
     }
 
     pub(super) fn attribute(&mut self, name: &Expr, parts: &[Expr], focus: Option<Focus>) -> Outcome<Sequence> {
-        let (name, mut text) = (self.name(name, focus)?, String::new());
+        let name = self.name(name, focus)?;
+        let mut text = String::new();
         if &*name == "xmlns" {
             return Err("an attribute cannot be named `xmlns`".into());
         }

@@ -45,7 +45,8 @@ impl Machine<'_> {
     fn rows(&mut self, clauses: &[Clause], focus: Option<Focus>) -> Outcome<Vec<Row>> {
         let mut rows = vec![Row::new()];
         for clause in clauses {
-            let (mut next, mut ranks) = (Vec::new(), Vec::new());
+            let mut next = Vec::new();
+            let mut ranks = Vec::new();
             self.spend(1)?;
             for mut row in rows {
                 self.load(&row)?;
@@ -97,7 +98,8 @@ impl Machine<'_> {
         // Sorting may panic unless the order is total, so each column is first brought to one type.
         for column in 0..keys.len() {
             let has = |kind: &Type| ranks.iter().any(|rank| rank[column].as_ref().is_some_and(|it| it.kind() == *kind));
-            let (widest, mut first) = ([Type::Double, Type::Float].into_iter().find(has), None);
+            let widest = [Type::Double, Type::Float].into_iter().find(has);
+            let mut first = None;
             for atom in ranks.iter_mut().filter_map(|rank| rank[column].as_mut()) {
                 atom.order(first.get_or_insert_with(|| atom.clone()))?;
                 self.spend(atom.weight() * rows.len().ilog2() as usize / 2)?;

@@ -57,7 +57,8 @@ pub fn focused(focus: Option<Focus<'_>>) -> Outcome<Focus<'_>> {
 
 impl<'a> Machine<'a> {
     pub fn new(module: &'a Module, context: &Context<'a>) -> Self {
-        let (nodes, variables) = (Vec::with_capacity(32), vec![None; module.slots]);
+        let nodes = Vec::with_capacity(32);
+        let variables = vec![None; module.slots];
         let mut machine =
             Self { module, nodes, variables, steps: 0, depth: 0, now: context.now, patterns: BTreeMap::new() };
         machine.plant(nodes::Data::Document(context.root));

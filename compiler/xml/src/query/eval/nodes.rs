@@ -74,8 +74,9 @@ impl<'a> Machine<'a> {
 
     pub(super) fn members(&mut self, node: Node) -> Outcome<Range<Node>> {
         if self.nodes[node].members.is_none() {
-            let (start, depth, members) =
-                (self.nodes.len(), self.nodes[node].depth + 1, self.nodes[node].data.members());
+            let start = self.nodes.len();
+            let depth = self.nodes[node].depth + 1;
+            let members = self.nodes[node].data.members();
             // A document is above the deepest element, and text below it.
             if depth > MAX_DEPTH + 1 && !members.is_empty() {
                 return Err(too_deep());
@@ -120,7 +121,8 @@ impl<'a> Machine<'a> {
         if let Data::Text(text) | Data::Attribute(_, text) = &self.nodes[node].data {
             return Ok(text.clone());
         }
-        let (mut all, mut whole) = (Vec::new(), String::new());
+        let mut all = Vec::new();
+        let mut whole = String::new();
         self.subtree(node, &mut all)?;
         for node in all {
             if let Data::Text(text) = &self.nodes[node].data {
@@ -148,8 +150,10 @@ impl<'a> Machine<'a> {
     pub fn are_alike(&mut self, left: Node, right: Node) -> Outcome<bool> {
         let mut waiting = vec![(left, right)];
         while let Some((left, right)) = waiting.pop() {
-            let (first, second) = (self.outline(left)?, self.outline(right)?);
-            let (left, right) = (self.children(left)?, self.children(right)?);
+            let first = self.outline(left)?;
+            let second = self.outline(right)?;
+            let left = self.children(left)?;
+            let right = self.children(right)?;
             if first != second || left.len() != right.len() {
                 return Ok(false);
             }
@@ -160,7 +164,8 @@ impl<'a> Machine<'a> {
 
     /// The name and own text of a node, then those of its attributes in a fixed order.
     fn outline(&mut self, node: Node) -> Outcome<Vec<(String, Option<Arc<str>>)>> {
-        let (members, children) = (self.members(node)?, self.children(node)?);
+        let members = self.members(node)?;
+        let children = self.children(node)?;
         let describe = |node: Node| match &self.nodes[node].data {
             data @ (Data::Text(text) | Data::Attribute(_, text)) => (data.name().to_string(), Some(text.clone())),
             data => (data.name().to_string(), None),

@@ -82,7 +82,8 @@ impl Machine<'_> {
     fn combine(&mut self, operator: Operator, left: &[Value], right: &[Value]) -> Outcome<Sequence> {
         let set = |values: &[Value]| values.iter().map(node_of).collect::<Outcome<BTreeSet<_>>>();
         self.spend(left.len() + right.len())?;
-        let (left, right) = (set(left)?, set(right)?);
+        let left = set(left)?;
+        let right = set(right)?;
         let nodes = match operator {
             Operator::Union => &left | &right,
             Operator::Intersect => &left & &right,

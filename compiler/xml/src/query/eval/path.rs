@@ -70,7 +70,9 @@ impl Machine<'_> {
 
     fn filter(&mut self, mut values: Sequence, predicates: &[Expr]) -> Outcome<Sequence> {
         for predicate in predicates {
-            let (size, mut kept, mut verdict) = (values.len(), Vec::new(), Vec::new());
+            let size = values.len();
+            let mut kept = Vec::new();
+            let mut verdict = Vec::new();
             // `$list[$i]` in a loop would otherwise use up the steps.
             let is_constant = matches!(predicate, Expr::Literal(_) | Expr::Variable(_));
             self.spend(size / 4)?;
@@ -89,7 +91,8 @@ impl Machine<'_> {
 
     /// The nodes on an axis that pass a test, nearest first.
     fn select(&mut self, axis: Axis, test: &Test, focus: Option<Focus>) -> Outcome<Sequence> {
-        let (node, mut found) = (node_of(focused(focus)?.item)?, Vec::new());
+        let node = node_of(focused(focus)?.item)?;
+        let mut found = Vec::new();
         match axis {
             Axis::Child => found.extend(self.children(node)?),
             Axis::Attribute => found.extend(self.members(node)?.filter(|member| self.is_attribute(*member))),

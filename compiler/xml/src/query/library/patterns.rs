@@ -44,7 +44,9 @@ impl Pattern {
 }
 
 fn translate(pattern: &str, flags: &str) -> Result<String, &'static str> {
-    let (mut source, mut classes, mut rest) = (String::new(), 0usize, pattern.chars());
+    let mut source = String::new();
+    let mut classes = 0usize;
+    let mut rest = pattern.chars();
     let mut is_closing = false;
     while let Some(character) = rest.next() {
         let mut buffer = [0; 4];
@@ -118,7 +120,9 @@ pub fn call(call: &mut Call) -> Outcome<Sequence> {
         return Err("the regular expression matches the empty string".into());
     }
     let replacement = if call.name == "replace" { Some(call.required_string(2)?) } else { None };
-    let (mut pieces, mut replaced, mut at) = (Vec::new(), String::new(), 0);
+    let mut pieces = Vec::new();
+    let mut replaced = String::new();
+    let mut at = 0;
     for found in pattern.regex.captures_iter(&text) {
         let whole = found.get(0).map_or(0..0, |it| it.range());
         // Each search may have read to the end.
@@ -135,7 +139,9 @@ pub fn call(call: &mut Call) -> Outcome<Sequence> {
     if replacement.is_some() {
         return call.give(&(replaced + &text[at..]));
     }
-    pieces.extend((!text.is_empty()).then_some(&text[at..]));
+    if !text.is_empty() {
+        pieces.push(&text[at..]);
+    }
     strings(pieces)
 }
 

@@ -33,7 +33,8 @@ pub fn call(call: &mut Call) -> Outcome<Sequence> {
 /// What is before the digits, those before and after the point, and what follows.
 fn split(picture: &str) -> Option<[&str; 4]> {
     let is_active = |it: char| it.is_ascii_digit() || "#.,".contains(it);
-    let (start, end) = (picture.find(is_active)?, picture.rfind(is_active)? + 1);
+    let start = picture.find(is_active)?;
+    let end = picture.rfind(is_active)? + 1;
     let (whole, fraction) = picture[start..end].split_once('.').unwrap_or((&picture[start..end], ""));
     let is_digits = |text: &str| text.chars().all(|it| it.is_ascii_digit() || it == ',');
     let is_valid = is_digits(whole.trim_start_matches(['#', ',']))
@@ -46,7 +47,8 @@ fn split(picture: &str) -> Option<[&str; 4]> {
 fn number(value: &Atom, picture: &str) -> Outcome<String> {
     let refusal = || format!("the picture `{picture}` is wrong or not supported");
     let (positive, negative) = picture.split_once(';').map_or((picture, None), |(left, right)| (left, Some(right)));
-    let (positive, negative) = (split(positive).ok_or_else(refusal)?, negative.map(|it| split(it).ok_or_else(refusal)));
+    let positive = split(positive).ok_or_else(refusal)?;
+    let negative = negative.map(|it| split(it).ok_or_else(refusal));
     let rough = value.double().unwrap_or(f64::NAN);
     let (sign, [before, whole, fraction, after]) = match negative.transpose()? {
         _ if rough.is_nan() => return Ok("NaN".into()),
@@ -72,7 +74,8 @@ fn number(value: &Atom, picture: &str) -> Outcome<String> {
     let digits = exact.abs().round(fraction.len() as i64, Rounding::HalfEven)?.to_string();
     let (left, right) = digits.split_once('.').unwrap_or((&digits, ""));
     let required = |part: &str| part.bytes().filter(u8::is_ascii_digit).count();
-    let (least, mut places) = (required(whole), required(fraction));
+    let least = required(whole);
+    let mut places = required(fraction);
     if least + places == 0 && !fraction.is_empty() {
         places = 1;
     }
@@ -96,7 +99,8 @@ fn grouped(digits: &str, picture: &str) -> String {
 }
 
 fn moment(value: Moment, kind: Type, picture: &str) -> Outcome<String> {
-    let (mut text, mut rest) = (String::new(), picture);
+    let mut text = String::new();
+    let mut rest = picture;
     while let Some(at) = rest.find(['[', ']']) {
         text.push_str(&rest[..at]);
         rest = &rest[at..];
@@ -119,7 +123,9 @@ fn component(value: Moment, kind: Type, marker: &str) -> Option<String> {
     let (least, most) = widths.split_once('-').unwrap_or((widths, "*"));
     let width =
         |text: &str| if text == "*" { Some(None) } else { text.parse::<u8>().ok().map(|it| Some(usize::from(it))) };
-    let (least, most, at) = (width(least)?, width(most)?, value.local);
+    let least = width(least)?;
+    let most = width(most)?;
+    let at = value.local;
     let (letter, style) = marker.split_at_checked(1)?;
     if kind == Type::Date && "HhmsfP".contains(letter) || kind == Type::Time && "YMDdFW".contains(letter) {
         return None;
@@ -154,7 +160,8 @@ fn component(value: Moment, kind: Type, marker: &str) -> Option<String> {
     if digits.is_empty() || !digits.bytes().all(|it| it.is_ascii_digit()) {
         return None;
     }
-    let (least, most) = (least.unwrap_or(0).max(digits.len()), most.or((style.len() > 1).then_some(style.len())));
+    let least = least.unwrap_or(0).max(digits.len());
+    let most = most.or((style.len() > 1).then_some(style.len()));
     let number = match letter {
         "Y" => at.year().unsigned_abs() % 10u32.pow(most.unwrap_or(9).min(9) as u32),
         "M" => at.month(),

@@ -58,7 +58,9 @@ fn of_string(call: &mut Call) -> Outcome<Sequence> {
             text.chars().enumerate().filter(|(index, _)| is_inside(*index)).map(|(_, it)| it).collect()
         }
         "translate" => {
-            let (from, to, mut map) = (call.required_string(1)?, call.required_string(2)?, BTreeMap::new());
+            let from = call.required_string(1)?;
+            let to = call.required_string(2)?;
+            let mut map = BTreeMap::new();
             call.machine.spend((text.len() + from.len()) / 4)?;
             for (from, to) in from.chars().zip(to.chars().map(Some).chain(std::iter::repeat(None))) {
                 map.entry(from).or_insert(to);

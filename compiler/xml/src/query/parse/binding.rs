@@ -71,7 +71,9 @@ impl Parser<'_> {
     fn switch(&mut self) -> Parsed<Expr> {
         let call = |name, arguments| Expr::Builtin(Builtin::core(name), arguments);
         let atom = |value| call("data", vec![call("zero-or-one", vec![value])]);
-        let (subject, slot, mut arms) = (atom(self.until(")")?), self.declare(""), Vec::new());
+        let subject = atom(self.until(")")?);
+        let slot = self.declare("");
+        let mut arms = Vec::new();
         while arms.is_empty() || !self.eat("default") {
             let mut cases = Vec::new();
             self.expect("case")?;
@@ -88,7 +90,8 @@ impl Parser<'_> {
     }
 
     fn quantified(&mut self) -> Parsed<Expr> {
-        let (is_every, mut clauses) = (!self.eat("some") && self.eat("every"), Vec::new());
+        let is_every = !self.eat("some") && self.eat("every");
+        let mut clauses = Vec::new();
         self.list(&mut clauses, Self::iteration)?;
         self.expect("satisfies")?;
         Ok(Expr::Quantified { is_every, clauses, test: Box::new(self.single()?) })

@@ -44,14 +44,16 @@ impl<'a> Parser<'a> {
                 _ => self.computed_content(kind, inner),
             };
         }
-        let (at, name) = (self.at, self.name()?);
+        let at = self.at;
+        let name = self.name()?;
         let name = self.local(at, name)?;
         self.computed_content(kind, name)
     }
 
     fn computed_content(&mut self, kind: &str, name: Expr) -> Parsed<Expr> {
         self.expect("{")?;
-        let (name, parts) = (Box::new(name), vec![self.until("}")?]);
+        let name = Box::new(name);
+        let parts = vec![self.until("}")?];
         Ok(if kind == "element" { Expr::Element(name, parts) } else { Expr::Attribute(name, parts) })
     }
 
@@ -65,7 +67,9 @@ impl<'a> Parser<'a> {
 
     pub(super) fn direct(&mut self) -> Parsed<Expr> {
         self.enter()?;
-        let (start, prefixes, was_in_namespace) = (self.at, self.prefixes.len(), self.is_in_default_namespace);
+        let start = self.at;
+        let prefixes = self.prefixes.len();
+        let was_in_namespace = self.is_in_default_namespace;
         self.at += 1;
         let name = self.name()?;
         let mut parts = self.attributes()?;
@@ -107,7 +111,8 @@ impl<'a> Parser<'a> {
             if count == MAX_ATTRIBUTES {
                 return Err(Problem::at(self.at, format!("an element may have at most {MAX_ATTRIBUTES} attributes")));
             }
-            let (at, name) = (self.at, self.name()?);
+            let at = self.at;
+            let name = self.name()?;
             if attributes.iter().any(|(_, known, _)| *known == name) {
                 return Err(Problem::at(at, format!("the attribute `{name}` is given twice")));
             }
@@ -140,7 +145,9 @@ impl<'a> Parser<'a> {
 
     fn attribute_value(&mut self) -> Parsed<Vec<Expr>> {
         self.skip_space();
-        let (start, mut parts, mut run) = (self.at, Vec::new(), Run::default());
+        let start = self.at;
+        let mut parts = Vec::new();
+        let mut run = Run::default();
         let quote = ["'", "\""].into_iter().find(|quote| self.take(quote)).ok_or_else(|| self.expected("a quote"))?;
         loop {
             if self.take(quote) {

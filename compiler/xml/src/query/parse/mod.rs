@@ -67,7 +67,8 @@ impl<'a> Parser<'a> {
     fn skip(&mut self) -> usize {
         self.skip_space();
         while self.take("(:") {
-            let (start, mut open) = (self.at - 2, 1);
+            let start = self.at - 2;
+            let mut open = 1;
             while open > 0 {
                 if self.take("(:") {
                     open += 1;

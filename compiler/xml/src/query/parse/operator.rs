@@ -44,7 +44,9 @@ const OPERATORS: [(&str, u8, Operator); 29] = [
 impl Parser<'_> {
     /// Operands and those operators that bind more tightly than `above`.
     pub(super) fn operators(&mut self, above: u8) -> Parsed<Expr> {
-        let (first, mut rest, mut last) = (self.operand()?, Vec::new(), 0);
+        let first = self.operand()?;
+        let mut rest = Vec::new();
+        let mut last = 0;
         while let Some((level, operator)) = self.operator(above, last)? {
             self.enter()?;
             let operand = self.operators(level)?;
@@ -93,7 +95,8 @@ impl Parser<'_> {
             self.arrows += 1;
             self.depth = depth + self.arrows;
             self.enter()?;
-            let (at, name) = (self.skip(), self.name()?);
+            let at = self.skip();
+            let name = self.name()?;
             value = self.call(at, name, vec![value])?;
         }
         self.depth = depth;

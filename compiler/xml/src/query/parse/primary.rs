@@ -98,7 +98,8 @@ impl<'a> Parser<'a> {
     }
 
     fn variable(&mut self) -> Parsed<Expr> {
-        let (at, name) = (self.at, self.variable_name()?);
+        let at = self.at;
+        let name = self.variable_name()?;
         let found = self.scope.iter().rfind(|(known, _)| *known == name).map(|(_, slot)| Expr::Variable(*slot));
         if self.sees(&["("]) || self.sees(&["?"]) {
             return Err(unsupported(at, "a function, map or array in a variable"));
@@ -107,7 +108,8 @@ impl<'a> Parser<'a> {
     }
 
     fn number(&mut self) -> Parsed<Expr> {
-        let (start, mut kind) = (self.at, Type::Integer);
+        let start = self.at;
+        let mut kind = Type::Integer;
         let digits = |parser: &mut Self| parser.at += parser.rest().bytes().take_while(u8::is_ascii_digit).count();
         digits(self);
         if self.take(".") {
@@ -170,7 +172,8 @@ impl<'a> Parser<'a> {
             "replace" => arguments.get(3),
             _ => return Ok(()),
         };
-        let (pattern, flags) = (arguments.get(1).and_then(Expr::as_string), flags.map_or(Some(""), Expr::as_string));
+        let pattern = arguments.get(1).and_then(Expr::as_string);
+        let flags = flags.map_or(Some(""), Expr::as_string);
         match pattern.zip(flags) {
             Some((pattern, flags)) if self.patterns.insert((pattern.into(), flags.into())) => {
                 if self.patterns.len() > MAX_PATTERNS {

@@ -23,9 +23,11 @@ const REFUSED: [[&str; 2]; 13] = [
 
 impl<'a> Parser<'a> {
     pub(super) fn module(&mut self) -> Parsed<Module> {
-        let (mut globals, mut functions) = (Vec::new(), BTreeMap::new());
+        let mut globals = Vec::new();
+        let mut functions = BTreeMap::new();
         if self.eat_all(&["xquery", "version"]) {
-            let (at, version) = (self.skip(), self.string()?);
+            let at = self.skip();
+            let version = self.string()?;
             if !["1.0", "3.0", "3.1"].contains(&version.as_str()) {
                 return Err(unsupported(at, "this version of XQuery"));
             }
@@ -67,7 +69,8 @@ impl<'a> Parser<'a> {
     }
 
     fn namespace(&mut self) -> Parsed<()> {
-        let (at, prefix) = (self.skip(), self.name()?);
+        let at = self.skip();
+        let prefix = self.name()?;
         self.expect("=")?;
         let address = self.string()?;
         self.bind_prefix(at, prefix, &address)
@@ -98,11 +101,14 @@ impl<'a> Parser<'a> {
     }
 
     fn function(&mut self) -> Parsed<(usize, Function)> {
-        let (at, name) = (self.skip(), self.name()?);
+        let at = self.skip();
+        let name = self.name()?;
         if !self.is_own_function(name) {
             return Err(Problem::at(at, "the name of a declared function needs a prefix such as `local:`"));
         }
-        let (scope, first, mut parameters) = (self.scope.len(), self.slots, Vec::new());
+        let scope = self.scope.len();
+        let first = self.slots;
+        let mut parameters = Vec::new();
         self.expect("(")?;
         while !self.eat(")") {
             if !parameters.is_empty() {

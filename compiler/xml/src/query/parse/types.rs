@@ -32,7 +32,8 @@ impl Parser<'_> {
         for (words, typing) in TYPINGS {
             if self.eat_all(&words) {
                 let is_cast = matches!(typing, Typing::Cast | Typing::Castable);
-                let (at, target) = (self.skip(), self.sequence_type(is_cast)?);
+                let at = self.skip();
+                let target = self.sequence_type(is_cast)?;
                 match target.item {
                     ItemType::Atomic(kind) if is_cast => _ = castable(at, kind)?,
                     _ if is_cast => return Err(Problem::at(at, "a cast needs an atomic type, such as `xs:integer`")),

@@ -28,7 +28,8 @@ fn power(exponent: u32) -> BigInt {
 }
 
 fn quotient(dividend: &BigInt, divisor: &BigInt, rounding: Rounding) -> BigInt {
-    let (whole, rest) = (dividend / divisor, dividend % divisor);
+    let whole = dividend / divisor;
+    let rest = dividend % divisor;
     let is_positive = dividend.sign() == divisor.sign();
     let half = (rest.magnitude() * 2u32).cmp(divisor.magnitude());
     let goes_outward = match rounding {
@@ -157,7 +158,8 @@ impl Decimal {
 
 impl fmt::Display for Decimal {
     fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let (sign, scale) = (if self.digits.sign() == Sign::Minus { "-" } else { "" }, self.scale as usize);
+        let sign = if self.digits.sign() == Sign::Minus { "-" } else { "" };
+        let scale = self.scale as usize;
         let digits = format!("{:0>1$}", self.digits.magnitude().to_string(), scale + 1);
         let (whole, fraction) = digits.split_at(digits.len() - scale);
         write!(out, "{sign}{whole}{}{fraction}", if scale > 0 { "." } else { "" })

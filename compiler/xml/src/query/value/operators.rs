@@ -93,7 +93,8 @@ impl Comparison {
 impl Arithmetic {
     pub fn apply(self, left: Atom, right: Atom) -> Outcome<Atom> {
         let typed = |atom: Atom| if atom.kind() == Type::Untyped { atom.cast(Type::Double) } else { Ok(atom) };
-        let (left, right) = (typed(left)?, typed(right)?);
+        let left = typed(left)?;
+        let right = typed(right)?;
         if let Some((first, second)) = left.exact().zip(right.exact()) {
             let are_whole = left.kind() == Type::Integer && right.kind() == Type::Integer;
             let is_whole = self == Self::Quotient || are_whole && self != Self::Divide;

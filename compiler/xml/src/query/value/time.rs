@@ -99,7 +99,8 @@ impl Moment {
     }
 
     pub fn plus(self, duration: Duration, kind: Type) -> Outcome<Self> {
-        let (months, exact) = (Months::new(duration.months.unsigned_abs()), duration.nanoseconds);
+        let months = Months::new(duration.months.unsigned_abs());
+        let exact = duration.nanoseconds;
         let exact = if kind == Type::Time { exact % DAY } else { exact };
         let day = if duration.months < 0 {
             self.local.checked_sub_months(months)
@@ -118,7 +119,8 @@ impl Moment {
             write!(out, "{sign}{:04}-{:02}-{:02}", at.year().abs(), at.month(), at.day())?;
         }
         if kind != Type::Date {
-            let (mark, fraction) = (if kind == Type::Time { "" } else { "T" }, fraction(at.nanosecond().into()));
+            let mark = if kind == Type::Time { "" } else { "T" };
+            let fraction = fraction(at.nanosecond().into());
             write!(out, "{mark}{:02}:{:02}:{:02}{fraction}", at.hour(), at.minute(), at.second())?;
         }
         out.write_str(&if self.zone == Some(0) { "Z".into() } else { self.offset() })
@@ -179,7 +181,8 @@ impl Duration {
 
     /// Years, months, days, hours, minutes and nanoseconds.
     pub fn parts(self) -> [i128; 6] {
-        let (months, minutes) = (i128::from(self.months), self.nanoseconds / (60 * SECOND));
+        let months = i128::from(self.months);
+        let minutes = self.nanoseconds / (60 * SECOND);
         [months / 12, months % 12, minutes / 1440, minutes / 60 % 24, minutes % 60, self.nanoseconds % (60 * SECOND)]
     }
 

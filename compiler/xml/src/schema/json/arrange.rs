@@ -56,7 +56,8 @@ impl<'a> Arranger<'a, '_> {
     }
 
     fn place(&mut self, at: usize) {
-        let (model, particle) = (self.model, &self.model.particles[at]);
+        let model = self.model;
+        let particle = &self.model.particles[at];
         if let Some(key) = model.key(at) {
             let Some(left) = self.left.get_mut(key) else { return };
             let count = (*left).min(if self.is_sparing { particle.min.max(1) } else { particle.max } as usize);
@@ -70,9 +71,13 @@ impl<'a> Arranger<'a, '_> {
                 break;
             } else if matches!(particle.term, Term::Choice(_)) {
                 let best = members.iter().rev().max_by_key(|member| self.score(**member));
-                best.into_iter().for_each(|best| self.place(*best));
+                if let Some(best) = best {
+                    self.place(*best);
+                }
             } else if round < particle.min || self.score(at).is_some() {
-                members.iter().for_each(|member| self.place(*member));
+                for member in members.iter() {
+                    self.place(*member);
+                }
             }
             if self.order.len() == before {
                 break;

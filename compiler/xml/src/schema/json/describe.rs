@@ -59,7 +59,9 @@ impl Describer<'_> {
     }
 
     fn complex(&mut self, complex: &Complex, is_nillable: bool) -> Value {
-        let (model, mut properties, mut required) = (&complex.content, Map::new(), Vec::new());
+        let model = &complex.content;
+        let mut properties = Map::new();
+        let mut required = Vec::new();
         let names = model.fields.keys().chain(complex.attributes.iter().map(|attribute| &attribute.name));
         if !self.room.spend(names.map(|name| 16 + name.len()).sum()) {
             return json!({});
@@ -72,7 +74,9 @@ impl Describer<'_> {
         }
         for attribute in &complex.attributes {
             let key = format!("@{}", attribute.name);
-            required.extend(attribute.required.then(|| key.clone()));
+            if attribute.required {
+                required.push(key.clone());
+            }
             properties.insert(key, self.simple(attribute.of));
         }
         let nillable: BTreeSet<_> = model.declarations().filter(|it| it.nillable).map(|it| &it.name).collect();
@@ -85,15 +89,21 @@ impl Describer<'_> {
             };
             let schema = if field.repeats || key == ANY { json!({"type": "array", "items": schema}) } else { schema };
             properties.insert(key.into(), schema);
-            required.extend((field.is_required && !is_nillable && key != ANY).then(|| key.to_string()));
+            if field.is_required && !is_nillable && key != ANY {
+                required.push(key.to_string());
+            }
         }
         // Keys that few values have are left out of `properties`, where a form would show them.
         let is_leaf = |term: &Term| matches!(term, Term::Element(_) | Term::Any(_));
         let is_plain = model.particles.iter().all(|it| is_leaf(&it.term) || it.max == 1)
             && model.particles.iter().filter(|it| is_leaf(&it.term)).count() == model.fields.len();
         let mut rare = Map::new();
-        rare.extend((!is_plain || has_wildcard).then(|| (format!("^{ORDER}$"), json!({"type": "array"}))));
-        rare.extend(is_nillable.then(|| ("^@nil$".into(), json!({}))));
+        if !is_plain || has_wildcard {
+            rare.insert(format!("^{ORDER}$"), json!({"type": "array"}));
+        }
+        if is_nillable {
+            rare.insert("^@nil$".into(), json!({}));
+        }
         rare.extend(complex.any_attribute.map(|_| ("^@".into(), json!({}))));
         let mut schema = json!({"type": "object", "properties": properties, "additionalProperties": has_wildcard});
         if !required.is_empty() {
@@ -137,17 +147,18 @@ impl Describer<'_> {
             let is_exact = least.is_some() && most.is_some() && !has_pattern;
             schema["type"] = if is_exact { json!("integer") } else { json!(["integer", "string"]) };
             for (key, bound) in [("minimum", least), ("maximum", most)] {
-                bound.into_iter().for_each(|bound| schema[key] = number(bound));
+                if let Some(bound) = bound {
+                    schema[key] = number(bound);
+                }
             }
         } else if matches!(builtin, Builtin::Decimal | Builtin::Double | Builtin::Float) {
             schema["type"] = json!(["number", "string"]);
             let least = ("minimum", [Limit::MinInclusive, Limit::MinExclusive]);
             // An xs:float is compared after rounding, which JSON Schema would not do.
             for (key, limits) in [least, ("maximum", [Limit::MaxInclusive, Limit::MaxExclusive])] {
-                limit(&limits)
-                    .filter(|_| builtin != Builtin::Float)
-                    .into_iter()
-                    .for_each(|it| schema[key] = number(it));
+                if let Some(it) = limit(&limits).filter(|_| builtin != Builtin::Float) {
+                    schema[key] = number(it);
+                }
             }
         } else if !builtin.is_text() {
             schema["description"] = format!("xs:{}, such as {}", builtin.name(), json!(builtin.sample())).into();

@@ -26,7 +26,8 @@ fn joined(base: Vec<Particle>, own: Vec<Particle>) -> Vec<Particle> {
     if base.len() <= 1 || own.len() <= 1 {
         return if own.len() > 1 { own } else { base };
     }
-    let (mut count, mut members) = (0, Vec::new());
+    let mut count = 0;
+    let mut members = Vec::new();
     for particles in [base, own] {
         let (added, skipped) = match particles[0] {
             Particle { term: Term::Sequence(count), min: 1, max: 1 } => (count, 1),
@@ -57,7 +58,8 @@ impl<'a> Reader<'a> {
             }
             Some((derived, _)) => return self.fail(derived, "an `extension` or a `restriction` is needed here"),
         };
-        let (attributes, is_extension) = (self.attributes(parts(body).filter(is_attribute)), body.name == "extension");
+        let attributes = self.attributes(parts(body).filter(is_attribute));
+        let is_extension = body.name == "extension";
         let mut rest = parts(body).filter(|part| !is_attribute(part));
         let mut complex;
         if derived.is_some_and(|derived| derived.name == "simpleContent") {

@@ -52,7 +52,8 @@ impl<'a> Reader<'a> {
             _ => self.fail(source, format!("this `{}` has more than one type", source.name)),
         };
         let of = if is_element { of } else { of.and_then(|of| self.force_simple(of, source)) };
-        let (name, nillable) = (self.name(source), self.flag(source, "nillable"));
+        let name = self.name(source);
+        let nillable = self.flag(source, "nillable");
         let declaration = Declaration { name: name?.into(), of: of?, nillable: nillable?, ..Declaration::default() };
         self.with_value(source, declaration).filter(|_| is_sound)
     }

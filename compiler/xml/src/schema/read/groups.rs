@@ -39,7 +39,8 @@ impl<'a> Reader<'a> {
     /// A particle and its members, or nothing if it may not occur.
     pub(super) fn particle(&mut self, source: &'a Element) -> Option<Vec<Particle>> {
         self.check_spelling(source)?;
-        let (min, max) = (self.occurs(source, "minOccurs"), self.occurs(source, "maxOccurs"));
+        let min = self.occurs(source, "minOccurs");
+        let max = self.occurs(source, "maxOccurs");
         let single = |term| vec![Particle { term, min: 1, max: 1 }];
         let mut particles = match source.name.as_str() {
             "element" => single(Term::Element(self.local(source)?)),

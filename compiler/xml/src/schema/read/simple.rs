@@ -25,7 +25,8 @@ impl<'a> Reader<'a> {
 
     /// A type that has no `simpleType` of its own.
     pub(super) fn define(&mut self, definition: Definition, source: &'a Element) -> Option<Ref> {
-        let (id, of) = (self.sources.len(), self.add(Source::Type(source)));
+        let id = self.sources.len();
+        let of = self.add(Source::Type(source));
         self.sources[id].1 = Progress::Done;
         self.settle(id, definition, source).map(|()| of)
     }
@@ -87,7 +88,8 @@ impl<'a> Reader<'a> {
     }
 
     fn facet(&mut self, base: Ref, part: &Element, facets: &mut Facets) -> Option<()> {
-        let (name, limit) = (part.name.as_str(), from_value::<Limit>(json!(part.name)).ok());
+        let name = part.name.as_str();
+        let limit = from_value::<Limit>(json!(part.name)).ok();
         if limit.is_none() && !["enumeration", "pattern", "whiteSpace"].contains(&name) {
             return self.misplaced(part);
         }

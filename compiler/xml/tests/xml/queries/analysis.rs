@@ -109,9 +109,11 @@ fn check_soundness(text: &str, root: &Element) -> bool {
 #[test]
 fn removing_the_children_that_are_not_read_changes_nothing() {
     assert!(cases().filter(|(text, _)| check_soundness(text, &data())).count() > 100);
-    let (mut rng, mut telling) = (Rng::with_seed(1), 0);
+    let mut rng = Rng::with_seed(1);
+    let mut telling = 0;
     for round in 0..6000 {
-        let (step, body) = (generate(&mut rng, 'S', 0), generate(&mut rng, 'E', 1 + round % 3));
+        let step = generate(&mut rng, 'S', 0);
+        let body = generate(&mut rng, 'E', 1 + round % 3);
         let text = format!("declare variable $v := /r/a; declare function local:f($p) {{ $p/{step} }}; {body}");
         telling += usize::from(check_soundness(&text, &tree(&mut rng, "r", 3)));
     }

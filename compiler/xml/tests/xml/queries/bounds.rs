@@ -112,10 +112,14 @@ fn data_may_be_as_deep_as_a_document() {
 fn garbled_queries_never_panic() {
     let texts: Vec<Vec<char>> = cases().map(|(text, _)| text.chars().collect()).collect();
     let oddities = ["é", "😀", "-", "0", "()", "99999999999999999999", "e308", "'", "{", "&", ":", "[", "<", "\\"];
-    let (mut rng, root, mut evaluated) = (Rng::with_seed(2), data(), 0);
+    let mut rng = Rng::with_seed(2);
+    let root = data();
+    let mut evaluated = 0;
     for _ in 0..10_000 {
-        let (mut text, other) = (rng.choice(&texts).unwrap().clone(), rng.choice(&texts).unwrap());
-        let (at, from) = (rng.usize(..text.len()), rng.usize(..other.len()));
+        let mut text = rng.choice(&texts).unwrap().clone();
+        let other = rng.choice(&texts).unwrap();
+        let at = rng.usize(..text.len());
+        let from = rng.usize(..other.len());
         let patch: Vec<char> = match rng.bool() {
             true => other[from..].iter().take(rng.usize(..8)).copied().collect(),
             false => rng.choice(oddities).unwrap().chars().collect(),

@@ -13,8 +13,8 @@ fn chain(count: usize, link: &str, last: &str) -> String {
 
 #[test]
 fn long_and_doubling_chains_are_refused() {
-    let (int, empty) =
-        ("<simpleType name='THIS'><restriction base='xs:int'/></simpleType>", "<complexType name='THIS'/>");
+    let int = "<simpleType name='THIS'><restriction base='xs:int'/></simpleType>";
+    let empty = "<complexType name='THIS'/>";
     let group = "<group name='THIS'><sequence><element name='a'/></sequence></group>";
     for (count, link, last) in [
         (3000, "<simpleType name='THIS'><restriction base='NEXT'/></simpleType>", int),
@@ -63,7 +63,8 @@ fn types_that_double_give_bounded_results() {
 #[test]
 fn large_and_nested_counts_are_cheap() {
     let nested = |counts: &str| {
-        let (open, close) = (format!("<sequence {counts}>").repeat(4), "</sequence>".repeat(4));
+        let open = format!("<sequence {counts}>").repeat(4);
+        let close = "</sequence>".repeat(4);
         type_of(&format!("<complexType name='T'>{open}<element name='a' {counts}/>{close}</complexType>"))
     };
     let many = |count| value_of(&"<a/>".repeat(count));
@@ -74,7 +75,8 @@ fn large_and_nested_counts_are_cheap() {
 
 #[test]
 fn the_deepest_data_fits_the_stack() {
-    let (open, close) = ("<choice>".repeat(30), "</choice>".repeat(30));
+    let open = "<choice>".repeat(30);
+    let close = "</choice>".repeat(30);
     let of = type_of(&format!(
         "<complexType name='T'>{open}<element name='t' type='T' minOccurs='0'/>{close}</complexType>"
     ));

@@ -65,7 +65,9 @@ fn exercise(of: &Type, values: &[(bool, &str)], context: &str) {
 
 #[test]
 fn garbled_schemas_and_stored_types_are_refused_or_work() {
-    let (rng, words, mut working) = (&mut Rng::with_seed(1), Regex::new(r"\w+").unwrap(), [0, 0]);
+    let rng = &mut Rng::with_seed(1);
+    let words = Regex::new(r"\w+").unwrap();
+    let mut working = [0, 0];
     for (source, values) in cases().iter().filter(|(source, _)| source.contains('<') && !source.contains("pattern")) {
         let stored = json!(type_of(source)).to_string();
         for _ in 0..60 {

@@ -11,7 +11,9 @@ fn values_are_judged_alike_before_and_after_storing() {
         for (is_valid, text) in values {
             let verdict = of.validate(&value_of(text));
             assert_eq!(stored.validate(&value_of(text)), verdict);
-            wrong.extend((verdict.is_ok() != is_valid).then(|| format!("{source}: `{text}`: {verdict:?}")));
+            if verdict.is_ok() != is_valid {
+                wrong.push(format!("{source}: `{text}`: {verdict:?}"));
+            }
         }
     }
     assert!(wrong.is_empty(), "{wrong:#?}");

@@ -7,7 +7,11 @@ fn files_under(folder: &Path) -> io::Result<Vec<PathBuf>> {
     let mut files = Vec::new();
     for entry in fs::read_dir(folder)? {
         let path = entry?.path();
-        if path.is_dir() { files.extend(files_under(&path)?) } else { files.push(path) }
+        if path.is_dir() {
+            files.extend(files_under(&path)?)
+        } else {
+            files.push(path)
+        }
     }
     files.sort();
     Ok(files)
@@ -21,5 +25,8 @@ fn main() -> io::Result<()> {
         format!("({name:?}, include_bytes!({file:?})),")
     };
     let entries: String = files_under(&assets)?.iter().map(entry).collect();
-    fs::write(Path::new(&env::var_os("OUT_DIR").unwrap_or_default()).join("assets.rs"), format!("&[{entries}]"))
+    fs::write(
+        Path::new(&env::var_os("OUT_DIR").unwrap_or_default()).join("assets.rs"),
+        format!("&[{entries}]"),
+    )
 }

@@ -39,7 +39,10 @@ struct Unsettled {
 
 impl Unsettled {
     fn after_sending(cause: String) -> Self {
-        Self { cause, may_have_acted: true }
+        Self {
+            cause,
+            may_have_acted: true,
+        }
     }
 }
 
@@ -57,24 +60,38 @@ pub fn escaped(text: &str) -> impl std::fmt::Display {
 }
 
 impl Client {
-    pub fn new(Server { url, token, ca, key, .. }: &Server) -> Result<Self> {
+    pub fn new(
+        Server {
+            url, token, ca, key, ..
+        }: &Server,
+    ) -> Result<Self> {
         let base = if url.contains("://") {
             url.into()
         } else {
             format!("{}://{url}", if ca.is_some() { "https" } else { "http" })
         };
-        let Some(uri) = base.parse::<Uri>().ok().filter(|uri| matches!(uri.scheme_str(), Some("http" | "https")))
+        let Some(uri) = base
+            .parse::<Uri>()
+            .ok()
+            .filter(|uri| matches!(uri.scheme_str(), Some("http" | "https")))
         else {
-            bail!(Usage(format!("the server `{url}` is not a URL like http://127.0.0.1:7400")));
+            bail!(Usage(format!(
+                "the server `{url}` is not a URL like http://127.0.0.1:7400"
+            )));
         };
         let tls = selfserv_node::client_tls(ca.as_deref(), uri.scheme_str() == Some("https")).map_err(Usage)?;
         let mut tcp = HttpConnector::new();
         tcp.enforce_http(false);
         tcp.set_nodelay(true);
-        let connector =
-            HttpsConnectorBuilder::new().with_tls_config(tls).https_or_http().enable_http1().wrap_connector(tcp);
+        let connector = HttpsConnectorBuilder::new()
+            .with_tls_config(tls)
+            .https_or_http()
+            .enable_http1()
+            .wrap_connector(tcp);
         let token = token.as_deref().map(str::trim).filter(|token| !token.is_empty());
-        let authorization = token.map(|token| HeaderValue::try_from(format!("Bearer {token}"))).transpose();
+        let authorization = token
+            .map(|token| HeaderValue::try_from(format!("Bearer {token}")))
+            .transpose();
         Ok(Self {
             key: key.clone().unwrap_or_else(|| format!("{:032x}", fastrand::u128(..))),
             commands_given: AtomicUsize::new(0),
@@ -90,7 +107,8 @@ impl Client {
 
     pub async fn query(&self, sql: &str) -> Result<Value> {
         let body = serde_json::json!({"sql": sql}).to_string().into();
-        self.send(Request::builder().method(Method::POST), "/v1/query", body, None).await
+        self.send(Request::builder().method(Method::POST), "/v1/query", body, None)
+            .await
     }
 
     pub async fn post(&self, path: &str, body: impl Into<Bytes>) -> Result<Value> {
@@ -99,7 +117,8 @@ impl Client {
 
     /// For a command that is given again only to see how far it has got. Under a key it would get its first answer.
     pub async fn poll(&self, method: Method, path: &str) -> Result<Value> {
-        self.send(Request::builder().method(method), path, Bytes::new(), None).await
+        self.send(Request::builder().method(method), path, Bytes::new(), None)
+            .await
     }
 
     /// For a request that changes something. If its outcome is unknown, it is repeated under the same idempotency key.
@@ -112,7 +131,9 @@ impl Client {
         let key =
             HeaderValue::from_bytes(key.as_bytes()).map_err(|_| Usage("the key has a control character".into()))?;
         let attempt = async || {
-            let request = Request::builder().method(method.clone()).header("idempotency-key", &key);
+            let request = Request::builder()
+                .method(method.clone())
+                .header("idempotency-key", &key);
             self.send(request, path, body.clone(), wait).await
         };
         let mut failure = match attempt().await {
@@ -133,7 +154,10 @@ impl Client {
                 outcome => return outcome,
             }
         }
-        bail!("{failure}\nThe command may have taken effect. It is safe to run it again with --key {}", self.key)
+        bail!(
+            "{failure}\nThe command may have taken effect. It is safe to run it again with --key {}",
+            self.key
+        )
     }
 
     /// A refusal becomes an error with the node's own words.
@@ -148,7 +172,10 @@ impl Client {
             return self.json_of(response).await.map(drop);
         }
         let broken = || anyhow!("{} has broken its answer off, so the output is not whole", self.base);
-        while let Some(frame) = tokio::time::timeout(ANSWER_TIME, response.frame()).await.map_err(|_| broken())? {
+        while let Some(frame) = tokio::time::timeout(ANSWER_TIME, response.frame())
+            .await
+            .map_err(|_| broken())?
+        {
             match out.write_all(&frame.map_err(|_| broken())?.into_data().unwrap_or_default()) {
                 Err(error) if error.kind() == ErrorKind::BrokenPipe => return Ok(()),
                 written => written?,
@@ -167,36 +194,49 @@ impl Client {
         let base = &self.base;
         let mark = if path.contains('?') { '&' } else { '?' };
         let query = wait.map_or(String::new(), |wait| format!("{mark}wait={}ms", wait.as_millis()));
-        let request = (self.authorization.iter().fold(request, |request, it| request.header("authorization", it)))
-            .header("user-agent", concat!("selfserv/", env!("CARGO_PKG_VERSION")))
-            .uri(format!("{base}{path}{query}"))
-            .body(Full::new(body))
-            .map_err(|error| Usage(error.to_string()))?;
+        let request = (self
+            .authorization
+            .iter()
+            .fold(request, |request, it| request.header("authorization", it)))
+        .header("user-agent", concat!("selfserv/", env!("CARGO_PKG_VERSION")))
+        .uri(format!("{base}{path}{query}"))
+        .body(Full::new(body))
+        .map_err(|error| Usage(error.to_string()))?;
         let exchanged = tokio::time::timeout(ANSWER_TIME + wait.unwrap_or_default(), self.http.request(request)).await;
-        exchanged.map_err(|_| Unsettled::after_sending(format!("{base} does not answer")))?.map_err(|error| {
-            let may_have_acted = !error.is_connect();
-            let cause = anyhow!(error).root_cause().to_string();
-            let hint = if cause.contains("certificate") {
-                "Is --ca its authority, and is this name in its certificate?"
-            } else {
-                "Is the node running, and is this its `api` address?"
-            };
-            Unsettled { cause: format!("cannot reach {base}: {cause}. {hint}"), may_have_acted }.into()
-        })
+        exchanged
+            .map_err(|_| Unsettled::after_sending(format!("{base} does not answer")))?
+            .map_err(|error| {
+                let may_have_acted = !error.is_connect();
+                let cause = anyhow!(error).root_cause().to_string();
+                let hint = if cause.contains("certificate") {
+                    "Is --ca its authority, and is this name in its certificate?"
+                } else {
+                    "Is the node running, and is this its `api` address?"
+                };
+                Unsettled {
+                    cause: format!("cannot reach {base}: {cause}. {hint}"),
+                    may_have_acted,
+                }
+                .into()
+            })
     }
 
     async fn json_of(&self, response: Response<Incoming>) -> Result<Value> {
         let base = &self.base;
         let status = response.status();
-        let body = tokio::time::timeout(ANSWER_TIME, response.into_body().collect()).await.ok().and_then(Result::ok);
-        let body =
-            body.ok_or_else(|| Unsettled::after_sending(format!("{base} has broken its answer off")))?.to_bytes();
+        let body = tokio::time::timeout(ANSWER_TIME, response.into_body().collect())
+            .await
+            .ok()
+            .and_then(Result::ok);
+        let body = body
+            .ok_or_else(|| Unsettled::after_sending(format!("{base} has broken its answer off")))?
+            .to_bytes();
         let answer = serde_json::from_slice::<Value>(&body).ok();
         let cause = match answer {
             Some(answer) if status.is_success() => return Ok(answer),
-            Some(answer) => {
-                answer["detail"].as_str().map_or_else(|| format!("{base} answered {status}"), str::to_owned)
-            }
+            Some(answer) => answer["detail"]
+                .as_str()
+                .map_or_else(|| format!("{base} answered {status}"), str::to_owned),
             None => format!("{base} answered {status}, and not as a selfserv node does"),
         };
         // A node says 503 when it cannot tell what became of a request, and a proxy before it has all three.

@@ -16,7 +16,11 @@ use std::path::{Path, PathBuf};
 /// Reads one byte past the limit, which is enough to be refused for it. `-` is standard input.
 pub fn read(path: &Path) -> Result<Vec<u8>> {
     let open = || -> std::io::Result<Box<dyn Read>> {
-        Ok(if path == Path::new("-") { Box::new(std::io::stdin()) } else { Box::new(std::fs::File::open(path)?) })
+        Ok(if path == Path::new("-") {
+            Box::new(std::io::stdin())
+        } else {
+            Box::new(std::fs::File::open(path)?)
+        })
     };
     let mut bytes = Vec::new();
     let read = open().and_then(|file| file.take(MAX_FILE_BYTES as u64 + 1).read_to_end(&mut bytes));
@@ -35,7 +39,11 @@ pub fn shown<T>(source: &Source, (value, diagnostics): (Option<T>, Diagnostics))
     }
     value.ok_or_else(|| {
         let count = diagnostics.error_count();
-        output::note(format_args!("{}: {count} error{}", source.name, if count == 1 { "" } else { "s" }));
+        output::note(format_args!(
+            "{}: {count} error{}",
+            source.name,
+            if count == 1 { "" } else { "s" }
+        ));
         Shown.into()
     })
 }
@@ -68,7 +76,10 @@ pub fn mesh(path: &Path, is_hosted: &dyn Fn(&str) -> bool) -> Result<Mesh> {
 /// Whole or not at all, and with the folders that it needs. Only its owner can read a secret one.
 pub fn write(path: &Path, bytes: &[u8], is_secret: bool) -> Result<()> {
     let write = || -> std::io::Result<()> {
-        let folder = path.parent().filter(|folder| !folder.as_os_str().is_empty()).unwrap_or(Path::new("."));
+        let folder = path
+            .parent()
+            .filter(|folder| !folder.as_os_str().is_empty())
+            .unwrap_or(Path::new("."));
         std::fs::create_dir_all(folder)?;
         let permissions = std::fs::Permissions::from_mode(if is_secret { 0o600 } else { 0o644 });
         let mut draft = tempfile::Builder::new().permissions(permissions).tempfile_in(folder)?;
@@ -80,9 +91,15 @@ pub fn write(path: &Path, bytes: &[u8], is_secret: bool) -> Result<()> {
 
 /// Fails on a name that the mesh does not have. With no names, all its nodes.
 pub fn chosen<'a>(mesh: &'a Mesh, names: &[String]) -> Result<Vec<&'a NodeConfig>> {
-    let named =
-        |name: &String| mesh.node(name).ok_or_else(|| Usage(format!("the mesh file has no node `{name}`")).into());
-    if names.is_empty() { Ok(mesh.nodes.iter().collect()) } else { names.iter().map(named).collect() }
+    let named = |name: &String| {
+        mesh.node(name)
+            .ok_or_else(|| Usage(format!("the mesh file has no node `{name}`")).into())
+    };
+    if names.is_empty() {
+        Ok(mesh.nodes.iter().collect())
+    } else {
+        names.iter().map(named).collect()
+    }
 }
 
 /// The file of this name beside another, if there is one.
@@ -92,7 +109,9 @@ pub fn beside(file: &Path, name: &str) -> Option<PathBuf> {
 
 /// The text itself, `@FILE`, or `-`.
 pub fn argument(argument: &str) -> Result<Vec<u8>> {
-    let path = argument.strip_prefix('@').or(Some(argument).filter(|argument| *argument == "-"));
+    let path = argument
+        .strip_prefix('@')
+        .or(Some(argument).filter(|argument| *argument == "-"));
     path.map_or_else(|| Ok(argument.into()), |path| read(Path::new(path)))
 }
 
@@ -110,7 +129,11 @@ pub fn json_argument(what: &str, text: &str) -> Result<Bytes> {
     let json = json_or_xml(&argument(text)?);
     let json = json.and_then(|json| json.ok_or_else(|| "not acceptable JSON: it is empty".into()));
     let is_word = text.starts_with(char::is_alphabetic) && !text.contains(['"', '\'', '\n']);
-    let hint = if is_word { format!("; as a string it is '\"{text:.100}\"'") } else { String::new() };
+    let hint = if is_word {
+        format!("; as a string it is '\"{text:.100}\"'")
+    } else {
+        String::new()
+    };
     json.map_err(|why| Usage(format!("the {what} is {why}{hint}")).into())
 }
 
@@ -119,7 +142,9 @@ pub fn input(argument: Option<&str>, definition: &Definition) -> Result<Bytes> {
     if let Some(argument) = argument {
         return json_argument("input", argument);
     }
-    let Some(example) = definition.input.as_ref().and_then(|schema| schema.example()) else { return Ok("{}".into()) };
+    let Some(example) = definition.input.as_ref().and_then(|schema| schema.example()) else {
+        return Ok("{}".into());
+    };
     output::note(format_args!("With no --input, this uses the example {example}\n"));
     Ok(example.to_string().into())
 }

@@ -33,7 +33,11 @@ pub fn exit_code(outcome: anyhow::Result<()>) -> ExitCode {
         let message = format!("{error:#}");
         // Rendered diagnostics bring their own headings.
         let has_heading = message.starts_with("error: ") || message.starts_with("warning: ");
-        note(if has_heading { message } else { format!("error: {message}") });
+        note(if has_heading {
+            message
+        } else {
+            format!("error: {message}")
+        });
     }
     ExitCode::from(if error.is::<Usage>() { 2 } else { 1 })
 }
@@ -60,8 +64,12 @@ pub fn wants_colour() -> bool {
 /// Users' text, made harmless for a terminal.
 pub fn printable(text: &str) -> String {
     text.chars()
-        .flat_map(
-            |character| if character.is_control() { character.escape_default().collect() } else { vec![character] },
-        )
+        .flat_map(|character| {
+            if character.is_control() {
+                character.escape_default().collect()
+            } else {
+                vec![character]
+            }
+        })
         .collect()
 }

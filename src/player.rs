@@ -26,7 +26,10 @@ pub struct Player<'d> {
 /// Whether a description has all that a command says of it.
 fn fits(description: &Value, wanted: &Value) -> bool {
     let keys = ["scope", "net", "task", "instance", "rule"];
-    wanted["task"].is_string() && keys.iter().all(|key| wanted.get(key).is_none_or(|value| description[key] == *value))
+    wanted["task"].is_string()
+        && keys
+            .iter()
+            .all(|key| wanted.get(key).is_none_or(|value| description[key] == *value))
 }
 
 fn text(value: &Value) -> Bytes {
@@ -49,16 +52,23 @@ impl<'d> Player<'d> {
     }
 
     fn is_item(&self, path: &[Part]) -> bool {
-        matches!(self.machine.state(path).kind, Kind::Call(_) | Kind::Wait(_) | Kind::Receive { .. })
+        matches!(
+            self.machine.state(path).kind,
+            Kind::Call(_) | Kind::Wait(_) | Kind::Receive { .. }
+        )
     }
 
     /// Whether an item is a `wait` whose end had passed when it began.
     fn is_over(&self, path: &[Part], time: &Bytes) -> bool {
-        let Kind::Wait(pause) = &self.machine.state(path).kind else { return false };
+        let Kind::Wait(pause) = &self.machine.state(path).kind else {
+            return false;
+        };
         let time = parse_value(time).unwrap_or_default();
         match pause {
             Pause::For(_) => time.as_str().is_some_and(is_negative_duration),
-            Pause::Until(_) => self.clock.is_some_and(|now| pause.end(&time, now).is_ok_and(|end| end <= now)),
+            Pause::Until(_) => self
+                .clock
+                .is_some_and(|now| pause.end(&time, now).is_ok_and(|end| end <= now)),
         }
     }
 
@@ -73,7 +83,11 @@ impl<'d> Player<'d> {
                 Move::Deadlock(_) => self.definition.imported.is_none(),
                 other => !matches!(other, Move::Timer { .. }),
             };
-            let over = self.machine.items().find(|(path, time)| self.is_over(path, time)).map(|(path, _)| path.clone());
+            let over = self
+                .machine
+                .items()
+                .find(|(path, time)| self.is_over(path, time))
+                .map(|(path, _)| path.clone());
             // In YAWL, what has begun is finished first, and a composite task then goes before an empty one.
             let precedence = |next: &Move| match next {
                 Move::Start { visit, .. } if self.definition.imported.is_some() => {
@@ -81,7 +95,14 @@ impl<'d> Player<'d> {
                 }
                 _ => 0,
             };
-            match (self.machine.moves().into_iter().filter(is_automatic).min_by_key(precedence), over) {
+            match (
+                self.machine
+                    .moves()
+                    .into_iter()
+                    .filter(is_automatic)
+                    .min_by_key(precedence),
+                over,
+            ) {
                 (Some(next), _) => self.machine.make(&next),
                 (None, Some(wait)) => {
                     self.just_ended.push(self.describe(&wait));
@@ -139,7 +160,11 @@ impl<'d> Player<'d> {
             description["input"] = parse_value(request).unwrap_or_default();
             (description, path.clone())
         };
-        self.machine.items().filter(|_| self.machine.now.outcome.is_none()).map(describe).collect()
+        self.machine
+            .items()
+            .filter(|_| self.machine.now.outcome.is_none())
+            .map(describe)
+            .collect()
     }
 
     /// Each with the moves that its running out makes.
@@ -147,17 +172,31 @@ impl<'d> Player<'d> {
         let mut timers = Vec::new();
         for next in self.machine.moves() {
             let (visit, rule, moves) = match &next {
-                Move::Timer { visit, rule: Some(rule) } if self.lacks_expiry(visit, *rule) => continue,
+                Move::Timer {
+                    visit,
+                    rule: Some(rule),
+                } if self.lacks_expiry(visit, *rule) => continue,
                 Move::Timer { visit, rule } => (visit, *rule, vec![next.clone()]),
                 // An imported task has one rule, which is its timer's.
-                Move::Start { visit, .. } if self.is_timed_while_enabled(visit) => {
-                    (visit, Some(0), vec![next.clone(), Move::Timer { visit: visit.clone(), rule: Some(0) }])
-                }
+                Move::Start { visit, .. } if self.is_timed_while_enabled(visit) => (
+                    visit,
+                    Some(0),
+                    vec![
+                        next.clone(),
+                        Move::Timer {
+                            visit: visit.clone(),
+                            rule: Some(0),
+                        },
+                    ],
+                ),
                 _ => continue,
             };
             let mut description = self.describe(visit);
-            description["rule"] =
-                rule.map_or("timeout".into(), |rule| self.machine.state(visit).rules[rule].event.to_string()).into();
+            description["rule"] = rule
+                .map_or("timeout".into(), |rule| {
+                    self.machine.state(visit).rules[rule].event.to_string()
+                })
+                .into();
             timers.push((description, moves));
         }
         timers.dedup_by(|later, earlier| later.0 == earlier.0);
@@ -170,24 +209,37 @@ impl<'d> Player<'d> {
     }
 
     fn is_timed_while_enabled(&self, visit: &[Part]) -> bool {
-        self.machine.state(visit).expiry.as_ref().is_some_and(|expiry| !self.value_of(expiry).is_null())
+        self.machine
+            .state(visit)
+            .expiry
+            .as_ref()
+            .is_some_and(|expiry| !self.value_of(expiry).is_null())
     }
 
     fn value_of(&self, template: &Template) -> Value {
-        let lookup =
-            |name: &str| self.machine.variables().find(|(known, _)| *known == name).map(|(_, json)| json.clone());
+        let lookup = |name: &str| {
+            self.machine
+                .variables()
+                .find(|(known, _)| *known == name)
+                .map(|(_, json)| json.clone())
+        };
         parse_value(&Evaluator::new(&lookup).render_or_null(template)).unwrap_or_default()
     }
 
     fn incidents(&self) -> Vec<(Value, Path)> {
-        self.machine.incidents().map(|rule| (self.describe(&rule[..rule.len() - 1]), rule.clone())).collect()
+        self.machine
+            .incidents()
+            .map(|rule| (self.describe(&rule[..rule.len() - 1]), rule.clone()))
+            .collect()
     }
 
     /// The variables, or those of a specification's root net as XML.
     fn data(&self) -> Value {
         let Some(imported) = &self.definition.imported else {
-            let variables =
-                self.machine.variables().map(|(name, json)| (name.into(), parse_value(json).unwrap_or_default()));
+            let variables = self
+                .machine
+                .variables()
+                .map(|(name, json)| (name.into(), parse_value(json).unwrap_or_default()));
             return variables.collect::<Map<_, _>>().into();
         };
         self.value_of(&imported.data)
@@ -209,28 +261,43 @@ impl<'d> Player<'d> {
         let enabled = sorted(self.enabled());
         let running = sorted(self.running());
         let (status, outcome) = match &self.machine.now.outcome {
-            None if self.is_looping => {
-                ("error", Some(("fault", json!({"type": "loop", "message": "it goes round for ever without waiting"}))))
-            }
-            None if self.definition.imported.is_some() && enabled.is_empty() && running.is_empty() => {
-                ("deadlocked", Some(("fault", json!({"type": "deadlock", "message": "no task can start"}))))
-            }
+            None if self.is_looping => (
+                "error",
+                Some((
+                    "fault",
+                    json!({"type": "loop", "message": "it goes round for ever without waiting"}),
+                )),
+            ),
+            None if self.definition.imported.is_some() && enabled.is_empty() && running.is_empty() => (
+                "deadlocked",
+                Some(("fault", json!({"type": "deadlock", "message": "no task can start"}))),
+            ),
             None => ("running", None),
             Some(Ok(output)) => ("completed", Some(("output", value(output)))),
             Some(Err(fault)) if fault.kind == "cancelled" => ("cancelled", None),
-            Some(Err(fault)) => {
-                (if fault.kind == "deadlock" { "deadlocked" } else { "error" }, Some(("fault", value(&fault.json))))
-            }
+            Some(Err(fault)) => (
+                if fault.kind == "deadlock" {
+                    "deadlocked"
+                } else {
+                    "error"
+                },
+                Some(("fault", value(&fault.json))),
+            ),
         };
         let mut state = json!({"status": status, "enabled": enabled, "running": running, "data": self.data()});
         if let Some((key, value)) = outcome {
             state[key] = value;
         }
         let undone = self.machine.undone.iter().map(|(id, _)| &self.definition.states[*id]);
-        let undone = undone.filter(|state| state.undo.is_some()).map(|state| state.name.text.as_str().into()).collect();
-        for (key, list) in
-            [("timers", sorted(self.timers())), ("incidents", sorted(self.incidents())), ("undone", undone)]
-        {
+        let undone = undone
+            .filter(|state| state.undo.is_some())
+            .map(|state| state.name.text.as_str().into())
+            .collect();
+        for (key, list) in [
+            ("timers", sorted(self.timers())),
+            ("incidents", sorted(self.incidents())),
+            ("undone", undone),
+        ] {
             if !list.is_empty() {
                 state[key] = list.into();
             }
@@ -246,7 +313,9 @@ impl<'d> Player<'d> {
                 .map(|(_, found)| found)
                 .ok_or_else(|| format!("{} is not {what}", wanted.get("task").unwrap_or(wanted)))
         }
-        let verbs = ["start", "complete", "fail", "signal", "timer", "add", "close", "resolve"];
+        let verbs = [
+            "start", "complete", "fail", "signal", "timer", "add", "close", "resolve",
+        ];
         let (verb, subject) = verbs
             .into_iter()
             .find_map(|verb| Some((verb, command.get(verb)?)))
@@ -267,15 +336,20 @@ impl<'d> Player<'d> {
                     self.machine.make(&next);
                 }
             }
-            "complete" => {
-                self.machine.complete(&pick(self.running(), subject, "running")?, Ok(text(&command["output"])))
-            }
+            "complete" => self
+                .machine
+                .complete(&pick(self.running(), subject, "running")?, Ok(text(&command["output"]))),
             "fail" => {
                 let work = pick(self.running(), subject, "running")?;
                 let kind = command["type"].as_str().ok_or("the fault's `type` is missing")?;
                 self.machine.complete(
                     &work,
-                    Err(Fault::new(kind, "", command["data"].clone(), &self.machine.state(&work).name.text)),
+                    Err(Fault::new(
+                        kind,
+                        "",
+                        command["data"].clone(),
+                        &self.machine.state(&work).name.text,
+                    )),
                 );
             }
             "resolve" => {
@@ -285,15 +359,24 @@ impl<'d> Player<'d> {
                     Some("fail") => Decision::Fail,
                     _ => return Err("the `decision` is retry, skip, complete or fail".into()),
                 };
-                self.machine.decide(&pick(self.incidents(), subject, "a state with an incident")?, decision);
+                self.machine
+                    .decide(&pick(self.incidents(), subject, "a state with an incident")?, decision);
             }
-            "signal" => {
-                self.machine.signal(subject.as_str().ok_or("a signal's name is text")?, text(&command["payload"]))
-            }
+            "signal" => self.machine.signal(
+                subject.as_str().ok_or("a signal's name is text")?,
+                text(&command["payload"]),
+            ),
             _ => {
-                let growing = self.machine.growing().map(|visit| (self.describe(visit), visit.clone())).collect();
+                let growing = self
+                    .machine
+                    .growing()
+                    .map(|visit| (self.describe(visit), visit.clone()))
+                    .collect();
                 let element = (verb == "add").then(|| text(&command["element"]));
-                if !self.machine.extend(&pick(growing, subject, "a running `each`")?, element) {
+                if !self
+                    .machine
+                    .extend(&pick(growing, subject, "a running `each`")?, element)
+                {
                     return Err("it takes no more elements".into());
                 }
             }

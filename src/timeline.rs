@@ -33,21 +33,39 @@ fn duration(milliseconds: i64) -> String {
 pub fn render(trace: &Value) -> String {
     let instance = &trace["instance"];
     let start = time(instance, "started_at");
-    let end =
-        list(trace, "executions").iter().chain([instance]).map(|row| time(row, "ended_at")).max().unwrap_or(start);
-    let heading = ["at", "took", "", "state", "work", "on", "status", "then notified"].map(str::to_owned).to_vec();
-    let mut timeline = Timeline { start, length: (end - start).max(1), rows: vec![heading] };
+    let end = list(trace, "executions")
+        .iter()
+        .chain([instance])
+        .map(|row| time(row, "ended_at"))
+        .max()
+        .unwrap_or(start);
+    let heading = ["at", "took", "", "state", "work", "on", "status", "then notified"]
+        .map(str::to_owned)
+        .to_vec();
+    let mut timeline = Timeline {
+        start,
+        length: (end - start).max(1),
+        rows: vec![heading],
+    };
     timeline.add(trace, "");
-    let took = instance["duration_ms"].as_i64().map_or(String::new(), |length| format!(" in {}", duration(length)));
+    let took = instance["duration_ms"]
+        .as_i64()
+        .map_or(String::new(), |length| format!(" in {}", duration(length)));
     let service = cell(&instance["service"]);
     let id = cell(&instance["id"]);
     let status = cell(&instance["status"]);
-    let mut lines = vec![format!("{service} v{} {id}: {status}{took}", instance["version"]), String::new()];
+    let mut lines = vec![
+        format!("{service} v{} {id}: {status}{took}", instance["version"]),
+        String::new(),
+    ];
     lines.push(layout(&timeline.rows, |column| column < 2));
-    for span in list(trace, "statuses").iter().filter(|span| span["execution"].is_null() && span["status"] == "frozen")
+    for span in list(trace, "statuses")
+        .iter()
+        .filter(|span| span["execution"].is_null() && span["status"] == "frozen")
     {
-        let length =
-            span["to_at"].as_i64().map_or(String::new(), |to| format!(" for {}", duration(to - time(span, "from_at"))));
+        let length = span["to_at"].as_i64().map_or(String::new(), |to| {
+            format!(" for {}", duration(to - time(span, "from_at")))
+        });
         lines.push(format!("frozen at {}{length}", duration(time(span, "from_at") - start)));
     }
     if instance["ended_at"].is_null() {
@@ -70,10 +88,15 @@ fn notified_after(trace: &Value) -> Vec<Vec<String>> {
         }
     }
     let mut notified = vec![Vec::new(); executions.len()];
-    for sent in list(trace, "notifications").iter().filter(|sent| sent["from_state"] != sent["to_state"]) {
+    for sent in list(trace, "notifications")
+        .iter()
+        .filter(|sent| sent["from_state"] != sent["to_state"])
+    {
         let state = sent["from_state"].as_str();
         let target = cell(&sent["to_state"]);
-        if let Some((_, at)) = endings.range((state, i64::MIN)..=(state, time(sent, "sent_at"))).next_back()
+        if let Some((_, at)) = endings
+            .range((state, i64::MIN)..=(state, time(sent, "sent_at")))
+            .next_back()
             && !notified[*at].contains(&target)
         {
             notified[*at].push(target);
@@ -97,7 +120,9 @@ impl Timeline {
                 }
                 (kind, service) => format!("{kind} {service}").trim_end().into(),
             };
-            let fault = execution["fault"].get("type").map_or(String::new(), |kind| format!(" ({})", cell(kind)));
+            let fault = execution["fault"]
+                .get("type")
+                .map_or(String::new(), |kind| format!(" ({})", cell(kind)));
             self.rows.push(vec![
                 duration(from - self.start),
                 duration(to - from),
@@ -128,15 +153,27 @@ impl Timeline {
         };
         for candidate in of_execution("candidates") {
             let is_own = |bid: &&Value| ["community", "member"].iter().all(|key| bid[key] == candidate[key]);
-            let bids: Vec<String> = of_execution("bids").iter().filter(is_own).map(|bid| cell(&bid["price"])).collect();
+            let bids: Vec<String> = of_execution("bids")
+                .iter()
+                .filter(is_own)
+                .map(|bid| cell(&bid["price"]))
+                .collect();
             let outcome = match cell(&candidate["outcome"]).replace('_', " ") {
                 outcome if outcome != "not needed" => outcome,
                 _ if bids.is_empty() => continue,
                 _ => "outbid".into(),
             };
-            let work = if bids.is_empty() { String::new() } else { format!("bid {}", bids.join(", ")) };
+            let work = if bids.is_empty() {
+                String::new()
+            } else {
+                format!("bid {}", bids.join(", "))
+            };
             let member = format!("{indent}  {}", cell(&candidate["member"]));
-            self.rows.push(["", "", "", &member, &work, "", &outcome, ""].map(str::to_owned).to_vec());
+            self.rows.push(
+                ["", "", "", &member, &work, "", &outcome, ""]
+                    .map(str::to_owned)
+                    .to_vec(),
+            );
         }
     }
 
@@ -144,6 +181,14 @@ impl Timeline {
         let column =
             |at: i64| (at.saturating_sub(self.start).saturating_mul(BAR_WIDTH) / self.length).clamp(0, BAR_WIDTH);
         let first = column(from).min(BAR_WIDTH - 1);
-        (0..BAR_WIDTH).map(|at| if at == first || (first..column(to)).contains(&at) { '█' } else { '·' }).collect()
+        (0..BAR_WIDTH)
+            .map(|at| {
+                if at == first || (first..column(to)).contains(&at) {
+                    '█'
+                } else {
+                    '·'
+                }
+            })
+            .collect()
     }
 }

@@ -14,7 +14,10 @@ impl Connection {
     pub async fn open(address: SocketAddr) -> Result<Self> {
         let stream = TcpStream::connect(address).await?;
         stream.set_nodelay(true)?;
-        Ok(Self { stream: BufReader::new(stream), address })
+        Ok(Self {
+            stream: BufReader::new(stream),
+            address,
+        })
     }
 
     pub async fn post(&mut self, path: &str, body: &str) -> Result<serde_json::Value> {
@@ -43,13 +46,22 @@ impl Connection {
         self.stream.write_all(request.as_bytes()).await?;
         let mut head = String::new();
         while !head.ends_with("\r\n\r\n") {
-            ensure!(self.stream.read_line(&mut head).await? > 0, "the node closed the connection");
+            ensure!(
+                self.stream.read_line(&mut head).await? > 0,
+                "the node closed the connection"
+            );
         }
-        let length =
-            head.lines().find_map(|line| line.strip_prefix("content-length: ")).context("no content-length")?;
+        let length = head
+            .lines()
+            .find_map(|line| line.strip_prefix("content-length: "))
+            .context("no content-length")?;
         let mut body = vec![0; length.parse()?];
         self.stream.read_exact(&mut body).await?;
-        ensure!(head.starts_with("HTTP/1.1 2"), "{path}: {}", String::from_utf8_lossy(&body));
+        ensure!(
+            head.starts_with("HTTP/1.1 2"),
+            "{path}: {}",
+            String::from_utf8_lossy(&body)
+        );
         Ok(body)
     }
 }
@@ -69,6 +81,15 @@ pub async fn post_many<T: Send + 'static>(
         }
         anyhow::Ok(taken)
     };
-    let all = (0..clients).map(client).collect::<tokio::task::JoinSet<_>>().join_all().await;
-    Ok(all.into_iter().collect::<Result<Vec<_>>>()?.into_iter().flatten().collect())
+    let all = (0..clients)
+        .map(client)
+        .collect::<tokio::task::JoinSet<_>>()
+        .join_all()
+        .await;
+    Ok(all
+        .into_iter()
+        .collect::<Result<Vec<_>>>()?
+        .into_iter()
+        .flatten()
+        .collect())
 }

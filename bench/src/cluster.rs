@@ -55,7 +55,12 @@ impl Cluster {
         service: SocketAddr,
         mut prepare: impl FnMut(&str, &mut Value, &Path) -> Result<()>,
     ) -> Result<Self> {
-        let &Layout { partitions, communities, kafka, replicas } = layout;
+        let &Layout {
+            partitions,
+            communities,
+            kafka,
+            replicas,
+        } = layout;
         let names = &NAMES[..nodes];
         let mut apis = free_addresses(2 * nodes);
         let folder = data_folder()?;
@@ -65,7 +70,9 @@ impl Cluster {
             let services = json!({"add": {"http": format!("http://{service}/")}, "echo": {"http": format!("http://{service}/echo")}});
             mesh["nodes"][name] = json!({"api": api, "peer": peer, "replicas": replicas, "services": services});
         }
-        let providers: Vec<String> = (1..=3).map(|call| format!("{}/add", names[call.min(nodes - 1)])).collect();
+        let providers: Vec<String> = (1..=3)
+            .map(|call| format!("{}/add", names[call.min(nodes - 1)]))
+            .collect();
         let members = &providers[..(nodes - 1).max(1)];
         mesh["nodes"]["home"]["services"]["any"] = json!({"community": {"members": members}});
         if let Some(count) = partitions {
@@ -75,7 +82,12 @@ impl Cluster {
             let prefix = format!("bench{}", std::time::SystemTime::UNIX_EPOCH.elapsed()?.as_millis());
             mesh["kafka"] = json!({"brokers": format!("127.0.0.1:{port}"), "prefix": prefix});
         }
-        let mut cluster = Self { api: apis[0], apis, processes: names.iter().map(|_| None).collect(), folder };
+        let mut cluster = Self {
+            api: apis[0],
+            apis,
+            processes: names.iter().map(|_| None).collect(),
+            folder,
+        };
         for (number, name) in names.iter().enumerate() {
             let mut own = mesh.clone();
             let data = cluster.folder.path().join(name);
@@ -85,7 +97,13 @@ impl Cluster {
             cluster.restart(number)?;
         }
         cluster
-            .deploy(&three_calls(|call| if communities { "home/any".into() } else { providers[call - 1].clone() }))
+            .deploy(&three_calls(|call| {
+                if communities {
+                    "home/any".into()
+                } else {
+                    providers[call - 1].clone()
+                }
+            }))
             .await?;
         Ok(cluster)
     }
@@ -96,16 +114,29 @@ impl Cluster {
         let name = NAMES[number];
         let mut command = Command::new(beside_this("selfserv")?);
         command
-            .args(["node", "--mesh", &format!("{name}.json"), "--name", name, "--data", name])
+            .args([
+                "node",
+                "--mesh",
+                &format!("{name}.json"),
+                "--name",
+                name,
+                "--data",
+                name,
+            ])
             .current_dir(self.folder.path());
         self.processes[number] = Some(Process::spawn(&mut command)?);
         Ok(())
     }
 
     pub async fn deploy(&self, definition: &Value) -> Result<()> {
-        persist("a deployment", async || self.connect().await?.post("/v1/services", &definition.to_string()).await)
-            .await
-            .map(drop)
+        persist("a deployment", async || {
+            self.connect()
+                .await?
+                .post("/v1/services", &definition.to_string())
+                .await
+        })
+        .await
+        .map(drop)
     }
 
     pub async fn connect(&self) -> Result<Connection> {
@@ -114,7 +145,12 @@ impl Cluster {
 
     /// A query waits until the repository has stored all that has ended.
     pub async fn rows(&self, sql: &str) -> Result<Value> {
-        Ok(self.connect().await?.post("/v1/query", &json!({"sql": sql}).to_string()).await?["rows"].take())
+        Ok(self
+            .connect()
+            .await?
+            .post("/v1/query", &json!({"sql": sql}).to_string())
+            .await?["rows"]
+            .take())
     }
 
     pub fn sum(&self, figure: impl Fn(&Process) -> Result<f64>) -> Result<f64> {

@@ -24,18 +24,36 @@ pub async fn report(layout: &Layout, service: SocketAddr) -> Result<()> {
 
         let start = Instant::now();
         let answer = connection.post(&format!("{START}?wait=10m"), &input).await?;
-        let stored = connection.post("/v1/query", r#"{"sql": "select count(*) from executions"}"#).await?;
+        let stored = connection
+            .post("/v1/query", r#"{"sql": "select count(*) from executions"}"#)
+            .await?;
         let seconds = start.elapsed().as_secs_f64();
         let megabytes = cluster.peak_megabytes()?;
         let expected = json!(Vec::from_iter((1..=count).map(|n| json!({"n": n}))));
-        ensure!(answer["output"] == expected, "wrong answer: {:.300}", answer.to_string());
-        ensure!(stored["rows"] == json!([[count]]), "{count} calls were made, and the repository has {stored}");
+        ensure!(
+            answer["output"] == expected,
+            "wrong answer: {:.300}",
+            answer.to_string()
+        );
+        ensure!(
+            stored["rows"] == json!([[count]]),
+            "{count} calls were made, and the repository has {stored}"
+        );
 
-        let id = connection.post(START, &input).await?["id"].as_str().unwrap_or_default().to_owned();
+        let id = connection.post(START, &input).await?["id"]
+            .as_str()
+            .unwrap_or_default()
+            .to_owned();
         tokio::time::sleep(Duration::from_secs_f64(seconds / 2.0)).await;
         let start = Instant::now();
-        let answer = connection.post(&format!("/v1/instances/{id}/cancel?wait=1m"), "").await?;
-        ensure!(answer["status"] == "cancelled", "it was not cancelled: {:.300}", answer.to_string());
+        let answer = connection
+            .post(&format!("/v1/instances/{id}/cancel?wait=1m"), "")
+            .await?;
+        ensure!(
+            answer["status"] == "cancelled",
+            "it was not cancelled: {:.300}",
+            answer.to_string()
+        );
         let each = seconds * 1e6 / f64::from(count);
         let cancel = start.elapsed().as_millis();
         let undone = time_undoing(&mut connection, count, &input).await?;
@@ -54,9 +72,20 @@ async fn time_undoing(connection: &mut Connection, count: u32, input: &str) -> R
     connection.post("/v1/services", &definition.to_string()).await?;
     let start = Instant::now();
     let answer = connection.post(&format!("{START}?wait=10m"), input).await?;
-    let stored =
-        connection.post("/v1/query", r#"{"sql": "select count(*) from executions where kind = 'undo'"}"#).await?;
-    ensure!(answer["fault"]["type"] == "stopped", "wrong answer: {:.300}", answer.to_string());
-    ensure!(stored["rows"] == json!([[count]]), "{count} calls were to be undone, and the repository has {stored}");
+    let stored = connection
+        .post(
+            "/v1/query",
+            r#"{"sql": "select count(*) from executions where kind = 'undo'"}"#,
+        )
+        .await?;
+    ensure!(
+        answer["fault"]["type"] == "stopped",
+        "wrong answer: {:.300}",
+        answer.to_string()
+    );
+    ensure!(
+        stored["rows"] == json!([[count]]),
+        "{count} calls were to be undone, and the repository has {stored}"
+    );
     Ok(start.elapsed().as_secs_f64())
 }

@@ -39,7 +39,9 @@ pub fn store(file: &Path, count: u32) -> Result<Totals> {
         let numbers = (first..count).take(BATCH);
         let at = |number| START + LENGTH * i64::from(number) / i64::from(count);
         writer.store(
-            &numbers.map(|number| instance(number, at(number), &mut random, &mut totals)).collect::<Vec<_>>(),
+            &numbers
+                .map(|number| instance(number, at(number), &mut random, &mut totals))
+                .collect::<Vec<_>>(),
             &[],
         )?;
     }
@@ -54,8 +56,11 @@ fn instance(number: u32, started_at: i64, random: &mut fastrand::Rng, totals: &m
     let mut pauses = Vec::new();
     let mut before = "wrapper";
     for (serial, (state, service, longest)) in (0..).zip(CALLS) {
-        let (state, service) =
-            if state == "rent_car" && random.bool() { ("hire_bike", "bikes/hire") } else { (state, service) };
+        let (state, service) = if state == "rent_car" && random.bool() {
+            ("hire_bike", "bikes/hire")
+        } else {
+            (state, service)
+        };
         let provider = service.split('/').next().unwrap_or_default();
         let since = now;
         now += 5 + random.i64(0..longest) * random.i64(0..longest) / longest;
@@ -65,21 +70,35 @@ fn instance(number: u32, started_at: i64, random: &mut fastrand::Rng, totals: &m
             state: state.into(),
             kind: "call".into(),
             service: service.into(),
-            member: if provider == "broker" { format!("hotel{}/book", random.u8(..20)) } else { String::new() },
+            member: if provider == "broker" {
+                format!("hotel{}/book", random.u8(..20))
+            } else {
+                String::new()
+            },
             input: json!({"order": number, "nights": 3}).to_string().into(),
             output: json!({"reference": random.u32(..)}).to_string().into(),
             key: format!("{serial}-1"),
             ..Execution::default()
         };
         if random.u8(..100) == 0 {
-            (status, call.fault) =
-                (Status::Failed, Some(Fault::new(["sold_out", "unavailable"][random.usize(..2)], "no")));
+            (status, call.fault) = (
+                Status::Failed,
+                Some(Fault::new(["sold_out", "unavailable"][random.usize(..2)], "no")),
+            );
         } else if serial == 1 && number.is_multiple_of(1000) {
-            pauses.push(StatusChange { status: Status::Frozen.into(), at: now });
+            pauses.push(StatusChange {
+                status: Status::Frozen.into(),
+                at: now,
+            });
             (status, now, call.pauses) = (Status::Cancelled, now + 3_600_000, pauses.clone());
             totals.long_freezes += 1;
         }
-        trace.executions.push(Execution { status: status.into(), started_at: since, ended_at: now, ..call });
+        trace.executions.push(Execution {
+            status: status.into(),
+            started_at: since,
+            ended_at: now,
+            ..call
+        });
         let from_state = std::mem::replace(&mut before, state).into();
         let to_state = state.into();
         trace.notifications.push(Notified {
@@ -97,7 +116,14 @@ fn instance(number: u32, started_at: i64, random: &mut fastrand::Rng, totals: &m
     }
     let fault = trace.executions.last().and_then(|call| call.fault.clone());
     totals.faults += u64::from(fault.is_some());
-    for done in trace.executions.clone().into_iter().rev().skip(1).filter(|_| status != Status::Completed) {
+    for done in trace
+        .executions
+        .clone()
+        .into_iter()
+        .rev()
+        .skip(1)
+        .filter(|_| status != Status::Completed)
+    {
         now += 50;
         trace.executions.push(Execution {
             kind: "undo".into(),
@@ -110,7 +136,11 @@ fn instance(number: u32, started_at: i64, random: &mut fastrand::Rng, totals: &m
     if status == Status::Completed && number % 2000 == 1 {
         (status, totals.unended) = (Status::Running, totals.unended + 1);
     }
-    let service = if number % 5000 == 7 { "rare" } else { ["travel", "business"][random.usize(..2)] };
+    let service = if number % 5000 == 7 {
+        "rare"
+    } else {
+        ["travel", "business"][random.usize(..2)]
+    };
     let input = json!({"order": number, "customer": format!("c{}", random.u32(..50_000)), "trip": {"city": format!("city{}", random.u8(..200)), "nights": 3}});
     let summary = Summary {
         id: id_of(number),

@@ -114,9 +114,10 @@ async fn trivial_service() -> Result<SocketAddr> {
     let listener = tokio::net::TcpListener::bind("127.0.0.1:0").await?;
     let address = listener.local_addr()?;
     let listener = listener.tap_io(|stream| stream.set_nodelay(true).unwrap_or(()));
-    let routes = Router::new()
-        .route("/", post(increment))
-        .route("/echo", post(async |body: Bytes| body).layer(DefaultBodyLimit::disable()));
+    let routes = Router::new().route("/", post(increment)).route(
+        "/echo",
+        post(async |body: Bytes| body).layer(DefaultBodyLimit::disable()),
+    );
     tokio::spawn(axum::serve(listener, routes).into_future());
     Ok(address)
 }

@@ -26,13 +26,20 @@ pub async fn report(layout: &Layout, service: SocketAddr) -> Result<()> {
     println!(
         "| calls | placement | p50 | busiest node | its messages | its bytes | all messages |\n|---|---|---|---|---|---|---|"
     );
-    for (calls, placement) in [3, 9].into_iter().flat_map(|calls| [(calls, "providers"), (calls, "central")]) {
+    for (calls, placement) in [3, 9]
+        .into_iter()
+        .flat_map(|calls| [(calls, "providers"), (calls, "central")])
+    {
         let traffic = Traffic::default();
         let cluster = Cluster::start_with(4, layout, service, |name, mesh, _| {
             let own = NAMES.iter().position(|known| *known == name).context("no such node")?;
             for (other, name) in NAMES.iter().enumerate().filter(|(other, _)| *other != own) {
                 let peer = &mut mesh["nodes"][name]["peer"];
-                *peer = json!(relay(serde_json::from_value(peer.take())?, traffic.clone(), [own, other])?);
+                *peer = json!(relay(
+                    serde_json::from_value(peer.take())?,
+                    traffic.clone(),
+                    [own, other]
+                )?);
             }
             Ok(())
         });
@@ -48,7 +55,9 @@ pub async fn report(layout: &Layout, service: SocketAddr) -> Result<()> {
         }
         for _ in 0..INSTANCES {
             let start = Instant::now();
-            let answer = connection.post("/v1/services/chain/instances?wait=30s", &payload.to_string()).await?;
+            let answer = connection
+                .post("/v1/services/chain/instances?wait=30s", &payload.to_string())
+                .await?;
             ensure!(answer["output"] == payload, "wrong answer: {:.300}", answer.to_string());
             times.push(start.elapsed().as_secs_f64() * 1000.0);
         }
@@ -82,8 +91,12 @@ fn relay(target: SocketAddr, traffic: Traffic, ends: [usize; 2]) -> Result<Socke
     let listener = TcpListener::from_std(listener)?;
     tokio::spawn(async move {
         while let Ok((near, _)) = listener.accept().await {
-            let Ok(far) = TcpStream::connect(target).await else { continue };
-            [&near, &far].into_iter().for_each(|stream| drop(stream.set_nodelay(true)));
+            let Ok(far) = TcpStream::connect(target).await else {
+                continue;
+            };
+            [&near, &far]
+                .into_iter()
+                .for_each(|stream| drop(stream.set_nodelay(true)));
             let near = near.into_split();
             let far = far.into_split();
             for (from, to) in [(near.0, far.1), (far.0, near.1)].into_iter() {
@@ -108,6 +121,8 @@ async fn pass(mut from: tcp::OwnedReadHalf, mut to: tcp::OwnedWriteHalf, traffic
         for node in ends.iter() {
             _ = traffic[*node].fetch_add(count, Relaxed);
         }
-        let Ok(()) = queue.send((Instant::now() + DELAY, buffer[..count].to_vec())) else { return };
+        let Ok(()) = queue.send((Instant::now() + DELAY, buffer[..count].to_vec())) else {
+            return;
+        };
     }
 }

@@ -14,12 +14,17 @@ pub struct Process(Child);
 impl Process {
     pub fn spawn(command: &mut Command) -> Result<Self> {
         let child = command.stdout(Stdio::null()).stderr(Stdio::null()).spawn();
-        child.map(Self).with_context(|| format!("cannot run {}", command.get_program().display()))
+        child
+            .map(Self)
+            .with_context(|| format!("cannot run {}", command.get_program().display()))
     }
 
     fn figure(&self, file: &str, name: &str) -> Result<f64> {
         let text = std::fs::read_to_string(format!("/proc/{}/{file}", self.0.id()))?;
-        let line = text.lines().find_map(|line| line.strip_prefix(name)).with_context(|| format!("no {name}"))?;
+        let line = text
+            .lines()
+            .find_map(|line| line.strip_prefix(name))
+            .with_context(|| format!("no {name}"))?;
         Ok(line.trim().trim_end_matches(" kB").parse()?)
     }
 
@@ -55,7 +60,12 @@ pub fn data_folder() -> Result<tempfile::TempDir> {
 /// Below the ports that outgoing connections take, so that each is still free for a process that restarts.
 pub fn free_addresses(count: usize) -> Vec<SocketAddr> {
     let bound = std::iter::repeat_with(|| TcpListener::bind(("127.0.0.1", fastrand::u16(22_000..30_000)))).flatten();
-    bound.take(count).collect::<Vec<_>>().iter().flat_map(TcpListener::local_addr).collect()
+    bound
+        .take(count)
+        .collect::<Vec<_>>()
+        .iter()
+        .flat_map(TcpListener::local_addr)
+        .collect()
 }
 
 /// A file may go while it is counted.

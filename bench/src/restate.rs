@@ -18,8 +18,11 @@ pub struct Restate {
 
 impl Restate {
     pub async fn start(service: SocketAddr) -> Result<Self> {
-        let program =
-            |variable| std::env::var(variable).map(Command::new).context("`bench/run --restate` installs Restate");
+        let program = |variable| {
+            std::env::var(variable)
+                .map(Command::new)
+                .context("`bench/run --restate` installs Restate")
+        };
         let addresses = free_addresses(4);
         let folder = data_folder()?;
         let [endpoint, fabric, admin, ingress] = [0, 1, 2, 3].map(|at| addresses[at]);
@@ -34,15 +37,22 @@ impl Restate {
         let this = Self {
             _endpoint: Process::spawn(program("RESTATE_ENDPOINT")?.args([endpoint, service].map(|it| it.to_string())))?,
             server: Process::spawn(
-                program("RESTATE_SERVER")?.args(["--config-file", "restate.toml"]).current_dir(folder.path()),
+                program("RESTATE_SERVER")?
+                    .args(["--config-file", "restate.toml"])
+                    .current_dir(folder.path()),
             )?,
             _folder: folder,
             ingress,
         };
         let registration = json!({"uri": format!("http://{endpoint}")}).to_string();
-        persist("Restate", async || Connection::open(admin).await?.post("/deployments", &registration).await).await?;
-        persist("Restate's partitions", async || Connection::open(ingress).await?.post(START, r#"{"n": 0}"#).await)
-            .await?;
+        persist("Restate", async || {
+            Connection::open(admin).await?.post("/deployments", &registration).await
+        })
+        .await?;
+        persist("Restate's partitions", async || {
+            Connection::open(ingress).await?.post(START, r#"{"n": 0}"#).await
+        })
+        .await?;
         Ok(this)
     }
 }

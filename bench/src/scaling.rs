@@ -23,7 +23,12 @@ enum Size {
 
 pub async fn report(options: &Options, service: SocketAddr) -> Result<()> {
     println!("| ten times the | from | time | bytes |\n|---|---|---|---|");
-    for (size, small) in [(Size::Instances, 5000), (Size::Rounds, 500), (Size::States, 900), (Size::Payload, 100_000)] {
+    for (size, small) in [
+        (Size::Instances, 5000),
+        (Size::Rounds, 500),
+        (Size::States, 900),
+        (Size::Payload, 100_000),
+    ] {
         let mut costs = [Vec::new(), Vec::new()];
         for _ in 0..options.runs {
             for (costs, amount) in costs.iter_mut().zip([small, 10 * small]) {
@@ -45,7 +50,11 @@ pub async fn report(options: &Options, service: SocketAddr) -> Result<()> {
 /// A sequence of calls at the three providers in turn, each given the result of the one before.
 pub fn chain(service: &str, length: usize) -> Value {
     let state = |at: usize| {
-        let next = if at + 1 < length { format!("s{}", at + 1) } else { "end".into() };
+        let next = if at + 1 < length {
+            format!("s{}", at + 1)
+        } else {
+            "end".into()
+        };
         (
             format!("s{at}"),
             json!({"call": format!("{}/{service}", NAMES[1 + at % 3]), "with": "${ x }", "as": "x", "next": next}),
@@ -65,7 +74,11 @@ async fn cost(options: &Options, service: SocketAddr, size: Size, amount: usize)
         let input = input.to_string();
         for _ in 0..times {
             let answer = connection.post("/v1/services/chain/instances?wait=10m", &input).await?;
-            ensure!(answer["output"] == expected, "wrong answer: {:.300}", answer.to_string());
+            ensure!(
+                answer["output"] == expected,
+                "wrong answer: {:.300}",
+                answer.to_string()
+            );
             // A node refuses starts while its repository is behind.
             cluster.rows("select 1").await?;
         }
@@ -74,25 +87,43 @@ async fn cost(options: &Options, service: SocketAddr, size: Size, amount: usize)
     let calls = match size {
         Size::Instances => {
             let check = |n, answer: Value| {
-                if answer["output"]["n"] == n + 3 { Ok(None::<()>) } else { anyhow::bail!("wrong answer: {answer}") }
+                if answer["output"]["n"] == n + 3 {
+                    Ok(None::<()>)
+                } else {
+                    anyhow::bail!("wrong answer: {answer}")
+                }
             };
-            post_many(cluster.api, START, (amount, options.clients), check).await.map(|_| 3 * amount)
+            post_many(cluster.api, START, (amount, options.clients), check)
+                .await
+                .map(|_| 3 * amount)
         }
         Size::Rounds => {
             let mut definition = chain("add", 3);
             definition["states"]["s2"]["next"] = json!([{"when": format!("x.n < {}", 3 * amount), "to": "s0"}, "end"]);
-            run(definition, json!({"n": 0}), json!({"n": 3 * amount}), 1).await.map(|()| 3 * amount)
+            run(definition, json!({"n": 0}), json!({"n": 3 * amount}), 1)
+                .await
+                .map(|()| 3 * amount)
         }
-        Size::States => run(chain("add", amount), json!({"n": 0}), json!({"n": amount}), 1).await.map(|()| amount),
+        Size::States => run(chain("add", amount), json!({"n": 0}), json!({"n": amount}), 1)
+            .await
+            .map(|()| amount),
         Size::Payload => {
             let payload = json!({"text": noise(amount)});
-            run(chain("echo", 3), payload.clone(), payload, LOADS).await.map(|()| 3 * LOADS)
+            run(chain("echo", 3), payload.clone(), payload, LOADS)
+                .await
+                .map(|()| 3 * LOADS)
         }
     }?;
     cluster.rows("select 1").await?;
-    let cost = [start.elapsed().as_secs_f64(), (cluster.sum(Process::bytes_written)? - before) / 1e6];
+    let cost = [
+        start.elapsed().as_secs_f64(),
+        (cluster.sum(Process::bytes_written)? - before) / 1e6,
+    ];
     let stored = cluster.rows("select count(*) from executions").await?;
-    ensure!(stored == json!([[calls]]), "{calls} calls were made, and the repository has {stored}");
+    ensure!(
+        stored == json!([[calls]]),
+        "{calls} calls were made, and the repository has {stored}"
+    );
     Ok(cost)
 }
 

@@ -20,7 +20,11 @@ pub fn report() -> Result<()> {
     for (name, select, zones) in words.into_iter().chain(others) {
         let mut times = measure(select, zones)?;
         times.sort_by(f64::total_cmp);
-        println!("| {name} | {:.1} µs | {:.1} µs |", times[CHOICES / 2], times[CHOICES * 99 / 100]);
+        println!(
+            "| {name} | {:.1} µs | {:.1} µs |",
+            times[CHOICES / 2],
+            times[CHOICES * 99 / 100]
+        );
     }
     Ok(())
 }
@@ -38,9 +42,17 @@ fn measure(select: Value, zones: usize) -> Result<Vec<f64>> {
     let mut community = founded.map_err(|cause| anyhow!(cause))?;
     let choose = |number: usize| {
         let zone = number * 7919 % zones;
-        let request = json!({"zone": zone, "comfort": number as f64 / 1000.0, "guest": "Ada"}).to_string().into();
+        let request = json!({"zone": zone, "comfort": number as f64 / 1000.0, "guest": "Ada"})
+            .to_string()
+            .into();
         let (now, seed, referral, start) = (number as i64, number as u64, number.to_string(), Instant::now());
-        let occasion = Occasion { request: &request, now, seed, is_excluded: &|_| false, is_out_of_reach: &|_| false };
+        let occasion = Occasion {
+            request: &request,
+            now,
+            seed,
+            is_excluded: &|_| false,
+            is_out_of_reach: &|_| false,
+        };
         let chosen = community.shortlist(&occasion, true).swap_remove(0).member;
         community.note_choice(&chosen, now);
         community.note_busy(&chosen, &referral);

@@ -20,7 +20,11 @@ struct Figures {
 
 pub async fn report(options: &Options, service: SocketAddr) -> Result<()> {
     let is_wanted = |nodes: &usize| options.nodes.as_ref().is_none_or(|only| *only == nodes.to_string());
-    let engines = [1, 4].into_iter().filter(is_wanted).map(Some).chain(options.restate.then_some(None));
+    let engines = [1, 4]
+        .into_iter()
+        .filter(is_wanted)
+        .map(Some)
+        .chain(options.restate.then_some(None));
     let mut rows: Vec<(Option<usize>, Vec<Figures>)> = engines.map(|engine| (engine, Vec::new())).collect();
     // In turn, so that a slow spell of the machine falls on all alike.
     for _ in 0..options.runs {
@@ -41,7 +45,11 @@ pub async fn report(options: &Options, service: SocketAddr) -> Result<()> {
         let latency = of(|run| run.one_client_ms);
         let memory = of(|run| run.megabytes);
         let name = engine.map_or("Restate", |nodes| if nodes == 1 { "one node" } else { "four nodes" });
-        let each = runs.iter().map(|run| format!("{:.0}", run.per_second)).collect::<Vec<_>>().join(", ");
+        let each = runs
+            .iter()
+            .map(|run| format!("{:.0}", run.per_second))
+            .collect::<Vec<_>>()
+            .join(", ");
         println!("| {name} | {rate:.0} | {each} | {latency:.2} ms | {memory:.0} MB |");
     }
     Ok(())
@@ -50,7 +58,14 @@ pub async fn report(options: &Options, service: SocketAddr) -> Result<()> {
 /// Instances a second, and how many they were. Storing their traces is inside the timing.
 pub async fn rate(cluster: &Cluster, options: &Options) -> Result<(f64, usize)> {
     let start = Instant::now();
-    let count = load(cluster.api, START, options.clients, Duration::from_secs(options.seconds)).await?.len();
+    let count = load(
+        cluster.api,
+        START,
+        options.clients,
+        Duration::from_secs(options.seconds),
+    )
+    .await?
+    .len();
     cluster.rows("select 1").await?;
     Ok((count as f64 / start.elapsed().as_secs_f64(), count))
 }
@@ -64,16 +79,29 @@ async fn of_selfserv(options: &Options, nodes: usize, service: SocketAddr) -> Re
     let stored = cluster
         .rows("select (select count(*) from instances where status = 'completed'), count(*) from executions")
         .await?;
-    ensure!(stored == json!([[count, count * 3]]), "{count} instances ran, and the repository has {stored}");
-    Ok(Figures { per_second, one_client_ms, megabytes })
+    ensure!(
+        stored == json!([[count, count * 3]]),
+        "{count} instances ran, and the repository has {stored}"
+    );
+    Ok(Figures {
+        per_second,
+        one_client_ms,
+        megabytes,
+    })
 }
 
 async fn of_restate(options: &Options, service: SocketAddr) -> Result<Figures> {
     let engine = Restate::start(service).await?;
     let (one_client_ms, _) = warm_up(engine.ingress, restate::START, options).await?;
     let start = Instant::now();
-    let count =
-        load(engine.ingress, restate::START, options.clients, Duration::from_secs(options.seconds)).await?.len();
+    let count = load(
+        engine.ingress,
+        restate::START,
+        options.clients,
+        Duration::from_secs(options.seconds),
+    )
+    .await?
+    .len();
     Ok(Figures {
         per_second: count as f64 / start.elapsed().as_secs_f64(),
         one_client_ms,
@@ -104,5 +132,10 @@ pub async fn load(api: SocketAddr, path: &'static str, clients: usize, length: D
         Ok(latencies)
     };
     let clients: tokio::task::JoinSet<_> = (0..clients).map(|_| client()).collect();
-    Ok(clients.join_all().await.into_iter().collect::<Result<Vec<_>>>()?.concat())
+    Ok(clients
+        .join_all()
+        .await
+        .into_iter()
+        .collect::<Result<Vec<_>>>()?
+        .concat())
 }

@@ -18,19 +18,32 @@ fn length(list: &Value) -> u64 {
 }
 
 fn sum<const COLUMN: usize>(report: &Value) -> u64 {
-    report["rows"].as_array().into_iter().flatten().filter_map(|row| row[COLUMN].as_u64()).sum()
+    report["rows"]
+        .as_array()
+        .into_iter()
+        .flatten()
+        .filter_map(|row| row[COLUMN].as_u64())
+        .sum()
 }
 
 fn questions(count: u32, totals: &Totals) -> Vec<Question> {
     let middle = id_of(count / 2 + 3);
     let ended = u64::from(count) - totals.unended;
     let page = |filter: &str, range| -> Question {
-        (format!("/v1/instances?{filter}"), |page| length(&page["instances"]), range)
+        (
+            format!("/v1/instances?{filter}"),
+            |page| length(&page["instances"]),
+            range,
+        )
     };
     let report = |name: &str, count, total| -> Question { (format!("/v1/reports/{name}"), count, total..=total) };
     let rows: fn(&Value) -> u64 = |report| length(&report["rows"]);
     vec![
-        (format!("/v1/instances/{middle}/trace"), |trace| length(&trace["executions"]), 1..=9),
+        (
+            format!("/v1/instances/{middle}/trace"),
+            |trace| length(&trace["executions"]),
+            1..=9,
+        ),
         page("", 50..=50),
         page("service=travel&status=failed", 50..=50),
         page("status=running", 1..=50),
@@ -49,7 +62,11 @@ fn questions(count: u32, totals: &Totals) -> Vec<Question> {
         report("variants?limit=1000", sum::<3>, ended),
         report("while_frozen?limit=10000", rows, totals.long_freezes),
         (String::from("/v1/reports/first_time?of=all&in=cancelled"), rows, 2..=6),
-        report("sequence?limit=10000&pattern=running,frozen%3E30m,cancelled", rows, 2 * totals.long_freezes),
+        report(
+            "sequence?limit=10000&pattern=running,frozen%3E30m,cancelled",
+            rows,
+            2 * totals.long_freezes,
+        ),
         (format!("/v1/reports/critical_path?instance={middle}"), rows, 1..=9),
     ]
 }
@@ -62,7 +79,10 @@ pub async fn report(options: &Options, count: u32, service: SocketAddr) -> Resul
         totals = history::store(&file, count)?;
         let each = start.elapsed().as_secs_f64() * 1e6 / f64::from(count);
         let megabytes = file.metadata()?.len() / 1_000_000;
-        println!("{count} instances with {} calls: {each:.0} µs each to store, {megabytes} MB\n", totals.calls);
+        println!(
+            "{count} instances with {} calls: {each:.0} µs each to store, {megabytes} MB\n",
+            totals.calls
+        );
         Ok(())
     };
     let cluster = Cluster::start_with(1, &options.layout, service, fill).await?;
@@ -74,9 +94,17 @@ pub async fn report(options: &Options, count: u32, service: SocketAddr) -> Resul
             let start = Instant::now();
             let answer = connection.get(&path).await?;
             times.push(start.elapsed().as_secs_f64() * 1000.0);
-            ensure!(expected.contains(&measure(&answer)), "{path} gave {}, not {expected:?}", measure(&answer));
+            ensure!(
+                expected.contains(&measure(&answer)),
+                "{path} gave {}, not {expected:?}",
+                measure(&answer)
+            );
         }
-        println!("| `{path}` | {:.1} ms | {:.1} ms |", median(times.clone()), times.into_iter().fold(0.0, f64::max));
+        println!(
+            "| `{path}` | {:.1} ms | {:.1} ms |",
+            median(times.clone()),
+            times.into_iter().fold(0.0, f64::max)
+        );
     }
     println!(
         "\n| meanwhile, without a pause | instances/s, {} clients | p50, one client | p99, one client | answers |\n|---|---|---|---|---|",

@@ -13,11 +13,18 @@ use std::time::Instant;
 pub async fn report(options: &Options, count: u32, service: SocketAddr) -> Result<()> {
     let mut full = Cluster::start(1, &options.layout, service).await?;
     let waits = json!({"receive": "go", "as": "word", "timeout": "30d"});
-    full.deploy(&json!({"service": "waits", "output": "${ input.n + word }", "states": {"wait": waits}})).await?;
+    full.deploy(&json!({"service": "waits", "output": "${ input.n + word }", "states": {"wait": waits}}))
+        .await?;
     let (start, sample) = (Instant::now(), |n: usize, mut answer: serde_json::Value| {
         Ok(n.is_multiple_of(1000).then(|| (n, answer["id"].take())))
     });
-    let sample = post_many(full.api, "/v1/services/waits/instances", (count as usize, options.clients), sample).await?;
+    let sample = post_many(
+        full.api,
+        "/v1/services/waits/instances",
+        (count as usize, options.clients),
+        sample,
+    )
+    .await?;
     let seconds = start.elapsed().as_secs_f64();
 
     let empty = Cluster::start(1, &options.layout, service).await?;
@@ -40,8 +47,13 @@ pub async fn report(options: &Options, count: u32, service: SocketAddr) -> Resul
         let answer = connection.get(&format!("{route}?wait=30s")).await?;
         ensure!(answer["output"] == n + 1, "wrong answer for {n}: {answer}");
     }
-    let running = full.rows("select count(*) from instances where ended_at is null").await?;
-    ensure!(running == json!([[count as usize - sample.len()]]), "{running} instances are waiting");
+    let running = full
+        .rows("select count(*) from instances where ended_at is null")
+        .await?;
+    ensure!(
+        running == json!([[count as usize - sample.len()]]),
+        "{running} instances are waiting"
+    );
     println!(
         "| waiting instances | started in | peak memory | ready after SIGKILL | peak after that | instances/s | on an empty node | on disk |\n|---|---|---|---|---|---|---|---|"
     );

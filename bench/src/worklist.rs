@@ -29,16 +29,30 @@ pub async fn report(options: &Options, count: u32, service: SocketAddr) -> Resul
         )
         .await?;
     let start = Instant::now();
-    post_many(cluster.api, "/v1/services/check/instances", (count as usize, options.clients), |_, _| Ok(None::<()>))
-        .await?;
+    post_many(
+        cluster.api,
+        "/v1/services/check/instances",
+        (count as usize, options.clients),
+        |_, _| Ok(None::<()>),
+    )
+    .await?;
     let page = connection.get("/v1/work?as=p0&limit=1000").await?;
-    ensure!(page["counts"]["offered"] == count, "the list has {} items", page["counts"]);
+    ensure!(
+        page["counts"]["offered"] == count,
+        "the list has {} items",
+        page["counts"]
+    );
     println!(
         "{count} items were offered in {:.1} s.\n\n| | median | slowest |\n|---|---|---|",
         start.elapsed().as_secs_f64()
     );
     let later = format!("?as=p0&after={}", page["next"].as_str().unwrap_or_default());
-    let id = |number: usize| page["items"][number].get("id").and_then(|id| id.as_str()).unwrap_or_default();
+    let id = |number: usize| {
+        page["items"][number]
+            .get("id")
+            .and_then(|id| id.as_str())
+            .unwrap_or_default()
+    };
     let lists = [
         ("a person's first page", "?as=p0"),
         ("newest first", "?as=p0&order=newest"),
@@ -46,12 +60,14 @@ pub async fn report(options: &Options, count: u32, service: SocketAddr) -> Resul
         ("the administrator's", ""),
     ];
     for (name, query) in lists {
-        time(name, async |_| Ok(connection.get(&format!("/v1/work{query}")).await?["items"][49].is_object())).await?;
+        time(name, async |_| {
+            Ok(connection.get(&format!("/v1/work{query}")).await?["items"][49].is_object())
+        })
+        .await?;
     }
-    time(
-        "one item",
-        async |n| Ok(connection.get(&format!("/v1/work/{}?as=p0", id(n))).await?["data"]["n"].is_number()),
-    )
+    time("one item", async |n| {
+        Ok(connection.get(&format!("/v1/work/{}?as=p0", id(n))).await?["data"]["n"].is_number())
+    })
     .await?;
     time("starting one", async |n| {
         Ok(connection.post(&format!("/v1/work/{}/start?as=p0", id(n)), "").await?["status"] == "started")

@@ -34,7 +34,10 @@ impl Default for Charter {
             result: None,
             accept_within: 2000,
             lost_after: 10_000,
-            rest: Rest { after: 3, length: 10_000 },
+            rest: Rest {
+                after: 3,
+                length: 10_000,
+            },
         }
     }
 }
@@ -107,6 +110,9 @@ pub struct Terms {
 impl Terms {
     /// The other services that the member needs.
     pub fn companions(&self) -> impl Iterator<Item = &str> {
-        self.bid.iter().chain(self.undo.iter().map(|(service, _)| service)).map(String::as_str)
+        self.bid
+            .iter()
+            .chain(self.undo.iter().map(|(service, _)| service))
+            .map(String::as_str)
     }
 }

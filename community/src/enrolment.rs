@@ -35,7 +35,9 @@ impl Community {
         let known = self.membership(member);
         let standing = match (asked.standing(), known.map(Membership::standing), by) {
             (Standing::Active | Standing::Draining, Some(Standing::Removed), Applicant::Renewal) => {
-                return Err(Objection::NotAdmitted(format!("the owner of `{name}` has removed `{member}`")));
+                return Err(Objection::NotAdmitted(format!(
+                    "the owner of `{name}` has removed `{member}`"
+                )));
             }
             (Standing::Active, Some(Standing::Draining), Applicant::Renewal) => Standing::Draining,
             (Standing::Left | Standing::Removed, Some(_), Applicant::Owner) => Standing::Removed,
@@ -51,7 +53,9 @@ impl Community {
             Some(known) if !is_joining => known.clone(),
             Some(known) if known.is_listed => {
                 if known.standing() == Standing::Removed && by != Applicant::Owner {
-                    return Err(Objection::NotAdmitted(format!("the owner of `{name}` has removed `{member}`")));
+                    return Err(Objection::NotAdmitted(format!(
+                        "the owner of `{name}` has removed `{member}`"
+                    )));
                 }
                 if !["", "{}", &known.terms].contains(&asked.terms.as_str()) {
                     let why =
@@ -65,13 +69,20 @@ impl Community {
                 let why = format!("`{member}` has joined through its own node, so its terms are set there");
                 return Err(Objection::Conflict(why));
             }
-            _ if asked.terms.is_empty() => {
-                self.admit(Membership { terms: known.map_or("{}".into(), |known| known.terms.clone()), ..asked }, by)?
-            }
+            _ if asked.terms.is_empty() => self.admit(
+                Membership {
+                    terms: known.map_or("{}".into(), |known| known.terms.clone()),
+                    ..asked
+                },
+                by,
+            )?,
             _ => self.admit(asked, by)?,
         };
         let mut changes = self.make_room(&decided, now)?;
-        changes.push(Membership { standing: standing.into(), ..decided });
+        changes.push(Membership {
+            standing: standing.into(),
+            ..decided
+        });
         Ok(changes)
     }
 
@@ -82,15 +93,30 @@ impl Community {
     fn admit(&self, asked: Membership, by: Applicant) -> Result<Membership, Objection> {
         let node = split_service(&asked.member).0;
         if by != Applicant::Owner && !self.admits(node) {
-            let why = format!("`{}` does not admit the node `{node}`; its owner can add it to `admit`", self.name);
+            let why = format!(
+                "`{}` does not admit the node `{node}`; its owner can add it to `admit`",
+                self.name
+            );
             return Err(Objection::NotAdmitted(why));
         }
-        if self.membership(&asked.member).is_none_or(|known| known.terms != asked.terms) {
+        if self
+            .membership(&asked.member)
+            .is_none_or(|known| known.terms != asked.terms)
+        {
             read::terms(&asked.member, &asked.terms).map_err(Objection::BadTerms)?;
         }
         // Nobody would renew a lease on what the owner adds.
-        let lease_ms = if by == Applicant::Owner { 0 } else { asked.lease_ms.max(1) };
-        Ok(Membership { community: self.name.clone(), is_listed: false, lease_ms, ..asked })
+        let lease_ms = if by == Applicant::Owner {
+            0
+        } else {
+            asked.lease_ms.max(1)
+        };
+        Ok(Membership {
+            community: self.name.clone(),
+            is_listed: false,
+            lease_ms,
+            ..asked
+        })
     }
 
     /// In a full community, a member whose lease has run out gives way.
@@ -99,7 +125,11 @@ impl Community {
             return Ok(Vec::new());
         }
         let expired = self.seats.iter().find(|seat| seat.has_expired(now));
-        let gone = expired.map(|seat| Membership { standing: Standing::Left.into(), ..seat.membership.clone() });
-        gone.map(|gone| vec![gone]).ok_or_else(|| Objection::Full(format!("`{}` has {MAX_MEMBERS} members", self.name)))
+        let gone = expired.map(|seat| Membership {
+            standing: Standing::Left.into(),
+            ..seat.membership.clone()
+        });
+        gone.map(|gone| vec![gone])
+            .ok_or_else(|| Objection::Full(format!("`{}` has {MAX_MEMBERS} members", self.name)))
     }
 }

@@ -87,7 +87,11 @@ impl History {
     /// Latency, and reliability from 0 to 1. One that is due for another chance is taken to be as good as any.
     pub fn estimate(&self, now: i64) -> (Option<f64>, f64) {
         let is_due = self.is_stale(now) || self.rests_until.is_some_and(|until| now >= until);
-        if is_due { (None, 1.0) } else { (self.latency, 1.0 - self.unreliability) }
+        if is_due {
+            (None, 1.0)
+        } else {
+            (self.latency, 1.0 - self.unreliability)
+        }
     }
 
     pub fn to_json(&self) -> Value {

@@ -61,7 +61,9 @@ impl Seat {
         let service = &self.membership.member;
         let attributes = &self.terms.attributes;
         let price = self.price.map(amount);
-        json!({"service": service, "node": self.node(), "price": price, "attributes": attributes}).to_string().into()
+        json!({"service": service, "node": self.node(), "price": price, "attributes": attributes})
+            .to_string()
+            .into()
     }
 
     fn to_json(&self, now: i64) -> Value {
@@ -85,13 +87,26 @@ impl Community {
     /// It has no members until they are applied, the listed ones too.
     pub fn new(name: &str, charter: Charter) -> Self {
         let (seats, places, former) = Default::default();
-        Self { name: name.into(), moves: charter.listed.len(), charter, seats, places, former, turn: 0 }
+        Self {
+            name: name.into(),
+            moves: charter.listed.len(),
+            charter,
+            seats,
+            places,
+            former,
+            turn: 0,
+        }
     }
 
     /// With the listed members, and no past.
     pub fn founded(name: &str, charter: Charter) -> Result<Self, String> {
         let mut community = Self::new(name, charter);
-        community.charter.listed.clone().into_iter().try_for_each(|member| community.apply(member, 0))?;
+        community
+            .charter
+            .listed
+            .clone()
+            .into_iter()
+            .try_for_each(|member| community.apply(member, 0))?;
         Ok(community)
     }
 
@@ -116,7 +131,11 @@ impl Community {
     pub fn memberships(&self) -> Vec<Membership> {
         let mut former: Vec<&Seat> = self.former.values().collect();
         former.sort_by_key(|seat| seat.order);
-        former.into_iter().chain(&self.seats).map(|seat| seat.membership.clone()).collect()
+        former
+            .into_iter()
+            .chain(&self.seats)
+            .map(|seat| seat.membership.clone())
+            .collect()
     }
 
     pub fn members(&self) -> impl Iterator<Item = &str> {
@@ -129,7 +148,10 @@ impl Community {
         let stays = is_present(&membership);
         let expires_at = (membership.lease_ms > 0 && stays).then(|| now.saturating_add_unsigned(membership.lease_ms));
         let place = self.places.get(&name).copied();
-        if let Some(seat) = place.map(|place| &mut self.seats[place]).filter(|seat| seat.membership == membership) {
+        if let Some(seat) = place
+            .map(|place| &mut self.seats[place])
+            .filter(|seat| seat.membership == membership)
+        {
             if seat.has_expired(now) {
                 seat.history.wake();
             }
@@ -137,16 +159,34 @@ impl Community {
             return Ok(());
         }
         let terms = Box::new(read::terms(&name, &membership.terms)?);
-        let old = place.map(|place| self.seats.remove(place)).or_else(|| self.former.remove(&name));
+        let old = place
+            .map(|place| self.seats.remove(place))
+            .or_else(|| self.former.remove(&name));
         self.places.remove(&name);
         self.moves += 1;
-        let in_file = self.charter.listed.iter().position(|listed| stays && listed.member == name);
+        let in_file = self
+            .charter
+            .listed
+            .iter()
+            .position(|listed| stays && listed.member == name);
         let order = in_file.or(old.as_ref().filter(|_| stays && place.is_some()).map(|old| old.order));
         let mut history = old.map(|old| old.history).unwrap_or_default();
         history.wake();
         let order = order.unwrap_or(self.moves);
-        let seat = Seat { membership, price: terms.price, terms, history, expires_at, parts: None, order };
-        let at = if stays { self.seats.partition_point(|other| other.order < order) } else { self.seats.len() };
+        let seat = Seat {
+            membership,
+            price: terms.price,
+            terms,
+            history,
+            expires_at,
+            parts: None,
+            order,
+        };
+        let at = if stays {
+            self.seats.partition_point(|other| other.order < order)
+        } else {
+            self.seats.len()
+        };
         if stays {
             self.seats.insert(at, seat);
         } else {
@@ -188,7 +228,9 @@ impl Community {
     }
 
     pub fn note_busy(&mut self, member: &str, referral: &str) {
-        self.observe(member, |history| history.busy.extend([id::digest(&[referral.as_bytes()])]));
+        self.observe(member, |history| {
+            history.busy.extend([id::digest(&[referral.as_bytes()])])
+        });
     }
 
     pub fn note_end(&mut self, member: &str, referral: &str, conduct: Option<Conduct>, now: i64) {
@@ -214,7 +256,9 @@ impl Community {
         }
         match beside[..] {
             [only] => Ok(only),
-            [] => Err(format!("`{doer}` did the work, and `{name}` has no member on `{node}` to undo it")),
+            [] => Err(format!(
+                "`{doer}` did the work, and `{name}` has no member on `{node}` to undo it"
+            )),
             _ => Err(format!(
                 "`{doer}` did the work, and `{name}` has several members on `{node}`; give `{doer}` an `undo` in its own community"
             )),

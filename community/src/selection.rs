@@ -60,9 +60,16 @@ impl Community {
             INPUT => Some(occasion.request.clone()),
             _ => Some(subject.borrow()[usize::from(name == HISTORY)].clone()),
         };
-        let mut examiner = Examiner { evaluator: Evaluator::new(&lookup), subject: &subject };
+        let mut examiner = Examiner {
+            evaluator: Evaluator::new(&lookup),
+            subject: &subject,
+        };
         let scores = self.scores(occasion, &mut examiner);
-        let most = if matches!(self.charter.policy, Policy::Auction(_)) { MAX_BIDDERS } else { SHORTLIST };
+        let most = if matches!(self.charter.policy, Policy::Auction(_)) {
+            MAX_BIDDERS
+        } else {
+            SHORTLIST
+        };
         let mut fit = Vec::new();
         let mut spare = Vec::new();
         let mut unfit = Vec::new();
@@ -96,7 +103,11 @@ impl Community {
                 Unfitness::Condition(condition) => format!("`{:.200}` does not hold", condition.to_string()),
                 Unfitness::Other(reason) => format!("{reason:.500}"),
             };
-            Candidate { outcome: Outcome::Ineligible.into(), reason, ..candidate(place) }
+            Candidate {
+                outcome: Outcome::Ineligible.into(),
+                reason,
+                ..candidate(place)
+            }
         };
         let listed = fit.iter().chain(&spare).take(most).map(|place| candidate(*place));
         let candidates = listed.chain(unfit.into_iter().map(ineligible)).collect();
@@ -115,8 +126,14 @@ impl Community {
         }
         match &self.charter.policy {
             Policy::Rank(expression, _) if score.is_some_and(f64::is_infinite) => {
-                let cause = examiner.about(seat, expression).value(expression).err().map(|error| error.to_string());
-                Err(Unfitness::Other(cause.unwrap_or_else(|| format!("`{expression}` does not give a number"))))
+                let cause = examiner
+                    .about(seat, expression)
+                    .value(expression)
+                    .err()
+                    .map(|error| error.to_string());
+                Err(Unfitness::Other(
+                    cause.unwrap_or_else(|| format!("`{expression}` does not give a number")),
+                ))
             }
             Policy::Auction(_) if seat.price.is_none() && seat.terms.bid.is_none() => {
                 Err(Unfitness::Other("it has neither a `bid` service nor a `price`".into()))
@@ -128,7 +145,11 @@ impl Community {
     /// One for each seat, where the highest is best. Empty for a policy that has none.
     fn scores(&mut self, occasion: &Occasion, examiner: &mut Examiner) -> Vec<f64> {
         match &self.charter.policy {
-            Policy::LeastBusy => self.seats.iter().map(|seat| 0.0 - seat.history.busy.len() as f64).collect(),
+            Policy::LeastBusy => self
+                .seats
+                .iter()
+                .map(|seat| 0.0 - seat.history.busy.len() as f64)
+                .collect(),
             Policy::Quality(weights) => quality(&self.seats, *weights, occasion.now),
             Policy::Rank(expression, formula) => ranks(&mut self.seats, expression, formula, examiner),
             Policy::First | Policy::RoundRobin | Policy::Random | Policy::Auction(_) => Vec::new(),
@@ -138,7 +159,11 @@ impl Community {
     /// Lazily, since usually only the first few are wanted.
     fn order<'s>(&self, occasion: &Occasion, scores: &'s [f64]) -> Box<dyn Iterator<Item = usize> + 's> {
         let count = self.seats.len();
-        let start = if matches!(self.charter.policy, Policy::First) || self.turn >= count { 0 } else { self.turn };
+        let start = if matches!(self.charter.policy, Policy::First) || self.turn >= count {
+            0
+        } else {
+            self.turn
+        };
         let in_turn = (start..count).chain(0..start);
         if matches!(self.charter.policy, Policy::Random) {
             let (mut places, mut seed): (Vec<usize>, _) = (in_turn.collect(), occasion.seed);
@@ -153,7 +178,9 @@ impl Community {
         if scores.is_empty() {
             return Box::new(in_turn);
         }
-        let keyed = in_turn.zip(0u32..).map(|(place, turn)| (ordinal(scores[place]), Reverse(turn), place as u32));
+        let keyed = in_turn
+            .zip(0u32..)
+            .map(|(place, turn)| (ordinal(scores[place]), Reverse(turn), place as u32));
         let mut heap: BinaryHeap<_> = keyed.collect();
         Box::new(std::iter::from_fn(move || heap.pop().map(|(.., place)| place as usize)))
     }
@@ -170,13 +197,19 @@ fn quality(seats: &[Seat], weights: Weights, now: i64) -> Vec<f64> {
     let mut quickest = f64::INFINITY;
     let mut cheapest = f64::INFINITY;
     for seat in seats.iter().filter(|seat| seat.takes_work(now)) {
-        quickest = seat.history.estimate(now).0.map_or(quickest, |latency| latency.min(quickest));
+        quickest = seat
+            .history
+            .estimate(now)
+            .0
+            .map_or(quickest, |latency| latency.min(quickest));
         cheapest = seat.price.map_or(cheapest, |price| price.min(cheapest));
     }
     let score = |seat: &Seat| {
         let (latency, reliability) = seat.history.estimate(now);
         let speed = latency.map_or(1.0, |latency| ((quickest + 1.0) / (latency + 1.0)).min(1.0));
-        let thrift = seat.price.map_or(0.0, |price| if price > cheapest { cheapest / price } else { 1.0 });
+        let thrift = seat
+            .price
+            .map_or(0.0, |price| if price > cheapest { cheapest / price } else { 1.0 });
         weights.latency * speed + weights.reliability * reliability + weights.price * thrift
     };
     seats.iter().map(score).collect()
@@ -190,7 +223,9 @@ fn ranks(seats: &mut [Seat], expression: &Expression, formula: &Formula, examine
             seat.parts = Some(formula.parts_of_item(examiner.about(seat, expression)));
         }
         let quick = formula.score(&of_request, seat.parts.as_deref().unwrap_or_default());
-        quick.or_else(|| examiner.about(seat, expression).value(expression).ok()?.as_f64()).unwrap_or(f64::NEG_INFINITY)
+        quick
+            .or_else(|| examiner.about(seat, expression).value(expression).ok()?.as_f64())
+            .unwrap_or(f64::NEG_INFINITY)
     };
     seats.iter_mut().map(rank).collect()
 }

@@ -30,13 +30,23 @@ pub enum Input<'a> {
 }
 
 pub fn handle(market: &dyn Market, facts: &mut Facts, turn: &mut Turn, input: Input) -> Vec<Effect> {
-    if let Input::Message { from, message: Message::Offer(offer) } = input {
+    if let Input::Message {
+        from,
+        message: Message::Offer(offer),
+    } = input
+    {
         return Vec::from_iter(answer_offer(market, &turn.header.service, from, offer));
     }
     if !facts.has(key::HEADER) {
         facts.put(key::HEADER.into(), turn.header.clone());
     }
-    let is_start = matches!(input, Input::Message { message: Message::StartChild(_), .. });
+    let is_start = matches!(
+        input,
+        Input::Message {
+            message: Message::StartChild(_),
+            ..
+        }
+    );
     let effects = if facts.has(key::REFERRAL) || (is_start && market.is_community(&turn.header.service)) {
         Referrer::step(market, facts, turn, input)
     } else {
@@ -51,7 +61,9 @@ pub fn handle(market: &dyn Market, facts: &mut Facts, turn: &mut Turn, input: In
 /// Who has the work that a referral has given out. A member's own call has no holders.
 pub fn holders(node: &str, facts: &Facts) -> Holders {
     let mut holders = Holders::default();
-    let working = facts.get::<Referral>(key::REFERRAL).filter(|referral| referral.stage() == Stage::Working);
+    let working = facts
+        .get::<Referral>(key::REFERRAL)
+        .filter(|referral| referral.stage() == Stage::Working);
     if let Some(engagement) = working.and_then(|referral| referral.engagement.as_ref()) {
         match split_service(&engagement.service).0 {
             own if own == node => holders.children.push(engagement.child.clone()),
@@ -76,26 +88,45 @@ fn answer_offer(market: &dyn Market, service: &str, from: &str, offer: Offer) ->
     let answer = if market.allows(from, service) {
         acceptance(market, service)
     } else {
-        Acceptance { refusal, ..Acceptance::default() }
+        Acceptance {
+            refusal,
+            ..Acceptance::default()
+        }
     };
-    let message = Message::Acceptance(Acceptance { call: parent.call, ..answer });
+    let message = Message::Acceptance(Acceptance {
+        call: parent.call,
+        ..answer
+    });
     Some(Effect::send(from, &parent.instance, None, message))
 }
 
 fn work_as_member(node: &str, facts: &mut Facts, turn: &mut Turn, input: Input) -> Vec<Effect> {
     let instance = turn.instance;
     let is_new = facts.len() == 1;
-    let plan = Plan { node: node.into(), wrapper_node: node.into(), ..Plan::default() };
+    let plan = Plan {
+        node: node.into(),
+        wrapper_node: node.into(),
+        ..Plan::default()
+    };
     let mut site = Site::new(&plan, facts, turn);
     let mut lost = None;
     match input {
-        Input::Message { message: Message::StartChild(start), .. } if is_new => site.start_as_member(start),
-        Input::Message { message: Message::ControlChild(control), .. } => {
+        Input::Message {
+            message: Message::StartChild(start),
+            ..
+        } if is_new => site.start_as_member(start),
+        Input::Message {
+            message: Message::ControlChild(control),
+            ..
+        } => {
             if !site.obey_as_member(control.order()) {
                 lost = answer_for_lost_child(node, instance, &control);
             }
         }
-        Input::Message { message: Message::Acceptance(_), .. } => site.repeat_calls(|call| call.parent.is_some()),
+        Input::Message {
+            message: Message::Acceptance(_),
+            ..
+        } => site.repeat_calls(|call| call.parent.is_some()),
         Input::Message { .. } => {}
         Input::Restart => site.restart_as_member(),
         Input::Call(id, news) => site.call_news(&id, news),

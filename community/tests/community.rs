@@ -13,10 +13,19 @@ fn community(charter: &str) -> Community {
 /// The services' names in order, with a `!` after each that does not qualify. The node `away` is out of reach.
 fn order_at(community: &mut Community, request: &str, now: i64, seed: u64) -> String {
     let request = request.to_owned().into();
-    let occasion =
-        Occasion { request: &request, now, seed, is_excluded: &|_| false, is_out_of_reach: &|node| node == "away" };
+    let occasion = Occasion {
+        request: &request,
+        now,
+        seed,
+        is_excluded: &|_| false,
+        is_out_of_reach: &|node| node == "away",
+    };
     let shown = community.shortlist(&occasion, true).into_iter().map(|candidate| {
-        let mark = if candidate.outcome() == Outcome::Ineligible { "!" } else { "" };
+        let mark = if candidate.outcome() == Outcome::Ineligible {
+            "!"
+        } else {
+            ""
+        };
         format!("{}{mark}", candidate.member.split_once('/').unwrap().1)
     });
     shown.collect::<Vec<_>>().join(" ")
@@ -43,14 +52,18 @@ fn ask(community: &mut Community, member: &str, standing: Standing, by: Applican
 #[test]
 fn round_robin_is_fair_among_those_that_qualify() {
     let mut community = community("{members: [n/a, {service: n/b, when: 'input > 1'}, away/x, n/c]}");
-    let orders: Vec<String> = ["1", "1", "2", "2", "\"two\""].map(|request| order(&mut community, request)).into();
+    let orders: Vec<String> = ["1", "1", "2", "2", "\"two\""]
+        .map(|request| order(&mut community, request))
+        .into();
     assert_eq!(orders, ["a c x b!", "c a x b!", "a b c x", "b c a x", "c a x b!"]);
 }
 
 #[test]
 fn random_gives_each_its_share() {
     let mut community = community("{members: [n/a, n/b, {service: n/no, when: false}, n/c], select: random}");
-    let firsts: String = (0..3000).map(|seed| order_at(&mut community, "1", NOW, seed).remove(0)).collect();
+    let firsts: String = (0..3000)
+        .map(|seed| order_at(&mut community, "1", NOW, seed).remove(0))
+        .collect();
     for member in ['a', 'b', 'c'] {
         assert!((900..1100).contains(&firsts.matches(member).count()), "{member}");
     }
@@ -64,7 +77,10 @@ fn least_busy_counts_each_request_once_and_equals_take_turns() {
     }
     assert_eq!(order(&mut community, "1"), "c b a");
     community.note_end("n/b", "3", None, NOW);
-    assert_eq!([order(&mut community, "1"), order(&mut community, "1")], ["b c a", "c b a"]);
+    assert_eq!(
+        [order(&mut community, "1"), order(&mut community, "1")],
+        ["b c a", "c b a"]
+    );
 }
 
 #[test]
@@ -77,13 +93,20 @@ fn quality_weighs_what_it_is_told_to_and_forgets_in_time() {
         ("{price: 1}", "cheap sure quick mute", "cheap"),
     ] {
         let mut community = community(&format!("{{members: {members}, select: {{quality: {weights}}}}}"));
-        for (member, time, failures) in [("n/quick", 5, 1), ("n/sure", 50, 0), ("n/cheap", 500, 2), ("n/mute", 900, 0)]
-        {
+        for (member, time, failures) in [
+            ("n/quick", 5, 1),
+            ("n/sure", 50, 0),
+            ("n/cheap", 500, 2),
+            ("n/mute", 900, 0),
+        ] {
             community.note_end(member, "", Some(Conduct::Answered(time)), NOW);
             (0..failures).for_each(|_| community.note_end(member, "", Some(Conduct::Failed), NOW));
         }
         assert_eq!(order(&mut community.clone(), "1"), expected, "{weights}");
-        assert!(order_at(&mut community, "1", NOW + 61_000, 0).starts_with(later), "{weights}");
+        assert!(
+            order_at(&mut community, "1", NOW + 61_000, 0).starts_with(later),
+            "{weights}"
+        );
     }
 }
 
@@ -105,7 +128,13 @@ fn a_rest_doubles_with_each_failed_probe_and_only_one_request_probes() {
     let mut community = community("{members: [n/a, n/b], select: first, rest: {after: 2, for: 1s}}");
     (0..5).for_each(|_| community.note_end("n/a", "", Some(Conduct::Failed), 0));
     for end in [1000, 3000, 7000] {
-        assert_eq!([order_at(&mut community, "1", end - 1, 0), order_at(&mut community, "1", end, 0)], ["b a", "a b"]);
+        assert_eq!(
+            [
+                order_at(&mut community, "1", end - 1, 0),
+                order_at(&mut community, "1", end, 0)
+            ],
+            ["b a", "a b"]
+        );
         community.note_choice("n/a", end);
         assert_eq!(order_at(&mut community, "1", end, 0), "b a");
         community.note_end("n/a", "", Some(Conduct::Failed), end);
@@ -145,10 +174,23 @@ fn a_renewal_keeps_a_lease_and_overrules_nothing() {
 #[test]
 fn a_full_community_takes_a_member_only_in_place_of_an_expired_one() {
     let mut community = community("{admit: any}");
-    let mut join =
-        |number: u32, now| ask(&mut community, &format!("n/m{number}"), Standing::Active, Applicant::Member, now);
+    let mut join = |number: u32, now| {
+        ask(
+            &mut community,
+            &format!("n/m{number}"),
+            Standing::Active,
+            Applicant::Member,
+            now,
+        )
+    };
     (0..10_000).for_each(|number| join(number, 0).unwrap());
     assert!(matches!(join(10_000, 999), Err(Objection::Full(_))));
     join(10_000, 1000).unwrap();
-    assert_eq!((community.members().count(), order_at(&mut community, "1", 1000, 0).as_str()), (10_000, "m10000"));
+    assert_eq!(
+        (
+            community.members().count(),
+            order_at(&mut community, "1", 1000, 0).as_str()
+        ),
+        (10_000, "m10000")
+    );
 }

@@ -17,5 +17,8 @@ pub fn file(path: &str) -> Option<(&'static str, &'static [u8])> {
         "svg" => "image/svg+xml",
         _ => return None,
     };
-    ASSETS.iter().find(|(known, _)| *known == name).map(|(_, content)| (media_type, *content))
+    ASSETS
+        .iter()
+        .find(|(known, _)| *known == name)
+        .map(|(_, content)| (media_type, *content))
 }

@@ -19,7 +19,10 @@ type Onward<'a> = Option<(Scope<'a>, Reaction)>;
 type Failure<'a> = Box<(Scope<'a>, Fault)>;
 
 fn next_stage(reaction: Reaction) -> Reaction {
-    Reaction { stage: reaction.stage + 1, ..reaction }
+    Reaction {
+        stage: reaction.stage + 1,
+        ..reaction
+    }
 }
 
 fn is_for(tries: &Tries, coordinator: u32, reaction: &Reaction) -> bool {
@@ -36,10 +39,13 @@ pub(crate) fn count_try(all: &mut Vec<Tries>, coordinator: u32, reaction: &React
         count: 0,
         policy_set: reaction.policy_set.clone(),
     };
-    let at = all.iter().position(|tries| is_for(tries, coordinator, reaction)).unwrap_or_else(|| {
-        all.push(new);
-        all.len() - 1
-    });
+    let at = all
+        .iter()
+        .position(|tries| is_for(tries, coordinator, reaction))
+        .unwrap_or_else(|| {
+            all.push(new);
+            all.len() - 1
+        });
     (all[at].count < limit).then(|| {
         all[at].count += 1;
         all[at].count
@@ -55,7 +61,11 @@ pub(crate) fn fault_of(scope: &Scope, reaction: &Reaction) -> Fault {
     };
     let state = scope.coordinator.state.clone();
     let event = &scope.owner.rules[reaction.rule as usize].event;
-    Fault { data, state: state.clone(), ..Fault::new("interrupted", format!("`{state}` was interrupted by {event}")) }
+    Fault {
+        data,
+        state: state.clone(),
+        ..Fault::new("interrupted", format!("`{state}` was interrupted by {event}"))
+    }
 }
 
 impl<'a> Site<'a, '_> {
@@ -69,14 +79,20 @@ impl<'a> Site<'a, '_> {
         // What the action evaluates, which is also what the trace shows of it.
         let value = match action {
             Action::Alert(template) | Action::Skip(template) => self.render(&view, template),
-            Action::Raise(Some(template)) => {
-                self.described_fault(&view, template).map(|it| it.to_json().to_string().into())
-            }
+            Action::Raise(Some(template)) => self
+                .described_fault(&view, template)
+                .map(|it| it.to_json().to_string().into()),
             Action::Set(assignments) => self.set(&mut scope, view.clone(), assignments).map(|()| Bytes::new()),
             Action::Jump { unless, to } => {
                 return match unless.as_ref().map_or(Ok(false), |_| self.holds(&view, unless)) {
                     Ok(true) => Ok(Some((scope, past_action(reaction)))),
-                    Ok(false) => Ok(Some((scope, Reaction { action: *to as u32, ..reaction }))),
+                    Ok(false) => Ok(Some((
+                        scope,
+                        Reaction {
+                            action: *to as u32,
+                            ..reaction
+                        },
+                    ))),
                     Err(fault) => Err((scope, fault).into()),
                 };
             }
@@ -108,9 +124,11 @@ impl<'a> Site<'a, '_> {
                 let fault = fault_of(&scope, &reaction);
                 self.hand_on(scope, fault, None);
             }
-            Action::Raise(Some(_)) => {
-                self.hand_on(scope, Fault::from_json(&serde_json::from_slice(&value).unwrap_or_default()), None)
-            }
+            Action::Raise(Some(_)) => self.hand_on(
+                scope,
+                Fault::from_json(&serde_json::from_slice(&value).unwrap_or_default()),
+                None,
+            ),
             Action::Rollback => {
                 let closing = Closing::failure(fault_of(&scope, &reaction));
                 self.store_scope(scope);
@@ -131,13 +149,22 @@ impl<'a> Site<'a, '_> {
                 self.undo_and_resume(scope, next_stage(reaction), range);
             }
             Action::Undo(Some(state)) => self.hold_and_resume(scope, next_stage(reaction), state, Reach::Named),
-            Action::Decline => return Ok(Some((scope, Reaction { rule: u32::MAX, ..past_action(reaction) }))),
+            Action::Decline => {
+                return Ok(Some((
+                    scope,
+                    Reaction {
+                        rule: u32::MAX,
+                        ..past_action(reaction)
+                    },
+                )));
+            }
             Action::Alert(_) => {
                 // An alert should not wait for the end of the instance.
                 self.report_trace(&mut scope.token);
-                self.output
-                    .effects
-                    .push(crate::Effect::Alert { state: scope.coordinator.state.clone(), message: value });
+                self.output.effects.push(crate::Effect::Alert {
+                    state: scope.coordinator.state.clone(),
+                    message: value,
+                });
                 return Ok(Some((scope, past_action(reaction))));
             }
             _ => return Ok(Some((scope, past_action(reaction)))),
@@ -179,7 +206,14 @@ impl<'a> Site<'a, '_> {
             self.react(scope, past_action(reaction));
         } else {
             let redone = Some(scope.range_of(activation));
-            self.await_undo_log(scope, Reaction { redone: redone.clone(), ..reaction }, redone);
+            self.await_undo_log(
+                scope,
+                Reaction {
+                    redone: redone.clone(),
+                    ..reaction
+                },
+                redone,
+            );
         }
     }
 
@@ -195,7 +229,11 @@ impl<'a> Site<'a, '_> {
             let Some(count) = count_try(&mut scope.visit.retries, scope.id, &reaction, retry.times) else {
                 return Some((scope, past_action(reaction)));
             };
-            self.trace_action(&mut scope, "retry", json!({"retry": count, "of": retry.times}).to_string().into());
+            self.trace_action(
+                &mut scope,
+                "retry",
+                json!({"retry": count, "of": retry.times}).to_string().into(),
+            );
             reaction = next_stage(reaction);
             if let Some(range) = self.failed_attempt(&scope) {
                 self.undo_and_resume(scope, reaction, range);
@@ -209,7 +247,11 @@ impl<'a> Site<'a, '_> {
             let pause = retry.pause(count, f64::from(chance) / f64::from(u16::MAX));
             self.reopen(&mut scope);
             // One more, since the current millisecond is partly gone.
-            self.park_until(scope, next_stage(reaction), self.turn.now.saturating_add_unsigned(pause + 1));
+            self.park_until(
+                scope,
+                next_stage(reaction),
+                self.turn.now.saturating_add_unsigned(pause + 1),
+            );
         } else {
             scope.visit.retrying = Some(Reaction { stage: 0, ..reaction });
             self.repeat_attempt(scope, Bytes::new(), &[]);
@@ -230,15 +272,21 @@ impl<'a> Site<'a, '_> {
             return None;
         }
         let region = path::owner_frame(&scope.token.path).map_or(&[][..], |frame| frame.path);
-        let Some(count) =
-            self.return_to(PathRange::of(Bytes::copy_from_slice(region)), checkpoint, scope.id, &reaction, times)
-        else {
+        let Some(count) = self.return_to(
+            PathRange::of(Bytes::copy_from_slice(region)),
+            checkpoint,
+            scope.id,
+            &reaction,
+            times,
+        ) else {
             return Some((scope, past_action(reaction)));
         };
         self.trace_action(
             &mut scope,
             "back",
-            json!({"to": checkpoint, "return": count, "of": times}).to_string().into(),
+            json!({"to": checkpoint, "return": count, "of": times})
+                .to_string()
+                .into(),
         );
         self.escape(scope, way);
         None
@@ -253,11 +301,15 @@ impl<'a> Site<'a, '_> {
             self.refile(&redone, &scope.range(), &state.state);
             return Some((scope, past_action(reaction)));
         }
-        let rank = self.checkpoint(&scope.range(), &state.state).map(|(_, undo_record)| undo_record.rank.clone());
+        let rank = self
+            .checkpoint(&scope.range(), &state.state)
+            .map(|(_, undo_record)| undo_record.rank.clone());
         self.trace_action(
             &mut scope,
             "redo",
-            json!({"state": state.state, "had_completed": rank.is_some()}).to_string().into(),
+            json!({"state": state.state, "had_completed": rank.is_some()})
+                .to_string()
+                .into(),
         );
         if rank.is_none() {
             return Some((scope, past_action(reaction)));

@@ -19,7 +19,12 @@ pub(crate) type Entry = Result<Option<Listed>, Fault>;
 impl<'a> Site<'a, '_> {
     pub(crate) fn prepare_attempt(&mut self, scope: &Scope, variables: &Token) -> Entry {
         self.require(variables, scope.coordinator)?;
-        scope.owner.each.as_ref().map(|each| self.list_elements(variables, each)).transpose()
+        scope
+            .owner
+            .each
+            .as_ref()
+            .map(|each| self.list_elements(variables, each))
+            .transpose()
     }
 
     /// Starts the body, and with it the state's `timeout`.
@@ -31,7 +36,9 @@ impl<'a> Site<'a, '_> {
         let owner = scope.owner;
         let state = &scope.coordinator.state;
         scope.visit.is_checked = false;
-        let Some((mut scope, body)) = self.select_body(scope, &mut inner) else { return };
+        let Some((mut scope, body)) = self.select_body(scope, &mut inner) else {
+            return;
+        };
         if let Some(limit) = owner.timeout {
             self.set_alarm(&scope, Alarm::default(), self.turn.now.saturating_add_unsigned(limit));
         }
@@ -54,7 +61,10 @@ impl<'a> Site<'a, '_> {
     /// Starts the body again. For this attempt, `request` replaces a call's own unless it is empty.
     pub(crate) fn repeat_attempt(&mut self, mut scope: Scope<'a>, request: Bytes, corrections: &[Variable]) {
         self.reopen(&mut scope);
-        let mut inner = Token { request, ..scope.outside() };
+        let mut inner = Token {
+            request,
+            ..scope.outside()
+        };
         for variable in corrections.iter() {
             inner.assign(&variable.name, variable.json.clone());
         }
@@ -75,8 +85,12 @@ impl<'a> Site<'a, '_> {
 
     /// For the `after` rules whose time has not come yet.
     pub(crate) fn set_alarms(&mut self, scope: &Scope) {
-        for (rule, index) in
-            scope.owner.rules.iter().zip(0..).filter(|(_, index)| !scope.visit.timers_fired.contains(index))
+        for (rule, index) in scope
+            .owner
+            .rules
+            .iter()
+            .zip(0..)
+            .filter(|(_, index)| !scope.visit.timers_fired.contains(index))
         {
             let due = match &rule.event {
                 Event::After(delay) => Some(scope.visit.started_at.saturating_add_unsigned(*delay)),
@@ -84,14 +98,29 @@ impl<'a> Site<'a, '_> {
                 _ => None,
             };
             if let Some(due) = due {
-                self.set_alarm(scope, Alarm { rule: Some(index), ..Alarm::default() }, due);
+                self.set_alarm(
+                    scope,
+                    Alarm {
+                        rule: Some(index),
+                        ..Alarm::default()
+                    },
+                    due,
+                );
             }
         }
     }
 
     pub(crate) fn set_alarm(&mut self, scope: &Scope, alarm: Alarm, due: i64) {
         let key = key::numbered(key::alarms(&scope.token.path, scope.id), self.turn.next_serial());
-        self.facts.put_due(key, Alarm { path: scope.token.path.clone(), coordinator: scope.id, ..alarm }, Some(due));
+        self.facts.put_due(
+            key,
+            Alarm {
+                path: scope.token.path.clone(),
+                coordinator: scope.id,
+                ..alarm
+            },
+            Some(due),
+        );
     }
 
     /// Like [`Self::decide`], where a rule that is retrying has its say too.
@@ -122,16 +151,28 @@ impl<'a> Site<'a, '_> {
     }
 
     fn contenders(&self, scope: &Scope) -> Vec<u64> {
-        let all =
-            self.facts.under::<Activation>(&scope.activations()).map(|(_, activation)| activation).collect::<Vec<_>>();
-        all.into_iter().filter(|it| it.role() == Role::Instead).map(|it| it.serial).collect()
+        let all = self
+            .facts
+            .under::<Activation>(&scope.activations())
+            .map(|(_, activation)| activation)
+            .collect::<Vec<_>>();
+        all.into_iter()
+            .filter(|it| it.role() == Role::Instead)
+            .map(|it| it.serial)
+            .collect()
     }
 
     /// The first to complete with a result that passes stands for the state. The others are aborted and undone.
     pub(crate) fn substitute_done(&mut self, mut scope: Scope<'a>, activation: Activation, mut token: Token) {
-        token.assign(builtin::RESULT, token.variable(builtin::RESULT).cloned().unwrap_or_default());
+        token.assign(
+            builtin::RESULT,
+            token.variable(builtin::RESULT).cloned().unwrap_or_default(),
+        );
         let reaction = activation.reaction.clone().unwrap_or_default();
-        let mut outcome = Token { path: token.path.clone(), ..self.view(&scope, &reaction) };
+        let mut outcome = Token {
+            path: token.path.clone(),
+            ..self.view(&scope, &reaction)
+        };
         let written = token.variables.iter().filter(|it| it.stamp > activation.clock);
         for variable in written {
             outcome.assign(&variable.name, variable.json.clone());
@@ -142,8 +183,9 @@ impl<'a> Site<'a, '_> {
         if let Some(variable) = &scope.owner.spare_store {
             outcome.assign(variable, result.clone());
         }
-        if let Err(fault) =
-            self.ensure(&outcome, split, &split.ensures).and_then(|()| self.ensure(&outcome, split, &own))
+        if let Err(fault) = self
+            .ensure(&outcome, split, &split.ensures)
+            .and_then(|()| self.ensure(&outcome, split, &own))
         {
             self.trace_fault(&mut scope.token, fault, &scope.coordinator.state);
             let rejected = self.plan.has_undo_log.then(|| scope.range_of(activation.serial));
@@ -155,7 +197,13 @@ impl<'a> Site<'a, '_> {
             self.sweep(&mut scope.token, path);
             self.drop_contender(&mut scope, loser);
         }
-        self.store_activation(&scope, Activation { finished: Some(token), ..activation });
+        self.store_activation(
+            &scope,
+            Activation {
+                finished: Some(token),
+                ..activation
+            },
+        );
         self.complete_if_idle(scope);
     }
 
@@ -169,10 +217,20 @@ impl<'a> Site<'a, '_> {
         let was_race = self
             .rule_of(&scope, &reaction)
             .is_some_and(|rule| rule.actions.get(reaction.action as usize).is_some_and(is_race));
-        let left = if was_race && self.plan.has_undo_log { Some(scope.range_of(activation.serial)) } else { left };
+        let left = if was_race && self.plan.has_undo_log {
+            Some(scope.range_of(activation.serial))
+        } else {
+            left
+        };
         self.interrupt(&mut scope);
         self.discard_writes(&scope.token.path, scope.id);
-        self.react(scope, Reaction { left, ..past_action(reaction) });
+        self.react(
+            scope,
+            Reaction {
+                left,
+                ..past_action(reaction)
+            },
+        );
     }
 
     fn drop_contender(&mut self, scope: &mut Scope, activation: u64) {

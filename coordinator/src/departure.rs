@@ -25,7 +25,10 @@ impl<'a> Site<'a, '_> {
         }
         let path = token.path.clone();
         self.vacate(&path, id, coordinator);
-        self.follow_all(threads_for(token, self.split_of(coordinator), onward), &coordinator.state);
+        self.follow_all(
+            threads_for(token, self.split_of(coordinator), onward),
+            &coordinator.state,
+        );
         for target in &coordinator.completes {
             // What it cancels in turn includes the tokens that have just been sent.
             self.deliver_local();
@@ -43,7 +46,11 @@ impl<'a> Site<'a, '_> {
             self.release_locks(path, id, &coordinator.entry);
         }
         if coordinator.watch.is_some()
-            || coordinator.entry.inputs.iter().any(|queue| self.first_token(path, *queue).is_some())
+            || coordinator
+                .entry
+                .inputs
+                .iter()
+                .any(|queue| self.first_token(path, *queue).is_some())
         {
             self.startable.push_back((path.clone(), id));
         }
@@ -54,7 +61,13 @@ impl<'a> Site<'a, '_> {
         self.end_offering(&token.path, id, coordinator);
         if path::has_company(&token.path) {
             // It counts as busy until the sweep comes, so that its failure lets nothing else start.
-            self.facts.put(key::visit(&token.path, id), Visit { coordinator: id, ..Visit::default() });
+            self.facts.put(
+                key::visit(&token.path, id),
+                Visit {
+                    coordinator: id,
+                    ..Visit::default()
+                },
+            );
         } else {
             self.release_locks(&token.path, id, &coordinator.entry);
         }
@@ -63,7 +76,9 @@ impl<'a> Site<'a, '_> {
 
     /// Aborts a sibling and removes its tokens. Their shares and traces go on with `survivor`.
     pub(crate) fn cancel(&mut self, survivor: &mut Token, id: u32, by: u32) {
-        let Some(coordinator) = self.plan.coordinators.get(&id) else { return };
+        let Some(coordinator) = self.plan.coordinators.get(&id) else {
+            return;
+        };
         let path = survivor.path.clone();
         let is_own = |queue: &&u32| **queue == id || !self.plan.coordinators.contains_key(queue);
         let keys: Vec<_> = coordinator
@@ -73,7 +88,10 @@ impl<'a> Site<'a, '_> {
             .filter(is_own)
             .flat_map(|queue| self.facts.keys_under(&key::waiting(&path, *queue)))
             .collect();
-        let mut removed: Vec<Token> = keys.iter().filter_map(|key| self.facts.take::<Waiting>(key)?.token).collect();
+        let mut removed: Vec<Token> = keys
+            .iter()
+            .filter_map(|key| self.facts.take::<Waiting>(key)?.token)
+            .collect();
         self.facts.take_any(&key::owed(&path, id));
         if id == by {
             // A state that names itself clears its edges. Elements that outlast it go on.
@@ -86,7 +104,10 @@ impl<'a> Site<'a, '_> {
             removed.push(token);
         }
         for token in removed {
-            survivor.merge(Token { variables: Vec::new(), ..token });
+            survivor.merge(Token {
+                variables: Vec::new(),
+                ..token
+            });
             self.send_trace_ahead_if_large(survivor);
         }
         self.vacate(&path, id, coordinator);
@@ -99,7 +120,11 @@ impl<'a> Site<'a, '_> {
     /// Makes an active sibling complete now, with the result null.
     fn force(&mut self, path: &[u8], id: u32) {
         let key = key::visit(path, id);
-        if self.facts.get::<Visit>(&key).is_none_or(|visit| visit.interrupted || visit.token.is_none()) {
+        if self
+            .facts
+            .get::<Visit>(&key)
+            .is_none_or(|visit| visit.interrupted || visit.token.is_none())
+        {
             return;
         }
         if let Some(scope) = self.load_scope(path, id) {

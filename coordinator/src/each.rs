@@ -30,21 +30,30 @@ pub(crate) struct Listed {
 }
 
 fn each_of(coordinator: &Coordinator) -> Option<(&Owner, &Each)> {
-    let Work::Own(owner) = &coordinator.work else { return None };
+    let Work::Own(owner) = &coordinator.work else {
+        return None;
+    };
     Some((owner, owner.each.as_ref()?))
 }
 
 impl<'a> Site<'a, '_> {
     pub(crate) fn list_elements(&mut self, token: &Token, each: &Each) -> Result<Listed, Fault> {
         let list = self.render(token, &each.items)?;
-        let not_a_list =
-            || Fault::new("expression", format!("`each` needs a list, not {:.80}", String::from_utf8_lossy(&list)));
+        let not_a_list = || {
+            Fault::new(
+                "expression",
+                format!("`each` needs a list, not {:.80}", String::from_utf8_lossy(&list)),
+            )
+        };
         let items = split_list(&list).ok_or_else(not_a_list)?;
         let bounds = &each.bounds;
         let total = items.len() as u64;
         let min = self.number(token, &bounds.min, "min", 0)?;
         let max = self.number(token, &bounds.max, "max", 0)?;
-        for (name, bound) in [("min", min.filter(|min| total < *min)), ("max", max.filter(|max| total > *max))] {
+        for (name, bound) in [
+            ("min", min.filter(|min| total < *min)),
+            ("max", max.filter(|max| total > *max)),
+        ] {
             if let Some(bound) = bound {
                 return Err(Fault::new(
                     "bounds",
@@ -63,8 +72,17 @@ impl<'a> Site<'a, '_> {
             max,
             ..Progress::default()
         };
-        let mut seed = Token { clock: token.clock, passed: token.passed.clone(), ..Token::default() };
-        for paths in each.seed.iter().collect::<Vec<_>>().chunk_by(|one, other| one.first() == other.first()) {
+        let mut seed = Token {
+            clock: token.clock,
+            passed: token.passed.clone(),
+            ..Token::default()
+        };
+        for paths in each
+            .seed
+            .iter()
+            .collect::<Vec<_>>()
+            .chunk_by(|one, other| one.first() == other.first())
+        {
             let Some(name) = paths[0].first() else { continue };
             let fields: Vec<&[String]> = paths.iter().map(|path| &path[1..]).collect();
             seed.assign(name, with_only(self.lookup(token, name).unwrap_or_default(), &fields));
@@ -84,32 +102,59 @@ impl<'a> Site<'a, '_> {
         let wrong = || {
             Fault::new(
                 "expression",
-                format!("`{name}` must be a whole number from {least}, not {:.80}", value.to_string()),
+                format!(
+                    "`{name}` must be a whole number from {least}, not {:.80}",
+                    value.to_string()
+                ),
             )
         };
-        value.as_u64().filter(|number| *number >= least).map(Some).ok_or_else(wrong)
+        value
+            .as_u64()
+            .filter(|number| *number >= least)
+            .map(Some)
+            .ok_or_else(wrong)
     }
 
     pub(crate) fn begin_elements(&mut self, activation: Bytes, rank: Vec<u64>, listed: Listed) {
-        let Listed { items, seed, mut progress } = listed;
-        progress.token = Some(Token { rank, ..Token::default() });
+        let Listed {
+            items,
+            seed,
+            mut progress,
+        } = listed;
+        progress.token = Some(Token {
+            rank,
+            ..Token::default()
+        });
         self.store_items(&activation, 0, &items);
-        self.facts.put(key::each(&activation, EachPart::Seed), Seed { token: Some(seed) });
+        self.facts
+            .put(key::each(&activation, EachPart::Seed), Seed { token: Some(seed) });
         self.advance(activation, progress);
     }
 
     fn store_items(&mut self, activation: &[u8], first: u64, items: &[Bytes]) {
         for (piece, first) in items.chunks(ITEMS_PER_PIECE).zip((first..).step_by(ITEMS_PER_PIECE)) {
-            let elements =
-                piece.iter().zip(first..).map(|(json, index)| Element { index, json: json.clone() }).collect();
-            self.facts.put(key::numbered(key::each(activation, EachPart::Items), first), Elements { elements });
+            let elements = piece
+                .iter()
+                .zip(first..)
+                .map(|(json, index)| Element {
+                    index,
+                    json: json.clone(),
+                })
+                .collect();
+            self.facts.put(
+                key::numbered(key::each(activation, EachPart::Items), first),
+                Elements { elements },
+            );
         }
     }
 
     fn take_item(&mut self, activation: &[u8], index: u64) -> Option<Bytes> {
         let key = self.facts.first_under(&key::each(activation, EachPart::Items))?;
         let elements = &self.facts.get::<Elements>(&key)?.elements;
-        let json = elements.get(index.checked_sub(elements.first()?.index)? as usize)?.json.clone();
+        let json = elements
+            .get(index.checked_sub(elements.first()?.index)? as usize)?
+            .json
+            .clone();
         if elements.last()?.index == index {
             self.facts.take_any(&key);
         }
@@ -118,20 +163,35 @@ impl<'a> Site<'a, '_> {
 
     /// Starts one element. Like the start of a state, this waits for a step with effort to spare, and for a resume.
     pub(crate) fn start_element(&mut self, activation: &Bytes, coordinator: &Coordinator) {
-        let (Some((owner, each)), Some(frame)) = (each_of(coordinator), path::owner_frame(activation)) else { return };
+        let (Some((owner, each)), Some(frame)) = (each_of(coordinator), path::owner_frame(activation)) else {
+            return;
+        };
         let key = key::each(activation, EachPart::Progress);
-        let Some(mut progress) =
-            self.facts.get::<Progress>(&key).is_some_and(has_room).then(|| self.facts.take::<Progress>(&key)).flatten()
+        let Some(mut progress) = self
+            .facts
+            .get::<Progress>(&key)
+            .is_some_and(has_room)
+            .then(|| self.facts.take::<Progress>(&key))
+            .flatten()
         else {
             return;
         };
         self.effort += START_EFFORT / 4;
         let index = progress.started;
-        let seed = self.facts.get::<Seed>(&key::each(activation, EachPart::Seed)).and_then(|seed| seed.token.clone());
-        let mut token =
-            Token { path: path::push(activation, Opener::Element, frame.scope, index), ..seed.unwrap_or_default() };
+        let seed = self
+            .facts
+            .get::<Seed>(&key::each(activation, EachPart::Seed))
+            .and_then(|seed| seed.token.clone());
+        let mut token = Token {
+            path: path::push(activation, Opener::Element, frame.scope, index),
+            ..seed.unwrap_or_default()
+        };
         // An element may have waited for any that has completed.
-        token.rank = progress.token.as_ref().map(|completed| completed.rank.clone()).unwrap_or_default();
+        token.rank = progress
+            .token
+            .as_ref()
+            .map(|completed| completed.rank.clone())
+            .unwrap_or_default();
         token.assign(&each.item, self.take_item(activation, index).unwrap_or_default());
         token.assign(builtin::INDEX, index.to_string().into());
         progress.started += 1;
@@ -160,9 +220,20 @@ impl<'a> Site<'a, '_> {
                 .unwrap_or(Bytes::from_static(b"null"));
             progress.result_bytes += json.len() as u64 + 1;
             progress.results.push(Element { index, json });
-            if progress.results.iter().map(|result| result.json.len() + 8).sum::<usize>() > RESULT_PIECE_BYTES {
+            if progress
+                .results
+                .iter()
+                .map(|result| result.json.len() + 8)
+                .sum::<usize>()
+                > RESULT_PIECE_BYTES
+            {
                 let key = key::numbered(key::each(&activation, EachPart::Results), progress.completed);
-                self.facts.put(key, Elements { elements: std::mem::take(&mut progress.results) });
+                self.facts.put(
+                    key,
+                    Elements {
+                        elements: std::mem::take(&mut progress.results),
+                    },
+                );
             }
         }
         if progress.result_bytes >= MAX_VALUE_BYTES as u64 {
@@ -178,12 +249,18 @@ impl<'a> Site<'a, '_> {
 
     /// Stores the progress, or acts on it if the state can now complete.
     fn advance(&mut self, activation: Bytes, mut progress: Progress) {
-        let Some(id) = path::owner_frame(&activation).map(|frame| frame.scope) else { return };
-        let Some((_, each)) = self.plan.coordinators.get(&id).and_then(each_of) else { return };
+        let Some(id) = path::owner_frame(&activation).map(|frame| frame.scope) else {
+            return;
+        };
+        let Some((_, each)) = self.plan.coordinators.get(&id).and_then(each_of) else {
+            return;
+        };
         let is_exhausted =
             progress.completed == progress.total && (progress.closed || each.bounds.growth != Growth::UntilClosed);
-        let is_enough =
-            !progress.reported && progress.threshold.is_some_and(|threshold| progress.completed >= threshold);
+        let is_enough = !progress.reported
+            && progress
+                .threshold
+                .is_some_and(|threshold| progress.completed >= threshold);
         let lingers = is_enough && each.bounds.finishes_rest && progress.completed < progress.total;
         let finished = (is_exhausted || is_enough).then(|| self.gather(&activation, &mut progress));
         if finished.is_none() || lingers {
@@ -217,29 +294,52 @@ impl<'a> Site<'a, '_> {
             results.sort_by_key(|result| result.index);
         }
         let results: Vec<&[u8]> = results.iter().map(|result| &result.json[..]).collect();
-        let seed = self.facts.get::<Seed>(&key::each(activation, EachPart::Seed)).and_then(|seed| seed.token.as_ref());
+        let seed = self
+            .facts
+            .get::<Seed>(&key::each(activation, EachPart::Seed))
+            .and_then(|seed| seed.token.as_ref());
         let mut token = Token {
             path: activation.clone(),
             clock: seed.map_or(0, |seed| seed.clock),
             ..progress.token.take().unwrap_or_default()
         };
-        progress.token = Some(Token { rank: token.rank.clone(), ..Token::default() });
-        token.assign(builtin::RESULT, [b"[", &results.join(&b","[..])[..], b"]"].concat().into());
+        progress.token = Some(Token {
+            rank: token.rank.clone(),
+            ..Token::default()
+        });
+        token.assign(
+            builtin::RESULT,
+            [b"[", &results.join(&b","[..])[..], b"]"].concat().into(),
+        );
         token
     }
 
     /// The activation of a running `each`, and how far it has got.
     fn progress_of(&self, path: &[u8], id: u32) -> Option<(Bytes, &Progress)> {
-        self.facts.under::<Activation>(&key::activations(path, id)).find_map(|(_, activation)| {
-            let activation = path::push(path, Opener::Owner, id, activation.serial);
-            Some((activation.clone(), self.facts.get(&key::each(&activation, EachPart::Progress))?))
-        })
+        self.facts
+            .under::<Activation>(&key::activations(path, id))
+            .find_map(|(_, activation)| {
+                let activation = path::push(path, Opener::Owner, id, activation.serial);
+                Some((
+                    activation.clone(),
+                    self.facts.get(&key::each(&activation, EachPart::Progress))?,
+                ))
+            })
     }
 
     fn remember_addition(&mut self, path: &[u8], id: u32, element: Option<Bytes>) {
-        if self.plan.coordinators.get(&id).and_then(each_of).is_some_and(|(owner, _)| owner.may_retry()) {
+        if self
+            .plan
+            .coordinators
+            .get(&id)
+            .and_then(each_of)
+            .is_some_and(|(owner, _)| owner.may_retry())
+        {
             let elements = element.into_iter().map(|json| Element { index: 0, json }).collect();
-            self.facts.put(key::numbered(key::added(path, id), self.turn.next_serial()), Elements { elements });
+            self.facts.put(
+                key::numbered(key::added(path, id), self.turn.next_serial()),
+                Elements { elements },
+            );
         }
     }
 
@@ -254,7 +354,10 @@ impl<'a> Site<'a, '_> {
 
     pub(crate) fn close_elements(&mut self, path: &[u8], id: u32) {
         if let Some((activation, progress)) = self.progress_of(path, id) {
-            let progress = Progress { closed: true, ..progress.clone() };
+            let progress = Progress {
+                closed: true,
+                ..progress.clone()
+            };
             self.remember_addition(path, id, None);
             self.facts.take_any(&key::each(&activation, EachPart::Progress));
             self.advance(activation, progress);
@@ -283,10 +386,15 @@ impl<'a> Site<'a, '_> {
             None => self.close_elements(&path, id),
             Some(_) if progress.closed => return Err(Refusal::Untimely(format!("`{state}` has been closed"))),
             Some(_) if progress.total >= most => {
-                return Err(Refusal::Untimely(format!("`{state}` has its maximum of {most} elements")));
+                return Err(Refusal::Untimely(format!(
+                    "`{state}` has its maximum of {most} elements"
+                )));
             }
             Some(element) => {
-                let progress = Progress { total: progress.total + 1, ..progress.clone() };
+                let progress = Progress {
+                    total: progress.total + 1,
+                    ..progress.clone()
+                };
                 self.remember_addition(&path, id, Some(element.clone()));
                 self.store_items(&activation, progress.total - 1, &[element]);
                 self.advance(activation, progress);

@@ -44,17 +44,38 @@ impl<'a> Site<'a, '_> {
         }
         self.startable.push_back((token.path.clone(), id));
         let key = key::numbered(key::waiting(&token.path, edge), self.turn.next_serial());
-        self.facts.put(key, Waiting { token: Some(token), since: self.turn.now });
+        self.facts.put(
+            key,
+            Waiting {
+                token: Some(token),
+                since: self.turn.now,
+            },
+        );
     }
 
     pub(crate) fn try_start(&mut self, path: &Bytes, id: u32) {
-        let Some(coordinator) = self.coordinator(id) else { return };
-        let is_enabled = self.facts.take::<Nudge>(&key::nudge(path, id)).is_some_and(|nudge| nudge.is_enabled);
+        let Some(coordinator) = self.coordinator(id) else {
+            return;
+        };
+        let is_enabled = self
+            .facts
+            .take::<Nudge>(&key::nudge(path, id))
+            .is_some_and(|nudge| nudge.is_enabled);
         if self.is_held(path, id) {
-            self.facts.put(key::nudge(path, id), Nudge { path: path.clone(), coordinator: id, is_enabled });
+            self.facts.put(
+                key::nudge(path, id),
+                Nudge {
+                    path: path.clone(),
+                    coordinator: id,
+                    is_enabled,
+                },
+            );
             return self.pass_on_locks(&coordinator.entry);
         }
-        if path::frames(path).next_back().is_some_and(|frame| frame.opener == Opener::Owner && frame.scope == id) {
+        if path::frames(path)
+            .next_back()
+            .is_some_and(|frame| frame.opener == Opener::Owner && frame.scope == id)
+        {
             return self.start_element(path, coordinator);
         }
         if let Work::Place(consumers) = &coordinator.work {
@@ -82,16 +103,23 @@ impl<'a> Site<'a, '_> {
     }
 
     pub(crate) fn wake_others(&mut self, path: &Bytes, coordinator: &Coordinator) {
-        self.startable.extend(coordinator.wakes.iter().map(|sleeper| (path.clone(), *sleeper)));
+        self.startable
+            .extend(coordinator.wakes.iter().map(|sleeper| (path.clone(), *sleeper)));
     }
 
     fn tokens_at(&self, path: &[u8], slot: Slot) -> usize {
         match slot {
             // More than a join can ask for make no difference.
-            Slot::Queue(queue) => self.facts.under::<Waiting>(&key::waiting(path, queue)).take(1000).count(),
-            Slot::Busy(id) => {
-                self.facts.get::<Visit>(&key::visit(path, id)).is_some_and(|visit| !visit.lingering).into()
-            }
+            Slot::Queue(queue) => self
+                .facts
+                .under::<Waiting>(&key::waiting(path, queue))
+                .take(1000)
+                .count(),
+            Slot::Busy(id) => self
+                .facts
+                .get::<Visit>(&key::visit(path, id))
+                .is_some_and(|visit| !visit.lingering)
+                .into(),
         }
     }
 
@@ -101,7 +129,10 @@ impl<'a> Site<'a, '_> {
 
     /// The tokens that a state would take, if its join and its milestone let it start.
     fn tokens_for(&self, path: &[u8], id: u32, entry: &Entry) -> Option<Vec<Key>> {
-        if entry.during.is_some_and(|milestone| self.tokens_at(path, milestone) == 0) {
+        if entry
+            .during
+            .is_some_and(|milestone| self.tokens_at(path, milestone) == 0)
+        {
             return None;
         }
         let firsts = || entry.inputs.iter().map(|queue| self.first_token(path, *queue));
@@ -153,7 +184,10 @@ impl<'a> Site<'a, '_> {
         if self.must_wait_for_lock(path, id, entry) {
             return None;
         }
-        let readiness = entry.trigger.as_ref().map(|trigger| self.readiness(trigger, path, (id, coordinator), &keys));
+        let readiness = entry
+            .trigger
+            .as_ref()
+            .map(|trigger| self.readiness(trigger, path, (id, coordinator), &keys));
         let mut timer = self.early_timer(coordinator, &keys, was_enabled);
         if let Some(Ok(Readiness::NotBefore(due))) = readiness {
             let expiry = timer.as_ref().and_then(|timer| timer.due);
@@ -162,20 +196,30 @@ impl<'a> Site<'a, '_> {
                     timer.has_expired = true
                 }
                 _ => {
-                    let nudge = Nudge { path: path.clone(), coordinator: id, is_enabled: true };
+                    let nudge = Nudge {
+                        path: path.clone(),
+                        coordinator: id,
+                        is_enabled: true,
+                    };
                     self.facts.put_due(key::nudge(path, id), nudge, due.or(expiry));
                     return None;
                 }
             }
             self.end_offering(path, id, coordinator);
         }
-        let missing = entry.inputs.iter().copied().filter(|_| matches!(entry.join, Join::First { .. }));
-        let missing: Vec<u32> = missing.filter(|queue| self.first_token(path, *queue).is_none()).collect();
+        let missing = entry
+            .inputs
+            .iter()
+            .copied()
+            .filter(|_| matches!(entry.join, Join::First { .. }));
+        let missing: Vec<u32> = missing
+            .filter(|queue| self.first_token(path, *queue).is_none())
+            .collect();
         let mut token = merged(keys.iter().filter_map(|key| self.facts.take::<Waiting>(key)?.token))?;
         match &entry.join {
-            Join::First { cancels: Some(targets), .. } => {
-                targets.iter().for_each(|target| self.cancel(&mut token, *target, id))
-            }
+            Join::First {
+                cancels: Some(targets), ..
+            } => targets.iter().for_each(|target| self.cancel(&mut token, *target, id)),
             _ if !missing.is_empty() => self.facts.put(key::owed(path, id), Owed { edges: missing }),
             _ => {}
         }
@@ -204,7 +248,10 @@ impl<'a> Site<'a, '_> {
     pub(crate) fn view_of_waiting(&self, tokens: &[Key]) -> (Token, i64) {
         let waiting = || tokens.iter().filter_map(|key| self.facts.get::<Waiting>(key));
         let view = merged(waiting().filter_map(|waiting| waiting.token.as_ref()).map(Token::twin));
-        (view.unwrap_or_default(), waiting().map(|waiting| waiting.since).max().unwrap_or_default())
+        (
+            view.unwrap_or_default(),
+            waiting().map(|waiting| waiting.since).max().unwrap_or_default(),
+        )
     }
 
     fn readiness(
@@ -217,13 +264,22 @@ impl<'a> Site<'a, '_> {
         let (view, since) = self.view_of_waiting(tokens);
         Ok(match trigger {
             Trigger::Person { .. } => {
-                let is_chosen =
-                    tokens.first().is_some_and(|first| self.is_chosen_by_person(id, coordinator, first, &view));
-                if is_chosen { Readiness::Chosen } else { Readiness::NotBefore(None) }
+                let is_chosen = tokens
+                    .first()
+                    .is_some_and(|first| self.is_chosen_by_person(id, coordinator, first, &view));
+                if is_chosen {
+                    Readiness::Chosen
+                } else {
+                    Readiness::NotBefore(None)
+                }
             }
             Trigger::Time(pause) => match self.end_of(&view, pause, since)? {
                 due if !self.has_come(due, since) => Readiness::NotBefore(Some(due)),
-                _ => Readiness::Ready { result: Bytes::new(), kind: "wait", since },
+                _ => Readiness::Ready {
+                    result: Bytes::new(),
+                    kind: "wait",
+                    since,
+                },
             },
             Trigger::Signal { name, buffered } => {
                 let early = buffered.then(|| self.take_buffered_signal(name)).flatten();
@@ -232,17 +288,27 @@ impl<'a> Site<'a, '_> {
                         .take_if(|signal| crate::signals::starts(&signal.name, name, path))
                         .map(|signal| signal.payload)
                 });
-                payload.map_or(Readiness::NotBefore(None), |result| Readiness::Ready { result, kind: "receive", since })
+                payload.map_or(Readiness::NotBefore(None), |result| Readiness::Ready {
+                    result,
+                    kind: "receive",
+                    since,
+                })
             }
         })
     }
 
     /// Ends the threads that come to a partial join after it has started. With the last, it resets.
     fn absorb_late_tokens(&mut self, path: &Bytes, id: u32, coordinator: &Coordinator) {
-        let Join::First { absorb, .. } = coordinator.entry.join else { return };
-        let Some(owed) = self.facts.get::<Owed>(&key::owed(path, id)) else { return };
-        let (late, edges): (Vec<u32>, Vec<u32>) =
-            owed.edges.iter().partition(|edge| self.first_token(path, **edge).is_some());
+        let Join::First { absorb, .. } = coordinator.entry.join else {
+            return;
+        };
+        let Some(owed) = self.facts.get::<Owed>(&key::owed(path, id)) else {
+            return;
+        };
+        let (late, edges): (Vec<u32>, Vec<u32>) = owed
+            .edges
+            .iter()
+            .partition(|edge| self.first_token(path, **edge).is_some());
         if late.is_empty() {
             return;
         }
@@ -251,7 +317,9 @@ impl<'a> Site<'a, '_> {
             self.facts.put(key::owed(path, id), Owed { edges });
         }
         for edge in late {
-            let token = self.first_token(path, edge).and_then(|key| self.facts.take::<Waiting>(&key)?.token);
+            let token = self
+                .first_token(path, edge)
+                .and_then(|key| self.facts.take::<Waiting>(&key)?.token);
             if let Some(token) = token {
                 self.follow(token, absorb, &coordinator.state);
             }
@@ -261,9 +329,16 @@ impl<'a> Site<'a, '_> {
 
     /// A region is stuck when it has a token, and nothing in it is at work or lacks only a time, signal or lock.
     fn raise_if_stuck(&mut self, path: &Bytes, members: &[u32]) {
-        let coordinators = || members.iter().filter_map(|id| Some((*id, self.plan.coordinators.get(id)?)));
+        let coordinators = || {
+            members
+                .iter()
+                .filter_map(|id| Some((*id, self.plan.coordinators.get(id)?)))
+        };
         let can_move = |(id, coordinator): (u32, &Coordinator)| {
-            let owed = self.facts.get::<Owed>(&key::owed(path, id)).map_or(&[][..], |owed| &owed.edges);
+            let owed = self
+                .facts
+                .get::<Owed>(&key::owed(path, id))
+                .map_or(&[][..], |owed| &owed.edges);
             self.facts.has(&key::visit(path, id))
                 || owed.iter().any(|edge| self.first_token(path, *edge).is_some())
                 || (!matches!(coordinator.work, Work::Place(_))
@@ -273,7 +348,11 @@ impl<'a> Site<'a, '_> {
             return;
         }
         let first = |coordinator: &Coordinator| {
-            coordinator.entry.inputs.iter().find_map(|queue| self.first_token(path, *queue))
+            coordinator
+                .entry
+                .inputs
+                .iter()
+                .find_map(|queue| self.first_token(path, *queue))
         };
         let mut consumers = coordinators().filter(|(_, coordinator)| !matches!(coordinator.work, Work::Place(_)));
         let Some((id, coordinator, key)) =
@@ -283,7 +362,10 @@ impl<'a> Site<'a, '_> {
         };
         drop(consumers);
         if let Some(token) = self.facts.take::<Waiting>(&key).and_then(|waiting| waiting.token) {
-            let message = format!("`{}` has a token, and can never get the rest of what it needs", coordinator.state);
+            let message = format!(
+                "`{}` has a token, and can never get the rest of what it needs",
+                coordinator.state
+            );
             self.fail_state(token, id, coordinator, Fault::new("deadlock", message));
         }
     }

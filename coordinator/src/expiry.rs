@@ -33,7 +33,11 @@ impl<'a> Site<'a, '_> {
             Err(_) if was_enabled => None,
             Err(fault) => self.report_unreadable(fault, &coordinator.state),
         };
-        Some(EarlyTimer { since, due, has_expired: false })
+        Some(EarlyTimer {
+            since,
+            due,
+            has_expired: false,
+        })
     }
 
     /// For a state that has started.
@@ -48,11 +52,17 @@ impl<'a> Site<'a, '_> {
 
     /// As in YAWL, the task goes on with no timer. It may then never end, so the trace hears of this at once.
     fn report_unreadable(&mut self, fault: Fault, state: &str) -> Option<i64> {
-        let message = format!("`{state}` has no deadline, since its timer cannot be read: {}", fault.message);
+        let message = format!(
+            "`{state}` has no deadline, since its timer cannot be read: {}",
+            fault.message
+        );
         let mut token = Token::default();
         let fault = self.trace_fault(&mut token, Fault { message, ..fault }, state);
         self.report_trace(&mut token);
-        self.output.effects.push(Effect::Alert { state: state.into(), message: fault.to_json().to_string().into() });
+        self.output.effects.push(Effect::Alert {
+            state: state.into(),
+            message: fault.to_json().to_string().into(),
+        });
         None
     }
 

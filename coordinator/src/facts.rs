@@ -80,7 +80,13 @@ impl Facts {
     }
 
     pub fn put_due<T: Kind>(&mut self, key: Key, value: T, due: Option<i64>) {
-        let was_present = self.insert(key.clone(), Fact { due, kind: Some(value.wrap()) });
+        let was_present = self.insert(
+            key.clone(),
+            Fact {
+                due,
+                kind: Some(value.wrap()),
+            },
+        );
         self.touched.entry(key).or_insert(was_present);
     }
 
@@ -97,7 +103,8 @@ impl Facts {
 
     /// The facts of one sort whose keys start with `prefix`, in key order.
     pub fn under<'a, T: Kind + 'a>(&'a self, prefix: &[u8]) -> impl Iterator<Item = (&'a Key, &'a T)> {
-        self.range(prefix).filter_map(|(key, fact)| Some((key, T::inside(fact.kind.as_ref()?)?)))
+        self.range(prefix)
+            .filter_map(|(key, fact)| Some((key, T::inside(fact.kind.as_ref()?)?)))
     }
 
     /// The facts of one sort in all activations. This passes over the undo log, which may be long.
@@ -108,7 +115,8 @@ impl Facts {
 
     /// Like [`Self::under`], beginning at `first`.
     pub fn from<'a, T: Kind + 'a>(&'a self, first: &[u8], prefix: &[u8]) -> impl Iterator<Item = (&'a Key, &'a T)> {
-        self.onwards(first, prefix).filter_map(|(key, fact)| Some((key, T::inside(fact.kind.as_ref()?)?)))
+        self.onwards(first, prefix)
+            .filter_map(|(key, fact)| Some((key, T::inside(fact.kind.as_ref()?)?)))
     }
 
     pub(crate) fn keys_under(&self, prefix: &[u8]) -> Vec<Key> {
@@ -130,8 +138,12 @@ impl Facts {
     }
 
     fn onwards<'a>(&'a self, first: &[u8], prefix: &[u8]) -> impl Iterator<Item = (&'a Key, &'a Fact)> {
-        let onwards = self.facts.range::<[u8], _>((std::ops::Bound::Included(first), std::ops::Bound::Unbounded));
-        onwards.take_while(move |(key, _)| key.starts_with(prefix)).map(|(key, fact)| (key, &**fact))
+        let onwards = self
+            .facts
+            .range::<[u8], _>((std::ops::Bound::Included(first), std::ops::Bound::Unbounded));
+        onwards
+            .take_while(move |(key, _)| key.starts_with(prefix))
+            .map(|(key, fact)| (key, &**fact))
     }
 
     /// The facts that have a time, soonest first.
@@ -156,10 +168,15 @@ impl Facts {
 
     /// What the journal must record. A fact that came and went within the step leaves no trace.
     pub fn take_changes(&mut self) -> Vec<Change> {
-        let changes = std::mem::take(&mut self.touched).into_iter().filter_map(|(key, was_present)| {
-            let fact = self.facts.get(&key).map(|fact| Bytes::from(fact.encode_to_vec()));
-            (was_present || fact.is_some()).then(|| Change { key: key.into(), fact: fact.unwrap_or_default() })
-        });
+        let changes = std::mem::take(&mut self.touched)
+            .into_iter()
+            .filter_map(|(key, was_present)| {
+                let fact = self.facts.get(&key).map(|fact| Bytes::from(fact.encode_to_vec()));
+                (was_present || fact.is_some()).then(|| Change {
+                    key: key.into(),
+                    fact: fact.unwrap_or_default(),
+                })
+            });
         changes.collect()
     }
 
@@ -167,7 +184,10 @@ impl Facts {
     pub fn to_changes(&self) -> Vec<Change> {
         self.facts
             .iter()
-            .map(|(key, fact)| Change { key: key.clone().into(), fact: fact.encode_to_vec().into() })
+            .map(|(key, fact)| Change {
+                key: key.clone().into(),
+                fact: fact.encode_to_vec().into(),
+            })
             .collect()
     }
 

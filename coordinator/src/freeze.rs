@@ -35,7 +35,9 @@ impl Site<'_, '_> {
 
     /// Tells the wrapper that this node has stopped, once its nested instances have too.
     pub(crate) fn answer_freeze(&mut self) {
-        let Some(&Frozen { round, answered: false }) = self.facts.get(key::FROZEN) else { return };
+        let Some(&Frozen { round, answered: false }) = self.facts.get(key::FROZEN) else {
+            return;
+        };
         if self.facts.in_activations::<Call>().all(|(_, call)| !call.freezing) {
             self.facts.put(key::FROZEN.into(), Frozen { round, answered: true });
             self.tell_wrapper(Message::Stopped(Stopped { round }));
@@ -52,7 +54,10 @@ impl Site<'_, '_> {
                 self.start_call(call);
             } else {
                 self.order_child(&call, Order::Resume);
-                self.store_call(Call { freezing: false, ..call });
+                self.store_call(Call {
+                    freezing: false,
+                    ..call
+                });
             }
         }
         self.wake(None);
@@ -60,7 +65,10 @@ impl Site<'_, '_> {
     }
 
     fn take_calls(&mut self, wanted: impl Fn(&Call) -> bool) -> Vec<Call> {
-        let calls = self.facts.in_activations::<Call>().filter(|(_, call)| !call.abandoned && wanted(call));
+        let calls = self
+            .facts
+            .in_activations::<Call>()
+            .filter(|(_, call)| !call.abandoned && wanted(call));
         let keys: Vec<_> = calls.map(|(key, _)| key.clone()).collect();
         keys.iter().filter_map(|key| self.facts.take(key)).collect()
     }
@@ -68,6 +76,9 @@ impl Site<'_, '_> {
 
 /// One that has completed and is being undone counts as a call under way.
 fn has_running_child(call: &Call) -> bool {
-    let undoing = call.invocation.as_ref().and_then(|invocation| invocation.undoing.as_ref());
+    let undoing = call
+        .invocation
+        .as_ref()
+        .and_then(|invocation| invocation.undoing.as_ref());
     !call.child.is_empty() && undoing.is_none_or(|undoing| undoing.nested.is_empty())
 }

@@ -9,7 +9,10 @@ pub const SLOTS: u32 = 1 << 10;
 const RANDOM_BITS: u32 = 80;
 
 fn spell(number: u128) -> String {
-    (0..LENGTH).rev().map(|place| ALPHABET[(number >> (5 * place)) as usize & 31] as char).collect()
+    (0..LENGTH)
+        .rev()
+        .map(|place| ALPHABET[(number >> (5 * place)) as usize & 31] as char)
+        .collect()
 }
 
 /// Sorts by time, which keeps the repository's index compact.
@@ -25,7 +28,10 @@ pub fn keyed(node: &str, service: &str, key: &[u8]) -> String {
 /// A child has its parent's slot, so the two talk within one partition. Each node counts its own serials.
 pub fn child(parent: &str, node: &str, serial: u64, now: i64) -> String {
     let slot = u128::from(slot(parent).unwrap_or(0));
-    fresh(now, digest(&[parent.as_bytes(), node.as_bytes(), &serial.to_be_bytes()]) & !u128::from(SLOTS - 1) | slot)
+    fresh(
+        now,
+        digest(&[parent.as_bytes(), node.as_bytes(), &serial.to_be_bytes()]) & !u128::from(SLOTS - 1) | slot,
+    )
 }
 
 /// An id in this one's partition that no instance has, for what is said between nodes about none.
@@ -56,11 +62,18 @@ pub fn member_mark(member: &str) -> String {
 /// Nothing if this is not an instance id.
 pub fn slot(id: &str) -> Option<u32> {
     let digit = |byte: u8| ALPHABET.iter().position(|letter| *letter == byte);
-    let tail = id.bytes().try_fold(0, |tail, byte| Some((tail * 32 + digit(byte)? as u32) % SLOTS));
+    let tail = id
+        .bytes()
+        .try_fold(0, |tail, byte| Some((tail * 32 + digit(byte)? as u32) % SLOTS));
     tail.filter(|_| id.len() == LENGTH)
 }
 
 pub fn digest(parts: &[&[u8]]) -> u128 {
-    let hash = parts.iter().fold(Sha256::new(), |hash, part| hash.chain_update(part).chain_update([0])).finalize();
-    hash[..16].iter().fold(0, |number, byte| number << 8 | u128::from(*byte))
+    let hash = parts
+        .iter()
+        .fold(Sha256::new(), |hash, part| hash.chain_update(part).chain_update([0]))
+        .finalize();
+    hash[..16]
+        .iter()
+        .fold(0, |number, byte| number << 8 | u128::from(*byte))
 }

@@ -76,7 +76,11 @@ pub(crate) fn waiting(path: &[u8], edge: u32) -> Key {
 
 /// For the key of a waiting token.
 pub(crate) fn queue_of(key: &[u8]) -> Option<u32> {
-    key.split_last_chunk::<8>()?.0.last_chunk().copied().map(u32::from_be_bytes)
+    key.split_last_chunk::<8>()?
+        .0
+        .last_chunk()
+        .copied()
+        .map(u32::from_be_bytes)
 }
 
 pub(crate) fn nudge(path: &[u8], coordinator: u32) -> Key {

@@ -30,7 +30,10 @@ impl Scope<'_> {
 
     /// A token to evaluate with. No activation has the number 0, but the scope's shared variables show in it.
     pub fn outside(&self) -> Token {
-        Token { path: self.activation_path(0), ..self.token.twin() }
+        Token {
+            path: self.activation_path(0),
+            ..self.token.twin()
+        }
     }
 
     /// All that this visit has done, and not what earlier ones have.
@@ -57,7 +60,11 @@ impl Scope<'_> {
             self.token.strikes = inner.strikes;
             self.token.strikes.retain(|strikes| strikes.coordinator != self.id);
         }
-        for variable in inner.variables.into_iter().filter(|variable| variable.stamp > activation.clock) {
+        for variable in inner
+            .variables
+            .into_iter()
+            .filter(|variable| variable.stamp > activation.clock)
+        {
             if variable.name == builtin::RESULT || !builtin::ALL.contains(&variable.name.as_str()) {
                 self.token.assign(&variable.name, variable.json);
             }
@@ -79,7 +86,10 @@ impl<'a> Site<'a, '_> {
             let view = scope.outside();
             return self.check_constraints(scope, Kind::Precondition, view);
         }
-        let inner = Token { request: std::mem::take(&mut scope.token.request), ..scope.token.twin() };
+        let inner = Token {
+            request: std::mem::take(&mut scope.token.request),
+            ..scope.token.twin()
+        };
         scope.token.keep_only(&coordinator.keep);
         self.begin_attempt(scope, inner, entry);
     }
@@ -97,36 +107,61 @@ impl<'a> Site<'a, '_> {
         if self.plan.has_undo_log {
             inner.rank.push(0);
         }
-        let activation =
-            Activation { serial, clock: inner.clock, reaction, role: role.into(), ..Activation::default() };
+        let activation = Activation {
+            serial,
+            clock: inner.clock,
+            reaction,
+            role: role.into(),
+            ..Activation::default()
+        };
         self.store_activation(scope, activation);
         serial
     }
 
     pub(crate) fn store_activation(&mut self, scope: &Scope, activation: Activation) {
-        self.facts.put(key::numbered(scope.activations(), activation.serial), activation);
+        self.facts
+            .put(key::numbered(scope.activations(), activation.serial), activation);
     }
 
     pub(crate) fn load_scope(&mut self, path: &[u8], id: u32) -> Option<Scope<'a>> {
         let coordinator = self.plan.coordinators.get(&id)?;
-        let Work::Own(owner) = &coordinator.work else { return None };
+        let Work::Own(owner) = &coordinator.work else {
+            return None;
+        };
         let key = key::visit(path, id);
         self.facts.get::<Visit>(&key)?.token.as_ref()?;
         let mut visit = self.facts.take::<Visit>(&key)?;
-        Some(Scope { id, coordinator, owner, token: visit.token.take().unwrap_or_default(), visit })
+        Some(Scope {
+            id,
+            coordinator,
+            owner,
+            token: visit.token.take().unwrap_or_default(),
+            visit,
+        })
     }
 
     pub(crate) fn store_scope(&mut self, mut scope: Scope) {
         self.send_trace_ahead_if_large(&mut scope.token);
-        self.facts.put(key::visit(&scope.token.path, scope.id), Visit { token: Some(scope.token), ..scope.visit });
+        self.facts.put(
+            key::visit(&scope.token.path, scope.id),
+            Visit {
+                token: Some(scope.token),
+                ..scope.visit
+            },
+        );
     }
 
     /// Takes out the activation that a token has ended, unless its owner has moved on.
     fn end_activation(&mut self, token: &mut Token) -> Option<(Scope<'a>, Activation)> {
         let found = path::owner_frame(&token.path).and_then(|frame| {
             let key = key::numbered(key::activations(frame.outer, frame.scope), frame.number);
-            self.facts.get::<Activation>(&key).filter(|activation| is_running(activation))?;
-            Some((self.load_scope(frame.outer, frame.scope)?, self.facts.take::<Activation>(&key)?))
+            self.facts
+                .get::<Activation>(&key)
+                .filter(|activation| is_running(activation))?;
+            Some((
+                self.load_scope(frame.outer, frame.scope)?,
+                self.facts.take::<Activation>(&key)?,
+            ))
         });
         let Some((mut scope, activation)) = found else {
             self.report_trace(token);
@@ -143,7 +178,10 @@ impl<'a> Site<'a, '_> {
 
     /// A token has come back to its owner.
     pub(crate) fn done(&mut self, token: Token) {
-        if path::frames(&token.path).next_back().is_some_and(|frame| frame.opener == Opener::Element) {
+        if path::frames(&token.path)
+            .next_back()
+            .is_some_and(|frame| frame.opener == Opener::Element)
+        {
             self.element_done(token);
         } else {
             self.activation_done(token, false);
@@ -152,7 +190,9 @@ impl<'a> Site<'a, '_> {
 
     /// With `lingers`, the activation gives its result and goes on.
     pub(crate) fn activation_done(&mut self, mut token: Token, lingers: bool) {
-        let Some((mut scope, mut activation)) = self.end_activation(&mut token) else { return };
+        let Some((mut scope, mut activation)) = self.end_activation(&mut token) else {
+            return;
+        };
         if activation.role() == Role::Instead {
             self.substitute_done(scope, activation, token);
         } else if let Some(reaction) = activation.reaction.take() {
@@ -172,7 +212,14 @@ impl<'a> Site<'a, '_> {
             self.handle_fault(scope, fault, None);
         } else {
             let finished = activation.finished.take().or(Some(token));
-            self.store_activation(&scope, Activation { finished, lingers, ..activation });
+            self.store_activation(
+                &scope,
+                Activation {
+                    finished,
+                    lingers,
+                    ..activation
+                },
+            );
             self.complete_if_idle(scope);
         }
     }
@@ -181,7 +228,9 @@ impl<'a> Site<'a, '_> {
         let mut token = escalation.token.unwrap_or_default();
         let mut fault = escalation.fault.unwrap_or_default();
         let left = token.left.take();
-        let Some((mut scope, activation)) = self.end_activation(&mut token) else { return };
+        let Some((mut scope, activation)) = self.end_activation(&mut token) else {
+            return;
+        };
         if escalation.is_untraced {
             let state = std::mem::take(&mut fault.state);
             fault = self.trace_fault(&mut scope.token, fault, &state);
@@ -197,13 +246,22 @@ impl<'a> Site<'a, '_> {
     /// Completes the scope if its body has finished and no rule is still running.
     pub(crate) fn complete_if_idle(&mut self, mut scope: Scope<'a>) {
         let list = scope.activations();
-        let idle = self.facts.under::<Activation>(&list).all(|(_, activation)| activation.finished.is_some());
+        let idle = self
+            .facts
+            .under::<Activation>(&list)
+            .all(|(_, activation)| activation.finished.is_some());
         if let Some(view) = idle.then(|| self.unchecked_outcome(&scope)).flatten() {
             scope.visit.is_checked = true;
             return self.check_constraints(scope, Kind::Postcondition, view);
         }
-        let body = self.facts.first_under(&list).filter(|_| idle).and_then(|key| self.facts.take::<Activation>(&key));
-        let Some(mut body) = body else { return self.store_scope(scope) };
+        let body = self
+            .facts
+            .first_under(&list)
+            .filter(|_| idle)
+            .and_then(|key| self.facts.take::<Activation>(&key));
+        let Some(mut body) = body else {
+            return self.store_scope(scope);
+        };
         // The transitions are decided inside the body, so that a fault in them discards its writes.
         let mut outside = scope.token.twin();
         let is_substitute = body.role() == Role::Instead;
@@ -229,7 +287,13 @@ impl<'a> Site<'a, '_> {
             Ok(onward) => onward,
             Err(fault) => {
                 outside.take_trace_of(&mut scope.token);
-                let scope = Scope { token: Token { rank: scope.token.rank, ..outside }, ..scope };
+                let scope = Scope {
+                    token: Token {
+                        rank: scope.token.rank,
+                        ..outside
+                    },
+                    ..scope
+                };
                 // The rules that chose a substitute would only choose it again.
                 return if is_substitute {
                     self.fail_scope(scope, fault, None)
@@ -241,7 +305,11 @@ impl<'a> Site<'a, '_> {
         self.keep_writes(&inside);
         let id = scope.id;
         let coordinator = scope.coordinator;
-        let token = if lingers { self.leave_lingering(scope) } else { self.close_scope(scope) };
+        let token = if lingers {
+            self.leave_lingering(scope)
+        } else {
+            self.close_scope(scope)
+        };
         self.depart(token, id, coordinator, onward);
     }
 
@@ -252,8 +320,19 @@ impl<'a> Site<'a, '_> {
         let mut leaving = threads.next().unwrap_or_default();
         let staying = threads.next().unwrap_or_default();
         self.unshare_variables(&mut leaving, scope.id);
-        let visit = Visit { interrupted: true, lingering: true, ..scope.visit };
-        self.store_scope(Scope { token: Token { variables: Vec::new(), ..staying }, visit, ..scope });
+        let visit = Visit {
+            interrupted: true,
+            lingering: true,
+            ..scope.visit
+        };
+        self.store_scope(Scope {
+            token: Token {
+                variables: Vec::new(),
+                ..staying
+            },
+            visit,
+            ..scope
+        });
         leaving
     }
 

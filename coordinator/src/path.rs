@@ -27,7 +27,9 @@ pub(crate) struct Frame<'a> {
 }
 
 pub(crate) fn push(path: &[u8], opener: Opener, scope: u32, number: u64) -> Bytes {
-    [path, &[opener as u8], &scope.to_be_bytes(), &number.to_be_bytes()].concat().into()
+    [path, &[opener as u8], &scope.to_be_bytes(), &number.to_be_bytes()]
+        .concat()
+        .into()
 }
 
 pub(crate) fn pop(path: &Bytes) -> Bytes {
@@ -41,18 +43,24 @@ pub(crate) fn owned_by(path: &[u8], owner: u32) -> Vec<u8> {
 
 /// Outermost first.
 pub(crate) fn frames(path: &[u8]) -> impl DoubleEndedIterator<Item = Frame<'_>> {
-    path.as_chunks::<FRAME_BYTES>().0.iter().enumerate().filter_map(|(index, [tag, a, b, c, d, number @ ..])| {
-        let opener = [Opener::Owner, Opener::Fork, Opener::Element].into_iter().find(|opener| *opener as u8 == *tag)?;
-        let outer = &path[..index * FRAME_BYTES];
-        let path = &path[..(index + 1) * FRAME_BYTES];
-        Some(Frame {
-            opener,
-            scope: u32::from_be_bytes([*a, *b, *c, *d]),
-            number: u64::from_be_bytes(*number),
-            outer,
-            path,
+    path.as_chunks::<FRAME_BYTES>()
+        .0
+        .iter()
+        .enumerate()
+        .filter_map(|(index, [tag, a, b, c, d, number @ ..])| {
+            let opener = [Opener::Owner, Opener::Fork, Opener::Element]
+                .into_iter()
+                .find(|opener| *opener as u8 == *tag)?;
+            let outer = &path[..index * FRAME_BYTES];
+            let path = &path[..(index + 1) * FRAME_BYTES];
+            Some(Frame {
+                opener,
+                scope: u32::from_be_bytes([*a, *b, *c, *d]),
+                number: u64::from_be_bytes(*number),
+                outer,
+                path,
+            })
         })
-    })
 }
 
 /// The innermost activation that has an owner.
@@ -62,7 +70,9 @@ pub(crate) fn owner_frame(path: &[u8]) -> Option<Frame<'_>> {
 
 /// Whether a thread at `path` may have others beside it in its owner's activation.
 pub(crate) fn has_company(path: &[u8]) -> bool {
-    frames(path).next_back().is_some_and(|frame| frame.opener != Opener::Owner)
+    frames(path)
+        .next_back()
+        .is_some_and(|frame| frame.opener != Opener::Owner)
 }
 
 pub(crate) fn is_well_formed(path: &[u8]) -> bool {

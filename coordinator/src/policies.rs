@@ -22,7 +22,13 @@ impl<'a> Site<'a, '_> {
             return scope.owner.rules.get(reaction.rule as usize).map(Cow::Borrowed);
         }
         let plan = self.turn.surroundings.plan(&reaction.policy_set)?;
-        plan.front.as_ref()?.policy_rules.as_ref()?.get(reaction.rule as usize).cloned().map(Cow::Owned)
+        plan.front
+            .as_ref()?
+            .policy_rules
+            .as_ref()?
+            .get(reaction.rule as usize)
+            .cloned()
+            .map(Cow::Owned)
     }
 
     /// Like [`Self::rule_of`], moving on to the next policy set where a list of rules ends.
@@ -31,8 +37,11 @@ impl<'a> Site<'a, '_> {
             if let Some(rule) = self.rule_of(scope, reaction) {
                 return Some(rule);
             }
-            let policies =
-                scope.owner.policies.as_ref().filter(|_| matches!(reaction.event, Some(reaction::Event::Fault(_))))?;
+            let policies = scope
+                .owner
+                .policies
+                .as_ref()
+                .filter(|_| matches!(reaction.event, Some(reaction::Event::Fault(_))))?;
             let name = policies.sets.get(reaction.sets_begun as usize)?;
             reaction.sets_begun += 1;
             if let Some(deployment) = self.turn.surroundings.composite(name) {
@@ -52,8 +61,16 @@ impl<'a> Site<'a, '_> {
             Some(reaction::Event::Fault(fault)) => token.assign(builtin::FAULT, fault.to_json().to_string().into()),
             Some(reaction::Event::Timer(_) | reaction::Event::Exception(_)) | None => {}
         }
-        if let Some(policies) = scope.owner.policies.as_ref().filter(|_| !reaction.policy_set.is_empty()) {
-            let request = policies.request.as_ref().and_then(|request| self.render(&token, request).ok());
+        if let Some(policies) = scope
+            .owner
+            .policies
+            .as_ref()
+            .filter(|_| !reaction.policy_set.is_empty())
+        {
+            let request = policies
+                .request
+                .as_ref()
+                .and_then(|request| self.render(&token, request).ok());
             token.assign(errand::REQUEST, request.unwrap_or(Bytes::from_static(b"{}")));
         }
         token
@@ -61,12 +78,23 @@ impl<'a> Site<'a, '_> {
 
     /// The route of a rule's inline state. For a policy's, the token is given the errand.
     pub(crate) fn route_for(&self, scope: &Scope, reaction: &Reaction, token: &mut Token, inline: StepId) -> StepId {
-        let Some(policies) = scope.owner.policies.as_ref().filter(|_| !reaction.policy_set.is_empty()) else {
+        let Some(policies) = scope
+            .owner
+            .policies
+            .as_ref()
+            .filter(|_| !reaction.policy_set.is_empty())
+        else {
             return inline;
         };
-        let names = scope.coordinator.keep.iter().map(String::as_str).chain([builtin::FAULT, errand::REQUEST]);
-        let known =
-            names.filter(|name| *name != builtin::RESULT).filter_map(|name| Some((name, self.lookup(token, name)?)));
+        let names = scope
+            .coordinator
+            .keep
+            .iter()
+            .map(String::as_str)
+            .chain([builtin::FAULT, errand::REQUEST]);
+        let known = names
+            .filter(|name| *name != builtin::RESULT)
+            .filter_map(|name| Some((name, self.lookup(token, name)?)));
         let mut request = format!(r#"{{"{}":{inline}"#, errand::NUMBER).into_bytes();
         for (name, json) in known.filter(|(_, json)| !json.is_empty()).collect::<BTreeMap<_, _>>() {
             request.extend([b",\"", name.as_bytes(), b"\":", &json].concat());
@@ -85,7 +113,11 @@ impl<'a> Site<'a, '_> {
                 format!("the variables that a policy sees exceed {} MiB", MAX_VALUE_BYTES >> 18),
             ));
         }
-        let service = self.turn.surroundings.plan(&deployment).map_or(deployment.clone(), |plan| plan.service.clone());
+        let service = self
+            .turn
+            .surroundings
+            .plan(&deployment)
+            .map_or(deployment.clone(), |plan| plan.service.clone());
         Ok(Invocation {
             id: Some(id),
             state: state.into(),

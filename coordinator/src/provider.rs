@@ -67,14 +67,20 @@ impl CallOrder {
         Some(Self {
             hidden: hidden.0.values,
             idempotency_key: key_of(instance, call),
-            undoes: undoing.map(|undoing| undoing.undoes.clone()).filter(|key| !key.is_empty()),
+            undoes: undoing
+                .map(|undoing| undoing.undoes.clone())
+                .filter(|key| !key.is_empty()),
             instance: instance.into(),
             id: invocation.id.clone().unwrap_or_default(),
             service: invocation.service.clone(),
             request: invocation.request.clone(),
             trace_id: header.trace_id.clone(),
             // A member's call has no entry in a trace but its community's.
-            span: if call.parent.is_some() { header.parent_span } else { crate::span::of_call(instance, call) },
+            span: if call.parent.is_some() {
+                header.parent_span
+            } else {
+                crate::span::of_call(instance, call)
+            },
             is_sampled: !header.is_unsampled,
             secret: call.secret.clone(),
             notice: call.notice,
@@ -100,9 +106,20 @@ pub(crate) fn name_of(invocation: &Invocation, route: Option<&Route>) -> String 
         return undoing.name.clone();
     }
     let (coordinator, serial) = invocation.id.as_ref().map_or((0, 0), |id| (id.coordinator, id.serial));
-    let mut name =
-        format!("{coordinator}-{}", if invocation.first_attempt == 0 { serial } else { invocation.first_attempt });
-    name.extend(route.into_iter().flat_map(|route| &route.members).map(|member| id::member_mark(member)));
+    let mut name = format!(
+        "{coordinator}-{}",
+        if invocation.first_attempt == 0 {
+            serial
+        } else {
+            invocation.first_attempt
+        }
+    );
+    name.extend(
+        route
+            .into_iter()
+            .flat_map(|route| &route.members)
+            .map(|member| id::member_mark(member)),
+    );
     name
 }
 
@@ -111,7 +128,11 @@ fn follows_doubt(invocation: &Invocation) -> bool {
     if let Some(undoing) = &invocation.undoing {
         return undoing.follows_doubt;
     }
-    let attempt = invocation.id.as_ref().and_then(|id| path::owner_frame(&id.path)).map(|frame| frame.number);
+    let attempt = invocation
+        .id
+        .as_ref()
+        .and_then(|id| path::owner_frame(&id.path))
+        .map(|frame| frame.number);
     let is_retry = invocation.first_attempt != 0 && attempt != Some(invocation.first_attempt);
     is_retry && !invocation.is_key_unused
 }
@@ -132,7 +153,10 @@ pub fn is_busy(facts: &Facts) -> bool {
 }
 
 pub(crate) fn id_of(call: &Call) -> CallId {
-    call.invocation.as_ref().and_then(|invocation| invocation.id.clone()).unwrap_or_default()
+    call.invocation
+        .as_ref()
+        .and_then(|invocation| invocation.id.clone())
+        .unwrap_or_default()
 }
 
 impl Site<'_, '_> {
@@ -145,8 +169,17 @@ impl Site<'_, '_> {
             return self.break_down(&format!("a call of `{}`", invocation.service));
         }
         let follows_doubt = follows_doubt(&invocation);
-        let call = Call { invocation: Some(invocation), caller: caller.into(), follows_doubt, ..Call::default() };
-        if self.is_frozen() { self.store_call(call) } else { self.start_call(call) }
+        let call = Call {
+            invocation: Some(invocation),
+            caller: caller.into(),
+            follows_doubt,
+            ..Call::default()
+        };
+        if self.is_frozen() {
+            self.store_call(call)
+        } else {
+            self.start_call(call)
+        }
     }
 
     pub(crate) fn store_call(&mut self, call: Call) {
@@ -162,16 +195,23 @@ impl Site<'_, '_> {
         let here = &self.plan.node;
         let user = &self.plan.wrapper_node;
         if !surroundings.allows(user, service) {
-            let fault = Fault::new("unavailable", format!("`{here}` no longer allows `{user}` to use `{service}`"));
+            let fault = Fault::new(
+                "unavailable",
+                format!("`{here}` no longer allows `{user}` to use `{service}`"),
+            );
             return self.answer(call, Err(fault), None);
         }
         let pinned = Some(invocation.deployment.clone()).filter(|deployment| !deployment.is_empty());
         match pinned.or_else(|| surroundings.composite(service)) {
             Some(deployment) if deployment == BROADCAST => self.order(call),
             Some(deployment) => self.start_child(call, deployment),
-            None if surroundings.is_community(service) => {
-                self.start_child(Call { is_referred: true, ..call }, String::new())
-            }
+            None if surroundings.is_community(service) => self.start_child(
+                Call {
+                    is_referred: true,
+                    ..call
+                },
+                String::new(),
+            ),
             None if !invocation.brief.is_empty()
                 || (service == PEOPLE && surroundings.office().is_some_and(|it| !it.people().is_empty())) =>
             {
@@ -182,23 +222,40 @@ impl Site<'_, '_> {
     }
 
     pub(crate) fn start_elementary(&mut self, call: Call) {
-        let secret = call.invocation.as_ref().and_then(|it| self.turn.surroundings.callback_secret(&it.service));
-        self.order(Call { secret: secret.unwrap_or_default(), ..call });
+        let secret = call
+            .invocation
+            .as_ref()
+            .and_then(|it| self.turn.surroundings.callback_secret(&it.service));
+        self.order(Call {
+            secret: secret.unwrap_or_default(),
+            ..call
+        });
     }
 
     pub(crate) fn order(&mut self, call: Call) {
-        self.output.effects.extend(CallOrder::new(self.turn.instance, self.turn.header, &call).map(Effect::Call));
+        self.output
+            .effects
+            .extend(CallOrder::new(self.turn.instance, self.turn.header, &call).map(Effect::Call));
         self.store_call(call);
     }
 
     /// After a restart, for the calls under way that pass the test.
     pub fn repeat_calls(&mut self, is_wanted: impl Fn(&Call) -> bool) {
         let calls = self.facts.in_activations::<Call>().map(|(_, call)| call);
-        let calls: Vec<Call> = calls.filter(|call| is_under_way(call) && is_wanted(call)).cloned().collect();
+        let calls: Vec<Call> = calls
+            .filter(|call| is_under_way(call) && is_wanted(call))
+            .cloned()
+            .collect();
         for call in calls {
-            let call = Call { is_in_doubt: true, ..call };
+            let call = Call {
+                is_in_doubt: true,
+                ..call
+            };
             if let Some(order) = CallOrder::new(self.turn.instance, self.turn.header, &call) {
-                self.output.effects.push(Effect::Call(CallOrder { is_repeat: true, ..order }));
+                self.output.effects.push(Effect::Call(CallOrder {
+                    is_repeat: true,
+                    ..order
+                }));
             }
             self.store_call(call);
         }
@@ -207,25 +264,40 @@ impl Site<'_, '_> {
     /// Takes back a call that has been ordered and not made yet.
     pub(crate) fn hold_back(&mut self, call: Call) {
         self.output.effects.push(Effect::Abandon(id_of(&call)));
-        self.store_call(Call { started_at: None, ..call });
+        self.store_call(Call {
+            started_at: None,
+            ..call
+        });
     }
 
     pub fn call_news(&mut self, id: &CallId, news: CallNews) {
-        let Some(call) = self.facts.take::<Call>(&key::call(id)) else { return };
+        let Some(call) = self.facts.take::<Call>(&key::call(id)) else {
+            return;
+        };
         match news {
-            CallNews::Doubt => self.store_call(Call { is_in_doubt: true, ..call }),
+            CallNews::Doubt => self.store_call(Call {
+                is_in_doubt: true,
+                ..call
+            }),
             _ if call.notice.is_some() => {}
             CallNews::Ended(outcome) => {
                 // A refusal is of one attempt, and says nothing of those before it.
-                let outcome = outcome.map_err(|fault| Fault { in_doubt: fault.in_doubt || call.is_in_doubt, ..fault });
-                if outcome.as_ref().is_err_and(|fault| fault.in_doubt && fault.r#type == "unavailable") {
+                let outcome = outcome.map_err(|fault| Fault {
+                    in_doubt: fault.in_doubt || call.is_in_doubt,
+                    ..fault
+                });
+                if outcome
+                    .as_ref()
+                    .is_err_and(|fault| fault.in_doubt && fault.r#type == "unavailable")
+                {
                     self.give_notice(&call, notice::Event::Cancel);
                 }
                 self.answer(call, outcome, None);
             }
-            CallNews::Accepted(time) => {
-                self.store_call(Call { accepted_until: Some(self.turn.now.saturating_add_unsigned(time)), ..call })
-            }
+            CallNews::Accepted(time) => self.store_call(Call {
+                accepted_until: Some(self.turn.now.saturating_add_unsigned(time)),
+                ..call
+            }),
         }
     }
 
@@ -234,18 +306,33 @@ impl Site<'_, '_> {
         if let Some(parent) = &call.parent {
             return self.answer_referral(&call, parent, outcome);
         }
-        let state = call.invocation.as_ref().map(|invocation| invocation.state.clone()).unwrap_or_default();
+        let state = call
+            .invocation
+            .as_ref()
+            .map(|invocation| invocation.state.clone())
+            .unwrap_or_default();
         // The undo records are for each member by itself, and the fault is for the call as a whole.
         let of_last = outcome.clone();
         let has_doubts = news.is_some_and(|news| !news.doubts.is_empty());
         let outcome = outcome.map_err(|fault| {
             let in_doubt = fault.in_doubt || (has_doubts && fault.r#type == "unavailable");
-            Fault { state: state.clone(), in_doubt, ..fault }
+            Fault {
+                state: state.clone(),
+                in_doubt,
+                ..fault
+            }
         });
-        let status = if outcome.is_ok() { Status::Completed } else { Status::Failed };
+        let status = if outcome.is_ok() {
+            Status::Completed
+        } else {
+            Status::Failed
+        };
         let execution = self.execution_of(&call, status, &outcome, news);
         let trace = self.entry_of(execution, Some(&call));
-        let mut token = Token { trace, ..Token::default() };
+        let mut token = Token {
+            trace,
+            ..Token::default()
+        };
         let flaw = self.record_call(&mut token, &call, &of_last, news);
         let result_bytes = outcome.as_ref().map_or(0, Bytes::len);
         let flaw = flaw.or_else(|| self.check_size("the result", result_bytes, &call.caller).err());
@@ -253,9 +340,21 @@ impl Site<'_, '_> {
         let (result, fault) = match outcome {
             Ok(result) => (result, None),
             // The earlier call has its own undo record. The caller needs the doubt only to keep the key.
-            Err(fault) => (Bytes::new(), Some(Fault { in_doubt: fault.in_doubt || call.follows_doubt, ..fault })),
+            Err(fault) => (
+                Bytes::new(),
+                Some(Fault {
+                    in_doubt: fault.in_doubt || call.follows_doubt,
+                    ..fault
+                }),
+            ),
         };
-        let reply = Reply { id: Some(id_of(&call)), result, fault, trace: token.trace, ahead: token.ahead };
+        let reply = Reply {
+            id: Some(id_of(&call)),
+            result,
+            fault,
+            trace: token.trace,
+            ahead: token.ahead,
+        };
         self.send(&call.caller, Message::Reply(reply));
     }
 
@@ -265,13 +364,26 @@ impl Site<'_, '_> {
             if !call.abandoned {
                 self.order_child(&call, if self.keeps_work { Order::Stop } else { Order::Cancel });
             }
-            self.store_call(Call { abandoned: true, freezing: false, ..call });
+            self.store_call(Call {
+                abandoned: true,
+                freezing: false,
+                ..call
+            });
             return self.answer_freeze();
         }
         let doubt = self.withdraw(&call);
         if let Some(parent) = &call.parent {
-            let summary = Summary { fault: doubt, ..Summary::with_status(Status::Cancelled) };
-            self.output.effects.push(tell_parent(parent, ChildNews { summary: Some(summary), ..ChildNews::default() }));
+            let summary = Summary {
+                fault: doubt,
+                ..Summary::with_status(Status::Cancelled)
+            };
+            self.output.effects.push(tell_parent(
+                parent,
+                ChildNews {
+                    summary: Some(summary),
+                    ..ChildNews::default()
+                },
+            ));
         } else if call.started_at.is_some() {
             if let Some(doubt) = doubt {
                 self.record_call(salvage, &call, &Err(doubt), None);
@@ -292,7 +404,10 @@ impl Site<'_, '_> {
         self.output.effects.push(Effect::Abandon(id_of(call)));
         (call.serial <= self.turn.released).then(|| {
             self.give_notice(call, notice::Event::Cancel);
-            Fault { in_doubt: true, ..Fault::default() }
+            Fault {
+                in_doubt: true,
+                ..Fault::default()
+            }
         })
     }
 
@@ -308,16 +423,32 @@ impl Site<'_, '_> {
         let kind = if invocation.undoing.is_some() { "undo" } else { work };
         let child = news.and_then(|news| news.summary.as_ref());
         let route = news.and_then(|news| news.route.as_ref());
-        let status = if news.is_some_and(|news| news.is_left_waiting) { Status::Running } else { status };
+        let status = if news.is_some_and(|news| news.is_left_waiting) {
+            Status::Running
+        } else {
+            status
+        };
         Execution {
             service: format!("{}/{}", self.plan.node, invocation.service),
             key: name_of(&invocation, route),
             input: invocation.request,
-            child: child.filter(|_| call.is_referred).map_or(&call.child, |child| &child.id).clone(),
+            child: child
+                .filter(|_| call.is_referred)
+                .map_or(&call.child, |child| &child.id)
+                .clone(),
             pauses: child.map(|child| child.pauses.clone()).unwrap_or_default(),
-            member: route.and_then(|route| route.members.last()).cloned().unwrap_or_default(),
+            member: route
+                .and_then(|route| route.members.last())
+                .cloned()
+                .unwrap_or_default(),
             candidates: news.map(|news| news.candidates.clone()).unwrap_or_default(),
-            ..self.execution(&invocation.state, kind, call.started_at.unwrap_or(self.turn.now), status, outcome)
+            ..self.execution(
+                &invocation.state,
+                kind,
+                call.started_at.unwrap_or(self.turn.now),
+                status,
+                outcome,
+            )
         }
     }
 }

@@ -29,12 +29,19 @@ impl Site<'_, '_> {
                 },
                 Step::Fork { scope, branches } => {
                     token.open_fork(*scope);
-                    threads.extend(token.divide(branches.len()).into_iter().zip(branches.iter().copied()).rev());
+                    threads.extend(
+                        token
+                            .divide(branches.len())
+                            .into_iter()
+                            .zip(branches.iter().copied())
+                            .rev(),
+                    );
                 }
                 Step::Notify(recipients) => self.notify(token, recipients, sender),
                 Step::Finish(output) => {
-                    let outcome =
-                        self.render(&token, output).map_err(|fault| self.trace_fault(&mut token, fault, sender));
+                    let outcome = self
+                        .render(&token, output)
+                        .map_err(|fault| self.trace_fault(&mut token, fault, sender));
                     self.report_trace(&mut token);
                     self.conclude(outcome);
                 }
@@ -53,7 +60,10 @@ impl Site<'_, '_> {
             let result = self.render(token, template)?;
             token.assign(builtin::RESULT, result);
         }
-        split.undo.iter().try_for_each(|undo| self.record_undo(token, split, undo))?;
+        split
+            .undo
+            .iter()
+            .try_for_each(|undo| self.record_undo(token, split, undo))?;
         self.ensure(token, split, &split.ensures)
     }
 
@@ -61,11 +71,16 @@ impl Site<'_, '_> {
     pub(crate) fn ensure(&mut self, token: &Token, split: &Split, condition: &Option<Expression>) -> Result<(), Fault> {
         let Some(condition) = condition else { return Ok(()) };
         let result = token.variable(builtin::RESULT).cloned().unwrap_or_default();
-        if self.evaluate_with(token, split.store.as_deref(), &result, |evaluator| evaluator.holds(condition))? {
+        if self.evaluate_with(token, split.store.as_deref(), &result, |evaluator| {
+            evaluator.holds(condition)
+        })? {
             return Ok(());
         }
         let message = format!("`{}` has completed, and `{condition}` does not hold", split.state);
-        Err(Fault { data: result, ..Fault::new("postcondition", message) })
+        Err(Fault {
+            data: result,
+            ..Fault::new("postcondition", message)
+        })
     }
 
     /// Stores the result, picks transitions and makes their assignments. Gives a step for each new thread.
@@ -91,15 +106,24 @@ impl Site<'_, '_> {
         if split.is_checkpoint {
             self.record_checkpoint(token, split);
         }
-        Ok(taken.iter().flat_map(|arm| std::iter::repeat_n(arm.then, arm.threads)).collect())
+        Ok(taken
+            .iter()
+            .flat_map(|arm| std::iter::repeat_n(arm.then, arm.threads))
+            .collect())
     }
 
     fn notify(&mut self, mut token: Token, recipients: &[Recipient], sender: &str) {
         let carried = |recipient: &Recipient| -> usize {
-            let live = token.variables.iter().filter(|variable| recipient.carry.contains(&variable.name));
+            let live = token
+                .variables
+                .iter()
+                .filter(|variable| recipient.carry.contains(&variable.name));
             live.map(|variable| variable.json.len()).sum()
         };
-        if recipients.iter().any(|recipient| carried(recipient) > MAX_CARRIED_BYTES) {
+        if recipients
+            .iter()
+            .any(|recipient| carried(recipient) > MAX_CARRIED_BYTES)
+        {
             let message = format!("the live variables together exceed {} MiB", MAX_CARRIED_BYTES >> 20);
             return self.raise(token, Fault::new("too_large", message), sender);
         }
@@ -107,7 +131,9 @@ impl Site<'_, '_> {
         if let Err(fault) = recipients.iter().try_for_each(fits) {
             return self.raise(token, fault, sender);
         }
-        let Some((last, others)) = recipients.split_last() else { return };
+        let Some((last, others)) = recipients.split_last() else {
+            return;
+        };
         self.trace_notifications(&mut token, sender, recipients);
         // Only one holder of a join goes on, and none knows which, so each gets the trace.
         for recipient in others {
@@ -134,7 +160,11 @@ impl Site<'_, '_> {
         };
         self.send(
             &recipient.node,
-            Message::Notification(Notification { token: Some(token), to: recipient.to, port: Some(port) }),
+            Message::Notification(Notification {
+                token: Some(token),
+                to: recipient.to,
+                port: Some(port),
+            }),
         );
     }
 
@@ -166,11 +196,27 @@ impl Site<'_, '_> {
             return self.conclude(Err(fault));
         };
         let plan = self.plan;
-        let Some(scope) = plan.scopes.get(&scope) else { return self.break_down("a token from an unknown scope") };
+        let Some(scope) = plan.scopes.get(&scope) else {
+            return self.break_down("a token from an unknown scope");
+        };
         self.send_trace_ahead_if_large(&mut token);
         let is_untraced = fault.state.is_empty();
-        let fault = Some(if is_untraced { Fault { state: state.into(), ..fault } } else { fault });
-        self.send(&scope.owner_node, Message::Escalation(Escalation { token: Some(token), fault, is_untraced }));
+        let fault = Some(if is_untraced {
+            Fault {
+                state: state.into(),
+                ..fault
+            }
+        } else {
+            fault
+        });
+        self.send(
+            &scope.owner_node,
+            Message::Escalation(Escalation {
+                token: Some(token),
+                fault,
+                is_untraced,
+            }),
+        );
     }
 }
 

@@ -27,23 +27,44 @@ pub(crate) enum Response {
 impl<'a> Site<'a, '_> {
     pub(crate) fn alarm(&mut self, alarm: Alarm) {
         if alarm.parked != 0 {
-            let waiter =
-                Waiter { path: alarm.path, coordinator: alarm.coordinator, activation: alarm.parked, visit: 0 };
+            let waiter = Waiter {
+                path: alarm.path,
+                coordinator: alarm.coordinator,
+                activation: alarm.parked,
+                visit: 0,
+            };
             return self.resume_rule(&waiter);
         }
-        let Some(mut scope) = self.load_scope(&alarm.path, alarm.coordinator) else { return };
+        let Some(mut scope) = self.load_scope(&alarm.path, alarm.coordinator) else {
+            return;
+        };
         match alarm.rule {
             Some(rule) => {
                 scope.visit.timers_fired.push(rule);
-                let is_expiry = scope.owner.rules.get(rule as usize).is_some_and(|it| matches!(it.event, Event::At(_)));
+                let is_expiry = scope
+                    .owner
+                    .rules
+                    .get(rule as usize)
+                    .is_some_and(|it| matches!(it.event, Event::At(_)));
                 if is_expiry && self.has_tree(&scope, Kind::Timeout) {
                     return self.timer_exception(scope, rule);
                 }
-                self.react(scope, Reaction { event: Some(reaction::Event::Timer(rule)), rule, ..Reaction::default() });
+                self.react(
+                    scope,
+                    Reaction {
+                        event: Some(reaction::Event::Timer(rule)),
+                        rule,
+                        ..Reaction::default()
+                    },
+                );
             }
             None => {
                 let limit = format_duration(scope.owner.timeout.unwrap_or(0));
-                let name = if scope.id == WRAPPER { &self.plan.service } else { &scope.coordinator.state };
+                let name = if scope.id == WRAPPER {
+                    &self.plan.service
+                } else {
+                    &scope.coordinator.state
+                };
                 let message = format!("`{name}` did not finish within {limit}");
                 self.handle_fault(scope, Fault::new("timeout", message), None);
             }
@@ -63,17 +84,29 @@ impl<'a> Site<'a, '_> {
             scope.visit.first_attempt = 0;
         }
         let is_unproven = fault.r#type == "postcondition";
-        let fresh = Reaction { event: Some(reaction::Event::Fault(fault)), ..Reaction::default() };
+        let fresh = Reaction {
+            event: Some(reaction::Event::Fault(fault)),
+            ..Reaction::default()
+        };
         // A rule goes on retrying for as long as what goes wrong is its business.
         let retrying = retrying.and_then(|retrying| {
             let rule = &*self.rule_of(&scope, &retrying)?;
             if !matches!(rule.event, Event::Fault(_)) || (is_unproven && rule.ensures.is_some()) {
                 return Some(retrying);
             }
-            let again = Reaction { event: fresh.event.clone(), ..retrying };
+            let again = Reaction {
+                event: fresh.event.clone(),
+                ..retrying
+            };
             (self.applies(&scope, rule, &again) == Ok(true)).then_some(again)
         });
-        self.react(scope, Reaction { left, ..retrying.unwrap_or(fresh) });
+        self.react(
+            scope,
+            Reaction {
+                left,
+                ..retrying.unwrap_or(fresh)
+            },
+        );
     }
 
     /// Runs rules from where `reaction` stands, until one settles the event or has to wait.
@@ -97,7 +130,11 @@ impl<'a> Site<'a, '_> {
                     }
                 }
             }
-            response = if rule.interrupts() { Response::Settled } else { Response::Noted };
+            response = if rule.interrupts() {
+                Response::Settled
+            } else {
+                Response::Noted
+            };
             if !rule.interrupts()
                 && rule.actions.iter().any(|action| action.named().is_some())
                 && !self.take_turn(&scope, &mut reaction)
@@ -124,7 +161,12 @@ impl<'a> Site<'a, '_> {
                     }
                 }
             }
-            reaction = Reaction { rule: reaction.rule.saturating_add(1), action: 0, is_begun: false, ..reaction };
+            reaction = Reaction {
+                rule: reaction.rule.saturating_add(1),
+                action: 0,
+                is_begun: false,
+                ..reaction
+            };
         }
         match reaction.event.clone() {
             Some(reaction::Event::Fault(fault)) => match kind_of_fault(&scope, &fault) {
@@ -141,7 +183,10 @@ impl<'a> Site<'a, '_> {
 
     fn rule_with_turn(&self, scope: &Scope, turn: Turn) -> Option<u64> {
         let has_it = |activation: &Activation| activation.reaction.as_ref().is_some_and(|it| it.turn() == turn);
-        self.facts.under::<Activation>(&scope.activations()).find(|(_, it)| has_it(it)).map(|(_, it)| it.serial)
+        self.facts
+            .under::<Activation>(&scope.activations())
+            .find(|(_, it)| has_it(it))
+            .map(|(_, it)| it.serial)
     }
 
     /// Two `redo`s of a state at once would each miss the other's work. False if this one has to wait.
@@ -152,10 +197,18 @@ impl<'a> Site<'a, '_> {
     }
 
     fn end_reaction(&mut self, scope: Scope<'a>, turn: Turn) {
-        let Some(activation) = self.rule_with_turn(&scope, Turn::Waiting).filter(|_| turn == Turn::Taken) else {
+        let Some(activation) = self
+            .rule_with_turn(&scope, Turn::Waiting)
+            .filter(|_| turn == Turn::Taken)
+        else {
             return self.complete_if_idle(scope);
         };
-        let next = Waiter { path: scope.token.path.clone(), coordinator: scope.id, activation, visit: 0 };
+        let next = Waiter {
+            path: scope.token.path.clone(),
+            coordinator: scope.id,
+            activation,
+            visit: 0,
+        };
         self.store_scope(scope);
         self.resume_rule(&next);
     }
@@ -188,28 +241,58 @@ impl<'a> Site<'a, '_> {
             return None;
         }
         let all = &mut scope.token.strikes;
-        let Strikes { count, at, .. } = all.extract_if(.., |it| it.coordinator == scope.id).last().unwrap_or_default();
+        let Strikes { count, at, .. } = all
+            .extract_if(.., |it| it.coordinator == scope.id)
+            .last()
+            .unwrap_or_default();
         let distance = (i64::from(count.saturating_sub(FREE_STRIKES)) * PACE_PER_STRIKE_MS).min(SLOWEST_PACE_MS);
         let due = at.min(self.turn.now) + distance;
-        all.push(Strikes { coordinator: scope.id, count: count.saturating_add(1), at: due.max(self.turn.now) });
+        all.push(Strikes {
+            coordinator: scope.id,
+            count: count.saturating_add(1),
+            at: due.max(self.turn.now),
+        });
         Some(due).filter(|due| *due > self.turn.now)
     }
 
     /// Puts a rule aside, until [`Self::resume_rule`].
     pub(crate) fn park(&mut self, scope: Scope, reaction: Reaction) -> Waiter {
         let serial = self.turn.next_serial();
-        let waiter = Waiter { path: scope.token.path.clone(), coordinator: scope.id, activation: serial, visit: 0 };
-        let parked =
-            Activation { serial, reaction: Some(reaction), role: Role::Parked.into(), ..Activation::default() };
+        let waiter = Waiter {
+            path: scope.token.path.clone(),
+            coordinator: scope.id,
+            activation: serial,
+            visit: 0,
+        };
+        let parked = Activation {
+            serial,
+            reaction: Some(reaction),
+            role: Role::Parked.into(),
+            ..Activation::default()
+        };
         self.store_activation(&scope, parked);
         self.store_scope(scope);
         waiter
     }
 
     pub(crate) fn park_until(&mut self, scope: Scope, reaction: Reaction, due: i64) {
-        let Waiter { path, coordinator, activation: parked, .. } = self.park(scope, reaction);
+        let Waiter {
+            path,
+            coordinator,
+            activation: parked,
+            ..
+        } = self.park(scope, reaction);
         let key = key::numbered(key::alarms(&path, coordinator), parked);
-        self.facts.put_due(key, Alarm { path, coordinator, parked, ..Alarm::default() }, Some(due));
+        self.facts.put_due(
+            key,
+            Alarm {
+                path,
+                coordinator,
+                parked,
+                ..Alarm::default()
+            },
+            Some(due),
+        );
     }
 
     /// Nothing if its state has been aborted meanwhile.
@@ -230,5 +313,10 @@ pub(crate) fn parked_key(waiter: &Waiter) -> key::Key {
 }
 
 pub(crate) fn past_action(reaction: Reaction) -> Reaction {
-    Reaction { action: reaction.action + 1, stage: 0, hold: 0, ..reaction }
+    Reaction {
+        action: reaction.action + 1,
+        stage: 0,
+        hold: 0,
+        ..reaction
+    }
 }

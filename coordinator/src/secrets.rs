@@ -22,7 +22,10 @@ pub struct Redactor(pub Secrets);
 impl Redactor {
     /// The names are in lower case, and in order.
     pub fn new(fields: Vec<String>) -> Self {
-        Self(Secrets { fields, values: Vec::new() })
+        Self(Secrets {
+            fields,
+            values: Vec::new(),
+        })
     }
 
     pub(crate) fn is_secret(&self, field: &str) -> bool {
@@ -32,7 +35,11 @@ impl Redactor {
     pub fn learn(&mut self, json: &[u8], is_secret: bool) {
         // A long number may turn up with all its digits, or rounded.
         let exact = has_long_numbers(json).then(|| parse_exact(json));
-        [parse_value(json)].into_iter().chain(exact).flatten().for_each(|value| self.learn_from(&value, is_secret));
+        [parse_value(json)]
+            .into_iter()
+            .chain(exact)
+            .flatten()
+            .for_each(|value| self.learn_from(&value, is_secret));
     }
 
     fn learn_from(&mut self, value: &Value, is_secret: bool) {
@@ -52,7 +59,10 @@ impl Redactor {
 
     pub fn remember(&mut self, texts: impl IntoIterator<Item = String>) {
         let values = &mut self.0.values;
-        for text in texts.into_iter().filter(|text| (SHORTEST..=4 * LONGEST).contains(&text.len())) {
+        for text in texts
+            .into_iter()
+            .filter(|text| (SHORTEST..=4 * LONGEST).contains(&text.len()))
+        {
             if !values.contains(&text) {
                 if values.len() >= MAX_VALUES {
                     values.remove(MAX_VALUES / 2);
@@ -66,7 +76,11 @@ impl Redactor {
         let mut found: Vec<&String> = self.0.values.iter().filter(|value| text.contains(*value)).collect();
         found.sort_by_key(|value| std::cmp::Reverse(value.len()));
         for value in found {
-            *text = if value.chars().count() == LONGEST { REDACTED.into() } else { text.replace(value, REDACTED) };
+            *text = if value.chars().count() == LONGEST {
+                REDACTED.into()
+            } else {
+                text.replace(value, REDACTED)
+            };
         }
     }
 
@@ -115,20 +129,33 @@ impl Site<'_, '_> {
     /// The secret values that this node knows of and that these texts have in them. They go along with a request or
     /// an entry of the trace, since whoever gets it cannot tell which variables it was made from.
     pub(crate) fn secrets_in(&self, texts: &[&[u8]]) -> Vec<String> {
-        let remembered = self.facts.get::<Secrets>(key::SECRETS).into_iter().flat_map(|known| &known.values);
+        let remembered = self
+            .facts
+            .get::<Secrets>(key::SECRETS)
+            .into_iter()
+            .flat_map(|known| &known.values);
         let mut values: Vec<&String> = self.secrets.0.values.iter().chain(remembered).collect();
         if values.is_empty() {
             return Vec::new();
         }
         // Cleaning parses a text, and so meets its long numbers rounded.
-        let rounded = texts.iter().filter(|text| has_long_numbers(text)).flat_map(|text| parse_value(text));
+        let rounded = texts
+            .iter()
+            .filter(|text| has_long_numbers(text))
+            .flat_map(|text| parse_value(text));
         let rounded = rounded.map(|value| value.to_string().into());
-        let texts: Vec<_> = texts.iter().map(|text| String::from_utf8_lossy(text)).chain(rounded).collect();
+        let texts: Vec<_> = texts
+            .iter()
+            .map(|text| String::from_utf8_lossy(text))
+            .chain(rounded)
+            .collect();
         values.sort();
         values.dedup();
         values.retain(|value| {
             let quoted = Value::from(value.as_str()).to_string();
-            texts.iter().any(|text| text.contains(*value) || text.contains(&quoted[1..quoted.len() - 1]))
+            texts
+                .iter()
+                .any(|text| text.contains(*value) || text.contains(&quoted[1..quoted.len() - 1]))
         });
         values.into_iter().cloned().collect()
     }

@@ -5,15 +5,27 @@ use selfserv_proto::flow::{Share, share::Part};
 use std::collections::BTreeMap;
 
 pub(crate) fn whole() -> Share {
-    Share { parts: vec![Part { halvings: 0, times: 1 }] }
+    Share {
+        parts: vec![Part { halvings: 0, times: 1 }],
+    }
 }
 
 /// Takes `count` equal shares out of `own`, leaving it some, and gives one of them.
 pub(crate) fn give_away(own: &mut Share, count: usize) -> Share {
     let finest = own.parts.iter().map(|part| part.halvings).max().unwrap_or(0);
     let halvings = finest.saturating_add((count + 1).next_power_of_two().ilog2());
-    add(own, Share { parts: vec![Part { halvings, times: -(count as i32) }] });
-    Share { parts: vec![Part { halvings, times: 1 }] }
+    add(
+        own,
+        Share {
+            parts: vec![Part {
+                halvings,
+                times: -(count as i32),
+            }],
+        },
+    );
+    Share {
+        parts: vec![Part { halvings, times: 1 }],
+    }
 }
 
 /// The sum is in non-adjacent form, which is unique and has the fewest parts.
@@ -34,7 +46,10 @@ pub(crate) fn add(sum: &mut Share, other: Share) {
             }
         };
         if times != 0 {
-            sum.parts.push(Part { halvings, times: times as i32 });
+            sum.parts.push(Part {
+                halvings,
+                times: times as i32,
+            });
         }
     }
 }

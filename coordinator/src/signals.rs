@@ -20,11 +20,15 @@ impl Site<'_, '_> {
     pub fn signal(&mut self, signal: Signal) -> Result<(), Refusal> {
         let buffered = self.facts.under::<Signal>(key::SIGNALS).map(|(_, signal)| signal);
         let in_rules = self.facts.in_activations::<Activation>().filter_map(|(_, activation)| {
-            let Some(reaction::Event::Signal(signal)) = &activation.reaction.as_ref()?.event else { return None };
+            let Some(reaction::Event::Signal(signal)) = &activation.reaction.as_ref()?.event else {
+                return None;
+            };
             Some(signal)
         });
         let pending = buffered.chain(in_rules).chain([&signal]);
-        let (count, bytes) = pending.fold((0, 0), |(count, bytes), signal| (count + 1, bytes + signal.payload.len()));
+        let (count, bytes) = pending.fold((0, 0), |(count, bytes), signal| {
+            (count + 1, bytes + signal.payload.len())
+        });
         // A signal that ends a wait must get through, or a full buffer could never drain.
         if (count > MAX_PENDING || bytes > MAX_PENDING_BYTES) && !self.is_awaited(&signal.name) {
             let limit = MAX_PENDING_BYTES >> 20;
@@ -32,11 +36,16 @@ impl Site<'_, '_> {
                 "an instance holds at most {MAX_PENDING} pending signals, of {limit} MiB in all"
             )));
         }
-        let last_held = self.facts.keys_under(&key::held_signals()).pop().and_then(|key| self.facts.due(&key));
+        let last_held = self
+            .facts
+            .keys_under(&key::held_signals())
+            .pop()
+            .and_then(|key| self.facts.due(&key));
         if self.is_frozen() || last_held.is_some() || self.is_behind(self.turn.now) {
             // As a timer, it takes effect in the order of time with all else that was held back.
             let due = last_held.max(Some(self.turn.now + 1));
-            self.facts.put_due(key::numbered(key::held_signals(), self.turn.next_serial()), signal, due);
+            self.facts
+                .put_due(key::numbered(key::held_signals(), self.turn.next_serial()), signal, due);
         } else {
             self.dispatch(signal);
         }
@@ -92,8 +101,16 @@ impl Site<'_, '_> {
             self.deliver_local();
         }
         let Some(signal) = self.offered.take() else { return };
-        if self.plan.front.as_ref().is_some_and(|front| front.buffered_signals.contains(&signal.name)) {
-            self.facts.put(key::numbered(key::buffered_signals(&signal.name), self.turn.next_serial()), signal);
+        if self
+            .plan
+            .front
+            .as_ref()
+            .is_some_and(|front| front.buffered_signals.contains(&signal.name))
+        {
+            self.facts.put(
+                key::numbered(key::buffered_signals(&signal.name), self.turn.next_serial()),
+                signal,
+            );
         } else if response == Response::Ignored {
             self.trace_unclaimed(signal);
         }
@@ -111,9 +128,16 @@ impl Site<'_, '_> {
                 continue;
             }
             // An earlier rule may have ended the whole instance.
-            let Some(scope) = self.load_scope(&path, id) else { continue };
-            let response = self
-                .react(scope, Reaction { event: Some(reaction::Event::Signal(signal.clone())), ..Reaction::default() });
+            let Some(scope) = self.load_scope(&path, id) else {
+                continue;
+            };
+            let response = self.react(
+                scope,
+                Reaction {
+                    event: Some(reaction::Event::Signal(signal.clone())),
+                    ..Reaction::default()
+                },
+            );
             if response == Response::Settled {
                 settled_at.push(path);
             }

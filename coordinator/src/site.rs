@@ -110,8 +110,16 @@ pub enum Effect {
 impl Effect {
     /// The node adds the time as it sends the message.
     pub fn send(node: &str, instance: &str, header: Option<Header>, message: Message) -> Self {
-        let envelope = Envelope { instance: instance.into(), header, message: Some(message), happened_at: None };
-        Self::Send { node: node.into(), envelope }
+        let envelope = Envelope {
+            instance: instance.into(),
+            header,
+            message: Some(message),
+            happened_at: None,
+        };
+        Self::Send {
+            node: node.into(),
+            envelope,
+        }
     }
 }
 
@@ -187,8 +195,16 @@ impl<'a, 't> Site<'a, 't> {
 
     /// Starts the top level. For the wrapper's node.
     pub fn begin(&mut self, input: Bytes) {
-        let mut token = Token { rank: Vec::from_iter(self.plan.has_undo_log.then_some(0)), ..Token::default() };
-        if self.plan.front.as_ref().is_some_and(|front| front.policy_rules.is_some()) {
+        let mut token = Token {
+            rank: Vec::from_iter(self.plan.has_undo_log.then_some(0)),
+            ..Token::default()
+        };
+        if self
+            .plan
+            .front
+            .as_ref()
+            .is_some_and(|front| front.policy_rules.is_some())
+        {
             crate::policies::unpack_errand(&mut token, &input);
         } else {
             token.assign(builtin::INPUT, input);
@@ -245,7 +261,10 @@ impl<'a, 't> Site<'a, 't> {
 
     pub fn finish(mut self) -> SiteOutput {
         self.run();
-        SiteOutput { secrets: self.secrets.0.values, ..self.output }
+        SiteOutput {
+            secrets: self.secrets.0.values,
+            ..self.output
+        }
     }
 
     pub(crate) fn run(&mut self) {
@@ -257,7 +276,15 @@ impl<'a, 't> Site<'a, 't> {
                 self.deliver_local();
             } else {
                 let due = Some(self.turn.now + self.turn.rest);
-                self.facts.put_due(key::nudge(&path, coordinator), Nudge { path, coordinator, is_enabled: false }, due);
+                self.facts.put_due(
+                    key::nudge(&path, coordinator),
+                    Nudge {
+                        path,
+                        coordinator,
+                        is_enabled: false,
+                    },
+                    due,
+                );
             }
         }
     }
@@ -289,14 +316,21 @@ impl<'a, 't> Site<'a, 't> {
     /// The top level has ended.
     pub(crate) fn conclude(&mut self, outcome: Outcome) {
         self.output.closing = Some(match outcome {
-            Ok(output) => Closing { status: Status::Completed.into(), output, ..Closing::default() },
+            Ok(output) => Closing {
+                status: Status::Completed.into(),
+                output,
+                ..Closing::default()
+            },
             Err(fault) => Closing::failure(fault),
         });
     }
 
     /// A message that the tables cannot explain fails the instance, and nothing else.
     pub(crate) fn break_down(&mut self, what: &str) {
-        let message = format!("the node `{}` got {what}, which does not fit its tables", self.plan.node);
+        let message = format!(
+            "the node `{}` got {what}, which does not fit its tables",
+            self.plan.node
+        );
         self.tell_wrapper(Message::Breakdown(Breakdown { message }));
     }
 }

@@ -26,7 +26,12 @@ pub struct Span {
 }
 
 fn derive(instance: &str, name: &str, numbers: [u64; 3]) -> u64 {
-    (digest(&[instance.as_bytes(), name.as_bytes(), numbers.map(u64::to_be_bytes).as_flattened()]) as u64).max(1)
+    (digest(&[
+        instance.as_bytes(),
+        name.as_bytes(),
+        numbers.map(u64::to_be_bytes).as_flattened(),
+    ]) as u64)
+        .max(1)
 }
 
 pub fn of_instance(instance: &str) -> u64 {

@@ -17,12 +17,33 @@ use selfserv_proto::trace::Status;
 impl<'a> Site<'a, '_> {
     /// Starts a sweep, at the owner. Its token gets the parts of the trace that were here.
     pub(crate) fn sweep(&mut self, owner: &mut Token, path: Bytes) {
-        let warrants =
-            warrants(self.plan, self.turn.instance, Word::Swept { path: &path, keeps_work: self.keeps_work });
-        let Some(fence) = self.put_up_fence(owner, path, warrants) else { return };
+        let warrants = warrants(
+            self.plan,
+            self.turn.instance,
+            Word::Swept {
+                path: &path,
+                keeps_work: self.keeps_work,
+            },
+        );
+        let Some(fence) = self.put_up_fence(owner, path, warrants) else {
+            return;
+        };
         if !self.is_clear(&fence) {
-            let keepers = self.scope_of(&fence.path).into_iter().flat_map(|scope| &scope.keepers).cloned().collect();
-            self.report(owner, Report { sweeps: 1, swept: fence.path.clone(), keepers, ..Report::default() });
+            let keepers = self
+                .scope_of(&fence.path)
+                .into_iter()
+                .flat_map(|scope| &scope.keepers)
+                .cloned()
+                .collect();
+            self.report(
+                owner,
+                Report {
+                    sweeps: 1,
+                    swept: fence.path.clone(),
+                    keepers,
+                    ..Report::default()
+                },
+            );
             let fence = self.settle(fence);
             self.facts.put(key::fence(&fence.path), fence);
         }
@@ -48,7 +69,12 @@ impl<'a> Site<'a, '_> {
     }
 
     fn scope_of(&self, path: &[u8]) -> Option<&'a Scope> {
-        self.plan.scopes.get(&path::frames(path).next_back().filter(|_| path::is_well_formed(path))?.scope)
+        self.plan.scopes.get(
+            &path::frames(path)
+                .next_back()
+                .filter(|_| path::is_well_formed(path))?
+                .scope,
+        )
     }
 
     fn put_up_fence(&mut self, salvage: &mut Token, path: Bytes, warrants: Vec<u64>) -> Option<Fence> {
@@ -67,7 +93,12 @@ impl<'a> Site<'a, '_> {
             );
         }
         let is_unsettled = scope.keepers.contains(&self.plan.node);
-        Some(Fence { path, awaiting: scope.hears.iter().cloned().collect(), ahead: Vec::new(), is_unsettled })
+        Some(Fence {
+            path,
+            awaiting: scope.hears.iter().cloned().collect(),
+            ahead: Vec::new(),
+            is_unsettled,
+        })
     }
 
     /// Behind a fence no undo record can be done once nested instances have ended, whichever markers are missing.
@@ -75,7 +106,13 @@ impl<'a> Site<'a, '_> {
     fn settle(&mut self, mut fence: Fence) -> Fence {
         if fence.is_unsettled && self.facts.under::<Call>(&fence.path).next().is_none() {
             fence.is_unsettled = false;
-            self.report(&mut Token::default(), Report { settled: fence.path.clone(), ..Report::default() });
+            self.report(
+                &mut Token::default(),
+                Report {
+                    settled: fence.path.clone(),
+                    ..Report::default()
+                },
+            );
         }
         fence
     }
@@ -137,20 +174,41 @@ impl<'a> Site<'a, '_> {
     }
 
     fn take_down_clear_fences(&mut self) {
-        let clear = self.facts.under::<Fence>(key::FENCES).filter(|(_, fence)| self.is_clear(fence));
+        let clear = self
+            .facts
+            .under::<Fence>(key::FENCES)
+            .filter(|(_, fence)| self.is_clear(fence));
         for key in clear.map(|(key, _)| key.clone()).collect::<Vec<_>>() {
-            let Some(Fence { path, ahead, .. }) = self.facts.take(&key) else { continue };
+            let Some(Fence { path, ahead, .. }) = self.facts.take(&key) else {
+                continue;
+            };
             let Some(scope) = self.scope_of(&path) else { continue };
-            let mut marks = Token { ahead, ..Token::default() };
+            let mut marks = Token {
+                ahead,
+                ..Token::default()
+            };
             if scope.owner_node == self.plan.node {
-                self.report(&mut marks, Report { sweeps: -1, ..Report::default() });
+                self.report(
+                    &mut marks,
+                    Report {
+                        sweeps: -1,
+                        ..Report::default()
+                    },
+                );
                 continue;
             }
             // Reports and markers keep their order only when they share a link.
             if scope.owner_node != self.plan.wrapper_node {
                 self.report(&mut marks, Report::default());
             }
-            self.send(&scope.owner_node, Message::Sweep(Sweep { path, ahead: marks.ahead, ..Sweep::default() }));
+            self.send(
+                &scope.owner_node,
+                Message::Sweep(Sweep {
+                    path,
+                    ahead: marks.ahead,
+                    ..Sweep::default()
+                }),
+            );
         }
     }
 }
@@ -160,7 +218,11 @@ fn remains(message: Message) -> Token {
     match message {
         Message::Notification(notification) => notification.token.unwrap_or_default(),
         Message::Escalation(escalation) => escalation.token.unwrap_or_default(),
-        Message::Reply(reply) => Token { trace: reply.trace, ahead: reply.ahead, ..Token::default() },
+        Message::Reply(reply) => Token {
+            trace: reply.trace,
+            ahead: reply.ahead,
+            ..Token::default()
+        },
         _ => Token::default(),
     }
 }

@@ -30,14 +30,21 @@ pub(crate) trait TokenExt: Sized {
 
 impl TokenExt for Token {
     fn variable(&self, name: &str) -> Option<&Bytes> {
-        self.variables.iter().find(|variable| variable.name == name).map(|variable| &variable.json)
+        self.variables
+            .iter()
+            .find(|variable| variable.name == name)
+            .map(|variable| &variable.json)
     }
 
     fn assign(&mut self, name: &str, json: Bytes) {
         self.clock = self.clock.saturating_add(1);
         match self.variables.iter_mut().find(|variable| variable.name == name) {
             Some(variable) => (variable.json, variable.stamp) = (json, self.clock),
-            None => self.variables.push(Variable { name: name.into(), json, stamp: self.clock }),
+            None => self.variables.push(Variable {
+                name: name.into(),
+                json,
+                stamp: self.clock,
+            }),
         }
     }
 
@@ -52,7 +59,16 @@ impl TokenExt for Token {
         let rank = self.rank.clone();
         let strikes = self.strikes.clone();
         let passed = self.passed.clone();
-        Self { path, shares, variables, rank, strikes, passed, clock: self.clock, ..Self::default() }
+        Self {
+            path,
+            shares,
+            variables,
+            rank,
+            strikes,
+            passed,
+            clock: self.clock,
+            ..Self::default()
+        }
     }
 
     fn next_rank(&mut self) -> Vec<u64> {
@@ -76,7 +92,11 @@ impl TokenExt for Token {
     }
 
     fn pass(&mut self, checkpoint: Passed) {
-        match self.passed.iter_mut().find(|earlier| earlier.coordinator == checkpoint.coordinator) {
+        match self
+            .passed
+            .iter_mut()
+            .find(|earlier| earlier.coordinator == checkpoint.coordinator)
+        {
             Some(earlier) => earlier.serial = earlier.serial.max(checkpoint.serial),
             None => self.passed.push(checkpoint),
         }
@@ -94,7 +114,11 @@ impl TokenExt for Token {
     }
 
     fn divide(mut self, count: usize) -> Vec<Self> {
-        let given = self.shares.last_mut().filter(|_| count > 1).map(|own| share::give_away(own, count - 1));
+        let given = self
+            .shares
+            .last_mut()
+            .filter(|_| count > 1)
+            .map(|own| share::give_away(own, count - 1));
         let mut threads: Vec<Self> = (1..count).map(|_| self.twin()).collect();
         for (thread, given) in threads.iter_mut().zip(given.iter().cycle()) {
             if let Some(share) = thread.shares.last_mut() {
@@ -113,7 +137,11 @@ impl TokenExt for Token {
             self.pass(checkpoint);
         }
         for theirs in other.strikes {
-            match self.strikes.iter_mut().find(|ours| ours.coordinator == theirs.coordinator) {
+            match self
+                .strikes
+                .iter_mut()
+                .find(|ours| ours.coordinator == theirs.coordinator)
+            {
                 Some(ours) => (ours.count, ours.at) = (ours.count.max(theirs.count), ours.at.max(theirs.at)),
                 None => self.strikes.push(theirs),
             }
@@ -182,7 +210,11 @@ mod tests {
                 }
             }
             let ended = ended.as_ref().unwrap();
-            assert!(!ended.is_whole() && ended.shares[0].parts.len() <= 4, "{round}: {:?}", ended.shares);
+            assert!(
+                !ended.is_whole() && ended.shares[0].parts.len() <= 4,
+                "{round}: {:?}",
+                ended.shares
+            );
         }
         main.merge(ended.unwrap());
         assert!(main.is_whole());

@@ -20,9 +20,16 @@ impl Site<'_, '_> {
     }
 
     pub(crate) fn entry_of(&mut self, mut execution: Execution, call: Option<&Call>) -> Bytes {
-        let fault = execution.fault.as_ref().map_or([&[][..]; 2], |fault| [fault.message.as_bytes(), &fault.data]);
+        let fault = execution
+            .fault
+            .as_ref()
+            .map_or([&[][..]; 2], |fault| [fault.message.as_bytes(), &fault.data]);
         execution.secrets = self.secrets_in(&[&execution.input, &execution.output, fault[0], fault[1]]);
-        execution.secrets.extend(call.iter().flat_map(|call| &call.invocation).flat_map(|it| it.secrets.clone()));
+        execution.secrets.extend(
+            call.iter()
+                .flat_map(|call| &call.invocation)
+                .flat_map(|it| it.secrets.clone()),
+        );
         self.output.effects.extend(self.turn.span_of(&execution, call));
         crate::seal::seal(self.plan, self.turn.instance, execution)
     }
@@ -36,7 +43,10 @@ impl Site<'_, '_> {
         status: Status,
         outcome: &Outcome,
     ) -> Execution {
-        let with_state = |fault: &Fault| Fault { state: state.into(), ..fault.clone() };
+        let with_state = |fault: &Fault| Fault {
+            state: state.into(),
+            ..fault.clone()
+        };
         Execution {
             provider: self.plan.node.clone(),
             serial: self.turn.next_serial(),
@@ -53,7 +63,9 @@ impl Site<'_, '_> {
 
     /// False for work that has no entry of its own.
     pub(crate) fn trace_visit(&mut self, token: &mut Token, visit: &Visit, status: Status, outcome: &Outcome) -> bool {
-        let Some(coordinator) = self.plan.coordinators.get(&visit.coordinator) else { return false };
+        let Some(coordinator) = self.plan.coordinators.get(&visit.coordinator) else {
+            return false;
+        };
         let service = match &coordinator.work {
             Work::Nothing | Work::Place(_) | Work::Own(_) | Work::Rewind { .. } => return false,
             // The provider records a call, unless it failed before it was made.
@@ -61,7 +73,13 @@ impl Site<'_, '_> {
             Work::Call { provider, service, .. } => format!("{provider}/{service}"),
             _ => String::new(),
         };
-        let execution = self.execution(&coordinator.state, coordinator.work.kind(), visit.started_at, status, outcome);
+        let execution = self.execution(
+            &coordinator.state,
+            coordinator.work.kind(),
+            visit.started_at,
+            status,
+            outcome,
+        );
         token.extend_trace(&self.entry(Execution { service, ..execution }));
         true
     }
@@ -78,9 +96,18 @@ impl Site<'_, '_> {
 
     /// `detail` is JSON, or empty.
     pub(crate) fn trace_action(&mut self, scope: &mut Scope, name: &str, detail: Bytes) {
-        let execution =
-            self.execution(&scope.coordinator.state, "action", self.turn.now, Status::Completed, &Ok(Bytes::new()));
-        scope.token.extend_trace(&self.entry(Execution { service: name.into(), input: detail, ..execution }));
+        let execution = self.execution(
+            &scope.coordinator.state,
+            "action",
+            self.turn.now,
+            Status::Completed,
+            &Ok(Bytes::new()),
+        );
+        scope.token.extend_trace(&self.entry(Execution {
+            service: name.into(),
+            input: detail,
+            ..execution
+        }));
         self.send_trace_ahead_if_large(&mut scope.token);
     }
 
@@ -103,13 +130,21 @@ impl Site<'_, '_> {
     /// A signal that no rule or `receive` took.
     pub(crate) fn trace_unclaimed(&mut self, signal: Signal) {
         let execution = self.execution("wrapper", "signal", self.turn.now, Status::Cancelled, &Ok(Bytes::new()));
-        let trace = self.entry(Execution { service: signal.name, input: signal.payload, ..execution });
-        self.report_trace(&mut Token { trace, ..Token::default() });
+        let trace = self.entry(Execution {
+            service: signal.name,
+            input: signal.payload,
+            ..execution
+        });
+        self.report_trace(&mut Token {
+            trace,
+            ..Token::default()
+        });
     }
 
     pub(crate) fn trace_notifications(&mut self, token: &mut Token, sender: &str, recipients: &[Recipient]) {
-        let notified =
-            recipients.iter().flat_map(|recipient| recipient.states.iter().map(move |state| (recipient, state)));
+        let notified = recipients
+            .iter()
+            .flat_map(|recipient| recipient.states.iter().map(move |state| (recipient, state)));
         let notifications = notified.map(|(recipient, state)| Notified {
             from_node: self.plan.node.clone(),
             serial: self.turn.next_serial(),
@@ -118,7 +153,13 @@ impl Site<'_, '_> {
             to_node: recipient.node.clone(),
             at: self.turn.now,
         });
-        token.extend_trace(&Trace { notifications: notifications.collect(), ..Trace::default() }.encode_to_vec());
+        token.extend_trace(
+            &Trace {
+                notifications: notifications.collect(),
+                ..Trace::default()
+            }
+            .encode_to_vec(),
+        );
         self.send_trace_ahead_if_large(token);
     }
 
@@ -137,10 +178,13 @@ impl Site<'_, '_> {
     /// Sends a token's partial trace to the wrapper with some news, and leaves a mark in its place.
     pub(crate) fn report(&mut self, token: &mut Token, news: Report) {
         let serial = self.turn.next_serial();
-        let requests = news.undo_records.iter().filter_map(|undo_record| match &undo_record.kind {
-            Some(undo_record::Kind::Undo(undo)) => Some(&undo.request[..]),
-            _ => None,
-        });
+        let requests = news
+            .undo_records
+            .iter()
+            .filter_map(|undo_record| match &undo_record.kind {
+                Some(undo_record::Kind::Undo(undo)) => Some(&undo.request[..]),
+                _ => None,
+            });
         let secrets = self.secrets_in(&requests.collect::<Vec<_>>());
         let report = Report {
             serial,
@@ -150,7 +194,10 @@ impl Site<'_, '_> {
             ..news
         };
         if self.plan.node != self.plan.wrapper_node {
-            token.ahead.push(ReportMark { node: self.plan.node.clone(), serial });
+            token.ahead.push(ReportMark {
+                node: self.plan.node.clone(),
+                serial,
+            });
         }
         self.tell_wrapper(Message::Report(report));
     }

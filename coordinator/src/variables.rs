@@ -33,9 +33,16 @@ impl<'a> Site<'a, '_> {
         let read = RefCell::new(BTreeMap::new());
         let (outcome, effort) = {
             let lookup = |name: &str| {
-                let json = if store == Some(name) { Some(result.clone()) } else { self.lookup(token, name) };
-                read.borrow_mut()
-                    .extend(json.iter().filter(|_| has_secrets).map(|json| (name.to_owned(), json.clone())));
+                let json = if store == Some(name) {
+                    Some(result.clone())
+                } else {
+                    self.lookup(token, name)
+                };
+                read.borrow_mut().extend(
+                    json.iter()
+                        .filter(|_| has_secrets)
+                        .map(|json| (name.to_owned(), json.clone())),
+                );
                 json
             };
             let mut evaluator = Evaluator::new(&lookup);
@@ -53,7 +60,9 @@ impl<'a> Site<'a, '_> {
     }
 
     pub(crate) fn holds(&mut self, token: &Token, condition: &Option<Expression>) -> Result<bool, Fault> {
-        condition.as_ref().map_or(Ok(true), |condition| self.evaluate(token, |evaluator| evaluator.holds(condition)))
+        condition.as_ref().map_or(Ok(true), |condition| {
+            self.evaluate(token, |evaluator| evaluator.holds(condition))
+        })
     }
 
     pub(crate) fn assign_all(&mut self, token: &mut Token, assignments: &[(String, Template)]) -> Result<(), Fault> {
@@ -67,8 +76,15 @@ impl<'a> Site<'a, '_> {
     }
 
     pub(crate) fn assign(&mut self, token: &mut Token, name: &str, json: Bytes) {
-        let Some(key) = self.shared_key(&token.path, name) else { return token.assign(name, json) };
-        self.edit_writes(key, |writes| writes.push(Write { path: owned_path(&token.path), json }));
+        let Some(key) = self.shared_key(&token.path, name) else {
+            return token.assign(name, json);
+        };
+        self.edit_writes(key, |writes| {
+            writes.push(Write {
+                path: owned_path(&token.path),
+                json,
+            })
+        });
     }
 
     pub(crate) fn lookup(&self, token: &Token, name: &str) -> Option<Bytes> {
@@ -87,10 +103,16 @@ impl<'a> Site<'a, '_> {
     /// The names and keys of the variables that owners along `path` keep on this node.
     fn shared_along(&self, path: &[u8]) -> impl Iterator<Item = (&'a str, Key)> {
         let plan = self.plan;
-        path::frames(path).filter(|frame| frame.opener == Opener::Owner).flat_map(move |frame| {
-            let names = plan.scopes.get(&frame.scope).into_iter().flat_map(|scope| &scope.shared);
-            names.map(move |name| (name.as_str(), key::shared(frame.outer, frame.scope, name)))
-        })
+        path::frames(path)
+            .filter(|frame| frame.opener == Opener::Owner)
+            .flat_map(move |frame| {
+                let names = plan
+                    .scopes
+                    .get(&frame.scope)
+                    .into_iter()
+                    .flat_map(|scope| &scope.shared);
+                names.map(move |name| (name.as_str(), key::shared(frame.outer, frame.scope, name)))
+            })
     }
 
     pub(crate) fn shared_key(&self, path: &[u8], name: &str) -> Option<Key> {
@@ -125,10 +147,15 @@ impl<'a> Site<'a, '_> {
     /// Moves the variables that an owner keeps out of its token.
     pub(crate) fn share_variables(&mut self, token: &mut Token, owner: u32) {
         for name in self.kept_by(owner) {
-            let write =
-                Write { path: owned_path(&token.path), json: token.variable(name).cloned().unwrap_or_default() };
+            let write = Write {
+                path: owned_path(&token.path),
+                json: token.variable(name).cloned().unwrap_or_default(),
+            };
             token.variables.retain(|variable| variable.name != *name);
-            self.facts.put(key::shared(&token.path, owner, name), SharedVariable { writes: vec![write] });
+            self.facts.put(
+                key::shared(&token.path, owner, name),
+                SharedVariable { writes: vec![write] },
+            );
         }
     }
 

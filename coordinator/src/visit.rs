@@ -31,11 +31,21 @@ impl<'a> Site<'a, '_> {
     pub(crate) fn start(&mut self, mut token: Token, id: u32, coordinator: &'a Coordinator, timer: Option<EarlyTimer>) {
         self.effort += START_EFFORT;
         let key = key::visit(&token.path, id);
-        let mut visit =
-            Visit { coordinator: id, serial: self.turn.next_serial(), started_at: self.turn.now, ..Visit::default() };
+        let mut visit = Visit {
+            coordinator: id,
+            serial: self.turn.next_serial(),
+            started_at: self.turn.now,
+            ..Visit::default()
+        };
         if let Work::Own(owner) = &coordinator.work {
             visit.enabled_at = timer.as_ref().map(|timer| timer.since);
-            let scope = Scope { id, coordinator, owner, visit, token };
+            let scope = Scope {
+                id,
+                coordinator,
+                owner,
+                visit,
+                token,
+            };
             return self.open_scope(scope, timer.is_some_and(|timer| timer.has_expired));
         }
         let started = self.start_work(&visit, &mut token, coordinator);
@@ -66,7 +76,11 @@ impl<'a> Site<'a, '_> {
                 early.map_or(Started::Pending(None), Started::Done)
             }
             Work::Consult => {
-                let id = CallId { path: token.path.clone(), coordinator: visit.coordinator, serial: visit.serial };
+                let id = CallId {
+                    path: token.path.clone(),
+                    coordinator: visit.coordinator,
+                    serial: visit.serial,
+                };
                 let plan = self.plan;
                 let invocation = self.errand(token, id, &coordinator.state)?;
                 self.send(&plan.node, Message::Invocation(invocation));
@@ -76,17 +90,35 @@ impl<'a> Site<'a, '_> {
                 self.rewind(token, visit, checkpoint, states);
                 Started::Pending(None)
             }
-            Work::Call { provider, service, request, brief, undo, .. } => {
+            Work::Call {
+                provider,
+                service,
+                request,
+                brief,
+                undo,
+                ..
+            } => {
                 let corrected = Some(std::mem::take(&mut token.request)).filter(|request| !request.is_empty());
-                let variable =
-                    |name: &str| Some(Variable { name: name.into(), json: self.lookup(token, name)?, stamp: 0 });
+                let variable = |name: &str| {
+                    Some(Variable {
+                        name: name.into(),
+                        json: self.lookup(token, name)?,
+                        stamp: 0,
+                    })
+                };
                 let variables = undo.iter().flat_map(Undo::reads).filter_map(variable).collect();
                 let invocation = Invocation {
-                    id: Some(CallId { path: token.path.clone(), coordinator: visit.coordinator, serial: visit.serial }),
+                    id: Some(CallId {
+                        path: token.path.clone(),
+                        coordinator: visit.coordinator,
+                        serial: visit.serial,
+                    }),
                     state: coordinator.state.clone(),
                     service: service.clone(),
                     request: corrected.map_or_else(|| self.render(token, request), Ok)?,
-                    brief: brief.as_ref().map_or(Ok(Bytes::new()), |brief| self.render(token, brief))?,
+                    brief: brief
+                        .as_ref()
+                        .map_or(Ok(Bytes::new()), |brief| self.render(token, brief))?,
                     rank: token.next_rank(),
                     passed: token.passed.clone(),
                     first_attempt: std::mem::take(&mut token.first_attempt),
@@ -94,7 +126,11 @@ impl<'a> Site<'a, '_> {
                     variables,
                     ..Invocation::default()
                 };
-                self.check_size("the request", invocation.request.len() + invocation.brief.len(), provider)?;
+                self.check_size(
+                    "the request",
+                    invocation.request.len() + invocation.brief.len(),
+                    provider,
+                )?;
                 self.send(provider, Message::Invocation(invocation));
                 Started::Pending(None)
             }
@@ -113,7 +149,10 @@ impl<'a> Site<'a, '_> {
 
     pub(crate) fn described_fault(&mut self, token: &Token, template: &Template) -> Result<Fault, Fault> {
         let json = parse_value(&self.render(token, template)?).unwrap_or_default();
-        let fault = Fault { message: message_of(&json), ..Fault::from_json(&json) };
+        let fault = Fault {
+            message: message_of(&json),
+            ..Fault::from_json(&json)
+        };
         if fault.r#type.is_empty() {
             return Err(Fault::new("expression", "the `type` of a fault must be text"));
         }
@@ -122,29 +161,49 @@ impl<'a> Site<'a, '_> {
 
     pub(crate) fn end_of(&mut self, token: &Token, pause: &Pause, since: i64) -> Result<i64, Fault> {
         let value = self.time_of(token, pause.template(), since)?;
-        pause.end(&value, since).map_err(|cause| Fault::new("expression", cause))
+        pause
+            .end(&value, since)
+            .map_err(|cause| Fault::new("expression", cause))
     }
 
     /// It may be evaluated again and again, so for it the time stands at `since`.
     pub(crate) fn time_of(&mut self, token: &Token, time: &Template, since: i64) -> Result<serde_json::Value, Fault> {
-        let json = self.evaluate_with(token, Some(builtin::NOW), &since.to_string().into(), |it| it.render(time))?;
+        let json = self.evaluate_with(token, Some(builtin::NOW), &since.to_string().into(), |it| {
+            it.render(time)
+        })?;
         Ok(parse_value(&json).unwrap_or_default())
     }
 
     pub(crate) fn replied(&mut self, reply: Reply) {
         let Some(id) = &reply.id else { return };
         let key = key::visit(&id.path, id.coordinator);
-        if self.facts.get::<Visit>(&key).is_none_or(|visit| visit.serial != id.serial) {
+        if self
+            .facts
+            .get::<Visit>(&key)
+            .is_none_or(|visit| visit.serial != id.serial)
+        {
             self.offering_answered(id);
             return self.drop_void(Message::Reply(reply));
         }
-        let Some(mut token) = self.facts.take::<Visit>(&key).and_then(|visit| visit.token) else { return };
-        token.take_trace_of(&mut Token { trace: reply.trace, ahead: reply.ahead, ..Token::default() });
-        let outcome = match (reply.fault, self.plan.coordinators.get(&id.coordinator).map(|it| &it.work)) {
+        let Some(mut token) = self.facts.take::<Visit>(&key).and_then(|visit| visit.token) else {
+            return;
+        };
+        token.take_trace_of(&mut Token {
+            trace: reply.trace,
+            ahead: reply.ahead,
+            ..Token::default()
+        });
+        let outcome = match (
+            reply.fault,
+            self.plan.coordinators.get(&id.coordinator).map(|it| &it.work),
+        ) {
             (Some(fault), _) => Err(fault),
-            (None, Some(Work::Call { reply: Some(template), .. })) => {
-                self.evaluate_with(&token, Some(builtin::RESULT), &reply.result, |it| it.render(template))
-            }
+            (
+                None,
+                Some(Work::Call {
+                    reply: Some(template), ..
+                }),
+            ) => self.evaluate_with(&token, Some(builtin::RESULT), &reply.result, |it| it.render(template)),
             (None, _) => Ok(reply.result),
         };
         self.leave_basic(id.coordinator, token, outcome);
@@ -153,10 +212,22 @@ impl<'a> Site<'a, '_> {
     /// Ends a visit whose work was done on this node.
     pub(crate) fn complete(&mut self, mut visit: Visit, outcome: Outcome) {
         let mut token = visit.token.take().unwrap_or_default();
-        let status = if outcome.is_ok() { Status::Completed } else { Status::Failed };
+        let status = if outcome.is_ok() {
+            Status::Completed
+        } else {
+            Status::Failed
+        };
         let is_traced = self.trace_visit(&mut token, &visit, status, &outcome);
-        let state = self.plan.coordinators.get(&visit.coordinator).filter(|_| is_traced).map(|it| it.state.clone());
-        let outcome = outcome.map_err(|fault| Fault { state: state.unwrap_or_default(), ..fault });
+        let state = self
+            .plan
+            .coordinators
+            .get(&visit.coordinator)
+            .filter(|_| is_traced)
+            .map(|it| it.state.clone());
+        let outcome = outcome.map_err(|fault| Fault {
+            state: state.unwrap_or_default(),
+            ..fault
+        });
         self.leave_basic(visit.coordinator, token, outcome);
     }
 
@@ -165,7 +236,9 @@ impl<'a> Site<'a, '_> {
         let id = visit.coordinator;
         let mut token = visit.token.take().unwrap_or_default();
         self.trace_visit(&mut token, &visit, Status::Completed, &Ok(Bytes::new()));
-        let Some(coordinator) = self.coordinator(id) else { return };
+        let Some(coordinator) = self.coordinator(id) else {
+            return;
+        };
         self.leave_with(token, id, coordinator, Bytes::new());
     }
 
@@ -179,7 +252,9 @@ impl<'a> Site<'a, '_> {
     }
 
     fn leave_basic(&mut self, id: u32, mut token: Token, outcome: Outcome) {
-        let Some(coordinator) = self.coordinator(id) else { return };
+        let Some(coordinator) = self.coordinator(id) else {
+            return;
+        };
         let decided = outcome.and_then(|result| {
             if !matches!(coordinator.work, Work::Nothing) {
                 token.assign(builtin::RESULT, result);

@@ -16,7 +16,11 @@ struct Presences(BTreeMap<(String, &'static str), Presence>);
 
 impl Presences {
     fn add(&mut self, state: &str, activity: &'static str, since: Option<i64>, until: Option<i64>) -> &mut Presence {
-        let new = || Presence { state: state.into(), activity: activity.into(), ..Presence::default() };
+        let new = || Presence {
+            state: state.into(),
+            activity: activity.into(),
+            ..Presence::default()
+        };
         let presence = self.0.entry((state.into(), activity)).or_insert_with(new);
         presence.since = presence.since.into_iter().chain(since).min();
         presence.until = presence.until.into_iter().chain(until).min();
@@ -31,7 +35,9 @@ pub fn whereabouts(plan: &Plan, header: &Header, facts: &Facts) -> Whereabouts {
     let visits = || facts.in_activations::<Visit>().take(MAX_FACTS);
     let waiting = || facts.in_activations::<Waiting>().take(MAX_FACTS);
     for (key, visit) in visits().filter(|(_, visit)| visit.token.is_some() && visit.coordinator != WRAPPER) {
-        let Some(Coordinator { state, work, .. }) = plan.coordinators.get(&visit.coordinator) else { continue };
+        let Some(Coordinator { state, work, .. }) = plan.coordinators.get(&visit.coordinator) else {
+            continue;
+        };
         let activity = match work {
             // The provider tells of the call itself.
             Work::Call { .. } | Work::Consult => continue,
@@ -49,7 +55,11 @@ pub fn whereabouts(plan: &Plan, header: &Header, facts: &Facts) -> Whereabouts {
         }
     }
     for (key, Waiting { token, since }) in waiting() {
-        for (id, taker) in key::queue_of(key).and_then(|queue| takers.get(&queue)).into_iter().flatten() {
+        for (id, taker) in key::queue_of(key)
+            .and_then(|queue| takers.get(&queue))
+            .into_iter()
+            .flatten()
+        {
             // A state has a nudge once it lacks nothing but its trigger.
             let nudge = key::nudge(token.as_ref().map_or(&[], |token| &token.path), *id);
             let (activity, until) = match taker.entry.trigger.as_ref().filter(|_| facts.has(&nudge)) {
@@ -63,7 +73,11 @@ pub fn whereabouts(plan: &Plan, header: &Header, facts: &Facts) -> Whereabouts {
             presences.add(&taker.state, activity, Some(*since), until);
         }
     }
-    for (_, call) in facts.in_activations::<Call>().take(MAX_FACTS).filter(|(_, call)| call.notice.is_none()) {
+    for (_, call) in facts
+        .in_activations::<Call>()
+        .take(MAX_FACTS)
+        .filter(|(_, call)| call.notice.is_none())
+    {
         let Some(invocation) = &call.invocation else { continue };
         let activity = match call.started_at {
             None => "held",
@@ -80,10 +94,16 @@ pub fn whereabouts(plan: &Plan, header: &Header, facts: &Facts) -> Whereabouts {
         presences.add(&incident.state, "incident", Some(incident.opened_at), None);
     }
     for (_, Holding { number, owner, .. }) in facts.under::<Holding>(key::HOLDINGS).take(MAX_FACTS) {
-        let Some(hold) = facts.get::<Hold>(&key::numbered(key::HOLDS.into(), *number)).filter(|it| it.is_total) else {
+        let Some(hold) = facts
+            .get::<Hold>(&key::numbered(key::HOLDS.into(), *number))
+            .filter(|it| it.is_total)
+        else {
             continue;
         };
-        let id = owner.as_ref().filter(|_| !hold.prefix.is_empty()).map_or(WRAPPER, |owner| owner.coordinator);
+        let id = owner
+            .as_ref()
+            .filter(|_| !hold.prefix.is_empty())
+            .map_or(WRAPPER, |owner| owner.coordinator);
         if let Some(it) = plan.coordinators.get(&id) {
             _ = presences.add(&it.state, "suspended", None, None);
         }

@@ -39,7 +39,10 @@ pub async fn order(input: &str) -> anyhow::Result<String> {
 }
 
 pub fn main() -> anyhow::Result<()> {
-    let runtime = tokio::runtime::Builder::new_multi_thread().thread_stack_size(STACK_BYTES).enable_all().build()?;
+    let runtime = tokio::runtime::Builder::new_multi_thread()
+        .thread_stack_size(STACK_BYTES)
+        .enable_all()
+        .build()?;
     println!("{}", runtime.block_on(order(r#"{"items": 3}"#))?);
     Ok(())
 }

@@ -36,7 +36,11 @@ pub fn router() -> Router {
 }
 
 fn header(headers: &HeaderMap, name: &str) -> String {
-    headers.get(name).and_then(|value| value.to_str().ok()).unwrap_or_default().into()
+    headers
+        .get(name)
+        .and_then(|value| value.to_str().ok())
+        .unwrap_or_default()
+        .into()
 }
 
 fn number(request: &Value, field: &str) -> f64 {
@@ -50,7 +54,12 @@ async fn book_flight(State(bookings): State<Bookings>, headers: HeaderMap, Json(
     }
     let mut bookings = bookings.lock().expect("no handler panics");
     let new = json!({"flight": format!("SS{}", 101 + bookings.len()), "fare": 420});
-    Ok(Json(bookings.entry(header(&headers, "idempotency-key")).or_insert(new).clone()))
+    Ok(Json(
+        bookings
+            .entry(header(&headers, "idempotency-key"))
+            .or_insert(new)
+            .clone(),
+    ))
 }
 
 /// The Grand in Venice is closed, so the community turns to its next member.
@@ -60,7 +69,9 @@ async fn book_room(Path(city): Path<String>, Json(request): Json<Value>) -> Answ
         "Amsterdam" | "Copenhagen" => "centre",
         _ => "airport",
     };
-    Ok(Json(json!({"name": format!("Grand {city}"), "district": district, "price": number(&request, "nights") * 95.5})))
+    Ok(Json(
+        json!({"name": format!("Grand {city}"), "district": district, "price": number(&request, "nights") * 95.5}),
+    ))
 }
 
 async fn let_apartment(Json(request): Json<Value>) -> Json<Value> {
@@ -96,7 +107,10 @@ async fn buy_tickets(headers: HeaderMap, Json(events): Json<Vec<Value>>) -> Stat
         // The node may be away for a while. Any answer but 429 or 5xx is final.
         for _ in 0..200 {
             tokio::time::sleep(Duration::from_millis(300)).await;
-            let status = client.request(callback.clone()).await.map(|response| response.status().as_u16());
+            let status = client
+                .request(callback.clone())
+                .await
+                .map(|response| response.status().as_u16());
             if status.is_ok_and(|status| status != 429 && status < 500) {
                 break;
             }

@@ -31,7 +31,10 @@ struct Contents {
 }
 
 pub(crate) fn tables_of(plan: &Plan) -> Tables {
-    Tables { deployment: plan.deployment.clone(), plan: plan.encode().into() }
+    Tables {
+        deployment: plan.deployment.clone(),
+        plan: plan.encode().into(),
+    }
 }
 
 impl Contents {
@@ -53,10 +56,18 @@ impl Contents {
 
 impl Catalogue {
     pub fn open(entry_log: EntryLog, folder: &Path) -> Result<Self, StorageError> {
-        let this = Self { entry_log: Mutex::new(entry_log), contents: Mutex::default() };
+        let this = Self {
+            entry_log: Mutex::new(entry_log),
+            contents: Mutex::default(),
+        };
         if let EntryLog::Own(journal) = &*lock(&this.entry_log) {
-            let damaged = |cause| StorageError::Damaged { path: folder.into(), cause };
-            journal.replay(0, &mut |entry| this.apply(CatalogueEntry::decode(entry)?).map_err(damaged))?;
+            let damaged = |cause| StorageError::Damaged {
+                path: folder.into(),
+                cause,
+            };
+            journal.replay(0, &mut |entry| {
+                this.apply(CatalogueEntry::decode(entry)?).map_err(damaged)
+            })?;
         }
         Ok(this)
     }
@@ -70,7 +81,9 @@ impl Catalogue {
                 return Ok(());
             }
             Some(Event::Closed(deployment)) => {
-                lock(&self.contents).published.retain(|_, plan| plan.deployment != deployment);
+                lock(&self.contents)
+                    .published
+                    .retain(|_, plan| plan.deployment != deployment);
                 return Ok(());
             }
             None => return Ok(()),
@@ -90,9 +103,13 @@ impl Catalogue {
 
     /// YAWL's rule files name a specification by its identifier.
     pub fn worklet(&self, name: &str) -> Option<Arc<Plan>> {
-        let is_it =
-            |plan: &&Arc<Plan>| plan.front.as_ref().is_some_and(|front| front.identifier.as_deref() == Some(name));
-        self.published(name).or_else(|| lock(&self.contents).published.values().find(is_it).cloned())
+        let is_it = |plan: &&Arc<Plan>| {
+            plan.front
+                .as_ref()
+                .is_some_and(|front| front.identifier.as_deref() == Some(name))
+        };
+        self.published(name)
+            .or_else(|| lock(&self.contents).published.values().find(is_it).cloned())
     }
 
     pub fn source(&self, service: &str, version: u32) -> Option<Arc<str>> {
@@ -120,8 +137,15 @@ impl Catalogue {
 
     /// If it is a service's latest version, that can no longer be started.
     pub fn close(&self, deployment: &str) -> Result<(), Problem> {
-        let is_open = lock(&self.contents).published.values().any(|plan| plan.deployment == deployment);
-        if is_open { self.record(Event::Closed(deployment.into())) } else { Ok(()) }
+        let is_open = lock(&self.contents)
+            .published
+            .values()
+            .any(|plan| plan.deployment == deployment);
+        if is_open {
+            self.record(Event::Closed(deployment.into()))
+        } else {
+            Ok(())
+        }
     }
 
     /// Versions are immutable. Only the key changes, if the wrapper's node has lost its data and deploys again.
@@ -137,12 +161,20 @@ impl Catalogue {
     }
 
     pub fn publish(&self, plan: Plan, source: String) -> Result<(), Problem> {
-        self.record(Event::Published(Publication { tables: Some(tables_of(&plan)), source }))?;
-        if self.published(&plan.service).is_some_and(|latest| latest.deployment == plan.deployment) {
+        self.record(Event::Published(Publication {
+            tables: Some(tables_of(&plan)),
+            source,
+        }))?;
+        if self
+            .published(&plan.service)
+            .is_some_and(|latest| latest.deployment == plan.deployment)
+        {
             return Ok(());
         }
-        let why =
-            format!("another `{}` was deployed through another replica meanwhile; deploy this one again", plan.service);
+        let why = format!(
+            "another `{}` was deployed through another replica meanwhile; deploy this one again",
+            plan.service
+        );
         Err(ProblemKind::Conflict.because(why))
     }
 
@@ -152,7 +184,9 @@ impl Catalogue {
         match &mut *lock(&self.entry_log) {
             EntryLog::Shared(registry) => registry.write(vec![Entry::Catalogue(entry)]).map_err(unwritable),
             EntryLog::Own(journal) => {
-                journal.append(&entry.encode_to_vec()).map_err(|error| unwritable(error.to_string()))?;
+                journal
+                    .append(&entry.encode_to_vec())
+                    .map_err(|error| unwritable(error.to_string()))?;
                 // Sealed at once: entries are rare, and damage to the last must not pass for a torn write.
                 journal.close().unwrap_or_else(|error| tracing::warn!("{error}"));
                 self.apply(entry).map_err(Problem::internal)

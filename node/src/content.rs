@@ -27,8 +27,14 @@ pub(crate) enum Unreadable {
 
 /// The media type, and then its parameters, in lower case.
 fn content_type(headers: &HeaderMap) -> Vec<String> {
-    let value = headers.get(header::CONTENT_TYPE).map(|value| String::from_utf8_lossy(value.as_bytes()));
-    value.unwrap_or_default().split(';').map(|part| part.trim().to_ascii_lowercase()).collect()
+    let value = headers
+        .get(header::CONTENT_TYPE)
+        .map(|value| String::from_utf8_lossy(value.as_bytes()));
+    value
+        .unwrap_or_default()
+        .split(';')
+        .map(|part| part.trim().to_ascii_lowercase())
+        .collect()
 }
 
 pub(crate) fn kind(headers: &HeaderMap) -> Kind {
@@ -44,7 +50,9 @@ pub(crate) fn kind(headers: &HeaderMap) -> Kind {
 pub(crate) fn charset(headers: &HeaderMap) -> Option<String> {
     let parameters = content_type(headers);
     let mut pairs = parameters.iter().filter_map(|parameter| parameter.split_once('='));
-    pairs.find(|(name, _)| name.trim() == "charset").map(|(_, label)| label.trim_matches([' ', '"']).into())
+    pairs
+        .find(|(name, _)| name.trim() == "charset")
+        .map(|(_, label)| label.trim_matches([' ', '"']).into())
 }
 
 pub(crate) fn encoding_named(label: &str) -> Option<&'static Encoding> {
@@ -67,7 +75,11 @@ pub(crate) fn decoded<'a>(headers: &HeaderMap, body: &'a [u8], limit: usize) -> 
     {
         body = text.into_bytes().into();
     }
-    if body.len() > limit { Err(Unreadable::TooLarge) } else { Ok(body) }
+    if body.len() > limit {
+        Err(Unreadable::TooLarge)
+    } else {
+        Ok(body)
+    }
 }
 
 /// In the order in which they were applied.
@@ -77,10 +89,18 @@ fn compressions(headers: &HeaderMap) -> Result<Vec<String>, Unreadable> {
         let value = String::from_utf8_lossy(value.as_bytes()).to_ascii_lowercase();
         // Some senders put their charset here.
         let is_compression = |name: &&str| !["", "identity", "none"].contains(name) && encoding_named(name).is_none();
-        names.extend(value.split(',').map(str::trim).filter(is_compression).map(str::to_owned));
+        names.extend(
+            value
+                .split(',')
+                .map(str::trim)
+                .filter(is_compression)
+                .map(str::to_owned),
+        );
     }
     if names.len() > MAX_COMPRESSIONS {
-        return Err(Unreadable::Because(format!("it is compressed more than {MAX_COMPRESSIONS} times")));
+        return Err(Unreadable::Because(format!(
+            "it is compressed more than {MAX_COMPRESSIONS} times"
+        )));
     }
     Ok(names)
 }
@@ -115,7 +135,9 @@ fn transcoded(label: &str, body: &[u8]) -> Result<Option<String>, Unreadable> {
     }
     let encoding = declared.ok_or_else(|| Unreadable::Because(format!("its charset, `{label:.40}`, is unknown")))?;
     match encoding.decode(body) {
-        (_, _, true) => Err(Unreadable::Because(format!("it is not in {label:.40}, as its Content-Type says"))),
+        (_, _, true) => Err(Unreadable::Because(format!(
+            "it is not in {label:.40}, as its Content-Type says"
+        ))),
         // The byte order mark overrules the encoding that the document declares, which it no longer has.
         (text, ..) if text.starts_with("<?xml") => Ok(Some(format!("\u{feff}{text}"))),
         (text, ..) => Ok(Some(text.into())),
@@ -160,7 +182,10 @@ mod tests {
             assert_eq!(read("content-encoding", name, &body), Ok("[1, 2, 3]".into()), "{name}");
         }
         assert_eq!(read("content-encoding", "gzip", b""), Ok(String::new()));
-        assert_eq!(read("content-encoding", "gzip", &gzip(&[b' '; 1001])), Err(Unreadable::TooLarge));
+        assert_eq!(
+            read("content-encoding", "gzip", &gzip(&[b' '; 1001])),
+            Err(Unreadable::TooLarge)
+        );
         for (name, body, words) in [
             ("gzip", &gzip(text)[..15], "not whole gzip"),
             ("deflate", &zlib[..6], "not whole deflate"),
@@ -168,7 +193,10 @@ mod tests {
             ("gzip, gzip, gzip", text, "more than 2"),
         ] {
             let outcome = read("content-encoding", name, body);
-            assert!(matches!(&outcome, Err(Unreadable::Because(cause)) if cause.contains(words)), "{outcome:?}");
+            assert!(
+                matches!(&outcome, Err(Unreadable::Because(cause)) if cause.contains(words)),
+                "{outcome:?}"
+            );
         }
     }
 
@@ -182,12 +210,25 @@ mod tests {
             ("text/plain; charset=utf-16", b"\xfe\xff\0T\0r\0o\0m\0s\0\xf8"),
             ("text/plain; charset=binary", "Tromsø".as_bytes()),
         ] {
-            assert_eq!(read("content-type", content_type, body), Ok("Tromsø".into()), "{content_type}");
+            assert_eq!(
+                read("content-type", content_type, body),
+                Ok("Tromsø".into()),
+                "{content_type}"
+            );
         }
-        assert_eq!(read("content-type", "text/plain; charset=shift_jis", b"\x93\x8c\x8b\x9e"), Ok("東京".into()));
-        assert_eq!(read("content-type", "text/plain; charset=latin1", &[0xf8; 501]), Err(Unreadable::TooLarge));
+        assert_eq!(
+            read("content-type", "text/plain; charset=shift_jis", b"\x93\x8c\x8b\x9e"),
+            Ok("東京".into())
+        );
+        assert_eq!(
+            read("content-type", "text/plain; charset=latin1", &[0xf8; 501]),
+            Err(Unreadable::TooLarge)
+        );
         for content_type in ["text/plain; charset=runes", "text/plain; charset=shift_jis"] {
-            assert!(matches!(read("content-type", content_type, b"\x93"), Err(Unreadable::Because(_))));
+            assert!(matches!(
+                read("content-type", content_type, b"\x93"),
+                Err(Unreadable::Because(_))
+            ));
         }
     }
 }

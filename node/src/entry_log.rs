@@ -15,6 +15,9 @@ pub(crate) enum EntryLog {
 
 impl EntryLog {
     pub fn open(folder: &Path, registry: Option<&Arc<Registry>>) -> Result<Self, StorageError> {
-        registry.cloned().map_or_else(|| FileJournal::open(folder).map(Self::Own), |shared| Ok(Self::Shared(shared)))
+        registry.cloned().map_or_else(
+            || FileJournal::open(folder).map(Self::Own),
+            |shared| Ok(Self::Shared(shared)),
+        )
     }
 }

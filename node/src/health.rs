@@ -39,7 +39,8 @@ impl Health {
 
     /// The node is not ready until this part is set to have no trouble.
     pub fn set_waiting(&self, part: &str, why: String) {
-        self.troubles.send_modify(|troubles| drop(troubles.insert(part.into(), why)));
+        self.troubles
+            .send_modify(|troubles| drop(troubles.insert(part.into(), why)));
     }
 
     pub fn set_trouble(&self, part: &str, trouble: Option<String>) {
@@ -60,7 +61,8 @@ impl Health {
     }
 
     pub fn fail(&self, cause: String) {
-        self.failure.send_modify(|failure| *failure = failure.take().or(Some(cause)));
+        self.failure
+            .send_modify(|failure| *failure = failure.take().or(Some(cause)));
     }
 
     /// A message that is not taken. A flood of them must not become one of lines.

@@ -66,11 +66,22 @@ impl Host {
         let configs = hosted(&mesh, hosting)?;
         let mesh = &mesh;
         // Private nodes talk only to each other, whatever addresses the file has.
-        let reach = if is_private { &Mesh { nodes: Vec::new(), kafka: None, ..mesh.clone() } } else { mesh };
+        let reach = if is_private {
+            &Mesh {
+                nodes: Vec::new(),
+                kafka: None,
+                ..mesh.clone()
+            }
+        } else {
+            mesh
+        };
         configs.iter().try_for_each(|config| check_exposure(reach, config))?;
         let lock = FolderLock::take(data).map_err(|error| error.to_string())?;
-        let mut addresses: BTreeMap<_, _> =
-            mesh.nodes.iter().filter_map(|node| Some((node.name.clone(), node.peer.clone()?))).collect();
+        let mut addresses: BTreeMap<_, _> = mesh
+            .nodes
+            .iter()
+            .filter_map(|node| Some((node.name.clone(), node.peer.clone()?)))
+            .collect();
         let mut prepared = Vec::new();
         for mut config in configs {
             let folder = folder_for(&config.name, hosting, data)?;
@@ -78,9 +89,18 @@ impl Host {
             let peer = listen(&config, "peer", &config.peer).await?;
             addresses.extend(with_port_of(&peer, &config.peer).map(|address| (config.name.clone(), address)));
             config.api = with_port_of(&api, &config.api);
-            prepared.push(Prepared { config, folder, api, peer });
+            prepared.push(Prepared {
+                config,
+                folder,
+                api,
+                peer,
+            });
         }
-        let mut host = Self { nodes: Vec::new(), servers: JoinSet::new(), _lock: lock };
+        let mut host = Self {
+            nodes: Vec::new(),
+            servers: JoinSet::new(),
+            _lock: lock,
+        };
         let addresses = (!uses_broker(mesh, hosting)).then_some(addresses);
         for node in prepared {
             if let Err(error) = host.run(node, mesh.clone(), addresses.clone(), hosting).await {
@@ -108,7 +128,12 @@ impl Host {
         addresses: Option<BTreeMap<String, String>>,
         hosting: Hosting<'_>,
     ) -> Result<(), String> {
-        let Prepared { config, folder, api, peer } = prepared;
+        let Prepared {
+            config,
+            folder,
+            api,
+            peer,
+        } = prepared;
         let open = tokio::task::spawn_blocking(move || Node::open(config, &mesh, addresses.as_ref(), &folder));
         let node = open.await.map_err(|error| error.to_string())??;
         let place = |role: &str, listener: &Option<TcpListener>| {
@@ -123,10 +148,16 @@ impl Host {
                 node.clone(),
                 place(&format!("API on {}://", node.parts.config.api_scheme()), &api) + &place("peers on ", &peer),
             );
-            tokio::spawn(node.parts.health.draining.clone().run_until_cancelled_owned(async move {
-                node.until_ready().await;
-                tracing::info!(node = node.name(), "`{}` is ready{places}", node.name());
-            }));
+            tokio::spawn(
+                node.parts
+                    .health
+                    .draining
+                    .clone()
+                    .run_until_cancelled_owned(async move {
+                        node.until_ready().await;
+                        tracing::info!(node = node.name(), "`{}` is ready{places}", node.name());
+                    }),
+            );
         }
         if let Some(listener) = api {
             self.watch(&node, crate::api::serve(node.clone(), listener));
@@ -140,7 +171,8 @@ impl Host {
 
     fn watch(&mut self, node: &Node, server: impl Future<Output = Result<(), String>> + Send + 'static) {
         let health = node.parts.health.clone();
-        self.servers.spawn(async move { server.await.unwrap_or_else(|cause| health.fail(cause)) });
+        self.servers
+            .spawn(async move { server.await.unwrap_or_else(|cause| health.fail(cause)) });
     }
 
     pub fn node(&self, name: &str) -> Option<&Node> {
@@ -160,9 +192,17 @@ impl Host {
     pub async fn stop(self) -> Result<(), StartError> {
         join_all(self.nodes.iter().map(Node::wind_down)).await;
         let _ = tokio::time::timeout(LAST_ANSWERS, self.servers.join_all()).await;
-        let failure =
-            |node: &Node| Some(format!("`{}` stopped: {}", node.name(), node.parts.health.failure.borrow().as_ref()?));
-        self.nodes.iter().find_map(failure).map_or(Ok(()), |failure| Err(StartError(failure)))
+        let failure = |node: &Node| {
+            Some(format!(
+                "`{}` stopped: {}",
+                node.name(),
+                node.parts.health.failure.borrow().as_ref()?
+            ))
+        };
+        self.nodes
+            .iter()
+            .find_map(failure)
+            .map_or(Ok(()), |failure| Err(StartError(failure)))
     }
 }
 
@@ -176,7 +216,12 @@ fn hosted(mesh: &Mesh, hosting: Hosting) -> Result<Vec<NodeConfig>, String> {
     let all = mesh.nodes.iter().cloned();
     let has_broker = uses_broker(mesh, hosting);
     let mut configs: Vec<NodeConfig> = match hosting {
-        Hosting::All => all.map(|node| NodeConfig { peer: node.peer.clone().or_else(any_port), ..node }).collect(),
+        Hosting::All => all
+            .map(|node| NodeConfig {
+                peer: node.peer.clone().or_else(any_port),
+                ..node
+            })
+            .collect(),
         Hosting::Private => {
             let is_replicated = false;
             let triggers = Vec::new;
@@ -190,15 +235,23 @@ fn hosted(mesh: &Mesh, hosting: Hosting) -> Result<Vec<NodeConfig>, String> {
             all.map(private).collect()
         }
         Hosting::One(name) => {
-            if let Some(node) =
-                mesh.nodes.iter().find(|node| node.peer.is_none() && mesh.nodes.len() > 1 && !has_broker)
+            if let Some(node) = mesh
+                .nodes
+                .iter()
+                .find(|node| node.peer.is_none() && mesh.nodes.len() > 1 && !has_broker)
             {
                 return Err(format!(
                     "the node `{}` needs a `peer` address in the mesh file, for the others to reach it",
                     node.name
                 ));
             }
-            let names = || mesh.nodes.iter().map(|node| node.name.as_str()).collect::<Vec<_>>().join(", ");
+            let names = || {
+                mesh.nodes
+                    .iter()
+                    .map(|node| node.name.as_str())
+                    .collect::<Vec<_>>()
+                    .join(", ")
+            };
             vec![
                 mesh.node(name)
                     .ok_or_else(|| format!("the mesh file has no node `{name}`; it has {}", names()))?
@@ -209,7 +262,11 @@ fn hosted(mesh: &Mesh, hosting: Hosting) -> Result<Vec<NodeConfig>, String> {
     for config in configs.iter_mut().filter(|_| has_broker) {
         config.peer = None;
     }
-    if configs.is_empty() { Err("the mesh has no nodes".into()) } else { Ok(configs) }
+    if configs.is_empty() {
+        Err("the mesh has no nodes".into())
+    } else {
+        Ok(configs)
+    }
 }
 
 /// A callback carries its own address. Workers know only that of the mesh file.
@@ -217,7 +274,11 @@ fn private_api(node: &NodeConfig) -> Option<String> {
     let has_own_address = |service: &Service| service.callback().is_some_and(|callback| callback.base.is_none());
     let mut answering = node.services.values().filter(|service| service.needs_api()).peekable();
     answering.peek()?;
-    if answering.all(has_own_address) { Some(ANY_PORT.into()) } else { node.api.clone() }
+    if answering.all(has_own_address) {
+        Some(ANY_PORT.into())
+    } else {
+        node.api.clone()
+    }
 }
 
 /// Refuses the other layout, in which a node would start empty beside its own data.
@@ -230,39 +291,63 @@ fn folder_for(node: &str, hosting: Hosting, data: &Path) -> Result<PathBuf, Stri
             subfolder.display()
         )),
         Hosting::One(_) => Ok(data.into()),
-        _ if NodeFolder::is_at(data) => {
-            Err(format!("the data folder {shown} holds a single node; run it with `selfserv node`"))
-        }
+        _ if NodeFolder::is_at(data) => Err(format!(
+            "the data folder {shown} holds a single node; run it with `selfserv node`"
+        )),
         _ => Ok(subfolder),
     }
 }
 
 /// The address as written, with the port that the system has chosen if that was 0.
 fn with_port_of(listener: &Option<TcpListener>, written: &Option<String>) -> Option<String> {
-    Some(format!("{}:{}", written.as_ref()?.rsplit_once(':')?.0, listener.as_ref()?.local_addr().ok()?.port()))
+    Some(format!(
+        "{}:{}",
+        written.as_ref()?.rsplit_once(':')?.0,
+        listener.as_ref()?.local_addr().ok()?.port()
+    ))
 }
 
 async fn resolve(address: &str) -> Result<SocketAddr, String> {
-    let resolved =
-        tokio::net::lookup_host(address).await.map_err(|error| format!("cannot resolve {address}: {error}"))?;
-    resolved.min_by_key(SocketAddr::is_ipv6).ok_or_else(|| format!("cannot resolve {address}"))
+    let resolved = tokio::net::lookup_host(address)
+        .await
+        .map_err(|error| format!("cannot resolve {address}: {error}"))?;
+    resolved
+        .min_by_key(SocketAddr::is_ipv6)
+        .ok_or_else(|| format!("cannot resolve {address}"))
 }
 
 async fn listen(config: &NodeConfig, role: &str, address: &Option<String>) -> Result<Option<TcpListener>, String> {
     let Some(written) = address else { return Ok(None) };
     let address = match config.listen {
-        Some(host) => SocketAddr::new(host, written.rsplit(':').next().and_then(|port| port.parse().ok()).unwrap_or(0)),
+        Some(host) => SocketAddr::new(
+            host,
+            written
+                .rsplit(':')
+                .next()
+                .and_then(|port| port.parse().ok())
+                .unwrap_or(0),
+        ),
         None => resolve(written).await?,
     };
     let bind = || {
-        let socket = if address.is_ipv4() { TcpSocket::new_v4() } else { TcpSocket::new_v6() }?;
+        let socket = if address.is_ipv4() {
+            TcpSocket::new_v4()
+        } else {
+            TcpSocket::new_v6()
+        }?;
         socket.set_reuseaddr(true)?;
         socket.bind(address)?;
         socket.listen(BACKLOG)
     };
     bind().map(Some).map_err(|error| {
-        let cause =
-            if error.kind() == ErrorKind::AddrInUse { "the port is already in use".into() } else { error.to_string() };
-        format!("cannot listen on {written}, the `{role}` address of `{}`: {cause}", config.name)
+        let cause = if error.kind() == ErrorKind::AddrInUse {
+            "the port is already in use".into()
+        } else {
+            error.to_string()
+        };
+        format!(
+            "cannot listen on {written}, the `{role}` address of `{}`: {cause}",
+            config.name
+        )
     })
 }

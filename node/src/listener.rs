@@ -57,18 +57,35 @@ impl Server {
 
     async fn greet(self, stream: TcpStream) -> Option<()> {
         let (_, mut first) = (stream.set_nodelay(true), [0]);
-        self.stopped.run_until_cancelled(timeout(GREETING_TIME, stream.peek(&mut first))).await?.ok()?.ok()?;
+        self.stopped
+            .run_until_cancelled(timeout(GREETING_TIME, stream.peek(&mut first)))
+            .await?
+            .ok()?
+            .ok()?;
         match &self.credentials {
             None => self.converse(stream, None).await,
             // A TLS record starts with its type, and an HTTP method with a capital.
             Some(_) if first[0].is_ascii_uppercase() && self.side == Side::Clients => {
                 let refusal = crate::ProblemKind::BadRequest.because("this node speaks only HTTPS");
-                Self { router: Router::new().fallback(async move || refusal), ..self }.converse(stream, None).await
+                Self {
+                    router: Router::new().fallback(async move || refusal),
+                    ..self
+                }
+                .converse(stream, None)
+                .await
             }
             Some(credentials) => {
-                let handshake = timeout(GREETING_TIME, credentials.accept(stream, self.side)).await.ok()?;
-                let stream = handshake.inspect_err(|error| tracing::debug!("a TLS handshake failed: {error}")).ok()?;
-                let chain = stream.get_ref().1.peer_certificates().map(|chain| chain.iter().cloned().collect());
+                let handshake = timeout(GREETING_TIME, credentials.accept(stream, self.side))
+                    .await
+                    .ok()?;
+                let stream = handshake
+                    .inspect_err(|error| tracing::debug!("a TLS handshake failed: {error}"))
+                    .ok()?;
+                let chain = stream
+                    .get_ref()
+                    .1
+                    .peer_certificates()
+                    .map(|chain| chain.iter().cloned().collect());
                 Box::pin(self.converse(stream, chain)).await
             }
         }
@@ -77,8 +94,16 @@ impl Server {
 
     async fn converse(self, stream: impl AsyncRead + AsyncWrite + Unpin + Send + 'static, chain: Option<Chain>) {
         let mut builder = auto::Builder::new(TokioExecutor::new());
-        builder.http1().timer(TokioTimer::new()).header_read_timeout(IDLE_TIME).max_buf_size(MAX_HEAD_BYTES);
-        builder.http2().timer(TokioTimer::new()).keep_alive_interval(PING_INTERVAL).keep_alive_timeout(PING_INTERVAL);
+        builder
+            .http1()
+            .timer(TokioTimer::new())
+            .header_read_timeout(IDLE_TIME)
+            .max_buf_size(MAX_HEAD_BYTES);
+        builder
+            .http2()
+            .timer(TokioTimer::new())
+            .keep_alive_interval(PING_INTERVAL)
+            .keep_alive_timeout(PING_INTERVAL);
         if self.side == Side::Peers {
             builder
                 .http2()

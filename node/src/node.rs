@@ -80,12 +80,26 @@ impl Node {
             .or(mesh.kafka.as_ref())
             .map(|kafka| Broker::new(kafka, name, credentials.clone()).map(Arc::new))
             .transpose()?;
-        let names: BTreeMap<_, _> = mesh.nodes.iter().map(|node| (node.name.clone(), String::new())).collect();
+        let names: BTreeMap<_, _> = mesh
+            .nodes
+            .iter()
+            .map(|node| (node.name.clone(), String::new()))
+            .collect();
         let bus = broker.clone().filter(|_| addresses.is_none()).map(|broker| {
             let peers = names.keys().map(String::as_str).filter(|peer| peer != name);
-            Arc::new(Bus::new(broker, &config, partitions, peers, &repository, health.clone()))
+            Arc::new(Bus::new(
+                broker,
+                &config,
+                partitions,
+                peers,
+                &repository,
+                health.clone(),
+            ))
         });
-        let registry = bus.as_ref().and_then(|bus| bus.replica.as_ref()).map(|replica| &replica.registry);
+        let registry = bus
+            .as_ref()
+            .and_then(|bus| bus.replica.as_ref())
+            .map(|replica| &replica.registry);
         let entry_log = |path: &Path| EntryLog::open(path, registry).map_err(describe);
         let deployments = folder.catalogue();
         let memberships = folder.memberships();
@@ -98,20 +112,34 @@ impl Node {
             credentials.clone(),
         ));
         for it in credentials.iter() {
-            drop(tokio::spawn(health.stopped.clone().run_until_cancelled_owned(it.clone().watch(health.clone()))));
+            drop(tokio::spawn(
+                health
+                    .stopped
+                    .clone()
+                    .run_until_cancelled_owned(it.clone().watch(health.clone())),
+            ));
         }
         let parts = Parts {
             records: Records::new(config.clone(), repository.clone()),
             catalogue: Arc::new(Catalogue::open(entry_log(&deployments)?, &deployments).map_err(describe)?),
             bindings: Arc::new(Bindings::new(&config, broker.as_ref(), health.clone())?),
-            communities: Arc::new(Communities::open(&config, peers.names(), entry_log(&memberships)?, &memberships)?),
+            communities: Arc::new(Communities::open(
+                &config,
+                peers.names(),
+                entry_log(&memberships)?,
+                &memberships,
+            )?),
             partition_handles: PartitionHandles::new(partitions),
             deploying: Mutex::new(()),
             keys_in_use: KeysInUse::default(),
             admission: Semaphore::new(MAX_REQUESTS),
             uploads: Arc::new(Semaphore::new(MAX_UPLOAD_BYTES)),
             spans: Arc::new(Spans::start(name, &health)?),
-            secret: if config.is_replicated { OnceLock::new() } else { folder.secret.clone().into() },
+            secret: if config.is_replicated {
+                OnceLock::new()
+            } else {
+                folder.secret.clone().into()
+            },
             credentials,
             repository,
             peers,
@@ -119,7 +147,10 @@ impl Node {
             folder,
             config: config.clone(),
         };
-        let node = Self { parts: Arc::new(parts), idempotency_key: None };
+        let node = Self {
+            parts: Arc::new(parts),
+            idempotency_key: None,
+        };
         let _ = node.parts.bindings.node.set(Arc::downgrade(&node.parts));
         if node.replica().is_none() {
             node.run_own_partitions().map_err(describe)?;
@@ -147,15 +178,28 @@ impl Node {
     /// Brings the catalogue and the memberships up to what other replicas have done.
     pub(crate) async fn refresh(&self) -> Result<(), Problem> {
         let Some(replica) = self.replica() else { return Ok(()) };
-        replica.registry.catch_up().await.map_err(|why| ProblemKind::Unavailable.because(why))
+        replica
+            .registry
+            .catch_up()
+            .await
+            .map_err(|why| ProblemKind::Unavailable.because(why))
     }
 
     pub(crate) async fn until_ready(&self) {
-        let _ = self.parts.health.troubles.subscribe().wait_for(BTreeMap::is_empty).await;
+        let _ = self
+            .parts
+            .health
+            .troubles
+            .subscribe()
+            .wait_for(BTreeMap::is_empty)
+            .await;
     }
 
     pub(crate) fn ready(&self) -> Result<(), Problem> {
-        self.parts.health.readiness().map_err(|why| ProblemKind::Unavailable.because(why))
+        self.parts
+            .health
+            .readiness()
+            .map_err(|why| ProblemKind::Unavailable.because(why))
     }
 
     /// Runs work that computes for long or waits for the disk.
@@ -164,7 +208,9 @@ impl Node {
         work: impl FnOnce(&Self) -> Result<T, Problem> + Send + 'static,
     ) -> Result<T, Problem> {
         let node = self.clone();
-        tokio::task::spawn_blocking(move || work(&node)).await.map_err(Problem::internal)?
+        tokio::task::spawn_blocking(move || work(&node))
+            .await
+            .map_err(Problem::internal)?
     }
 
     /// Starts nothing new, lets calls under way finish, and closes the journals.

@@ -34,12 +34,20 @@ pub(crate) struct Desk {
 
 impl Records {
     pub fn new(config: Arc<NodeConfig>, repository: Arc<Repository>) -> Arc<Self> {
-        Arc::new(Self { config, repository, unstored: Mutex::default(), turn: Mutex::default() })
+        Arc::new(Self {
+            config,
+            repository,
+            unstored: Mutex::default(),
+            turn: Mutex::default(),
+        })
     }
 
     /// Even with no people there is one, so that items from before can be withdrawn.
     pub fn desk(self: &Arc<Self>, partition: u32, epoch: u64) -> Desk {
-        Desk { records: self.clone(), tenure: (partition, epoch) }
+        Desk {
+            records: self.clone(),
+            tenure: (partition, epoch),
+        }
     }
 
     /// `read` is also given the later events, oldest first for each item.
@@ -51,14 +59,20 @@ impl Records {
         self.repository.look_up(|reader| {
             for events in unstored.events.values_mut() {
                 while let Some(item) = events.front().and_then(|event| event.item.as_ref())
-                    && reader.item(&item.id)?.is_some_and(|stored| stored.revision >= item.revision)
+                    && reader
+                        .item(&item.id)?
+                        .is_some_and(|stored| stored.revision >= item.revision)
                 {
                     events.pop_front();
                 }
             }
             read(
                 reader,
-                &mut unstored.events.values().flatten().filter_map(|event| Some((event, event.item.as_ref()?))),
+                &mut unstored
+                    .events
+                    .values()
+                    .flatten()
+                    .filter_map(|event| Some((event, event.item.as_ref()?))),
             )
         })
     }
@@ -81,10 +95,15 @@ impl Office for Desk {
 
     fn hands(&self, instance: &str) -> Result<Vec<Hand>, String> {
         self.records.ask(|reader, later| {
-            let mut hands: BTreeMap<_, _> =
-                reader.hands(instance)?.into_iter().map(|hand| (hand.item.clone(), Some(hand))).collect();
+            let mut hands: BTreeMap<_, _> = reader
+                .hands(instance)?
+                .into_iter()
+                .map(|hand| (hand.item.clone(), Some(hand)))
+                .collect();
             hands.extend(
-                later.filter(|(_, item)| item.instance == instance).map(|(_, item)| (item.id.clone(), Hand::of(item))),
+                later
+                    .filter(|(_, item)| item.instance == instance)
+                    .map(|(_, item)| (item.id.clone(), Hand::of(item))),
             );
             Ok(hands.into_values().flatten().collect())
         })

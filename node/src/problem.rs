@@ -33,14 +33,31 @@ pub enum ProblemKind {
 
 impl ProblemKind {
     pub(crate) fn because(self, detail: impl Into<String>) -> Problem {
-        Problem { kind: self, detail: detail.into(), diagnostics: None }
+        Problem {
+            kind: self,
+            detail: detail.into(),
+            diagnostics: None,
+        }
     }
 
     /// For a refusal that a peer or another replica has sent.
     pub(crate) fn named(name: &str) -> Self {
         use ProblemKind::*;
-        let kinds = [BadRequest, Forbidden, NotFound, Gone, Conflict, TooLarge, InvalidInput, Overloaded, Unavailable];
-        kinds.into_iter().find(|kind| kind.codes().0 == name).unwrap_or(Self::Internal)
+        let kinds = [
+            BadRequest,
+            Forbidden,
+            NotFound,
+            Gone,
+            Conflict,
+            TooLarge,
+            InvalidInput,
+            Overloaded,
+            Unavailable,
+        ];
+        kinds
+            .into_iter()
+            .find(|kind| kind.codes().0 == name)
+            .unwrap_or(Self::Internal)
     }
 
     /// The stable name, the HTTP status and the gRPC code.
@@ -68,7 +85,11 @@ impl ProblemKind {
 impl Problem {
     /// For a file with mistakes in it.
     pub(crate) fn about(kind: ProblemKind, source: &Source, diagnostics: &Diagnostics) -> Self {
-        Self { kind, detail: diagnostics.render(source, false), diagnostics: Some(diagnostics.to_json(source)) }
+        Self {
+            kind,
+            detail: diagnostics.render(source, false),
+            diagnostics: Some(diagnostics.to_json(source)),
+        }
     }
 
     pub(crate) fn key_reused() -> Self {

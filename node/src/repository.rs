@@ -85,7 +85,9 @@ impl Repository {
 
     /// Blocks, and sees only what has been stored.
     pub fn look_up<T>(&self, read: impl FnOnce(&Reader) -> Result<T, Error>) -> Result<T, String> {
-        lock(&self.lookups).at_once(read).map_err(|error| format!("{PART} cannot be read: {error}"))
+        lock(&self.lookups)
+            .at_once(read)
+            .map_err(|error| format!("{PART} cannot be read: {error}"))
     }
 
     /// For what takes little time.
@@ -93,7 +95,9 @@ impl Repository {
         &self,
         read: impl FnOnce(Reader) -> Result<T, E> + Send + 'static,
     ) -> Result<T, Problem> {
-        let job = self.prepare(&self.views, |reader| read(reader).map_err(Into::into)).await?;
+        let job = self
+            .prepare(&self.views, |reader| read(reader).map_err(Into::into))
+            .await?;
         tokio::task::spawn_blocking(job).await.map_err(Problem::internal)?
     }
 
@@ -114,7 +118,9 @@ impl Repository {
         thread.map_err(Problem::internal)?;
         // SQLite cannot be interrupted inside one of its functions.
         let answer = tokio::time::timeout(QUERY_TIME + RETRY, answered).await;
-        answer.map_err(|_| problem_of(QueryError::TooSlow(QUERY_TIME)))?.map_err(Problem::internal)?
+        answer
+            .map_err(|_| problem_of(QueryError::TooSlow(QUERY_TIME)))?
+            .map_err(Problem::internal)?
     }
 
     async fn prepare<T, F: FnOnce(Reader) -> Result<T, QueryError>>(
@@ -146,8 +152,14 @@ fn write(mut writer: Writer, queue: &mpsc::Receiver<Job>, mut expiry: Option<Exp
     let mut positions = Vec::new();
     let mut confirmations = Vec::new();
     while !health.stopped.is_cancelled() {
-        let is_expiring = expiry.as_mut().is_some_and(|expiry| expiry.advance(&mut writer, health));
-        let first = if updates.is_empty() && !is_expiring { queue.recv_timeout(RETRY).ok() } else { None };
+        let is_expiring = expiry
+            .as_mut()
+            .is_some_and(|expiry| expiry.advance(&mut writer, health));
+        let first = if updates.is_empty() && !is_expiring {
+            queue.recv_timeout(RETRY).ok()
+        } else {
+            None
+        };
         if !matches!(first, Some(Job::Flush(_))) && (!is_expiring || !updates.is_empty()) {
             thread::park_timeout(if updates.is_empty() { LINGER } else { RETRY });
         }
@@ -189,7 +201,11 @@ struct Expiry {
 
 impl Expiry {
     fn new(retention: Duration) -> Self {
-        Self { retention, next_pass: Instant::now(), after: 0 }
+        Self {
+            retention,
+            next_pass: Instant::now(),
+            after: 0,
+        }
     }
 
     /// Whether there is more to do now.
@@ -198,11 +214,15 @@ impl Expiry {
             return false;
         }
         let cutoff = crate::now() - self.retention.as_millis() as i64;
-        let outcome =
-            writer.expire_work(cutoff).and_then(|has_more| Ok((has_more, writer.expire(cutoff, self.after)?)));
+        let outcome = writer
+            .expire_work(cutoff)
+            .and_then(|has_more| Ok((has_more, writer.expire(cutoff, self.after)?)));
         health.set_notice(
             "retention",
-            outcome.as_ref().err().map(|error| format!("old traces cannot be deleted: {error}")),
+            outcome
+                .as_ref()
+                .err()
+                .map(|error| format!("old traces cannot be deleted: {error}")),
         );
         let (has_more_work, after) = outcome.unwrap_or_default();
         self.after = after.unwrap_or(0);

@@ -12,8 +12,12 @@ use std::sync::Arc;
 impl Node {
     /// `{versions}`, oldest first. New instances get the one that is `current`.
     pub async fn versions(&self, service: &str) -> Result<Value, Problem> {
-        let current =
-            |plan: &Plan| self.parts.catalogue.published(service).is_some_and(|it| it.deployment == plan.deployment);
+        let current = |plan: &Plan| {
+            self.parts
+                .catalogue
+                .published(service)
+                .is_some_and(|it| it.deployment == plan.deployment)
+        };
         let shown = |plan: Arc<Plan>| json!({"version": plan.version, "current": current(&plan)});
         Ok(json!({"versions": self.plans_of(service).await?.into_iter().map(shown).collect::<Value>()}))
     }
@@ -22,7 +26,11 @@ impl Node {
         self.refresh().await?;
         let mut plans = self.parts.catalogue.all();
         plans.retain(|plan| plan.front.is_some() && plan.service == service);
-        if plans.is_empty() { Err(self.unknown_service(service)) } else { Ok(plans) }
+        if plans.is_empty() {
+            Err(self.unknown_service(service))
+        } else {
+            Ok(plans)
+        }
     }
 
     /// Gives `{service, version, retired, waiting_for}`. Until it is `retired`, ask again.
@@ -36,7 +44,8 @@ impl Node {
             Some(plan) => {
                 self.refuse_if_needed(&plan)?;
                 let deployment = plan.deployment.clone();
-                self.blocking(move |node| node.parts.catalogue.close(&deployment)).await?;
+                self.blocking(move |node| node.parts.catalogue.close(&deployment))
+                    .await?;
                 self.take_down(&plan).await?
             }
             None if (1..catalogue.next_version(service)).contains(&version) => None,
@@ -52,15 +61,23 @@ impl Node {
     fn refuse_if_needed(&self, plan: &Plan) -> Result<(), Problem> {
         let catalogue = &self.parts.catalogue;
         let name = &plan.service;
-        if catalogue.published(name).is_none_or(|current| current.deployment != plan.deployment) {
+        if catalogue
+            .published(name)
+            .is_none_or(|current| current.deployment != plan.deployment)
+        {
             return Ok(());
         }
         let needs_it = |user: &Arc<Plan>| {
             let is_itself = user.front.is_some() && user.service == *name;
-            let names_it = user.front.as_ref().is_some_and(|front| front.reach_of_policies.contains_key(name));
+            let names_it = user
+                .front
+                .as_ref()
+                .is_some_and(|front| front.reach_of_policies.contains_key(name));
             !is_itself && (names_it || user.services.contains(name))
         };
-        let Some(user) = catalogue.all().into_iter().find(needs_it) else { return Ok(()) };
+        let Some(user) = catalogue.all().into_iter().find(needs_it) else {
+            return Ok(());
+        };
         Err(ProblemKind::Conflict.because(format!(
             "v{} is the current version of `{name}`, which `{}/{}` v{} uses: deploy another version, or retire that first",
             plan.version, user.wrapper_node, user.service, user.version
@@ -70,12 +87,27 @@ impl Node {
     /// Gives what is in the way, if anything is.
     async fn take_down(&self, plan: &Plan) -> Result<Option<String>, Problem> {
         // A rule of a policy set may be half done in any instance that names the set.
-        let names_it =
-            |other: &Arc<Plan>| other.front.as_ref().is_some_and(|it| it.reach_of_policies.contains_key(&plan.service));
-        let users = self.parts.catalogue.all().into_iter().filter(names_it).map(|user| user.deployment.clone());
-        let instances = self.count_instances(users.chain([plan.deployment.clone()]).collect()).await?;
+        let names_it = |other: &Arc<Plan>| {
+            other
+                .front
+                .as_ref()
+                .is_some_and(|it| it.reach_of_policies.contains_key(&plan.service))
+        };
+        let users = self
+            .parts
+            .catalogue
+            .all()
+            .into_iter()
+            .filter(names_it)
+            .map(|user| user.deployment.clone());
+        let instances = self
+            .count_instances(users.chain([plan.deployment.clone()]).collect())
+            .await?;
         if instances > 0 {
-            return Ok(Some(format!("{instances} instance{}", if instances == 1 { "" } else { "s" })));
+            return Ok(Some(format!(
+                "{instances} instance{}",
+                if instances == 1 { "" } else { "s" }
+            )));
         }
         for node in plan
             .front
@@ -86,7 +118,11 @@ impl Node {
             match self
                 .parts
                 .peers
-                .ask_within(crate::deployment::ANSWER_TIME, node, About::Withdraw(plan.deployment.clone()))
+                .ask_within(
+                    crate::deployment::ANSWER_TIME,
+                    node,
+                    About::Withdraw(plan.deployment.clone()),
+                )
                 .await
             {
                 Ok(answer) if answer.instances == 0 => {}
@@ -95,7 +131,9 @@ impl Node {
             }
         }
         let deployment = plan.deployment.clone();
-        self.blocking(move |node| node.parts.catalogue.withdraw(&deployment)).await.map(|()| None)
+        self.blocking(move |node| node.parts.catalogue.withdraw(&deployment))
+            .await
+            .map(|()| None)
     }
 
     /// Those that have any state on this node, which a nested one does for as long as its parent can undo it.
@@ -104,10 +142,22 @@ impl Node {
         for partition in 0..self.parts.partition_handles.count() {
             let deployments = deployments.clone();
             count += if self.replica().is_some() {
-                let ask = Some(forwarded_request::Ask::Census(forwarded_request::Census { deployments }));
-                self.forward(ForwardedRequest { partition, ask, ..ForwardedRequest::default() }).await?.instances
+                let ask = Some(forwarded_request::Ask::Census(forwarded_request::Census {
+                    deployments,
+                }));
+                self.forward(ForwardedRequest {
+                    partition,
+                    ask,
+                    ..ForwardedRequest::default()
+                })
+                .await?
+                .instances
             } else {
-                let handle = self.parts.partition_handles.get(partition).ok_or_else(Problem::stopping)?;
+                let handle = self
+                    .parts
+                    .partition_handles
+                    .get(partition)
+                    .ok_or_else(Problem::stopping)?;
                 self.count_in(&handle, deployments).await?
             };
         }

@@ -34,7 +34,13 @@ pub const API_DESCRIPTORS: &[u8] = include_bytes!(concat!(env!("OUT_DIR"), "/api
 pub const PEER_DESCRIPTORS: &[u8] = include_bytes!(concat!(env!("OUT_DIR"), "/peer.bin"));
 
 impl trace::Status {
-    const ALL: [Self; 5] = [Self::Running, Self::Frozen, Self::Completed, Self::Failed, Self::Cancelled];
+    const ALL: [Self; 5] = [
+        Self::Running,
+        Self::Frozen,
+        Self::Completed,
+        Self::Failed,
+        Self::Cancelled,
+    ];
 
     /// The spelling in the API and the trace tables.
     pub fn name(self) -> &'static str {
@@ -59,7 +65,11 @@ impl trace::Status {
 impl trace::Fault {
     /// A fault with no data, not yet tied to a state.
     pub fn new(kind: &str, message: impl Into<String>) -> Self {
-        Self { r#type: kind.into(), message: message.into(), ..Self::default() }
+        Self {
+            r#type: kind.into(),
+            message: message.into(),
+            ..Self::default()
+        }
     }
 
     /// The form that rules, the API and the trace tables all show.
@@ -72,24 +82,42 @@ impl trace::Fault {
     pub fn from_json(json: &serde_json::Value) -> Self {
         let text = |key: &str| json[key].as_str().unwrap_or_default().to_owned();
         let data = json["data"].to_string().into();
-        Self { r#type: text("type"), message: text("message"), data, state: text("state"), in_doubt: false }
+        Self {
+            r#type: text("type"),
+            message: text("message"),
+            data,
+            state: text("state"),
+            in_doubt: false,
+        }
     }
 }
 
 impl facts::Closing {
     pub fn failure(fault: trace::Fault) -> Self {
-        Self { status: trace::Status::Failed.into(), fault: Some(fault), undoes: true, ..Self::default() }
+        Self {
+            status: trace::Status::Failed.into(),
+            fault: Some(fault),
+            undoes: true,
+            ..Self::default()
+        }
     }
 
     pub fn cancellation(undoes: bool) -> Self {
-        Self { status: trace::Status::Cancelled.into(), undoes, ..Self::default() }
+        Self {
+            status: trace::Status::Cancelled.into(),
+            undoes,
+            ..Self::default()
+        }
     }
 }
 
 impl flow::PathRange {
     /// A path and all inside it.
     pub fn of(path: bytes::Bytes) -> Self {
-        Self { prefix: path.clone(), first: path }
+        Self {
+            prefix: path.clone(),
+            first: path,
+        }
     }
 }
 
@@ -169,13 +197,24 @@ impl trace::Summary {
     /// That of a child which has ended, and is not an instance.
     pub fn of(outcome: Result<bytes::Bytes, trace::Fault>) -> Self {
         match outcome {
-            Ok(output) => Self { status: trace::Status::Completed.into(), output, ..Self::default() },
-            Err(fault) => Self { status: trace::Status::Failed.into(), fault: Some(fault), ..Self::default() },
+            Ok(output) => Self {
+                status: trace::Status::Completed.into(),
+                output,
+                ..Self::default()
+            },
+            Err(fault) => Self {
+                status: trace::Status::Failed.into(),
+                fault: Some(fault),
+                ..Self::default()
+            },
         }
     }
 
     pub fn with_status(status: trace::Status) -> Self {
-        Self { status: status.into(), ..Self::default() }
+        Self {
+            status: status.into(),
+            ..Self::default()
+        }
     }
 }
 
@@ -186,5 +225,9 @@ pub fn split_service(service: &str) -> (&str, &str) {
 
 /// A price or a score in JSON, where a whole one has no fraction.
 pub fn amount(number: f64) -> serde_json::Value {
-    if number.fract() == 0.0 && number.abs() < 9e15 { (number as i64).into() } else { number.into() }
+    if number.fract() == 0.0 && number.abs() < 9e15 {
+        (number as i64).into()
+    } else {
+        number.into()
+    }
 }

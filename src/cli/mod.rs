@@ -393,8 +393,14 @@ fn duration(text: &str) -> Result<Duration, String> {
 }
 
 fn service(text: &str) -> Result<String, String> {
-    let is_whole = text.split_once('/').is_some_and(|(node, name)| is_name(node) && is_name(name));
-    if is_whole { Ok(text.into()) } else { Err("write it as `node/name`".into()) }
+    let is_whole = text
+        .split_once('/')
+        .is_some_and(|(node, name)| is_name(node) && is_name(name));
+    if is_whole {
+        Ok(text.into())
+    } else {
+        Err("write it as `node/name`".into())
+    }
 }
 
 fn instant(text: &str) -> Result<i64, String> {

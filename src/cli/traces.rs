@@ -120,5 +120,7 @@ pub enum TableFormat {
 }
 
 fn pair(text: &str) -> Result<(String, String), String> {
-    text.split_once('=').map(|(name, value)| (name.into(), value.into())).ok_or("write it as `name=value`".into())
+    text.split_once('=')
+        .map(|(name, value)| (name.into(), value.into()))
+        .ok_or("write it as `name=value`".into())
 }

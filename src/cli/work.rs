@@ -104,7 +104,12 @@ pub struct AddRule {
     #[arg(long, value_name = "CEL")]
     pub when: String,
     /// The service to select
-    #[arg(long, value_name = "NAME", required_unless_present = "handler", conflicts_with = "handler")]
+    #[arg(
+        long,
+        value_name = "NAME",
+        required_unless_present = "handler",
+        conflicts_with = "handler"
+    )]
     pub worklet: Option<String>,
     /// The handler, in YAML: `[{suspend: item}, {compensate: refund}, {continue: item}]`
     #[arg(long = "do", id = "handler", value_name = "PRIMITIVES")]

@@ -11,12 +11,23 @@ use serde_json::Value;
 use std::time::{Duration, Instant};
 
 fn route(member: &Member, rest: &str) -> String {
-    let path = |service: &str| service.split('/').map(|name| format!("/{}", escaped(name))).collect::<String>();
-    format!("/v1/communities{}/members{}{rest}", path(&member.community), path(&member.service))
+    let path = |service: &str| {
+        service
+            .split('/')
+            .map(|name| format!("/{}", escaped(name)))
+            .collect::<String>()
+    };
+    format!(
+        "/v1/communities{}/members{}{rest}",
+        path(&member.community),
+        path(&member.service)
+    )
 }
 
 async fn change(member: &Member, method: &str, rest: &str, body: Bytes) -> Result<Value> {
-    Client::new(&member.server)?.command(method.parse()?, &route(member, rest), body, None).await
+    Client::new(&member.server)?
+        .command(method.parse()?, &route(member, rest), body, None)
+        .await
 }
 
 fn busy(answer: &Value) -> u64 {
@@ -30,17 +41,26 @@ fn report(member: &Member, answer: &Value) {
             (None, 0) => String::new(),
             (None, count) => format!(", with {count} under way"),
         };
-        format!("{} in {}: {}{detail}", member.service, member.community, cell(&answer["status"]))
+        format!(
+            "{} in {}: {}{detail}",
+            member.service,
+            member.community,
+            cell(&answer["status"])
+        )
     });
 }
 
 pub async fn join(member: &Member, terms: Option<&str>) -> Result<()> {
     let terms = terms.map(files::argument).transpose()?.unwrap_or_default();
-    change(member, "PUT", "", terms.into()).await.map(|answer| report(member, &answer))
+    change(member, "PUT", "", terms.into())
+        .await
+        .map(|answer| report(member, &answer))
 }
 
 pub async fn leave(member: &Member) -> Result<()> {
-    change(member, "DELETE", "", Bytes::new()).await.map(|answer| report(member, &answer))
+    change(member, "DELETE", "", Bytes::new())
+        .await
+        .map(|answer| report(member, &answer))
 }
 
 pub async fn drain(member: &Member, wait: Option<Duration>) -> Result<()> {
@@ -56,7 +76,9 @@ pub async fn drain(member: &Member, wait: Option<Duration>) -> Result<()> {
             return Ok(());
         }
         tokio::time::sleep(Duration::from_millis(200)).await;
-        answer = Client::new(&member.server)?.poll(http::Method::POST, &route(member, "/drain")).await?;
+        answer = Client::new(&member.server)?
+            .poll(http::Method::POST, &route(member, "/drain"))
+            .await?;
     }
 }
 
@@ -74,18 +96,37 @@ pub fn tabulate(catalogue: &Value) -> String {
                 (_, Value::Number(version)) => format!("composite v{version}"),
                 _ => cell(&service["kind"]),
             };
-            rows.push(vec![cell(&service["service"]), kind, String::new(), cell(&service["description"])]);
+            rows.push(vec![
+                cell(&service["service"]),
+                kind,
+                String::new(),
+                cell(&service["description"]),
+            ]);
             for member in list(&service["community"]["members"]) {
                 let name = format!("  {}", cell(&member["service"]));
-                rows.push(vec![name, "member".into(), cell(&member["status"]), about_member(member)]);
+                rows.push(vec![
+                    name,
+                    "member".into(),
+                    cell(&member["status"]),
+                    about_member(member),
+                ]);
             }
         }
         if !node["problem"].is_null() {
-            notes.push(format!("`{}` did not answer: {}", cell(&node["node"]), cell(&node["problem"])));
+            notes.push(format!(
+                "`{}` did not answer: {}",
+                cell(&node["node"]),
+                cell(&node["problem"])
+            ));
         }
-        for own in list(&node["memberships"]).iter().filter(|own| !own["problem"].is_null()) {
+        for own in list(&node["memberships"])
+            .iter()
+            .filter(|own| !own["problem"].is_null())
+        {
             let [service, community, problem] = ["service", "community", "problem"].map(|key| cell(&own[key]));
-            notes.push(format!("`{service}` cannot get or keep its place in `{community}`: {problem}"));
+            notes.push(format!(
+                "`{service}` cannot get or keep its place in `{community}`: {problem}"
+            ));
         }
     }
     [vec![layout(&rows, |_| false)], notes].concat().join("\n")
@@ -94,7 +135,14 @@ pub fn tabulate(catalogue: &Value) -> String {
 fn about_member(member: &Value) -> String {
     let history = &member["history"];
     let price = Some(&member["terms"]["price"]).filter(|price| !price.is_null());
-    let counts = ["calls", "failures", "busy"].into_iter().filter(|key| history[key].as_u64() > Some(0));
+    let counts = ["calls", "failures", "busy"]
+        .into_iter()
+        .filter(|key| history[key].as_u64() > Some(0));
     let parts = counts.map(|key| format!("{key} {}", history[key]));
-    price.map(|price| format!("price {}", cell(price))).into_iter().chain(parts).collect::<Vec<_>>().join(", ")
+    price
+        .map(|price| format!("price {}", cell(price)))
+        .into_iter()
+        .chain(parts)
+        .collect::<Vec<_>>()
+        .join(", ")
 }

@@ -13,11 +13,17 @@ const FILES: [(&str, &str); 3] = [
 const IGNORED: &str = "/data/\n/bundles/\n/pki/\n";
 
 pub fn init(folder: &Path) -> Result<()> {
-    if let Some(taken) = FILES[..2].iter().map(|(name, _)| folder.join(name)).find(|path| path.exists()) {
+    if let Some(taken) = FILES[..2]
+        .iter()
+        .map(|(name, _)| folder.join(name))
+        .find(|path| path.exists())
+    {
         bail!("{} exists, and nothing was written; name a new folder", taken.display());
     }
-    for (name, text) in
-        FILES.into_iter().chain([(".gitignore", IGNORED)]).filter(|(name, _)| !folder.join(name).exists())
+    for (name, text) in FILES
+        .into_iter()
+        .chain([(".gitignore", IGNORED)])
+        .filter(|(name, _)| !folder.join(name).exists())
     {
         files::write(&folder.join(name), text.as_bytes(), false)?;
         print(format_args!("wrote {}", folder.join(name).display()));

@@ -13,21 +13,43 @@ use std::path::{Path, PathBuf};
 
 pub fn check(paths: &[PathBuf], bindings: &Bindings, json: bool) -> Result<()> {
     let mut all_accepted = true;
-    let sources: Vec<_> = paths.iter().map(|path| files::definition_source(path, bindings)).collect::<Result<_>>()?;
+    let sources: Vec<_> = paths
+        .iter()
+        .map(|path| files::definition_source(path, bindings))
+        .collect::<Result<_>>()?;
     let loaded: Vec<_> = sources.iter().map(selfserv_yawl::load).collect();
     let definitions = || loaded.iter().flat_map(|(checked, _)| checked).map(|it| &it.definition);
     let reaches: Vec<_> = definitions().map(Definition::reach_of_policies).collect();
     for (source, (checked, diagnostics)) in sources.iter().zip(&loaded) {
         let definition = checked.as_ref().map(|it| &it.definition);
         let mut diagnostics = diagnostics.clone();
-        if let Some(Definition { name, policy_set: Some(set), .. }) = definition {
-            set.report_strangers(reaches.iter().filter_map(|reach| reach.get(&name.text)), &mut diagnostics);
+        if let Some(Definition {
+            name,
+            policy_set: Some(set),
+            ..
+        }) = definition
+        {
+            set.report_strangers(
+                reaches.iter().filter_map(|reach| reach.get(&name.text)),
+                &mut diagnostics,
+            );
         }
-        if let Some(Definition { name, rule_set: Some(set), .. }) = definition {
-            set.report_idle_trees(definitions().flat_map(Definition::governances), name.span, &mut diagnostics);
+        if let Some(Definition {
+            name,
+            rule_set: Some(set),
+            ..
+        }) = definition
+        {
+            set.report_idle_trees(
+                definitions().flat_map(Definition::governances),
+                name.span,
+                &mut diagnostics,
+            );
         }
-        let unbound =
-            checked.iter().flat_map(|it| &it.definition.imported).filter_map(|it| it.report_unbound(Severity::Warning));
+        let unbound = checked
+            .iter()
+            .flat_map(|it| &it.definition.imported)
+            .filter_map(|it| it.report_unbound(Severity::Warning));
         for warning in unbound {
             diagnostics.push(warning);
         }
@@ -42,7 +64,11 @@ pub fn check(paths: &[PathBuf], bindings: &Bindings, json: bool) -> Result<()> {
                 serde_json::json!({"file": source.name, "ok": checked.is_some(), "flow": verdict, "diagnostics": diagnostics.to_json(source)}),
             );
         } else if let Ok(verdict) = files::shown(source, (verdict, diagnostics)) {
-            let flow = if definition.is_some_and(|it| it.rule_set.is_some()) { "a rule set" } else { verdict };
+            let flow = if definition.is_some_and(|it| it.rule_set.is_some()) {
+                "a rule set"
+            } else {
+                verdict
+            };
             print(format_args!("{}: ok, {flow}", source.name));
         }
     }
@@ -51,9 +77,15 @@ pub fn check(paths: &[PathBuf], bindings: &Bindings, json: bool) -> Result<()> {
 
 pub fn explain(path: &Path, bindings: &Bindings, node: Option<String>, json: bool) -> Result<()> {
     let definition = with_states(path, bindings)?;
-    let node = node.or_else(|| default_node(path)).unwrap_or_else(|| super::run::LOCAL_NODE.into());
+    let node = node
+        .or_else(|| default_node(path))
+        .unwrap_or_else(|| super::run::LOCAL_NODE.into());
     let explanation = selfserv_language::explain(&definition, &node);
-    print(if json { serde_json::to_string_pretty(&explanation)? } else { explanation.to_string().trim_end().into() });
+    print(if json {
+        serde_json::to_string_pretty(&explanation)?
+    } else {
+        explanation.to_string().trim_end().into()
+    });
     Ok(())
 }
 
@@ -69,14 +101,24 @@ pub fn graph(path: &Path, bindings: &Bindings, format: Drawing) -> Result<()> {
 
 fn with_states(path: &Path, bindings: &Bindings) -> Result<Checked> {
     let (source, checked) = files::definition(path, bindings)?;
-    ensure!(checked.definition.rule_set.is_none(), "{} is a rule set, which has no states to show", source.name);
+    ensure!(
+        checked.definition.rule_set.is_none(),
+        "{} is a rule set, which has no states to show",
+        source.name
+    );
     Ok(checked)
 }
 
 /// A mesh file is not needed here, so one that cannot be read is passed over.
 fn default_node(definition: &Path) -> Option<String> {
     let source = files::source(&files::beside(definition, "mesh.yaml")?).ok()?;
-    Some(mesh::read(&source, &files::environment, &|_| true).0?.default_node()?.name.clone())
+    Some(
+        mesh::read(&source, &files::environment, &|_| true)
+            .0?
+            .default_node()?
+            .name
+            .clone(),
+    )
 }
 
 pub fn schema(format: Format) -> Result<()> {

@@ -24,7 +24,11 @@ pub async fn status(server: &Server) -> Result<()> {
 }
 
 fn tabulate(status: &Value) -> String {
-    let mut rows = vec![["node", "state", "selfserv", "waiting to be sent", "deployments"].map(String::from).into()];
+    let mut rows = vec![
+        ["node", "state", "selfserv", "waiting to be sent", "deployments"]
+            .map(String::from)
+            .into(),
+    ];
     let mut problems = String::new();
     for node in items(&status["nodes"]) {
         let state = if node["ready"] == true {
@@ -42,13 +46,25 @@ fn tabulate(status: &Value) -> String {
                 if link["up"] == true { "" } else { " (link down)" }
             )
         };
-        let backlogs: Vec<String> =
-            items(&node["links"]).filter(|link| link["backlog_bytes"] != 0).map(backlog).collect();
+        let backlogs: Vec<String> = items(&node["links"])
+            .filter(|link| link["backlog_bytes"] != 0)
+            .map(backlog)
+            .collect();
         let deployments: Vec<String> = items(&node["deployments"])
             .map(|it| format!("{} v{}", cell(&it["service"]), cell(&it["version"])))
             .collect();
-        let backlogs = if backlogs.is_empty() && node["up"] == true { "nothing".into() } else { backlogs.join(", ") };
-        rows.push(vec![cell(&node["node"]), state.into(), cell(&node["version"]), backlogs, deployments.join(", ")]);
+        let backlogs = if backlogs.is_empty() && node["up"] == true {
+            "nothing".into()
+        } else {
+            backlogs.join(", ")
+        };
+        rows.push(vec![
+            cell(&node["node"]),
+            state.into(),
+            cell(&node["version"]),
+            backlogs,
+            deployments.join(", "),
+        ]);
         if !node["problem"].is_null() {
             problems.push_str(&format!("\n{}: {}", cell(&node["node"]), cell(&node["problem"])));
         }
@@ -57,10 +73,19 @@ fn tabulate(status: &Value) -> String {
 }
 
 pub async fn versions(service: &str, server: &Server) -> Result<()> {
-    let versions = Client::new(server)?.get(&format!("/v1/services/{}/versions", escaped(service)), None).await?;
-    let line =
-        |it: &Value| format!("v{}{}", cell(&it["version"]), if it["current"] == true { " (current)" } else { "" });
-    show(server, &versions, |all| items(&all["versions"]).map(line).collect::<Vec<_>>().join("\n"));
+    let versions = Client::new(server)?
+        .get(&format!("/v1/services/{}/versions", escaped(service)), None)
+        .await?;
+    let line = |it: &Value| {
+        format!(
+            "v{}{}",
+            cell(&it["version"]),
+            if it["current"] == true { " (current)" } else { "" }
+        )
+    };
+    show(server, &versions, |all| {
+        items(&all["versions"]).map(line).collect::<Vec<_>>().join("\n")
+    });
     Ok(())
 }
 

@@ -24,7 +24,12 @@ pub async fn execute(command: Command) -> anyhow::Result<()> {
     match command {
         Command::Run(arguments) => run::run(arguments).await,
         Command::Check { files, bindings, json } => inspect::check(&files, &bindings, json),
-        Command::Explain { file, bindings, node, json } => inspect::explain(&file, &bindings, node, json),
+        Command::Explain {
+            file,
+            bindings,
+            node,
+            json,
+        } => inspect::explain(&file, &bindings, node, json),
         Command::Graph { file, bindings, format } => inspect::graph(&file, &bindings, format),
         Command::Play(arguments) => play::play(&arguments),
         Command::Init { folder } => init::init(&folder),
@@ -48,6 +53,10 @@ pub async fn execute(command: Command) -> anyhow::Result<()> {
 }
 
 fn copied(nodes: usize, to: &std::path::Path) -> anyhow::Result<()> {
-    print(format_args!("{} has the data of {nodes} node{}", to.display(), if nodes == 1 { "" } else { "s" }));
+    print(format_args!(
+        "{} has the data of {nodes} node{}",
+        to.display(),
+        if nodes == 1 { "" } else { "s" }
+    ));
     Ok(())
 }

@@ -24,8 +24,12 @@ pub fn pki(arguments: &Pki) -> Result<()> {
     let chosen = files::chosen(&mesh, &arguments.nodes)?;
     // Settled first, since the first certificate brings a new authority that none of the others is from.
     let has_no_authority = |node: &&NodeConfig| node.identity.as_ref().is_some_and(|identity| !identity.ca.exists());
-    let orphans: BTreeSet<&str> =
-        chosen.iter().copied().filter(has_no_authority).map(|node| node.name.as_str()).collect();
+    let orphans: BTreeSet<&str> = chosen
+        .iter()
+        .copied()
+        .filter(has_no_authority)
+        .map(|node| node.name.as_str())
+        .collect();
     for node in chosen {
         let Some(identity) = &node.identity else {
             bail!(Usage(format!(
@@ -35,9 +39,15 @@ pub fn pki(arguments: &Pki) -> Result<()> {
         };
         let written = &tree["nodes"][&node.name];
         if ["certificate", "key"].iter().any(|key| !written["tls"][key].is_null()) {
-            print(format_args!("`{}` names files of its own, which are left alone", node.name));
+            print(format_args!(
+                "`{}` names files of its own, which are left alone",
+                node.name
+            ));
         } else if identity.certificate.exists() && !arguments.renew && !orphans.contains(node.name.as_str()) {
-            print(format_args!("kept {}; --renew replaces it", identity.certificate.display()));
+            print(format_args!(
+                "kept {}; --renew replaces it",
+                identity.certificate.display()
+            ));
         } else {
             let hosts = hosts_of(&mesh, node, written["api"].as_str(), &arguments.hosts);
             issue(identity, hosts, arguments.days).with_context(|| format!("no certificate for `{}`", node.name))?;
@@ -48,14 +58,24 @@ pub fn pki(arguments: &Pki) -> Result<()> {
 
 /// Never another node's name, or the certificate would pass for that node's.
 fn hosts_of(mesh: &Mesh, node: &NodeConfig, api: Option<&str>, more: &[String]) -> BTreeSet<String> {
-    let addresses = api.into_iter().chain(node.peer.as_deref()).filter(|address| !address.contains("${"));
+    let addresses = api
+        .into_iter()
+        .chain(node.peer.as_deref())
+        .filter(|address| !address.contains("${"));
     let own = addresses.filter_map(|address| Some(address.rsplit_once(':')?.0.trim_matches(['[', ']'])));
-    let hosts =
-        own.chain(more.iter().map(String::as_str)).chain(["localhost", "127.0.0.1", "::1"]).map(str::to_lowercase);
+    let hosts = own
+        .chain(more.iter().map(String::as_str))
+        .chain(["localhost", "127.0.0.1", "::1"])
+        .map(str::to_lowercase);
     let is_a_name = |host: &String| {
-        mesh.nodes.iter().flat_map(|node| &node.identity).any(|it| it.name == *host || host.starts_with('*'))
+        mesh.nodes
+            .iter()
+            .flat_map(|node| &node.identity)
+            .any(|it| it.name == *host || host.starts_with('*'))
     };
-    hosts.filter(|host| !is_a_name(host) && host != "0.0.0.0" && host != "::").collect()
+    hosts
+        .filter(|host| !is_a_name(host) && host != "0.0.0.0" && host != "::")
+        .collect()
 }
 
 fn parameters(names: Vec<String>, subject: &str, days: i64) -> Result<CertificateParams> {
@@ -76,7 +96,11 @@ fn authority(ca: &Path) -> Result<Issuer<'static, KeyPair>> {
     let key = match (key_file.exists(), ca.exists()) {
         (true, _) => KeyPair::from_pem(&String::from_utf8_lossy(&files::read(&key_file)?))
             .with_context(|| format!("cannot use {}", key_file.display()))?,
-        (false, true) => bail!("{} is here without {}, so ask whoever has that key", ca.display(), key_file.display()),
+        (false, true) => bail!(
+            "{} is here without {}, so ask whoever has that key",
+            ca.display(),
+            key_file.display()
+        ),
         (false, false) => {
             let key = KeyPair::generate()?;
             files::write(&key_file, key.serialize_pem().as_bytes(), true)?;
@@ -95,7 +119,13 @@ fn authority(ca: &Path) -> Result<Issuer<'static, KeyPair>> {
 }
 
 fn issue(
-    Identity { name, ca, certificate, key: key_file, .. }: &Identity,
+    Identity {
+        name,
+        ca,
+        certificate,
+        key: key_file,
+        ..
+    }: &Identity,
     hosts: BTreeSet<String>,
     days: i64,
 ) -> Result<()> {
@@ -111,6 +141,9 @@ fn issue(
     }
     files::write(key_file, key.serialize_pem().as_bytes(), true)?;
     files::write(certificate, signed.pem().as_bytes(), false)?;
-    print(format_args!("wrote {} and its key, for {days} days", certificate.display()));
+    print(format_args!(
+        "wrote {} and its key, for {days} days",
+        certificate.display()
+    ));
     Ok(())
 }

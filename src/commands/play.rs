@@ -21,7 +21,9 @@ type Parse = fn(&[u8]) -> Result<Value, String>;
 pub fn play(arguments: &Play) -> Result<()> {
     let definition = definition_in(&arguments.file)?;
     if definition.is_set() {
-        bail!(Usage("this is a set of policies or rules, and `play` takes a definition".into()));
+        bail!(Usage(
+            "this is a set of policies or rules, and `play` takes a definition".into()
+        ));
     }
     let input = files::input(arguments.input.as_deref(), &definition)?;
     // A net checks its own as it begins.
@@ -31,29 +33,50 @@ pub fn play(arguments: &Play) -> Result<()> {
         .filter(|_| definition.imported.is_none())
         .try_for_each(|schema| schema.validate(&input))
         .map_err(|violations| anyhow!(violations))?;
-    let parse: Parse = if definition.imported.is_some() { parse_exact } else { parse_value };
+    let parse: Parse = if definition.imported.is_some() {
+        parse_exact
+    } else {
+        parse_value
+    };
     let mut player = Player::new(&definition, input, arguments.clock);
     let mut state = player.state();
     let mut stdin = std::io::stdin().lock();
-    print(if arguments.json { state.to_string() } else { format!("{HELP}\n\n{}", in_words(&state)) });
+    print(if arguments.json {
+        state.to_string()
+    } else {
+        format!("{HELP}\n\n{}", in_words(&state))
+    });
     while arguments.json || state["status"] == "running" {
         let mut line = Vec::new();
-        if (&mut stdin).take(MAX_VALUE_BYTES as u64 + 1).read_until(b'\n', &mut line)? == 0 {
+        if (&mut stdin)
+            .take(MAX_VALUE_BYTES as u64 + 1)
+            .read_until(b'\n', &mut line)?
+            == 0
+        {
             break;
         }
         if line.trim_ascii().is_empty() {
             continue;
         }
-        let command =
-            if arguments.json { json_of(&line, parse) } else { from_words(&String::from_utf8_lossy(&line), parse) };
+        let command = if arguments.json {
+            json_of(&line, parse)
+        } else {
+            from_words(&String::from_utf8_lossy(&line), parse)
+        };
         let before = (!arguments.json).then(|| player.clone());
         let obeyed = command.and_then(|command| {
             if !arguments.json
                 && let Some(item) = command.get("complete").or(command.get("fail"))
             {
                 // If it is running already, there is nothing to start.
-                let is_running = state["running"].as_array().into_iter().flatten().any(|it| it["task"] == item["task"]);
-                (!is_running).then(|| player.obey(&json!({"start": {"task": item["task"]}}))).transpose()?;
+                let is_running = state["running"]
+                    .as_array()
+                    .into_iter()
+                    .flatten()
+                    .any(|it| it["task"] == item["task"]);
+                (!is_running)
+                    .then(|| player.obey(&json!({"start": {"task": item["task"]}})))
+                    .transpose()?;
             }
             player.obey(&command)
         });
@@ -73,7 +96,11 @@ pub fn play(arguments: &Play) -> Result<()> {
             }
         }
     }
-    if state.get("fault").is_some() { bail!(Shown) } else { Ok(()) }
+    if state.get("fault").is_some() {
+        bail!(Shown)
+    } else {
+        Ok(())
+    }
 }
 
 /// No service is called here, so a specification's tasks are all unbound, and speak XML.
@@ -88,7 +115,11 @@ fn definition_in(path: &Path) -> Result<Definition> {
 }
 
 fn json_of(text: &[u8], parse: Parse) -> Result<Value, String> {
-    parse(&files::json_or_xml(text).map_err(|why| format!("that is {why}"))?.unwrap_or_default())
+    parse(
+        &files::json_or_xml(text)
+            .map_err(|why| format!("that is {why}"))?
+            .unwrap_or_default(),
+    )
 }
 
 fn from_words(line: &str, parse: Parse) -> Result<Value, String> {
@@ -116,7 +147,12 @@ fn from_words(line: &str, parse: Parse) -> Result<Value, String> {
 
 fn in_words(state: &Value) -> String {
     let mut lines = Vec::new();
-    for (key, detail) in [("enabled", ""), ("running", "input"), ("timers", "rule"), ("incidents", "")] {
+    for (key, detail) in [
+        ("enabled", ""),
+        ("running", "input"),
+        ("timers", "rule"),
+        ("incidents", ""),
+    ] {
         for item in state[key].as_array().into_iter().flatten() {
             let number = item["instance"]
                 .as_u64()
@@ -127,9 +163,13 @@ fn in_words(state: &Value) -> String {
                 .filter(|scope| !scope.is_empty())
                 .map_or(String::new(), |scope| format!("  in {scope}"));
             lines.push(
-                format!("{key:8} {}{number}{scope}  {}", cell(&item["task"]), cell(&item[detail]))
-                    .trim_end()
-                    .to_owned(),
+                format!(
+                    "{key:8} {}{number}{scope}  {}",
+                    cell(&item["task"]),
+                    cell(&item[detail])
+                )
+                .trim_end()
+                .to_owned(),
             );
         }
     }

@@ -19,40 +19,82 @@ const SETTLING_TIME: Duration = Duration::from_secs(30);
 
 pub async fn execute(command: ClientCommand) -> Result<()> {
     match command {
-        ClientCommand::Deploy { files, bindings, server } => deploy(&files, &bindings, &server).await,
-        ClientCommand::Start { service, input, wait, server } => {
+        ClientCommand::Deploy {
+            files,
+            bindings,
+            server,
+        } => deploy(&files, &bindings, &server).await,
+        ClientCommand::Start {
+            service,
+            input,
+            wait,
+            server,
+        } => {
             let input = optional_json("input", input)?;
             let path = format!("/v1/services/{}/instances", escaped(&service));
-            let instance = Client::new(&server)?.command(Method::POST, &path, input, wait.wait).await?;
-            show(
-                &server,
-                &instance,
-                |instance| if wait.wait.is_some() { describe(instance) } else { cell(&instance["id"]) },
-            );
+            let instance = Client::new(&server)?
+                .command(Method::POST, &path, input, wait.wait)
+                .await?;
+            show(&server, &instance, |instance| {
+                if wait.wait.is_some() {
+                    describe(instance)
+                } else {
+                    cell(&instance["id"])
+                }
+            });
             verdict(&instance)
         }
         ClientCommand::Status { id: None, server, .. } => mesh::status(&server).await,
         ClientCommand::Versions { service, server } => mesh::versions(&service, &server).await,
-        ClientCommand::Retire { service, version, wait, server } => {
-            mesh::retire(&service, version, wait, &server).await
-        }
-        ClientCommand::Status { id: Some(id), server, wait } => {
+        ClientCommand::Retire {
+            service,
+            version,
+            wait,
+            server,
+        } => mesh::retire(&service, version, wait, &server).await,
+        ClientCommand::Status {
+            id: Some(id),
+            server,
+            wait,
+        } => {
             let instance = Instance { id, server };
-            let current = Client::new(&instance.server)?.get(&route(&instance, ""), wait.wait).await?;
+            let current = Client::new(&instance.server)?
+                .get(&route(&instance, ""), wait.wait)
+                .await?;
             show(&instance.server, &current, describe);
             // Only one who waits for the outcome is told of it by the exit code.
             if wait.wait.is_some() { verdict(&current) } else { Ok(()) }
         }
-        ClientCommand::Signal { instance, name, payload } => {
+        ClientCommand::Signal {
+            instance,
+            name,
+            payload,
+        } => {
             let payload = optional_json("payload", payload)?;
             control(&instance, &format!("/signals/{}", escaped(&name)), payload, |_| true).await
         }
-        ClientCommand::AddElement { instance, state, element } => {
+        ClientCommand::AddElement {
+            instance,
+            state,
+            element,
+        } => {
             let element = files::json_argument("element", &element)?;
-            control(&instance, &format!("/states/{}/elements", escaped(&state)), element, |_| true).await
+            control(
+                &instance,
+                &format!("/states/{}/elements", escaped(&state)),
+                element,
+                |_| true,
+            )
+            .await
         }
         ClientCommand::CloseElements { instance, state } => {
-            control(&instance, &format!("/states/{}/close", escaped(&state)), Bytes::new(), |_| true).await
+            control(
+                &instance,
+                &format!("/states/{}/close", escaped(&state)),
+                Bytes::new(),
+                |_| true,
+            )
+            .await
         }
         ClientCommand::Freeze(instance) => {
             control(&instance, "/freeze", Bytes::new(), |now| now["status"] != "running").await
@@ -60,10 +102,17 @@ pub async fn execute(command: ClientCommand) -> Result<()> {
         ClientCommand::Resume(instance) => control(&instance, "/resume", Bytes::new(), |_| true).await,
         ClientCommand::Cancel { instance, no_undo } => {
             let action = if no_undo { "/cancel?undo=false" } else { "/cancel" };
-            control(&instance, action, Bytes::new(), |now| !now["ended_at"].is_null() || has_incidents(now)).await
+            control(&instance, action, Bytes::new(), |now| {
+                !now["ended_at"].is_null() || has_incidents(now)
+            })
+            .await
         }
         ClientCommand::Incidents(server) => {
-            show(&server, &Client::new(&server)?.get("/v1/incidents", None).await?, incidents::tabulate);
+            show(
+                &server,
+                &Client::new(&server)?.get("/v1/incidents", None).await?,
+                incidents::tabulate,
+            );
             Ok(())
         }
         ClientCommand::Resolve(resolve) => {
@@ -72,7 +121,11 @@ pub async fn execute(command: ClientCommand) -> Result<()> {
             control(&resolve.instance, &action, incidents::details(&resolve)?, |_| true).await
         }
         ClientCommand::Catalogue(server) => {
-            show(&server, &Client::new(&server)?.get("/v1/catalogue", None).await?, communities::tabulate);
+            show(
+                &server,
+                &Client::new(&server)?.get("/v1/catalogue", None).await?,
+                communities::tabulate,
+            );
             Ok(())
         }
         ClientCommand::Join { member, terms } => communities::join(&member, terms.as_deref()).await,
@@ -90,7 +143,11 @@ pub fn route(instance: &Instance, rest: &str) -> String {
 }
 
 pub fn show(server: &Server, answer: &Value, for_people: impl Fn(&Value) -> String) {
-    print(if server.json { answer.to_string() } else { for_people(answer) });
+    print(if server.json {
+        answer.to_string()
+    } else {
+        for_people(answer)
+    });
 }
 
 async fn deploy(paths: &[PathBuf], bindings: &Bindings, server: &Server) -> Result<()> {
@@ -99,14 +156,21 @@ async fn deploy(paths: &[PathBuf], bindings: &Bindings, server: &Server) -> Resu
         let source = files::definition_source(path, bindings)?;
         files::shown(
             &source,
-            (source.unreadable.is_none().then_some(()), source.unreadable.clone().into_iter().collect()),
+            (
+                source.unreadable.is_none().then_some(()),
+                source.unreadable.clone().into_iter().collect(),
+            ),
         )?;
         Ok(source.text)
     };
     let bodies: Vec<String> = paths.iter().map(body).collect::<Result<_>>()?;
     for (path, body) in paths.iter().zip(bodies) {
-        let deployment =
-            client.post(&format!("/v1/services?file={}", escaped(&path.display().to_string())), body).await?;
+        let deployment = client
+            .post(
+                &format!("/v1/services?file={}", escaped(&path.display().to_string())),
+                body,
+            )
+            .await?;
         let list = |key: &str| deployment[key].as_array().cloned().unwrap_or_default();
         list("warnings").iter().filter_map(Value::as_str).for_each(note);
         let nodes: Vec<String> = list("nodes").iter().map(cell).collect();
@@ -127,7 +191,9 @@ pub async fn control(instance: &Instance, action: &str, body: Bytes, has_settled
     let mut current = client.post(&route(instance, action), body).await?;
     let deadline = tokio::time::Instant::now() + SETTLING_TIME;
     while !has_settled(&current) && tokio::time::Instant::now() < deadline {
-        current = client.get(&route(instance, ""), Some(Duration::from_millis(50))).await?;
+        current = client
+            .get(&route(instance, ""), Some(Duration::from_millis(50)))
+            .await?;
     }
     show(&instance.server, &current, describe);
     Ok(())
@@ -161,7 +227,11 @@ pub fn verdict(instance: &Value) -> Result<()> {
             bail!("the instance failed {place} with `{}`", cell(&fault["type"]))
         }
         Some("failed") => {
-            bail!("the instance failed {place} with `{}`: {}", cell(&fault["type"]), cell(&fault["message"]))
+            bail!(
+                "the instance failed {place} with `{}`: {}",
+                cell(&fault["type"]),
+                cell(&fault["message"])
+            )
         }
         Some("cancelled") => bail!("the instance was cancelled"),
         _ => Ok(()),

@@ -25,33 +25,51 @@ struct Placed {
 }
 
 pub async fn run(arguments: Run) -> Result<()> {
-    let mut loaded: Vec<(Source, Definition)> =
-        arguments.files.iter().map(|path| load(path, &arguments.bindings)).collect::<Result<_>>()?;
+    let mut loaded: Vec<(Source, Definition)> = arguments
+        .files
+        .iter()
+        .map(|path| load(path, &arguments.bindings))
+        .collect::<Result<_>>()?;
     loaded.sort_by_key(|(_, definition)| !definition.is_set());
     let main = arguments.files.last().context("no file was given")?;
     let mesh = match arguments.mesh.clone().or_else(|| files::beside(main, "mesh.yaml")) {
         Some(path) => files::mesh(&path, &|_| true)?,
-        None => {
-            Mesh::single(loaded.iter().find_map(|(_, definition)| caller_of(&loaded, definition)).unwrap_or(LOCAL_NODE))
-        }
+        None => Mesh::single(
+            loaded
+                .iter()
+                .find_map(|(_, definition)| caller_of(&loaded, definition))
+                .unwrap_or(LOCAL_NODE),
+        ),
     };
     let placed = place(&mesh, loaded, main)?;
     let last = placed.last().context("no file was given")?;
     let input = files::input(arguments.input.as_deref(), &last.definition)?;
-    let signals: Vec<(&str, Bytes)> =
-        arguments.signals.iter().map(|argument| signal(argument)).collect::<Result<_>>()?;
+    let signals: Vec<(&str, Bytes)> = arguments
+        .signals
+        .iter()
+        .map(|argument| signal(argument))
+        .collect::<Result<_>>()?;
 
-    let data = tempfile::Builder::new().prefix("selfserv-").tempdir().context("cannot make a temporary data folder")?;
+    let data = tempfile::Builder::new()
+        .prefix("selfserv-")
+        .tempdir()
+        .context("cannot make a temporary data folder")?;
     let host = Host::start(&mesh, Hosting::Private, data.path()).await?;
     let outcome = async {
-        let node = |name: &str| host.node(name).with_context(|| format!("the mesh has no node `{name}`"));
+        let node = |name: &str| {
+            host.node(name)
+                .with_context(|| format!("the mesh has no node `{name}`"))
+        };
         for placed in &placed {
             node(&placed.node)?.deploy(placed.source.clone()).await?;
         }
-        let hosts =
-            placed.iter().flat_map(|it| &it.definition.states).filter_map(|state| mesh.node(&state.human()?.node));
-        let desks: std::collections::BTreeSet<_> =
-            hosts.filter_map(|host| Some((&host.name, host.api.as_ref()?))).collect();
+        let hosts = placed
+            .iter()
+            .flat_map(|it| &it.definition.states)
+            .filter_map(|state| mesh.node(&state.human()?.node));
+        let desks: std::collections::BTreeSet<_> = hosts
+            .filter_map(|host| Some((&host.name, host.api.as_ref()?)))
+            .collect();
         for (name, api) in desks.iter() {
             note(format_args!("The people of `{name}` work at http://{api}"));
         }
@@ -84,18 +102,28 @@ fn load(path: &Path, bindings: &Bindings) -> Result<(Source, Definition)> {
 /// The node on which the files expect to find a service.
 fn caller_of<'a>(loaded: &'a [(Source, Definition)], service: &Definition) -> Option<&'a str> {
     let mut calls = loaded.iter().flat_map(|(_, definition)| definition.calls());
-    calls.find(|call| call.service == service.name.text).map(|call| call.node.as_str())
+    calls
+        .find(|call| call.service == service.name.text)
+        .map(|call| call.node.as_str())
 }
 
 /// Puts each definition where it is called, constituents first. A set, or a called service, worklet or member
 /// that the mesh does not offer, is looked for among the files, and then as `NAME.yaml` beside the main one.
 fn place(mesh: &Mesh, loaded: Vec<(Source, Definition)>, main: &Path) -> Result<Vec<Placed>> {
     let home = &mesh.default_node().context("the mesh has no nodes")?.name;
-    let mut placer = Placer { mesh, loaded: &loaded, main: main.into(), seen: Vec::new(), placed: Vec::new() };
+    let mut placer = Placer {
+        mesh,
+        loaded: &loaded,
+        main: main.into(),
+        seen: Vec::new(),
+        placed: Vec::new(),
+    };
     for (index, (source, definition)) in loaded.iter().enumerate() {
         let is_main = index + 1 == loaded.len();
-        let is_free =
-            |node: &&str| mesh.node(node).is_some_and(|node| !node.services.contains_key(&definition.name.text));
+        let is_free = |node: &&str| {
+            mesh.node(node)
+                .is_some_and(|node| !node.services.contains_key(&definition.name.text))
+        };
         let node = caller_of(&loaded, definition).filter(is_free).unwrap_or(home);
         if is_main || !placer.seen.contains(&(node.into(), definition.name.text.clone())) {
             placer.add(node, source, definition)?;
@@ -115,8 +143,14 @@ struct Placer<'a> {
 impl Placer<'_> {
     fn add(&mut self, node: &str, source: &Source, definition: &Definition) -> Result<()> {
         self.seen.push((node.into(), definition.name.text.clone()));
-        let sets = definition.attachments().flat_map(|it| &it.sets).map(|set| (node, &set.text));
-        let rule_sets = definition.states.iter().filter_map(|state| Some((node, &state.governance()?.set)));
+        let sets = definition
+            .attachments()
+            .flat_map(|it| &it.sets)
+            .map(|set| (node, &set.text));
+        let rule_sets = definition
+            .states
+            .iter()
+            .filter_map(|state| Some((node, &state.governance()?.set)));
         for worklet in definition.rule_set.iter().flat_map(|set| set.worklets()) {
             self.provide(node, worklet)?;
         }
@@ -126,15 +160,25 @@ impl Placer<'_> {
         for (node, name) in sets.chain(rule_sets).collect::<std::collections::BTreeSet<_>>() {
             self.provide(node, name)?;
             if !self.seen.contains(&(node.into(), name.clone())) {
-                note(format_args!("warning: the set `{name}` is not among the files, so it has no rules"));
+                note(format_args!(
+                    "warning: the set `{name}` is not among the files, so it has no rules"
+                ));
             }
         }
-        self.placed.push(Placed { node: node.into(), source: source.clone(), definition: definition.clone() });
+        self.placed.push(Placed {
+            node: node.into(),
+            source: source.clone(),
+            definition: definition.clone(),
+        });
         Ok(())
     }
 
     fn provide(&mut self, node: &str, name: &str) -> Result<()> {
-        let Some(host) = self.mesh.node(node).filter(|_| !self.seen.contains(&(node.into(), name.into()))) else {
+        let Some(host) = self
+            .mesh
+            .node(node)
+            .filter(|_| !self.seen.contains(&(node.into(), name.into())))
+        else {
             return Ok(());
         };
         if let Some(service) = host.services.get(name) {

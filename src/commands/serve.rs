@@ -8,12 +8,21 @@ use selfserv_node::{Host, Hosting};
 use tokio::signal::unix::{self, SignalKind, signal};
 
 pub async fn serve(arguments: &Serve, hosting: Hosting<'_>) -> Result<()> {
-    let mut mesh = files::mesh(&arguments.mesh, &|node| !matches!(hosting, Hosting::One(name) if name != node))?;
+    let mut mesh = files::mesh(
+        &arguments.mesh,
+        &|node| !matches!(hosting, Hosting::One(name) if name != node),
+    )?;
     mesh.is_insecure = arguments.insecure;
     let mut stop = StopRequests::listen()?;
     // Each connection is a file, and the usual soft limit of 1,024 is there only for old programs.
     let files = getrlimit(Resource::Nofile);
-    let _ = setrlimit(Resource::Nofile, Rlimit { current: files.maximum, ..files });
+    let _ = setrlimit(
+        Resource::Nofile,
+        Rlimit {
+            current: files.maximum,
+            ..files
+        },
+    );
     // Handled, a file-size limit is a failed write like a full disk, instead of the end of the process.
     let _ = signal(SignalKind::from_raw(Signal::XFSZ.as_raw()))?;
     let host = tokio::select! {

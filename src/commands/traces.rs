@@ -16,28 +16,54 @@ type Pairs = Vec<(String, Option<String>)>;
 
 pub async fn execute(command: TraceCommand) -> Result<()> {
     match command {
-        TraceCommand::Instances { filter, limit, after, table } => {
-            let paging = [("limit".into(), limit.map(|limit| limit.to_string())), ("after".into(), after)];
+        TraceCommand::Instances {
+            filter,
+            limit,
+            after,
+            table,
+        } => {
+            let paging = [
+                ("limit".into(), limit.map(|limit| limit.to_string())),
+                ("after".into(), after),
+            ];
             let path = url("/v1/instances", pairs_of(filter).into_iter().chain(paging));
             let page = Client::new(&table.server)?.get(&path, None).await?;
-            let columns = ["id", "service", "version", "status", "started_at", "duration_ms", "input_preview"];
+            let columns = [
+                "id",
+                "service",
+                "version",
+                "status",
+                "started_at",
+                "duration_ms",
+                "input_preview",
+            ];
             present(&table, &page, &pick(&page["instances"], &columns), true);
             if let Some(next) = page["next"].as_str() {
                 note(format_args!("there may be more: add --after {}", cell(&next.into())));
             }
         }
         TraceCommand::Trace(instance) => {
-            let trace = Client::new(&instance.server)?.get(&route(&instance, "/trace"), None).await?;
+            let trace = Client::new(&instance.server)?
+                .get(&route(&instance, "/trace"), None)
+                .await?;
             show(&instance.server, &trace, timeline::render);
         }
         TraceCommand::Where(instance) => {
-            let position = Client::new(&instance.server)?.get(&route(&instance, "/position"), None).await?;
+            let position = Client::new(&instance.server)?
+                .get(&route(&instance, "/position"), None)
+                .await?;
             show(&instance.server, &position, describe_position);
         }
-        TraceCommand::Report { name: None, table, .. } => {
-            show(&table.server, &Client::new(&table.server)?.get("/v1/reports", None).await?, describe_reports)
-        }
-        TraceCommand::Report { name: Some(name), parameters, table } => {
+        TraceCommand::Report { name: None, table, .. } => show(
+            &table.server,
+            &Client::new(&table.server)?.get("/v1/reports", None).await?,
+            describe_reports,
+        ),
+        TraceCommand::Report {
+            name: Some(name),
+            parameters,
+            table,
+        } => {
             let path = url(
                 &format!("/v1/reports/{}", escaped(&name)),
                 parameters.into_iter().map(|(name, value)| (name, Some(value))),
@@ -53,7 +79,10 @@ pub async fn execute(command: TraceCommand) -> Result<()> {
             present(&table, &answer, &answer_in(&answer), false);
         }
         TraceCommand::Export { filter, events, server } => {
-            let path = url("/v1/export", pairs_of(filter).into_iter().chain([("events".into(), events)]));
+            let path = url(
+                "/v1/export",
+                pairs_of(filter).into_iter().chain([("events".into(), events)]),
+            );
             Client::new(&server)?.download(&path, &mut std::io::stdout()).await?;
         }
         TraceCommand::Advise(arguments) => advise(arguments).await?,
@@ -62,15 +91,35 @@ pub async fn execute(command: TraceCommand) -> Result<()> {
 }
 
 fn url(path: &str, pairs: impl IntoIterator<Item = (String, Option<String>)>) -> String {
-    let pairs = pairs.into_iter().filter_map(|(name, value)| Some(format!("{}={}", escaped(&name), escaped(&value?))));
+    let pairs = pairs
+        .into_iter()
+        .filter_map(|(name, value)| Some(format!("{}={}", escaped(&name), escaped(&value?))));
     format!("{path}?{}", pairs.collect::<Vec<_>>().join("&"))
 }
 
-fn pairs_of(Filter { service, version, status, period: Period { from, to }, input }: Filter) -> Pairs {
-    let named = [("service", service), ("version", version), ("status", status), ("from", from), ("to", to)];
+fn pairs_of(
+    Filter {
+        service,
+        version,
+        status,
+        period: Period { from, to },
+        input,
+    }: Filter,
+) -> Pairs {
+    let named = [
+        ("service", service),
+        ("version", version),
+        ("status", status),
+        ("from", from),
+        ("to", to),
+    ];
     let field =
         |(path, value): (String, String)| (format!("input.{path}").trim_end_matches('.').to_owned(), Some(value));
-    named.into_iter().map(|(name, value)| (name.into(), value)).chain(input.into_iter().map(field)).collect()
+    named
+        .into_iter()
+        .map(|(name, value)| (name.into(), value))
+        .chain(input.into_iter().map(field))
+        .collect()
 }
 
 fn items(list: &Value) -> impl Iterator<Item = &Value> {
@@ -78,13 +127,23 @@ fn items(list: &Value) -> impl Iterator<Item = &Value> {
 }
 
 fn answer_in(json: &Value) -> Answer {
-    let columns = items(&json["columns"]).map(|name| name.as_str().unwrap_or_default().into()).collect();
-    Answer { columns, rows: items(&json["rows"]).map(|row| items(row).cloned().collect()).collect() }
+    let columns = items(&json["columns"])
+        .map(|name| name.as_str().unwrap_or_default().into())
+        .collect();
+    Answer {
+        columns,
+        rows: items(&json["rows"]).map(|row| items(row).cloned().collect()).collect(),
+    }
 }
 
 fn pick(objects: &Value, columns: &[&str]) -> Answer {
-    let rows = items(objects).map(|object| columns.iter().map(|column| object[column].clone()).collect()).collect();
-    Answer { columns: columns.iter().map(|column| (*column).into()).collect(), rows }
+    let rows = items(objects)
+        .map(|object| columns.iter().map(|column| object[column].clone()).collect())
+        .collect();
+    Answer {
+        columns: columns.iter().map(|column| (*column).into()).collect(),
+        rows,
+    }
 }
 
 /// Only where the product has named the columns does `_at` mean a time.
@@ -101,11 +160,16 @@ fn present(table: &Table, json: &Value, answer: &Answer, has_times: bool) {
 fn tabulate(Answer { columns, rows }: &Answer, has_times: bool) -> String {
     let is_time = |name: &str| has_times && (name.ends_with("_at") || ["since", "until"].contains(&name));
     let shown = |(name, value): (&String, &Value)| {
-        value.as_i64().filter(|_| is_time(name)).map_or_else(|| cell(value), format_time)
+        value
+            .as_i64()
+            .filter(|_| is_time(name))
+            .map_or_else(|| cell(value), format_time)
     };
     let heading = columns.iter().map(|name| cell(&name.as_str().into())).collect();
-    let lines: Vec<Vec<String>> =
-        [heading].into_iter().chain(rows.iter().map(|row| columns.iter().zip(row).map(shown).collect())).collect();
+    let lines: Vec<Vec<String>> = [heading]
+        .into_iter()
+        .chain(rows.iter().map(|row| columns.iter().zip(row).map(shown).collect()))
+        .collect();
     let is_numeric = |(index, name): (usize, &String)| {
         !is_time(name) && rows.iter().any(|row| row.get(index).is_some_and(Value::is_number))
     };
@@ -115,12 +179,19 @@ fn tabulate(Answer { columns, rows }: &Answer, has_times: bool) -> String {
 
 fn describe_position(position: &Value) -> String {
     let mut text = format!("{} is {}", cell(&position["instance"]), cell(&position["status"]));
-    let states = pick(&position["states"], &["state", "node", "activity", "count", "since", "until", "child"]);
+    let states = pick(
+        &position["states"],
+        &["state", "node", "activity", "count", "since", "until", "child"],
+    );
     if !states.rows.is_empty() {
         text += &format!("\n{}", tabulate(&states, true));
     }
     for silent in items(&position["unanswered"]) {
-        text += &format!("\n`{}` did not answer: {}", cell(&silent["node"]), cell(&silent["problem"]));
+        text += &format!(
+            "\n`{}` did not answer: {}",
+            cell(&silent["node"]),
+            cell(&silent["problem"])
+        );
     }
     text
 }
@@ -133,19 +204,41 @@ fn describe_reports(reports: &Value) -> String {
         } else {
             format!("={}", choices.join("|"))
         };
-        if it["required"] == true { cell(&it["name"]) + &choices } else { format!("[{}{choices}]", cell(&it["name"])) }
+        if it["required"] == true {
+            cell(&it["name"]) + &choices
+        } else {
+            format!("[{}{choices}]", cell(&it["name"]))
+        }
     };
     let report = |it: &Value| {
         let parameters: Vec<String> = items(&it["parameters"]).map(parameter).collect();
-        format!("{} {}\n    {}", cell(&it["name"]), parameters.join(" "), cell(&it["description"]))
+        format!(
+            "{} {}\n    {}",
+            cell(&it["name"]),
+            parameters.join(" "),
+            cell(&it["description"])
+        )
     };
     items(&reports["reports"]).map(report).collect::<Vec<_>>().join("\n")
 }
 
 async fn advise(
-    Advise { service, version, threshold, period: Period { from, to }, show: shown, out, server }: Advise,
+    Advise {
+        service,
+        version,
+        threshold,
+        period: Period { from, to },
+        show: shown,
+        out,
+        server,
+    }: Advise,
 ) -> Result<()> {
-    let pairs = [("version", version), ("threshold", threshold.map(|it| it.to_string())), ("from", from), ("to", to)];
+    let pairs = [
+        ("version", version),
+        ("threshold", threshold.map(|it| it.to_string())),
+        ("from", from),
+        ("to", to),
+    ];
     let chosen = shown.as_ref().map_or(String::new(), |id| format!("/{}", escaped(id)));
     let path = url(
         &format!("/v1/services/{}/advice{chosen}", escaped(&service)),
@@ -178,7 +271,11 @@ fn describe_advice(answer: &Value) -> String {
     let all: String = items(&answer["advice"]).map(one).collect();
     let which = if answer["truncated"] == true { "the latest " } else { "" };
     let count = &answer["instances"];
-    let basis = format!("{which}{count} ended instances of {} v{}", cell(&answer["service"]), answer["version"]);
+    let basis = format!(
+        "{which}{count} ended instances of {} v{}",
+        cell(&answer["service"]),
+        answer["version"]
+    );
     match all.is_empty() {
         true => format!("no pattern has been seen {} times in {basis}", answer["threshold"]),
         false => format!("{all}from {basis}; --show ID prints the restructured definition"),

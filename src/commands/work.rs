@@ -18,14 +18,30 @@ pub async fn execute(command: WorkCommand) -> Result<()> {
     match command {
         WorkCommand::Work(arguments) => work(arguments).await,
         WorkCommand::People(server) => {
-            let columns = ["id", "name", "roles", "capabilities", "position", "reports_to", "privileges"];
+            let columns = [
+                "id",
+                "name",
+                "roles",
+                "capabilities",
+                "position",
+                "reports_to",
+                "privileges",
+            ];
             show(&server, &Client::new(&server)?.get("/v1/people", None).await?, |it| {
                 tabulate(&it["people"], &columns)
             });
             Ok(())
         }
         WorkCommand::Events { after, follow, server } => events(after.unwrap_or_default(), follow, &server).await,
-        WorkCommand::Raise { instance, trigger, state, violation, details, handler, set } => {
+        WorkCommand::Raise {
+            instance,
+            trigger,
+            state,
+            violation,
+            details,
+            handler,
+            set,
+        } => {
             let on = if violation { "violation" } else { "trigger" };
             let details = parsed("details", details)?;
             let handler = handler.as_deref().map(rules::primitives).transpose()?;
@@ -43,27 +59,53 @@ pub async fn execute(command: WorkCommand) -> Result<()> {
 }
 
 fn parsed(what: &str, argument: Option<String>) -> Result<Value> {
-    argument.map_or(Ok(Value::Null), |argument| Ok(serde_json::from_slice(&files::json_argument(what, &argument)?)?))
+    argument.map_or(Ok(Value::Null), |argument| {
+        Ok(serde_json::from_slice(&files::json_argument(what, &argument)?)?)
+    })
 }
 
 async fn work(
-    Work { item, action, person, queue, instance, after, form, decision, to, keep, message, server }: Work,
+    Work {
+        item,
+        action,
+        person,
+        queue,
+        instance,
+        after,
+        form,
+        decision,
+        to,
+        keep,
+        message,
+        server,
+    }: Work,
 ) -> Result<()> {
-    let named = [("as", person), ("queue", queue), ("instance", instance), ("after", after)];
-    let query: Vec<String> =
-        named.iter().filter_map(|(name, value)| Some(format!("{name}={}", escaped(value.as_ref()?)))).collect();
+    let named = [
+        ("as", person),
+        ("queue", queue),
+        ("instance", instance),
+        ("after", after),
+    ];
+    let query: Vec<String> = named
+        .iter()
+        .filter_map(|(name, value)| Some(format!("{name}={}", escaped(value.as_ref()?))))
+        .collect();
     let client = Client::new(&server)?;
     let query = query.join("&");
     match (item, action) {
         (None, _) => show(&server, &client.get(&format!("/v1/work?{query}"), None).await?, list),
-        (Some(id), None) => {
-            show(&server, &client.get(&format!("/v1/work/{}?{query}", escaped(&id)), None).await?, sheet)
-        }
+        (Some(id), None) => show(
+            &server,
+            &client.get(&format!("/v1/work/{}?{query}", escaped(&id)), None).await?,
+            sheet,
+        ),
         (Some(id), Some(action)) => {
             let body = json!({"form": parsed("form", form)?, "decision": decision, "to": to, "keep": keep, "message": message.unwrap_or_default()});
             show(
                 &server,
-                &client.post(&format!("/v1/work/{}/{action}?{query}", escaped(&id)), body.to_string()).await?,
+                &client
+                    .post(&format!("/v1/work/{}/{action}?{query}", escaped(&id)), body.to_string())
+                    .await?,
                 headline,
             );
         }
@@ -72,11 +114,18 @@ async fn work(
 }
 
 fn list(page: &Value) -> String {
-    let counts: Vec<String> =
-        page["counts"].as_object().into_iter().flatten().map(|(queue, count)| format!("{count} {queue}")).collect();
+    let counts: Vec<String> = page["counts"]
+        .as_object()
+        .into_iter()
+        .flatten()
+        .map(|(queue, count)| format!("{count} {queue}"))
+        .collect();
     let mut lines = vec![counts.join(", ")];
     if !page["items"][0].is_null() {
-        lines.push(tabulate(&page["items"], &["id", "status", "person", "service", "title"]));
+        lines.push(tabulate(
+            &page["items"],
+            &["id", "status", "person", "service", "title"],
+        ));
     }
     lines.extend(
         page["habits"]
@@ -85,18 +134,36 @@ fn list(page: &Value) -> String {
             .flatten()
             .map(|it| format!("You have a {} from {}.", cell(&it["kind"]), cell(&it["item"]))),
     );
-    lines.extend(page["next"].as_str().map(|next| format!("For more, add --after {next}")));
+    lines.extend(
+        page["next"]
+            .as_str()
+            .map(|next| format!("For more, add --after {next}")),
+    );
     lines.join("\n")
 }
 
 fn headline(item: &Value) -> String {
-    let holder = item["person"].as_str().map(|person| format!(" ({person})")).unwrap_or_default();
+    let holder = item["person"]
+        .as_str()
+        .map(|person| format!(" ({person})"))
+        .unwrap_or_default();
     format!("{} {}{holder}", cell(&item["id"]), cell(&item["status"]))
 }
 
 fn sheet(item: &Value) -> String {
-    let parts = ["title", "instructions", "data", "form", "draft", "decisions", "offered_to", "actions"];
-    let shown = parts.into_iter().filter(|part| !item[part].is_null() && item[part] != json!([]));
+    let parts = [
+        "title",
+        "instructions",
+        "data",
+        "form",
+        "draft",
+        "decisions",
+        "offered_to",
+        "actions",
+    ];
+    let shown = parts
+        .into_iter()
+        .filter(|part| !item[part].is_null() && item[part] != json!([]));
     let mut history = item["history"].clone();
     for event in history.as_array_mut().into_iter().flatten() {
         event["at"] = format_time(event["at"].as_i64().unwrap_or_default()).into();

@@ -35,7 +35,10 @@ states:
     mesh.services.release("two");
 
     let instance = mesh.home.end(&id).await;
-    assert_eq!([&instance["fault"]["type"], &instance["fault"]["message"]], ["refused", "42"]);
+    assert_eq!(
+        [&instance["fault"]["type"], &instance["fault"]["message"]],
+        ["refused", "42"]
+    );
     assert_undoes(mesh, "untwo", "two");
     assert_undoes(mesh, "unone", "one");
     assert_eq!(mesh.services.take_story(), "one two untwo unone");
@@ -43,11 +46,22 @@ states:
         executions(&mesh.home, &id).await,
         ["nest call a completed", "nest undo a completed", "refuse fail a failed"]
     );
-    let children = mesh.api("a").rows(&format!("select id from instances where parent = '{id}'")).await;
-    assert_eq!(children, mesh.home.rows("select child from executions where kind = 'call'").await);
+    let children = mesh
+        .api("a")
+        .rows(&format!("select id from instances where parent = '{id}'"))
+        .await;
+    assert_eq!(
+        children,
+        mesh.home.rows("select child from executions where kind = 'call'").await
+    );
     assert_eq!(
         executions(&mesh.api("a"), children[0][0].as_str().unwrap()).await,
-        ["one call b completed", "one undo b completed", "two call c completed", "two undo c completed"]
+        [
+            "one call b completed",
+            "one undo b completed",
+            "two call c completed",
+            "two undo c completed"
+        ]
     );
 }
 
@@ -65,7 +79,11 @@ states:
     mesh.offer("b/north", "{http: URL/north, attempts: 1}");
     mesh.launch("c/south c/unsouth").await;
     let membership = "/v1/communities/a/hotels/members/c/south";
-    let joined = mesh.api("c").try_send("PUT", membership, &[], r#"{"undo": "c/unsouth"}"#).await.unwrap();
+    let joined = mesh
+        .api("c")
+        .try_send("PUT", membership, &[], r#"{"undo": "c/unsouth"}"#)
+        .await
+        .unwrap();
     assert_eq!(joined.code, 200, "{}", joined.text);
     mesh.home.deploy(BOOKING).await;
     mesh.services.script("north", [Reply::busy()]);
@@ -85,7 +103,10 @@ states:
     );
     let candidates = "select c.member, outcome from candidates c join executions e on e.id = execution
                       where kind = 'call' order by position";
-    assert_eq!(mesh.home.rows(candidates).await, json!([["b/north", "unavailable"], ["c/south", "chosen"]]));
+    assert_eq!(
+        mesh.home.rows(candidates).await,
+        json!([["b/north", "unavailable"], ["c/south", "chosen"]])
+    );
 }
 
 async fn people_finish_the_items_that_they_had(mesh: &mut MixedMesh) {
@@ -105,11 +126,15 @@ states:
 
     mesh.upgrade_here().await;
     assert_eq!(desk.item(&id, "write").await["person"], "ann");
-    desk.act("ann", "complete", &writing, json!({"form": {"text": "roses"}})).await;
+    desk.act("ann", "complete", &writing, json!({"form": {"text": "roses"}}))
+        .await;
     let checking = desk.item(&id, "check").await;
     assert_eq!(checking["offered_to"], json!(["bob"]));
     desk.finish("bob", &checking, json!({"form": {"text": "fine"}})).await;
 
     assert_eq!(mesh.home.output(&id).await, json!(["roses", "fine"]));
-    assert_eq!(executions(&mesh.home, &id).await, ["check human a completed", "write human a completed"]);
+    assert_eq!(
+        executions(&mesh.home, &id).await,
+        ["check human a completed", "write human a completed"]
+    );
 }

@@ -5,7 +5,10 @@ use crate::recovery::assert_undoes;
 use crate::setups::in_every_setup;
 use serde_json::json;
 
-in_every_setup!(a_freeze_holds_and_a_cancel_undoes, signals_are_kept_and_interrupt_a_scope);
+in_every_setup!(
+    a_freeze_holds_and_a_cancel_undoes,
+    signals_are_kept_and_interrupt_a_scope
+);
 
 async fn a_freeze_holds_and_a_cancel_undoes(mesh: &mut MixedMesh) {
     const CHAIN: &str = "
@@ -36,10 +39,18 @@ states:
     assert_eq!(mesh.services.take_story(), "one two untwo unone");
     assert_eq!(
         executions(&mesh.home, &id).await,
-        ["one call a completed", "one undo a completed", "two call b cancelled", "two undo b completed"]
+        [
+            "one call a completed",
+            "one undo a completed",
+            "two call b cancelled",
+            "two undo b completed"
+        ]
     );
     let history = "select status from statuses where execution is null order by from_at, to_at is null, to_at";
-    assert_eq!(mesh.home.rows(history).await, json!([["running"], ["frozen"], ["running"], ["cancelled"]]));
+    assert_eq!(
+        mesh.home.rows(history).await,
+        json!([["running"], ["frozen"], ["running"], ["cancelled"]])
+    );
 }
 
 async fn signals_are_kept_and_interrupt_a_scope(mesh: &mut MixedMesh) {
@@ -78,6 +89,8 @@ states:
         "work rule home completed",
     ];
     // A node that has only just come back may report the aborted work after the end.
-    mesh.home.until_rows("select count(*) from executions", json!([[expected.len()]])).await;
+    mesh.home
+        .until_rows("select count(*) from executions", json!([[expected.len()]]))
+        .await;
     assert_eq!(executions(&mesh.home, &id).await, expected);
 }

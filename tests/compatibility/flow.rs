@@ -4,11 +4,19 @@ use crate::mixed_mesh::{MixedMesh, executions, notifications};
 use crate::setups::in_every_setup;
 use serde_json::{Value, json};
 
-in_every_setup!(a_chain_ends_and_keys_find_their_instances, splits_meet_at_their_joins, each_keeps_its_elements);
+in_every_setup!(
+    a_chain_ends_and_keys_find_their_instances,
+    splits_meet_at_their_joins,
+    each_keeps_its_elements
+);
 
 async fn start_with_key(mesh: &MixedMesh, key: &str, input: Value) -> String {
     let headers = [("idempotency-key", key)];
-    let answer = mesh.home.try_send("POST", "/v1/services/s/instances", &headers, input.to_string()).await.unwrap();
+    let answer = mesh
+        .home
+        .try_send("POST", "/v1/services/s/instances", &headers, input.to_string())
+        .await
+        .unwrap();
     answer.json["id"].as_str().expect(&answer.text).to_owned()
 }
 
@@ -72,7 +80,8 @@ states:
   far: {call: c/far, with: '${ sum * 100 }', as: f, next: last}
   never: {call: a/never, next: last}
   last: {join: or, call: b/last, with: '${ n + f }', as: total}";
-    mesh.launch("a/fork b/left c/right a/meet b/near c/far a/never b/last").await;
+    mesh.launch("a/fork b/left c/right a/meet b/near c/far a/never b/last")
+        .await;
     mesh.home.deploy(SPLITS).await;
     mesh.services.hold("right");
     let id = mesh.home.start(json!({})).await;
@@ -83,7 +92,14 @@ states:
     mesh.services.release("right");
 
     assert_eq!(mesh.home.output(&id).await, 330);
-    for (service, request) in [("left", 1), ("right", 2), ("meet", 3), ("near", 30), ("far", 300), ("last", 330)] {
+    for (service, request) in [
+        ("left", 1),
+        ("right", 2),
+        ("meet", 3),
+        ("near", 30),
+        ("far", 300),
+        ("last", 330),
+    ] {
         assert_eq!(mesh.services.calls(service), [request], "{service}");
     }
     assert_eq!(
@@ -138,15 +154,24 @@ states:
     mesh.upgrade_here().await;
     mesh.services.release("two");
     mesh.services.called("three").await;
-    let added = mesh.home.post(&format!("/v1/instances/{id}/states/more/elements"), r#""second""#).await;
+    let added = mesh
+        .home
+        .post(&format!("/v1/instances/{id}/states/more/elements"), r#""second""#)
+        .await;
     assert!(added.code < 300, "{}", added.text);
     mesh.home.command(&id, "states/more/close").await;
 
-    assert_eq!(mesh.home.output(&id).await, json!([[1, 3, 5, 7, 9, 11, 13, 15, 17, 19], ["first", "second"]]));
+    assert_eq!(
+        mesh.home.output(&id).await,
+        json!([[1, 3, 5, 7, 9, 11, 13, 15, 17, 19], ["first", "second"]])
+    );
     assert_eq!(mesh.services.calls("one").len(), 10);
     assert_eq!(mesh.services.calls("two").len(), 10);
     assert_eq!(mesh.services.calls("three"), ["first", "second"]);
-    let expected =
-        [vec!["more call c completed"; 2], vec!["one call a completed"; 10], vec!["two call b completed"; 10]];
+    let expected = [
+        vec!["more call c completed"; 2],
+        vec!["one call a completed"; 10],
+        vec!["two call b completed"; 10],
+    ];
     assert_eq!(executions(&mesh.home, &id).await, expected.concat());
 }

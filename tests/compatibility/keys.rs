@@ -5,7 +5,11 @@ use crate::setups::WRAPPER_UPGRADED;
 
 async fn start_under(mesh: &MixedMesh, key: &str) -> String {
     let headers = [("idempotency-key", key)];
-    let answer = mesh.home.try_send("POST", "/v1/services/s/instances", &headers, "{}").await.unwrap();
+    let answer = mesh
+        .home
+        .try_send("POST", "/v1/services/s/instances", &headers, "{}")
+        .await
+        .unwrap();
     answer.json["id"].as_str().unwrap().to_owned()
 }
 
@@ -13,7 +17,9 @@ async fn start_under(mesh: &MixedMesh, key: &str) -> String {
 async fn a_key_that_the_release_saw_in_quotes_finds_its_instance_in_either_spelling() {
     let scenario = async |mesh: &mut MixedMesh| {
         mesh.launch("a/one").await;
-        mesh.home.deploy("{service: s, states: {one: {call: a/one, next: end_it}, end_it: {receive: go}}}").await;
+        mesh.home
+            .deploy("{service: s, states: {one: {call: a/one, next: end_it}, end_it: {receive: go}}}")
+            .await;
         let ended = start_under(mesh, r#""ended""#).await;
         mesh.home.signal(&ended, "go", ().into()).await;
         mesh.home.end(&ended).await;
@@ -28,7 +34,10 @@ async fn a_key_that_the_release_saw_in_quotes_finds_its_instance_in_either_spell
             assert_eq!(start_under(mesh, key).await, id);
             assert_eq!(start_under(mesh, &format!("\"{key}\"")).await, id);
         }
-        assert_eq!([start_under(mesh, r#""twin""#).await, start_under(mesh, "twin").await], twins);
+        assert_eq!(
+            [start_under(mesh, r#""twin""#).await, start_under(mesh, "twin").await],
+            twins
+        );
     };
     WRAPPER_UPGRADED.run(scenario).await;
 }

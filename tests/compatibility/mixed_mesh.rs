@@ -10,7 +10,13 @@ use std::ops::{Deref, DerefMut};
 use std::path::{Path, PathBuf};
 
 /// What a node logs about a message or a record that it could not take.
-const COMPLAINTS: [&str; 5] = ["refused a message", "dead letter", "cannot be read", "is damaged", "panicked"];
+const COMPLAINTS: [&str; 5] = [
+    "refused a message",
+    "dead letter",
+    "cannot be read",
+    "is damaged",
+    "panicked",
+];
 
 #[derive(Clone, Copy)]
 pub enum Transport {
@@ -53,7 +59,12 @@ impl MixedMesh {
             Transport::Tls => mesh.secure(),
             Transport::Kafka => broker = Some(use_kafka(&mut mesh)),
         }
-        Self { mesh, setup, release, _broker: broker }
+        Self {
+            mesh,
+            setup,
+            release,
+            _broker: broker,
+        }
     }
 
     /// Starts all the nodes. `services` are scripted ones, each written `node/name`, with spaces between.
@@ -119,7 +130,10 @@ pub fn assert_runs(mesh: &Mesh, process: &str, binary: &Path) {
 pub async fn until_all_is_delivered(api: &Api) {
     until("empty outboxes", async || {
         let metrics = api.get("/metrics").await.text;
-        metrics.lines().filter(|line| line.starts_with("selfserv_outbox_bytes")).all(|line| line.ends_with(" 0"))
+        metrics
+            .lines()
+            .filter(|line| line.starts_with("selfserv_outbox_bytes"))
+            .all(|line| line.ends_with(" 0"))
     })
     .await;
 }
@@ -128,7 +142,10 @@ pub async fn until_all_is_delivered(api: &Api) {
 pub async fn assert_refused_nothing(mesh: &Mesh, process: &str, api: &Api) {
     let metrics = api.get("/metrics").await.text;
     for counter in ["selfserv_messages_refused_total", "selfserv_dead_letters_total"] {
-        assert!(metrics.contains(&format!("\n{counter} 0\n")), "{process}: {counter} is not 0");
+        assert!(
+            metrics.contains(&format!("\n{counter} 0\n")),
+            "{process}: {counter} is not 0"
+        );
     }
     let log = mesh.log(process);
     for complaint in COMPLAINTS {
@@ -139,15 +156,29 @@ pub async fn assert_refused_nothing(mesh: &Mesh, process: &str, api: &Api) {
 /// Each execution of an instance as `state kind provider status`, in the order of the alphabet.
 pub async fn executions(api: &Api, id: &str) -> Vec<String> {
     let columns = "state || ' ' || kind || ' ' || provider || ' ' || status";
-    lines(api.rows(&format!("select {columns} from executions where instance = '{id}' order by 1")).await)
+    lines(
+        api.rows(&format!(
+            "select {columns} from executions where instance = '{id}' order by 1"
+        ))
+        .await,
+    )
 }
 
 /// Each notification of an instance as `from > to`, in the order of the alphabet.
 pub async fn notifications(api: &Api, id: &str) -> Vec<String> {
     let columns = "from_state || ' > ' || to_state";
-    lines(api.rows(&format!("select {columns} from notifications where instance = '{id}' order by 1")).await)
+    lines(
+        api.rows(&format!(
+            "select {columns} from notifications where instance = '{id}' order by 1"
+        ))
+        .await,
+    )
 }
 
 fn lines(rows: Value) -> Vec<String> {
-    rows.as_array().unwrap().iter().map(|row| row[0].as_str().unwrap().to_owned()).collect()
+    rows.as_array()
+        .unwrap()
+        .iter()
+        .map(|row| row[0].as_str().unwrap().to_owned())
+        .collect()
 }

@@ -6,13 +6,19 @@ use crate::setups::{MIXED_PROVIDERS, in_every_setup};
 use serde_json::json;
 use std::time::Duration;
 
-in_every_setup!(deadlines_stand_and_held_calls_are_undone, a_failure_is_retried_and_then_undone_in_reverse);
+in_every_setup!(
+    deadlines_stand_and_held_calls_are_undone,
+    a_failure_is_retried_and_then_undone_in_reverse
+);
 
 #[track_caller]
 pub fn assert_undoes(mesh: &MixedMesh, undo: &str, call: &str) {
     assert_eq!(mesh.services.calls(call).len(), 1, "`{call}` has one key");
     assert_eq!(mesh.services.calls(undo).len(), 1, "`{undo}` has one key");
-    assert_eq!(mesh.services.requests(undo)[0].headers["selfserv-undoes"], mesh.services.requests(call)[0].key);
+    assert_eq!(
+        mesh.services.requests(undo)[0].headers["selfserv-undoes"],
+        mesh.services.requests(call)[0].key
+    );
 }
 
 async fn deadlines_stand_and_held_calls_are_undone(mesh: &mut MixedMesh) {
@@ -34,7 +40,8 @@ states:
     undo: {call: b/untimed}
     on: [{after: 4s, do: [undo, {skip: {result: moved on}}]}]
   prompt: {call: c/prompt, with: in time, as: z, timeout: 1h, undo: {call: c/unprompt}}";
-    mesh.launch("a/limited a/unlimited b/timed b/untimed c/prompt c/unprompt").await;
+    mesh.launch("a/limited a/unlimited b/timed b/untimed c/prompt c/unprompt")
+        .await;
     mesh.home.deploy(DEADLINES).await;
     for service in ["limited", "timed", "prompt"] {
         mesh.services.hold(service);
@@ -93,7 +100,10 @@ states:
     mesh.home.command(&id, "incidents/skip").await;
 
     let instance = mesh.home.end(&id).await;
-    assert_eq!([&instance["status"], &instance["fault"]["type"]], ["failed", "sold_out"]);
+    assert_eq!(
+        [&instance["status"], &instance["fault"]["type"]],
+        ["failed", "sold_out"]
+    );
     assert_undoes(mesh, "untwo", "two");
     assert_undoes(mesh, "unone", "one");
     assert_eq!(mesh.services.calls("untwo"), [2]);
@@ -127,12 +137,16 @@ states:
     let scenario = async |mesh: &mut MixedMesh| {
         mesh.launch("a/old a/unold b/new b/unnew").await;
         mesh.home.deploy(BOTH).await;
-        ["old", "new"].into_iter().for_each(|service| mesh.services.hold(service));
+        ["old", "new"]
+            .into_iter()
+            .for_each(|service| mesh.services.hold(service));
         let id = mesh.home.start(json!({})).await;
         mesh.services.called("old").await;
         mesh.services.called("new").await;
         mesh.kill("home");
-        ["old", "new"].into_iter().for_each(|service| mesh.services.release(service));
+        ["old", "new"]
+            .into_iter()
+            .for_each(|service| mesh.services.release(service));
         tokio::time::sleep(Duration::from_secs(5)).await;
         mesh.start(&["home"]).await;
 

@@ -16,19 +16,48 @@ pub struct Setup {
 
 const PROVIDERS: &[&str] = &["a", "b", "c"];
 
-pub const RELEASED_WRAPPER: Setup =
-    Setup { transport: Transport::Grpc, released: &["home"], upgraded: &[], stopped_by: Signal::KILL };
-pub const RELEASED_PROVIDERS: Setup = Setup { released: PROVIDERS, ..RELEASED_WRAPPER };
-pub const MIXED_PROVIDERS: Setup = Setup { released: &["a", "c"], ..RELEASED_WRAPPER };
+pub const RELEASED_WRAPPER: Setup = Setup {
+    transport: Transport::Grpc,
+    released: &["home"],
+    upgraded: &[],
+    stopped_by: Signal::KILL,
+};
+pub const RELEASED_PROVIDERS: Setup = Setup {
+    released: PROVIDERS,
+    ..RELEASED_WRAPPER
+};
+pub const MIXED_PROVIDERS: Setup = Setup {
+    released: &["a", "c"],
+    ..RELEASED_WRAPPER
+};
 /// Only the wrapper's node is stopped gently, since a provider would wait for the calls that a scenario holds.
-pub const WRAPPER_UPGRADED: Setup =
-    Setup { transport: Transport::Grpc, released: &NODES, upgraded: &["home"], stopped_by: Signal::TERM };
-pub const PROVIDERS_UPGRADED: Setup = Setup { upgraded: PROVIDERS, stopped_by: Signal::KILL, ..WRAPPER_UPGRADED };
-pub const ALL_UPGRADED: Setup = Setup { upgraded: &NODES, ..PROVIDERS_UPGRADED };
+pub const WRAPPER_UPGRADED: Setup = Setup {
+    transport: Transport::Grpc,
+    released: &NODES,
+    upgraded: &["home"],
+    stopped_by: Signal::TERM,
+};
+pub const PROVIDERS_UPGRADED: Setup = Setup {
+    upgraded: PROVIDERS,
+    stopped_by: Signal::KILL,
+    ..WRAPPER_UPGRADED
+};
+pub const ALL_UPGRADED: Setup = Setup {
+    upgraded: &NODES,
+    ..PROVIDERS_UPGRADED
+};
 /// The wrapper's node meets both versions, before its upgrade and after.
-pub const OVER_TLS: Setup =
-    Setup { transport: Transport::Tls, released: &["home", "a", "c"], upgraded: &["home"], stopped_by: Signal::KILL };
-pub const OVER_KAFKA: Setup = Setup { transport: Transport::Kafka, upgraded: &["home", "c"], ..OVER_TLS };
+pub const OVER_TLS: Setup = Setup {
+    transport: Transport::Tls,
+    released: &["home", "a", "c"],
+    upgraded: &["home"],
+    stopped_by: Signal::KILL,
+};
+pub const OVER_KAFKA: Setup = Setup {
+    transport: Transport::Kafka,
+    upgraded: &["home", "c"],
+    ..OVER_TLS
+};
 
 impl Setup {
     /// Runs the scenario with each release, and checks that every message was understood.

@@ -36,7 +36,10 @@ struct Load {
 
 impl Load {
     fn begin(apis: Vec<Api>) -> (Arc<Self>, JoinSet<()>) {
-        let load = Arc::new(Self { apis, ..Self::default() });
+        let load = Arc::new(Self {
+            apis,
+            ..Self::default()
+        });
         let mut clients = JoinSet::new();
         for _ in 0..CLIENTS {
             clients.spawn(load.clone().client());
@@ -59,7 +62,10 @@ impl Load {
         let deadline = Instant::now() + PATIENCE;
         while Instant::now() < deadline {
             let api = fastrand::choice(&self.apis).unwrap();
-            if let Some(answer) = api.try_send("POST", "/v1/services/s/instances", &headers, key.clone()).await {
+            if let Some(answer) = api
+                .try_send("POST", "/v1/services/s/instances", &headers, key.clone())
+                .await
+            {
                 assert!(matches!(answer.code, 200 | 202 | 503), "{}", answer.text);
                 if let Some(id) = answer.json["id"].as_str() {
                     return id.to_owned();
@@ -89,13 +95,25 @@ impl Load {
             .map(|(number, id)| json!([id, "completed", (number * 5).to_string(), whole, 2]))
             .collect();
         for api in &self.apis {
-            api.until_rows("select count(*) from instances where ended_at is not null", json!([[count]])).await;
+            api.until_rows(
+                "select count(*) from instances where ended_at is not null",
+                json!([[count]]),
+            )
+            .await;
             assert_eq!(api.rows(traces).await, expected);
         }
         for service in ["one", "left", "right", "last"] {
-            assert_eq!(mesh.services.calls(service).len(), count, "`{service}` gets one key for each instance");
+            assert_eq!(
+                mesh.services.calls(service).len(),
+                count,
+                "`{service}` gets one key for each instance"
+            );
         }
-        assert_eq!(self.start(0).await, acknowledged[&0], "a key from before the upgrades finds its instance");
+        assert_eq!(
+            self.start(0).await,
+            acknowledged[&0],
+            "a key from before the upgrades finds its instance"
+        );
     }
 }
 

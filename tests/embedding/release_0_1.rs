@@ -44,7 +44,10 @@ type Calls = Arc<Mutex<Vec<Call>>>;
 
 fn run(program: impl Future<Output = ()>) {
     let stack: usize = STACK_BYTES;
-    let runtime = tokio::runtime::Builder::new_multi_thread().thread_stack_size(stack).enable_all().build();
+    let runtime = tokio::runtime::Builder::new_multi_thread()
+        .thread_stack_size(stack)
+        .enable_all()
+        .build();
     runtime.unwrap().block_on(program);
 }
 
@@ -93,7 +96,9 @@ fn shop(calls: &Calls) -> Mesh {
 }
 
 async fn open(mesh: &Mesh, hosting: Hosting<'_>, data: &Path) -> (Host, Node) {
-    let host = awaited::<Result<Host, StartError>>(Host::start(mesh, hosting, data)).await.unwrap();
+    let host = awaited::<Result<Host, StartError>>(Host::start(mesh, hosting, data))
+        .await
+        .unwrap();
     let node: Option<&Node> = host.node("shop");
     let node: Node = node.unwrap().clone();
     (host, node)
@@ -104,7 +109,9 @@ async fn deploy(node: &Node, definition: &str) -> Deployment {
 }
 
 async fn start(node: &Node, service: &str, input: &[u8]) -> String {
-    granted::<Summary>(node.start(service, input, StartOptions::default())).await.id
+    granted::<Summary>(node.start(service, input, StartOptions::default()))
+        .await
+        .id
 }
 
 async fn output(node: &Node, id: &str) -> Value {
@@ -115,7 +122,10 @@ async fn output(node: &Node, id: &str) -> Value {
 }
 
 async fn until_frozen(node: &Node, id: &str) {
-    until("the freeze", async || node.instance(id, Duration::ZERO).await.unwrap().status() == Status::Frozen).await;
+    until("the freeze", async || {
+        node.instance(id, Duration::ZERO).await.unwrap().status() == Status::Frozen
+    })
+    .await;
 }
 
 #[test]
@@ -127,7 +137,15 @@ fn an_instance_is_started_frozen_signalled_and_queried() {
         let name: &str = node.name();
         assert_eq!(name, "shop");
 
-        let Deployment { service, version, policy_set, rule_set, nodes, warnings, .. } = deploy(&node, ORDER).await;
+        let Deployment {
+            service,
+            version,
+            policy_set,
+            rule_set,
+            nodes,
+            warnings,
+            ..
+        } = deploy(&node, ORDER).await;
         let deployed: (String, u32, bool, bool, Vec<String>, Vec<String>) =
             (service, version, policy_set, rule_set, nodes, warnings);
         assert_eq!(deployed, ("order".into(), 1, false, false, vec!["shop".into()], vec![]));
@@ -149,28 +167,61 @@ fn an_instance_is_started_frozen_signalled_and_queried() {
 
         let summary = granted::<Summary>(node.instance(&id, Duration::ZERO)).await;
         let json: String = instance_json(&summary);
-        assert_eq!(serde_json::from_str::<Value>(&json).unwrap()["output"], json!([36, "thanks"]));
+        assert_eq!(
+            serde_json::from_str::<Value>(&json).unwrap()["output"],
+            json!([36, "thanks"])
+        );
         let pauses: Vec<(Status, i64)> = summary.pauses.iter().map(|pause| (pause.status(), pause.at)).collect();
-        assert!(matches!(pauses[..], [(Status::Frozen, from), (Status::Running, to)] if from <= to), "{pauses:?}");
-        let Summary { service, version, status, started_at, ended_at, fault, parent, .. } = summary;
+        assert!(
+            matches!(pauses[..], [(Status::Frozen, from), (Status::Running, to)] if from <= to),
+            "{pauses:?}"
+        );
+        let Summary {
+            service,
+            version,
+            status,
+            started_at,
+            ended_at,
+            fault,
+            parent,
+            ..
+        } = summary;
         let fields: (String, u32, i32, Option<Fault>, String) = (service, version, status, fault, parent);
-        assert_eq!(fields, ("order".into(), 1, Status::Completed as i32, None, String::new()));
+        assert_eq!(
+            fields,
+            ("order".into(), 1, Status::Completed as i32, None, String::new())
+        );
         let ended_at: Option<i64> = ended_at;
         assert!(ended_at >= Some::<i64>(started_at));
 
         let sql = "select state, output from executions where kind = 'call'";
         let QueryResult { columns, rows } = granted::<QueryResult>(node.query(sql)).await;
         let answer: (Vec<String>, Vec<Vec<Value>>) = (columns, rows);
-        assert_eq!(answer, (vec!["state".into(), "output".into()], vec![vec![json!("price"), json!("36")]]));
-        assert_eq!(granted::<Value>(node.trace(&id)).await["executions"][0]["state"], "price");
+        assert_eq!(
+            answer,
+            (
+                vec!["state".into(), "output".into()],
+                vec![vec![json!("price"), json!("36")]]
+            )
+        );
+        assert_eq!(
+            granted::<Value>(node.trace(&id)).await["executions"][0]["state"],
+            "price"
+        );
 
         let calls: Vec<Call> = calls.lock().unwrap().clone();
         assert_eq!(calls.len(), 1);
         let traceparent: &String = &calls[0].traceparent;
         assert!(traceparent.contains(TRACE), "{traceparent}");
 
-        assert_eq!(granted::<Value>(node.versions("order")).await["versions"][0]["version"], 1);
-        until("the retirement", async || granted::<Value>(node.retire("order", 1_u32)).await["retired"] == true).await;
+        assert_eq!(
+            granted::<Value>(node.versions("order")).await["versions"][0]["version"],
+            1
+        );
+        until("the retirement", async || {
+            granted::<Value>(node.retire("order", 1_u32)).await["retired"] == true
+        })
+        .await;
         assert!(node.services().is_empty());
 
         let failure = tokio::time::timeout(Duration::from_millis(10), awaited::<()>(host.failed())).await;
@@ -191,7 +242,10 @@ fn elements_are_added_incidents_resolved_and_work_undone() {
 
         let id = start(&node, "order", b"1").await;
         until("the call", async || calls.lock().unwrap().len() == 1).await;
-        assert_eq!(granted::<Summary>(node.cancel(&id, true, PATIENCE)).await.status(), Status::Cancelled);
+        assert_eq!(
+            granted::<Summary>(node.cancel(&id, true, PATIENCE)).await.status(),
+            Status::Cancelled
+        );
         let [call, undo]: [Call; 2] = calls.lock().unwrap().clone().try_into().unwrap();
         let undoes: Option<String> = undo.undoes;
         assert_eq!(undoes, Some::<String>(call.idempotency_key));
@@ -203,8 +257,14 @@ fn elements_are_added_incidents_resolved_and_work_undone() {
 
         let id = start(&node, "checked", b"0").await;
         until_frozen(&node, &id).await;
-        assert_eq!(granted::<Value>(node.incidents()).await["incidents"][0]["instance"], id.as_str());
-        let incident = granted::<Summary>(node.instance(&id, Duration::ZERO)).await.incidents.remove(0);
+        assert_eq!(
+            granted::<Value>(node.incidents()).await["incidents"][0]["instance"],
+            id.as_str()
+        );
+        let incident = granted::<Summary>(node.instance(&id, Duration::ZERO))
+            .await
+            .incidents
+            .remove(0);
         let open: (u64, String, String, Option<i64>) =
             (incident.number, incident.state, incident.kind, incident.resolved_at);
         assert_eq!(open, (1, "price".into(), "fault".into(), None));
@@ -216,9 +276,23 @@ fn elements_are_added_incidents_resolved_and_work_undone() {
         let json: Value = fault.to_json();
         assert_eq!(json["data"], json!({"asked": 0}));
         assert_eq!(Fault::from_json(&json), fault);
-        let Fault { r#type, message, state, in_doubt, .. } = fault;
+        let Fault {
+            r#type,
+            message,
+            state,
+            in_doubt,
+            ..
+        } = fault;
         let fields: (String, String, String, bool) = (r#type, message, state, in_doubt);
-        assert_eq!(fields, ("bad_quantity".into(), "an order has 1 to 100 items".into(), "price".into(), false));
+        assert_eq!(
+            fields,
+            (
+                "bad_quantity".into(),
+                "an order has 1 to 100 items".into(),
+                "price".into(),
+                false
+            )
+        );
         host.stop().await.unwrap();
     });
 }
@@ -317,16 +391,39 @@ fn a_mesh_file_is_read_and_looked_into() {
     assert_eq!((settings.0.len(), settings.1, settings.2), (2, 2, false));
 
     let shop: Option<&NodeConfig> = mesh.default_node();
-    let NodeConfig { name, api, peer, listen, identity, .. } = shop.unwrap().clone();
+    let NodeConfig {
+        name,
+        api,
+        peer,
+        listen,
+        identity,
+        ..
+    } = shop.unwrap().clone();
     let addresses: (String, Option<String>, Option<String>) = (name, api, peer);
-    assert_eq!(addresses, ("shop".into(), Some("127.0.0.1:7400".into()), Some("127.0.0.1:7401".into())));
+    assert_eq!(
+        addresses,
+        (
+            "shop".into(),
+            Some("127.0.0.1:7400".into()),
+            Some("127.0.0.1:7401".into())
+        )
+    );
     assert_eq!(listen, Some(IpAddr::from([127, 0, 0, 1])));
     let identity: Option<Identity> = identity;
-    let Identity { name, ca, certificate, key, .. } = identity.unwrap();
+    let Identity {
+        name,
+        ca,
+        certificate,
+        key,
+        ..
+    } = identity.unwrap();
     let name: String = name;
     assert_eq!(name, "shop");
     let files: [PathBuf; 3] = [ca, certificate, key];
-    assert_eq!(files, ["ca.pem", "shop.pem", "shop.key"].map(|file| Path::new("/etc/shop/pki").join(file)));
+    assert_eq!(
+        files,
+        ["ca.pem", "shop.pem", "shop.key"].map(|file| Path::new("/etc/shop/pki").join(file))
+    );
 
     let bank: Option<&NodeConfig> = mesh.node("bank");
     let services: &BTreeMap<String, Service> = &bank.unwrap().services;
@@ -334,9 +431,25 @@ fn a_mesh_file_is_read_and_looked_into() {
     assert_eq!(kind, "exec");
     let members: Vec<&str> = services["any"].members().collect();
     assert_eq!(members, ["bank/charge"]);
-    let Service { description, concurrency, timeout, attempts, backoff, .. } = services["charge"].clone();
+    let Service {
+        description,
+        concurrency,
+        timeout,
+        attempts,
+        backoff,
+        ..
+    } = services["charge"].clone();
     let keys: (Option<String>, usize, Duration, u32, Duration) = (description, concurrency, timeout, attempts, backoff);
-    assert_eq!(keys, (Some("Takes money".into()), 7, Duration::from_secs(3), 2, Duration::from_millis(50)));
+    assert_eq!(
+        keys,
+        (
+            Some("Takes money".into()),
+            7,
+            Duration::from_secs(3),
+            2,
+            Duration::from_millis(50)
+        )
+    );
     assert!(NodeConfig::default().services.is_empty());
 
     let (read, diagnostics) = mesh::read(&source, &|_| None, is_hosted);
@@ -357,7 +470,13 @@ fn sources_and_statuses_describe_themselves() {
     let fields: (String, String, bool) = (name, text, unreadable.is_some());
     assert_eq!(fields, ("two.yaml".into(), "a: 1\nb: 2".into(), false));
 
-    for status in [Status::Running, Status::Frozen, Status::Completed, Status::Failed, Status::Cancelled] {
+    for status in [
+        Status::Running,
+        Status::Frozen,
+        Status::Completed,
+        Status::Failed,
+        Status::Cancelled,
+    ] {
         // The enum is exhaustive, so a new status would break a match like this one.
         let expected: (&'static str, bool) = match status {
             Status::Running => ("running", false),

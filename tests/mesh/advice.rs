@@ -24,18 +24,26 @@ struct Outcome {
 fn expand(definition: &str) -> String {
     let mut pieces = definition.split("task(");
     let head = pieces.next().unwrap().to_owned();
-    pieces.map(|piece| piece.split_once(')').unwrap()).fold(head, |text, (name, rest)| {
-        let node = ["a", "b", "c"][name.len() % 3];
-        format!("{text}call: {node}/{name}, with: {{did: {name}}}, as: {name}, undo: {{call: {node}/un{name}}}{rest}")
-    })
+    pieces
+        .map(|piece| piece.split_once(')').unwrap())
+        .fold(head, |text, (name, rest)| {
+            let node = ["a", "b", "c"][name.len() % 3];
+            format!(
+                "{text}call: {node}/{name}, with: {{did: {name}}}, as: {name}, undo: {{call: {node}/un{name}}}{rest}"
+            )
+        })
 }
 
 impl Trial {
     async fn run(&self, has_faults: bool) -> Outcome {
         self.mesh.services.take_story();
         for (service, fails) in self.script.iter().filter(|_| has_faults) {
-            let replies = fails.iter().map(|fails| if *fails { Reply::fault("busy") } else { Reply::default() });
-            self.mesh.services.script(service, replies.chain([Reply::default()]).collect::<Vec<_>>());
+            let replies = fails
+                .iter()
+                .map(|fails| if *fails { Reply::fault("busy") } else { Reply::default() });
+            self.mesh
+                .services
+                .script(service, replies.chain([Reply::default()]).collect::<Vec<_>>());
         }
         let id = self.mesh.home.start(json!({"by_air": true})).await;
         // Where `pay` runs beside `hotel`, it pauses until that stands, so that there is always as much to undo.
@@ -54,8 +62,19 @@ impl Trial {
         .await;
         let output = home.output(&id).await;
         let trace = self.mesh.home.get(&format!("/v1/instances/{id}/trace")).await.json;
-        let count = |kind: &str| trace["executions"].as_array().unwrap().iter().filter(|it| it["kind"] == kind).count();
-        Outcome { output, calls: count("call"), undos: count("undo") }
+        let count = |kind: &str| {
+            trace["executions"]
+                .as_array()
+                .unwrap()
+                .iter()
+                .filter(|it| it["kind"] == kind)
+                .count()
+        };
+        Outcome {
+            output,
+            calls: count("call"),
+            undos: count("undo"),
+        }
     }
 
     async fn run_with_faults(&self) -> Outcome {
@@ -66,13 +85,17 @@ impl Trial {
     }
 
     fn advise(&self, options: &[&str]) -> String {
-        self.mesh.tool(&[&["advise", "s", "--server", &self.mesh.home.address], options].concat())
+        self.mesh
+            .tool(&[&["advise", "s", "--server", &self.mesh.home.address], options].concat())
     }
 
     /// On the latest version.
     fn advice(&self, threshold: u64) -> Vec<Value> {
         let answer = self.advise(&["--json", "--threshold", &threshold.to_string()]);
-        serde_json::from_str::<Value>(&answer).unwrap()["advice"].as_array().unwrap().clone()
+        serde_json::from_str::<Value>(&answer).unwrap()["advice"]
+            .as_array()
+            .unwrap()
+            .clone()
     }
 
     /// Checks the advice, which promises to save `[undos, calls]` in each instance, and that following it does.
@@ -83,8 +106,15 @@ impl Trial {
         let [advice] = self.advice(INSTANCES).try_into().unwrap();
         assert!(self.advice(INSTANCES + 1).is_empty() && self.advise(&[]).starts_with(id));
         let [undos, calls] = saved.map(|count| count as u64 * INSTANCES);
-        let found =
-            ["id", "frequency", "instances", "faults", "needless_undos", "needless_calls"].map(|key| &advice[key]);
+        let found = [
+            "id",
+            "frequency",
+            "instances",
+            "faults",
+            "needless_undos",
+            "needless_calls",
+        ]
+        .map(|key| &advice[key]);
         assert_eq!(json!(found), json!([id, 3, 3, ["busy"], undos, calls]));
 
         let file = format!("{}.yaml", fastrand::u64(..));
@@ -93,7 +123,11 @@ impl Trial {
         let text = std::fs::read_to_string(self.mesh.path(&file)).unwrap();
         self.mesh.home.deploy(&text).await;
         assert_eq!(self.run(false).await, smooth, "{text}");
-        let expected = Outcome { undos: before.undos - saved[0], calls: before.calls - saved[1], ..before };
+        let expected = Outcome {
+            undos: before.undos - saved[0],
+            calls: before.calls - saved[1],
+            ..before
+        };
         assert_eq!(self.run_with_faults().await, expected, "{text}");
         assert_eq!(self.advice(1), [Value::Null; 0], "{text}");
         advice
@@ -146,9 +180,15 @@ states:
     trial.mesh.services.take_story();
     trial.mesh.services.script("pay", [Reply::fault("busy")]);
     assert_eq!(trial.mesh.home.fault(json!({})).await["type"], "busy");
-    assert_eq!(trial.mesh.services.take_story(), "flight hotel pay pay pay unhotel unflight");
+    assert_eq!(
+        trial.mesh.services.take_story(),
+        "flight hotel pay pay pay unhotel unflight"
+    );
 
-    let trial = Trial { script: &[("pay", &[false, true])], ..trial };
+    let trial = Trial {
+        script: &[("pay", &[false, true])],
+        ..trial
+    };
     trial.expect(&upper, "upper_sequential_split:booking:pay", [3, 3]).await;
 }
 
@@ -232,7 +272,10 @@ states:
     trial.expect(&back, "sequential_merge:paying:pricing", [0, 0]).await;
 
     // Here `pay` fails until there is a new quote, so the retry of `paying` alone is saved too.
-    let trial = Trial { script: &[("pay", &[true, true])], ..trial };
+    let trial = Trial {
+        script: &[("pay", &[true, true])],
+        ..trial
+    };
     trial.mesh.home.deploy(&enclosing).await;
     let before = trial.run_with_faults().await;
     let id = "sequential_merge:wrapper:paying:pricing";
@@ -242,10 +285,23 @@ states:
         json!([id, 3, 6, 9])
     );
     trial.mesh.home.deploy(&trial.advise(&["--show", id])).await;
-    let trial = Trial { script: &[("pay", &[true])], ..trial };
+    let trial = Trial {
+        script: &[("pay", &[true])],
+        ..trial
+    };
     let after = trial.run(true).await;
-    assert_eq!(after, Outcome { undos: before.undos - 2, calls: before.calls - 3, ..before });
-    assert_eq!(trial.mesh.services.take_story(), "order quote hold pay unhold unquote quote hold pay");
+    assert_eq!(
+        after,
+        Outcome {
+            undos: before.undos - 2,
+            calls: before.calls - 3,
+            ..before
+        }
+    );
+    assert_eq!(
+        trial.mesh.services.take_story(),
+        "order quote hold pay unhold unquote quote hold pay"
+    );
 }
 
 #[tokio::test]

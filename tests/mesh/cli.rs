@@ -33,10 +33,20 @@ fn run_prints_the_output_and_a_timeline() {
     let (code, output, timeline) =
         outcome(selfserv(project()).args(["run", "examples/travel/travel.yaml", "--input", input]));
     let output: Value = serde_json::from_str(&output).unwrap();
-    assert_eq!((code, &output["ride"], &output["total"]), (0, &json!("bike"), &json!(635.0)), "{timeline}");
+    assert_eq!(
+        (code, &output["ride"], &output["total"]),
+        (0, &json!("bike"), &json!(635.0)),
+        "{timeline}"
+    );
     let line = |state: &str| timeline.lines().find(|line| line.contains(&format!("  {state}  ")));
-    assert!(line("book_hotel").unwrap().ends_with("completed  hire_bike, rent_car"), "{timeline}");
-    assert!(line("search_events").unwrap().contains("tourism/events") && line("buy_tickets").is_none(), "{timeline}");
+    assert!(
+        line("book_hotel").unwrap().ends_with("completed  hire_bike, rent_car"),
+        "{timeline}"
+    );
+    assert!(
+        line("search_events").unwrap().contains("tourism/events") && line("buy_tickets").is_none(),
+        "{timeline}"
+    );
 }
 
 #[test]
@@ -82,7 +92,10 @@ fn exit_codes_tell_success_failure_and_wrong_usage() {
 async fn travel_solutions_sends_the_notifications_of_the_paper() {
     let mut text = std::fs::read_to_string(project().join("examples/travel/mesh.yaml")).unwrap();
     let ports: Vec<Port> = (0..9).map(|_| Port::free()).collect();
-    for (usual, port) in [7400, 7460, 7401, 7411, 7421, 7431, 7441, 7451, 7461].iter().zip(&ports) {
+    for (usual, port) in [7400, 7460, 7401, 7411, 7421, 7431, 7441, 7451, 7461]
+        .iter()
+        .zip(&ports)
+    {
         text = text.replace(&format!("127.0.0.1:{usual}"), &port.address());
     }
     let folder = folder_with(&[("mesh.yaml", &text)]);
@@ -95,8 +108,11 @@ async fn travel_solutions_sends_the_notifications_of_the_paper() {
     );
     Api::at(ports[1].address()).until_ready().await;
     let client = |arguments: &[&str]| {
-        let (code, output, errors) =
-            outcome(selfserv(project()).args(arguments).env("SELFSERV_SERVER", ports[0].address()));
+        let (code, output, errors) = outcome(
+            selfserv(project())
+                .args(arguments)
+                .env("SELFSERV_SERVER", ports[0].address()),
+        );
         assert_eq!(code, 0, "{arguments:?}: {errors}");
         output.trim().to_owned()
     };
@@ -141,7 +157,10 @@ async fn a_node_that_cannot_start_says_why() {
         &mesh,
         "home",
         "elsewhere",
-        &format!("{}, the `api` address of `home`: the port is already in use", mesh.home.address),
+        &format!(
+            "{}, the `api` address of `home`: the port is already in use",
+            mesh.home.address
+        ),
     );
     refused(&mesh, "b", "home", "the data folder home is in use by another process");
     refused(&mesh, "b", "a", "belongs to the node `a`, not `b`");
@@ -190,9 +209,19 @@ fn a_bad_mesh_file_gets_every_mistake_named() {
 #[test]
 fn the_environment_reaches_a_mesh_file_as_data() {
     let folder = folder_with(&[
-        ("mesh.yaml", "nodes: {n: {services: {hello: {reply: '${env:GREETING}, ${ input } $${env:GREETING}'}}}}"),
-        ("s.yaml", "{service: s, output: '${ x }', states: {a: {call: n/hello, with: you, as: x}}}"),
+        (
+            "mesh.yaml",
+            "nodes: {n: {services: {hello: {reply: '${env:GREETING}, ${ input } $${env:GREETING}'}}}}",
+        ),
+        (
+            "s.yaml",
+            "{service: s, output: '${ x }', states: {a: {call: n/hello, with: you, as: x}}}",
+        ),
     ]);
-    let (_, output, errors) = outcome(selfserv(folder.path()).args(["run", "s.yaml"]).env("GREETING", "${ 1 + 1 }"));
+    let (_, output, errors) = outcome(
+        selfserv(folder.path())
+            .args(["run", "s.yaml"])
+            .env("GREETING", "${ 1 + 1 }"),
+    );
     assert_eq!(output.trim(), r#""${ 1 + 1 }, you ${env:GREETING}""#, "{errors}");
 }

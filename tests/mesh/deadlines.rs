@@ -35,7 +35,10 @@ pub async fn answer_on_both_sides_of_the_deadline(mesh: &mut Mesh) {
     mesh.services.release("early");
     pass_the_deadline(begun).await;
     mesh.services.release("late");
-    until("the answers", async || mesh.api("a").metric("calls_under_way").await == 0).await;
+    until("the answers", async || {
+        mesh.api("a").metric("calls_under_way").await == 0
+    })
+    .await;
     mesh.start(&["home"]).await;
     assert_eq!(mesh.home.output(&id).await, json!([1]));
 }
@@ -122,6 +125,9 @@ states:
     mesh.home.command(&frozen, "resume").await;
     mesh.home.output(&frozen).await;
     assert_eq!(mesh.services.take_story(), "remind drop");
-    let reminders = mesh.home.rows("select status from executions where service = 'a/remind'").await;
+    let reminders = mesh
+        .home
+        .rows("select status from executions where service = 'a/remind'")
+        .await;
     assert_eq!(reminders, json!([["completed"], ["completed"]]));
 }

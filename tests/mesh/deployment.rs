@@ -17,9 +17,18 @@ async fn a_refused_deployment_names_the_cause_and_changes_nothing() {
         ("home/absent", 422, ["unknown service `home/absent`", "definition:1:"]),
         ("c/two", 424, ["the provider `c` is unreachable", "Connection refused"]),
     ] {
-        let answer = mesh.home.post("/v1/services", OLD.replace("old", "new").replace("b/two", call)).await;
+        let answer = mesh
+            .home
+            .post("/v1/services", OLD.replace("old", "new").replace("b/two", call))
+            .await;
         assert_eq!(answer.code, code, "{}", answer.text);
-        assert!(words.iter().all(|word| answer.json["detail"].as_str().unwrap().contains(word)), "{}", answer.text);
+        assert!(
+            words
+                .iter()
+                .all(|word| answer.json["detail"].as_str().unwrap().contains(word)),
+            "{}",
+            answer.text
+        );
         assert_eq!(answer.json["diagnostics"][0]["line"], 1);
     }
     assert_eq!(catalogue(), before);
@@ -33,14 +42,22 @@ async fn an_instance_keeps_its_version_through_a_new_deployment_and_a_restart() 
     mesh.services.hold("one");
     let first = mesh.home.start(json!({})).await;
     assert_eq!(mesh.home.deploy(&format!("# the same\n{OLD}")).await["version"], 1);
-    assert_eq!(mesh.home.deploy(&OLD.replace("old", "new").replace("b/two", "a/one")).await["version"], 2);
+    assert_eq!(
+        mesh.home
+            .deploy(&OLD.replace("old", "new").replace("b/two", "a/one"))
+            .await["version"],
+        2
+    );
     for node in NODES {
         mesh.kill(node);
     }
     mesh.start(&NODES).await;
     let second = mesh.home.start(json!({})).await;
     mesh.services.release("one");
-    assert_eq!([mesh.home.output(&first).await, mesh.home.output(&second).await], ["old", "new"]);
+    assert_eq!(
+        [mesh.home.output(&first).await, mesh.home.output(&second).await],
+        ["old", "new"]
+    );
     assert_eq!(mesh.services.calls("two").len(), 1);
     assert_eq!(mesh.home.deploy(OLD).await["version"], 3);
 }
@@ -55,7 +72,10 @@ async fn nodes_whose_mesh_files_disagree_say_how() {
     mesh.file["nodes"].as_object_mut().unwrap().remove("b");
     mesh.start(&["a"]).await;
     let text = mesh.home.post("/v1/services", OLD).await.text;
-    assert!(text.contains("has 3 partitions, not 2") && text.contains("`a` must talk to `b`"), "{text}");
+    assert!(
+        text.contains("has 3 partitions, not 2") && text.contains("`a` must talk to `b`"),
+        "{text}"
+    );
 }
 
 #[tokio::test]
@@ -67,7 +87,10 @@ async fn a_provider_that_lost_its_folder_fails_instances_until_it_is_deployed_to
     mesh.start(&["a"]).await;
     mesh.kill("b");
     let fault = &mesh.home.run(json!({})).await["fault"];
-    assert!(fault["message"].as_str().unwrap().contains("deploy it again"), "{fault}");
+    assert!(
+        fault["message"].as_str().unwrap().contains("deploy it again"),
+        "{fault}"
+    );
     mesh.start(&["b"]).await;
     assert_eq!(mesh.home.deploy(OLD).await["version"], 1);
     for _ in 0..4 {

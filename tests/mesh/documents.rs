@@ -60,12 +60,22 @@ fn the_schemas_have_exactly_the_keys_that_are_read() {
         ("mesh", "/$defs/english", mesh::ENGLISH),
     ] {
         let schema = schema(format);
-        let listed: BTreeSet<&str> =
-            schema.pointer(pointer).unwrap()["properties"].as_object().unwrap().keys().map(String::as_str).collect();
+        let listed: BTreeSet<&str> = schema.pointer(pointer).unwrap()["properties"]
+            .as_object()
+            .unwrap()
+            .keys()
+            .map(String::as_str)
+            .collect();
         assert_eq!(listed, keys.iter().copied().collect(), "{format} {pointer}");
     }
-    assert!(!jsonschema::is_valid(&schema("definition"), &json!({"service": "s", "states": {"a": {"wait": 5}}})));
-    assert!(!jsonschema::is_valid(&schema("mesh"), &json!({"nodes": {"a": {"peer": "localhost"}}})));
+    assert!(!jsonschema::is_valid(
+        &schema("definition"),
+        &json!({"service": "s", "states": {"a": {"wait": 5}}})
+    ));
+    assert!(!jsonschema::is_valid(
+        &schema("mesh"),
+        &json!({"nodes": {"a": {"peer": "localhost"}}})
+    ));
 }
 
 #[test]
@@ -75,19 +85,27 @@ fn every_example_and_every_whole_file_in_the_docs_is_valid() {
     let root = Path::new(env!("CARGO_MANIFEST_DIR"));
     let mut definitions = 0;
     let mut meshes = 0;
-    for path in ["examples", "docs", "README.md"].into_iter().flat_map(|name| files_under(root.join(name))) {
+    for path in ["examples", "docs", "README.md"]
+        .into_iter()
+        .flat_map(|name| files_under(root.join(name)))
+    {
         if path.extension().is_some_and(|extension| extension == "png") {
             continue;
         }
         let text = std::fs::read_to_string(&path).unwrap();
         let blocks = match path.extension().unwrap().to_str() {
             Some("yaml") => vec![text.as_str()],
-            _ => text.split("```yaml\n").skip(1).map(|block| block.split("```").next().unwrap()).collect(),
+            _ => text
+                .split("```yaml\n")
+                .skip(1)
+                .map(|block| block.split("```").next().unwrap())
+                .collect(),
         };
         for block in blocks {
             let source = Source::new(path.display().to_string(), block.as_bytes());
-            let json =
-                source::parse(&source, &mut Diagnostics::default()).unwrap_or_else(|| panic!("{block}")).to_json();
+            let json = source::parse(&source, &mut Diagnostics::default())
+                .unwrap_or_else(|| panic!("{block}"))
+                .to_json();
             let (diagnostics, schema) = if json.get("service").and(json.get("states")).is_some() {
                 definitions += 1;
                 (selfserv_language::load(&source).1, &definition_schema)
@@ -100,7 +118,16 @@ fn every_example_and_every_whole_file_in_the_docs_is_valid() {
                 (
                     selfserv_node::mesh::read(
                         &source,
-                        &|name| Some(if name == "API" { "127.0.0.1:7400" } else { "http://127.0.0.1:9000" }.into()),
+                        &|name| {
+                            Some(
+                                if name == "API" {
+                                    "127.0.0.1:7400"
+                                } else {
+                                    "http://127.0.0.1:9000"
+                                }
+                                .into(),
+                            )
+                        },
                         &|_| true,
                     )
                     .1,
@@ -119,13 +146,22 @@ fn every_example_and_every_whole_file_in_the_docs_is_valid() {
 #[test]
 fn each_resource_and_data_pattern_that_is_supported_names_a_test_that_exists() {
     let root = Path::new(env!("CARGO_MANIFEST_DIR"));
-    let tests: String =
-        files_under(root.join("tests/mesh")).iter().map(|it| std::fs::read_to_string(it).unwrap()).collect();
+    let tests: String = files_under(root.join("tests/mesh"))
+        .iter()
+        .map(|it| std::fs::read_to_string(it).unwrap())
+        .collect();
     let page = std::fs::read_to_string(root.join("docs/resource-and-data-patterns.md")).unwrap();
-    let rows = page.lines().map(|line| line.split('|').map(str::trim).collect::<Vec<_>>());
-    let rows: Vec<_> = rows.filter(|cells| cells.get(1).is_some_and(|number| number.parse::<u8>().is_ok())).collect();
+    let rows = page
+        .lines()
+        .map(|line| line.split('|').map(str::trim).collect::<Vec<_>>());
+    let rows: Vec<_> = rows
+        .filter(|cells| cells.get(1).is_some_and(|number| number.parse::<u8>().is_ok()))
+        .collect();
     assert_eq!(rows.len(), 43 + 40);
     for cells in rows.iter().filter(|cells| cells[3] != "no") {
-        assert!(tests.contains(&format!("fn {}()", cells[5].trim_matches('`'))), "{cells:?}");
+        assert!(
+            tests.contains(&format!("fn {}()", cells[5].trim_matches('`'))),
+            "{cells:?}"
+        );
     }
 }

@@ -22,8 +22,14 @@ async fn start_many(home: Api, next: Arc<AtomicU64>, stop: Arc<AtomicBool>) -> V
     let mut acknowledged = Vec::new();
     while !stop.load(Relaxed) {
         let n = next.fetch_add(1, Relaxed);
-        if let Some(answer) =
-            home.try_send("POST", "/v1/services/s/instances?wait=30ms", &[], json!({"n": n}).to_string()).await
+        if let Some(answer) = home
+            .try_send(
+                "POST",
+                "/v1/services/s/instances?wait=30ms",
+                &[],
+                json!({"n": n}).to_string(),
+            )
+            .await
         {
             assert!(answer.code < 300, "{}", answer.text);
             acknowledged.push((n, answer.json["id"].as_str().unwrap().into()));
@@ -42,9 +48,19 @@ async fn under_load_and_sigkill_every_acknowledged_start_ends_once_with_a_whole_
     mesh.home.deploy(WORK).await;
     let next = Arc::new(AtomicU64::new(0));
     let stop = Arc::new(AtomicBool::new(false));
-    let clients: tokio::task::JoinSet<_> =
-        (0..6).map(|_| start_many(mesh.home.clone(), next.clone(), stop.clone())).collect();
-    let victims: [&[&str]; 8] = [&["a"], &["home"], &["b"], &["c"], &["a", "b"], &NODES, &["home", "c"], &["b"]];
+    let clients: tokio::task::JoinSet<_> = (0..6)
+        .map(|_| start_many(mesh.home.clone(), next.clone(), stop.clone()))
+        .collect();
+    let victims: [&[&str]; 8] = [
+        &["a"],
+        &["home"],
+        &["b"],
+        &["c"],
+        &["a", "b"],
+        &NODES,
+        &["home", "c"],
+        &["b"],
+    ];
     for victims in victims {
         let so_far = mesh.services.requests("last").len();
         until("progress", async || mesh.services.requests("last").len() > so_far + 30).await;
@@ -61,15 +77,30 @@ async fn under_load_and_sigkill_every_acknowledged_start_ends_once_with_a_whole_
     }
 
     // A start whose answer was lost to a kill may have run too. It is held to the same standard.
-    mesh.home.until_rows("select count(*) from instances where status != 'completed'", json!([[0]])).await;
-    let started = mesh.home.rows("select count(*), count(distinct input) from instances where service = 's'").await;
+    mesh.home
+        .until_rows(
+            "select count(*) from instances where status != 'completed'",
+            json!([[0]]),
+        )
+        .await;
+    let started = mesh
+        .home
+        .rows("select count(*), count(distinct input) from instances where service = 's'")
+        .await;
     let count = started[0][0].as_u64().unwrap();
     assert_eq!(started, json!([[count, count]]));
     let shapes = "select service, (select count(*) from executions where instance = i.id),
         (select count(*) from notifications where instance = i.id), count(*) from instances i group by 1, 2, 3";
-    assert_eq!(mesh.home.rows(shapes).await, json!([["inner", 1, 2, count], ["s", 5, 9, count]]));
+    assert_eq!(
+        mesh.home.rows(shapes).await,
+        json!([["inner", 1, 2, count], ["s", 5, 9, count]])
+    );
     for service in ["one", "two", "three", "last"] {
-        assert_eq!(mesh.services.calls(service).len() as u64, count, "keys sent to {service}");
+        assert_eq!(
+            mesh.services.calls(service).len() as u64,
+            count,
+            "keys sent to {service}"
+        );
     }
 }
 
@@ -87,7 +118,10 @@ async fn sigterm_lets_a_call_finish_so_that_it_is_not_repeated() {
     assert!(mesh.services.requests("two").is_empty());
     mesh.start(&["a"]).await;
     mesh.home.output(&id).await;
-    assert_eq!((mesh.services.requests("one").len(), mesh.services.requests("two").len()), (1, 1));
+    assert_eq!(
+        (mesh.services.requests("one").len(), mesh.services.requests("two").len()),
+        (1, 1)
+    );
 }
 
 #[cfg(target_os = "linux")]
@@ -97,26 +131,45 @@ async fn a_full_disk_stops_acknowledgements_and_loses_nothing() {
     let mut mesh = Mesh::new("").await;
     mesh.file["partitions"] = 1.into();
     mesh.start(&["home"]).await;
-    mesh.home.deploy("{service: s, output: '${ size(input) }', states: {gate: {receive: go}}}").await;
+    mesh.home
+        .deploy("{service: s, output: '${ size(input) }', states: {gate: {receive: go}}}")
+        .await;
     let limit_files = |mesh: &Mesh, current| {
-        prlimit(Some(mesh.pid("home")), Resource::Fsize, Rlimit { current, maximum: None }).unwrap()
+        prlimit(
+            Some(mesh.pid("home")),
+            Resource::Fsize,
+            Rlimit { current, maximum: None },
+        )
+        .unwrap()
     };
     let mut acknowledged = Vec::new();
     // First space comes back while the node runs, and then only after it has been killed.
     for is_killed in [false, true] {
         limit_files(
             &mesh,
-            Some(std::fs::metadata(mesh.path("home/journal-0/00000000000000000000.log")).unwrap().len() + 1_000_000),
+            Some(
+                std::fs::metadata(mesh.path("home/journal-0/00000000000000000000.log"))
+                    .unwrap()
+                    .len()
+                    + 1_000_000,
+            ),
         );
         let refusal = loop {
-            let answer = mesh.home.post("/v1/services/s/instances", json!("x".repeat(50_000)).to_string()).await;
+            let answer = mesh
+                .home
+                .post("/v1/services/s/instances", json!("x".repeat(50_000)).to_string())
+                .await;
             match answer.json["id"].as_str() {
                 Some(id) => acknowledged.push(id.to_owned()),
                 None => break answer,
             }
             assert!(acknowledged.len() < 100, "the limit was passed");
         };
-        assert!(refusal.code == 503 && refusal.text.contains("cannot be written"), "{}", refusal.text);
+        assert!(
+            refusal.code == 503 && refusal.text.contains("cannot be written"),
+            "{}",
+            refusal.text
+        );
         assert_eq!(mesh.home.get("/readyz").await.code, 503);
         assert_eq!(mesh.home.status(&acknowledged[0]).await, "running");
         if is_killed {
@@ -150,7 +203,10 @@ async fn a_torn_tail_or_lost_derived_state_is_mended_and_other_damage_stops_the_
     std::fs::write(&journal, damaged).unwrap();
     let refusal = mesh.command("home", "home").output().unwrap();
     let said = String::from_utf8(refusal.stderr).unwrap();
-    assert!(refusal.status.code() == Some(1) && said.contains("00000000000000000000.log is damaged"), "{said}");
+    assert!(
+        refusal.status.code() == Some(1) && said.contains("00000000000000000000.log is damaged"),
+        "{said}"
+    );
 
     std::fs::write(&journal, [&sound[..], b"half a frame of something"].concat()).unwrap();
     std::fs::remove_dir_all(mesh.path("home/derived-0")).unwrap();
@@ -168,7 +224,8 @@ async fn links_that_are_cut_and_healed_under_load_lose_and_repeat_nothing() {
     mesh.secure();
     for (from, to) in [("home", "a"), ("a", "b"), ("b", "c"), ("c", "home")] {
         let relay = crate::harness::Relay::to(mesh.file["nodes"][to]["peer"].as_str().unwrap()).await;
-        mesh.start_with(from, |own| own["nodes"][to]["peer"] = relay.address().into()).await;
+        mesh.start_with(from, |own| own["nodes"][to]["peer"] = relay.address().into())
+            .await;
         relays.push(relay);
     }
     mesh.home.deploy(definition).await;
@@ -196,7 +253,10 @@ async fn links_that_are_cut_and_healed_under_load_lose_and_repeat_nothing() {
     for (id, number) in ids.iter().zip(0..) {
         assert_eq!(mesh.home.output(id).await, number);
     }
-    assert_eq!(["one", "two", "three"].map(|service| mesh.services.requests(service).len()), [401; 3]);
+    assert_eq!(
+        ["one", "two", "three"].map(|service| mesh.services.requests(service).len()),
+        [401; 3]
+    );
     let whole = "select (select count(*) from executions), (select count(*) from notifications)";
     assert_eq!(mesh.home.rows(whole).await, json!([[401 * 3, 401 * 4]]));
 }

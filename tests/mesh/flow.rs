@@ -17,8 +17,14 @@ async fn figure_5_takes_each_of_its_ways() {
     }
     // Three nodes hold the join and all find no transition, yet the instance fails once, with a whole trace.
     let failed = mesh.home.run(json!({"c1": false, "c2": false})).await;
-    assert_eq!((&failed["fault"]["type"], &failed["fault"]["state"]), (&json!("no_transition"), &json!("first")));
-    let sql = format!("select state from executions where instance = '{}' order by 1", failed["id"].as_str().unwrap());
+    assert_eq!(
+        (&failed["fault"]["type"], &failed["fault"]["state"]),
+        (&json!("no_transition"), &json!("first"))
+    );
+    let sql = format!(
+        "select state from executions where instance = '{}' order by 1",
+        failed["id"].as_str().unwrap()
+    );
     assert_eq!(mesh.home.rows(&sql).await, json!([["first"], ["s1"], ["s3"]]));
 }
 
@@ -69,8 +75,14 @@ async fn an_or_split_and_its_join_involve_the_wrapper_only_at_the_start_and_the_
                 "select group_concat({hop}, ' ' order by {hop}) from notifications where instance = '{id}' and 'home' {node}"
             )
         };
-        assert_eq!(mesh.home.rows(&sent("in (from_node, to_node)")).await, json!([["meet>wrapper wrapper>pick"]]));
-        assert_eq!(mesh.home.rows(&sent("not in (from_node, to_node)")).await, json!([[between]]));
+        assert_eq!(
+            mesh.home.rows(&sent("in (from_node, to_node)")).await,
+            json!([["meet>wrapper wrapper>pick"]])
+        );
+        assert_eq!(
+            mesh.home.rows(&sent("not in (from_node, to_node)")).await,
+            json!([[between]])
+        );
         assert_eq!(mesh.home.metric("messages_sent_total").await, round);
         assert_eq!(mesh.services.calls("meet").len() as u64, round);
     }
@@ -93,7 +105,10 @@ async fn rounds_of_a_loop_stay_apart_when_a_losing_successor_is_down() {
     mesh.start(&["c"]).await;
     assert_eq!(mesh.home.output(&id).await, json!([0, 101, 202, 303, 404]));
     assert_eq!(mesh.services.calls("last"), [json!([5, 500])]);
-    assert_eq!(mesh.home.rows("select count(*) from executions").await, json!([[6 + 6 + 5 + 1]]));
+    assert_eq!(
+        mesh.home.rows("select count(*) from executions").await,
+        json!([[6 + 6 + 5 + 1]])
+    );
 }
 
 #[tokio::test]
@@ -114,7 +129,9 @@ async fn bytes_grow_linearly_with_the_length_of_a_run() {
     }
     assert!(totals[1] - totals[0] < 12 * totals[0], "{totals:?}");
     assert_eq!(
-        mesh.home.rows("select count(*), (select count(*) from notifications) from executions").await,
+        mesh.home
+            .rows("select count(*), (select count(*) from notifications) from executions")
+            .await,
         json!([[660, 662]])
     );
 }
@@ -151,7 +168,9 @@ async fn a_write_in_one_branch_is_seen_by_a_later_read_in_the_other() {
     assert_eq!(mesh.home.output(&id).await, "new");
     assert_eq!(mesh.services.calls("read"), ["new"]);
     assert_eq!(
-        mesh.home.rows("select provider from executions where state in ('write', 'read') order by 1").await,
+        mesh.home
+            .rows("select provider from executions where state in ('write', 'read') order by 1")
+            .await,
         json!([["a"], ["b"]])
     );
 }
@@ -174,7 +193,12 @@ async fn a_fault_aborts_the_other_branch_and_keeps_its_trace() {
     );
     assert_eq!(
         mesh.home.rows("select state, status from executions order by 1").await,
-        json!([["gate", "completed"], ["one", "completed"], ["stop", "failed"], ["two", "cancelled"]])
+        json!([
+            ["gate", "completed"],
+            ["one", "completed"],
+            ["stop", "failed"],
+            ["two", "cancelled"]
+        ])
     );
     mesh.services.release("two");
     mesh.services.quiet(&["late"]).await;
@@ -202,7 +226,11 @@ async fn what_cannot_be_evaluated_fails_only_its_own_instance() {
         let mut input = good.clone();
         input[field] = value;
         let fault = &mesh.home.run(input).await["fault"];
-        assert_eq!((&fault["type"], &fault["state"]), (&json!(kind), &json!(state)), "{fault}");
+        assert_eq!(
+            (&fault["type"], &fault["state"]),
+            (&json!(kind), &json!(state)),
+            "{fault}"
+        );
     }
     assert_eq!(mesh.home.run(good).await["output"], 1);
 }
@@ -228,7 +256,9 @@ async fn values_of_several_megabytes_cross_the_links() {
     .await;
     assert_eq!(mesh.home.run(json!("x".repeat(3 << 20))).await["output"], 6 << 20);
     assert_eq!(
-        mesh.home.rows("select sum(length(input) + length(output)) from executions").await,
+        mesh.home
+            .rows("select sum(length(input) + length(output)) from executions")
+            .await,
         json!([[4 * ((3 << 20) + 2)]])
     );
 }
@@ -248,7 +278,11 @@ async fn a_composite_on_another_node_is_a_constituent() {
     let children = mesh.api("a").rows("select id, parent, status from instances").await;
     assert_eq!(
         children,
-        json!([[mesh.home.rows("select child from executions").await[0][0], parent["id"], "completed"]])
+        json!([[
+            mesh.home.rows("select child from executions").await[0][0],
+            parent["id"],
+            "completed"
+        ]])
     );
     assert_eq!(mesh.home.run(json!({"n": -1})).await["fault"]["type"], "negative");
     assert_eq!(mesh.home.run(json!({})).await["fault"]["type"], "bad_input");
@@ -277,11 +311,19 @@ states:
     let mesh = Mesh::with(definition).await;
     assert_eq!(mesh.home.result(json!(1)).await, json!([1, 2]));
     assert_eq!(
-        mesh.home.rows("select distinct from_node, to_node from notifications").await,
+        mesh.home
+            .rows("select distinct from_node, to_node from notifications")
+            .await,
         json!([["home", "home"]])
     );
     for node in ["a", "b", "c"] {
         let api = mesh.api(node);
-        assert_eq!([api.metric("messages_received_total").await, api.metric("messages_sent_total").await], [1, 1]);
+        assert_eq!(
+            [
+                api.metric("messages_received_total").await,
+                api.metric("messages_sent_total").await
+            ],
+            [1, 1]
+        );
     }
 }

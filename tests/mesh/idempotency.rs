@@ -16,7 +16,9 @@ states:
 
 pub async fn keyed(api: &Api, key: &str, path: &str, body: &str) -> Answer {
     let (method, path) = path.split_once(' ').unwrap_or(("POST", path));
-    api.try_send(method, path, &[("idempotency-key", key)], body.to_owned()).await.unwrap()
+    api.try_send(method, path, &[("idempotency-key", key)], body.to_owned())
+        .await
+        .unwrap()
 }
 
 #[tokio::test]
@@ -32,14 +34,24 @@ async fn a_signal_counts_once_through_a_restart_in_either_api_and_after_the_end(
     for key in ["p1", "\"p1\""] {
         assert_eq!(keyed(&mesh.home, key, &payment, " 40\n").await.code, 202);
     }
-    let mut request =
-        tonic::Request::new(SignalRequest { id: id.clone(), name: "payment".into(), payload_json: "40".into() });
+    let mut request = tonic::Request::new(SignalRequest {
+        id: id.clone(),
+        name: "payment".into(),
+        payload_json: "40".into(),
+    });
     request.metadata_mut().insert("idempotency-key", "p1".parse().unwrap());
     let channel = tonic::transport::Endpoint::from_shared(format!("http://{}", mesh.home.address)).unwrap();
-    SelfservClient::new(channel.connect().await.unwrap()).signal(request).await.unwrap();
+    SelfservClient::new(channel.connect().await.unwrap())
+        .signal(request)
+        .await
+        .unwrap();
 
     let reused = keyed(&mesh.home, "p1", &payment, "41").await;
-    assert!(reused.code == 422 && reused.text.contains("other data"), "{}", reused.text);
+    assert!(
+        reused.code == 422 && reused.text.contains("other data"),
+        "{}",
+        reused.text
+    );
     assert_eq!(keyed(&mesh.home, &"k".repeat(1025), &payment, "1").await.code, 400);
     // A refusal does not use a key up, and a key holds for one signal of one instance.
     assert_eq!(keyed(&mesh.home, "p2", &payment, "{oops").await.code, 400);
@@ -47,7 +59,10 @@ async fn a_signal_counts_once_through_a_restart_in_either_api_and_after_the_end(
     keyed(&mesh.home, "p1", &payment.replace(&id, &other), "40").await;
     keyed(&mesh.home, "p1", &close, r#"{"a": 1, "b": 2}"#).await;
     assert_eq!(mesh.home.output(&id).await, 42);
-    assert_eq!(keyed(&mesh.home, "p1", &close, r#"{"b": 2, "a": 1}"#).await.json["output"], 42);
+    assert_eq!(
+        keyed(&mesh.home, "p1", &close, r#"{"b": 2, "a": 1}"#).await.json["output"],
+        42
+    );
     assert_eq!(keyed(&mesh.home, "p3", &close, "").await.code, 409);
     mesh.home.signal(&other, "close", json!(null)).await;
     assert_eq!(mesh.home.output(&other).await, 40);
@@ -81,7 +96,13 @@ states:
         let answer = keyed(&mesh.home, key, &format!("/v1/instances/{id}/{rest}"), body).await;
         assert!(answer.code < 300, "{rest}: {}", answer.text);
     };
-    for rest in ["freeze", "resume", "freeze", "states/collect/elements", "states/collect/elements"] {
+    for rest in [
+        "freeze",
+        "resume",
+        "freeze",
+        "states/collect/elements",
+        "states/collect/elements",
+    ] {
         send("k", rest, "7").await;
     }
     send("k", "states/collect/close", "").await;
@@ -89,7 +110,16 @@ states:
     for key in ["first", "first", "second"] {
         let is_open = async || mesh.home.get(&format!("/v1/instances/{id}")).await.json["incidents"] != json!([]);
         until("an incident", is_open).await;
-        send(key, if key == "first" { "incidents/retry" } else { "incidents/skip" }, "").await;
+        send(
+            key,
+            if key == "first" {
+                "incidents/retry"
+            } else {
+                "incidents/skip"
+            },
+            "",
+        )
+        .await;
     }
     assert_eq!(mesh.services.calls("risky").len(), 2);
     let item = mesh.desk("a").item(&id, "sign").await;
@@ -113,7 +143,13 @@ async fn a_repeated_deployment_membership_rule_or_callback_gets_its_first_answer
     assert_eq!(keyed(&mesh.home, "k2", "/v1/services", second).await.json["version"], 2);
     let member = "/v1/communities/home/pool/members/a/one";
     let joined = keyed(&mesh.home, "k", &format!("PUT {member}"), "").await;
-    assert_eq!((joined.code, keyed(&mesh.home, "k", &format!("DELETE {member}"), "").await.code), (200, 200));
+    assert_eq!(
+        (
+            joined.code,
+            keyed(&mesh.home, "k", &format!("DELETE {member}"), "").await.code
+        ),
+        (200, 200)
+    );
     let rule = json!({"on": "trigger", "state": "one", "case": {"n": 1}, "rule": {"when": "n == 1", "do": "complete"}})
         .to_string();
     let added = keyed(&mesh.home, "k", "/v1/rule-sets/rules/rules", &rule).await;
@@ -123,14 +159,32 @@ async fn a_repeated_deployment_membership_rule_or_callback_gets_its_first_answer
     mesh.start(&["home"]).await;
     assert_eq!(keyed(&mesh.home, "k", "/v1/services", first).await.json["version"], 1);
     assert_eq!(mesh.home.get("/v1/services/s").await.json["version"], 2);
-    assert_eq!(keyed(&mesh.home, "k", &format!("PUT {member}"), "").await.json, joined.json);
-    assert!(!mesh.home.get("/v1/catalogue").await.text.contains(r#""status":"active""#));
-    assert_eq!(keyed(&mesh.home, "k", "/v1/rule-sets/rules/rules", &rule).await.json, added.json);
+    assert_eq!(
+        keyed(&mesh.home, "k", &format!("PUT {member}"), "").await.json,
+        joined.json
+    );
+    assert!(
+        !mesh
+            .home
+            .get("/v1/catalogue")
+            .await
+            .text
+            .contains(r#""status":"active""#)
+    );
+    assert_eq!(
+        keyed(&mesh.home, "k", "/v1/rule-sets/rules/rules", &rule).await.json,
+        added.json
+    );
 
     mesh.home.start(json!({})).await;
     let task = mesh.home.post("/v1/queues/scan/claim?wait=60s", "").await.json;
     for (key, code) in [("k", 204), ("k", 204), ("other", 410)] {
-        assert_eq!(keyed(&mesh.home, key, task["callback"].as_str().unwrap(), "1").await.code, code);
+        assert_eq!(
+            keyed(&mesh.home, key, task["callback"].as_str().unwrap(), "1")
+                .await
+                .code,
+            code
+        );
     }
 }
 
@@ -165,7 +219,10 @@ async fn the_command_line_repeats_a_command_whose_answer_was_lost_and_it_counts_
         output.trim().to_owned()
     };
     let id = run(&forgetful_proxy(mesh.home.address.clone()).await, &["start", "s"]);
-    run(&forgetful_proxy(mesh.home.address.clone()).await, &["signal", &id, "payment", "40"]);
+    run(
+        &forgetful_proxy(mesh.home.address.clone()).await,
+        &["signal", &id, "payment", "40"],
+    );
     for _ in 0..2 {
         run(&mesh.home.address, &["signal", &id, "payment", "2", "--key", "blåbær"]);
     }

@@ -27,11 +27,17 @@ async fn a_freeze_survives_restarts_and_holds_states_timers_and_signals() {
     }
     mesh.start(&NODES).await;
     mesh.services.quiet(&["two", "ping"]).await;
-    assert_eq!(mesh.home.rows("select status from instances").await, json!([["frozen"]]));
+    assert_eq!(
+        mesh.home.rows("select status from instances").await,
+        json!([["frozen"]])
+    );
     mesh.home.command(&id, "resume").await;
     mesh.home.output(&id).await;
     assert_eq!(mesh.services.calls("ping").len(), 1);
-    assert_eq!(mesh.home.rows(HISTORY).await, json!([["running frozen running completed"]]));
+    assert_eq!(
+        mesh.home.rows(HISTORY).await,
+        json!([["running frozen running completed"]])
+    );
 }
 
 #[tokio::test]
@@ -41,7 +47,10 @@ async fn a_node_that_was_away_makes_no_call_for_an_instance_frozen_meanwhile() {
     let id = mesh.home.start(json!({})).await;
     mesh.home.freeze(&id).await;
     mesh.start(&["a"]).await;
-    until("its answer to the freeze", async || mesh.api("a").metric("messages_sent_total").await > 0).await;
+    until("its answer to the freeze", async || {
+        mesh.api("a").metric("messages_sent_total").await > 0
+    })
+    .await;
     mesh.services.quiet(&["one"]).await;
     mesh.home.command(&id, "resume").await;
     mesh.home.output(&id).await;
@@ -55,7 +64,9 @@ async fn a_signal_that_came_in_time_during_a_freeze_beats_the_timeout() {
     // A busy machine may need a longer timeout for the signal to be in time at all.
     for limit in (0..).map(|round| Duration::from_secs(1 << round)) {
         let gate = json!({"receive": "go", "as": "x", "timeout": format!("{}s", limit.as_secs())});
-        mesh.home.deploy(&json!({"service": "s", "output": "${ x }", "states": {"gate": gate}}).to_string()).await;
+        mesh.home
+            .deploy(&json!({"service": "s", "output": "${ x }", "states": {"gate": gate}}).to_string())
+            .await;
         let start = Instant::now();
         let id = mesh.home.start(json!({})).await;
         mesh.home.post(&format!("/v1/instances/{id}/freeze"), "").await;
@@ -77,7 +88,10 @@ async fn a_dead_or_hung_node_does_not_hold_up_a_freeze_or_a_cancel() {
     mesh.kill("b");
     mesh.send("a", Signal::STOP);
     let said = mesh.tool(&["where", &id, "--server", &mesh.home.address]);
-    assert!(said.contains("`a` did not answer: the request timed out after 2s"), "{said}");
+    assert!(
+        said.contains("`a` did not answer: the request timed out after 2s"),
+        "{said}"
+    );
     mesh.home.freeze(&id).await;
     mesh.home.command(&id, "cancel").await;
     assert_eq!(mesh.home.end(&id).await["status"], "cancelled");
@@ -85,7 +99,9 @@ async fn a_dead_or_hung_node_does_not_hold_up_a_freeze_or_a_cancel() {
     // Each does its part when it is back.
     mesh.send("a", Signal::CONT);
     mesh.start(&["b"]).await;
-    mesh.home.until_rows("select state, status from executions", json!([["one", "cancelled"]])).await;
+    mesh.home
+        .until_rows("select state, status from executions", json!([["one", "cancelled"]]))
+        .await;
     mesh.services.release("one");
     mesh.services.quiet(&["two"]).await;
 }
@@ -98,7 +114,9 @@ async fn a_frozen_instance_does_not_end_until_it_is_resumed() {
     mesh.services.called("two").await;
     mesh.home.freeze(&id).await;
     mesh.services.release("two");
-    mesh.home.until_rows("select count(*) from executions", json!([[2]])).await;
+    mesh.home
+        .until_rows("select count(*) from executions", json!([[2]]))
+        .await;
     assert_eq!(mesh.home.status(&id).await, "frozen");
     mesh.home.command(&id, "resume").await;
     mesh.home.output(&id).await;
@@ -115,16 +133,24 @@ async fn freeze_resume_and_cancel_reach_a_nested_instance() {
     let id = mesh.home.start(json!({})).await;
     mesh.services.called("one").await;
     mesh.home.freeze(&id).await;
-    assert_eq!(mesh.api("a").rows("select status from instances").await, json!([["frozen"]]));
+    assert_eq!(
+        mesh.api("a").rows("select status from instances").await,
+        json!([["frozen"]])
+    );
     mesh.services.release("one");
     mesh.services.quiet(&["two"]).await;
     mesh.home.command(&id, "resume").await;
     mesh.services.called("two").await;
     mesh.home.command(&id, "cancel").await;
     assert_eq!(mesh.home.end(&id).await["status"], "cancelled");
-    assert_eq!(mesh.api("a").rows(HISTORY).await, json!([["running frozen running cancelled"]]));
     assert_eq!(
-        mesh.home.rows(&HISTORY.replace("execution is null", "execution is not null")).await,
+        mesh.api("a").rows(HISTORY).await,
+        json!([["running frozen running cancelled"]])
+    );
+    assert_eq!(
+        mesh.home
+            .rows(&HISTORY.replace("execution is null", "execution is not null"))
+            .await,
         json!([["running frozen running cancelled"]])
     );
 }
@@ -177,7 +203,11 @@ async fn undoing_does_not_come_between_a_freeze_and_a_cancel_in_any_history() {
     for api in [mesh.api("home"), mesh.api("a")] {
         assert_eq!(api.rows(HISTORY).await, json!([["running frozen cancelled"]]));
     }
-    let found = mesh.home.get("/v1/reports/sequence?pattern=running,frozen,cancelled").await.json;
+    let found = mesh
+        .home
+        .get("/v1/reports/sequence?pattern=running,frozen,cancelled")
+        .await
+        .json;
     let services: Vec<_> = found["rows"].as_array().unwrap().iter().map(|row| &row[1]).collect();
     assert_eq!(services, ["s", "a/inner"]);
 }

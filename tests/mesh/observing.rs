@@ -39,16 +39,26 @@ impl TraceService for Collector {
     ) -> tonic::Result<tonic::Response<ExportTraceServiceResponse>> {
         let hex = |bytes: &[u8]| bytes.iter().map(|byte| format!("{byte:02x}")).collect::<String>();
         for part in request.into_inner().resource_spans {
-            let name = part.resource.unwrap().attributes.into_iter().find(|it| it.key == "service.name");
-            let Some(any_value::Value::StringValue(node)) = name.unwrap().value.unwrap().value else { panic!() };
-            self.0.lock().unwrap().extend(part.scope_spans.into_iter().flat_map(|it| it.spans).map(|span| Span {
-                node: node.clone(),
-                trace: hex(&span.trace_id),
-                id: hex(&span.span_id),
-                parent: hex(&span.parent_span_id),
-                has_failed: span.status.is_some_and(|status| status.code == 2),
-                name: span.name,
-            }));
+            let name = part
+                .resource
+                .unwrap()
+                .attributes
+                .into_iter()
+                .find(|it| it.key == "service.name");
+            let Some(any_value::Value::StringValue(node)) = name.unwrap().value.unwrap().value else {
+                panic!()
+            };
+            self.0
+                .lock()
+                .unwrap()
+                .extend(part.scope_spans.into_iter().flat_map(|it| it.spans).map(|span| Span {
+                    node: node.clone(),
+                    trace: hex(&span.trace_id),
+                    id: hex(&span.span_id),
+                    parent: hex(&span.parent_span_id),
+                    has_failed: span.status.is_some_and(|status| status.code == 2),
+                    name: span.name,
+                }));
         }
         Ok(tonic::Response::new(Default::default()))
     }
@@ -61,8 +71,13 @@ impl Collector {
         let listener = tokio::net::TcpListener::bind("127.0.0.1:0").await.unwrap();
         let address = listener.local_addr().unwrap().to_string();
         let over_http = this.clone();
-        let take =
-            async move |body: Bytes| drop(over_http.export(tonic::Request::new(Export::decode(body).unwrap())).await);
+        let take = async move |body: Bytes| {
+            drop(
+                over_http
+                    .export(tonic::Request::new(Export::decode(body).unwrap()))
+                    .await,
+            )
+        };
         let router: Router = tonic::service::Routes::new(TraceServiceServer::new(this.clone())).into_axum_router();
         tokio::spawn(axum::serve(listener, router.route("/v1/traces", post(take))).into_future());
         (this, address)
@@ -102,21 +117,41 @@ async fn one_instance_is_one_trace(mut mesh: Mesh, protocol: &str) {
     for node in NODES {
         mesh.api(node).until_ready().await;
     }
-    mesh.api("b").deploy("{service: nested, states: {deep: {call: c/deep}}}").await;
+    mesh.api("b")
+        .deploy("{service: nested, states: {deep: {call: c/deep}}}")
+        .await;
     mesh.home.deploy(ORDER).await;
     for (trace, flags) in [("1".repeat(32), "00"), (TRACE.into(), "01")] {
         let context = format!("00-{trace}-{CALLER}-{flags}");
-        let answer =
-            mesh.home.try_send("POST", "/v1/services/s/instances?wait=60s", &[("traceparent", &context)], "").await;
+        let answer = mesh
+            .home
+            .try_send(
+                "POST",
+                "/v1/services/s/instances?wait=60s",
+                &[("traceparent", &context)],
+                "",
+            )
+            .await;
         assert_eq!(answer.unwrap().json["fault"]["type"], "sold_out");
     }
     until("the spans", async || collector.spans().len() >= 7).await;
     let spans = collector.spans();
-    let name_of = |id: &str| spans.iter().find(|span| span.id == id).map_or(id.into(), |span| span.name.clone());
+    let name_of = |id: &str| {
+        spans
+            .iter()
+            .find(|span| span.id == id)
+            .map_or(id.into(), |span| span.name.clone())
+    };
     let mut tree: Vec<String> = spans
         .iter()
         .map(|it| {
-            format!("{} > {} at {}{}", name_of(&it.parent), it.name, it.node, if it.has_failed { "!" } else { "" })
+            format!(
+                "{} > {} at {}{}",
+                name_of(&it.parent),
+                it.name,
+                it.node,
+                if it.has_failed { "!" } else { "" }
+            )
         })
         .collect();
     tree.sort();
@@ -129,9 +164,17 @@ async fn one_instance_is_one_trace(mut mesh: Mesh, protocol: &str) {
         "s > pick at home!",
         "s > undo one at a",
     ];
-    assert_eq!(tree, expected.map(|line| line.replace("s at home", &format!("{CALLER} > s at home"))));
+    assert_eq!(
+        tree,
+        expected.map(|line| line.replace("s at home", &format!("{CALLER} > s at home")))
+    );
     assert!(spans.iter().all(|span| span.trace == TRACE));
-    for (service, span) in [("one", "one"), ("unone", "undo one"), ("deep", "deep"), ("member", "pick")] {
+    for (service, span) in [
+        ("one", "one"),
+        ("unone", "undo one"),
+        ("deep", "deep"),
+        ("member", "pick"),
+    ] {
         let contexts: Vec<String> = mesh
             .services
             .requests(service)
@@ -161,7 +204,10 @@ async fn one_instance_is_one_trace_over_kafka() {
 /// The system's authorities are those in the file `system`.
 async fn send_a_span(mesh: &mut Mesh, system: &str, variables: &[(&str, &str)]) {
     let mut command = mesh.command("home", "home");
-    command.env("SSL_CERT_FILE", system).env_remove("SSL_CERT_DIR").env("OTEL_BSP_SCHEDULE_DELAY", "20");
+    command
+        .env("SSL_CERT_FILE", system)
+        .env_remove("SSL_CERT_DIR")
+        .env("OTEL_BSP_SCHEDULE_DELAY", "20");
     for (name, value) in variables {
         command.env(format!("OTEL_EXPORTER_OTLP_{name}"), value);
     }
@@ -198,23 +244,56 @@ async fn spans_go_over_tls_to_a_trusted_collector_only(protocol: &str, alpn: &st
     for (system, file) in [("wrong.pem", ""), ("right.pem", "wrong.pem")] {
         let complaints = mesh.log("home").matches("spans are not reaching").count();
         send_a_span(&mut mesh, system, &[protocol, endpoint, ("CERTIFICATE", file)]).await;
-        until("the complaint", async || mesh.log("home").matches("spans are not reaching").count() > complaints).await;
+        until("the complaint", async || {
+            mesh.log("home").matches("spans are not reaching").count() > complaints
+        })
+        .await;
         assert_eq!(mesh.home.metric("spans_lost_total").await, 1);
         mesh.kill("home");
     }
     assert!(collector.spans().is_empty());
 
     assert_arrives(&mut mesh, &collector, "right.pem", &[protocol, endpoint]).await;
-    assert_arrives(&mut mesh, &collector, "wrong.pem", &[protocol, endpoint, ("CERTIFICATE", "right.pem")]).await;
-    let for_traces = [protocol, endpoint, ("CERTIFICATE", "wrong.pem"), ("TRACES_CERTIFICATE", "right.pem")];
+    assert_arrives(
+        &mut mesh,
+        &collector,
+        "wrong.pem",
+        &[protocol, endpoint, ("CERTIFICATE", "right.pem")],
+    )
+    .await;
+    let for_traces = [
+        protocol,
+        endpoint,
+        ("CERTIFICATE", "wrong.pem"),
+        ("TRACES_CERTIFICATE", "right.pem"),
+    ];
     assert_arrives(&mut mesh, &collector, "wrong.pem", &for_traces).await;
-    assert_arrives(&mut mesh, &collector, "right.pem", &[protocol, ("ENDPOINT", &url.to_uppercase())]).await;
+    assert_arrives(
+        &mut mesh,
+        &collector,
+        "right.pem",
+        &[protocol, ("ENDPOINT", &url.to_uppercase())],
+    )
+    .await;
     if is_grpc {
-        assert_arrives(&mut mesh, &collector, "right.pem", &[protocol, ("ENDPOINT", &front.address)]).await;
+        assert_arrives(
+            &mut mesh,
+            &collector,
+            "right.pem",
+            &[protocol, ("ENDPOINT", &front.address)],
+        )
+        .await;
         let plain = [protocol, ("ENDPOINT", &address), ("INSECURE", "true")];
         assert_arrives(&mut mesh, &collector, "wrong.pem", &plain).await;
     }
-    assert_eq!(mesh.log("home").lines().filter(|line| line.contains("UnknownIssuer")).count(), 2, "the log says why");
+    assert_eq!(
+        mesh.log("home")
+            .lines()
+            .filter(|line| line.contains("UnknownIssuer"))
+            .count(),
+        2,
+        "the log says why"
+    );
 
     let mut command = mesh.command("home", "home");
     for (name, value) in [protocol, endpoint, ("CERTIFICATE", "missing.pem")] {
@@ -222,7 +301,10 @@ async fn spans_go_over_tls_to_a_trusted_collector_only(protocol: &str, alpn: &st
     }
     mesh.spawn("home", command);
     assert_eq!(mesh.exit_of("home").await.code(), Some(1));
-    until("the reason", async || mesh.log("home").contains("cannot use missing.pem")).await;
+    until("the reason", async || {
+        mesh.log("home").contains("cannot use missing.pem")
+    })
+    .await;
 }
 
 #[tokio::test]
@@ -250,13 +332,20 @@ async fn metrics_count_and_the_alerts_and_the_dashboard_use_no_others() {
         assert_eq!(mesh.api(node).metric(metric).await, value, "{metric}");
     }
     let metrics = mesh.home.get("/metrics").await.text;
-    for file in ["deploy/prometheus/alerts.yaml", "deploy/grafana/dashboard.json", "docs/operations.md"] {
+    for file in [
+        "deploy/prometheus/alerts.yaml",
+        "deploy/grafana/dashboard.json",
+        "docs/operations.md",
+    ] {
         let text = std::fs::read_to_string(project().join(file)).unwrap();
         let words = text.split(|it: char| !it.is_ascii_alphanumeric() && it != '_');
         let used: Vec<&str> = words.filter(|word| word.starts_with("selfserv_")).collect();
         assert!(used.len() > 8);
         for name in used.iter() {
-            assert!(metrics.contains(&format!("# TYPE {} ", name.trim_end_matches("_bucket"))), "{file}: {name}");
+            assert!(
+                metrics.contains(&format!("# TYPE {} ", name.trim_end_matches("_bucket"))),
+                "{file}: {name}"
+            );
         }
     }
 }
@@ -274,10 +363,19 @@ async fn status_shows_who_is_up_and_logs_can_be_json() {
     mesh.home.deploy(definition).await;
     mesh.services.script("work", [Reply::fault("no")]);
     let id = mesh.home.run(json!(1)).await["id"].clone();
-    until("the alert", async || mesh.log("home").contains("alert") && mesh.log("home").ends_with('\n')).await;
-    let lines: Vec<Value> = mesh.log("home").lines().map(|line| serde_json::from_str(line).unwrap()).collect();
+    until("the alert", async || {
+        mesh.log("home").contains("alert") && mesh.log("home").ends_with('\n')
+    })
+    .await;
+    let lines: Vec<Value> = mesh
+        .log("home")
+        .lines()
+        .map(|line| serde_json::from_str(line).unwrap())
+        .collect();
     assert!(
-        lines.iter().any(|line| line["level"] == "WARN" && line["instance"] == id && line["span"]["node"] == "home"),
+        lines
+            .iter()
+            .any(|line| line["level"] == "WARN" && line["instance"] == id && line["span"]["node"] == "home"),
         "{lines:?}"
     );
 
@@ -291,5 +389,8 @@ async fn status_shows_who_is_up_and_logs_can_be_json() {
     mesh.home.start(json!(1)).await;
     until("the backlog", async || status(&mesh).1.contains(" B to a (link down)")).await;
     let (code, table, said) = status(&mesh);
-    assert!(code == 1 && table.contains("a     down") && said.contains("1 of 4 nodes"), "{table}{said}");
+    assert!(
+        code == 1 && table.contains("a     down") && said.contains("1 of 4 nodes"),
+        "{table}{said}"
+    );
 }

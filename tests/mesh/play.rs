@@ -13,17 +13,29 @@ fn play(definition: &str, flags: &[&str], commands: &str) -> (i32, String, Strin
     let folder = folder_with(&[("s.yaml", definition), ("commands", commands)]);
     let commands = std::fs::File::open(folder.path().join("commands")).unwrap();
     let input = r#"{"flight": true, "hotel": true}"#;
-    outcome(selfserv(folder.path()).args(["play", "s.yaml", "--input", input]).args(flags).stdin(commands))
+    outcome(
+        selfserv(folder.path())
+            .args(["play", "s.yaml", "--input", input])
+            .args(flags)
+            .stdin(commands),
+    )
 }
 
 fn states(definition: &str, commands: &[Value]) -> Vec<Value> {
-    let (_, output, _) =
-        play(definition, &["--json"], &commands.iter().map(|line| format!("{line}\n")).collect::<String>());
+    let (_, output, _) = play(
+        definition,
+        &["--json"],
+        &commands.iter().map(|line| format!("{line}\n")).collect::<String>(),
+    );
     output.lines().map(|line| serde_json::from_str(line).unwrap()).collect()
 }
 
 fn tasks(list: &Value) -> Vec<&str> {
-    list.as_array().unwrap().iter().map(|item| item["task"].as_str().unwrap()).collect()
+    list.as_array()
+        .unwrap()
+        .iter()
+        .map(|item| item["task"].as_str().unwrap())
+        .collect()
 }
 
 #[test]
@@ -47,13 +59,23 @@ fn each_line_of_json_is_answered_with_the_state() {
         json!([{"scope": "", "net": "s", "task": "flight", "instance": 1, "input": true}])
     );
     assert_eq!(states[3]["refused"], r#""pay" is not enabled"#);
-    assert_eq!((&states[7]["status"], &states[7]["output"]), (&json!("completed"), &json!("pay")));
+    assert_eq!(
+        (&states[7]["status"], &states[7]["output"]),
+        (&json!("completed"), &json!("pay"))
+    );
 }
 
 #[test]
 fn words_do_the_same_and_a_failure_is_exit_code_1() {
-    let (code, output, _) = play(TRIP, &[], "complete hotel\nnonsense\ncomplete flight\ncomplete pay 42\n");
-    assert!(code == 0 && output.contains("completed") && output.contains("42"), "{output}");
+    let (code, output, _) = play(
+        TRIP,
+        &[],
+        "complete hotel\nnonsense\ncomplete flight\ncomplete pay 42\n",
+    );
+    assert!(
+        code == 0 && output.contains("completed") && output.contains("42"),
+        "{output}"
+    );
     let (code, output, _) = play(TRIP, &[], "start hotel\ntimer hotel\n");
     assert!(code == 1 && output.contains("timeout"), "{output}");
 }
@@ -70,7 +92,10 @@ fn a_deadlock_and_an_endless_loop_are_reported() {
 fn a_refused_command_in_words_does_not_start_the_state() {
     let choice = "{service: s, output: '${ x }', states: {open: {place: true, next: [expire, accept]}, expire: {wait: 1h}, accept: {receive: go, as: x}}}";
     let (code, output, _) = play(choice, &[], "complete expire#2\nsignal go 7\n");
-    assert!(code == 0 && output.contains("is not running") && output.contains("completed: 7"), "{output}");
+    assert!(
+        code == 0 && output.contains("is not running") && output.contains("completed: 7"),
+        "{output}"
+    );
 }
 
 #[test]

@@ -17,10 +17,14 @@ async fn a_signal_interrupts_a_scope_and_its_writes_are_discarded() {
     let id = mesh.home.start(json!({})).await;
     mesh.services.called("two").await;
     mesh.home.signal(&id, "stop", json!({"really": false})).await;
-    mesh.home.signal(&id, "stop", json!({"really": true, "why": "rain"})).await;
+    mesh.home
+        .signal(&id, "stop", json!({"really": true, "why": "rain"}))
+        .await;
     assert_eq!(mesh.home.output(&id).await, json!(["before", "inside", "rain", "rain"]));
     assert_eq!(
-        mesh.home.rows("select state, kind, status from executions order by 1").await,
+        mesh.home
+            .rows("select state, kind, status from executions order by 1")
+            .await,
         json!([
             ["one", "call", "completed"],
             ["two", "call", "cancelled"],
@@ -51,7 +55,10 @@ async fn a_rule_that_settles_nothing_changes_what_later_states_see() {
     mesh.services.called("remind").await;
     mesh.services.release("one");
     assert_eq!(mesh.home.output(&id).await, 5);
-    assert_eq!((mesh.services.calls("two"), mesh.services.calls("remind").len()), (vec![json!(5)], 1));
+    assert_eq!(
+        (mesh.services.calls("two"), mesh.services.calls("remind").len()),
+        (vec![json!(5)], 1)
+    );
 }
 
 #[tokio::test]
@@ -71,7 +78,9 @@ async fn a_timer_moves_on_while_the_provider_is_down_and_the_late_token_is_fence
     mesh.home.output(&id).await;
     assert_eq!(mesh.services.calls("other").len(), 1);
     mesh.start(&["b"]).await;
-    mesh.home.until_rows("select count(*) from executions where state = 'one'", json!([[1]])).await;
+    mesh.home
+        .until_rows("select count(*) from executions where state = 'one'", json!([[1]]))
+        .await;
     mesh.services.quiet(&["after"]).await;
 }
 
@@ -102,7 +111,9 @@ async fn buffered_signals_are_taken_in_order_and_unbuffered_ones_only_while_wait
     }
     assert_eq!(mesh.home.output(&id).await, json!([1, 3, 6]));
     assert_eq!(
-        mesh.home.rows("select service, input from executions where kind = 'signal' order by 2").await,
+        mesh.home
+            .rows("select service, input from executions where kind = 'signal' order by 2")
+            .await,
         json!([["now", "2"], ["bid", "4"]])
     );
 }
@@ -132,21 +143,37 @@ async fn faults_and_timeouts_go_to_the_nearest_rule_that_settles_them() {
     .await;
     mesh.services.script(
         "book",
-        [Reply::of(409, r#"{"type": "sold_out"}"#), Reply::of(409, r#"{"type": "other"}"#), Reply::default()],
+        [
+            Reply::of(409, r#"{"type": "sold_out"}"#),
+            Reply::of(409, r#"{"type": "other"}"#),
+            Reply::default(),
+        ],
     );
     mesh.services.hold("slow");
-    assert_eq!(mesh.home.run(json!({})).await["output"], json!([null, "book sold_out", null]));
+    assert_eq!(
+        mesh.home.run(json!({})).await["output"],
+        json!([null, "book sold_out", null])
+    );
     assert_eq!(mesh.home.run(json!({})).await["fault"]["type"], "other");
-    assert_eq!(mesh.home.run(json!({})).await["output"], json!([null, "slow timeout", null]));
-    assert_eq!(mesh.services.calls("note"), [json!({"type": "sold_out"}), json!({"type": "other"})]);
+    assert_eq!(
+        mesh.home.run(json!({})).await["output"],
+        json!([null, "slow timeout", null])
+    );
+    assert_eq!(
+        mesh.services.calls("note"),
+        [json!({"type": "sold_out"}), json!({"type": "other"})]
+    );
 }
 
 #[tokio::test]
 async fn a_fault_s_message_that_is_not_text_is_its_json() {
     let mesh = Mesh::with("{service: s, states: {stop: {fail: {type: refused, message: '${ input.why }'}}}}").await;
-    for (why, message) in
-        [(json!(42), "42"), (json!({"a": [true]}), r#"{"a":[true]}"#), (json!("x"), "x"), (json!(null), "")]
-    {
+    for (why, message) in [
+        (json!(42), "42"),
+        (json!({"a": [true]}), r#"{"a":[true]}"#),
+        (json!("x"), "x"),
+        (json!(null), ""),
+    ] {
         assert_eq!(mesh.home.fault(json!({"why": why})).await["message"], message);
     }
 }

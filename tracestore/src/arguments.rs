@@ -17,8 +17,10 @@ pub(crate) fn invalid<T>(why: String) -> Result<T, QueryError> {
 }
 
 pub(crate) fn unknown<T>(what: &str, given: &str, known: &[&str]) -> Result<T, QueryError> {
-    let hint = closest(given, known.iter().copied())
-        .map_or_else(|| format!("there are `{}`", known.join("`, `")), |meant| format!("did you mean `{meant}`?"));
+    let hint = closest(given, known.iter().copied()).map_or_else(
+        || format!("there are `{}`", known.join("`, `")),
+        |meant| format!("did you mean `{meant}`?"),
+    );
     invalid(format!("unknown {what} `{given:.64}`; {hint}"))
 }
 
@@ -38,7 +40,11 @@ impl Arguments {
 
     /// A blank one counts as left out.
     pub fn text(&self, name: &str) -> Option<&str> {
-        self.pairs.iter().find(|(known, _)| known == name).map(|(_, value)| value.trim()).filter(|it| !it.is_empty())
+        self.pairs
+            .iter()
+            .find(|(known, _)| known == name)
+            .map(|(_, value)| value.trim())
+            .filter(|it| !it.is_empty())
     }
 
     pub fn choice(&self, name: &str, choices: &[&str]) -> Result<Option<&str>, QueryError> {
@@ -52,9 +58,11 @@ impl Arguments {
         let Some(text) = self.text(name) else { return Ok(None) };
         let digits = text.strip_prefix('v').filter(|_| name == "version").unwrap_or(text);
         match digits.parse().ok().filter(|number| range.contains(number)) {
-            None => {
-                invalid(format!("`{name}` is a number from {} to {}, not `{text:.64}`", range.start(), range.end()))
-            }
+            None => invalid(format!(
+                "`{name}` is a number from {} to {}, not `{text:.64}`",
+                range.start(),
+                range.end()
+            )),
             number => Ok(number),
         }
     }

@@ -16,7 +16,13 @@ impl Answer {
 }
 
 fn field(cell: &Value) -> String {
-    let Value::String(text) = cell else { return if cell.is_null() { String::new() } else { cell.to_string() } };
+    let Value::String(text) = cell else {
+        return if cell.is_null() {
+            String::new()
+        } else {
+            cell.to_string()
+        };
+    };
     // Where the list separator is a semicolon or a tab, a cell may begin inside the quotes.
     let mut safe = String::with_capacity(text.len() + 2);
     for piece in text.split_inclusive([';', '\t', '\r', '\n']) {

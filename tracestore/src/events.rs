@@ -52,29 +52,48 @@ impl Reader {
     pub fn events(&self, arguments: &Arguments) -> Result<Value, QueryError> {
         arguments.allow_only(&["after", "limit"])?;
         let _snapshot = self.connection.unchecked_transaction()?;
-        let stream: String = self.connection.query_row("SELECT name FROM stream_rows", [], |row| row.get(0))?;
+        let stream: String = self
+            .connection
+            .query_row("SELECT name FROM stream_rows", [], |row| row.get(0))?;
         let last_before = |time: i64| {
-            let last = self
-                .all("SELECT n, at FROM event_rows WHERE at < ? ORDER BY n DESC LIMIT 1", [time], |row| row.try_into());
+            let last = self.all(
+                "SELECT n, at FROM event_rows WHERE at < ? ORDER BY n DESC LIMIT 1",
+                [time],
+                |row| row.try_into(),
+            );
             last.map(|last: Vec<(i64, i64)>| last.first().copied().unwrap_or_default())
         };
-        let parts: Vec<&str> = arguments.text("after").into_iter().flat_map(|cursor| cursor.split('.')).collect();
-        let (mut number, mut time) =
-            match (&parts[..], parts.iter().skip(1).map(|it| it.parse().ok()).collect::<Option<Vec<i64>>>().as_deref())
-            {
-                ([], _) => (0, 0),
-                (["now"], _) => last_before(i64::MAX)?,
-                ([name, ..], Some(&[number, time])) if *name == stream => (number, time),
-                (_, Some(&[_, time])) => last_before(time.saturating_sub(OVERLAP_MS))?,
-                _ => return invalid("`after` is `now`, or the `cursor` of an event".into()),
-            };
+        let parts: Vec<&str> = arguments
+            .text("after")
+            .into_iter()
+            .flat_map(|cursor| cursor.split('.'))
+            .collect();
+        let (mut number, mut time) = match (
+            &parts[..],
+            parts
+                .iter()
+                .skip(1)
+                .map(|it| it.parse().ok())
+                .collect::<Option<Vec<i64>>>()
+                .as_deref(),
+        ) {
+            ([], _) => (0, 0),
+            (["now"], _) => last_before(i64::MAX)?,
+            ([name, ..], Some(&[number, time])) if *name == stream => (number, time),
+            (_, Some(&[_, time])) => last_before(time.saturating_sub(OVERLAP_MS))?,
+            _ => return invalid("`after` is `now`, or the `cursor` of an event".into()),
+        };
         let limit = arguments.number("limit", 1..=10_000)?.unwrap_or(1000);
         let mut events = Vec::new();
         let sql = "SELECT * FROM event_rows WHERE n > ? ORDER BY n LIMIT ?";
-        for row in self.all(sql, (number, limit), |row| <(i64, i64, i64, u32, Option<String>)>::try_from(row))? {
+        for row in self.all(sql, (number, limit), |row| {
+            <(i64, i64, i64, u32, Option<String>)>::try_from(row)
+        })? {
             (number, time) = (row.0, row.1);
             // Retention may have taken what it is about.
-            let Some(mut event) = self.event(row.2, row.3, row.4)? else { continue };
+            let Some(mut event) = self.event(row.2, row.3, row.4)? else {
+                continue;
+            };
             (event["at"], event["cursor"]) = (time.into(), format!("{stream}.{number}.{time}").into());
             events.push(event);
         }

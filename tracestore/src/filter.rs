@@ -34,12 +34,22 @@ impl Field {
     fn new(path: &str, text: &str) -> Self {
         let number = serde_json::from_str(text).ok().map(|number| terms::spelling(&number));
         let terms = [text, number.as_deref().unwrap_or(text)].map(|value| terms::of_field(path, value));
-        Self { path: path.into(), text: text.into(), number, terms }
+        Self {
+            path: path.into(),
+            text: text.into(),
+            number,
+            terms,
+        }
     }
 
     fn is_in(&self, input: &str) -> bool {
         terms::any_field(input.as_bytes(), &mut |path, value, is_number| {
-            path == self.path && if is_number { self.number.as_deref() == Some(value) } else { self.text == value }
+            path == self.path
+                && if is_number {
+                    self.number.as_deref() == Some(value)
+                } else {
+                    self.text == value
+                }
         })
     }
 }

@@ -28,7 +28,12 @@ pub(crate) struct Page {
 
 impl Place {
     fn parse(text: &str) -> Result<Self, QueryError> {
-        match text.split_once('_').and_then(|(at, id)| Some(Self { started_at: at.parse().ok()?, id: id.into() })) {
+        match text.split_once('_').and_then(|(at, id)| {
+            Some(Self {
+                started_at: at.parse().ok()?,
+                id: id.into(),
+            })
+        }) {
             Some(place) => Ok(place),
             None => invalid("`after` must be the `next` of an earlier page".into()),
         }
@@ -66,7 +71,10 @@ let state = text(6)?;
     }
 
     pub(crate) fn page(&self, filter: &Filter, after: Option<Place>, limit: usize) -> rusqlite::Result<Page> {
-        let end = Place { started_at: filter.to, id: String::new() };
+        let end = Place {
+            started_at: filter.to,
+            id: String::new(),
+        };
         let end = after.map_or(end.clone(), |after| after.min(end));
         let deadline = Instant::now() + SEARCH_TIME;
         let mut blocks = self.connection.prepare(
@@ -88,11 +96,17 @@ let state = text(6)?;
         let mut unsearched = None;
         while let Some(block) = blocks.next()? {
             let last_start: i64 = block.get(1)?;
-            if found.get(limit).is_some_and(|(oldest, _)| oldest.started_at > last_start) {
+            if found
+                .get(limit)
+                .is_some_and(|(oldest, _)| oldest.started_at > last_start)
+            {
                 break;
             } else if last_start < end.started_at.saturating_sub(1) && Instant::now() > deadline {
                 found.retain(|(place, _)| place.started_at > last_start);
-                unsearched = Some(Place { started_at: last_start + 1, id: String::new() });
+                unsearched = Some(Place {
+                    started_at: last_start + 1,
+                    id: String::new(),
+                });
                 break;
             } else if !filter.may_be_in(block.get_ref(2)?.as_bytes().unwrap_or_default()) {
                 continue;
@@ -109,14 +123,24 @@ let state = text(6)?;
             ])?;
             while let Some(row) = rows.next()? {
                 if filter.admits_input(row.get_ref(3)?.as_str().unwrap_or_default()) {
-                    let entry = (Place { started_at: row.get(1)?, id: row.get(2)? }, row.get(0)?);
+                    let entry = (
+                        Place {
+                            started_at: row.get(1)?,
+                            id: row.get(2)?,
+                        },
+                        row.get(0)?,
+                    );
                     found.extend(Some(entry).filter(|(place, _)| *place < end));
                 }
             }
             found.sort_by(|one, other| other.cmp(one));
             found.truncate(limit + 1);
         }
-        let next = if found.len() > limit { Some(found[limit - 1].0.clone()) } else { unsearched };
+        let next = if found.len() > limit {
+            Some(found[limit - 1].0.clone())
+        } else {
+            unsearched
+        };
         found.truncate(limit);
         Ok(Page { found, next })
     }

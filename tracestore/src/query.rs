@@ -64,11 +64,14 @@ impl Reader {
 
     fn run(&mut self, sql: &str, time_limit: Duration) -> rusqlite::Result<Result<Answer, QueryError>> {
         let deadline = Instant::now() + time_limit;
-        self.connection.set_limit(Limit::SQLITE_LIMIT_SQL_LENGTH, MAX_SQL_BYTES)?;
+        self.connection
+            .set_limit(Limit::SQLITE_LIMIT_SQL_LENGTH, MAX_SQL_BYTES)?;
         self.connection.set_limit(Limit::SQLITE_LIMIT_LENGTH, MAX_CELL_BYTES)?;
-        self.connection.set_limit(Limit::SQLITE_LIMIT_LIKE_PATTERN_LENGTH, MAX_PATTERN_BYTES)?;
+        self.connection
+            .set_limit(Limit::SQLITE_LIMIT_LIKE_PATTERN_LENGTH, MAX_PATTERN_BYTES)?;
         crate::text_functions::replace_slow_ones(&self.connection, MAX_CELL_BYTES as usize)?;
-        self.connection.progress_handler(100, Some(move || Instant::now() > deadline))?;
+        self.connection
+            .progress_handler(100, Some(move || Instant::now() > deadline))?;
         self.connection.authorizer(Some(authorize))?;
         let mut statement = self.connection.prepare(sql)?;
         let columns: Vec<String> = statement.column_names().map(str::to_owned).collect();

@@ -13,12 +13,17 @@ impl Reader {
     /// A [`crate::Writer`] must have made the file.
     pub fn open(path: &Path) -> Result<Self, Error> {
         let flags = OpenFlags::SQLITE_OPEN_READ_ONLY | OpenFlags::SQLITE_OPEN_NO_MUTEX;
-        Ok(Self { connection: Connection::open_with_flags(path, flags)? })
+        Ok(Self {
+            connection: Connection::open_with_flags(path, flags)?,
+        })
     }
 
     /// Writes the whole repository, as of one moment, to a new file.
     pub fn copy_to(&self, path: &Path) -> Result<(), Error> {
-        Ok(self.connection.execute("VACUUM INTO ?", [path.to_string_lossy()]).map(drop)?)
+        Ok(self
+            .connection
+            .execute("VACUUM INTO ?", [path.to_string_lossy()])
+            .map(drop)?)
     }
 
     /// An instance, without its status history.

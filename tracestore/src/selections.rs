@@ -14,7 +14,9 @@ impl Reader {
         let mut found = self.all(sql, (instance, MAX_SELECTIONS), |row| {
             let (state, at, case, account): (String, i64, Option<String>, Option<String>) = row.try_into()?;
             let parse = |json: Option<String>| {
-                serde_json::from_str::<Value>(&json.unwrap_or_default()).ok().filter(Value::is_object)
+                serde_json::from_str::<Value>(&json.unwrap_or_default())
+                    .ok()
+                    .filter(Value::is_object)
             };
             let mut selection = parse(account).unwrap_or(json!({}));
             selection["tree"] = selection["state"].take();

@@ -27,7 +27,9 @@ impl TemporaryFolder {
         remove_leftovers(folder);
         // An embedding program may change its working folder later.
         let absolute = std::path::absolute(folder).unwrap_or_else(|_| folder.into());
-        let Some(path) = absolute.to_str() else { return Err(rusqlite::Error::InvalidPath(absolute).into()) };
+        let Some(path) = absolute.to_str() else {
+            return Err(rusqlite::Error::InvalidPath(absolute).into());
+        };
         let mut folders = lock_folders();
         if folders.is_empty() {
             point_sqlite_at(path)?;

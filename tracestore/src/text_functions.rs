@@ -25,16 +25,26 @@ pub(crate) fn replace_slow_ones(connection: &Connection, longest: usize) -> Resu
         })
     };
     define("instr", 2, |it, _| {
-        Some(Value::Integer(it[0].find(&it[1]).map_or(0, |at| it[0][..at].chars().count() as i64 + 1)))
+        Some(Value::Integer(
+            it[0]
+                .find(&it[1])
+                .map_or(0, |at| it[0][..at].chars().count() as i64 + 1),
+        ))
     })?;
     define("replace", 3, |it, longest| match it[1].as_str() {
         "" => Some(it[0].clone().into()),
         old => (it[0].matches(old).count().saturating_mul(it[2].len()) <= longest)
             .then(|| it[0].replace(old, &it[2]).into()),
     })?;
-    define("ltrim", 2, |it, _| Some(it[0].trim_start_matches(among(&it[1])).to_owned().into()))?;
-    define("rtrim", 2, |it, _| Some(it[0].trim_end_matches(among(&it[1])).to_owned().into()))?;
-    define("trim", 2, |it, _| Some(it[0].trim_matches(among(&it[1])).to_owned().into()))
+    define("ltrim", 2, |it, _| {
+        Some(it[0].trim_start_matches(among(&it[1])).to_owned().into())
+    })?;
+    define("rtrim", 2, |it, _| {
+        Some(it[0].trim_end_matches(among(&it[1])).to_owned().into())
+    })?;
+    define("trim", 2, |it, _| {
+        Some(it[0].trim_matches(among(&it[1])).to_owned().into())
+    })
 }
 
 fn among(characters: &str) -> impl Fn(char) -> bool {

@@ -54,14 +54,20 @@ impl Writer {
         }
         work::create_tables(&mut connection)?;
         connection.set_prepared_statement_cache_capacity(64);
-        Ok(Self { indexer: Some(Indexer::open(&connection)?), connection })
+        Ok(Self {
+            indexer: Some(Indexer::open(&connection)?),
+            connection,
+        })
     }
 
     fn transact<T>(
         &mut self,
         work: impl FnOnce(&Transaction, &mut Indexer) -> rusqlite::Result<T>,
     ) -> Result<T, Error> {
-        let mut indexer = self.indexer.take().map_or_else(|| Indexer::open(&self.connection), Ok)?;
+        let mut indexer = self
+            .indexer
+            .take()
+            .map_or_else(|| Indexer::open(&self.connection), Ok)?;
         let transaction = self.connection.transaction()?;
         let outcome = work(&transaction, &mut indexer)?;
         indexer.write(&transaction)?;
@@ -74,9 +80,15 @@ impl Writer {
     pub fn store(&mut self, updates: &[Update], positions: &[Position]) -> Result<(), Error> {
         let mut merged = Vec::new();
         let mut places = HashMap::new();
-        for update in updates.iter().filter(|update| update.work.is_none() && update.habit.is_none()) {
+        for update in updates
+            .iter()
+            .filter(|update| update.work.is_none() && update.habit.is_none())
+        {
             let place = *places.entry(&update.instance).or_insert_with(|| {
-                merged.push(Merged { id: &update.instance, ..Merged::default() });
+                merged.push(Merged {
+                    id: &update.instance,
+                    ..Merged::default()
+                });
                 merged.len() - 1
             });
             let instance = &mut merged[place];
@@ -92,9 +104,15 @@ impl Writer {
         self.transact(|transaction, indexer| {
             let mut changed = Vec::new();
             for instance in merged {
-                let Some(number) = store_instance(transaction, indexer, &instance, &mut changed)? else { continue };
+                let Some(number) = store_instance(transaction, indexer, &instance, &mut changed)? else {
+                    continue;
+                };
                 // One peer's garbled trace must not stop the repository.
-                for trace in instance.traces.into_iter().filter_map(|trace| Trace::decode(trace).ok()) {
+                for trace in instance
+                    .traces
+                    .into_iter()
+                    .filter_map(|trace| Trace::decode(trace).ok())
+                {
                     store_trace(transaction, indexer, number, &trace)?;
                 }
                 instance
@@ -104,16 +122,34 @@ impl Writer {
             }
             // An instance starts before its work, and ends after it.
             for (number, summary, _) in changed.iter().filter(|(.., known)| *known == 0) {
-                events::add(transaction, summary.started_at, *number, 1, Some(Status::Running.name()))?;
+                events::add(
+                    transaction,
+                    summary.started_at,
+                    *number,
+                    1,
+                    Some(Status::Running.name()),
+                )?;
             }
             for update in updates {
-                update.work.iter().try_for_each(|event| work::store_event(transaction, event))?;
-                update.habit.iter().try_for_each(|habit| work::store_habit(transaction, habit))?;
+                update
+                    .work
+                    .iter()
+                    .try_for_each(|event| work::store_event(transaction, event))?;
+                update
+                    .habit
+                    .iter()
+                    .try_for_each(|habit| work::store_habit(transaction, habit))?;
             }
             for (number, summary, known) in changed {
                 events::add_changes(transaction, number, summary, known.max(1))?;
             }
-            for Position { partition, offset, epoch, sequence } in positions {
+            for Position {
+                partition,
+                offset,
+                epoch,
+                sequence,
+            } in positions
+            {
                 let mut replace =
                     transaction.prepare_cached("INSERT OR REPLACE INTO position_rows VALUES (?, ?, ?, ?)")?;
                 replace.execute(params![partition, *offset as i64, *epoch as i64, *sequence as i64])?;
@@ -131,16 +167,23 @@ impl Writer {
                 .prepare_cached("SELECT n, started_at, ended_at FROM instance_rows WHERE n > ? ORDER BY n LIMIT 2000")?
                 .query_map([after], |row| row.try_into())?
                 .collect::<Result<_, _>>()?;
-            for (number, ..) in rows.iter().filter(|(.., ended_at)| ended_at.is_some_and(|at| at < cutoff)) {
+            for (number, ..) in rows
+                .iter()
+                .filter(|(.., ended_at)| ended_at.is_some_and(|at| at < cutoff))
+            {
                 for table in ["execution_rows", "notification_rows", "incident_rows"] {
                     transaction
                         .prepare_cached(&format!("DELETE FROM {table} WHERE instance = ?"))?
                         .execute([number])?;
                 }
-                transaction.prepare_cached("DELETE FROM instance_rows WHERE n = ?")?.execute([number])?;
+                transaction
+                    .prepare_cached("DELETE FROM instance_rows WHERE n = ?")?
+                    .execute([number])?;
                 blocks.insert(number / BLOCK_SIZE);
             }
-            blocks.into_iter().try_for_each(|block| indexer.rebuild(transaction, block))?;
+            blocks
+                .into_iter()
+                .try_for_each(|block| indexer.rebuild(transaction, block))?;
             Ok(rows
                 .last()
                 .filter(|_| rows.iter().any(|(_, started_at, _)| *started_at < cutoff))
@@ -157,7 +200,12 @@ impl Writer {
         let mut select = self.connection.prepare("SELECT * FROM position_rows")?;
         let rows = select.query_map([], |row| {
             let number = |column| row.get::<_, i64>(column).map(|number| number as u64);
-            Ok(Position { partition: row.get(0)?, offset: number(1)?, epoch: number(2)?, sequence: number(3)? })
+            Ok(Position {
+                partition: row.get(0)?,
+                offset: number(1)?,
+                epoch: number(2)?,
+                sequence: number(3)?,
+            })
         })?;
         Ok(rows.collect::<Result<_, _>>()?)
     }
@@ -173,18 +221,42 @@ fn store_instance<'a>(
     let find = || {
         let mut select = transaction
             .prepare_cached("SELECT n, coalesce(json_array_length(spans), 1) FROM instance_rows WHERE id = ?")?;
-        select.query_row([instance.id], |row| <(i64, u32)>::try_from(row)).optional()
+        select
+            .query_row([instance.id], |row| <(i64, u32)>::try_from(row))
+            .optional()
     };
-    let Some(summary) = instance.summary else { return Ok(find()?.map(|(number, _)| number)) };
+    let Some(summary) = instance.summary else {
+        return Ok(find()?.map(|(number, _)| number));
+    };
     let status = summary.status().name();
     let output = output(summary.status(), &summary.output);
     let spans = spans(summary.started_at, &summary.pauses, summary.ended_at);
     let fault = fault(&summary.fault);
     let index = |indexer: &mut Indexer, number| {
-        let Summary { service, version, started_at, ended_at, .. } = summary;
-        let label = Label { service, version: *version, status: summary.status(), ..Label::default() };
+        let Summary {
+            service,
+            version,
+            started_at,
+            ended_at,
+            ..
+        } = summary;
+        let label = Label {
+            service,
+            version: *version,
+            status: summary.status(),
+            ..Label::default()
+        };
         let paused_row = if spans.is_some() { number } else { 0 };
-        indexer.add(transaction, number, label, Lifetime { started_at: *started_at, ended_at: *ended_at, paused_row })
+        indexer.add(
+            transaction,
+            number,
+            label,
+            Lifetime {
+                started_at: *started_at,
+                ended_at: *ended_at,
+                paused_row,
+            },
+        )
     };
     if !instance.input.is_empty() {
         let mut insert = transaction.prepare_cached(
@@ -192,12 +264,20 @@ fn store_instance<'a>(
              (id, service, version, status, started_at, ended_at, parent, spans, fault, output, input)
              VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?)",
         )?;
-        let Summary { id, service, version, started_at, ended_at, parent, .. } = summary;
+        let Summary {
+            id,
+            service,
+            version,
+            started_at,
+            ended_at,
+            parent,
+            ..
+        } = summary;
         let parent = text(parent.as_bytes());
         let input = text(instance.input);
-        if insert
-            .execute(params![id, service, version, status, started_at, ended_at, parent, spans, fault, output, input])?
-            == 1
+        if insert.execute(params![
+            id, service, version, status, started_at, ended_at, parent, spans, fault, output, input
+        ])? == 1
         {
             let number = transaction.last_insert_rowid();
             indexer.add_input(number, instance.input);
@@ -205,7 +285,9 @@ fn store_instance<'a>(
             return index(indexer, number).map(|()| Some(number));
         }
     }
-    let Some((number, known)) = find()? else { return Ok(None) };
+    let Some((number, known)) = find()? else {
+        return Ok(None);
+    };
     let mut update = transaction.prepare_cached(
         "UPDATE instance_rows SET status = ?, ended_at = ?, spans = ?, fault = ?, output = ?
          WHERE n = ? AND ended_at IS NULL",
@@ -245,8 +327,16 @@ fn store_trace(transaction: &Transaction, indexer: &mut Indexer, instance: i64, 
             text(&execution.input),
         ])?;
         if stored == 1 && !execution.kind.is_empty() {
-            let paused_row = if execution.pauses.is_empty() { 0 } else { transaction.last_insert_rowid() };
-            let life = Lifetime { started_at: execution.started_at, ended_at: Some(execution.ended_at), paused_row };
+            let paused_row = if execution.pauses.is_empty() {
+                0
+            } else {
+                transaction.last_insert_rowid()
+            };
+            let life = Lifetime {
+                started_at: execution.started_at,
+                ended_at: Some(execution.ended_at),
+                paused_row,
+            };
             indexer.add(transaction, instance, label_of(execution), life)?;
         }
     }
@@ -272,7 +362,10 @@ fn label_of(execution: &Execution) -> Label<'_> {
         kind: &execution.kind,
         state: &execution.state,
         service: &execution.service,
-        provider: execution.member.split_once('/').map_or(&execution.provider, |(node, _)| node),
+        provider: execution
+            .member
+            .split_once('/')
+            .map_or(&execution.provider, |(node, _)| node),
         status: execution.status(),
         version: 0,
         is_nested: !execution.child.is_empty(),
@@ -285,22 +378,48 @@ fn store_incident(transaction: &Transaction, instance: i64, incident: &Incident)
         "INSERT INTO incident_rows VALUES (?1, ?2, ?3, ?4, ?5, ?6, ?7, ?8, ?9)
          ON CONFLICT DO UPDATE SET resolved_at = ?7, resolution = ?8, resolved_by = ?9 WHERE resolved_at IS NULL",
     )?;
-    let Incident { state, kind, opened_at, resolved_at, .. } = incident;
+    let Incident {
+        state,
+        kind,
+        opened_at,
+        resolved_at,
+        ..
+    } = incident;
     let number = incident.number as i64;
     let fault = fault(&incident.fault);
     let resolution = text(incident.resolution.as_bytes());
     let by = text(incident.resolved_by.as_bytes());
-    upsert.execute(params![instance, number, state, kind, fault, opened_at, resolved_at, resolution, by]).map(drop)
+    upsert
+        .execute(params![
+            instance,
+            number,
+            state,
+            kind,
+            fault,
+            opened_at,
+            resolved_at,
+            resolution,
+            by
+        ])
+        .map(drop)
 }
 
 /// NULL when empty.
 fn text(bytes: &[u8]) -> ValueRef<'_> {
-    if bytes.is_empty() { ValueRef::Null } else { ValueRef::Text(bytes) }
+    if bytes.is_empty() {
+        ValueRef::Null
+    } else {
+        ValueRef::Text(bytes)
+    }
 }
 
 /// Whatever completes has an output, if only JSON's null.
 fn output(status: Status, json: &[u8]) -> ValueRef<'_> {
-    text(if json.is_empty() && status == Status::Completed { b"null" } else { json })
+    text(if json.is_empty() && status == Status::Completed {
+        b"null"
+    } else {
+        json
+    })
 }
 
 fn fault(fault: &Option<Fault>) -> Option<String> {
@@ -313,16 +432,26 @@ fn candidates(all: &[Candidate]) -> Option<String> {
     let row = |it: &Candidate| {
         let reason = Some(&it.reason).filter(|reason| !reason.is_empty());
         let bids = it.bids.iter().map(bid);
-        json!([it.community, it.member, it.outcome().name(), reason, it.score.map(amount), bids.collect::<Value>()])
+        json!([
+            it.community,
+            it.member,
+            it.outcome().name(),
+            reason,
+            it.score.map(amount),
+            bids.collect::<Value>()
+        ])
     };
     Some(all.iter().map(row).collect::<Value>().to_string())
 }
 
 fn spans(started_at: i64, pauses: &[StatusChange], ended_at: Option<i64>) -> Option<String> {
     pauses.first()?;
-    let starts =
-        [(Status::Running, started_at)].into_iter().chain(pauses.iter().map(|pause| (pause.status(), pause.at)));
+    let starts = [(Status::Running, started_at)]
+        .into_iter()
+        .chain(pauses.iter().map(|pause| (pause.status(), pause.at)));
     let ends = pauses.iter().map(|pause| Some(pause.at)).chain([ended_at]);
-    let spans = starts.zip(ends).map(|((status, from), to)| json!([status.name(), from, to]));
+    let spans = starts
+        .zip(ends)
+        .map(|((status, from), to)| json!([status.name(), from, to]));
     Some(spans.collect::<Value>().to_string())
 }

@@ -34,13 +34,21 @@ impl Export {
     pub fn new(arguments: &Arguments) -> Result<Self, QueryError> {
         arguments.allow_only(&[Filter::NAMES, &["events"]].concat())?;
         let has_starts = arguments.choice("events", &["ends", "both"])? == Some("both");
-        Ok(Self { filter: Filter::new(arguments)?, has_starts, after: None })
+        Ok(Self {
+            filter: Filter::new(arguments)?,
+            has_starts,
+            after: None,
+        })
     }
 
     /// The next piece of the text, and what is left to do.
     pub fn next_piece(self, reader: &Reader) -> Result<(String, Option<Self>), QueryError> {
         let _snapshot = reader.connection.unchecked_transaction()?;
-        let mut xml = if self.after.is_none() { HEAD.to_owned() } else { String::new() };
+        let mut xml = if self.after.is_none() {
+            HEAD.to_owned()
+        } else {
+            String::new()
+        };
         let Page { found, mut next } = reader.page(&self.filter, self.after.clone(), INSTANCES_AT_ONCE)?;
         for (place, number) in found {
             self.write_trace(reader, number, &mut xml)?;
@@ -52,7 +60,13 @@ impl Export {
         if next.is_none() {
             xml += "</log>\n";
         }
-        Ok((xml, next.map(|after| Self { after: Some(after), ..self })))
+        Ok((
+            xml,
+            next.map(|after| Self {
+                after: Some(after),
+                ..self
+            }),
+        ))
     }
 
     fn write_trace(&self, reader: &Reader, number: i64, xml: &mut String) -> rusqlite::Result<()> {

@@ -34,7 +34,11 @@ impl Wrapper<'_, '_> {
 
     /// Where the record is, which outlasts the end if the instance can still be undone.
     pub fn record_key(&self) -> &'static [u8] {
-        if self.facts.has(key::DORMANT) { key::DORMANT } else { key::INSTANCE }
+        if self.facts.has(key::DORMANT) {
+            key::DORMANT
+        } else {
+            key::INSTANCE
+        }
     }
 
     /// Does nothing once there is no record.
@@ -73,11 +77,26 @@ impl Wrapper<'_, '_> {
     }
 
     /// An instance that a client has started has no parent.
-    pub fn start(&mut self, StartChild { input, parent, caller, keeps_undo_log, secrets, .. }: StartChild) {
+    pub fn start(
+        &mut self,
+        StartChild {
+            input,
+            parent,
+            caller,
+            keeps_undo_log,
+            secrets,
+            ..
+        }: StartChild,
+    ) {
         if !secrets.is_empty() {
             // At once, since the first calls are made in this step.
-            self.facts
-                .put(key::SECRETS.into(), Secrets { fields: self.turn.header.secret_fields.clone(), values: secrets });
+            self.facts.put(
+                key::SECRETS.into(),
+                Secrets {
+                    fields: self.turn.header.secret_fields.clone(),
+                    values: secrets,
+                },
+            );
         }
         let plan = self.plan;
         let summary = Summary {
@@ -88,7 +107,10 @@ impl Wrapper<'_, '_> {
             parent: caller,
             ..Summary::default()
         };
-        self.output.updates.push(Update { input: input.clone(), ..update(&summary) });
+        self.output.updates.push(Update {
+            input: input.clone(),
+            ..update(&summary)
+        });
         // The API checks its own input before it acknowledges anything, and so does an imported net as it begins.
         let schema = plan
             .front
@@ -97,7 +119,12 @@ impl Wrapper<'_, '_> {
             .and_then(|front| front.input.as_ref());
         self.facts.put(
             key::INSTANCE.into(),
-            Instance { summary: Some(summary), parent, keeps_undo_log, ..Instance::default() },
+            Instance {
+                summary: Some(summary),
+                parent,
+                keeps_undo_log,
+                ..Instance::default()
+            },
         );
         match schema.map_or(Ok(()), |schema| schema.validate(&input)) {
             Ok(()) => self.on_site(|site| site.begin(input)),
@@ -147,7 +174,11 @@ impl Wrapper<'_, '_> {
         match message {
             Message::Report(report) => self.report(from, report),
             Message::Stopped(stopped) => self.edit(|instance| {
-                if let Some(freezing) = instance.freezing.as_mut().filter(|freezing| freezing.round == stopped.round) {
+                if let Some(freezing) = instance
+                    .freezing
+                    .as_mut()
+                    .filter(|freezing| freezing.round == stopped.round)
+                {
                     freezing.awaiting.retain(|node| node != from);
                 }
             }),
@@ -172,9 +203,16 @@ impl Wrapper<'_, '_> {
         self.output.secrets.append(&mut report.secrets);
         if !trace.is_empty() {
             let trace = selfserv_coordinator::unseal(self.plan, self.turn.instance, trace);
-            self.output.updates.push(Update { instance: self.turn.instance.into(), trace, ..Update::default() });
+            self.output.updates.push(Update {
+                instance: self.turn.instance.into(),
+                trace,
+                ..Update::default()
+            });
         }
-        let remote = (from != self.plan.node).then(|| ReportMark { node: from.into(), serial: report.serial });
+        let remote = (from != self.plan.node).then(|| ReportMark {
+            node: from.into(),
+            serial: report.serial,
+        });
         if remote.is_some() || !ahead.is_empty() || report.sweeps != 0 {
             self.edit(|instance| {
                 merge_marks(&mut instance.reports_received, remote);
@@ -206,7 +244,10 @@ impl Wrapper<'_, '_> {
     }
 
     fn freeze(&mut self) {
-        let freezing = Freezing { round: self.turn.next_serial(), awaiting: self.nodes() };
+        let freezing = Freezing {
+            round: self.turn.next_serial(),
+            awaiting: self.nodes(),
+        };
         let message = Message::Freeze(flow::Freeze { round: freezing.round });
         self.edit(|instance| instance.freezing = Some(freezing));
         self.tell_all_nodes(&message);
@@ -237,7 +278,13 @@ impl Wrapper<'_, '_> {
             let since = self.turn.now;
             let settled_at = Some(self.turn.happened_at);
             let undoes = closing.undoes;
-            self.edit(|instance| instance.closing = Some(Closing { since, settled_at, ..closing }));
+            self.edit(|instance| {
+                instance.closing = Some(Closing {
+                    since,
+                    settled_at,
+                    ..closing
+                })
+            });
             if undoes {
                 self.on_site(|site| site.undo_all());
             }
@@ -275,16 +322,24 @@ impl Wrapper<'_, '_> {
     }
 
     fn change_status(&mut self, status: Status) {
-        let Some(mut summary) = self.summary().cloned() else { return };
+        let Some(mut summary) = self.summary().cloned() else {
+            return;
+        };
         if summary.status() != status {
             summary.set_status(status);
             // A cancelled instance runs only to undo, so its history goes from `frozen` straight to the end.
-            let is_still_frozen = summary.pauses.last().is_some_and(|last| last.status() == Status::Frozen);
+            let is_still_frozen = summary
+                .pauses
+                .last()
+                .is_some_and(|last| last.status() == Status::Frozen);
             if !(is_still_frozen && self.is_cancelled()) {
                 if summary.pauses.len() >= MAX_PAUSES {
                     summary.pauses.truncate(MAX_PAUSES - 2);
                 }
-                summary.pauses.push(StatusChange { status: status.into(), at: self.turn.now });
+                summary.pauses.push(StatusChange {
+                    status: status.into(),
+                    at: self.turn.now,
+                });
             }
             self.output.updates.push(update(&summary));
             self.edit(|instance| instance.summary = Some(summary.clone()));
@@ -293,10 +348,18 @@ impl Wrapper<'_, '_> {
     }
 
     pub fn tell_parent(&mut self, summary: Summary) {
-        let news =
-            ChildNews { summary: Some(summary), has_undo_log: self.facts.has(key::DORMANT), ..ChildNews::default() };
-        let parent = self.facts.get::<Instance>(self.record_key()).and_then(|instance| instance.parent.as_ref());
-        self.output.effects.extend(parent.map(|parent| tell_parent(parent, news)));
+        let news = ChildNews {
+            summary: Some(summary),
+            has_undo_log: self.facts.has(key::DORMANT),
+            ..ChildNews::default()
+        };
+        let parent = self
+            .facts
+            .get::<Instance>(self.record_key())
+            .and_then(|instance| instance.parent.as_ref());
+        self.output
+            .effects
+            .extend(parent.map(|parent| tell_parent(parent, news)));
     }
 
     /// Makes the status change that the instance has been waiting for, if its time has come.
@@ -309,10 +372,15 @@ impl Wrapper<'_, '_> {
         if is_undoing && self.instance().is_some_and(|instance| instance.closing.is_some()) {
             let now = self.turn.now;
             self.edit(|instance| {
-                instance.closing.iter_mut().for_each(|it| (it.since, it.settled_at) = (now, Some(now)))
+                instance
+                    .closing
+                    .iter_mut()
+                    .for_each(|it| (it.since, it.settled_at) = (now, Some(now)))
             });
         }
-        let Some(instance) = self.instance() else { return self.answer_undo(is_undoing) };
+        let Some(instance) = self.instance() else {
+            return self.answer_undo(is_undoing);
+        };
         let given_up = |node: &String| self.turn.surroundings.has_given_up_on(node);
         let waiting = match (&instance.freezing, &instance.closing) {
             (Some(_), _) if self.summary().is_some_and(|summary| summary.status() == Status::Frozen) => false,
@@ -333,7 +401,10 @@ impl Wrapper<'_, '_> {
             (None, _) => false,
         };
         let due = self.facts.due(key::INSTANCE);
-        let wanted = waiting.then(|| due.filter(|due| *due > self.turn.now).unwrap_or(self.turn.now + RECHECK_MS));
+        let wanted = waiting.then(|| {
+            due.filter(|due| *due > self.turn.now)
+                .unwrap_or(self.turn.now + RECHECK_MS)
+        });
         let wanted = wanted.into_iter().chain(soonest).min();
         if wanted != due
             && let Some(instance) = self.facts.take::<Instance>(key::INSTANCE)
@@ -344,12 +415,29 @@ impl Wrapper<'_, '_> {
 
     fn end(&mut self) {
         self.on_site(|site| site.drop_signals());
-        let Some(Instance { summary: Some(summary), closing: Some(closing), .. }) = self.instance().cloned() else {
+        let Some(Instance {
+            summary: Some(summary),
+            closing: Some(closing),
+            ..
+        }) = self.instance().cloned()
+        else {
             return;
         };
-        let Closing { status, output, fault, settled_at, .. } = closing;
+        let Closing {
+            status,
+            output,
+            fault,
+            settled_at,
+            ..
+        } = closing;
         self.output.settled_at = settled_at;
-        let summary = Summary { status, output, fault, ended_at: Some(self.turn.now), ..summary };
+        let summary = Summary {
+            status,
+            output,
+            fault,
+            ended_at: Some(self.turn.now),
+            ..summary
+        };
         // The last part of the trace and the end usually go together.
         match self.output.updates.last_mut().filter(|last| last.summary.is_none()) {
             Some(last) => last.summary = Some(summary.clone()),
@@ -366,11 +454,18 @@ fn has_whole_trace(instance: &Instance) -> bool {
 
 fn has_all_reports(instance: &Instance) -> bool {
     let received = |expected: &ReportMark| {
-        instance.reports_received.iter().any(|mark| mark.node == expected.node && mark.serial >= expected.serial)
+        instance
+            .reports_received
+            .iter()
+            .any(|mark| mark.node == expected.node && mark.serial >= expected.serial)
     };
     instance.reports_expected.iter().all(received)
 }
 
 fn update(summary: &Summary) -> Update {
-    Update { instance: summary.id.clone(), summary: Some(summary.clone()), ..Update::default() }
+    Update {
+        instance: summary.id.clone(),
+        summary: Some(summary.clone()),
+        ..Update::default()
+    }
 }

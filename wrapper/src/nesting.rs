@@ -13,7 +13,10 @@ impl Wrapper<'_, '_> {
         // The parent hears of every change, and of the end, which is all that a refusal can mean.
         match control.order() {
             Order::Freeze => {
-                let unchanged = self.summary().filter(|summary| summary.status() == Status::Frozen).cloned();
+                let unchanged = self
+                    .summary()
+                    .filter(|summary| summary.status() == Status::Frozen)
+                    .cloned();
                 if self.command(Command::Freeze).is_ok()
                     && let Some(summary) = unchanged
                 {
@@ -23,9 +26,9 @@ impl Wrapper<'_, '_> {
             // Its own incidents are not the parent's to retry.
             Order::Resume => self.edit(|instance| instance.is_freeze_wanted = false),
             Order::Revoke if self.facts.has(key::DORMANT) => self.undo_for_parent(control),
-            order @ (Order::Cancel | Order::Stop | Order::Revoke) => {
-                drop(self.command(Command::Cancel { undoes: order != Order::Stop }))
-            }
+            order @ (Order::Cancel | Order::Stop | Order::Revoke) => drop(self.command(Command::Cancel {
+                undoes: order != Order::Stop,
+            })),
             Order::Undo | Order::UndoPastFailure => self.undo_for_parent(control),
             Order::Forget if self.facts.has(key::DORMANT) => self.discard(),
             Order::Forget | Order::Confirm => {}
@@ -35,20 +38,37 @@ impl Wrapper<'_, '_> {
     fn undo_for_parent(&mut self, control: ControlChild) {
         let skips_first = control.order() == Order::UndoPastFailure;
         if !self.facts.has(key::DORMANT) {
-            return self.output.effects.extend(answer_for_lost_child(&self.plan.node, self.turn.instance, &control));
+            return self
+                .output
+                .effects
+                .extend(answer_for_lost_child(&self.plan.node, self.turn.instance, &control));
         }
         self.edit(|instance| instance.parent = control.parent);
         let has_begun = is_undoing(self.facts);
-        self.on_site(|site| if has_begun { site.retry_incidents("parent", skips_first) } else { site.undo_all() });
+        self.on_site(|site| {
+            if has_begun {
+                site.retry_incidents("parent", skips_first)
+            } else {
+                site.undo_all()
+            }
+        });
     }
 
     /// For a dormant instance. An undo that fails is an incident of the parent's, since this one has ended.
     pub fn answer_undo(&mut self, is_undoing: bool) {
-        let Some(Instance { parent: Some(_), summary: Some(summary), .. }) = self.facts.get(key::DORMANT).cloned()
+        let Some(Instance {
+            parent: Some(_),
+            summary: Some(summary),
+            ..
+        }) = self.facts.get(key::DORMANT).cloned()
         else {
             return;
         };
-        let summary = Summary { id: summary.id, parent: summary.parent, ..Summary::default() };
+        let summary = Summary {
+            id: summary.id,
+            parent: summary.parent,
+            ..Summary::default()
+        };
         let failure = open_incidents(self.facts).next().map(|incident| {
             let fault = incident.fault.clone().unwrap_or_default();
             Fault {
@@ -57,10 +77,17 @@ impl Wrapper<'_, '_> {
             }
         });
         if !is_undoing {
-            self.tell_parent(Summary { status: Status::Completed.into(), ..summary });
+            self.tell_parent(Summary {
+                status: Status::Completed.into(),
+                ..summary
+            });
             self.discard();
         } else if failure.is_some() {
-            self.tell_parent(Summary { status: Status::Failed.into(), fault: failure, ..summary });
+            self.tell_parent(Summary {
+                status: Status::Failed.into(),
+                fault: failure,
+                ..summary
+            });
             self.edit(|instance| instance.parent = None);
         }
     }
@@ -71,7 +98,13 @@ impl Wrapper<'_, '_> {
             summary.status() == Status::Completed && self.instance().is_some_and(|it| it.keeps_undo_log);
         if may_be_undone && self.on_site(|site| site.has_undo_records()) {
             let record = self.facts.take::<Instance>(key::INSTANCE).unwrap_or_default();
-            self.facts.put(key::DORMANT.into(), Instance { closing: None, ..record });
+            self.facts.put(
+                key::DORMANT.into(),
+                Instance {
+                    closing: None,
+                    ..record
+                },
+            );
             self.tell_parent(summary);
             self.edit(|instance| instance.parent = None);
         } else {
@@ -91,13 +124,19 @@ impl Wrapper<'_, '_> {
     pub fn file(&mut self, from: &str, report: Report) {
         if !self.facts.has(self.record_key()) {
             return self.on_site(|site| {
-                report.undo_records.into_iter().for_each(|undo_record| site.dispose_of_late(undo_record))
+                report
+                    .undo_records
+                    .into_iter()
+                    .for_each(|undo_record| site.dispose_of_late(undo_record))
             });
         }
         if let Err(bound) = self.on_site(|site| site.file(from, report))
             && self.instance().is_some_and(|instance| instance.closing.is_none())
         {
-            self.abort(Closing::failure(Fault { state: "wrapper".into(), ..Fault::new("too_large", bound) }));
+            self.abort(Closing::failure(Fault {
+                state: "wrapper".into(),
+                ..Fault::new("too_large", bound)
+            }));
         }
     }
 }

@@ -20,7 +20,9 @@ pub fn without_secrets(front: &Front, input: &[u8], mut text: String) -> String 
 /// All that a step has for the repository and the log goes through here.
 pub(crate) fn redact(front: &Front, header: &Header, facts: &mut Facts, output: &mut Output) {
     let known = facts.get::<Secrets>(key::SECRETS).cloned();
-    let mut redactor = known.clone().map_or_else(|| Redactor::new(header.secret_fields.clone()), Redactor);
+    let mut redactor = known
+        .clone()
+        .map_or_else(|| Redactor::new(header.secret_fields.clone()), Redactor);
     redactor.remember(std::mem::take(&mut output.secrets));
     let mut traces = Vec::new();
     for update in &output.updates {
@@ -42,7 +44,9 @@ pub(crate) fn redact(front: &Front, header: &Header, facts: &mut Facts, output: 
     }
     for (update, mut trace) in output.updates.iter_mut().zip(traces) {
         for execution in &mut trace.executions {
-            [&mut execution.input, &mut execution.output].into_iter().for_each(|json| redactor.clean(json));
+            [&mut execution.input, &mut execution.output]
+                .into_iter()
+                .for_each(|json| redactor.clean(json));
             redactor.clean_fault(&mut execution.fault);
             for candidate in &mut execution.candidates {
                 redactor.clean_text(&mut candidate.reason);

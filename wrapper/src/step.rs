@@ -71,9 +71,17 @@ pub fn handle(plan: &Plan, facts: &mut Facts, turn: &mut Turn, input: Input) -> 
     if !facts.has(key::HEADER) {
         facts.put(key::HEADER.into(), turn.header.clone());
     }
-    let mut wrapper = Wrapper { plan, facts, turn, output: Output::default() };
+    let mut wrapper = Wrapper {
+        plan,
+        facts,
+        turn,
+        output: Output::default(),
+    };
     match input {
-        Input::Start(input) => wrapper.start(StartChild { input, ..StartChild::default() }),
+        Input::Start(input) => wrapper.start(StartChild {
+            input,
+            ..StartChild::default()
+        }),
         Input::Command(Command::Work(order)) => {
             wrapper.output.refusal = wrapper.on_site(|site| site.act_on_item(&order)).err()
         }
@@ -97,16 +105,28 @@ pub fn handle(plan: &Plan, facts: &mut Facts, turn: &mut Turn, input: Input) -> 
 
 /// When the instance next needs [`Input::Wake`]. A freeze stops every timer but the wrapper's own.
 pub fn next_wake(facts: &Facts) -> Option<i64> {
-    if facts.has(key::FROZEN) { facts.due(key::INSTANCE) } else { facts.timers().next().map(|(due, _)| *due) }
+    if facts.has(key::FROZEN) {
+        facts.due(key::INSTANCE)
+    } else {
+        facts.timers().next().map(|(due, _)| *due)
+    }
 }
 
 /// The instance as it stands, if its wrapper is here and it has not ended.
 pub fn summary(facts: &Facts) -> Option<Summary> {
     let mut incidents: Vec<Incident> = open_incidents(facts).take(MAX_SHOWN_INCIDENTS).cloned().collect();
-    if let Some(redactor) = facts.get(key::SECRETS).filter(|_| !incidents.is_empty()).cloned().map(Redactor) {
+    if let Some(redactor) = facts
+        .get(key::SECRETS)
+        .filter(|_| !incidents.is_empty())
+        .cloned()
+        .map(Redactor)
+    {
         for incident in incidents.iter_mut() {
             redactor.clean_fault(&mut incident.fault);
         }
     }
-    Some(Summary { incidents, ..facts.get::<Instance>(key::INSTANCE)?.summary.clone()? })
+    Some(Summary {
+        incidents,
+        ..facts.get::<Instance>(key::INSTANCE)?.summary.clone()?
+    })
 }

@@ -39,8 +39,10 @@ async fn main() -> Result<(), Box<dyn std::error::Error>> {
     };
     let mut connector = HttpConnector::new();
     connector.set_nodelay(true);
-    let (client, service) =
-        (Client::builder(TokioExecutor::new()).build(connector), format!("http://{service}/").parse()?);
+    let (client, service) = (
+        Client::builder(TokioExecutor::new()).build(connector),
+        format!("http://{service}/").parse()?,
+    );
     let endpoint = HyperEndpoint::new(Endpoint::builder().bind(Three { client, service }).build());
     let listener = tokio::net::TcpListener::bind(address).await?;
     loop {

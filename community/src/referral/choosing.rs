@@ -24,13 +24,20 @@ impl Referrer<'_, '_> {
             self.enter(Stage::Held, None);
             return self.confirm_freeze();
         }
-        if self.commission.undoing.as_ref().is_some_and(|undoing| undoing.route.is_some()) {
+        if self
+            .commission
+            .undoing
+            .as_ref()
+            .is_some_and(|undoing| undoing.route.is_some())
+        {
             return self.send_undo_to_doer();
         }
         if matches!(self.community.charter.policy, Policy::Auction(_)) && self.state.auction.is_none() {
             return self.open_auction();
         }
-        let Some(member) = self.next_member(|_| true) else { return self.give_up() };
+        let Some(member) = self.next_member(|_| true) else {
+            return self.give_up();
+        };
         let engagement = self.new_engagement(&member, &member);
         self.community.note_choice(&member, self.turn.now);
         self.community.note_busy(&member, self.turn.instance);
@@ -61,14 +68,25 @@ impl Referrer<'_, '_> {
         more.retain(|candidate| known.is_empty() || is_untried(candidate));
         let has_more = more.iter().any(is_untried);
         self.state.candidates.extend(more);
-        self.state.candidates.sort_by_key(|candidate| candidate.outcome() == Outcome::Ineligible);
+        self.state
+            .candidates
+            .sort_by_key(|candidate| candidate.outcome() == Outcome::Ineligible);
         has_more
     }
 
     pub(super) fn next_member(&mut self, is_wanted: impl Fn(&str) -> bool) -> Option<String> {
         loop {
-            for candidate in self.state.candidates.iter_mut().filter(|candidate| is_untried(candidate)) {
-                if !self.community.present(&candidate.member).is_some_and(|seat| seat.takes_work(self.turn.now)) {
+            for candidate in self
+                .state
+                .candidates
+                .iter_mut()
+                .filter(|candidate| is_untried(candidate))
+            {
+                if !self
+                    .community
+                    .present(&candidate.member)
+                    .is_some_and(|seat| seat.takes_work(self.turn.now))
+                {
                     candidate.set_outcome(Outcome::Ineligible);
                     candidate.reason = "it has stopped taking requests since it was shortlisted".into();
                 } else if is_wanted(&candidate.member) {
@@ -88,9 +106,21 @@ impl Referrer<'_, '_> {
         }
     }
 
-    fn take_answer(&mut self, Acceptance { refusal, is_community, is_composite, .. }: Acceptance) {
+    fn take_answer(
+        &mut self,
+        Acceptance {
+            refusal,
+            is_community,
+            is_composite,
+            ..
+        }: Acceptance,
+    ) {
         if refusal.is_empty() {
-            self.state.engagement = Some(Engagement { is_community, is_composite, ..self.engagement() });
+            self.state.engagement = Some(Engagement {
+                is_community,
+                is_composite,
+                ..self.engagement()
+            });
             return self.give_work();
         }
         self.mark(&self.engagement().member, Outcome::NotAccepted, &refusal);
@@ -104,21 +134,34 @@ impl Referrer<'_, '_> {
         let node = split_service(&member).0;
         let time = format_duration(self.community.charter.accept_within as u64);
         let reason = format!("`{node}` did not accept within {time}");
-        for candidate in
-            self.state.candidates.iter_mut().filter(|it| is_untried(it) && split_service(&it.member).0 == node)
+        for candidate in self
+            .state
+            .candidates
+            .iter_mut()
+            .filter(|it| is_untried(it) && split_service(&it.member).0 == node)
         {
             (candidate.outcome, candidate.reason) = (Outcome::NotAccepted.into(), reason.clone());
         }
-        self.take_answer(Acceptance { refusal: reason, ..Acceptance::default() });
+        self.take_answer(Acceptance {
+            refusal: reason,
+            ..Acceptance::default()
+        });
     }
 
     pub(super) fn give_up(&mut self) {
-        let was_asked =
-            |it: &&Candidate| matches!(it.outcome(), Outcome::NotAccepted | Outcome::Unavailable | Outcome::InDoubt);
+        let was_asked = |it: &&Candidate| {
+            matches!(
+                it.outcome(),
+                Outcome::NotAccepted | Outcome::Unavailable | Outcome::InDoubt
+            )
+        };
         let name = &self.community.name;
         let all = &self.state.candidates;
         let reasons = |candidates: &mut dyn Iterator<Item = &Candidate>| -> String {
-            candidates.take(3).map(|it| format!("; `{}`: {}", it.member, it.reason)).collect()
+            candidates
+                .take(3)
+                .map(|it| format!("; `{}`: {}", it.member, it.reason))
+                .collect()
         };
         let fault = if all.iter().any(|it| was_asked(&it)) {
             let reasons = reasons(&mut all.iter().filter(was_asked));
@@ -131,8 +174,11 @@ impl Referrer<'_, '_> {
             Fault::new("no_provider", format!("`{name}` {why}"))
         } else {
             let reasons = reasons(&mut all.iter().filter(|it| !is_untried(it)));
-            let what =
-                if all.iter().any(|it| it.outcome() == Outcome::NoBid) { "has made a valid bid" } else { "qualifies" };
+            let what = if all.iter().any(|it| it.outcome() == Outcome::NoBid) {
+                "has made a valid bid"
+            } else {
+                "qualifies"
+            };
             Fault::new("no_provider", format!("no member of `{name}` {what}{reasons}"))
         };
         self.fail(fault);

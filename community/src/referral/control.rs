@@ -12,7 +12,10 @@ impl Referrer<'_, '_> {
         let engagement = self.engagement();
         match (self.state.stage(), order) {
             (Stage::Dormant | Stage::Undoing, Order::Undo | Order::UndoPastFailure) => {
-                let engagement = Engagement { serial: self.turn.next_serial(), ..engagement };
+                let engagement = Engagement {
+                    serial: self.turn.next_serial(),
+                    ..engagement
+                };
                 self.order(&engagement, order);
                 (self.state.engagement, self.state.parent) = (Some(engagement), control.parent);
                 self.enter(Stage::Undoing, None);
@@ -60,22 +63,41 @@ impl Referrer<'_, '_> {
 
     pub(super) fn confirm_freeze(&mut self) {
         if std::mem::take(&mut self.state.is_freezing) {
-            self.tell(ChildNews { summary: Some(Summary::with_status(Status::Frozen)), ..ChildNews::default() });
+            self.tell(ChildNews {
+                summary: Some(Summary::with_status(Status::Frozen)),
+                ..ChildNews::default()
+            });
         }
     }
 
     pub(super) fn end_cancelled(&mut self) {
-        let fault = Some(Fault { in_doubt: self.state.is_route_in_doubt, ..Fault::default() });
-        let summary = Some(Summary { fault, ..Summary::with_status(Status::Cancelled) });
-        self.finish(ChildNews { summary, ..ChildNews::default() });
+        let fault = Some(Fault {
+            in_doubt: self.state.is_route_in_doubt,
+            ..Fault::default()
+        });
+        let summary = Some(Summary {
+            fault,
+            ..Summary::with_status(Status::Cancelled)
+        });
+        self.finish(ChildNews {
+            summary,
+            ..ChildNews::default()
+        });
     }
 
     /// After a failure, the parent may ask again.
     pub(super) fn undo_ended(&mut self, news: ChildNews) {
-        self.has_ended = news.summary.as_ref().is_some_and(|summary| summary.status() == Status::Completed);
+        self.has_ended = news
+            .summary
+            .as_ref()
+            .is_some_and(|summary| summary.status() == Status::Completed);
         self.enter(Stage::Dormant, None);
         let mut route = news.route.unwrap_or_default();
         route.members.insert(0, self.engagement().member);
-        self.tell(ChildNews { summary: news.summary, route: Some(route), ..ChildNews::default() });
+        self.tell(ChildNews {
+            summary: news.summary,
+            route: Some(route),
+            ..ChildNews::default()
+        });
     }
 }

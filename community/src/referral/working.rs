@@ -46,7 +46,10 @@ impl Referrer<'_, '_> {
         let undoing = self.commission.undoing.clone().unwrap_or_default();
         let members = undoing.route.as_ref().map_or(&[][..], |route| &route.members);
         let unknown = || format!("it is not known which member of `{}` did the work", self.community.name);
-        let found = members.first().ok_or_else(unknown).and_then(|doer| Ok((doer, self.community.undoer(doer)?)));
+        let found = members
+            .first()
+            .ok_or_else(unknown)
+            .and_then(|doer| Ok((doer, self.community.undoer(doer)?)));
         let (doer, seat) = match found {
             Ok(found) => found,
             Err(why) => return self.fail(Fault::new("no_provider", why)),
@@ -54,11 +57,20 @@ impl Referrer<'_, '_> {
         let member = seat.membership.member.clone();
         let own = seat.terms.undo.clone().filter(|_| member == *doer);
         let (service, template) = own.unwrap_or_else(|| (member.clone(), seat.terms.request.clone()));
-        self.state.candidates =
-            vec![Candidate { community: self.community.name.clone(), member: member.clone(), ..Candidate::default() }];
+        self.state.candidates = vec![Candidate {
+            community: self.community.name.clone(),
+            member: member.clone(),
+            ..Candidate::default()
+        }];
         self.state.engagement = Some(self.new_engagement(&member, &service));
-        let route = Some(Route { members: members[1..].to_vec(), undoes_itself: false });
-        self.start_child(self.request_or_nulls(&member, template.as_ref()), Some(Undoing { route, ..undoing }));
+        let route = Some(Route {
+            members: members[1..].to_vec(),
+            undoes_itself: false,
+        });
+        self.start_child(
+            self.request_or_nulls(&member, template.as_ref()),
+            Some(Undoing { route, ..undoing }),
+        );
     }
 
     /// For an undo, which may lack the result, and for a call for bids, which lacks the bid.
@@ -70,8 +82,14 @@ impl Referrer<'_, '_> {
     /// By way of the member that is at work. `inner` is from that one, if it is a community.
     fn route_through(&self, inner: Option<Route>) -> Route {
         let engagement = self.engagement();
-        let has_undo = self.community.seat(&engagement.member).is_some_and(|seat| seat.terms.undo.is_some());
-        let inner = inner.unwrap_or(Route { members: Vec::new(), undoes_itself: engagement.is_composite });
+        let has_undo = self
+            .community
+            .seat(&engagement.member)
+            .is_some_and(|seat| seat.terms.undo.is_some());
+        let inner = inner.unwrap_or(Route {
+            members: Vec::new(),
+            undoes_itself: engagement.is_composite,
+        });
         Route {
             members: [vec![engagement.member], inner.members].concat(),
             undoes_itself: inner.undoes_itself && !has_undo,
@@ -83,21 +101,37 @@ impl Referrer<'_, '_> {
         let route = self.route_through(None);
         let state = &mut self.state;
         let earlier = state.route.replace(route);
-        state.doubts.extend(earlier.filter(|_| std::mem::take(&mut state.is_route_in_doubt)));
+        state
+            .doubts
+            .extend(earlier.filter(|_| std::mem::take(&mut state.is_route_in_doubt)));
         state.lost_since = None;
-        let mut start = StartChild { input, undoing, ..self.commission.clone() };
+        let mut start = StartChild {
+            input,
+            undoing,
+            ..self.commission.clone()
+        };
         start.via.push(self.community.name.clone());
         if start.undoing.is_none() {
             start.idempotency_key += &id::member_mark(&engagement.member);
         }
         self.mark(&engagement.member, Outcome::Chosen, "");
         self.community.note_busy(&engagement.member, self.turn.instance);
-        self.ask(&engagement, |parent| Message::StartChild(StartChild { parent, ..start }));
+        self.ask(&engagement, |parent| {
+            Message::StartChild(StartChild { parent, ..start })
+        });
         self.enter(Stage::Working, Some(CHECKS_MS.0));
     }
 
     pub(super) fn member_reported(&mut self, news: ChildNews) {
-        let ChildNews { summary, route, doubts, candidates, has_undo_log, is_left_waiting, .. } = news;
+        let ChildNews {
+            summary,
+            route,
+            doubts,
+            candidates,
+            has_undo_log,
+            is_left_waiting,
+            ..
+        } = news;
         let mut summary = summary.unwrap_or_default();
         let member = self.engagement().member;
         if !summary.status().has_ended() {
@@ -109,9 +143,16 @@ impl Referrer<'_, '_> {
             if let Some(fault) = &mut summary.fault {
                 fault.in_doubt = false;
             }
-            summary.fault = summary.fault.or(is_cut_short.then(|| Fault { in_doubt: true, ..Fault::default() }));
+            summary.fault = summary.fault.or(is_cut_short.then(|| Fault {
+                in_doubt: true,
+                ..Fault::default()
+            }));
         }
-        let doubts: Vec<Route> = doubts.into_iter().take(MAX_DOUBTS).map(|it| self.route_through(Some(it))).collect();
+        let doubts: Vec<Route> = doubts
+            .into_iter()
+            .take(MAX_DOUBTS)
+            .map(|it| self.route_through(Some(it)))
+            .collect();
         self.state.doubts.extend(doubts);
         self.state.route = Some(self.route_through(route));
         let room = MAX_INNER_CANDIDATES.saturating_sub(self.state.inner_candidates.len());
@@ -130,9 +171,18 @@ impl Referrer<'_, '_> {
         });
         if summary.status() == Status::Completed && self.commission.undoing.is_none() {
             let mapped = self.result_of(&member, summary.output.clone());
-            summary = Summary { id: summary.id, pauses: summary.pauses, ..Summary::of(mapped) };
+            summary = Summary {
+                id: summary.id,
+                pauses: summary.pauses,
+                ..Summary::of(mapped)
+            };
         }
-        self.finish(ChildNews { summary: Some(summary), has_undo_log, is_left_waiting, ..ChildNews::default() });
+        self.finish(ChildNews {
+            summary: Some(summary),
+            has_undo_log,
+            is_left_waiting,
+            ..ChildNews::default()
+        });
     }
 
     /// By the terms on which the member was given the work, which it may have changed since.
@@ -140,11 +190,16 @@ impl Referrer<'_, '_> {
         let own = match self.community.seat(member) {
             _ if self.state.terms.is_empty() => None,
             Some(seat) if seat.membership.terms == self.state.terms => seat.terms.result.clone(),
-            _ => read::terms(member, &self.state.terms).ok().and_then(|terms| terms.result),
+            _ => read::terms(member, &self.state.terms)
+                .ok()
+                .and_then(|terms| terms.result),
         };
-        let mapped = own.iter().chain(&self.community.charter.result).try_fold(result.clone(), |result, template| {
-            self.map(member, &result, |evaluator| evaluator.render(template))
-        });
+        let mapped = own
+            .iter()
+            .chain(&self.community.charter.result)
+            .try_fold(result.clone(), |result, template| {
+                self.map(member, &result, |evaluator| evaluator.render(template))
+            });
         // A mapping may be there to keep part of the reply from the caller, and its error may quote that part.
         mapped.map_err(|error| {
             let mut redactor = Redactor::new(self.turn.header.secret_fields.clone());
@@ -153,10 +208,18 @@ impl Referrer<'_, '_> {
             redactor.learn(&result, false);
             let mut cause = error.to_string();
             redactor.clean_text(&mut cause);
-            let message = serde_json::json!({"bad_reply": member, "cause": cause}).to_string().into();
-            self.effects.push(Effect::Alert { state: self.turn.header.service.clone(), message });
+            let message = serde_json::json!({"bad_reply": member, "cause": cause})
+                .to_string()
+                .into();
+            self.effects.push(Effect::Alert {
+                state: self.turn.header.service.clone(),
+                message,
+            });
             let message = format!("the reply of `{member}` does not fit `result`; the community's node has logged why");
-            Fault { in_doubt: true, ..Fault::new("bad_reply", message) }
+            Fault {
+                in_doubt: true,
+                ..Fault::new("bad_reply", message)
+            }
         })
     }
 
@@ -205,24 +268,40 @@ impl Referrer<'_, '_> {
                 }
                 self.release(None);
                 let summary = Some(Summary::of(Ok(Bytes::new())));
-                self.finish(ChildNews { summary, is_left_waiting: true, ..ChildNews::default() });
+                self.finish(ChildNews {
+                    summary,
+                    is_left_waiting: true,
+                    ..ChildNews::default()
+                });
             }
             Some(_) => {}
             None if engagement.is_community => {}
             None if self.state.cancel.is_some() => {
-                self.order(&engagement, if self.state.cancel() == Order::Stop { Order::Forget } else { Order::Revoke });
+                self.order(
+                    &engagement,
+                    if self.state.cancel() == Order::Stop {
+                        Order::Forget
+                    } else {
+                        Order::Revoke
+                    },
+                );
                 self.release(None);
                 self.state.is_route_in_doubt = true;
                 self.end_cancelled();
             }
             None if now < limit => self.due = self.due.min(Some(limit)),
             // With nobody else to ask, the best hope is that the node comes back to its work.
-            None if self.next_member(|member| !market.has_given_up_on(split_service(member).0)).is_none() => {}
+            None if self
+                .next_member(|member| !market.has_given_up_on(split_service(member).0))
+                .is_none() => {}
             None => {
                 self.order(&engagement, Order::Revoke);
                 self.release(Some(Conduct::Failed));
                 let message = "its node went out of reach after it had accepted";
-                self.pass_over(Fault { in_doubt: true, ..Fault::new("unavailable", message) });
+                self.pass_over(Fault {
+                    in_doubt: true,
+                    ..Fault::new("unavailable", message)
+                });
             }
         }
     }

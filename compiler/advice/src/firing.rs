@@ -63,9 +63,14 @@ pub fn firings(outline: &Outline, steps: &[Step]) -> BTreeMap<StateId, Vec<Firin
     let mut by_name = BTreeMap::<&str, Vec<Option<Firing>>>::new();
     for step in steps {
         match step.kind.as_str() {
-            "rule" => by_name.entry(&step.state).or_default().push(begin(outline, step, &failures)),
+            "rule" => by_name
+                .entry(&step.state)
+                .or_default()
+                .push(begin(outline, step, &failures)),
             "action" => {
-                let own = by_name.get_mut(step.state.as_str()).map_or(&mut [][..], Vec::as_mut_slice);
+                let own = by_name
+                    .get_mut(step.state.as_str())
+                    .map_or(&mut [][..], Vec::as_mut_slice);
                 if let Some(Some(firing)) = acting(own, step).map(|index| &mut own[index]) {
                     firing.take(outline, step);
                 }
@@ -101,22 +106,49 @@ pub fn firings(outline: &Outline, steps: &[Step]) -> BTreeMap<StateId, Vec<Firin
 type Failures<'a> = BTreeMap<(StateId, &'a str), &'a Step>;
 
 fn failures<'a>(outline: &Outline, steps: &'a [Step]) -> Failures<'a> {
-    let failed = steps.iter().filter(|step| step.status == "failed" && step.kind != "undo");
-    failed.filter_map(|step| Some(((outline.named(&step.state)?, step.fault["type"].as_str()?), step))).collect()
+    let failed = steps
+        .iter()
+        .filter(|step| step.status == "failed" && step.kind != "undo");
+    failed
+        .filter_map(|step| Some(((outline.named(&step.state)?, step.fault["type"].as_str()?), step)))
+        .collect()
 }
 
 /// Nothing for a signal, a timer or a rule that this definition does not have.
 fn begin(outline: &Outline, step: &Step, failures: &Failures) -> Option<Firing> {
     let fault = step.fault["type"].as_str()?;
     let (owner, rule) = outline.owners(&step.state).find_map(|owner| {
-        let mut rules = outline[owner].rules.iter().filter(|rule| rule.event.matches_fault(fault));
-        Some((owner, rules.find(|rule| step.service.as_ref().is_none_or(|event| *event == rule.event.to_string()))?))
+        let mut rules = outline[owner]
+            .rules
+            .iter()
+            .filter(|rule| rule.event.matches_fault(fault));
+        Some((
+            owner,
+            rules.find(|rule| {
+                step.service
+                    .as_ref()
+                    .is_none_or(|event| *event == rule.event.to_string())
+            })?,
+        ))
     })?;
     let named = step.fault["state"].as_str().and_then(|name| outline.named(name));
-    let shown = failures.iter().filter(|(_, row)| row.fault == step.fault).map(|((state, _), _)| *state);
-    let origin = named.into_iter().chain(shown).find(|origin| outline.is_within(*origin, owner)).unwrap_or(owner);
+    let shown = failures
+        .iter()
+        .filter(|(_, row)| row.fault == step.fault)
+        .map(|((state, _), _)| *state);
+    let origin = named
+        .into_iter()
+        .chain(shown)
+        .find(|origin| outline.is_within(*origin, owner))
+        .unwrap_or(owner);
     let event = Some(rule.event.clone());
-    Some(Firing { owner, origins: [origin].into(), fault: fault.into(), event, ..Firing::default() })
+    Some(Firing {
+        owner,
+        origins: [origin].into(),
+        fault: fault.into(),
+        event,
+        ..Firing::default()
+    })
 }
 
 /// Which of a state's firings an action belongs to.
@@ -134,5 +166,8 @@ fn acting(firings: &[Option<Firing>], action: &Step) -> Option<usize> {
         return Some(latest);
     }
     let mut open = (0..=latest).rev().take(MAX_OPEN);
-    Some(open.find(|index| firings[*index].as_ref().is_some_and(is_next)).unwrap_or(latest))
+    Some(
+        open.find(|index| firings[*index].as_ref().is_some_and(is_next))
+            .unwrap_or(latest),
+    )
 }

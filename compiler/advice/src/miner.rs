@@ -46,7 +46,10 @@ type Firings = BTreeMap<StateId, Vec<Firing>>;
 
 impl Miner {
     pub fn new(definition: &Definition) -> Self {
-        Self { outline: Outline::new(definition), tallies: BTreeMap::new() }
+        Self {
+            outline: Outline::new(definition),
+            tallies: BTreeMap::new(),
+        }
     }
 
     /// Takes the rows of one ended instance, in the order of the trace.
@@ -82,13 +85,23 @@ impl Miner {
 
     /// The patterns seen at least `threshold` times, most wasteful first.
     pub fn advice(&self, threshold: u64) -> Vec<Advice> {
-        let all = self.tallies.iter().flat_map(|(owner, own)| own.iter().map(move |it| (*owner, it)));
-        let merges: Vec<Finding> =
-            all.filter_map(|(owner, (course, tally))| self.merge(owner, course, tally)).collect();
+        let all = self
+            .tallies
+            .iter()
+            .flat_map(|(owner, own)| own.iter().map(move |it| (*owner, it)));
+        let merges: Vec<Finding> = all
+            .filter_map(|(owner, (course, tally))| self.merge(owner, course, tally))
+            .collect();
         // A scope that cannot recover alone gains nothing from being split.
-        let alone = self.tallies.keys().filter(|owner| merges.iter().all(|merge| merge.failed != Some(**owner)));
+        let alone = self
+            .tallies
+            .keys()
+            .filter(|owner| merges.iter().all(|merge| merge.failed != Some(**owner)));
         let splits: Vec<Finding> = alone.filter_map(|owner| self.split(*owner)).collect();
-        let frequent = splits.iter().chain(&merges).filter(|finding| finding.frequency >= threshold);
+        let frequent = splits
+            .iter()
+            .chain(&merges)
+            .filter(|finding| finding.frequency >= threshold);
         let mut advice: Vec<Advice> = frequent.map(|finding| finding.advice(&self.outline)).collect();
         advice.sort_by_cached_key(|it| {
             let rows = it.needless_undos.saturating_add(it.needless_calls);
@@ -98,16 +111,24 @@ impl Miner {
     }
 
     fn local(&self, owner: StateId) -> impl Iterator<Item = (&States, &Tally)> {
-        self.tallies.get(&owner).into_iter().flatten().filter_map(|(course, tally)| match course {
-            Course::Local(origins) => Some((origins, tally)),
-            Course::Reaching { .. } => None,
-        })
+        self.tallies
+            .get(&owner)
+            .into_iter()
+            .flatten()
+            .filter_map(|(course, tally)| match course {
+                Course::Local(origins) => Some((origins, tally)),
+                Course::Reaching { .. } => None,
+            })
     }
 
     fn split(&self, owner: StateId) -> Option<Finding> {
         let outline = &self.outline;
         // Its faults come from one side, as they did before, but that side is known to need the other.
-        if outline.name(owner).trim_end_matches(|it: char| it.is_ascii_digit()).ends_with(&format!("_{MERGED}")) {
+        if outline
+            .name(owner)
+            .trim_end_matches(|it: char| it.is_ascii_digit())
+            .ends_with(&format!("_{MERGED}"))
+        {
             return None;
         }
         let total: u64 = self.tallies.get(&owner)?.values().map(|tally| tally.frequency).sum();
@@ -118,7 +139,11 @@ impl Miner {
         let mut faults = BTreeSet::new();
         for (origins, tally) in &local {
             if total - covered > total / STRAY {
-                seeds.extend(origins.iter().flat_map(|origin| causes(outline, owner, *origin, &tally.faults)));
+                seeds.extend(
+                    origins
+                        .iter()
+                        .flat_map(|origin| causes(outline, owner, *origin, &tally.faults)),
+                );
                 faults.extend(tally.faults.iter().cloned());
                 covered += tally.frequency;
             }
@@ -129,19 +154,29 @@ impl Miner {
             return None;
         }
         let inside = outline.family(part.members.iter().copied());
-        let own: Vec<&Tally> = local.iter().filter(|(origins, _)| origins.is_subset(&inside)).map(|it| it.1).collect();
+        let own: Vec<&Tally> = local
+            .iter()
+            .filter(|(origins, _)| origins.is_subset(&inside))
+            .map(|it| it.1)
+            .collect();
         Some(self.finding(split_pattern(outline, owner, &part, &inside), owner, &part, &own))
     }
 
     fn merge(&self, owner: StateId, course: &Course, tally: &Tally) -> Option<Finding> {
-        let (outline, Course::Reaching { failed, needed }) = (&self.outline, course) else { return None };
+        let (outline, Course::Reaching { failed, needed }) = (&self.outline, course) else {
+            return None;
+        };
         // When the rule is further out, the state's own retries were also tallied where they led nowhere.
         let by_itself: u64 = self.local(*failed).map(|(_, tally)| tally.frequency).sum();
         let from_here = |origins: &States| origins.iter().any(|origin| outline.is_within(*origin, *failed));
         let others = if owner == *failed {
             by_itself
         } else {
-            let alone: u64 = self.local(owner).filter(|it| from_here(it.0)).map(|(_, tally)| tally.frequency).sum();
+            let alone: u64 = self
+                .local(owner)
+                .filter(|it| from_here(it.0))
+                .map(|(_, tally)| tally.frequency)
+                .sum();
             alone + by_itself.saturating_sub(tally.frequency)
         };
         if others > (others + tally.frequency) / STRAY {
@@ -150,16 +185,31 @@ impl Miner {
         let seeds = needed | &[*failed].into();
         let part = match outline[owner].parent.filter(|_| owner == *failed) {
             Some(scope) => Part::stretch(outline, scope, &seeds),
-            None => Part::around(outline, owner, &(&seeds | &steered(outline, owner, &tally.faults)), &tally.faults),
+            None => Part::around(
+                outline,
+                owner,
+                &(&seeds | &steered(outline, owner, &tally.faults)),
+                &tally.faults,
+            ),
         }?;
         if owner != *failed && part.is_all_of(outline, owner) && tally.futile.calls == 0 && tally.futile.undos == 0 {
             return None;
         }
         let is_needed = |state: StateId| needed.iter().any(|needed| outline.is_within(*needed, state));
         let around = outline.surroundings(*failed, part.scope);
-        let is_parallel = around.iter().any(|(state, relation)| *relation == Relation::Parallel && is_needed(*state));
-        let pattern = if is_parallel { Pattern::ParallelMerge } else { Pattern::SequentialMerge };
-        Some(Finding { failed: Some(*failed), needed: needed.clone(), ..self.finding(pattern, owner, &part, &[tally]) })
+        let is_parallel = around
+            .iter()
+            .any(|(state, relation)| *relation == Relation::Parallel && is_needed(*state));
+        let pattern = if is_parallel {
+            Pattern::ParallelMerge
+        } else {
+            Pattern::SequentialMerge
+        };
+        Some(Finding {
+            failed: Some(*failed),
+            needed: needed.clone(),
+            ..self.finding(pattern, owner, &part, &[tally])
+        })
     }
 
     /// Sums up the tallies. What they discarded outside the part was needless.
@@ -168,8 +218,11 @@ impl Miner {
         let inside = outline.family(part.members.iter().copied());
         // These cannot have run in the attempt that failed, so their rows are of other visits.
         let around = outline.surroundings(part.anchor(), owner).into_iter();
-        let unrun =
-            outline.family(around.filter(|it| matches!(it.1, Relation::After | Relation::Alternative)).map(|it| it.0));
+        let unrun = outline.family(
+            around
+                .filter(|it| matches!(it.1, Relation::After | Relation::Alternative))
+                .map(|it| it.0),
+        );
         let has_rounds = outline.repeats_in(part.scope, owner);
         let mut needless = Work::default();
         for tally in tallies {
@@ -203,12 +256,19 @@ fn courses<'a>(outline: &Outline, own: &'a [Firing], all: &Firings) -> BTreeMap<
     let (mut groups, mut local) = (BTreeMap::<Course, Vec<&Firing>>::new(), Vec::new());
     for firing in own {
         match reach(outline, firing, all).filter(|(_, needed)| !needed.is_empty()) {
-            Some((failed, needed)) => groups.entry(Course::Reaching { failed, needed }).or_default().push(firing),
+            Some((failed, needed)) => groups
+                .entry(Course::Reaching { failed, needed })
+                .or_default()
+                .push(firing),
             None => local.push(firing),
         }
     }
     if !local.is_empty() {
-        let origins = local.iter().flat_map(|firing| firing.origins.iter().chain(&firing.named)).copied().collect();
+        let origins = local
+            .iter()
+            .flat_map(|firing| firing.origins.iter().chain(&firing.named))
+            .copied()
+            .collect();
         groups.insert(Course::Local(origins), local);
     }
     groups
@@ -224,7 +284,12 @@ fn reach(outline: &Outline, firing: &Firing, all: &Firings) -> Option<(StateId, 
     if let Some(checkpoint) = firing.back {
         let since = outline.downstream(checkpoint, |state| state != owner);
         let undone = outline.siblings(owner).into_iter().filter(ran).map(|it| it.0);
-        return Some((owner, undone.filter(|state| *state != checkpoint && since.contains(state)).collect()));
+        return Some((
+            owner,
+            undone
+                .filter(|state| *state != checkpoint && since.contains(state))
+                .collect(),
+        ));
     }
     let apart = |named: &StateId| !outline.is_within(origin, *named) && !outline.is_within(*named, origin);
     let named: States = firing.named.iter().copied().filter(apart).collect();
@@ -237,30 +302,50 @@ fn reach(outline: &Outline, firing: &Firing, all: &Firings) -> Option<(StateId, 
         let mut own = all.get(state).into_iter().flatten();
         own.any(|inner| inner.retries > 0 && inner.fault == firing.fault && inner.origins.contains(&origin))
     };
-    let failed = outline.outwards(origin).take_while(|state| *state != owner).filter(has_retried).last()?;
+    let failed = outline
+        .outwards(origin)
+        .take_while(|state| *state != owner)
+        .filter(has_retried)
+        .last()?;
     let nearest = |state: StateId| {
         let earlier = outline.upstream([state], |it| it == state || !outline.has_task(it));
         let siblings = outline.siblings(state).into_iter().filter(ran);
         let (beside, before): (Vec<_>, Vec<_>) = siblings.partition(|it| it.1 == Relation::Parallel);
         let before: States = before.iter().map(|it| it.0).filter(|it| earlier.contains(it)).collect();
-        let found = if beside.is_empty() { before } else { beside.iter().map(|it| it.0).collect() };
+        let found = if beside.is_empty() {
+            before
+        } else {
+            beside.iter().map(|it| it.0).collect()
+        };
         (!found.is_empty()).then_some((failed, found))
     };
-    outline.outwards(failed).take_while(|state| *state != owner && firing.retries > 0).find_map(nearest)
+    outline
+        .outwards(failed)
+        .take_while(|state| *state != owner && firing.retries > 0)
+        .find_map(nearest)
 }
 
 /// The failed state's own retries, and what was redone only to be undone by a retry.
 fn futile(outline: &Outline, costs: &Costs, course: &Course, firings: &[&Firing], all: &Firings) -> Work {
-    let Course::Reaching { failed, needed } = course else { return Work::default() };
+    let Course::Reaching { failed, needed } = course else {
+        return Work::default();
+    };
     let mut work = Work::default();
     let retries = if firings.iter().any(|firing| firing.owner == *failed) {
         firings.iter().map(|firing| firing.retries).sum()
     } else {
-        all.get(failed).into_iter().flatten().take(firings.len()).map(|firing| firing.retries).sum()
+        all.get(failed)
+            .into_iter()
+            .flatten()
+            .take(firings.len())
+            .map(|firing| firing.retries)
+            .sum()
     };
     work += costs.attempts_at(outline, *failed, retries);
     for state in needed {
-        let redone = firings.iter().filter(|firing| firing.retries > 0 && firing.redone.contains(state));
+        let redone = firings
+            .iter()
+            .filter(|firing| firing.retries > 0 && firing.redone.contains(state));
         work += costs.attempts_at(outline, *state, redone.count() as u64);
     }
     work
@@ -271,7 +356,11 @@ fn split_pattern(outline: &Outline, owner: StateId, part: &Part, inside: &States
     around.retain(|(state, _)| !inside.contains(state) && outline.has_task(*state));
     let tasks = |wanted| {
         let states = around.iter().filter(|(_, relation)| *relation == wanted).map(|it| it.0);
-        outline.family(states).into_iter().filter(|state| outline.is_task(*state)).count()
+        outline
+            .family(states)
+            .into_iter()
+            .filter(|state| outline.is_task(*state))
+            .count()
     };
     match (tasks(Relation::Parallel), tasks(Relation::Alternative)) {
         (1.., _) => Pattern::ParallelSplit,

@@ -46,7 +46,11 @@ impl Outline {
         let states = &definition.states;
         let count = definition.states.len();
         let host = |id| {
-            let inline = [id].into_iter().chain(definition.ancestors(id)).filter(|it| states[*it].inline).last();
+            let inline = [id]
+                .into_iter()
+                .chain(definition.ancestors(id))
+                .filter(|it| states[*it].inline)
+                .last();
             inline.and_then(|inline| states[inline].parent)
         };
         let mut names = BTreeMap::new();
@@ -62,11 +66,16 @@ impl Outline {
         let mut next = vec![Vec::new(); count];
         let mut previous = vec![States::new(); count];
         let mut forks = vec![false; count];
-        for id in listed.into_iter().filter(|id| !matches!(states[*id].kind, Kind::Rewind { .. })) {
+        for id in listed
+            .into_iter()
+            .filter(|id| !matches!(states[*id].kind, Kind::Rewind { .. }))
+        {
             let state = &states[id];
             let from = written[id];
             let goes_on = !matches!(state.kind, Kind::Fail(_)) || state.has_rules();
-            let gotos = state.actions().filter_map(|it| if let Action::Goto(to) = it { Some(*to) } else { None });
+            let gotos = state
+                .actions()
+                .filter_map(|it| if let Action::Goto(to) = it { Some(*to) } else { None });
             for target in state.next.iter().filter(|_| goes_on).map(|next| next.to).chain(gotos) {
                 let target = match target {
                     Target::State(to) if to != from && written[to] == from => continue,
@@ -84,7 +93,15 @@ impl Outline {
             forks[from] |= state.next.iter().any(|next| next.threads > 1);
         }
         let definition = definition.clone();
-        let mut outline = Self { definition, names, written, next, previous, forks, in_cycle: Vec::new() };
+        let mut outline = Self {
+            definition,
+            names,
+            written,
+            next,
+            previous,
+            forks,
+            in_cycle: Vec::new(),
+        };
         outline.in_cycle = outline.find_cycles();
         outline
     }
@@ -111,7 +128,13 @@ impl Outline {
     /// The states whose rules the trace shows under this name. A state may share that of the top level.
     pub fn owners(&self, name: &str) -> impl Iterator<Item = StateId> {
         let listed = self.named(name).filter(|state| self.name(*state) == name);
-        listed.into_iter().chain(self.definition.states.first().filter(|top| top.name.text == name).map(|_| ROOT))
+        listed.into_iter().chain(
+            self.definition
+                .states
+                .first()
+                .filter(|top| top.name.text == name)
+                .map(|_| ROOT),
+        )
     }
 
     pub fn name(&self, state: StateId) -> &str {
@@ -135,7 +158,11 @@ impl Outline {
     /// The innermost scope that has all these inside it.
     pub fn scope_around(&self, states: &States) -> Option<StateId> {
         let mut scopes = self.definition.ancestors(*states.first()?);
-        scopes.find(|scope| states.iter().all(|state| state != scope && self.is_within(*state, *scope)))
+        scopes.find(|scope| {
+            states
+                .iter()
+                .all(|state| state != scope && self.is_within(*state, *scope))
+        })
     }
 
     /// These states and the written ones inside them.
@@ -166,21 +193,35 @@ impl Outline {
     /// Whether it may run several times in one attempt at `scope`.
     pub fn repeats_in(&self, state: StateId, scope: StateId) -> bool {
         let loops = |state: StateId| self[state].each.is_some() || self[state].repeats();
-        loops(scope) || self.outwards(state).take_while(|it| *it != scope).any(|it| loops(it) || self.in_cycle[it])
+        loops(scope)
+            || self
+                .outwards(state)
+                .take_while(|it| *it != scope)
+                .any(|it| loops(it) || self.in_cycle[it])
     }
 
     pub fn successors(&self, state: StateId) -> impl Iterator<Item = StateId> {
-        self.next[state].iter().filter_map(|target| if let Target::State(to) = target { Some(*to) } else { None })
+        self.next[state].iter().filter_map(|target| {
+            if let Target::State(to) = target {
+                Some(*to)
+            } else {
+                None
+            }
+        })
     }
 
     /// `from` and what follows it, going on only from the states that `passes`.
     pub fn downstream(&self, from: StateId, passes: impl Fn(StateId) -> bool) -> States {
-        search([from], |state| self.successors(state).filter(|_| passes(state)).collect())
+        search([from], |state| {
+            self.successors(state).filter(|_| passes(state)).collect()
+        })
     }
 
     /// `from` and what leads there, going on only from the states that `passes`.
     pub fn upstream(&self, from: impl IntoIterator<Item = StateId>, passes: impl Fn(StateId) -> bool) -> States {
-        search(from, |state| self.previous[state].iter().copied().filter(|_| passes(state)).collect())
+        search(from, |state| {
+            self.previous[state].iter().copied().filter(|_| passes(state)).collect()
+        })
     }
 
     /// How each sibling, in any region, stands to a state.
@@ -189,7 +230,9 @@ impl Outline {
         let after = self.downstream(state, |_| true);
         let mut beside = States::new();
         for &fork in before.iter().filter(|fork| self.forks[**fork] && **fork != state) {
-            let branches = self.successors(fork).map(|first| self.downstream(first, |it| it != fork));
+            let branches = self
+                .successors(fork)
+                .map(|first| self.downstream(first, |it| it != fork));
             beside.extend(branches.filter(|branch| !branch.contains(&state)).flatten());
         }
         let relation = |sibling| match sibling {
@@ -199,20 +242,32 @@ impl Outline {
             _ => Relation::Alternative,
         };
         let all = self[state].parent.into_iter().flat_map(|scope| self.children(scope));
-        all.filter(|sibling| *sibling != state).map(|sibling| (sibling, relation(sibling))).collect()
+        all.filter(|sibling| *sibling != state)
+            .map(|sibling| (sibling, relation(sibling)))
+            .collect()
     }
 
     /// The siblings of a state and of each scope around it, inside `scope`. The nearest come first.
     pub fn surroundings(&self, state: StateId, scope: StateId) -> Vec<(StateId, Relation)> {
-        self.outwards(state).take_while(|outer| *outer != scope).flat_map(|outer| self.siblings(outer)).collect()
+        self.outwards(state)
+            .take_while(|outer| *outer != scope)
+            .flat_map(|outer| self.siblings(outer))
+            .collect()
     }
 
     /// The variables that a state itself assigns, leaving out its rules.
     pub fn writes(&self, state: StateId) -> BTreeSet<&str> {
         let state = &self[state];
-        let own = if let Kind::Set(assignments) = &state.kind { &assignments[..] } else { &[] };
+        let own = if let Kind::Set(assignments) = &state.kind {
+            &assignments[..]
+        } else {
+            &[]
+        };
         let assigned = own.iter().chain(state.next.iter().flat_map(|next| &next.set));
-        assigned.map(|(name, _)| name.as_str()).chain(state.store.as_deref()).collect()
+        assigned
+            .map(|(name, _)| name.as_str())
+            .chain(state.store.as_deref())
+            .collect()
     }
 
     /// A state with those that were added for it, and those that its rules run.
@@ -223,7 +278,9 @@ impl Outline {
     /// The states, of any kind, that are these or are inside them or serve them.
     pub fn all_within(&self, states: &States) -> States {
         let family = self.family(states.iter().copied());
-        (0..self.written.len()).filter(|piece| family.contains(&self.written[*piece])).collect()
+        (0..self.written.len())
+            .filter(|piece| family.contains(&self.written[*piece]))
+            .collect()
     }
 }
 

@@ -39,27 +39,45 @@ impl Part {
             outline[*state].policies.is_some() || outline[*state].rules.iter().any(|rule| catches(rule, faults))
         };
         let lift = |seed: &StateId| {
-            let outermost = outline.outwards(*seed).take_while(|it| *it != owner).filter(has_say).last();
+            let outermost = outline
+                .outwards(*seed)
+                .take_while(|it| *it != owner)
+                .filter(has_say)
+                .last();
             (*seed != owner && outline.is_within(*seed, owner)).then_some(outermost.unwrap_or(*seed))
         };
         let seeds: States = seeds.iter().map(lift).collect::<Option<_>>()?;
         let scope = outline.scope_around(&seeds)?;
-        let seeds: States = seeds.iter().filter_map(|seed| outline.child_towards(scope, *seed)).collect();
+        let seeds: States = seeds
+            .iter()
+            .filter_map(|seed| outline.child_towards(scope, *seed))
+            .collect();
         let regions: BTreeSet<usize> = seeds.iter().map(|seed| outline[*seed].region).collect();
         if regions.len() == 1 {
             Self::stretch(outline, scope, &seeds)
         } else if regions.len() == outline[scope].regions().len() && scope != owner {
             Self::stretch(outline, outline[scope].parent?, &[scope].into())
         } else {
-            let members = outline.children(scope).filter(|child| regions.contains(&outline[*child].region)).collect();
-            Some(Self { scope, members, shape: Shape::Branches(regions) })
+            let members = outline
+                .children(scope)
+                .filter(|child| regions.contains(&outline[*child].region))
+                .collect();
+            Some(Self {
+                scope,
+                members,
+                shape: Shape::Branches(regions),
+            })
         }
     }
 
     /// The seeds are siblings in one region.
     pub fn stretch(outline: &Outline, scope: StateId, seeds: &States) -> Option<Self> {
         let (entry, members) = span(outline, seeds)?;
-        let part = |(entry, members)| Self { scope, members, shape: Shape::Stretch { entry } };
+        let part = |(entry, members)| Self {
+            scope,
+            members,
+            shape: Shape::Stretch { entry },
+        };
         if members.len() == 1 || way_out(outline, &members).is_some() {
             return Some(part((entry, members)));
         }
@@ -88,7 +106,10 @@ impl Part {
     /// Whether it has all the tasks of `owner`.
     pub fn is_all_of(&self, outline: &Outline, owner: StateId) -> bool {
         let inside = outline.family(self.members.iter().copied());
-        outline.family([owner]).difference(&inside).all(|state| !outline.is_task(*state))
+        outline
+            .family([owner])
+            .difference(&inside)
+            .all(|state| !outline.is_task(*state))
     }
 }
 
@@ -120,9 +141,19 @@ fn span(outline: &Outline, seeds: &States) -> Option<(StateId, States)> {
 /// Nothing if a scope around these states could not send on the same tokens as they do.
 pub fn way_out(outline: &Outline, members: &States) -> Option<Way> {
     let is_outside = |target: &Target| !matches!(target, Target::State(to) if members.contains(to));
-    let leavers: Vec<StateId> = members.iter().copied().filter(|it| outline.next[*it].iter().any(is_outside)).collect();
-    let mut targets = leavers.iter().flat_map(|state| &outline.next[*state]).copied().filter(is_outside);
-    let Some(target) = targets.next() else { return Some(Way::To(Target::End)) };
+    let leavers: Vec<StateId> = members
+        .iter()
+        .copied()
+        .filter(|it| outline.next[*it].iter().any(is_outside))
+        .collect();
+    let mut targets = leavers
+        .iter()
+        .flat_map(|state| &outline.next[*state])
+        .copied()
+        .filter(is_outside);
+    let Some(target) = targets.next() else {
+        return Some(Way::To(Target::End));
+    };
     let forks = members.iter().any(|state| outline.forks[*state]);
     let gathers = match target {
         Target::State(to) if forks => matches!(outline[to].join, Join::And | Join::Or),
@@ -149,13 +180,21 @@ pub fn causes(outline: &Outline, owner: StateId, origin: StateId, faults: &BTree
     for state in outline.outwards(origin).take_while(|state| *state != owner) {
         let way = outline.upstream([state], |it| it == state || !outline.has_task(it));
         let guards = way.iter().filter(|it| **it != state).flat_map(|it| &outline[*it].next);
-        tested.extend(guards.flat_map(|next| &next.when).flat_map(|when| when.reads()).map(String::as_str));
+        tested.extend(
+            guards
+                .flat_map(|next| &next.when)
+                .flat_map(|when| when.reads())
+                .map(String::as_str),
+        );
         found.extend(way.iter().filter(|it| **it != state && outline.has_task(**it)));
         if found.len() > 1 {
             break;
         }
     }
-    let earlier = outline.surroundings(origin, owner).into_iter().filter(|it| it.1 == Relation::Before);
+    let earlier = outline
+        .surroundings(origin, owner)
+        .into_iter()
+        .filter(|it| it.1 == Relation::Before);
     let writers = outline.family(earlier.map(|it| it.0)).into_iter();
     found.extend(writers.filter(|it| !outline.writes(*it).is_disjoint(&tested)));
     found
@@ -165,12 +204,21 @@ pub fn causes(outline: &Outline, owner: StateId, origin: StateId, faults: &BTree
 pub fn steered(outline: &Outline, owner: StateId, faults: &BTreeSet<String>) -> States {
     let mut assigned = BTreeSet::new();
     for rule in outline[owner].rules.iter().filter(|rule| catches(rule, faults)) {
-        let retry = rule.actions.iter().position(|action| matches!(action, Action::Retry(_)));
+        let retry = rule
+            .actions
+            .iter()
+            .position(|action| matches!(action, Action::Retry(_)));
         for action in &rule.actions[..retry.unwrap_or(0)] {
             match action {
                 Action::Set(assignments) => assigned.extend(assignments.iter().map(|(name, _)| name.as_str())),
                 Action::Run(inline) => {
-                    assigned.extend(outline.definition.family(*inline).into_iter().flat_map(|it| outline.writes(it)));
+                    assigned.extend(
+                        outline
+                            .definition
+                            .family(*inline)
+                            .into_iter()
+                            .flat_map(|it| outline.writes(it)),
+                    );
                 }
                 _ => {}
             }

@@ -27,12 +27,19 @@ impl Finding {
     pub fn advice(&self, outline: &Outline) -> Advice {
         let name = |state: StateId| outline.name(state).to_owned();
         let failed = self.failed.filter(|failed| *failed != self.owner);
-        let scopes: Vec<String> = [self.owner].into_iter().chain(failed).chain(self.needed.clone()).map(name).collect();
+        let scopes: Vec<String> = [self.owner]
+            .into_iter()
+            .chain(failed)
+            .chain(self.needed.clone())
+            .map(name)
+            .collect();
         let states: Vec<String> = self.members.iter().copied().map(name).collect();
         // A scope has one split at most, but may have several merges.
         let told_apart_by = scopes.iter().chain(states.first().filter(|_| !self.pattern.is_merge()));
         Advice {
-            id: told_apart_by.fold(self.pattern.name().into(), |id, name| format!("{id}:{}", url_safe(name))),
+            id: told_apart_by.fold(self.pattern.name().into(), |id, name| {
+                format!("{id}:{}", url_safe(name))
+            }),
             pattern: self.pattern,
             summary: self.summary(outline),
             scopes,
@@ -47,17 +54,29 @@ impl Finding {
     }
 
     fn summary(&self, outline: &Outline) -> String {
-        let owner = if self.owner == ROOT { "the top level".into() } else { list(outline, &[self.owner].into()) };
+        let owner = if self.owner == ROOT {
+            "the top level".into()
+        } else {
+            list(outline, &[self.owner].into())
+        };
         let members = list(outline, &self.members);
         let times = counted(self.frequency, "time");
         let cost = match self.needless {
             Work { undos: 0, calls: 0, .. } => String::new(),
             Work { undos, calls, .. } => {
-                format!(", at the cost of {} and {}", counted(undos, "needless undo"), counted(calls, "needless call"))
+                format!(
+                    ", at the cost of {} and {}",
+                    counted(undos, "needless undo"),
+                    counted(calls, "needless call")
+                )
             }
         };
         if let Some(failed) = self.failed {
-            let side = if self.pattern == Pattern::ParallelMerge { "beside" } else { "before" };
+            let side = if self.pattern == Pattern::ParallelMerge {
+                "beside"
+            } else {
+                "before"
+            };
             let failed = outline.name(failed);
             let needed = list(outline, &self.needed);
             return format!(
@@ -84,7 +103,11 @@ fn counted(count: u64, thing: &str) -> String {
 }
 
 fn list(outline: &Outline, states: &States) -> String {
-    let mut names: Vec<_> = states.iter().take(MAX_LISTED).map(|state| format!("`{}`", outline.name(*state))).collect();
+    let mut names: Vec<_> = states
+        .iter()
+        .take(MAX_LISTED)
+        .map(|state| format!("`{}`", outline.name(*state)))
+        .collect();
     if states.len() > MAX_LISTED {
         names.push(format!("{} more", states.len() - MAX_LISTED));
     }
@@ -97,5 +120,13 @@ fn list(outline: &Outline, states: &States) -> String {
 /// Names may have any letters. `~` marks their bytes, since a `%` would be decoded on the way.
 fn url_safe(name: &str) -> String {
     let is_safe = |byte: u8| byte.is_ascii_alphanumeric() || b"_-.".contains(&byte);
-    name.bytes().map(|byte| if is_safe(byte) { char::from(byte).into() } else { format!("~{byte:02x}") }).collect()
+    name.bytes()
+        .map(|byte| {
+            if is_safe(byte) {
+                char::from(byte).into()
+            } else {
+                format!("~{byte:02x}")
+            }
+        })
+        .collect()
 }

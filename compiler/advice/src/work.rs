@@ -42,8 +42,15 @@ impl std::ops::AddAssign for Work {
 
 impl Work {
     fn of(calls: &[&Step], undos: &[&Step]) -> Self {
-        let times = calls.iter().chain(undos).map(|row| row.ended_at.saturating_sub(row.started_at).max(0));
-        Self { undos: undos.len() as u64, calls: calls.len() as u64, ms: times.fold(0, i64::saturating_add) }
+        let times = calls
+            .iter()
+            .chain(undos)
+            .map(|row| row.ended_at.saturating_sub(row.started_at).max(0));
+        Self {
+            undos: undos.len() as u64,
+            calls: calls.len() as u64,
+            ms: times.fold(0, i64::saturating_add),
+        }
     }
 }
 
@@ -72,7 +79,10 @@ impl<'a> Costs<'a> {
     }
 
     fn within(&self, outline: &Outline, scope: StateId) -> impl Iterator<Item = (StateId, &Rows<'a>)> {
-        self.0.iter().map(|(state, rows)| (*state, rows)).filter(move |(state, _)| outline.is_within(*state, scope))
+        self.0
+            .iter()
+            .map(|(state, rows)| (*state, rows))
+            .filter(move |(state, _)| outline.is_within(*state, scope))
     }
 
     /// The work of `attempts` attempts at a state that led nowhere.
@@ -87,14 +97,26 @@ impl<'a> Costs<'a> {
     /// What these firings of one scope's rules threw away, for each state in it.
     pub fn discarded(&self, outline: &Outline, owner: StateId, firings: &[&Firing]) -> Vec<(StateId, Cost)> {
         let retries: u64 = firings.iter().map(|firing| firing.retries).sum();
-        let undoings = retries + firings.iter().filter(|firing| firing.undid && firing.retries == 0).count() as u64;
+        let undoings = retries
+            + firings
+                .iter()
+                .filter(|firing| firing.undid && firing.retries == 0)
+                .count() as u64;
         let Some(last) = firings.iter().map(|firing| firing.at).max().filter(|_| undoings > 0) else {
             return Vec::new();
         };
-        let starts = self.within(outline, owner).flat_map(|(_, rows)| &rows.calls).map(|call| call.started_at);
+        let starts = self
+            .within(outline, owner)
+            .flat_map(|(_, rows)| &rows.calls)
+            .map(|call| call.started_at);
         let resumed = starts.filter(|start| *start > last).min().unwrap_or(i64::MAX);
         let cost = |(state, rows): (StateId, &Rows)| {
-            let mut calls: Vec<&Step> = rows.calls.iter().copied().filter(|call| call.status != "failed").collect();
+            let mut calls: Vec<&Step> = rows
+                .calls
+                .iter()
+                .copied()
+                .filter(|call| call.status != "failed")
+                .collect();
             if !outline.repeats_in(state, owner) {
                 let all = Work::of(repeated(&calls, retries), first(&rows.undos, undoings));
                 return (state, Cost { all, ..Cost::default() });
@@ -102,10 +124,23 @@ impl<'a> Costs<'a> {
             calls.retain(|call| retries > 0 && call.started_at <= last);
             let undos = &rows.undos[..rows.undos.iter().take_while(|undo| undo.started_at <= resumed).count()];
             // Each attempt had one round that did fail. Its rows are left out already where the call itself failed.
-            let own = if rows.calls.iter().any(|call| call.status == "failed") { 0 } else { undoings };
+            let own = if rows.calls.iter().any(|call| call.status == "failed") {
+                0
+            } else {
+                undoings
+            };
             let of_other_rounds = Work::of(&calls[first(&calls, own).len()..], &undos[first(undos, own).len()..]);
-            (state, Cost { all: Work::of(&calls, undos), of_other_rounds })
+            (
+                state,
+                Cost {
+                    all: Work::of(&calls, undos),
+                    of_other_rounds,
+                },
+            )
         };
-        self.within(outline, owner).filter(|(state, _)| *state != owner).map(cost).collect()
+        self.within(outline, owner)
+            .filter(|(state, _)| *state != owner)
+            .map(cost)
+            .collect()
     }
 }

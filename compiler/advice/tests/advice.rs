@@ -26,7 +26,9 @@ fn source(text: &str) -> Source {
 
 fn definition(text: &str) -> Definition {
     let (checked, diagnostics) = selfserv_language::load(&source(text));
-    checked.unwrap_or_else(|| panic!("{}", diagnostics.render(&source(text), false))).definition
+    checked
+        .unwrap_or_else(|| panic!("{}", diagnostics.render(&source(text), false)))
+        .definition
 }
 
 /// `a` is a call, `a!` one that fails, `-a` an undo, `r?` a rule, and `r:retry=1` an action. Each takes 10 ms.
@@ -44,9 +46,16 @@ fn trace(story: &str) -> Vec<Step> {
         };
         if let Some(state) = word.strip_suffix('!') {
             fault = json!({"type": "busy", "state": state});
-            Step { status: "failed".into(), fault: fault.clone(), ..step(state, "call") }
+            Step {
+                status: "failed".into(),
+                fault: fault.clone(),
+                ..step(state, "call")
+            }
         } else if let Some(state) = word.strip_suffix('?') {
-            Step { fault: fault.clone(), ..step(state, "rule") }
+            Step {
+                fault: fault.clone(),
+                ..step(state, "rule")
+            }
         } else if let Some((state, action)) = word.split_once(':') {
             let (name, input) = match action.split_once('=') {
                 Some(("retry", count)) => ("retry", json!({"retry": count.parse::<u64>().unwrap()})),
@@ -54,9 +63,14 @@ fn trace(story: &str) -> Vec<Step> {
                 Some((name, state)) => (name, json!({"state": state})),
                 None => (action, json!(null)),
             };
-            Step { service: Some(name.into()), input, ..step(state, "action") }
+            Step {
+                service: Some(name.into()),
+                input,
+                ..step(state, "action")
+            }
         } else {
-            word.strip_prefix('-').map_or_else(|| step(word, "call"), |state| step(state, "undo"))
+            word.strip_prefix('-')
+                .map_or_else(|| step(word, "call"), |state| step(state, "undo"))
         }
     };
     story.split_whitespace().enumerate().map(row).collect()
@@ -103,14 +117,23 @@ fn a_pattern_is_advised_from_the_threshold_on() {
 #[test]
 fn a_fault_at_the_start_wastes_nothing() {
     let advice = only(CHAIN, FIRST_FAILS);
-    assert_eq!((advice.pattern, advice.needless_undos, advice.needless_calls), (Pattern::UpperSequentialSplit, 0, 0));
+    assert_eq!(
+        (advice.pattern, advice.needless_undos, advice.needless_calls),
+        (Pattern::UpperSequentialSplit, 0, 0)
+    );
 }
 
 #[test]
 fn faults_all_over_a_scope_give_no_advice() {
     assert!(ids(&miner(CHAIN, &[(5, LAST_FAILS), (5, FIRST_FAILS)])).is_empty());
     // The second fault has no `rule` row.
-    assert!(ids(&miner(CHAIN, &[(5, "a b c d! r? r:retry=1 -c -b -a a! r:retry=2 a b c d")])).is_empty());
+    assert!(
+        ids(&miner(
+            CHAIN,
+            &[(5, "a b c d! r? r:retry=1 -c -b -a a! r:retry=2 a b c d")]
+        ))
+        .is_empty()
+    );
     // A timeout or a postcondition of the scope itself.
     assert!(ids(&miner(CHAIN, &[(5, "a b c d r! r? r:retry=1 -d -c -b -a a b c d")])).is_empty());
 }
@@ -126,24 +149,44 @@ fn one_recovery_in_ten_may_stray() {
 fn the_part_spans_all_the_states_that_fail() {
     let advice = &miner(CHAIN, &[(2, LAST_FAILS), (2, "a b! r? r:retry=1 -a a b c d")]).advice(1)[0];
     assert_eq!(advice.states, ["b", "c", "d"]);
-    assert_eq!((advice.frequency, advice.needless_undos, advice.needless_calls), (4, 4, 4));
+    assert_eq!(
+        (advice.frequency, advice.needless_undos, advice.needless_calls),
+        (4, 4, 4)
+    );
 }
 
 #[test]
 fn the_part_has_what_a_new_attempt_depends_on() {
     let judged = CHAIN.replace("d: {call: n/d}", "d: {fail: busy}");
     assert_eq!(only(&judged, LAST_FAILS).states, ["c", "d"]);
-    let guarded = judged.replace("n/b,", "n/b, as: offer,").replace("next: d", "next: [{when: offer.bad, to: d}, end]");
+    let guarded = judged
+        .replace("n/b,", "n/b, as: offer,")
+        .replace("next: d", "next: [{when: offer.bad, to: d}, end]");
     assert_eq!(only(&guarded, LAST_FAILS).states, ["b", "c", "d"]);
     let steered = CHAIN.replace("[{retry", "[{set: {cheap: true}}, {retry");
-    assert_eq!(only(&steered.replace("n/b,", "n/b, with: '${ cheap }',"), LAST_FAILS).states, ["b", "c", "d"]);
-    assert!(ids(&miner(&steered.replace("n/a,", "n/a, with: '${ cheap }',"), &[(3, LAST_FAILS)])).is_empty());
+    assert_eq!(
+        only(&steered.replace("n/b,", "n/b, with: '${ cheap }',"), LAST_FAILS).states,
+        ["b", "c", "d"]
+    );
+    assert!(
+        ids(&miner(
+            &steered.replace("n/a,", "n/a, with: '${ cheap }',"),
+            &[(3, LAST_FAILS)]
+        ))
+        .is_empty()
+    );
 }
 
 #[test]
 fn the_last_undoing_of_a_failure_is_not_needless() {
-    let advice = only(CHAIN, "a b c d! r? r:retry=1 -c -b -a a b c d! r:retry=2 -c -b -a a b c d! -c -b -a");
-    assert_eq!((advice.frequency, advice.needless_undos, advice.needless_calls), (1, 6, 6));
+    let advice = only(
+        CHAIN,
+        "a b c d! r? r:retry=1 -c -b -a a b c d! r:retry=2 -c -b -a a b c d! -c -b -a",
+    );
+    assert_eq!(
+        (advice.frequency, advice.needless_undos, advice.needless_calls),
+        (1, 6, 6)
+    );
 }
 
 #[test]
@@ -171,7 +214,15 @@ states:
       r: {states: {a: {call: n/a, next: b}, b: {call: n/b}}, on: [{fault: any, do: [{retry: 1}]}]}
 ";
     let advice = only(text, "a a a b b! b! r? r? r:retry=1 r:retry=1 -a -a a a b b");
-    assert_eq!((advice.frequency, advice.instances, advice.needless_undos, advice.needless_calls), (2, 1, 2, 2));
+    assert_eq!(
+        (
+            advice.frequency,
+            advice.instances,
+            advice.needless_undos,
+            advice.needless_calls
+        ),
+        (2, 1, 2, 2)
+    );
 }
 
 #[test]
@@ -181,7 +232,10 @@ fn the_most_wasteful_comes_first() {
   größe: {{states: {{x: {{call: n/x, next: y}}, y: {{call: n/y}}}}, on: [{{fault: any, do: [retry]}}]}}"
     );
     let miner = miner(&text, &[(2, "x y! größe? größe:retry=1 -x x y"), (1, LAST_FAILS)]);
-    assert_eq!(ids(&miner), ["lower_sequential_split:r:d", "lower_sequential_split:gr~c3~b6~c3~9fe:y"]);
+    assert_eq!(
+        ids(&miner),
+        ["lower_sequential_split:r:d", "lower_sequential_split:gr~c3~b6~c3~9fe:y"]
+    );
 }
 
 const BACK: &str = "
@@ -196,15 +250,30 @@ const GOES_BACK: &str = "order quote pay! pay? pay:retry=1 pay! pay:back=order -
 #[test]
 fn a_merge_needs_recovery_that_nearly_always_reaches_out() {
     let advice = only(BACK, GOES_BACK);
-    assert_eq!((advice.id.as_str(), advice.needless_calls), ("sequential_merge:pay:quote", 1));
-    assert!(ids(&miner(BACK, &[(5, GOES_BACK), (5, "order quote pay! pay? pay:retry=1 pay")])).is_empty());
+    assert_eq!(
+        (advice.id.as_str(), advice.needless_calls),
+        ("sequential_merge:pay:quote", 1)
+    );
+    assert!(
+        ids(&miner(
+            BACK,
+            &[(5, GOES_BACK), (5, "order quote pay! pay? pay:retry=1 pay")]
+        ))
+        .is_empty()
+    );
     let near = BACK.replace("back: order", "back: quote");
     assert!(ids(&miner(&near, &[(5, "order quote pay! pay? pay:back=quote pay")])).is_empty());
 }
 
 #[test]
 fn rules_that_neither_undo_nor_repeat_give_no_advice() {
-    assert!(ids(&miner(&CHAIN.replace("{retry: 3}", "skip"), &[(5, "a b c d! r? r:skip")])).is_empty());
+    assert!(
+        ids(&miner(
+            &CHAIN.replace("{retry: 3}", "skip"),
+            &[(5, "a b c d! r? r:skip")]
+        ))
+        .is_empty()
+    );
     let called_off = CHAIN.replace("fault: busy, do: [{retry: 3}]", "signal: again, do: [{retry: 3}, skip]");
     assert!(ids(&miner(&called_off, &[(5, "a b r? r:retry=1 -b -a a b c d")])).is_empty());
 }
@@ -214,7 +283,9 @@ fn absurd_rows_are_survived() {
     let mut miner = Miner::new(&definition(CHAIN));
     miner.add(&[]);
     miner.add(&[Step::default()]);
-    miner.add(&trace("r:retry=9 zz zz! zz? zz:retry=1 wrapper? wrapper:back=r a? a:redo=r -zz"));
+    miner.add(&trace(
+        "r:retry=9 zz zz! zz? zz:retry=1 wrapper? wrapper:back=r a? a:redo=r -zz",
+    ));
     assert!(miner.advice(0).is_empty());
     let mut steps = trace(LAST_FAILS);
     for step in steps.iter_mut() {
@@ -225,5 +296,8 @@ fn absurd_rows_are_survived() {
         (step.started_at, step.ended_at) = (i64::MAX, i64::MIN);
     }
     miner.add(&steps);
-    assert_eq!((miner.advice(2)[0].needless_calls, miner.advice(2)[0].needless_ms), (6, i64::MAX));
+    assert_eq!(
+        (miner.advice(2)[0].needless_calls, miner.advice(2)[0].needless_ms),
+        (6, i64::MAX)
+    );
 }

@@ -56,9 +56,13 @@ impl Writer {
             self.node(node);
         }
         for edge in &region.edges {
-            let label = edge
-                .short_label()
-                .map(|label| format!("label={}, labeltooltip={}", quote(&[label]), tooltip(edge.label.as_slice())));
+            let label = edge.short_label().map(|label| {
+                format!(
+                    "label={}, labeltooltip={}",
+                    quote(&[label]),
+                    tooltip(edge.label.as_slice())
+                )
+            });
             self.edge(&region.nodes[edge.from], &region.nodes[edge.to], edge.kind, label);
         }
     }
@@ -66,7 +70,11 @@ impl Writer {
     fn node(&mut self, node: &Node) {
         let label = quote(&[node.heading(), node.short_notes()].concat());
         let words = format!("label={label}, tooltip={}", tooltip(&node.tooltip()));
-        let dashed = if node.inline || node.shape == Shape::Rules { ",dashed" } else { "" };
+        let dashed = if node.inline || node.shape == Shape::Rules {
+            ",dashed"
+        } else {
+            ""
+        };
         let mark = format!(r#"label="", style=filled, fixedsize=true, width=0.16, color="{INK}", fillcolor="{INK}""#);
         let attributes = match node.shape {
             Shape::Start => format!("shape=circle, {mark}"),
@@ -104,7 +112,9 @@ impl Writer {
             };
             let name = quote(&[text::shorten(name, text::LINE)]);
             self.open(&format!("subgraph cluster_{}_{index}", node.id));
-            self.line(&format!(r#"graph [label={name}, tooltip={name}, style="rounded,dashed"]"#));
+            self.line(&format!(
+                r#"graph [label={name}, tooltip={name}, style="rounded,dashed"]"#
+            ));
             self.region(region);
             self.close();
         }
@@ -127,7 +137,11 @@ impl Writer {
                 attributes.push(format!("{key}=cluster_{}", node.id));
             }
         }
-        let attributes = if attributes.is_empty() { String::new() } else { format!(" [{}]", attributes.join(", ")) };
+        let attributes = if attributes.is_empty() {
+            String::new()
+        } else {
+            format!(" [{}]", attributes.join(", "))
+        };
         let head = to.regions.first().and_then(|region| region.nodes.first()).unwrap_or(to);
         self.line(&format!("n{} -> n{}{attributes}", tail(from).id, head.id));
     }
@@ -135,7 +149,11 @@ impl Writer {
 
 /// What stands for a scope when an edge leaves it: the last node of its largest region, which is likely the lowest.
 fn tail(node: &Node) -> &Node {
-    node.regions.iter().max_by_key(|region| region.nodes.len()).and_then(|it| it.nodes.last()).map_or(node, tail)
+    node.regions
+        .iter()
+        .max_by_key(|region| region.nodes.len())
+        .and_then(|it| it.nodes.last())
+        .map_or(node, tail)
 }
 
 fn tooltip(lines: &[String]) -> String {
@@ -144,6 +162,11 @@ fn tooltip(lines: &[String]) -> String {
 
 /// Graphviz reads backslashes and entities inside strings.
 fn quote(lines: &[String]) -> String {
-    let escape = |line: &String| text::clean(line).replace('\\', r"\\").replace('"', "\\\"").replace('&', "&amp;");
+    let escape = |line: &String| {
+        text::clean(line)
+            .replace('\\', r"\\")
+            .replace('"', "\\\"")
+            .replace('&', "&amp;")
+    };
     format!("\"{}\"", lines.iter().map(escape).collect::<Vec<_>>().join(r"\n"))
 }

@@ -34,5 +34,9 @@ pub fn providers(definition: &Definition) -> Vec<String> {
     let mut calls: Vec<_> = definition.calls().collect();
     calls.sort_by_key(|call| call.span.start);
     let mut seen = BTreeSet::new();
-    calls.iter().filter(|call| seen.insert(&call.node)).map(|call| call.node.clone()).collect()
+    calls
+        .iter()
+        .filter(|call| seen.insert(&call.node))
+        .map(|call| call.node.clone())
+        .collect()
 }

@@ -15,7 +15,11 @@ struct Writer {
 }
 
 pub fn write(chart: &Chart) -> String {
-    let mut writer = Writer { out: "flowchart TB\n".into(), depth: 1, ..Writer::default() };
+    let mut writer = Writer {
+        out: "flowchart TB\n".into(),
+        depth: 1,
+        ..Writer::default()
+    };
     for node in &chart.rules {
         writer.node(node);
     }
@@ -25,7 +29,9 @@ pub fn write(chart: &Chart) -> String {
     writer.line(&format!("classDef plain fill:{PAPER},stroke:{LINE},color:{INK}"));
     writer.line(&format!("classDef terminal fill:{INK},stroke:{INK},color:{PAPER}"));
     for (slot, colour) in palette::PROVIDERS.iter().enumerate().take(chart.providers.len()) {
-        writer.line(&format!("classDef p{slot} fill:{PAPER},stroke:{colour},stroke-width:2px,color:{INK}"));
+        writer.line(&format!(
+            "classDef p{slot} fill:{PAPER},stroke:{colour},stroke-width:2px,color:{INK}"
+        ));
     }
     writer.style_edges(&[EdgeKind::Goto, EdgeKind::Back], RULE, "6 4");
     writer.style_edges(&[EdgeKind::Cancel], CANCEL, "2 4");
@@ -52,14 +58,21 @@ impl Writer {
             self.node(node);
         }
         for edge in &region.edges {
-            self.edge(&region.nodes[edge.from], &region.nodes[edge.to], edge.kind, edge.short_label());
+            self.edge(
+                &region.nodes[edge.from],
+                &region.nodes[edge.to],
+                edge.kind,
+                edge.short_label(),
+            );
         }
     }
 
     fn node(&mut self, node: &Node) {
         let id = node.id;
         let label = quote(&[node.heading(), node.short_notes()].concat());
-        let class = node.provider.map_or("plain".into(), |index| format!("p{}", palette::slot(index)));
+        let class = node
+            .provider
+            .map_or("plain".into(), |index| format!("p{}", palette::slot(index)));
         match node.shape {
             Shape::Scope => self.scope(node),
             Shape::Start => self.line(&format!("n{id}((\" \")):::terminal")),
@@ -105,13 +118,19 @@ impl Writer {
         let numbers = (0..self.edges.len()).filter(|number| kinds.contains(&self.edges[*number]));
         let numbers: Vec<String> = numbers.map(|number| number.to_string()).collect();
         if !numbers.is_empty() {
-            self.line(&format!("linkStyle {} stroke:{colour},stroke-dasharray:{dashes}", numbers.join(",")));
+            self.line(&format!(
+                "linkStyle {} stroke:{colour},stroke-dasharray:{dashes}",
+                numbers.join(",")
+            ));
         }
     }
 }
 
 fn quote(lines: &[String]) -> String {
-    format!("\"{}\"", lines.iter().map(|line| escape(line)).collect::<Vec<_>>().join("<br>"))
+    format!(
+        "\"{}\"",
+        lines.iter().map(|line| escape(line)).collect::<Vec<_>>().join("<br>")
+    )
 }
 
 /// A quoted label is still read as HTML, Markdown and directives, so all but harmless characters become entities.
@@ -133,7 +152,10 @@ fn escape(line: &str) -> String {
             out += &format!("#{};", u32::from(character))
         }
         // Even as entities these pairs are a line break and Mermaid's own markers, so a word joiner parts them.
-        if matches!(characters[at..], ['\\', 'n', ..] | ['\u{fb02}', '°', ..] | ['¶', 'ß', ..]) {
+        if matches!(
+            characters[at..],
+            ['\\', 'n', ..] | ['\u{fb02}', '°', ..] | ['¶', 'ß', ..]
+        ) {
             out += "#8288;";
         }
     }

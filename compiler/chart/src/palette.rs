@@ -9,8 +9,9 @@ pub const PANEL: &str = "#f6f8fb";
 pub const BADGE: &str = "#e9edf4";
 pub const RULE: &str = "#b4690e";
 pub const CANCEL: &str = "#cf3f4a";
-pub const PROVIDERS: [&str; 8] =
-    ["#3b6fe0", "#d9730d", "#12936f", "#a34fd6", "#d6407a", "#0e8fb3", "#8a8a12", "#7a5c48"];
+pub const PROVIDERS: [&str; 8] = [
+    "#3b6fe0", "#d9730d", "#12936f", "#a34fd6", "#d6407a", "#0e8fb3", "#8a8a12", "#7a5c48",
+];
 
 /// Which of [`PROVIDERS`] a provider has.
 pub fn slot(provider: usize) -> usize {

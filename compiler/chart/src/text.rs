@@ -10,7 +10,10 @@ pub fn clean(text: &str) -> String {
         character.is_control()
             || matches!(character, '\u{fffe}' | '\u{ffff}' | '\u{202a}'..='\u{202e}' | '\u{2066}'..='\u{2069}')
     };
-    text.split_whitespace().collect::<Vec<_>>().join(" ").replace(is_unfit, "\u{fffd}")
+    text.split_whitespace()
+        .collect::<Vec<_>>()
+        .join(" ")
+        .replace(is_unfit, "\u{fffd}")
 }
 
 /// Cleaned, and cut to so many columns. A wide character takes two.

@@ -18,7 +18,9 @@ fn edges(picture: &Element) -> Vec<String> {
         let class = edge.get("class");
         let from = edge.get("data-from");
         let to = edge.get("data-to");
-        format!("{class}: {from} > {to} {}", edge.texts("label").concat()).trim().to_owned()
+        format!("{class}: {from} > {to} {}", edge.texts("label").concat())
+            .trim()
+            .to_owned()
     };
     picture.all("edge").map(describe).collect()
 }
@@ -34,7 +36,10 @@ fn examples_are_drawn_cleanly_and_the_same_each_time() {
         let dot = dot(definition);
         let mermaid = mermaid(definition);
         assert_eq!(dot.matches(" -> n").count(), count);
-        assert_eq!(mermaid.matches(" -->").count() + mermaid.matches(" -.->").count(), count);
+        assert_eq!(
+            mermaid.matches(" -->").count() + mermaid.matches(" -.->").count(),
+            count
+        );
     }
 }
 
@@ -44,10 +49,18 @@ fn pictures_keep_to_what_the_console_expects() {
         let picture = Element::parse(&svg(&definition));
         let providers = providers(&definition);
         assert!(picture.is("chart") && picture.get("role") == "img" && picture.children[1].is("backdrop"));
-        assert_eq!(picture.get("viewBox"), format!("0 0 {} {}", picture.get("width"), picture.get("height")));
+        assert_eq!(
+            picture.get("viewBox"),
+            format!("0 0 {} {}", picture.get("width"), picture.get("height"))
+        );
         for element in picture.children.iter().flat_map(|it| it.children.iter().chain([it])) {
             assert!(["title", "g", "rect", "circle", "path", "text"].contains(&element.tag.as_str()));
-            assert!(element.attributes.keys().all(|key| key != "style" && !key.contains("href")));
+            assert!(
+                element
+                    .attributes
+                    .keys()
+                    .all(|key| key != "style" && !key.contains("href"))
+            );
             assert!(element.children.iter().all(|child| child.tag != "g"));
         }
         let sheet = |it: &Element| ["scope", "edge", "state"].iter().position(|class| it.is(class));
@@ -77,8 +90,14 @@ fn random_graphs_are_drawn_cleanly() {
 #[test]
 fn without_cycles_every_transition_goes_down() {
     for seed in 100..140 {
-        for edge in check(&random(seed, false)).all("edge").filter(|edge| edge.get("class") == "edge") {
-            assert!(trace(edge.one("line")).is_sorted_by(|a, b| a.1 <= b.1), "seed {seed}: {edge:?}");
+        for edge in check(&random(seed, false))
+            .all("edge")
+            .filter(|edge| edge.get("class") == "edge")
+        {
+            assert!(
+                trace(edge.one("line")).is_sorted_by(|a, b| a.1 <= b.1),
+                "seed {seed}: {edge:?}"
+            );
         }
     }
 }
@@ -88,7 +107,10 @@ fn crossings_that_can_be_avoided_are() {
     // In the order written, the branches of `a` and `c` cross those of `b`.
     let tangled = "s: {split: and, next: [a, b, c]}\na: {next: x}\nb: {next: y}\nc: {next: x}\nx: {join: and}\ny: {}";
     assert_eq!(crossings(&check(&lines(tangled))), 0);
-    let cycles = examples().into_iter().find(|it| it.name.text == "arbitrary_cycles").unwrap();
+    let cycles = examples()
+        .into_iter()
+        .find(|it| it.name.text == "arbitrary_cycles")
+        .unwrap();
     assert_eq!(crossings(&check(&cycles)), 0);
     let complete =
         "s: {split: and, next: [a, b]}\na: {split: and, next: [x, y]}\nb: {split: and, next: [x, y]}\nx: {}\ny: {}";
@@ -102,7 +124,9 @@ fn a_chain_stays_straight_beside_rules_and_loops() {
          b: {wait: 1s, next: [{when: input.again, to: b}, c], cancels: a}
          c: {call: n/s, on: [{fault: any, do: [{instead: {call: m/s}}, {back: a}]}]}",
     ));
-    let middles = ["a", "b", "c"].map(|name| Area::of(picture.state(name).one("box"))).map(|it| it.left + it.right);
+    let middles = ["a", "b", "c"]
+        .map(|name| Area::of(picture.state(name).one("box")))
+        .map(|it| it.left + it.right);
     assert_eq!(middles, [middles[0]; 3]);
 }
 
@@ -129,8 +153,14 @@ fn helper_states_are_folded_into_what_was_written() {
     ];
     assert_eq!(edges(&picture), expected);
     assert_eq!(picture.state("a").texts("mark"), ["AND"]);
-    assert_eq!(picture.state("b").texts("mark"), ["cancels a", "on late → back a", "on signal stop → undo, goto c, d"]);
-    assert_eq!(picture.state("c").texts("mark"), ["on signal again → redo inner", "policies careful"]);
+    assert_eq!(
+        picture.state("b").texts("mark"),
+        ["cancels a", "on late → back a", "on signal stop → undo, goto c, d"]
+    );
+    assert_eq!(
+        picture.state("c").texts("mark"),
+        ["on signal again → redo inner", "policies careful"]
+    );
 }
 
 #[test]
@@ -144,8 +174,14 @@ fn cards_say_what_their_states_do() {
           e: {fail: {type: sold_out}}",
     ));
     let details = ["a", "b", "c", "d", "e", "wrapper.run1"].map(|name| picture.state(name).one("detail").text.as_str());
-    assert_eq!(details, ["n/s", "wait 5s", "receive go", "set x", "fail sold_out", "mail/remind"]);
-    assert_eq!(picture.state("a").texts("mark"), ["each item", "timeout 5s", "undo", "AND"]);
+    assert_eq!(
+        details,
+        ["n/s", "wait 5s", "receive go", "set x", "fail sold_out", "mail/remind"]
+    );
+    assert_eq!(
+        picture.state("a").texts("mark"),
+        ["each item", "timeout 5s", "undo", "AND"]
+    );
     assert_eq!(picture.state("c").texts("mark"), ["until result.ok"]);
     assert_eq!(picture.state("d").texts("mark"), ["first 1"]);
     assert_eq!(picture.one("rules").texts("mark"), ["after 5m → run", "timeout 1h"]);
@@ -161,8 +197,14 @@ fn users_text_stays_text() {
     );
     let picture = check(&definition);
     assert_eq!(picture.children[0].text, "graph\n</title><script>\u{fffd}\u{fffd}");
-    assert_eq!(edges(&picture)[1], r#"edge: subgraph > click input.a == '"<b>&lt;\\N%%|`#1;'"#);
-    assert_eq!(picture.state("click").one("detail").text, "fail \"] end\u{fffd}\u{fffd}\\");
+    assert_eq!(
+        edges(&picture)[1],
+        r#"edge: subgraph > click input.a == '"<b>&lt;\\N%%|`#1;'"#
+    );
+    assert_eq!(
+        picture.state("click").one("detail").text,
+        "fail \"] end\u{fffd}\u{fffd}\\"
+    );
     assert!(dot(&definition).contains(r#"label="input.a == '\"<b>&amp;lt;\\\\N%%|`#1;'""#));
     assert!(mermaid(&lines(r"a: {fail: 'x\ny'}")).contains("x#92;#8288;ny"));
     let mermaid = mermaid(&definition);
@@ -200,8 +242,13 @@ fn the_longest_chain_with_a_long_edge_from_every_state() {
 fn a_wide_fork() {
     let names: Vec<String> = (0..1000).map(|at| format!("s{at}")).collect();
     let fork = format!("fork: {{split: and, next: [{}]}}", names.join(", "));
-    let branches = names.iter().map(|name| format!("{name}: {{call: {name}/s, next: join}}"));
-    check_large(&service("fork", [fork].into_iter().chain(branches).chain(["join: {join: and}".into()])));
+    let branches = names
+        .iter()
+        .map(|name| format!("{name}: {{call: {name}/s, next: join}}"));
+    check_large(&service(
+        "fork",
+        [fork].into_iter().chain(branches).chain(["join: {join: and}".into()]),
+    ));
 }
 
 #[test]
@@ -209,14 +256,18 @@ fn many_long_edges_in_both_directions() {
     let mut rng = fastrand::Rng::with_seed(1);
     let state = |at| {
         let [to, cancels] = [(); 2].map(|_| rng.usize(..2000));
-        format!("s{at}: {{cancels: s{cancels}, next: [{{when: input.jump, to: s{to}}}, s{}]}}", at + 1)
+        format!(
+            "s{at}: {{cancels: s{cancels}, next: [{{when: input.jump, to: s{to}}}, s{}]}}",
+            at + 1
+        )
     };
     check_large(&service("tangle", (0..2000).map(state).chain(["s2000: {}".into()])));
 }
 
 #[test]
 fn deep_nesting() {
-    let nested =
-        (0..30).fold("leaf: {call: n/s}".into(), |inner: String, at| format!("s{at}: {{states: {{{inner}}}}}"));
+    let nested = (0..30).fold("leaf: {call: n/s}".into(), |inner: String, at| {
+        format!("s{at}: {{states: {{{inner}}}}}")
+    });
     check_large(&service("deep", [nested]));
 }

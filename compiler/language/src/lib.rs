@@ -50,12 +50,19 @@ pub fn load(source: &Source) -> (Option<Checked>, Diagnostics) {
         true => RuleSet::read(source, &tree, &mut diagnostics).map(Definition::of_rule_set),
         false => definition::read(source, &tree, &mut diagnostics),
     });
-    (definition.and_then(|definition| check(definition, &mut diagnostics)), diagnostics)
+    (
+        definition.and_then(|definition| check(definition, &mut diagnostics)),
+        diagnostics,
+    )
 }
 
 /// For a definition however it has been read. Nothing if the diagnostics then hold an error.
 pub fn check(definition: Definition, diagnostics: &mut Diagnostics) -> Option<Checked> {
     let analysis = Analysis::new(&definition);
-    let checked = Checked { soundness: analysis.report(diagnostics), definition, analysis: Arc::new(analysis) };
+    let checked = Checked {
+        soundness: analysis.report(diagnostics),
+        definition,
+        analysis: Arc::new(analysis),
+    };
     Some(checked).filter(|_| diagnostics.error_count() == 0)
 }

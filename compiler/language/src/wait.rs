@@ -15,7 +15,10 @@ impl Pause {
             (Self::Until(_), _) => parse_instant(value),
             (Self::For(_), Value::String(text)) if is_negative_duration(text) => Ok(since),
             (Self::For(_), Value::String(text)) => Ok(since.saturating_add_unsigned(parse_duration(text)?)),
-            (Self::For(_), _) => Err(format!("`wait` needs a duration such as \"30s\", not {:.80}", value.to_string())),
+            (Self::For(_), _) => Err(format!(
+                "`wait` needs a duration such as \"30s\", not {:.80}",
+                value.to_string()
+            )),
         }
     }
 }

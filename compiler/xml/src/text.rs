@@ -17,7 +17,10 @@ pub struct Problem {
 
 impl Problem {
     pub fn at(offset: usize, message: impl Into<String>) -> Self {
-        Self { offset, message: message.into() }
+        Self {
+            offset,
+            message: message.into(),
+        }
     }
 }
 
@@ -45,18 +48,22 @@ fn label_in(text: &str) -> Option<&str> {
 pub fn decode(bytes: &[u8]) -> (String, Option<Problem>) {
     let head = String::from_utf8_lossy(&bytes[..bytes.len().min(200)]);
     let label = label_in(&head);
-    let (encoding, start) =
-        match (encoding_by_start(bytes), label.map(|label| Encoding::for_label_no_replacement(label.as_bytes()))) {
-            (Some(found), _) => found,
-            // A declaration that could be read as ASCII is not in UTF-16, whatever it says.
-            (None, Some(Some(declared))) => (declared.output_encoding(), 0),
-            (None, Some(None)) => {
-                let message =
-                    format!("the encoding `{}` is unknown; save the file as UTF-8", label.unwrap_or_default());
-                return (String::from_utf8_lossy(bytes).into(), Some(Problem::at(0, message)));
-            }
-            (None, None) => (UTF_8, 0),
-        };
+    let (encoding, start) = match (
+        encoding_by_start(bytes),
+        label.map(|label| Encoding::for_label_no_replacement(label.as_bytes())),
+    ) {
+        (Some(found), _) => found,
+        // A declaration that could be read as ASCII is not in UTF-16, whatever it says.
+        (None, Some(Some(declared))) => (declared.output_encoding(), 0),
+        (None, Some(None)) => {
+            let message = format!(
+                "the encoding `{}` is unknown; save the file as UTF-8",
+                label.unwrap_or_default()
+            );
+            return (String::from_utf8_lossy(bytes).into(), Some(Problem::at(0, message)));
+        }
+        (None, None) => (UTF_8, 0),
+    };
     let (text, is_malformed) = encoding.decode_without_bom_handling(&bytes[start..]);
     let message = format!(
         "this is not {} text; name its encoding in the first line, as in <?xml version=\"1.0\" encoding=\"ISO-8859-1\"?>",
@@ -65,18 +72,30 @@ pub fn decode(bytes: &[u8]) -> (String, Option<Problem>) {
     // The text is stored and passed on as UTF-8, so it must not go on saying otherwise.
     let declared = label_in(&text).filter(|label| !label.is_empty());
     let text = declared.map_or_else(|| text.to_string(), |label| text.replacen(label, "UTF-8", 1));
-    let problem = text.find('\u{fffd}').filter(|_| is_malformed).map(|at| Problem::at(at, message));
+    let problem = text
+        .find('\u{fffd}')
+        .filter(|_| is_malformed)
+        .map(|at| Problem::at(at, message));
     (text, problem)
 }
 
 impl Element {
     pub fn parse(text: &str) -> Result<Self, Problem> {
         // People and templates put blank lines before the declaration.
-        let start = text.len() - text.trim_start_matches(|it: char| it.is_whitespace() || it == '\u{feff}').len();
-        let shifted = |problem: Problem| Problem { offset: problem.offset + start, ..problem };
+        let start = text.len()
+            - text
+                .trim_start_matches(|it: char| it.is_whitespace() || it == '\u{feff}')
+                .len();
+        let shifted = |problem: Problem| Problem {
+            offset: problem.offset + start,
+            ..problem
+        };
         let text = &text[start..];
         check_bounds(text).map_err(shifted)?;
-        let options = ParsingOptions { allow_dtd: true, ..ParsingOptions::default() };
+        let options = ParsingOptions {
+            allow_dtd: true,
+            ..ParsingOptions::default()
+        };
         let document =
             Document::parse_with_options(text, options).map_err(|error| shifted(problem_of(text, &error)))?;
         Ok(convert(document.root_element(), start))
@@ -84,10 +103,15 @@ impl Element {
 }
 
 fn convert(node: Node, start: usize) -> Element {
-    let mut element = Element { offset: start + node.range().start, ..Element::new(node.tag_name().name(), []) };
+    let mut element = Element {
+        offset: start + node.range().start,
+        ..Element::new(node.tag_name().name(), [])
+    };
     for attribute in node.attributes() {
         if element.attribute(attribute.name()).is_none() {
-            element.attributes.push((attribute.name().into(), attribute.value().into()));
+            element
+                .attributes
+                .push((attribute.name().into(), attribute.value().into()));
         }
     }
     for child in node.children() {
@@ -104,11 +128,27 @@ fn problem_of(text: &str, error: &roxmltree::Error) -> Problem {
     use roxmltree::Error::{UnclosedRootNode, UnexpectedEndOfStream};
     let place = error.pos();
     let said = error.to_string();
-    let line: usize = text.split_inclusive('\n').take(place.row as usize - 1).map(str::len).sum();
-    let column = text[line..].char_indices().nth(place.col as usize - 1).map_or(0, |(at, _)| at);
-    let offset =
-        if matches!(error, UnclosedRootNode | UnexpectedEndOfStream) { text.trim_end().len() } else { line + column };
-    Problem::at(offset, format!("this is not well-formed XML: {:.300}", said.replace(&format!(" at {place}"), "")))
+    let line: usize = text
+        .split_inclusive('\n')
+        .take(place.row as usize - 1)
+        .map(str::len)
+        .sum();
+    let column = text[line..]
+        .char_indices()
+        .nth(place.col as usize - 1)
+        .map_or(0, |(at, _)| at);
+    let offset = if matches!(error, UnclosedRootNode | UnexpectedEndOfStream) {
+        text.trim_end().len()
+    } else {
+        line + column
+    };
+    Problem::at(
+        offset,
+        format!(
+            "this is not well-formed XML: {:.300}",
+            said.replace(&format!(" at {place}"), "")
+        ),
+    )
 }
 
 /// The parser recurses, expands entities with no bound on the total, and compares every attribute with every other.
@@ -121,10 +161,13 @@ fn check_bounds(text: &str) -> Result<(), Problem> {
     while let Some(next) = text[at..].find('<') {
         at += next;
         let rest = &text[at..];
-        let skipped =
-            [("<!--", "-->"), ("<![CDATA[", "]]>"), ("<?", "?>")].into_iter().find(|(open, _)| rest.starts_with(open));
+        let skipped = [("<!--", "-->"), ("<![CDATA[", "]]>"), ("<?", "?>")]
+            .into_iter()
+            .find(|(open, _)| rest.starts_with(open));
         if let Some((open, close)) = skipped {
-            at += rest[open.len()..].find(close).map_or(rest.len(), |end| open.len() + end + close.len());
+            at += rest[open.len()..]
+                .find(close)
+                .map_or(rest.len(), |end| open.len() + end + close.len());
             continue;
         }
         let mut quote = None;
@@ -139,7 +182,11 @@ fn check_bounds(text: &str) -> Result<(), Problem> {
         let refusal = if tag.starts_with("<!ENTITY") {
             let (head, value) = tag.split_once(['"', '\'']).unwrap_or_default();
             (longest_entity, entities) = (longest_entity.max(value.len()), entities + 1);
-            if head.split_whitespace().skip(2).any(|word| ["SYSTEM", "PUBLIC"].contains(&word)) {
+            if head
+                .split_whitespace()
+                .skip(2)
+                .any(|word| ["SYSTEM", "PUBLIC"].contains(&word))
+            {
                 Some("external entities are never read".into())
             } else if value.contains('<') || references(value) > 0 || entities > MAX_ATTRIBUTES {
                 Some(format!(
@@ -171,6 +218,10 @@ fn check_bounds(text: &str) -> Result<(), Problem> {
 fn references(text: &str) -> usize {
     text.split('&')
         .skip(1)
-        .filter(|rest| !["#", "lt;", "gt;", "amp;", "quot;", "apos;"].iter().any(|it| rest.starts_with(it)))
+        .filter(|rest| {
+            !["#", "lt;", "gt;", "amp;", "quot;", "apos;"]
+                .iter()
+                .any(|it| rest.starts_with(it))
+        })
         .count()
 }

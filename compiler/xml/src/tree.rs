@@ -26,7 +26,11 @@ impl PartialEq for Element {
 
 impl Element {
     pub fn new(name: &str, children: impl IntoIterator<Item = Element>) -> Self {
-        Self { name: name.into(), children: children.into_iter().map(Content::Element).collect(), ..Self::default() }
+        Self {
+            name: name.into(),
+            children: children.into_iter().map(Content::Element).collect(),
+            ..Self::default()
+        }
     }
 
     pub fn with_text(name: &str, text: &str) -> Self {
@@ -44,13 +48,20 @@ impl Element {
     }
 
     pub fn attribute(&self, name: &str) -> Option<&str> {
-        self.attributes.iter().find(|(known, _)| known == name).map(|(_, value)| value.as_str())
+        self.attributes
+            .iter()
+            .find(|(known, _)| known == name)
+            .map(|(_, value)| value.as_str())
     }
 
     pub fn elements(&self) -> impl DoubleEndedIterator<Item = &Element> + Clone {
-        self.children
-            .iter()
-            .filter_map(|child| if let Content::Element(element) = child { Some(element) } else { None })
+        self.children.iter().filter_map(|child| {
+            if let Content::Element(element) = child {
+                Some(element)
+            } else {
+                None
+            }
+        })
     }
 
     pub fn all<'a>(&'a self, name: &'a str) -> impl Iterator<Item = &'a Element> + Clone {
@@ -65,7 +76,13 @@ impl Element {
     pub fn text(&self) -> String {
         self.children
             .iter()
-            .filter_map(|child| if let Content::Text(text) = child { Some(text.as_str()) } else { None })
+            .filter_map(|child| {
+                if let Content::Text(text) = child {
+                    Some(text.as_str())
+                } else {
+                    None
+                }
+            })
             .collect()
     }
 
@@ -99,7 +116,9 @@ pub fn escape(text: &str, is_attribute: bool) -> String {
 impl fmt::Display for Element {
     fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
         write!(out, "<{}", self.name)?;
-        self.attributes.iter().try_for_each(|(name, value)| write!(out, " {name}=\"{}\"", escape(value, true)))?;
+        self.attributes
+            .iter()
+            .try_for_each(|(name, value)| write!(out, " {name}=\"{}\"", escape(value, true)))?;
         if self.children.is_empty() {
             return out.write_str("/>");
         }

@@ -23,7 +23,10 @@ pub fn load(source: &Source) -> (Option<Checked>, Diagnostics) {
     }
     let mut diagnostics = Diagnostics::default();
     let definition = import(source, |_| {}, &mut diagnostics);
-    (definition.and_then(|definition| check(definition, &mut diagnostics)), diagnostics)
+    (
+        definition.and_then(|definition| check(definition, &mut diagnostics)),
+        diagnostics,
+    )
 }
 
 /// With the bindings that the source has, as `adjust` leaves them.

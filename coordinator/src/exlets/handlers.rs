@@ -31,7 +31,9 @@ fn detail(primitive: &Primitive) -> Value {
 
 impl<'a> Site<'a, '_> {
     pub(crate) fn handle(&mut self, mut scope: Scope<'a>, mut reaction: Reaction) {
-        let Some(kind) = exception_of(&reaction).map(kind_of) else { return };
+        let Some(kind) = exception_of(&reaction).map(kind_of) else {
+            return;
+        };
         if let Some(range) = reaction.left.take() {
             return self.undo_and_resume(scope, reaction, range);
         }
@@ -47,7 +49,9 @@ impl<'a> Site<'a, '_> {
         }
         let handler = self.handler_of(&scope, &reaction);
         while let Some(primitive) = handler.get(reaction.action as usize) {
-            let Some(onward) = self.apply(scope, reaction, primitive) else { return };
+            let Some(onward) = self.apply(scope, reaction, primitive) else {
+                return;
+            };
             (scope, reaction) = (onward.0, past_action(onward.1));
         }
         self.conclude_handler(scope, reaction, &handler);
@@ -79,16 +83,31 @@ impl<'a> Site<'a, '_> {
         edit_exception(&mut reaction, |exception| exception.settling = settling);
         // Nothing more is to start in an instance that is being removed.
         let is_total = matches!(primitive, Primitive::Remove(reach) if *reach != Reach::Item);
-        if is_total { self.suspend_for(scope, reaction, Reach::Instance) } else { Some((scope, reaction)) }
+        if is_total {
+            self.suspend_for(scope, reaction, Reach::Instance)
+        } else {
+            Some((scope, reaction))
+        }
     }
 
     fn conclude_handler(&mut self, mut scope: Scope<'a>, reaction: Reaction, handler: &[Primitive]) {
         let exception = exception_of(&reaction).cloned().unwrap_or_default();
         let state = &scope.coordinator.state;
-        let next_stage = Reaction { stage: 1, ..reaction.clone() };
-        match exception.settling.checked_sub(1).and_then(|at| handler.get(at as usize)) {
+        let next_stage = Reaction {
+            stage: 1,
+            ..reaction.clone()
+        };
+        match exception
+            .settling
+            .checked_sub(1)
+            .and_then(|at| handler.get(at as usize))
+        {
             Some(Primitive::Remove(Reach::Item)) => {
-                self.handle_fault(scope, Fault::new(REMOVED, format!("a handler has removed `{state}`")), None);
+                self.handle_fault(
+                    scope,
+                    Fault::new(REMOVED, format!("a handler has removed `{state}`")),
+                    None,
+                );
             }
             Some(Primitive::Remove(reach @ (Reach::Ancestors | Reach::All)))
                 if reaction.action as usize == handler.len() =>
@@ -125,7 +144,14 @@ impl<'a> Site<'a, '_> {
                 }
                 _ => match exception.timer {
                     Some(rule) => {
-                        _ = self.react(scope, Reaction { event: Some(Event::Timer(rule)), rule, ..Reaction::default() })
+                        _ = self.react(
+                            scope,
+                            Reaction {
+                                event: Some(Event::Timer(rule)),
+                                rule,
+                                ..Reaction::default()
+                            },
+                        )
                     }
                     None => self.complete_if_idle(scope),
                 },
@@ -142,11 +168,21 @@ impl<'a> Site<'a, '_> {
         let fault = match stall {
             Stall::LeftSuspended => Fault::new("suspended", "a handler has left it suspended"),
             _ => cause.or(exception.fault).unwrap_or_else(|| {
-                let trigger = case.get("trigger").map(|trigger| format!(" {trigger}")).unwrap_or_default();
-                Fault::new("no_rule", format!("`{set}` has no rule for this {}{trigger}", exception.kind))
+                let trigger = case
+                    .get("trigger")
+                    .map(|trigger| format!(" {trigger}"))
+                    .unwrap_or_default();
+                Fault::new(
+                    "no_rule",
+                    format!("`{set}` has no rule for this {}{trigger}", exception.kind),
+                )
             }),
         };
-        let state = if fault.state.is_empty() { scope.coordinator.state.clone() } else { fault.state.clone() };
+        let state = if fault.state.is_empty() {
+            scope.coordinator.state.clone()
+        } else {
+            fault.state.clone()
+        };
         self.await_decision(scope, reaction, "exception", Fault { state, ..fault });
     }
 
@@ -157,7 +193,9 @@ impl<'a> Site<'a, '_> {
         mut reaction: Reaction,
         decision: &Decision,
     ) -> Onward<'a> {
-        let Some(exception) = exception_of(&reaction).cloned() else { return Some((scope, reaction)) };
+        let Some(exception) = exception_of(&reaction).cloned() else {
+            return Some((scope, reaction));
+        };
         let is_raised = exception.fault.is_none() && kind_of(&exception) != Kind::Selection;
         match (exception.stall(), decision) {
             (_, Decision::Complete(_) | Decision::Fail(_)) => return Some((scope, reaction)),

@@ -13,7 +13,11 @@ pub(crate) use trees::kind_of_fault;
 use selfserv_proto::facts::{Exception, Reaction, reaction::Event};
 
 pub(crate) fn exception_of(reaction: &Reaction) -> Option<&Exception> {
-    if let Some(Event::Exception(exception)) = &reaction.event { Some(exception) } else { None }
+    if let Some(Event::Exception(exception)) = &reaction.event {
+        Some(exception)
+    } else {
+        None
+    }
 }
 
 fn edit_exception(reaction: &mut Reaction, edit: impl FnOnce(&mut Exception)) {

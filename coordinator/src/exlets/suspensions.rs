@@ -65,10 +65,22 @@ impl<'a> Site<'a, '_> {
         for node in &nodes {
             self.send(
                 node,
-                Message::Hold(Hold { number, prefix: prefix.clone(), coordinators: Vec::new(), is_total: true }),
+                Message::Hold(Hold {
+                    number,
+                    prefix: prefix.clone(),
+                    coordinators: Vec::new(),
+                    is_total: true,
+                }),
             );
         }
-        self.facts.put(key::numbered(key::HOLDINGS.into(), number), Holding { number, nodes, ..holding });
+        self.facts.put(
+            key::numbered(key::HOLDINGS.into(), number),
+            Holding {
+                number,
+                nodes,
+                ..holding
+            },
+        );
         number
     }
 
@@ -78,11 +90,32 @@ impl<'a> Site<'a, '_> {
             return Some((scope, reaction));
         }
         let is_wide = matches!(reach, Reach::Ancestors | Reach::All);
-        let continuation = if is_wide { self.broadcast("continue", reach, &exception).1 } else { Bytes::new() };
-        let owner = Some(Waiter { path: scope.token.path.clone(), coordinator: scope.id, ..Waiter::default() });
-        let prefix = if reach == Reach::Item { scope.range().prefix } else { Bytes::new() };
-        let number = self.hold_all(prefix, Holding { owner, continuation, ..Holding::default() });
-        edit_exception(&mut reaction, |exception| _ = exception.suspended.insert(reach.name().into(), number));
+        let continuation = if is_wide {
+            self.broadcast("continue", reach, &exception).1
+        } else {
+            Bytes::new()
+        };
+        let owner = Some(Waiter {
+            path: scope.token.path.clone(),
+            coordinator: scope.id,
+            ..Waiter::default()
+        });
+        let prefix = if reach == Reach::Item {
+            scope.range().prefix
+        } else {
+            Bytes::new()
+        };
+        let number = self.hold_all(
+            prefix,
+            Holding {
+                owner,
+                continuation,
+                ..Holding::default()
+            },
+        );
+        edit_exception(&mut reaction, |exception| {
+            _ = exception.suspended.insert(reach.name().into(), number)
+        });
         if !is_wide {
             return Some((scope, reaction));
         }
@@ -95,7 +128,10 @@ impl<'a> Site<'a, '_> {
     pub(super) fn continue_for(&mut self, scope: Scope<'a>, mut reaction: Reaction, reach: Reach) -> Onward<'a> {
         let mut ended = Vec::new();
         // A wider `continue` ends the narrower suspensions too.
-        let within = [Reach::Item, Reach::Instance].into_iter().filter(|_| reach != Reach::Item).chain([reach]);
+        let within = [Reach::Item, Reach::Instance]
+            .into_iter()
+            .filter(|_| reach != Reach::Item)
+            .chain([reach]);
         edit_exception(&mut reaction, |exception| {
             ended.extend(within.filter_map(|it| exception.suspended.remove(it.name())))
         });
@@ -109,8 +145,18 @@ impl<'a> Site<'a, '_> {
 
     /// For another instance's handler.
     pub fn suspend(&mut self, suspension: String) {
-        if self.facts.under::<Holding>(key::HOLDINGS).all(|(_, holding)| holding.suspension != suspension) {
-            self.hold_all(Bytes::new(), Holding { suspension, ..Holding::default() });
+        if self
+            .facts
+            .under::<Holding>(key::HOLDINGS)
+            .all(|(_, holding)| holding.suspension != suspension)
+        {
+            self.hold_all(
+                Bytes::new(),
+                Holding {
+                    suspension,
+                    ..Holding::default()
+                },
+            );
         }
     }
 

@@ -31,7 +31,10 @@ struct Cause {
 
 /// The tree for a fault that a state's other rules have left unsettled. The top level has none.
 pub(crate) fn kind_of_fault(scope: &Scope, fault: &Fault) -> Option<Kind> {
-    scope.owner.governance().filter(|_| scope.id != WRAPPER && fault.r#type != REMOVED)?;
+    scope
+        .owner
+        .governance()
+        .filter(|_| scope.id != WRAPPER && fault.r#type != REMOVED)?;
     Some(match fault.r#type.as_str() {
         "timeout" => Kind::Timeout,
         "unavailable" | "no_provider" | "declined" => Kind::Unavailable,
@@ -66,11 +69,19 @@ pub(super) fn kind_of(exception: &Exception) -> Kind {
 
 /// An imported net's handlers may change all its variables.
 pub(super) fn may_write(governance: &Governance, case: &Case, name: &String) -> bool {
-    if governance.adapter.is_some() { case.contains_key(name) } else { governance.writes.contains(name) }
+    if governance.adapter.is_some() {
+        case.contains_key(name)
+    } else {
+        governance.writes.contains(name)
+    }
 }
 
 pub(super) fn object_in(json: &[u8]) -> Case {
-    if let Ok(Value::Object(fields)) = parse_value(json) { fields } else { Case::new() }
+    if let Ok(Value::Object(fields)) = parse_value(json) {
+        fields
+    } else {
+        Case::new()
+    }
 }
 
 impl<'a> Site<'a, '_> {
@@ -80,7 +91,8 @@ impl<'a> Site<'a, '_> {
     }
 
     pub(crate) fn has_tree(&self, scope: &Scope, kind: Kind) -> bool {
-        self.latest_rules(scope).is_some_and(|set| tree_in(&set, scope, kind).is_some())
+        self.latest_rules(scope)
+            .is_some_and(|set| tree_in(&set, scope, kind).is_some())
     }
 
     /// That of the rule which has fired, in the version that it fired in.
@@ -88,9 +100,14 @@ impl<'a> Site<'a, '_> {
         if let Some(given) = super::exception_of(reaction).filter(|exception| !exception.handler.is_empty()) {
             return serde_json::from_slice(&given.handler).unwrap_or_default();
         }
-        let set = self.turn.surroundings.plan(&reaction.policy_set).zip(super::exception_of(reaction));
-        let rule =
-            set.as_ref().and_then(|(set, exception)| tree_in(set, scope, kind_of(exception))?.rule(reaction.rule));
+        let set = self
+            .turn
+            .surroundings
+            .plan(&reaction.policy_set)
+            .zip(super::exception_of(reaction));
+        let rule = set
+            .as_ref()
+            .and_then(|(set, exception)| tree_in(set, scope, kind_of(exception))?.rule(reaction.rule));
         rule.map(|rule| rule.handler.clone()).unwrap_or_default()
     }
 
@@ -105,13 +122,23 @@ impl<'a> Site<'a, '_> {
             }
             return case;
         }
-        for name in scope.coordinator.keep.iter().filter(|name| is_over || *name != builtin::RESULT) {
-            case.extend(self.lookup(view, name).map(|json| (name.clone(), parse_value(&json).unwrap_or_default())));
+        for name in scope
+            .coordinator
+            .keep
+            .iter()
+            .filter(|name| is_over || *name != builtin::RESULT)
+        {
+            case.extend(
+                self.lookup(view, name)
+                    .map(|json| (name.clone(), parse_value(&json).unwrap_or_default())),
+            );
         }
         // The variable that is about to get the result reads as it.
         let store = self.split_of(scope.coordinator).store.clone().filter(|_| is_over);
         case.extend(store.zip(case.get(builtin::RESULT).cloned()));
-        let request = policies.and_then(|it| it.request.as_ref()).and_then(|request| self.render(view, request).ok());
+        let request = policies
+            .and_then(|it| it.request.as_ref())
+            .and_then(|request| self.render(view, request).ok());
         case.extend(request.map(|json| (errand::REQUEST.into(), parse_value(&json).unwrap_or_default())));
         case
     }
@@ -124,9 +151,16 @@ impl<'a> Site<'a, '_> {
                 format!("the data that a rule tree sees exceed {} MiB", MAX_VALUE_BYTES >> 20),
             ));
         }
-        let exception =
-            Exception { kind: kind.name().into(), case, number: self.turn.next_serial(), ..Exception::default() };
-        Ok(Reaction { event: Some(Event::Exception(exception)), ..Reaction::default() })
+        let exception = Exception {
+            kind: kind.name().into(),
+            case,
+            number: self.turn.next_serial(),
+            ..Exception::default()
+        };
+        Ok(Reaction {
+            event: Some(Event::Exception(exception)),
+            ..Reaction::default()
+        })
     }
 
     /// Puts a reaction at the start of the rule that fires in the latest version, or at rule 0. Gives what the trace is to say.
@@ -139,9 +173,17 @@ impl<'a> Site<'a, '_> {
         let set = self.latest_rules(scope);
         let kind = at_level_of(scope, kind_of(exception));
         let tree = set.as_ref().and_then(|set| tree_in(set, scope, kind));
-        let Verdict { path, fired } =
-            tree.map_or(Verdict { path: Vec::new(), fired: None }, |tree| tree.select(&exception.case));
-        let state = tree.map(|tree| &tree.state).or(states.first()).filter(|_| !kind.is_for_instance());
+        let Verdict { path, fired } = tree.map_or(
+            Verdict {
+                path: Vec::new(),
+                fired: None,
+            },
+            |tree| tree.select(&exception.case),
+        );
+        let state = tree
+            .map(|tree| &tree.state)
+            .or(states.first())
+            .filter(|_| !kind.is_for_instance());
         let version = set.as_ref().map(|set| set.version);
         let account = json!({"rule_set": name, "version": version, "on": kind.name(), "state": state, "path": path, "fired": fired});
         let deployment = set.map(|set| set.deployment.clone()).unwrap_or_default();
@@ -161,7 +203,11 @@ impl<'a> Site<'a, '_> {
             Status::Completed,
             &Ok(account.to_string().into()),
         );
-        scope.token.extend_trace(&self.entry(Execution { service, input: input.unwrap_or_default(), ..execution }));
+        scope.token.extend_trace(&self.entry(Execution {
+            service,
+            input: input.unwrap_or_default(),
+            ..execution
+        }));
         self.report_trace(&mut scope.token);
     }
 
@@ -169,7 +215,9 @@ impl<'a> Site<'a, '_> {
         match self.exception(kind, case) {
             Err(too_large) => self.fail_scope(scope, fault.unwrap_or(too_large), left),
             Ok(mut reaction) => {
-                super::edit_exception(&mut reaction, |exception| (exception.fault, exception.timer) = (fault, timer));
+                super::edit_exception(&mut reaction, |exception| {
+                    (exception.fault, exception.timer) = (fault, timer)
+                });
                 self.select_and_trace(&mut scope, &mut reaction);
                 self.handle(scope, Reaction { left, ..reaction });
             }
@@ -188,7 +236,13 @@ impl<'a> Site<'a, '_> {
         }
         let (_, body) = self.facts.under::<Activation>(&scope.activations()).next()?;
         let mut view = scope.outside();
-        for variable in body.finished.as_ref()?.variables.iter().filter(|variable| variable.stamp > body.clock) {
+        for variable in body
+            .finished
+            .as_ref()?
+            .variables
+            .iter()
+            .filter(|variable| variable.stamp > body.clock)
+        {
             view.assign(&variable.name, variable.json.clone());
         }
         let split = self.split_of(scope.coordinator);
@@ -201,12 +255,29 @@ impl<'a> Site<'a, '_> {
     pub(crate) fn fault_exception(&mut self, scope: Scope<'a>, kind: Kind, fault: Fault, left: Option<PathRange>) {
         let mut case = self.case_of(&scope, &scope.outside(), kind);
         case.insert(builtin::FAULT.into(), fault.to_json());
-        self.consult(scope, kind, case, Cause { fault: Some(fault), left, timer: None });
+        self.consult(
+            scope,
+            kind,
+            case,
+            Cause {
+                fault: Some(fault),
+                left,
+                timer: None,
+            },
+        );
     }
 
     pub(crate) fn timer_exception(&mut self, scope: Scope<'a>, rule: u32) {
         let case = self.case_of(&scope, &scope.outside(), Kind::Timeout);
-        self.consult(scope, Kind::Timeout, case, Cause { timer: Some(rule), ..Cause::default() });
+        self.consult(
+            scope,
+            Kind::Timeout,
+            case,
+            Cause {
+                timer: Some(rule),
+                ..Cause::default()
+            },
+        );
     }
 
     /// Does what an operator says, as if a rule had.
@@ -229,7 +300,13 @@ impl<'a> Site<'a, '_> {
                     json!({"trigger": super::worklets::case_in(&reaction).get("trigger"), "set": object_in(set)});
                 self.trace_action(&mut scope, "intervene", detail.to_string().into());
                 self.report_trace(&mut scope.token);
-                self.handle(scope, Reaction { rule: u32::MAX, ..reaction });
+                self.handle(
+                    scope,
+                    Reaction {
+                        rule: u32::MAX,
+                        ..reaction
+                    },
+                );
                 Ok(())
             }
             Err(why) => {
@@ -242,7 +319,14 @@ impl<'a> Site<'a, '_> {
     /// For each active visit of the state that it names. A selection that names none is for all.
     pub fn raise_exception(
         &mut self,
-        Raise { kind, state, trigger, data, handler, set }: Raise,
+        Raise {
+            kind,
+            state,
+            trigger,
+            data,
+            handler,
+            set,
+        }: Raise,
     ) -> Result<(), Refusal> {
         let kind = Kind::named(&kind).unwrap_or(Kind::Trigger);
         let mut has_effect = false;
@@ -256,9 +340,17 @@ impl<'a> Site<'a, '_> {
         let (what, lack) = match state.as_str() {
             _ if is_everywhere => ("the instance".into(), "the service has no `rules`".into()),
             "" => ("the top level".into(), "the top level has no `rules`".into()),
-            _ => (format!("`{state:.128}`"), format!("no state `{state:.128}` has `rules`")),
+            _ => (
+                format!("`{state:.128}`"),
+                format!("no state `{state:.128}` has `rules`"),
+            ),
         };
-        if !self.plan.coordinators.iter().any(|(id, it)| is_named(id) && is_governed(&it.work)) {
+        if !self
+            .plan
+            .coordinators
+            .iter()
+            .any(|(id, it)| is_named(id) && is_governed(&it.work))
+        {
             return Err(Refusal::Unknown(lack));
         } else if self.is_frozen() {
             return Err(Refusal::Untimely("the instance is frozen; resume it first".into()));
@@ -269,10 +361,17 @@ impl<'a> Site<'a, '_> {
             return Err(Refusal::Untimely(format!("{what} is not active")));
         }
         for (path, id, _) in visits {
-            if self.facts.under::<Activation>(&crate::key::activations(&path, id)).count() > MAX_HANDLERS {
+            if self
+                .facts
+                .under::<Activation>(&crate::key::activations(&path, id))
+                .count()
+                > MAX_HANDLERS
+            {
                 return Err(Refusal::Full(format!("{what} has {MAX_HANDLERS} handlers under way")));
             }
-            let Some(scope) = self.load_scope(&path, id) else { continue };
+            let Some(scope) = self.load_scope(&path, id) else {
+                continue;
+            };
             if kind == Kind::Selection {
                 has_effect |= self.replace_worklets(scope);
                 continue;
@@ -292,7 +391,9 @@ impl<'a> Site<'a, '_> {
         if has_effect {
             Ok(())
         } else {
-            Err(Refusal::Untimely(format!("the rules select what {what} is running already")))
+            Err(Refusal::Untimely(format!(
+                "the rules select what {what} is running already"
+            )))
         }
     }
 }

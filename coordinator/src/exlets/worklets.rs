@@ -20,12 +20,16 @@ use serde_json::Value;
 pub(super) type Errand = (String, Bytes);
 
 pub(super) fn case_in(reaction: &Reaction) -> Case {
-    exception_of(reaction).map(|exception| object_in(&exception.case)).unwrap_or_default()
+    exception_of(reaction)
+        .map(|exception| object_in(&exception.case))
+        .unwrap_or_default()
 }
 
 pub(super) fn render_over(reaction: &Reaction, template: &Template) -> Result<Bytes, Fault> {
     let variables = rule_set::variables(exception_of(reaction).map_or(&[], |exception| &exception.case));
-    Evaluator::new(&variables).render(template).map_err(|error| Fault::new(error.fault_type(), error.to_string()))
+    Evaluator::new(&variables)
+        .render(template)
+        .map_err(|error| Fault::new(error.fault_type(), error.to_string()))
 }
 
 impl<'a> Site<'a, '_> {
@@ -33,11 +37,18 @@ impl<'a> Site<'a, '_> {
     pub(super) fn errand_for(&self, worklet: &Worklet, reaction: &Reaction) -> Result<Errand, Fault> {
         let mut case = case_in(reaction);
         let is_selected = exception_of(reaction).map(kind_of) == Some(Kind::Selection);
-        let plan = self.turn.surroundings.worklet(&worklet.service).filter(|plan| !plan.is_set());
+        let plan = self
+            .turn
+            .surroundings
+            .worklet(&worklet.service)
+            .filter(|plan| !plan.is_set());
         let missing = || {
             Fault::new(
                 "unavailable",
-                format!("the worklet `{}` is not deployed on `{}`", worklet.service, self.plan.node),
+                format!(
+                    "the worklet `{}` is not deployed on `{}`",
+                    worklet.service, self.plan.node
+                ),
             )
         };
         let plan = plan.ok_or_else(missing)?;
@@ -46,10 +57,17 @@ impl<'a> Site<'a, '_> {
             (Some(template), _) => return Ok((plan.deployment.clone(), render_over(reaction, template)?)),
             (None, Some(fields)) => {
                 // YAWL gives a specification an empty element for an input that the case lacks.
-                let empty = plan.front.as_ref().and_then(|front| front.admission.as_ref()).map(|_| &Value::Null);
+                let empty = plan
+                    .front
+                    .as_ref()
+                    .and_then(|front| front.admission.as_ref())
+                    .map(|_| &Value::Null);
                 let field = |name: &String| {
                     let inside = |outer: &str| case.get(outer)?.get(name);
-                    let value = inside(errand::REQUEST).or(case.get(name)).or(inside(builtin::INPUT)).or(empty);
+                    let value = inside(errand::REQUEST)
+                        .or(case.get(name))
+                        .or(inside(builtin::INPUT))
+                        .or(empty);
                     Some((name.clone(), value?.clone()))
                 };
                 fields.filter_map(field).collect()
@@ -64,11 +82,18 @@ impl<'a> Site<'a, '_> {
 
     fn may_select(&self, scope: &Scope) -> bool {
         let is_basic = scope.id != WRAPPER && matches!(scope.owner.shape, Shape::Call | Shape::Other);
-        scope.owner.governance().is_some_and(|it| is_basic && (!it.has_work || self.has_tree(scope, Kind::Selection)))
+        scope
+            .owner
+            .governance()
+            .is_some_and(|it| is_basic && (!it.has_work || self.has_tree(scope, Kind::Selection)))
     }
 
     fn selected(&self, scope: &Scope, reaction: &Reaction) -> Option<Worklet> {
-        if let Some(Primitive::Select(worklet)) = self.handler_of(scope, reaction).pop() { Some(worklet) } else { None }
+        if let Some(Primitive::Select(worklet)) = self.handler_of(scope, reaction).pop() {
+            Some(worklet)
+        } else {
+            None
+        }
     }
 
     /// Where an attempt starts: at the state's own work, or at a worklet, which `inner` is then made to call.
@@ -79,11 +104,21 @@ impl<'a> Site<'a, '_> {
         let Some(policies) = owner.policies.as_ref().filter(|_| self.may_select(&scope)) else {
             return Some((scope, own));
         };
-        let case = self.case_of(&scope, &Token { path: scope.outside().path, ..inner.twin() }, Kind::Selection);
+        let case = self.case_of(
+            &scope,
+            &Token {
+                path: scope.outside().path,
+                ..inner.twin()
+            },
+            Kind::Selection,
+        );
         let selection = self.exception(Kind::Selection, case).and_then(|mut reaction| {
             self.select_and_trace(&mut scope, &mut reaction);
             let worklet = self.selected(&scope, &reaction);
-            let errand = worklet.as_ref().map(|worklet| self.errand_for(worklet, &reaction)).transpose()?;
+            let errand = worklet
+                .as_ref()
+                .map(|worklet| self.errand_for(worklet, &reaction))
+                .transpose()?;
             Ok((reaction, worklet.zip(errand)))
         });
         match selection {
@@ -100,7 +135,11 @@ impl<'a> Site<'a, '_> {
 
     /// What is given from outside for an imported task is made into its variables, as its service's reply would be.
     fn adapted(&mut self, scope: &Scope, result: Bytes) -> Result<Bytes, Fault> {
-        match scope.owner.governance().and_then(|it| it.adapter.as_ref()?.reply.as_ref()) {
+        match scope
+            .owner
+            .governance()
+            .and_then(|it| it.adapter.as_ref()?.reply.as_ref())
+        {
             Some(reply) => self.evaluate_with(&scope.outside(), Some(builtin::RESULT), &result, |it| it.render(reply)),
             None => Ok(result),
         }
@@ -126,7 +165,11 @@ impl<'a> Site<'a, '_> {
         let route = scope.owner.policies.as_ref().map_or(scope.owner.body, |it| it.route);
         let state = &scope.coordinator.state;
         let start = |(policy_set, request)| {
-            let mut inner = Token { policy_set, request, ..scope.outside() };
+            let mut inner = Token {
+                policy_set,
+                request,
+                ..scope.outside()
+            };
             self.open_activation(&mut scope, &mut inner, Role::Run, Some(reaction.clone()));
             (inner, route)
         };
@@ -148,31 +191,58 @@ impl<'a> Site<'a, '_> {
     }
 
     pub(crate) fn errand_done(&mut self, mut scope: Scope<'a>, mut reaction: Reaction) {
-        let is_compensation =
-            matches!(self.handler_of(&scope, &reaction).get(reaction.action as usize), Some(Primitive::Compensate(_)));
+        let is_compensation = matches!(
+            self.handler_of(&scope, &reaction).get(reaction.action as usize),
+            Some(Primitive::Compensate(_))
+        );
         let output = scope.token.variable(builtin::RESULT).cloned().unwrap_or_default();
         if is_compensation && let Err(fault) = self.take_in(&mut scope, &mut reaction, output) {
             return self.fail_scope(scope, fault, None);
         }
-        let others = self.errands_of(&scope).into_iter().filter(|(_, other)| is_same(other, &reaction));
-        let others: Vec<_> = others.map(|(serial, _)| key::numbered(scope.activations(), serial)).collect();
+        let others = self
+            .errands_of(&scope)
+            .into_iter()
+            .filter(|(_, other)| is_same(other, &reaction));
+        let others: Vec<_> = others
+            .map(|(serial, _)| key::numbered(scope.activations(), serial))
+            .collect();
         for key in &others {
             let other = self.facts.take::<Activation>(key).unwrap_or_default();
-            self.store_activation(&scope, Activation { reaction: Some(reaction.clone()), ..other });
+            self.store_activation(
+                &scope,
+                Activation {
+                    reaction: Some(reaction.clone()),
+                    ..other
+                },
+            );
         }
-        if others.is_empty() { self.handle(scope, past_action(reaction)) } else { self.store_scope(scope) }
+        if others.is_empty() {
+            self.handle(scope, past_action(reaction))
+        } else {
+            self.store_scope(scope)
+        }
     }
 
     /// Maps a compensation's output back to the variables of the same names.
     pub(super) fn take_in(&mut self, scope: &mut Scope<'a>, reaction: &mut Reaction, json: Bytes) -> Result<(), Fault> {
-        let Some(governance) = scope.owner.governance() else { return Ok(()) };
+        let Some(governance) = scope.owner.governance() else {
+            return Ok(());
+        };
         let mut view = scope.outside();
         let mut case = case_in(reaction);
         let mut output = object_in(&json);
         view.assign(builtin::RESULT, json);
         output.retain(|name, _| may_write(governance, &case, name));
-        let own = || output.iter().map(|(name, value)| (name.clone(), Template::constant(value.clone()))).collect();
-        let assignments: Assignments = governance.adapter.as_ref().map_or_else(own, |adapter| adapter.intake.clone());
+        let own = || {
+            output
+                .iter()
+                .map(|(name, value)| (name.clone(), Template::constant(value.clone())))
+                .collect()
+        };
+        let assignments: Assignments = governance
+            .adapter
+            .as_ref()
+            .map_or_else(own, |adapter| adapter.intake.clone());
         self.set(scope, view, &assignments)?;
         // Work that has finished must not write over them as the state is left.
         for key in self.facts.keys_under(&scope.activations()) {
@@ -184,7 +254,9 @@ impl<'a> Site<'a, '_> {
             self.facts.put(key, activation);
         }
         case.extend(output);
-        edit_exception(reaction, |exception| exception.case = Value::Object(case).to_string().into());
+        edit_exception(reaction, |exception| {
+            exception.case = Value::Object(case).to_string().into()
+        });
         Ok(())
     }
 
@@ -211,7 +283,10 @@ impl<'a> Site<'a, '_> {
             .get::<Activation>(&key::numbered(scope.activations(), scope.visit.attempt))
             .is_some_and(|it| it.finished.is_none());
         let case = self.case_of(&scope, &scope.outside(), Kind::Selection);
-        let mut again = self.exception(Kind::Selection, case).ok().filter(|_| is_working && self.may_select(&scope));
+        let mut again = self
+            .exception(Kind::Selection, case)
+            .ok()
+            .filter(|_| is_working && self.may_select(&scope));
         for again in again.iter_mut() {
             drop(self.select(&scope, again));
         }

@@ -11,20 +11,40 @@ use selfserv_proto::work::{Item, Order, Sheet, item::Status};
 use selfserv_worklist::{Brief, Job, Objection};
 
 fn find<'f>(facts: &'f Facts, item: &str) -> Option<&'f Call> {
-    facts.in_activations::<Call>().map(|(_, call)| call).find(|call| call.item.as_ref().is_some_and(|it| it.id == item))
+    facts
+        .in_activations::<Call>()
+        .map(|(_, call)| call)
+        .find(|call| call.item.as_ref().is_some_and(|it| it.id == item))
 }
 
 /// Nothing once the item has ended.
 pub fn sheet(facts: &Facts, item: &str) -> Option<Sheet> {
-    let Call { item, draft, invocation, .. } = find(facts, item)?.clone();
-    invocation.map(|Invocation { brief, request: data, .. }| Sheet { item, brief, data, draft })
+    let Call {
+        item,
+        draft,
+        invocation,
+        ..
+    } = find(facts, item)?.clone();
+    invocation.map(
+        |Invocation {
+             brief, request: data, ..
+         }| Sheet {
+            item,
+            brief,
+            data,
+            draft,
+        },
+    )
 }
 
 impl<'t> Site<'_, 't> {
     pub(crate) fn open_item(&mut self, mut call: Call) {
         let invocation = call.invocation.clone().unwrap_or_default();
         let problem = match (
-            self.turn.surroundings.office().filter(|office| !office.people().is_empty()),
+            self.turn
+                .surroundings
+                .office()
+                .filter(|office| !office.people().is_empty()),
             Brief::parse(&invocation.brief),
         ) {
             (None, _) => Some(Fault::new("unavailable", format!("`{}` has no people", self.plan.node))),
@@ -83,13 +103,38 @@ impl<'t> Site<'_, 't> {
     }
 
     /// Stores the call again, or answers it.
-    fn file_job(&mut self, call: Call, Job { item, draft, events, ending, .. }: Job) {
-        let was_starting = call.item.as_ref().is_some_and(|before| before.status() == Status::Starting);
+    fn file_job(
+        &mut self,
+        call: Call,
+        Job {
+            item,
+            draft,
+            events,
+            ending,
+            ..
+        }: Job,
+    ) {
+        let was_starting = call
+            .item
+            .as_ref()
+            .is_some_and(|before| before.status() == Status::Starting);
         if item.status() == Status::Starting && !was_starting {
-            self.send(&call.caller, Message::Reply(Reply { id: Some(id_of(&call)), ..Reply::default() }));
+            self.send(
+                &call.caller,
+                Message::Reply(Reply {
+                    id: Some(id_of(&call)),
+                    ..Reply::default()
+                }),
+            );
         }
-        self.output.effects.extend(events.into_iter().map(|event| Effect::Work(Box::new(event))));
-        let call = Call { item: Some(item), draft, ..call };
+        self.output
+            .effects
+            .extend(events.into_iter().map(|event| Effect::Work(Box::new(event))));
+        let call = Call {
+            item: Some(item),
+            draft,
+            ..call
+        };
         match ending {
             None => self.store_call(call),
             Some(outcome) => {
@@ -109,7 +154,10 @@ impl<'t> Site<'_, 't> {
             Objection::Unknowable(why) => Refusal::Full(why),
         })?;
         let has_changed_hands = job.brief.has_rivals()
-            && job.events.iter().any(|event| event.former != job.item.holder().unwrap_or_default());
+            && job
+                .events
+                .iter()
+                .any(|event| event.former != job.item.holder().unwrap_or_default());
         self.file_job(call, job);
         if has_changed_hands {
             self.edit_items(|item| item.holder().is_none(), |_, job| job.review_offer());
@@ -119,7 +167,10 @@ impl<'t> Site<'_, 't> {
 
     fn edit_items(&mut self, is_wanted: impl Fn(&Item) -> bool, edit: impl Fn(bool, &mut Job)) {
         let calls = self.facts.in_activations::<Call>().map(|(_, call)| call);
-        let calls: Vec<Call> = calls.filter(|call| call.item.as_ref().is_some_and(&is_wanted)).cloned().collect();
+        let calls: Vec<Call> = calls
+            .filter(|call| call.item.as_ref().is_some_and(&is_wanted))
+            .cloned()
+            .collect();
         for call in calls {
             let Some(mut job) = self.job(&call) else { continue };
             edit(self.is_item_frozen(&call), &mut job);
@@ -143,12 +194,18 @@ impl<'t> Site<'_, 't> {
     pub(crate) fn withdraw_item(&mut self, call: &Call) {
         let Some(mut job) = self.job(call) else { return };
         job.withdraw();
-        self.output.effects.extend(job.events.into_iter().map(|event| Effect::Work(Box::new(event))));
+        self.output
+            .effects
+            .extend(job.events.into_iter().map(|event| Effect::Work(Box::new(event))));
     }
 
     pub(crate) fn offer_ended(&mut self, id: &CallId) {
         let key = key::call(id);
-        if self.facts.get::<Call>(&key).is_some_and(|call| call.invocation.as_ref().is_some_and(|it| it.is_tentative)) {
+        if self
+            .facts
+            .get::<Call>(&key)
+            .is_some_and(|call| call.invocation.as_ref().is_some_and(|it| it.is_tentative))
+        {
             for call in self.facts.take(&key).iter() {
                 self.withdraw_item(call);
             }

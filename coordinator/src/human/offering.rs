@@ -18,26 +18,59 @@ impl Site<'_, '_> {
         view: &Token,
     ) -> bool {
         let key = key::offering(&view.path, id);
-        if let Some(offering) = self.facts.get::<Offering>(&key).filter(|it| it.token == *first).cloned() {
+        if let Some(offering) = self
+            .facts
+            .get::<Offering>(&key)
+            .filter(|it| it.token == *first)
+            .cloned()
+        {
             if offering.is_answered {
-                self.facts.put(key, Offering { has_won: true, ..offering.clone() });
+                self.facts.put(
+                    key,
+                    Offering {
+                        has_won: true,
+                        ..offering.clone()
+                    },
+                );
             }
             return offering.is_answered;
         }
         self.end_offering(&view.path, id, coordinator);
-        let Some(Trigger::Person { node, request, brief }) = &coordinator.entry.trigger else { return true };
+        let Some(Trigger::Person { node, request, brief }) = &coordinator.entry.trigger else {
+            return true;
+        };
         // What cannot be evaluated is a fault only if the state is chosen.
         let mut render = |template| self.evaluate_with(view, None, &Bytes::new(), |it| Ok(it.render_or_null(template)));
         let request = render(request).unwrap_or_default();
         let brief = render(brief).unwrap_or_default();
-        let fits = self.check_size("the request", request.len() + brief.len(), node).is_ok();
+        let fits = self
+            .check_size("the request", request.len() + brief.len(), node)
+            .is_ok();
         if fits {
-            let id = Some(CallId { path: view.path.clone(), coordinator: id, serial: self.turn.next_serial() });
-            self.facts.put(key, Offering { id: id.clone(), token: first.clone().into(), ..Offering::default() });
+            let id = Some(CallId {
+                path: view.path.clone(),
+                coordinator: id,
+                serial: self.turn.next_serial(),
+            });
+            self.facts.put(
+                key,
+                Offering {
+                    id: id.clone(),
+                    token: first.clone().into(),
+                    ..Offering::default()
+                },
+            );
             let state = coordinator.state.clone();
             let service = PEOPLE.into();
-            let invocation =
-                Invocation { id, state, service, request, brief, is_tentative: true, ..Invocation::default() };
+            let invocation = Invocation {
+                id,
+                state,
+                service,
+                request,
+                brief,
+                is_tentative: true,
+                ..Invocation::default()
+            };
             self.send(node, Message::Invocation(invocation));
         }
         !fits
@@ -46,10 +79,21 @@ impl Site<'_, '_> {
     /// A fault counts as a start, and the state's own call then meets it.
     pub(crate) fn offering_answered(&mut self, id: &CallId) {
         let key = key::offering(&id.path, id.coordinator);
-        let Some(offering) = self.facts.get::<Offering>(&key).filter(|it| it.id.as_ref() == Some(id)).cloned() else {
+        let Some(offering) = self
+            .facts
+            .get::<Offering>(&key)
+            .filter(|it| it.id.as_ref() == Some(id))
+            .cloned()
+        else {
             return;
         };
-        self.facts.put(key, Offering { is_answered: true, ..offering });
+        self.facts.put(
+            key,
+            Offering {
+                is_answered: true,
+                ..offering
+            },
+        );
         self.startable.push_back((id.path.clone(), id.coordinator));
     }
 
@@ -64,7 +108,10 @@ impl Site<'_, '_> {
 
     pub(crate) fn end_won_offering(&mut self, path: &[u8], id: u32, coordinator: &Coordinator) {
         if coordinator.offers_at().is_some()
-            && self.facts.get::<Offering>(&key::offering(path, id)).is_some_and(|it| it.has_won)
+            && self
+                .facts
+                .get::<Offering>(&key::offering(path, id))
+                .is_some_and(|it| it.has_won)
         {
             self.end_offering(path, id, coordinator);
         }

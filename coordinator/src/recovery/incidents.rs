@@ -54,7 +54,9 @@ impl Decision {
 
 /// Oldest first.
 pub fn open_incidents(facts: &Facts) -> impl Iterator<Item = &Incident> {
-    facts.under::<OpenIncident>(key::INCIDENTS).filter_map(|(_, open)| open.incident.as_ref())
+    facts
+        .under::<OpenIncident>(key::INCIDENTS)
+        .filter_map(|(_, open)| open.incident.as_ref())
 }
 
 fn incident_key(number: u64) -> Key {
@@ -70,7 +72,11 @@ impl<'a> Site<'a, '_> {
     }
 
     pub(super) fn await_repair(&mut self, reversal: Reversal, fault: Fault) {
-        let state = reversal.undo_record.as_ref().map(|undo_record| undo_record.state.clone()).unwrap_or_default();
+        let state = reversal
+            .undo_record
+            .as_ref()
+            .map(|undo_record| undo_record.state.clone())
+            .unwrap_or_default();
         self.open_incident(&state, "undo", fault, Subject::Undo(reversal));
     }
 
@@ -82,18 +88,40 @@ impl<'a> Site<'a, '_> {
         let state = state.into();
         let kind = kind.into();
         let opened_at = self.turn.now;
-        let incident = Incident { number, state, kind, fault: Some(fault), opened_at, ..Incident::default() };
+        let incident = Incident {
+            number,
+            state,
+            kind,
+            fault: Some(fault),
+            opened_at,
+            ..Incident::default()
+        };
         self.output.incidents.push(incident.clone());
-        self.facts.put(incident_key(number), OpenIncident { incident: Some(incident), subject: Some(subject) });
+        self.facts.put(
+            incident_key(number),
+            OpenIncident {
+                incident: Some(incident),
+                subject: Some(subject),
+            },
+        );
     }
 
     fn close_incident(&mut self, key: &[u8], resolution: &str, by: &str) -> Option<(Incident, Subject)> {
-        let OpenIncident { incident: Some(incident), subject: Some(subject) } = self.facts.take(key)? else {
+        let OpenIncident {
+            incident: Some(incident),
+            subject: Some(subject),
+        } = self.facts.take(key)?
+        else {
             return None;
         };
         let resolution = resolution.into();
         let resolved_by = by.into();
-        let incident = Incident { resolved_at: Some(self.turn.now), resolution, resolved_by, ..incident };
+        let incident = Incident {
+            resolved_at: Some(self.turn.now),
+            resolution,
+            resolved_by,
+            ..incident
+        };
         self.output.incidents.push(incident.clone());
         Some((incident, subject))
     }
@@ -101,7 +129,10 @@ impl<'a> Site<'a, '_> {
     /// Closes the incidents of states that have been aborted.
     pub(super) fn withdraw_stale_incidents(&mut self) {
         let is_stale = |open: &OpenIncident| matches!(&open.subject, Some(Subject::Rule(rule)) if !self.facts.has(&parked_key(rule)));
-        let stale = self.facts.under::<OpenIncident>(key::INCIDENTS).filter(|(_, open)| is_stale(open));
+        let stale = self
+            .facts
+            .under::<OpenIncident>(key::INCIDENTS)
+            .filter(|(_, open)| is_stale(open));
         for key in stale.map(|(key, _)| key.clone()).collect::<Vec<_>>() {
             self.close_incident(&key, "withdrawn", "");
         }
@@ -109,14 +140,30 @@ impl<'a> Site<'a, '_> {
 
     pub fn resolve(&mut self, resolution: Resolution) -> Result<(), Refusal> {
         let key = self.incident_for(&resolution)?;
-        let Resolution { decision, by, details, .. } = resolution;
-        let Some((incident, subject)) = self.close_incident(&key, decision.name(), &by) else { return Ok(()) };
-        let execution =
-            self.execution(&incident.state, "incident", incident.opened_at, Status::Completed, &Ok(Bytes::new()));
-        let entry =
-            Execution { service: decision.name().into(), input: details, fault: incident.fault.clone(), ..execution };
+        let Resolution {
+            decision, by, details, ..
+        } = resolution;
+        let Some((incident, subject)) = self.close_incident(&key, decision.name(), &by) else {
+            return Ok(());
+        };
+        let execution = self.execution(
+            &incident.state,
+            "incident",
+            incident.opened_at,
+            Status::Completed,
+            &Ok(Bytes::new()),
+        );
+        let entry = Execution {
+            service: decision.name().into(),
+            input: details,
+            fault: incident.fault.clone(),
+            ..execution
+        };
         let trace = self.entry(entry);
-        self.report_trace(&mut Token { trace, ..Token::default() });
+        self.report_trace(&mut Token {
+            trace,
+            ..Token::default()
+        });
         let fault = incident.fault.unwrap_or_default();
         match subject {
             Subject::Rule(waiter) => self.decide_state(&waiter, decision, fault),
@@ -127,7 +174,10 @@ impl<'a> Site<'a, '_> {
 
     /// The incident that a resolution is for, if it suits it.
     fn incident_for(&self, resolution: &Resolution) -> Result<Key, Refusal> {
-        let numbers: Vec<u64> = open_incidents(self.facts).take(10).map(|incident| incident.number).collect();
+        let numbers: Vec<u64> = open_incidents(self.facts)
+            .take(10)
+            .map(|incident| incident.number)
+            .collect();
         let key = incident_key(match (resolution.incident, &numbers[..]) {
             (Some(number), _) | (None, &[number]) => number,
             (None, []) => return Err(Refusal::Untimely("the instance has no open incident".into())),
@@ -137,8 +187,16 @@ impl<'a> Site<'a, '_> {
                 )));
             }
         });
-        let subject = self.facts.get::<OpenIncident>(&key).and_then(|open| open.subject.as_ref());
-        let missing = || Refusal::Untimely(format!("incident {} is not open", resolution.incident.unwrap_or_default()));
+        let subject = self
+            .facts
+            .get::<OpenIncident>(&key)
+            .and_then(|open| open.subject.as_ref());
+        let missing = || {
+            Refusal::Untimely(format!(
+                "incident {} is not open",
+                resolution.incident.unwrap_or_default()
+            ))
+        };
         let subject = subject.ok_or_else(missing)?;
         if let Decision::Retry(corrections) = &resolution.decision {
             self.check_corrections(subject, corrections).map_err(Refusal::Unfit)?;
@@ -149,11 +207,18 @@ impl<'a> Site<'a, '_> {
     fn check_corrections(&self, subject: &Subject, corrections: &Corrections) -> Result<(), String> {
         let (takes_request, known) = match subject {
             Subject::Undo(Reversal { undo_record, .. }) => (
-                matches!(undo_record.as_ref().and_then(|it| it.kind.as_ref()), Some(undo_record::Kind::Undo(_))),
+                matches!(
+                    undo_record.as_ref().and_then(|it| it.kind.as_ref()),
+                    Some(undo_record::Kind::Undo(_))
+                ),
                 Vec::new(),
             ),
             Subject::Rule(rule) => {
-                let coordinator = self.plan.coordinators.get(&rule.coordinator).ok_or("its state is unknown")?;
+                let coordinator = self
+                    .plan
+                    .coordinators
+                    .get(&rule.coordinator)
+                    .ok_or("its state is unknown")?;
                 let inside = path::push(&rule.path, Opener::Owner, rule.coordinator, 0);
                 let is_own = |name: &&String| {
                     (*name == builtin::INPUT || !builtin::ALL.contains(&name.as_str()))
@@ -168,26 +233,44 @@ impl<'a> Site<'a, '_> {
         if corrections.request.is_some() && !takes_request {
             return Err("this is not a single call, so it has no `input`; correct variables with `set`".into());
         }
-        let stranger = corrections.variables.iter().find(|variable| !known.contains(&&variable.name));
+        let stranger = corrections
+            .variables
+            .iter()
+            .find(|variable| !known.contains(&&variable.name));
         stranger.map_or(Ok(()), |it| {
-            Err(format!("`{:.128}` is not read here, or is shared; these can be set: {known:?}", it.name))
+            Err(format!(
+                "`{:.128}` is not read here, or is shared; these can be set: {known:?}",
+                it.name
+            ))
         })
     }
 
     fn decide_state(&mut self, waiter: &Waiter, decision: Decision, fault: Fault) {
-        let parked =
-            self.unpark(waiter).and_then(|(scope, reaction)| self.decide_exception(scope, reaction, &decision));
+        let parked = self
+            .unpark(waiter)
+            .and_then(|(scope, reaction)| self.decide_exception(scope, reaction, &decision));
         let Some((mut scope, reaction)) = parked else { return };
         match decision {
             Decision::Skip => self.force_result(scope, Bytes::new()),
             Decision::Complete(result) => self.force_result(scope, result),
             Decision::Fail(other) => self.fail_scope(scope, other.unwrap_or(fault), None),
-            Decision::Retry(Corrections { request, variables: corrections }) => {
+            Decision::Retry(Corrections {
+                request,
+                variables: corrections,
+            }) => {
                 if request.is_some() || !corrections.is_empty() {
                     scope.visit.first_attempt = 0;
                 }
                 match self.failed_attempt(&scope) {
-                    Some(range) => self.undo_and_resume(scope, Reaction { stage: 1, corrections, ..reaction }, range),
+                    Some(range) => self.undo_and_resume(
+                        scope,
+                        Reaction {
+                            stage: 1,
+                            corrections,
+                            ..reaction
+                        },
+                        range,
+                    ),
                     None => self.repeat_attempt(scope, request.unwrap_or_default(), &corrections),
                 }
             }
@@ -195,7 +278,13 @@ impl<'a> Site<'a, '_> {
     }
 
     fn decide_undo(&mut self, mut reversal: Reversal, decision: Decision, fault: &Fault) {
-        match (decision, reversal.undo_record.as_mut().and_then(|undo_record| undo_record.kind.as_mut())) {
+        match (
+            decision,
+            reversal
+                .undo_record
+                .as_mut()
+                .and_then(|undo_record| undo_record.kind.as_mut()),
+        ) {
             (Decision::Retry(Corrections { request, .. }), Some(undo_record::Kind::Undo(undo))) => {
                 // Under a new key, an undo that may have been carried out would be carried out twice.
                 let keeps_key = request.is_none() && (fault.in_doubt || fault.r#type == "unavailable");
@@ -218,11 +307,19 @@ impl<'a> Site<'a, '_> {
     pub fn retry_incidents(&mut self, by: &str, skips_first: bool) {
         let numbers: Vec<u64> = open_incidents(self.facts).map(|incident| incident.number).collect();
         for (at, number) in numbers.into_iter().enumerate() {
-            let decision =
-                if skips_first && at == 0 { Decision::Skip } else { Decision::Retry(Corrections::default()) };
+            let decision = if skips_first && at == 0 {
+                Decision::Skip
+            } else {
+                Decision::Retry(Corrections::default())
+            };
             let details = serde_json::json!({"by": by}).to_string().into();
             // An earlier one's retry may have aborted its state.
-            let _ = self.resolve(Resolution { incident: Some(number), decision, by: by.into(), details });
+            let _ = self.resolve(Resolution {
+                incident: Some(number),
+                decision,
+                by: by.into(),
+                details,
+            });
         }
     }
 }

@@ -32,7 +32,9 @@ pub(super) fn job_key(number: u64) -> Key {
 }
 
 fn overlap(one: &Job, other: &Job) -> bool {
-    let (Some(one), Some(other)) = (&one.range, &other.range) else { return false };
+    let (Some(one), Some(other)) = (&one.range, &other.range) else {
+        return false;
+    };
     one.prefix.starts_with(&other.prefix) || other.prefix.starts_with(&one.prefix)
 }
 
@@ -40,7 +42,11 @@ impl<'a> Site<'a, '_> {
     /// The token's marks go to the wrapper, which lets no job begin before those reports are in.
     pub(super) fn add_job(&mut self, token: &mut Token, job: Job) {
         self.report_trace(token);
-        let number = if job.number == 0 { self.turn.next_serial() } else { job.number };
+        let number = if job.number == 0 {
+            self.turn.next_serial()
+        } else {
+            job.number
+        };
         self.facts.put(job_key(number), Job { number, ..job });
     }
 
@@ -51,18 +57,39 @@ impl<'a> Site<'a, '_> {
     }
 
     pub(crate) fn undo_and_resume(&mut self, scope: Scope, reaction: Reaction, range: PathRange) {
-        self.park_for(scope, reaction, Job { range: Some(range), ..Job::default() });
+        self.park_for(
+            scope,
+            reaction,
+            Job {
+                range: Some(range),
+                ..Job::default()
+            },
+        );
     }
 
     /// Resumes once the undo records that led up to this state have come in, and any others in `range`.
     pub(crate) fn await_undo_log(&mut self, scope: Scope, reaction: Reaction, range: Option<PathRange>) {
-        self.park_for(scope, reaction, Job { reach: Reach::None.into(), range, ..Job::default() });
+        self.park_for(
+            scope,
+            reaction,
+            Job {
+                reach: Reach::None.into(),
+                range,
+                ..Job::default()
+            },
+        );
     }
 
     /// Undoes something that nobody waits for.
     pub(crate) fn undo_aside(&mut self, token: &mut Token, range: PathRange) {
         if self.plan.has_undo_log {
-            self.add_job(token, Job { range: Some(range), ..Job::default() });
+            self.add_job(
+                token,
+                Job {
+                    range: Some(range),
+                    ..Job::default()
+                },
+            );
         }
     }
 
@@ -71,42 +98,73 @@ impl<'a> Site<'a, '_> {
     }
 
     pub(crate) fn rewind(&mut self, token: &mut Token, visit: &Visit, checkpoint: &str, states: &BTreeSet<String>) {
-        let range =
-            PathRange::of(Bytes::copy_from_slice(path::owner_frame(&token.path).map_or(&[], |frame| frame.path)));
+        let range = PathRange::of(Bytes::copy_from_slice(
+            path::owner_frame(&token.path).map_or(&[], |frame| frame.path),
+        ));
         let (since, result) = match self.checkpoint(&range, checkpoint) {
-            Some((_, UndoRecord { kind: Some(undo_record::Kind::Checkpoint(it)), .. })) => {
-                (it.completion, it.result.clone())
-            }
+            Some((
+                _,
+                UndoRecord {
+                    kind: Some(undo_record::Kind::Checkpoint(it)),
+                    ..
+                },
+            )) => (it.completion, it.result.clone()),
             _ => (None, Bytes::new()),
         };
-        let waiter =
-            Waiter { path: token.path.clone(), coordinator: visit.coordinator, visit: visit.serial, activation: 0 };
+        let waiter = Waiter {
+            path: token.path.clone(),
+            coordinator: visit.coordinator,
+            visit: visit.serial,
+            activation: 0,
+        };
         let reach = Reach::Since.into();
         let states = states.iter().cloned().collect();
         self.add_job(
             token,
-            Job { range: Some(range), reach, states, since, result, waiter: Some(waiter), ..Job::default() },
+            Job {
+                range: Some(range),
+                reach,
+                states,
+                since,
+                result,
+                waiter: Some(waiter),
+                ..Job::default()
+            },
         );
     }
 
     /// Gives up the jobs that have not begun, and those that a node out of reach holds up. It may be gone for good.
     pub fn drop_stalled_jobs(&mut self) {
-        let is_out_of_reach =
-            |reversal: &Reversal| match reversal.undo_record.as_ref().and_then(|undo_record| undo_record.kind.as_ref())
-            {
-                Some(undo_record::Kind::Undo(undo)) => {
-                    let members =
-                        undo.route.iter().flat_map(|route| &route.members).map(|member| split_service(member).0);
-                    members.chain([undo.provider.as_str()]).any(|node| self.turn.surroundings.has_given_up_on(node))
-                }
-                Some(undo_record::Kind::Nested(nested)) => self.turn.surroundings.has_given_up_on(&nested.provider),
-                _ => false,
-            };
-        let reversals = self.facts.under::<Reversal>(key::REVERSALS).map(|(_, reversal)| reversal);
-        let stalled: BTreeSet<u64> =
-            reversals.filter(|reversal| is_out_of_reach(reversal)).map(|reversal| reversal.job).collect();
-        let jobs =
-            self.facts.under::<Job>(key::JOBS).filter(|(_, job)| !job.has_begun || stalled.contains(&job.number));
+        let is_out_of_reach = |reversal: &Reversal| match reversal
+            .undo_record
+            .as_ref()
+            .and_then(|undo_record| undo_record.kind.as_ref())
+        {
+            Some(undo_record::Kind::Undo(undo)) => {
+                let members = undo
+                    .route
+                    .iter()
+                    .flat_map(|route| &route.members)
+                    .map(|member| split_service(member).0);
+                members
+                    .chain([undo.provider.as_str()])
+                    .any(|node| self.turn.surroundings.has_given_up_on(node))
+            }
+            Some(undo_record::Kind::Nested(nested)) => self.turn.surroundings.has_given_up_on(&nested.provider),
+            _ => false,
+        };
+        let reversals = self
+            .facts
+            .under::<Reversal>(key::REVERSALS)
+            .map(|(_, reversal)| reversal);
+        let stalled: BTreeSet<u64> = reversals
+            .filter(|reversal| is_out_of_reach(reversal))
+            .map(|reversal| reversal.job)
+            .collect();
+        let jobs = self
+            .facts
+            .under::<Job>(key::JOBS)
+            .filter(|(_, job)| !job.has_begun || stalled.contains(&job.number));
         // What they leave in the undo log goes when the instance ends.
         for key in jobs.map(|(key, _)| key.clone()).collect::<Vec<_>>() {
             self.facts.take_any(&key);
@@ -137,7 +195,9 @@ impl<'a> Site<'a, '_> {
             }
         }
         for number in &ready {
-            let Some(job) = self.facts.take::<Job>(&job_key(*number)) else { continue };
+            let Some(job) = self.facts.take::<Job>(&job_key(*number)) else {
+                continue;
+            };
             if let Some(range) = job.range.as_ref().filter(|_| job.reach() != Reach::None) {
                 self.enqueue(&job, range);
             }
@@ -153,7 +213,9 @@ impl<'a> Site<'a, '_> {
                 Reach::Named,
                 Some(
                     undo_record::Kind::Checkpoint(_)
-                    | undo_record::Kind::Undo(undo_record::Undo { is_provisional: true, .. }),
+                    | undo_record::Kind::Undo(undo_record::Undo {
+                        is_provisional: true, ..
+                    }),
                 ),
             ) => false,
             (Reach::Named, _) => job.states.binary_search(&undo_record.state).is_ok(),
@@ -164,8 +226,11 @@ impl<'a> Site<'a, '_> {
             (Reach::Strays, _) => job.strays.as_ref().is_some_and(|strays| is_stray(undo_record, strays)),
             _ => true,
         };
-        let wanted: Vec<_> =
-            self.undo_records_in(range).into_iter().filter(|(_, undo_record)| is_wanted(undo_record)).collect();
+        let wanted: Vec<_> = self
+            .undo_records_in(range)
+            .into_iter()
+            .filter(|(_, undo_record)| is_wanted(undo_record))
+            .collect();
         let covers =
             |undo_record: &UndoRecord| matches!(&undo_record.kind, Some(undo_record::Kind::Undo(undo)) if undo.covers);
         let mut keys = Vec::new();
@@ -174,7 +239,12 @@ impl<'a> Site<'a, '_> {
             if covered.is_none_or(|path| !same_path[0].1.path.starts_with(path)) {
                 let covering = same_path.iter().find(|(_, undo_record)| covers(undo_record));
                 covered = covering.map(|(_, undo_record)| &undo_record.path);
-                keys.extend(covering.map_or(same_path, std::slice::from_ref).iter().map(|(key, _)| (*key).clone()));
+                keys.extend(
+                    covering
+                        .map_or(same_path, std::slice::from_ref)
+                        .iter()
+                        .map(|(key, _)| (*key).clone()),
+                );
             }
         }
         for key in keys {
@@ -182,7 +252,10 @@ impl<'a> Site<'a, '_> {
                 if let Some(undo_record::Kind::Undo(undo)) = &mut undo_record.kind {
                     undo.is_passed_over |= job.reach() == Reach::Strays;
                 }
-                self.facts.put(key::queued(job.number, &undo_record.rank, self.turn.next_serial()), undo_record);
+                self.facts.put(
+                    key::queued(job.number, &undo_record.rank, self.turn.next_serial()),
+                    undo_record,
+                );
             }
         }
     }

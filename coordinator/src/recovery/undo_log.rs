@@ -17,14 +17,20 @@ const MAX_BYTES: u64 = 256 << 20;
 const REDONE: u8 = 0x0e;
 
 fn attempt_of(undo_record: &UndoRecord) -> Option<u64> {
-    if let Some(undo_record::Kind::Undo(undo)) = &undo_record.kind { Some(undo.attempt) } else { None }
+    if let Some(undo_record::Kind::Undo(undo)) = &undo_record.kind {
+        Some(undo.attempt)
+    } else {
+        None
+    }
 }
 
 impl Site<'_, '_> {
     /// Takes what a report has for the undo log. Says why, if the undo log has grown too large.
     pub fn file(&mut self, from: &str, report: Report) -> Result<(), String> {
         if !report.keepers.is_empty() {
-            self.edit_unsettled(report.swept, |sweep| (sweep.has_begun, sweep.keepers) = (true, report.keepers));
+            self.edit_unsettled(report.swept, |sweep| {
+                (sweep.has_begun, sweep.keepers) = (true, report.keepers)
+            });
         }
         if !report.settled.is_empty() {
             self.edit_unsettled(report.settled, |sweep| sweep.heard.push(from.into()));
@@ -64,7 +70,10 @@ impl Site<'_, '_> {
 
     fn edit_unsettled(&mut self, path: Bytes, edit: impl FnOnce(&mut Unsettled)) {
         let key = [key::UNSETTLED, &path].concat();
-        let mut sweep = self.facts.take(&key).unwrap_or(Unsettled { path, ..Unsettled::default() });
+        let mut sweep = self.facts.take(&key).unwrap_or(Unsettled {
+            path,
+            ..Unsettled::default()
+        });
         edit(&mut sweep);
         if !sweep.has_begun || sweep.keepers.iter().any(|keeper| !sweep.heard.contains(keeper)) {
             self.facts.put(key, sweep);
@@ -99,7 +108,10 @@ impl Site<'_, '_> {
     /// In the order of their paths.
     pub(super) fn undo_records_in(&self, range: &PathRange) -> Vec<(&Key, &UndoRecord)> {
         self.facts
-            .from(&[key::UNDO_RECORDS, &range.first].concat(), &[key::UNDO_RECORDS, &range.prefix].concat())
+            .from(
+                &[key::UNDO_RECORDS, &range.first].concat(),
+                &[key::UNDO_RECORDS, &range.prefix].concat(),
+            )
             .collect()
     }
 
@@ -115,16 +127,24 @@ impl Site<'_, '_> {
     /// Moves the undo records of a `redo` to where the state's first run has its own, so that whatever undoes that
     /// place undoes them too. The checkpoint there takes on the new result.
     pub(crate) fn refile(&mut self, redone: &PathRange, scope: &PathRange, state: &str) {
-        let moving =
-            self.undo_records_in(redone).into_iter().filter(|(_, undo_record)| !self.is_due_as_stray(undo_record));
+        let moving = self
+            .undo_records_in(redone)
+            .into_iter()
+            .filter(|(_, undo_record)| !self.is_due_as_stray(undo_record));
         let keys: Vec<Key> = moving.map(|(key, _)| key.clone()).collect();
         let undo_records: Vec<UndoRecord> = keys.iter().filter_map(|key| self.take_undo_record(key)).collect();
-        let mut first_run = self.checkpoint(scope, state).map(|(_, undo_record)| undo_record.clone());
+        let mut first_run = self
+            .checkpoint(scope, state)
+            .map(|(_, undo_record)| undo_record.clone());
         for mut undo_record in undo_records {
             match (&undo_record.kind, &mut first_run) {
                 (
                     Some(undo_record::Kind::Checkpoint(new)),
-                    Some(UndoRecord { rank, kind: Some(undo_record::Kind::Checkpoint(old)), .. }),
+                    Some(UndoRecord {
+                        rank,
+                        kind: Some(undo_record::Kind::Checkpoint(old)),
+                        ..
+                    }),
                 ) if undo_record.state == state => {
                     (*rank, old.result) = (undo_record.rank, new.result.clone());
                 }
@@ -151,9 +171,12 @@ impl Site<'_, '_> {
         reaction: &Reaction,
         times: u32,
     ) -> Option<u32> {
-        let (key, mut undo_record) =
-            self.checkpoint(&region, state).map(|(key, undo_record)| (key.clone(), undo_record.clone()))?;
-        let Some(undo_record::Kind::Checkpoint(checkpoint)) = &mut undo_record.kind else { return None };
+        let (key, mut undo_record) = self
+            .checkpoint(&region, state)
+            .map(|(key, undo_record)| (key.clone(), undo_record.clone()))?;
+        let Some(undo_record::Kind::Checkpoint(checkpoint)) = &mut undo_record.kind else {
+            return None;
+        };
         let count = count_try(&mut checkpoint.returns, owner, reaction, times)?;
         self.facts.put(key, undo_record);
         Some(count)
@@ -162,14 +185,21 @@ impl Site<'_, '_> {
     /// For an undo record that will never be undone.
     pub(super) fn forget(&mut self, undo_record: UndoRecord) {
         if let Some(undo_record::Kind::Nested(nested)) = undo_record.kind {
-            let order = Message::ControlChild(ControlChild { order: Order::Forget.into(), ..ControlChild::default() });
-            self.output.effects.push(Effect::send(&nested.provider, &nested.instance, None, order));
+            let order = Message::ControlChild(ControlChild {
+                order: Order::Forget.into(),
+                ..ControlChild::default()
+            });
+            self.output
+                .effects
+                .push(Effect::send(&nested.provider, &nested.instance, None, order));
         }
     }
 
     /// Whether the instance has work that could be undone, or may get some.
     pub fn has_undo_records(&self) -> bool {
-        self.facts.under::<UndoRecord>(key::UNDO_RECORDS).any(|(_, undo_record)| undo_record.is_work())
+        self.facts
+            .under::<UndoRecord>(key::UNDO_RECORDS)
+            .any(|(_, undo_record)| undo_record.is_work())
             || self.is_unsettled(&PathRange::default())
     }
 
@@ -180,9 +210,13 @@ impl Site<'_, '_> {
             let undo_record = match self.facts.take_any(&key) {
                 Some(Kind::UndoRecord(undo_record)) => Some(undo_record),
                 Some(Kind::Reversal(reversal)) => reversal.undo_record,
-                Some(Kind::OpenIncident(open)) => {
-                    open.subject.and_then(|it| if let Subject::Undo(undo) = it { undo.undo_record } else { None })
-                }
+                Some(Kind::OpenIncident(open)) => open.subject.and_then(|it| {
+                    if let Subject::Undo(undo) = it {
+                        undo.undo_record
+                    } else {
+                        None
+                    }
+                }),
                 Some(Kind::Holding(holding)) => {
                     self.end_holding(holding);
                     None

@@ -24,12 +24,19 @@ impl Site<'_, '_> {
         let result = variables.variable(builtin::RESULT).cloned().unwrap_or_default();
         let exact = self.evaluate_with(variables, store, &result, |evaluator| evaluator.render(&undo.request));
         let request = exact.clone().or_else(|_| {
-            self.evaluate_with(variables, store, &result, |evaluator| Ok(evaluator.render_or_null(&undo.request)))
+            self.evaluate_with(variables, store, &result, |evaluator| {
+                Ok(evaluator.render_or_null(&undo.request))
+            })
         });
         let provider = undo.provider.clone();
         let service = undo.service.clone();
         (
-            undo_record::Undo { provider, service, request: request.unwrap_or_default(), ..Default::default() },
+            undo_record::Undo {
+                provider,
+                service,
+                request: request.unwrap_or_default(),
+                ..Default::default()
+            },
             exact.err(),
         )
     }
@@ -54,9 +61,22 @@ impl Site<'_, '_> {
         let own = path::owner_frame(&token.path).filter(|frame| frame.scope == split.id);
         let path = Bytes::copy_from_slice(own.map_or(&token.path, |frame| frame.outer));
         let result = token.variable(builtin::RESULT).cloned().unwrap_or_default();
-        let completion = Passed { coordinator: split.id, serial: self.turn.next_serial() };
-        let checkpoint = undo_record::Checkpoint { result, returns: Vec::new(), completion: Some(completion) };
-        self.record(token, split, path, split.id.to_string(), undo_record::Kind::Checkpoint(checkpoint));
+        let completion = Passed {
+            coordinator: split.id,
+            serial: self.turn.next_serial(),
+        };
+        let checkpoint = undo_record::Checkpoint {
+            result,
+            returns: Vec::new(),
+            completion: Some(completion),
+        };
+        self.record(
+            token,
+            split,
+            path,
+            split.id.to_string(),
+            undo_record::Kind::Checkpoint(checkpoint),
+        );
         token.pass(completion);
     }
 
@@ -69,7 +89,13 @@ impl Site<'_, '_> {
             state: split.state.clone(),
             kind: Some(kind),
         };
-        self.report(token, Report { undo_records: vec![undo_record], ..Report::default() });
+        self.report(
+            token,
+            Report {
+                undo_records: vec![undo_record],
+                ..Report::default()
+            },
+        );
     }
 
     /// For a provider, however its call has ended. Gives the fault of a completed call's `undo`, if it has one.
@@ -80,7 +106,10 @@ impl Site<'_, '_> {
         outcome: &Outcome,
         news: Option<&ChildNews>,
     ) -> Option<Fault> {
-        let invocation = call.invocation.as_ref().filter(|it| self.plan.has_undo_log && it.undoing.is_none())?;
+        let invocation = call
+            .invocation
+            .as_ref()
+            .filter(|it| self.plan.has_undo_log && it.undoing.is_none())?;
         let id = invocation.id.as_ref()?;
         let owner = path::owner_frame(&id.path).filter(|_| invocation.first_attempt != 0);
         // Attempts with one key are one piece of work, so their undo records replace each other.
@@ -90,10 +119,26 @@ impl Site<'_, '_> {
         let attempt = owner.map_or(0, |frame| frame.number);
         let (doubts, route) = news.map_or((&[][..], None), |news| (&news.doubts, news.route.as_ref()));
         let mut report = Report::default();
-        let doubt = Err(Fault { in_doubt: true, ..Fault::default() });
-        let work = Work { call, invocation, path: &path, attempt, route, outcome, is_passed_over: false };
+        let doubt = Err(Fault {
+            in_doubt: true,
+            ..Fault::default()
+        });
+        let work = Work {
+            call,
+            invocation,
+            path: &path,
+            attempt,
+            route,
+            outcome,
+            is_passed_over: false,
+        };
         for route in doubts {
-            let work = Work { route: Some(route), outcome: &doubt, is_passed_over: true, ..work };
+            let work = Work {
+                route: Some(route),
+                outcome: &doubt,
+                is_passed_over: true,
+                ..work
+            };
             self.add_undo_records(&mut report.undo_records, &work, false);
         }
         let has_undo_log = news.is_some_and(|news| news.has_undo_log);
@@ -106,12 +151,24 @@ impl Site<'_, '_> {
             let name = format!("{}-", name_of(invocation, None));
             // Later attempts have activations of their own, whose sweeps may still bring in undo records.
             let range = match owner {
-                Some(frame) => PathRange { prefix: path::owned_by(frame.outer, frame.scope).into(), first: path },
+                Some(frame) => PathRange {
+                    prefix: path::owned_by(frame.outer, frame.scope).into(),
+                    first: path,
+                },
                 None => PathRange::of([&path[..], &[INSIDE_CALL], name.as_bytes()].concat().into()),
             };
-            let (owner_path, owner) = owner.map(|frame| (frame.outer.to_vec().into(), frame.scope)).unwrap_or_default();
+            let (owner_path, owner) = owner
+                .map(|frame| (frame.outer.to_vec().into(), frame.scope))
+                .unwrap_or_default();
             let first_attempt = invocation.first_attempt;
-            report.strays = Some(Strays { range: Some(range), name, attempt, owner_path, owner, first_attempt });
+            report.strays = Some(Strays {
+                range: Some(range),
+                name,
+                attempt,
+                owner_path,
+                owner,
+                first_attempt,
+            });
         }
         if !report.undo_records.is_empty() || report.strays.is_some() {
             self.report(token, report);
@@ -125,7 +182,14 @@ impl Site<'_, '_> {
         work: &Work,
         has_undo_log: bool,
     ) -> Option<Fault> {
-        let &Work { call, invocation, outcome, attempt, is_passed_over, .. } = work;
+        let &Work {
+            call,
+            invocation,
+            outcome,
+            attempt,
+            is_passed_over,
+            ..
+        } = work;
         let mut undo_record = UndoRecord {
             path: work.path.clone(),
             name: name_of(invocation, work.route),
@@ -135,8 +199,9 @@ impl Site<'_, '_> {
             ..UndoRecord::default()
         };
         if !call.child.is_empty() {
-            undo_record.path =
-                [&undo_record.path[..], &[INSIDE_CALL], undo_record.name.as_bytes(), &[0]].concat().into();
+            undo_record.path = [&undo_record.path[..], &[INSIDE_CALL], undo_record.name.as_bytes(), &[0]]
+                .concat()
+                .into();
             let provider = self.plan.node.clone();
             let service = invocation.service.clone();
             let kind = Some(undo_record::Kind::Nested(undo_record::Nested {
@@ -146,7 +211,12 @@ impl Site<'_, '_> {
             }));
             let path = [&undo_record.path[..], &[INSIDE_CALL]].concat().into();
             if has_undo_log {
-                undo_records.push(UndoRecord { path, name: call.child.clone(), kind, ..undo_record.clone() });
+                undo_records.push(UndoRecord {
+                    path,
+                    name: call.child.clone(),
+                    kind,
+                    ..undo_record.clone()
+                });
             }
             undo_record.rank.push(1);
         }
@@ -159,7 +229,10 @@ impl Site<'_, '_> {
         if outcome.as_ref().is_err_and(|fault| !fault.in_doubt) {
             return None;
         }
-        let mut variables = Token { variables: invocation.variables.clone(), ..Token::default() };
+        let mut variables = Token {
+            variables: invocation.variables.clone(),
+            ..Token::default()
+        };
         variables.assign(builtin::RESULT, outcome.clone().unwrap_or_default());
         let (undo, flaw) = self.undo_request(&variables, undo);
         let undo = undo_record::Undo {
@@ -171,7 +244,10 @@ impl Site<'_, '_> {
             is_passed_over,
             ..undo
         };
-        undo_records.push(UndoRecord { kind: Some(undo_record::Kind::Undo(undo)), ..undo_record });
+        undo_records.push(UndoRecord {
+            kind: Some(undo_record::Kind::Undo(undo)),
+            ..undo_record
+        });
         flaw.filter(|_| outcome.is_ok())
     }
 }

@@ -16,13 +16,23 @@ const LONGEST_ALLOWANCE_MS: i64 = 30_000;
 
 /// When an event of the time `due` may abort a rule that had this delay.
 pub(super) fn put_off(due: i64, delay: Delay) -> i64 {
-    let shortest = if due <= delay.taken_up_at { SHORTEST_ALLOWANCE_MS } else { 0 };
-    let allowance = due.saturating_sub(delay.happened_at).clamp(shortest, LONGEST_ALLOWANCE_MS);
+    let shortest = if due <= delay.taken_up_at {
+        SHORTEST_ALLOWANCE_MS
+    } else {
+        0
+    };
+    let allowance = due
+        .saturating_sub(delay.happened_at)
+        .clamp(shortest, LONGEST_ALLOWANCE_MS);
     due.max(delay.taken_up_at.saturating_add(allowance))
 }
 
 fn delay_in(activation: &Activation) -> Option<Delay> {
-    activation.reaction.as_ref()?.delay.filter(|_| crate::owner::has_threads(activation))
+    activation
+        .reaction
+        .as_ref()?
+        .delay
+        .filter(|_| crate::owner::has_threads(activation))
 }
 
 impl Site<'_, '_> {
@@ -30,12 +40,18 @@ impl Site<'_, '_> {
     pub(crate) fn current_delay(&self) -> Option<Delay> {
         let happened_at = self.turn.happened_at;
         let taken_up_at = self.turn.now;
-        (happened_at < taken_up_at).then_some(Delay { happened_at, taken_up_at })
+        (happened_at < taken_up_at).then_some(Delay {
+            happened_at,
+            taken_up_at,
+        })
     }
 
     /// For the frame of a rule's inline state.
     pub(super) fn delay_of(&self, frame: &Frame) -> Option<Delay> {
-        delay_in(self.facts.get(&key::numbered(key::activations(frame.outer, frame.scope), frame.number))?)
+        delay_in(
+            self.facts
+                .get(&key::numbered(key::activations(frame.outer, frame.scope), frame.number))?,
+        )
     }
 
     /// The path of an inline state that the timer would abort too soon.
@@ -45,7 +61,10 @@ impl Site<'_, '_> {
         for (path, owner) in self.scopes_aborted_by(timer) {
             let own_list = key::activations(&path, owner);
             let inside = path::owned_by(&path, owner);
-            let mut activations = self.facts.under::<Activation>(&own_list).chain(self.facts.under(&inside));
+            let mut activations = self
+                .facts
+                .under::<Activation>(&own_list)
+                .chain(self.facts.under(&inside));
             if let Some((key, _)) = activations.find(|(_, activation)| needs_time(activation)) {
                 let (path, owner, serial) = key::parts_of_activation(key)?;
                 return Some(path::push(path, Opener::Owner, owner, serial));
@@ -66,7 +85,11 @@ impl Site<'_, '_> {
             let frame = frame.filter(|frame| self.delay_of(frame).is_none());
             return Vec::from_iter(frame.map(|frame| (Bytes::copy_from_slice(frame.outer), frame.scope)));
         }
-        if self.facts.get::<Alarm>(timer).is_some_and(|alarm| self.lets_work_carry_on(alarm)) {
+        if self
+            .facts
+            .get::<Alarm>(timer)
+            .is_some_and(|alarm| self.lets_work_carry_on(alarm))
+        {
             return Vec::new();
         }
         let scope = |rival| match rival {
@@ -80,6 +103,9 @@ impl Site<'_, '_> {
         let Some(Work::Own(owner)) = self.plan.coordinators.get(&alarm.coordinator).map(|it| &it.work) else {
             return false;
         };
-        alarm.rule.and_then(|rule| owner.rules.get(rule as usize)).is_some_and(|rule| !rule.interrupts())
+        alarm
+            .rule
+            .and_then(|rule| owner.rules.get(rule as usize))
+            .is_some_and(|rule| !rule.interrupts())
     }
 }

@@ -25,8 +25,13 @@ impl Holders {
         let mut holders = Self::default();
         holders.add_scope(plan, facts, &[], WRAPPER);
         // It ends once the last of its trace has come in, from whichever node.
-        if facts.get::<Instance>(key::INSTANCE).is_some_and(|instance| instance.closing.is_some()) {
-            holders.nodes.extend(plan.front.iter().flat_map(|front| front.nodes.clone()));
+        if facts
+            .get::<Instance>(key::INSTANCE)
+            .is_some_and(|instance| instance.closing.is_some())
+        {
+            holders
+                .nodes
+                .extend(plan.front.iter().flat_map(|front| front.nodes.clone()));
         }
         holders.nodes.remove(&plan.node);
         holders
@@ -41,7 +46,8 @@ impl Holders {
         let inside = path::owned_by(path, owner);
         let calls = facts.under::<Call>(&inside).map(|(_, call)| call);
         let with_child = calls.filter(|call| !call.child.is_empty() && !call.abandoned);
-        self.children.extend(with_child.take(MAX_CHILDREN).map(|call| call.child.clone()));
+        self.children
+            .extend(with_child.take(MAX_CHILDREN).map(|call| call.child.clone()));
     }
 
     fn add_nodes(&mut self, plan: &Plan, facts: &Facts, path: &[u8], owner: u32) {
@@ -51,12 +57,20 @@ impl Holders {
             }
             // A visit straight inside an activation is its only thread. Without one, threads may be anywhere in the scope.
             let inside = path::push(path, Opener::Owner, owner, activation.serial);
-            let only = facts.under::<Visit>(&key::visits(&inside)).next().map(|(_, visit)| visit.coordinator);
+            let only = facts
+                .under::<Visit>(&key::visits(&inside))
+                .next()
+                .map(|(_, visit)| visit.coordinator);
             match only.and_then(|id| Some((id, &plan.coordinators.get(&id)?.work))) {
                 Some((_, Work::Call { provider, .. })) => _ = self.nodes.insert(provider.clone()),
                 Some((id, Work::Own(_))) => self.add_nodes(plan, facts, &inside, id),
                 Some(_) => {}
-                None => self.nodes.extend(plan.scopes.get(&owner).into_iter().flat_map(|scope| scope.hears.clone())),
+                None => self.nodes.extend(
+                    plan.scopes
+                        .get(&owner)
+                        .into_iter()
+                        .flat_map(|scope| scope.hears.clone()),
+                ),
             }
         }
     }

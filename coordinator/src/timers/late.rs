@@ -41,8 +41,14 @@ impl Site<'_, '_> {
     /// It lies inside its activation, so the sweep that a deadline begins takes it away.
     pub(crate) fn put_aside(&mut self, from: &str, message: Message, activation: &[u8]) {
         let key = key::numbered(key::late_messages(activation), self.turn.next_serial());
-        let envelope = Envelope { message: Some(message), ..Envelope::default() };
-        let late = LateMessage { from: from.into(), envelope: Some(envelope) };
+        let envelope = Envelope {
+            message: Some(message),
+            ..Envelope::default()
+        };
+        let late = LateMessage {
+            from: from.into(),
+            envelope: Some(envelope),
+        };
         self.facts.put_due(key, late, Some(self.turn.happened_at));
     }
 

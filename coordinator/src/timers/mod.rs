@@ -36,7 +36,11 @@ impl Site<'_, '_> {
             let Some((due, key)) = self.next_to_act() else { break };
             let holders = self.holders_for(&key);
             if !holders.is_empty() && cleared != Some(&key) {
-                self.output.obstacle = Some(Obstacle::Unheard { deadline: key, due, holders });
+                self.output.obstacle = Some(Obstacle::Unheard {
+                    deadline: key,
+                    due,
+                    holders,
+                });
                 break;
             }
             self.turn.happened_at = due;
@@ -67,7 +71,10 @@ impl Site<'_, '_> {
             Some(fact::Kind::Nudge(nudge)) => self.startable.push_back((nudge.path, nudge.coordinator)),
             Some(fact::Kind::Visit(visit)) => self.complete(visit, Ok(Bytes::new())),
             Some(fact::Kind::Alarm(alarm)) if self.is_held(&alarm.path, alarm.coordinator) => {
-                let alarm = Alarm { set_for: alarm.set_for.or(Some(due)), ..alarm };
+                let alarm = Alarm {
+                    set_for: alarm.set_for.or(Some(due)),
+                    ..alarm
+                };
                 self.facts.put_due(key, alarm, Some(self.turn.now + HELD_ALARM_MS));
             }
             Some(fact::Kind::Alarm(alarm)) => self.alarm(alarm),
@@ -80,7 +87,10 @@ impl Site<'_, '_> {
 
     /// For the end of a hold: the alarms that it has put off get their own times back, and so their order.
     pub(crate) fn restore_alarms(&mut self, prefix: &[u8]) {
-        let put_off = self.facts.under::<Alarm>(prefix).filter(|(_, alarm)| alarm.set_for.is_some());
+        let put_off = self
+            .facts
+            .under::<Alarm>(prefix)
+            .filter(|(_, alarm)| alarm.set_for.is_some());
         let put_off: Vec<(Key, Alarm)> = put_off.map(|(key, alarm)| (key.clone(), alarm.clone())).collect();
         for (key, mut alarm) in put_off {
             let due = alarm.set_for.take();

@@ -30,20 +30,41 @@ impl<'a> Site<'a, '_> {
             if alarm.parked != 0 || self.is_held(&alarm.path, alarm.coordinator) {
                 return Vec::new();
             }
-            return vec![Rival::Scope { path: alarm.path.clone(), owner: alarm.coordinator }];
+            return vec![Rival::Scope {
+                path: alarm.path.clone(),
+                owner: alarm.coordinator,
+            }];
         }
-        if let Some(Visit { token: Some(token), coordinator, .. }) = self.facts.get(timer) {
+        if let Some(Visit {
+            token: Some(token),
+            coordinator,
+            ..
+        }) = self.facts.get(timer)
+        {
             return self.siblings_ended_by(&token.path, *coordinator);
         }
-        let Some(Nudge { path, coordinator, .. }) = self.facts.get(timer) else { return Vec::new() };
-        if self.plan.coordinators.get(coordinator).is_none_or(|it| it.entry.trigger.is_none()) {
+        let Some(Nudge { path, coordinator, .. }) = self.facts.get(timer) else {
+            return Vec::new();
+        };
+        if self
+            .plan
+            .coordinators
+            .get(coordinator)
+            .is_none_or(|it| it.entry.trigger.is_none())
+        {
             return Vec::new();
         }
         let mut rivals = self.siblings_ended_by(path, *coordinator);
         for (_, offering) in self.facts.under::<Offering>(&key::offerings(path)) {
-            let offered = offering.id.as_ref().and_then(|id| self.plan.coordinators.get(&id.coordinator));
+            let offered = offering
+                .id
+                .as_ref()
+                .and_then(|id| self.plan.coordinators.get(&id.coordinator));
             if let Some(node) = offered.and_then(|it| it.offers_at()).filter(|_| !offering.is_answered) {
-                rivals.push(Rival::Person { path: path.clone(), node });
+                rivals.push(Rival::Person {
+                    path: path.clone(),
+                    node,
+                });
             }
         }
         rivals
@@ -51,10 +72,21 @@ impl<'a> Site<'a, '_> {
 
     /// Work on another node that can be ended from outside always has an owner here.
     fn siblings_ended_by(&self, path: &Bytes, id: u32) -> Vec<Rival<'a>> {
-        let Some(coordinator) = self.plan.coordinators.get(&id) else { return Vec::new() };
+        let Some(coordinator) = self.plan.coordinators.get(&id) else {
+            return Vec::new();
+        };
         let is_owner =
             |sibling: &&u32| matches!(self.plan.coordinators.get(sibling), Some(it) if matches!(it.work, Work::Own(_)));
-        let ended = coordinator.cancels.iter().chain(&coordinator.completes).filter(is_owner);
-        ended.map(|owner| Rival::Scope { path: path.clone(), owner: *owner }).collect()
+        let ended = coordinator
+            .cancels
+            .iter()
+            .chain(&coordinator.completes)
+            .filter(is_owner);
+        ended
+            .map(|owner| Rival::Scope {
+                path: path.clone(),
+                owner: *owner,
+            })
+            .collect()
     }
 }

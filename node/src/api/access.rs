@@ -34,11 +34,18 @@ impl Caller {
     /// The details of a decision, with `by` naming the token, whatever else it says.
     pub fn sign(caller: Option<&Self>, body: &[u8]) -> Vec<u8> {
         let parsed = selfserv_language::data::accept_json(body).and_then(|json| {
-            json.map_or(Ok(Value::Object(Default::default())), |json| selfserv_language::data::parse_value(&json))
+            json.map_or(Ok(Value::Object(Default::default())), |json| {
+                selfserv_language::data::parse_value(&json)
+            })
         });
-        let (Some(Self { name, .. }), Ok(Value::Object(mut details))) = (caller, parsed) else { return body.into() };
+        let (Some(Self { name, .. }), Ok(Value::Object(mut details))) = (caller, parsed) else {
+            return body.into();
+        };
         let said = details.get("by").and_then(Value::as_str).filter(|by| by != name);
-        details.insert("by".into(), said.map_or(name.clone(), |by| format!("{name} ({by:.100})")).into());
+        details.insert(
+            "by".into(),
+            said.map_or(name.clone(), |by| format!("{name} ({by:.100})")).into(),
+        );
         Value::Object(details).to_string().into()
     }
 }
@@ -51,7 +58,9 @@ pub(super) struct Gate {
 }
 
 pub(super) fn is_grpc(headers: &HeaderMap) -> bool {
-    headers.get(header::CONTENT_TYPE).is_some_and(|kind| kind.as_bytes().starts_with(b"application/grpc"))
+    headers
+        .get(header::CONTENT_TYPE)
+        .is_some_and(|kind| kind.as_bytes().starts_with(b"application/grpc"))
 }
 
 /// The same as for the route that does the same.
@@ -74,25 +83,45 @@ pub(super) fn need_of_grpc(path: &str) -> Need {
 impl Gate {
     pub fn new(node: Node, routes: &[Route]) -> Arc<Self> {
         let config = &node.parts.config;
-        let is_local =
-            config.listen.map_or_else(|| config.api.as_deref().is_some_and(is_loopback), |it| it.is_loopback());
-        let needs = routes.iter().map(|route| (route.path, route.method.clone(), route.need)).collect();
-        Arc::new(Self { checks_host: is_local && config.tokens.is_empty(), needs, node })
+        let is_local = config
+            .listen
+            .map_or_else(|| config.api.as_deref().is_some_and(is_loopback), |it| it.is_loopback());
+        let needs = routes
+            .iter()
+            .map(|route| (route.path, route.method.clone(), route.need))
+            .collect();
+        Arc::new(Self {
+            checks_host: is_local && config.tokens.is_empty(),
+            needs,
+            node,
+        })
     }
 
     fn need_of(&self, request: &Request) -> Need {
-        let method = if request.method() == Method::HEAD { &Method::GET } else { request.method() };
+        let method = if request.method() == Method::HEAD {
+            &Method::GET
+        } else {
+            request.method()
+        };
         match request.extensions().get::<MatchedPath>() {
             None => need_of_grpc(request.uri().path()),
             Some(matched) => {
-                let route = self.needs.iter().find(|(path, known, _)| *path == matched.as_str() && known == method);
+                let route = self
+                    .needs
+                    .iter()
+                    .find(|(path, known, _)| *path == matched.as_str() && known == method);
                 route.map_or(Need::Role(&Role::ALL), |(.., need)| *need)
             }
         }
     }
 
     fn check_source(&self, request: &Request) -> Result<(), Problem> {
-        let text = |name| request.headers().get(name).map(|value| String::from_utf8_lossy(value.as_bytes()));
+        let text = |name| {
+            request
+                .headers()
+                .get(name)
+                .map(|value| String::from_utf8_lossy(value.as_bytes()))
+        };
         let host = text(header::HOST).or_else(|| request.uri().authority().map(|it| it.as_str().into()));
         let is_own = |host: &str| is_loopback(host) || Some(host) == self.node.parts.config.api.as_deref();
         if let Some(host) = host.as_ref().filter(|host| self.checks_host && !is_own(host)) {
@@ -102,7 +131,10 @@ impl Gate {
             return Err(ProblemKind::Forbidden.because(why));
         }
         let is_same = |origin: &str| {
-            origin.split_once("://").zip(host.as_ref()).is_some_and(|((_, it), host)| it.eq_ignore_ascii_case(host))
+            origin
+                .split_once("://")
+                .zip(host.as_ref())
+                .is_some_and(|((_, it), host)| it.eq_ignore_ascii_case(host))
         };
         match text(header::ORIGIN).filter(|origin| !is_same(origin)) {
             Some(origin) => {
@@ -114,7 +146,12 @@ impl Gate {
 
     /// Digests are compared, so the time that this takes tells nothing of a token.
     fn token_of(&self, headers: &HeaderMap) -> Option<&Token> {
-        let (scheme, token) = headers.get(header::AUTHORIZATION)?.to_str().ok()?.trim().split_once(' ')?;
+        let (scheme, token) = headers
+            .get(header::AUTHORIZATION)?
+            .to_str()
+            .ok()?
+            .trim()
+            .split_once(' ')?;
         let digest: [u8; 32] = Sha256::digest(token.trim()).into();
         self.node
             .parts
@@ -159,10 +196,18 @@ pub(super) async fn guard(State(gate): State<Arc<Gate>>, mut request: Request, n
         }
     };
     let audited = token.filter(|_| matches!(need, Need::Role([Role::Operate | Role::Deploy])));
-    let audited =
-        audited.map(|token| (&token.name, request.method().clone(), format!("{:.300}", request.uri().path())));
+    let audited = audited.map(|token| {
+        (
+            &token.name,
+            request.method().clone(),
+            format!("{:.300}", request.uri().path()),
+        )
+    });
     if let Some(Token { name, roles, .. }) = token {
-        request.extensions_mut().insert(Caller { name: name.clone(), roles: roles.clone() });
+        request.extensions_mut().insert(Caller {
+            name: name.clone(),
+            roles: roles.clone(),
+        });
     }
     let response = next.run(request).await;
     if response.status() == StatusCode::TOO_MANY_REQUESTS {

@@ -20,7 +20,10 @@ impl Node {
             match self.reach_others(&order.instance, &broadcast).await {
                 Ok(count) => return Ok(serde_json::json!({"instances": count}).to_string().into()),
                 Err(problem) => {
-                    tracing::warn!("a handler of {} cannot reach other instances yet: {problem}", order.instance)
+                    tracing::warn!(
+                        "a handler of {} cannot reach other instances yet: {problem}",
+                        order.instance
+                    )
                 }
             }
             tokio::time::sleep(RETRY).await;
@@ -46,9 +49,19 @@ impl Node {
         let mut after = 0;
         loop {
             let service = service.clone();
-            let running = self.traces().await?.view(move |reader| reader.running(&service, after)).await?;
-            let Some((last, _)) = running.last() else { return Ok(count) };
-            let others: Vec<String> = running.iter().map(|(_, id)| id.clone()).filter(|id| id != own).collect();
+            let running = self
+                .traces()
+                .await?
+                .view(move |reader| reader.running(&service, after))
+                .await?;
+            let Some((last, _)) = running.last() else {
+                return Ok(count);
+            };
+            let others: Vec<String> = running
+                .iter()
+                .map(|(_, id)| id.clone())
+                .filter(|id| id != own)
+                .collect();
             (count, after) = (count + others.len(), *last);
             stream::iter(others)
                 .map(Ok)

@@ -63,14 +63,21 @@ impl Node {
 
     pub(super) fn task_queue(&self, service: &str) -> Result<&Queue, Problem> {
         self.check_offered(service)?;
-        let queue = self.parts.bindings.queues().find(|(name, _)| *name == service).map(|(_, queue)| queue);
+        let queue = self
+            .parts
+            .bindings
+            .queues()
+            .find(|(name, _)| *name == service)
+            .map(|(_, queue)| queue);
         queue.ok_or_else(|| ProblemKind::NotFound.because(format!("`{service}` is not a `pull` service")))
     }
 
     /// Gives the length of the new lease, which long work does not have.
     pub(super) async fn heartbeat(&self, token: &str) -> Result<Option<Duration>, Problem> {
-        let lease = match (self.replica(), Ticket::parse(token).and_then(|ticket| self.partition_of(&ticket.instance)))
-        {
+        let lease = match (
+            self.replica(),
+            Ticket::parse(token).and_then(|ticket| self.partition_of(&ticket.instance)),
+        ) {
             (Some(_), Some(partition)) => {
                 let forwarded_request = ForwardedRequest {
                     partition,
@@ -78,7 +85,10 @@ impl Node {
                     ..ForwardedRequest::default()
                 };
                 let _admitted = self.admit()?;
-                self.forward(forwarded_request).await?.lease_ms.map(Duration::from_millis)
+                self.forward(forwarded_request)
+                    .await?
+                    .lease_ms
+                    .map(Duration::from_millis)
             }
             _ => self.renew_task(token)?,
         };
@@ -92,15 +102,22 @@ impl Node {
     /// Nothing if it is in no queue of this process.
     pub(super) fn renew_task(&self, token: &str) -> Result<Option<Duration>, Problem> {
         let ticket = Ticket::parse(token).ok_or_else(no_such_call)?;
-        let renewal = self.parts.bindings.queues().find_map(|(_, queue)| queue.heartbeat(&ticket));
-        renewal.transpose().map_err(|Taken| ProblemKind::Gone.because("another worker has this task now"))
+        let renewal = self
+            .parts
+            .bindings
+            .queues()
+            .find_map(|(_, queue)| queue.heartbeat(&ticket));
+        renewal
+            .transpose()
+            .map_err(|Taken| ProblemKind::Gone.because("another worker has this task now"))
     }
 
     pub(super) async fn complete_call(&self, token: &str, body: &[u8]) -> Result<(), Problem> {
         let result = json_result("", body).map_err(|fault| {
             let cause = fault.message.split_once(": ").map_or("", |(_, cause)| cause);
-            ProblemKind::BadRequest
-                .because(format!("the result is not acceptable JSON, so the call still waits: {cause}"))
+            ProblemKind::BadRequest.because(format!(
+                "the result is not acceptable JSON, so the call still waits: {cause}"
+            ))
         })?;
         self.end_call(token, body, Ok(result)).await
     }
@@ -113,13 +130,20 @@ impl Node {
     async fn end_call(&self, token: &str, body: &[u8], outcome: Outcome) -> Result<(), Problem> {
         let command = format!("callback {token} {}", outcome.is_ok());
         let token = token.to_owned();
-        self.once(&command, body, async move |node| node.tell_call(&token, Some(outcome)).await).await
+        self.once(&command, body, async move |node| {
+            node.tell_call(&token, Some(outcome)).await
+        })
+        .await
     }
 
     /// Returns once the outcome is durable.
     async fn tell_call(&self, token: &str, outcome: Option<Outcome>) -> Result<(), Problem> {
-        let Ticket { instance, id, secret, .. } = Ticket::parse(token).ok_or_else(no_such_call)?;
+        let Ticket {
+            instance, id, secret, ..
+        } = Ticket::parse(token).ok_or_else(no_such_call)?;
         self.partition_of(&instance).ok_or_else(no_such_call)?;
-        self.route(&instance, Ask::Callback { id, secret, outcome }, Duration::ZERO).await.map(drop)
+        self.route(&instance, Ask::Callback { id, secret, outcome }, Duration::ZERO)
+            .await
+            .map(drop)
     }
 }

@@ -39,7 +39,13 @@ impl Node {
             }
             services.push(entry);
         }
-        for plan in self.parts.catalogue.all_published().iter().filter(|plan| !plan.is_set()) {
+        for plan in self
+            .parts
+            .catalogue
+            .all_published()
+            .iter()
+            .filter(|plan| !plan.is_set())
+        {
             let service = format!("{here}/{}", plan.service);
             let front = plan.front.as_ref();
             let (description, input) = front.map(|front| (&front.description, &front.input)).unzip();
@@ -47,16 +53,28 @@ impl Node {
                 "service": service, "kind": "composite", "description": description, "version": plan.version, "input": input,
             }));
         }
-        services
-            .retain(|it| self.parts.config.allows(viewer, split_service(it["service"].as_str().unwrap_or_default()).1));
+        services.retain(|it| {
+            self.parts
+                .config
+                .allows(viewer, split_service(it["service"].as_str().unwrap_or_default()).1)
+        });
         json!({"node": here, "problem": null, "services": services})
     }
 
     /// The names of all that this node offers.
     pub(crate) fn offered(&self) -> Vec<String> {
         let published = self.parts.catalogue.all_published();
-        let composites = published.iter().filter(|plan| !plan.is_set()).map(|plan| plan.service.as_str());
-        self.parts.bindings.services().map(|(name, _)| name).chain(composites).map(str::to_owned).collect()
+        let composites = published
+            .iter()
+            .filter(|plan| !plan.is_set())
+            .map(|plan| plan.service.as_str());
+        self.parts
+            .bindings
+            .services()
+            .map(|(name, _)| name)
+            .chain(composites)
+            .map(str::to_owned)
+            .collect()
     }
 
     pub(crate) fn check_offered(&self, service: &str) -> Result<(), Problem> {
@@ -69,14 +87,21 @@ impl Node {
     async fn services_of(&self, peer: &str) -> Result<Vec<Value>, String> {
         let entry =
             serde_json::from_str::<Value>(&self.parts.peers.ask(peer, About::Describe(true)).await?.description);
-        Ok(entry.map_err(|error| error.to_string())?["services"].as_array().cloned().unwrap_or_default())
+        Ok(entry.map_err(|error| error.to_string())?["services"]
+            .as_array()
+            .cloned()
+            .unwrap_or_default())
     }
 
     pub(crate) async fn offered_by(&self, node: &str) -> Result<Vec<String>, String> {
         if node == self.name() {
             return Ok(self.offered());
         }
-        let name = |service: &Value| split_service(service["service"].as_str().unwrap_or_default()).1.to_owned();
+        let name = |service: &Value| {
+            split_service(service["service"].as_str().unwrap_or_default())
+                .1
+                .to_owned()
+        };
         Ok(self.services_of(node).await?.iter().map(name).collect())
     }
 }
@@ -86,5 +111,8 @@ pub(crate) fn find_offer(node: &str, service: &str, offered: &[String]) -> Resul
         return Ok(());
     }
     let meant = closest(service, offered.iter().map(String::as_str)).map(|meant| format!("; did you mean `{meant}`?"));
-    Err(ProblemKind::NotFound.because(format!("`{node}` does not offer `{service}`{}", meant.unwrap_or_default())))
+    Err(ProblemKind::NotFound.because(format!(
+        "`{node}` does not offer `{service}`{}",
+        meant.unwrap_or_default()
+    )))
 }

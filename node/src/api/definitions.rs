@@ -23,8 +23,9 @@ pub(super) struct Deployed {
 /// Checks that there are no parameters but `version` and these.
 fn version_in(parameters: &Parameters, others: &[&str]) -> Result<Option<u32>, Problem> {
     let arguments = arguments(parameters.clone());
-    let version =
-        arguments.allow_only(&[&["version"], others].concat()).and_then(|()| arguments.number("version", 1..=u32::MAX));
+    let version = arguments
+        .allow_only(&[&["version"], others].concat())
+        .and_then(|()| arguments.number("version", 1..=u32::MAX));
     version.map_err(problem_of)
 }
 
@@ -33,14 +34,22 @@ impl Node {
     pub(super) fn deployed(&self, service: &str, version: Option<u32>) -> Result<Deployed, Problem> {
         let latest = self.parts.catalogue.next_version(service) - 1;
         let version = version.unwrap_or(latest);
-        let text = self.parts.catalogue.source(service, version).ok_or_else(|| match latest {
-            0 => self.unknown_service(service),
-            _ => ProblemKind::NotFound.because(format!("`{service}` has no version {version}")),
-        })?;
+        let text = self
+            .parts
+            .catalogue
+            .source(service, version)
+            .ok_or_else(|| match latest {
+                0 => self.unknown_service(service),
+                _ => ProblemKind::NotFound.because(format!("`{service}` has no version {version}")),
+            })?;
         let source = Source::new(service, text.as_bytes());
         let (checked, diagnostics) = selfserv_yawl::load(&source);
         let checked = checked.ok_or_else(|| Problem::about(ProblemKind::InvalidDefinition, &source, &diagnostics))?;
-        Ok(Deployed { version, source, checked })
+        Ok(Deployed {
+            version,
+            source,
+            checked,
+        })
     }
 
     /// Checking a definition can take seconds, so this takes its turn among the queries.
@@ -53,8 +62,11 @@ impl Node {
         self.refresh().await?;
         let node = self.clone();
         let service = service.to_owned();
-        let look =
-            move |reader| Ok(node.deployed(&service, version).and_then(|deployed| look(&node, deployed, reader)));
+        let look = move |reader| {
+            Ok(node
+                .deployed(&service, version)
+                .and_then(|deployed| look(&node, deployed, reader)))
+        };
         self.traces().await?.query(look).await?
     }
 
@@ -94,13 +106,18 @@ impl Node {
     pub(crate) async fn graph(&self, service: &str, parameters: Parameters) -> Result<(&'static str, String), Problem> {
         let version = version_in(&parameters, &["format"])?;
         let arguments = arguments(parameters);
-        let (media_type, draw): (_, fn(&_) -> String) =
-            match arguments.choice("format", &["svg", "dot", "mermaid"]).map_err(problem_of)? {
-                Some("dot") => ("text/vnd.graphviz; charset=utf-8", selfserv_chart::dot),
-                Some("mermaid") => ("text/vnd.mermaid; charset=utf-8", selfserv_chart::mermaid),
-                _ => ("image/svg+xml", selfserv_chart::svg),
-            };
-        self.look_at(service, version, move |_, deployed, _| Ok((media_type, draw(&deployed.checked.definition)))).await
+        let (media_type, draw): (_, fn(&_) -> String) = match arguments
+            .choice("format", &["svg", "dot", "mermaid"])
+            .map_err(problem_of)?
+        {
+            Some("dot") => ("text/vnd.graphviz; charset=utf-8", selfserv_chart::dot),
+            Some("mermaid") => ("text/vnd.mermaid; charset=utf-8", selfserv_chart::mermaid),
+            _ => ("image/svg+xml", selfserv_chart::svg),
+        };
+        self.look_at(service, version, move |_, deployed, _| {
+            Ok((media_type, draw(&deployed.checked.definition)))
+        })
+        .await
     }
 
     /// `{service, version, threshold, instances, truncated, advice}`
@@ -130,7 +147,10 @@ impl Node {
         let version = version_in(&parameters, &["threshold", "from", "to"])?;
         let id = id.to_owned();
         self.look_at(service, version, move |_, deployed, reader| {
-            let advice = mine(&deployed, &reader, parameters, 1)?.0.into_iter().find(|advice| advice.id == id);
+            let advice = mine(&deployed, &reader, parameters, 1)?
+                .0
+                .into_iter()
+                .find(|advice| advice.id == id);
             let advice = advice
                 .ok_or_else(|| ProblemKind::NotFound.because(format!("the traces give no advice `{id:.200}`")))?;
             restructure(&deployed.source, &advice).map_err(|why| ProblemKind::Conflict.because(why))
@@ -147,11 +167,21 @@ fn mine(
 ) -> Result<(Vec<Advice>, u64, bool), Problem> {
     let definition = &deployed.checked.definition;
     filter.retain(|(name, _)| name != "version");
-    filter.extend([("service".into(), definition.name.text.clone()), ("version".into(), deployed.version.to_string())]);
+    filter.extend([
+        ("service".into(), definition.name.text.clone()),
+        ("version".into(), deployed.version.to_string()),
+    ]);
     let mut miner = Miner::new(definition);
     let add = |rows: Vec<Value>| {
-        miner.add(&rows.into_iter().filter_map(|row| serde_json::from_value(row).ok()).collect::<Vec<Step>>())
+        miner.add(
+            &rows
+                .into_iter()
+                .filter_map(|row| serde_json::from_value(row).ok())
+                .collect::<Vec<Step>>(),
+        )
     };
-    let (instances, is_truncated) = reader.recoveries(&arguments(filter), QUERY_TIME / 2, add).map_err(problem_of)?;
+    let (instances, is_truncated) = reader
+        .recoveries(&arguments(filter), QUERY_TIME / 2, add)
+        .map_err(problem_of)?;
     Ok((miner.advice(threshold.into()), instances, is_truncated))
 }

@@ -18,7 +18,11 @@ impl Node {
         let deadline = Instant::now() + wait.min(LONGEST_WAIT);
         loop {
             let arguments = arguments(parameters.clone());
-            let page = self.traces().await?.view(move |reader| reader.events(&arguments)).await?;
+            let page = self
+                .traces()
+                .await?
+                .view(move |reader| reader.events(&arguments))
+                .await?;
             if !page["events"][0].is_null() || Instant::now() >= deadline || self.parts.health.draining.is_cancelled() {
                 return Ok(page);
             }

@@ -31,7 +31,10 @@ impl<T: DeserializeOwned + Send> FromRequestParts<Node> for Path<T> {
     type Rejection = Problem;
 
     async fn from_request_parts(parts: &mut Parts, node: &Node) -> Result<Self, Problem> {
-        axum::extract::Path::from_request_parts(parts, node).await.map(|path| Self(path.0)).map_err(bad_request)
+        axum::extract::Path::from_request_parts(parts, node)
+            .await
+            .map(|path| Self(path.0))
+            .map_err(bad_request)
     }
 }
 
@@ -62,7 +65,9 @@ pub(super) struct Options {
 impl Options {
     pub fn wait(&self) -> Result<Duration, Problem> {
         let milliseconds = self.wait.as_deref().map_or(Ok(0), parse_duration);
-        milliseconds.map(Duration::from_millis).map_err(|cause| bad_request(format!("`wait`: {cause}")))
+        milliseconds
+            .map(Duration::from_millis)
+            .map_err(|cause| bad_request(format!("`wait`: {cause}")))
     }
 }
 
@@ -70,7 +75,9 @@ impl FromRequestParts<Node> for Options {
     type Rejection = Problem;
 
     async fn from_request_parts(parts: &mut Parts, _: &Node) -> Result<Self, Problem> {
-        axum::extract::Query::try_from_uri(&parts.uri).map(|query| query.0).map_err(bad_request)
+        axum::extract::Query::try_from_uri(&parts.uri)
+            .map(|query| query.0)
+            .map_err(bad_request)
     }
 }
 
@@ -81,7 +88,9 @@ impl FromRequestParts<Node> for Query {
     type Rejection = Problem;
 
     async fn from_request_parts(parts: &mut Parts, _: &Node) -> Result<Self, Problem> {
-        axum::extract::Query::try_from_uri(&parts.uri).map(|query| Self(query.0)).map_err(bad_request)
+        axum::extract::Query::try_from_uri(&parts.uri)
+            .map(|query| Self(query.0))
+            .map_err(bad_request)
     }
 }
 
@@ -120,7 +129,10 @@ impl FromRequest<Node> for Upload {
 }
 
 fn too_large() -> Problem {
-    ProblemKind::TooLarge.because(format!("the body is larger than the limit of {} MiB", MAX_VALUE_BYTES >> 20))
+    ProblemKind::TooLarge.because(format!(
+        "the body is larger than the limit of {} MiB",
+        MAX_VALUE_BYTES >> 20
+    ))
 }
 
 fn room_for(node: &Node, bytes: usize) -> Result<OwnedSemaphorePermit, Problem> {
@@ -145,7 +157,10 @@ pub(super) async fn read_body(node: &Node, mut body: Body, limit: usize) -> Resu
         }
         Ok(kept)
     };
-    let mut kept = reserve(Budgeted::default(), hyper::body::Body::size_hint(&body).lower() as usize);
+    let mut kept = reserve(
+        Budgeted::default(),
+        hyper::body::Body::size_hint(&body).lower() as usize,
+    );
     let mut length = 0;
     let read = async {
         while length <= MAX_DISCARDED_BYTES
@@ -160,5 +175,7 @@ pub(super) async fn read_body(node: &Node, mut body: Body, limit: usize) -> Resu
         }
         kept.map(Bytes::from_owner)
     };
-    tokio::time::timeout(UPLOAD_TIME, read).await.map_err(|_| bad_request("the body did not arrive within a minute"))?
+    tokio::time::timeout(UPLOAD_TIME, read)
+        .await
+        .map_err(|_| bad_request("the body did not arrive within a minute"))?
 }

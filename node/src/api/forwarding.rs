@@ -28,16 +28,29 @@ fn to_wire(ask: Ask) -> forwarded_request::Ask {
     use forwarded_request::Ask as Wire;
     match ask {
         Ask::Look => Wire::Look(true),
-        Ask::Start { header, input, keyed } => {
-            Wire::Start(forwarded_request::Start { header: Some(header), input, may_exist: keyed })
-        }
+        Ask::Start { header, input, keyed } => Wire::Start(forwarded_request::Start {
+            header: Some(header),
+            input,
+            may_exist: keyed,
+        }),
         Ask::Callback { id, secret, outcome } => {
             let outcome = outcome.map(|it| it.map_or_else(callback::Outcome::Fault, callback::Outcome::Result));
-            Wire::Callback(forwarded_request::Callback { id: Some(id), secret, outcome })
+            Wire::Callback(forwarded_request::Callback {
+                id: Some(id),
+                secret,
+                outcome,
+            })
         }
         Ask::Command(Command::Signal(signal), identity) => {
-            let origin = if let Some(Identity::Record(origin)) = identity { Some(origin) } else { None };
-            Wire::Signal(forwarded_request::Signal { signal: Some(signal), origin })
+            let origin = if let Some(Identity::Record(origin)) = identity {
+                Some(origin)
+            } else {
+                None
+            };
+            Wire::Signal(forwarded_request::Signal {
+                signal: Some(signal),
+                origin,
+            })
         }
         Ask::Remember(_, answer) => Wire::Remember(answer),
         Ask::Command(Command::Extend { state, element }, _) => {
@@ -73,13 +86,21 @@ fn from_wire(ask: forwarded_request::Ask, key: Option<CommandKey>) -> Result<Ask
         Wire::Raise(raise) => command(Command::Raise(raise)),
         Wire::Suspend(suspension) => command(Command::Suspend(suspension)),
         Wire::Continue(suspension) => command(Command::Continue(suspension)),
-        Wire::Start(it) => Ask::Start { header: it.header.unwrap_or_default(), input: it.input, keyed: it.may_exist },
+        Wire::Start(it) => Ask::Start {
+            header: it.header.unwrap_or_default(),
+            input: it.input,
+            keyed: it.may_exist,
+        },
         Wire::Callback(forwarded_request::Callback { id, secret, outcome }) => {
             let outcome = outcome.map(|outcome| match outcome {
                 callback::Outcome::Result(result) => Ok(result),
                 callback::Outcome::Fault(fault) => Err(fault),
             });
-            Ask::Callback { id: id.unwrap_or_default(), secret, outcome }
+            Ask::Callback {
+                id: id.unwrap_or_default(),
+                secret,
+                outcome,
+            }
         }
         Wire::Signal(forwarded_request::Signal { signal, origin }) => {
             let identity = origin.map(Identity::Record).or(key.map(Identity::Key));
@@ -89,7 +110,11 @@ fn from_wire(ask: forwarded_request::Ask, key: Option<CommandKey>) -> Result<Ask
         Wire::Freeze(_) => command(Command::Freeze),
         Wire::Resume(_) => command(Command::Resume),
         Wire::Cancel(undoes) => command(Command::Cancel { undoes }),
-        Wire::Resolve(it) => command(Command::Resolve(read_resolution(it.incident, &it.decision, &it.details)?)),
+        Wire::Resolve(it) => command(Command::Resolve(read_resolution(
+            it.incident,
+            &it.decision,
+            &it.details,
+        )?)),
     })
 }
 
@@ -141,8 +166,13 @@ impl Node {
     }
 
     pub(crate) async fn forward(&self, forwarded_request: ForwardedRequest) -> Result<ForwardedAnswer, Problem> {
-        self.ready()
-            .or_else(|problem| if self.parts.health.draining.is_cancelled() { Ok(()) } else { Err(problem) })?;
+        self.ready().or_else(|problem| {
+            if self.parts.health.draining.is_cancelled() {
+                Ok(())
+            } else {
+                Err(problem)
+            }
+        })?;
         let takeover = self.bus().map(|bus| bus.broker.kafka.takeover).unwrap_or_default();
         let patience = PATIENCE + takeover * 2 + Duration::from_millis(forwarded_request.wait_ms);
         let partition = forwarded_request.partition;
@@ -187,7 +217,10 @@ impl Node {
 
     /// This one hears it too, and may have the partition by then.
     async fn ask_replicas(&self, forwarded_request: &ForwardedRequest) -> Result<ForwardedAnswer, Problem> {
-        let forwarding = &self.replica().ok_or_else(|| Problem::internal("the node has no replicas"))?.forwarding;
+        let forwarding = &self
+            .replica()
+            .ok_or_else(|| Problem::internal("the node has no replicas"))?
+            .forwarding;
         let asked = forwarding.ask(self.name(), forwarded_request.encode_to_vec()).await;
         let asked = asked
             .map_err(|why| ProblemKind::Unavailable.because(format!("{why}; the request may have taken effect")))?;
@@ -196,7 +229,12 @@ impl Node {
 
     async fn safe_partition(&self, partition: u32) -> Option<std::sync::Arc<PartitionHandle>> {
         let handle = self.parts.partition_handles.get(partition)?;
-        handle.tenure.ended.run_until_cancelled(handle.tenure.is_safe()).await.map(|()| handle.clone())
+        handle
+            .tenure
+            .ended
+            .run_until_cancelled(handle.tenure.is_safe())
+            .await
+            .map(|()| handle.clone())
     }
 
     /// Nothing if it is for another replica.
@@ -209,55 +247,85 @@ impl Node {
         let handle = self.safe_partition(forwarded_request.partition).await;
         let Some(handle) = handle.filter(|handle| wanted.is_none_or(|holder| holder.epoch == handle.tenure.epoch))
         else {
-            return wanted.map(|_| ForwardedAnswer { has_moved: true, ..ForwardedAnswer::default() });
+            return wanted.map(|_| ForwardedAnswer {
+                has_moved: true,
+                ..ForwardedAnswer::default()
+            });
         };
         // The replica that was asked may know of a newer version.
         if matches!(forwarded_request.ask, Some(forwarded_request::Ask::Start(_))) {
             self.refresh().await.ok()?;
         }
-        let answer =
-            self.carry_out(&handle, forwarded_request).await.or_else(|| wanted.map(|_| refusal(unsettled())))?;
-        Some(ForwardedAnswer { holder: Some(Holder { replica, epoch: handle.tenure.epoch }), ..answer })
+        let answer = self
+            .carry_out(&handle, forwarded_request)
+            .await
+            .or_else(|| wanted.map(|_| refusal(unsettled())))?;
+        Some(ForwardedAnswer {
+            holder: Some(Holder {
+                replica,
+                epoch: handle.tenure.epoch,
+            }),
+            ..answer
+        })
     }
 
     /// Nothing if the partition has stopped before it answered.
     async fn carry_out(
         &self,
         handle: &PartitionHandle,
-        ForwardedRequest { instance, wait_ms, ask, key, .. }: ForwardedRequest,
+        ForwardedRequest {
+            instance,
+            wait_ms,
+            ask,
+            key,
+            ..
+        }: ForwardedRequest,
     ) -> Option<ForwardedAnswer> {
         let mut answer = ForwardedAnswer::default();
-        let is_work = matches!(ask, Some(forwarded_request::Ask::Work(_) | forwarded_request::Ask::Habit(_)));
+        let is_work = matches!(
+            ask,
+            Some(forwarded_request::Ask::Work(_) | forwarded_request::Ask::Habit(_))
+        );
         let outcome = match ask {
             None => Ok(()),
             Some(forwarded_request::Ask::Claim(service)) => {
                 self.task_queue(&service).map(|queue| answer.task = queue.try_claim())
             }
-            Some(forwarded_request::Ask::Heartbeat(token)) => {
-                self.renew_task(&token).map(|lease| answer.lease_ms = lease.map(|lease| lease.as_millis() as u64))
-            }
-            Some(forwarded_request::Ask::Census(it)) => {
-                self.count_in(handle, it.deployments).await.map(|count| answer.instances = count)
-            }
-            Some(forwarded_request::Ask::Locate(_)) => {
-                handle.locate(instance).await.map(|found| answer.whereabouts = Some(found))
-            }
+            Some(forwarded_request::Ask::Heartbeat(token)) => self
+                .renew_task(&token)
+                .map(|lease| answer.lease_ms = lease.map(|lease| lease.as_millis() as u64)),
+            Some(forwarded_request::Ask::Census(it)) => self
+                .count_in(handle, it.deployments)
+                .await
+                .map(|count| answer.instances = count),
+            Some(forwarded_request::Ask::Locate(_)) => handle
+                .locate(instance)
+                .await
+                .map(|found| answer.whereabouts = Some(found)),
             Some(forwarded_request::Ask::Sheet(item)) => {
                 handle.sheet(instance, item).await.map(|sheet| answer.sheet = sheet)
             }
-            Some(forwarded_request::Ask::Recall(_)) => {
-                handle.recall(key.unwrap_or_default()).await.map(|used| answer.used_key = used)
-            }
+            Some(forwarded_request::Ask::Recall(_)) => handle
+                .recall(key.unwrap_or_default())
+                .await
+                .map(|used| answer.used_key = used),
             Some(ask) => match from_wire(ask, key) {
                 Ok(ask) => {
                     let wait = Duration::from_millis(wait_ms).min(LONGEST_LOOK);
-                    self.ask_partition(handle, &instance, ask, wait).await?.map(|found| answer.summary = found)
+                    self.ask_partition(handle, &instance, ask, wait)
+                        .await?
+                        .map(|found| answer.summary = found)
                 }
                 Err(problem) => Err(problem),
             },
         };
         // Whoever hears of an end, or has worked on an item, may query any replica next.
-        if is_work || answer.summary.as_ref().is_some_and(|summary| summary.status().has_ended()) {
+        if is_work
+            || answer
+                .summary
+                .as_ref()
+                .is_some_and(|summary| summary.status().has_ended())
+        {
             handle.publish_traces().await?;
         }
         Some(outcome.map_or_else(refusal, |()| answer))
@@ -265,5 +333,9 @@ impl Node {
 }
 
 fn refusal(problem: Problem) -> ForwardedAnswer {
-    ForwardedAnswer { problem: problem.kind.codes().0.into(), detail: problem.detail, ..ForwardedAnswer::default() }
+    ForwardedAnswer {
+        problem: problem.kind.codes().0.into(),
+        detail: problem.detail,
+        ..ForwardedAnswer::default()
+    }
 }

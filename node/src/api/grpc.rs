@@ -22,7 +22,10 @@ pub(super) fn router(node: &Node) -> Result<axum::Router, String> {
     let service = SelfservServer::new(node.clone())
         .accept_compressed(CompressionEncoding::Gzip)
         .max_decoding_message_size(2 * MAX_VALUE_BYTES);
-    Ok(standard_grpc_services(node, SERVICE_NAME, API_DESCRIPTORS)?.add_service(service).prepare().into_axum_router())
+    Ok(standard_grpc_services(node, SERVICE_NAME, API_DESCRIPTORS)?
+        .add_service(service)
+        .prepare()
+        .into_axum_router())
 }
 
 /// Health that follows `/readyz`, and reflection in both of the versions that tools ask for.
@@ -37,7 +40,11 @@ pub(crate) fn standard_grpc_services(
         let mut troubles = health.troubles.subscribe();
         loop {
             let is_last = health.draining.is_cancelled();
-            let status = if health.readiness().is_ok() { ServingStatus::Serving } else { ServingStatus::NotServing };
+            let status = if health.readiness().is_ok() {
+                ServingStatus::Serving
+            } else {
+                ServingStatus::NotServing
+            };
             for name in ["", service] {
                 reporter.set_service_status(name, status).await;
             }
@@ -59,16 +66,49 @@ pub(crate) fn standard_grpc_services(
 
 type Answer<T> = Result<Response<T>, Status>;
 
-fn deployment(Deployment { service, version, policy_set, rule_set, nodes, warnings }: Deployment) -> api::Deployment {
-    api::Deployment { service, version, policy_set, rule_set, nodes, warnings }
+fn deployment(
+    Deployment {
+        service,
+        version,
+        policy_set,
+        rule_set,
+        nodes,
+        warnings,
+    }: Deployment,
+) -> api::Deployment {
+    api::Deployment {
+        service,
+        version,
+        policy_set,
+        rule_set,
+        nodes,
+        warnings,
+    }
 }
 
 fn json(bytes: &[u8]) -> String {
-    if bytes.is_empty() { "null".into() } else { String::from_utf8_lossy(bytes).into_owned() }
+    if bytes.is_empty() {
+        "null".into()
+    } else {
+        String::from_utf8_lossy(bytes).into_owned()
+    }
 }
 
-fn fault(Fault { r#type, message, data, state, .. }: Fault) -> api::Fault {
-    api::Fault { data_json: json(&data), r#type, message, state }
+fn fault(
+    Fault {
+        r#type,
+        message,
+        data,
+        state,
+        ..
+    }: Fault,
+) -> api::Fault {
+    api::Fault {
+        data_json: json(&data),
+        r#type,
+        message,
+        state,
+    }
 }
 
 /// From the form that the HTTP API shows.
@@ -88,9 +128,21 @@ fn incident(shown: &serde_json::Value) -> api::Incident {
 fn instance(outcome: Result<Summary, Problem>) -> Answer<Instance> {
     let summary = outcome?;
     let status = summary.status().name().into();
-    let incidents =
-        summary.incidents.iter().map(|open| incident(&open.to_json(&summary.id, &summary.service))).collect();
-    let Summary { id, service, version, started_at, ended_at, output, parent, .. } = summary;
+    let incidents = summary
+        .incidents
+        .iter()
+        .map(|open| incident(&open.to_json(&summary.id, &summary.service)))
+        .collect();
+    let Summary {
+        id,
+        service,
+        version,
+        started_at,
+        ended_at,
+        output,
+        parent,
+        ..
+    } = summary;
     let output_json = json(&output);
     let fault = summary.fault.map(fault);
     Ok(Response::new(Instance {
@@ -108,7 +160,9 @@ fn instance(outcome: Result<Summary, Problem>) -> Answer<Instance> {
 }
 
 fn member(outcome: Result<serde_json::Value, Problem>) -> Answer<api::MemberReply> {
-    Ok(Response::new(api::MemberReply { member_json: outcome?.to_string() }))
+    Ok(Response::new(api::MemberReply {
+        member_json: outcome?.to_string(),
+    }))
 }
 
 fn keyed_by<T>(node: &Node, request: &Request<T>) -> Result<Node, Problem> {
@@ -129,7 +183,9 @@ impl Selfserv for Node {
 
     async fn list_services(&self, _: Request<api::ListServicesRequest>) -> Answer<api::ListServicesReply> {
         self.refresh().await?;
-        Ok(Response::new(api::ListServicesReply { services: self.services().into_iter().map(deployment).collect() }))
+        Ok(Response::new(api::ListServicesReply {
+            services: self.services().into_iter().map(deployment).collect(),
+        }))
     }
 
     async fn start(&self, request: Request<api::StartRequest>) -> Answer<Instance> {
@@ -137,14 +193,20 @@ impl Selfserv for Node {
         let (metadata, _, request) = request.into_parts();
         let options = StartOptions {
             idempotency_key: Some(request.idempotency_key.into_bytes()).filter(|key| !key.is_empty()),
-            traceparent: metadata.get("traceparent").and_then(|value| value.to_str().ok()).map(str::to_owned),
+            traceparent: metadata
+                .get("traceparent")
+                .and_then(|value| value.to_str().ok())
+                .map(str::to_owned),
             wait: milliseconds(request.wait_ms),
         };
         instance(Node::start(&node, &request.service, request.input_json.as_bytes(), options).await)
     }
 
     async fn get_instance(&self, request: Request<InstanceRequest>) -> Answer<Instance> {
-        instance(self.instance(&request.get_ref().id, milliseconds(request.get_ref().wait_ms)).await)
+        instance(
+            self.instance(&request.get_ref().id, milliseconds(request.get_ref().wait_ms))
+                .await,
+        )
     }
 
     async fn signal(&self, request: Request<api::SignalRequest>) -> Answer<Instance> {
@@ -182,41 +244,77 @@ impl Selfserv for Node {
 
     async fn list_incidents(&self, _: Request<api::ListIncidentsRequest>) -> Answer<api::ListIncidentsReply> {
         let listed = self.incidents().await?;
-        let incidents = listed["incidents"].as_array().into_iter().flatten().map(incident).collect();
-        Ok(Response::new(api::ListIncidentsReply { incidents, truncated: listed["truncated"] == true }))
+        let incidents = listed["incidents"]
+            .as_array()
+            .into_iter()
+            .flatten()
+            .map(incident)
+            .collect();
+        Ok(Response::new(api::ListIncidentsReply {
+            incidents,
+            truncated: listed["truncated"] == true,
+        }))
     }
 
     async fn resolve(&self, request: Request<api::ResolveRequest>) -> Answer<Instance> {
         let node = keyed_by(self, &request)?;
         let details = Caller::sign(request.extensions().get(), request.get_ref().details_json.as_bytes());
-        let api::ResolveRequest { id, incident, decision, wait_ms, .. } = request.into_inner();
+        let api::ResolveRequest {
+            id,
+            incident,
+            decision,
+            wait_ms,
+            ..
+        } = request.into_inner();
         let incident = Some(incident).filter(|number| *number != 0);
         instance(Node::resolve(&node, &id, incident, &decision, &details, milliseconds(wait_ms)).await)
     }
 
     async fn get_trace(&self, request: Request<InstanceRequest>) -> Answer<api::TraceReply> {
-        Ok(Response::new(api::TraceReply { trace_json: self.trace(&request.get_ref().id).await?.to_string() }))
+        Ok(Response::new(api::TraceReply {
+            trace_json: self.trace(&request.get_ref().id).await?.to_string(),
+        }))
     }
 
     async fn query(&self, request: Request<api::QueryRequest>) -> Answer<api::QueryReply> {
         let answer = Node::query(self, &request.get_ref().sql).await?;
-        let rows_json = answer.rows.into_iter().map(|row| serde_json::Value::from(row).to_string()).collect();
-        Ok(Response::new(api::QueryReply { columns: answer.columns, rows_json }))
+        let rows_json = answer
+            .rows
+            .into_iter()
+            .map(|row| serde_json::Value::from(row).to_string())
+            .collect();
+        Ok(Response::new(api::QueryReply {
+            columns: answer.columns,
+            rows_json,
+        }))
     }
 
     async fn get_catalogue(&self, _: Request<api::CatalogueRequest>) -> Answer<api::CatalogueReply> {
-        Ok(Response::new(api::CatalogueReply { catalogue_json: self.catalogue().await.to_string() }))
+        Ok(Response::new(api::CatalogueReply {
+            catalogue_json: self.catalogue().await.to_string(),
+        }))
     }
 
     async fn join(&self, request: Request<api::MemberRequest>) -> Answer<api::MemberReply> {
         let node = keyed_by(self, &request)?;
         let request = request.into_inner();
-        member(Node::join(&node, &request.community, &request.member, request.terms_json.as_bytes()).await)
+        member(
+            Node::join(
+                &node,
+                &request.community,
+                &request.member,
+                request.terms_json.as_bytes(),
+            )
+            .await,
+        )
     }
 
     async fn drain(&self, request: Request<api::MemberRequest>) -> Answer<api::MemberReply> {
         let node = keyed_by(self, &request)?;
-        member(node.drain_member(&request.get_ref().community, &request.get_ref().member).await)
+        member(
+            node.drain_member(&request.get_ref().community, &request.get_ref().member)
+                .await,
+        )
     }
 
     async fn leave(&self, request: Request<api::MemberRequest>) -> Answer<api::MemberReply> {

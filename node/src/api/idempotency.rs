@@ -29,13 +29,17 @@ pub(super) fn check_key(key: &[u8]) -> Result<(), Problem> {
     if (1..=MAX_KEY_BYTES).contains(&key.len()) {
         Ok(())
     } else {
-        Err(bad_request(format!("an idempotency key has 1 to {MAX_KEY_BYTES} bytes")))
+        Err(bad_request(format!(
+            "an idempotency key has 1 to {MAX_KEY_BYTES} bytes"
+        )))
     }
 }
 
 /// The key in a header. The Idempotency-Key draft puts it in quotes, and most clients do not.
 pub(super) fn key_in(header: &[u8]) -> Vec<u8> {
-    unquoted(header).filter(|key| !key.is_empty()).unwrap_or_else(|| header.into())
+    unquoted(header)
+        .filter(|key| !key.is_empty())
+        .unwrap_or_else(|| header.into())
 }
 
 /// Nothing unless it is a string of RFC 8941.
@@ -66,7 +70,9 @@ pub(super) fn quoted(key: &[u8]) -> Vec<u8> {
 
 /// A client that builds its JSON anew for a repeat may put the fields in another order.
 fn sorted(json: &[u8]) -> Vec<u8> {
-    let Ok(mut value) = parse_value(json) else { return json.into() };
+    let Ok(mut value) = parse_value(json) else {
+        return json.into();
+    };
     value.sort_all_objects();
     value.to_string().into()
 }
@@ -75,7 +81,10 @@ fn sorted(json: &[u8]) -> Vec<u8> {
 fn describe(command: &Command) -> (String, Vec<u8>) {
     match command {
         Command::Signal(signal) => (format!("signal {}", signal.name), sorted(&signal.payload)),
-        Command::Extend { state, element: Some(element) } => (format!("add {state}"), sorted(element)),
+        Command::Extend {
+            state,
+            element: Some(element),
+        } => (format!("add {state}"), sorted(element)),
         Command::Extend { state, element: None } => (format!("close {state}"), Vec::new()),
         Command::Freeze => ("freeze".into(), Vec::new()),
         Command::Resume => ("resume".into(), Vec::new()),
@@ -83,10 +92,15 @@ fn describe(command: &Command) -> (String, Vec<u8>) {
         Command::Resolve(resolution) => {
             let incident = resolution.incident.unwrap_or(0);
             let decision = resolution.decision.name();
-            (format!("resolve {incident}"), [decision.as_bytes(), &sorted(&resolution.details)].concat())
+            (
+                format!("resolve {incident}"),
+                [decision.as_bytes(), &sorted(&resolution.details)].concat(),
+            )
         }
         Command::Raise(raise) => {
-            let said = [&raise.data, &raise.handler, &raise.set].map(|json| sorted(json)).join(&0);
+            let said = [&raise.data, &raise.handler, &raise.set]
+                .map(|json| sorted(json))
+                .join(&0);
             (format!("raise {} {} {}", raise.kind, raise.state, raise.trigger), said)
         }
         Command::Suspend(suspension) => (format!("suspend {suspension}"), Vec::new()),
@@ -95,7 +109,11 @@ fn describe(command: &Command) -> (String, Vec<u8>) {
             let person = order.actor.as_ref().map_or("", |actor| &actor.name);
             (
                 format!("work {} {} {person}", order.item, order.action),
-                Order { form: sorted(&order.form).into(), ..order.clone() }.encode_to_vec(),
+                Order {
+                    form: sorted(&order.form).into(),
+                    ..order.clone()
+                }
+                .encode_to_vec(),
             )
         }
     }
@@ -127,7 +145,10 @@ impl Node {
     /// The same node, whose commands count once however often they are repeated with this key.
     pub fn with_idempotency_key(&self, key: &[u8]) -> Result<Self, Problem> {
         check_key(key)?;
-        Ok(Self { parts: self.parts.clone(), idempotency_key: Some(key.into()) })
+        Ok(Self {
+            parts: self.parts.clone(),
+            idempotency_key: Some(key.into()),
+        })
     }
 
     fn key_for(&self, subject: &str, command: &str, said: &[u8]) -> Option<CommandKey> {
@@ -154,7 +175,10 @@ impl Node {
         Answer: Serialize + DeserializeOwned + Send + 'static,
         Work: Future<Output = Result<Answer, Problem>> + Send + 'static,
     {
-        let node = Self { parts: self.parts.clone(), idempotency_key: None };
+        let node = Self {
+            parts: self.parts.clone(),
+            idempotency_key: None,
+        };
         let work = work(node.clone());
         let key = self.key_for("", command, said);
         // Its own task, so that a client that hangs up cannot leave it half done.
@@ -176,23 +200,39 @@ impl Node {
 
     async fn recall(&self, key: &CommandKey) -> Result<Option<UsedKey>, Problem> {
         let _admitted = self.admit()?;
-        let partition = self.partition_of(&key.id).ok_or_else(|| Problem::internal("a key has no partition"))?;
+        let partition = self
+            .partition_of(&key.id)
+            .ok_or_else(|| Problem::internal("a key has no partition"))?;
         if self.replica().is_some() {
             let ask = Some(forwarded_request::Ask::Recall(true));
             let key = Some(key.clone());
             return Ok(self
-                .forward(ForwardedRequest { partition, ask, key, ..ForwardedRequest::default() })
+                .forward(ForwardedRequest {
+                    partition,
+                    ask,
+                    key,
+                    ..ForwardedRequest::default()
+                })
                 .await?
                 .used_key);
         }
-        self.parts.partition_handles.get(partition).ok_or_else(Problem::stopping)?.recall(key.clone()).await
+        self.parts
+            .partition_handles
+            .get(partition)
+            .ok_or_else(Problem::stopping)?
+            .recall(key.clone())
+            .await
     }
 
     fn remember(&self, key: CommandKey, answer: &impl Serialize) -> impl Future<Output = Result<(), Problem>> + Send {
-        let answer = serde_json::to_vec(answer).ok().filter(|json| json.len() <= MAX_ANSWER_BYTES);
+        let answer = serde_json::to_vec(answer)
+            .ok()
+            .filter(|json| json.len() <= MAX_ANSWER_BYTES);
         async move {
             let Some(answer) = answer else { return Ok(()) };
-            self.route(&key.id.clone(), Ask::Remember(key, answer.into()), Duration::ZERO).await.map(drop)
+            self.route(&key.id.clone(), Ask::Remember(key, answer.into()), Duration::ZERO)
+                .await
+                .map(drop)
         }
     }
 }

@@ -37,6 +37,13 @@ pub(crate) async fn serve(node: Node, listener: TcpListener) -> Result<(), Strin
     let stopped = node.parts.health.stopped.clone();
     let credentials = node.parts.credentials.clone();
     let router = http::router(node.clone(), grpc::router(&node)?);
-    Server { router, side: Side::Clients, credentials, stopped }.serve(listener).await;
+    Server {
+        router,
+        side: Side::Clients,
+        credentials,
+        stopped,
+    }
+    .serve(listener)
+    .await;
     Ok(())
 }

@@ -6,7 +6,9 @@ use serde_json::{Value, json};
 
 pub(super) fn document() -> Value {
     let source = Source::new("openapi.yaml", include_bytes!("openapi.yaml"));
-    let mut document = parse(&source, &mut Diagnostics::default()).map(|tree| tree.to_json()).unwrap_or_default();
+    let mut document = parse(&source, &mut Diagnostics::default())
+        .map(|tree| tree.to_json())
+        .unwrap_or_default();
     document["info"]["version"] = env!("CARGO_PKG_VERSION").into();
     for route in super::http::routes() {
         let Some(operation) = document["paths"][route.path].get_mut(route.method.as_str().to_lowercase()) else {
@@ -22,7 +24,10 @@ pub(super) fn document() -> Value {
             parameters.push(json!({"$ref": "#/components/parameters/idempotencyKey"}));
             operation["parameters"] = parameters.into();
         }
-        let names = route.path.split('/').filter_map(|part| part.strip_prefix('{')?.strip_suffix('}'));
+        let names = route
+            .path
+            .split('/')
+            .filter_map(|part| part.strip_prefix('{')?.strip_suffix('}'));
         let parameters =
             names.map(|name| json!({"name": name, "in": "path", "required": true, "schema": {"type": "string"}}));
         document["paths"][route.path]["parameters"] = parameters.collect();
@@ -42,7 +47,10 @@ mod tests {
         let methods = ["get", "post", "put", "delete", "patch"];
         let paths = document["paths"].as_object().unwrap().iter();
         let described = paths.flat_map(|(path, item)| {
-            methods.iter().filter(|it| item.get(it).is_some()).map(move |it| format!("{it} {path}"))
+            methods
+                .iter()
+                .filter(|it| item.get(it).is_some())
+                .map(move |it| format!("{it} {path}"))
         });
         let served = super::super::http::routes()
             .into_iter()
@@ -53,9 +61,18 @@ mod tests {
     #[test]
     fn every_grpc_method_has_a_role() {
         let files = prost_reflect::prost_types::FileDescriptorSet::decode(selfserv_proto::API_DESCRIPTORS).unwrap();
-        for method in files.file.iter().flat_map(|file| &file.service).flat_map(|service| &service.method) {
+        for method in files
+            .file
+            .iter()
+            .flat_map(|file| &file.service)
+            .flat_map(|service| &service.method)
+        {
             let need = need_of_grpc(&format!("/selfserv.v1.Selfserv/{}", method.name()));
-            assert!(matches!(need, Need::Role(roles) if (1..4).contains(&roles.len())), "{}", method.name());
+            assert!(
+                matches!(need, Need::Role(roles) if (1..4).contains(&roles.len())),
+                "{}",
+                method.name()
+            );
         }
     }
 }

@@ -32,8 +32,17 @@ pub struct StartOptions {
 
 /// An instance, as the HTTP API shows it.
 pub fn instance_json(summary: &Summary) -> String {
-    let text = |text: &str| if text.is_empty() { serde_json::Value::Null } else { text.into() };
-    let output = std::str::from_utf8(&summary.output).ok().filter(|json| !json.is_empty()).unwrap_or("null");
+    let text = |text: &str| {
+        if text.is_empty() {
+            serde_json::Value::Null
+        } else {
+            text.into()
+        }
+    };
+    let output = std::str::from_utf8(&summary.output)
+        .ok()
+        .filter(|json| !json.is_empty())
+        .unwrap_or("null");
     // The output is JSON already, and may be large.
     format!(
         r#"{{"id":{},"service":{},"version":{},"status":"{}","output":{output},"fault":{},"started_at":{},"ended_at":{},"parent":{},"incidents":{}}}"#,
@@ -63,14 +72,23 @@ pub(super) fn json_body(what: &str, body: &[u8]) -> Result<Option<Bytes>, Proble
 impl Node {
     /// The latest version of each composite service deployed here.
     pub fn services(&self) -> Vec<Deployment> {
-        self.parts.catalogue.all_published().iter().map(|plan| Deployment::of(plan)).collect()
+        self.parts
+            .catalogue
+            .all_published()
+            .iter()
+            .map(|plan| Deployment::of(plan))
+            .collect()
     }
 
     /// Returns once the start is durable. Blank input is `{}`.
     pub async fn start(&self, service: &str, input: &[u8], options: StartOptions) -> Result<Summary, Problem> {
         self.ready()?;
         self.refresh().await?;
-        let plan = self.parts.catalogue.published(service).ok_or_else(|| self.unknown_service(service))?;
+        let plan = self
+            .parts
+            .catalogue
+            .published(service)
+            .ok_or_else(|| self.unknown_service(service))?;
         if let Some(kind) = plan.kind_of_set() {
             return Err(
                 ProblemKind::BadRequest.because(format!("`{service}` is {kind}; start a service that names it"))
@@ -83,8 +101,21 @@ impl Node {
             Some(key) => check_key(key).map(|()| id::keyed(self.name(), service, key))?,
         };
         let traced = self.parts.spans.continue_from(options.traceparent.as_deref());
-        let header = Header { deployment: plan.deployment.clone(), wrapper: self.name().into(), ..traced };
-        self.ask(&id, Ask::Start { header, input, keyed: key.is_some() }, options.wait).await
+        let header = Header {
+            deployment: plan.deployment.clone(),
+            wrapper: self.name().into(),
+            ..traced
+        };
+        self.ask(
+            &id,
+            Ask::Start {
+                header,
+                input,
+                keyed: key.is_some(),
+            },
+            options.wait,
+        )
+        .await
     }
 
     /// Release 0.1.0 took the quotes around a key for part of it. Gives the spelling to start under, which has them only
@@ -93,7 +124,9 @@ impl Node {
         let bare = key_in(header);
         let in_quotes = quoted(&bare);
         let is_known = async |key: &[u8]| {
-            let found = self.route(&id::keyed(self.name(), service, key), Ask::Look, Duration::ZERO).await;
+            let found = self
+                .route(&id::keyed(self.name(), service, key), Ask::Look, Duration::ZERO)
+                .await;
             found.map(|summary| summary.is_some())
         };
         let needs_quotes = is_known(&in_quotes).await? && (header == in_quotes || !is_known(&bare).await?);
@@ -105,17 +138,27 @@ impl Node {
         let xml = admission
             .map_or(Ok(None), |_| selfserv_yawl::case_data(body))
             .map_err(|why| ProblemKind::BadRequest.because(why))?;
-        let input = self.payload("input", xml.as_deref().unwrap_or(body))?.unwrap_or(Bytes::from_static(b"{}"));
+        let input = self
+            .payload("input", xml.as_deref().unwrap_or(body))?
+            .unwrap_or(Bytes::from_static(b"{}"));
         let admitted = match (admission, front) {
-            (Some(admission), _) => {
-                Evaluator::new(&|_| Some(input.clone())).render(admission).map_err(|error| match error {
+            (Some(admission), _) => Evaluator::new(&|_| Some(input.clone()))
+                .render(admission)
+                .map_err(|error| match error {
                     EvaluationError::Failed { cause, .. } => format!("the case data is not acceptable: {cause}"),
                     other => other.to_string(),
-                })
-            }
-            (None, Some(front @ Front { input: Some(schema), .. })) => {
-                schema.validate(&input).map_err(|it| without_secrets(front, &input, it)).map(|()| input)
-            }
+                }),
+            (
+                None,
+                Some(
+                    front @ Front {
+                        input: Some(schema), ..
+                    },
+                ),
+            ) => schema
+                .validate(&input)
+                .map_err(|it| without_secrets(front, &input, it))
+                .map(|()| input),
             _ => Ok(input),
         };
         admitted.map_err(|why| ProblemKind::InvalidInput.because(why))
@@ -156,11 +199,21 @@ impl Node {
         origin: Option<Origin>,
     ) -> Result<Summary, Problem> {
         if !(1..=MAX_SIGNAL_NAME_BYTES).contains(&name.len()) || name.contains(char::is_control) {
-            return Err(ProblemKind::BadRequest
-                .because(format!("a signal's name has 1 to {MAX_SIGNAL_NAME_BYTES} printable bytes")));
+            return Err(ProblemKind::BadRequest.because(format!(
+                "a signal's name has 1 to {MAX_SIGNAL_NAME_BYTES} printable bytes"
+            )));
         }
         let payload = self.payload("payload", payload)?.unwrap_or(NULL);
-        self.command_from(origin, id, Command::Signal(Signal { name: name.into(), payload }), Duration::ZERO).await
+        self.command_from(
+            origin,
+            id,
+            Command::Signal(Signal {
+                name: name.into(),
+                payload,
+            }),
+            Duration::ZERO,
+        )
+        .await
     }
 
     /// Adds one element to a running state whose `each` is dynamic.
@@ -168,12 +221,28 @@ impl Node {
         let element = self
             .payload("element", element)?
             .ok_or_else(|| ProblemKind::BadRequest.because("the element is missing"))?;
-        self.command(id, Command::Extend { state: state.into(), element: Some(element) }, Duration::ZERO).await
+        self.command(
+            id,
+            Command::Extend {
+                state: state.into(),
+                element: Some(element),
+            },
+            Duration::ZERO,
+        )
+        .await
     }
 
     /// Lets no more elements be added. The state completes once those that it has have completed.
     pub async fn close_elements(&self, id: &str, state: &str) -> Result<Summary, Problem> {
-        self.command(id, Command::Extend { state: state.into(), element: None }, Duration::ZERO).await
+        self.command(
+            id,
+            Command::Extend {
+                state: state.into(),
+                element: None,
+            },
+            Duration::ZERO,
+        )
+        .await
     }
 
     /// The status becomes `frozen` once every reachable node has stopped.
@@ -220,6 +289,8 @@ impl Node {
     }
 
     async fn ask(&self, id: &str, ask: Ask, wait: Duration) -> Result<Summary, Problem> {
-        self.route(id, ask, wait).await?.ok_or_else(|| self.unknown_instance(id))
+        self.route(id, ask, wait)
+            .await?
+            .ok_or_else(|| self.unknown_instance(id))
     }
 }

@@ -28,7 +28,9 @@ impl Node {
     /// What this node has of an instance.
     pub(crate) async fn whereabouts(&self, id: &str) -> Result<Whereabouts, Problem> {
         let _admitted = self.admit()?;
-        let Some(partition) = self.partition_of(id) else { return Ok(Whereabouts::default()) };
+        let Some(partition) = self.partition_of(id) else {
+            return Ok(Whereabouts::default());
+        };
         if self.replica().is_some() {
             let forwarded_request = ForwardedRequest {
                 partition,
@@ -38,21 +40,40 @@ impl Node {
             };
             return Ok(self.forward(forwarded_request).await?.whereabouts.unwrap_or_default());
         }
-        self.parts.partition_handles.get(partition).ok_or_else(Problem::stopping)?.locate(id.into()).await
+        self.parts
+            .partition_handles
+            .get(partition)
+            .ok_or_else(Problem::stopping)?
+            .locate(id.into())
+            .await
     }
 
     /// `{instance, status, states, unanswered, executions, notifications}`. The last two are the parts of the trace
     /// that its tokens still carry. The nodes answer at slightly different moments, so a token may be missed.
     pub(crate) async fn position(&self, id: &str) -> Result<Value, Problem> {
         let status = self.instance(id, Duration::ZERO).await?.status();
-        let own = if status.has_ended() { Whereabouts::default() } else { self.whereabouts(id).await? };
+        let own = if status.has_ended() {
+            Whereabouts::default()
+        } else {
+            self.whereabouts(id).await?
+        };
         let plan = self.parts.catalogue.plan(&own.deployment);
         let has_secrets = own.has_secrets;
-        let others =
-            plan.iter().flat_map(|plan| &plan.front).flat_map(|front| &front.nodes).filter(|node| *node != self.name());
+        let others = plan
+            .iter()
+            .flat_map(|plan| &plan.front)
+            .flat_map(|front| &front.nodes)
+            .filter(|node| *node != self.name());
         let ask = async |node: &str| {
-            let answer = self.parts.peers.ask_within(ANSWER_TIME, node, About::Locate(id.into())).await;
-            (node.to_owned(), answer.map(|answer| answer.whereabouts.unwrap_or_default()))
+            let answer = self
+                .parts
+                .peers
+                .ask_within(ANSWER_TIME, node, About::Locate(id.into()))
+                .await;
+            (
+                node.to_owned(),
+                answer.map(|answer| answer.whereabouts.unwrap_or_default()),
+            )
         };
         let answers = join_all(others.map(|node| ask(node)).collect::<Vec<_>>()).await;
         let mut states = Vec::new();
@@ -68,11 +89,18 @@ impl Node {
             }
         }
         // A state with rules has an owner of the same name, which says less.
-        let busy: BTreeSet<String> =
-            states.iter().filter(|(_, it)| it.activity != "active").map(|(_, it)| it.state.clone()).collect();
+        let busy: BTreeSet<String> = states
+            .iter()
+            .filter(|(_, it)| it.activity != "active")
+            .map(|(_, it)| it.state.clone())
+            .collect();
         states.retain(|(_, it)| it.activity != "active" || !busy.contains(&it.state));
         // Several holders of a join may each have the same entry.
-        let Trace { mut executions, mut notifications, .. } = carried;
+        let Trace {
+            mut executions,
+            mut notifications,
+            ..
+        } = carried;
         executions.sort_by_key(|it| (it.started_at, it.ended_at, it.serial, it.provider.clone()));
         executions.dedup();
         notifications.sort_by_key(|it| (it.at, it.serial, it.from_node.clone()));
@@ -99,7 +127,13 @@ fn presence_json((node, it): &(String, Presence)) -> Value {
 /// Secrets are taken out only on the way to the repository, so where there are any, no data is shown.
 fn execution_json(instance: &str, it: &Execution, has_secrets: bool) -> Value {
     let data = |json: &[u8]| parse_value(json).ok().filter(|_| !has_secrets);
-    let bare = |fault: &Fault| Fault { state: fault.state.clone(), ..Fault::new(&fault.r#type, "") }.to_json();
+    let bare = |fault: &Fault| {
+        Fault {
+            state: fault.state.clone(),
+            ..Fault::new(&fault.r#type, "")
+        }
+        .to_json()
+    };
     json!({
         "id": null, "state": it.state, "kind": it.kind, "service": optional(&it.service),
         "provider": it.member.split_once('/').map_or(it.provider.as_str(), |(node, _)| node), "status": it.status().name(),

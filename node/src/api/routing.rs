@@ -32,7 +32,9 @@ impl Node {
 
     /// A replica picks one in a partition that it has, which saves a forwarded request.
     pub(super) fn fresh_id(&self) -> String {
-        let own = self.replica().and_then(|_| fastrand::choice(self.parts.partition_handles.all()));
+        let own = self
+            .replica()
+            .and_then(|_| fastrand::choice(self.parts.partition_handles.all()));
         let in_slot = |handle: std::sync::Arc<PartitionHandle>| {
             fastrand::u128(..) & !u128::from(id::SLOTS - 1) | u128::from(handle.number)
         };
@@ -43,12 +45,20 @@ impl Node {
     pub(super) async fn route(&self, id: &str, ask: Ask, wait: Duration) -> Found {
         let _admitted = self.admit()?;
         let wait = wait.min(LONGEST_WAIT);
-        let Some(partition) = self.partition_of(id) else { return Ok(None) };
+        let Some(partition) = self.partition_of(id) else {
+            return Ok(None);
+        };
         if self.replica().is_some() {
             return Box::pin(self.ask_holder(partition, id, ask, wait)).await;
         }
-        let handle = self.parts.partition_handles.get(partition).ok_or_else(Problem::stopping)?;
-        self.ask_partition(&handle, id, ask, wait).await.ok_or_else(Problem::stopping)?
+        let handle = self
+            .parts
+            .partition_handles
+            .get(partition)
+            .ok_or_else(Problem::stopping)?;
+        self.ask_partition(&handle, id, ask, wait)
+            .await
+            .ok_or_else(Problem::stopping)?
     }
 
     /// Nothing if the partition has stopped before it answered.
@@ -61,7 +71,14 @@ impl Node {
     ) -> Option<Found> {
         let send = |ask, until_ended| {
             let (answer, answered) = oneshot::channel();
-            let _ = handle.requests.send(Request::Api(ask, Asker { instance: id.into(), until_ended, answer }));
+            let _ = handle.requests.send(Request::Api(
+                ask,
+                Asker {
+                    instance: id.into(),
+                    until_ended,
+                    answer,
+                },
+            ));
             answered
         };
         let needs_summary = !matches!(ask, Ask::Callback { .. } | Ask::Remember(..));
@@ -109,7 +126,9 @@ impl Node {
 
     /// The repository, once it has been given every instance that anyone has seen to have ended.
     pub(super) async fn traces(&self) -> Result<&Repository, Problem> {
-        self.catch_up_on_traces(0..self.parts.partition_handles.count()).await.map(|()| &*self.parts.repository)
+        self.catch_up_on_traces(0..self.parts.partition_handles.count())
+            .await
+            .map(|()| &*self.parts.repository)
     }
 
     async fn catch_up_on_traces(&self, partitions: std::ops::Range<u32>) -> Result<(), Problem> {
@@ -121,10 +140,14 @@ impl Node {
             bus.catch_up_on_traces(partition).await
         };
         let outcome = timeout(CATCH_UP_TIME, try_join_all(partitions.map(catch_up))).await;
-        outcome.unwrap_or_else(|_| Err("it is still reading them".into())).map(drop).map_err(|why| {
-            let behind =
-                || ProblemKind::Unavailable.because(format!("the repository lacks traces that are in Kafka: {why}"));
-            self.ready().err().unwrap_or_else(behind)
-        })
+        outcome
+            .unwrap_or_else(|_| Err("it is still reading them".into()))
+            .map(drop)
+            .map_err(|why| {
+                let behind = || {
+                    ProblemKind::Unavailable.because(format!("the repository lacks traces that are in Kafka: {why}"))
+                };
+                self.ready().err().unwrap_or_else(behind)
+            })
     }
 }

@@ -62,7 +62,14 @@ impl Node {
 
     /// `body` has `trigger`, and may have `state`, `details` and `on`. An operator's may have `do` and `set`, in the place of a rule.
     pub(crate) async fn raise(&self, id: &str, body: &[u8], is_operator: bool) -> Result<Summary, Problem> {
-        let Raising { on, state, trigger, details, r#do, set } = self.read_object(body)?;
+        let Raising {
+            on,
+            state,
+            trigger,
+            details,
+            r#do,
+            set,
+        } = self.read_object(body)?;
         let handler = match (r#do, &set) {
             (None, None) => Default::default(),
             _ if !is_operator => return Err(ProblemKind::Forbidden.because("`do` and `set` need the role `operate`")),
@@ -70,7 +77,11 @@ impl Node {
                 return Err(bad_request("`do` and `set` take no `on`"));
             }
             (primitives, _) => {
-                let kind = if state.is_empty() { Kind::InstanceTrigger } else { Kind::Trigger };
+                let kind = if state.is_empty() {
+                    Kind::InstanceTrigger
+                } else {
+                    Kind::Trigger
+                };
                 let rule =
                     read_rule(&primitives.map_or(json!({}), |it| json!({"do": it})), kind).map_err(bad_request)?;
                 json!(rule.handler).to_string().into()
@@ -86,10 +97,26 @@ impl Node {
             }
             Some(Kind::Violation) if state.is_empty() => return Err(bad_request("a violation needs a `state`")),
             Some(Kind::Trigger | Kind::Violation | Kind::Selection) => {}
-            _ => return Err(bad_request("`on` is `trigger`, `violation`, or `selection` to replace a worklet")),
+            _ => {
+                return Err(bad_request(
+                    "`on` is `trigger`, `violation`, or `selection` to replace a worklet",
+                ));
+            }
         }
         let data = details.map(|details| details.to_string().into()).unwrap_or_default();
-        self.command(id, Command::Raise(Raise { kind, state, trigger, data, handler, set }), Duration::ZERO).await
+        self.command(
+            id,
+            Command::Raise(Raise {
+                kind,
+                state,
+                trigger,
+                data,
+                handler,
+                set,
+            }),
+            Duration::ZERO,
+        )
+        .await
     }
 
     fn rule_set(&self, name: &str) -> Option<RuleSet> {
@@ -102,19 +129,27 @@ impl Node {
         self.refresh().await?;
         let instance = id.to_owned();
         let plans = self.parts.catalogue.all();
-        let mut selections = self.traces().await?.view(move |reader| reader.selections(&instance)).await?;
+        let mut selections = self
+            .traces()
+            .await?
+            .view(move |reader| reader.selections(&instance))
+            .await?;
         for selection in &mut selections {
             let is_its = |plan: &&std::sync::Arc<selfserv_language::tables::Plan>| {
                 selection["rule_set"] == plan.service.as_str() && selection["version"] == plan.version
             };
             let rule = plans.iter().filter(is_its).find_map(|plan| {
-                let tree = plan
-                    .rule_set()?
-                    .tree(Kind::named(selection["on"].as_str()?)?, selection["tree"].as_str().unwrap_or_default())?;
+                let tree = plan.rule_set()?.tree(
+                    Kind::named(selection["on"].as_str()?)?,
+                    selection["tree"].as_str().unwrap_or_default(),
+                )?;
                 tree.rule(selection["fired"].as_u64()?.try_into().ok()?)
             });
             let cornerstone = rule.and_then(|rule| rule.case.clone());
-            selection["differences"] = cornerstone.as_ref().map(|it| differences(it, &selection["case"])).into();
+            selection["differences"] = cornerstone
+                .as_ref()
+                .map(|it| differences(it, &selection["case"]))
+                .into();
             selection["cornerstone"] = cornerstone.into();
         }
         Ok(json!({"selections": selections}))
@@ -123,7 +158,11 @@ impl Node {
     /// `{rule_set, version, trees}`, each tree with the triggers that it knows.
     pub(super) async fn describe_rules(&self, name: &str) -> Result<Value, Problem> {
         self.refresh().await?;
-        let plan = self.parts.catalogue.published(name).filter(|plan| plan.rule_set().is_some());
+        let plan = self
+            .parts
+            .catalogue
+            .published(name)
+            .filter(|plan| plan.rule_set().is_some());
         let plan = plan
             .ok_or_else(|| ProblemKind::NotFound.because(format!("`{}` has no rule set `{name:.128}`", self.name())))?;
         let trees = plan.rule_set().into_iter().flat_map(|set| &set.trees);
@@ -134,7 +173,14 @@ impl Node {
     }
 
     async fn selection_to_amend(&self, name: &str, amendment: &Amendment) -> Result<Value, Problem> {
-        let Amendment { instance, state, on, case, replace, .. } = amendment;
+        let Amendment {
+            instance,
+            state,
+            on,
+            case,
+            replace,
+            ..
+        } = amendment;
         match (instance, case, on) {
             (None, Some(case @ Value::Object(_)), Some(on)) if !replace => {
                 Ok(json!({"on": on, "tree": state, "case": case}))
@@ -142,11 +188,16 @@ impl Node {
             (Some(id), None, _) => {
                 let is_meant = |it: &&Value| {
                     it["rule_set"] == name
-                        && state.iter().all(|state| it["state"] == **state || it["tree"] == **state)
+                        && state
+                            .iter()
+                            .all(|state| it["state"] == **state || it["tree"] == **state)
                         && on.iter().all(|on| it["on"] == **on)
                 };
                 let all = self.selections(id).await?;
-                let latest = all["selections"].as_array().and_then(|all| all.iter().rfind(is_meant)).cloned();
+                let latest = all["selections"]
+                    .as_array()
+                    .and_then(|all| all.iter().rfind(is_meant))
+                    .cloned();
                 latest.ok_or_else(|| {
                     ProblemKind::NotFound
                         .because(format!("no such tree of `{name:.128}` has been asked in that instance"))
@@ -162,7 +213,10 @@ impl Node {
     pub(crate) async fn add_rule(&self, name: &str, body: &[u8]) -> Result<Value, Problem> {
         let amendment = self.read_object(body)?;
         let set = name.to_owned();
-        self.once(&format!("add-rule {name}"), body, async move |node| node.amend(&set, amendment).await).await
+        self.once(&format!("add-rule {name}"), body, async move |node| {
+            node.amend(&set, amendment).await
+        })
+        .await
     }
 
     async fn amend(&self, name: &str, amendment: Amendment) -> Result<Value, Problem> {
@@ -179,8 +233,11 @@ impl Node {
         let case = &selection["case"];
         let mut account = Value::Null;
         let amended = || {
-            let mut set =
-                self.rule_set(name).unwrap_or(RuleSet { name: name.into(), description: None, trees: Vec::new() });
+            let mut set = self.rule_set(name).unwrap_or(RuleSet {
+                name: name.into(),
+                description: None,
+                trees: Vec::new(),
+            });
             let fired = set
                 .tree(kind, state)
                 .and_then(|tree| tree.rule(tree.select(case.to_string().as_bytes()).fired?))
@@ -189,7 +246,9 @@ impl Node {
                 return Err(refusal("the tree does not lead to the rule that fired".into()));
             }
             let rule = set.add(kind, state, case, &amendment.rule).map_err(refusal)?;
-            let differences = fired.as_ref().and_then(|fired| Some(differences(fired.case.as_ref()?, case)));
+            let differences = fired
+                .as_ref()
+                .and_then(|fired| Some(differences(fired.case.as_ref()?, case)));
             account = json!({"rule_set": name, "rule": rule, "exception_to": fired.map(|it| it.id), "differences": differences});
             Ok(Source::new(format!("{name}.yaml"), set.to_source().as_bytes()))
         };
@@ -198,7 +257,10 @@ impl Node {
             (deployment.version.into(), deployment.warnings.into(), false.into());
         if let Some(id) = amendment.instance.filter(|_| amendment.replace) {
             // The rule stands whether or not the instance is still where it was.
-            match self.reconsider(&id, selection["state"].as_str().unwrap_or_default()).await {
+            match self
+                .reconsider(&id, selection["state"].as_str().unwrap_or_default())
+                .await
+            {
                 Ok(_) => account["replaced"] = true.into(),
                 Err(problem) => account["not_replaced"] = problem.detail.into(),
             }
@@ -208,13 +270,33 @@ impl Node {
 
     async fn reconsider(&self, id: &str, state: &str) -> Result<Summary, Problem> {
         let summary = self.instance(id, Duration::ZERO).await?;
-        if let Some(incident) = summary.incidents.iter().rfind(|it| it.kind == "exception" && it.state == state) {
-            return self.resolve(id, Some(incident.number), "retry", br#"{"by": "a new rule"}"#, Duration::ZERO).await;
+        if let Some(incident) = summary
+            .incidents
+            .iter()
+            .rfind(|it| it.kind == "exception" && it.state == state)
+        {
+            return self
+                .resolve(
+                    id,
+                    Some(incident.number),
+                    "retry",
+                    br#"{"by": "a new rule"}"#,
+                    Duration::ZERO,
+                )
+                .await;
         }
-        let state = if state == "wrapper" { String::new() } else { state.into() };
+        let state = if state == "wrapper" {
+            String::new()
+        } else {
+            state.into()
+        };
         self.command(
             id,
-            Command::Raise(Raise { kind: Kind::Selection.name().into(), state, ..Raise::default() }),
+            Command::Raise(Raise {
+                kind: Kind::Selection.name().into(),
+                state,
+                ..Raise::default()
+            }),
             Duration::ZERO,
         )
         .await

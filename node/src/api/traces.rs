@@ -12,25 +12,38 @@ use serde_json::{Value, json};
 pub(crate) type Parameters = Vec<(String, String)>;
 
 pub(super) fn arguments(pairs: Parameters) -> Arguments {
-    Arguments { pairs, now: crate::now() }
+    Arguments {
+        pairs,
+        now: crate::now(),
+    }
 }
 
 impl Node {
     /// Read-only SQL over the trace tables.
     pub async fn query(&self, sql: &str) -> Result<Answer, Problem> {
         let sql = sql.to_owned();
-        self.traces().await?.query(move |reader| reader.query(&sql, QUERY_TIME)).await
+        self.traces()
+            .await?
+            .query(move |reader| reader.query(&sql, QUERY_TIME))
+            .await
     }
 
     /// An instance's executions, notifications and status history, as far as they have reached the repository.
     pub async fn trace(&self, id: &str) -> Result<Value, Problem> {
         let wanted = id.to_owned();
-        self.traces().await?.view(move |reader| reader.trace(&wanted)).await?.ok_or_else(|| self.unknown_instance(id))
+        self.traces()
+            .await?
+            .view(move |reader| reader.trace(&wanted))
+            .await?
+            .ok_or_else(|| self.unknown_instance(id))
     }
 
     /// `{instances, next}`, newest first.
     pub(crate) async fn instances(&self, filter: Parameters) -> Result<Value, Problem> {
-        self.traces().await?.view(|reader| reader.list(&arguments(filter))).await
+        self.traces()
+            .await?
+            .view(|reader| reader.list(&arguments(filter)))
+            .await
     }
 
     /// `{columns, rows, truncated}`
@@ -46,7 +59,11 @@ impl Node {
         let name = name.to_owned();
         let arguments = arguments(parameters);
         let run = move |reader: selfserv_tracestore::Reader| {
-            let constituents = if name == "invoked" { node.constituents(&arguments) } else { Vec::new() };
+            let constituents = if name == "invoked" {
+                node.constituents(&arguments)
+            } else {
+                Vec::new()
+            };
             reader.report(&name, arguments, &constituents, QUERY_TIME)
         };
         self.traces().await?.query(run).await
@@ -58,7 +75,10 @@ impl Node {
         let mut plans = self.parts.catalogue.all_published();
         plans.retain(|plan| !plan.is_set() && arguments.text("service").is_none_or(|service| service == plan.service));
         let mut constituents = Vec::new();
-        for deployed in plans.iter().filter_map(|plan| self.deployed(&plan.service, version).ok()) {
+        for deployed in plans
+            .iter()
+            .filter_map(|plan| self.deployed(&plan.service, version).ok())
+        {
             for state in &deployed.checked.definition.states {
                 let Kind::Call(call) = &state.kind else { continue };
                 constituents.push(Constituent {
@@ -81,7 +101,11 @@ impl Node {
             let node = node.clone();
             async move {
                 let Some(export) = export else { return Ok(None) };
-                node.traces().await?.query(move |reader| export.next_piece(&reader)).await.map(Some)
+                node.traces()
+                    .await?
+                    .query(move |reader| export.next_piece(&reader))
+                    .await
+                    .map(Some)
             }
         }))
     }

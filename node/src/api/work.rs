@@ -52,7 +52,9 @@ impl PartitionHandle {
 impl Node {
     /// `named` is who the request says it is. Only a node with no tokens takes its word.
     pub(super) fn actor(&self, caller: Option<&Caller>, named: Option<&str>) -> Result<Actor, Problem> {
-        let own = caller.filter(|caller| caller.roles.contains(&Role::Work)).map(|caller| caller.name.as_str());
+        let own = caller
+            .filter(|caller| caller.roles.contains(&Role::Work))
+            .map(|caller| caller.name.as_str());
         if caller.is_some() && named.is_some_and(|named| own != Some(named)) {
             return Err(ProblemKind::Forbidden.because("on a node with tokens, each person shows their own"));
         }
@@ -69,14 +71,21 @@ impl Node {
             .people
             .get(id)
             .ok_or_else(|| bad_request(format!("`{}` has no person `{id:.64}`", self.name())))?;
-        Ok(Actor { name: id.into(), is_person: true, is_administrator: person.privileges.contains(&"administer") })
+        Ok(Actor {
+            name: id.into(),
+            is_person: true,
+            is_administrator: person.privileges.contains(&"administer"),
+        })
     }
 
     /// Attributes may be private, so only an administrator sees them.
     pub(super) fn people(&self, actor: &Actor) -> Value {
         let shown = |person| {
             let mut person = json!(person);
-            person.as_object_mut().filter(|_| !actor.is_administrator).map(|fields| fields.remove("attributes"));
+            person
+                .as_object_mut()
+                .filter(|_| !actor.is_administrator)
+                .map(|fields| fields.remove("attributes"));
             person
         };
         json!({"people": self.parts.config.people.all().map(shown).collect::<Vec<_>>()})
@@ -87,16 +96,30 @@ impl Node {
         let name = actor.name.clone();
         let mut queues = Vec::new();
         if actor.is_person {
-            let team: Vec<String> =
-                people.all().filter(|it| people.is_under(&it.id, &name)).map(|it| it.id.clone()).collect();
-            queues
-                .extend([Queue::Own(name.clone())].into_iter().chain((!team.is_empty()).then_some(Queue::Team(team))));
+            let team: Vec<String> = people
+                .all()
+                .filter(|it| people.is_under(&it.id, &name))
+                .map(|it| it.id.clone())
+                .collect();
+            queues.extend(
+                [Queue::Own(name.clone())]
+                    .into_iter()
+                    .chain((!team.is_empty()).then_some(Queue::Team(team))),
+            );
         }
-        queues.extend([Queue::All, Queue::Unoffered].into_iter().filter(|_| actor.is_administrator));
+        queues.extend(
+            [Queue::All, Queue::Unoffered]
+                .into_iter()
+                .filter(|_| actor.is_administrator),
+        );
         let arguments = arguments(parameters);
         let is_person = actor.is_person;
         let read = move |reader: selfserv_tracestore::Reader| {
-            let habits = if is_person { reader.habits_of(&name)? } else { Vec::new() };
+            let habits = if is_person {
+                reader.habits_of(&name)?
+            } else {
+                Vec::new()
+            };
             reader.worklist(&queues, &arguments).map(|page| (page, habits))
         };
         let (page, habits) = self.traces().await?.view(read).await?;
@@ -105,7 +128,11 @@ impl Node {
     }
 
     fn describe_item(&self, item: &Item, actor: &Actor) -> Value {
-        let offered_to = if item.status() == Status::Offered { &item.offered_to[..] } else { &[] };
+        let offered_to = if item.status() == Status::Offered {
+            &item.offered_to[..]
+        } else {
+            &[]
+        };
         json!({
             "id": item.id, "instance": item.instance, "service": item.service, "state": item.state, "title": item.title,
             "status": item.status().name(), "person": Some(&item.person).filter(|it| !it.is_empty()), "offered_to": offered_to,
@@ -128,7 +155,12 @@ impl Node {
             };
             return Ok(self.forward(forwarded_request).await?.sheet);
         }
-        self.parts.partition_handles.get(partition).ok_or_else(Problem::stopping)?.sheet(instance, id.into()).await
+        self.parts
+            .partition_handles
+            .get(partition)
+            .ok_or_else(Problem::stopping)?
+            .sheet(instance, id.into())
+            .await
     }
 
     /// As the repository has it, with its history. Whoever has had a hand in it may see that much.
@@ -152,11 +184,14 @@ impl Node {
     pub(super) async fn work_item(&self, actor: &Actor, id: &str) -> Result<Value, Problem> {
         let sheet = self.sheet(id).await?;
         let (item, history) = self.record_of(actor, id).await?;
-        let sheet = sheet.filter(|_| may_see(&item, actor, &self.parts.config.people)).unwrap_or_default();
+        let sheet = sheet
+            .filter(|_| may_see(&item, actor, &self.parts.config.people))
+            .unwrap_or_default();
         let mut described = self.describe_item(&item, actor);
-        if let (Value::Object(fields), Value::Object(brief)) =
-            (&mut described, Brief::parse(&sheet.brief).unwrap_or_default().describe())
-        {
+        if let (Value::Object(fields), Value::Object(brief)) = (
+            &mut described,
+            Brief::parse(&sheet.brief).unwrap_or_default().describe(),
+        ) {
             fields.extend(brief);
         }
         [described["data"], described["draft"]] =
@@ -171,19 +206,33 @@ impl Node {
     /// Returns once the change is durable and the lists show it.
     pub(super) async fn work_on(&self, actor: &Actor, id: &str, action: &str, body: &[u8]) -> Result<Value, Problem> {
         self.ready()?;
-        if let Some(kind) = action.strip_prefix("un").filter(|kind| ["pile", "chain"].contains(kind)) {
-            let habit = Habit { person: actor.name.clone(), kind: kind.into(), item: id.into() };
+        if let Some(kind) = action
+            .strip_prefix("un")
+            .filter(|kind| ["pile", "chain"].contains(kind))
+        {
+            let habit = Habit {
+                person: actor.name.clone(),
+                kind: kind.into(),
+                item: id.into(),
+            };
             let command = format!("{action} {id} {}", actor.name);
             let ending = actor.clone();
-            self.once(&command, b"", async move |node| node.end_habit(ending, habit).await).await?;
+            self.once(&command, b"", async move |node| node.end_habit(ending, habit).await)
+                .await?;
             // The item may be gone.
             return self.work_item(actor, id).await.or(Ok(json!({"id": id})));
         }
-        let order = Order { item: id.into(), actor: Some(actor.clone()), ..self.read_order(action, body)? };
+        let order = Order {
+            item: id.into(),
+            actor: Some(actor.clone()),
+            ..self.read_order(action, body)?
+        };
         self.record_of(actor, id).await?;
         let command = Command::Work(order);
         let identity = self.identity_of(instance_of(id), &command);
-        let outcome = self.route(instance_of(id), Ask::Command(command, identity), Duration::ZERO).await;
+        let outcome = self
+            .route(instance_of(id), Ask::Command(command, identity), Duration::ZERO)
+            .await;
         let deadline = Instant::now() + CHOICE_TIME;
         loop {
             let item = self.work_item(actor, id).await?;
@@ -204,21 +253,38 @@ impl Node {
     async fn end_habit(&self, actor: Actor, habit: Habit) -> Result<(), Problem> {
         let Habit { kind, item, .. } = habit.clone();
         let own = self.worklist(actor, Vec::new()).await?;
-        if !own["habits"].as_array().is_some_and(|all| all.iter().any(|it| it["item"] == item && it["kind"] == kind)) {
+        if !own["habits"]
+            .as_array()
+            .is_some_and(|all| all.iter().any(|it| it["item"] == item && it["kind"] == kind))
+        {
             return Err(ProblemKind::NotFound.because(format!("you have no {kind} that began with `{item:.64}`")));
         }
-        self.route(instance_of(&item), Ask::EndHabit(habit), Duration::ZERO).await.map(drop)
+        self.route(instance_of(&item), Ask::EndHabit(habit), Duration::ZERO)
+            .await
+            .map(drop)
     }
 
     fn read_order(&self, action: &str, body: &[u8]) -> Result<Order, Problem> {
         if !ACTIONS.contains(&action) {
             let hint = closest(action, ACTIONS.iter().copied())
-                .map_or(format!("there are {}", ACTIONS.join(", ")), |it| format!("did you mean `{it}`?"));
+                .map_or(format!("there are {}", ACTIONS.join(", ")), |it| {
+                    format!("did you mean `{it}`?")
+                });
             return Err(bad_request(format!("there is no action `{action:.64}`; {hint}")));
         }
-        let details = self.payload("body", body)?.map(|json| serde_json::from_slice::<Details>(&json)).transpose();
-        let Details { to, keep, form, decision, message } =
-            details.map_err(|error| bad_request(format!("the body: {:.300}", error.to_string())))?.unwrap_or_default();
+        let details = self
+            .payload("body", body)?
+            .map(|json| serde_json::from_slice::<Details>(&json))
+            .transpose();
+        let Details {
+            to,
+            keep,
+            form,
+            decision,
+            message,
+        } = details
+            .map_err(|error| bad_request(format!("the body: {:.300}", error.to_string())))?
+            .unwrap_or_default();
         let to = match to {
             Value::Null => Vec::new(),
             Value::String(person) => vec![person],

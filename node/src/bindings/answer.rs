@@ -35,7 +35,12 @@ pub(super) enum Fate {
 
 impl Unavailable {
     pub fn new(fate: Fate, cause: impl Into<String>) -> Self {
-        Self { cause: cause.into(), retry_after: Duration::ZERO, fate, said: String::new() }
+        Self {
+            cause: cause.into(),
+            retry_after: Duration::ZERO,
+            fate,
+            said: String::new(),
+        }
     }
 
     pub fn doubtful(cause: impl Into<String>) -> Self {
@@ -59,21 +64,31 @@ pub(super) async fn within(time: Duration, attempt: impl Future<Output = Attempt
 /// A template that reads one variable.
 pub(super) fn mapped(template: &Template, name: &str, value: &Bytes) -> Outcome {
     let lookup = |wanted: &str| (wanted == name).then(|| value.clone());
-    Evaluator::new(&lookup).render(template).map_err(|error| Fault::new(error.fault_type(), error.to_string()))
+    Evaluator::new(&lookup)
+        .render(template)
+        .map_err(|error| Fault::new(error.fault_type(), error.to_string()))
 }
 
 pub(super) fn excerpt(body: &[u8]) -> Bytes {
-    serde_json::Value::from(String::from_utf8_lossy(&body[..body.len().min(EXCERPT_BYTES)])).to_string().into()
+    serde_json::Value::from(String::from_utf8_lossy(&body[..body.len().min(EXCERPT_BYTES)]))
+        .to_string()
+        .into()
 }
 
 pub(super) fn oversize(service: &str) -> Fault {
     let message = format!("the reply of `{service}` is larger than {} MiB", MAX_VALUE_BYTES >> 20);
-    Fault { in_doubt: true, ..Fault::new("too_large", message) }
+    Fault {
+        in_doubt: true,
+        ..Fault::new("too_large", message)
+    }
 }
 
 /// The service says that it has done the work, and its result cannot be had.
 pub(super) fn bad_reply(service: &str, flaw: &str) -> Fault {
-    Fault { in_doubt: true, ..Fault::new(BAD_REPLY, format!("the reply of `{service}` {flaw}")) }
+    Fault {
+        in_doubt: true,
+        ..Fault::new(BAD_REPLY, format!("the reply of `{service}` {flaw}"))
+    }
 }
 
 /// What a service has sent as its result. Nothing is null.
@@ -83,7 +98,10 @@ pub(crate) fn json_result(service: &str, body: &[u8]) -> Outcome {
     }
     accept_json(body).map(|json| json.unwrap_or(NULL)).map_err(|cause| {
         let flaw = format!("is not JSON: {}", cause.split(';').next().unwrap_or_default());
-        Fault { data: excerpt(body), ..bad_reply(service, &flaw) }
+        Fault {
+            data: excerpt(body),
+            ..bad_reply(service, &flaw)
+        }
     })
 }
 
@@ -91,12 +109,19 @@ pub(crate) fn json_result(service: &str, body: &[u8]) -> Outcome {
 pub(crate) fn described_fault(body: &[u8], usual: Fault) -> Fault {
     let data = accept_json(body).map_or_else(|_| excerpt(body), |json| json.unwrap_or(NULL));
     let parsed = parse_value(&data).unwrap_or_default();
-    let text = |key: &str| parsed[key].as_str().filter(|text| !text.is_empty()).map(|text| format!("{text:.1000}"));
+    let text = |key: &str| {
+        parsed[key]
+            .as_str()
+            .filter(|text| !text.is_empty())
+            .map(|text| format!("{text:.1000}"))
+    };
     let message = ["message", "detail", "title"].into_iter().find_map(text);
     Fault {
         data,
         ..Fault::new(
-            &text("type").filter(|kind| kind != "about:blank").unwrap_or(usual.r#type),
+            &text("type")
+                .filter(|kind| kind != "about:blank")
+                .unwrap_or(usual.r#type),
             message.unwrap_or(usual.message),
         )
     }

@@ -21,7 +21,10 @@ struct Backoff {
 
 impl Backoff {
     fn new(first: Duration, longest: Duration) -> Self {
-        Self { pause: first, longest: longest.max(first) }
+        Self {
+            pause: first,
+            longest: longest.max(first),
+        }
     }
 
     fn next(&mut self) -> Duration {
@@ -46,7 +49,13 @@ impl<'a> Attempts<'a> {
         let patience = follows_doubt.then_some((now, service.timeout));
         let backoff = Backoff::new(service.backoff, LONGEST_BACKOFF);
         let pause_at_work = Backoff::new(service.backoff.max(SHORTEST_PAUSE_AT_WORK), LONGEST_PAUSE_AT_WORK);
-        Self { service, used: 0, backoff, pause_at_work, patience }
+        Self {
+            service,
+            used: 0,
+            backoff,
+            pause_at_work,
+            patience,
+        }
     }
 
     /// Of the attempt to be made, from 1.
@@ -69,7 +78,10 @@ impl<'a> Attempts<'a> {
             self.used += 1;
             self.backoff.next()
         };
-        let summary = format!("after {} of {} attempts: {}", self.used, self.service.attempts, failure.cause);
+        let summary = format!(
+            "after {} of {} attempts: {}",
+            self.used, self.service.attempts, failure.cause
+        );
         if failure.retry_after > LONGEST_RETRY_AFTER {
             Err(format!("{summary}, and asks for a wait of over an hour"))
         } else if self.used >= self.service.attempts {
@@ -84,7 +96,9 @@ impl<'a> Attempts<'a> {
     }
 
     fn patience_left(&self, now: Instant) -> Duration {
-        let Some((since, length)) = self.patience else { return Duration::ZERO };
+        let Some((since, length)) = self.patience else {
+            return Duration::ZERO;
+        };
         length.max(SHORTEST_PATIENCE).saturating_sub(now - since)
     }
 }

@@ -85,6 +85,8 @@ fn escape_into(markup: &mut String, text: &str) -> Result<(), Fault> {
 
 /// In the charset that the headers promise.
 fn encoded(headers: &HeaderMap, text: String) -> Result<Bytes, Fault> {
-    let Some(label) = content::charset(headers) else { return Ok(text.into()) };
+    let Some(label) = content::charset(headers) else {
+        return Ok(text.into());
+    };
     request::in_charset(&label, &text).map(Bytes::from)
 }

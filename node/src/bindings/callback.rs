@@ -18,13 +18,20 @@ pub(crate) struct Ticket {
 /// With no randomness to be had, the call gets no secret, and no callback can end it.
 pub(super) fn new_secret() -> Option<Bytes> {
     let mut secret = vec![0; 18];
-    getrandom::fill(&mut secret).inspect_err(|error| tracing::error!("cannot make a callback: {error}")).ok()?;
+    getrandom::fill(&mut secret)
+        .inspect_err(|error| tracing::error!("cannot make a callback: {error}"))
+        .ok()?;
     Some(secret.into())
 }
 
 impl Ticket {
     pub(super) fn of(order: &CallOrder, claim: Option<u64>) -> Self {
-        Self { instance: order.instance.clone(), id: order.id.clone(), secret: order.secret.clone(), claim }
+        Self {
+            instance: order.instance.clone(),
+            id: order.id.clone(),
+            secret: order.secret.clone(),
+            claim,
+        }
     }
 
     pub fn parse(token: &str) -> Option<Self> {

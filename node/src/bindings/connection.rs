@@ -54,7 +54,11 @@ impl Connections {
         if !self.0.contains_key(&kind) {
             self.0.insert(kind.clone(), connector(&kind.0, protocol)?);
         }
-        Ok(Pool { connector: self.0[&kind].clone(), protocol, open: Mutex::default() })
+        Ok(Pool {
+            connector: self.0[&kind].clone(),
+            protocol,
+            open: Mutex::default(),
+        })
     }
 }
 
@@ -81,10 +85,17 @@ impl<Body: hyper::body::Body<Data: Send> + Send> Pool<Body> {
         let mut open = lock(&self.open);
         let (channel, _) = open.get_or_insert_with(|| {
             let mut builder = legacy::Client::builder(TokioExecutor::new());
-            builder.pool_timer(TokioTimer::new()).http2_only(self.protocol == Protocol::Http2);
+            builder
+                .pool_timer(TokioTimer::new())
+                .http2_only(self.protocol == Protocol::Http2);
             (builder.build(self.connector.clone()), began)
         });
-        Exchange { channel: channel.clone(), pool: self, began, is_answered: false }
+        Exchange {
+            channel: channel.clone(),
+            pool: self,
+            began,
+            is_answered: false,
+        }
     }
 }
 
@@ -106,7 +117,11 @@ impl<Body> Drop for Exchange<'_, Body> {
 }
 
 fn connector(trust: &Trust, protocol: Protocol) -> Result<Connector, String> {
-    let ca = if let Trust::File(path) = trust { Some(path.as_path()) } else { None };
+    let ca = if let Trust::File(path) = trust {
+        Some(path.as_path())
+    } else {
+        None
+    };
     let tls = crate::security::client_tls(ca, *trust != Trust::Nobody)?;
     let mut tcp = HttpConnector::new();
     tcp.enforce_http(false);
@@ -133,5 +148,12 @@ pub(super) fn unreachable(error: &legacy::Error, url: &http::Uri) -> Unavailable
         cause => cause,
     };
     let cause = format!("{}{cause}", if is_tls { "no TLS connection: " } else { "" });
-    Unavailable::new(if error.is_connect() { Fate::Untouched } else { Fate::CutOff }, cause)
+    Unavailable::new(
+        if error.is_connect() {
+            Fate::Untouched
+        } else {
+            Fate::CutOff
+        },
+        cause,
+    )
 }

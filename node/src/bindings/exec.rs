@@ -49,17 +49,35 @@ impl Drop for Complaint<'_> {
 }
 
 /// Finds at the start what would otherwise fail every call.
-pub(super) fn check(ExecBinding { program, folder, environment, .. }: &ExecBinding) -> Result<(), String> {
+pub(super) fn check(
+    ExecBinding {
+        program,
+        folder,
+        environment,
+        ..
+    }: &ExecBinding,
+) -> Result<(), String> {
     if !folder.is_dir() {
         return Err(format!("its `dir`, {}, is not a folder", folder.display()));
     }
-    let path = environment.iter().rfind(|(name, _)| name == "PATH").map(|(_, path)| path.into());
-    let path = path.or_else(|| std::env::var_os("PATH")).unwrap_or("/bin:/usr/bin".into());
-    let can_run = |file: PathBuf| file.metadata().is_ok_and(|it| it.is_file() && it.permissions().mode() & 0o111 != 0);
+    let path = environment
+        .iter()
+        .rfind(|(name, _)| name == "PATH")
+        .map(|(_, path)| path.into());
+    let path = path
+        .or_else(|| std::env::var_os("PATH"))
+        .unwrap_or("/bin:/usr/bin".into());
+    let can_run = |file: PathBuf| {
+        file.metadata()
+            .is_ok_and(|it| it.is_file() && it.permissions().mode() & 0o111 != 0)
+    };
     if std::env::split_paths(&path).any(|place| can_run(folder.join(place).join(program))) {
         return Ok(());
     }
-    Err(format!("`{}` is not a program that can be run; each argument is an item of the list", program.display()))
+    Err(format!(
+        "`{}` is not a program that can be run; each argument is an item of the list",
+        program.display()
+    ))
 }
 
 async fn run(
@@ -82,11 +100,28 @@ async fn run(
 
 pub(super) async fn attempt(binding: &ExecBinding, secrets: &[String], order: &CallOrder) -> Attempt {
     let mut command = Command::new(&binding.program);
-    command.args(&binding.arguments).current_dir(&binding.folder).process_group(0).kill_on_drop(true).env_clear();
-    command.envs(INHERITED.iter().filter_map(|name| Some((name, std::env::var_os(name)?))));
-    command.envs(binding.environment.iter().cloned()).envs(order.undoes.iter().map(|key| ("SELFSERV_UNDOES", key)));
-    command.env("SELFSERV_IDEMPOTENCY_KEY", &order.idempotency_key).env("TRACEPARENT", request::traceparent(order));
-    let spawned = command.stdin(Stdio::piped()).stdout(Stdio::piped()).stderr(Stdio::piped()).spawn();
+    command
+        .args(&binding.arguments)
+        .current_dir(&binding.folder)
+        .process_group(0)
+        .kill_on_drop(true)
+        .env_clear();
+    command.envs(
+        INHERITED
+            .iter()
+            .filter_map(|name| Some((name, std::env::var_os(name)?))),
+    );
+    command
+        .envs(binding.environment.iter().cloned())
+        .envs(order.undoes.iter().map(|key| ("SELFSERV_UNDOES", key)));
+    command
+        .env("SELFSERV_IDEMPOTENCY_KEY", &order.idempotency_key)
+        .env("TRACEPARENT", request::traceparent(order));
+    let spawned = command
+        .stdin(Stdio::piped())
+        .stdout(Stdio::piped())
+        .stderr(Stdio::piped())
+        .spawn();
     let mut child =
         spawned.map_err(|error| Unavailable::untouched(format!("its program cannot be started: {error}")))?;
     let group = Group(child.id().and_then(|id| Pid::from_raw(id as i32)));
@@ -97,17 +132,28 @@ pub(super) async fn attempt(binding: &ExecBinding, secrets: &[String], order: &C
     };
     let service = &order.service;
     let mut output = Vec::new();
-    let mut complaint = Complaint { order, secrets, text: Vec::new() };
+    let mut complaint = Complaint {
+        order,
+        secrets,
+        text: Vec::new(),
+    };
     let exchange = async {
         let pipes = tokio::try_join!(
             // A program need not read its request.
             async move { Ok(stdin.write_all(&[&order.request[..], b"\n"].concat()).await) },
             async {
                 let _ = stdout.take(MAX_VALUE_BYTES as u64 + 1).read_to_end(&mut output).await;
-                if output.len() > MAX_VALUE_BYTES { Err(oversize(service)) } else { Ok(()) }
+                if output.len() > MAX_VALUE_BYTES {
+                    Err(oversize(service))
+                } else {
+                    Ok(())
+                }
             },
             async {
-                let _ = (&mut stderr).take(MAX_COMPLAINT_BYTES).read_to_end(&mut complaint.text).await;
+                let _ = (&mut stderr)
+                    .take(MAX_COMPLAINT_BYTES)
+                    .read_to_end(&mut complaint.text)
+                    .await;
                 Ok(tokio::io::copy(&mut stderr, &mut tokio::io::sink()).await)
             },
         );
@@ -123,12 +169,19 @@ pub(super) async fn attempt(binding: &ExecBinding, secrets: &[String], order: &C
     match status.code() {
         Some(0) => ended(json_result(service, &output)),
         Some(TRY_AGAIN) => {
-            let fate = if order.follows_doubt { Fate::BehindEarlier } else { Fate::Untouched };
+            let fate = if order.follows_doubt {
+                Fate::BehindEarlier
+            } else {
+                Fate::Untouched
+            };
             Err(Unavailable::new(fate, format!("it exited with {TRY_AGAIN}")))
         }
         Some(code) => {
             let message = format!("`{service}` exited with {code}; its node's log has what it wrote to stderr");
-            ended(Err(described_fault(&output, Fault::new(&format!("exit.{code}"), message))))
+            ended(Err(described_fault(
+                &output,
+                Fault::new(&format!("exit.{code}"), message),
+            )))
         }
         None => Err(Unavailable::doubtful(format!("it was ended by {status}"))),
     }

@@ -20,14 +20,25 @@ pub(super) async fn attempt<Answer: Future<Output = Result<Value, Fault>>>(
         undoes: order.undoes.clone(),
         traceparent: traceparent(order),
     };
-    match AssertUnwindSafe(async move { function(call).await }).catch_unwind().await {
+    match AssertUnwindSafe(async move { function(call).await })
+        .catch_unwind()
+        .await
+    {
         Ok(Ok(result)) => ended(json_result(&order.service, result.to_string().as_bytes())),
         Ok(Err(fault)) if fault.r#type == "unavailable" => {
-            let fate = if fault.in_doubt { Fate::Doubtful } else { Fate::Untouched };
+            let fate = if fault.in_doubt {
+                Fate::Doubtful
+            } else {
+                Fate::Untouched
+            };
             Err(Unavailable::new(fate, format!("{:.1000}", fault.message)))
         }
         Ok(Err(fault)) => {
-            let kind = if fault.r#type.is_empty() { "failed".into() } else { format!("{:.1000}", fault.r#type) };
+            let kind = if fault.r#type.is_empty() {
+                "failed".into()
+            } else {
+                format!("{:.1000}", fault.r#type)
+            };
             // The data is whatever bytes the program has put there.
             let data = described_fault(&fault.data, Fault::default()).data;
             ended(Err(Fault {

@@ -20,8 +20,10 @@ use tonic::codec::{Codec, CompressionEncoding, DecodeBuf, Decoder, EncodeBuf, En
 use tonic::{Code, Request, Status, metadata::MetadataMap};
 
 /// Expressions then see the names of the .proto file, every field, and numbers as numbers.
-const AS_JSON: SerializeOptions =
-    SerializeOptions::new().use_proto_field_name(true).skip_default_fields(false).stringify_64_bit_integers(false);
+const AS_JSON: SerializeOptions = SerializeOptions::new()
+    .use_proto_field_name(true)
+    .skip_default_fields(false)
+    .stringify_64_bit_integers(false);
 /// The longest that the `grpc-timeout` header is given.
 const LONGEST_DEADLINE: Duration = Duration::from_secs(365 * 86_400);
 
@@ -39,13 +41,16 @@ impl Client {
             let bytes = std::fs::read(path).map_err(|error| unreadable(error.to_string()))?;
             let mut pool = DescriptorPool::global();
             let hint = "make it with `protoc --include_imports --descriptor_set_out`";
-            pool.decode_file_descriptor_set(&bytes[..]).map_err(|error| unreadable(format!("{error}; {hint}")))?;
+            pool.decode_file_descriptor_set(&bytes[..])
+                .map_err(|error| unreadable(format!("{error}; {hint}")))?;
             find_method(&pool, binding).map_err(unreadable)
         };
         Ok(Self {
             method: Mutex::new(binding.descriptors.as_ref().map(load).transpose()?),
-            pool: connections
-                .pool(Trust::new(binding.ca.as_deref(), [&binding.origin].into_iter()), Protocol::Http2)?,
+            pool: connections.pool(
+                Trust::new(binding.ca.as_deref(), [&binding.origin].into_iter()),
+                Protocol::Http2,
+            )?,
             binding: binding.clone(),
         })
     }
@@ -70,12 +75,18 @@ impl Client {
                     place.path(),
                     error.to_string().split(" at line ").next().unwrap_or_default()
                 );
-                let message = format!("the request of `{service}` is not a {}: {error}", method.input().full_name());
+                let message = format!(
+                    "the request of `{service}` is not a {}: {error}",
+                    method.input().full_name()
+                );
                 Err(Fault::new("bad_input", format!("{message:.1000}")))
             }
             Ok(message) => {
                 let path = format!("/{}/{}", self.binding.service, self.binding.method);
-                match self.send(&path, &headers, message.encode_to_vec().into(), timeout).await {
+                match self
+                    .send(&path, &headers, message.encode_to_vec().into(), timeout)
+                    .await
+                {
                     Ok(reply) => result(service, &method, reply),
                     Err(status) => Err(self.fault(order, &status)?),
                 }
@@ -94,13 +105,18 @@ impl Client {
             return Ok(method);
         }
         let ask = |path: &'static str, message| self.send(path, headers, message, timeout);
-        let pool = reflection::describe(&self.binding.service, ask).await.map_err(|status| {
-            Unavailable::untouched(match self.transport_failure(&status) {
-                Some(unavailable) => unavailable.cause,
-                None if status.code() == Code::NotFound => format!("it has no service `{}`", self.binding.service),
-                None => format!("it does not describe itself ({:.300}); give it `descriptors`", status.message()),
-            })
-        })?;
+        let pool = reflection::describe(&self.binding.service, ask)
+            .await
+            .map_err(|status| {
+                Unavailable::untouched(match self.transport_failure(&status) {
+                    Some(unavailable) => unavailable.cause,
+                    None if status.code() == Code::NotFound => format!("it has no service `{}`", self.binding.service),
+                    None => format!(
+                        "it does not describe itself ({:.300}); give it `descriptors`",
+                        status.message()
+                    ),
+                })
+            })?;
         let method = find_method(&pool, &self.binding).map_err(Unavailable::untouched)?;
         Ok(lock(&self.method).insert(method).clone())
     }
@@ -112,8 +128,13 @@ impl Client {
         let mut channel = tonic::client::Grpc::with_origin(exchange.channel.clone(), self.binding.origin.clone())
             .max_decoding_message_size(MAX_VALUE_BYTES)
             .accept_compressed(CompressionEncoding::Gzip);
-        let path = path.parse().map_err(|_| Status::invalid_argument("the name of the method makes no path"))?;
-        let answer = channel.unary(request, path, Verbatim).await.map(tonic::Response::into_inner);
+        let path = path
+            .parse()
+            .map_err(|_| Status::invalid_argument("the name of the method makes no path"))?;
+        let answer = channel
+            .unary(request, path, Verbatim)
+            .await
+            .map(tonic::Response::into_inner);
         // A status with a source is the library's own, and not the server's.
         if answer.as_ref().err().is_none_or(|status| status.source().is_none()) {
             exchange.answered();
@@ -123,7 +144,9 @@ impl Client {
 
     fn transport_failure(&self, status: &Status) -> Option<Unavailable> {
         let mut causes = std::iter::successors(status.source(), |cause| (*cause).source());
-        causes.find_map(|cause| cause.downcast_ref()).map(|error| unreachable(error, &self.binding.origin))
+        causes
+            .find_map(|cause| cause.downcast_ref())
+            .map(|error| unreachable(error, &self.binding.origin))
     }
 
     fn fault(&self, order: &CallOrder, status: &Status) -> Result<Fault, Unavailable> {
@@ -132,8 +155,9 @@ impl Client {
             return Err(unavailable);
         }
         let words = format!("{:?}", status.code());
-        let letters =
-            words.chars().flat_map(|it| it.is_uppercase().then_some('_').into_iter().chain(it.to_lowercase()));
+        let letters = words
+            .chars()
+            .flat_map(|it| it.is_uppercase().then_some('_').into_iter().chain(it.to_lowercase()));
         let code = letters.skip(1).collect::<String>();
         let said = format!("{:.1000}", status.message());
         let cause = format!("it answered {code}: {said}");
@@ -164,10 +188,16 @@ impl Client {
             | Code::Cancelled => Err(Unavailable::doubtful(cause)),
             code_given => Ok(Fault {
                 in_doubt: code_given == Code::DataLoss,
-                data: serde_json::json!({"code": status.code() as i32, "message": said}).to_string().into(),
+                data: serde_json::json!({"code": status.code() as i32, "message": said})
+                    .to_string()
+                    .into(),
                 ..Fault::new(
                     &format!("grpc.{code}"),
-                    if said.is_empty() { format!("`{service}` answered {code}") } else { said },
+                    if said.is_empty() {
+                        format!("`{service}` answered {code}")
+                    } else {
+                        said
+                    },
                 )
             }),
         }
@@ -179,8 +209,12 @@ fn find_method(
     GrpcBinding { service, method, .. }: &GrpcBinding,
 ) -> Result<MethodDescriptor, String> {
     let wanted = format!("{service}/{method}");
-    let all = pool.services().flat_map(|service| service.methods().collect::<Vec<_>>());
-    let all: Vec<_> = all.map(|it| (format!("{}/{}", it.parent_service().full_name(), it.name()), it)).collect();
+    let all = pool
+        .services()
+        .flat_map(|service| service.methods().collect::<Vec<_>>());
+    let all: Vec<_> = all
+        .map(|it| (format!("{}/{}", it.parent_service().full_name(), it.name()), it))
+        .collect();
     match all.iter().find(|(name, _)| *name == wanted) {
         Some((_, it)) if it.is_client_streaming() || it.is_server_streaming() => {
             Err(format!("`{wanted}` streams, and only a unary method can be called"))
@@ -197,7 +231,12 @@ fn find_method(
 }
 
 fn result(service: &str, method: &MethodDescriptor, reply: Bytes) -> Outcome {
-    let unfit = |cause: String| bad_reply(service, &format!("is not a {}: {cause:.300}", method.output().full_name()));
+    let unfit = |cause: String| {
+        bad_reply(
+            service,
+            &format!("is not a {}: {cause:.300}", method.output().full_name()),
+        )
+    };
     let message = DynamicMessage::decode(method.output(), reply).map_err(|error| unfit(error.to_string()))?;
     // A few bytes of empty messages make a great deal of JSON.
     let mut json = serde_json::Serializer::new(Vec::new().limit(MAX_VALUE_BYTES).writer());

@@ -35,7 +35,10 @@ impl Client {
         connections: &mut Connections,
     ) -> Result<Self, String> {
         let callback = binding.callback.as_ref();
-        let urls = callback.into_iter().flat_map(|callback| callback.notices.values()).chain([&binding.address.fixed]);
+        let urls = callback
+            .into_iter()
+            .flat_map(|callback| callback.notices.values())
+            .chain([&binding.address.fixed]);
         let base = callback.and_then(|callback| callback.base.clone());
         Ok(Self {
             pool: connections.pool(Trust::new(binding.ca.as_deref(), urls), Protocol::Http1)?,
@@ -46,7 +49,10 @@ impl Client {
     }
 
     pub async fn attempt(&self, order: &CallOrder) -> Attempt {
-        let mut outgoing = match order.notice.map_or_else(|| self.call(order), |notice| self.notice(order, notice)) {
+        let mut outgoing = match order
+            .notice
+            .map_or_else(|| self.call(order), |notice| self.notice(order, notice))
+        {
             Ok(outgoing) => outgoing,
             Err(fault) => return ended(Err(fault)),
         };
@@ -69,10 +75,14 @@ impl Client {
         };
         // After "see other", only the fetching of the result has failed.
         match attempt {
-            Ok(CallNews::Ended(Err(fault))) if has_acted => ended(Err(Fault { in_doubt: true, ..fault })),
-            Err(failure) if has_acted && failure.fate == Fate::Untouched => {
-                Err(Unavailable { fate: Fate::Doubtful, ..failure })
-            }
+            Ok(CallNews::Ended(Err(fault))) if has_acted => ended(Err(Fault {
+                in_doubt: true,
+                ..fault
+            })),
+            Err(failure) if has_acted && failure.fate == Fate::Untouched => Err(Unavailable {
+                fate: Fate::Doubtful,
+                ..failure
+            }),
             other => other,
         }
     }
@@ -81,26 +91,47 @@ impl Client {
         let binding = &self.binding;
         let has_body = body::is_sent(binding);
         let mut headers = self.headers(order, has_body)?;
-        let body = has_body.then(|| body::of_call(binding, &headers, &order.request)).transpose()?;
-        let callback =
-            binding.callback.as_ref().map(|_| format!("{}{}", self.callback_base, Ticket::of(order, None).path()));
+        let body = has_body
+            .then(|| body::of_call(binding, &headers, &order.request))
+            .transpose()?;
+        let callback = binding
+            .callback
+            .as_ref()
+            .map(|_| format!("{}{}", self.callback_base, Ticket::of(order, None).path()));
         if let Some(Ok(url)) = callback.map(HeaderValue::try_from) {
             headers.insert("selfserv-callback", url);
         }
-        Ok(Outgoing { method: binding.method.clone(), url: request::url(binding, &order.request)?, headers, body })
+        Ok(Outgoing {
+            method: binding.method.clone(),
+            url: request::url(binding, &order.request)?,
+            headers,
+            body,
+        })
     }
 
     fn notice(&self, order: &CallOrder, notice: Notice) -> Result<Outgoing, Fault> {
-        let url = self.binding.callback.as_ref().and_then(|callback| callback.notices.get(&notice.event()));
+        let url = self
+            .binding
+            .callback
+            .as_ref()
+            .and_then(|callback| callback.notices.get(&notice.event()));
         let url = url.ok_or_else(|| Fault::new("unavailable", "it no longer has a URL for that"))?;
         let event = notice.event().name();
         let call = &order.idempotency_key;
         let sequence = notice.sequence;
         let body = serde_json::json!({"event": event, "call": call, "sequence": sequence}).to_string();
-        let order = CallOrder { idempotency_key: format!("{call}-{event}{sequence}"), ..order.clone() };
+        let order = CallOrder {
+            idempotency_key: format!("{call}-{event}{sequence}"),
+            ..order.clone()
+        };
         let headers = self.headers(&order, true)?;
         let body = Some(body::of_value(&self.binding, &headers, body.into())?);
-        Ok(Outgoing { method: Method::POST, url: url.clone(), headers, body })
+        Ok(Outgoing {
+            method: Method::POST,
+            url: url.clone(),
+            headers,
+            body,
+        })
     }
 
     fn headers(&self, order: &CallOrder, has_body: bool) -> Result<HeaderMap, Fault> {
@@ -134,7 +165,14 @@ impl Outgoing {
 }
 
 impl From<Outgoing> for Request<Full<Bytes>> {
-    fn from(Outgoing { method, url, headers, body }: Outgoing) -> Self {
+    fn from(
+        Outgoing {
+            method,
+            url,
+            headers,
+            body,
+        }: Outgoing,
+    ) -> Self {
         let mut request = Request::new(Full::new(body.unwrap_or_default()));
         (*request.method_mut(), *request.uri_mut(), *request.headers_mut()) = (method, url, headers);
         request

@@ -42,9 +42,17 @@ impl Drop for Awaited<'_> {
 impl Client {
     pub fn start(binding: &Arc<KafkaBinding>, broker: &Arc<Broker>, node: &str, health: &Arc<Health>) -> Arc<Self> {
         let (listening, waiting) = Default::default();
-        let client = Arc::new(Self { binding: binding.clone(), broker: broker.clone(), listening, waiting });
+        let client = Arc::new(Self {
+            binding: binding.clone(),
+            broker: broker.clone(),
+            listening,
+            waiting,
+        });
         tokio::spawn(
-            health.stopped.clone().run_until_cancelled_owned(client.clone().listen(node.into(), health.clone())),
+            health
+                .stopped
+                .clone()
+                .run_until_cancelled_owned(client.clone().listen(node.into(), health.clone())),
         );
         client
     }
@@ -54,7 +62,13 @@ impl Client {
         let part = format!("reading `{}`", self.binding.reply);
         let mut reader = loop {
             let opened = Reader::whole(&self.broker, &node, &self.binding.reply, Start::End).await;
-            health.set_notice(&part, opened.as_ref().err().map(|why| format!("replies cannot be read: {why}")));
+            health.set_notice(
+                &part,
+                opened
+                    .as_ref()
+                    .err()
+                    .map(|why| format!("replies cannot be read: {why}")),
+            );
             match opened {
                 Ok(reader) => break reader,
                 Err(_) => tokio::time::sleep(RETRY).await,
@@ -64,7 +78,9 @@ impl Client {
         loop {
             for received in reader.batch_of_whole(&self.broker).await {
                 let record = received.record;
-                let key = record.header(CORRELATION).map_or(record.key.clone(), |key| key.to_owned().into());
+                let key = record
+                    .header(CORRELATION)
+                    .map_or(record.key.clone(), |key| key.to_owned().into());
                 lock(&self.waiting)
                     .get(&key)
                     .filter(|reply| reply.borrow().is_none())
@@ -82,31 +98,60 @@ impl Client {
 
     async fn exchange(&self, order: &CallOrder) -> Attempt {
         let key = Bytes::from(order.idempotency_key.clone());
-        let request = Record::new(key.clone(), if order.request.is_empty() { NULL } else { order.request.clone() })
-            .with(CORRELATION, key.clone())
-            .with("idempotency-key", key.clone())
-            .with("reply-to", self.binding.reply.clone())
-            .with("traceparent", traceparent(order));
-        let request = order.undoes.iter().fold(request, |request, key| request.with("selfserv-undoes", key.clone()));
-        let mut awaited = Awaited(self, key.clone(), lock(&self.waiting).entry(key).or_default().subscribe());
+        let request = Record::new(
+            key.clone(),
+            if order.request.is_empty() {
+                NULL
+            } else {
+                order.request.clone()
+            },
+        )
+        .with(CORRELATION, key.clone())
+        .with("idempotency-key", key.clone())
+        .with("reply-to", self.binding.reply.clone())
+        .with("traceparent", traceparent(order));
+        let request = order
+            .undoes
+            .iter()
+            .fold(request, |request, key| request.with("selfserv-undoes", key.clone()));
+        let mut awaited = Awaited(
+            self,
+            key.clone(),
+            lock(&self.waiting).entry(key).or_default().subscribe(),
+        );
         match self.broker.publish(&self.binding.request, &request).await {
             Err(Undelivered::TooLarge) => {
                 let message = format!("the request to `{}` is larger than the broker allows", order.service);
                 return ended(Err(Fault::new("too_large", message)));
             }
             Err(Undelivered::Unsure(said)) => {
-                return Err(Unavailable { said, ..Unavailable::doubtful("the broker did not take its request") });
+                return Err(Unavailable {
+                    said,
+                    ..Unavailable::doubtful("the broker did not take its request")
+                });
             }
             Ok(()) => {}
         }
-        let reply = awaited.2.wait_for(Option::is_some).await.ok().and_then(|reply| reply.clone()).unwrap_or_default();
+        let reply = awaited
+            .2
+            .wait_for(Option::is_some)
+            .await
+            .ok()
+            .and_then(|reply| reply.clone())
+            .unwrap_or_default();
         match reply.header(FAULT).map(str::trim) {
             None => ended(json_result(&order.service, &reply.value)),
             Some("unavailable") => Err(Unavailable::doubtful("it says that it is unavailable")),
             Some(kind) => {
-                let kind = if kind.is_empty() { "failed".into() } else { format!("{kind:.1000}") };
-                let fault =
-                    described_fault(&reply.value, Fault::new(&kind, format!("`{}` has refused", order.service)));
+                let kind = if kind.is_empty() {
+                    "failed".into()
+                } else {
+                    format!("{kind:.1000}")
+                };
+                let fault = described_fault(
+                    &reply.value,
+                    Fault::new(&kind, format!("`{}` has refused", order.service)),
+                );
                 ended(Err(Fault { r#type: kind, ..fault }))
             }
         }

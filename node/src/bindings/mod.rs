@@ -88,14 +88,29 @@ impl Bindings {
             };
             let client = client.map_err(|cause| format!("the service `{}/{name}`: {cause}", node.name))?;
             let limit = Semaphore::new(service.concurrency.clamp(1, Semaphore::MAX_PERMITS));
-            services.insert(name.clone(), Bound { service: service.clone(), limit, client });
+            services.insert(
+                name.clone(),
+                Bound {
+                    service: service.clone(),
+                    limit,
+                    client,
+                },
+            );
         }
-        Ok(Self { services, health, node: OnceLock::new(), runtime: Handle::current(), tasks: TaskTracker::new() })
+        Ok(Self {
+            services,
+            health,
+            node: OnceLock::new(),
+            runtime: Handle::current(),
+            tasks: TaskTracker::new(),
+        })
     }
 
     /// All that the mesh file has for this node, communities too.
     pub fn services(&self) -> impl Iterator<Item = (&str, &Service)> {
-        self.services.iter().map(|(name, bound)| (name.as_str(), &bound.service))
+        self.services
+            .iter()
+            .map(|(name, bound)| (name.as_str(), &bound.service))
     }
 
     pub fn service(&self, name: &str) -> Option<&Service> {
@@ -111,7 +126,9 @@ impl Bindings {
     }
 
     pub fn callback_secret(&self, service: &str) -> Option<Bytes> {
-        self.service(service).filter(|service| service.needs_api()).and_then(|_| callback::new_secret())
+        self.service(service)
+            .filter(|service| service.needs_api())
+            .and_then(|_| callback::new_secret())
     }
 
     /// `tell` hears nothing more of a call once it is aborted, or the node stops.
@@ -150,22 +167,28 @@ impl Bindings {
         };
         let metrics = &self.health.metrics;
         metrics.call_times.observe(since.elapsed());
-        metrics
-            .call_faults
-            .fetch_add(matches!(news, CallNews::Ended(Err(_))).into(), std::sync::atomic::Ordering::Relaxed);
+        metrics.call_faults.fetch_add(
+            matches!(news, CallNews::Ended(Err(_))).into(),
+            std::sync::atomic::Ordering::Relaxed,
+        );
         if let (Some(notice), CallNews::Ended(Err(fault))) = (order.notice, &news) {
             let service = &order.service;
             let event = notice.event().name();
             let key = &order.idempotency_key;
             let cause = secrets::for_log(&[], order, &fault.message);
-            tracing::warn!("could not tell `{service}` of the {event} of {key}: {}", cause.escape_debug());
+            tracing::warn!(
+                "could not tell `{service}` of the {event} of {key}: {}",
+                cause.escape_debug()
+            );
         }
         Some(news)
     }
 
     /// What every outcome goes through, however it has come in.
     pub fn finish(&self, order: &CallOrder, outcome: Outcome) -> Outcome {
-        let Some(service) = self.service(&order.service) else { return outcome };
+        let Some(service) = self.service(&order.service) else {
+            return outcome;
+        };
         let outcome = secrets::redact(&service.secrets, outcome);
         if let Binding::Http(http) = &service.binding
             && let Some(template) = &http.result
@@ -178,7 +201,10 @@ impl Bindings {
     /// Nothing if the node starts to drain between attempts. The coordinator adds any doubt to the fault that ends the call.
     async fn call(&self, order: &CallOrder, tenure: &Tenure, note_doubt: impl Fn()) -> Option<CallNews> {
         if order.is_broadcast {
-            let node = Node { parts: self.node.get()?.upgrade()?, idempotency_key: None };
+            let node = Node {
+                parts: self.node.get()?.upgrade()?,
+                idempotency_key: None,
+            };
             return self
                 .health
                 .draining
@@ -186,7 +212,9 @@ impl Bindings {
                 .await
                 .map(CallNews::Ended);
         }
-        let Some(bound) = self.services.get(&order.service) else { return Some(withdrawn(order)) };
+        let Some(bound) = self.services.get(&order.service) else {
+            return Some(withdrawn(order));
+        };
         let service = &bound.service;
         let draining = &self.health.draining;
         // A notice may be what frees a place, and a queue has its own order.
@@ -212,7 +240,9 @@ impl Bindings {
             match attempts.after(&failure, began, Instant::now()) {
                 Ok(pause) => {
                     let jitter = pause.mul_f64(fastrand::f64() / 4.0).min(LONGEST_JITTER);
-                    draining.run_until_cancelled(tokio::time::sleep(pause.saturating_add(jitter))).await?;
+                    draining
+                        .run_until_cancelled(tokio::time::sleep(pause.saturating_add(jitter)))
+                        .await?;
                 }
                 Err(why) => return Some(unavailable(service, &order, &why, &failure.said)),
             }
@@ -221,7 +251,12 @@ impl Bindings {
 
     /// The rarer kinds are boxed, since every call's task is as large as the largest.
     async fn attempt(&self, bound: &Bound, order: &CallOrder, number: u32) -> Option<Attempt> {
-        let Service { binding, timeout, secrets, .. } = &bound.service;
+        let Service {
+            binding,
+            timeout,
+            secrets,
+            ..
+        } = &bound.service;
         let draining = &self.health.draining;
         Some(match (&bound.client, binding) {
             (Client::Http(client), _) => within(*timeout, client.attempt(order)).await,
@@ -230,7 +265,9 @@ impl Bindings {
             (Client::Kafka(client), _) => Box::pin(client.attempt(order, *timeout)).await,
             // A worker's answer does not need this task, so nothing is lost by dropping it.
             (Client::Pull(queue), _) => {
-                draining.run_until_cancelled(Box::pin(queue.attempt(order, number, *timeout))).await?
+                draining
+                    .run_until_cancelled(Box::pin(queue.attempt(order, number, *timeout)))
+                    .await?
             }
             (_, Binding::Exec(binding)) => within(*timeout, Box::pin(exec::attempt(binding, secrets, order))).await,
             (_, Binding::Function(function)) => within(*timeout, Box::pin(function::attempt(&**function, order))).await,
@@ -247,7 +284,10 @@ impl Bindings {
     pub async fn drain(&self) {
         self.tasks.close();
         if tokio::time::timeout(DRAIN_TIME, self.tasks.wait()).await.is_err() {
-            tracing::warn!("{} calls have not been answered, and will be repeated at the next start", self.tasks.len());
+            tracing::warn!(
+                "{} calls have not been answered, and will be repeated at the next start",
+                self.tasks.len()
+            );
         }
     }
 }
@@ -263,5 +303,8 @@ fn unavailable(service: &Service, order: &CallOrder, why: &str, said: &str) -> C
 }
 
 fn withdrawn(order: &CallOrder) -> CallNews {
-    CallNews::Ended(Err(Fault::new("unavailable", format!("the node no longer offers `{}`", order.service))))
+    CallNews::Ended(Err(Fault::new(
+        "unavailable",
+        format!("the node no longer offers `{}`", order.service),
+    )))
 }

@@ -67,7 +67,12 @@ fn after(length: Duration) -> Instant {
 
 impl Queue {
     pub(super) fn new(lease: Duration, concurrency: usize) -> Self {
-        Self { lease, concurrency, tasks: Mutex::default(), has_more: Notify::new() }
+        Self {
+            lease,
+            concurrency,
+            tasks: Mutex::default(),
+            has_more: Notify::new(),
+        }
     }
 
     /// Ends only if no worker answers. An answer drops it.
@@ -78,18 +83,36 @@ impl Queue {
             let mut tasks = lock(&self.tasks);
             tasks.count += 1;
             let place = (order.started_at, tasks.count);
-            tasks.all.insert(key, Task { order: order.clone(), attempt, place, lease: sender });
+            tasks.all.insert(
+                key,
+                Task {
+                    order: order.clone(),
+                    attempt,
+                    place,
+                    lease: sender,
+                },
+            );
             tasks.unclaimed.insert(place, key);
             Posted(self, key)
         };
         self.has_more.notify_one();
-        if !timeout_at(after(timeout), lease.changed()).await.is_ok_and(|claimed| claimed.is_ok()) {
-            return Err(Unavailable::untouched(format!("no worker claimed it within {timeout:?}")));
+        if !timeout_at(after(timeout), lease.changed())
+            .await
+            .is_ok_and(|claimed| claimed.is_ok())
+        {
+            return Err(Unavailable::untouched(format!(
+                "no worker claimed it within {timeout:?}"
+            )));
         }
         let deadline = after(timeout);
         loop {
-            let until = lease.borrow_and_update().map_or(deadline, |lease| lease.until.min(deadline));
-            if !timeout_at(until, lease.changed()).await.is_ok_and(|renewed| renewed.is_ok()) {
+            let until = lease
+                .borrow_and_update()
+                .map_or(deadline, |lease| lease.until.min(deadline));
+            if !timeout_at(until, lease.changed())
+                .await
+                .is_ok_and(|renewed| renewed.is_ok())
+            {
                 let late = format!("its worker did not finish within {timeout:?}");
                 return Err(Unavailable::doubtful(if until == deadline {
                     &late
@@ -119,15 +142,24 @@ impl Queue {
         if !tasks.unclaimed.is_empty() {
             self.has_more.notify_one();
         }
-        let Task { order, attempt, lease, .. } = tasks.all.get(&key)?;
+        let Task {
+            order, attempt, lease, ..
+        } = tasks.all.get(&key)?;
         let claim = fastrand::u64(..);
-        lease.send_replace(Some(Lease { claim, until: after(self.lease) }));
+        lease.send_replace(Some(Lease {
+            claim,
+            until: after(self.lease),
+        }));
         let task = json!({
             "callback": Ticket::of(order, Some(claim)).path(), "lease_ms": self.lease.as_millis() as u64, "attempt": attempt,
             "idempotency_key": order.idempotency_key, "undoes": order.undoes, "traceparent": traceparent(order),
         });
         // The request is JSON already, and may be large.
-        let request = if order.request.is_empty() { "null".into() } else { String::from_utf8_lossy(&order.request) };
+        let request = if order.request.is_empty() {
+            "null".into()
+        } else {
+            String::from_utf8_lossy(&order.request)
+        };
         Some(format!(r#"{{"request":{request},{}"#, &task.to_string()[1..]))
     }
 
@@ -141,7 +173,10 @@ impl Queue {
             return Some(Err(Taken));
         }
         tasks.unclaimed.remove(&task.place);
-        task.lease.send_replace(Some(Lease { claim, until: after(self.lease) }));
+        task.lease.send_replace(Some(Lease {
+            claim,
+            until: after(self.lease),
+        }));
         Some(Ok(self.lease))
     }
 }

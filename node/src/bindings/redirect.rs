@@ -25,7 +25,9 @@ pub(super) fn target(from: &Uri, location: &[u8]) -> Option<Uri> {
         return None;
     }
     let query = to.query().map_or(String::new(), |query| format!("?{query}"));
-    format!("{scheme}://{authority}{}{query}", without_dots(to.path())).parse().ok()
+    format!("{scheme}://{authority}{}{query}", without_dots(to.path()))
+        .parse()
+        .ok()
 }
 
 fn origin(url: &Uri) -> Option<(String, String, u16)> {
@@ -67,11 +69,20 @@ fn a_location_is_resolved_and_never_leaves_its_origin() {
         ("HTTP://Shop:80/a/../b", "/b"),
         ("//shop", "/"),
     ] {
-        assert_eq!(target(&from, location.as_bytes()).unwrap().to_string(), format!("http://shop{path}"), "{location}");
+        assert_eq!(
+            target(&from, location.as_bytes()).unwrap().to_string(),
+            format!("http://shop{path}"),
+            "{location}"
+        );
     }
-    for elsewhere in
-        ["https://shop/a", "http://shop:81/a", "//bank/a", "http://shop@bank/", "http://x@shop/", "mailto:x"]
-    {
+    for elsewhere in [
+        "https://shop/a",
+        "http://shop:81/a",
+        "//bank/a",
+        "http://shop@bank/",
+        "http://x@shop/",
+        "mailto:x",
+    ] {
         assert_eq!(target(&from, elsewhere.as_bytes()), None, "{elsewhere}");
     }
 }

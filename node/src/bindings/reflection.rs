@@ -30,7 +30,10 @@ pub(super) async fn describe<Reply: Future<Output = Result<Bytes, Status>>>(
     let mut asked = BTreeSet::new();
     let mut bytes = 0;
     loop {
-        let request = ServerReflectionRequest { host: String::new(), message_request: Some(question.clone()) };
+        let request = ServerReflectionRequest {
+            host: String::new(),
+            message_request: Some(question.clone()),
+        };
         let reply = match ask(path, request.encode_to_vec().into()).await {
             Err(status) if status.code() == Code::Unimplemented && path == PATHS[0] => {
                 path = PATHS[1];
@@ -39,7 +42,10 @@ pub(super) async fn describe<Reply: Future<Output = Result<Bytes, Status>>>(
             reply => reply?,
         };
         bytes += reply.len();
-        match ServerReflectionResponse::decode(reply).map_err(unreadable)?.message_response {
+        match ServerReflectionResponse::decode(reply)
+            .map_err(unreadable)?
+            .message_response
+        {
             Some(MessageResponse::FileDescriptorResponse(found)) => {
                 for file in found.file_descriptor_proto {
                     let file = FileDescriptorProto::decode(&file[..]).map_err(unreadable)?;
@@ -50,7 +56,10 @@ pub(super) async fn describe<Reply: Future<Output = Result<Bytes, Status>>>(
             _ => return Err(Status::internal("its answer has no descriptors")),
         }
         if files.len() > MAX_FILES || bytes > MAX_BYTES {
-            return Err(Status::internal(format!("it has over {MAX_FILES} files or {} MiB of them", MAX_BYTES >> 20)));
+            return Err(Status::internal(format!(
+                "it has over {MAX_FILES} files or {} MiB of them",
+                MAX_BYTES >> 20
+            )));
         }
         let is_missing = |name: &&String| !files.contains_key(*name) && pool.get_file_by_name(name).is_none();
         match files.values().flat_map(|file| &file.dependency).find(is_missing) {
@@ -58,6 +67,7 @@ pub(super) async fn describe<Reply: Future<Output = Result<Bytes, Status>>>(
             _ => break,
         }
     }
-    pool.add_file_descriptor_protos(files.into_values()).map_err(|error| Status::internal(error.to_string()))?;
+    pool.add_file_descriptor_protos(files.into_values())
+        .map_err(|error| Status::internal(error.to_string()))?;
     Ok(pool)
 }

@@ -25,9 +25,17 @@ pub(super) async fn read(binding: &HttpBinding, order: &CallOrder, response: Res
     if let Some(fate) = fate_of(binding, order, status, headers) {
         let said = excuse(headers, body).await.unwrap_or_default();
         let retry_after = retry_after(headers).unwrap_or_default();
-        return Err(Unavailable { cause: format!("it answered {status}"), retry_after, fate, said });
+        return Err(Unavailable {
+            cause: format!("it answered {status}"),
+            retry_after,
+            fate,
+            said,
+        });
     }
-    let sent = Limited::new(body, MAX_VALUE_BYTES).collect().await.map(|body| body.to_bytes());
+    let sent = Limited::new(body, MAX_VALUE_BYTES)
+        .collect()
+        .await
+        .map(|body| body.to_bytes());
     if status.is_success() && order.notice.is_some() {
         return ended(Ok(Bytes::new()));
     }
@@ -44,16 +52,28 @@ pub(super) async fn read(binding: &HttpBinding, order: &CallOrder, response: Res
         [StatusCode::FOUND, StatusCode::SEE_OTHER].contains(&status) && binding.method != Method::GET;
     let in_doubt = status.is_success() || is_done_elsewhere;
     ended(match body {
-        Err(Unreadable::TooLarge) => Err(Fault { in_doubt, ..oversize(service) }),
+        Err(Unreadable::TooLarge) => Err(Fault {
+            in_doubt,
+            ..oversize(service)
+        }),
         Ok(body) if status.is_success() => result(service, content::kind(headers), &body),
         Err(Unreadable::Because(cause)) if status.is_success() => {
             Err(bad_reply(service, &format!("cannot be read: {cause}")))
         }
         body => {
-            let hint = if status.is_redirection() { ", which its `redirects` does not let it follow" } else { "" };
-            let usual =
-                Fault::new(&format!("http.{}", status.as_u16()), format!("`{service}` answered {status}{hint}"));
-            Err(Fault { in_doubt, ..described_fault(&body.unwrap_or_default(), usual) })
+            let hint = if status.is_redirection() {
+                ", which its `redirects` does not let it follow"
+            } else {
+                ""
+            };
+            let usual = Fault::new(
+                &format!("http.{}", status.as_u16()),
+                format!("`{service}` answered {status}{hint}"),
+            );
+            Err(Fault {
+                in_doubt,
+                ..described_fault(&body.unwrap_or_default(), usual)
+            })
         }
     })
 }
@@ -72,16 +92,28 @@ fn fate_of(binding: &HttpBinding, order: &CallOrder, status: StatusCode, headers
 }
 
 async fn excuse(headers: &HeaderMap, body: Incoming) -> Option<String> {
-    let sent =
-        tokio::time::timeout(EXCUSE_TIME, Limited::new(body, EXCUSE_BYTES).collect()).await.ok()?.ok()?.to_bytes();
+    let sent = tokio::time::timeout(EXCUSE_TIME, Limited::new(body, EXCUSE_BYTES).collect())
+        .await
+        .ok()?
+        .ok()?
+        .to_bytes();
     Some(String::from_utf8_lossy(&content::decoded(headers, &sent, EXCUSE_BYTES).ok()?).into())
 }
 
 fn retry_after(headers: &HeaderMap) -> Option<Duration> {
     let text = headers.get(header::RETRY_AFTER)?.to_str().ok()?.trim();
-    let seconds = text.parse().ok().and_then(|seconds: f64| Duration::try_from_secs_f64(seconds.clamp(0.0, 1e9)).ok());
-    seconds
-        .or_else(|| Some(httpdate::parse_http_date(text).ok()?.duration_since(SystemTime::now()).unwrap_or_default()))
+    let seconds = text
+        .parse()
+        .ok()
+        .and_then(|seconds: f64| Duration::try_from_secs_f64(seconds.clamp(0.0, 1e9)).ok());
+    seconds.or_else(|| {
+        Some(
+            httpdate::parse_http_date(text)
+                .ok()?
+                .duration_since(SystemTime::now())
+                .unwrap_or_default(),
+        )
+    })
 }
 
 /// JSON if it is that, and otherwise text if the service says so.
@@ -92,11 +124,16 @@ fn result(service: &str, kind: Kind, body: &[u8]) -> Outcome {
     };
     let text = match kind {
         // It may declare its own encoding.
-        Kind::Xml => Some(Source::new("", body)).filter(|source| source.unreadable.is_none()).map(|source| source.text),
+        Kind::Xml => Some(Source::new("", body))
+            .filter(|source| source.unreadable.is_none())
+            .map(|source| source.text),
         _ => decode(body).ok(),
     };
     match text {
-        None => Err(Fault { data: excerpt(body), ..bad_reply(service, "is not UTF-8, and has no other charset") }),
+        None => Err(Fault {
+            data: excerpt(body),
+            ..bad_reply(service, "is not UTF-8, and has no other charset")
+        }),
         // A proxy's page is no result, whatever it is called.
         Some(text) if is_html(&text) => Err(not_json),
         Some(text) => json_result(service, serde_json::Value::from(text).to_string().as_bytes()),
@@ -105,5 +142,7 @@ fn result(service: &str, kind: Kind, body: &[u8]) -> Outcome {
 
 fn is_html(text: &str) -> bool {
     let start: String = text.trim_start().chars().take(20).collect();
-    ["<!doctype html", "<html"].iter().any(|mark| start.to_ascii_lowercase().starts_with(mark))
+    ["<!doctype html", "<html"]
+        .iter()
+        .any(|mark| start.to_ascii_lowercase().starts_with(mark))
 }

@@ -68,7 +68,11 @@ pub(super) struct Pairs {
 
 impl Pairs {
     pub fn new(nesting: Nesting, charset: Option<String>) -> Self {
-        Self { nesting, charset, text: String::new() }
+        Self {
+            nesting,
+            charset,
+            text: String::new(),
+        }
     }
 
     /// For a name that comes from data, and so must not reach into another field.
@@ -91,9 +95,10 @@ impl Pairs {
     fn add(&mut self, name: &str, value: Value) -> Result<(), Fault> {
         match (self.nesting, value) {
             (Nesting::Json, Value::Array(items)) => items.into_iter().try_for_each(|item| self.push(name, item)),
-            (Nesting::Brackets, Value::Array(items)) => {
-                items.into_iter().enumerate().try_for_each(|(index, item)| self.add(&format!("{name}[{index}]"), item))
-            }
+            (Nesting::Brackets, Value::Array(items)) => items
+                .into_iter()
+                .enumerate()
+                .try_for_each(|(index, item)| self.add(&format!("{name}[{index}]"), item)),
             (Nesting::Brackets, Value::Object(fields)) => fields.into_iter().try_for_each(|(key, field)| {
                 self.check_name(&key)?;
                 self.add(&format!("{name}[{key}]"), field)
@@ -125,7 +130,11 @@ pub(super) fn url(binding: &HttpBinding, request: &Bytes) -> Result<Uri, Fault> 
     if address.pieces.is_empty() && binding.query.is_empty() {
         return Ok(address.fixed.clone());
     }
-    let mut url = if address.pieces.is_empty() { address.fixed.to_string() } else { String::new() };
+    let mut url = if address.pieces.is_empty() {
+        address.fixed.to_string()
+    } else {
+        String::new()
+    };
     let mut in_path = Vec::new();
     for piece in &address.pieces {
         match piece {
@@ -142,7 +151,9 @@ pub(super) fn url(binding: &HttpBinding, request: &Bytes) -> Result<Uri, Fault> 
     }
     // No encoding helps here, since servers resolve `%2E%2E` too.
     for (at, expression) in in_path {
-        let segment = url[url[..at].rfind('/').map_or(0, |slash| slash + 1)..].split(['/', '?']).next();
+        let segment = url[url[..at].rfind('/').map_or(0, |slash| slash + 1)..]
+            .split(['/', '?'])
+            .next();
         if let Some(segment @ ("" | "." | "..")) = segment {
             return Err(unfit(&format!(
                 "`{expression}` makes a part of the path \"{segment}\", which would lead elsewhere"
@@ -158,7 +169,10 @@ pub(super) fn url(binding: &HttpBinding, request: &Bytes) -> Result<Uri, Fault> 
         url += &query.text;
     }
     if url.len() > MAX_URL_BYTES {
-        return Err(Fault::new("too_large", format!("the URL would be longer than {} KiB", MAX_URL_BYTES >> 10)));
+        return Err(Fault::new(
+            "too_large",
+            format!("the URL would be longer than {} KiB", MAX_URL_BYTES >> 10),
+        ));
     }
     url.trim().parse().map_err(|_| unfit("the request does not make a URL"))
 }
@@ -180,11 +194,17 @@ pub(super) fn add_headers(
 ) -> Result<(), Fault> {
     let mut add = |name: HeaderName, text: &str, is_sensitive: bool| {
         if text.len() > MAX_HEADER_BYTES {
-            let message = format!("the header `{name}` would be longer than {} KiB", MAX_HEADER_BYTES >> 10);
+            let message = format!(
+                "the header `{name}` would be longer than {} KiB",
+                MAX_HEADER_BYTES >> 10
+            );
             return Err(Fault::new("too_large", message));
         }
-        let mut value = HeaderValue::from_bytes(text.as_bytes())
-            .map_err(|_| unfit(&format!("the header `{name}` would have a line break or a control character")))?;
+        let mut value = HeaderValue::from_bytes(text.as_bytes()).map_err(|_| {
+            unfit(&format!(
+                "the header `{name}` would have a line break or a control character"
+            ))
+        })?;
         value.set_sensitive(is_sensitive);
         headers.insert(name, value);
         Ok(())
@@ -193,7 +213,18 @@ pub(super) fn add_headers(
     for (name, template) in own {
         text(value(template, &order.request)?).map_or(Ok(()), |text| add(name.clone(), &text, true))?;
     }
-    add(const { HeaderName::from_static("idempotency-key") }, &order.idempotency_key, false)?;
-    add(const { HeaderName::from_static("traceparent") }, &traceparent(order), false)?;
-    order.undoes.iter().try_for_each(|key| add(const { HeaderName::from_static("selfserv-undoes") }, key, false))
+    add(
+        const { HeaderName::from_static("idempotency-key") },
+        &order.idempotency_key,
+        false,
+    )?;
+    add(
+        const { HeaderName::from_static("traceparent") },
+        &traceparent(order),
+        false,
+    )?;
+    order
+        .undoes
+        .iter()
+        .try_for_each(|key| add(const { HeaderName::from_static("selfserv-undoes") }, key, false))
 }

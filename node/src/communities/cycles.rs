@@ -14,15 +14,33 @@ const MAX_SEARCHED: usize = 1000;
 
 impl Node {
     pub(super) async fn refuse_cycle(&self, Membership { community, member, .. }: &Membership) -> Result<(), Problem> {
-        let way = self.find_way(vec![member.clone()], community, &mut BTreeSet::new()).await;
-        let cycle = || format!("`{community}` would be a member of itself: {community} → {}", way.join(" → "));
-        if way.is_empty() { Ok(()) } else { Err(ProblemKind::Conflict.because(cycle())) }
+        let way = self
+            .find_way(vec![member.clone()], community, &mut BTreeSet::new())
+            .await;
+        let cycle = || {
+            format!(
+                "`{community}` would be a member of itself: {community} → {}",
+                way.join(" → ")
+            )
+        };
+        if way.is_empty() {
+            Ok(())
+        } else {
+            Err(ProblemKind::Conflict.because(cycle()))
+        }
     }
 
     fn used_by(&self, service: &str) -> Vec<String> {
-        match (self.parts.communities.hosted(service), self.parts.catalogue.published(service)) {
+        match (
+            self.parts.communities.hosted(service),
+            self.parts.catalogue.published(service),
+        ) {
             (Some(community), _) => lock(community).members().map(str::to_owned).collect(),
-            (None, plan) => plan.iter().flat_map(|plan| &plan.front).flat_map(|front| front.calls.clone()).collect(),
+            (None, plan) => plan
+                .iter()
+                .flat_map(|plan| &plan.front)
+                .flat_map(|front| front.calls.clone())
+                .collect(),
         }
     }
 
@@ -39,7 +57,10 @@ impl Node {
             }
             let mut by_node = BTreeMap::<String, Vec<String>>::new();
             for service in from.into_iter().filter(|service| !searched.contains(service)) {
-                by_node.entry(split_service(&service).0.into()).or_default().push(service);
+                by_node
+                    .entry(split_service(&service).0.into())
+                    .or_default()
+                    .push(service);
             }
             for service in by_node.remove(self.name()).into_iter().flatten() {
                 let used = self.used_by(split_service(&service).1);
@@ -51,7 +72,11 @@ impl Node {
                 }
             }
             for (node, from) in by_node {
-                let request = FindWayRequest { from, to: to.into(), searched: searched.iter().cloned().collect() };
+                let request = FindWayRequest {
+                    from,
+                    to: to.into(),
+                    searched: searched.iter().cloned().collect(),
+                };
                 let answer = self.parts.peers.ask(&node, About::FindWay(request)).await;
                 let reply = answer.unwrap_or_default().find_way.unwrap_or_default();
                 if !reply.way.is_empty() {

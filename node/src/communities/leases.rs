@@ -19,13 +19,21 @@ impl Node {
         for owner in self.parts.communities.owners.keys() {
             let node = self.clone();
             let owner = owner.clone();
-            tokio::spawn(self.parts.health.draining.clone().run_until_cancelled_owned(async move {
-                node.until_ready().await;
-                loop {
-                    let wait = node.renew_at(&owner).await;
-                    let _ = tokio::time::timeout(wait, node.parts.communities.owners[&owner].has_news.notified()).await;
-                }
-            }));
+            tokio::spawn(
+                self.parts
+                    .health
+                    .draining
+                    .clone()
+                    .run_until_cancelled_owned(async move {
+                        node.until_ready().await;
+                        loop {
+                            let wait = node.renew_at(&owner).await;
+                            let _ =
+                                tokio::time::timeout(wait, node.parts.communities.owners[&owner].has_news.notified())
+                                    .await;
+                        }
+                    }),
+            );
         }
     }
 
@@ -63,7 +71,10 @@ impl Node {
                     wait = wait.min(RETRY_TIME);
                 } else if !is_present(membership) {
                     // One from the mesh file is remembered, or the next start would join again.
-                    let gone = Membership { standing: Standing::Removed.into(), ..membership.clone() };
+                    let gone = Membership {
+                        standing: Standing::Removed.into(),
+                        ..membership.clone()
+                    };
                     if !membership.is_listed {
                         settled.push(gone);
                     }

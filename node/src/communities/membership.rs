@@ -21,7 +21,11 @@ fn check_name(service: &str) -> Result<(), Problem> {
     let (node, name) = split_service(service);
     let malformed =
         || ProblemKind::BadRequest.because(format!("`{service:.300}` is not a service, written `node/name`"));
-    if is_name(node) && is_name(name) { Ok(()) } else { Err(malformed()) }
+    if is_name(node) && is_name(name) {
+        Ok(())
+    } else {
+        Err(malformed())
+    }
 }
 
 impl Node {
@@ -60,17 +64,30 @@ impl Node {
             let why = format!("this is `{here}`; ask the member's node, `{provider}`, or the owner's, `{owner}`");
             return Err(ProblemKind::Forbidden.because(why));
         }
-        let bare = Membership { community: community.into(), member: member.into(), ..Membership::default() };
+        let bare = Membership {
+            community: community.into(),
+            member: member.into(),
+            ..Membership::default()
+        };
         let asked = match change {
             Change::Join(terms) => self.application(community, member, terms).await?,
-            Change::Drain => Membership { standing: Standing::Draining.into(), ..bare },
-            Change::Leave => Membership { standing: Standing::Left.into(), ..bare },
+            Change::Drain => Membership {
+                standing: Standing::Draining.into(),
+                ..bare
+            },
+            Change::Leave => Membership {
+                standing: Standing::Left.into(),
+                ..bare
+            },
         };
         let command = format!("membership {community} {member} {}", asked.standing);
         let said = asked.encode_to_vec();
         let is_owner = owner == here;
         let enrol = async move |node: Self| match is_owner {
-            true => node.blocking(|node| node.parts.communities.enrol(asked, Applicant::Owner)).await,
+            true => {
+                node.blocking(|node| node.parts.communities.enrol(asked, Applicant::Owner))
+                    .await
+            }
             false => node.apply_to_owner(asked).await,
         };
         self.once(&command, &said, enrol).await
@@ -99,21 +116,36 @@ impl Node {
     async fn apply_to_owner(&self, asked: Membership) -> Result<Value, Problem> {
         let communities = &self.parts.communities;
         let owner = split_service(&asked.community).0;
-        let line = communities.owners.get(owner).ok_or_else(|| Problem::internal("the owner is not a peer"))?;
+        let line = communities
+            .owners
+            .get(owner)
+            .ok_or_else(|| Problem::internal("the owner is not a peer"))?;
         let _turn = line.turn.lock().await;
         let own = communities.own(&asked.community, &asked.member);
         let is_joining = asked.standing() == Standing::Active;
         let asked = match &own {
-            Some(own) if asked.terms.is_empty() => Membership { standing: asked.standing, ..own.clone() },
+            Some(own) if asked.terms.is_empty() => Membership {
+                standing: asked.standing,
+                ..own.clone()
+            },
             Some(own) if own.is_listed && own.terms != asked.terms => {
-                let why =
-                    format!("`{}` joins `{}` in the mesh file, so its terms are set there", own.member, own.community);
+                let why = format!(
+                    "`{}` joins `{}` in the mesh file, so its terms are set there",
+                    own.member, own.community
+                );
                 return Err(ProblemKind::Conflict.because(why));
             }
-            Some(own) => Membership { is_listed: own.is_listed, ..asked.clone() },
+            Some(own) => Membership {
+                is_listed: own.is_listed,
+                ..asked.clone()
+            },
             None => communities.has_room().map(|()| asked.clone())?,
         };
-        let answer = match self.send_enrolment(owner, vec![asked.clone()], false).await.map(|mut all| all.pop()) {
+        let answer = match self
+            .send_enrolment(owner, vec![asked.clone()], false)
+            .await
+            .map(|mut all| all.pop())
+        {
             Ok(answer) => answer.ok_or_else(|| Problem::internal("the owner gave no verdict"))?,
             // The renewals tell it when it is back.
             Err(cause) if !is_joining && own.is_some() => {
@@ -123,13 +155,21 @@ impl Node {
         };
         let has_gone =
             asked.standing() == Standing::Left && answer.as_ref().is_err_and(|it| it.kind == ProblemKind::NotFound);
-        let member =
-            if has_gone && own.is_some() { json!({"service": asked.member, "status": "left"}) } else { answer? };
+        let member = if has_gone && own.is_some() {
+            json!({"service": asked.member, "status": "left"})
+        } else {
+            answer?
+        };
         // One that the owner has listed or added has no lease to renew.
         if own.is_some() || (is_joining && !member["expires_at"].is_null()) {
-            let terms = if asked.terms.is_empty() { member["terms"].to_string() } else { asked.terms };
+            let terms = if asked.terms.is_empty() {
+                member["terms"].to_string()
+            } else {
+                asked.terms
+            };
             let asked = Membership { terms, ..asked };
-            self.blocking(|node| node.parts.communities.keep_own(vec![asked])).await?;
+            self.blocking(|node| node.parts.communities.keep_own(vec![asked]))
+                .await?;
             line.has_news.notify_one();
         }
         Ok(member)
@@ -142,7 +182,10 @@ impl Node {
         memberships: Vec<Membership>,
         is_renewal: bool,
     ) -> Result<Vec<Result<Value, Problem>>, Problem> {
-        let enrol = About::Enrol(EnrolRequest { memberships, is_renewal });
+        let enrol = About::Enrol(EnrolRequest {
+            memberships,
+            is_renewal,
+        });
         let reply = self.parts.peers.ask(owner, enrol).await.map_err(|cause| {
             ProblemKind::ProviderUnreachable.because(format!("the owner, `{owner}`, is unreachable: {cause}"))
         })?;
@@ -150,12 +193,22 @@ impl Node {
             "" => Ok(serde_json::from_str(&verdict.member).unwrap_or_default()),
             name => Err(ProblemKind::named(name).because(verdict.detail)),
         };
-        Ok(reply.enrol.unwrap_or_default().verdicts.into_iter().map(answer).collect())
+        Ok(reply
+            .enrol
+            .unwrap_or_default()
+            .verdicts
+            .into_iter()
+            .map(answer)
+            .collect())
     }
 
     /// The owner's side. A node speaks only for its own services.
     pub(crate) fn judge_enrolment(&self, from: &str, memberships: Vec<Membership>, is_renewal: bool) -> Vec<Verdict> {
-        let by = if is_renewal { Applicant::Renewal } else { Applicant::Member };
+        let by = if is_renewal {
+            Applicant::Renewal
+        } else {
+            Applicant::Member
+        };
         let judge = |asked: Membership| {
             check_name(&asked.member)?;
             if split_service(&asked.member).0 != from {
@@ -164,10 +217,15 @@ impl Node {
             self.parts.communities.enrol(asked, by)
         };
         let verdict = |answer: Result<Value, Problem>| match answer {
-            Ok(member) => Verdict { member: member.to_string(), ..Verdict::default() },
-            Err(problem) => {
-                Verdict { problem: problem.kind.codes().0.into(), detail: problem.detail, member: String::new() }
-            }
+            Ok(member) => Verdict {
+                member: member.to_string(),
+                ..Verdict::default()
+            },
+            Err(problem) => Verdict {
+                problem: problem.kind.codes().0.into(),
+                detail: problem.detail,
+                member: String::new(),
+            },
         };
         memberships.into_iter().map(judge).map(verdict).collect()
     }

@@ -59,8 +59,13 @@ impl Communities {
         folder: &Path,
     ) -> Result<Self, String> {
         let hosted = config.services.iter().filter_map(|(name, service)| {
-            let Binding::Community(charter) = &service.binding else { return None };
-            Some((name.clone(), Mutex::new(Community::new(&format!("{}/{name}", config.name), (**charter).clone()))))
+            let Binding::Community(charter) = &service.binding else {
+                return None;
+            };
+            Some((
+                name.clone(),
+                Mutex::new(Community::new(&format!("{}/{name}", config.name), (**charter).clone())),
+            ))
         });
         let this = Self {
             node: config.name.clone(),
@@ -75,10 +80,18 @@ impl Communities {
             return Ok(this);
         };
         let mut apply = |entry: &[u8]| {
-            let applied = Memberships::decode(entry)?.memberships.into_iter().try_for_each(|it| this.apply(it));
-            applied.map_err(|cause| StorageError::Damaged { path: folder.into(), cause })
+            let applied = Memberships::decode(entry)?
+                .memberships
+                .into_iter()
+                .try_for_each(|it| this.apply(it));
+            applied.map_err(|cause| StorageError::Damaged {
+                path: folder.into(),
+                cause,
+            })
         };
-        let replayed = journal.read_snapshot(&mut apply).and_then(|()| journal.replay(journal.start(), &mut apply));
+        let replayed = journal
+            .read_snapshot(&mut apply)
+            .and_then(|()| journal.replay(journal.start(), &mut apply));
         replayed.map_err(|error| error.to_string())?;
         drop(entry_log);
         this.adopt_mesh_file(config).map_err(|problem| problem.detail)?;
@@ -93,26 +106,38 @@ impl Communities {
     /// An entry of the registry.
     pub fn apply_shared(&self, membership: Membership) -> Result<(), String> {
         let owner = self.owners.get(split_service(&membership.community).0);
-        self.apply(membership).map(|()| owner.into_iter().for_each(|owner| owner.has_news.notify_one()))
+        self.apply(membership)
+            .map(|()| owner.into_iter().for_each(|owner| owner.has_news.notify_one()))
     }
 
     /// What the mesh file says now and did not say at the last start. All else stays as it was left.
     fn changes_in(&self, config: &NodeConfig) -> Vec<Membership> {
-        let listed = self.hosted.values().flat_map(|community| lock(community).listed().to_vec());
+        let listed = self
+            .hosted
+            .values()
+            .flat_map(|community| lock(community).listed().to_vec());
         let listed = listed.chain(config.services.values().flat_map(|service| service.joins.clone()));
         let mut listed: BTreeMap<_, _> = listed.map(|membership| (key(&membership), membership)).collect();
         let mut changes = Vec::new();
         for known in self.all() {
             match listed.get(&key(&known)) {
-                Some(now) if (Membership { standing: known.standing, ..now.clone() }) == known => {
+                Some(now)
+                    if (Membership {
+                        standing: known.standing,
+                        ..now.clone()
+                    }) == known =>
+                {
                     listed.remove(&key(&known));
                 }
-                None if known.is_listed => {
-                    changes.push(Membership { is_listed: false, standing: Standing::Left.into(), ..known })
-                }
-                None if known.lease_ms > 0 && is_present(&known) && !self.admits(&known) => {
-                    changes.push(Membership { standing: Standing::Left.into(), ..known })
-                }
+                None if known.is_listed => changes.push(Membership {
+                    is_listed: false,
+                    standing: Standing::Left.into(),
+                    ..known
+                }),
+                None if known.lease_ms > 0 && is_present(&known) && !self.admits(&known) => changes.push(Membership {
+                    standing: Standing::Left.into(),
+                    ..known
+                }),
                 _ => {}
             }
         }
@@ -121,7 +146,8 @@ impl Communities {
 
     /// Only its owner can say so of another node's community.
     fn admits(&self, Membership { community, member, .. }: &Membership) -> bool {
-        self.named(community).is_none_or(|community| lock(community).admits(split_service(member).0))
+        self.named(community)
+            .is_none_or(|community| lock(community).admits(split_service(member).0))
     }
 
     fn all(&self) -> Vec<Membership> {
@@ -135,7 +161,13 @@ impl Communities {
         match self.named(&membership.community) {
             Some(community) => return lock(community).apply(membership, now()),
             None if membership.standing() == Standing::Removed => drop(lock(&self.others).remove(&key(&membership))),
-            None => drop(lock(&self.others).insert(key(&membership), Held { membership, answer: None })),
+            None => drop(lock(&self.others).insert(
+                key(&membership),
+                Held {
+                    membership,
+                    answer: None,
+                },
+            )),
         }
         Ok(())
     }
@@ -149,17 +181,30 @@ impl Communities {
         let journal = match entry_log {
             EntryLog::Own(journal) => journal,
             EntryLog::Shared(registry) => {
-                return registry.write(memberships.into_iter().map(Entry::Membership).collect()).map_err(unwritable);
+                return registry
+                    .write(memberships.into_iter().map(Entry::Membership).collect())
+                    .map_err(unwritable);
             }
         };
         let entry = Memberships { memberships };
-        journal.append(&entry.encode_to_vec()).map_err(|error| unwritable(error.to_string()))?;
+        journal
+            .append(&entry.encode_to_vec())
+            .map_err(|error| unwritable(error.to_string()))?;
         // Sealed at once, as the catalogue is.
         journal.close().unwrap_or_else(|error| tracing::warn!("{error}"));
-        entry.memberships.into_iter().try_for_each(|membership| self.apply(membership)).map_err(Problem::internal)?;
+        entry
+            .memberships
+            .into_iter()
+            .try_for_each(|membership| self.apply(membership))
+            .map_err(Problem::internal)?;
         if journal.bytes_since_checkpoint() > CHECKPOINT_BYTES {
-            let snapshot = [Ok(Memberships { memberships: self.all() }.encode_to_vec())];
-            journal.checkpoint(Box::new(snapshot.into_iter())).unwrap_or_else(|error| tracing::warn!("{error}"));
+            let snapshot = [Ok(Memberships {
+                memberships: self.all(),
+            }
+            .encode_to_vec())];
+            journal
+                .checkpoint(Box::new(snapshot.into_iter()))
+                .unwrap_or_else(|error| tracing::warn!("{error}"));
         }
         Ok(())
     }
@@ -186,8 +231,14 @@ impl Communities {
         // Held until a renewal is applied, or that could undo what the registry has applied meanwhile.
         let mut held = lock(community);
         let changes = held.decide(asked, by, now())?;
-        if changes.iter().all(|change| held.membership(&change.member) == Some(change)) {
-            changes.into_iter().try_for_each(|change| held.apply(change, now())).map_err(Problem::internal)?;
+        if changes
+            .iter()
+            .all(|change| held.membership(&change.member) == Some(change))
+        {
+            changes
+                .into_iter()
+                .try_for_each(|change| held.apply(change, now()))
+                .map_err(Problem::internal)?;
             drop(held);
         } else {
             drop(held);
@@ -201,19 +252,29 @@ impl Communities {
 
     /// One of this node's own memberships elsewhere.
     pub(super) fn own(&self, community: &str, member: &str) -> Option<Membership> {
-        lock(&self.others).get(&(community.into(), member.into())).map(|held| held.membership.clone())
+        lock(&self.others)
+            .get(&(community.into(), member.into()))
+            .map(|held| held.membership.clone())
     }
 
     /// Each with whether the owner has accepted it since this node started.
     pub(super) fn own_at(&self, owner: &str) -> Vec<(Membership, bool)> {
         let others = lock(&self.others);
-        let there = others.values().filter(|held| split_service(&held.membership.community).0 == owner);
-        there.map(|held| (held.membership.clone(), matches!(held.answer, Some(Ok(_))))).collect()
+        let there = others
+            .values()
+            .filter(|held| split_service(&held.membership.community).0 == owner);
+        there
+            .map(|held| (held.membership.clone(), matches!(held.answer, Some(Ok(_)))))
+            .collect()
     }
 
     pub(super) fn has_room(&self) -> Result<(), Problem> {
         let full = || ProblemKind::Conflict.because(format!("a node holds at most {MAX_OWN_MEMBERSHIPS} memberships"));
-        if lock(&self.others).len() < MAX_OWN_MEMBERSHIPS { Ok(()) } else { Err(full()) }
+        if lock(&self.others).len() < MAX_OWN_MEMBERSHIPS {
+            Ok(())
+        } else {
+            Err(full())
+        }
     }
 
     /// One that is `Removed` is forgotten.
@@ -224,7 +285,9 @@ impl Communities {
     /// Logs a refusal once, however often it is repeated.
     pub(super) fn note_answer(&self, membership: &Membership, answer: Result<String, String>) {
         let Membership { community, member, .. } = membership;
-        let Some(held) = lock(&self.others).get_mut(&key(membership)).map(|it| it.answer.replace(answer.clone()))
+        let Some(held) = lock(&self.others)
+            .get_mut(&key(membership))
+            .map(|it| it.answer.replace(answer.clone()))
         else {
             return;
         };

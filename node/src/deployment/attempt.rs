@@ -42,8 +42,10 @@ impl Attempt {
             Ok(reply) => reply,
             Err(cause) => {
                 self.kind = ProblemKind::ProviderUnreachable;
-                let problem =
-                    Diagnostic::error(format!("the provider `{node}` is unreachable, or refused: {cause}"), span);
+                let problem = Diagnostic::error(
+                    format!("the provider `{node}` is unreachable, or refused: {cause}"),
+                    span,
+                );
                 return self.diagnostics.push(
                     problem.hint("every provider must be running, with a mesh file that agrees with this node's"),
                 );
@@ -52,7 +54,9 @@ impl Attempt {
         if !reply.forbidden.is_empty() {
             self.kind = ProblemKind::Forbidden;
             let hint = format!("ask whoever runs `{node}` to add this to its `allow`");
-            return self.diagnostics.push(Diagnostic::error(reply.forbidden, span).hint(hint));
+            return self
+                .diagnostics
+                .push(Diagnostic::error(reply.forbidden, span).hint(hint));
         }
         for call in self
             .checked
@@ -62,21 +66,27 @@ impl Attempt {
         {
             if call.brief.is_some() {
                 let problem = Diagnostic::error(format!("`{node}` has no people"), call.span);
-                self.diagnostics.push(problem.hint("list them under `people` in its mesh file"));
+                self.diagnostics
+                    .push(problem.hint("list them under `people` in its mesh file"));
                 continue;
             }
-            let problem = Diagnostic::error(format!("unknown service `{node}/{}`", call.service), call.span)
-                .hint(format!("add it to the mesh file of `{node}`, or if it is composite, deploy it there first"));
-            self.diagnostics.push(problem.suggest(&call.service, reply.offered.iter().map(String::as_str)));
+            let problem = Diagnostic::error(format!("unknown service `{node}/{}`", call.service), call.span).hint(
+                format!("add it to the mesh file of `{node}`, or if it is composite, deploy it there first"),
+            );
+            self.diagnostics
+                .push(problem.suggest(&call.service, reply.offered.iter().map(String::as_str)));
         }
-        self.composites.extend(reply.composites.into_iter().map(|service| (node.into(), service)));
-        self.unmatched_offers.extend(reply.unmatched_offers.into_iter().map(|offer| (node.into(), offer)));
+        self.composites
+            .extend(reply.composites.into_iter().map(|service| (node.into(), service)));
+        self.unmatched_offers
+            .extend(reply.unmatched_offers.into_iter().map(|offer| (node.into(), offer)));
         for unknown in reply.unknown_nodes {
             let problem = Diagnostic::error(
                 format!("`{node}` must talk to `{unknown}`, which its mesh file does not list"),
                 span,
             );
-            self.diagnostics.push(problem.hint(format!("add `{unknown}` and its `peer` address there")));
+            self.diagnostics
+                .push(problem.hint(format!("add `{unknown}` and its `peer` address there")));
         }
     }
 
@@ -84,10 +94,14 @@ impl Attempt {
     pub fn report_unmatched_offers(&mut self) {
         for call in self.checked.definition.calls() {
             for (key, name) in call.brief.iter().flat_map(named_in_offer) {
-                if self.unmatched_offers.remove(&(call.node.clone(), format!("{key}: {name}"))) {
+                if self
+                    .unmatched_offers
+                    .remove(&(call.node.clone(), format!("{key}: {name}")))
+                {
                     let message = format!("nobody at `{}` answers to `{key}: {name:.128}`", call.node);
                     let hint = "check the spelling against `people` in its mesh file";
-                    self.diagnostics.push(Diagnostic::warning(message, call.span).hint(hint));
+                    self.diagnostics
+                        .push(Diagnostic::warning(message, call.span).hint(hint));
                 }
             }
         }

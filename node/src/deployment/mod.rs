@@ -53,7 +53,10 @@ impl Node {
     /// Deploying the same definition again gives the same version.
     pub async fn deploy(&self, source: Source) -> Result<Deployment, Problem> {
         let text = source.text.clone();
-        self.once("deploy", text.as_bytes(), async move |node| node.deploy_in_turn(|| Ok(source)).await).await
+        self.once("deploy", text.as_bytes(), async move |node| {
+            node.deploy_in_turn(|| Ok(source)).await
+        })
+        .await
     }
 
     /// No other deployment comes between the making of the source and its own.
@@ -78,8 +81,10 @@ impl Node {
                 .await?;
             let (own, others): (Vec<Plan>, Vec<Plan>) =
                 compiled.plans.into_values().partition(|plan| plan.node == self.name());
-            let own =
-                own.into_iter().next().ok_or_else(|| Problem::internal("there is no plan for the wrapper's node"))?;
+            let own = own
+                .into_iter()
+                .next()
+                .ok_or_else(|| Problem::internal("there is no plan for the wrapper's node"))?;
             attempt.note(self.name(), Ok(self.obstacles(&own)));
             self.install_all(&others, true, &mut attempt).await;
             attempt.verdict()?;
@@ -89,11 +94,20 @@ impl Node {
         };
         self.install_all(&others, false, &mut attempt).await;
         attempt.report_unmatched_offers();
-        let warnings = attempt.diagnostics.iter().map(|warning| warning.render(&attempt.source, false)).collect();
-        let deployment = Deployment { warnings, ..Deployment::of(&own) };
+        let warnings = attempt
+            .diagnostics
+            .iter()
+            .map(|warning| warning.render(&attempt.source, false))
+            .collect();
+        let deployment = Deployment {
+            warnings,
+            ..Deployment::of(&own)
+        };
         let mut outcome = attempt.verdict();
         if is_new && outcome.is_ok() {
-            outcome = self.blocking(|node| node.parts.catalogue.publish(own, attempt.source.text)).await;
+            outcome = self
+                .blocking(|node| node.parts.catalogue.publish(own, attempt.source.text))
+                .await;
         }
         // A replica cannot be sure that it is not being published after all, by itself or by another.
         if is_new && outcome.is_err() && self.replica().is_none() {
@@ -107,8 +121,20 @@ impl Node {
         let kind = ProblemKind::InvalidDefinition;
         let checked = checked.ok_or_else(|| Problem::about(kind, &source, &diagnostics))?;
         let (composites, unmatched_offers) = Default::default();
-        let mut attempt = Attempt { source, checked, diagnostics, kind, composites, unmatched_offers };
-        let unbound = attempt.checked.definition.imported.iter().filter_map(|it| it.report_unbound(Severity::Error));
+        let mut attempt = Attempt {
+            source,
+            checked,
+            diagnostics,
+            kind,
+            composites,
+            unmatched_offers,
+        };
+        let unbound = attempt
+            .checked
+            .definition
+            .imported
+            .iter()
+            .filter_map(|it| it.report_unbound(Severity::Error));
         for error in unbound {
             attempt.diagnostics.push(error);
         }
@@ -116,11 +142,25 @@ impl Node {
         let name = &attempt.checked.definition.name;
         let peers = &self.parts.peers;
         if self.parts.bindings.service(&name.text).is_some() {
-            let message = format!("`{}` already offers a service `{}` through its mesh file", self.name(), name.text);
-            attempt.diagnostics.push(Diagnostic::error(message, name.span).hint("choose another name"));
+            let message = format!(
+                "`{}` already offers a service `{}` through its mesh file",
+                self.name(),
+                name.text
+            );
+            attempt
+                .diagnostics
+                .push(Diagnostic::error(message, name.span).hint("choose another name"));
         }
-        for call in attempt.checked.definition.calls().filter(|call| !peers.knows(&call.node)) {
-            let message = format!("unknown service `{}/{}`: the mesh has no node `{0}`", call.node, call.service);
+        for call in attempt
+            .checked
+            .definition
+            .calls()
+            .filter(|call| !peers.knows(&call.node))
+        {
+            let message = format!(
+                "unknown service `{}/{}`: the mesh has no node `{0}`",
+                call.node, call.service
+            );
             attempt
                 .diagnostics
                 .push(Diagnostic::error(message, call.span).suggest(&call.node, peers.names().chain([self.name()])));
@@ -153,11 +193,21 @@ impl Node {
         };
         let is_elementary =
             |service: &str| parts.bindings.service(service).is_some() && parts.communities.hosted(service).is_none();
-        let unknown_services: Vec<String> =
-            plan.services.iter().filter(|service| !is_offered(service)).cloned().collect();
-        let briefs = plan.coordinators.values().filter_map(|it| it.brief()).filter(|(node, _)| *node == self.name());
+        let unknown_services: Vec<String> = plan
+            .services
+            .iter()
+            .filter(|service| !is_offered(service))
+            .cloned()
+            .collect();
+        let briefs = plan
+            .coordinators
+            .values()
+            .filter_map(|it| it.brief())
+            .filter(|(node, _)| *node == self.name());
         let named: BTreeSet<_> = briefs.flat_map(|(_, brief)| named_in_offer(brief)).collect();
-        let unmatched = named.into_iter().filter(|(key, name)| !parts.config.people.include(key, name));
+        let unmatched = named
+            .into_iter()
+            .filter(|(key, name)| !parts.config.people.include(key, name));
         InstallReply {
             unmatched_offers: unmatched.map(|(key, name)| format!("{key}: {name}")).collect(),
             offered: self
@@ -171,7 +221,12 @@ impl Node {
                 .filter(|node| !parts.peers.knows(node))
                 .map(str::to_owned)
                 .collect(),
-            composites: plan.services.iter().filter(|service| !is_elementary(service)).cloned().collect(),
+            composites: plan
+                .services
+                .iter()
+                .filter(|service| !is_elementary(service))
+                .cloned()
+                .collect(),
             unknown_services,
             forbidden: String::new(),
         }
@@ -189,12 +244,23 @@ impl Node {
         if rehearsal {
             peers.reach(&plan.node).await?;
         }
-        let request = About::Install(InstallRequest { tables: Some(tables_of(plan)), rehearsal });
-        peers.ask_within(ANSWER_TIME, &plan.node, request).await?.install.ok_or_else(|| "it gave no verdict".into())
+        let request = About::Install(InstallRequest {
+            tables: Some(tables_of(plan)),
+            rehearsal,
+        });
+        peers
+            .ask_within(ANSWER_TIME, &plan.node, request)
+            .await?
+            .install
+            .ok_or_else(|| "it gave no verdict".into())
     }
 
     /// Best effort. Tables that stay behind are inert, since no instance can name them.
     async fn withdraw(&self, plan: &Plan) {
-        let _ = self.parts.peers.ask(&plan.node, About::Withdraw(plan.deployment.clone())).await;
+        let _ = self
+            .parts
+            .peers
+            .ask(&plan.node, About::Withdraw(plan.deployment.clone()))
+            .await;
     }
 }

@@ -15,7 +15,12 @@ impl Node {
             (it.is_policy_set(), it.rule_set().is_some())
                 != (definition.policy_set.is_some(), definition.rule_set.is_some())
         };
-        if let Some(latest) = self.parts.catalogue.published(&name.text).filter(|it| is_of_another_kind(it)) {
+        if let Some(latest) = self
+            .parts
+            .catalogue
+            .published(&name.text)
+            .filter(|it| is_of_another_kind(it))
+        {
             let kind = latest.kind_of_set().unwrap_or("a service");
             let message = format!("`{}` is already {kind} on `{}`", name.text, self.name());
             diagnostics.push(Diagnostic::error(message, name.span).hint("choose another name"));
@@ -28,25 +33,48 @@ impl Node {
     fn check_policy_sets(&self, definition: &Definition, published: &[Arc<Plan>], diagnostics: &mut Diagnostics) {
         if let Some(set) = &definition.policy_set {
             set.report_strangers(
-                published.iter().filter_map(|plan| plan.front.as_ref()?.reach_of_policies.get(&definition.name.text)),
+                published
+                    .iter()
+                    .filter_map(|plan| plan.front.as_ref()?.reach_of_policies.get(&definition.name.text)),
                 diagnostics,
             );
         }
-        let sets = || published.iter().filter(|plan| plan.is_policy_set()).map(|plan| plan.service.as_str());
-        for set in definition.attachments().flat_map(|it| &it.sets).filter(|set| !sets().any(|known| known == set.text))
+        let sets = || {
+            published
+                .iter()
+                .filter(|plan| plan.is_policy_set())
+                .map(|plan| plan.service.as_str())
+        };
+        for set in definition
+            .attachments()
+            .flat_map(|it| &it.sets)
+            .filter(|set| !sets().any(|known| known == set.text))
         {
-            let warning =
-                Diagnostic::warning(format!("`{}` has no policy set `{}` yet", self.name(), set.text), set.span);
-            diagnostics.push(warning.hint("deploy it here too; until then it has no rules").suggest(&set.text, sets()));
+            let warning = Diagnostic::warning(
+                format!("`{}` has no policy set `{}` yet", self.name(), set.text),
+                set.span,
+            );
+            diagnostics.push(
+                warning
+                    .hint("deploy it here too; until then it has no rules")
+                    .suggest(&set.text, sets()),
+            );
         }
     }
 
     fn check_named_rule_sets(&self, definition: &Definition, published: &[Arc<Plan>], diagnostics: &mut Diagnostics) {
         let rule_sets = || published.iter().filter_map(|plan| plan.rule_set());
-        let others =
-            || published.iter().filter(|it| it.service != definition.name.text).flat_map(|it| it.governances());
-        let named: BTreeMap<&str, Span> =
-            definition.attachments().flat_map(|it| &it.rule_set).map(|(span, it)| (it.set.as_str(), *span)).collect();
+        let others = || {
+            published
+                .iter()
+                .filter(|it| it.service != definition.name.text)
+                .flat_map(|it| it.governances())
+        };
+        let named: BTreeMap<&str, Span> = definition
+            .attachments()
+            .flat_map(|it| &it.rule_set)
+            .map(|(span, it)| (it.set.as_str(), *span))
+            .collect();
         for (set, span) in named {
             if let Some(known) = rule_sets().find(|it| it.name == set) {
                 known.report_idle_trees(others().chain(definition.governances()), span, diagnostics);
@@ -59,9 +87,19 @@ impl Node {
     }
 
     fn check_rule_set(&self, definition: &Definition, published: &[Arc<Plan>], diagnostics: &mut Diagnostics) {
-        let (Some(set), name) = (&definition.rule_set, &definition.name) else { return };
-        set.report_idle_trees(published.iter().flat_map(|plan| plan.governances()), name.span, diagnostics);
-        for worklet in set.worklets().into_iter().filter(|it| self.parts.catalogue.worklet(it).is_none()) {
+        let (Some(set), name) = (&definition.rule_set, &definition.name) else {
+            return;
+        };
+        set.report_idle_trees(
+            published.iter().flat_map(|plan| plan.governances()),
+            name.span,
+            diagnostics,
+        );
+        for worklet in set
+            .worklets()
+            .into_iter()
+            .filter(|it| self.parts.catalogue.worklet(it).is_none())
+        {
             let warning = Diagnostic::warning(format!("`{}` has no service `{worklet}` yet", self.name()), name.span);
             diagnostics.push(warning.hint("a worklet is deployed to the same node as its rules"));
         }
@@ -71,7 +109,9 @@ impl Node {
         {
             let (name, version, span) = (&name.text, latest.version, name.span);
             let warning = Diagnostic::warning(format!("this drops {dropped} of the rules of version {version}"), span);
-            diagnostics.push(warning.hint(format!("`GET /v1/services/{name}?version={version}` still has its source")));
+            diagnostics.push(warning.hint(format!(
+                "`GET /v1/services/{name}?version={version}` still has its source"
+            )));
         }
     }
 }

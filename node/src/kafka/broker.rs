@@ -64,7 +64,10 @@ impl ClientContext for Context {
     fn log(&self, _: RDKafkaLogLevel, facility: &str, message: &str) {
         match facility {
             "FAIL" => {
-                *lock(&self.0) = Some((Instant::now(), message.split_once("]: ").unwrap_or(("", message)).1.into()))
+                *lock(&self.0) = Some((
+                    Instant::now(),
+                    message.split_once("]: ").unwrap_or(("", message)).1.into(),
+                ))
             }
             _ => tracing::debug!("librdkafka: {message}"),
         }
@@ -87,7 +90,10 @@ impl<Client: Send + 'static> Detached<Client> {
     where
         Client: FromClientConfigAndContext<C>,
     {
-        config.create_with_context(context).map(|client| Self(Some(client))).map_err(|error| describe(&error))
+        config
+            .create_with_context(context)
+            .map(|client| Self(Some(client)))
+            .map_err(|error| describe(&error))
     }
 
     pub async fn close(mut self) {
@@ -116,14 +122,20 @@ impl<Client: Send + 'static> Drop for Detached<Client> {
 impl Producer {
     fn create(config: &ClientConfig, context: &Context, limit: usize) -> Result<Arc<Self>, String> {
         // The broker's limit is on a batch, and librdkafka does not split one that is refused.
-        let batch = config.get("batch.size").and_then(|size| size.parse().ok()).unwrap_or(USUAL_LIMIT).min(limit);
+        let batch = config
+            .get("batch.size")
+            .and_then(|size| size.parse().ok())
+            .unwrap_or(USUAL_LIMIT)
+            .min(limit);
         let client = Detached::create(config.clone().set("batch.size", batch.to_string()), context.clone())?;
         Ok(Arc::new(Self { client, limit }))
     }
 }
 
 pub(super) fn admin_options() -> AdminOptions {
-    AdminOptions::new().request_timeout(Some(ANSWER_TIME * 2)).operation_timeout(Some(ANSWER_TIME))
+    AdminOptions::new()
+        .request_timeout(Some(ANSWER_TIME * 2))
+        .operation_timeout(Some(ANSWER_TIME))
 }
 
 impl Broker {
@@ -131,7 +143,10 @@ impl Broker {
     pub fn new(kafka: &Kafka, node: &str, credentials: Option<Arc<Credentials>>) -> Result<Self, String> {
         let config = settings::for_clients(kafka, node);
         let context = Context::default();
-        let limit = config.get(MESSAGE_LIMIT).and_then(|limit| limit.parse().ok()).unwrap_or(USUAL_LIMIT);
+        let limit = config
+            .get(MESSAGE_LIMIT)
+            .and_then(|limit| limit.parse().ok())
+            .unwrap_or(USUAL_LIMIT);
         if limit < LOWEST_LIMIT {
             return Err(format!("Kafka's `{MESSAGE_LIMIT}` must be at least {LOWEST_LIMIT}"));
         }
@@ -148,7 +163,10 @@ impl Broker {
     }
 
     pub fn place(&self, node: &str, topic: Topic, partition: u32) -> Place {
-        Place { topic: format!("{}.{node}.{}", self.kafka.prefix, topic.suffix()), partition }
+        Place {
+            topic: format!("{}.{node}.{}", self.kafka.prefix, topic.suffix()),
+            partition,
+        }
     }
 
     /// The largest value that one record can have.
@@ -189,7 +207,10 @@ impl Broker {
     }
 
     fn undelivered(&self, producer: &Arc<Producer>, error: &KafkaError) -> Undelivered {
-        if matches!(error.rdkafka_error_code(), Some(Code::MessageSizeTooLarge | Code::MessageBatchTooLarge)) {
+        if matches!(
+            error.rdkafka_error_code(),
+            Some(Code::MessageSizeTooLarge | Code::MessageBatchTooLarge)
+        ) {
             return Undelivered::TooLarge;
         }
         // After a timeout librdkafka raises its epoch, which some brokers then refuse for good.
@@ -216,10 +237,19 @@ impl Broker {
     ) -> Result<DeliveryFuture, Undelivered> {
         let since = Instant::now();
         loop {
-            let headers = record.headers.iter().map(|(key, value)| Header { key, value: Some(&value[..]) });
+            let headers = record.headers.iter().map(|(key, value)| Header {
+                key,
+                value: Some(&value[..]),
+            });
             let headers = headers.fold(OwnedHeaders::new(), OwnedHeaders::insert);
-            let whole = FutureRecord::to(topic).key(&record.key[..]).payload(&record.value[..]).headers(headers);
-            let whole = FutureRecord { partition: partition.map(|number| number as i32), ..whole };
+            let whole = FutureRecord::to(topic)
+                .key(&record.key[..])
+                .payload(&record.value[..])
+                .headers(headers);
+            let whole = FutureRecord {
+                partition: partition.map(|number| number as i32),
+                ..whole
+            };
             let error = match producer.client.send_result(whole) {
                 Ok(delivery) => return Ok(delivery),
                 Err((error, _)) => error,
@@ -232,7 +262,9 @@ impl Broker {
     }
 
     async fn delivered(&self, producer: &Arc<Producer>, delivery: DeliveryFuture) -> Result<u64, Undelivered> {
-        let outcome = delivery.await.map_err(|_| Undelivered::Unsure("the producer has closed".into()))?;
+        let outcome = delivery
+            .await
+            .map_err(|_| Undelivered::Unsure("the producer has closed".into()))?;
         let delivery = outcome.map_err(|(error, _)| self.undelivered(producer, &error))?;
         u64::try_from(delivery.offset).map_err(|_| Undelivered::Unsure("the broker gave no offset".into()))
     }
@@ -242,26 +274,51 @@ impl Broker {
         let producer = lock(&self.producer).clone();
         let since = Instant::now();
         let mut pieces = Vec::new();
-        let around = record.headers.iter().map(|(name, value)| name.len() + value.len()).sum::<usize>() + OVERHEAD / 4;
+        let around = record
+            .headers
+            .iter()
+            .map(|(name, value)| name.len() + value.len())
+            .sum::<usize>()
+            + OVERHEAD / 4;
         for piece in record.pieces(
             producer.limit.saturating_sub(around.max(OVERHEAD)).max(1024),
             place.topic.ends_with(Topic::Registry.suffix()),
         ) {
-            pieces.push(self.enqueue_whole(&producer, (&place.topic, Some(place.partition)), &piece).await?);
+            pieces.push(
+                self.enqueue_whole(&producer, (&place.topic, Some(place.partition)), &piece)
+                    .await?,
+            );
         }
-        Ok(Sent { pieces, producer, since })
+        Ok(Sent {
+            pieces,
+            producer,
+            since,
+        })
     }
 
     /// After `TooLarge`, the next attempt has smaller pieces.
-    pub(super) async fn land(&self, Sent { pieces, producer, since }: Sent) -> Result<Landing, Undelivered> {
-        let mut landing = Landing { last: 0, offsets: pieces.len() as u64 };
+    pub(super) async fn land(
+        &self,
+        Sent {
+            pieces,
+            producer,
+            since,
+        }: Sent,
+    ) -> Result<Landing, Undelivered> {
+        let mut landing = Landing {
+            last: 0,
+            offsets: pieces.len() as u64,
+        };
         for piece in pieces {
             landing.last = match self.delivered(&producer, piece).await {
                 Err(Undelivered::TooLarge)
                     if producer.limit == LOWEST_LIMIT
                         || !self.replace(&producer, (producer.limit / 2).max(LOWEST_LIMIT)) =>
                 {
-                    Err(Undelivered::Unsure(format!("the broker refuses even {} bytes as too large", producer.limit)))
+                    Err(Undelivered::Unsure(format!(
+                        "the broker refuses even {} bytes as too large",
+                        producer.limit
+                    )))
                 }
                 outcome => outcome,
             }?;
@@ -275,7 +332,10 @@ impl Broker {
     /// In pieces if need be. After an error it may be in the topic all the same.
     pub async fn send(&self, place: &Place, record: &Record) -> Result<Landing, String> {
         loop {
-            match self.land(self.enqueue(place, record).await.map_err(|error| error.to_string())?).await {
+            match self
+                .land(self.enqueue(place, record).await.map_err(|error| error.to_string())?)
+                .await
+            {
                 Err(Undelivered::TooLarge) => {}
                 outcome => return outcome.map_err(|error| error.to_string()),
             }
@@ -285,7 +345,9 @@ impl Broker {
     /// To a user's topic, whose readers know nothing of pieces. The key picks the partition.
     pub async fn publish(&self, topic: &str, record: &Record) -> Result<(), Undelivered> {
         let producer = lock(&self.producer).clone();
-        self.delivered(&producer, self.enqueue_whole(&producer, (topic, None), record).await?).await.map(drop)
+        self.delivered(&producer, self.enqueue_whole(&producer, (topic, None), record).await?)
+            .await
+            .map(drop)
     }
 
     async fn ask<T: Send + 'static>(
@@ -294,13 +356,17 @@ impl Broker {
     ) -> Result<T, String> {
         let producer = lock(&self.producer).clone();
         let answer = tokio::task::spawn_blocking(move || question(&producer.client)).await;
-        answer.map_err(|error| error.to_string())?.map_err(|error| self.explain(&error))
+        answer
+            .map_err(|error| error.to_string())?
+            .map_err(|error| self.explain(&error))
     }
 
     /// The offsets that a partition holds.
     pub async fn bounds(&self, place: &Place) -> Result<Range<u64>, String> {
         let Place { topic, partition } = place.clone();
-        let marks = self.ask(move |it| it.client().fetch_watermarks(&topic, partition as i32, ANSWER_TIME)).await?;
+        let marks = self
+            .ask(move |it| it.client().fetch_watermarks(&topic, partition as i32, ANSWER_TIME))
+            .await?;
         Ok(marks.0.max(0) as u64..marks.1.max(0) as u64)
     }
 
@@ -315,9 +381,18 @@ impl Broker {
     pub(super) async fn check_exists(&self, topic: &str) -> Result<(), String> {
         let name = topic.to_owned();
         let look = self.ask(move |it| {
-            Ok(it.client().fetch_metadata(None, ANSWER_TIME)?.topics().iter().any(|it| it.name() == name))
+            Ok(it
+                .client()
+                .fetch_metadata(None, ANSWER_TIME)?
+                .topics()
+                .iter()
+                .any(|it| it.name() == name))
         });
-        if look.await? { Ok(()) } else { Err(format!("there is no topic `{topic}`, or this node may not see it")) }
+        if look.await? {
+            Ok(())
+        } else {
+            Err(format!("there is no topic `{topic}`, or this node may not see it"))
+        }
     }
 
     /// Some brokers create a topic that is asked about.
@@ -325,13 +400,19 @@ impl Broker {
         let name = topic.to_owned();
         let count = self.ask(move |producer| {
             let metadata = producer.client().fetch_metadata(Some(&name), ANSWER_TIME)?;
-            match metadata.topics().first().map(|topic| (topic.error(), topic.partitions().len())) {
+            match metadata
+                .topics()
+                .first()
+                .map(|topic| (topic.error(), topic.partitions().len()))
+            {
                 Some((None, count @ 1..)) => Ok(count as u32),
                 Some((Some(error), _)) => Err(KafkaError::MetadataFetch(error.into())),
                 _ => Err(KafkaError::MetadataFetch(Code::UnknownTopicOrPartition)),
             }
         });
-        count.await.map_err(|cause| format!("the topic `{topic}` cannot be used: {cause}"))
+        count
+            .await
+            .map_err(|cause| format!("the topic `{topic}` cannot be used: {cause}"))
     }
 
     pub(super) fn admin(&self) -> Result<Detached<AdminClient<Context>>, String> {
@@ -352,7 +433,10 @@ impl Broker {
             let deletion = admin.delete_records(&offsets, &admin_options());
             drop(offsets);
             let left = deletion.await.map_err(|error| describe(&error))?;
-            left.elements().iter().try_for_each(|partition| partition.error()).map_err(|error| describe(&error))
+            left.elements()
+                .iter()
+                .try_for_each(|partition| partition.error())
+                .map_err(|error| describe(&error))
         };
         if let Err(cause) = trim.await
             && !self.has_failed_to_trim.swap(true, Relaxed)

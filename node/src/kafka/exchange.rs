@@ -78,7 +78,13 @@ impl Asked<'_> {
 
 impl Exchange {
     pub(super) fn new(broker: Arc<Broker>, node: &str, topic: Topic) -> Self {
-        Self { place: broker.place(node, topic, 0), topic, broker, waiting: Mutex::default(), taken: Arc::default() }
+        Self {
+            place: broker.place(node, topic, 0),
+            topic,
+            broker,
+            waiting: Mutex::default(),
+            taken: Arc::default(),
+        }
     }
 
     /// Returns once the broker has the question.
@@ -88,15 +94,24 @@ impl Exchange {
         let record = self.broker.sign(&to, record)?;
         let (sender, answer) = oneshot::channel();
         lock(&self.waiting).insert(record.key.clone(), (node.into(), sender));
-        let asked = Asked { exchange: self, to, record, answer };
+        let asked = Asked {
+            exchange: self,
+            to,
+            record,
+            answer,
+        };
         self.broker.send(&asked.to, &asked.record).await.map(|_| asked)
     }
 
     fn take_answer(&self, received: &Received) -> Result<(), String> {
         let id = &received.record.key;
-        let Some(asked) = lock(&self.waiting).get(id).map(|(node, _)| node.clone()) else { return Ok(()) };
+        let Some(asked) = lock(&self.waiting).get(id).map(|(node, _)| node.clone()) else {
+            return Ok(());
+        };
         self.broker.check_sender(received, &asked)?;
-        lock(&self.waiting).remove(id).map(|(_, waiter)| waiter.send(received.record.value.clone()));
+        lock(&self.waiting)
+            .remove(id)
+            .map(|(_, waiter)| waiter.send(received.record.value.clone()));
         Ok(())
     }
 
@@ -123,7 +138,9 @@ impl Exchange {
                     Some("question") if id.len() == 32 => answer(&received, self.is_own(id)),
                     _ => Err("it is neither a question nor an answer".into()),
                 };
-                let weight = value.len().clamp(MAX_BYTES_UNDER_WAY / MAX_UNDER_WAY, MAX_BYTES_UNDER_WAY);
+                let weight = value
+                    .len()
+                    .clamp(MAX_BYTES_UNDER_WAY / MAX_UNDER_WAY, MAX_BYTES_UNDER_WAY);
                 match (answering, room.clone().try_acquire_many_owned(weight as u32)) {
                     (Err(reason), _) => bus.dead_letter(&received, &reason).await,
                     (Ok(answering), Ok(room)) if lock(&self.taken).insert(id) => {

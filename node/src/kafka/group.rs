@@ -39,7 +39,9 @@ impl ConsumerContext for Member {
         if let (Rebalance::Assign(_), Ok(assigned)) = (rebalance, consumer.assignment()) {
             // Each partition has a reader of its own, which starts where the journal says.
             let _ = consumer.pause(&assigned);
-            self.assignment.send_replace(Some(assigned.elements().iter().map(|it| it.partition() as u32).collect()));
+            self.assignment.send_replace(Some(
+                assigned.elements().iter().map(|it| it.partition() as u32).collect(),
+            ));
         }
     }
 }
@@ -54,28 +56,48 @@ impl Bus {
         let keep =
             |number| self.keep_partition(node, number, resumed.contains(&number), assignment.subscribe(), &doubts);
         let readiness = node.parts.health.draining.run_until_cancelled(async {
-            let are_running =
-                |ours: &BTreeSet<u32>| ours.iter().all(|number| node.parts.partition_handles.get(*number).is_some());
-            while !assignment.borrow().as_ref().map_or(!resumed.is_empty() && are_running(&resumed), are_running) {
+            let are_running = |ours: &BTreeSet<u32>| {
+                ours.iter()
+                    .all(|number| node.parts.partition_handles.get(*number).is_some())
+            };
+            while !assignment
+                .borrow()
+                .as_ref()
+                .map_or(!resumed.is_empty() && are_running(&resumed), are_running)
+            {
                 tokio::time::sleep(RETRY / 10).await;
             }
             node.parts.health.set_trouble(PART, None);
         });
-        tokio::join!(join_all(numbers().map(keep)), self.stay_in_group(node, &assignment, &doubts), readiness);
+        tokio::join!(
+            join_all(numbers().map(keep)),
+            self.stay_in_group(node, &assignment, &doubts),
+            readiness
+        );
     }
 
     fn join(&self, assignment: &watch::Sender<Assignment>) -> Result<Detached<StreamConsumer<Member>>, String> {
         let kafka = &self.broker.kafka;
         let mut config = self.broker.config.clone();
         config.set("group.id", format!("{}.{}", kafka.prefix, self.node));
-        config.extend(kafka.settings.get(INSTANCE_ID).map(|id| (INSTANCE_ID.to_owned(), id.clone())));
+        config.extend(
+            kafka
+                .settings
+                .get(INSTANCE_ID)
+                .map(|id| (INSTANCE_ID.to_owned(), id.clone())),
+        );
         // It is also how long a broker lets a rebalance wait for a member that has gone.
         if config.get("max.poll.interval.ms").is_none() {
             config.set("max.poll.interval.ms", (kafka.takeover * 2).as_millis().to_string());
         }
-        let member = Member { assignment: assignment.clone(), context: self.broker.context.clone() };
+        let member = Member {
+            assignment: assignment.clone(),
+            context: self.broker.context.clone(),
+        };
         let consumer = Detached::<StreamConsumer<Member>>::create(&config, member)?;
-        consumer.subscribe(&[&self.own(Topic::Inbox, 0).topic]).map_err(|error| describe(&error))?;
+        consumer
+            .subscribe(&[&self.own(Topic::Inbox, 0).topic])
+            .map_err(|error| describe(&error))?;
         Ok(consumer)
     }
 
@@ -155,7 +177,9 @@ impl Bus {
 
     /// A replica that has restarted goes on at once with what nobody has claimed since.
     async fn has_waited_for_us(self: &Arc<Self>, node: &Node, number: u32) -> bool {
-        let Some(epoch) = node.parts.folder.last_tenure(number) else { return false };
+        let Some(epoch) = node.parts.folder.last_tenure(number) else {
+            return false;
+        };
         let log = self.logs(number).commits;
         let look = tokio::task::spawn_blocking(move || SharedJournal::was_last_written_in(&*log, epoch));
         matches!(look.await, Ok(Ok(true)))

@@ -27,7 +27,9 @@ impl Bus {
         received: BTreeMap<String, (u64, u64)>,
     ) {
         let start = offset.map_or(Start::Stored { or_end: false }, Start::At);
-        handle.tenure.spawn(self.clone().feed(handle.clone(), start, Sequences(received)));
+        handle
+            .tenure
+            .spawn(self.clone().feed(handle.clone(), start, Sequences(received)));
     }
 
     async fn feed(self: Arc<Self>, handle: Arc<PartitionHandle>, start: Start, mut sequences: Sequences) {
@@ -70,11 +72,18 @@ impl Bus {
             if let Some(replica) = &self.replica {
                 insist(|| replica.registry.catch_up()).await;
             }
-            let Ok(_window) = window.clone().acquire_many_owned(bytes.min(WINDOW_BYTES) as u32).await else { return };
+            let Ok(_window) = window.clone().acquire_many_owned(bytes.min(WINDOW_BYTES) as u32).await else {
+                return;
+            };
             let offset = Some(reader.resume_at(handle.number));
             if handle
                 .requests
-                .send(Request::Deliver(Delivery { runs, offset, receipts: receipts.clone(), _window }))
+                .send(Request::Deliver(Delivery {
+                    runs,
+                    offset,
+                    receipts: receipts.clone(),
+                    _window,
+                }))
                 .is_err()
             {
                 return;
@@ -87,7 +96,10 @@ impl Bus {
         let Received { record, place, .. } = received;
         let stamp = Stamp::of(record)?;
         if !self.presence.contains_key(stamp.from) {
-            return Err(format!("the mesh file of `{}` does not list the node `{:.200}`", self.node, stamp.from));
+            return Err(format!(
+                "the mesh file of `{}` does not list the node `{:.200}`",
+                self.node, stamp.from
+            ));
         }
         self.broker.check_sender(received, stamp.from)?;
         let flaw = match Envelope::decode(record.value.clone()) {
@@ -99,14 +111,24 @@ impl Bus {
         };
         if let Some(flaw) = flaw {
             // What follows it must not seem early, but its numbers may be as wrong as its value.
-            let is_known = sequences.0.get(stamp.from).is_none_or(|(epoch, _)| *epoch == stamp.epoch);
+            let is_known = sequences
+                .0
+                .get(stamp.from)
+                .is_none_or(|(epoch, _)| *epoch == stamp.epoch);
             if is_known && sequences.judge(stamp) == Order::Next {
                 sequences.admit(stamp, place);
             }
             return Err(flaw);
         }
-        let Stamp { from, epoch, sequence, .. } = stamp;
-        let run = || Run { from: from.into(), epoch, first: sequence, envelopes: vec![record.value.clone()] };
+        let Stamp {
+            from, epoch, sequence, ..
+        } = stamp;
+        let run = || Run {
+            from: from.into(),
+            epoch,
+            first: sequence,
+            envelopes: vec![record.value.clone()],
+        };
         Ok(sequences.admit(stamp, place).then(run))
     }
 }

@@ -34,7 +34,14 @@ impl Bus {
         };
         let (link, outbox) = Link::new(self.presence.get(to).cloned());
         tenure.spawn(
-            Sender { bus: self.clone(), place, outbox, tenure: tenure.clone(), unconfirmed: VecDeque::new() }.run(),
+            Sender {
+                bus: self.clone(),
+                place,
+                outbox,
+                tenure: tenure.clone(),
+                unconfirmed: VecDeque::new(),
+            }
+            .run(),
         );
         link
     }
@@ -45,14 +52,24 @@ fn record_of(Parcel { to, content, .. }: &Parcel) -> Record {
     if to == REPOSITORY {
         let Update { instance, summary, .. } = Update::decode(content.clone()).unwrap_or_default();
         let record = Record::new(instance, content.clone());
-        return summary.into_iter().fold(record, |record, it| record.with("selfserv-status", it.status().name()));
+        return summary
+            .into_iter()
+            .fold(record, |record, it| record.with("selfserv-status", it.status().name()));
     }
     let Envelope { instance, header, .. } = Envelope::decode(content.clone()).unwrap_or_default();
     let context = header.map(|header| {
-        let span = if header.deployment.is_empty() { header.parent_span } else { span::of_instance(&instance) };
+        let span = if header.deployment.is_empty() {
+            header.parent_span
+        } else {
+            span::of_instance(&instance)
+        };
         traceparent_in(&header.trace_id, span, !header.is_unsampled)
     });
-    context.into_iter().fold(Record::new(instance, content.clone()), |record, it| record.with("traceparent", it))
+    context
+        .into_iter()
+        .fold(Record::new(instance, content.clone()), |record, it| {
+            record.with("traceparent", it)
+        })
 }
 
 impl Sender {
@@ -91,10 +108,18 @@ impl Sender {
         let mut bytes = 0;
         let mut outcome = Ok(());
         for parcel in self.unconfirmed.iter().take(WINDOW_PARCELS) {
-            let record =
-                Stamp { from: &self.bus.node, epoch, sequence: parcel.sequence, window }.put_on(record_of(parcel));
+            let record = Stamp {
+                from: &self.bus.node,
+                epoch,
+                sequence: parcel.sequence,
+                window,
+            }
+            .put_on(record_of(parcel));
             let record = broker.sign(&self.place, record).map_err(Undelivered::Unsure)?;
-            outcome = broker.enqueue(&self.place, &record).await.map(|on_its_way| sent.push(on_its_way));
+            outcome = broker
+                .enqueue(&self.place, &record)
+                .await
+                .map(|on_its_way| sent.push(on_its_way));
             bytes += parcel.content.len();
             if outcome.is_err() || bytes >= WINDOW_BYTES {
                 break;

@@ -15,7 +15,11 @@ struct TopicLog {
 impl Bus {
     pub fn logs(self: &Arc<Self>, partition: u32) -> Logs {
         let log = |topic| {
-            Arc::new(TopicLog { bus: self.clone(), place: self.own(topic, partition), runtime: Handle::current() })
+            Arc::new(TopicLog {
+                bus: self.clone(),
+                place: self.own(topic, partition),
+                runtime: Handle::current(),
+            })
         };
         Logs {
             commits: log(Topic::Journal),
@@ -31,7 +35,9 @@ impl TopicLog {
     where
         Work: Future<Output = std::result::Result<T, String>> + Send + 'static,
     {
-        let outcome = self.runtime.block_on(self.runtime.spawn(work(self.bus.clone(), self.place.clone())));
+        let outcome = self
+            .runtime
+            .block_on(self.runtime.spawn(work(self.bus.clone(), self.place.clone())));
         let outcome = outcome.unwrap_or_else(|error| Err(error.to_string()));
         outcome.map_err(|cause| StorageError::Superseded(format!("{} is out of reach: {cause}", self.place)))
     }
@@ -68,9 +74,15 @@ impl Log for TopicLog {
                 Ok((reader, batch, skipped))
             })?;
             if skipped {
-                return Err(StorageError::Superseded(format!("{} was trimmed while it was read", self.place)));
+                return Err(StorageError::Superseded(format!(
+                    "{} was trimmed while it was read",
+                    self.place
+                )));
             }
-            batch.iter().filter(|it| it.offset < range.end).try_for_each(|it| each(it.offset, &it.record.value))?;
+            batch
+                .iter()
+                .filter(|it| it.offset < range.end)
+                .try_for_each(|it| each(it.offset, &it.record.value))?;
             due = reader.position(partition);
         }
         Ok(())

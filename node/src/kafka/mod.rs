@@ -106,8 +106,13 @@ impl Bus {
 
     /// Returns once the broker has the record.
     pub async fn dead_letter(&self, received: &Received, reason: &str) {
-        let Received { place, offset, record, .. } = received;
-        tracing::warn!("record {offset} of {place} is a dead letter: {:.500}", reason.replace(char::is_control, " "));
+        let Received {
+            place, offset, record, ..
+        } = received;
+        tracing::warn!(
+            "record {offset} of {place} is a dead letter: {:.500}",
+            reason.replace(char::is_control, " ")
+        );
         let letter = record
             .abridged()
             .with("selfserv-reason", format!("{reason:.500}"))

@@ -38,7 +38,11 @@ impl Presence {
 impl Bus {
     pub(super) async fn watch_peer(&self, peers: &Peers, peer: &str) {
         let presence = &self.presence[peer];
-        let ping = Question { hello: Some(peers.hello(peer, 0)), about: Some(About::Ping(true)) }.encode_to_vec();
+        let ping = Question {
+            hello: Some(peers.hello(peer, 0)),
+            about: Some(About::Ping(true)),
+        }
+        .encode_to_vec();
         let mut last_inquiry = Instant::now();
         loop {
             if presence.is_wanted.swap(false, Relaxed) {

@@ -60,20 +60,31 @@ impl Reader {
             next_count: Instant::now() + COUNT_INTERVAL,
         };
         for (partition, start) in starts {
-            let place = Place { topic: topic.into(), partition: *partition };
+            let place = Place {
+                topic: topic.into(),
+                partition: *partition,
+            };
             let bounds = broker.bounds(&place).await?;
             let mut next = match *start {
                 Start::At(offset) => offset,
                 Start::End => bounds.end,
                 Start::Stored { or_end } => {
-                    this.stored(*partition).await?.unwrap_or(if or_end { bounds.end } else { bounds.start })
+                    this.stored(*partition)
+                        .await?
+                        .unwrap_or(if or_end { bounds.end } else { bounds.start })
                 }
             };
             if next > bounds.end && !this.has_record(*partition, next - 1).await {
                 tracing::warn!("{place} ends before offset {next}, so it must be new, and is read from its start");
                 next = bounds.start;
             }
-            this.cursors.insert(*partition, Cursor { next: next.max(bounds.start), ..Cursor::default() });
+            this.cursors.insert(
+                *partition,
+                Cursor {
+                    next: next.max(bounds.start),
+                    ..Cursor::default()
+                },
+            );
         }
         let offsets = this.list(this.cursors.iter().map(|(partition, cursor)| (*partition, cursor.next)));
         this.consumer.assign(&offsets).map_err(|error| describe(&error))?;
@@ -87,8 +98,13 @@ impl Reader {
     /// Every partition of a user's topic.
     pub async fn whole(broker: &Broker, group: &str, topic: &str, start: Start) -> Result<Self, String> {
         broker.check_exists(topic).await?;
-        let starts: Vec<_> = (0..broker.partition_count(topic).await?).map(|partition| (partition, start)).collect();
-        Ok(Self { assembles: false, ..Self::open(broker, group, topic, &starts).await? })
+        let starts: Vec<_> = (0..broker.partition_count(topic).await?)
+            .map(|partition| (partition, start))
+            .collect();
+        Ok(Self {
+            assembles: false,
+            ..Self::open(broker, group, topic, &starts).await?
+        })
     }
 
     /// Like [`Self::batch`], and now and then it starts on partitions that have been added to the topic.
@@ -111,7 +127,9 @@ impl Reader {
         let new = self.cursors.len() as u32..broker.partition_count(&self.topic).await?;
         if !new.is_empty() {
             let offsets = self.list(new.clone().map(|partition| (partition, 0)));
-            self.consumer.incremental_assign(&offsets).map_err(|error| describe(&error))?;
+            self.consumer
+                .incremental_assign(&offsets)
+                .map_err(|error| describe(&error))?;
             self.cursors.extend(new.map(|partition| (partition, Cursor::default())));
         }
         Ok(())
@@ -138,10 +156,17 @@ impl Reader {
         let consumer = self.consumer.clone();
         let wanted = self.list([(partition, 0)]);
         let look = move || {
-            let list = consumer.committed_offsets(wanted, ANSWER_TIME).map_err(|error| describe(&error))?;
-            Ok(list.elements().first().and_then(|it| u64::try_from(it.offset().to_raw()?).ok()))
+            let list = consumer
+                .committed_offsets(wanted, ANSWER_TIME)
+                .map_err(|error| describe(&error))?;
+            Ok(list
+                .elements()
+                .first()
+                .and_then(|it| u64::try_from(it.offset().to_raw()?).ok()))
         };
-        tokio::task::spawn_blocking(look).await.map_err(|error| error.to_string())?
+        tokio::task::spawn_blocking(look)
+            .await
+            .map_err(|error| error.to_string())?
     }
 
     /// Tells the broker, without waiting for it.
@@ -153,8 +178,14 @@ impl Reader {
     pub async fn store_now(&self) -> Result<(), String> {
         let consumer = self.consumer.clone();
         let offsets = self.list(self.positions());
-        let commit = move || consumer.commit(&offsets, CommitMode::Sync).map_err(|error| describe(&error));
-        tokio::task::spawn_blocking(commit).await.map_err(|error| error.to_string())?
+        let commit = move || {
+            consumer
+                .commit(&offsets, CommitMode::Sync)
+                .map_err(|error| describe(&error))
+        };
+        tokio::task::spawn_blocking(commit)
+            .await
+            .map_err(|error| error.to_string())?
     }
 
     /// For each partition, the offset after the last record that has been read.
@@ -173,7 +204,9 @@ impl Reader {
 
     /// Where another reader must start in order to miss nothing.
     pub fn resume_at(&self, partition: u32) -> u64 {
-        self.cursors.get(&partition).map_or(0, |cursor| cursor.assembler.resume_at(cursor.next))
+        self.cursors
+            .get(&partition)
+            .map_or(0, |cursor| cursor.assembler.resume_at(cursor.next))
     }
 
     /// What has come, once something has. It is empty if that was only a piece. Dropping the future loses nothing.
@@ -195,7 +228,11 @@ impl Reader {
             let received = copy_of(&message, &self.topic);
             let cursor = self.cursors.entry(received.place.partition).or_default();
             cursor.next = received.offset + 1;
-            batch.extend(if self.assembles { cursor.assembler.take(received) } else { Some(received) });
+            batch.extend(if self.assembles {
+                cursor.assembler.take(received)
+            } else {
+                Some(received)
+            });
             if bytes >= BATCH_BYTES {
                 break;
             }
@@ -209,12 +246,21 @@ fn copy_of(message: &BorrowedMessage, topic: &str) -> Received {
     let headers = message.headers().into_iter().flat_map(|headers| {
         // rdkafka panics on a name that is not UTF-8.
         let get = |index| catch_unwind(AssertUnwindSafe(|| headers.try_get(index))).ok().flatten();
-        (0..headers.count()).filter_map(get).map(|header| (header.key.to_owned(), copy(header.value)))
+        (0..headers.count())
+            .filter_map(get)
+            .map(|header| (header.key.to_owned(), copy(header.value)))
     });
     Received {
-        place: Place { topic: topic.into(), partition: message.partition() as u32 },
+        place: Place {
+            topic: topic.into(),
+            partition: message.partition() as u32,
+        },
         offset: message.offset() as u64,
         timestamp: message.timestamp().to_millis().unwrap_or(0).max(0) as u64,
-        record: Record { key: copy(message.key()), value: copy(message.payload()), headers: headers.collect() },
+        record: Record {
+            key: copy(message.key()),
+            value: copy(message.payload()),
+            headers: headers.collect(),
+        },
     }
 }

@@ -30,7 +30,11 @@ pub(crate) struct Received {
 
 impl Record {
     pub fn new(key: impl Into<Bytes>, value: impl Into<Bytes>) -> Self {
-        Self { key: key.into(), value: value.into(), headers: Vec::new() }
+        Self {
+            key: key.into(),
+            value: value.into(),
+            headers: Vec::new(),
+        }
     }
 
     pub fn with(mut self, name: &str, value: impl Into<Bytes>) -> Self {
@@ -47,10 +51,18 @@ impl Record {
     pub(super) fn abridged(&self) -> Self {
         let mut room = 1024usize;
         let fits = |(name, value): &&(String, Bytes)| {
-            name != PIECE && room.checked_sub(name.len() + value.len() + 8).map(|left| room = left).is_some()
+            name != PIECE
+                && room
+                    .checked_sub(name.len() + value.len() + 8)
+                    .map(|left| room = left)
+                    .is_some()
         };
         let headers = self.headers.iter().filter(fits).cloned().collect();
-        Self { key: self.key.slice(..self.key.len().min(512)), value: self.value.clone(), headers }
+        Self {
+            key: self.key.slice(..self.key.len().min(512)),
+            value: self.value.clone(),
+            headers,
+        }
     }
 
     /// Itself, if its value has no more than `most` bytes.
@@ -60,13 +72,26 @@ impl Record {
         }
         let size = most.to_be_bytes();
         let headers = self.headers.iter().map(|(_, value)| &value[..]);
-        let whole = id::digest(&[&size, &self.key[..], &self.value].into_iter().chain(headers).collect::<Vec<_>>());
+        let whole = id::digest(
+            &[&size, &self.key[..], &self.value]
+                .into_iter()
+                .chain(headers)
+                .collect::<Vec<_>>(),
+        );
         let count = self.value.len().div_ceil(most);
         let piece = |(index, value)| {
             // Compaction keeps one record for each key.
-            let suffix = if is_compacted && index > 0 { format!("#{index}") } else { String::new() };
+            let suffix = if is_compacted && index > 0 {
+                format!("#{index}")
+            } else {
+                String::new()
+            };
             let key = [&self.key[..], suffix.as_bytes()].concat().into();
-            let piece = Self { key, value: self.value.slice_ref(value), headers: self.headers.clone() };
+            let piece = Self {
+                key,
+                value: self.value.slice_ref(value),
+                headers: self.headers.clone(),
+            };
             piece.with(PIECE, format!("{whole:x} {index} {count}"))
         };
         self.value.chunks(most).enumerate().map(piece).collect()
@@ -95,14 +120,26 @@ impl Assembler {
         let piece = received.record.header(PIECE).and_then(|piece| {
             let (whole, numbers) = piece.split_once(' ')?;
             let (index, count) = numbers.split_once(' ')?;
-            Some((whole.to_owned(), index.parse::<usize>().ok()?, count.parse::<usize>().ok()?))
+            Some((
+                whole.to_owned(),
+                index.parse::<usize>().ok()?,
+                count.parse::<usize>().ok()?,
+            ))
         });
-        let Some((whole, index, count)) = piece else { return Some(received) };
+        let Some((whole, index, count)) = piece else {
+            return Some(received);
+        };
         let known = self.unfinished.iter().position(|it| it.whole == whole);
         if known.is_none() && index == 0 {
             let first_offset = received.offset;
             let since = Instant::now();
-            self.unfinished.push_back(Unfinished { whole, first_offset, since, taken: 0, value: Vec::new() });
+            self.unfinished.push_back(Unfinished {
+                whole,
+                first_offset,
+                since,
+                taken: 0,
+                value: Vec::new(),
+            });
         }
         let at = known.or_else(|| (index == 0).then(|| self.unfinished.len() - 1))?;
         let unfinished = self.unfinished.get_mut(at).filter(|it| it.taken == index)?;
@@ -136,14 +173,21 @@ mod tests {
     use super::*;
 
     fn assemble(assembler: &mut Assembler, records: &[&Record]) -> Vec<(u64, Record)> {
-        let place = Place { topic: "t".into(), partition: 0 };
+        let place = Place {
+            topic: "t".into(),
+            partition: 0,
+        };
         let received = |(record, offset): (&&Record, u64)| Received {
             place: place.clone(),
             offset,
             timestamp: 0,
             record: (*record).clone(),
         };
-        let wholes = records.iter().zip(10..).map(received).filter_map(|it| assembler.take(it));
+        let wholes = records
+            .iter()
+            .zip(10..)
+            .map(received)
+            .filter_map(|it| assembler.take(it));
         wholes.map(|whole| (whole.offset, whole.record)).collect()
     }
 
@@ -155,7 +199,10 @@ mod tests {
         assert_eq!((a.len(), b.len(), small.pieces(3, false)), (3, 2, vec![small.clone()]));
         let mut assembler = Assembler::default();
         // The middle piece of `a` is lost at first, and all three are sent again.
-        let wholes = assemble(&mut assembler, &[&a[0], &b[0], &a[2], &small, &b[1], &a[0], &a[1], &a[2]]);
+        let wholes = assemble(
+            &mut assembler,
+            &[&a[0], &b[0], &a[2], &small, &b[1], &a[0], &a[1], &a[2]],
+        );
         assert_eq!(wholes, [(13, small.clone()), (14, second), (17, first)]);
         assert_eq!(assembler.resume_at(18), 18);
         assert_eq!(assemble(&mut assembler, &[&b[1], &a[0], &small]), [(12, small)]);
@@ -164,8 +211,9 @@ mod tests {
 
     #[test]
     fn pieces_that_never_come_together_are_bounded() {
-        let starts: Vec<Record> =
-            (0..1000).map(|n| Record::new("k", format!("{n:04}")).pieces(2, false).remove(0)).collect();
+        let starts: Vec<Record> = (0..1000)
+            .map(|n| Record::new("k", format!("{n:04}")).pieces(2, false).remove(0))
+            .collect();
         let mut assembler = Assembler::default();
         assert_eq!(assemble(&mut assembler, &starts.iter().collect::<Vec<_>>()), []);
         assert_eq!(assembler.unfinished.len(), MAX_UNFINISHED + 1);

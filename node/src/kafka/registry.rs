@@ -27,7 +27,14 @@ impl Registry {
     pub(super) fn new(broker: Arc<Broker>, place: Place) -> Self {
         let runtime = Handle::current();
         let end = Mutex::new((Instant::now(), 0));
-        Self { broker, place, runtime, identity: OnceLock::new(), applied: watch::Sender::new(0), end }
+        Self {
+            broker,
+            place,
+            runtime,
+            identity: OnceLock::new(),
+            applied: watch::Sender::new(0),
+            end,
+        }
     }
 
     pub(super) async fn follow(&self, bus: &Bus, parts: &Parts) {
@@ -54,7 +61,9 @@ impl Registry {
         let mut applied = self.applied.subscribe();
         while *applied.borrow_and_update() < end {
             let progress = tokio::time::timeout(ANSWER_TIME * 2, applied.changed()).await;
-            progress.map(drop).map_err(|_| format!("{} cannot be read", self.place))?;
+            progress
+                .map(drop)
+                .map_err(|_| format!("{} cannot be read", self.place))?;
         }
         Ok(())
     }
@@ -102,6 +111,9 @@ impl Registry {
             })])
             .await?;
         }
-        self.identity.get().cloned().ok_or_else(|| format!("{} has no identity", self.place))
+        self.identity
+            .get()
+            .cloned()
+            .ok_or_else(|| format!("{} has no identity", self.place))
     }
 }

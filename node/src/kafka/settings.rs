@@ -42,11 +42,20 @@ pub(crate) fn check_setting(key: &str, value: &str) -> Result<(), (String, Strin
     if let Some((_, hint)) = OWN.iter().find(|(own, _)| *own == key) {
         return Err((format!("the node sets `{key}` itself"), (*hint).into()));
     }
-    if let Some((_, [usual, ..])) = FIXED.iter().find(|(fixed, allowed)| *fixed == key && !allowed.contains(&value)) {
-        return Err((format!("`{key}` must be `{usual}`, or messages could be lost"), "remove it".into()));
+    if let Some((_, [usual, ..])) = FIXED
+        .iter()
+        .find(|(fixed, allowed)| *fixed == key && !allowed.contains(&value))
+    {
+        return Err((
+            format!("`{key}` must be `{usual}`, or messages could be lost"),
+            "remove it".into(),
+        ));
     }
     match ClientConfig::new().set(key, value).create_native_config() {
-        Err(error) => Err((describe(&error), "librdkafka's CONFIGURATION.md lists the settings".into())),
+        Err(error) => Err((
+            describe(&error),
+            "librdkafka's CONFIGURATION.md lists the settings".into(),
+        )),
         Ok(_) => Ok(()),
     }
 }
@@ -56,7 +65,9 @@ pub(super) fn describe(error: &KafkaError) -> String {
     match error {
         KafkaError::ClientConfig(_, why, ..) | KafkaError::ClientCreation(why) => why.trim_matches('\0').into(),
         KafkaError::AdminOp(code) => code.to_string(),
-        _ => error.rdkafka_error_code().map_or(error.to_string(), |code| code.to_string()),
+        _ => error
+            .rdkafka_error_code()
+            .map_or(error.to_string(), |code| code.to_string()),
     }
 }
 
@@ -71,7 +82,9 @@ pub(super) fn for_clients(kafka: &Kafka, node: &str) -> ClientConfig {
     config.set("message.timeout.ms", takeover.max(5000).to_string());
     config.extend(kafka.settings.clone());
     config.extend(FIXED.map(|(key, allowed)| (key.to_owned(), allowed[0].to_owned())));
-    config.set("bootstrap.servers", &kafka.brokers).set("session.timeout.ms", takeover.to_string());
+    config
+        .set("bootstrap.servers", &kafka.brokers)
+        .set("session.timeout.ms", takeover.to_string());
     // It is for the group alone.
     config.remove("group.instance.id");
     config

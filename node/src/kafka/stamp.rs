@@ -20,19 +20,36 @@ pub(super) struct Stamp<'a> {
 
 impl<'a> Stamp<'a> {
     pub fn put_on(self, record: Record) -> Record {
-        let Self { from, epoch, sequence, window } = self;
-        record.with(FROM, from.to_owned()).with(LINK, format!("{PEER_FORMAT} {epoch} {sequence} {window}"))
+        let Self {
+            from,
+            epoch,
+            sequence,
+            window,
+        } = self;
+        record
+            .with(FROM, from.to_owned())
+            .with(LINK, format!("{PEER_FORMAT} {epoch} {sequence} {window}"))
     }
 
     pub fn of(record: &'a Record) -> Result<Self, String> {
         let header = |name| record.header(name).ok_or_else(|| format!("it has no `{name}` header"));
         let from = header(FROM)?;
         let link = header(LINK)?;
-        match link.split(' ').map(str::parse).collect::<Result<Vec<u64>, _>>().as_deref() {
-            Ok([format, ..]) if *format != u64::from(PEER_FORMAT) => {
-                Err(format!("it has peer format {format}, and this node speaks {PEER_FORMAT}"))
-            }
-            Ok(&[_, epoch, sequence, window]) => Ok(Self { from, epoch, sequence, window }),
+        match link
+            .split(' ')
+            .map(str::parse)
+            .collect::<Result<Vec<u64>, _>>()
+            .as_deref()
+        {
+            Ok([format, ..]) if *format != u64::from(PEER_FORMAT) => Err(format!(
+                "it has peer format {format}, and this node speaks {PEER_FORMAT}"
+            )),
+            Ok(&[_, epoch, sequence, window]) => Ok(Self {
+                from,
+                epoch,
+                sequence,
+                window,
+            }),
             _ => Err(format!("its `{LINK}` header is malformed")),
         }
     }
@@ -70,7 +87,10 @@ impl Sequences {
         match self.judge(stamp) {
             Order::Repeated | Order::Early => return false,
             Order::AfterLoss(count) => {
-                tracing::error!("{count} records from `{}` have gone from {place} before they were read", stamp.from)
+                tracing::error!(
+                    "{count} records from `{}` have gone from {place} before they were read",
+                    stamp.from
+                )
             }
             Order::Next => {}
         }
@@ -85,7 +105,10 @@ mod tests {
 
     #[test]
     fn every_record_is_taken_once_and_in_order_whatever_the_broker_refuses() {
-        let place = crate::kafka::Place { topic: "t".into(), partition: 0 };
+        let place = crate::kafka::Place {
+            topic: "t".into(),
+            partition: 0,
+        };
         for seed in 0..200 {
             let mut random = fastrand::Rng::with_seed(seed);
             let mut sequences = Sequences::default();
@@ -97,7 +120,12 @@ mod tests {
                 for sequence in window..(window + random.u64(1..6)).min(41) {
                     // It is refused, lands with its acknowledgement lost, or lands.
                     let fate = random.u8(..6);
-                    let stamp = Stamp { from: "a", epoch: 7, sequence, window };
+                    let stamp = Stamp {
+                        from: "a",
+                        epoch: 7,
+                        sequence,
+                        window,
+                    };
                     let record = stamp.put_on(Record::default());
                     if fate > 0 && sequences.admit(Stamp::of(&record).unwrap(), &place) {
                         taken.push(sequence);
@@ -106,7 +134,11 @@ mod tests {
                     confirmed += u64::from(is_unbroken);
                 }
                 // The sender restarts, and has forgotten some confirmations.
-                confirmed -= if random.u8(..8) == 0 { random.u64(..=confirmed.min(4)) } else { 0 };
+                confirmed -= if random.u8(..8) == 0 {
+                    random.u64(..=confirmed.min(4))
+                } else {
+                    0
+                };
             }
             assert_eq!(taken, (1..=40).collect::<Vec<_>>(), "seed {seed}");
         }
@@ -117,20 +149,45 @@ mod tests {
         let mut random = fastrand::Rng::with_seed(1);
         let mut assembler = super::super::record::Assembler::default();
         let mut read = 0;
-        let place = crate::kafka::Place { topic: "t".into(), partition: 0 };
+        let place = crate::kafka::Place {
+            topic: "t".into(),
+            partition: 0,
+        };
         let mut sequences = Sequences::default();
         for offset in 0..20_000 {
             let mut words = |most| {
-                let choices = ["1", "1", "0", "2", "18446744073709551615", "18446744073709551616", "-1", "é", ""];
-                (0..random.usize(..=most)).map(|_| choices[random.usize(..9)]).collect::<Vec<_>>().join(" ")
+                let choices = [
+                    "1",
+                    "1",
+                    "0",
+                    "2",
+                    "18446744073709551615",
+                    "18446744073709551616",
+                    "-1",
+                    "é",
+                    "",
+                ];
+                (0..random.usize(..=most))
+                    .map(|_| choices[random.usize(..9)])
+                    .collect::<Vec<_>>()
+                    .join(" ")
             };
-            let record = Record::new("", "x").with(FROM, "a").with(LINK, words(5)).with("selfserv-piece", words(4));
-            let Some(whole) =
-                assembler.take(crate::kafka::Received { place: place.clone(), offset, timestamp: 0, record })
-            else {
+            let record = Record::new("", "x")
+                .with(FROM, "a")
+                .with(LINK, words(5))
+                .with("selfserv-piece", words(4));
+            let Some(whole) = assembler.take(crate::kafka::Received {
+                place: place.clone(),
+                offset,
+                timestamp: 0,
+                record,
+            }) else {
                 continue;
             };
-            read += Stamp::of(&whole.record).map(|stamp| sequences.admit(stamp, &place)).iter().count();
+            read += Stamp::of(&whole.record)
+                .map(|stamp| sequences.admit(stamp, &place))
+                .iter()
+                .count();
         }
         assert!((10..10_000).contains(&read), "{read}");
     }
@@ -138,8 +195,32 @@ mod tests {
     #[test]
     fn a_link_goes_on_past_what_retention_has_removed() {
         let sequences = Sequences([("a".into(), (7, 3))].into());
-        assert_eq!(sequences.judge(Stamp { from: "a", epoch: 7, sequence: 9, window: 9 }), Order::AfterLoss(5));
-        assert_eq!(sequences.judge(Stamp { from: "a", epoch: 8, sequence: 1, window: 1 }), Order::Next);
-        assert_eq!(sequences.judge(Stamp { from: "b", epoch: 7, sequence: 9, window: 8 }), Order::Next);
+        assert_eq!(
+            sequences.judge(Stamp {
+                from: "a",
+                epoch: 7,
+                sequence: 9,
+                window: 9
+            }),
+            Order::AfterLoss(5)
+        );
+        assert_eq!(
+            sequences.judge(Stamp {
+                from: "a",
+                epoch: 8,
+                sequence: 1,
+                window: 1
+            }),
+            Order::Next
+        );
+        assert_eq!(
+            sequences.judge(Stamp {
+                from: "b",
+                epoch: 7,
+                sequence: 9,
+                window: 8
+            }),
+            Order::Next
+        );
     }
 }

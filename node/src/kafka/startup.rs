@@ -35,27 +35,41 @@ impl Bus {
     async fn run(self: &Arc<Self>, node: &Node) -> Result<(), String> {
         let (questions, forwarding) = self.overcome(node, || self.prepare()).await?;
         let shared = async {
-            let Some((replica, forwarding)) = self.replica.as_ref().zip(forwarding) else { return };
+            let Some((replica, forwarding)) = self.replica.as_ref().zip(forwarding) else {
+                return;
+            };
             let answer = |forwarded_request: &Received, _| self.answer_forwarded(node, forwarded_request);
             tokio::join!(
                 replica.registry.follow(self, &node.parts),
                 replica.forwarding.listen(self, forwarding, answer)
             );
         };
-        let listen =
-            self.questions.listen(self, questions, |question, is_own| self.answer_question(node, question, is_own));
+        let listen = self.questions.listen(self, questions, |question, is_own| {
+            self.answer_question(node, question, is_own)
+        });
         let work = async {
             let epoch = self.overcome(node, || self.introduce(node)).await?;
             node.parts.peers.set_epoch(epoch);
             let _ = self.epoch.set(epoch);
             node.parts.health.set_trouble(PART, None);
-            let peers = join_all(self.presence.keys().map(|peer| self.watch_peer(&node.parts.peers, peer)));
+            let peers = join_all(
+                self.presence
+                    .keys()
+                    .map(|peer| self.watch_peer(&node.parts.peers, peer)),
+            );
             if self.replica.is_some() {
                 let bus = self.clone();
                 let member = node.clone();
-                node.parts.health.leaving.spawn(async move { bus.share_partitions(&member).await });
+                node.parts
+                    .health
+                    .leaving
+                    .spawn(async move { bus.share_partitions(&member).await });
             }
-            tokio::join!(self.watch_broker(node), self.follow_traces(&node.parts.repository), peers);
+            tokio::join!(
+                self.watch_broker(node),
+                self.follow_traces(&node.parts.repository),
+                peers
+            );
             Ok(())
         };
         tokio::select! {
@@ -86,8 +100,13 @@ impl Bus {
     async fn prepare(&self) -> Result<(Reader, Option<Reader>), Obstacle> {
         self.prepare_topics().await?;
         let questions = self.questions.open(self).await.map_err(Obstacle::Passing)?;
-        let Some(replica) = &self.replica else { return Ok((questions, None)) };
-        Ok((questions, Some(replica.forwarding.open(self).await.map_err(Obstacle::Passing)?)))
+        let Some(replica) = &self.replica else {
+            return Ok((questions, None));
+        };
+        Ok((
+            questions,
+            Some(replica.forwarding.open(self).await.map_err(Obstacle::Passing)?),
+        ))
     }
 
     /// Gives the node's epoch.
@@ -95,8 +114,15 @@ impl Bus {
         let name = &self.node;
         let parts = &node.parts;
         // Over gRPC the port keeps a second process out. Here two with journals of their own would do all work twice.
-        let ping = Question { hello: Some(parts.peers.hello(name, 0)), about: Some(About::Ping(true)) };
-        let asked = self.questions.ask(name, ping.encode_to_vec()).await.map_err(Obstacle::Passing)?;
+        let ping = Question {
+            hello: Some(parts.peers.hello(name, 0)),
+            about: Some(About::Ping(true)),
+        };
+        let asked = self
+            .questions
+            .ask(name, ping.encode_to_vec())
+            .await
+            .map_err(Obstacle::Passing)?;
         if let Ok(answer) = timeout(NAMESAKE_TIME, asked.answer()).await
             && !(self.replica.is_some() && Answer::decode(answer).is_ok_and(|answer| answer.is_replica))
         {
@@ -104,7 +130,9 @@ impl Bus {
             return Err(Obstacle::Lasting(why));
         }
         self.mark_trigger_starts(&parts.config.triggers).await;
-        let Some(replica) = &self.replica else { return Ok(parts.folder.epoch) };
+        let Some(replica) = &self.replica else {
+            return Ok(parts.folder.epoch);
+        };
         let identity = replica.registry.identity().await.map_err(Obstacle::Passing)?;
         if identity.format != STORE_FORMAT {
             return Err(Obstacle::Lasting(format!(
@@ -113,9 +141,15 @@ impl Bus {
             )));
         }
         let _ = parts.secret.set(identity.secret);
-        parts.folder.bind_to(identity.epoch).map_err(|error| Obstacle::Lasting(error.to_string()))?;
+        parts
+            .folder
+            .bind_to(identity.epoch)
+            .map_err(|error| Obstacle::Lasting(error.to_string()))?;
         let adopt = node.blocking(|node| node.parts.communities.adopt_mesh_file(&node.parts.config));
-        adopt.await.map(|()| identity.epoch).map_err(|problem| Obstacle::Passing(problem.detail))
+        adopt
+            .await
+            .map(|()| identity.epoch)
+            .map_err(|problem| Obstacle::Passing(problem.detail))
     }
 
     async fn watch_broker(&self, node: &Node) {
@@ -128,10 +162,15 @@ impl Bus {
     fn answer_question(self: &Arc<Self>, node: &Node, received: &Received, is_own: bool) -> Answering {
         let Question { hello, about } = Question::decode(received.record.value.clone())
             .map_err(|error| format!("its value is not a Question: {error}"))?;
-        let (Some(hello), Some(about)) = (hello, about) else { return Err("its Question is of no known sort".into()) };
+        let (Some(hello), Some(about)) = (hello, about) else {
+            return Err("its Question is of no known sort".into());
+        };
         let is_namesake = hello.from == self.node && matches!(about, About::Ping(_));
         if !is_namesake && !self.presence.contains_key(&hello.from) {
-            return Err(format!("the mesh file of `{}` does not list the node `{:.200}`", self.node, hello.from));
+            return Err(format!(
+                "the mesh file of `{}` does not list the node `{:.200}`",
+                self.node, hello.from
+            ));
         }
         self.broker.check_sender(received, &hello.from)?;
         if let Some(presence) = self.presence.get(&hello.from) {
@@ -149,13 +188,27 @@ impl Bus {
             };
             if is_own
                 || !bus.is_connected()
-                || (is_change && !node.parts.partition_handles.get(0).is_some_and(|it| it.tenure.is_safe_now()))
+                || (is_change
+                    && !node
+                        .parts
+                        .partition_handles
+                        .get(0)
+                        .is_some_and(|it| it.tenure.is_safe_now()))
             {
                 return None;
             }
             let answer = match is_namesake {
-                true => Answer { is_replica: bus.replica.is_some(), ..Answer::default() },
-                false => node.answer_peer(Question { hello: Some(hello), about: Some(about) }).await,
+                true => Answer {
+                    is_replica: bus.replica.is_some(),
+                    ..Answer::default()
+                },
+                false => {
+                    node.answer_peer(Question {
+                        hello: Some(hello),
+                        about: Some(about),
+                    })
+                    .await
+                }
             };
             Some((to, answer.encode_to_vec()))
         };

@@ -27,7 +27,11 @@ struct Progress {
 impl TraceFeed {
     pub(super) fn new(partitions: u32, positions: &[Position]) -> Self {
         let progress = |partition| Progress {
-            at_start: positions.iter().copied().find(|it| it.partition == partition).unwrap_or_default(),
+            at_start: positions
+                .iter()
+                .copied()
+                .find(|it| it.partition == partition)
+                .unwrap_or_default(),
             handed: watch::Sender::new(0),
             stored: Arc::default(),
         };
@@ -44,12 +48,29 @@ impl Bus {
         let epoch = *self.epoch.wait().await;
         let feed = &self.traces.0;
         let topic = self.own(Topic::Traces, 0).topic;
-        let starts: Vec<_> = feed.iter().zip(0..).map(|(it, number)| (number, Start::At(it.at_start.offset))).collect();
+        let starts: Vec<_> = feed
+            .iter()
+            .zip(0..)
+            .map(|(it, number)| (number, Start::At(it.at_start.offset)))
+            .collect();
         let mut reader = insist(|| Reader::open(&self.broker, &self.node, &topic, &starts)).await;
         let mut sequences = Vec::new();
-        for (Progress { at_start, handed, stored }, partition) in feed.iter().zip(0..) {
-            sequences.push(Sequences([(self.node.clone(), (at_start.epoch, at_start.sequence))].into()));
-            stored.store(if at_start.epoch == epoch { at_start.sequence } else { 0 }, Ordering::Release);
+        for (
+            Progress {
+                at_start,
+                handed,
+                stored,
+            },
+            partition,
+        ) in feed.iter().zip(0..)
+        {
+            sequences.push(Sequences(
+                [(self.node.clone(), (at_start.epoch, at_start.sequence))].into(),
+            ));
+            stored.store(
+                if at_start.epoch == epoch { at_start.sequence } else { 0 },
+                Ordering::Release,
+            );
             handed.send_replace(reader.position(partition));
         }
         let window = Arc::new(Semaphore::new(WINDOW_BYTES));
@@ -67,10 +88,19 @@ impl Bus {
                 }
             }
             for (partition, updates) in updates {
-                let bytes = updates.iter().map(|update| update.len() + 64).sum::<usize>().min(WINDOW_BYTES);
+                let bytes = updates
+                    .iter()
+                    .map(|update| update.len() + 64)
+                    .sum::<usize>()
+                    .min(WINDOW_BYTES);
                 let room = window.clone().acquire_many_owned(bytes as u32).await;
                 let (written_in, sequence) = sequences[partition as usize].0[&self.node];
-                let position = Position { partition, offset: reader.resume_at(partition), epoch: written_in, sequence };
+                let position = Position {
+                    partition,
+                    offset: reader.resume_at(partition),
+                    epoch: written_in,
+                    sequence,
+                };
                 let stored = self.traces.stored(partition);
                 repository.store(updates, Some(position), move || {
                     stored.store(if written_in == epoch { sequence } else { 0 }, Ordering::Release);
@@ -78,7 +108,9 @@ impl Bus {
                 });
             }
             for (partition, next) in reader.positions() {
-                feed[partition as usize].handed.send_if_modified(|handed| std::mem::replace(handed, next) != next);
+                feed[partition as usize]
+                    .handed
+                    .send_if_modified(|handed| std::mem::replace(handed, next) != next);
             }
         }
     }
@@ -87,14 +119,22 @@ impl Bus {
         let stamp = Stamp::of(record)?;
         self.broker.check_sender(received, &self.node)?;
         Update::decode(record.value.clone()).map_err(|error| format!("its value is not an Update: {error}"))?;
-        if stamp.from == self.node { Ok(stamp) } else { Err(format!("it is not from `{}`", self.node)) }
+        if stamp.from == self.node {
+            Ok(stamp)
+        } else {
+            Err(format!("it is not from `{}`", self.node))
+        }
     }
 
     /// Returns when the repository has been given all that is in the partition now.
     pub async fn catch_up_on_traces(&self, partition: u32) -> Result<(), String> {
         self.epoch.wait().await;
         let end = self.broker.bounds(&self.own(Topic::Traces, partition)).await?.end;
-        let _ = self.traces.0[partition as usize].handed.subscribe().wait_for(|handed| *handed >= end).await;
+        let _ = self.traces.0[partition as usize]
+            .handed
+            .subscribe()
+            .wait_for(|handed| *handed >= end)
+            .await;
         Ok(())
     }
 }

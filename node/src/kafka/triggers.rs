@@ -36,7 +36,12 @@ struct Firing {
 }
 
 impl Bus {
-    async fn open_trigger(&self, Trigger { name, topic, from_end, .. }: &Trigger) -> Result<Reader, String> {
+    async fn open_trigger(
+        &self,
+        Trigger {
+            name, topic, from_end, ..
+        }: &Trigger,
+    ) -> Result<Reader, String> {
         Reader::whole(
             &self.broker,
             &format!("{}.trigger.{name}", self.node),
@@ -58,8 +63,18 @@ impl Bus {
     /// They last as long as the tenure of the node's first partition, so one replica reads them.
     pub fn run_triggers(self: &Arc<Self>, node: &Node, tenure: &Tenure) {
         for trigger in &node.parts.config.triggers {
-            let firing = Firing { bus: self.clone(), node: node.clone(), trigger: trigger.clone() };
-            tenure.spawn(node.parts.health.draining.clone().run_until_cancelled_owned(firing.run()));
+            let firing = Firing {
+                bus: self.clone(),
+                node: node.clone(),
+                trigger: trigger.clone(),
+            };
+            tenure.spawn(
+                node.parts
+                    .health
+                    .draining
+                    .clone()
+                    .run_until_cancelled_owned(firing.run()),
+            );
         }
     }
 }
@@ -104,10 +119,10 @@ impl Firing {
         let part = format!("the trigger `{}`", self.trigger.name);
         loop {
             let outcome = attempt().await;
-            self.node
-                .parts
-                .health
-                .set_notice(&part, outcome.as_ref().err().map(|why| format!("{part} is waiting: {why}")));
+            self.node.parts.health.set_notice(
+                &part,
+                outcome.as_ref().err().map(|why| format!("{part} is waiting: {why}")),
+            );
             if let Ok(value) = outcome {
                 return value;
             }
@@ -117,7 +132,12 @@ impl Firing {
 
     /// Nothing if its `when` does not hold.
     fn effect_of<'a>(&self, received: &'a Received) -> Result<Option<Effect<'a>>, String> {
-        let Received { record, place, offset, timestamp } = received;
+        let Received {
+            record,
+            place,
+            offset,
+            timestamp,
+        } = received;
         let value = accept_json(&record.value).map_err(|cause| format!("its value is not acceptable JSON: {cause}"))?;
         let value = value.ok_or("it has no value")?;
         let text = |bytes: &Bytes| Value::from(String::from_utf8_lossy(bytes));
@@ -126,7 +146,9 @@ impl Firing {
             "key" if record.key.is_empty() => Some(NULL),
             "key" => Some(text(&record.key).to_string().into()),
             _ => Some(
-                Value::from_iter(record.headers.iter().map(|(name, it)| (name.clone(), text(it)))).to_string().into(),
+                Value::from_iter(record.headers.iter().map(|(name, it)| (name.clone(), text(it))))
+                    .to_string()
+                    .into(),
             ),
         };
         let mut evaluator = Evaluator::new(&lookup);
@@ -137,7 +159,11 @@ impl Firing {
         }
         let mut render =
             |key: &str, template: &Template| evaluator.render(template).map_err(|error| format!("`{key}`: {error}"));
-        let body = self.trigger.with.as_ref().map_or(Ok(value.clone()), |with| render("with", with))?;
+        let body = self
+            .trigger
+            .with
+            .as_ref()
+            .map_or(Ok(value.clone()), |with| render("with", with))?;
         let mut word = |key: &str, template| match parse_value(&render(key, template)?)? {
             Value::String(text) => Ok(text),
             Value::Number(number) => Ok(number.to_string()),
@@ -148,12 +174,21 @@ impl Firing {
             TriggerAction::Start { key: Some(key), .. } => word("key", key)?,
             // With the time, since a topic that is made anew has the same offsets again.
             TriggerAction::Start { .. } => format!("{} {offset} {timestamp}", self.source(place.partition)),
-            TriggerAction::Signal { target: SignalTarget::Instance(instance), .. } => word("instance", instance)?,
-            TriggerAction::Signal { target: SignalTarget::Keyed(service, key), .. } => {
-                id::keyed(&self.bus.node, service, known_by.insert(word("key", key)?).as_bytes())
-            }
+            TriggerAction::Signal {
+                target: SignalTarget::Instance(instance),
+                ..
+            } => word("instance", instance)?,
+            TriggerAction::Signal {
+                target: SignalTarget::Keyed(service, key),
+                ..
+            } => id::keyed(&self.bus.node, service, known_by.insert(word("key", key)?).as_bytes()),
         };
-        Ok(Some(Effect { received, subject, key: known_by, body }))
+        Ok(Some(Effect {
+            received,
+            subject,
+            key: known_by,
+            body,
+        }))
     }
 
     fn source(&self, partition: u32) -> String {
@@ -161,8 +196,21 @@ impl Firing {
     }
 
     /// Gives the reason if the record is refused for good. An error is a reason to wait.
-    async fn carry_out(&self, Effect { received, subject, key, body }: &Effect<'_>) -> Result<Option<Problem>, String> {
-        let Received { record, place, offset, timestamp } = received;
+    async fn carry_out(
+        &self,
+        Effect {
+            received,
+            subject,
+            key,
+            body,
+        }: &Effect<'_>,
+    ) -> Result<Option<Problem>, String> {
+        let Received {
+            record,
+            place,
+            offset,
+            timestamp,
+        } = received;
         let (outcome, passing) = match &self.trigger.action {
             TriggerAction::Start { service, .. } => {
                 let options = StartOptions {
@@ -177,14 +225,26 @@ impl Firing {
                 )
             }
             TriggerAction::Signal { name, .. } => {
-                let origin = Origin { source: self.source(place.partition), offset: *offset, timestamp: *timestamp };
+                let origin = Origin {
+                    source: self.source(place.partition),
+                    offset: *offset,
+                    timestamp: *timestamp,
+                };
                 let is_recent = crate::now().abs_diff(*timestamp as i64) < OVERTAKING_MS;
                 let passing = is_recent.then_some(ProblemKind::NotFound).into_iter().collect();
                 let named = |problem: Problem| match key {
-                    Some(key) => problem.kind.because(format!("for the key `{key:.200}`: {}", problem.detail)),
+                    Some(key) => problem
+                        .kind
+                        .because(format!("for the key `{key:.200}`: {}", problem.detail)),
                     None => problem,
                 };
-                (self.node.signal_once(subject, name, body, Some(origin)).await.map_err(named), passing)
+                (
+                    self.node
+                        .signal_once(subject, name, body, Some(origin))
+                        .await
+                        .map_err(named),
+                    passing,
+                )
             }
         };
         let is_passing =

@@ -21,7 +21,10 @@ pub(crate) struct Kafka {
 
 impl std::fmt::Debug for Kafka {
     fn fmt(&self, formatter: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
-        formatter.debug_struct("Kafka").field("brokers", &self.brokers).finish_non_exhaustive()
+        formatter
+            .debug_struct("Kafka")
+            .field("brokers", &self.brokers)
+            .finish_non_exhaustive()
     }
 }
 

@@ -71,7 +71,10 @@ impl Mesh {
     /// One node with no addresses and no services.
     pub fn single(name: &str) -> Self {
         Self {
-            nodes: vec![NodeConfig { name: name.into(), ..NodeConfig::default() }],
+            nodes: vec![NodeConfig {
+                name: name.into(),
+                ..NodeConfig::default()
+            }],
             partitions: DEFAULT_PARTITIONS,
             kafka: None,
             is_insecure: false,
@@ -85,8 +88,15 @@ impl Mesh {
     /// Adds a service to a node, or replaces one of the same name. `service` is written `node/name`.
     pub fn offer(&mut self, service: &str, binding: Service) -> Result<(), crate::StartError> {
         let (node, name) = selfserv_proto::split_service(service);
-        let node = self.nodes.iter_mut().find(|known| known.name == node && !name.is_empty());
-        let unknown = || crate::StartError(format!("`{service}` is not written `node/name`, with a node of the mesh"));
+        let node = self
+            .nodes
+            .iter_mut()
+            .find(|known| known.name == node && !name.is_empty());
+        let unknown = || {
+            crate::StartError(format!(
+                "`{service}` is not written `node/name`, with a node of the mesh"
+            ))
+        };
         node.ok_or_else(unknown)?.services.insert(name.into(), binding);
         Ok(())
     }

@@ -32,12 +32,22 @@ pub mod keys {
         "unavailable", "nesting",
     ];
     pub const CALLBACK: &[&str] = &["within", "url", "cancel", "freeze", "resume"];
-    pub const KAFKA: &[&str] =
-        &["brokers", "prefix", "tls", "sasl", "settings", "replication", "takeover", "snapshot_bytes"];
+    pub const KAFKA: &[&str] = &[
+        "brokers",
+        "prefix",
+        "tls",
+        "sasl",
+        "settings",
+        "replication",
+        "takeover",
+        "snapshot_bytes",
+    ];
     pub const KAFKA_TLS: &[&str] = &["ca", "certificate", "key", "password"];
     pub const SASL: &[&str] = &["mechanism", "username", "password"];
     pub const KAFKA_BINDING: &[&str] = &["request", "reply"];
-    pub const TRIGGER: &[&str] = &["topic", "start", "signal", "service", "key", "instance", "with", "when", "from"];
+    pub const TRIGGER: &[&str] = &[
+        "topic", "start", "signal", "service", "key", "instance", "with", "when", "from",
+    ];
 }
 
 pub(super) struct MeshReader<'a> {
@@ -69,15 +79,29 @@ pub fn read(
         let file = std::path::absolute(&source.name).unwrap_or_default();
         let folder = file.parent().unwrap_or(Path::new(".")).into();
         let (nodes, has_kafka, kafka, tls_folder, tls_names, secrets, addresses) = Default::default();
-        MeshReader { reader, environment, folder, nodes, has_kafka, kafka, tls_folder, tls_names, secrets, addresses }
-            .mesh(&tree, is_hosted)
+        MeshReader {
+            reader,
+            environment,
+            folder,
+            nodes,
+            has_kafka,
+            kafka,
+            tls_folder,
+            tls_names,
+            secrets,
+            addresses,
+        }
+        .mesh(&tree, is_hosted)
     });
     (mesh.filter(|_| diagnostics.error_count() == 0), diagnostics)
 }
 
 /// Nothing if this is not written `host:port`.
 pub(super) fn port_of(address: &str) -> Option<u16> {
-    let authority = address.parse::<http::uri::Authority>().ok().filter(|_| !address.contains('@'));
+    let authority = address
+        .parse::<http::uri::Authority>()
+        .ok()
+        .filter(|_| !address.contains('@'));
     authority.filter(|authority| !authority.host().is_empty())?.port_u16()
 }
 
@@ -88,21 +112,42 @@ impl MeshReader<'_> {
         self.kafka = fields.entry("kafka").and_then(|kafka| self.kafka(&kafka.node));
         self.tls_folder = fields.entry("tls").map(|tls| {
             let written = self.expand(&tls.node, Usage::Public);
-            let folder =
-                self.reader.text(&written, "the folder of the certificates, such as `pki`").unwrap_or_default();
+            let folder = self
+                .reader
+                .text(&written, "the folder of the certificates, such as `pki`")
+                .unwrap_or_default();
             self.folder.join(folder)
         });
-        let usual = if self.has_kafka { DEFAULT_KAFKA_PARTITIONS } else { DEFAULT_PARTITIONS };
-        let partitions = self.count(fields, "partitions", SLOTS.into()).map_or(usual, |count| count as u32);
-        let node = self.reader.required(fields, "nodes", "{agency: {api: 127.0.0.1:7400}}")?;
+        let usual = if self.has_kafka {
+            DEFAULT_KAFKA_PARTITIONS
+        } else {
+            DEFAULT_PARTITIONS
+        };
+        let partitions = self
+            .count(fields, "partitions", SLOTS.into())
+            .map_or(usual, |count| count as u32);
+        let node = self
+            .reader
+            .required(fields, "nodes", "{agency: {api: 127.0.0.1:7400}}")?;
         let entries = self.reader.map(node, "a map from names to nodes")?;
         if entries.is_empty() {
-            self.reader.error("the mesh has no nodes", node.span, "add one, as in `agency: {api: 127.0.0.1:7400}`");
+            self.reader.error(
+                "the mesh has no nodes",
+                node.span,
+                "add one, as in `agency: {api: 127.0.0.1:7400}`",
+            );
         }
         self.nodes = entries.iter().map(|entry| entry.key.clone()).collect();
         self.check_communities(entries);
-        let nodes = entries.iter().filter_map(|entry| self.node(entry, is_hosted(&entry.key)));
-        Some(Mesh { nodes: nodes.collect(), partitions, kafka: self.kafka.take(), is_insecure: false })
+        let nodes = entries
+            .iter()
+            .filter_map(|entry| self.node(entry, is_hosted(&entry.key)));
+        Some(Mesh {
+            nodes: nodes.collect(),
+            partitions,
+            kafka: self.kafka.take(),
+            is_insecure: false,
+        })
     }
 
     fn node(&mut self, entry: &Entry, hosted: bool) -> Option<NodeConfig> {
@@ -110,7 +155,11 @@ impl MeshReader<'_> {
             && self.has_kafka
             && !super::read_kafka::is_topic_name(&entry.key)
         {
-            self.reader.error("this cannot be in the name of a topic", entry.key_span, "use ASCII letters");
+            self.reader.error(
+                "this cannot be in the name of a topic",
+                entry.key_span,
+                "use ASCII letters",
+            );
         }
         let fields = self.reader.fields(&entry.node, "a node", keys::NODE)?;
         let api = fields.get("api").filter(|_| hosted).and_then(|api| self.address(api));
@@ -118,7 +167,11 @@ impl MeshReader<'_> {
         let services = fields.get("services").filter(|_| hosted);
         let services = services.and_then(|services| self.reader.map(services, "a map from names to services"));
         let is_replicated = fields.get("replicas").and_then(|replicas| self.reader.flag(replicas)) == Some(true);
-        let triggers = fields.get("triggers").filter(|_| hosted).map(|it| self.triggers(it)).unwrap_or_default();
+        let triggers = fields
+            .get("triggers")
+            .filter(|_| hosted)
+            .map(|it| self.triggers(it))
+            .unwrap_or_default();
         for (key, is_used) in [("replicas", is_replicated), ("triggers", !triggers.is_empty())] {
             if let Some(entry) = fields.entry(key).filter(|_| is_used) {
                 self.require_kafka(entry);
@@ -135,8 +188,12 @@ impl MeshReader<'_> {
             kafka: own("kafka").and_then(|own| self.own_kafka(own, self.kafka.clone())),
             identity: self.identity(entry, fields, hosted),
             allow: own("allow").map(|allow| self.allowances(&allow.node)),
-            tokens: own("tokens").map(|tokens| self.tokens(&tokens.node)).unwrap_or_default(),
-            retention: retention.and_then(|time| self.reader.positive_duration(&time)).map(Duration::from_millis),
+            tokens: own("tokens")
+                .map(|tokens| self.tokens(&tokens.node))
+                .unwrap_or_default(),
+            retention: retention
+                .and_then(|time| self.reader.positive_duration(&time))
+                .map(Duration::from_millis),
             max_payload_bytes: max_payload_bytes.map(|bytes| bytes as usize),
             listen: own("listen").and_then(|listen| self.listening_host(&listen.node)),
             api,
@@ -145,11 +202,16 @@ impl MeshReader<'_> {
             triggers,
         };
         for entry in services.into_iter().flatten() {
-            let Some(service) = self.service(&config.name, entry) else { continue };
+            let Some(service) = self.service(&config.name, entry) else {
+                continue;
+            };
             if service.needs_api() && fields.get("api").is_none() {
-                let message =
-                    format!("`{}` is answered through the API, which `{}` does not have", entry.key, config.name);
-                self.reader.error(message, entry.key_span, "give the node an `api` address");
+                let message = format!(
+                    "`{}` is answered through the API, which `{}` does not have",
+                    entry.key, config.name
+                );
+                self.reader
+                    .error(message, entry.key_span, "give the node an `api` address");
             }
             config.services.insert(entry.key.clone(), service);
         }
@@ -165,13 +227,18 @@ impl MeshReader<'_> {
         let node = self.expand(node, Usage::Public);
         let address = self.reader.text(&node, expected)?.trim();
         let Some(port) = port_of(address) else {
-            self.reader.error(format!("`{address}` is not an address"), node.span, format!("write {expected}"));
+            self.reader.error(
+                format!("`{address}` is not an address"),
+                node.span,
+                format!("write {expected}"),
+            );
             return None;
         };
         if let Some(first) = self.addresses.insert(address.into(), node.span).filter(|_| port != 0) {
             let problem =
                 Diagnostic::error(format!("`{address}` is used twice"), node.span).related(first, "first here");
-            self.reader.report(problem.hint("every `api` and `peer` needs a port of its own"));
+            self.reader
+                .report(problem.hint("every `api` and `peer` needs a port of its own"));
         }
         Some(address.into())
     }
@@ -179,7 +246,13 @@ impl MeshReader<'_> {
     fn listening_host(&mut self, node: &Node) -> Option<IpAddr> {
         let expected = "an IP address such as `0.0.0.0`";
         let node = self.expand(node, Usage::Public);
-        let host = self.reader.text(&node, expected)?.trim().trim_matches(['[', ']']).parse().ok();
+        let host = self
+            .reader
+            .text(&node, expected)?
+            .trim()
+            .trim_matches(['[', ']'])
+            .parse()
+            .ok();
         host.or_else(|| self.reader.mismatch(&node, expected))
     }
 
@@ -201,5 +274,10 @@ fn no_mesh_file_makes_its_reader_panic() {
         services: {x: {http: 'http://h/${ input }', callback: true}, c: {community: {members: [a/x], select: {rank: '1 + 1'}}}}}}}";
     let is_taken = |bytes: &[u8]| read(&Source::new("garbled", bytes), &|_| None, &|_| true).0.is_some();
     let test = move || selfserv_garbling::assert_survives_garbling(|_| mesh.into(), is_taken);
-    std::thread::Builder::new().stack_size(crate::STACK_BYTES).spawn(test).unwrap().join().unwrap();
+    std::thread::Builder::new()
+        .stack_size(crate::STACK_BYTES)
+        .spawn(test)
+        .unwrap()
+        .join()
+        .unwrap();
 }

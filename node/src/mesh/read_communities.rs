@@ -9,24 +9,45 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
 fn entries(node: &Node) -> &[Entry] {
-    if let Value::Map(entries) = &node.value { entries } else { &[] }
+    if let Value::Map(entries) = &node.value {
+        entries
+    } else {
+        &[]
+    }
 }
 
 fn field<'n>(node: &'n Node, key: &str) -> Option<&'n Node> {
-    entries(node).iter().find(|entry| entry.key == key).map(|entry| &entry.node)
+    entries(node)
+        .iter()
+        .find(|entry| entry.key == key)
+        .map(|entry| &entry.node)
 }
 
 fn items(list: Option<&Node>) -> &[Node] {
-    if let Some(Node { value: Value::List(items), .. }) = list { items } else { &[] }
+    if let Some(Node {
+        value: Value::List(items),
+        ..
+    }) = list
+    {
+        items
+    } else {
+        &[]
+    }
 }
 
 fn text(node: &Node) -> Option<(&str, Span)> {
-    if let Value::Text(text) = &node.value { Some((text.trim(), node.span)) } else { None }
+    if let Value::Text(text) = &node.value {
+        Some((text.trim(), node.span))
+    } else {
+        None
+    }
 }
 
 /// The services that a list names, each alone or under `key`.
 fn named<'n>(list: Option<&'n Node>, key: &'n str) -> impl Iterator<Item = (&'n str, Span)> {
-    items(list).iter().filter_map(move |item| text(field(item, key).unwrap_or(item)))
+    items(list)
+        .iter()
+        .filter_map(move |item| text(field(item, key).unwrap_or(item)))
 }
 
 impl MeshReader<'_> {
@@ -35,11 +56,17 @@ impl MeshReader<'_> {
         let mut services = BTreeMap::new();
         for node in nodes {
             let own = field(&node.node, "services").map_or(&[][..], entries);
-            services.extend(own.iter().map(|service| (format!("{}/{}", node.key, service.key), &service.node)));
+            services.extend(
+                own.iter()
+                    .map(|service| (format!("{}/{}", node.key, service.key), &service.node)),
+            );
         }
         let mut members = BTreeMap::<&str, Vec<(&str, Span)>>::new();
         for (name, service) in &services {
-            for (member, span) in named(field(service, "community").and_then(|it| field(it, "members")), "service") {
+            for (member, span) in named(
+                field(service, "community").and_then(|it| field(it, "members")),
+                "service",
+            ) {
                 members.entry(name).or_default().push((member, span));
                 self.check_spelling(member, span, &services);
             }
@@ -58,7 +85,9 @@ impl MeshReader<'_> {
                 match services.get(community) {
                     Some(other) if field(other, "community").is_some() => {}
                     None if !is_here => self.check_spelling(community, span, &services),
-                    _ => self.reader.error(format!("`{community}` is not a community"), span, "check its name"),
+                    _ => self
+                        .reader
+                        .error(format!("`{community}` is not a community"), span, "check its name"),
                 }
             }
         }
@@ -86,12 +115,16 @@ impl MeshReader<'_> {
     /// A name that the file lacks may be that of a composite service, or be in another node's copy.
     fn check_spelling(&mut self, name: &str, span: Span, services: &BTreeMap<String, &Node>) {
         let (node, service) = split_service(name);
-        let beside = services.keys().map(|known| split_service(known)).filter(|(host, _)| *host == node);
+        let beside = services
+            .keys()
+            .map(|known| split_service(known))
+            .filter(|(host, _)| *host == node);
         if !services.contains_key(name)
             && let Some(meant) = closest(service, beside.map(|(_, service)| service))
         {
             let warning = Diagnostic::warning(format!("this file has no service `{name}`"), span);
-            self.reader.report(warning.hint(format!("did you mean `{node}/{meant}`?")));
+            self.reader
+                .report(warning.hint(format!("did you mean `{node}/{meant}`?")));
         }
     }
 }
@@ -99,13 +132,19 @@ impl MeshReader<'_> {
 /// A service that joins a community of its own node needs no lease, and is as good as listed.
 pub(super) fn list_own_joiners(node: &mut NodeConfig) {
     let is_own = |membership: &mut Membership| split_service(&membership.community).0 == node.name;
-    let joins = node.services.values_mut().flat_map(|service| service.joins.extract_if(.., is_own));
+    let joins = node
+        .services
+        .values_mut()
+        .flat_map(|service| service.joins.extract_if(.., is_own));
     for membership in joins.collect::<Vec<_>>() {
         let community = node.services.get_mut(split_service(&membership.community).1);
         if let Some(Binding::Community(charter)) = community.map(|service| &mut service.binding)
             && charter.listed.iter().all(|listed| listed.member != membership.member)
         {
-            Arc::make_mut(charter).listed.push(Membership { lease_ms: 0, ..membership });
+            Arc::make_mut(charter).listed.push(Membership {
+                lease_ms: 0,
+                ..membership
+            });
         }
     }
 }

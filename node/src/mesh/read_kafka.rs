@@ -10,11 +10,17 @@ use std::time::Duration;
 
 const LONGEST_TOPIC: usize = 249;
 const LONGEST_PREFIX: usize = 100;
-const TLS_FILES: [(&str, &str); 3] =
-    [("ca", "ssl.ca.location"), ("certificate", "ssl.certificate.location"), ("key", "ssl.key.location")];
+const TLS_FILES: [(&str, &str); 3] = [
+    ("ca", "ssl.ca.location"),
+    ("certificate", "ssl.certificate.location"),
+    ("key", "ssl.key.location"),
+];
 
 pub(super) fn is_topic_name(name: &str) -> bool {
-    !matches!(name, "" | "." | "..") && name.bytes().all(|it| it.is_ascii_alphanumeric() || b"._-".contains(&it))
+    !matches!(name, "" | "." | "..")
+        && name
+            .bytes()
+            .all(|it| it.is_ascii_alphanumeric() || b"._-".contains(&it))
 }
 
 impl MeshReader<'_> {
@@ -25,11 +31,14 @@ impl MeshReader<'_> {
         let takeover = fields.get("takeover").and_then(|node| {
             let time = self.reader.duration(node)?;
             if !(2000..=300_000).contains(&time) {
-                self.reader.error("this is out of range", node.span, "write a time from 2s to 5m");
+                self.reader
+                    .error("this is out of range", node.span, "write a time from 2s to 5m");
             }
             Some(time)
         });
-        let prefix = fields.get("prefix").and_then(|prefix| self.topic(prefix, LONGEST_PREFIX));
+        let prefix = fields
+            .get("prefix")
+            .and_then(|prefix| self.topic(prefix, LONGEST_PREFIX));
         Some(Kafka {
             prefix: prefix.unwrap_or("selfserv".into()),
             settings,
@@ -46,12 +55,17 @@ impl MeshReader<'_> {
         let node = self.expand(&entry.node, Usage::Public);
         let common = common?;
         let fields = self.reader.fields(&node, "a node's `kafka`", keys::NODE_KAFKA)?;
-        Some(Kafka { settings: self.kafka_settings(fields, common.settings), ..common })
+        Some(Kafka {
+            settings: self.kafka_settings(fields, common.settings),
+            ..common
+        })
     }
 
     fn kafka_settings(&mut self, fields: Fields, mut settings: BTreeMap<String, String>) -> BTreeMap<String, String> {
         settings.extend(self.kafka_security(fields, settings.get("security.protocol").map_or("", String::as_str)));
-        let written = fields.get("settings").and_then(|node| self.reader.map(node, "a map of librdkafka's settings"));
+        let written = fields
+            .get("settings")
+            .and_then(|node| self.reader.map(node, "a map of librdkafka's settings"));
         for Entry { key, key_span, node } in written.into_iter().flatten() {
             let Some(value) = self.plain(node) else { continue };
             if let Err((message, hint)) = crate::kafka::check_setting(key, &value) {
@@ -64,7 +78,11 @@ impl MeshReader<'_> {
 
     fn brokers(&mut self, fields: Fields) -> Option<String> {
         let node = self.reader.required(fields, "brokers", "127.0.0.1:9092")?;
-        let items = if let Value::List(items) = &node.value { &items[..] } else { std::slice::from_ref(node) };
+        let items = if let Value::List(items) = &node.value {
+            &items[..]
+        } else {
+            std::slice::from_ref(node)
+        };
         let written: Vec<String> = items.iter().map(|item| self.plain(item)).collect::<Option<_>>()?;
         let brokers: Vec<&str> = written.iter().flat_map(|it| it.split(',')).map(str::trim).collect();
         if brokers.is_empty() || brokers.iter().any(|broker| super::read::port_of(broker).is_none()) {
@@ -80,28 +98,43 @@ impl MeshReader<'_> {
         let tls = fields.get("tls").filter(|tls| !matches!(tls.value, Value::Bool(false)));
         if let Some(tls) = tls.and_then(|tls| self.options(tls, "`tls`", keys::KAFKA_TLS)) {
             for (key, setting) in TLS_FILES {
-                let Some((path, node)) = self.path(tls, key).zip(tls.get(key)) else { continue };
+                let Some((path, node)) = self.path(tls, key).zip(tls.get(key)) else {
+                    continue;
+                };
                 if let Err(error) = std::fs::File::open(&path) {
                     let hint = "a relative path starts at the folder of the mesh file";
-                    self.reader.error(format!("cannot read {}: {error}", path.display()), node.span, hint);
+                    self.reader
+                        .error(format!("cannot read {}: {error}", path.display()), node.span, hint);
                 }
                 settings.push((setting, Some(path.display().to_string())));
             }
             for (one, other) in [("certificate", "key"), ("key", "certificate")] {
-                tls.get(one).and_then(|_| self.reader.required(tls, other, &format!("{other}.pem")));
+                tls.get(one)
+                    .and_then(|_| self.reader.required(tls, other, &format!("{other}.pem")));
             }
-            settings.push(("ssl.key.password", tls.get("password").and_then(|password| self.plain(password))));
+            settings.push((
+                "ssl.key.password",
+                tls.get("password").and_then(|password| self.plain(password)),
+            ));
         }
-        let sasl = fields.get("sasl").and_then(|sasl| self.reader.fields(sasl, "`sasl`", keys::SASL));
+        let sasl = fields
+            .get("sasl")
+            .and_then(|sasl| self.reader.fields(sasl, "`sasl`", keys::SASL));
         if let Some(sasl) = sasl {
             let mechanisms = ["PLAIN", "SCRAM-SHA-256", "SCRAM-SHA-512"].map(|name| (name, name));
             let mechanism = self.reader.required(sasl, "mechanism", "SCRAM-SHA-512");
             let mechanism = mechanism.and_then(|node| self.choice_in_any_case(node, &mechanisms));
             settings.push(("sasl.mechanism", mechanism.map(str::to_owned)));
-            for (key, setting, example) in
-                [("username", "sasl.username", "airline"), ("password", "sasl.password", "\"${env:KAFKA_PASSWORD}\"")]
-            {
-                settings.push((setting, self.reader.required(sasl, key, example).and_then(|node| self.plain(node))));
+            for (key, setting, example) in [
+                ("username", "sasl.username", "airline"),
+                ("password", "sasl.password", "\"${env:KAFKA_PASSWORD}\""),
+            ] {
+                settings.push((
+                    setting,
+                    self.reader
+                        .required(sasl, key, example)
+                        .and_then(|node| self.plain(node)),
+                ));
             }
         }
         let protocol = match (
@@ -113,14 +146,18 @@ impl MeshReader<'_> {
             (false, has_tls) => has_tls.then_some("ssl"),
         };
         settings.push(("security.protocol", protocol.map(str::to_owned)));
-        settings.into_iter().filter_map(|(key, value)| Some((key.into(), value?))).collect()
+        settings
+            .into_iter()
+            .filter_map(|(key, value)| Some((key.into(), value?)))
+            .collect()
     }
 
     fn topic(&mut self, node: &Node, longest: usize) -> Option<String> {
         let name = self.plain(node)?;
         if !is_topic_name(&name) || name.len() > longest {
             let hint = format!("use up to {longest} ASCII letters, digits, `.`, `_` and `-`");
-            self.reader.error("this cannot be in the name of a topic", node.span, hint);
+            self.reader
+                .error("this cannot be in the name of a topic", node.span, hint);
         }
         Some(name)
     }
@@ -128,59 +165,107 @@ impl MeshReader<'_> {
     pub(super) fn require_kafka(&mut self, entry: &Entry) {
         if !self.has_kafka {
             let hint = "add `kafka: {brokers: 127.0.0.1:9092}` at the top level";
-            self.reader.error(format!("`{}` needs a broker, and the mesh has none", entry.key), entry.key_span, hint);
+            self.reader.error(
+                format!("`{}` needs a broker, and the mesh has none", entry.key),
+                entry.key_span,
+                hint,
+            );
         }
     }
 
     pub(super) fn kafka_binding(&mut self, node: &Node) -> Option<KafkaBinding> {
         let fields = self.reader.fields(node, "a `kafka` binding", keys::KAFKA_BINDING)?;
         let [request, reply] = ["request", "reply"].map(|key| {
-            self.reader.required(fields, key, &format!("quotes.{key}")).and_then(|it| self.topic(it, LONGEST_TOPIC))
+            self.reader
+                .required(fields, key, &format!("quotes.{key}"))
+                .and_then(|it| self.topic(it, LONGEST_TOPIC))
         });
         if request.is_some() && request == reply {
-            self.reader.error("each request would be taken for its own reply", node.span, "use two topics");
+            self.reader.error(
+                "each request would be taken for its own reply",
+                node.span,
+                "use two topics",
+            );
         }
-        Some(KafkaBinding { request: request?, reply: reply? })
+        Some(KafkaBinding {
+            request: request?,
+            reply: reply?,
+        })
     }
 
     pub(super) fn triggers(&mut self, node: &Node) -> Vec<Trigger> {
         let node = self.expand(node, Usage::Public);
         let entries = self.reader.map(&node, "a map from names to triggers");
-        entries.into_iter().flatten().filter_map(|entry| self.trigger(entry)).collect()
+        entries
+            .into_iter()
+            .flatten()
+            .filter_map(|entry| self.trigger(entry))
+            .collect()
     }
 
     fn trigger(&mut self, entry: &Entry) -> Option<Trigger> {
         self.reader.check_name(&entry.key, entry.key_span, "a trigger");
         let fields = self.reader.fields(&entry.node, "a trigger", keys::TRIGGER)?;
-        let topic = self.reader.required(fields, "topic", "orders").and_then(|topic| self.topic(topic, LONGEST_TOPIC));
-        let [key, instance, with] = ["key", "instance", "with"]
-            .map(|key| fields.get(key).map(|node| self.reader.template_over(node, &Trigger::VARIABLES)));
+        let topic = self
+            .reader
+            .required(fields, "topic", "orders")
+            .and_then(|topic| self.topic(topic, LONGEST_TOPIC));
+        let [key, instance, with] = ["key", "instance", "with"].map(|key| {
+            fields
+                .get(key)
+                .map(|node| self.reader.template_over(node, &Trigger::VARIABLES))
+        });
         for (name, template) in [("key", &key), ("instance", &instance)] {
             if let (Some(Template::Literal(serde_json::Value::String(_))), Some(node)) = (template, fields.get(name)) {
-                self.reader.error("this is the same for every record", node.span, "write it like `\"${ value.id }\"`");
+                self.reader.error(
+                    "this is the same for every record",
+                    node.span,
+                    "write it like `\"${ value.id }\"`",
+                );
             }
         }
-        let [start, signal, service] = [("start", "a service"), ("signal", "a signal"), ("service", "a service")]
-            .map(|(key, what)| fields.get(key).map(|node| self.reader.name(node, what).unwrap_or_default().text));
+        let [start, signal, service] =
+            [("start", "a service"), ("signal", "a signal"), ("service", "a service")].map(|(key, what)| {
+                fields
+                    .get(key)
+                    .map(|node| self.reader.name(node, what).unwrap_or_default().text)
+            });
         let mut reads = Vec::new();
-        let when = fields.get("when").and_then(|when| self.reader.expression(when, &mut reads));
+        let when = fields
+            .get("when")
+            .and_then(|when| self.reader.expression(when, &mut reads));
         self.reader.allow_only(reads, &Trigger::VARIABLES);
-        let from = fields.get("from").and_then(|from| self.reader.choice(from, &[("start", false), ("end", true)]));
+        let from = fields
+            .get("from")
+            .and_then(|from| self.reader.choice(from, &[("start", false), ("end", true)]));
         let action = match (start, signal, service, key, instance) {
             (Some(service), None, None, key, None) => TriggerAction::Start { service, key },
-            (None, Some(name), None, None, Some(id)) => {
-                TriggerAction::Signal { name, target: SignalTarget::Instance(id) }
-            }
-            (None, Some(name), Some(service), Some(key), None) => {
-                TriggerAction::Signal { name, target: SignalTarget::Keyed(service, key) }
-            }
+            (None, Some(name), None, None, Some(id)) => TriggerAction::Signal {
+                name,
+                target: SignalTarget::Instance(id),
+            },
+            (None, Some(name), Some(service), Some(key), None) => TriggerAction::Signal {
+                name,
+                target: SignalTarget::Keyed(service, key),
+            },
             _ => {
                 let hint =
                     "write `start`, perhaps with `key`; or `signal`, with `instance` or with `service` and `key`";
-                self.reader.error("this trigger does not say what to do to which instance", entry.key_span, hint);
+                self.reader.error(
+                    "this trigger does not say what to do to which instance",
+                    entry.key_span,
+                    hint,
+                );
                 return None;
             }
         };
-        Some(Trigger { name: entry.key.clone(), topic: topic?, action, when, with, from_end: from == Some(true) })
+        Some(Trigger {
+            name: entry.key.clone(),
+            topic: topic?,
+            action,
+            when,
+            with,
+            from_end: from == Some(true),
+        })
     }
 }

@@ -22,15 +22,21 @@ impl MeshReader<'_> {
             }
             return None;
         };
-        let own = fields.get("tls").and_then(|tls| self.reader.fields(tls, "a node's `tls`", keys::TLS));
+        let own = fields
+            .get("tls")
+            .and_then(|tls| self.reader.fields(tls, "a node's `tls`", keys::TLS));
         let mut text = |key: &str| {
-            let written =
-                self.expand(own?.get(key).filter(|_| hosted || ["name", "ca"].contains(&key))?, Usage::Public);
+            let written = self.expand(
+                own?.get(key).filter(|_| hosted || ["name", "ca"].contains(&key))?,
+                Usage::Public,
+            );
             self.plain(&written)
         };
         let [name, ca, certificate, key] = ["name", "ca", "certificate", "key"].map(&mut text);
         let name = name.unwrap_or(node.key.clone()).to_lowercase();
-        let span = own.and_then(|own| own.get("name")).map_or(node.key_span, |name| name.span);
+        let span = own
+            .and_then(|own| own.get("name"))
+            .map_or(node.key_span, |name| name.span);
         if DnsName::try_from(name.as_str()).is_err() {
             self.reader.error(
                 "this cannot be the name in a certificate",
@@ -53,17 +59,29 @@ impl MeshReader<'_> {
 
     pub(super) fn allowances(&mut self, node: &Node) -> Allowances {
         let mut allowances = Allowances::default();
-        for entry in self.reader.map(node, "a map from nodes to the services that they may use").into_iter().flatten() {
+        for entry in self
+            .reader
+            .map(node, "a map from nodes to the services that they may use")
+            .into_iter()
+            .flatten()
+        {
             if !self.nodes.contains(&entry.key) {
                 let problem = Diagnostic::error(format!("the mesh has no node `{}`", entry.key), entry.key_span);
-                self.reader.report(problem.suggest(&entry.key, self.nodes.iter().map(String::as_str)));
+                self.reader
+                    .report(problem.suggest(&entry.key, self.nodes.iter().map(String::as_str)));
             }
             let services = match &entry.node.value {
                 Value::Text(word) if word == "all" => None,
-                Value::List(items) => {
-                    Some(items.iter().filter_map(|it| Some(self.reader.name(it, "a service")?.text)).collect())
-                }
-                _ => self.reader.mismatch(&entry.node, "a list of services, or `all`").or(Some(Default::default())),
+                Value::List(items) => Some(
+                    items
+                        .iter()
+                        .filter_map(|it| Some(self.reader.name(it, "a service")?.text))
+                        .collect(),
+                ),
+                _ => self
+                    .reader
+                    .mismatch(&entry.node, "a list of services, or `all`")
+                    .or(Some(Default::default())),
             };
             allowances.0.insert(entry.key.clone(), services);
         }
@@ -75,10 +93,16 @@ impl MeshReader<'_> {
         let mut tokens = Vec::<Token>::new();
         let entries = self.reader.map(&node, "a map from names to tokens");
         if entries.is_some_and(<[Entry]>::is_empty) {
-            self.reader.error("there is no token here", node.span, "add one, or remove `tokens` to leave the API open");
+            self.reader.error(
+                "there is no token here",
+                node.span,
+                "add one, or remove `tokens` to leave the API open",
+            );
         }
         for entry in entries.into_iter().flatten() {
-            let Some((fields, roles)) = self.token_roles(entry) else { continue };
+            let Some((fields, roles)) = self.token_roles(entry) else {
+                continue;
+            };
             self.add_token(entry, fields, roles, &mut tokens);
         }
         tokens
@@ -89,7 +113,12 @@ impl MeshReader<'_> {
         let node = self.expand(&entry.node, Usage::Public);
         let mut signed_in = Vec::new();
         config.people = People::read(&mut self.reader, &node, |entry, fields| {
-            signed_in.extend(fields.entry("token").or(fields.entry("sha256")).map(|_| (entry, fields)));
+            signed_in.extend(
+                fields
+                    .entry("token")
+                    .or(fields.entry("sha256"))
+                    .map(|_| (entry, fields)),
+            );
         });
         for (entry, fields) in signed_in {
             _ = self.add_token(entry, fields, vec![Role::Work], &mut config.tokens);
@@ -101,7 +130,11 @@ impl MeshReader<'_> {
                 "give it an `api` address",
             );
         }
-        if config.services.insert(PEOPLE.into(), Service::new(Binding::People)).is_some() {
+        if config
+            .services
+            .insert(PEOPLE.into(), Service::new(Binding::People))
+            .is_some()
+        {
             self.reader.error(
                 format!("a node with people cannot have a service `{PEOPLE}`"),
                 entry.key_span,
@@ -114,13 +147,26 @@ impl MeshReader<'_> {
         self.reader.check_name(&entry.key, entry.key_span, "a token");
         let fields = self.reader.fields(&entry.node, "a token", keys::TOKEN)?;
         let roles = self.reader.required(fields, "roles", "[read, run]")?;
-        let roles = if let Value::List(items) = &roles.value { &items[..] } else { std::slice::from_ref(roles) };
+        let roles = if let Value::List(items) = &roles.value {
+            &items[..]
+        } else {
+            std::slice::from_ref(roles)
+        };
         let choices = Role::ALL.map(|role| (role.name(), role));
-        Some((fields, roles.iter().filter_map(|role| self.reader.choice(role, &choices)).collect()))
+        Some((
+            fields,
+            roles
+                .iter()
+                .filter_map(|role| self.reader.choice(role, &choices))
+                .collect(),
+        ))
     }
 
     fn add_token(&mut self, entry: &Entry, fields: Fields, roles: Vec<Role>, tokens: &mut Vec<Token>) -> Option<()> {
-        let (kind, node) = match self.reader.one_of(fields, &["token", "sha256"], "give the token or its digest") {
+        let (kind, node) = match self
+            .reader
+            .one_of(fields, &["token", "sha256"], "give the token or its digest")
+        {
             Some(written) => written,
             None => ("token", self.reader.required(fields, "token", "\"${env:API_TOKEN}\"")?),
         };
@@ -144,12 +190,21 @@ impl MeshReader<'_> {
             let hint = format!(
                 "a token has at least {SHORTEST_TOKEN} ASCII characters and no spaces, and a digest 64 hexadecimal digits; try `openssl rand -hex 24`"
             );
-            self.reader.error(format!("this `{kind}` cannot be used"), entry.key_span, hint);
+            self.reader
+                .error(format!("this `{kind}` cannot be used"), entry.key_span, hint);
         }
         if let Some(twin) = tokens.iter().find(|known| Some(known.sha256) == sha256) {
-            self.reader.error(format!("this is the same token as `{}`", twin.name), entry.key_span, "make another");
+            self.reader.error(
+                format!("this is the same token as `{}`", twin.name),
+                entry.key_span,
+                "make another",
+            );
         }
-        tokens.push(Token { name: entry.key.clone(), sha256: sha256?, roles });
+        tokens.push(Token {
+            name: entry.key.clone(),
+            sha256: sha256?,
+            roles,
+        });
         Some(())
     }
 }

@@ -169,12 +169,20 @@ impl Service {
 
     /// For a community: those that the mesh file lists, as `node/name`.
     pub fn members(&self) -> impl Iterator<Item = &str> {
-        let listed = if let Binding::Community(charter) = &self.binding { &charter.listed[..] } else { &[] };
+        let listed = if let Binding::Community(charter) = &self.binding {
+            &charter.listed[..]
+        } else {
+            &[]
+        };
         listed.iter().map(|membership| membership.member.as_str())
     }
 
     pub(crate) fn callback(&self) -> Option<&Callback> {
-        if let Binding::Http(http) = &self.binding { http.callback.as_ref() } else { None }
+        if let Binding::Http(http) = &self.binding {
+            http.callback.as_ref()
+        } else {
+            None
+        }
     }
 
     /// Whether its answers may come in through the node's API.
@@ -186,6 +194,9 @@ impl Service {
 /// Leaves out addresses and secrets.
 impl std::fmt::Debug for Service {
     fn fmt(&self, formatter: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
-        formatter.debug_struct("Service").field("kind", &self.kind()).finish_non_exhaustive()
+        formatter
+            .debug_struct("Service")
+            .field("kind", &self.kind())
+            .finish_non_exhaustive()
     }
 }

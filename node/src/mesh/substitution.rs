@@ -28,10 +28,18 @@ impl MeshReader<'_> {
     /// Any secrets that are put in are added to [`Self::secrets`].
     pub(super) fn expand(&mut self, node: &Node, usage: Usage) -> Node {
         let value = match &node.value {
-            Value::Text(text) => self.expand_text(text, node.span, usage).map_or(Value::Invalid, Value::Text),
+            Value::Text(text) => self
+                .expand_text(text, node.span, usage)
+                .map_or(Value::Invalid, Value::Text),
             Value::List(items) => Value::List(items.iter().map(|item| self.expand(item, usage)).collect()),
             Value::Map(entries) => Value::Map(
-                entries.iter().map(|entry| Entry { node: self.expand(&entry.node, usage), ..entry.clone() }).collect(),
+                entries
+                    .iter()
+                    .map(|entry| Entry {
+                        node: self.expand(&entry.node, usage),
+                        ..entry.clone()
+                    })
+                    .collect(),
             ),
             other => other.clone(),
         };
@@ -55,7 +63,10 @@ impl MeshReader<'_> {
                     expanded.extend([&encoded(&value).to_string(), rest]);
                 }
                 Some(value) => {
-                    let query = value.split_once('?').filter(|_| usage == Usage::Url).map_or("", |(_, query)| query);
+                    let query = value
+                        .split_once('?')
+                        .filter(|_| usage == Usage::Url)
+                        .map_or("", |(_, query)| query);
                     for (_, parameter) in query.split('&').filter_map(|pair| pair.split_once('=')) {
                         self.keep_secret(&percent_decode_str(parameter).decode_utf8_lossy());
                     }
@@ -74,14 +85,24 @@ impl MeshReader<'_> {
 
     fn keep_secret(&mut self, value: &str) {
         let words = value.split_whitespace().filter(|word| word.len() >= SHORTEST_WORD);
-        self.secrets.extend(words.chain([value.trim()]).filter(|it| it.len() >= SHORTEST_SECRET).map(str::to_owned));
+        self.secrets.extend(
+            words
+                .chain([value.trim()])
+                .filter(|it| it.len() >= SHORTEST_SECRET)
+                .map(str::to_owned),
+        );
     }
 
     fn variable(&mut self, name: &str, span: Span) -> Option<String> {
         let value = (self.environment)(name);
         if value.is_none() {
-            let hint = if name.contains(':') { "there are no default values" } else { "export it first" };
-            self.reader.error(format!("the environment variable `{name}` is not set"), span, hint);
+            let hint = if name.contains(':') {
+                "there are no default values"
+            } else {
+                "export it first"
+            };
+            self.reader
+                .error(format!("the environment variable `{name}` is not set"), span, hint);
         }
         value
     }
@@ -101,8 +122,10 @@ impl MeshReader<'_> {
         } else {
             "a relative path starts at the folder of the mesh file"
         };
-        let text =
-            text.map_err(|cause| self.reader.error(format!("cannot read {}: {cause}", path.display()), span, hint));
+        let text = text.map_err(|cause| {
+            self.reader
+                .error(format!("cannot read {}: {cause}", path.display()), span, hint)
+        });
         Some(text.ok()?.trim_end_matches(['\r', '\n']).into())
     }
 }

@@ -62,7 +62,12 @@ impl super::NodeConfig {
     }
 
     pub(crate) fn allows(&self, node: &str, service: &str) -> bool {
-        let Some(allow) = self.allow.as_ref().filter(|_| node != self.name) else { return true };
-        allow.0.get(node).is_some_and(|services| services.as_ref().is_none_or(|services| services.contains(service)))
+        let Some(allow) = self.allow.as_ref().filter(|_| node != self.name) else {
+            return true;
+        };
+        allow
+            .0
+            .get(node)
+            .is_some_and(|services| services.as_ref().is_none_or(|services| services.contains(service)))
     }
 }

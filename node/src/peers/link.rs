@@ -35,8 +35,19 @@ impl Link {
     pub fn new(presence: Option<Arc<Presence>>) -> (Self, Outbox) {
         let (sender, parcels) = mpsc::unbounded_channel();
         let (sent, confirmed) = Default::default();
-        let state = Arc::new(LinkState { sent, confirmed, down_since: AtomicI64::new(crate::now()), presence });
-        (Self { parcels: sender, state: state.clone() }, Outbox { parcels, state })
+        let state = Arc::new(LinkState {
+            sent,
+            confirmed,
+            down_since: AtomicI64::new(crate::now()),
+            presence,
+        });
+        (
+            Self {
+                parcels: sender,
+                state: state.clone(),
+            },
+            Outbox { parcels, state },
+        )
     }
 
     pub fn send(&self, parcel: Parcel) {
@@ -57,7 +68,11 @@ impl LinkState {
     /// Returns when all that has been sent so far is confirmed.
     pub async fn flush(&self) {
         let sent = self.sent.load(Relaxed);
-        let _ = self.confirmed.subscribe().wait_for(|confirmed| *confirmed >= sent).await;
+        let _ = self
+            .confirmed
+            .subscribe()
+            .wait_for(|confirmed| *confirmed >= sent)
+            .await;
     }
 
     pub fn is_up(&self) -> bool {

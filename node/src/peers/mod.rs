@@ -61,9 +61,23 @@ impl Peers {
         credentials: Option<Arc<Credentials>>,
     ) -> Self {
         let others = addresses.iter().filter(|(name, _)| *name != node);
-        let others =
-            others.map(|(name, address)| (name.clone(), Peer { address: address.clone(), is_back: Notify::new() }));
-        Self { node: node.into(), partitions, epoch: epoch.into(), bus, credentials, others: others.collect() }
+        let others = others.map(|(name, address)| {
+            (
+                name.clone(),
+                Peer {
+                    address: address.clone(),
+                    is_back: Notify::new(),
+                },
+            )
+        });
+        Self {
+            node: node.into(),
+            partitions,
+            epoch: epoch.into(),
+            bus,
+            credentials,
+            others: others.collect(),
+        }
     }
 
     /// A replica learns it from the broker.
@@ -123,18 +137,28 @@ impl Peers {
 
     /// Over gRPC, on a connection of its own.
     pub async fn ask_within(&self, time: Duration, node: &str, about: About) -> Result<Answer, String> {
-        let question = Question { hello: Some(self.hello(node, 0)), about: Some(about) };
+        let question = Question {
+            hello: Some(self.hello(node, 0)),
+            about: Some(about),
+        };
         let exchange = async {
             let Some(bus) = &self.bus else {
                 let answer = self.connect(node).await?.ask(question).await;
-                return answer.map(tonic::Response::into_inner).map_err(|status| cause_of(&status));
+                return answer
+                    .map(tonic::Response::into_inner)
+                    .map_err(|status| cause_of(&status));
             };
             let asked = bus.questions.ask(node, question.encode_to_vec()).await?;
             Answer::decode(asked.answer().await).map_err(|error| error.to_string())
         };
-        let answer =
-            timeout(time, exchange).await.unwrap_or_else(|_| Err(format!("the request timed out after {time:?}")))?;
-        if answer.refusal.is_empty() { Ok(answer) } else { Err(answer.refusal) }
+        let answer = timeout(time, exchange)
+            .await
+            .unwrap_or_else(|_| Err(format!("the request timed out after {time:?}")))?;
+        if answer.refusal.is_empty() {
+            Ok(answer)
+        } else {
+            Err(answer.refusal)
+        }
     }
 
     /// Makes sure that a peer is there, before a question whose answer may take long.
@@ -158,7 +182,10 @@ impl Peers {
             }
             _ if hello.to != *node => format!("this address belongs to the node `{node}`, not `{}`", hello.to),
             _ if hello.partitions != self.partitions || hello.partition >= self.partitions => {
-                format!("the mesh file of `{node}` has {} partitions, not {}", self.partitions, hello.partitions)
+                format!(
+                    "the mesh file of `{node}` has {} partitions, not {}",
+                    self.partitions, hello.partitions
+                )
             }
             None => format!("the mesh file of `{node}` does not list the node `{}`", hello.from),
             Some(peer) => {

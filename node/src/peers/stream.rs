@@ -22,7 +22,14 @@ impl Peers {
         }
         let (link, outbox) = Link::new(None);
         tenure.spawn(
-            Sender { peers: self.clone(), to: to.into(), partition, outbox, unconfirmed: VecDeque::new() }.run(),
+            Sender {
+                peers: self.clone(),
+                to: to.into(),
+                partition,
+                outbox,
+                unconfirmed: VecDeque::new(),
+            }
+            .run(),
         );
         link
     }
@@ -54,7 +61,11 @@ impl Sender {
                 && self.outbox.state.is_given_up()
                 && !(self.unconfirmed.is_empty() && self.outbox.parcels.is_empty())
             {
-                tracing::warn!("`{}` has messages for `{}`, which is out of reach: {cause}", peers.node, self.to);
+                tracing::warn!(
+                    "`{}` has messages for `{}`, which is out of reach: {cause}",
+                    peers.node,
+                    self.to
+                );
                 told = cause;
             }
             // Even a peer that has been heard from is not tried again at once, or two could spin on each other.
@@ -68,10 +79,15 @@ impl Sender {
     async fn stream(&mut self) -> Result<(), String> {
         let mut client = self.peers.connect(&self.to).await?;
         let (batches, queue) = mpsc::channel(2);
-        let _ = batches.try_send(Batch { hello: Some(self.peers.hello(&self.to, self.partition)), ..Batch::default() });
+        let _ = batches.try_send(Batch {
+            hello: Some(self.peers.hello(&self.to, self.partition)),
+            ..Batch::default()
+        });
         let opened = tokio::time::timeout(CONNECT_TIME, client.link(ReceiverStream::new(queue))).await;
-        let mut receipts =
-            opened.map_err(|_| "it does not answer")?.map_err(|status| super::cause_of(&status))?.into_inner();
+        let mut receipts = opened
+            .map_err(|_| "it does not answer")?
+            .map_err(|status| super::cause_of(&status))?
+            .into_inner();
         self.outbox.state.set_up(true);
         let mut sent = 0;
         let mut arrived = Vec::new();

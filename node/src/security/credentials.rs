@@ -44,14 +44,23 @@ pub(super) struct Loaded {
 impl Credentials {
     /// Nothing if the mesh has no TLS.
     pub fn open(mesh: &Mesh, node: &str) -> Result<Option<Arc<Self>>, String> {
-        let identities: BTreeMap<_, _> =
-            mesh.nodes.iter().filter_map(|node| Some((node.name.clone(), node.identity.clone()?))).collect();
+        let identities: BTreeMap<_, _> = mesh
+            .nodes
+            .iter()
+            .filter_map(|node| Some((node.name.clone(), node.identity.clone()?)))
+            .collect();
         if !identities.contains_key(node) {
             return Ok(None);
         }
         let loaded = read_files(&identities, node).and_then(|files| Loaded::new(&identities, node, files));
-        let current = Mutex::new(Arc::new(loaded.map_err(|cause| format!("the TLS files of `{node}`: {cause}"))?));
-        Ok(Some(Arc::new(Self { node: node.into(), identities, current })))
+        let current = Mutex::new(Arc::new(
+            loaded.map_err(|cause| format!("the TLS files of `{node}`: {cause}"))?,
+        ));
+        Ok(Some(Arc::new(Self {
+            node: node.into(),
+            identities,
+            current,
+        })))
     }
 
     pub(super) fn current(&self) -> Arc<Loaded> {
@@ -64,10 +73,13 @@ impl Credentials {
         loop {
             tokio::time::sleep(WATCH_INTERVAL).await;
             let this = self.clone();
-            let Ok(outcome) = tokio::task::spawn_blocking(move || this.reload()).await else { return };
+            let Ok(outcome) = tokio::task::spawn_blocking(move || this.reload()).await else {
+                return;
+            };
             let is_lasting = std::mem::replace(&mut was_unfit, outcome.is_err());
-            let trouble =
-                outcome.err().map(|cause| format!("the new TLS files of `{}` are not in use: {cause}", self.node));
+            let trouble = outcome
+                .err()
+                .map(|cause| format!("the new TLS files of `{}` are not in use: {cause}", self.node));
             health.set_notice("TLS", trouble.filter(|_| is_lasting));
         }
     }
@@ -92,11 +104,22 @@ impl Credentials {
     /// Whether the chain shows that its holder is `node`, at a time in Unix seconds.
     pub fn verify(&self, chain: &[CertificateDer], node: &str, at: u64) -> Result<(), String> {
         let loaded = self.current();
-        let key = id::digest(&[node.as_bytes()].into_iter().chain(chain.iter().map(|it| &it[..])).collect::<Vec<_>>());
-        if lock(&loaded.verified).get(&key).is_some_and(|then| at.abs_diff(*then) < REMEMBERED_FOR) {
+        let key = id::digest(
+            &[node.as_bytes()]
+                .into_iter()
+                .chain(chain.iter().map(|it| &it[..]))
+                .collect::<Vec<_>>(),
+        );
+        if lock(&loaded.verified)
+            .get(&key)
+            .is_some_and(|then| at.abs_diff(*then) < REMEMBERED_FOR)
+        {
             return Ok(());
         }
-        let identity = self.identities.get(node).ok_or_else(|| format!("the mesh file has no node `{node:.200}`"))?;
+        let identity = self
+            .identities
+            .get(node)
+            .ok_or_else(|| format!("the mesh file has no node `{node:.200}`"))?;
         loaded
             .check(chain, node, identity, at)
             .map_err(|error| format!("its certificate is not that of `{node}`: {}", explain(&error)))?;
@@ -111,7 +134,12 @@ impl Credentials {
     /// When this node's own certificate expires, in Unix seconds.
     pub fn expiry(&self) -> Option<u64> {
         let loaded = self.current();
-        match loaded.check(&loaded.own.cert, &self.node, &self.identities[&self.node], u64::from(u32::MAX) << 6) {
+        match loaded.check(
+            &loaded.own.cert,
+            &self.node,
+            &self.identities[&self.node],
+            u64::from(u32::MAX) << 6,
+        ) {
             Err(rustls::Error::InvalidCertificate(CertificateError::ExpiredContext { not_after, .. })) => {
                 Some(not_after.as_secs())
             }
@@ -122,21 +150,30 @@ impl Credentials {
     /// Gives the signature after its scheme's two bytes, and the chain that it is to be checked with.
     pub fn sign(&self, message: &[u8]) -> Result<(Vec<u8>, Arc<CertifiedKey>), String> {
         let own = self.current().own.clone();
-        let signer = own.key.choose_scheme(&provider().signature_verification_algorithms.supported_schemes());
+        let signer = own
+            .key
+            .choose_scheme(&provider().signature_verification_algorithms.supported_schemes());
         let signer = signer.ok_or("the node's key cannot sign")?;
         let signature = signer.sign(message).map_err(|error| error.to_string())?;
-        Ok(([&u16::from(signer.scheme()).to_be_bytes()[..], &signature].concat(), own))
+        Ok((
+            [&u16::from(signer.scheme()).to_be_bytes()[..], &signature].concat(),
+            own,
+        ))
     }
 
     pub fn check_signature(certificate: &CertificateDer, message: &[u8], signature: &[u8]) -> bool {
-        let (Some((scheme, signature)), Ok(certificate)) =
-            (signature.split_first_chunk(), webpki::EndEntityCert::try_from(certificate))
-        else {
+        let (Some((scheme, signature)), Ok(certificate)) = (
+            signature.split_first_chunk(),
+            webpki::EndEntityCert::try_from(certificate),
+        ) else {
             return false;
         };
         let scheme = SignatureScheme::from(u16::from_be_bytes(*scheme));
         let known = provider().signature_verification_algorithms.mapping;
-        let mut algorithms = known.iter().filter(|(it, _)| *it == scheme).flat_map(|(_, algorithms)| *algorithms);
+        let mut algorithms = known
+            .iter()
+            .filter(|(it, _)| *it == scheme)
+            .flat_map(|(_, algorithms)| *algorithms);
         algorithms.any(|algorithm| certificate.verify_signature(*algorithm, message, signature).is_ok())
     }
 }
@@ -144,10 +181,18 @@ impl Credentials {
 fn read_files(identities: &BTreeMap<String, Identity>, node: &str) -> Result<BTreeMap<PathBuf, Vec<u8>>, String> {
     let own = &identities[node];
     let mut files = BTreeMap::new();
-    for path in identities.values().map(|identity| &identity.ca).chain([&own.certificate, &own.key]) {
+    for path in identities
+        .values()
+        .map(|identity| &identity.ca)
+        .chain([&own.certificate, &own.key])
+    {
         if !files.contains_key(path) {
-            let unreadable =
-                |cause| format!("cannot read {}: {cause}; `selfserv pki` makes these files", path.display());
+            let unreadable = |cause| {
+                format!(
+                    "cannot read {}: {cause}; `selfserv pki` makes these files",
+                    path.display()
+                )
+            };
             files.insert(path.clone(), pem::read(path).map_err(unreadable)?);
         }
     }
@@ -163,15 +208,29 @@ impl Loaded {
         let unfit = |path: &Path, cause: String| format!("cannot use {}: {cause}", path.display());
         let mut authorities = BTreeMap::new();
         for (name, Identity { ca, .. }) in identities {
-            authorities.insert(name.clone(), Arc::new(pem::authorities(&files[ca]).map_err(|cause| unfit(ca, cause))?));
+            authorities.insert(
+                name.clone(),
+                Arc::new(pem::authorities(&files[ca]).map_err(|cause| unfit(ca, cause))?),
+            );
         }
         let identity @ Identity { certificate, key, .. } = &identities[node];
         let chain = pem::certificates(&files[certificate]).map_err(|cause| unfit(certificate, cause))?;
-        let own = CertifiedKey::from_der(chain, pem::key(&files[key]).map_err(|cause| unfit(key, cause))?, &provider());
+        let own = CertifiedKey::from_der(
+            chain,
+            pem::key(&files[key]).map_err(|cause| unfit(key, cause))?,
+            &provider(),
+        );
         let own = Arc::new(own.map_err(|error| unfit(certificate, explain(&error)))?);
-        let loaded = Self { own, authorities, verified: Mutex::default(), files };
+        let loaded = Self {
+            own,
+            authorities,
+            verified: Mutex::default(),
+            files,
+        };
         let checked = loaded.check(&loaded.own.cert, node, identity, UnixTime::now().as_secs());
-        checked.map(|()| loaded).map_err(|error| unfit(certificate, explain(&error)))
+        checked
+            .map(|()| loaded)
+            .map_err(|error| unfit(certificate, explain(&error)))
     }
 
     /// As a server's certificate, whichever side it is on, since public authorities issue no others.

@@ -5,7 +5,9 @@ use std::net::IpAddr;
 
 /// For a host, with or without a port. It goes by the text, since what a name resolves to can change.
 pub(crate) fn is_loopback(address: &str) -> bool {
-    let Ok(authority) = address.parse::<http::uri::Authority>() else { return false };
+    let Ok(authority) = address.parse::<http::uri::Authority>() else {
+        return false;
+    };
     let host = authority.host().trim_matches(['[', ']']);
     !address.contains('@')
         && (host.eq_ignore_ascii_case("localhost") || host.parse::<IpAddr>().is_ok_and(|ip| ip.is_loopback()))
@@ -17,7 +19,10 @@ pub(crate) fn check_exposure(mesh: &Mesh, node: &NodeConfig) -> Result<(), Strin
     let is_exposed = |address: &&str| !is_loopback(address) && !mesh.is_insecure;
     let refuse = |what: String, remedy: &str| Err(format!("refusing to {what}: {remedy}, or run it with --insecure"));
     let listening = |address: &Option<String>| match node.listen {
-        Some(host) => address.as_ref().filter(|_| !host.is_loopback() && !mesh.is_insecure).map(|_| host.to_string()),
+        Some(host) => address
+            .as_ref()
+            .filter(|_| !host.is_loopback() && !mesh.is_insecure)
+            .map(|_| host.to_string()),
         None => address.as_deref().filter(is_exposed).map(str::to_owned),
     };
     let api = listening(&node.api);
@@ -37,9 +42,15 @@ pub(crate) fn check_exposure(mesh: &Mesh, node: &NodeConfig) -> Result<(), Strin
     }
     if let Some(kafka) = node.kafka.as_ref().or(mesh.kafka.as_ref())
         && let Some(address) = kafka.brokers.split(',').find(is_exposed)
-        && !kafka.settings.get("security.protocol").is_some_and(|protocol| protocol.to_lowercase().ends_with("ssl"))
+        && !kafka
+            .settings
+            .get("security.protocol")
+            .is_some_and(|protocol| protocol.to_lowercase().ends_with("ssl"))
     {
-        return refuse(format!("let `{name}` talk to {address}"), "beyond loopback a broker needs `tls` under `kafka`");
+        return refuse(
+            format!("let `{name}` talk to {address}"),
+            "beyond loopback a broker needs `tls` under `kafka`",
+        );
     }
     match api.filter(|_| node.tokens.is_empty()) {
         Some(address) => refuse(

@@ -14,19 +14,29 @@ pub(super) fn read(path: &Path) -> Result<Vec<u8>, String> {
 }
 
 fn as_pem(bytes: &[u8]) -> Option<String> {
-    let text = selfserv_language::source::decode(bytes).ok().filter(|text| text.contains("-----"))?;
+    let text = selfserv_language::source::decode(bytes)
+        .ok()
+        .filter(|text| text.contains("-----"))?;
     Some(text.split(['\r', '\n']).map(str::trim).collect::<Vec<_>>().join("\n"))
 }
 
 pub(super) fn certificates(bytes: &[u8]) -> Result<Vec<CertificateDer<'static>>, String> {
-    let Some(pem) = as_pem(bytes) else { return Ok(vec![bytes.to_vec().into()]) };
-    CertificateDer::pem_slice_iter(pem.as_bytes()).collect::<Result<_, _>>().map_err(|error| error.to_string())
+    let Some(pem) = as_pem(bytes) else {
+        return Ok(vec![bytes.to_vec().into()]);
+    };
+    CertificateDer::pem_slice_iter(pem.as_bytes())
+        .collect::<Result<_, _>>()
+        .map_err(|error| error.to_string())
 }
 
 pub(super) fn authorities(bytes: &[u8]) -> Result<RootCertStore, String> {
     let mut roots = RootCertStore::empty();
     roots.add_parsable_certificates(certificates(bytes)?);
-    if roots.is_empty() { Err("it has no certificate, in PEM or DER".into()) } else { Ok(roots) }
+    if roots.is_empty() {
+        Err("it has no certificate, in PEM or DER".into())
+    } else {
+        Ok(roots)
+    }
 }
 
 pub(super) fn key(bytes: &[u8]) -> Result<PrivateKeyDer<'static>, String> {

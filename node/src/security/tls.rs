@@ -41,7 +41,10 @@ pub fn client_tls(ca: Option<&Path>, is_needed: bool) -> Result<ClientConfig, St
         roots.add_parsable_certificates(rustls_native_certs::load_native_certs().certs);
     }
     let builder = ClientConfig::builder_with_provider(provider()).with_safe_default_protocol_versions();
-    Ok(builder.map_err(|error| error.to_string())?.with_root_certificates(roots).with_no_client_auth())
+    Ok(builder
+        .map_err(|error| error.to_string())?
+        .with_root_certificates(roots)
+        .with_no_client_auth())
 }
 
 impl Credentials {
@@ -49,9 +52,9 @@ impl Credentials {
     pub async fn accept(self: &Arc<Self>, stream: TcpStream, side: Side) -> io::Result<server::TlsStream<TcpStream>> {
         let builder = ServerConfig::builder_with_provider(provider()).with_safe_default_protocol_versions();
         let builder = match side {
-            Side::Peers => {
-                builder.map_err(io::Error::other)?.with_client_cert_verifier(Arc::new(AnyNode(self.clone())))
-            }
+            Side::Peers => builder
+                .map_err(io::Error::other)?
+                .with_client_cert_verifier(Arc::new(AnyNode(self.clone()))),
             Side::Clients => builder.map_err(io::Error::other)?.with_no_client_auth(),
         };
         let mut config = builder.with_cert_resolver(Arc::new(SingleCertAndKey::from(self.current().own.clone())));
@@ -68,7 +71,9 @@ impl Credentials {
             .with_root_certificates(loaded.authorities.get(node).ok_or_else(unknown)?.clone())
             .with_client_cert_resolver(Arc::new(SingleCertAndKey::from(loaded.own.clone())));
         config.alpn_protocols = vec![b"h2".into()];
-        TlsConnector::from(Arc::new(config)).connect(self.name_of(node).ok_or_else(unknown)?, stream).await
+        TlsConnector::from(Arc::new(config))
+            .connect(self.name_of(node).ok_or_else(unknown)?, stream)
+            .await
     }
 }
 
@@ -88,8 +93,15 @@ impl ClientCertVerifier for AnyNode {
         now: UnixTime,
     ) -> Result<ClientCertVerified, Error> {
         let chain: Vec<CertificateDer> = [own].into_iter().chain(rest).cloned().collect();
-        let is_node = self.0.nodes().any(|node| self.0.verify(&chain, node, now.as_secs()).is_ok());
-        if is_node { Ok(ClientCertVerified::assertion()) } else { Err(CertificateError::UnknownIssuer.into()) }
+        let is_node = self
+            .0
+            .nodes()
+            .any(|node| self.0.verify(&chain, node, now.as_secs()).is_ok());
+        if is_node {
+            Ok(ClientCertVerified::assertion())
+        } else {
+            Err(CertificateError::UnknownIssuer.into())
+        }
     }
 
     fn verify_tls12_signature(

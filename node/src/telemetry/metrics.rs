@@ -11,8 +11,9 @@ use std::time::Duration;
 
 const ENDINGS: [Status; 3] = [Status::Completed, Status::Failed, Status::Cancelled];
 /// In seconds.
-const BUCKETS: [f64; 14] =
-    [0.001, 0.0025, 0.005, 0.01, 0.025, 0.1, 0.25, 1.0, 2.5, 10.0, 60.0, 600.0, 3600.0, 86_400.0];
+const BUCKETS: [f64; 14] = [
+    0.001, 0.0025, 0.005, 0.01, 0.025, 0.1, 0.25, 1.0, 2.5, 10.0, 60.0, 600.0, 3600.0, 86_400.0,
+];
 
 #[derive(Default)]
 pub(crate) struct Metrics {
@@ -64,8 +65,14 @@ impl Histogram {
             total += count.load(Relaxed) as f64;
             samples.push((format!("_bucket{{le=\"{bound}\"}}"), total));
         }
-        [samples, vec![("_sum".into(), self.microseconds.load(Relaxed) as f64 / 1e6), ("_count".into(), total)]]
-            .concat()
+        [
+            samples,
+            vec![
+                ("_sum".into(), self.microseconds.load(Relaxed) as f64 / 1e6),
+                ("_count".into(), total),
+            ],
+        ]
+        .concat()
     }
 }
 
@@ -91,8 +98,14 @@ impl Metrics {
     /// The bytes that wait for a destination, and whether every partition's link to it is up.
     pub(super) fn link(&self, to: &str) -> (usize, bool) {
         let gauges = lock(&self.gauges);
-        let backlogs = gauges.values().flat_map(|it| &it.backlogs).filter(|(other, _)| other == to);
-        (backlogs.map(|(_, bytes)| bytes).sum(), gauges.values().flat_map(|it| &it.links_down).all(|other| other != to))
+        let backlogs = gauges
+            .values()
+            .flat_map(|it| &it.backlogs)
+            .filter(|(other, _)| other == to);
+        (
+            backlogs.map(|(_, bytes)| bytes).sum(),
+            gauges.values().flat_map(|it| &it.links_down).all(|other| other != to),
+        )
     }
 }
 
@@ -102,8 +115,9 @@ impl Node {
         let health = &self.parts.health;
         let mut text = String::new();
         let mut family = |name: &str, help: &str, samples: Vec<(String, f64)>| {
-            let kind =
-                [("_total", "counter"), ("_duration_seconds", "histogram")].into_iter().find(|it| name.ends_with(it.0));
+            let kind = [("_total", "counter"), ("_duration_seconds", "histogram")]
+                .into_iter()
+                .find(|it| name.ends_with(it.0));
             let _ = writeln!(
                 text,
                 "# HELP selfserv_{name} {help}\n# TYPE selfserv_{name} {}",
@@ -122,47 +136,131 @@ impl Node {
             .zip(&all.ended)
             .map(|(status, it)| (format!("{{status=\"{}\"}}", status.name()), it.load(Relaxed) as f64));
         let links = |value: fn((usize, bool)) -> f64| {
-            self.parts.peers.names().map(|to| (format!("{{to=\"{to}\"}}"), value(all.link(to)))).collect()
+            self.parts
+                .peers
+                .names()
+                .map(|to| (format!("{{to=\"{to}\"}}"), value(all.link(to))))
+                .collect()
         };
         let about = format!("{{node=\"{}\",version=\"{}\"}}", self.name(), env!("CARGO_PKG_VERSION"));
-        let expiry = self.parts.credentials.as_ref().and_then(|credentials| credentials.expiry());
-        family("build_info", "The node's name, and the version of selfserv.", vec![(about, 1.0)]);
-        family("ready", "Whether the node accepts work.", plain(health.readiness().is_ok().into()));
-        family("instances_started_total", "Instances started through the API or by a trigger.", count(&all.started));
-        family("instances_ended_total", "Instances that ended here, nested ones too.", ended.collect());
-        family("instance_duration_seconds", "From the start of an instance to its end.", all.instance_times.samples());
-        family("calls_total", "Calls of this node's elementary services.", count(&all.calls));
-        family("call_faults_total", "Those that ended in a fault.", count(&all.call_faults));
+        let expiry = self
+            .parts
+            .credentials
+            .as_ref()
+            .and_then(|credentials| credentials.expiry());
+        family(
+            "build_info",
+            "The node's name, and the version of selfserv.",
+            vec![(about, 1.0)],
+        );
+        family(
+            "ready",
+            "Whether the node accepts work.",
+            plain(health.readiness().is_ok().into()),
+        );
+        family(
+            "instances_started_total",
+            "Instances started through the API or by a trigger.",
+            count(&all.started),
+        );
+        family(
+            "instances_ended_total",
+            "Instances that ended here, nested ones too.",
+            ended.collect(),
+        );
+        family(
+            "instance_duration_seconds",
+            "From the start of an instance to its end.",
+            all.instance_times.samples(),
+        );
+        family(
+            "calls_total",
+            "Calls of this node's elementary services.",
+            count(&all.calls),
+        );
+        family(
+            "call_faults_total",
+            "Those that ended in a fault.",
+            count(&all.call_faults),
+        );
         family(
             "call_duration_seconds",
             "How long they took to be answered, with all attempts.",
             all.call_times.samples(),
         );
-        family("calls_under_way", "Calls that have not been answered.", sum(|gauges| gauges.calls));
+        family(
+            "calls_under_way",
+            "Calls that have not been answered.",
+            sum(|gauges| gauges.calls),
+        );
         family(
             "commit_duration_seconds",
             "How long the journal took to make a commit durable.",
             all.commit_times.samples(),
         );
         family("messages_sent_total", "Messages for other nodes.", count(&all.sent));
-        family("message_bytes_sent_total", "The size of those messages.", count(&all.sent_bytes));
-        family("messages_received_total", "Messages from other nodes, repeats included.", count(&all.received));
-        family("messages_refused_total", "Messages whose sender had no right to send them.", count(&all.refused));
-        family("dead_letters_total", "Kafka records that were set aside.", count(&all.dead_letters));
-        family("requests_denied_total", "API requests with no fitting token, host or origin.", count(&all.denied));
-        family("requests_overloaded_total", "API requests that were answered with 429.", count(&all.overloaded));
-        family("spans_lost_total", "Spans that did not reach the OpenTelemetry collector.", count(&all.lost_spans));
+        family(
+            "message_bytes_sent_total",
+            "The size of those messages.",
+            count(&all.sent_bytes),
+        );
+        family(
+            "messages_received_total",
+            "Messages from other nodes, repeats included.",
+            count(&all.received),
+        );
+        family(
+            "messages_refused_total",
+            "Messages whose sender had no right to send them.",
+            count(&all.refused),
+        );
+        family(
+            "dead_letters_total",
+            "Kafka records that were set aside.",
+            count(&all.dead_letters),
+        );
+        family(
+            "requests_denied_total",
+            "API requests with no fitting token, host or origin.",
+            count(&all.denied),
+        );
+        family(
+            "requests_overloaded_total",
+            "API requests that were answered with 429.",
+            count(&all.overloaded),
+        );
+        family(
+            "spans_lost_total",
+            "Spans that did not reach the OpenTelemetry collector.",
+            count(&all.lost_spans),
+        );
         family("partitions", "Partitions that this process runs.", sum(|_| 1));
-        family("resident_instances", "Instances with state in memory.", sum(|gauges| gauges.resident));
-        family("link_up", "Whether messages for a peer can be sent.", links(|(_, is_up)| is_up.into()));
-        family("outbox_bytes", "What waits to be confirmed by a peer.", links(|(bytes, _)| bytes as f64));
+        family(
+            "resident_instances",
+            "Instances with state in memory.",
+            sum(|gauges| gauges.resident),
+        );
+        family(
+            "link_up",
+            "Whether messages for a peer can be sent.",
+            links(|(_, is_up)| is_up.into()),
+        );
+        family(
+            "outbox_bytes",
+            "What waits to be confirmed by a peer.",
+            links(|(bytes, _)| bytes as f64),
+        );
         family(
             "repository_backlog_bytes",
             "What waits to be stored in the trace repository.",
             plain(all.link("").0 as f64),
         );
         let expiry = expiry.map(|at| plain(at as f64)).unwrap_or_default();
-        family("certificate_expiry_timestamp_seconds", "When the node's certificate expires.", expiry);
+        family(
+            "certificate_expiry_timestamp_seconds",
+            "When the node's certificate expires.",
+            expiry,
+        );
         text
     }
 }

@@ -38,7 +38,10 @@ pub(crate) struct Spans {
 }
 
 fn variable(name: &str) -> Option<String> {
-    std::env::var(format!("OTEL_{name}")).ok().map(|value| value.trim().to_owned()).filter(|value| !value.is_empty())
+    std::env::var(format!("OTEL_{name}"))
+        .ok()
+        .map(|value| value.trim().to_owned())
+        .filter(|value| !value.is_empty())
 }
 
 /// The one for traces comes before the general one.
@@ -47,7 +50,10 @@ fn exporter_variable(name: &str) -> Option<String> {
 }
 
 fn number(name: &str, usual: u64) -> u64 {
-    variable(name).and_then(|text| text.parse().ok()).unwrap_or(usual).clamp(1, 1 << 24)
+    variable(name)
+        .and_then(|text| text.parse().ok())
+        .unwrap_or(usual)
+        .clamp(1, 1 << 24)
 }
 
 impl Spans {
@@ -60,13 +66,19 @@ impl Spans {
             Some("none") => false,
             Some(other) => return Err(format!("OTEL_TRACES_EXPORTER is `{other}`; it can be `otlp` or `none`")),
         };
-        let mut this = Self { queue: None, sampler: Config::default().sampler, health: health.clone() };
+        let mut this = Self {
+            queue: None,
+            sampler: Config::default().sampler,
+            health: health.clone(),
+        };
         if is_wanted {
             let last_failure = LastFailure::default();
             let exporter = exporter(node, &last_failure)
                 .map_err(|cause| format!("the OTEL_ variables cannot be used: {cause}"))?;
             let (queue, spans) = mpsc::channel(number("BSP_MAX_QUEUE_SIZE", 65_536) as usize);
-            health.leaving.spawn(export(exporter, last_failure, spans, health.clone()));
+            health
+                .leaving
+                .spawn(export(exporter, last_failure, spans, health.clone()));
             this.queue = Some(queue);
         }
         Ok(this)
@@ -77,29 +89,60 @@ impl Spans {
     }
 
     pub fn record(&self, spans: Vec<Span>) {
-        let lost = spans.into_iter().map(|span| self.queue.as_ref().is_some_and(|queue| queue.try_send(span).is_err()));
-        self.health.metrics.lost_spans.fetch_add(lost.map(u64::from).sum(), Relaxed);
+        let lost = spans
+            .into_iter()
+            .map(|span| self.queue.as_ref().is_some_and(|queue| queue.try_send(span).is_err()));
+        self.health
+            .metrics
+            .lost_spans
+            .fetch_add(lost.map(u64::from).sum(), Relaxed);
     }
 
     /// The part of a new instance's header that continues the caller's W3C trace context, or starts one.
     pub fn continue_from(&self, traceparent: Option<&str>) -> Header {
         let caller = traceparent.and_then(parse_traceparent);
-        let trace = caller.as_ref().map_or_else(|| fastrand::u128(1..).into(), SpanContext::trace_id);
-        let parent_span = caller.as_ref().map_or(0, |caller| u64::from_be_bytes(caller.span_id().to_bytes()));
+        let trace = caller
+            .as_ref()
+            .map_or_else(|| fastrand::u128(1..).into(), SpanContext::trace_id);
+        let parent_span = caller
+            .as_ref()
+            .map_or(0, |caller| u64::from_be_bytes(caller.span_id().to_bytes()));
         let context = caller.map(|caller| Context::new().with_remote_span_context(caller));
-        let decision = self.sampler.should_sample(context.as_ref(), trace, "", &SpanKind::Server, &[], &[]).decision;
+        let decision = self
+            .sampler
+            .should_sample(context.as_ref(), trace, "", &SpanKind::Server, &[], &[])
+            .decision;
         let is_unsampled = decision != SamplingDecision::RecordAndSample;
-        Header { trace_id: trace.to_bytes().to_vec().into(), parent_span, is_unsampled, ..Header::default() }
+        Header {
+            trace_id: trace.to_bytes().to_vec().into(),
+            parent_span,
+            is_unsampled,
+            ..Header::default()
+        }
     }
 }
 
 fn parse_traceparent(text: &str) -> Option<SpanContext> {
     let mut parts = text.trim().split('-');
-    let mut next =
-        |digits| parts.next().filter(|it| it.len() == digits).and_then(|it| u128::from_str_radix(it, 16).ok());
-    let (_, trace, span, flags) = (next(2).filter(|version| *version != 0xff)?, next(32)?, next(16)?, next(2)?);
-    let context =
-        SpanContext::new(trace.into(), (span as u64).into(), TraceFlags::new(flags as u8), true, Default::default());
+    let mut next = |digits| {
+        parts
+            .next()
+            .filter(|it| it.len() == digits)
+            .and_then(|it| u128::from_str_radix(it, 16).ok())
+    };
+    let (_, trace, span, flags) = (
+        next(2).filter(|version| *version != 0xff)?,
+        next(32)?,
+        next(16)?,
+        next(2)?,
+    );
+    let context = SpanContext::new(
+        trace.into(),
+        (span as u64).into(),
+        TraceFlags::new(flags as u8),
+        true,
+        Default::default(),
+    );
     Some(context).filter(SpanContext::is_valid)
 }
 
@@ -107,12 +150,18 @@ fn exporter(node: &str, last_failure: &LastFailure) -> Result<SpanExporter, Stri
     let mut exporter = match exporter_variable("PROTOCOL").as_deref() {
         Some("grpc") => grpc_exporter()?,
         None | Some("http/protobuf") => http_exporter(last_failure.clone())?,
-        Some(other) => return Err(format!("the protocol is `{other}`; it can be `http/protobuf` or `grpc`")),
+        Some(other) => {
+            return Err(format!(
+                "the protocol is `{other}`; it can be `http/protobuf` or `grpc`"
+            ));
+        }
     };
     let is_named = variable("SERVICE_NAME").is_some()
         || variable("RESOURCE_ATTRIBUTES").is_some_and(|it| it.contains("service.name="));
     let name = (!is_named).then(|| KeyValue::new("service.name", node.to_owned()));
-    let own = name.into_iter().chain([KeyValue::new("selfserv.node", node.to_owned())]);
+    let own = name
+        .into_iter()
+        .chain([KeyValue::new("selfserv.node", node.to_owned())]);
     exporter.set_resource(&Resource::builder().with_attributes(own).build());
     Ok(exporter)
 }
@@ -151,8 +200,13 @@ fn grpc_exporter() -> Result<SpanExporter, String> {
 fn http_exporter(last_failure: LastFailure) -> Result<SpanExporter, String> {
     let connector = connector()?.https_or_http().enable_http1().build();
     let client = Client::builder(hyper_util::rt::TokioExecutor::new()).build(connector);
-    let builder = SpanExporter::builder().with_http().with_http_client(Collector { client, last_failure });
-    builder.with_protocol(Protocol::HttpBinary).build().map_err(|error| error.to_string())
+    let builder = SpanExporter::builder()
+        .with_http()
+        .with_http_client(Collector { client, last_failure });
+    builder
+        .with_protocol(Protocol::HttpBinary)
+        .build()
+        .map_err(|error| error.to_string())
 }
 
 async fn export(
@@ -167,17 +221,31 @@ async fn export(
     let work = async {
         while !(health.stopped.is_cancelled() && queue.is_empty()) {
             if queue.len() < most {
-                health.stopped.run_until_cancelled(tokio::time::sleep(Duration::from_millis(delay))).await;
+                health
+                    .stopped
+                    .run_until_cancelled(tokio::time::sleep(Duration::from_millis(delay)))
+                    .await;
             }
-            let batch: Vec<SpanData> = std::iter::from_fn(|| queue.try_recv().ok()).take(most).map(span_data).collect();
-            let Some(count) = std::num::NonZero::new(batch.len() as u64) else { continue };
+            let batch: Vec<SpanData> = std::iter::from_fn(|| queue.try_recv().ok())
+                .take(most)
+                .map(span_data)
+                .collect();
+            let Some(count) = std::num::NonZero::new(batch.len() as u64) else {
+                continue;
+            };
             let cause = match tokio::time::timeout(Duration::from_millis(time), exporter.export(batch)).await {
                 Ok(Ok(())) => None,
                 Ok(Err(error)) => Some(lock(&last_failure).take().unwrap_or_else(|| error.to_string())),
                 Err(_) => Some("it does not answer".into()),
             };
-            health.metrics.lost_spans.fetch_add(if cause.is_some() { count.get() } else { 0 }, Relaxed);
-            health.set_notice(PART, cause.map(|cause| format!("spans are not reaching {PART}: {cause}")));
+            health
+                .metrics
+                .lost_spans
+                .fetch_add(if cause.is_some() { count.get() } else { 0 }, Relaxed);
+            health.set_notice(
+                PART,
+                cause.map(|cause| format!("spans are not reaching {PART}: {cause}")),
+            );
         }
     };
     tokio::select! {
@@ -197,7 +265,14 @@ fn span_data(span: Span) -> SpanData {
     };
     let attributes = [
         ("selfserv.instance", span.instance),
-        ("selfserv.state", if span.kind == "instance" { String::new() } else { span.name }),
+        (
+            "selfserv.state",
+            if span.kind == "instance" {
+                String::new()
+            } else {
+                span.name
+            },
+        ),
         ("selfserv.kind", span.kind),
         ("selfserv.service", span.service),
         ("selfserv.status", span.status.name().into()),
@@ -245,6 +320,9 @@ impl HttpClient for Collector {
         let response = self.client.request(request.map(Full::new)).await;
         *lock(&self.last_failure) = response.as_ref().err().map(|error| crate::root_cause(error));
         let (head, body) = response?.into_parts();
-        Ok(http::Response::from_parts(head, Limited::new(body, 1 << 20).collect().await?.to_bytes()))
+        Ok(http::Response::from_parts(
+            head,
+            Limited::new(body, 1 << 20).collect().await?.to_bytes(),
+        ))
     }
 }

@@ -41,7 +41,9 @@ impl PartitionHandles {
     }
 
     pub fn get(&self, number: u32) -> Option<Arc<PartitionHandle>> {
-        lock(self.0.get(number as usize)?).clone().filter(|handle| !handle.tenure.ended.is_cancelled())
+        lock(self.0.get(number as usize)?)
+            .clone()
+            .filter(|handle| !handle.tenure.ended.is_cancelled())
     }
 
     pub fn all(&self) -> Vec<Arc<PartitionHandle>> {
@@ -72,7 +74,12 @@ impl PartitionHandle {
 impl Tenure {
     /// `since` is a moment before the journal was claimed.
     pub fn new(epoch: u64, lease: Option<Duration>, since: Instant, stopped: &CancellationToken) -> Self {
-        Self { epoch, ended: stopped.child_token(), lease, upheld_at: watch::Sender::new(since) }
+        Self {
+            epoch,
+            ended: stopped.child_token(),
+            lease,
+            upheld_at: watch::Sender::new(since),
+        }
     }
 
     /// The task goes when the tenure does.
@@ -92,7 +99,8 @@ impl Tenure {
     }
 
     pub(super) fn is_due(&self) -> bool {
-        self.lease.is_some_and(|lease| self.upheld_at.borrow().elapsed() > lease / 4)
+        self.lease
+            .is_some_and(|lease| self.upheld_at.borrow().elapsed() > lease / 4)
     }
 
     pub(super) fn renew(&self, upheld_at: Instant) {

@@ -22,7 +22,13 @@ pub(super) struct Intake<T> {
 
 impl<T> Intake<T> {
     pub fn new(arriving: mpsc::Receiver<T>) -> Self {
-        Self { arriving, waiting: VecDeque::new(), share: 0, taken: 0, commit_time: Duration::ZERO }
+        Self {
+            arriving,
+            waiting: VecDeque::new(),
+            share: 0,
+            taken: 0,
+            commit_time: Duration::ZERO,
+        }
     }
 
     /// Waits at most that long for a request.
@@ -52,12 +58,17 @@ mod tests {
     fn rounds(requests: usize, commit_time: Duration) -> Vec<usize> {
         let (sender, arriving) = mpsc::channel();
         (0..requests).for_each(|number| sender.send(number).unwrap());
-        let mut intake = Intake { commit_time, ..Intake::new(arriving) };
+        let mut intake = Intake {
+            commit_time,
+            ..Intake::new(arriving)
+        };
         let mut all = Vec::new();
         let mut sizes = Vec::new();
         while all.len() < requests {
             intake.begin_round(Duration::ZERO);
-            let round: Vec<usize> = (0..).map_while(|step| intake.next(Duration::from_micros(25 * step))).collect();
+            let round: Vec<usize> = (0..)
+                .map_while(|step| intake.next(Duration::from_micros(25 * step)))
+                .collect();
             sizes.push(round.len());
             all.extend(round);
         }

@@ -28,10 +28,19 @@ impl Node {
         let recover = |number| {
             let tenure = Tenure::new(0, None, Instant::now(), &parts.health.stopped);
             let journal = Box::new(FileJournal::open(&folder.journal(number))?);
-            self.recover(number, Settings::for_node(self.name()), journal, &folder.derived(number), tenure)
+            self.recover(
+                number,
+                Settings::for_node(self.name()),
+                journal,
+                &folder.derived(number),
+                tenure,
+            )
         };
-        let all: Vec<Recovered> = (0..parts.partition_handles.count()).map(recover).collect::<Result<_>>()?;
-        all.into_iter().try_for_each(|recovered| self.launch(recovered).map(drop))
+        let all: Vec<Recovered> = (0..parts.partition_handles.count())
+            .map(recover)
+            .collect::<Result<_>>()?;
+        all.into_iter()
+            .try_for_each(|recovered| self.launch(recovered).map(drop))
     }
 
     /// From whichever replica had it last. Blocks.
@@ -43,10 +52,20 @@ impl Node {
         let since = Instant::now();
         let journal = SharedJournal::claim(bus.logs(number))?;
         // The instances in it may need tables that were installed a moment ago.
-        tokio::runtime::Handle::current().block_on(replica.registry.catch_up()).map_err(StorageError::Superseded)?;
-        let tenure = Tenure::new(journal.epoch(), Some(kafka.takeover / 2), since, &self.parts.health.stopped);
+        tokio::runtime::Handle::current()
+            .block_on(replica.registry.catch_up())
+            .map_err(StorageError::Superseded)?;
+        let tenure = Tenure::new(
+            journal.epoch(),
+            Some(kafka.takeover / 2),
+            since,
+            &self.parts.health.stopped,
+        );
         let instance_store = self.parts.folder.derived_for_tenure(number, journal.epoch());
-        let settings = Settings { checkpoint_bytes: kafka.snapshot_bytes, ..Settings::for_node(self.name()) };
+        let settings = Settings {
+            checkpoint_bytes: kafka.snapshot_bytes,
+            ..Settings::for_node(self.name())
+        };
         self.launch(self.recover(number, settings, Box::new(journal), &instance_store, tenure)?)
     }
 
@@ -74,14 +93,22 @@ impl Node {
             communities: parts.communities.clone(),
             health: parts.health.clone(),
             desk: parts.records.desk(number, tenure.epoch),
-            links: links.iter().map(|(to, link)| (to.clone(), link.state.clone())).collect(),
+            links: links
+                .iter()
+                .map(|(to, link)| (to.clone(), link.state.clone()))
+                .collect(),
             broker: bus.map(|bus| bus.broker.clone()),
         };
         if bus.is_some() {
             settings.silence_ms = SILENCE_THROUGH_BROKER_MS;
         }
-        let partition =
-            Partition::recover(settings, view, journal, Box::new(SledInstanceStore::open(instance_store)?), now())?;
+        let partition = Partition::recover(
+            settings,
+            view,
+            journal,
+            Box::new(SledInstanceStore::open(instance_store)?),
+            now(),
+        )?;
         let (queue, requests) = mpsc::channel();
         let handle = PartitionHandle {
             number,
@@ -103,18 +130,27 @@ impl Node {
             call_bytes: 0,
         };
         unfinished.disarm();
-        Ok(Recovered { worker: Worker::new(number, partition, requests, outlets), handle: Arc::new(handle) })
+        Ok(Recovered {
+            worker: Worker::new(number, partition, requests, outlets),
+            handle: Arc::new(handle),
+        })
     }
 
     fn launch(&self, Recovered { worker, handle }: Recovered) -> Result<Arc<PartitionHandle>> {
         if let Some(bus) = self.bus() {
-            let received = worker.partition.received().map(|(from, last)| (from.into(), last)).collect();
+            let received = worker
+                .partition
+                .received()
+                .map(|(from, last)| (from.into(), last))
+                .collect();
             bus.read_inbox(&handle, worker.partition.inbox_offset(), received);
             if handle.number == 0 {
                 bus.run_triggers(self, &handle.tenure);
             }
         }
-        let thread = std::thread::Builder::new().name("partition".into()).stack_size(STACK_BYTES);
+        let thread = std::thread::Builder::new()
+            .name("partition".into())
+            .stack_size(STACK_BYTES);
         let started = thread.spawn(move || worker.run());
         started.map_err(|error| StorageError::Refused(format!("a partition cannot have a thread: {error}")))?;
         self.parts.partition_handles.put(&handle);

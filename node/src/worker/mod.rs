@@ -194,18 +194,23 @@ impl Worker {
                     return Ok(Some(crate::api::no_such_call()));
                 };
                 let Some(outcome) = outcome else { return Ok(None) };
-                self.outlets.forget_call(instance, &id).iter().for_each(futures_util::future::AbortHandle::abort);
+                self.outlets
+                    .forget_call(instance, &id)
+                    .iter()
+                    .for_each(futures_util::future::AbortHandle::abort);
                 let news = CallNews::Ended(self.outlets.bindings.finish(&order, outcome));
                 self.partition.call_news(instance, id, news, now, now).map(|()| None)
             }
             Ask::Command(command, None) => Ok(self.partition.command(instance, command, now)?.map(problem_of)),
-            Ask::Command(command, Some(Identity::Key(key))) => {
-                Ok(self.partition.command_under(&key, instance, command, now)?.map(problem_of))
-            }
+            Ask::Command(command, Some(Identity::Key(key))) => Ok(self
+                .partition
+                .command_under(&key, instance, command, now)?
+                .map(problem_of)),
             Ask::Remember(key, answer) => self.partition.remember(&key, answer, now).map(|()| None),
-            Ask::Command(command, Some(Identity::Record(origin))) => {
-                Ok(self.partition.command_once(instance, command, &origin, now)?.map(problem_of))
-            }
+            Ask::Command(command, Some(Identity::Record(origin))) => Ok(self
+                .partition
+                .command_once(instance, command, &origin, now)?
+                .map(problem_of)),
             Ask::Start { header, input, keyed } => {
                 if keyed {
                     if self.partition.summary(instance, now)?.is_some() {
@@ -231,7 +236,10 @@ impl Worker {
             return Some(format!("{MAX_CALLS} calls are under way"));
         }
         if self.outlets.call_bytes >= MAX_CALL_BYTES {
-            return Some(format!("calls with {} MiB of requests are under way", MAX_CALL_BYTES >> 20));
+            return Some(format!(
+                "calls with {} MiB of requests are under way",
+                MAX_CALL_BYTES >> 20
+            ));
         }
         self.partition.backlogs().find_map(|(to, bytes)| match to {
             REPOSITORY => (bytes > MAX_REPOSITORY_BACKLOG).then(|| "the trace repository is behind".into()),
@@ -242,7 +250,10 @@ impl Worker {
     /// Backlogs for reachable peers do not count, or two busy nodes could wait for each other.
     fn accepts_deliveries(&self) -> bool {
         let is_stuck = |to: &str| to == REPOSITORY || self.partition.environment().has_given_up_on(to);
-        !self.partition.backlogs().any(|(to, bytes)| bytes > MAX_STUCK_BYTES && is_stuck(to))
+        !self
+            .partition
+            .backlogs()
+            .any(|(to, bytes)| bytes > MAX_STUCK_BYTES && is_stuck(to))
     }
 
     fn has_room(&self) -> bool {
@@ -252,7 +263,12 @@ impl Worker {
     fn pass_on_outcomes(&mut self, now: i64) -> Result<()> {
         while self.stalled.is_none()
             && self.has_room()
-            && let Some(CallReport { instance, id, news, came_at }) = self.outcomes.pop_front()
+            && let Some(CallReport {
+                instance,
+                id,
+                news,
+                came_at,
+            }) = self.outcomes.pop_front()
         {
             if !matches!(news, CallNews::Doubt) {
                 self.outlets.forget_call(&instance, &id);
@@ -271,7 +287,10 @@ impl Worker {
             let mut sequence = 0;
             for run in &delivery.runs {
                 sequence = run.first.saturating_sub(1);
-                self.health.metrics.received.fetch_add(run.envelopes.len() as u64, Relaxed);
+                self.health
+                    .metrics
+                    .received
+                    .fetch_add(run.envelopes.len() as u64, Relaxed);
                 for envelope in &run.envelopes {
                     sequence = sequence.saturating_add(1);
                     self.partition.deliver(&run.from, run.epoch, sequence, envelope, now)?;
@@ -280,7 +299,8 @@ impl Worker {
             if let Some(offset) = delivery.offset {
                 self.partition.set_inbox_offset(offset);
             }
-            self.receipts.push((delivery.receipts, delivery.offset.unwrap_or(sequence)));
+            self.receipts
+                .push((delivery.receipts, delivery.offset.unwrap_or(sequence)));
         }
         self.partition.tick(now)
     }
@@ -291,7 +311,9 @@ impl Worker {
             Ok(released) => released,
             Err(error @ StorageError::Superseded(_)) => return Err(error),
             Err(error) => {
-                self.set_stalled(Some(format!("the journal cannot be written, so nothing new is accepted: {error}")));
+                self.set_stalled(Some(format!(
+                    "the journal cannot be written, so nothing new is accepted: {error}"
+                )));
                 let detail =
                     format!("the journal cannot be written ({error}); this request may take effect once it can");
                 for (asker, _) in self.askers.drain(..) {
@@ -332,7 +354,8 @@ impl Worker {
     }
 
     fn set_stalled(&mut self, trouble: Option<String>) {
-        self.health.set_trouble(&format!("journal {}", self.number), trouble.clone());
+        self.health
+            .set_trouble(&format!("journal {}", self.number), trouble.clone());
         self.stalled = trouble;
     }
 
@@ -359,17 +382,36 @@ impl Worker {
                 other => other?,
             }
         }
-        let backlogs = self.partition.backlogs().map(|(to, bytes)| (to.to_owned(), bytes)).collect();
-        let links_down =
-            self.outlets.links.iter().filter(|(_, link)| !link.state.is_up()).map(|(to, _)| to.clone()).collect();
+        let backlogs = self
+            .partition
+            .backlogs()
+            .map(|(to, bytes)| (to.to_owned(), bytes))
+            .collect();
+        let links_down = self
+            .outlets
+            .links
+            .iter()
+            .filter(|(_, link)| !link.state.is_up())
+            .map(|(to, _)| to.clone())
+            .collect();
         let resident = self.partition.resident_instances();
         let calls = self.outlets.calls_under_way();
-        self.health.metrics.set_gauges(self.number, Some(Gauges { resident, calls, backlogs, links_down }));
+        self.health.metrics.set_gauges(
+            self.number,
+            Some(Gauges {
+                resident,
+                calls,
+                backlogs,
+                links_down,
+            }),
+        );
         Ok(())
     }
 
     fn may_stop(&self) -> bool {
-        let Some((since, _)) = &self.stopping else { return self.outlets.tenure.ended.is_cancelled() };
+        let Some((since, _)) = &self.stopping else {
+            return self.outlets.tenure.ended.is_cancelled();
+        };
         let is_due = |to: &str| self.outlets.links.get(to).is_some_and(|link| link.state.is_up());
         let is_done = self.outcomes.is_empty() && !self.partition.backlogs().any(|(to, bytes)| bytes > 0 && is_due(to));
         is_done || since.elapsed() > FAREWELL
@@ -379,7 +421,13 @@ impl Worker {
         // A stalled partition has uncommitted changes in memory, so it leaves as if killed.
         if self.stalled.is_none() {
             for asker in std::mem::take(&mut self.waiters).into_values().flatten() {
-                self.answer(Asker { until_ended: false, ..asker }, now())?;
+                self.answer(
+                    Asker {
+                        until_ended: false,
+                        ..asker
+                    },
+                    now(),
+                )?;
             }
             self.partition.close()?;
         }

@@ -45,15 +45,21 @@ impl Outlets {
                 updates.push(parcel.content);
             } else if let Some(link) = self.links.get(&parcel.to) {
                 counters.sent.fetch_add(1, Ordering::Relaxed);
-                counters.sent_bytes.fetch_add(parcel.content.len() as u64, Ordering::Relaxed);
+                counters
+                    .sent_bytes
+                    .fetch_add(parcel.content.len() as u64, Ordering::Relaxed);
                 link.send(parcel);
             } else {
-                tracing::warn!("a message waits for the node `{}`, which the mesh file does not list", parcel.to);
+                tracing::warn!(
+                    "a message waits for the node `{}`, which the mesh file does not list",
+                    parcel.to
+                );
             }
         }
         if !updates.is_empty() {
             let stored = self.stored.clone();
-            self.repository.store(updates, None, move || stored.store(last, Ordering::Release));
+            self.repository
+                .store(updates, None, move || stored.store(last, Ordering::Release));
         }
         let mut starting = Vec::new();
         for event in calls {
@@ -81,7 +87,12 @@ impl Outlets {
             self.bindings.start(starting, self.tenure.clone(), move |order, news| {
                 let instance = order.instance.clone();
                 let id = order.id.clone();
-                let _ = requests.send(Request::Call(CallReport { instance, id, news, came_at: crate::now() }));
+                let _ = requests.send(Request::Call(CallReport {
+                    instance,
+                    id,
+                    news,
+                    came_at: crate::now(),
+                }));
             });
         }
     }

@@ -73,7 +73,10 @@ impl Surroundings for NodeView {
     }
 
     fn hears(&self, service: &str, event: Event) -> bool {
-        self.bindings.service(service).and_then(Service::callback).is_some_and(|it| it.notices.contains_key(&event))
+        self.bindings
+            .service(service)
+            .and_then(Service::callback)
+            .is_some_and(|it| it.notices.contains_key(&event))
     }
 }
 

@@ -50,7 +50,10 @@ fn survey(backup: &Path) -> Result<Manifest> {
             file.consume(length);
             size += length as u64;
         }
-        manifest.insert(path.strip_prefix(backup).unwrap_or(&path).display().to_string(), (size, checksum.finalize()));
+        manifest.insert(
+            path.strip_prefix(backup).unwrap_or(&path).display().to_string(),
+            (size, checksum.finalize()),
+        );
     }
     Ok(manifest)
 }
@@ -58,7 +61,9 @@ fn survey(backup: &Path) -> Result<Manifest> {
 fn verify(backup: &Path) -> Result<()> {
     let refuse = |why: String| StorageError::Refused(format!("{} is not a whole backup: {why}", backup.display()));
     let found = survey(backup)?;
-    let listed = fs::read(backup.join(MANIFEST)).ok().and_then(|json| serde_json::from_slice::<Manifest>(&json).ok());
+    let listed = fs::read(backup.join(MANIFEST))
+        .ok()
+        .and_then(|json| serde_json::from_slice::<Manifest>(&json).ok());
     let listed = listed.ok_or_else(|| refuse(format!("its {MANIFEST} is missing or damaged")))?;
     match listed.iter().find(|(name, listed)| found.get(*name) != Some(listed)) {
         Some((name, _)) if found.contains_key(name) => Err(refuse(format!("{name} has changed"))),
@@ -75,13 +80,28 @@ fn files_in(folder: &Path) -> Result<Vec<PathBuf>> {
 }
 
 fn copy_all(from: &Path, to: &Path, finish: impl FnOnce() -> Result<()>) -> Result<usize> {
-    let nodes = if NodeFolder::is_at(from) { vec![from.into()] } else { files_in(from)? };
+    let nodes = if NodeFolder::is_at(from) {
+        vec![from.into()]
+    } else {
+        files_in(from)?
+    };
     let nodes: Vec<PathBuf> = nodes.into_iter().filter(|node| NodeFolder::is_at(node)).collect();
     if nodes.is_empty() {
-        return Err(StorageError::Refused(format!("{} holds no node's data", from.display())));
+        return Err(StorageError::Refused(format!(
+            "{} holds no node's data",
+            from.display()
+        )));
     }
-    let folders: Vec<_> = nodes.iter().map(|node| NodeFolder::look_at(node)).collect::<Result<_>>()?;
-    let real = |path: &Path| std::path::absolute(path).ok()?.ancestors().find_map(|path| path.canonicalize().ok());
+    let folders: Vec<_> = nodes
+        .iter()
+        .map(|node| NodeFolder::look_at(node))
+        .collect::<Result<_>>()?;
+    let real = |path: &Path| {
+        std::path::absolute(path)
+            .ok()?
+            .ancestors()
+            .find_map(|path| path.canonicalize().ok())
+    };
     if real(to).zip(real(from)).is_some_and(|(to, from)| to.starts_with(from)) {
         return Err(StorageError::Refused(format!(
             "{} is inside {}, which it is to copy",
@@ -91,7 +111,10 @@ fn copy_all(from: &Path, to: &Path, finish: impl FnOnce() -> Result<()>) -> Resu
     }
     let _lock = FolderLock::take(to)?;
     if !files_in(to)?.is_empty() {
-        return Err(StorageError::Refused(format!("{} is not empty, and nothing is overwritten", to.display())));
+        return Err(StorageError::Refused(format!(
+            "{} is not empty, and nothing is overwritten",
+            to.display()
+        )));
     }
     let copied = copy_nodes(&folders, from, to).and_then(|()| finish());
     if copied.is_err() {
@@ -106,9 +129,12 @@ fn copy_all(from: &Path, to: &Path, finish: impl FnOnce() -> Result<()>) -> Resu
 fn copy_nodes(folders: &[(u32, NodeFolder)], from: &Path, to: &Path) -> Result<()> {
     for (partitions, node) in folders {
         let place = |path: &Path| to.join(path.strip_prefix(from).unwrap_or(path));
-        let journals =
-            (0..*partitions).map(|number| node.journal(number)).chain([node.memberships(), node.catalogue()]);
-        journals.into_iter().try_for_each(|journal| copy_journal(&journal, &place(&journal)))?;
+        let journals = (0..*partitions)
+            .map(|number| node.journal(number))
+            .chain([node.memberships(), node.catalogue()]);
+        journals
+            .into_iter()
+            .try_for_each(|journal| copy_journal(&journal, &place(&journal)))?;
         let traces = node.traces();
         let copy = place(&node.traces());
         if traces.exists() {
@@ -130,7 +156,10 @@ fn copy_journal(from: &Path, to: &Path) -> Result<()> {
         folder::create(to)?;
         let files = list()?;
         let is_outrun = |kind| [io::ErrorKind::NotFound, io::ErrorKind::UnexpectedEof].contains(&kind);
-        match files.iter().try_for_each(|file| copy_file(file, &to.join(file.file_name().unwrap_or_default()))) {
+        match files
+            .iter()
+            .try_for_each(|file| copy_file(file, &to.join(file.file_name().unwrap_or_default())))
+        {
             Err(StorageError::Io { source, .. }) if is_outrun(source.kind()) => {}
             Err(error) => return Err(error),
             // Opening it checks it.
@@ -138,14 +167,23 @@ fn copy_journal(from: &Path, to: &Path) -> Result<()> {
             _ => {}
         }
     }
-    Err(StorageError::Refused(format!("{} changes faster than it can be copied", from.display())))
+    Err(StorageError::Refused(format!(
+        "{} changes faster than it can be copied",
+        from.display()
+    )))
 }
 
 /// Of a log, only the whole frames: the rest may be written over while it is read.
 fn copy_file(from: &Path, to: &Path) -> Result<()> {
     let is_log = from.extension().is_some_and(|extension| extension == LOG);
-    let length = if is_log { frames::scan(from, &mut |_| Ok(()))?.sound_bytes } else { u64::MAX };
+    let length = if is_log {
+        frames::scan(from, &mut |_| Ok(()))?.sound_bytes
+    } else {
+        u64::MAX
+    };
     let original = fs::File::open(from).map_err(at(from))?;
     let mut copy = fs::File::create(to).map_err(at(to))?;
-    io::copy(&mut original.take(length), &mut copy).and_then(|_| copy.sync_all()).map_err(at(to))
+    io::copy(&mut original.take(length), &mut copy)
+        .and_then(|_| copy.sync_all())
+        .map_err(at(to))
 }

@@ -45,7 +45,10 @@ fn positions(folder: &Path, extension: &str) -> Result<Vec<u64>> {
     let mut positions = Vec::new();
     for entry in fs::read_dir(folder).map_err(at(folder))? {
         let name = entry.map_err(at(folder))?.file_name();
-        let parts = name.to_str().and_then(|name| name.split_once('.')).filter(|(_, found)| *found == extension);
+        let parts = name
+            .to_str()
+            .and_then(|name| name.split_once('.'))
+            .filter(|(_, found)| *found == extension);
         positions.extend(parts.and_then(|(stem, _)| stem.parse::<u64>().ok()));
     }
     positions.sort_unstable();
@@ -55,7 +58,13 @@ fn positions(folder: &Path, extension: &str) -> Result<Vec<u64>> {
 fn create_segment(folder: &Path, position: u64) -> Result<(Part, File)> {
     let path = path_of(folder, position, LOG);
     folder::write_atomically(&path, &frames::header())?;
-    Ok((Part { position, bytes: HEADER_BYTES }, File::options().write(true).open(&path).map_err(at(&path))?))
+    Ok((
+        Part {
+            position,
+            bytes: HEADER_BYTES,
+        },
+        File::options().write(true).open(&path).map_err(at(&path))?,
+    ))
 }
 
 impl FileJournal {
@@ -80,9 +89,16 @@ impl FileJournal {
             if position != end {
                 return Err(missing(end));
             }
-            let scan = if segments.last() == Some(&position) { frames::scan } else { frames::scan_whole };
+            let scan = if segments.last() == Some(&position) {
+                frames::scan
+            } else {
+                frames::scan_whole
+            };
             let scanned = scan(&path_of(folder, position, LOG), &mut |_| Ok(()))?;
-            parts.push(Part { position, bytes: scanned.sound_bytes });
+            parts.push(Part {
+                position,
+                bytes: scanned.sound_bytes,
+            });
             (end, torn_bytes) = (end + scanned.frames, scanned.total_bytes - scanned.sound_bytes);
         }
         let (current, file) = match parts.pop() {
@@ -150,7 +166,11 @@ impl FileJournal {
 
     /// Takes in the result of the snapshot thread. A failure costs only disk space, until the next try.
     fn finish_snapshot(&mut self, wait: bool) {
-        match self.snapshotting.take_if(|thread| wait || thread.is_finished()).map(JoinHandle::join) {
+        match self
+            .snapshotting
+            .take_if(|thread| wait || thread.is_finished())
+            .map(JoinHandle::join)
+        {
             Some(Ok(Ok(snapshot))) => {
                 self.closed.retain(|segment| segment.position >= snapshot.position);
                 self.snapshot = Some(snapshot);
@@ -176,7 +196,12 @@ impl Journal for FileJournal {
     }
 
     fn replay(&self, from: u64, each: Visitor) -> Result<()> {
-        let segments: Vec<u64> = self.closed.iter().chain([&self.current]).map(|segment| segment.position).collect();
+        let segments: Vec<u64> = self
+            .closed
+            .iter()
+            .chain([&self.current])
+            .map(|segment| segment.position)
+            .collect();
         let first = segments.partition_point(|position| *position <= from).saturating_sub(1);
         for &start in &segments[first..] {
             let mut position = start;
@@ -256,7 +281,10 @@ fn write_snapshot(folder: &Path, position: u64, parts: Stream<Vec<u8>>) -> Resul
 
 fn remove_older_than(folder: &Path, start: u64) -> Result<()> {
     for extension in [LOG, SNAPSHOT] {
-        for position in positions(folder, extension)?.into_iter().filter(|position| *position < start) {
+        for position in positions(folder, extension)?
+            .into_iter()
+            .filter(|position| *position < start)
+        {
             let path = path_of(folder, position, extension);
             fs::remove_file(&path).map_err(at(&path))?;
         }
@@ -311,7 +339,11 @@ mod tests {
             assert_eq!(commits(&journal), expected, "cut at {cut}");
             journal.append(b"next").unwrap();
             expected.push(b"next".into());
-            assert_eq!(commits(&FileJournal::open(folder.path()).unwrap()), expected, "cut at {cut}");
+            assert_eq!(
+                commits(&FileJournal::open(folder.path()).unwrap()),
+                expected,
+                "cut at {cut}"
+            );
         }
     }
 
@@ -326,8 +358,13 @@ mod tests {
             let mut damaged = sound.clone();
             damaged[at] ^= 0x10;
             fs::write(&path, &damaged).unwrap();
-            let error = FileJournal::open(folder.path()).err().unwrap_or_else(|| panic!("byte {at} went unnoticed"));
-            assert!(error.to_string().contains("00000000000000000000.log is damaged"), "{error}");
+            let error = FileJournal::open(folder.path())
+                .err()
+                .unwrap_or_else(|| panic!("byte {at} went unnoticed"));
+            assert!(
+                error.to_string().contains("00000000000000000000.log is damaged"),
+                "{error}"
+            );
             assert_eq!(fs::read(&path).unwrap(), damaged);
         }
     }
@@ -364,13 +401,18 @@ mod tests {
         let folder = tempfile::tempdir().unwrap();
         written(folder.path());
         let mut journal = FileJournal::open(folder.path()).unwrap();
-        journal.checkpoint(Box::new([Ok(b"state".to_vec())].into_iter())).unwrap();
+        journal
+            .checkpoint(Box::new([Ok(b"state".to_vec())].into_iter()))
+            .unwrap();
         journal.append(b"later").unwrap();
         drop(journal);
         let journal = FileJournal::open(folder.path()).unwrap();
         let parts = gathered(|each| journal.read_snapshot(each));
         assert_eq!((journal.start(), journal.end()), (5, 6));
-        assert_eq!((parts, commits(&journal)), (vec![b"state".to_vec()], vec![b"later".to_vec()]));
+        assert_eq!(
+            (parts, commits(&journal)),
+            (vec![b"state".to_vec()], vec![b"later".to_vec()])
+        );
         assert_eq!(positions(folder.path(), LOG).unwrap(), [5]);
     }
 
@@ -379,7 +421,11 @@ mod tests {
         let folder = tempfile::tempdir().unwrap();
         let (all, _) = written(folder.path());
         let mut journal = FileJournal::open(folder.path()).unwrap();
-        journal.checkpoint(Box::new([Err(StorageError::InstanceStore("unreadable".into()))].into_iter())).unwrap();
+        journal
+            .checkpoint(Box::new(
+                [Err(StorageError::InstanceStore("unreadable".into()))].into_iter(),
+            ))
+            .unwrap();
         drop(journal);
         assert_eq!(commits(&FileJournal::open(folder.path()).unwrap()), all);
         fs::remove_file(path_of(folder.path(), 0, LOG)).unwrap();

@@ -25,11 +25,15 @@ impl FolderLock {
         create(folder)?;
         let file = File::open(folder).map_err(at(folder))?;
         match file.try_lock() {
-            Ok(()) => Ok(Self { _temporary_files: offer_to_sqlite(folder), _file: file }),
+            Ok(()) => Ok(Self {
+                _temporary_files: offer_to_sqlite(folder),
+                _file: file,
+            }),
             Err(TryLockError::Error(error)) => Err(at(folder)(error)),
-            Err(TryLockError::WouldBlock) => {
-                Err(StorageError::Refused(format!("the data folder {} is in use by another process", folder.display())))
-            }
+            Err(TryLockError::WouldBlock) => Err(StorageError::Refused(format!(
+                "the data folder {} is in use by another process",
+                folder.display()
+            ))),
         }
     }
 }
@@ -85,12 +89,18 @@ impl NodeFolder {
             }
             Err(_) => return Ok(None),
         };
-        let damaged = |error: serde_json::Error| StorageError::Damaged { path: file.clone(), cause: error.to_string() };
+        let damaged = |error: serde_json::Error| StorageError::Damaged {
+            path: file.clone(),
+            cause: error.to_string(),
+        };
         let json: serde_json::Value = serde_json::from_slice(&json).map_err(damaged)?;
         if json["format"] != STORE_FORMAT {
             return refuse(
                 path,
-                format!("has format {}, and this version of selfserv reads format {STORE_FORMAT}", json["format"]),
+                format!(
+                    "has format {}, and this version of selfserv reads format {STORE_FORMAT}",
+                    json["format"]
+                ),
             );
         }
         Identity::deserialize(json).map(Some).map_err(damaged)
@@ -99,10 +109,20 @@ impl NodeFolder {
     /// With an epoch that the node has never had.
     fn found(path: &Path, identity: Identity) -> Result<Self> {
         // Small enough for any JSON reader.
-        let identity = Identity { epoch: fastrand::u64(1..1 << 53), ..identity };
+        let identity = Identity {
+            epoch: fastrand::u64(1..1 << 53),
+            ..identity
+        };
         create(path)?;
-        write_atomically(&path.join(IDENTITY), format!("{:#}\n", serde_json::json!(identity)).as_bytes())?;
-        Ok(Self { path: path.into(), epoch: identity.epoch, secret: identity.secret })
+        write_atomically(
+            &path.join(IDENTITY),
+            format!("{:#}\n", serde_json::json!(identity)).as_bytes(),
+        )?;
+        Ok(Self {
+            path: path.into(),
+            epoch: identity.epoch,
+            secret: identity.secret,
+        })
     }
 
     /// Makes the folder the node's, or makes sure that it is.
@@ -111,7 +131,14 @@ impl NodeFolder {
             let secret = new_secret().map_err(StorageError::Refused)?;
             return Self::found(
                 path,
-                Identity { format: STORE_FORMAT, node: node.into(), partitions, epoch: 0, secret, replica },
+                Identity {
+                    format: STORE_FORMAT,
+                    node: node.into(),
+                    partitions,
+                    epoch: 0,
+                    secret,
+                    replica,
+                },
             );
         };
         if identity.node != node {
@@ -136,7 +163,11 @@ impl NodeFolder {
                 ),
             );
         }
-        Ok(Self { path: path.into(), epoch: identity.epoch, secret: identity.secret })
+        Ok(Self {
+            path: path.into(),
+            epoch: identity.epoch,
+            secret: identity.secret,
+        })
     }
 
     /// For a copy: its number of partitions, and the folder. It may be in use.
@@ -146,9 +177,19 @@ impl NodeFolder {
             Some(identity) if identity.replica => {
                 refuse(path, "is that of a replica: all that matters is in Kafka".into())
             }
-            Some(Identity { partitions, epoch, secret, .. }) => {
-                Ok((partitions, Self { path: path.into(), epoch, secret }))
-            }
+            Some(Identity {
+                partitions,
+                epoch,
+                secret,
+                ..
+            }) => Ok((
+                partitions,
+                Self {
+                    path: path.into(),
+                    epoch,
+                    secret,
+                },
+            )),
         }
     }
 
@@ -192,7 +233,9 @@ impl NodeFolder {
     /// The epoch in which this replica last had a partition.
     pub fn last_tenure(&self, partition: u32) -> Option<u64> {
         let entries = fs::read_dir(self.derived(partition)).ok()?;
-        entries.filter_map(|entry| entry.ok()?.file_name().to_str()?.parse().ok()).max()
+        entries
+            .filter_map(|entry| entry.ok()?.file_name().to_str()?.parse().ok())
+            .max()
     }
 
     /// A folder of its own for each, since the instance store of the last may not have closed yet.
@@ -207,7 +250,10 @@ impl NodeFolder {
 }
 
 fn refuse<T>(path: &Path, why: String) -> Result<T> {
-    Err(StorageError::Refused(format!("the data folder {} {why}", path.display())))
+    Err(StorageError::Refused(format!(
+        "the data folder {} {why}",
+        path.display()
+    )))
 }
 
 pub(super) fn sync(path: &Path) -> Result<()> {
@@ -215,23 +261,38 @@ pub(super) fn sync(path: &Path) -> Result<()> {
 }
 
 fn sync_parent(path: &Path) -> Result<()> {
-    sync(path.parent().filter(|parent| !parent.as_os_str().is_empty()).unwrap_or(Path::new(".")))
+    sync(
+        path.parent()
+            .filter(|parent| !parent.as_os_str().is_empty())
+            .unwrap_or(Path::new(".")),
+    )
 }
 
 /// Makes a folder that only its owner can read, so that it survives a power cut.
 pub(super) fn create(folder: &Path) -> Result<()> {
-    let missing: Vec<&Path> =
-        folder.ancestors().take_while(|path| !path.as_os_str().is_empty() && !path.is_dir()).collect();
-    fs::DirBuilder::new().recursive(true).mode(0o700).create(folder).map_err(at(folder))?;
+    let missing: Vec<&Path> = folder
+        .ancestors()
+        .take_while(|path| !path.as_os_str().is_empty() && !path.is_dir())
+        .collect();
+    fs::DirBuilder::new()
+        .recursive(true)
+        .mode(0o700)
+        .create(folder)
+        .map_err(at(folder))?;
     missing.into_iter().try_for_each(sync_parent)
 }
 
 /// The file appears whole or not at all. One such write at a time for each extension in a folder.
 pub(super) fn replace(path: &Path, write: impl FnOnce(&mut File) -> Result<()>) -> Result<()> {
-    let draft = path.with_file_name("draft").with_extension(path.extension().unwrap_or_default());
+    let draft = path
+        .with_file_name("draft")
+        .with_extension(path.extension().unwrap_or_default());
     let mut file = File::create(&draft).map_err(at(&draft))?;
-    let written =
-        write(&mut file).and_then(|()| file.sync_all().and_then(|()| fs::rename(&draft, path)).map_err(at(path)));
+    let written = write(&mut file).and_then(|()| {
+        file.sync_all()
+            .and_then(|()| fs::rename(&draft, path))
+            .map_err(at(path))
+    });
     if written.is_err() {
         // On a full disk the draft is the first thing to give back.
         let _ = fs::remove_file(&draft);

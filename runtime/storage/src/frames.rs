@@ -33,7 +33,9 @@ fn head(offset: u64, length: u32, checksum: u32) -> [u8; FRAME_HEAD_BYTES] {
 
 /// The length and checksum of the payload, if this is the head of a frame.
 fn read_head(offset: u64, bytes: &[u8; FRAME_HEAD_BYTES]) -> Option<(usize, u32)> {
-    let [length, checksum, _] = bytes.as_chunks().0 else { return None };
+    let [length, checksum, _] = bytes.as_chunks().0 else {
+        return None;
+    };
     let length = u32::from_le_bytes(*length);
     let checksum = u32::from_le_bytes(*checksum);
     (head(offset, length, checksum) == *bytes).then_some((length as usize, checksum))
@@ -56,18 +58,27 @@ pub(super) struct Scanned {
 /// Visits each frame up to the first bad one. A bad frame with a good one after it was not torn by a
 /// crash, since each is synced before the next is written, and so is an error.
 pub(super) fn scan(path: &Path, each: Visitor) -> Result<Scanned> {
-    let damaged = |cause: String| StorageError::Damaged { path: path.into(), cause };
+    let damaged = |cause: String| StorageError::Damaged {
+        path: path.into(),
+        cause,
+    };
     let file = File::open(path).map_err(at(path))?;
     let total_bytes = file.metadata().map_err(at(path))?.len();
     let mut file = BufReader::with_capacity(1 << 18, file);
-    let mut scanned = Scanned { frames: 0, sound_bytes: 0, total_bytes };
+    let mut scanned = Scanned {
+        frames: 0,
+        sound_bytes: 0,
+        total_bytes,
+    };
     if total_bytes < HEADER_BYTES {
         return Ok(scanned);
     }
     let mut bytes = [0; FRAME_HEAD_BYTES];
     file.read_exact(&mut bytes).map_err(at(path))?;
     if bytes[..] != header() {
-        return Err(damaged(format!("it does not start like a journal file of format {STORE_FORMAT}")));
+        return Err(damaged(format!(
+            "it does not start like a journal file of format {STORE_FORMAT}"
+        )));
     }
     scanned.sound_bytes = HEADER_BYTES;
     let mut payload = Vec::new();
@@ -88,7 +99,9 @@ pub(super) fn scan(path: &Path, each: Visitor) -> Result<Scanned> {
     }
     let mut read_tail = || {
         let mut tail = Vec::new();
-        file.seek(SeekFrom::Start(scanned.sound_bytes)).and_then(|_| file.read_to_end(&mut tail)).map(|_| tail)
+        file.seek(SeekFrom::Start(scanned.sound_bytes))
+            .and_then(|_| file.read_to_end(&mut tail))
+            .map(|_| tail)
     };
     let end = scanned.sound_bytes;
     let tail = read_tail().map_err(at(path))?;
@@ -99,11 +112,16 @@ pub(super) fn scan(path: &Path, each: Visitor) -> Result<Scanned> {
     {
         return Err(damaged(format!("the record at byte {end} fails its checksum")));
     }
-    Ok(Scanned { total_bytes: end + written as u64, ..scanned })
+    Ok(Scanned {
+        total_bytes: end + written as u64,
+        ..scanned
+    })
 }
 
 fn starts_with_frame(offset: u64, bytes: &[u8]) -> bool {
-    let Some((head, rest)) = bytes.split_first_chunk() else { return false };
+    let Some((head, rest)) = bytes.split_first_chunk() else {
+        return false;
+    };
     read_head(offset, head).is_some_and(|(length, checksum)| rest.get(..length).map(crc32fast::hash) == Some(checksum))
 }
 
@@ -112,7 +130,10 @@ pub(super) fn scan_whole(path: &Path, each: Visitor) -> Result<Scanned> {
     let scanned = scan(path, each)?;
     if scanned.sound_bytes < scanned.total_bytes.max(HEADER_BYTES) {
         let cause = format!("it cannot be read past byte {}", scanned.sound_bytes);
-        return Err(StorageError::Damaged { path: path.into(), cause });
+        return Err(StorageError::Damaged {
+            path: path.into(),
+            cause,
+        });
     }
     Ok(scanned)
 }

@@ -17,5 +17,8 @@ use std::path::Path;
 
 /// Names the path in an error of the file system.
 fn at(path: &Path) -> impl Fn(io::Error) -> StorageError {
-    move |source| StorageError::Io { path: path.into(), source }
+    move |source| StorageError::Io {
+        path: path.into(),
+        source,
+    }
 }

@@ -63,8 +63,13 @@ impl SledInstanceStore {
 
     fn open_files(folder: &Path) -> Result<Self> {
         folder::write_atomically(&folder.join(TRUST), boot_id().unwrap_or_default().as_bytes())?;
-        let config = sled::Config::new().path(folder.join("sled")).cache_capacity(CACHE_BYTES);
-        Ok(Self { folder: folder.into(), db: config.open().map_err(|error| failed(folder, error))? })
+        let config = sled::Config::new()
+            .path(folder.join("sled"))
+            .cache_capacity(CACHE_BYTES);
+        Ok(Self {
+            folder: folder.into(),
+            db: config.open().map_err(|error| failed(folder, error))?,
+        })
     }
 
     fn check<T>(&self, outcome: sled::Result<T>) -> Result<T> {
@@ -73,7 +78,10 @@ impl SledInstanceStore {
 
     fn read<T: Message + Default>(&self, key: &[u8]) -> Result<Option<T>> {
         let value = self.check(self.db.get(key))?;
-        value.map(|bytes| T::decode(&bytes[..])).transpose().map_err(|error| failed(&self.folder, error))
+        value
+            .map(|bytes| T::decode(&bytes[..]))
+            .transpose()
+            .map_err(|error| failed(&self.folder, error))
     }
 }
 
@@ -90,9 +98,14 @@ impl InstanceStore for SledInstanceStore {
                 self.check(self.db.insert(timer_key(due, &stored.instance), &[]))?;
             }
             let key = instance_key(&stored.instance);
-            let old =
-                if stored.facts.is_empty() { self.db.remove(key) } else { self.db.insert(key, stored.encode_to_vec()) };
-            let old_due = self.check(old)?.and_then(|old| StoredInstance::decode(&old[..]).ok()?.due);
+            let old = if stored.facts.is_empty() {
+                self.db.remove(key)
+            } else {
+                self.db.insert(key, stored.encode_to_vec())
+            };
+            let old_due = self
+                .check(old)?
+                .and_then(|old| StoredInstance::decode(&old[..]).ok()?.due);
             if let Some(due) = old_due.filter(|_| old_due != stored.due) {
                 self.check(self.db.remove(timer_key(due, &stored.instance)))?;
             }
@@ -109,7 +122,12 @@ impl InstanceStore for SledInstanceStore {
     }
 
     fn set_checkpoint(&mut self, checkpoint: &Checkpoint) -> Result<()> {
-        self.check(self.db.insert(CHECKPOINT, checkpoint.encode_to_vec()).and_then(|_| self.db.flush())).map(drop)
+        self.check(
+            self.db
+                .insert(CHECKPOINT, checkpoint.encode_to_vec())
+                .and_then(|_| self.db.flush()),
+        )
+        .map(drop)
     }
 
     fn next_timer(&self, (due, instance): &(i64, String)) -> Result<Option<(i64, String)>> {

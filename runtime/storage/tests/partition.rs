@@ -57,16 +57,36 @@ impl Market for OnePlan {
 }
 
 fn header() -> Header {
-    Header { wrapper: "home".into(), ..Header::default() }
+    Header {
+        wrapper: "home".into(),
+        ..Header::default()
+    }
 }
 
 fn open(folder: &Path) -> Partition<OnePlan> {
-    let definition = selfserv_language::load(&Source::new("", DEFINITION.as_bytes())).0.unwrap();
-    let plan = selfserv_language::compile(&definition, "home", 1, &|_| false).plans.remove("home").unwrap();
-    let settings = Settings { checkpoint_bytes: 8000, idle_ms: 10, resident: 20, ..Settings::for_node("home") };
+    let definition = selfserv_language::load(&Source::new("", DEFINITION.as_bytes()))
+        .0
+        .unwrap();
+    let plan = selfserv_language::compile(&definition, "home", 1, &|_| false)
+        .plans
+        .remove("home")
+        .unwrap();
+    let settings = Settings {
+        checkpoint_bytes: 8000,
+        idle_ms: 10,
+        resident: 20,
+        ..Settings::for_node("home")
+    };
     let journal = FileJournal::open(&folder.join("journal")).unwrap();
     let instance_store = SledInstanceStore::open(&folder.join("derived")).unwrap();
-    Partition::recover(settings, OnePlan(Arc::new(plan)), Box::new(journal), Box::new(instance_store), 0).unwrap()
+    Partition::recover(
+        settings,
+        OnePlan(Arc::new(plan)),
+        Box::new(journal),
+        Box::new(instance_store),
+        0,
+    )
+    .unwrap()
 }
 
 /// One round of the worker, with a repository that confirms at once.
@@ -89,7 +109,9 @@ fn a_burst_of_instances_asks_for_room_before_any_has_been_idle_for_long() {
     let mut partition = open(folder.path());
     for n in 0..21 {
         assert!(!partition.needs_room());
-        partition.start(&id::fresh(n, 0), header(), DAY.to_string().into(), 0).unwrap();
+        partition
+            .start(&id::fresh(n, 0), header(), DAY.to_string().into(), 0)
+            .unwrap();
     }
     assert!(partition.needs_room());
     partition.commit(0).and_then(|_| partition.evict(0)).unwrap();
@@ -100,7 +122,13 @@ fn started_calls(released: Released) -> Vec<CallOrder> {
     released
         .calls
         .into_iter()
-        .filter_map(|event| if let CallEvent::Start(order) = event { Some(order) } else { None })
+        .filter_map(|event| {
+            if let CallEvent::Start(order) = event {
+                Some(order)
+            } else {
+                None
+            }
+        })
         .collect()
 }
 
@@ -113,15 +141,23 @@ fn survives(restart: impl Fn(Partition<OnePlan>, &Path)) {
     };
     let mut partition = open(folder.path());
     for n in 0..COUNT {
-        partition.start(&id::fresh(n, 0), header(), (DAY + n).to_string().into(), 0).unwrap();
-        let signal = Signal { name: "go".into(), payload: n.to_string().into() };
+        partition
+            .start(&id::fresh(n, 0), header(), (DAY + n).to_string().into(), 0)
+            .unwrap();
+        let signal = Signal {
+            name: "go".into(),
+            payload: n.to_string().into(),
+        };
         partition.command(&id::fresh(n, 0), Command::Signal(signal), 0).unwrap();
         settle(&mut partition, 0);
     }
     assert_eq!(partition.resident_instances(), 0);
 
     restart(partition, folder.path());
-    assert!(FileJournal::open(&folder.path().join("journal")).unwrap().start() > 0, "no snapshot was taken");
+    assert!(
+        FileJournal::open(&folder.path().join("journal")).unwrap().start() > 0,
+        "no snapshot was taken"
+    );
     let mut partition = open(folder.path());
     assert!(started_calls(settle(&mut partition, DAY - 1)).is_empty());
     let early = started_calls(settle(&mut partition, DAY + 99));
@@ -129,10 +165,23 @@ fn survives(restart: impl Fn(Partition<OnePlan>, &Path)) {
 
     let mut partition = reopen(partition);
     let calls = started_calls(settle(&mut partition, 2 * DAY));
-    let keys = |calls: &[CallOrder]| calls.iter().map(|order| order.idempotency_key.clone()).collect::<Vec<_>>();
+    let keys = |calls: &[CallOrder]| {
+        calls
+            .iter()
+            .map(|order| order.idempotency_key.clone())
+            .collect::<Vec<_>>()
+    };
     assert_eq!((calls.len() as i64, keys(&calls[..100])), (COUNT, keys(&early)));
     for (n, call) in calls.into_iter().enumerate() {
-        partition.call_news(&call.instance, call.id, CallNews::Ended(Ok("true".into())), 2 * DAY, 2 * DAY).unwrap();
+        partition
+            .call_news(
+                &call.instance,
+                call.id,
+                CallNews::Ended(Ok("true".into())),
+                2 * DAY,
+                2 * DAY,
+            )
+            .unwrap();
         assert_eq!(settle(&mut partition, 2 * DAY).ended[0].output, format!("[{n},true]"));
     }
 
@@ -140,7 +189,13 @@ fn survives(restart: impl Fn(Partition<OnePlan>, &Path)) {
     assert!(settle(&mut partition, 3 * DAY).calls.is_empty());
     assert_eq!(partition.next_tick(), None);
     partition.close().unwrap();
-    assert_eq!(SledInstanceStore::open(&folder.path().join("derived")).unwrap().scan().count(), 0);
+    assert_eq!(
+        SledInstanceStore::open(&folder.path().join("derived"))
+            .unwrap()
+            .scan()
+            .count(),
+        0
+    );
 }
 
 #[test]
@@ -158,7 +213,11 @@ fn after_a_reboot_with_no_clean_stop_the_instance_store_is_rebuilt_whatever_it_h
     survives(|partition, folder| {
         drop(partition);
         let mut instance_store = SledInstanceStore::open(&folder.join("derived")).unwrap();
-        let wrong = |stored| selfserv_proto::store::StoredInstance { facts: Vec::new(), due: None, ..stored };
+        let wrong = |stored| selfserv_proto::store::StoredInstance {
+            facts: Vec::new(),
+            due: None,
+            ..stored
+        };
         let all = instance_store.scan().map(|stored| wrong(stored.unwrap())).collect();
         instance_store.store(0, all).unwrap();
         drop(instance_store);

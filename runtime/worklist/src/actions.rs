@@ -33,13 +33,21 @@ impl Job<'_> {
             "save" => self.draft = order.form.clone(),
             "complete" => {
                 self.check_four_eyes(by)?;
-                let form = if order.form.is_empty() { &self.draft } else { &order.form };
+                let form = if order.form.is_empty() {
+                    &self.draft
+                } else {
+                    &order.form
+                };
                 let result = self.brief.result(form, &order.decision, by).map_err(Objection::Unfit)?;
                 self.end(action, by, Ok(result.to_string().into()));
             }
             "skip" => self.end(action, by, Ok(Bytes::new())),
             "fail" => {
-                let message = if order.message.is_empty() { "the person has given no reason" } else { &order.message };
+                let message = if order.message.is_empty() {
+                    "the person has given no reason"
+                } else {
+                    &order.message
+                };
                 self.end(action, by, Err(Fault::new("declined", message)));
             }
             "release" => self.release(by),
@@ -69,7 +77,9 @@ impl Job<'_> {
         let people = self.office.people();
         if people.get(person).is_none() {
             let meant = closest(person, people.all().map(|known| known.id.as_str()));
-            let hint = meant.map(|meant| format!("; did you mean `{meant}`?")).unwrap_or_default();
+            let hint = meant
+                .map(|meant| format!("; did you mean `{meant}`?"))
+                .unwrap_or_default();
             return Err(Objection::Unfit(format!("there is no person `{person:.64}`{hint}")));
         }
         self.check_four_eyes(person)
@@ -78,11 +88,20 @@ impl Job<'_> {
     fn hand_over(&mut self, order: &Order, actor: &Actor) -> Result<(), Objection> {
         let action = order.action.as_str();
         let by = actor.name.as_str();
-        let [to] = &order.to[..] else { return Err(Objection::Unfit(format!("`{action}` needs one person as `to`"))) };
+        let [to] = &order.to[..] else {
+            return Err(Objection::Unfit(format!("`{action}` needs one person as `to`")));
+        };
         self.check_recipient(to)?;
-        let needed = if order.keeps_draft { "reallocate_with_draft" } else { "reallocate" };
+        let needed = if order.keeps_draft {
+            "reallocate_with_draft"
+        } else {
+            "reallocate"
+        };
         if action == "reallocate" && !self.item.allows.iter().any(|allowed| allowed == needed) {
-            return Err(Objection::Forbidden(format!("`{}` does not allow `{needed}`", self.item.state)));
+            return Err(Objection::Forbidden(format!(
+                "`{}` does not allow `{needed}`",
+                self.item.state
+            )));
         }
         if action != "allocate" && !self.item.pool.contains(to) && !self.office.people().is_under(to, by) {
             return Err(Objection::Forbidden(format!(

@@ -65,11 +65,16 @@ fn names<'de, Source: Deserializer<'de>>(source: Source) -> Result<Option<Vec<St
             other => Err(format!("`offer` needs names, not {:.80}", other.to_string())),
         }
     }
-    gather(Value::deserialize(source)?).map(Some).map_err(serde::de::Error::custom)
+    gather(Value::deserialize(source)?)
+        .map(Some)
+        .map_err(serde::de::Error::custom)
 }
 
 pub(crate) fn text_of(value: &Value) -> Option<String> {
-    value.as_str().map(str::to_owned).or_else(|| (!value.is_null()).then(|| value.to_string()))
+    value
+        .as_str()
+        .map(str::to_owned)
+        .or_else(|| (!value.is_null()).then(|| value.to_string()))
 }
 
 impl Brief {
@@ -100,9 +105,15 @@ impl Brief {
         }
         if let Some(types) = self.types.clone() {
             let types = Expression::try_from(types).map_err(|error| error.message)?;
-            Evaluator::new(&|_| Some(form.to_vec().into())).value(&types).map_err(|error| error.to_string())?;
+            Evaluator::new(&|_| Some(form.to_vec().into()))
+                .value(&types)
+                .map_err(|error| error.to_string())?;
         }
-        match (self.decisions.iter().any(|known| known == decision), decision, &self.decisions[..]) {
+        match (
+            self.decisions.iter().any(|known| known == decision),
+            decision,
+            &self.decisions[..],
+        ) {
             (true, ..) | (_, "", []) => {}
             (_, _, []) => return Err("this item takes no `decision`".into()),
             (_, _, known) => return Err(format!("`decision` must be `{}`", known.join("` or `"))),
@@ -110,7 +121,10 @@ impl Brief {
         let mut result = parse_value(form)?;
         let decision = Some((DECISION, decision)).filter(|it| !it.1.is_empty());
         for (field, value) in decision.into_iter().chain(self.signed.as_deref().zip(Some(person))) {
-            result.as_object_mut().ok_or("the form must be an object")?.insert(field.into(), value.into());
+            result
+                .as_object_mut()
+                .ok_or("the form must be an object")?
+                .insert(field.into(), value.into());
         }
         Ok(result)
     }

@@ -45,9 +45,16 @@ impl Job<'_> {
         censor(&mut title);
         self.item.title = title.chars().take(MAX_TITLE_CHARACTERS).collect();
         let is_allowed = |action: &&&str| {
-            self.brief.allow.as_ref().map_or(**action != "skip", |it| it.iter().any(|own| own == *action))
+            self.brief
+                .allow
+                .as_ref()
+                .map_or(**action != "skip", |it| it.iter().any(|own| own == *action))
         };
-        self.item.allows = ALLOWABLE.iter().filter(is_allowed).map(|action| action.to_string()).collect();
+        self.item.allows = ALLOWABLE
+            .iter()
+            .filter(is_allowed)
+            .map(|action| action.to_string())
+            .collect();
     }
 
     pub fn withdraw(&mut self) {
@@ -62,7 +69,16 @@ impl Job<'_> {
 
     /// Starting a tentative item only asks for the token.
     pub(crate) fn start(&mut self, action: &str, by: &str, person: &str) {
-        self.change(action, by, if self.item.is_tentative { Status::Starting } else { Status::Started }, person);
+        self.change(
+            action,
+            by,
+            if self.item.is_tentative {
+                Status::Starting
+            } else {
+                Status::Started
+            },
+            person,
+        );
     }
 
     pub(crate) fn end(&mut self, action: &str, by: &str, ending: Ending) {
@@ -90,8 +106,13 @@ impl Job<'_> {
             revision: item.revision + 1,
             ..item
         };
-        let mut event =
-            Event { item: Some(self.item.clone()), action: action.into(), by: by.into(), former, moment: 0 };
+        let mut event = Event {
+            item: Some(self.item.clone()),
+            action: action.into(),
+            by: by.into(),
+            former,
+            moment: 0,
+        };
         self.office.note(&mut event);
         self.events.push(event);
     }

@@ -57,13 +57,30 @@ impl Hand {
 impl Tally {
     /// Whose tallies of its task an event changes, and by how much.
     pub fn changes(event: &Event) -> Vec<(&str, Self)> {
-        let Some(item) = event.item.as_ref().filter(|item| item.holder().unwrap_or_default() != event.former) else {
+        let Some(item) = event
+            .item
+            .as_ref()
+            .filter(|item| item.holder().unwrap_or_default() != event.former)
+        else {
             return Vec::new();
         };
-        let lost = Self { queue: -1, completed: (item.status() == Status::Completed).into(), given_at: 0 };
+        let lost = Self {
+            queue: -1,
+            completed: (item.status() == Status::Completed).into(),
+            given_at: 0,
+        };
         let lost = (!event.former.is_empty()).then_some((event.former.as_str(), lost));
         lost.into_iter()
-            .chain(item.holder().map(|it| (it, Self { queue: 1, completed: 0, given_at: event.moment })))
+            .chain(item.holder().map(|it| {
+                (
+                    it,
+                    Self {
+                        queue: 1,
+                        completed: 0,
+                        given_at: event.moment,
+                    },
+                )
+            }))
             .collect()
     }
 }

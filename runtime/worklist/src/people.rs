@@ -45,14 +45,20 @@ impl People {
         }
         for entry in entries {
             reader.check_name(&entry.key, entry.key_span, "a person");
-            let Some(fields) = reader.fields(&entry.node, "a person", PERSON_KEYS) else { continue };
+            let Some(fields) = reader.fields(&entry.node, "a person", PERSON_KEYS) else {
+                continue;
+            };
             let person = read_person(reader, &entry.key, fields);
             if let Some((manager, node)) = person.reports_to.as_ref().zip(fields.get("reports_to")) {
                 if entries.iter().all(|other| other.key != *manager) {
                     let problem = Diagnostic::error(format!("there is no person `{manager}`"), node.span);
                     reader.report(problem.suggest(manager, entries.iter().map(|other| other.key.as_str())));
                 } else if *manager == person.id || people.is_under(manager, &person.id) {
-                    reader.error("these people report to each other", node.span, "a reporting line must end");
+                    reader.error(
+                        "these people report to each other",
+                        node.span,
+                        "a reporting line must end",
+                    );
                     continue;
                 }
             }
@@ -95,23 +101,52 @@ impl People {
 
 fn read_person(reader: &mut Reader, id: &str, fields: Fields) -> Person {
     let list = |key: &str| match fields.get(key) {
-        Some(Node { value: Value::List(items), .. }) => &items[..],
+        Some(Node {
+            value: Value::List(items),
+            ..
+        }) => &items[..],
         other => other.map(std::slice::from_ref).unwrap_or_default(),
     };
-    let mut texts = |key| list(key).iter().filter_map(|it| reader.text(it, "a name")).map(str::to_owned).collect();
+    let mut texts = |key| {
+        list(key)
+            .iter()
+            .filter_map(|it| reader.text(it, "a name"))
+            .map(str::to_owned)
+            .collect()
+    };
     let roles = texts("roles");
     let capabilities = texts("capabilities");
-    let mut text = |key| fields.get(key).and_then(|node| reader.text(node, "text")).map(str::to_owned);
+    let mut text = |key| {
+        fields
+            .get(key)
+            .and_then(|node| reader.text(node, "text"))
+            .map(str::to_owned)
+    };
     let name = text("name").unwrap_or(id.into());
     let position = text("position");
     let reports_to = text("reports_to");
     let mut words = |key, known: &[&'static str]| {
         let choices: Vec<_> = known.iter().map(|word| (*word, *word)).collect();
-        list(key).iter().filter_map(|word| reader.choice(word, &choices)).collect()
+        list(key)
+            .iter()
+            .filter_map(|word| reader.choice(word, &choices))
+            .collect()
     };
     let privileges = words("privileges", &PRIVILEGES);
     let restrictions = words("restrictions", &RESTRICTIONS);
-    let attributes = fields.get("attributes").filter(|node| reader.map(node, "a map").is_some());
+    let attributes = fields
+        .get("attributes")
+        .filter(|node| reader.map(node, "a map").is_some());
     let attributes = attributes.map_or(serde_json::json!({}), Node::to_json);
-    Person { id: id.into(), name, roles, capabilities, position, reports_to, attributes, privileges, restrictions }
+    Person {
+        id: id.into(),
+        name,
+        roles,
+        capabilities,
+        position,
+        reports_to,
+        attributes,
+        privileges,
+        restrictions,
+    }
 }

@@ -33,7 +33,11 @@ pub fn may_oversee(item: &Item, actor: &Actor, people: &People) -> bool {
 
 /// As far as the item alone tells.
 pub fn open_actions(item: &Item, actor: &Actor, people: &People) -> Vec<&'static str> {
-    ACTIONS.iter().copied().filter(|action| check(item, action, actor, people).is_ok()).collect()
+    ACTIONS
+        .iter()
+        .copied()
+        .filter(|action| check(item, action, actor, people).is_ok())
+        .collect()
 }
 
 pub(crate) fn check(item: &Item, action: &str, actor: &Actor, people: &People) -> Result<(), Objection> {
@@ -90,7 +94,12 @@ pub(crate) fn check(item: &Item, action: &str, actor: &Actor, people: &People) -
 impl Job<'_> {
     /// Not even an administrator may override this.
     pub(crate) fn check_four_eyes(&self, person: &str) -> Result<(), Objection> {
-        match self.rivals().map_err(Objection::Unknowable)?.into_iter().find(|hand| hand.person == person) {
+        match self
+            .rivals()
+            .map_err(Objection::Unknowable)?
+            .into_iter()
+            .find(|hand| hand.person == person)
+        {
             Some(hand) => Err(Objection::Forbidden(format!(
                 "`{person}` has taken `{}` in this instance, so someone else must do this",
                 hand.state
@@ -100,13 +109,24 @@ impl Job<'_> {
     }
 
     pub(crate) fn check_restrictions(&self, person: &str, is_resuming: bool) -> Result<(), Objection> {
-        for restriction in self.office.people().get(person).iter().flat_map(|person| &person.restrictions) {
+        for restriction in self
+            .office
+            .people()
+            .get(person)
+            .iter()
+            .flat_map(|person| &person.restrictions)
+        {
             let (status, why) = match *restriction {
                 "in_order" if is_resuming => continue,
                 "in_order" => (Allocated, "starts items in order, and has yet to start"),
                 _ => (Started, "does one item at a time, and has started"),
             };
-            let first = self.office.oldest(person, status).map_err(Objection::Unknowable)?.into_iter().next();
+            let first = self
+                .office
+                .oldest(person, status)
+                .map_err(Objection::Unknowable)?
+                .into_iter()
+                .next();
             if let Some(other) = first.filter(|other| *other != self.item.id) {
                 return Err(Objection::Untimely(format!("`{person}` {why} {other}")));
             }

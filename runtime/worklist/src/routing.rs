@@ -28,10 +28,17 @@ impl Job<'_> {
         if self.item.offered_to.is_empty() {
             return Err("nobody may do it".into());
         }
-        let allocation = if is_by_hand { Allocation::Person } else { self.brief.allocate };
+        let allocation = if is_by_hand {
+            Allocation::Person
+        } else {
+            self.brief.allocate
+        };
         // A habit must not make a deferred choice that the person has not seen.
-        let takers =
-            if action == "create" && !self.item.is_tentative { self.office.takers(&self.item)? } else { Vec::new() };
+        let takers = if action == "create" && !self.item.is_tentative {
+            self.office.takers(&self.item)?
+        } else {
+            Vec::new()
+        };
         let taker = takers.into_iter().find(|(person, habit)| {
             self.item.offered_to.contains(person) && (habit != "pile" || self.item.allows.contains(habit))
         });
@@ -51,7 +58,10 @@ impl Job<'_> {
             self.end(
                 "fail",
                 "",
-                Err(Fault::new("unavailable", format!("`{}` cannot be offered: {cause}", self.item.state))),
+                Err(Fault::new(
+                    "unavailable",
+                    format!("`{}` cannot be offered: {cause}", self.item.state),
+                )),
             );
         }
     }
@@ -70,7 +80,11 @@ impl Job<'_> {
         let people = &self.item.offered_to;
         let tallies = self.office.tallies(&self.item.task())?;
         let rank = |person: &&String| {
-            let Tally { queue, completed, given_at } = tallies.get(*person).copied().unwrap_or_default();
+            let Tally {
+                queue,
+                completed,
+                given_at,
+            } = tallies.get(*person).copied().unwrap_or_default();
             let measure = match allocation {
                 Allocation::ShortestQueue => queue,
                 Allocation::MostExperienced => -completed,
@@ -89,11 +103,24 @@ impl Job<'_> {
     fn pool(&self) -> Result<Vec<String>, String> {
         let brief = &self.brief;
         let everyone = Offer::default();
-        let Some(offer) = brief.offer.as_ref().or((!brief.same_as.is_empty()).then_some(&everyone)) else {
+        let Some(offer) = brief
+            .offer
+            .as_ref()
+            .or((!brief.same_as.is_empty()).then_some(&everyone))
+        else {
             return Ok(Vec::new());
         };
-        let mut pool: Vec<&Person> = self.office.people().all().filter(|person| self.is_named(offer, person)).collect();
-        let familiar: Vec<Hand> = self.hands_of(&brief.same_as)?.into_iter().filter(|hand| hand.is_done).collect();
+        let mut pool: Vec<&Person> = self
+            .office
+            .people()
+            .all()
+            .filter(|person| self.is_named(offer, person))
+            .collect();
+        let familiar: Vec<Hand> = self
+            .hands_of(&brief.same_as)?
+            .into_iter()
+            .filter(|hand| hand.is_done)
+            .collect();
         // If none of those states has been done, there is nobody to retain.
         if !familiar.is_empty() || brief.offer.is_none() {
             pool.retain(|person| familiar.iter().any(|hand| hand.person == person.id));
@@ -103,7 +130,9 @@ impl Job<'_> {
             let tallies = self.office.tallies(&self.item.task())?;
             let current = std::cell::RefCell::new(Bytes::new());
             let lookup = |name: &str| {
-                (name == ITEM).then(|| self.data.clone()).or((name == PERSON).then(|| current.borrow().clone()))
+                (name == ITEM)
+                    .then(|| self.data.clone())
+                    .or((name == PERSON).then(|| current.borrow().clone()))
             };
             let mut evaluator = Evaluator::new(&lookup);
             pool.retain(|person| {
@@ -126,14 +155,24 @@ impl Job<'_> {
             among(&offer.people, &|id| *id == person.id),
             among(&offer.roles, &|role| person.roles.contains(role)),
             among(&offer.positions, &|position| person.position.as_ref() == Some(position)),
-            among(&offer.reports_to, &|manager| self.office.people().is_under(&person.id, manager)),
+            among(&offer.reports_to, &|manager| {
+                self.office.people().is_under(&person.id, manager)
+            }),
         ];
         (ways.contains(&Some(true)) || !ways.contains(&Some(false)))
-            && offer.capabilities.iter().flatten().all(|needed| person.capabilities.contains(needed))
+            && offer
+                .capabilities
+                .iter()
+                .flatten()
+                .all(|needed| person.capabilities.contains(needed))
     }
 
     fn hands_of(&self, states: &[String]) -> Result<Vec<Hand>, String> {
-        let mut hands = if states.is_empty() { Vec::new() } else { self.office.hands(&self.item.instance)? };
+        let mut hands = if states.is_empty() {
+            Vec::new()
+        } else {
+            self.office.hands(&self.item.instance)?
+        };
         hands.retain(|hand| hand.item != self.item.id && states.contains(&hand.state));
         Ok(hands)
     }
@@ -144,7 +183,13 @@ impl Job<'_> {
 
     fn unbarred(&self) -> Result<Vec<String>, String> {
         let rivals = self.rivals()?;
-        Ok(self.item.pool.iter().filter(|person| rivals.iter().all(|hand| hand.person != **person)).cloned().collect())
+        Ok(self
+            .item
+            .pool
+            .iter()
+            .filter(|person| rivals.iter().all(|hand| hand.person != **person))
+            .cloned()
+            .collect())
     }
 
     /// For when another item of the instance has changed hands.
@@ -152,7 +197,10 @@ impl Job<'_> {
         let is_open = !self.item.pool.is_empty() && matches!(self.item.status(), Status::Offered | Status::Unoffered);
         if is_open && self.unbarred().is_ok_and(|people| people != self.item.offered_to) {
             // It is left to wait even if its brief says to fail, since the other may yet be released.
-            if self.distribute("review", "", self.item.status() == Status::Offered).is_err() {
+            if self
+                .distribute("review", "", self.item.status() == Status::Offered)
+                .is_err()
+            {
                 self.change("review", "", Status::Unoffered, "");
             }
         }

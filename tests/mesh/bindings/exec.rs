@@ -53,11 +53,20 @@ async fn each_way_to_exit_is_a_result_or_a_fault() {
     let key = mesh.home.rows("select idempotency_key from executions").await;
     assert_eq!(seen, json!(["$(id); *", "", "[redacted]", key[0][0], "work"]));
     assert_eq!(
-        (mesh.home.result(json!("nothing")).await, mesh.home.result(json!("busy")).await),
+        (
+            mesh.home.result(json!("nothing")).await,
+            mesh.home.result(json!("busy")).await
+        ),
         (json!(null), json!(1))
     );
     let keys = std::fs::read_to_string(mesh.path("work/keys")).unwrap();
-    assert_eq!(keys, keys.lines().take(1).map(|key| format!("{key}\n").repeat(3)).collect::<String>());
+    assert_eq!(
+        keys,
+        keys.lines()
+            .take(1)
+            .map(|key| format!("{key}\n").repeat(3))
+            .collect::<String>()
+    );
     for (request, kind, words) in [
         ("garbage", "bad_reply", "not JSON"),
         ("flood", "too_large", "4 MiB"),
@@ -67,7 +76,10 @@ async fn each_way_to_exit_is_a_result_or_a_fault() {
     ] {
         assert_fault(&mesh.home.fault(json!(request)).await, kind, words);
     }
-    until("the log", async || mesh.log("a").contains("cannot log in with [redacted]")).await;
+    until("the log", async || {
+        mesh.log("a").contains("cannot log in with [redacted]")
+    })
+    .await;
     assert_secret_is_kept(&mesh).await;
 
     // More than a pipe holds, in both directions at once.
@@ -78,13 +90,21 @@ async fn each_way_to_exit_is_a_result_or_a_fault() {
     assert_eq!(mesh.home.fault(large).await["data"], "7 true \n");
     turn_to(&mesh, "missing").await;
     std::fs::remove_file(mesh.path("vanishing")).unwrap();
-    assert_fault(&mesh.home.fault(json!({})).await, "unavailable", "cannot be started: No such file");
+    assert_fault(
+        &mesh.home.fault(json!({})).await,
+        "unavailable",
+        "cannot be started: No such file",
+    );
 }
 
 #[tokio::test]
 async fn the_process_group_is_ended_on_a_timeout() {
     let mesh = mesh_with("timeout: 1s, attempts: 1").await;
-    assert_fault(&mesh.home.fault(json!("hang")).await, "unavailable", "no answer within 1s");
+    assert_fault(
+        &mesh.home.fault(json!("hang")).await,
+        "unavailable",
+        "no answer within 1s",
+    );
     until("the log", async || mesh.log("a").contains("stuck")).await;
     all_have_ended(&mesh).await;
 }

@@ -15,7 +15,10 @@ async fn each_way_to_return_is_a_result_or_a_fault() {
         record.lock().unwrap().push(call.clone());
         async move {
             match call.request.as_str().unwrap() {
-                "refuse" => Err(Fault { data: "not JSON".into(), ..Fault::new("sold_out", "none left") }),
+                "refuse" => Err(Fault {
+                    data: "not JSON".into(),
+                    ..Fault::new("sold_out", "none left")
+                }),
                 "panic" => panic!("on purpose"),
                 "hang" => std::future::pending().await,
                 "large" => Ok(json!("x".repeat(5 << 20))),
@@ -35,9 +38,16 @@ async fn each_way_to_return_is_a_result_or_a_fault() {
     node.deploy(Source::new("", definition.as_bytes())).await.unwrap();
     let run = async |input: &str| {
         calls.lock().unwrap().clear();
-        let id = node.start("s", json!(input).to_string().as_bytes(), StartOptions::default()).await.unwrap().id;
+        let id = node
+            .start("s", json!(input).to_string().as_bytes(), StartOptions::default())
+            .await
+            .unwrap()
+            .id;
         let instance = instance_json(&node.instance(&id, Duration::from_secs(90)).await.unwrap());
-        (serde_json::from_str::<Value>(&instance).unwrap(), calls.lock().unwrap().clone())
+        (
+            serde_json::from_str::<Value>(&instance).unwrap(),
+            calls.lock().unwrap().clone(),
+        )
     };
     assert_eq!(run("fine").await.0["output"], json!(["fine"]));
     let (refused, calls) = run("refuse").await;
@@ -55,7 +65,10 @@ async fn each_way_to_return_is_a_result_or_a_fault() {
         assert_fault(&instance["fault"], kind, words);
         let undone = calls.pop().unwrap().undoes;
         assert_eq!(
-            calls.into_iter().map(|call| Some(call.idempotency_key)).collect::<Vec<_>>(),
+            calls
+                .into_iter()
+                .map(|call| Some(call.idempotency_key))
+                .collect::<Vec<_>>(),
             vec![undone; attempts]
         );
     }

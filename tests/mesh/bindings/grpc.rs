@@ -28,7 +28,11 @@ struct Named {
 
 /// `Buy` echoes its order, unless the item's name says otherwise.
 async fn buy(headers: HeaderMap, body: Bytes, seen: &Mutex<Vec<HeaderMap>>) -> Response {
-    let is_repeat = seen.lock().unwrap().iter().any(|other| other["idempotency-key"] == headers["idempotency-key"]);
+    let is_repeat = seen
+        .lock()
+        .unwrap()
+        .iter()
+        .any(|other| other["idempotency-key"] == headers["idempotency-key"]);
     seen.lock().unwrap().push(headers);
     let count = seen.lock().unwrap().len();
     let message = match Named::decode(&body[5..]).unwrap().item_name.as_str() {
@@ -40,19 +44,28 @@ async fn buy(headers: HeaderMap, body: Bytes, seen: &Mutex<Vec<HeaderMap>>) -> R
         "lost" => return Status::new(Code::Unauthenticated, "no").into_http(),
         "slow" if count < 6 => return Status::new(Code::Aborted, "at work").into_http(),
         "packed" => {
-            return ([("content-type", "application/grpc"), ("grpc-encoding", "snappy")], "\x01\0\0\0\0")
+            return (
+                [("content-type", "application/grpc"), ("grpc-encoding", "snappy")],
+                "\x01\0\0\0\0",
+            )
                 .into_response();
         }
         "hang" => std::future::pending().await,
         "garbage" => vec![0xff; 9],
-        "large" => Named { item_name: "x".repeat(5 << 20) }.encode_to_vec(),
+        "large" => Named {
+            item_name: "x".repeat(5 << 20),
+        }
+        .encode_to_vec(),
         "swelling" => [0x2a, 0].repeat(200_000),
         _ => body[5..].to_vec(),
     };
     let frame = [&[0][..], &(message.len() as u32).to_be_bytes(), &message].concat();
     let trailers = HeaderMap::from_iter([("grpc-status".try_into().unwrap(), 0.into())]);
     let body = Full::new(Bytes::from(frame)).with_trailers(async { Some(Ok(trailers)) });
-    Response::builder().header("content-type", "application/grpc").body(axum::body::Body::new(body)).unwrap()
+    Response::builder()
+        .header("content-type", "application/grpc")
+        .body(axum::body::Body::new(body))
+        .unwrap()
 }
 
 /// Writes `shop.bin` beside the mesh file. With `reflects`, the server has the older version of reflection.
@@ -63,12 +76,18 @@ async fn shop(mesh: &Mesh, reflects: bool) -> (SocketAddr, Arc<Mutex<Vec<HeaderM
     let descriptors = protox::compile(["shop.proto"], [mesh.path("")]).unwrap();
     std::fs::write(mesh.path("shop.bin"), descriptors.encode_to_vec()).unwrap();
     let reflection = tonic_reflection::server::Builder::configure().register_file_descriptor_set(descriptors);
-    let routes =
-        if reflects { tonic::service::Routes::new(reflection.build_v1alpha().unwrap()) } else { Default::default() };
+    let routes = if reflects {
+        tonic::service::Routes::new(reflection.build_v1alpha().unwrap())
+    } else {
+        Default::default()
+    };
     let seen = Arc::<Mutex<Vec<HeaderMap>>>::default();
     let record = seen.clone();
     let handler = axum::routing::post(async move |headers: HeaderMap, body: Bytes| buy(headers, body, &record).await);
-    (serve(routes.into_axum_router().route("/shop.Shop/Buy", handler)).await, seen)
+    (
+        serve(routes.into_axum_router().route("/shop.Shop/Buy", handler)).await,
+        seen,
+    )
 }
 
 #[tokio::test]
@@ -76,26 +95,43 @@ async fn each_status_and_each_reply_is_a_result_or_a_fault() {
     let mut mesh = Mesh::new("").await;
     let (server, seen) = shop(&mesh, true).await;
     let common = format!("grpc: 'http://{server}', method: shop.Shop/Buy, attempts: 2, backoff: 1ms");
-    mesh.offer("a/one", &format!("{{{common}, headers: {{x-buyer: 'n${{ size(input) }}'}}}}"));
-    mesh.offer("a/hasty", &format!("{{{common}, descriptors: shop.bin, timeout: 300ms}}"));
+    mesh.offer(
+        "a/one",
+        &format!("{{{common}, headers: {{x-buyer: 'n${{ size(input) }}'}}}}"),
+    );
+    mesh.offer(
+        "a/hasty",
+        &format!("{{{common}, descriptors: shop.bin, timeout: 300ms}}"),
+    );
     launch(&mut mesh, RELAY).await;
 
     let due = "2030-01-02T03:04:05Z";
-    let order =
-        mesh.home.result(json!({"itemName": "pen", "count": 9007199254740993_i64, "size": "LARGE", "due": due})).await;
+    let order = mesh
+        .home
+        .result(json!({"itemName": "pen", "count": 9007199254740993_i64, "size": "LARGE", "due": due}))
+        .await;
     assert_eq!(
         order,
         json!({"item_name": "pen", "count": 9007199254740993_i64, "size": "LARGE", "due": due, "parts": []})
     );
-    assert_eq!(mesh.home.result(json!({})).await, json!({"item_name": "", "count": 0, "size": "SMALL", "parts": []}));
+    assert_eq!(
+        mesh.home.result(json!({})).await,
+        json!({"item_name": "", "count": 0, "size": "SMALL", "parts": []})
+    );
     let sent = seen.lock().unwrap().remove(0);
     assert!(
         sent["x-buyer"] == "n4"
-            && ["idempotency-key", "traceparent", "grpc-timeout"].iter().all(|it| sent.contains_key(*it))
+            && ["idempotency-key", "traceparent", "grpc-timeout"]
+                .iter()
+                .all(|it| sent.contains_key(*it))
     );
 
     assert_fault(&mesh.home.fault(json!({"colour": "red"})).await, "bad_input", "colour");
-    assert_fault(&mesh.home.fault(json!({"parts": [{"size": "HUGE"}]})).await, "bad_input", "at `parts[0].size`");
+    assert_fault(
+        &mesh.home.fault(json!({"parts": [{"size": "HUGE"}]})).await,
+        "bad_input",
+        "at `parts[0].size`",
+    );
     for (name, kind, words, attempts) in [
         ("missing", "grpc.not_found", "no such item", 1),
         ("busy", "unavailable", "unavailable: later", 2),
@@ -109,7 +145,11 @@ async fn each_status_and_each_reply_is_a_result_or_a_fault() {
         assert_eq!(seen.lock().unwrap().len(), attempts, "{name}");
     }
     turn_to(&mesh, "hasty").await;
-    assert_fault(&mesh.home.fault(json!({"item_name": "hang"})).await, "unavailable", "no answer within 300ms");
+    assert_fault(
+        &mesh.home.fault(json!({"item_name": "hang"})).await,
+        "unavailable",
+        "no answer within 300ms",
+    );
 }
 
 #[tokio::test]
@@ -120,8 +160,17 @@ async fn a_method_is_found_by_descriptors_or_by_reflection_or_the_fault_says_why
     let closed = Port::free();
     let (url, authority) = behind_tls(mute, "h2").await;
     std::fs::write(mesh.path("ca.pem"), authority).unwrap();
-    mesh.offer("a/one", &format!("{{grpc: '{url}', method: shop.Shop.Buy, descriptors: shop.bin, ca: ca.pem}}"));
-    mesh.offer("a/node", &format!("{{grpc: 'http://{}', method: selfserv.v1.Selfserv/Query}}", mesh.home.address));
+    mesh.offer(
+        "a/one",
+        &format!("{{grpc: '{url}', method: shop.Shop.Buy, descriptors: shop.bin, ca: ca.pem}}"),
+    );
+    mesh.offer(
+        "a/node",
+        &format!(
+            "{{grpc: 'http://{}', method: selfserv.v1.Selfserv/Query}}",
+            mesh.home.address
+        ),
+    );
     let failing = [
         ("mute", mute.to_string(), "Buy", "give it `descriptors`"),
         ("slip", open.to_string(), "Bay", "did you mean `shop.Shop/Buy`?"),
@@ -166,23 +215,40 @@ async fn a_status_that_may_follow_the_work_is_doubtful_unless_the_binding_says_o
         ("honest", "gateway", "failed", "undo"),
     ] {
         seen.lock().unwrap().clear();
-        mesh.home.deploy(&RELAY.replace("a/one", &format!("a/{service}, undo: {{call: a/undo}}"))).await;
-        assert_eq!(mesh.home.run(json!({"item_name": item})).await["status"], status, "{service} {item}");
+        mesh.home
+            .deploy(&RELAY.replace("a/one", &format!("a/{service}, undo: {{call: a/undo}}")))
+            .await;
+        assert_eq!(
+            mesh.home.run(json!({"item_name": item})).await["status"],
+            status,
+            "{service} {item}"
+        );
         assert_eq!(mesh.services.take_story(), story, "{service} {item}");
     }
-    assert!(seen.lock().unwrap()[0]["user-agent"].to_str().unwrap().starts_with("selfserv/"));
+    assert!(
+        seen.lock().unwrap()[0]["user-agent"]
+            .to_str()
+            .unwrap()
+            .starts_with("selfserv/")
+    );
 }
 
 #[tokio::test]
 async fn a_connection_that_has_died_in_silence_is_replaced() {
     let mut mesh = Mesh::new("").await;
     let relay = Relay::to(&shop(&mesh, false).await.0.to_string()).await;
-    let common = format!("grpc: 'http://{}', method: shop.Shop/Buy, descriptors: shop.bin", relay.address());
+    let common = format!(
+        "grpc: 'http://{}', method: shop.Shop/Buy, descriptors: shop.bin",
+        relay.address()
+    );
     mesh.offer("a/one", &format!("{{{common}, timeout: 1s}}"));
     mesh.offer("a/patient", &format!("{{{common}}}"));
     mesh.start(&["home", "a"]).await;
     // It is the binding that gives the first up, and the state the second.
-    for call in ["a/one", "a/patient, timeout: 1s, on: [{fault: timeout, do: [{retry: 5}]}]"] {
+    for call in [
+        "a/one",
+        "a/patient, timeout: 1s, on: [{fault: timeout, do: [{retry: 5}]}]",
+    ] {
         mesh.home.deploy(&RELAY.replace("a/one", call)).await;
         assert_eq!(mesh.home.result(json!({"count": 1})).await["count"], 1);
         relay.silence_open_connections();

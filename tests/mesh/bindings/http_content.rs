@@ -9,7 +9,9 @@ use std::io::Read;
 
 fn gzip(bytes: &[u8]) -> Vec<u8> {
     let mut packed = Vec::new();
-    flate2::read::GzEncoder::new(bytes, flate2::Compression::fast()).read_to_end(&mut packed).unwrap();
+    flate2::read::GzEncoder::new(bytes, flate2::Compression::fast())
+        .read_to_end(&mut packed)
+        .unwrap();
     packed
 }
 
@@ -17,21 +19,45 @@ fn gzip(bytes: &[u8]) -> Vec<u8> {
 async fn canned(name: String) -> impl axum::response::IntoResponse {
     let (status, kind, compression, body): (u16, _, _, Vec<u8>) = match name.trim_matches('"') {
         "packed" => (200, "application/json", "gzip", gzip(br#"{"town": "Oslo"}"#)),
-        "packed refusal" => (422, "application/problem+json", "gzip", gzip(br#"{"type": "sold_out"}"#)),
+        "packed refusal" => (
+            422,
+            "application/problem+json",
+            "gzip",
+            gzip(br#"{"type": "sold_out"}"#),
+        ),
         "packed excuse" => (500, "text/plain", "gzip", gzip(b"the disk is full")),
         "bomb" => (200, "application/json", "gzip", gzip(&vec![b' '; 5 << 20])),
         "brotli" => (200, "application/json", "br", b"...".into()),
-        "latin" => (200, "application/json; charset=ISO-8859-1", "identity", b"\"Troms\xf8\"".into()),
-        "latin refusal" => (404, "text/plain; charset=latin1", "identity", b"ikke p\xe5 lager".into()),
+        "latin" => (
+            200,
+            "application/json; charset=ISO-8859-1",
+            "identity",
+            b"\"Troms\xf8\"".into(),
+        ),
+        "latin refusal" => (
+            404,
+            "text/plain; charset=latin1",
+            "identity",
+            b"ikke p\xe5 lager".into(),
+        ),
         "text" => (200, "text/plain", "identity", b"ok/sent\n".into()),
         "json as text" => (200, "text/plain; charset=utf-8", "identity", b"[1]".into()),
-        "xml" => (200, "text/xml", "identity", b"<?xml version='1.0' encoding='latin1'?><a>\xf8</a>".into()),
+        "xml" => (
+            200,
+            "text/xml",
+            "identity",
+            b"<?xml version='1.0' encoding='latin1'?><a>\xf8</a>".into(),
+        ),
         "page" => (200, "text/html", "identity", b"<p>Sign in</p>".into()),
         "page as text" => (200, "text/plain", "identity", b"\n<!DOCTYPE html><p>Sign in</p>".into()),
         _ => (200, "text/plain", "identity", b"\xff\xf8".into()),
     };
     let headers = AppendHeaders([("content-type", kind), ("content-encoding", compression)]);
-    (http::StatusCode::from_u16(status).unwrap(), headers, axum::body::Body::from(body))
+    (
+        http::StatusCode::from_u16(status).unwrap(),
+        headers,
+        axum::body::Body::from(body),
+    )
 }
 
 #[tokio::test]
@@ -72,12 +98,21 @@ async fn a_request_is_written_as_its_content_type_says() {
     for (name, keys) in [
         ("one", "headers: {User-Agent: shop/2}"),
         ("text", "headers: {Content-Type: text/csv}"),
-        ("xml", r#"headers: {Content-Type: application/soap+xml}, body: '<a b="${ input }">${ input }</a>'"#),
+        (
+            "xml",
+            r#"headers: {Content-Type: application/soap+xml}, body: '<a b="${ input }">${ input }</a>'"#,
+        ),
         ("whole", "headers: {Content-Type: text/xml}, body: '${ input }'"),
         ("latin", "headers: {Content-Type: 'text/plain; charset=iso-8859-1'}"),
-        ("nested", &format!("{form}, nesting: brackets, query: {{only: '${{ input.?a.orValue(null) }}'}}")),
+        (
+            "nested",
+            &format!("{form}, nesting: brackets, query: {{only: '${{ input.?a.orValue(null) }}'}}"),
+        ),
         ("flat", form),
-        ("latin_form", "headers: {Content-Type: 'application/x-www-form-urlencoded; charset=latin1'}"),
+        (
+            "latin_form",
+            "headers: {Content-Type: 'application/x-www-form-urlencoded; charset=latin1'}",
+        ),
         ("ascii", "headers: {Content-Type: 'text/plain; charset=us-ascii'}"),
     ] {
         mesh.offer(&format!("a/{name}"), &format!("{{http: 'http://{server}', {keys}}}"));
@@ -89,20 +124,35 @@ async fn a_request_is_written_as_its_content_type_says() {
         ("one", json!("a,b"), r#""a,b""#),
         ("text", json!("a,\"b\"\n"), "a,\"b\"\n"),
         ("text", json!({"a": 1}), r#"{"a":1}"#),
-        ("xml", json!("\"/><x>&"), r#"<a b="&quot;/&gt;&lt;x&gt;&amp;">&quot;/&gt;&lt;x&gt;&amp;</a>"#),
+        (
+            "xml",
+            json!("\"/><x>&"),
+            r#"<a b="&quot;/&gt;&lt;x&gt;&amp;">&quot;/&gt;&lt;x&gt;&amp;</a>"#,
+        ),
         ("whole", json!("<a>&amp;</a>"), "<a>&amp;</a>"),
         // The mirror reads the one byte as UTF-8.
         ("latin", json!("ø"), "\u{fffd}"),
         ("latin_form", json!({"å": "ø"}), "%E5=%F8"),
-        ("flat", order.clone(), "a=%7B%22b%22%3A%22c%26d%22%7D&items=%7B%22n%22%3A1%7D&items=2"),
-        ("nested", order.clone(), "a%5Bb%5D=c%26d&items%5B0%5D%5Bn%5D=1&items%5B2%5D=2"),
+        (
+            "flat",
+            order.clone(),
+            "a=%7B%22b%22%3A%22c%26d%22%7D&items=%7B%22n%22%3A1%7D&items=2",
+        ),
+        (
+            "nested",
+            order.clone(),
+            "a%5Bb%5D=c%26d&items%5B0%5D%5Bn%5D=1&items%5B2%5D=2",
+        ),
     ] {
         turn_to(&mesh, name).await;
         assert_eq!(mesh.home.result(input).await["body"], body, "{name}");
     }
     let shown = mesh.home.result(order).await;
     assert_eq!(shown["line"], "POST /?only%5Bb%5D=c%26d");
-    assert_eq!(shown["headers"]["user-agent"], concat!("selfserv/", env!("CARGO_PKG_VERSION")));
+    assert_eq!(
+        shown["headers"]["user-agent"],
+        concat!("selfserv/", env!("CARGO_PKG_VERSION"))
+    );
     for (name, input, words) in [
         ("nested", json!({"user": {"x][admin": true}}), "no bracket"),
         ("xml", json!("\u{1}"), "control character"),
@@ -121,15 +171,36 @@ async fn the_api_reads_a_request_as_its_headers_say() {
     mesh.start(&["home"]).await;
     let packed = [("content-encoding", "gzip")];
     let definition = gzip(b"{service: s, output: '${ input }', states: {one: {}}}");
-    assert_eq!(mesh.home.try_send("POST", "/v1/services", &packed, definition).await.unwrap().code, 200);
+    assert_eq!(
+        mesh.home
+            .try_send("POST", "/v1/services", &packed, definition)
+            .await
+            .unwrap()
+            .code,
+        200
+    );
     let start = async |headers: &[(&str, &str)], body: Vec<u8>| -> Value {
-        mesh.home.try_send("POST", "/v1/services/s/instances?wait=60s", headers, body).await.unwrap().json
+        mesh.home
+            .try_send("POST", "/v1/services/s/instances?wait=60s", headers, body)
+            .await
+            .unwrap()
+            .json
     };
     assert_eq!(start(&packed, gzip(b"[1]")).await["output"], json!([1]));
-    assert_eq!(start(&[("content-type", "application/json; charset=latin1")], b"\"\xf8\"".into()).await["output"], "ø");
+    assert_eq!(
+        start(
+            &[("content-type", "application/json; charset=latin1")],
+            b"\"\xf8\"".into()
+        )
+        .await["output"],
+        "ø"
+    );
     assert_eq!(start(&packed, gzip(&vec![b' '; 5 << 20])).await["status"], 413);
     let cut = start(&packed, gzip(b"[1]")[..12].into()).await;
-    assert!(cut["status"] == 400 && cut["detail"].as_str().unwrap().contains("not whole gzip"), "{cut}");
+    assert!(
+        cut["status"] == 400 && cut["detail"].as_str().unwrap().contains("not whole gzip"),
+        "{cut}"
+    );
 }
 
 #[tokio::test]
@@ -137,7 +208,10 @@ async fn nothing_of_a_reply_that_a_filter_cannot_read_leaves_the_filter_s_node()
     const COST: &str = "cost-7731";
     let mut mesh = Mesh::new("b/bare").await;
     mesh.offer("a/one", "{http: URL/one, result: '${ duration(result.cost) }'}");
-    mesh.offer("a/pool", "community: {members: [b/bare], result: '${ duration(result.cost) }'}");
+    mesh.offer(
+        "a/pool",
+        "community: {members: [b/bare], result: '${ duration(result.cost) }'}",
+    );
     mesh.start(&["b"]).await;
     launch(&mut mesh, RELAY).await;
     let whole = format!(r#"{{"cost": "{COST}"}}"#);
@@ -152,6 +226,10 @@ async fn nothing_of_a_reply_that_a_filter_cannot_read_leaves_the_filter_s_node()
     until("the causes", async || mesh.log("a").matches(COST).count() >= 2).await;
     mesh.home.rows("select 1").await;
     for file in crate::documents::files_under(mesh.path("home")) {
-        assert!(!String::from_utf8_lossy(&std::fs::read(&file).unwrap()).contains(COST), "{}", file.display());
+        assert!(
+            !String::from_utf8_lossy(&std::fs::read(&file).unwrap()).contains(COST),
+            "{}",
+            file.display()
+        );
     }
 }

@@ -16,12 +16,27 @@ pub(super) async fn mirror() -> (SocketAddr, Arc<Mutex<Vec<Value>>>) {
         let (head, body) = request.into_parts();
         let body = axum::body::to_bytes(body, 1 << 20).await.unwrap();
         let text = |bytes: &[u8]| String::from_utf8_lossy(bytes).into_owned();
-        let headers: Value = head.headers.iter().map(|(name, value)| (name.as_str(), text(value.as_bytes()))).collect();
+        let headers: Value = head
+            .headers
+            .iter()
+            .map(|(name, value)| (name.as_str(), text(value.as_bytes())))
+            .collect();
         let shown = json!({"line": format!("{} {}", head.method, head.uri), "headers": headers, "body": text(&body)});
         record.lock().unwrap().push(shown.clone());
-        let status = headers["x-status"].as_str().filter(|_| !head.uri.path().ends_with("/there")).unwrap_or("200");
-        let location = [("location", headers["x-location"].as_str().unwrap_or_default().to_owned())];
-        (http::StatusCode::from_bytes(status.as_bytes()).unwrap(), location, shown.to_string()).into_response()
+        let status = headers["x-status"]
+            .as_str()
+            .filter(|_| !head.uri.path().ends_with("/there"))
+            .unwrap_or("200");
+        let location = [(
+            "location",
+            headers["x-location"].as_str().unwrap_or_default().to_owned(),
+        )];
+        (
+            http::StatusCode::from_bytes(status.as_bytes()).unwrap(),
+            location,
+            shown.to_string(),
+        )
+            .into_response()
     };
     (serve(axum::Router::new().fallback(answer)).await, seen)
 }
@@ -40,7 +55,10 @@ async fn values_stay_values_in_the_path_the_query_and_the_headers() {
         "a/put",
         &format!("{{http: 'http://{server}', method: PUT, body: ['${{ input }}'], result: '${{ result.body }}'}}"),
     );
-    mesh.offer("a/odd", &format!("{{http: 'http://{server}', result: '${{ result.missing }}'}}"));
+    mesh.offer(
+        "a/odd",
+        &format!("{{http: 'http://{server}', result: '${{ result.missing }}'}}"),
+    );
     mesh.offer(
         "a/form",
         &format!("{{http: 'http://{server}', headers: {{Content-Type: application/x-www-form-urlencoded}}}}"),
@@ -49,13 +67,24 @@ async fn values_stay_values_in_the_path_the_query_and_the_headers() {
 
     let plain = json!({"id": 7, "tags": [], "n": null, "name": null});
     let shown = mesh.home.result(plain.clone()).await;
-    assert_eq!((&shown["line"], &shown["body"]), (&json!("GET /rooms/7/beds?q=7"), &json!("")));
-    assert!(shown["headers"]["x-name"].is_null() && shown["headers"]["content-type"].is_null(), "{shown}");
+    assert_eq!(
+        (&shown["line"], &shown["body"]),
+        (&json!("GET /rooms/7/beds?q=7"), &json!(""))
+    );
+    assert!(
+        shown["headers"]["x-name"].is_null() && shown["headers"]["content-type"].is_null(),
+        "{shown}"
+    );
 
-    let shown =
-        mesh.home.result(json!({"id": "../@b:1/?x=#é", "tags": ["a&b", 2], "n": 1.5, "name": "Zoë: ${ 1 }"})).await;
+    let shown = mesh
+        .home
+        .result(json!({"id": "../@b:1/?x=#é", "tags": ["a&b", 2], "n": 1.5, "name": "Zoë: ${ 1 }"}))
+        .await;
     let id = "..%2F%40b%3A1%2F%3Fx%3D%23%C3%A9";
-    assert_eq!(shown["line"], format!("GET /rooms/{id}/beds?q={id}&tag=a%26b&tag=2&n%20b=1.5"));
+    assert_eq!(
+        shown["line"],
+        format!("GET /rooms/{id}/beds?q={id}&tag=a%26b&tag=2&n%20b=1.5")
+    );
     assert_eq!(shown["headers"]["x-name"], "Zoë: ${ 1 }");
 
     for (field, value, kind, words) in [
@@ -75,9 +104,16 @@ async fn values_stay_values_in_the_path_the_query_and_the_headers() {
     assert_eq!(mesh.home.result(json!({"a": 1})).await, r#"[{"a":1}]"#);
     assert_eq!(seen.lock().unwrap()[2]["line"], "PUT /");
     turn_to(&mesh, "form").await;
-    assert_eq!(mesh.home.result(json!({"a": "x&y=z", "b": [1, 2], "c": null})).await["body"], "a=x%26y%3Dz&b=1&b=2");
+    assert_eq!(
+        mesh.home.result(json!({"a": "x&y=z", "b": [1, 2], "c": null})).await["body"],
+        "a=x%26y%3Dz&b=1&b=2"
+    );
     turn_to(&mesh, "odd").await;
-    assert_fault(&mesh.home.fault(json!({})).await, "bad_reply", "does not fit its `result`");
+    assert_fault(
+        &mesh.home.fault(json!({})).await,
+        "bad_reply",
+        "does not fit its `result`",
+    );
     assert!(mesh.log("a").contains("no field `missing`"));
 }
 
@@ -87,7 +123,10 @@ async fn a_redirect_is_followed_only_on_request_and_only_to_the_same_server() {
     let (server, _) = mirror().await;
     let (other, seen_by_other) = mirror().await;
     let headers = "{X-Status: '${ input[0] }', X-Location: '${ input[1] }'}";
-    mesh.offer("a/one", &format!("{{http: 'http://{server}/from/here', headers: {headers}, redirects: 2}}"));
+    mesh.offer(
+        "a/one",
+        &format!("{{http: 'http://{server}/from/here', headers: {headers}, redirects: 2}}"),
+    );
     launch(&mut mesh, RELAY).await;
     for (status, location, line) in [
         (307, "/there".into(), "POST /there"),
@@ -105,12 +144,18 @@ async fn a_redirect_is_followed_only_on_request_and_only_to_the_same_server() {
         (307, "/round/and/round".into()),
         (302, "/there".into()),
     ] {
-        assert_eq!(mesh.home.fault(json!([status, location])).await["type"], format!("http.{status}"), "{location}");
+        assert_eq!(
+            mesh.home.fault(json!([status, location])).await["type"],
+            format!("http.{status}"),
+            "{location}"
+        );
     }
     assert!(seen_by_other.lock().unwrap().is_empty());
 
     // The request that was answered with "see other" has been acted on, whatever comes after.
-    mesh.home.deploy(&RELAY.replace("as: x", "undo: {call: a/one, with: [200, '']}, as: x")).await;
+    mesh.home
+        .deploy(&RELAY.replace("as: x", "undo: {call: a/one, with: [200, '']}, as: x"))
+        .await;
     for status in [307, 303] {
         mesh.home.fault(json!([status, "/round/and/round"])).await;
     }
@@ -134,7 +179,10 @@ async fn a_secret_reaches_the_service_and_nothing_else_even_if_it_is_echoed() {
         (&shown["line"], &shown["headers"]["x-key"]),
         (&json!("POST /?j=[redacted]&k=[redacted]"), &json!("[redacted]"))
     );
-    assert_eq!(mesh.home.fault(json!(401)).await["data"]["headers"]["authorization"], "Bearer [redacted]");
+    assert_eq!(
+        mesh.home.fault(json!(401)).await["data"]["headers"]["authorization"],
+        "Bearer [redacted]"
+    );
     let sent = seen.lock().unwrap()[0]["headers"].clone();
     assert_eq!(
         (&sent["authorization"], &sent["x-key"]),
@@ -152,13 +200,20 @@ async fn a_private_authority_is_trusted_only_where_it_is_named() {
     std::fs::write(mesh.path("ca.pem"), authority.replace('\n', "\r\n")).unwrap();
     std::fs::write(mesh.path("other.pem"), stranger).unwrap();
     mesh.offer("a/one", &format!("{{http: '{url}/safe', ca: ca.pem}}"));
-    mesh.offer("a/wrong", &format!("{{http: '{url}/safe', ca: other.pem, attempts: 1}}"));
+    mesh.offer(
+        "a/wrong",
+        &format!("{{http: '{url}/safe', ca: other.pem, attempts: 1}}"),
+    );
     mesh.offer("a/system", &format!("{{http: '{url}/safe', attempts: 1}}"));
     launch(&mut mesh, RELAY).await;
     assert_eq!(mesh.home.result(json!({})).await["line"], "POST /safe");
     for service in ["wrong", "system"] {
         turn_to(&mesh, service).await;
-        assert_fault(&mesh.home.fault(json!({})).await, "unavailable", "invalid peer certificate");
+        assert_fault(
+            &mesh.home.fault(json!({})).await,
+            "unavailable",
+            "invalid peer certificate",
+        );
     }
     assert_eq!(seen.lock().unwrap().len(), 1);
 }

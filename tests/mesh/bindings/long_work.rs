@@ -6,7 +6,10 @@ use serde_json::json;
 
 async fn mesh_with(callback: &str, definition: &str) -> Mesh {
     let mut mesh = Mesh::new("a/undo").await;
-    mesh.offer("a/one", &format!("{{http: URL/one, concurrency: 1, backoff: 10ms, callback: {callback}}}"));
+    mesh.offer(
+        "a/one",
+        &format!("{{http: URL/one, concurrency: 1, backoff: 10ms, callback: {callback}}}"),
+    );
     mesh.offer("home/any", "{community: {members: [a/one]}}");
     mesh.services.script("one", [Reply::of(202, "queued")]);
     launch(&mut mesh, definition).await;
@@ -25,8 +28,13 @@ async fn accepted(mesh: &Mesh) -> (String, String) {
 }
 
 fn latest_callback(mesh: &Mesh) -> String {
-    let url = mesh.services.requests("one").pop().unwrap().headers["selfserv-callback"].to_str().unwrap().to_owned();
-    url.strip_prefix(&format!("http://{}", mesh.api("a").address)).unwrap().into()
+    let url = mesh.services.requests("one").pop().unwrap().headers["selfserv-callback"]
+        .to_str()
+        .unwrap()
+        .to_owned();
+    url.strip_prefix(&format!("http://{}", mesh.api("a").address))
+        .unwrap()
+        .into()
 }
 
 #[tokio::test]
@@ -38,17 +46,33 @@ async fn a_callback_works_once_outlasts_a_crash_and_cannot_be_guessed() {
     mesh.start(&["a"]).await;
     let a = mesh.api("a");
     let (call, _) = callback.rsplit_once('.').unwrap();
-    for forged in
-        [format!("{call}."), format!("{call}.{}", other.rsplit('.').next().unwrap()), "/v1/callbacks/x".into()]
-    {
+    for forged in [
+        format!("{call}."),
+        format!("{call}.{}", other.rsplit('.').next().unwrap()),
+        "/v1/callbacks/x".into(),
+    ] {
         assert_eq!(a.post(&forged, "1").await.code, 410, "{forged}");
     }
-    assert_eq!((a.post(&callback, "{oops").await.code, a.post(&callback, " ".repeat(5 << 20)).await.code), (400, 413));
+    assert_eq!(
+        (
+            a.post(&callback, "{oops").await.code,
+            a.post(&callback, " ".repeat(5 << 20)).await.code
+        ),
+        (400, 413)
+    );
     assert_eq!(mesh.home.status(&first).await, "running");
-    assert_eq!((a.post(&callback, "[7]").await.code, a.post(&callback, "[8]").await.code), (204, 410));
+    assert_eq!(
+        (a.post(&callback, "[7]").await.code, a.post(&callback, "[8]").await.code),
+        (204, 410)
+    );
     assert_eq!(mesh.home.output(&first).await, json!([7]));
 
-    assert_eq!(a.post(&format!("{other}/fail"), r#"{"type": "jammed", "message": "tray 2"}"#).await.code, 204);
+    assert_eq!(
+        a.post(&format!("{other}/fail"), r#"{"type": "jammed", "message": "tray 2"}"#)
+            .await
+            .code,
+        204
+    );
     assert_fault(&mesh.home.end(&second).await["fault"], "jammed", "tray 2");
     assert_eq!(mesh.services.requests("one").len(), 2);
 }
@@ -70,7 +94,11 @@ async fn a_service_may_call_back_before_its_202_or_answer_at_once() {
 async fn work_that_is_overdue_is_cancelled_and_undone() {
     let definition = "{service: s, states: {one: {call: a/one, undo: {call: a/undo}}}}";
     let mesh = mesh_with("{within: 50ms, cancel: URL/told}", definition).await;
-    assert_fault(&mesh.home.fault(json!({})).await, "unavailable", "did not call back in time");
+    assert_fault(
+        &mesh.home.fault(json!({})).await,
+        "unavailable",
+        "did not call back in time",
+    );
     let key = mesh.services.requests("one").remove(0).key;
     assert_eq!(mesh.services.requests("undo")[0].headers["selfserv-undoes"], key);
     mesh.services.called("told").await;
@@ -104,7 +132,10 @@ async fn it_is_told_of_freeze_resume_and_cancel_directly_and_as_a_member() {
         let notices = mesh.services.calls("told");
         let key = mesh.services.requests("one").remove(0).key;
         assert_eq!(
-            notices.iter().map(|it| it["event"].as_str().unwrap()).collect::<Vec<_>>(),
+            notices
+                .iter()
+                .map(|it| it["event"].as_str().unwrap())
+                .collect::<Vec<_>>(),
             ["freeze", "resume", "cancel"]
         );
         assert!(notices.iter().all(|it| it["call"] == key) && notices.is_sorted_by_key(|it| it["sequence"].as_u64()));

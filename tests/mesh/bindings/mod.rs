@@ -32,7 +32,10 @@ async fn turn_to(mesh: &Mesh, service: &str) {
 
 #[track_caller]
 fn assert_fault(fault: &Value, kind: &str, words: &str) {
-    assert!(fault["type"] == kind && fault["message"].as_str().unwrap().contains(words), "{fault}");
+    assert!(
+        fault["type"] == kind && fault["message"].as_str().unwrap().contains(words),
+        "{fault}"
+    );
 }
 
 async fn serve(router: axum::Router) -> SocketAddr {
@@ -50,9 +53,16 @@ async fn behind_tls(server: SocketAddr, protocol: &str) -> (String, String) {
 
 /// Searches all that the nodes have written or would show.
 async fn assert_secret_is_kept(mesh: &Mesh) {
-    let mut written = vec![mesh.log("a"), mesh.log("home"), mesh.api("a").get("/v1/catalogue").await.text];
+    let mut written = vec![
+        mesh.log("a"),
+        mesh.log("home"),
+        mesh.api("a").get("/v1/catalogue").await.text,
+    ];
     mesh.home.rows("select 1").await;
-    for file in ["a", "home"].into_iter().flat_map(|node| crate::documents::files_under(mesh.path(node))) {
+    for file in ["a", "home"]
+        .into_iter()
+        .flat_map(|node| crate::documents::files_under(mesh.path(node)))
+    {
         written.push(String::from_utf8_lossy(&std::fs::read(file).unwrap()).into());
     }
     assert!(written.iter().any(|text| text.contains("[redacted]")));

@@ -12,11 +12,18 @@ fn auction(select: &str) -> String {
 }
 
 fn bids(mesh: &Mesh, service: &str, replies: &[&str]) {
-    mesh.services.script(service, replies.iter().map(|reply| Reply::of(200, reply)).collect::<Vec<_>>());
+    mesh.services.script(
+        service,
+        replies.iter().map(|reply| Reply::of(200, reply)).collect::<Vec<_>>(),
+    );
 }
 
 async fn traced_bids(mesh: &Mesh, id: &str) -> Value {
-    mesh.home.rows(&format!("select round, member, price, valid from bids where instance = '{id}' order by 1, 2")).await
+    mesh.home
+        .rows(&format!(
+            "select round, member, price, valid from bids where instance = '{id}' order by 1, 2"
+        ))
+        .await
 }
 
 #[tokio::test]
@@ -30,16 +37,29 @@ async fn the_lowest_sealed_bid_within_the_reserve_wins_and_the_next_stands_in_fo
         traced_bids(&mesh, &id).await,
         json!([[1, "a/north", 90, 1], [1, "b/south", 80.5, 1], [1, "c/east", 95, 0]])
     );
-    assert_eq!(mesh.services.calls("north_bid"), [json!({"request": 92, "round": 1, "standing": null, "limit": null})]);
+    assert_eq!(
+        mesh.services.calls("north_bid"),
+        [json!({"request": 92, "round": 1, "standing": null, "limit": null})]
+    );
     assert_eq!(mesh.services.calls("south"), [json!({"agreed": 80.5})]);
 
     mesh.services.script("south", [Reply::busy()]);
     let id = mesh.home.start(json!(92)).await;
-    assert_eq!(candidates(&mesh, &id).await, "b/south unavailable, a/north chosen, c/east no_bid");
+    assert_eq!(
+        candidates(&mesh, &id).await,
+        "b/south unavailable, a/north chosen, c/east no_bid"
+    );
     assert_eq!(mesh.home.fault(json!(80)).await["type"], "no_provider");
     assert_eq!(mesh.home.fault(json!([])).await["type"], "expression");
-    for refusal in [Reply::of(200, "null"), Reply::of(200, "-1"), Reply::of(200, "\"cheap\""), Reply::fault("closed")] {
-        ["north_bid", "south_bid"].into_iter().for_each(|name| mesh.services.script(name, [refusal.clone()]));
+    for refusal in [
+        Reply::of(200, "null"),
+        Reply::of(200, "-1"),
+        Reply::of(200, "\"cheap\""),
+        Reply::fault("closed"),
+    ] {
+        ["north_bid", "south_bid"]
+            .into_iter()
+            .for_each(|name| mesh.services.script(name, [refusal.clone()]));
         assert_eq!(mesh.home.result(json!(100)).await, json!(["c", 95]));
     }
 }
@@ -51,7 +71,10 @@ async fn a_bid_after_the_deadline_does_not_count() {
     bids(&mesh, "south_bid", &["96"]);
     mesh.services.hold("north_bid");
     let id = mesh.home.start(json!({})).await;
-    assert_eq!(candidates(&mesh, &id).await, "b/south chosen, c/east not_needed, a/north no_bid");
+    assert_eq!(
+        candidates(&mesh, &id).await,
+        "b/south chosen, c/east not_needed, a/north no_bid"
+    );
     mesh.services.release("north_bid");
     mesh.services.quiet(&["north"]).await;
 }
@@ -77,7 +100,11 @@ async fn an_english_auction_goes_on_until_one_is_left_even_over_a_crash() {
         [4, "a/north", 73, 0]
     ]);
     assert_eq!(traced_bids(&mesh, &id).await, expected);
-    let asked: Value =
-        mesh.services.calls("north_bid").iter().map(|it| json!([it["round"], it["standing"], it["limit"]])).collect();
+    let asked: Value = mesh
+        .services
+        .calls("north_bid")
+        .iter()
+        .map(|it| json!([it["round"], it["standing"], it["limit"]]))
+        .collect();
     assert_eq!(asked, json!([[1, null, 100], [2, 90, 85], [4, 77, 72]]));
 }

@@ -14,11 +14,24 @@ const MEMBERS: [(&str, &str); 3] = [("a", "north"), ("b", "south"), ("c", "east"
 
 #[tokio::test]
 async fn no_instance_fails_while_members_join_leave_and_are_killed() {
-    let mesh = prepare("{admit: any, lost_after: 100ms}", "a/north b/south c/east a/undo b/undo c/undo").await;
+    let mesh = prepare(
+        "{admit: any, lost_after: 100ms}",
+        "a/north b/south c/east a/undo b/undo c/undo",
+    )
+    .await;
     let mut mesh = launch(mesh, BOOK).await;
-    let apis: BTreeMap<_, _> = MEMBERS.map(|(node, name)| (node, (mesh.api(node), format!("{node}/{name}")))).into();
+    let apis: BTreeMap<_, _> = MEMBERS
+        .map(|(node, name)| (node, (mesh.api(node), format!("{node}/{name}"))))
+        .into();
     let tell = async |action: &str, node: &str| {
-        let answer = change(&apis[node].0, action, "home/hotels", &apis[node].1, "{undo: undo, lease: 20s}").await;
+        let answer = change(
+            &apis[node].0,
+            action,
+            "home/hotels",
+            &apis[node].1,
+            "{undo: undo, lease: 20s}",
+        )
+        .await;
         assert_eq!(answer.code, 200, "{}", answer.text);
     };
     tell("join", "a").await;
@@ -35,7 +48,9 @@ async fn no_instance_fails_while_members_join_leave_and_are_killed() {
                 while number >= allowed.load(Relaxed) {
                     tokio::time::sleep(std::time::Duration::from_millis(5)).await;
                 }
-                let answer = home.post("/v1/services/s/instances?wait=100ms", number.to_string()).await;
+                let answer = home
+                    .post("/v1/services/s/instances?wait=100ms", number.to_string())
+                    .await;
                 assert!(answer.code < 300, "{}", answer.text);
             }
         }
@@ -72,12 +87,17 @@ async fn no_instance_fails_while_members_join_leave_and_are_killed() {
         match (action, node) {
             ("kill", node) => {
                 // The one that stays away dies with work in hand. The others may be resting just now.
-                until("a request", async || node != "b" || mesh.services.requests(name).len() > count).await;
+                until("a request", async || {
+                    node != "b" || mesh.services.requests(name).len() > count
+                })
+                .await;
                 mesh.kill(node);
                 mesh.services.release(name);
             }
             ("outlast", _) => {
-                mesh.home.until_rows("select count(*) from instances where status = 'running'", json!([[0]])).await
+                mesh.home
+                    .until_rows("select count(*) from instances where status = 'running'", json!([[0]]))
+                    .await
             }
             ("start", node) => mesh.start(&[node]).await,
             (action, node) => tell(action, node).await,
@@ -85,22 +105,43 @@ async fn no_instance_fails_while_members_join_leave_and_are_killed() {
     }
     allowed.store(INSTANCES, Relaxed);
     clients.join_all().await;
-    mesh.home.until_rows("select count(*) from instances where status = 'running'", json!([[0]])).await;
-    let outcomes =
-        mesh.home.rows("select status, output = input, count(distinct input) from instances group by 1, 2").await;
+    mesh.home
+        .until_rows("select count(*) from instances where status = 'running'", json!([[0]]))
+        .await;
+    let outcomes = mesh
+        .home
+        .rows("select status, output = input, count(distinct input) from instances group by 1, 2")
+        .await;
     assert_eq!(outcomes, json!([["completed", 1, INSTANCES]]));
 
     // Each request is left booked exactly once.
-    let chosen = mesh.home.rows("select idempotency_key from executions where kind = 'call'").await;
-    let chosen: BTreeSet<String> = chosen.as_array().unwrap().iter().map(|row| text(&row[0]).into()).collect();
+    let chosen = mesh
+        .home
+        .rows("select idempotency_key from executions where kind = 'call'")
+        .await;
+    let chosen: BTreeSet<String> = chosen
+        .as_array()
+        .unwrap()
+        .iter()
+        .map(|row| text(&row[0]).into())
+        .collect();
     let standing = || {
         let undos = mesh.services.requests("undo");
-        let undone: BTreeSet<&str> =
-            undos.iter().map(|undo| undo.headers["selfserv-undoes"].to_str().unwrap()).collect();
-        let made = MEMBERS.iter().flat_map(|(_, name)| mesh.services.requests(name)).map(|request| request.key);
-        made.filter(|key| !undone.contains(key.as_str())).collect::<BTreeSet<_>>()
+        let undone: BTreeSet<&str> = undos
+            .iter()
+            .map(|undo| undo.headers["selfserv-undoes"].to_str().unwrap())
+            .collect();
+        let made = MEMBERS
+            .iter()
+            .flat_map(|(_, name)| mesh.services.requests(name))
+            .map(|request| request.key);
+        made.filter(|key| !undone.contains(key.as_str()))
+            .collect::<BTreeSet<_>>()
     };
     until("the last undos", async || standing() == chosen).await;
     assert!(chosen.len() as u64 == INSTANCES && !mesh.services.requests("undo").is_empty());
-    assert_eq!(mesh.home.rows("select count(distinct provider) from executions").await, json!([[3]]));
+    assert_eq!(
+        mesh.home.rows("select count(distinct provider) from executions").await,
+        json!([[3]])
+    );
 }

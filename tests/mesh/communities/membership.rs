@@ -12,11 +12,21 @@ async fn until_roster(mesh: &Mesh, expected: &str) {
 #[tokio::test]
 async fn a_membership_is_durable_and_lasts_while_its_node_renews_it() {
     let mut mesh = prepare("{admit: [a, b], select: first}", "a/north").await;
-    mesh.offer("b/south", "{http: URL/south, joins: [{community: home/hotels, lease: 1s, when: 'input > 1'}]}");
+    mesh.offer(
+        "b/south",
+        "{http: URL/south, joins: [{community: home/hotels, lease: 1s, when: 'input > 1'}]}",
+    );
     let mut mesh = launch(mesh, BOOK).await;
     until_roster(&mesh, "b/south active").await;
     assert_eq!(mesh.home.fault(json!(1)).await["type"], "no_provider");
-    let joined = change(&mesh.api("a"), "join", "home/hotels", "a/north", "lease: 1h\nwith: ['${ input }']").await;
+    let joined = change(
+        &mesh.api("a"),
+        "join",
+        "home/hotels",
+        "a/north",
+        "lease: 1h\nwith: ['${ input }']",
+    )
+    .await;
     assert_eq!(joined.json["terms"], json!({"with": ["${ input }"]}), "{}", joined.text);
 
     // Only the owner's journal can bring back the first, and only the member's own file the second.
@@ -52,10 +62,17 @@ async fn a_draining_member_finishes_its_work_and_gets_no_more() {
     let command = |arguments: &str| {
         let mut command = selfserv(std::path::Path::new("."));
         command.args(arguments.split(' ')).args(["--server", &address]);
-        async move { tokio::task::spawn_blocking(move || outcome(&mut command)).await.unwrap() }
+        async move {
+            tokio::task::spawn_blocking(move || outcome(&mut command))
+                .await
+                .unwrap()
+        }
     };
     let (code, said, _) = command("drain home/hotels a/north --wait 10ms").await;
-    assert_eq!((code, said.trim()), (1, "a/north in home/hotels: draining, with 1 under way"));
+    assert_eq!(
+        (code, said.trim()),
+        (1, "a/north in home/hotels: draining, with 1 under way")
+    );
     mesh.home.result(json!(2)).await;
     mesh.services.release("north");
     assert_eq!(command("drain home/hotels a/north --wait").await.0, 0);
@@ -64,10 +81,16 @@ async fn a_draining_member_finishes_its_work_and_gets_no_more() {
     mesh.kill("home");
     mesh.start(&["home"]).await;
     assert_eq!(roster(&mesh).await, "a/north draining, b/south active");
-    assert_eq!(command("join home/hotels a/north").await.1.trim(), "a/north in home/hotels: active");
+    assert_eq!(
+        command("join home/hotels a/north").await.1.trim(),
+        "a/north in home/hotels: active"
+    );
     mesh.home.result(json!(3)).await;
     assert_eq!(mesh.services.take_story(), "north south north");
-    assert_eq!(command("leave home/hotels a/north").await.1.trim(), "a/north in home/hotels: left");
+    assert_eq!(
+        command("leave home/hotels a/north").await.1.trim(),
+        "a/north in home/hotels: left"
+    );
     let listing = command("catalogue").await.1;
     assert!(
         listing.contains("community, first") && listing.contains("  b/south") && !listing.contains("  a/north"),
@@ -101,7 +124,11 @@ async fn the_owner_says_who_may_join_and_has_the_last_word() {
         ("home", "leave", "a/north", "", 200, "removed"),
     ] {
         let answer = change(&mesh.api(at), action, "home/hotels", member, terms).await;
-        assert!(answer.code == code && answer.text.contains(words), "{action} {member}: {}", answer.text);
+        assert!(
+            answer.code == code && answer.text.contains(words),
+            "{action} {member}: {}",
+            answer.text
+        );
     }
     for (node, words) in [("a", "has removed `a/north`"), ("b", "does not admit")] {
         let own = async || mesh.api(node).get("/v1/catalogue").await.json["nodes"][0]["memberships"][0].clone();
@@ -109,10 +136,21 @@ async fn the_owner_says_who_may_join_and_has_the_last_word() {
     }
     assert_eq!(roster(&mesh).await, "c/east active, b/south active");
 
-    assert_eq!(change(&mesh.api("a"), "join", "home/hotels", "a/north", "{lease: 1h}").await.code, 200);
+    assert_eq!(
+        change(&mesh.api("a"), "join", "home/hotels", "a/north", "{lease: 1h}")
+            .await
+            .code,
+        200
+    );
     mesh.kill("home");
-    assert_eq!(change(&mesh.api("a"), "join", "home/hotels", "a/north", "").await.code, 424);
-    assert_eq!(change(&mesh.api("a"), "leave", "home/hotels", "a/north", "").await.json["status"], "waiting");
+    assert_eq!(
+        change(&mesh.api("a"), "join", "home/hotels", "a/north", "").await.code,
+        424
+    );
+    assert_eq!(
+        change(&mesh.api("a"), "leave", "home/hotels", "a/north", "").await.json["status"],
+        "waiting"
+    );
     mesh.start(&["home"]).await;
     until_roster(&mesh, "c/east active, b/south active").await;
 }
@@ -123,42 +161,73 @@ async fn a_cycle_is_refused_and_one_that_slips_through_ends() {
     mesh.offer("a/chain", "{community: {members: [b/group]}}");
     mesh.offer("b/group", "{community: {admit: any}}");
     let mut mesh = launch(mesh, BOOK).await;
-    mesh.api("c").deploy("{service: reseller, states: {book: {call: home/hotels}}}").await;
+    mesh.api("c")
+        .deploy("{service: reseller, states: {book: {call: home/hotels}}}")
+        .await;
     for (at, member, way) in [
         ("home", "home/hotels", "b/group → home/hotels → a/chain → b/group"),
         ("b", "home/hotels", "b/group → home/hotels → a/chain → b/group"),
         ("b", "b/group", "b/group → b/group"),
-        ("c", "c/reseller", "b/group → c/reseller → home/hotels → a/chain → b/group"),
+        (
+            "c",
+            "c/reseller",
+            "b/group → c/reseller → home/hotels → a/chain → b/group",
+        ),
     ] {
         let answer = change(&mesh.api(at), "join", "b/group", member, "").await;
-        assert!(answer.code == 409 && text(&answer.json["detail"]).ends_with(way), "{}", answer.text);
+        assert!(
+            answer.code == 409 && text(&answer.json["detail"]).ends_with(way),
+            "{}",
+            answer.text
+        );
     }
     mesh.kill("a");
     assert_eq!(change(&mesh.home, "join", "b/group", "home/hotels", "").await.code, 200);
     mesh.start(&["a"]).await;
-    until("an answer", async || mesh.home.fault(json!({})).await["type"] == "no_provider").await;
+    until("an answer", async || {
+        mesh.home.fault(json!({})).await["type"] == "no_provider"
+    })
+    .await;
 }
 
 #[tokio::test]
 async fn the_catalogue_lists_the_mesh_and_keeps_terms_and_addresses_private() {
-    let mut mesh = prepare("{members: [{service: a/north, price: 90}, {service: b/south, price: 70}]}", "").await;
+    let mut mesh = prepare(
+        "{members: [{service: a/north, price: 90}, {service: b/south, price: 70}]}",
+        "",
+    )
+    .await;
     mesh.offer("a/north", "{http: URL/north, description: Rooms}");
-    let mut mesh =
-        launch(mesh, &BOOK.replace("service: s", "service: s, description: Books, input: {type: object}")).await;
+    let mut mesh = launch(
+        mesh,
+        &BOOK.replace("service: s", "service: s, description: Books, input: {type: object}"),
+    )
+    .await;
     mesh.kill("c");
     let answer = mesh.api("a").get("/v1/catalogue").await;
     let nodes = answer.json["nodes"].as_array().unwrap();
     assert_eq!(
-        nodes.iter().map(|it| (text(&it["node"]), it["problem"].is_null())).collect::<Vec<_>>(),
+        nodes
+            .iter()
+            .map(|it| (text(&it["node"]), it["problem"].is_null()))
+            .collect::<Vec<_>>(),
         [("a", true), ("b", true), ("c", false), ("home", true)]
     );
-    assert_eq!(nodes[0]["services"], json!([{"service": "a/north", "kind": "http", "description": "Rooms"}]));
-    let [hotels, composite] = &nodes[3]["services"].as_array().unwrap()[..] else { panic!("{}", answer.text) };
+    assert_eq!(
+        nodes[0]["services"],
+        json!([{"service": "a/north", "kind": "http", "description": "Rooms"}])
+    );
+    let [hotels, composite] = &nodes[3]["services"].as_array().unwrap()[..] else {
+        panic!("{}", answer.text)
+    };
     assert_eq!(
         *composite,
         json!({"service": "home/s", "kind": "composite", "description": "Books", "version": 1, "input": {"type": "object"}})
     );
     assert_eq!(hotels["community"]["members"][0]["terms"], json!({"price": 90}));
-    assert_eq!(hotels["community"]["members"][1], json!({"service": "b/south", "status": "active"}));
+    assert_eq!(
+        hotels["community"]["members"][1],
+        json!({"service": "b/south", "status": "active"})
+    );
     assert!(!answer.text.contains("http://"));
 }

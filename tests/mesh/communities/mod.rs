@@ -36,21 +36,37 @@ async fn mesh_with(community: &str, definition: &str) -> Mesh {
 
 /// `action` is `join`, `drain` or `leave`.
 async fn change(api: &Api, action: &str, community: &str, member: &str, terms: &str) -> Answer {
-    let (method, rest) = [("join", ("PUT", "")), ("drain", ("POST", "/drain")), ("leave", ("DELETE", ""))]
-        .into_iter()
-        .find_map(|(name, request)| (name == action).then_some(request))
-        .unwrap();
-    api.try_send(method, &format!("/v1/communities/{community}/members/{member}{rest}"), &[], terms.to_owned())
-        .await
-        .unwrap()
+    let (method, rest) = [
+        ("join", ("PUT", "")),
+        ("drain", ("POST", "/drain")),
+        ("leave", ("DELETE", "")),
+    ]
+    .into_iter()
+    .find_map(|(name, request)| (name == action).then_some(request))
+    .unwrap();
+    api.try_send(
+        method,
+        &format!("/v1/communities/{community}/members/{member}{rest}"),
+        &[],
+        terms.to_owned(),
+    )
+    .await
+    .unwrap()
 }
 
 /// Each member of `home/hotels` with its status.
 async fn roster(mesh: &Mesh) -> String {
     let catalogue = mesh.home.get("/v1/catalogue").await.json;
-    let hotels = catalogue["nodes"][0]["services"].as_array().unwrap().iter().find(|it| it["service"] == "home/hotels");
+    let hotels = catalogue["nodes"][0]["services"]
+        .as_array()
+        .unwrap()
+        .iter()
+        .find(|it| it["service"] == "home/hotels");
     let members = hotels.unwrap()["community"]["members"].as_array().unwrap().iter();
-    members.map(|it| format!("{} {}", text(&it["service"]), text(&it["status"]))).collect::<Vec<_>>().join(", ")
+    members
+        .map(|it| format!("{} {}", text(&it["service"]), text(&it["status"])))
+        .collect::<Vec<_>>()
+        .join(", ")
 }
 
 /// Each candidate of the instance's calls with its outcome.

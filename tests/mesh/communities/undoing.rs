@@ -22,12 +22,18 @@ fn undone_by(service: &str) -> String {
 async fn finish(mesh: &Mesh, completes: bool) -> String {
     let id = mesh.home.start(json!({})).await;
     mesh.home.signal(&id, "go", json!(completes)).await;
-    assert_eq!(mesh.home.end(&id).await["status"], if completes { "completed" } else { "failed" });
+    assert_eq!(
+        mesh.home.end(&id).await["status"],
+        if completes { "completed" } else { "failed" }
+    );
     id
 }
 
 fn assert_undoes(mesh: &Mesh, undo: &str, call: &str) {
-    assert_eq!(mesh.services.requests(undo)[0].headers["selfserv-undoes"], mesh.services.requests(call)[0].key);
+    assert_eq!(
+        mesh.services.requests(undo)[0].headers["selfserv-undoes"],
+        mesh.services.requests(call)[0].key
+    );
 }
 
 #[tokio::test]
@@ -44,15 +50,26 @@ async fn an_undo_goes_to_the_member_that_did_the_work_even_if_it_has_left() {
     assert_undoes(&mesh, "unsouth", "south");
     assert_eq!(mesh.services.calls("unsouth"), [json!(["was", 7])]);
     assert_eq!(mesh.services.take_story(), "north south unsouth");
-    assert_eq!(mesh.home.rows("select provider from executions where kind = 'undo'").await, json!([["b"]]));
+    assert_eq!(
+        mesh.home
+            .rows("select provider from executions where kind = 'undo'")
+            .await,
+        json!([["b"]])
+    );
 }
 
 #[tokio::test]
 async fn another_community_undoes_through_its_member_on_the_same_node() {
     let mut mesh = prepare("{members: [a/north, b/south, c/east]}", "a/unnorth b/unsouth").await;
-    mesh.offer("c/refunds", "{community: {members: [b/unsouth, a/unnorth], select: first}}");
+    mesh.offer(
+        "c/refunds",
+        "{community: {members: [b/unsouth, a/unnorth], select: first}}",
+    );
     let mesh = launch(mesh, &booking(&undone_by("c/refunds"), "")).await;
-    assert_eq!(change(&mesh.api("a"), "leave", "c/refunds", "a/unnorth", "").await.json["status"], "left");
+    assert_eq!(
+        change(&mesh.api("a"), "leave", "c/refunds", "a/unnorth", "").await.json["status"],
+        "left"
+    );
     for story in ["north unnorth", "south unsouth"] {
         finish(&mesh, false).await;
         assert_eq!(mesh.services.take_story(), story);
@@ -60,7 +77,10 @@ async fn another_community_undoes_through_its_member_on_the_same_node() {
     let id = mesh.home.start(json!({})).await;
     mesh.home.signal(&id, "go", json!(false)).await;
     until("an incident", async || mesh.home.status(&id).await == "frozen").await;
-    assert_eq!(mesh.home.get("/v1/incidents").await.json["incidents"][0]["fault"]["type"], "no_provider");
+    assert_eq!(
+        mesh.home.get("/v1/incidents").await.json["incidents"][0]["fault"]["type"],
+        "no_provider"
+    );
     assert_eq!(mesh.services.take_story(), "east");
 }
 
@@ -75,7 +95,10 @@ async fn a_member_passed_over_with_its_outcome_unknown_is_undone_though_the_inst
         (String::new(), 500, "north south"),
     ] {
         mesh.home.deploy(&booking(&undo, "")).await;
-        assert_eq!(change(&mesh.home, "leave", "home/hotels", "a/north", "").await.code, 200);
+        assert_eq!(
+            change(&mesh.home, "leave", "home/hotels", "a/north", "").await.code,
+            200
+        );
         assert_eq!(change(&mesh.home, "join", "home/hotels", "a/north", "").await.code, 200);
         mesh.services.script("north", [Reply::of(status, "")]);
         finish(&mesh, true).await;
@@ -89,11 +112,18 @@ async fn a_member_passed_over_with_its_outcome_unknown_is_undone_though_the_inst
 
 #[tokio::test]
 async fn a_member_is_not_undone_while_a_retry_can_still_return_to_it() {
-    let mesh = mesh_with(WITH_UNDOS, &booking(&undone_by("home/hotels"), "{fault: unavailable, do: {retry: 1}}")).await;
+    let mesh = mesh_with(
+        WITH_UNDOS,
+        &booking(&undone_by("home/hotels"), "{fault: unavailable, do: {retry: 1}}"),
+    )
+    .await;
     mesh.services.script("north", [Reply::of(500, ""), Reply::default()]);
     mesh.services.script("south", [Reply::of(500, "")]);
     let id = finish(&mesh, true).await;
-    assert_eq!(candidates(&mesh, &id).await, "a/north in_doubt, b/south in_doubt, a/north chosen, b/south not_needed");
+    assert_eq!(
+        candidates(&mesh, &id).await,
+        "a/north in_doubt, b/south in_doubt, a/north chosen, b/south not_needed"
+    );
     assert_eq!(
         (mesh.services.requests("north").len(), mesh.services.calls("unsouth")),
         (2, vec![json!(["was", null])])
@@ -111,13 +141,19 @@ async fn a_member_that_dies_at_work_holds_nothing_up_and_is_undone_when_it_retur
     mesh.home.signal(&id, "go", json!(true)).await;
     mesh.home.output(&id).await;
     assert_eq!(
-        mesh.home.rows("select provider, status from executions where kind = 'undo'").await,
+        mesh.home
+            .rows("select provider, status from executions where kind = 'undo'")
+            .await,
         json!([["a", "running"]])
     );
     mesh.start(&["a"]).await;
     mesh.services.called("unnorth").await;
     assert_undoes(&mesh, "unnorth", "north");
-    assert_eq!(mesh.services.requests("north").len(), 1, "it repeated a call that it had been relieved of");
+    assert_eq!(
+        mesh.services.requests("north").len(),
+        1,
+        "it repeated a call that it had been relieved of"
+    );
     assert_eq!(mesh.services.take_story(), "north south unnorth");
 }
 
@@ -133,11 +169,17 @@ async fn a_cancel_undoes_a_member_at_work_and_a_composite_member_undoes_its_own(
     assert_eq!(mesh.home.end(&id).await["status"], "cancelled");
     assert_eq!(mesh.services.take_story(), "north unnorth");
 
-    mesh.api("c").deploy("{service: inn, states: {room: {call: c/room, undo: {call: c/unroom}}}}").await;
-    for (undo, completes, story) in
-        [("", false, "room unroom"), ("", true, "room"), ("undo: {call: b/chain}", false, "room unroom")]
-    {
-        mesh.home.deploy(&booking(undo, "").replace("home/hotels", "b/chain")).await;
+    mesh.api("c")
+        .deploy("{service: inn, states: {room: {call: c/room, undo: {call: c/unroom}}}}")
+        .await;
+    for (undo, completes, story) in [
+        ("", false, "room unroom"),
+        ("", true, "room"),
+        ("undo: {call: b/chain}", false, "room unroom"),
+    ] {
+        mesh.home
+            .deploy(&booking(undo, "").replace("home/hotels", "b/chain"))
+            .await;
         finish(&mesh, completes).await;
         assert_eq!(mesh.services.take_story(), story);
     }

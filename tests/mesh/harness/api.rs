@@ -40,11 +40,19 @@ impl Api {
         let client = Client::builder(TokioExecutor::new())
             .pool_max_idle_per_host(0)
             .build(tls.https_or_http().enable_http1().wrap_connector(tcp));
-        Self { address, client, scheme: if ca.is_some() { "https" } else { "http" }, token: None }
+        Self {
+            address,
+            client,
+            scheme: if ca.is_some() { "https" } else { "http" },
+            token: None,
+        }
     }
 
     pub fn showing(&self, token: &str) -> Self {
-        Self { token: Some(format!("Bearer {token}")), ..self.clone() }
+        Self {
+            token: Some(format!("Bearer {token}")),
+            ..self.clone()
+        }
     }
 
     /// Nothing if the node cannot be reached.
@@ -55,10 +63,22 @@ impl Api {
         headers: &[(&str, &str)],
         body: impl Into<Bytes>,
     ) -> Option<Answer> {
-        let request = http::Request::builder().method(method).uri(format!("{}://{}{path}", self.scheme, self.address));
-        let request = self.token.iter().fold(request, |request, token| request.header("authorization", token));
-        let request = headers.iter().fold(request, |request, (name, value)| request.header(*name, *value));
-        let (head, body) = self.client.request(request.body(Full::new(body.into())).unwrap()).await.ok()?.into_parts();
+        let request = http::Request::builder()
+            .method(method)
+            .uri(format!("{}://{}{path}", self.scheme, self.address));
+        let request = self
+            .token
+            .iter()
+            .fold(request, |request, token| request.header("authorization", token));
+        let request = headers
+            .iter()
+            .fold(request, |request, (name, value)| request.header(*name, *value));
+        let (head, body) = self
+            .client
+            .request(request.body(Full::new(body.into())).unwrap())
+            .await
+            .ok()?
+            .into_parts();
         let text = String::from_utf8(body.collect().await.ok()?.to_bytes().into()).unwrap();
         Some(Answer {
             code: head.status.as_u16(),
@@ -78,7 +98,11 @@ impl Api {
 
     async fn accepted(&self, path: &str, body: String) -> Value {
         let answer = self.post(path, body).await;
-        assert!(answer.code < 300, "{path}: {}", answer.json["detail"].as_str().unwrap_or(&answer.text));
+        assert!(
+            answer.code < 300,
+            "{path}: {}",
+            answer.json["detail"].as_str().unwrap_or(&answer.text)
+        );
         answer.json
     }
 
@@ -88,7 +112,10 @@ impl Api {
 
     /// Starts the service `s`, and gives the instance's id.
     pub async fn start(&self, input: Value) -> String {
-        self.accepted("/v1/services/s/instances", input.to_string()).await["id"].as_str().unwrap().into()
+        self.accepted("/v1/services/s/instances", input.to_string()).await["id"]
+            .as_str()
+            .unwrap()
+            .into()
     }
 
     pub async fn run(&self, input: Value) -> Value {
@@ -97,7 +124,10 @@ impl Api {
 
     /// Waits for the instance to end.
     pub async fn end(&self, id: &str) -> Value {
-        let instance = self.get(&format!("/v1/instances/{id}?wait={}s", PATIENCE.as_secs())).await.json;
+        let instance = self
+            .get(&format!("/v1/instances/{id}?wait={}s", PATIENCE.as_secs()))
+            .await
+            .json;
         assert!(instance["ended_at"].is_number(), "{instance}");
         instance
     }
@@ -125,11 +155,13 @@ impl Api {
     }
 
     pub async fn signal(&self, id: &str, name: &str, payload: Value) {
-        self.accepted(&format!("/v1/instances/{id}/signals/{name}"), payload.to_string()).await;
+        self.accepted(&format!("/v1/instances/{id}/signals/{name}"), payload.to_string())
+            .await;
     }
 
     pub async fn command(&self, id: &str, command: &str) {
-        self.accepted(&format!("/v1/instances/{id}/{command}"), String::new()).await;
+        self.accepted(&format!("/v1/instances/{id}/{command}"), String::new())
+            .await;
     }
 
     pub async fn freeze(&self, id: &str) {
@@ -154,7 +186,9 @@ impl Api {
 
     pub async fn until_ready(&self) {
         until("readiness", async || {
-            self.try_send("GET", "/readyz", &[], "").await.is_some_and(|answer| answer.code == 200)
+            self.try_send("GET", "/readyz", &[], "")
+                .await
+                .is_some_and(|answer| answer.code == 200)
         })
         .await;
     }

@@ -7,7 +7,11 @@ use serde_json::{Value, json};
 pub struct Desk(pub Api);
 
 fn query(person: &str) -> String {
-    if person.is_empty() { String::new() } else { format!("as={person}") }
+    if person.is_empty() {
+        String::new()
+    } else {
+        format!("as={person}")
+    }
 }
 
 impl Desk {
@@ -19,14 +23,22 @@ impl Desk {
 
     /// A field of each item in a list.
     pub async fn list(&self, person: &str, more: &str, field: &str) -> Value {
-        self.page(person, more).await["items"].as_array().unwrap().iter().map(|item| item[field].clone()).collect()
+        self.page(person, more).await["items"]
+            .as_array()
+            .unwrap()
+            .iter()
+            .map(|item| item[field].clone())
+            .collect()
     }
 
     /// Waits until a state has this many open items in an instance.
     pub async fn items(&self, instance: &str, state: &str, count: usize) -> Vec<Value> {
         let mut found = Vec::new();
         until(&format!("{count} of `{state}`"), async || {
-            found = self.page("", &format!("instance={instance}")).await["items"].as_array().unwrap().clone();
+            found = self.page("", &format!("instance={instance}")).await["items"]
+                .as_array()
+                .unwrap()
+                .clone();
             found.retain(|item| item["state"] == state);
             found.len() == count
         })
@@ -39,16 +51,25 @@ impl Desk {
     }
 
     pub async fn sheet(&self, item: &Value) -> Value {
-        self.0.get(&format!("/v1/work/{}", item["id"].as_str().unwrap())).await.json
+        self.0
+            .get(&format!("/v1/work/{}", item["id"].as_str().unwrap()))
+            .await
+            .json
     }
 
     pub async fn until_is(&self, item: &Value, field: &str, expected: Value) {
-        until(&format!("`{field}` to be {expected}"), async || self.sheet(item).await[field] == expected).await;
+        until(&format!("`{field}` to be {expected}"), async || {
+            self.sheet(item).await[field] == expected
+        })
+        .await;
     }
 
     pub async fn try_act(&self, person: &str, action: &str, item: &Value, body: Value) -> Answer {
         self.0
-            .post(&format!("/v1/work/{}/{action}?{}", item["id"].as_str().unwrap(), query(person)), body.to_string())
+            .post(
+                &format!("/v1/work/{}/{action}?{}", item["id"].as_str().unwrap(), query(person)),
+                body.to_string(),
+            )
             .await
     }
 
@@ -65,7 +86,11 @@ impl Desk {
 
     pub async fn refuses(&self, person: &str, action: &str, item: &Value, body: Value, code: u16, why: &str) {
         let answer = self.try_act(person, action, item, body).await;
-        assert!(answer.code == code && answer.text.contains(why), "{person} {action}: {}", answer.text);
+        assert!(
+            answer.code == code && answer.text.contains(why),
+            "{person} {action}: {}",
+            answer.text
+        );
     }
 
     /// Starts it and completes it.

@@ -39,16 +39,20 @@ pub fn selfserv(folder: &Path) -> Command {
 pub fn command_of(binary: &Path, folder: &Path) -> Command {
     let mut command = Command::new(binary);
     command.current_dir(folder);
-    for (name, _) in std::env::vars_os()
-        .filter(|(name, _)| ["SELFSERV_", "OTEL_"].iter().any(|it| name.to_string_lossy().starts_with(it)))
-    {
+    for (name, _) in std::env::vars_os().filter(|(name, _)| {
+        ["SELFSERV_", "OTEL_"]
+            .iter()
+            .any(|it| name.to_string_lossy().starts_with(it))
+    }) {
         _ = command.env_remove(name);
     }
     command
 }
 
 pub fn from_yaml(yaml: &str) -> Value {
-    parse(&Source::new("", yaml.as_bytes()), &mut Default::default()).expect(yaml).to_json()
+    parse(&Source::new("", yaml.as_bytes()), &mut Default::default())
+        .expect(yaml)
+        .to_json()
 }
 
 pub async fn until(what: &str, mut holds: impl AsyncFnMut() -> bool) {
@@ -65,9 +69,16 @@ pub struct Port(UdpSocket);
 
 impl Port {
     pub fn free() -> Self {
-        let claim =
-            |port| UdpSocket::bind(("127.0.0.1", port)).ok().filter(|_| TcpListener::bind(("127.0.0.1", port)).is_ok());
-        Self(std::iter::repeat_with(|| fastrand::u16(10_000..20_000)).find_map(claim).unwrap())
+        let claim = |port| {
+            UdpSocket::bind(("127.0.0.1", port))
+                .ok()
+                .filter(|_| TcpListener::bind(("127.0.0.1", port)).is_ok())
+        };
+        Self(
+            std::iter::repeat_with(|| fastrand::u16(10_000..20_000))
+                .find_map(claim)
+                .unwrap(),
+        )
     }
 
     pub fn address(&self) -> String {
@@ -106,14 +117,23 @@ impl Mesh {
             file["nodes"][node] = json!({"api": ports[0].address(), "peer": ports[1].address(), "services": {}});
         }
         let words = text.split(|character: char| !character.is_alphanumeric() && !"_/".contains(character));
-        for (node, service) in
-            words.filter_map(|word| word.split_once('/')).filter(|(node, _)| NODES[1..].contains(node))
+        for (node, service) in words
+            .filter_map(|word| word.split_once('/'))
+            .filter(|(node, _)| NODES[1..].contains(node))
         {
             file["nodes"][node]["services"][service] = json!({"http": services.url(service), "backoff": "10ms"});
         }
         let home = Api::at(ports[0].address());
         let folder = tempfile::tempdir().unwrap();
-        Self { home, services, file, binaries: BTreeMap::new(), processes: BTreeMap::new(), folder, _ports: ports }
+        Self {
+            home,
+            services,
+            file,
+            binaries: BTreeMap::new(),
+            processes: BTreeMap::new(),
+            folder,
+            _ports: ports,
+        }
     }
 
     /// Four processes, with the definition deployed.
@@ -165,7 +185,11 @@ impl Mesh {
     pub fn tool(&self, arguments: &[&str]) -> String {
         self.write_file("mesh.json", &self.file);
         let output = selfserv(self.folder.path()).args(arguments).output().unwrap();
-        assert!(output.status.success(), "{arguments:?}: {}", String::from_utf8_lossy(&output.stderr));
+        assert!(
+            output.status.success(),
+            "{arguments:?}: {}",
+            String::from_utf8_lossy(&output.stderr)
+        );
         String::from_utf8(output.stdout).unwrap()
     }
 
@@ -185,7 +209,10 @@ impl Mesh {
         command.args(["node", "--mesh", &name, "--name", node, "--data", node]);
         let starts = self.log(node).matches("is ready").count();
         self.spawn(node, command);
-        until("readiness", async || self.log(node).matches("is ready").count() > starts).await;
+        until("readiness", async || {
+            self.log(node).matches("is ready").count() > starts
+        })
+        .await;
     }
 
     pub fn path(&self, name: &str) -> PathBuf {
@@ -196,7 +223,9 @@ impl Mesh {
     pub fn command(&self, node: &str, data: &str) -> Command {
         self.write_file("mesh.json", &self.file);
         let mut command = command_of(self.binary(data), self.folder.path());
-        command.args(["node", "--mesh", "mesh.json", "--name", node, "--data", data]).env("TEST_SECRET", SECRET);
+        command
+            .args(["node", "--mesh", "mesh.json", "--name", node, "--data", data])
+            .env("TEST_SECRET", SECRET);
         command
     }
 
@@ -214,8 +243,11 @@ impl Mesh {
     pub fn spawn(&mut self, name: &str, mut command: Command) {
         // Through a pipe, since some tests limit the size of the files that a node may write.
         let mut child = command.stderr(std::process::Stdio::piped()).spawn().unwrap();
-        let mut log =
-            std::fs::File::options().create(true).append(true).open(self.path(&format!("{name}.log"))).unwrap();
+        let mut log = std::fs::File::options()
+            .create(true)
+            .append(true)
+            .open(self.path(&format!("{name}.log")))
+            .unwrap();
         let mut stderr = child.stderr.take().unwrap();
         std::thread::spawn(move || std::io::copy(&mut stderr, &mut log));
         self.processes.insert(name.into(), Process(child));
@@ -244,7 +276,9 @@ impl Mesh {
 impl Drop for Mesh {
     fn drop(&mut self) {
         self.processes.clear();
-        let files = std::fs::read_dir(self.folder.path()).unwrap().filter(|_| std::thread::panicking());
+        let files = std::fs::read_dir(self.folder.path())
+            .unwrap()
+            .filter(|_| std::thread::panicking());
         for file in files.map(|file| file.unwrap().file_name().into_string().unwrap()) {
             if let Some(name) = file.strip_suffix(".log") {
                 eprintln!("--- {name}\n{}", self.log(name));

@@ -17,7 +17,9 @@ async fn pass(mut from: tcp::ReadHalf<'_>, mut to: tcp::WriteHalf<'_>, seen: &Mu
     let mut buffer = vec![0; 1 << 16];
     while let Ok(count @ 1..) = from.read(&mut buffer).await {
         seen.lock().unwrap().extend(&buffer[..count]);
-        let Ok(()) = to.write_all(&buffer[..count]).await else { return };
+        let Ok(()) = to.write_all(&buffer[..count]).await else {
+            return;
+        };
     }
 }
 
@@ -41,8 +43,12 @@ impl Relay {
                 let seen = seen.clone();
                 let mut silenced = silencing.subscribe();
                 tokio::spawn(async move {
-                    let Ok(mut far) = TcpStream::connect(target).await else { return };
-                    [&near, &far].iter().for_each(|stream| stream.set_nodelay(true).unwrap());
+                    let Ok(mut far) = TcpStream::connect(target).await else {
+                        return;
+                    };
+                    [&near, &far]
+                        .iter()
+                        .for_each(|stream| stream.set_nodelay(true).unwrap());
                     let near = near.split();
                     let far = far.split();
                     let back = Mutex::default();
@@ -75,6 +81,10 @@ impl Relay {
 
     /// Whether this text has gone towards the target.
     pub fn has_seen(&self, text: &str) -> bool {
-        self.seen.lock().unwrap().windows(text.len()).any(|window| window == text.as_bytes())
+        self.seen
+            .lock()
+            .unwrap()
+            .windows(text.len())
+            .any(|window| window == text.as_bytes())
     }
 }

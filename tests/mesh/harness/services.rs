@@ -22,7 +22,11 @@ pub struct Reply {
 
 impl Reply {
     pub fn of(status: u16, body: &str) -> Self {
-        Self { status: Some(status), body: Some(body.into()), headers: Vec::new() }
+        Self {
+            status: Some(status),
+            body: Some(body.into()),
+            headers: Vec::new(),
+        }
     }
 
     pub fn fault(kind: &str) -> Self {
@@ -68,20 +72,58 @@ async fn answer(
     body: Bytes,
 ) -> Response {
     let key = headers["idempotency-key"].to_str().unwrap().into();
-    let request = Request { key, headers, body: serde_json::from_slice(&body).unwrap(), at: Instant::now() };
-    shared.requests.lock().unwrap().entry(name.clone()).or_default().push(request);
-    let next = |script: &mut Vec<Reply>| if script.len() > 1 { script.remove(0) } else { script[0].clone() };
-    let reply = shared.scripts.lock().unwrap().get_mut(&name).map(next).unwrap_or_default();
-    shared.held.subscribe().wait_for(|held| !held.contains(&name)).await.unwrap();
+    let request = Request {
+        key,
+        headers,
+        body: serde_json::from_slice(&body).unwrap(),
+        at: Instant::now(),
+    };
+    shared
+        .requests
+        .lock()
+        .unwrap()
+        .entry(name.clone())
+        .or_default()
+        .push(request);
+    let next = |script: &mut Vec<Reply>| {
+        if script.len() > 1 {
+            script.remove(0)
+        } else {
+            script[0].clone()
+        }
+    };
+    let reply = shared
+        .scripts
+        .lock()
+        .unwrap()
+        .get_mut(&name)
+        .map(next)
+        .unwrap_or_default();
+    shared
+        .held
+        .subscribe()
+        .wait_for(|held| !held.contains(&name))
+        .await
+        .unwrap();
     let status = StatusCode::from_u16(reply.status.unwrap_or(200)).unwrap();
-    (status, axum::response::AppendHeaders(reply.headers), reply.body.map_or(body, Bytes::from)).into_response()
+    (
+        status,
+        axum::response::AppendHeaders(reply.headers),
+        reply.body.map_or(body, Bytes::from),
+    )
+        .into_response()
 }
 
 impl Services {
     pub async fn start() -> Self {
         let listener = tokio::net::TcpListener::bind("127.0.0.1:0").await.unwrap();
-        let services = Self { port: listener.local_addr().unwrap().port(), shared: Arc::default() };
-        let router = Router::new().route("/{name}", post(answer)).layer(DefaultBodyLimit::disable());
+        let services = Self {
+            port: listener.local_addr().unwrap().port(),
+            shared: Arc::default(),
+        };
+        let router = Router::new()
+            .route("/{name}", post(answer))
+            .layer(DefaultBodyLimit::disable());
         tokio::spawn(axum::serve(listener, router.with_state(services.shared.clone())).into_future());
         services
     }
@@ -105,7 +147,13 @@ impl Services {
     }
 
     pub fn requests(&self, name: &str) -> Vec<Request> {
-        self.shared.requests.lock().unwrap().get(name).cloned().unwrap_or_default()
+        self.shared
+            .requests
+            .lock()
+            .unwrap()
+            .get(name)
+            .cloned()
+            .unwrap_or_default()
     }
 
     /// The body of the first request with each key.
@@ -122,11 +170,17 @@ impl Services {
     pub fn take_story(&self) -> String {
         self.shared.scripts.lock().unwrap().clear();
         let requests = std::mem::take(&mut *self.shared.requests.lock().unwrap());
-        let mut all: Vec<_> =
-            requests.iter().flat_map(|(name, own)| own.iter().map(move |it| (it.at, &it.key, name.as_str()))).collect();
+        let mut all: Vec<_> = requests
+            .iter()
+            .flat_map(|(name, own)| own.iter().map(move |it| (it.at, &it.key, name.as_str())))
+            .collect();
         all.sort();
         let mut seen = BTreeSet::new();
-        all.into_iter().filter(|(_, key, _)| seen.insert(*key)).map(|(.., name)| name).collect::<Vec<_>>().join(" ")
+        all.into_iter()
+            .filter(|(_, key, _)| seen.insert(*key))
+            .map(|(.., name)| name)
+            .collect::<Vec<_>>()
+            .join(" ")
     }
 
     pub async fn called(&self, name: &str) {

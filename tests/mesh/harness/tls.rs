@@ -15,10 +15,15 @@ impl TlsFront {
     pub async fn before(server: String, protocol: &str) -> Self {
         let mut authority = CertificateParams::default();
         authority.is_ca = IsCa::Ca(BasicConstraints::Unconstrained);
-        authority.distinguished_name.push(DnType::CommonName, format!("test authority {}", fastrand::u64(..)));
+        authority
+            .distinguished_name
+            .push(DnType::CommonName, format!("test authority {}", fastrand::u64(..)));
         let authority = CertifiedIssuer::self_signed(authority, KeyPair::generate().unwrap()).unwrap();
         let key = KeyPair::generate().unwrap();
-        let certificate = CertificateParams::new(["127.0.0.1".into()]).unwrap().signed_by(&key, &authority).unwrap();
+        let certificate = CertificateParams::new(["127.0.0.1".into()])
+            .unwrap()
+            .signed_by(&key, &authority)
+            .unwrap();
 
         #[allow(deprecated)]
         let provider = Arc::new(rustls::crypto::ring::default_provider());
@@ -42,6 +47,9 @@ impl TlsFront {
                 });
             }
         });
-        Self { address, authority: authority.pem() }
+        Self {
+            address,
+            authority: authority.pem(),
+        }
     }
 }

@@ -24,12 +24,19 @@ async fn replies_faults_silence_and_oversize_requests() {
 
     let id = mesh.home.start(json!({"km": 5})).await;
     let first = next_request().await;
-    assert_eq!((&first.value[..], &first.headers["reply-to"]), (&br#"{"km":5}"#[..], &reply));
+    assert_eq!(
+        (&first.value[..], &first.headers["reply-to"]),
+        (&br#"{"km":5}"#[..], &reply)
+    );
     assert!(first.key == first.headers["correlation-id"] && first.headers["traceparent"].starts_with("00-"));
     cluster.write("replies", 0, "somebody else's", "1", &[]).await;
-    cluster.write("replies", 0, &first.key, "", &[("selfserv-fault", "unavailable")]).await;
+    cluster
+        .write("replies", 0, &first.key, "", &[("selfserv-fault", "unavailable")])
+        .await;
     assert_eq!(next_request().await.key, first.key);
-    cluster.write("replies", 1, "", "10", &[("correlation-id", &first.key)]).await;
+    cluster
+        .write("replies", 1, "", "10", &[("correlation-id", &first.key)])
+        .await;
     cluster.write("replies", 1, &first.key, "11", &[]).await;
     assert_eq!(mesh.home.output(&id).await, 10);
 
@@ -41,7 +48,9 @@ async fn replies_faults_silence_and_oversize_requests() {
         (&oversize, &[], "too_large"),
     ] {
         let id = mesh.home.start(json!(1)).await;
-        cluster.write("replies", 0, &next_request().await.key, value, headers).await;
+        cluster
+            .write("replies", 0, &next_request().await.key, value, headers)
+            .await;
         assert_eq!(mesh.home.end(&id).await["fault"]["type"], fault);
     }
     assert_eq!(mesh.home.fault(json!("x".repeat(1_100_000))).await["type"], "too_large");

@@ -51,8 +51,16 @@ impl Cluster {
 
     fn at(brokers: String, mock: Option<MockCluster<'static, DefaultProducerContext>>) -> Self {
         let mut config = ClientConfig::new();
-        config.set("bootstrap.servers", brokers).set("message.max.bytes", "8000000").set("fetch.wait.max.ms", "20");
-        Self { producer: config.create().unwrap(), mock, config, prefix: format!("t{:08x}", fastrand::u32(..)) }
+        config
+            .set("bootstrap.servers", brokers)
+            .set("message.max.bytes", "8000000")
+            .set("fetch.wait.max.ms", "20");
+        Self {
+            producer: config.create().unwrap(),
+            mock,
+            config,
+            prefix: format!("t{:08x}", fastrand::u32(..)),
+        }
     }
 
     /// A mesh of these nodes, with no addresses for peers. Nothing is started.
@@ -86,7 +94,12 @@ impl Cluster {
         } else {
             let admin: AdminClient<_> = self.config.create().unwrap();
             let new = [NewTopic::new(&topic, partitions, TopicReplication::Fixed(1))];
-            admin.create_topics(&new, &AdminOptions::new()).await.unwrap().remove(0).unwrap();
+            admin
+                .create_topics(&new, &AdminOptions::new())
+                .await
+                .unwrap()
+                .remove(0)
+                .unwrap();
         }
         topic
     }
@@ -99,7 +112,10 @@ impl Cluster {
         value: impl AsRef<[u8]>,
         headers: &[(&str, &str)],
     ) {
-        let headers: Vec<_> = headers.iter().map(|(name, value)| ((*name).into(), (*value).into())).collect();
+        let headers: Vec<_> = headers
+            .iter()
+            .map(|(name, value)| ((*name).into(), (*value).into()))
+            .collect();
         self.write_raw(name, partition, key, value, &headers).await;
     }
 
@@ -111,11 +127,22 @@ impl Cluster {
         value: impl AsRef<[u8]>,
         headers: &[(String, Vec<u8>)],
     ) {
-        let headers = headers.iter().map(|(key, value)| Header { key, value: Some(value) });
+        let headers = headers.iter().map(|(key, value)| Header {
+            key,
+            value: Some(value),
+        });
         let topic = self.topic(name);
         let headers = headers.fold(OwnedHeaders::new(), OwnedHeaders::insert);
-        let record = FutureRecord::to(&topic).partition(partition).key(key).payload(value.as_ref()).headers(headers);
-        self.producer.send(record, TIME).await.map_err(|(error, _)| error).unwrap();
+        let record = FutureRecord::to(&topic)
+            .partition(partition)
+            .key(key)
+            .payload(value.as_ref())
+            .headers(headers);
+        self.producer
+            .send(record, TIME)
+            .await
+            .map_err(|(error, _)| error)
+            .unwrap();
     }
 
     /// All that the topic has now.
@@ -123,11 +150,15 @@ impl Cluster {
         let mut config = self.config.clone();
         let topic = self.topic(name);
         let read = move || {
-            config.set("group.id", "test").set("enable.auto.commit", "false").set("enable.partition.eof", "true");
+            config
+                .set("group.id", "test")
+                .set("enable.auto.commit", "false")
+                .set("enable.partition.eof", "true");
             let consumer = config.create::<BaseConsumer>().unwrap();
             let mut list = TopicPartitionList::new();
             for partition in consumer.fetch_metadata(Some(&topic), TIME).unwrap().topics()[0].partitions() {
-                list.add_partition_offset(&topic, partition.id(), Offset::Beginning).unwrap();
+                list.add_partition_offset(&topic, partition.id(), Offset::Beginning)
+                    .unwrap();
             }
             consumer.assign(&list).unwrap();
             let mut records = Vec::new();
@@ -149,7 +180,9 @@ impl Cluster {
                     partition: message.partition(),
                     key: text(message.key()),
                     value: message.payload().unwrap_or_default().into(),
-                    headers: headers().map(|header| (header.key.into(), text(header.value))).collect(),
+                    headers: headers()
+                        .map(|header| (header.key.into(), text(header.value)))
+                        .collect(),
                 });
             }
             records
@@ -188,7 +221,12 @@ pub struct Replica {
 impl Replica {
     fn start(mesh: &mut Mesh, node: &'static str, number: usize) -> Self {
         let port = Port::free();
-        let replica = Self { name: format!("{node}{number}"), api: Api::at(port.address()), node, _port: port };
+        let replica = Self {
+            name: format!("{node}{number}"),
+            api: Api::at(port.address()),
+            node,
+            _port: port,
+        };
         replica.restart(mesh);
         replica
     }

@@ -48,10 +48,20 @@ async fn work_waits_for_a_broker_that_is_away_and_then_goes_on() {
     mock.broker_down(1).unwrap();
     mesh.services.release("one");
     until_waiting(&home.api).await;
-    until("the sender to say so", async || mesh.log("a").contains("has records waiting for")).await;
-    until("the replica to let go", async || home.api.metric("partitions").await == 0).await;
+    until("the sender to say so", async || {
+        mesh.log("a").contains("has records waiting for")
+    })
+    .await;
+    until("the replica to let go", async || {
+        home.api.metric("partitions").await == 0
+    })
+    .await;
     let refused = home.api.post("/v1/services/s/instances", "9").await;
-    assert!(refused.code == 503 && refused.headers.contains_key("retry-after"), "{}", refused.text);
+    assert!(
+        refused.code == 503 && refused.headers.contains_key("retry-after"),
+        "{}",
+        refused.text
+    );
     assert!(mesh.log("a").contains("Connection refused") && mesh.services.calls("two").is_empty());
 
     mock.broker_up(1).unwrap();
@@ -59,7 +69,10 @@ async fn work_waits_for_a_broker_that_is_away_and_then_goes_on() {
     for (id, number) in ids.iter().zip(0..) {
         assert_eq!(home.api.output(id).await, number);
     }
-    assert_eq!((mesh.services.requests("one").len(), mesh.services.requests("two").len()), (8, 8));
+    assert_eq!(
+        (mesh.services.requests("one").len(), mesh.services.requests("two").len()),
+        (8, 8)
+    );
     assert_eq!(home.api.rows("select count(*) from executions").await, json!([[16]]));
 }
 
@@ -83,8 +96,14 @@ async fn a_record_that_the_broker_refuses_is_not_lost_and_a_lower_limit_is_learn
     }
     // A query waits until every trace is in the topic, so the next record is that of the next instance.
     assert_eq!(mesh.home.rows("select count(*) from executions").await, json!([[8]]));
-    mock.request_errors(RDKafkaApiKey::Produce, &[RDKafkaRespErr::RD_KAFKA_RESP_ERR_MSG_SIZE_TOO_LARGE]);
+    mock.request_errors(
+        RDKafkaApiKey::Produce,
+        &[RDKafkaRespErr::RD_KAFKA_RESP_ERR_MSG_SIZE_TOO_LARGE],
+    );
     assert_eq!(mesh.home.result(large.clone()).await, "done");
-    until("the new limit", async || mesh.log("home").contains("the limit is now 500000")).await;
+    until("the new limit", async || {
+        mesh.log("home").contains("the limit is now 500000")
+    })
+    .await;
     assert_eq!(mesh.home.fault(large).await["type"], "too_large");
 }

@@ -66,14 +66,21 @@ states:
   three: {call: home/three, with: '${ y }', as: z}";
     let cluster = Cluster::new();
     let mut mesh = replicated(&cluster, definition, &["home", "a"]).await;
-    ["one", "three"].into_iter().for_each(|name| mesh.offer(&format!("home/{name}"), &format!("http: URL/{name}")));
+    ["one", "three"]
+        .into_iter()
+        .for_each(|name| mesh.offer(&format!("home/{name}"), &format!("http: URL/{name}")));
     let [killed, paused, steady] = [0, 1, 2].map(|number| Replica::start(&mut mesh, "home", number));
     mesh.start(&["a"]).await;
     until_shared(&[&killed, &paused, &steady]).await;
     killed.api.deploy(definition).await;
     let load = Arc::new(Load::default());
-    load.apis.lock().unwrap().extend([&killed, &paused, &steady].map(|replica| replica.api.clone()));
-    let clients: Vec<_> = (0..6).map(|first| tokio::spawn(load.clone().client((first..).step_by(6)))).collect();
+    load.apis
+        .lock()
+        .unwrap()
+        .extend([&killed, &paused, &steady].map(|replica| replica.api.clone()));
+    let clients: Vec<_> = (0..6)
+        .map(|first| tokio::spawn(load.clone().client((first..).step_by(6))))
+        .collect();
 
     load.goes_on().await;
     mesh.kill(&killed.name);
@@ -85,7 +92,10 @@ states:
     until_shared(&[&killed, &steady]).await;
     load.goes_on().await;
     mesh.send(&paused.name, Signal::CONT);
-    until("the fence", async || mesh.log(&paused.name).contains("has let go of partition")).await;
+    until("the fence", async || {
+        mesh.log(&paused.name).contains("has let go of partition")
+    })
+    .await;
     let added = Replica::start(&mut mesh, "home", 3);
     load.apis.lock().unwrap().push(added.api.clone());
     until_shared(&[&killed, &paused, &steady, &added]).await;
@@ -97,26 +107,48 @@ states:
 
     let acknowledged = load.acknowledged.lock().unwrap().clone();
     let count = acknowledged.len();
-    added.api.until_rows("select count(*) from instances where ended_at is not null", json!([[count]])).await;
+    added
+        .api
+        .until_rows(
+            "select count(*) from instances where ended_at is not null",
+            json!([[count]]),
+        )
+        .await;
     let whole =
         "select i.id, i.output, (select count(*) from executions where instance = i.id and status = 'completed'),
         (select count(*) from notifications where instance = i.id) from instances i order by cast(i.input as integer)";
-    let expected: Value = acknowledged.iter().map(|(number, id)| json!([id, number.to_string(), 4, 5])).collect();
+    let expected: Value = acknowledged
+        .iter()
+        .map(|(number, id)| json!([id, number.to_string(), 4, 5]))
+        .collect();
     for replica in [&killed, &paused, &steady, &added] {
         assert_eq!(replica.api.rows(whole).await, expected, "{}", replica.name);
     }
     for service in ["one", "two", "three"] {
-        assert_eq!(mesh.services.calls(service).len(), count, "`{service}` gets one key for each instance");
+        assert_eq!(
+            mesh.services.calls(service).len(),
+            count,
+            "`{service}` gets one key for each instance"
+        );
     }
     // A repeat of an update has the same place in its link.
     let traces = cluster.read("home.traces").await;
-    let ends = traces.iter().filter(|it| it.headers.get("selfserv-status").is_some_and(|status| status != "running"));
-    let ends: BTreeSet<_> =
-        ends.map(|it| (&it.key, it.partition, it.headers["selfserv-link"].split(' ').nth(2))).collect();
+    let ends = traces.iter().filter(|it| {
+        it.headers
+            .get("selfserv-status")
+            .is_some_and(|status| status != "running")
+    });
+    let ends: BTreeSet<_> = ends
+        .map(|it| (&it.key, it.partition, it.headers["selfserv-link"].split(' ').nth(2)))
+        .collect();
     assert_eq!(ends.len(), count);
     let journal = cluster.read("home.journal").await;
-    let has_snapshot =
-        |it: &super::Record| JournalRecord::decode(&it.value[..]).unwrap().base.is_some_and(|base| base.position > 0);
+    let has_snapshot = |it: &super::Record| {
+        JournalRecord::decode(&it.value[..])
+            .unwrap()
+            .base
+            .is_some_and(|base| base.position > 0)
+    };
     assert!(journal.iter().any(has_snapshot));
 }
 
@@ -135,14 +167,20 @@ states:
     mesh.offer("home/any", "community: {admit: [a], accept_within: 1m}");
     mesh.offer("home/task", "pull: {lease: 5m}");
     mesh.offer("a/book", "reply: from a");
-    ["unbook", "check"].into_iter().for_each(|name| mesh.offer(&format!("home/{name}"), &format!("http: URL/{name}")));
+    ["unbook", "check"]
+        .into_iter()
+        .for_each(|name| mesh.offer(&format!("home/{name}"), &format!("http: URL/{name}")));
     mesh.services.script("check", [Reply::fault("doubt")]);
     let [first, second] = [0, 1].map(|number| Replica::start(&mut mesh, "home", number));
     let provider = Replica::start(&mut mesh, "a", 0);
     until_shared(&[&first, &second]).await;
     until_shared(&[&provider]).await;
     first.api.deploy(definition).await;
-    let joined = provider.api.try_send("PUT", "/v1/communities/home/any/members/a/book", &[], "").await.unwrap();
+    let joined = provider
+        .api
+        .try_send("PUT", "/v1/communities/home/any/members/a/book", &[], "")
+        .await
+        .unwrap();
     assert_eq!(joined.code, 200, "{}", joined.text);
 
     // A replica starts instances in its own partitions, so everything that `first` is asked is an errand.
@@ -151,25 +189,59 @@ states:
         ids.push(second.api.start(json!(number)).await);
         let task = first.api.post("/v1/queues/task/claim?wait=60s", "").await.json;
         let Some(callback) = task["callback"].as_str() else {
-            panic!("no task for {}", second.api.get(&format!("/v1/instances/{}", ids[number])).await.text)
+            panic!(
+                "no task for {}",
+                second.api.get(&format!("/v1/instances/{}", ids[number])).await.text
+            )
         };
-        assert_eq!(first.api.post(&format!("{callback}/heartbeat"), "").await.json["lease_ms"], 300_000);
+        assert_eq!(
+            first.api.post(&format!("{callback}/heartbeat"), "").await.json["lease_ms"],
+            300_000
+        );
         assert_eq!(first.api.post(callback, task["request"].to_string()).await.code, 204);
         assert_eq!(first.api.post(callback, "").await.code, 410);
     }
-    until("its position", async || places(&first.api, &ids[0]).await == ["listen receiving home"]).await;
-    assert_eq!(first.api.get(&format!("/v1/instances/{}/position", ids[0])).await.json["unanswered"], json!([]));
-    assert_eq!(first.api.get("/v1/instances?input=1").await.json["instances"][0]["id"], ids[1]);
+    until("its position", async || {
+        places(&first.api, &ids[0]).await == ["listen receiving home"]
+    })
+    .await;
+    assert_eq!(
+        first.api.get(&format!("/v1/instances/{}/position", ids[0])).await.json["unanswered"],
+        json!([])
+    );
+    assert_eq!(
+        first.api.get("/v1/instances?input=1").await.json["instances"][0]["id"],
+        ids[1]
+    );
     assert_eq!(first.api.get("/v1/services/s").await.json["source"], definition);
     first.api.freeze(&ids[0]).await;
     first.api.command(&ids[0], "resume").await;
     first.api.signal(&ids[0], "word", json!("hi")).await;
-    until("the incident", async || first.api.get("/v1/incidents").await.text.contains(&ids[0])).await;
+    until("the incident", async || {
+        first.api.get("/v1/incidents").await.text.contains(&ids[0])
+    })
+    .await;
     first.api.command(&ids[0], "incidents/skip").await;
     assert_eq!(first.api.output(&ids[0]).await, json!(["from a", 0, "hi"]));
-    assert_eq!(first.api.rows("select count(*) from instances where status = 'completed'").await, json!([[1]]));
-    assert_eq!(first.api.post(&format!("/v1/instances/{}/signals/word", ids[0]), "").await.code, 409);
-    assert_eq!(first.api.get("/v1/instances/00000000000000000000000000").await.code, 404);
+    assert_eq!(
+        first
+            .api
+            .rows("select count(*) from instances where status = 'completed'")
+            .await,
+        json!([[1]])
+    );
+    assert_eq!(
+        first
+            .api
+            .post(&format!("/v1/instances/{}/signals/word", ids[0]), "")
+            .await
+            .code,
+        409
+    );
+    assert_eq!(
+        first.api.get("/v1/instances/00000000000000000000000000").await.code,
+        404
+    );
 
     // One that restarts goes on with its partitions before the group has missed it.
     mesh.kill(&provider.name);
@@ -189,7 +261,10 @@ states:
     assert_eq!(heir.api.end(&ids[2]).await["status"], "cancelled");
     assert_eq!(mesh.services.calls("unbook"), [2]);
     heir.api.start(json!(3)).await;
-    assert_eq!(heir.api.post("/v1/queues/task/claim?wait=60s", "").await.json["request"], 3);
+    assert_eq!(
+        heir.api.post("/v1/queues/task/claim?wait=60s", "").await.json["request"],
+        3
+    );
 }
 
 #[tokio::test]
@@ -217,12 +292,18 @@ states:
             there.try_act("bob", "claim", &item, json!({}))
         );
         assert_eq!(ann.code + bob.code, 200 + 409, "{} {}", ann.text, bob.text);
-        let (winner, loser) = if ann.code == 200 { ("ann", "bob") } else { ("bob", "ann") };
+        let (winner, loser) = if ann.code == 200 {
+            ("ann", "bob")
+        } else {
+            ("bob", "ann")
+        };
         assert_eq!(there.does(winner, "start", &item).await["data"], number);
         here.does(winner, "complete", &item).await;
         ids.push((id, loser));
     }
-    [&first, &second].into_iter().for_each(|replica| mesh.kill(&replica.name));
+    [&first, &second]
+        .into_iter()
+        .for_each(|replica| mesh.kill(&replica.name));
     let fresh = Replica::start(&mut mesh, "home", 2);
     until_shared(&[&fresh]).await;
     let desk = Desk(fresh.api.clone());
@@ -248,7 +329,10 @@ async fn a_key_holds_at_every_replica_and_after_the_one_that_took_it_has_gone() 
     for replica in [&second, &first] {
         assert_eq!(keyed(&replica.api, "k", &payment, "40").await.code, 202);
         assert_eq!(keyed(&replica.api, "k", &payment, "41").await.code, 422);
-        assert_eq!(keyed(&replica.api, "k", "/v1/services", &older).await.json["version"], 1);
+        assert_eq!(
+            keyed(&replica.api, "k", "/v1/services", &older).await.json["version"],
+            1
+        );
     }
     mesh.kill(&first.name);
     until_shared(&[&second]).await;

@@ -19,15 +19,23 @@ async fn messages_and_traces_go_through_topics_from_which_the_repository_is_rebu
     let cluster = Cluster::new();
     let mut mesh = cluster.mesh_with(CHAIN, &["home", "a", "b"]).await;
     let trace = "4bf92f3577b34da6a3ce929d0e0e4736";
-    let headers = [("traceparent", &*format!("00-{trace}-00f067aa0ba902b7-01")), ("idempotency-key", "once")];
+    let headers = [
+        ("traceparent", &*format!("00-{trace}-00f067aa0ba902b7-01")),
+        ("idempotency-key", "once"),
+    ];
     let start = async |home: &crate::harness::Api| {
-        home.try_send("POST", "/v1/services/s/instances?wait=60s", &headers, "7").await.unwrap().json
+        home.try_send("POST", "/v1/services/s/instances?wait=60s", &headers, "7")
+            .await
+            .unwrap()
+            .json
     };
     let instance = start(&mesh.home).await;
     assert_eq!(instance["output"], 7, "{instance}");
     let id = instance["id"].as_str().unwrap();
 
-    let [notification] = &cluster.read("b.inbox").await[..] else { panic!("`b` gets one message") };
+    let [notification] = &cluster.read("b.inbox").await[..] else {
+        panic!("`b` gets one message")
+    };
     assert_eq!((&*notification.key, &*notification.headers["selfserv-from"]), (id, "a"));
     assert!(notification.headers["traceparent"].contains(trace));
     assert_eq!(Envelope::decode(&notification.value[..]).unwrap().instance, id);
@@ -54,8 +62,15 @@ async fn a_node_that_is_down_is_not_waited_for_and_does_its_part_when_it_returns
     let cluster = Cluster::new();
     let mut mesh = cluster.mesh_with(CHAIN, &["home", "a", "b"]).await;
     mesh.kill("b");
-    let refused = mesh.home.post("/v1/services", CHAIN.replace("service: s", "service: t")).await;
-    assert!(refused.code == 424 && refused.text.contains("`b` is unreachable"), "{}", refused.text);
+    let refused = mesh
+        .home
+        .post("/v1/services", CHAIN.replace("service: s", "service: t"))
+        .await;
+    assert!(
+        refused.code == 424 && refused.text.contains("`b` is unreachable"),
+        "{}",
+        refused.text
+    );
     let kept = mesh.home.start(json!(1)).await;
     let frozen = mesh.home.start(json!(2)).await;
     cluster.until_read("b.inbox", 2).await;
@@ -78,9 +93,14 @@ async fn a_node_that_is_down_is_not_waited_for_and_does_its_part_when_it_returns
     let stored = async || {
         let config = cluster.config.clone();
         let topic = cluster.topic("b.inbox");
-        tokio::task::spawn_blocking(move || super::stored_offsets(config, &topic)).await.unwrap()
+        tokio::task::spawn_blocking(move || super::stored_offsets(config, &topic))
+            .await
+            .unwrap()
     };
-    until("the offsets", async || stored().await == cluster.read("b.inbox").await.len() as i64).await;
+    until("the offsets", async || {
+        stored().await == cluster.read("b.inbox").await.len() as i64
+    })
+    .await;
     mesh.kill("b");
     std::fs::remove_dir_all(mesh.path("b")).unwrap();
     mesh.start(&["b"]).await;
@@ -95,13 +115,19 @@ async fn what_cannot_be_decoded_is_a_dead_letter_and_blocks_nothing() {
     let mesh = cluster.mesh_with(CHAIN, &["home", "a", "b"]).await;
     let stamp = |from, link| [("selfserv-from", from), ("selfserv-link", link)];
     for partition in 0..PARTITIONS {
-        cluster.write("a.inbox", partition, "k", "junk", &[("own", "kept")]).await;
+        cluster
+            .write("a.inbox", partition, "k", "junk", &[("own", "kept")])
+            .await;
     }
-    cluster.write("a.inbox", 0, "", [0xff; 9], &stamp("home", "1 5 900 900")).await;
+    cluster
+        .write("a.inbox", 0, "", [0xff; 9], &stamp("home", "1 5 900 900"))
+        .await;
     cluster.write("a.inbox", 0, "", "", &stamp("stranger", "1 5 1 1")).await;
     cluster.write("a.inbox", 0, "", "", &stamp("home", "2 5 1 1")).await;
     cluster.write("a.control", 0, "", "junk", &[]).await;
-    cluster.write("a.traces", 0, "", [0xff; 9], &stamp("a", "1 5 1 1")).await;
+    cluster
+        .write("a.traces", 0, "", [0xff; 9], &stamp("a", "1 5 1 1"))
+        .await;
     let dead = cluster.until_read("a.dead", 9).await;
     for (reason, topic, count) in [
         ("no `selfserv-from` header", "a.inbox", 4),
@@ -111,7 +137,10 @@ async fn what_cannot_be_decoded_is_a_dead_letter_and_blocks_nothing() {
         ("neither a question nor an answer", "a.control", 1),
         ("not an Update", "a.traces", 1),
     ] {
-        let found: Vec<_> = dead.iter().filter(|it| it.headers["selfserv-reason"].contains(reason)).collect();
+        let found: Vec<_> = dead
+            .iter()
+            .filter(|it| it.headers["selfserv-reason"].contains(reason))
+            .collect();
         assert!(
             found.len() == count && found[0].headers["selfserv-topic"] == cluster.topic(topic),
             "{reason}: {dead:?}"
@@ -119,7 +148,11 @@ async fn what_cannot_be_decoded_is_a_dead_letter_and_blocks_nothing() {
     }
     let first = dead.iter().find(|it| it.key == "k").unwrap();
     assert_eq!(
-        (&first.value[..], &*first.headers["own"], &*first.headers["selfserv-offset"]),
+        (
+            &first.value[..],
+            &*first.headers["own"],
+            &*first.headers["selfserv-offset"]
+        ),
         (&b"junk"[..], "kept", "0")
     );
     for number in 0..12 {
@@ -138,15 +171,30 @@ async fn data_over_the_limit_is_a_fault_and_a_trace_over_it_goes_in_pieces() {
     let text = |bytes: usize| json!("x".repeat(bytes));
     assert_eq!(mesh.home.result(text(40_000)).await, text(40_000));
     let lengths = "select length(input), length(output) from executions";
-    assert_eq!(mesh.home.rows(lengths).await, json!([[40_002, 40_002], [40_002, 40_002]]));
-    assert!(cluster.read("home.inbox").await.iter().any(|record| record.headers.contains_key("selfserv-piece")));
+    assert_eq!(
+        mesh.home.rows(lengths).await,
+        json!([[40_002, 40_002], [40_002, 40_002]])
+    );
+    assert!(
+        cluster
+            .read("home.inbox")
+            .await
+            .iter()
+            .any(|record| record.headers.contains_key("selfserv-piece"))
+    );
 
     let fault = mesh.home.fault(text(60_000)).await;
-    assert!(fault["type"] == "too_large" && fault["message"].as_str().unwrap().contains("the broker takes"), "{fault}");
+    assert!(
+        fault["type"] == "too_large" && fault["message"].as_str().unwrap().contains("the broker takes"),
+        "{fault}"
+    );
     // It is raised at the provider, whose work is then undone.
     mesh.services.script("one", [Reply::of(200, &text(60_000).to_string())]);
     assert_eq!(mesh.home.fault(json!(1)).await["type"], "too_large");
-    assert_eq!((mesh.services.calls("unone").len(), mesh.services.calls("two").len()), (1, 1));
+    assert_eq!(
+        (mesh.services.calls("unone").len(), mesh.services.calls("two").len()),
+        (1, 1)
+    );
 }
 
 #[tokio::test]
@@ -154,13 +202,22 @@ async fn communities_take_members_and_fail_over_with_no_addresses() {
     let definition = "{service: s, output: '${ x }', states: {ask: {call: home/any, with: 1, as: x}}}";
     let cluster = Cluster::new();
     let mut mesh = cluster.mesh(definition, &["home", "a", "b"]).await;
-    mesh.offer("home/any", "community: {members: [a/work], admit: [b], select: first, accept_within: 10s}");
+    mesh.offer(
+        "home/any",
+        "community: {members: [a/work], admit: [b], select: first, accept_within: 10s}",
+    );
     mesh.offer("a/work", "reply: a");
     mesh.offer("b/work", "{reply: b, joins: [home/any]}");
     mesh.start(&["home", "a", "b"]).await;
     mesh.home.deploy(definition).await;
-    until("the member", async || mesh.home.get("/v1/catalogue").await.text.matches("b/work").count() == 2).await;
-    until("the first member's answer", async || mesh.home.result(json!({})).await == "a").await;
+    until("the member", async || {
+        mesh.home.get("/v1/catalogue").await.text.matches("b/work").count() == 2
+    })
+    .await;
+    until("the first member's answer", async || {
+        mesh.home.result(json!({})).await == "a"
+    })
+    .await;
     mesh.kill("a");
     assert_eq!(mesh.home.result(json!({})).await, "b");
 }

@@ -24,9 +24,15 @@ impl Machine {
         let ports = addresses.iter().map(|_| Port::free()).collect::<Vec<_>>();
         let folders =
             ["/etc/selfserv", "/var/lib/selfserv"].map(|it| (it.to_owned(), mesh.path(&it[1..]).display().to_string()));
-        let addresses = addresses.iter().zip(&ports).map(|(address, port)| ((*address).into(), port.address()));
+        let addresses = addresses
+            .iter()
+            .zip(&ports)
+            .map(|(address, port)| ((*address).into(), port.address()));
         Self {
-            changes: addresses.chain(folders).chain([("0.0.0.0".into(), "127.0.0.1".into())]).collect(),
+            changes: addresses
+                .chain(folders)
+                .chain([("0.0.0.0".into(), "127.0.0.1".into())])
+                .collect(),
             mesh,
             ports,
         }
@@ -35,16 +41,22 @@ impl Machine {
     fn text(&self, file: &str) -> String {
         self.changes
             .iter()
-            .fold(fs::read_to_string(project().join(file)).unwrap(), |text, (old, new)| text.replace(old, new))
+            .fold(fs::read_to_string(project().join(file)).unwrap(), |text, (old, new)| {
+                text.replace(old, new)
+            })
     }
 
     fn yaml(&self, file: &str) -> Value {
-        parse(&Source::new(file, self.text(file).as_bytes()), &mut Default::default()).expect(file).to_json()
+        parse(&Source::new(file, self.text(file).as_bytes()), &mut Default::default())
+            .expect(file)
+            .to_json()
     }
 
     fn put(&self, path: &str, text: &str) {
         let path = self.mesh.path(path);
-        fs::create_dir_all(path.parent().unwrap()).and_then(|()| fs::write(path, text)).unwrap();
+        fs::create_dir_all(path.parent().unwrap())
+            .and_then(|()| fs::write(path, text))
+            .unwrap();
     }
 
     fn run<'a>(&mut self, name: &str, arguments: impl Iterator<Item = &'a str>, environment: &[(&str, &str)]) {
@@ -64,7 +76,10 @@ async fn the_compose_file_takes_an_order_and_reports_its_spans() {
     let (collector, address) = Collector::start().await;
     let mut machine = Machine::new(&["shop:7400"]).await;
     let kafka = cluster.mesh("", &[]).await.file["kafka"].to_string();
-    machine.changes.extend([(r#"{brokers: "kafka:9092"}"#.into(), kafka), ("collector:4318".into(), address)]);
+    machine.changes.extend([
+        (r#"{brokers: "kafka:9092"}"#.into(), kafka),
+        ("collector:4318".into(), address),
+    ]);
     machine.put("etc/selfserv/mesh.yaml", &machine.text("deploy/compose/mesh.yaml"));
     let compose = machine.yaml("deploy/compose/compose.yaml");
     for name in ["shop", "bank", "courier"] {
@@ -74,11 +89,13 @@ async fn the_compose_file_takes_an_order_and_reports_its_spans() {
             .unwrap()
             .iter()
             .map(|(name, value)| (name.as_str(), value.as_str().unwrap()));
-        let variables: Vec<_> =
-            variables.map(|(name, value)| (name, if value.starts_with("${") { TOKEN } else { value })).collect();
+        let variables: Vec<_> = variables
+            .map(|(name, value)| (name, if value.starts_with("${") { TOKEN } else { value }))
+            .collect();
         // Each container has a volume of its own.
-        let arguments: Vec<String> =
-            words(&service["command"]).map(|word| word.replace("/data", &format!("/{name}"))).collect();
+        let arguments: Vec<String> = words(&service["command"])
+            .map(|word| word.replace("/data", &format!("/{name}")))
+            .collect();
         machine.run(name, arguments.iter().map(String::as_str), &variables);
         until("readiness", async || machine.mesh.log(name).contains("is ready")).await;
     }
@@ -103,28 +120,54 @@ fn the_compose_file_builds_each_tag_once() {
 
 #[tokio::test]
 async fn the_stateful_set_takes_an_order_with_providers_under_systemd() {
-    let mut machine =
-        Machine::new(&["api.shop.example:7400", "shop.example:7401", "bank.example:7411", "courier.example:7421"])
-            .await;
+    let mut machine = Machine::new(&[
+        "api.shop.example:7400",
+        "shop.example:7401",
+        "bank.example:7411",
+        "courier.example:7421",
+    ])
+    .await;
     let local = ["127.0.0.1:7400", "127.0.0.1:7401", "127.0.0.1:7411", "127.0.0.1:7421"];
     machine.changes.extend(
-        local.iter().zip(&machine.ports).map(|(address, port)| ((*address).into(), port.address())).collect::<Vec<_>>(),
+        local
+            .iter()
+            .zip(&machine.ports)
+            .map(|(address, port)| ((*address).into(), port.address()))
+            .collect::<Vec<_>>(),
     );
-    machine.put("mesh.yaml", &format!("tls: pki\n{}", machine.text("examples/starter/mesh.yaml")));
+    machine.put(
+        "mesh.yaml",
+        &format!("tls: pki\n{}", machine.text("examples/starter/mesh.yaml")),
+    );
     machine.mesh.tool(&["pki"]);
     machine.mesh.tool(&["bundle", "--out", "etc/selfserv"]);
 
     let unit = machine.text("deploy/systemd/selfserv@.service");
-    let start = unit.lines().find_map(|line| line.strip_prefix("ExecStart=/usr/local/bin/selfserv ")).unwrap();
-    ["bank", "courier"].iter().for_each(|name| machine.run(name, start.replace("%i", name).split(' '), &[]));
-    until("the providers", async || ["bank", "courier"].iter().all(|name| machine.mesh.log(name).contains("is ready")))
-        .await;
+    let start = unit
+        .lines()
+        .find_map(|line| line.strip_prefix("ExecStart=/usr/local/bin/selfserv "))
+        .unwrap();
+    ["bank", "courier"]
+        .iter()
+        .for_each(|name| machine.run(name, start.replace("%i", name).split(' '), &[]));
+    until("the providers", async || {
+        ["bank", "courier"]
+            .iter()
+            .all(|name| machine.mesh.log(name).contains("is ready"))
+    })
+    .await;
 
     machine.put(
         "etc/selfserv/mesh/mesh.yaml",
-        machine.yaml("deploy/kubernetes/configmap.yaml")["data"]["mesh.yaml"].as_str().unwrap(),
+        machine.yaml("deploy/kubernetes/configmap.yaml")["data"]["mesh.yaml"]
+            .as_str()
+            .unwrap(),
     );
-    fs::rename(machine.mesh.path("etc/selfserv/shop/pki"), machine.mesh.path("etc/selfserv/pki")).unwrap();
+    fs::rename(
+        machine.mesh.path("etc/selfserv/shop/pki"),
+        machine.mesh.path("etc/selfserv/pki"),
+    )
+    .unwrap();
     let container =
         machine.yaml("deploy/kubernetes/statefulset.yaml")["spec"]["template"]["spec"]["containers"][0].clone();
     machine.run(
@@ -136,7 +179,12 @@ async fn the_stateful_set_takes_an_order_with_providers_under_systemd() {
     super::takes_an_order(&shop.showing(TOKEN)).await;
     for probe in ["startupProbe", "livenessProbe", "readinessProbe"] {
         let asked = shop
-            .try_send("GET", container[probe]["httpGet"]["path"].as_str().unwrap(), &[("host", "10.1.2.3:7400")], "")
+            .try_send(
+                "GET",
+                container[probe]["httpGet"]["path"].as_str().unwrap(),
+                &[("host", "10.1.2.3:7400")],
+                "",
+            )
             .await;
         assert_eq!(asked.unwrap().code, 200, "{probe}");
     }

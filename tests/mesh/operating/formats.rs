@@ -14,7 +14,9 @@ use std::path::Path;
 fn copy(from: &Path, to: &Path) {
     for file in files_under(from.into()) {
         let place = to.join(file.strip_prefix(from).unwrap());
-        fs::create_dir_all(place.parent().unwrap()).and_then(|()| fs::copy(&file, &place)).unwrap();
+        fs::create_dir_all(place.parent().unwrap())
+            .and_then(|()| fs::copy(&file, &place))
+            .unwrap();
     }
 }
 
@@ -33,7 +35,10 @@ async fn keep_as(fixture: &Path, mesh: &mut Mesh) {
         copy(&mesh.path(node), &fixture.join(node));
     }
     // A little of a journal's room stands for all of it.
-    for file in files_under(fixture.into()).into_iter().filter(|file| file.extension().is_some_and(|it| it == "log")) {
+    for file in files_under(fixture.into())
+        .into_iter()
+        .filter(|file| file.extension().is_some_and(|it| it == "log"))
+    {
         let bytes = fs::read(&file).unwrap();
         let room = bytes.iter().rev().take_while(|byte| **byte == 0xff).count();
         fs::write(file, &bytes[..bytes.len() - room.saturating_sub(64)]).unwrap();
@@ -43,7 +48,10 @@ async fn keep_as(fixture: &Path, mesh: &mut Mesh) {
 /// The key finds the instance again.
 async fn start_once(mesh: &Mesh, service: &str, key: &str, input: Value) -> String {
     let path = format!("/v1/services/{service}/instances");
-    let started = mesh.home.try_send("POST", &path, &[("idempotency-key", key)], input.to_string()).await;
+    let started = mesh
+        .home
+        .try_send("POST", &path, &[("idempotency-key", key)], input.to_string())
+        .await;
     started.unwrap().json["id"].as_str().unwrap().to_owned()
 }
 
@@ -60,7 +68,10 @@ async fn a_folder_of_format_1_opens_whole_and_one_of_a_newer_format_is_left_unto
         let mut mesh = prepare().await;
         mesh.start(&NODES[..2]).await;
         mesh.home.deploy(WAITING).await;
-        mesh.home.try_send("PUT", "/v1/communities/home/any/members/a/one", &[], "").await.unwrap();
+        mesh.home
+            .try_send("PUT", "/v1/communities/home/any/members/a/one", &[], "")
+            .await
+            .unwrap();
         let [ended, _, _, calling] = [
             key(&mesh, "ended").await,
             key(&mesh, "waiting").await,
@@ -77,13 +88,23 @@ async fn a_folder_of_format_1_opens_whole_and_one_of_a_newer_format_is_left_unto
     let mut mesh = prepare().await;
     copy(&fixture, &mesh.path(""));
     let identity = fs::read_to_string(mesh.path("home/node.json")).unwrap();
-    fs::write(mesh.path("home/node.json"), identity.replace(r#""format": 1"#, r#""format": 2"#)).unwrap();
+    fs::write(
+        mesh.path("home/node.json"),
+        identity.replace(r#""format": 1"#, r#""format": 2"#),
+    )
+    .unwrap();
     let contents = |mesh: &Mesh| {
-        files_under(mesh.path("home")).into_iter().map(|file| (fs::read(&file).unwrap(), file)).collect::<Vec<_>>()
+        files_under(mesh.path("home"))
+            .into_iter()
+            .map(|file| (fs::read(&file).unwrap(), file))
+            .collect::<Vec<_>>()
     };
     let before = contents(&mesh);
     let (code, _, said) = outcome(&mut mesh.command("home", "home"));
-    assert!(code == 1 && said.contains("has format 2") && contents(&mesh) == before, "{said}");
+    assert!(
+        code == 1 && said.contains("has format 2") && contents(&mesh) == before,
+        "{said}"
+    );
 
     fs::write(mesh.path("home/node.json"), identity).unwrap();
     mesh.start(&NODES[..2]).await;
@@ -95,8 +116,16 @@ async fn a_folder_of_format_1_opens_whole_and_one_of_a_newer_format_is_left_unto
         assert_eq!(mesh.home.output(&key(&mesh, name).await).await, json!([name, name]));
     }
     assert_eq!(mesh.home.end(&undone).await["status"], "cancelled");
-    assert_eq!((mesh.services.calls("one").len(), mesh.services.calls("unone")), (0, vec![json!("undone")]));
-    assert_eq!(mesh.home.rows("select count(*) from executions where kind = 'call'").await, json!([[7]]));
+    assert_eq!(
+        (mesh.services.calls("one").len(), mesh.services.calls("unone")),
+        (0, vec![json!("undone")])
+    );
+    assert_eq!(
+        mesh.home
+            .rows("select count(*) from executions where kind = 'call'")
+            .await,
+        json!([[7]])
+    );
     assert_eq!(
         mesh.home.get("/v1/catalogue").await.json["nodes"][0]["services"][0]["community"]["members"][0]["service"],
         "a/one"
@@ -132,10 +161,15 @@ async fn instances_of_every_feature_go_on_from_a_folder_of_format_1() {
         let mut mesh = prepare().await;
         mesh.start(&NODES[..2]).await;
         let yawl = specification(&[for_each("1 2", ["1", "5", "2"], "static")]);
-        for file in FEATURES.into_iter().chain([&*(yawl + "<?selfserv-bindings\ndefault: a/double\n?>")]) {
+        for file in FEATURES
+            .into_iter()
+            .chain([&*(yawl + "<?selfserv-bindings\ndefault: a/double\n?>")])
+        {
             mesh.home.deploy(file).await;
         }
-        ["cool", "book", "member"].into_iter().for_each(|service| mesh.services.hold(service));
+        ["cool", "book", "member"]
+            .into_iter()
+            .for_each(|service| mesh.services.hold(service));
         mesh.services.script("pay", [Reply::fault("declined")]);
         for service in ["treated", "booked", "joined"] {
             instance(&mesh, service).await;
@@ -151,7 +185,10 @@ async fn instances_of_every_feature_go_on_from_a_folder_of_format_1() {
             mesh.services.called_times(service, times).await;
         }
         imported(&mesh).await;
-        assert_eq!(mesh.api("a").post("/v1/queues/double/claim?wait=60s", "").await.code, 200);
+        assert_eq!(
+            mesh.api("a").post("/v1/queues/double/claim?wait=60s", "").await.code,
+            200
+        );
         keep_as(&fixture, &mut mesh).await;
     }
     let mut mesh = prepare().await;
@@ -161,7 +198,9 @@ async fn instances_of_every_feature_go_on_from_a_folder_of_format_1() {
     let (a, desk) = (mesh.api("a"), mesh.desk("a"));
     let item = desk.item(&instance(&mesh, "signed").await, "sign").await;
     desk.does("ann", "complete", &item).await;
-    mesh.home.command(&instance(&mesh, "stuck").await, "incidents/retry").await;
+    mesh.home
+        .command(&instance(&mesh, "stuck").await, "incidents/retry")
+        .await;
     for (service, output) in [
         ("treated", json!(36)),
         ("signed", json!({"draft": true})),
@@ -169,13 +208,21 @@ async fn instances_of_every_feature_go_on_from_a_folder_of_format_1() {
         ("booked", json!("spare")),
         ("joined", json!([[1, 2], "quick"])),
     ] {
-        assert_eq!(mesh.home.output(&instance(&mesh, service).await).await, output, "{service}");
+        assert_eq!(
+            mesh.home.output(&instance(&mesh, service).await).await,
+            output,
+            "{service}"
+        );
     }
     for _ in 0..2 {
         let task = a.post("/v1/queues/double/claim?wait=60s", "").await.json;
-        a.post(task["callback"].as_str().unwrap(), json!({"twice": 8}).to_string()).await;
+        a.post(task["callback"].as_str().unwrap(), json!({"twice": 8}).to_string())
+            .await;
     }
-    assert_eq!(mesh.home.output(&imported(&mesh).await).await, json!({"done": {"item": [8, 8]}}));
+    assert_eq!(
+        mesh.home.output(&imported(&mesh).await).await,
+        json!({"done": {"item": [8, 8]}})
+    );
     // None has been started anew.
     let since = "select count(*) from instances where parent is null and started_at > (select min(started_at) + 60000 from instances)";
     assert_eq!(mesh.home.rows(since).await, json!([[0]]));

@@ -17,6 +17,8 @@ fn order() -> serde_json::Value {
 async fn takes_an_order(shop: &crate::harness::Api) {
     shop.until_ready().await;
     shop.deploy(ORDER).await;
-    let answer = shop.post("/v1/services/order/instances?wait=60s", order().to_string()).await;
+    let answer = shop
+        .post("/v1/services/order/instances?wait=60s", order().to_string())
+        .await;
     assert_eq!(answer.json["output"]["parcel"], "teapot to Lyon", "{}", answer.text);
 }

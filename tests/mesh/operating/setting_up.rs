@@ -12,15 +12,30 @@ fn init_makes_a_project_that_runs_and_overwrites_nothing() {
     let run = |arguments: &[&str]| outcome(selfserv(folder.path()).args(arguments));
     assert_eq!(run(&["init", "new"]).0, 0);
     let (code, output, _) = run(&["run", "new/order.yaml"]);
-    assert_eq!((code, &serde_json::from_str::<Value>(&output).unwrap()["receipt"]), (0, &json!("paid-30")));
-    let (code, _, timeline) =
-        run(&["run", "new/order.yaml", "--input", &super::order().to_string().replace("Lyon", "Atlantis")]);
+    assert_eq!(
+        (code, &serde_json::from_str::<Value>(&output).unwrap()["receipt"]),
+        (0, &json!("paid-30"))
+    );
+    let (code, _, timeline) = run(&[
+        "run",
+        "new/order.yaml",
+        "--input",
+        &super::order().to_string().replace("Lyon", "Atlantis"),
+    ]);
     assert!(code == 1 && timeline.contains("bank/refund"), "{timeline}");
     fs::write(folder.path().join("new/order.yaml"), "mine").unwrap();
     assert!(run(&["init", "new"]).2.contains("nothing was written"));
-    assert_eq!(fs::read_to_string(folder.path().join("new/order.yaml")).unwrap(), "mine");
+    assert_eq!(
+        fs::read_to_string(folder.path().join("new/order.yaml")).unwrap(),
+        "mine"
+    );
     for shell in ["bash", "zsh", "fish"] {
-        assert!(["retire", "insecure"].iter().all(|word| run(&["completions", shell]).1.contains(word)), "{shell}");
+        assert!(
+            ["retire", "insecure"]
+                .iter()
+                .all(|word| run(&["completions", shell]).1.contains(word)),
+            "{shell}"
+        );
     }
 }
 
@@ -43,7 +58,10 @@ async fn a_bundle_runs_its_node_and_has_nothing_of_the_others() {
     mesh.tool(&["bundle", "--mesh", "mesh.json"]);
     for node in NODES {
         let folder = mesh.path("bundles").join(node);
-        let all: String = files_under(folder.clone()).iter().map(|file| fs::read_to_string(file).unwrap()).collect();
+        let all: String = files_under(folder.clone())
+            .iter()
+            .map(|file| fs::read_to_string(file).unwrap())
+            .collect();
         for other in NODES.iter().chain(&["ca"]) {
             let key = fs::read_to_string(mesh.path(&format!("pki/{other}.key"))).unwrap();
             assert_eq!(
@@ -103,7 +121,13 @@ async fn answers_are_as_the_openapi_document_says() {
         .as_str()
         .unwrap()
         .to_owned();
-    let task = check("POST", "/v1/queues/{service}/claim", "/v1/queues/task/claim?wait=60s", "").await;
+    let task = check(
+        "POST",
+        "/v1/queues/{service}/claim",
+        "/v1/queues/task/claim?wait=60s",
+        "",
+    )
+    .await;
     mesh.home.post(task["callback"].as_str().unwrap(), "").await;
     until("the incident", async || mesh.home.status(&id).await == "frozen").await;
     for route in [
@@ -117,8 +141,20 @@ async fn answers_are_as_the_openapi_document_says() {
     ] {
         check("GET", route, &route.replace("{id}", &id).replace("{name}", "s"), "").await;
     }
-    check("POST", "/v1/query", "/v1/query", r#"{"sql": "select * from instances"}"#).await;
-    check("DELETE", "/v1/services/{name}/versions/{version}", "/v1/services/s/versions/1", "").await;
+    check(
+        "POST",
+        "/v1/query",
+        "/v1/query",
+        r#"{"sql": "select * from instances"}"#,
+    )
+    .await;
+    check(
+        "DELETE",
+        "/v1/services/{name}/versions/{version}",
+        "/v1/services/s/versions/1",
+        "",
+    )
+    .await;
     let ended = check(
         "POST",
         "/v1/instances/{id}/incidents/{decision}",

@@ -27,7 +27,10 @@ async fn start_home(mesh: &mut Mesh) {
 }
 
 fn temporary_files_in(mesh: &Mesh, folder: &str) -> usize {
-    files_under(mesh.path(folder)).iter().filter(|file| file.to_string_lossy().contains("/etilqs_")).count()
+    files_under(mesh.path(folder))
+        .iter()
+        .filter(|file| file.to_string_lossy().contains("/etilqs_"))
+        .count()
 }
 
 #[tokio::test]
@@ -46,7 +49,12 @@ async fn retention_deletes_many_instances_at_once() {
         });
     }
     clients.join_all().await;
-    mesh.home.until_rows("select count(*) from instances where status = 'completed'", json!([[1500]])).await;
+    mesh.home
+        .until_rows(
+            "select count(*) from instances where status = 'completed'",
+            json!([[1500]]),
+        )
+        .await;
     mesh.kill("home");
 
     // All of them must be due in the first pass.
@@ -70,8 +78,14 @@ async fn a_large_query_is_answered_and_no_temporary_file_stays_or_is_backed_up()
     // This is what a kill leaves if it comes just as SQLite makes a file.
     mesh.kill("home");
     fs::write(mesh.path("home/etilqs_0123456789abcdef"), "").unwrap();
-    for arguments in [["backup", "--data", "home", "copy"], ["restore", "copy", "--data", "restored"]] {
-        let output = without_a_temporary_folder(selfserv(&mesh.path(""))).args(arguments).output().unwrap();
+    for arguments in [
+        ["backup", "--data", "home", "copy"],
+        ["restore", "copy", "--data", "restored"],
+    ] {
+        let output = without_a_temporary_folder(selfserv(&mesh.path("")))
+            .args(arguments)
+            .output()
+            .unwrap();
         assert!(output.status.success(), "{output:?}");
         assert_eq!(temporary_files_in(&mesh, arguments[3]), 0);
     }
@@ -107,7 +121,12 @@ async fn sqlite_s_own_variable_chooses_another_folder() {
     let open_files = format!("/proc/{}/fd", mesh.pid("home").as_raw_nonzero());
     let has_a_file_there = async || {
         let mut descriptors = fs::read_dir(&open_files).unwrap().flatten();
-        descriptors.any(|descriptor| descriptor.path().read_link().is_ok_and(|file| file.starts_with(&chosen)))
+        descriptors.any(|descriptor| {
+            descriptor
+                .path()
+                .read_link()
+                .is_ok_and(|file| file.starts_with(&chosen))
+        })
     };
     let query_for_ever = async {
         loop {

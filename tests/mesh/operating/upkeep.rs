@@ -34,15 +34,24 @@ async fn a_version_is_retired_everywhere_once_its_instances_have_ended() {
     mesh.kill("a");
     assert!(retire(&mesh, "1").2.contains("`a`, which is out of reach"));
     mesh.start(&["a"]).await;
-    assert_eq!(mesh.tool(&["retire", "s", "1", "--wait", "--server", &mesh.home.address]).trim(), "s v1 is retired");
-    assert_eq!(mesh.tool(&["versions", "s", "--server", &mesh.home.address]).trim(), "v2 (current)");
+    assert_eq!(
+        mesh.tool(&["retire", "s", "1", "--wait", "--server", &mesh.home.address])
+            .trim(),
+        "s v1 is retired"
+    );
+    assert_eq!(
+        mesh.tool(&["versions", "s", "--server", &mesh.home.address]).trim(),
+        "v2 (current)"
+    );
     assert_eq!(
         mesh.home.get("/v1/status").await.json["nodes"][1]["deployments"],
         json!([{"service": "home/s", "version": 2}])
     );
 
     assert_eq!((retire(&mesh, "v1").0, retire(&mesh, "3").0), (0, 1));
-    mesh.api("b").deploy("{service: user, states: {use: {call: home/s}}}").await;
+    mesh.api("b")
+        .deploy("{service: user, states: {use: {call: home/s}}}")
+        .await;
     assert!(retire(&mesh, "2").2.contains("which `b/user` v1 uses"));
     mesh.tool(&["retire", "user", "1", "--server", &mesh.api("b").address]);
     assert_eq!(retire(&mesh, "2").0, 0);
@@ -60,7 +69,9 @@ async fn a_backup_taken_under_load_has_all_that_was_acknowledged_before_it() {
     let waiting = mesh.home.start(json!("waiting")).await;
     mesh.home.signal(&ended, "go", json!(null)).await;
     mesh.home.end(&ended).await;
-    mesh.home.until_rows("select count(*) from executions where state = 'one'", json!([[2]])).await;
+    mesh.home
+        .until_rows("select count(*) from executions where state = 'one'", json!([[2]]))
+        .await;
     let mut backup = selfserv(&mesh.path(""))
         .args(["backup", "--data", "home", "copy"])
         .stdout(std::process::Stdio::null())
@@ -71,7 +82,10 @@ async fn a_backup_taken_under_load_has_all_that_was_acknowledged_before_it() {
     }
     assert!(backup.wait().unwrap().success());
     let late = mesh.home.start(json!("late")).await;
-    until("the late call", async || mesh.services.calls("one").contains(&json!("late"))).await;
+    until("the late call", async || {
+        mesh.services.calls("one").contains(&json!("late"))
+    })
+    .await;
     mesh.kill("home");
     assert!(
         outcome(selfserv(&mesh.path("")).args(["restore", "copy", "--data", "home"]))
@@ -87,7 +101,10 @@ async fn a_backup_taken_under_load_has_all_that_was_acknowledged_before_it() {
         fs::write(&file, [&whole[..whole.len() / 2], b"x"].concat()).unwrap();
         assert!(refusal(&["restore", "copy", "--data", "home"]).contains(name), "{name}");
         fs::remove_file(&file).unwrap();
-        assert!(refusal(&["restore", "copy", "--data", "home"]).contains(&format!("{name} is missing")), "{name}");
+        assert!(
+            refusal(&["restore", "copy", "--data", "home"]).contains(&format!("{name} is missing")),
+            "{name}"
+        );
         fs::write(&file, whole).unwrap();
     }
     mesh.tool(&["restore", "copy", "--data", "home"]);
@@ -110,7 +127,9 @@ async fn retention_deletes_ended_instances_and_no_running_one() {
     let running = mesh.home.start(json!(1)).await;
     let ended = mesh.home.start(json!(2)).await;
     mesh.home.signal(&ended, "go", json!(null)).await;
-    mesh.home.until_rows("select id from instances", json!([[running]])).await;
+    mesh.home
+        .until_rows("select id from instances", json!([[running]]))
+        .await;
     assert_eq!(mesh.services.calls("two"), [2]);
     let strays = "select count(*) from execution_rows where instance not in (select n from instance_rows)";
     assert_eq!(mesh.home.rows(strays).await, json!([[0]]));

@@ -21,7 +21,11 @@ async fn threads_split_and_merge() {
 }
 
 async fn sequence(stage: &Stage) {
-    stage.start(1, json!({}), &["order"]).await.finish(&["order", "charge", "ship"]).await;
+    stage
+        .start(1, json!({}), &["order"])
+        .await
+        .finish(&["order", "charge", "ship"])
+        .await;
 }
 
 async fn parallel_split(stage: &Stage) {
@@ -32,35 +36,56 @@ async fn parallel_split(stage: &Stage) {
 
 async fn synchronization(stage: &Stage) {
     for [first, second] in [["charge", "pack"], ["pack", "charge"]] {
-        stage.order(3, json!({}), &[first, second]).await.finish(&[first, second, "ship"]).await;
+        stage
+            .order(3, json!({}), &[first, second])
+            .await
+            .finish(&[first, second, "ship"])
+            .await;
     }
 }
 
 async fn exclusive_choice(stage: &Stage) {
     for (amount, chosen) in [(5000, "review"), (500, "charge"), (0, "ship")] {
-        stage.order(4, json!({"amount": amount}), &[chosen]).await.finish(&[chosen]).await;
+        stage
+            .order(4, json!({"amount": amount}), &[chosen])
+            .await
+            .finish(&[chosen])
+            .await;
     }
 }
 
 async fn simple_merge(stage: &Stage) {
     for (card, chosen) in [(true, "charge"), (false, "invoice")] {
-        stage.order(5, json!({"card": card}), &[chosen]).await.finish(&[chosen, "ship"]).await;
+        stage
+            .order(5, json!({"card": card}), &[chosen])
+            .await
+            .finish(&[chosen, "ship"])
+            .await;
     }
 }
 
 /// `valuable`, `fragile`, and the branches that they choose.
-const CHOICES: [(bool, bool, &[&str]); 3] =
-    [(true, true, &["insure", "pack"]), (false, true, &["pack"]), (false, false, &["notify"])];
+const CHOICES: [(bool, bool, &[&str]); 3] = [
+    (true, true, &["insure", "pack"]),
+    (false, true, &["pack"]),
+    (false, false, &["notify"]),
+];
 
 async fn multi_choice(stage: &Stage) {
     for (valuable, fragile, chosen) in CHOICES {
-        stage.order(6, json!({"valuable": valuable, "fragile": fragile}), chosen).await.finish(chosen).await;
+        stage
+            .order(6, json!({"valuable": valuable, "fragile": fragile}), chosen)
+            .await
+            .finish(chosen)
+            .await;
     }
 }
 
 async fn structured_synchronizing_merge(stage: &Stage) {
     for (valuable, fragile, chosen) in CHOICES {
-        let case = stage.order(7, json!({"valuable": valuable, "fragile": fragile}), chosen).await;
+        let case = stage
+            .order(7, json!({"valuable": valuable, "fragile": fragile}), chosen)
+            .await;
         case.finish(&[chosen, &["ship"]].concat()).await;
     }
 }
@@ -77,24 +102,36 @@ async fn multi_merge(stage: &Stage) {
 }
 
 async fn local_synchronizing_merge(stage: &Stage) {
-    stage.order(37, json!({"credit": false, "risky": false}), &["pack"]).await.finish(&["pack", "ship"]).await;
+    stage
+        .order(37, json!({"credit": false, "risky": false}), &["pack"])
+        .await
+        .finish(&["pack", "ship"])
+        .await;
 
-    let case = stage.order(37, json!({"credit": true, "risky": false}), &["pack", "score"]).await;
+    let case = stage
+        .order(37, json!({"credit": true, "risky": false}), &["pack", "score"])
+        .await;
     case.finish(&["pack", "score", "insure", "ship"]).await;
 
     // The join goes ahead as the thread turns away, not when that thread ends.
-    let case = stage.order(37, json!({"credit": true, "risky": true}), &["pack", "score"]).await;
+    let case = stage
+        .order(37, json!({"credit": true, "risky": true}), &["pack", "score"])
+        .await;
     case.step("pack", &["score"]).await;
     case.step("score", &["review", "ship"]).await;
     case.finish(&["ship", "review"]).await;
 }
 
 async fn general_synchronizing_merge(stage: &Stage) {
-    let case = stage.order(38, json!({"rounds": 2, "approved": true}), &["pack", "score 1"]).await;
+    let case = stage
+        .order(38, json!({"rounds": 2, "approved": true}), &["pack", "score 1"])
+        .await;
     case.finish(&["pack", "score 1", "ship"]).await;
 
     // At `review` the thread has passed the edge to the join, but the loop can bring it back.
-    let case = stage.order(38, json!({"rounds": 2, "approved": false}), &["pack", "score 1"]).await;
+    let case = stage
+        .order(38, json!({"rounds": 2, "approved": false}), &["pack", "score 1"])
+        .await;
     case.step("pack", &["score 1"]).await;
     case.step("score 1", &["review"]).await;
     case.step("review", &["score 2"]).await;

@@ -55,7 +55,9 @@ async fn cancel_region(stage: &Stage) {
 
 /// Leaves one element completed, two running and one not yet started.
 async fn part_way(stage: &Stage, number: usize) -> Case<'_> {
-    let case = stage.order(number, json!({}), &["score", "inspect pen", "inspect ink"]).await;
+    let case = stage
+        .order(number, json!({}), &["score", "inspect pen", "inspect ink"])
+        .await;
     case.step("inspect pen", &["score", "inspect ink", "inspect pad"]).await;
     case
 }
@@ -84,5 +86,8 @@ async fn implicit_termination(stage: &Stage) {
 async fn explicit_termination(stage: &Stage) {
     let case = stage.order(43, json!({}), &["charge", "inspect"]).await;
     case.finish(&["charge"]).await;
-    assert_eq!([case.statuses("inspect").await, case.statuses("ship").await], [json!("cancelled"), json!(null)]);
+    assert_eq!(
+        [case.statuses("inspect").await, case.statuses("ship").await],
+        [json!("cancelled"), json!(null)]
+    );
 }

@@ -12,7 +12,10 @@ fn there_are_43_and_the_table_links_each() {
     for (file, number) in files.iter().zip(1..) {
         assert!(file.starts_with(&format!("{number:02}-")), "{file}");
         let row = page.lines().find(|line| line.starts_with(&format!("| {number} |")));
-        assert!(row.is_some_and(|row| row.contains(&format!("](../examples/patterns/{file})"))), "{file}");
+        assert!(
+            row.is_some_and(|row| row.contains(&format!("](../examples/patterns/{file})"))),
+            "{file}"
+        );
     }
 }
 

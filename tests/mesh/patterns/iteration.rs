@@ -16,7 +16,11 @@ async fn arbitrary_cycles(stage: &Stage) {
         (true, &["review", "pack", "ship"]),
     ];
     for (packed, calls) in ways {
-        stage.order(10, json!({"packed": packed, "steps": calls.len() - 1}), &calls[..1]).await.finish(calls).await;
+        stage
+            .order(10, json!({"packed": packed, "steps": calls.len() - 1}), &calls[..1])
+            .await
+            .finish(calls)
+            .await;
     }
 }
 
@@ -24,11 +28,22 @@ async fn structured_loop(stage: &Stage) {
     let case = stage.start(21, json!({"parcels": 2}), &["pack 1"]).await;
     case.finish(&["pack 1", "pack 2", "charge 1", "charge 2"]).await;
 
-    stage.start(21, json!({"parcels": 0}), &["charge 1"]).await.finish(&["charge 1"]).await;
+    stage
+        .start(21, json!({"parcels": 0}), &["charge 1"])
+        .await
+        .finish(&["charge 1"])
+        .await;
 }
 
 async fn recursion(stage: &Stage) {
     let case = stage.start(22, json!({"boxes": 3}), &["order 3"]).await;
-    let calls = ["order 3", "order 2", "order 1", "pack [1,null]", "pack [2,[1,null]]", "pack [3,[2,[1,null]]]"];
+    let calls = [
+        "order 3",
+        "order 2",
+        "order 1",
+        "pack [1,null]",
+        "pack [2,[1,null]]",
+        "pack [3,[2,[1,null]]]",
+    ];
     assert_eq!(case.finish(&calls).await, json!([3, [2, [1, null]]]));
 }

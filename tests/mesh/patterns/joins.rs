@@ -42,7 +42,10 @@ async fn cancelling_discriminator(stage: &Stage) {
     let case = stage.order(29, json!({}), &["review", "score", "pick"]).await;
     case.step("pick", &["review", "score", "inspect"]).await;
     case.finish(&["score", "ship"]).await;
-    assert_eq!([case.statuses("review").await, case.statuses("inspect").await], ["cancelled", "cancelled"]);
+    assert_eq!(
+        [case.statuses("review").await, case.statuses("inspect").await],
+        ["cancelled", "cancelled"]
+    );
 }
 
 async fn structured_partial_join(stage: &Stage) {
@@ -81,7 +84,11 @@ async fn generalized_and_join(stage: &Stage) {
 }
 
 async fn thread_merge(stage: &Stage) {
-    stage.order(41, json!({}), &["pack"]).await.finish(&["pack", "pack", "pack", "charge"]).await;
+    stage
+        .order(41, json!({}), &["pack"])
+        .await
+        .finish(&["pack", "pack", "pack", "charge"])
+        .await;
 }
 
 async fn thread_split(stage: &Stage) {

@@ -19,7 +19,9 @@ fn folder() -> PathBuf {
 
 /// The definitions' file names, in the order of their numbers.
 fn files() -> Vec<String> {
-    let names = std::fs::read_dir(folder()).unwrap().map(|entry| entry.unwrap().file_name().into_string().unwrap());
+    let names = std::fs::read_dir(folder())
+        .unwrap()
+        .map(|entry| entry.unwrap().file_name().into_string().unwrap());
     let mut names: Vec<String> = names.filter(|name| name != "mesh.yaml").collect();
     names.sort();
     names

@@ -29,20 +29,30 @@ async fn without_synchronization(stage: &Stage) {
 async fn with_design_time_knowledge(stage: &Stage) {
     let case = stage.start(13, json!({}), REVIEWS).await;
     case.step("review eve", &["review ann", "review bob"]).await;
-    assert_eq!(case.finish(&["review bob", "review ann", "ship"]).await, json!(["ann", "bob", "eve"]));
+    assert_eq!(
+        case.finish(&["review bob", "review ann", "ship"]).await,
+        json!(["ann", "bob", "eve"])
+    );
 }
 
 async fn with_run_time_knowledge(stage: &Stage) {
-    let case = stage.start(14, json!({"items": ["pen", "ink"]}), &["order [pen,ink]"]).await;
+    let case = stage
+        .start(14, json!({"items": ["pen", "ink"]}), &["order [pen,ink]"])
+        .await;
     case.step("order [pen,ink]", &["pick pen", "pick ink"]).await;
-    assert_eq!(case.finish(&["pick ink", "pick pen", "charge"]).await, json!(["pen", "ink"]));
+    assert_eq!(
+        case.finish(&["pick ink", "pick pen", "charge"]).await,
+        json!(["pen", "ink"])
+    );
 
     let case = stage.start(14, json!({"items": []}), &["order []"]).await;
     assert_eq!(case.finish(&["order []", "charge"]).await, json!([]));
 }
 
 async fn without_run_time_knowledge(stage: &Stage) {
-    let case = stage.start(15, json!({"items": ["pen", "ink"]}), &["pick pen", "pick ink"]).await;
+    let case = stage
+        .start(15, json!({"items": ["pen", "ink"]}), &["pick pen", "pick ink"])
+        .await;
     case.step("pick pen", &["pick ink"]).await;
     assert!(case.add("pick", "pad").await);
     case.expect(&["pick ink", "pick pad"]).await;

@@ -28,11 +28,25 @@ pub struct Providers {
 }
 
 async fn echo(State(providers): State<Providers>, Path(name): Path<String>, headers: HeaderMap, body: Bytes) -> Bytes {
-    let trace = headers["traceparent"].to_str().unwrap().split('-').nth(1).unwrap().into();
+    let trace = headers["traceparent"]
+        .to_str()
+        .unwrap()
+        .split('-')
+        .nth(1)
+        .unwrap()
+        .into();
     let request = String::from_utf8_lossy(&body).replace('"', "");
-    let label = if request == "{}" { name } else { format!("{name} {request}") };
+    let label = if request == "{}" {
+        name
+    } else {
+        format!("{name} {request}")
+    };
     let (answer, answered) = oneshot::channel();
-    providers.calls.lock().unwrap().push(Call { trace, label, answer: Some(answer) });
+    providers.calls.lock().unwrap().push(Call {
+        trace,
+        label,
+        answer: Some(answer),
+    });
     let _ = answered.await;
     body
 }
@@ -40,7 +54,10 @@ async fn echo(State(providers): State<Providers>, Path(name): Path<String>, head
 impl Providers {
     pub async fn start() -> Self {
         let listener = tokio::net::TcpListener::bind("127.0.0.1:0").await.unwrap();
-        let providers = Self { port: listener.local_addr().unwrap().port(), calls: Arc::default() };
+        let providers = Self {
+            port: listener.local_addr().unwrap().port(),
+            calls: Arc::default(),
+        };
         let router = Router::new().route("/{name}", post(echo)).with_state(providers.clone());
         tokio::spawn(axum::serve(listener, router).into_future());
         providers
@@ -53,20 +70,32 @@ impl Providers {
     /// Sorted.
     pub fn open(&self, trace: &str) -> Vec<String> {
         let calls = self.calls.lock().unwrap();
-        let mut open: Vec<_> =
-            calls.iter().filter(|call| call.is_open_in(trace)).map(|call| call.label.clone()).collect();
+        let mut open: Vec<_> = calls
+            .iter()
+            .filter(|call| call.is_open_in(trace))
+            .map(|call| call.label.clone())
+            .collect();
         open.sort();
         open
     }
 
     pub fn seen(&self, trace: &str) -> Vec<String> {
-        self.calls.lock().unwrap().iter().filter(|call| call.trace == trace).map(|call| call.label.clone()).collect()
+        self.calls
+            .lock()
+            .unwrap()
+            .iter()
+            .filter(|call| call.trace == trace)
+            .map(|call| call.label.clone())
+            .collect()
     }
 
     /// False if no such call is open.
     pub fn answer(&self, trace: &str, label: &str) -> bool {
         let mut calls = self.calls.lock().unwrap();
-        let call = calls.iter_mut().find(|call| call.is_open_in(trace) && call.label == label);
-        call.and_then(|call| call.answer.take()).is_some_and(|answer| answer.send(()).is_ok())
+        let call = calls
+            .iter_mut()
+            .find(|call| call.is_open_in(trace) && call.label == label);
+        call.and_then(|call| call.answer.take())
+            .is_some_and(|answer| answer.send(()).is_ok())
     }
 }

@@ -38,14 +38,30 @@ impl Stage {
     /// Deploys the pattern with this number, starts it, and expects its first calls.
     pub async fn start(&self, number: usize, input: Value, open: &[&str]) -> Case<'_> {
         let file = files().swap_remove(number - 1);
-        let deployed = self.mesh.home.deploy(&std::fs::read_to_string(folder().join(&file)).unwrap()).await;
+        let deployed = self
+            .mesh
+            .home
+            .deploy(&std::fs::read_to_string(folder().join(&file)).unwrap())
+            .await;
         let path = format!("/v1/services/{}/instances", deployed["service"].as_str().unwrap());
         let trace = format!("{:032x}", fastrand::u128(1..));
         let parent = format!("00-{trace}-0000000000000001-01");
-        let started = self.mesh.home.try_send("POST", &path, &[("traceparent", &parent)], input.to_string()).await;
+        let started = self
+            .mesh
+            .home
+            .try_send("POST", &path, &[("traceparent", &parent)], input.to_string())
+            .await;
         let started = started.unwrap();
-        let id = started.json["id"].as_str().unwrap_or_else(|| panic!("{file}: {}", started.text)).into();
-        let case = Case { stage: self, file, id, trace };
+        let id = started.json["id"]
+            .as_str()
+            .unwrap_or_else(|| panic!("{file}: {}", started.text))
+            .into();
+        let case = Case {
+            stage: self,
+            file,
+            id,
+            trace,
+        };
         case.expect(open).await;
         case
     }
@@ -60,7 +76,12 @@ impl Stage {
 
 impl Drop for Stage {
     fn drop(&mut self) {
-        for node in self.mesh.file["nodes"].as_object().unwrap().keys().filter(|_| std::thread::panicking()) {
+        for node in self.mesh.file["nodes"]
+            .as_object()
+            .unwrap()
+            .keys()
+            .filter(|_| std::thread::panicking())
+        {
             let log = std::fs::read_to_string(self.mesh.path(&format!("{node}.log")));
             eprintln!("--- {node}\n{}", log.unwrap_or_default());
         }
@@ -81,7 +102,11 @@ impl Case<'_> {
     }
 
     fn story(&self) -> String {
-        format!("{}, after the calls {:?}", self.file, self.stage.providers.seen(&self.trace))
+        format!(
+            "{}, after the calls {:?}",
+            self.file,
+            self.stage.providers.seen(&self.trace)
+        )
     }
 
     /// Waits until exactly these calls are open, and checks that it stays so.
@@ -99,11 +124,20 @@ impl Case<'_> {
     /// The instance still runs, with exactly these calls open.
     pub async fn expect(&self, open: &[&str]) {
         self.settle(open).await;
-        assert_eq!(self.stage.mesh.home.status(&self.id).await, "running", "{}", self.story());
+        assert_eq!(
+            self.stage.mesh.home.status(&self.id).await,
+            "running",
+            "{}",
+            self.story()
+        );
     }
 
     pub fn answer(&self, call: &str) {
-        assert!(self.stage.providers.answer(&self.trace, call), "`{call}` is not open in {}", self.story());
+        assert!(
+            self.stage.providers.answer(&self.trace, call),
+            "`{call}` is not open in {}",
+            self.story()
+        );
     }
 
     /// Answers a call. An open call that is then missing from `open` must have been aborted.
@@ -135,11 +169,18 @@ impl Case<'_> {
 
     /// Posts to a path under the instance, and gives the status code.
     pub async fn post(&self, path: &str, body: &str) -> u16 {
-        self.stage.mesh.home.post(&format!("/v1/instances/{}/{path}", self.id), body.to_owned()).await.code
+        self.stage
+            .mesh
+            .home
+            .post(&format!("/v1/instances/{}/{path}", self.id), body.to_owned())
+            .await
+            .code
     }
 
     pub async fn add(&self, state: &str, element: &str) -> bool {
-        let code = self.post(&format!("states/{state}/elements"), &json!(element).to_string()).await;
+        let code = self
+            .post(&format!("states/{state}/elements"), &json!(element).to_string())
+            .await;
         assert!(code < 300 || code == 409, "{code} in {}", self.story());
         code < 300
     }
@@ -147,7 +188,11 @@ impl Case<'_> {
     /// The traced statuses of a state's calls, sorted.
     pub async fn statuses(&self, state: &str) -> Value {
         let rows = format!("executions where instance = '{}' and state = '{state}'", self.id);
-        self.stage.mesh.home.rows(&format!("select group_concat(status, ' ' order by status) from {rows}")).await[0][0]
+        self.stage
+            .mesh
+            .home
+            .rows(&format!("select group_concat(status, ' ' order by status) from {rows}"))
+            .await[0][0]
             .take()
     }
 }

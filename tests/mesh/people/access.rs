@@ -17,10 +17,15 @@ async fn a_person_s_token_is_theirs_alone_and_shows_only_their_work() {
     let token = |name: &str| format!("the-token-of-{name}");
     let node = &mut mesh.file["nodes"]["a"];
     node["people"] = from_yaml(PEOPLE);
-    ["ann", "bob", "cho"].into_iter().for_each(|name| node["people"][name]["token"] = token(name).into());
+    ["ann", "bob", "cho"]
+        .into_iter()
+        .for_each(|name| node["people"][name]["token"] = token(name).into());
     node["tokens"] = json!({"ann": {"token": token("ops"), "roles": ["operate", "read"]}});
     mesh.start(&["home", "a"]).await;
-    let refused = mesh.home.post("/v1/services", SECRET.replace("at: a", "at: home")).await;
+    let refused = mesh
+        .home
+        .post("/v1/services", SECRET.replace("at: a", "at: home"))
+        .await;
     assert!(refused.text.contains("`home` has no people"), "{}", refused.text);
     mesh.home.deploy(SECRET).await;
     let [ann, bob, cho, ops] = ["ann", "bob", "cho", "ops"].map(|name| Desk(mesh.api("a").showing(&token(name))));
@@ -33,10 +38,18 @@ async fn a_person_s_token_is_theirs_alone_and_shows_only_their_work() {
     // A token that only has a person's name is not that person.
     ops.refuses("ann", "start", &item, json!({}), 403, "their own").await;
     ops.refuses("", "start", &item, json!({}), 403, "only a person").await;
-    assert_eq!((cho.sheet(&item).await["status"].take(), cho.list("", "", "id").await), (json!(404), json!([])));
+    assert_eq!(
+        (cho.sheet(&item).await["status"].take(), cho.list("", "", "id").await),
+        (json!(404), json!([]))
+    );
     assert_eq!(ann.0.get("/v1/people").await.json["people"][0].get("attributes"), None);
     assert_eq!(ann.does("", "start", &item).await["data"], json!({"pin": "98765"}));
-    ann.0.post(&format!("/v1/work/{}/save", item["id"].as_str().unwrap()), r#"{"form": {"a": 1}}"#).await;
+    ann.0
+        .post(
+            &format!("/v1/work/{}/save", item["id"].as_str().unwrap()),
+            r#"{"form": {"a": 1}}"#,
+        )
+        .await;
     for (desk, draft) in [(&ann, json!({"a": 1})), (&cho, json!({"a": 1})), (&bob, Value::Null)] {
         let sheet = desk.sheet(&item).await;
         assert_eq!((&sheet["person"], &sheet["draft"]), (&json!("ann"), &draft));
@@ -51,30 +64,58 @@ async fn the_commands_list_show_and_complete_items() {
     let id = mesh.home.start(json!({})).await;
     let item = desk.item(&id, "w").await["id"].as_str().unwrap().to_owned();
     let run = |arguments: &[&str]| mesh.tool(&[arguments, &["--server", &desk.0.address]].concat());
-    assert!(run(&["people"]).lines().any(|line| line.starts_with("cho") && line.contains("head")));
+    assert!(
+        run(&["people"])
+            .lines()
+            .any(|line| line.starts_with("cho") && line.contains("head"))
+    );
     let list = run(&["work", "--as", "ann"]);
     assert!(list.starts_with("1 offered") && list.contains(&item), "{list}");
-    assert_eq!(run(&["work", &item, "start", "--as", "ann"]).trim(), format!("{item} started (ann)"));
+    assert_eq!(
+        run(&["work", &item, "start", "--as", "ann"]).trim(),
+        format!("{item} started (ann)")
+    );
     run(&["work", &item, "reallocate", "--to", "bob", "--as", "ann"]);
     assert!(run(&["work", &item, "--as", "bob"]).contains(r#"data: {"n":4}"#));
-    run(&["work", &item, "complete", "--form", r#"{"m": 5}"#, "--decision", "ok", "--as", "bob"]);
+    run(&[
+        "work",
+        &item,
+        "complete",
+        "--form",
+        r#"{"m": 5}"#,
+        "--decision",
+        "ok",
+        "--as",
+        "bob",
+    ]);
     assert_eq!(mesh.home.output(&id).await, json!({"m": 5, "decision": "ok"}));
-    let actions: Vec<Value> =
-        run(&["events"]).lines().map(|line| serde_json::from_str::<Value>(line).unwrap()["action"].take()).collect();
+    let actions: Vec<Value> = run(&["events"])
+        .lines()
+        .map(|line| serde_json::from_str::<Value>(line).unwrap()["action"].take())
+        .collect();
     assert_eq!(actions, ["create", "start", "reallocate", "complete"]);
 }
 
 #[test]
 fn mistakes_about_people_are_named() {
     for (node, expected) in [
-        ("api: '127.0.0.1:0', people: {ann: {reports_to: bo}, bob: {}}", "did you mean `bob`?"),
-        ("api: '127.0.0.1:0', people: {ann: {reports_to: bob}, bob: {reports_to: ann}}", "report to each other"),
+        (
+            "api: '127.0.0.1:0', people: {ann: {reports_to: bo}, bob: {}}",
+            "did you mean `bob`?",
+        ),
+        (
+            "api: '127.0.0.1:0', people: {ann: {reports_to: bob}, bob: {reports_to: ann}}",
+            "report to each other",
+        ),
         ("api: '127.0.0.1:0', people: {ann: {privileges: admin}}", "administer"),
         (
             "api: '127.0.0.1:0', people: {ann: {token: 0123456789abcdef}, bob: {token: 0123456789abcdef}}",
             "the same token as `ann`",
         ),
-        ("api: '127.0.0.1:0', people: {ann: {}}, services: {people: {reply: 1}}", "cannot have a service `people`"),
+        (
+            "api: '127.0.0.1:0', people: {ann: {}}, services: {people: {reply: 1}}",
+            "cannot have a service `people`",
+        ),
         ("people: {ann: {}}", "give it an `api` address"),
     ] {
         let folder = tempfile::tempdir().unwrap();

@@ -19,12 +19,16 @@ async fn starting_an_item_withdraws_the_others_and_claiming_does_not() {
     let id = mesh.home.start(json!(5)).await;
     let local = desk.item(&id, "local").await;
     let remote = other.item(&id, "remote").await;
-    assert_eq!((&local["title"], &desk.sheet(&local).await["data"]), (&json!("For 5"), &json!(5)));
+    assert_eq!(
+        (&local["title"], &desk.sheet(&local).await["data"]),
+        (&json!("For 5"), &json!(5))
+    );
     other.does("zoe", "claim", &remote).await;
     // The arbiter is away, so nobody can tell yet.
     mesh.kill("home");
     assert_eq!(desk.does("ann", "start", &local).await["status"], "starting");
-    desk.refuses("ann", "complete", &local, json!({}), 409, "is starting").await;
+    desk.refuses("ann", "complete", &local, json!({}), 409, "is starting")
+        .await;
     mesh.start(&["home"]).await;
     desk.until_is(&local, "status", json!("started")).await;
     other.until_is(&remote, "status", json!("withdrawn")).await;
@@ -42,8 +46,10 @@ async fn starting_an_item_withdraws_the_others_and_claiming_does_not() {
         other.until_is(&remote, "status", json!("withdrawn")).await;
     }
     for node in ["home", "a", "b"] {
-        crate::harness::until("nothing to be left", async || mesh.api(node).metric("resident_instances").await == 0)
-            .await;
+        crate::harness::until("nothing to be left", async || {
+            mesh.api(node).metric("resident_instances").await == 0
+        })
+        .await;
         assert_eq!(mesh.api(node).metric("messages_refused_total").await, 0);
     }
 }
@@ -69,8 +75,13 @@ async fn of_two_organisations_that_start_at_once_one_gets_the_token() {
         );
         let mut statuses = [json!(0), json!(0)];
         crate::harness::until("the choice", async || {
-            statuses = [desk.sheet(&local).await["status"].take(), other.sheet(&remote).await["status"].take()];
-            statuses.iter().all(|status| status == "started" || status == "withdrawn")
+            statuses = [
+                desk.sheet(&local).await["status"].take(),
+                other.sheet(&remote).await["status"].take(),
+            ];
+            statuses
+                .iter()
+                .all(|status| status == "started" || status == "withdrawn")
         })
         .await;
         assert_ne!(statuses[0], statuses[1]);
@@ -80,7 +91,10 @@ async fn of_two_organisations_that_start_at_once_one_gets_the_token() {
         } else {
             other.does("zoe", "complete", &remote).await
         };
-        assert_eq!(mesh.home.output(&id).await, if is_local { json!([{}, null]) } else { json!([null, {}]) });
+        assert_eq!(
+            mesh.home.output(&id).await,
+            if is_local { json!([{}, null]) } else { json!([null, {}]) }
+        );
     }
 }
 
@@ -102,11 +116,22 @@ states:
     desk.finish("ann", &desk.item(&id, "more").await, json!({})).await;
     desk.until_is(&early, "status", json!("withdrawn")).await;
     assert_eq!(desk.item(&id, "barred").await["title"], "Round 1");
-    assert_eq!(desk.does("bob", "start", &desk.item(&id, "several").await).await["title"], "Part 1");
+    assert_eq!(
+        desk.does("bob", "start", &desk.item(&id, "several").await).await["title"],
+        "Part 1"
+    );
     let parts = desk.items(&id, "several", 2).await;
     desk.does("bob", "complete", &parts[0]).await;
     desk.finish("ann", &parts[1], json!({})).await;
-    desk.refuses("ann", "start", &desk.item(&id, "barred").await, json!({}), 409, "withdrawn").await;
+    desk.refuses(
+        "ann",
+        "start",
+        &desk.item(&id, "barred").await,
+        json!({}),
+        409,
+        "withdrawn",
+    )
+    .await;
     assert_eq!(mesh.home.end(&id).await["fault"]["type"], "precondition");
     crate::harness::until("an empty list", async || desk.list("", "", "id").await == json!([])).await;
 }

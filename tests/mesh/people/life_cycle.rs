@@ -29,44 +29,90 @@ async fn an_item_goes_from_hand_to_hand_and_only_a_valid_form_ends_it() {
         (&json!("Check 7"), &json!({"of": 7}), &json!("Take care"))
     );
     assert_eq!(sheet["form"]["properties"]["n"]["description"], "${ not evaluated }");
-    assert_eq!(desk.list("ann", "", "actions").await, json!([["claim", "start", "pile", "chain"]]));
+    assert_eq!(
+        desk.list("ann", "", "actions").await,
+        json!([["claim", "start", "pile", "chain"]])
+    );
     desk.refuses("cho", "claim", &item, json!({}), 404, "not for you").await;
     desk.refuses("", "claim", &item, json!({}), 403, "only a person").await;
     desk.refuses("ann", "clam", &item, json!({}), 400, "`claim`").await;
-    desk.refuses("ann", "complete", &item, json!({}), 409, "is offered").await;
+    desk.refuses("ann", "complete", &item, json!({}), 409, "is offered")
+        .await;
     desk.does("bob", "claim", &item).await;
     assert_eq!(desk.list("ann", "", "id").await, json!([]));
     assert_eq!(desk.list("cho", "queue=team", "person").await, json!(["bob"]));
-    desk.refuses("bob", "delegate", &item, json!({"to": "eve"}), 403, "does not report to").await;
-    desk.refuses("bob", "delegate", &item, json!({"to": "anne"}), 400, "`ann`").await;
-    desk.refuses("bob", "skip", &item, json!({}), 403, "does not allow `skip`").await;
+    desk.refuses(
+        "bob",
+        "delegate",
+        &item,
+        json!({"to": "eve"}),
+        403,
+        "does not report to",
+    )
+    .await;
+    desk.refuses("bob", "delegate", &item, json!({"to": "anne"}), 400, "`ann`")
+        .await;
+    desk.refuses("bob", "skip", &item, json!({}), 403, "does not allow `skip`")
+        .await;
     desk.does("bob", "release", &item).await;
     desk.does("ann", "claim", &item).await;
     desk.act("ann", "delegate", &item, json!({"to": "eve"})).await;
     desk.does("eve", "start", &item).await;
     desk.act("eve", "save", &item, json!({"form": {"n": "draft"}})).await;
-    assert_eq!(desk.act("eve", "reallocate", &item, json!({"to": "bob", "keep": true})).await["person"], "bob");
+    assert_eq!(
+        desk.act("eve", "reallocate", &item, json!({"to": "bob", "keep": true}))
+            .await["person"],
+        "bob"
+    );
     assert_eq!(desk.sheet(&item).await["draft"], json!({"n": "draft"}));
     desk.act("bob", "reallocate", &item, json!({"to": "ann"})).await;
     assert_eq!(desk.sheet(&item).await["draft"], Value::Null);
     desk.does("ann", "suspend", &item).await;
     assert_eq!(desk.list("ann", "queue=suspended", "id").await, json!([item["id"]]));
-    desk.refuses("ann", "complete", &item, json!({}), 409, "is suspended").await;
-    desk.does("ann", "resume", &item).await;
-    desk.refuses("ann", "complete", &item, json!({"form": {"n": "x"}, "decision": "pass"}), 400, "form.n").await;
-    desk.refuses("ann", "complete", &item, json!({"form": {"n": 1}, "decision": "maybe"}), 400, "`pass` or `refuse`")
+    desk.refuses("ann", "complete", &item, json!({}), 409, "is suspended")
         .await;
-    desk.refuses("ann", "complete", &item, json!({"from": {}}), 400, "unknown field").await;
-    let done =
-        desk.act("ann", "complete", &item, json!({"form": {"n": 1, "decision": "pass"}, "decision": "refuse"})).await;
+    desk.does("ann", "resume", &item).await;
+    desk.refuses(
+        "ann",
+        "complete",
+        &item,
+        json!({"form": {"n": "x"}, "decision": "pass"}),
+        400,
+        "form.n",
+    )
+    .await;
+    desk.refuses(
+        "ann",
+        "complete",
+        &item,
+        json!({"form": {"n": 1}, "decision": "maybe"}),
+        400,
+        "`pass` or `refuse`",
+    )
+    .await;
+    desk.refuses("ann", "complete", &item, json!({"from": {}}), 400, "unknown field")
+        .await;
+    let done = desk
+        .act(
+            "ann",
+            "complete",
+            &item,
+            json!({"form": {"n": 1, "decision": "pass"}, "decision": "refuse"}),
+        )
+        .await;
     assert_eq!(mesh.home.output(&id).await, json!({"n": 1, "decision": "refuse"}));
-    let story: Vec<&str> =
-        done["history"].as_array().unwrap().iter().map(|it| it["action"].as_str().unwrap()).collect();
+    let story: Vec<&str> = done["history"]
+        .as_array()
+        .unwrap()
+        .iter()
+        .map(|it| it["action"].as_str().unwrap())
+        .collect();
     assert_eq!(
         story.join(" "),
         "create claim release claim delegate start reallocate reallocate suspend resume complete"
     );
-    desk.refuses("ann", "complete", &item, json!({}), 409, "already ended as completed").await;
+    desk.refuses("ann", "complete", &item, json!({}), 409, "already ended as completed")
+        .await;
 }
 
 #[tokio::test]
@@ -78,18 +124,38 @@ async fn of_two_who_claim_at_once_exactly_one_wins() {
             desk.try_act("ann", "claim", &item, json!({})),
             desk.try_act("bob", "start", &item, json!({}))
         );
-        assert!([ann.code, bob.code] == [200, 409] || [ann.code, bob.code] == [409, 200], "{} {}", ann.text, bob.text);
-        assert_eq!(desk.sheet(&item).await["person"], if ann.code == 200 { "ann" } else { "bob" });
+        assert!(
+            [ann.code, bob.code] == [200, 409] || [ann.code, bob.code] == [409, 200],
+            "{} {}",
+            ann.text,
+            bob.text
+        );
+        assert_eq!(
+            desk.sheet(&item).await["person"],
+            if ann.code == 200 { "ann" } else { "bob" }
+        );
     }
     let mut seen = Vec::new();
     let mut after = String::new();
     loop {
         let page = desk.page("", &format!("limit=10&order=newest&after={after}")).await;
-        seen.extend(page["items"].as_array().unwrap().iter().map(|item| item["title"].clone()));
+        seen.extend(
+            page["items"]
+                .as_array()
+                .unwrap()
+                .iter()
+                .map(|item| item["title"].clone()),
+        );
         let Some(next) = page["next"].as_str() else { break };
         after = next.into();
     }
-    assert_eq!(seen, (0..25).rev().map(|number| format!("Check {number}")).collect::<Vec<_>>());
+    assert_eq!(
+        seen,
+        (0..25)
+            .rev()
+            .map(|number| format!("Check {number}"))
+            .collect::<Vec<_>>()
+    );
 }
 
 #[tokio::test]
@@ -113,16 +179,32 @@ states:
     let loose = desk.item(&id, "loose").await;
     assert_eq!(desk.list("dee", "queue=unoffered", "id").await, json!([loose["id"]]));
     assert_eq!(desk.0.get("/v1/work?as=ann&queue=unoffered").await.code, 400);
-    assert_eq!(desk.act("dee", "offer", &loose, json!({"to": ["cho", "bob"]})).await["status"], "offered");
-    desk.refuses("cho", "allocate", &loose, json!({"to": "cho"}), 403, "only an administrator").await;
+    assert_eq!(
+        desk.act("dee", "offer", &loose, json!({"to": ["cho", "bob"]})).await["status"],
+        "offered"
+    );
+    desk.refuses(
+        "cho",
+        "allocate",
+        &loose,
+        json!({"to": "cho"}),
+        403,
+        "only an administrator",
+    )
+    .await;
     desk.does("cho", "start", &loose).await;
-    desk.refuses("cho", "suspend", &loose, json!({}), 403, "does not allow").await;
+    desk.refuses("cho", "suspend", &loose, json!({}), 403, "does not allow")
+        .await;
     desk.act("", "allocate", &loose, json!({"to": "bob"})).await;
-    desk.refuses("cho", "complete", &loose, json!({}), 409, "`bob` has this item").await;
+    desk.refuses("cho", "complete", &loose, json!({}), 409, "`bob` has this item")
+        .await;
     desk.does("bob", "skip", &loose).await;
     let handed = desk.item(&id, "handed").await;
     assert_eq!(handed["status"], "unoffered");
-    assert_eq!(desk.act("dee", "allocate", &handed, json!({"to": "ann"})).await["status"], "started");
+    assert_eq!(
+        desk.act("dee", "allocate", &handed, json!({"to": "ann"})).await["status"],
+        "started"
+    );
     desk.does("ann", "complete", &handed).await;
     let refused = desk.item(&id, "refused").await;
     assert_eq!(desk.does("ann", "release", &refused).await["person"], "bob");
@@ -138,10 +220,12 @@ async fn a_restricted_person_starts_one_item_at_a_time_and_in_order() {
     let second = desk.item(&mesh.home.start(json!(2)).await, "w").await;
     desk.refuses("eve", "start", &second, json!({}), 409, "in order").await;
     desk.does("eve", "start", &first).await;
-    desk.refuses("eve", "start", &second, json!({}), 409, "one item at a time").await;
+    desk.refuses("eve", "start", &second, json!({}), 409, "one item at a time")
+        .await;
     desk.does("eve", "suspend", &first).await;
     desk.does("eve", "start", &second).await;
-    desk.refuses("eve", "resume", &first, json!({}), 409, "one item at a time").await;
+    desk.refuses("eve", "resume", &first, json!({}), 409, "one item at a time")
+        .await;
 }
 
 #[tokio::test]
@@ -171,8 +255,12 @@ states:
     let (id, late) = reach_late().await;
     mesh.services.called("remind").await;
     mesh.home.signal(&id, "overdue", json!(null)).await;
-    desk.finish("cho", &desk.item(&id, "late.instead1").await, json!({})).await;
-    assert_eq!((mesh.home.output(&id).await, &desk.sheet(&late).await["status"]), (json!("cho"), &json!("withdrawn")));
+    desk.finish("cho", &desk.item(&id, "late.instead1").await, json!({}))
+        .await;
+    assert_eq!(
+        (mesh.home.output(&id).await, &desk.sheet(&late).await["status"]),
+        (json!("cho"), &json!("withdrawn"))
+    );
 
     let (id, late) = reach_late().await;
     mesh.home.freeze(&id).await;
@@ -183,8 +271,12 @@ states:
     mesh.home.command(&id, "cancel").await;
     assert_eq!(mesh.home.end(&id).await["status"], "cancelled");
     assert_eq!(desk.list("", "", "id").await, json!([]));
-    desk.refuses("ann", "complete", &late, json!({}), 409, "withdrawn").await;
-    assert_eq!((mesh.services.calls("revoke"), mesh.services.calls("never")), (vec![json!({"by": "dee"})], vec![]));
+    desk.refuses("ann", "complete", &late, json!({}), 409, "withdrawn")
+        .await;
+    assert_eq!(
+        (mesh.services.calls("revoke"), mesh.services.calls("never")),
+        (vec![json!({"by": "dee"})], vec![])
+    );
 }
 
 #[tokio::test]
@@ -200,7 +292,8 @@ states:
     )
     .await;
     let id = mesh.home.start(json!({})).await;
-    desk.finish("ann", &desk.item(&id, "one").await, json!({"form": 1})).await;
+    desk.finish("ann", &desk.item(&id, "one").await, json!({"form": 1}))
+        .await;
     let two = desk.item(&id, "two").await;
     mesh.home.signal(&id, "again", json!(null)).await;
     let again = desk.item(&id, "one").await;

@@ -32,7 +32,9 @@ pub async fn example(folder: &str, files: &[&str]) -> (Mesh, Vec<String>) {
     };
     let (mut mesh, mut nodes) = (Mesh::new("").await, from_yaml(&read("mesh"))["nodes"].take());
     for ((_, node), spare) in nodes.as_object_mut().unwrap().iter_mut().zip(crate::harness::NODES) {
-        ["api", "peer"].into_iter().for_each(|key| node[key] = mesh.file["nodes"][spare][key].clone());
+        ["api", "peer"]
+            .into_iter()
+            .for_each(|key| node[key] = mesh.file["nodes"][spare][key].clone());
     }
     let names: Vec<String> = nodes.as_object().unwrap().keys().cloned().collect();
     mesh.file["nodes"] = nodes;

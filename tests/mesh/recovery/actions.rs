@@ -10,8 +10,15 @@ async fn a_retry_keeps_its_key_only_while_the_outcome_is_unknown() {
     let body = "states: {one: {call: a/one, undo: {call: a/undo_one, with: '${ result }'}, with: 1, next: bad,
         on: [{fault: [sold_out, unavailable], do: [{retry: {times: 2, delay: 100ms, backoff: 2}}]}]}, bad: {fail: broken}}";
     let mesh = mesh_for(&[body]).await;
-    mesh.services
-        .script("one", [vec![Reply::fault("sold_out")], vec![Reply::of(500, ""); 5], vec![Reply::default()]].concat());
+    mesh.services.script(
+        "one",
+        [
+            vec![Reply::fault("sold_out")],
+            vec![Reply::of(500, ""); 5],
+            vec![Reply::default()],
+        ]
+        .concat(),
+    );
     let id = begin(&mesh, body).await;
     mesh.home.end(&id).await;
     let requests = mesh.services.requests("one");
@@ -27,11 +34,16 @@ async fn a_retry_keeps_its_key_only_while_the_outcome_is_unknown() {
                 "select kind, service, input ->> 'retry' from executions where kind in ('rule', 'action') order by id"
             )
             .await,
-        json!([["rule", "fault(sold_out, unavailable)", null], ["action", "retry", 1], ["action", "retry", 2]])
+        json!([
+            ["rule", "fault(sold_out, unavailable)", null],
+            ["action", "retry", 1],
+            ["action", "retry", 2]
+        ])
     );
     mesh.services.take_story();
     // Another fault is not the rule's business.
-    mesh.services.script("one", [Reply::fault("sold_out"), Reply::fault("declined")]);
+    mesh.services
+        .script("one", [Reply::fault("sold_out"), Reply::fault("declined")]);
     assert_eq!(play_out(&mesh, body).await, "failed (declined): one one");
 }
 
@@ -46,10 +58,20 @@ async fn each_attempt_has_its_own_timeout_and_other_rules_stay_in_force() {
     let mesh = mesh_for(&[&body("1ms")]).await;
     mesh.services.hold("one");
     assert_eq!(mesh.home.output(&begin(&mesh, &body("1ms")).await).await, "late");
-    assert_eq!(mesh.home.rows("select count(*) from executions where kind = 'fault'").await, json!([[3]]));
+    assert_eq!(
+        mesh.home
+            .rows("select count(*) from executions where kind = 'fault'")
+            .await,
+        json!([[3]])
+    );
     assert_eq!(mesh.services.calls("one").len(), 1);
     let id = begin(&mesh, &body("1h").replace("[{retry", "[{alert: waiting}, {retry")).await;
-    mesh.home.until_rows("select input from executions where service = 'alert'", json!([["\"waiting\""]])).await;
+    mesh.home
+        .until_rows(
+            "select input from executions where service = 'alert'",
+            json!([["\"waiting\""]]),
+        )
+        .await;
     mesh.home.signal(&id, "stop", json!(null)).await;
     assert_eq!(mesh.home.output(&id).await, "stopped");
 }
@@ -75,18 +97,24 @@ async fn a_substitute_stands_for_the_state_in_every_way() {
         )
     };
     let mesh = mesh_for(&[&body("")]).await;
-    for (keys, used) in
-        [("", json!({"to": 0})), ("each: {in: [7]},", json!([{"to": 7}])), ("until: true,", json!({"to": 0}))]
-    {
+    for (keys, used) in [
+        ("", json!({"to": 0})),
+        ("each: {in: [7]},", json!([{"to": 7}])),
+        ("until: true,", json!({"to": 0})),
+    ] {
         mesh.services.script("air", [Reply::fault("sold_out")]);
         mesh.services.script("bus", [Reply::fault("full")]);
         let id = begin(&mesh, &body(keys)).await;
         mesh.home.end(&id).await;
         assert_eq!(mesh.services.calls("use"), [used], "{keys}");
-        assert_eq!(story_of(&mesh, &id).await, "failed (broken): air bus rail use undo_rail");
+        assert_eq!(
+            story_of(&mesh, &id).await,
+            "failed (broken): air bus rail use undo_rail"
+        );
     }
     for name in ["air", "bus", "rail"].iter() {
-        mesh.services.script(name, [Reply::fault(if *name == "air" { "sold_out" } else { "full" })]);
+        mesh.services
+            .script(name, [Reply::fault(if *name == "air" { "sold_out" } else { "full" })]);
     }
     assert_eq!(play_out(&mesh, &body("")).await, "failed (sold_out): air bus rail");
 }
@@ -103,7 +131,10 @@ async fn the_losers_of_a_race_are_aborted_and_undone() {
     }
     mesh.services.release("good");
     assert_eq!(mesh.home.output(&id).await, 2);
-    assert_eq!(["undo_poor", "undo_good", "undo_slow"].map(|name| mesh.services.calls(name).len()), [1, 0, 1]);
+    assert_eq!(
+        ["undo_poor", "undo_good", "undo_slow"].map(|name| mesh.services.calls(name).len()),
+        [1, 0, 1]
+    );
 }
 
 #[tokio::test]
@@ -124,7 +155,9 @@ async fn a_rule_can_end_the_instance_past_all_outer_rules() {
         assert_eq!(play_out(&mesh, &body(action)).await, expected);
     }
     assert_eq!(
-        mesh.home.rows("select count(*) from executions where kind = 'rule' and fault ->> 'type' = 'other'").await,
+        mesh.home
+            .rows("select count(*) from executions where kind = 'rule' and fault ->> 'type' = 'other'")
+            .await,
         json!([[1]])
     );
 }
@@ -135,7 +168,10 @@ async fn a_rule_that_keeps_firing_slows_down() {
     let mesh = mesh_for(&[]).await;
     let instance = mesh.home.end(&begin(&mesh, body).await).await;
     // After ten faults, the distances are 2, 4, … 58 ms.
-    assert!(instance["ended_at"].as_i64().unwrap() - instance["started_at"].as_i64().unwrap() >= 870, "{instance}");
+    assert!(
+        instance["ended_at"].as_i64().unwrap() - instance["started_at"].as_i64().unwrap() >= 870,
+        "{instance}"
+    );
     // Where the rule's own way out fails, the rules do not get that fault too.
     let body = "states: {one: {fail: broken, next: [{when: 'false', to: end}], on: [{fault: any, do: [skip]}]}}";
     assert_eq!(play_out(&mesh, body).await, "failed (no_transition): ");
@@ -149,7 +185,8 @@ async fn going_back_aborts_the_branches_since_the_checkpoint_and_decides_again()
         charge: {call: b/charge, on: [{fault: declined, do: [{back: {to: placed, times: 2}}]}], next: ship},
         ship: {join: or, call: a/ship}}";
     let mesh = mesh_for(&[body]).await;
-    mesh.services.script("charge", [Reply::fault("declined"), Reply::default()]);
+    mesh.services
+        .script("charge", [Reply::fault("declined"), Reply::default()]);
     ["pack", "charge"].iter().for_each(|name| mesh.services.hold(name));
     let id = begin(&mesh, body).await;
     mesh.services.called("pack").await;
@@ -173,7 +210,9 @@ async fn a_receive_after_a_place_waits_again_when_it_is_retried() {
     }
     assert_eq!(mesh.home.output(&id).await, 5);
     assert_eq!(
-        mesh.home.rows("select output from executions where kind = 'receive' order by 1").await,
+        mesh.home
+            .rows("select output from executions where kind = 'receive' order by 1")
+            .await,
         json!([["0"], ["5"]])
     );
 }
@@ -201,7 +240,11 @@ async fn going_back_in_one_branch_leaves_the_other_alone() {
         let completed = format!(
             "select count(*) from executions where instance = '{id}' and state = 'after' and status = 'completed'"
         );
-        assert_eq!((counts, mesh.home.rows(&completed).await), ([1, 0, visits, 0], json!([[visits]])), "{join}");
+        assert_eq!(
+            (counts, mesh.home.rows(&completed).await),
+            ([1, 0, visits, 0], json!([[visits]])),
+            "{join}"
+        );
         mesh.services.take_story();
     }
 }
@@ -211,11 +254,18 @@ async fn a_retry_keeps_the_elements_that_were_added_and_the_closing() {
     let body = "output: '${ all }', states: {many: {call: a/one, with: '${ item }', as: all,
         each: {in: [1], dynamic: until_closed, concurrency: 1}, on: [{fault: busy, do: [{retry: 1}]}]}}";
     let mesh = mesh_for(&[body]).await;
-    mesh.services.script("one", [Reply::default(), Reply::fault("busy"), Reply::default()]);
+    mesh.services
+        .script("one", [Reply::default(), Reply::fault("busy"), Reply::default()]);
     mesh.services.hold("one");
     let id = begin(&mesh, body).await;
     for (route, element) in [("elements", "2"), ("elements", "3"), ("close", "")] {
-        assert_eq!(mesh.home.post(&format!("/v1/instances/{id}/states/many/{route}"), element).await.code, 202);
+        assert_eq!(
+            mesh.home
+                .post(&format!("/v1/instances/{id}/states/many/{route}"), element)
+                .await
+                .code,
+            202
+        );
     }
     mesh.services.release("one");
     assert_eq!(mesh.home.output(&id).await, json!([1, 2, 3]));
@@ -225,5 +275,8 @@ async fn a_retry_keeps_the_elements_that_were_added_and_the_closing() {
 async fn a_substitute_whose_result_is_rejected_is_undone() {
     let body = "states: {one: {fail: broken, ensures: result > 1, on: [{fault: broken, do: [
         {instead: {call: a/poor, with: 1, undo: {call: a/undo_poor}}}, {instead: {call: b/good, with: 2, undo: {call: b/undo_good}}}]}]}}";
-    assert_eq!(play_out(&mesh_for(&[body]).await, body).await, "completed: poor undo_poor good");
+    assert_eq!(
+        play_out(&mesh_for(&[body]).await, body).await,
+        "completed: poor undo_poor good"
+    );
 }

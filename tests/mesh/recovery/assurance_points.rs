@@ -11,31 +11,50 @@ async fn the_four_scenarios() {
     let start = "ag011 ag012 ag021 ag031";
     let rest = "ag032 ag04";
     let all_undone = "ag04_cop ag031_cop cg02_cop cg01_cop";
-    assert_eq!(scenario("ap4", "rollback").await, format!("failed (postcondition): {start} {rest} {all_undone}"));
+    assert_eq!(
+        scenario("ap4", "rollback").await,
+        format!("failed (postcondition): {start} {rest} {all_undone}")
+    );
     assert_eq!(
         scenario("ap4", "retry").await,
         format!("failed (postcondition): {start} {rest} ag04_cop ag031_cop ag031 {rest} {all_undone}")
     );
-    assert_eq!(scenario("ap4", "contingency").await, format!("completed: {start} {rest} {all_undone} cg0_top"));
-    assert_eq!(scenario("ap3", "contingency").await, format!("completed: {start} ag031_cop cg03_top ag04 ag05"));
+    assert_eq!(
+        scenario("ap4", "contingency").await,
+        format!("completed: {start} {rest} {all_undone} cg0_top")
+    );
+    assert_eq!(
+        scenario("ap3", "contingency").await,
+        format!("completed: {start} ag031_cop cg03_top ag04 ag05")
+    );
     mesh.services.script("cg03_top", [Reply::fault("refused")]);
     assert_eq!(
         scenario("ap3", "contingency").await,
         format!("completed: {start} ag031_cop cg03_top cg02_cop cg01_cop cg0_top")
     );
     // The point before a group guards its contingency too.
-    assert_eq!(scenario("ap2", "contingency").await, "completed: ag011 ag012 ag021 cg02_cop cg01_cop cg0_top");
+    assert_eq!(
+        scenario("ap2", "contingency").await,
+        "completed: ag011 ag012 ag021 cg02_cop cg01_cop cg0_top"
+    );
 
     // A step that is not critical fails, then a step and its contingency, and then the shallow compensation.
     for name in ["ag012", "ag021", "ag021_top", "cg01_cop"].iter() {
         mesh.services.script(name, [Reply::fault("refused")]);
     }
-    assert_eq!(scenario("none", "none").await, "completed: ag011 ag012 ag021 ag021_top cg01_cop ag011_cop cg0_top");
+    assert_eq!(
+        scenario("none", "none").await,
+        "completed: ag011 ag012 ag021 ag021_top cg01_cop ag011_cop cg0_top"
+    );
 }
 
 /// The two branches of the registration may interleave in any way, so one is left out.
 fn without_services(story: String) -> String {
-    story.split(' ').filter(|word| !["grant_video", "assess_tuition"].contains(word)).collect::<Vec<_>>().join(" ")
+    story
+        .split(' ')
+        .filter(|word| !["grant_video", "assess_tuition"].contains(word))
+        .collect::<Vec<_>>()
+        .join(" ")
 }
 
 #[tokio::test]
@@ -56,10 +75,19 @@ async fn course_enrolment() {
     let borrowed = "ask_loan check_condition check_condition";
 
     // The first loop is left early, and keeps its rounds.
-    assert_eq!(enrol(json!({})).await, format!("completed: {applied} {registered} {funded} {borrowed} pay_out"));
+    assert_eq!(
+        enrol(json!({})).await,
+        format!("completed: {applied} {registered} {funded} {borrowed} pay_out")
+    );
     let unchecked = "uncheck_course uncheck_course abort_application";
-    assert_eq!(enrol(json!({"passed": [false, false]})).await, format!("failed (rejected): {applied} {unchecked}"));
-    assert_eq!(enrol(json!({"seats": 0})).await, format!("failed (precondition): {applied} {unchecked}"));
+    assert_eq!(
+        enrol(json!({"passed": [false, false]})).await,
+        format!("failed (rejected): {applied} {unchecked}")
+    );
+    assert_eq!(
+        enrol(json!({"seats": 0})).await,
+        format!("failed (precondition): {applied} {unchecked}")
+    );
 
     // The second has every round undone, latest first, once the contingency of one has failed too.
     let id = mesh.home.start(input(json!({"conditions": [true, true, false]}))).await;
@@ -88,7 +116,11 @@ async fn course_enrolment() {
     recorded(&mesh, &id, "update_transcript").await;
     mesh.services.release("assess_tuition");
     let both = without_services(story_of(&mesh, &id).await);
-    assert!(both.find("revoke_video").is_some_and(|at| at < both.find("distance_class").unwrap()), "{both}");
+    assert!(
+        both.find("revoke_video")
+            .is_some_and(|at| at < both.find("distance_class").unwrap()),
+        "{both}"
+    );
     assert_eq!(
         both.replace(" revoke_video", ""),
         format!(

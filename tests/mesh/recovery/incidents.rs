@@ -10,7 +10,10 @@ const FREEZES: &str =
     two: {call: b/two, with: {card: '${ card }'}, as: x, on: [{fault: declined, do: [freeze]}]}}";
 
 async fn resolve(mesh: &Mesh, id: &str, how: &str, details: Value) -> (u16, String) {
-    let answer = mesh.home.post(&format!("/v1/instances/{id}/incidents/{how}"), details.to_string()).await;
+    let answer = mesh
+        .home
+        .post(&format!("/v1/instances/{id}/incidents/{how}"), details.to_string())
+        .await;
     (answer.code, answer.json["detail"].as_str().unwrap_or_default().into())
 }
 
@@ -24,18 +27,45 @@ async fn an_operator_retries_skips_completes_or_fails_a_state() {
             json!([{"card": "${ new }"}, "old"]),
             "completed: one two two",
         ),
-        ("1/retry", json!({}), json!([{"card": "old"}, "old"]), "completed: one two two"),
-        ("retry", json!({"set": {"card": "${ 1 }"}}), json!([{"card": "${ 1 }"}, "old"]), "completed: one two two"),
+        (
+            "1/retry",
+            json!({}),
+            json!([{"card": "old"}, "old"]),
+            "completed: one two two",
+        ),
+        (
+            "retry",
+            json!({"set": {"card": "${ 1 }"}}),
+            json!([{"card": "${ 1 }"}, "old"]),
+            "completed: one two two",
+        ),
         ("skip", json!({}), json!([null, "old"]), "completed: one two"),
-        ("complete", json!({"result": 7}), json!([7, "old"]), "completed: one two"),
+        (
+            "complete",
+            json!({"result": 7}),
+            json!([7, "old"]),
+            "completed: one two",
+        ),
         ("fail", json!({}), json!(null), "failed (declined): one two undo_one"),
-        ("fail", json!({"fault": {"type": "fraud"}}), json!(null), "failed (fraud): one two undo_one"),
+        (
+            "fail",
+            json!({"fault": {"type": "fraud"}}),
+            json!(null),
+            "failed (fraud): one two undo_one",
+        ),
     ] {
-        mesh.services.script("two", [Reply::fault("declined"), Reply::default()]);
+        mesh.services
+            .script("two", [Reply::fault("declined"), Reply::default()]);
         let id = begin(&mesh, FREEZES).await;
         let open = incident(&mesh, &id, 1).await;
-        assert_eq!([&open["state"], &open["kind"], &open["fault"]["type"]], ["two", "fault", "declined"]);
-        assert_eq!(mesh.home.get("/v1/incidents").await.json, json!({"incidents": [open], "truncated": false}));
+        assert_eq!(
+            [&open["state"], &open["kind"], &open["fault"]["type"]],
+            ["two", "fault", "declined"]
+        );
+        assert_eq!(
+            mesh.home.get("/v1/incidents").await.json,
+            json!({"incidents": [open], "truncated": false})
+        );
         assert!(resolve(&mesh, &id, how, details).await.0 < 300);
         assert_eq!(mesh.home.end(&id).await["output"], output, "{how}");
         assert_eq!(story_of(&mesh, &id).await, expected);
@@ -56,9 +86,19 @@ async fn an_incident_survives_a_restart_refuses_what_does_not_fit_and_records_wh
         ("skip", json!({"input": 1}), 400, "`skip` takes no `input`"),
         ("skip", json!([]), 400, "must be an object"),
         ("skip", json!({"by": 5}), 400, "`by` is a name"),
-        ("retry", json!({"set": {"cart": 1}}), 400, "these can be set: [\"card\"]"),
+        (
+            "retry",
+            json!({"set": {"cart": 1}}),
+            400,
+            "these can be set: [\"card\"]",
+        ),
         ("fail", json!({"fault": {}}), 400, "needs a type"),
-        ("fail", json!({"fault": {"type": "no", "message": 5}}), 400, "`message` is text"),
+        (
+            "fail",
+            json!({"fault": {"type": "no", "message": 5}}),
+            400,
+            "`message` is text",
+        ),
     ] {
         let (got, detail) = resolve(&mesh, &id, how, details).await;
         assert!(got == code && detail.contains(words), "{how}: {got} {detail}");
@@ -68,18 +108,32 @@ async fn an_incident_survives_a_restart_refuses_what_does_not_fit_and_records_wh
     let server = format!("http://{}", mesh.home.address);
     let client = |arguments: &[&str]| outcome(selfserv(&mesh.path("")).args(arguments).args(["--server", &server])).1;
     assert!(client(&["incidents"]).contains(&id) && client(&["status", &id]).contains("declined"));
-    client(&["resolve", &id, "complete", "--result", "3", "--by", "night shift", "--note", "paid in cash"]);
+    client(&[
+        "resolve",
+        &id,
+        "complete",
+        "--result",
+        "3",
+        "--by",
+        "night shift",
+        "--note",
+        "paid in cash",
+    ]);
     assert_eq!(mesh.home.output(&id).await, json!([3, "old"]));
     assert!(
         client(&["trace", &id]).contains("incident: complete by night shift")
             && client(&["incidents"]).contains("No incident")
     );
     assert_eq!(
-        mesh.home.rows("select number, resolution, resolved_by from incidents order by 1").await,
+        mesh.home
+            .rows("select number, resolution, resolved_by from incidents order by 1")
+            .await,
         json!([[1, "retry", "resume"], [2, "complete", "night shift"]])
     );
     assert_eq!(
-        mesh.home.rows("select input ->> 'note' from executions where service = 'complete'").await,
+        mesh.home
+            .rows("select input ->> 'note' from executions where service = 'complete'")
+            .await,
         json!([["paid in cash"]])
     );
 
@@ -88,7 +142,9 @@ async fn an_incident_survives_a_restart_refuses_what_does_not_fit_and_records_wh
     mesh.home.command(&id, "cancel").await;
     assert_eq!(mesh.home.end(&id).await["status"], "cancelled");
     assert_eq!(
-        mesh.home.rows(&format!("select resolution from incidents where instance = '{id}'")).await,
+        mesh.home
+            .rows(&format!("select resolution from incidents where instance = '{id}'"))
+            .await,
         json!([["withdrawn"]])
     );
 }
@@ -106,7 +162,10 @@ async fn an_undo_that_fails_waits_for_a_person_and_cannot_be_cancelled() {
     incident(&mesh, &id, 2).await;
     assert_eq!(mesh.services.calls("undo_two"), [json!({}), json!("please")]);
     resolve(&mesh, &id, "complete", json!({})).await;
-    assert_eq!(story_of(&mesh, &id).await, "failed (broken): one two undo_two undo_two undo_one");
+    assert_eq!(
+        story_of(&mesh, &id).await,
+        "failed (broken): one two undo_two undo_two undo_one"
+    );
 }
 
 #[tokio::test]
@@ -116,7 +175,12 @@ async fn retrying_a_scope_undoes_it_first_and_sees_corrected_variables() {
     let mesh = mesh_for(&[body]).await;
     let id = begin(&mesh, body).await;
     incident(&mesh, &id, 1).await;
-    assert!(resolve(&mesh, &id, "retry", json!({"input": 1})).await.1.contains("correct variables with `set`"));
+    assert!(
+        resolve(&mesh, &id, "retry", json!({"input": 1}))
+            .await
+            .1
+            .contains("correct variables with `set`")
+    );
     resolve(&mesh, &id, "retry", json!({"set": {"size": 2}})).await;
     assert_eq!(story_of(&mesh, &id).await, "completed: one undo_one one two");
 }

@@ -14,7 +14,9 @@ use serde_json::{Value, json};
 /// A file of `examples/recovery`, as the service `s` and with its providers spread over `a`, `b` and `c`.
 fn example(name: &str) -> String {
     let path = format!("{}/examples/recovery/{name}.yaml", env!("CARGO_MANIFEST_DIR"));
-    let text = std::fs::read_to_string(path).unwrap().replace(&format!("service: {name}\n"), "service: s\n");
+    let text = std::fs::read_to_string(path)
+        .unwrap()
+        .replace(&format!("service: {name}\n"), "service: s\n");
     let mut parts = text.split("call: ");
     let mut providers = Vec::new();
     let first = parts.next().unwrap().to_owned();
@@ -23,7 +25,10 @@ fn example(name: &str) -> String {
         if !providers.contains(&provider) {
             providers.push(provider);
         }
-        format!("{text}call: {}/{rest}", NODES[1 + providers.iter().position(|it| *it == provider).unwrap() % 3])
+        format!(
+            "{text}call: {}/{rest}",
+            NODES[1 + providers.iter().position(|it| *it == provider).unwrap() % 3]
+        )
     })
 }
 
@@ -37,8 +42,14 @@ async fn mesh_for(texts: &[&str]) -> Mesh {
 /// The status, with the type of the fault if there is one, and then the calls.
 async fn story_of(mesh: &Mesh, id: &str) -> String {
     let instance = mesh.home.end(id).await;
-    let fault = instance["fault"]["type"].as_str().map_or(String::new(), |kind| format!(" ({kind})"));
-    format!("{}{fault}: {}", instance["status"].as_str().unwrap(), mesh.services.take_story())
+    let fault = instance["fault"]["type"]
+        .as_str()
+        .map_or(String::new(), |kind| format!(" ({kind})"));
+    format!(
+        "{}{fault}: {}",
+        instance["status"].as_str().unwrap(),
+        mesh.services.take_story()
+    )
 }
 
 async fn story(mesh: &Mesh, input: Value) -> String {

@@ -24,22 +24,35 @@ async fn one_that_has_completed_is_undone_in_its_turn_even_after_restarts() {
     let mut mesh = mesh().await;
     let id = begin(&mesh, &parent("", "receive: never")).await;
     let provider = mesh.api("c");
-    provider.until_rows("select status from instances", json!([["completed"]])).await;
+    provider
+        .until_rows("select status from instances", json!([["completed"]]))
+        .await;
     for node in NODES.iter() {
         mesh.kill(node);
     }
     mesh.start(&NODES).await;
     mesh.home.command(&id, "cancel").await;
-    assert_eq!(story_of(&mesh, &id).await, "cancelled: first one two undo_two undo_one undo_first");
     assert_eq!(
-        provider.rows("select state from executions where kind = 'undo' order by id").await,
+        story_of(&mesh, &id).await,
+        "cancelled: first one two undo_two undo_one undo_first"
+    );
+    assert_eq!(
+        provider
+            .rows("select state from executions where kind = 'undo' order by id")
+            .await,
         json!([["two"], ["one"]])
     );
 
     let own = parent("undo: {call: b/undo_whole},", "fail: broken");
-    assert_eq!(play_out(&mesh, &own).await, "failed (broken): first one two undo_whole undo_first");
+    assert_eq!(
+        play_out(&mesh, &own).await,
+        "failed (broken): first one two undo_whole undo_first"
+    );
     mesh.services.script("undo_whole", [Reply::fault("refused")]);
-    assert_eq!(play_out(&mesh, &own).await, "failed (broken): first one two undo_whole undo_two undo_one undo_first");
+    assert_eq!(
+        play_out(&mesh, &own).await,
+        "failed (broken): first one two undo_whole undo_two undo_one undo_first"
+    );
     assert_eq!(play_out(&mesh, &parent("", "")).await, "completed: first one two");
 }
 
@@ -47,9 +60,10 @@ async fn one_that_has_completed_is_undone_in_its_turn_even_after_restarts() {
 async fn one_that_is_aborted_undoes_itself_unless_the_cancel_says_not_to() {
     let mesh = mesh().await;
     mesh.services.hold("two");
-    for (command, expected) in
-        [("cancel", "first one two undo_two undo_one undo_first"), ("cancel?undo=false", "first one two")]
-    {
+    for (command, expected) in [
+        ("cancel", "first one two undo_two undo_one undo_first"),
+        ("cancel?undo=false", "first one two"),
+    ] {
         let id = begin(&mesh, &parent("", "")).await;
         mesh.services.called("two").await;
         mesh.home.command(&id, command).await;
@@ -67,5 +81,8 @@ async fn an_undo_that_fails_inside_it_is_the_parents_incident() {
     mesh.home.command(&id, "incidents/retry").await;
     incident(&mesh, &id, 2).await;
     mesh.home.command(&id, "incidents/skip").await;
-    assert_eq!(story_of(&mesh, &id).await, "failed (broken): first one two undo_two undo_two undo_one undo_first");
+    assert_eq!(
+        story_of(&mesh, &id).await,
+        "failed (broken): first one two undo_two undo_two undo_one undo_first"
+    );
 }

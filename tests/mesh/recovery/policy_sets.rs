@@ -23,7 +23,12 @@ async fn the_assembly_line_rules() {
     let busy = Reply::fault("missing_pieces");
     // Retry, where a result that fails the rule's postcondition is no success. Attempts after a timeout share a key.
     assert_eq!(
-        collect(&[down.clone(), device("Idle"), device("Active")], device("Idle"), "Ready").await,
+        collect(
+            &[down.clone(), device("Idle"), device("Active")],
+            device("Idle"),
+            "Ready"
+        )
+        .await,
         "completed: identify collect collect record"
     );
     // Alternate, and then Ignore.
@@ -32,7 +37,9 @@ async fn the_assembly_line_rules() {
         "completed: identify collect collect_spare record"
     );
     assert_eq!(
-        mesh.home.rows("select input from executions where state = 'outage.instead1'").await,
+        mesh.home
+            .rows("select input from executions where state = 'outage.instead1'")
+            .await,
         json!([[r#"{"vehicle":{}}"#]])
     );
     assert_eq!(
@@ -40,37 +47,62 @@ async fn the_assembly_line_rules() {
         "completed: identify collect collect_spare record"
     );
     assert_eq!(
-        mesh.home.rows("select output from instances where service = 's' order by id desc limit 1").await,
+        mesh.home
+            .rows("select output from instances where service = 's' order by id desc limit 1")
+            .await,
         json!([["null"]])
     );
     // No precondition holds, and the return mode terminates.
-    assert_eq!(collect(&[down], device("Active"), "Broken").await, "cancelled: identify collect");
+    assert_eq!(
+        collect(&[down], device("Active"), "Broken").await,
+        "cancelled: identify collect"
+    );
     // A sequence, with the first to succeed at its end.
     mesh.services.hold("count_by_hand");
-    let raced = collect(std::slice::from_ref(&busy), device("Active"), "Ready").await.replace(" count_by_hand", "");
+    let raced = collect(std::slice::from_ref(&busy), device("Active"), "Ready")
+        .await
+        .replace(" count_by_hand", "");
     assert_eq!(raced, format!("completed: identify {four} collect_spare record"));
     // The return mode continues, and the lower policy gets no turn.
     mesh.services.release("count_by_hand");
     mesh.services.script("count_by_hand", [device("Idle")]);
-    let raced = collect(&[busy], device("Idle"), "Ready").await.replace(" count_by_hand", "");
-    assert_eq!(raced, format!("failed (missing_pieces): identify {four} collect_spare forget"));
+    let raced = collect(&[busy], device("Idle"), "Ready")
+        .await
+        .replace(" count_by_hand", "");
+    assert_eq!(
+        raced,
+        format!("failed (missing_pieces): identify {four} collect_spare forget")
+    );
     // A switch, with Cancel, or with Call and then the return mode that suppresses.
     assert_eq!(
         collect(&[Reply::fault("invalid_serial")], device(""), "Ready").await,
         "cancelled: identify collect forget"
     );
-    assert_eq!(collect(&[Reply::fault("odd")], device(""), "Ready").await, "completed: identify collect report record");
     assert_eq!(
-        mesh.home.rows("select input from executions where state = 'anything_else.run1'").await,
+        collect(&[Reply::fault("odd")], device(""), "Ready").await,
+        "completed: identify collect report record"
+    );
+    assert_eq!(
+        mesh.home
+            .rows("select input from executions where state = 'anything_else.run1'")
+            .await,
         json!([[r#"{"fault":"odd","vehicle":{}}"#]])
     );
     assert_eq!(
-        mesh.home.rows("select input ->> 'type' from executions where service = 'alert'").await,
+        mesh.home
+            .rows("select input ->> 'type' from executions where service = 'alert'")
+            .await,
         json!([["odd"]])
     );
     assert_eq!(
-        mesh.home.rows("select distinct output ->> 'policy' from executions where kind = 'rule' order by 1").await,
-        json!([["assembly/anything_else"], ["assembly/outage"], ["assembly/wrong_pieces"]])
+        mesh.home
+            .rows("select distinct output ->> 'policy' from executions where kind = 'rule' order by 1")
+            .await,
+        json!([
+            ["assembly/anything_else"],
+            ["assembly/outage"],
+            ["assembly/wrong_pieces"]
+        ])
     );
 }
 
@@ -86,7 +118,12 @@ async fn a_new_version_governs_instances_that_are_already_running() {
     };
     let mut mesh = mesh_for(&[body, &set("b/rail"), &set("c/bus")]).await;
     let deployed = mesh.home.deploy(&format!("{{service: s, {body}}}")).await;
-    assert!(deployed["warnings"][0].as_str().unwrap().contains("no policy set `house` yet"));
+    assert!(
+        deployed["warnings"][0]
+            .as_str()
+            .unwrap()
+            .contains("no policy set `house` yet")
+    );
     let mut ids = Vec::new();
     for _ in 0..3 {
         ids.push(mesh.home.start(json!({})).await);
@@ -107,25 +144,41 @@ async fn a_new_version_governs_instances_that_are_already_running() {
     mesh.kill("home");
     mesh.start(&["home"]).await;
     mesh.services.release("rail");
-    assert_eq!(story_of(&mesh, &ids[1]).await, "failed (broken): book rail use rail_undo");
+    assert_eq!(
+        story_of(&mesh, &ids[1]).await,
+        "failed (broken): book rail use rail_undo"
+    );
 
     // `c` has taken no part in the service so far.
     go(&mesh, &ids[2]).await;
     mesh.home.end(&ids[2]).await;
-    assert_eq!([mesh.services.calls("use"), mesh.services.calls("bus_undo")], [["Rome"], ["Rome"]]);
+    assert_eq!(
+        [mesh.services.calls("use"), mesh.services.calls("bus_undo")],
+        [["Rome"], ["Rome"]]
+    );
     assert_eq!(story_of(&mesh, &ids[2]).await, "failed (broken): book bus use bus_undo");
 
     for (path, body, words) in [
         ("/v1/services/house/instances", String::new(), "is a policy set"),
         ("/v1/services", set("c/tram"), "unknown service `c/tram`"),
         ("/v1/services", set("c/bus").replace("house", "s"), "already a service"),
-        ("/v1/services", "{service: t, states: {one: {call: home/house}}}".into(), "unknown service `home/house`"),
+        (
+            "/v1/services",
+            "{service: t, states: {one: {call: home/house}}}".into(),
+            "unknown service `home/house`",
+        ),
     ] {
         let answer = mesh.home.post(path, body).await;
         assert!(answer.code >= 400 && answer.text.contains(words), "{}", answer.text);
     }
     let deployed = mesh.home.deploy(&set("c/bus").replace("city", "ctiy")).await;
-    assert!(deployed["warnings"][0].as_str().unwrap().contains("did you mean `city`?"), "{deployed}");
+    assert!(
+        deployed["warnings"][0]
+            .as_str()
+            .unwrap()
+            .contains("did you mean `city`?"),
+        "{deployed}"
+    );
 }
 
 #[tokio::test]

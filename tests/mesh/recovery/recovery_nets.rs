@@ -13,7 +13,10 @@ async fn trip(mesh: &Mesh, flight: Reply) -> String {
     mesh.services.release("reserve");
     recorded(mesh, &id, "find_attractions").await;
     let opening = mesh.services.take_story();
-    assert!(["book reserve", "reserve book"].contains(&opening.as_str()), "{opening}");
+    assert!(
+        ["book reserve", "reserve book"].contains(&opening.as_str()),
+        "{opening}"
+    );
     id
 }
 
@@ -30,7 +33,10 @@ async fn the_policies_for_a_running_task() {
         story_of(&mesh, id).await
     };
     // SkipTo
-    assert_eq!(finish(&trip(&mesh, seats(0)).await).await, "completed: refund distance car");
+    assert_eq!(
+        finish(&trip(&mesh, seats(0)).await).await,
+        "completed: refund distance car"
+    );
     // AlternativeProvider
     let id = trip(&mesh, Reply::fault("unavailable")).await;
     mesh.services.script("book_seat", [seats(1)]);
@@ -40,7 +46,13 @@ async fn the_policies_for_a_running_task() {
     mesh.services.script("car", [Reply::fault("none_left")]);
     assert_eq!(finish(&id).await, "completed: book_room distance car bike");
     // Skip, and then Timeout
-    mesh.home.deploy(&definition.replace("timeout: 1d", "timeout: 1s").replace("timeout: 1h", "timeout: 1s")).await;
+    mesh.home
+        .deploy(
+            &definition
+                .replace("timeout: 1d", "timeout: 1s")
+                .replace("timeout: 1h", "timeout: 1s"),
+        )
+        .await;
     let id = trip(&mesh, seats(1)).await;
     ["book_room", "car"].iter().for_each(|name| mesh.services.hold(name));
     mesh.services.release("book");
@@ -52,9 +64,10 @@ async fn the_policies_for_a_running_task() {
 async fn the_policies_for_a_completed_task() {
     let mesh = Mesh::with(&example("trip")).await;
     // Compensate and Redo, while the distance is being measured.
-    for (signal, last, expected) in
-        [("cancel_flight", "refund", "refund car"), ("change_date", "book", "refund book car")]
-    {
+    for (signal, last, expected) in [
+        ("cancel_flight", "refund", "refund car"),
+        ("change_date", "book", "refund book car"),
+    ] {
         let id = trip(&mesh, seats(1)).await;
         mesh.services.hold("distance");
         mesh.services.release("book");
@@ -84,7 +97,10 @@ async fn the_policies_for_a_completed_task() {
         mesh.services.called("book_room").await;
         mesh.services.quiet(&["distance"]).await;
         mesh.services.release(service);
-        assert_eq!(story_of(&mesh, &id).await, format!("completed: {service} book_room distance car"));
+        assert_eq!(
+            story_of(&mesh, &id).await,
+            format!("completed: {service} book_room distance car")
+        );
     }
 }
 
@@ -111,7 +127,13 @@ async fn the_policies_for_a_region() {
             String::new(),
             "package pay car",
         ),
-        ("CompensateRegion, running", "hotel", on("undo, skip"), String::new(), "undo_hotel undo_flight pay car"),
+        (
+            "CompensateRegion, running",
+            "hotel",
+            on("undo, skip"),
+            String::new(),
+            "undo_hotel undo_flight pay car",
+        ),
         (
             "RedoRegion, running",
             "hotel",
@@ -119,8 +141,20 @@ async fn the_policies_for_a_region() {
             String::new(),
             "undo_hotel undo_flight flight hotel pay car",
         ),
-        ("CompensateRegion, completed", "pay", String::new(), on("{undo: booking}"), "undo_hotel undo_flight car"),
-        ("RedoRegion, completed", "pay", String::new(), on("{redo: booking}"), "flight hotel car"),
+        (
+            "CompensateRegion, completed",
+            "pay",
+            String::new(),
+            on("{undo: booking}"),
+            "undo_hotel undo_flight car",
+        ),
+        (
+            "RedoRegion, completed",
+            "pay",
+            String::new(),
+            on("{redo: booking}"),
+            "flight hotel car",
+        ),
     ] {
         mesh.services.hold(running);
         let id = begin(&mesh, &with_region(&region, &top)).await;
@@ -132,12 +166,16 @@ async fn the_policies_for_a_region() {
         assert_eq!(story_of(&mesh, &id).await, format!("completed: {expected}"), "{name}");
     }
     // The two that act just after it has completed, before anything that follows it.
-    for (actions, expected) in
-        [("undo, skip", "undo_hotel undo_flight"), ("{retry: 1}, skip", "undo_hotel undo_flight flight hotel")]
-    {
+    for (actions, expected) in [
+        ("undo, skip", "undo_hotel undo_flight"),
+        ("{retry: 1}, skip", "undo_hotel undo_flight flight hotel"),
+    ] {
         let body = with_region(&format!("{{fault: postcondition, do: [{actions}]}}"), "")
             .replace("next: pay,", "next: pay, ensures: 'false',");
-        assert_eq!(super::play_out(&mesh, &body).await, format!("completed: flight hotel {expected} pay car"));
+        assert_eq!(
+            super::play_out(&mesh, &body).await,
+            format!("completed: flight hotel {expected} pay car")
+        );
     }
     // TimeoutRegion
     mesh.services.hold("hotel");
@@ -157,7 +195,9 @@ async fn a_state_that_has_not_completed_is_neither_undone_nor_redone() {
     let id = begin(&mesh, &body).await;
     mesh.services.called("hotel").await;
     mesh.home.signal(&id, "e", json!(null)).await;
-    mesh.home.until_rows("select count(*) from executions where service = 'alert'", json!([[1]])).await;
+    mesh.home
+        .until_rows("select count(*) from executions where service = 'alert'", json!([[1]]))
+        .await;
     mesh.services.release("hotel");
     assert_eq!(story_of(&mesh, &id).await, "completed: flight hotel pay car");
 }
@@ -173,8 +213,18 @@ async fn redone_work_belongs_to_its_scope_and_redos_take_turns() {
     };
     let mesh = mesh_for(&[&body("b/whole", "")]).await;
     for (keys, last, ending, expected) in [
-        ("on: [{fault: any, do: [undo, skip]}],", "fail: broken", "completed", "refund"),
-        ("", "fail: broken, on: [{fault: any, do: [{back: point}, {goto: end}]}]", "completed", "refund book"),
+        (
+            "on: [{fault: any, do: [undo, skip]}],",
+            "fail: broken",
+            "completed",
+            "refund",
+        ),
+        (
+            "",
+            "fail: broken, on: [{fault: any, do: [{back: point}, {goto: end}]}]",
+            "completed",
+            "refund book",
+        ),
         ("undo: {call: b/whole}, next: bad,", "", "failed (broken)", "whole"),
     ] {
         let id = begin(&mesh, &body(keys, last)).await;
@@ -195,6 +245,9 @@ async fn redone_work_belongs_to_its_scope_and_redos_take_turns() {
             mesh.services.called_times("book", 4).await;
             mesh.home.signal(&id, "go", json!(null)).await;
         }
-        assert_eq!(story_of(&mesh, &id).await, format!("{ending}: book refund book refund book {expected}"));
+        assert_eq!(
+            story_of(&mesh, &id).await,
+            format!("{ending}: book refund book refund book {expected}")
+        );
     }
 }

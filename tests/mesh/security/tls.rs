@@ -18,7 +18,8 @@ async fn certificates_and_then_the_authority_are_replaced_with_no_restart() {
     let mut mesh = secured().await;
     let relay = Relay::to(mesh.file["nodes"]["a"]["peer"].as_str().unwrap()).await;
     mesh.start(&NODES[1..]).await;
-    mesh.start_with("home", |own| own["nodes"]["a"]["peer"] = relay.address().into()).await;
+    mesh.start_with("home", |own| own["nodes"]["a"]["peer"] = relay.address().into())
+        .await;
     mesh.home.deploy(CHAIN).await;
     assert_eq!(mesh.home.result(json!("in the clear")).await, "in the clear");
     assert!(!relay.has_seen("in the clear") && relay.has_seen("h2"));
@@ -26,19 +27,31 @@ async fn certificates_and_then_the_authority_are_replaced_with_no_restart() {
     let expiry = async || mesh.api("a").metric("certificate_expiry_timestamp_seconds").await;
     let before = expiry().await;
     let old = fs::read_to_string(mesh.path("pki/ca.pem")).unwrap();
-    let loads = |count| NODES.iter().all(|node| mesh.log(node).matches("has loaded new TLS files").count() >= count);
+    let loads = |count| {
+        NODES
+            .iter()
+            .all(|node| mesh.log(node).matches("has loaded new TLS files").count() >= count)
+    };
     fs::write(mesh.path("pki/a.pem"), "half written").unwrap();
-    until("the complaint", async || mesh.log("a").contains("are not in use: cannot use")).await;
+    until("the complaint", async || {
+        mesh.log("a").contains("are not in use: cannot use")
+    })
+    .await;
     assert_eq!(mesh.home.result(json!(1)).await, 1);
     mesh.tool(&["pki", "--mesh", "mesh.json", "--renew", "--days", "400"]);
     until("the new certificates", async || loads(1)).await;
     assert_eq!((expiry().await - before) / 86_400, 35);
 
-    ["ca.pem", "ca.key"].iter().for_each(|file| fs::remove_file(mesh.path("pki").join(file)).unwrap());
+    ["ca.pem", "ca.key"]
+        .iter()
+        .for_each(|file| fs::remove_file(mesh.path("pki").join(file)).unwrap());
     mesh.tool(&["pki", "--mesh", "mesh.json", "--renew"]);
     until("the new authority", async || loads(2)).await;
     assert_eq!(mesh.api("home").result(json!(2)).await, 2);
-    assert!(mesh.home.try_send("GET", "/healthz", &[], "").await.is_none(), "a client of {old}");
+    assert!(
+        mesh.home.try_send("GET", "/healthz", &[], "").await.is_none(),
+        "a client of {old}"
+    );
 }
 
 #[tokio::test]
@@ -53,9 +66,17 @@ async fn a_node_is_who_its_certificate_says() {
     .await;
     let own = "{service: s, states: {only: {call: c/three}}}";
     let refused = mesh.api("b").post("/v1/services", own).await;
-    assert!(refused.code == 424 && refused.text.contains("its certificate is not that of `b`"), "{}", refused.text);
+    assert!(
+        refused.code == 424 && refused.text.contains("its certificate is not that of `b`"),
+        "{}",
+        refused.text
+    );
     let deceived = mesh.home.post("/v1/services", own.replace("c/three", "b/two")).await;
-    assert!(deceived.code == 424 && deceived.text.contains("not valid for name"), "{}", deceived.text);
+    assert!(
+        deceived.code == 424 && deceived.text.contains("not valid for name"),
+        "{}",
+        deceived.text
+    );
 
     // Nor does it help to have the right name from another authority, or to have no TLS.
     mesh.kill("b");
@@ -69,9 +90,16 @@ async fn a_node_is_who_its_certificate_says() {
         .await;
     assert_eq!(refused.code, 424, "{}", refused.text);
     mesh.kill("b");
-    mesh.start_with("b", |own| drop(own.as_object_mut().unwrap().remove("tls"))).await;
-    assert_eq!(crate::harness::Api::at(address).post("/v1/services", own).await.code, 424);
-    assert_eq!(mesh.api("c").get("/v1/status").await.json["nodes"][0]["deployments"], json!([]));
+    mesh.start_with("b", |own| drop(own.as_object_mut().unwrap().remove("tls")))
+        .await;
+    assert_eq!(
+        crate::harness::Api::at(address).post("/v1/services", own).await.code,
+        424
+    );
+    assert_eq!(
+        mesh.api("c").get("/v1/status").await.json["nodes"][0]["deployments"],
+        json!([])
+    );
 }
 
 #[tokio::test]
@@ -81,7 +109,10 @@ async fn a_company_s_own_certificate_works_and_an_unfit_one_is_refused_at_the_st
         let mut parameters = CertificateParams::default();
         parameters.distinguished_name.push(DnType::CommonName, name);
         parameters.is_ca = IsCa::Ca(BasicConstraints::Unconstrained);
-        (parameters, KeyPair::generate_for(&rcgen::PKCS_ECDSA_P384_SHA384).unwrap())
+        (
+            parameters,
+            KeyPair::generate_for(&rcgen::PKCS_ECDSA_P384_SHA384).unwrap(),
+        )
     };
     let root = authority("root");
     let issuing = authority("issuing");
@@ -131,19 +162,52 @@ async fn beyond_loopback_a_node_needs_tls_and_tokens_or_insecure() {
     let secure = mesh.file.clone();
     let tokens = json!({"t": {"token": "0123456789abcdef", "roles": "read"}});
     for (has_tls, node, key, value, reason) in [
-        (false, "home", "api", "192.0.2.1:7400", "listen on 192.0.2.1:7400: beyond loopback a node needs TLS"),
-        (false, "home", "peer", "192.0.2.1:7401", "listen on 192.0.2.1:7401: beyond loopback a node needs TLS"),
-        (false, "home", "listen", "192.0.2.1", "listen on 192.0.2.1: beyond loopback a node needs TLS"),
+        (
+            false,
+            "home",
+            "api",
+            "192.0.2.1:7400",
+            "listen on 192.0.2.1:7400: beyond loopback a node needs TLS",
+        ),
+        (
+            false,
+            "home",
+            "peer",
+            "192.0.2.1:7401",
+            "listen on 192.0.2.1:7401: beyond loopback a node needs TLS",
+        ),
+        (
+            false,
+            "home",
+            "listen",
+            "192.0.2.1",
+            "listen on 192.0.2.1: beyond loopback a node needs TLS",
+        ),
         (true, "home", "api", "192.0.2.1:7400", "an API needs tokens"),
         (true, "home", "listen", "192.0.2.1", "an API needs tokens"),
     ] {
         mesh.file = secure.clone();
-        mesh.file.as_object_mut().unwrap().retain(|key, _| has_tls || key != "tls");
+        mesh.file
+            .as_object_mut()
+            .unwrap()
+            .retain(|key, _| has_tls || key != "tls");
         mesh.file["nodes"][node][key] = value.into();
         let (code, _, said) = outcome(&mut mesh.command("home", "home"));
-        assert!(code == 1 && said.contains(reason) && !mesh.path("home").exists(), "{reason}: {said}");
-        assert!(outcome(mesh.command("home", "tried").arg("--insecure")).2.contains("cannot listen on"));
+        assert!(
+            code == 1 && said.contains(reason) && !mesh.path("home").exists(),
+            "{reason}: {said}"
+        );
+        assert!(
+            outcome(mesh.command("home", "tried").arg("--insecure"))
+                .2
+                .contains("cannot listen on")
+        );
         mesh.file["nodes"]["home"]["tokens"] = tokens.clone();
-        assert_eq!(outcome(&mut mesh.command("home", "tried")).2.contains("cannot listen on"), has_tls);
+        assert_eq!(
+            outcome(&mut mesh.command("home", "tried"))
+                .2
+                .contains("cannot listen on"),
+            has_tls
+        );
     }
 }

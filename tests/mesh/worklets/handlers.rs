@@ -28,7 +28,10 @@ states:
       work: {call: a/work, with: {n: '${ n }', m: '${ m }'}, as: got, rules: {set: r, writes: [n, m]}}",
     )
     .await;
-    assert_eq!(mesh.home.result(json!({"bad": false})).await, json!([0, 0, 0, {"n": 0, "m": 0}]));
+    assert_eq!(
+        mesh.home.result(json!({"bad": false})).await,
+        json!([0, 0, 0, {"n": 0, "m": 0}])
+    );
     assert_eq!(mesh.services.take_story(), "work");
     // Each waits for the other, so they must run at once.
     mesh.services.hold("left");
@@ -72,12 +75,42 @@ async fn each_kind_of_fault_has_its_tree_after_the_state_s_own_rules() {
     let mesh = governed(FAULTS).await;
     let ok = || Reply::of(200, r#""fine""#);
     for (replies, status, output, story) in [
-        (vec![Reply::fault("own")], "completed", json!(["own", true]), "before work"),
-        (vec![Reply::fault("timeout")], "completed", json!(["late", true]), "before work"),
-        (vec![Reply::fault("no_provider"), ok()], "completed", json!(["fine", true]), "before work repair work"),
-        (vec![Reply::of(200, r#""wrong""#)], "completed", json!([null, true]), "before work"),
-        (vec![Reply::fault("noted")], "failed", json!(null), "before work note unnote unbefore"),
-        (vec![Reply::fault("fatal")], "cancelled", json!(null), "before work note unnote unbefore"),
+        (
+            vec![Reply::fault("own")],
+            "completed",
+            json!(["own", true]),
+            "before work",
+        ),
+        (
+            vec![Reply::fault("timeout")],
+            "completed",
+            json!(["late", true]),
+            "before work",
+        ),
+        (
+            vec![Reply::fault("no_provider"), ok()],
+            "completed",
+            json!(["fine", true]),
+            "before work repair work",
+        ),
+        (
+            vec![Reply::of(200, r#""wrong""#)],
+            "completed",
+            json!([null, true]),
+            "before work",
+        ),
+        (
+            vec![Reply::fault("noted")],
+            "failed",
+            json!(null),
+            "before work note unnote unbefore",
+        ),
+        (
+            vec![Reply::fault("fatal")],
+            "cancelled",
+            json!(null),
+            "before work note unnote unbefore",
+        ),
     ] {
         mesh.services.script("work", replies);
         let ended = mesh.home.run(json!({})).await;
@@ -87,8 +120,21 @@ async fn each_kind_of_fault_has_its_tree_after_the_state_s_own_rules() {
             "{ended}"
         );
     }
-    assert_eq!(mesh.home.rows("select count(*) from executions where fault ->> 'type' = 'forced'").await, json!([[1]]));
-    mesh.home.deploy(&FAULTS.split("---").nth(1).unwrap().replace("    as: x", "    as: x\n    timeout: 50ms")).await;
+    assert_eq!(
+        mesh.home
+            .rows("select count(*) from executions where fault ->> 'type' = 'forced'")
+            .await,
+        json!([[1]])
+    );
+    mesh.home
+        .deploy(
+            &FAULTS
+                .split("---")
+                .nth(1)
+                .unwrap()
+                .replace("    as: x", "    as: x\n    timeout: 50ms"),
+        )
+        .await;
     mesh.services.hold("work");
     assert_eq!(mesh.home.result(json!({})).await, json!(["late", true]));
 }
@@ -103,28 +149,47 @@ async fn people_raise_exceptions_for_a_running_state() {
     mesh.services.called_times("work", 2).await;
     for (body, code, why) in [
         (json!({"trigger": "x"}), 404, "the top level has no `rules`"),
-        (json!({"trigger": "x", "state": "before"}), 404, "no state `before` has `rules`"),
+        (
+            json!({"trigger": "x", "state": "before"}),
+            404,
+            "no state `before` has `rules`",
+        ),
         (json!({"state": "work"}), 400, "what has happened"),
         (json!({"on": "timeout", "state": "work"}), 400, "`violation`"),
     ] {
-        let answer = mesh.home.post(&format!("/v1/instances/{id}/exceptions"), body.to_string()).await;
+        let answer = mesh
+            .home
+            .post(&format!("/v1/instances/{id}/exceptions"), body.to_string())
+            .await;
         assert!(answer.code == code && answer.text.contains(why), "{}", answer.text);
     }
     // One that is dismissed leaves the work as it was.
     raise(&mesh, &id, json!({"state": "work", "trigger": "rain"})).await;
-    assert_eq!(incident(&mesh, &id).await["message"], r#"`r` has no rule for this trigger "rain""#);
+    assert_eq!(
+        incident(&mesh, &id).await["message"],
+        r#"`r` has no rule for this trigger "rain""#
+    );
     mesh.home.command(&id, "incidents/skip").await;
-    raise(&mesh, &id, json!({"on": "violation", "state": "work", "details": {"n": 2}})).await;
+    raise(
+        &mesh,
+        &id,
+        json!({"on": "violation", "state": "work", "details": {"n": 2}}),
+    )
+    .await;
     assert_eq!(mesh.home.output(&id).await, json!([null, null]));
     assert_eq!(mesh.services.calls("work").len(), 2);
-    assert_eq!(mesh.home.get("/v1/rule-sets/r").await.json["trees"][4]["triggers"], json!(["again"]));
+    assert_eq!(
+        mesh.home.get("/v1/rule-sets/r").await.json["trees"][4]["triggers"],
+        json!(["again"])
+    );
 }
 
 #[tokio::test]
 async fn a_fault_with_no_rule_freezes_until_one_is_added_or_an_operator_decides() {
     let mesh = governed(FAULTS).await;
     let stuck = async || {
-        mesh.services.script("work", [Reply::fault("novel"), Reply::of(200, "1")]);
+        mesh.services
+            .script("work", [Reply::fault("novel"), Reply::of(200, "1")]);
         let id = mesh.home.start(json!({})).await;
         assert_eq!(incident(&mesh, &id).await["type"], "novel");
         id
@@ -137,11 +202,20 @@ async fn a_fault_with_no_rule_freezes_until_one_is_added_or_an_operator_decides(
         let id = stuck().await;
         mesh.home.command(&id, &format!("incidents/{decision}")).await;
         let ended = mesh.home.end(&id).await;
-        assert_eq!((&ended["status"], &ended["output"]), (&json!(status), &output), "{decision}");
+        assert_eq!(
+            (&ended["status"], &ended["output"]),
+            (&json!(status), &output),
+            "{decision}"
+        );
     }
     let id = stuck().await;
     let rule = json!({"when": "fault.type == 'novel'", "do": {"complete": {"result": "${ fault.type }"}}});
-    assert_eq!(add_rule(&mesh, json!({"instance": id, "rule": rule, "replace": true})).await.json["replaced"], true);
+    assert_eq!(
+        add_rule(&mesh, json!({"instance": id, "rule": rule, "replace": true}))
+            .await
+            .json["replaced"],
+        true
+    );
     assert_eq!(mesh.home.output(&id).await, json!(["novel", true]));
 }
 
@@ -151,12 +225,20 @@ async fn the_concert_moves_or_is_called_off_and_learns_on_the_night() {
     let home = mesh.home.clone();
     let desk = mesh.desk("promoter");
     let start = async |demand: u32| {
-        home.post("/v1/services/concert/instances", json!({"demand": demand}).to_string()).await.json["id"]
+        home.post("/v1/services/concert/instances", json!({"demand": demand}).to_string())
+            .await
+            .json["id"]
             .as_str()
             .unwrap()
             .to_owned()
     };
-    let ids = [start(18000).await, start(12000).await, start(7000).await, start(1000).await, start(19000).await];
+    let ids = [
+        start(18000).await,
+        start(12000).await,
+        start(7000).await,
+        start(1000).await,
+        start(19000).await,
+    ];
     restart(&mut mesh, &nodes).await;
     for (id, venue) in ids.iter().zip(["large hall", "medium hall", "small hall"]) {
         let show = desk.item(id, "show").await;
@@ -166,9 +248,14 @@ async fn the_concert_moves_or_is_called_off_and_learns_on_the_night() {
         assert_eq!(home.output(id).await["venue"], venue);
     }
     assert_eq!(home.end(&ids[3]).await["status"], "cancelled");
-    let undone =
-        format!("select service from executions where instance = '{}' and kind = 'undo' order by started_at", ids[3]);
-    assert_eq!(home.rows(&undone).await, json!([["tickets/refund"], ["venues/release"]]));
+    let undone = format!(
+        "select service from executions where instance = '{}' and kind = 'undo' order by started_at",
+        ids[3]
+    );
+    assert_eq!(
+        home.rows(&undone).await,
+        json!([["tickets/refund"], ["venues/release"]])
+    );
 
     let id = &ids[4];
     let show = desk.item(&ids[4], "show").await;
@@ -201,10 +288,16 @@ async fn an_operator_changes_data_restarts_and_completes_with_no_rule() {
     mesh.services.hold("work");
     let id = mesh.home.start(json!({})).await;
     mesh.services.called("work").await;
-    for (body, why) in [(json!({"set": {"m": 2}}), "not among the `writes`"), (json!({"do": "restrat"}), "restart")] {
+    for (body, why) in [
+        (json!({"set": {"m": 2}}), "not among the `writes`"),
+        (json!({"do": "restrat"}), "restart"),
+    ] {
         let mut body = body;
         (body["state"], body["trigger"]) = ("work".into(), "typo".into());
-        let answer = mesh.home.post(&format!("/v1/instances/{id}/exceptions"), body.to_string()).await;
+        let answer = mesh
+            .home
+            .post(&format!("/v1/instances/{id}/exceptions"), body.to_string())
+            .await;
         assert!(answer.code == 400 && answer.text.contains(why), "{}", answer.text);
     }
     mesh.tool(&[
@@ -227,5 +320,8 @@ async fn an_operator_changes_data_restarts_and_completes_with_no_rule() {
         json!({"state": "work", "trigger": "done by phone", "do": {"complete": {"result": "${ n * 10 }"}}}),
     )
     .await;
-    assert_eq!((mesh.home.output(&id).await, mesh.services.calls("work")), (json!([20, 2]), vec![json!(1), json!(2)]));
+    assert_eq!(
+        (mesh.home.output(&id).await, mesh.services.calls("work")),
+        (json!([20, 2]), vec![json!(1), json!(2)])
+    );
 }

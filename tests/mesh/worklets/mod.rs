@@ -28,7 +28,10 @@ pub async fn governed(files: &str) -> Mesh {
 }
 
 pub async fn raise(mesh: &Mesh, id: &str, body: Value) {
-    let answer = mesh.home.post(&format!("/v1/instances/{id}/exceptions"), body.to_string()).await;
+    let answer = mesh
+        .home
+        .post(&format!("/v1/instances/{id}/exceptions"), body.to_string())
+        .await;
     assert!(answer.code < 300, "{}", answer.text);
 }
 

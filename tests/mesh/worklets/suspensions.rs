@@ -42,9 +42,16 @@ async fn start(mesh: &Mesh) -> (String, String, [Value; 3]) {
     let desk = mesh.desk("a");
     let parents = desk.item(&outer, "parents").await;
     let children = format!("select id from instances where parent = '{outer}'");
-    crate::harness::until("the nested instance", async || mesh.home.rows(&children).await != json!([])).await;
+    crate::harness::until("the nested instance", async || {
+        mesh.home.rows(&children).await != json!([])
+    })
+    .await;
     let inner = mesh.home.rows(&children).await[0][0].as_str().unwrap().to_owned();
-    let items = [desk.item(&inner, "own").await, desk.item(&inner, "sibling").await, parents];
+    let items = [
+        desk.item(&inner, "own").await,
+        desk.item(&inner, "sibling").await,
+        parents,
+    ];
     (outer, inner, items)
 }
 
@@ -55,13 +62,22 @@ async fn a_suspension_reaches_an_item_its_instance_its_ancestors_or_all_instance
     let (_, inner, [own, sibling, parents]) = start(&mesh).await;
     let (_, _, [cousin, ..]) = start(&mesh).await;
     let items = [own, sibling, parents, cousin];
-    for (round, (reach, stopped)) in
-        [("item", [1, 0, 0, 0]), ("instance", [1, 1, 0, 0]), ("ancestors", [1, 1, 1, 0]), ("all", [1, 1, 0, 1])]
-            .into_iter()
-            .enumerate()
+    for (round, (reach, stopped)) in [
+        ("item", [1, 0, 0, 0]),
+        ("instance", [1, 1, 0, 0]),
+        ("ancestors", [1, 1, 1, 0]),
+        ("all", [1, 1, 0, 1]),
+    ]
+    .into_iter()
+    .enumerate()
     {
         mesh.services.hold("fix");
-        raise(&mesh, &inner, json!({"state": "own", "trigger": format!("pause {reach}")})).await;
+        raise(
+            &mesh,
+            &inner,
+            json!({"state": "own", "trigger": format!("pause {reach}")}),
+        )
+        .await;
         mesh.services.called_times("fix", round + 1).await;
         if reach == "all" {
             mesh.kill("home");
@@ -71,7 +87,11 @@ async fn a_suspension_reaches_an_item_its_instance_its_ancestors_or_all_instance
             desk.until_is(item, "is_frozen", json!(true)).await;
         }
         let position = mesh.home.get(&format!("/v1/instances/{inner}/position")).await.json["states"].take();
-        let suspended = position.as_array().unwrap().iter().filter(|it| it["activity"] == "suspended");
+        let suspended = position
+            .as_array()
+            .unwrap()
+            .iter()
+            .filter(|it| it["activity"] == "suspended");
         let suspended: Vec<_> = suspended.map(|it| &it["state"]).collect();
         assert_eq!(suspended, [if reach == "item" { "own" } else { "wrapper" }], "{reach}");
         for (item, is_stopped) in items.iter().zip(stopped) {
@@ -93,8 +113,11 @@ async fn a_suspension_reaches_an_item_its_instance_its_ancestors_or_all_instance
     raise(&mesh, &inner, json!({"state": "own", "trigger": "pause all"})).await;
     assert_eq!(mesh.home.end(&inner).await["fault"]["type"], "broken");
     desk.until_is(&items[3], "is_frozen", json!(false)).await;
-    let freezes = format!("select count(*) from work_events where item = {} and action = 'freeze'", items[3]["id"])
-        .replace('"', "'");
+    let freezes = format!(
+        "select count(*) from work_events where item = {} and action = 'freeze'",
+        items[3]["id"]
+    )
+    .replace('"', "'");
     mesh.api("a").until_rows(&freezes, json!([[2]])).await;
 }
 
@@ -125,13 +148,23 @@ async fn no_state_starts_while_suspended_and_what_is_left_so_waits_for_an_operat
     ["one", "fix"].into_iter().for_each(|name| mesh.services.hold(name));
     let id = mesh.home.start(json!({})).await;
     mesh.services.called("one").await;
-    raise(&mesh, &id, json!({"state": "own", "trigger": "pause instance", "details": 1})).await;
+    raise(
+        &mesh,
+        &id,
+        json!({"state": "own", "trigger": "pause instance", "details": 1}),
+    )
+    .await;
     mesh.services.called("fix").await;
     mesh.services.release("one");
     mesh.services.quiet(&["two"]).await;
     // The running compensation gives way to another handler, which takes over its suspension.
     let rule = json!({"when": "details == 1", "do": [{"compensate": "w_better"}, {"continue": "instance"}]});
-    assert_eq!(add_rule(&mesh, json!({"instance": id, "rule": rule, "replace": true})).await.json["replaced"], true);
+    assert_eq!(
+        add_rule(&mesh, json!({"instance": id, "rule": rule, "replace": true}))
+            .await
+            .json["replaced"],
+        true
+    );
     mesh.services.called("two").await;
     assert_eq!(mesh.services.calls("better").len(), 1);
     raise(&mesh, &id, json!({"state": "own", "trigger": "halt"})).await;

@@ -19,16 +19,26 @@ fn escaped(text: &str) -> String {
 /// Flows are separated by `;`. Each is a target, then perhaps `at N`, `default`, and `if PREDICATE`.
 fn flows(all: &str) -> String {
     let flow = |flow: &str| {
-        let (head, predicate) = flow.split_once(" if ").map_or((flow, None), |(head, it)| (head, Some(it)));
+        let (head, predicate) = flow
+            .split_once(" if ")
+            .map_or((flow, None), |(head, it)| (head, Some(it)));
         let words: Vec<&str> = head.split_whitespace().collect();
         let ordering = words
             .iter()
             .position(|word| *word == "at")
             .map_or(String::new(), |at| format!(r#" ordering="{}""#, words[at + 1]));
-        let predicate =
-            predicate.map_or(String::new(), |it| format!("<predicate{ordering}>{}</predicate>", escaped(it)));
-        let default = if words.contains(&"default") { "<isDefaultFlow/>" } else { "" };
-        format!(r#"<flowsInto><nextElementRef id="{}"/>{predicate}{default}</flowsInto>"#, words[0])
+        let predicate = predicate.map_or(String::new(), |it| {
+            format!("<predicate{ordering}>{}</predicate>", escaped(it))
+        });
+        let default = if words.contains(&"default") {
+            "<isDefaultFlow/>"
+        } else {
+            ""
+        };
+        format!(
+            r#"<flowsInto><nextElementRef id="{}"/>{predicate}{default}</flowsInto>"#,
+            words[0]
+        )
     };
     all.split(';').map(flow).collect()
 }
@@ -39,13 +49,22 @@ fn condition(id: &str, to: &str) -> String {
 
 /// `head` is its id, its join and its split.
 fn empty(head: &str, to: &str, rest: &str) -> String {
-    let [id, join, split] = head.split(' ').collect::<Vec<_>>()[..] else { panic!("{head}") };
-    format!("<task id=\"{id}\">{}<join code=\"{join}\"/><split code=\"{split}\"/>{rest}</task>\n", flows(to))
+    let [id, join, split] = head.split(' ').collect::<Vec<_>>()[..] else {
+        panic!("{head}")
+    };
+    format!(
+        "<task id=\"{id}\">{}<join code=\"{join}\"/><split code=\"{split}\"/>{rest}</task>\n",
+        flows(to)
+    )
 }
 
 /// Its decomposition has its own id.
 fn task(head: &str, to: &str, rest: &str) -> String {
-    empty(head, to, &format!(r#"{rest}<decomposesTo id="{}"/>"#, head.split(' ').next().unwrap()))
+    empty(
+        head,
+        to,
+        &format!(r#"{rest}<decomposesTo id="{}"/>"#, head.split(' ').next().unwrap()),
+    )
 }
 
 fn cancels(id: &str) -> String {
@@ -55,14 +74,22 @@ fn cancels(id: &str) -> String {
 /// `kind` is `starting` or `completed`.
 fn mappings(kind: &str, all: &[(&str, &str)]) -> String {
     let mapping = |(to, query): &(&str, &str)| {
-        format!(r#"<mapping><expression query="{}"/><mapsTo>{to}</mapsTo></mapping>"#, escaped(query))
+        format!(
+            r#"<mapping><expression query="{}"/><mapsTo>{to}</mapsTo></mapping>"#,
+            escaped(query)
+        )
     };
-    format!("<{kind}Mappings>{}</{kind}Mappings>", all.iter().map(mapping).collect::<String>())
+    format!(
+        "<{kind}Mappings>{}</{kind}Mappings>",
+        all.iter().map(mapping).collect::<String>()
+    )
 }
 
 /// `head` is its element, its name and its type.
 fn variable(head: &str, rest: &str) -> String {
-    let [kind, name, of] = head.split(' ').collect::<Vec<_>>()[..] else { panic!("{head}") };
+    let [kind, name, of] = head.split(' ').collect::<Vec<_>>()[..] else {
+        panic!("{head}")
+    };
     format!("<{kind}><name>{name}</name><type>{of}</type>{rest}</{kind}>\n")
 }
 
@@ -88,7 +115,12 @@ fn work(id: &str, parameters: &[String]) -> String {
 /// A decomposition that is used and not given has no parameters.
 pub fn specification(parts: &[String]) -> String {
     let mut body = parts.concat();
-    for id in body.clone().split(r#"<decomposesTo id=""#).skip(1).map(|rest| rest.split('"').next().unwrap()) {
+    for id in body
+        .clone()
+        .split(r#"<decomposesTo id=""#)
+        .skip(1)
+        .map(|rest| rest.split('"').next().unwrap())
+    {
         if !body.contains(&format!(r#"<decomposition id="{id}""#)) {
             body += &work(id, &[]);
         }
@@ -151,7 +183,9 @@ impl Case {
 
     /// `task#2` is its second instance. `output` is what goes inside the document.
     fn complete(&mut self, task: &str, output: &str) -> &mut Self {
-        let (task, instance) = task.split_once('#').map_or((task, 1), |(task, number)| (task, number.parse().unwrap()));
+        let (task, instance) = task
+            .split_once('#')
+            .map_or((task, 1), |(task, number)| (task, number.parse().unwrap()));
         self.ask(
             json!({"complete": {"task": task, "instance": instance}, "output": format!("<{task}>{output}</{task}>")}),
         )
@@ -173,13 +207,21 @@ impl Case {
                 .join(" ")
         };
         match self.state["status"].as_str().unwrap() {
-            "running" => format!("{} | {}", names("enabled"), names("running")).trim().trim_end_matches(" |").into(),
+            "running" => format!("{} | {}", names("enabled"), names("running"))
+                .trim()
+                .trim_end_matches(" |")
+                .into(),
             ended => ended.into(),
         }
     }
 
     fn inputs(&self) -> Vec<&str> {
-        self.state["running"].as_array().unwrap().iter().map(|it| it["input"].as_str().unwrap()).collect()
+        self.state["running"]
+            .as_array()
+            .unwrap()
+            .iter()
+            .map(|it| it["input"].as_str().unwrap())
+            .collect()
     }
 
     fn data(&self) -> &str {
@@ -187,7 +229,9 @@ impl Case {
     }
 
     fn fault(&self) -> &str {
-        self.state["fault"]["message"].as_str().unwrap_or_else(|| panic!("{}", self.state))
+        self.state["fault"]["message"]
+            .as_str()
+            .unwrap_or_else(|| panic!("{}", self.state))
     }
 }
 

@@ -14,8 +14,12 @@ pub async fn staffed(files: &[(&str, String)], bindings: &str) -> (Mesh, Desk, S
         std::fs::write(mesh.path(name), text).unwrap();
     }
     let names = files.iter().map(|(name, _)| name);
-    let (code, _, warnings) =
-        outcome(selfserv(&mesh.path("")).arg("deploy").args(names).args(["--server", &mesh.home.address]));
+    let (code, _, warnings) = outcome(
+        selfserv(&mesh.path(""))
+            .arg("deploy")
+            .args(names)
+            .args(["--server", &mesh.home.address]),
+    );
     assert_eq!(code, 0, "{warnings}");
     let desk = mesh.desk("a");
     (mesh, desk, warnings)
@@ -39,22 +43,46 @@ async fn resourcing_becomes_offers_constraints_allocation_and_privileges() {
     let system = r#"<allocate initiator="system"><allocator><name>CheapestResource</name></allocator></allocate><start initiator="system"/>"#;
     let skips = "<privileges><privilege><name>canSkip</name><allowall>true</allowall></privilege></privileges>";
     let by_variable = "<distributionSet><initialSet><participant>PA-9</participant><param><name>who</name><refers>participant</refers></param></initialSet></distributionSet>";
-    let total = |task: &str| mappings("completed", &[("total", &format!("<total>{{/{task}/total/text()}}</total>"))]);
+    let total = |task: &str| {
+        mappings(
+            "completed",
+            &[("total", &format!("<total>{{/{task}/total/text()}}</total>"))],
+        )
+    };
     let elements = [
         task(
             "Draft xor and",
             "Sign",
             &(total("Draft")
-                + &resourcing(&clerks(&named("filter", "CapabilityFilter", "Capability", "latin | law & french")), "")),
+                + &resourcing(
+                    &clerks(&named(
+                        "filter",
+                        "CapabilityFilter",
+                        "Capability",
+                        "latin | law & french",
+                    )),
+                    "",
+                )),
         ),
         task(
             "Sign xor and",
             "File",
-            &resourcing(&clerks(&named("constraint", "SeparationOfDuties", "familiarTask", "Draft")), system),
+            &resourcing(
+                &clerks(&named("constraint", "SeparationOfDuties", "familiarTask", "Draft")),
+                system,
+            ),
         ),
-        task("File xor and", "Tell", &resourcing(r#"<familiarParticipant taskID="Draft"/>"#, skips)),
+        task(
+            "File xor and",
+            "Tell",
+            &resourcing(r#"<familiarParticipant taskID="Draft"/>"#, skips),
+        ),
         task("Tell xor and", "Loose", &resourcing(by_variable, "")),
-        task("Loose xor and", "Robot", r#"<resourcing><offer initiator="user"/></resourcing>"#),
+        task(
+            "Loose xor and",
+            "Robot",
+            r#"<resourcing><offer initiator="user"/></resourcing>"#,
+        ),
         task("Robot xor and", "out", ""),
     ];
     let variables = ["inputParam who string", "outputParam total long"].map(|it| variable(it, ""));
@@ -62,7 +90,10 @@ async fn resourcing_becomes_offers_constraints_allocation_and_privileges() {
         net("Net", &variables, "Draft", &elements),
         work("Draft", &variables[1..]),
         work("File", &[variable("outputParam note string", "")]),
-        work("Robot", &["<externalInteraction>automated</externalInteraction>".into()]),
+        work(
+            "Robot",
+            &["<externalInteraction>automated</externalInteraction>".into()],
+        ),
     ];
     let bindings = "{people: a, default: b/robot, names: {RO-1: clerk, PA-9: dee}}";
     let (mesh, desk, warnings) = staffed(&[("s.yawl", specification(&parts))], bindings).await;
@@ -71,8 +102,17 @@ async fn resourcing_becomes_offers_constraints_allocation_and_privileges() {
     let draft = desk.item(&id, "Draft").await;
     assert_eq!((&draft["offered_to"], &draft["allows"]), (&json!(["ann"]), &json!([])));
     desk.does("ann", "start", &draft).await;
-    desk.refuses("ann", "complete", &draft, json!({"form": {"total": "many"}}), 400, "many").await;
-    desk.act("ann", "complete", &draft, json!({"form": {"total": 12}})).await;
+    desk.refuses(
+        "ann",
+        "complete",
+        &draft,
+        json!({"form": {"total": "many"}}),
+        400,
+        "many",
+    )
+    .await;
+    desk.act("ann", "complete", &draft, json!({"form": {"total": 12}}))
+        .await;
     desk.does("bob", "complete", &desk.item(&id, "Sign").await).await;
     let file = desk.item(&id, "File").await;
     assert_eq!(file["offered_to"], json!(["ann"]));
@@ -84,7 +124,10 @@ async fn resourcing_becomes_offers_constraints_allocation_and_privileges() {
     let loose = desk.item(&id, "Loose").await;
     desk.act("dee", "allocate", &loose, json!({"to": "cho"})).await;
     desk.finish("cho", &loose, json!({})).await;
-    assert_eq!((mesh.home.output(&id).await, mesh.services.take_story()), (json!({"total": 12}), "robot".into()));
+    assert_eq!(
+        (mesh.home.output(&id).await, mesh.services.take_story()),
+        (json!({"total": 12}), "robot".into())
+    );
 }
 
 #[tokio::test]
@@ -96,8 +139,11 @@ async fn people_make_a_deferred_choice_and_a_timer_runs_from_the_offer_or_the_st
         task("Offered xor and", "Begun", &timer("OnEnabled")),
         task("Begun xor and", "out", &timer("OnExecuting")),
     ];
-    let (mesh, desk, _) =
-        staffed(&[("s.yawl", specification(&[net("Net", &[], "Yes; No", &elements)]))], "people: a").await;
+    let (mesh, desk, _) = staffed(
+        &[("s.yawl", specification(&[net("Net", &[], "Yes; No", &elements)]))],
+        "people: a",
+    )
+    .await;
     let id = mesh.home.start(json!({})).await;
     let no = desk.item(&id, "No").await;
     desk.finish("ann", &desk.item(&id, "Yes").await, json!({})).await;
@@ -138,7 +184,9 @@ async fn a_timer_variable_s_own_trigger_says_whether_it_runs_on_offer_and_decide
     let on_offer = mesh.home.start(limit("OnEnabled", "PT1S")).await;
     assert_eq!(mesh.home.output(&on_offer).await, json!({"how": "late"}));
     let items = "select state, status from work_items order by state";
-    mesh.api("a").until_rows(items, json!([["Other", "withdrawn"], ["Timed", "withdrawn"]])).await;
+    mesh.api("a")
+        .until_rows(items, json!([["Other", "withdrawn"], ["Timed", "withdrawn"]]))
+        .await;
 
     let executing = mesh.home.start(limit("OnExecuting", "PT0.05S")).await;
     let timed = desk.item(&executing, "Timed").await;
@@ -174,7 +222,16 @@ async fn the_trace_says_at_once_and_once_that_an_expiry_cannot_be_read() {
         let id = mesh.home.start(limit(trigger, "P1S")).await;
         let faults = format!("select state from executions where instance = '{id}' and fault like '%no deadline%P1S%'");
         let timed = desk.item(&id, "Timed").await;
-        mesh.home.until_rows(&faults, if trigger == "OnEnabled" { json!([["Timed"]]) } else { json!([]) }).await;
+        mesh.home
+            .until_rows(
+                &faults,
+                if trigger == "OnEnabled" {
+                    json!([["Timed"]])
+                } else {
+                    json!([])
+                },
+            )
+            .await;
         desk.does("ann", "start", &timed).await;
         mesh.home.until_rows(&faults, json!([["Timed"]])).await;
         desk.does("ann", "complete", &timed).await;

@@ -10,7 +10,10 @@ type Node<'a> = (&'a str, &'a [(&'a str, &'a str)]);
 fn tree(nodes: &[Node]) -> String {
     let node = |(at, (condition, steps)): (usize, &Node)| {
         let step = |(index, (action, target)): (usize, &(&str, &str))| {
-            format!(r#"<step index="{}"><action>{action}</action><target>{target}</target></step>"#, index + 1)
+            format!(
+                r#"<step index="{}"><action>{action}</action><target>{target}</target></step>"#,
+                index + 1
+            )
         };
         let steps = steps.iter().enumerate().map(step).collect::<String>();
         let next = if at + 1 < nodes.len() { at as i32 + 2 } else { -1 };
@@ -31,13 +34,19 @@ async fn each_instance_of_a_task_gets_a_worklet_of_its_own() {
     let parts = [
         net(
             "Net",
-            &[variable("localVariable all anyType", &initial("<n>1</n><n>5</n><n>2</n>"))],
+            &[variable(
+                "localVariable all anyType",
+                &initial("<n>1</n><n>5</n><n>2</n>"),
+            )],
             "Do",
             &[task("Do xor and", "out", each)],
         ),
         work(
             "Do",
-            &[variable("inputParam n long", ""), r#"<yawlService id="http://example.org/workletService/ib"/>"#.into()],
+            &[
+                variable("inputParam n long", ""),
+                r#"<yawlService id="http://example.org/workletService/ib"/>"#.into(),
+            ],
         ),
     ];
     let worklet =
@@ -52,7 +61,10 @@ async fn each_instance_of_a_task_gets_a_worklet_of_its_own() {
     ];
     let (mesh, ..) = staffed(&files, "rules: s_rules # b/large b/small").await;
     mesh.home.result(json!({})).await;
-    assert_eq!((mesh.services.calls("large"), mesh.services.calls("small").len()), (vec![json!(5)], 2));
+    assert_eq!(
+        (mesh.services.calls("large"), mesh.services.calls("small").len()),
+        (vec![json!(5)], 2)
+    );
 }
 
 #[tokio::test]
@@ -60,10 +72,15 @@ async fn worklets_stand_in_and_compensate_with_data_mapped_by_name() {
     let copy = |from: &str, name: &str| format!("<{name}>{{/{from}/{name}/text()}}</{name}>");
     let both = ["inputParam dose long", "outputParam dose long"].map(|it| variable(it, ""));
     let worklet = |name: &str, factor: u32| {
-        let double = mappings("starting", &[("dose", &format!("<dose>{{/Net/dose * {factor}}}</dose>"))])
-            + &mappings("completed", &[("dose", &copy("Work", "dose"))]);
+        let double = mappings(
+            "starting",
+            &[("dose", &format!("<dose>{{/Net/dose * {factor}}}</dose>"))],
+        ) + &mappings("completed", &[("dose", &copy("Work", "dose"))]);
         let inputs = [&both[..], &[variable("inputParam absent string", "")]].concat();
-        let parts = [net("Net", &inputs, "Work", &[task("Work xor and", "out", &double)]), work("Work", &both)];
+        let parts = [
+            net("Net", &inputs, "Work", &[task("Work xor and", "out", &double)]),
+            work("Work", &both),
+        ];
         let head = format!("uri=\"{name}\"><metaData><identifier>UID_{name}</identifier></metaData>");
         specification(&parts).replace("uri=\"s.yawl\">", &head) + "<?selfserv-bindings own\ndefault: b/echo\n?>\n"
     };
@@ -78,8 +95,20 @@ async fn worklets_stand_in_and_compensate_with_data_mapped_by_name() {
         task("Wait xor and", "out", timer),
     ];
     let parts = [
-        net("Net", &[&both[..], &[variable("inputParam Fever boolean", "")]].concat(), "Treat", &elements),
-        work("Treat", &[&both[..], &[r#"<yawlService id="http://example.org/workletService/ib"/>"#.into()]].concat()),
+        net(
+            "Net",
+            &[&both[..], &[variable("inputParam Fever boolean", "")]].concat(),
+            "Treat",
+            &elements,
+        ),
+        work(
+            "Treat",
+            &[
+                &both[..],
+                &[r#"<yawlService id="http://example.org/workletService/ib"/>"#.into()],
+            ]
+            .concat(),
+        ),
         work("Check", &both),
     ];
     let rules = format!(
@@ -88,7 +117,14 @@ async fn worklets_stand_in_and_compensate_with_data_mapped_by_name() {
         tree(&[("Fever = true", &[("select", "UID_twice")])]),
         tree(&[
             ("dose > 100", &[("remove", "workitem")]),
-            ("dose < 10", &[("suspend", "workitem"), ("compensate", "UID_tenfold"), ("continue", "workitem")])
+            (
+                "dose < 10",
+                &[
+                    ("suspend", "workitem"),
+                    ("compensate", "UID_tenfold"),
+                    ("continue", "workitem")
+                ]
+            )
         ]),
         tree(&[("dose = 60", &[("compensate", "UID_twice")])]),
     );
@@ -99,10 +135,20 @@ async fn worklets_stand_in_and_compensate_with_data_mapped_by_name() {
         ("s.yawl", specification(&parts)),
     ];
     let (mesh, desk, _) = staffed(&files, "{people: a, rules: s_rules, tasks: {Check: b/echo}}").await;
-    assert_eq!(mesh.home.result(json!({"dose": 3, "Fever": true})).await, json!({"dose": 120}));
-    assert_eq!(mesh.services.calls("echo"), [6, 60, 60, 120].map(|dose| json!({"dose": dose})));
+    assert_eq!(
+        mesh.home.result(json!({"dose": 3, "Fever": true})).await,
+        json!({"dose": 120})
+    );
+    assert_eq!(
+        mesh.services.calls("echo"),
+        [6, 60, 60, 120].map(|dose| json!({"dose": dose}))
+    );
     // With no worklet the task is for people, and an item that is removed leads to nothing more.
     let id = mesh.home.start(json!({"dose": 3, "Fever": false})).await;
-    desk.finish("ann", &desk.item(&id, "Treat").await, json!({"form": {"dose": 500}})).await;
-    assert_eq!((mesh.home.output(&id).await, mesh.services.calls("echo").len()), (json!({"dose": 500}), 4));
+    desk.finish("ann", &desk.item(&id, "Treat").await, json!({"form": {"dose": 500}}))
+        .await;
+    assert_eq!(
+        (mesh.home.output(&id).await, mesh.services.calls("echo").len()),
+        (json!({"dose": 500}), 4)
+    );
 }

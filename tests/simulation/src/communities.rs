@@ -12,8 +12,14 @@ use std::sync::LazyLock;
 
 /// Between them they have local, remote, composite and nested members.
 const CHARTERS: [(&str, &str); 3] = [
-    ("home/pool", "{members: [a/work, b/work, c/work, home/work], lost_after: 300ms, rest: {after: 2, for: 100ms}}"),
-    ("a/guild", "{members: [c/nested, home/pool, b/work], select: random, lost_after: 300ms, accept_within: 300ms}"),
+    (
+        "home/pool",
+        "{members: [a/work, b/work, c/work, home/work], lost_after: 300ms, rest: {after: 2, for: 100ms}}",
+    ),
+    (
+        "a/guild",
+        "{members: [c/nested, home/pool, b/work], select: random, lost_after: 300ms, accept_within: 300ms}",
+    ),
     (
         "b/market",
         "{members: [{service: a/work, bid: quote}, {service: c/work, bid: quote}, {service: home/work, price: 90}],
@@ -26,7 +32,10 @@ static READ: LazyLock<[(&str, Charter); 3]> =
 
 pub(super) fn hosted_by(node: &str) -> Option<(&'static str, Community)> {
     let (name, charter) = READ.iter().find(|(name, _)| split_service(name).0 == node)?;
-    Some((split_service(name).1, Community::founded(name, charter.clone()).unwrap()))
+    Some((
+        split_service(name).1,
+        Community::founded(name, charter.clone()).unwrap(),
+    ))
 }
 
 pub(super) fn is_community(service: &str) -> bool {
@@ -82,17 +91,28 @@ pub(super) fn judge(
 ) -> Result<Vec<&'static str>, String> {
     let key_of = |row: &Execution| format!("{instance}-{}", row.key);
     let rows: Vec<&Execution> = record.executions.values().filter(|row| row.kind == "call").collect();
-    for row in
-        rows.iter().filter(|row| row.status() == Status::Completed && !row.member.is_empty() && row.child.is_empty())
+    for row in rows
+        .iter()
+        .filter(|row| row.status() == Status::Completed && !row.member.is_empty() && row.child.is_empty())
     {
         let is_its =
             |it: &&Performed| it.order.idempotency_key == key_of(row) && it.node == split_service(&row.member).0;
-        if !performed.iter().filter(is_its).any(|it| it.outcome.as_ref() == Ok(&row.output)) {
-            return Err(format!("`{}` has a result that its member did not give: {row:?}", row.state));
+        if !performed
+            .iter()
+            .filter(is_its)
+            .any(|it| it.outcome.as_ref() == Ok(&row.output))
+        {
+            return Err(format!(
+                "`{}` has a result that its member did not give: {row:?}",
+                row.state
+            ));
         }
     }
     let mut seen = Vec::new();
-    for work in performed.iter().filter(|it| it.order.idempotency_key.starts_with(instance)) {
+    for work in performed
+        .iter()
+        .filter(|it| it.order.idempotency_key.starts_with(instance))
+    {
         let key = &work.order.idempotency_key;
         if !is_members_work(key) || key.contains("-undo") {
             continue;
@@ -102,31 +122,52 @@ pub(super) fn judge(
             use candidate::Outcome::{Chosen, InDoubt, Unavailable};
             key.ends_with(&member_mark(&it.member)) && matches!(it.outcome(), Chosen | InDoubt | Unavailable)
         };
-        let last = attempts.iter().max_by_key(|row| (row.started_at, row.ended_at, row.status() != Status::Cancelled));
+        let last = attempts
+            .iter()
+            .max_by_key(|row| (row.started_at, row.ended_at, row.status() != Status::Cancelled));
         let Some(last) = last.filter(|_| attempts.iter().flat_map(|row| &row.candidates).any(was_given)) else {
-            return Err(format!("`{}` ran {key}, which the trace does not say that it was given", work.node));
+            return Err(format!(
+                "`{}` ran {key}, which the trace does not say that it was given",
+                work.node
+            ));
         };
-        let id =
-            definition.states.iter().position(|state| state.name.text == last.state && state.call().is_some()).unwrap();
-        let undos: Vec<&Performed> = performed.iter().filter(|it| it.order.undoes.as_ref() == Some(key)).collect();
+        let id = definition
+            .states
+            .iter()
+            .position(|state| state.name.text == last.state && state.call().is_some())
+            .unwrap();
+        let undos: Vec<&Performed> = performed
+            .iter()
+            .filter(|it| it.order.undoes.as_ref() == Some(key))
+            .collect();
         let is_passed_over = key_of(last) != *key;
         if is_passed_over {
             seen.push("fail-over");
         }
-        let Some(undo) = &definition.states[id].undo else { continue };
+        let Some(undo) = &definition.states[id].undo else {
+            continue;
+        };
         if is_community(&undo.call.service) && undos.iter().any(|undo| undo.node != work.node) {
-            return Err(format!("the undo of `{}` did not go to the member that did the work", last.state));
+            return Err(format!(
+                "the undo of `{}` did not go to the member that did the work",
+                last.state
+            ));
         }
         let mut same = performed.iter().filter(|it| it.order.idempotency_key == *key);
         let has_effect = same
             .all(|it| acts_and_then_refuses(&it.order) || it.outcome.as_ref().err().is_none_or(|fault| fault.in_doubt));
-        let may_be_covered = definition.ancestors(id).any(|outer| definition.states[outer].undo.is_some());
+        let may_be_covered = definition
+            .ancestors(id)
+            .any(|outer| definition.states[outer].undo.is_some());
         if has_effect && (is_passed_over || in_full) && !keeps_work && !may_be_covered {
             if is_passed_over {
                 seen.push("stray undone");
             }
             if undos.is_empty() {
-                return Err(format!("`{}` may have done {key} for `{}`, and was never undone", work.node, last.state));
+                return Err(format!(
+                    "`{}` may have done {key} for `{}`, and was never undone",
+                    work.node, last.state
+                ));
             }
         }
     }

@@ -61,9 +61,19 @@ pub(super) fn explain(definition: &Definition, story: &Story, shared: &BTreeSet<
         rows: BTreeMap::new(),
     };
     let shortcuts = Shortcuts::new(definition, story, shared);
-    let mut verdicts = [Some(&shortcuts), None].into_iter().map(|shortcuts| search(first.clone(), shortcuts));
-    let otherwise = || if first.machine.has_guessed() { Verdict::Undecided } else { Verdict::Forbidden };
-    verdicts.find(|verdict| *verdict != Verdict::Forbidden).unwrap_or_else(otherwise)
+    let mut verdicts = [Some(&shortcuts), None]
+        .into_iter()
+        .map(|shortcuts| search(first.clone(), shortcuts));
+    let otherwise = || {
+        if first.machine.has_guessed() {
+            Verdict::Undecided
+        } else {
+            Verdict::Forbidden
+        }
+    };
+    verdicts
+        .find(|verdict| *verdict != Verdict::Forbidden)
+        .unwrap_or_else(otherwise)
 }
 
 /// Tries the runs with the fewest departures from the likeliest order first. Most departures make no
@@ -83,11 +93,18 @@ fn search(first: Attempt, shortcuts: Option<&Shortcuts>) -> Verdict {
                 (furthest, departures) = (attempt.progress(), 0);
             }
             serial += 1;
-            open.insert((departures, Reverse((attempt.progress(), serial))), (attempt.choices(shortcuts), attempt));
+            open.insert(
+                (departures, Reverse((attempt.progress(), serial))),
+                (attempt.choices(shortcuts), attempt),
+            );
         }
-        let Some(((departures, rank), (mut choices, attempt))) = open.pop_first() else { return Verdict::Forbidden };
+        let Some(((departures, rank), (mut choices, attempt))) = open.pop_first() else {
+            return Verdict::Forbidden;
+        };
         let found = std::iter::from_fn(|| choices.pop()).find_map(|choice| attempt.after(&choice));
-        next = found.filter(|found| seen.insert(found.fingerprint())).map(|found| (departures, found));
+        next = found
+            .filter(|found| seen.insert(found.fingerprint()))
+            .map(|found| (departures, found));
         if !choices.is_empty() {
             open.insert((departures + 1, rank), (choices, attempt));
         }
@@ -98,7 +115,15 @@ fn search(first: Attempt, shortcuts: Option<&Shortcuts>) -> Verdict {
 impl<'a> Attempt<'a> {
     fn fingerprint(&self) -> u64 {
         let mut hasher = DefaultHasher::new();
-        (&self.machine.now, &self.calls, &self.made, &self.undone, self.told, &self.rows).hash(&mut hasher);
+        (
+            &self.machine.now,
+            &self.calls,
+            &self.made,
+            &self.undone,
+            self.told,
+            &self.rows,
+        )
+            .hash(&mut hasher);
         hasher.finish()
     }
 
@@ -122,19 +147,29 @@ impl<'a> Attempt<'a> {
     }
 
     fn unmade(&self) -> impl Iterator<Item = (usize, &'a Call)> {
-        self.story.calls.iter().enumerate().filter(|(index, _)| !self.made[*index])
+        self.story
+            .calls
+            .iter()
+            .enumerate()
+            .filter(|(index, _)| !self.made[*index])
     }
 
     /// When the trace shows the next row of this kind for a state.
     fn next_row(&self, path: &[Part], kind: &'static str) -> i64 {
         let name = self.machine.state(path).name.text.as_str();
         let times = self.story.rows.get(&(name.into(), kind.into()));
-        times.and_then(|times| times.get(self.rows.get(&(name, kind)).copied().unwrap_or(0))).copied().unwrap_or(NEVER)
+        times
+            .and_then(|times| times.get(self.rows.get(&(name, kind)).copied().unwrap_or(0)))
+            .copied()
+            .unwrap_or(NEVER)
     }
 
     fn next_decision(&self, rule: &[Part]) -> Option<&'a (i64, String)> {
         let name = self.machine.state(rule).name.text.as_str();
-        self.story.decisions.get(name)?.get(self.rows.get(&(name, "decision")).copied().unwrap_or(0))
+        self.story
+            .decisions
+            .get(name)?
+            .get(self.rows.get(&(name, "decision")).copied().unwrap_or(0))
     }
 
     /// When the mesh most likely did this.
@@ -156,9 +191,11 @@ impl<'a> Attempt<'a> {
             Move::Take(work) => self.next_row(work, "receive"),
             Move::Timer { visit, rule: Some(_) } => self.next_row(visit, "rule"),
             Move::Timer { visit, .. } => self.next_row(visit, "timeout"),
-            Move::Handle { .. } | Move::Exit { .. } => {
-                self.unmade().map(|(_, call)| call.times.0 + 1).min().unwrap_or(NEVER - 1000)
-            }
+            Move::Handle { .. } | Move::Exit { .. } => self
+                .unmade()
+                .map(|(_, call)| call.times.0 + 1)
+                .min()
+                .unwrap_or(NEVER - 1000),
             _ => 0,
         }
     }
@@ -169,7 +206,11 @@ impl<'a> Attempt<'a> {
         let story = self.story;
         let mut choices: Vec<(i64, Choice)> = Vec::new();
         for next in machine.moves() {
-            let request = if let Move::Open(work) = &next { machine.request(work) } else { None };
+            let request = if let Move::Open(work) = &next {
+                machine.request(work)
+            } else {
+                None
+            };
             match (&next, request) {
                 (Move::Open(work), Some(request)) => {
                     let name = &machine.state(work).name.text;
@@ -193,7 +234,11 @@ impl<'a> Attempt<'a> {
                 _ => choices.push((self.time_of(&next), Choice::Move(next))),
             }
         }
-        let first_unmade = self.unmade().map(|(_, call)| call.started).min().unwrap_or(usize::MAX - 1);
+        let first_unmade = self
+            .unmade()
+            .map(|(_, call)| call.started)
+            .min()
+            .unwrap_or(usize::MAX - 1);
         for (work, _) in machine.items().filter(|_| machine.now.outcome.is_none()) {
             let time = match machine.state(work).kind {
                 Kind::Wait(_) => Some(self.next_row(work, "wait")).filter(|time| *time != NEVER),
@@ -212,13 +257,18 @@ impl<'a> Attempt<'a> {
         match story.told.get(self.told).filter(|_| machine.now.outcome.is_none()) {
             Some((at, Told::Signal(..))) => choices.push((*at, Choice::Tell(None))),
             Some((at, Told::Extend(state, _))) => {
-                let visits = machine.growing().filter(|visit| machine.state(visit).name.text == *state);
+                let visits = machine
+                    .growing()
+                    .filter(|visit| machine.state(visit).name.text == *state);
                 choices.extend(visits.map(|visit| (*at, Choice::Tell(Some(visit.clone())))));
             }
             None => {}
         }
         for rule in machine.incidents() {
-            choices.extend(self.next_decision(rule).map(|(at, _)| (*at, Choice::Decide(rule.clone()))));
+            choices.extend(
+                self.next_decision(rule)
+                    .map(|(at, _)| (*at, Choice::Decide(rule.clone()))),
+            );
         }
         choices.sort_by_key(|(time, _)| *time);
         choices.into_iter().rev().map(|(_, choice)| choice).collect()
@@ -241,7 +291,10 @@ impl<'a> Attempt<'a> {
                 Some(call) => {
                     let as_fault = |fault: selfserv_proto::trace::Fault| {
                         let fault = Fault::new(&fault.r#type, "", Default::default(), "");
-                        Fault { in_doubt: fault.in_doubt || story.calls[call].ending == Ending::InDoubt, ..fault }
+                        Fault {
+                            in_doubt: fault.in_doubt || story.calls[call].ending == Ending::InDoubt,
+                            ..fault
+                        }
                     };
                     machine.complete(work, story.calls[call].outcome.clone().map_err(as_fault));
                 }
@@ -251,7 +304,10 @@ impl<'a> Attempt<'a> {
                 }
             },
             Choice::Decide(rule) => {
-                *next.rows.entry((machine.state(rule).name.text.as_str(), "decision")).or_default() += 1;
+                *next
+                    .rows
+                    .entry((machine.state(rule).name.text.as_str(), "decision"))
+                    .or_default() += 1;
                 let decision = match self.next_decision(rule)?.1.as_str() {
                     "retry" => Decision::Retry,
                     "skip" => Decision::Complete("null".into()),
@@ -278,7 +334,8 @@ impl<'a> Attempt<'a> {
         for (_, call) in std::mem::take(&mut machine.undone) {
             next.undone[call] = (story.calls[call].fate != Fate::Kept || doubtful.contains(&call)).then_some(true)?;
         }
-        next.calls.retain(|work, _| machine.items().any(|(item, _)| item == work));
+        next.calls
+            .retain(|work, _| machine.items().any(|(item, _)| item == work));
         Some(next)
     }
 }

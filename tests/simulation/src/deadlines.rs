@@ -34,11 +34,16 @@ const TIMED: [&str; 9] = [
 ];
 
 fn run(seed: u64, states: &str, outages: &[Outage], answers: &[(&str, i64)]) -> (Summary, Vec<Request>) {
-    let definition = format!("{{service: s, verify: false, {}}}", states.replace("RACE", RACE).replace("WORK", WORK));
+    let definition = format!(
+        "{{service: s, verify: false, {}}}",
+        states.replace("RACE", RACE).replace("WORK", WORK)
+    );
     let is_composite = |call: &Call| call.service == "nested" || communities::is_community(&call.service);
     let service = |text: &str| compile(&checked(text).unwrap(), "home", 1, &is_composite).with_keys(b"secret");
     let world = World::new(seed, [service(&definition), service(NESTED)]);
-    world.run_through(outages, answers).unwrap_or_else(|why| panic!("seed {seed}, {outages:?}: {why}\n{definition}"))
+    world
+        .run_through(outages, answers)
+        .unwrap_or_else(|why| panic!("seed {seed}, {outages:?}: {why}\n{definition}"))
 }
 
 fn has(requests: &[Request], name: &str) -> bool {
@@ -48,8 +53,17 @@ fn has(requests: &[Request], name: &str) -> bool {
 fn in_big_stack(test: fn(u64, fastrand::Rng)) {
     // The other seeds have services that answer through callbacks, at times of their own.
     let seeds = seeds(USUAL_SEEDS).filter(|seed| !communities::are_in(*seed));
-    let work = move || seeds.into_iter().for_each(|seed| test(seed, fastrand::Rng::with_seed(seed)));
-    std::thread::Builder::new().stack_size(selfserv_engine::STACK_BYTES).spawn(work).unwrap().join().unwrap();
+    let work = move || {
+        seeds
+            .into_iter()
+            .for_each(|seed| test(seed, fastrand::Rng::with_seed(seed)))
+    };
+    std::thread::Builder::new()
+        .stack_size(selfserv_engine::STACK_BYTES)
+        .spawn(work)
+        .unwrap()
+        .join()
+        .unwrap();
 }
 
 #[test]
@@ -58,20 +72,41 @@ fn an_answer_wins_if_and_only_if_it_was_given_before_the_deadline() {
         for states in TIMED {
             let from = random.i64(1200..2900);
             let until = random.i64(3001..9000);
-            let outages = [Outage::Down { node: "home", from, until }, Outage::Frozen { from, until }];
+            let outages = [
+                Outage::Down {
+                    node: "home",
+                    from,
+                    until,
+                },
+                Outage::Frozen { from, until },
+            ];
             let outages = &outages[random.usize(..3)..];
             let outages = &outages[..outages.len().min(1)];
             let margins = [-1500, -40, -1, 1500, 7000, 1, 40];
-            let margins = if states == ON_THE_PROVIDER { &margins[..5] } else { &margins };
+            let margins = if states == ON_THE_PROVIDER {
+                &margins[..5]
+            } else {
+                &margins
+            };
             let answered = DEADLINE + random.choice(margins).unwrap();
             let (end, requests) = run(seed, states, outages, &[("work", answered)]);
             // A member on the wrapper's node is down with it, and cannot answer.
             if requests.contains(&("work".into(), "home")) {
                 continue;
             }
-            let outcome = (end.fault.as_ref().map(|fault| fault.r#type.as_str()), has(&requests, "undo"));
-            let expected = if answered < DEADLINE { (None, false) } else { (Some("timeout"), true) };
-            assert_eq!(outcome, expected, "seed {seed}, answered at {answered}, {outages:?}\n{states}");
+            let outcome = (
+                end.fault.as_ref().map(|fault| fault.r#type.as_str()),
+                has(&requests, "undo"),
+            );
+            let expected = if answered < DEADLINE {
+                (None, false)
+            } else {
+                (Some("timeout"), true)
+            };
+            assert_eq!(
+                outcome, expected,
+                "seed {seed}, answered at {answered}, {outages:?}\n{states}"
+            );
         }
     });
 }
@@ -80,8 +115,16 @@ fn an_answer_wins_if_and_only_if_it_was_given_before_the_deadline() {
 fn a_deadline_stands_if_the_provider_is_out_of_reach_and_the_work_is_undone() {
     in_big_stack(|seed, _| {
         let outages = [
-            Outage::Down { node: "home", from: 1000, until: 5000 },
-            Outage::Down { node: "a", from: 2500, until: 20_000 },
+            Outage::Down {
+                node: "home",
+                from: 1000,
+                until: 5000,
+            },
+            Outage::Down {
+                node: "a",
+                from: 2500,
+                until: 20_000,
+            },
         ];
         let states = "states: {one: {call: a/work, WORK, timeout: 3s, on: [{fault: timeout, to: tell}]},
             tell: {call: b/work, with: [steady, tell], next: stop}, stop: {fail: late}}";
@@ -98,12 +141,24 @@ fn a_deadline_stands_if_the_provider_is_out_of_reach_and_the_work_is_undone() {
 #[test]
 fn a_restarted_provider_repeats_a_call_only_if_it_has_not_been_aborted_meanwhile() {
     in_big_stack(|seed, _| {
-        let down = |node, until| Outage::Down { node, from: 1200, until };
+        let down = |node, until| Outage::Down {
+            node,
+            from: 1200,
+            until,
+        };
         for (states, outages, expected) in [
             (TIMED[0], vec![down("a", 8000)], "work undo"),
             (TIMED[5], vec![down("a", 8000)], "work undo"),
-            ("states: {one: {call: home/work, WORK, timeout: 3s}}", vec![down("home", 8000)], "work undo"),
-            ("states: {one: {call: a/work, WORK}}", vec![down("a", 8000)], "work work"),
+            (
+                "states: {one: {call: home/work, WORK, timeout: 3s}}",
+                vec![down("home", 8000)],
+                "work undo",
+            ),
+            (
+                "states: {one: {call: a/work, WORK}}",
+                vec![down("a", 8000)],
+                "work work",
+            ),
             (
                 "states: {one: {call: a/work, WORK, next: two}, two: {call: b/work, with: [steady, next]}}",
                 vec![down("a", 2000), down("home", 60_000)],
@@ -125,8 +180,15 @@ fn timers_that_came_due_together_act_in_order_and_each_gets_its_time() {
     in_big_stack(|seed, mut random| {
         let from = random.i64(1200..1900);
         let until = random.i64(4001..9000);
-        let outage =
-            if random.bool() { Outage::Down { node: "home", from, until } } else { Outage::Frozen { from, until } };
+        let outage = if random.bool() {
+            Outage::Down {
+                node: "home",
+                from,
+                until,
+            }
+        } else {
+            Outage::Frozen { from, until }
+        };
         let timed_call =
             format!("states: {{one: {{call: a/work, WORK, on: [{{after: 4s, to: drop}}, {REMIND}]}}, {DROP}}}");
         let inside = format!("states: {{one: {{receive: paid, on: [{REMIND}]}}}}");
@@ -136,14 +198,22 @@ fn timers_that_came_due_together_act_in_order_and_each_gets_its_time() {
                 0,
                 "remind again drop",
             ),
-            (format!("states: {{all: {{{inside}, on: [{{after: 4s, to: drop}}]}}, {DROP}}}"), 0, "remind again drop"),
+            (
+                format!("states: {{all: {{{inside}, on: [{{after: 4s, to: drop}}]}}, {DROP}}}"),
+                0,
+                "remind again drop",
+            ),
             (timed_call.clone(), 1999, "work"),
             (timed_call.clone(), 3000, "work remind again"),
             (timed_call, 4001, "work remind again drop"),
         ] {
             let (_, requests) = run(seed, &states, &[outage], &[("work", answered)]);
             let names: Vec<&str> = requests.iter().map(|(name, _)| name.as_str()).collect();
-            assert_eq!(names.join(" "), expected, "seed {seed}, answered at {answered}, {outage:?}\n{states}");
+            assert_eq!(
+                names.join(" "),
+                expected,
+                "seed {seed}, answered at {answered}, {outage:?}\n{states}"
+            );
         }
     });
 }

@@ -35,7 +35,11 @@ impl Disk {
     }
 
     pub fn check_room(&self) -> Result<()> {
-        if lock(&self.0).is_full { Err(StorageError::Refused("the disk is full".into())) } else { Ok(()) }
+        if lock(&self.0).is_full {
+            Err(StorageError::Refused("the disk is full".into()))
+        } else {
+            Ok(())
+        }
     }
 
     pub fn last_commit(&self) -> Option<Vec<u8>> {
@@ -105,7 +109,9 @@ impl InstanceStore for Disk {
     fn store(&mut self, position: u64, instances: Vec<StoredInstance>) -> Result<()> {
         let instance_store = &mut lock(&self.0).instance_store;
         instance_store.reach = position;
-        instance_store.instances.extend(instances.into_iter().map(|stored| (stored.instance.clone(), stored)));
+        instance_store
+            .instances
+            .extend(instances.into_iter().map(|stored| (stored.instance.clone(), stored)));
         instance_store.instances.retain(|_, stored| !stored.facts.is_empty());
         Ok(())
     }

@@ -22,7 +22,9 @@ pub(super) fn acts_and_then_refuses(order: &CallOrder) -> bool {
 
 /// The first item of a request says how the service behaves. Only a shaky one depends on more than the request.
 pub(super) fn service(order: &CallOrder) -> Outcome {
-    let Ok(json) = serde_json::from_slice::<Value>(&order.request) else { return Ok(Bytes::new()) };
+    let Ok(json) = serde_json::from_slice::<Value>(&order.request) else {
+        return Ok(Bytes::new());
+    };
     let number = crc32fast::hash(&order.request) % 100;
     let is_unlucky = |text: &str, one_in: u32| crc32fast::hash(text.as_bytes()).is_multiple_of(one_in);
     // A member's call is an instance of its own, and the same key always fares the same there.
@@ -33,16 +35,20 @@ pub(super) fn service(order: &CallOrder) -> Outcome {
         serial => serial.to_string(),
     };
     match json[0].as_str() {
-        _ if order.service == "quote" => {
-            Ok((json["limit"].as_i64().unwrap_or(0) - i64::from(number % 30) + 5).to_string().into())
-        }
-        _ if is_members_work(key) && !key.contains("-undo") && is_unlucky(&format!("{key}?"), 4) => {
-            Err(Fault { in_doubt: !is_unlucky(&format!("{key}!"), 3), ..Fault::new("unavailable", "") })
-        }
+        _ if order.service == "quote" => Ok((json["limit"].as_i64().unwrap_or(0) - i64::from(number % 30) + 5)
+            .to_string()
+            .into()),
+        _ if is_members_work(key) && !key.contains("-undo") && is_unlucky(&format!("{key}?"), 4) => Err(Fault {
+            in_doubt: !is_unlucky(&format!("{key}!"), 3),
+            ..Fault::new("unavailable", "")
+        }),
         _ if acts_and_then_refuses(order) => Err(Fault::new("refused", "")),
         Some("echo") => Ok(json[1].to_string().into()),
         Some("flaky") if number.is_multiple_of(2) => Err(Fault::new("refused", "")),
-        Some("shaky") if is_unlucky(&occasion, 5) => Err(Fault { in_doubt: true, ..Fault::new("unavailable", "") }),
+        Some("shaky") if is_unlucky(&occasion, 5) => Err(Fault {
+            in_doubt: true,
+            ..Fault::new("unavailable", "")
+        }),
         Some("shaky") if is_unlucky(&order.idempotency_key, 3) => Err(Fault::new("refused", "")),
         _ => Ok(number.to_string().into()),
     }
@@ -148,9 +154,17 @@ pub(super) struct Evidence {
 }
 
 fn entries(trace: &Trace) -> impl Iterator<Item = EntryId> {
-    let executions = trace.executions.iter().map(|execution| (execution.provider.clone(), execution.serial));
+    let executions = trace
+        .executions
+        .iter()
+        .map(|execution| (execution.provider.clone(), execution.serial));
     let executions = executions.chain(trace.sealed.iter().map(|sealed| (sealed.node.clone(), sealed.serial)));
-    executions.chain(trace.notifications.iter().map(|sent| (sent.from_node.clone(), sent.serial)))
+    executions.chain(
+        trace
+            .notifications
+            .iter()
+            .map(|sent| (sent.from_node.clone(), sent.serial)),
+    )
 }
 
 impl Evidence {
@@ -161,7 +175,8 @@ impl Evidence {
         for step in commit.steps {
             self.moment += 1;
             let record = self.records.entry(step.instance.clone()).or_default();
-            self.violations.extend(record.read_calls(node, &step, self.moment, self.commits, commit.at));
+            self.violations
+                .extend(record.read_calls(node, &step, self.moment, self.commits, commit.at));
             for parcel in step.sent {
                 let record = self.records.entry(step.instance.clone()).or_default();
                 if parcel.to == selfserv_engine::REPOSITORY {
@@ -186,12 +201,18 @@ impl Record {
             let key = (node.to_owned(), change.key.clone());
             match Fact::decode(change.fact.clone()).unwrap().kind {
                 None => {
-                    let Some(mut call) = self.open_calls.remove(&key) else { continue };
+                    let Some(mut call) = self.open_calls.remove(&key) else {
+                        continue;
+                    };
                     (call.ended, call.times.1) = (moment, now);
                     if call.commit == commit && call.child.is_empty() {
                         call.ending = Ending::NotMade;
                     }
-                    let list = if call.key.contains("-undo") { &mut self.undos } else { &mut self.calls };
+                    let list = if call.key.contains("-undo") {
+                        &mut self.undos
+                    } else {
+                        &mut self.calls
+                    };
                     list.insert(list.partition_point(|other| other.started <= call.started), call);
                 }
                 Some(fact::Kind::Fence(fence)) => self.fence(node, fence.path, moment),
@@ -200,8 +221,10 @@ impl Record {
                 }
                 Some(fact::Kind::Reversal(reversal)) => {
                     let undo_record = reversal.undo_record.unwrap();
-                    self.reversals
-                        .insert(format!("{}-{}-undo", step.instance, undo_record.name), (reversal.job, undo_record));
+                    self.reversals.insert(
+                        format!("{}-{}-undo", step.instance, undo_record.name),
+                        (reversal.job, undo_record),
+                    );
                 }
                 Some(fact::Kind::Call(call)) if call.notice.is_some() => {}
                 Some(fact::Kind::Call(call)) if call.started_at.is_some() && !self.open_calls.contains_key(&key) => {
@@ -243,17 +266,26 @@ impl Record {
     }
 
     pub fn reversal(&self, undo: &Call) -> Option<(u64, &UndoRecord)> {
-        self.reversals.get(undo.key.trim_end_matches(char::is_numeric)).map(|(job, undo_record)| (*job, undo_record))
+        self.reversals
+            .get(undo.key.trim_end_matches(char::is_numeric))
+            .map(|(job, undo_record)| (*job, undo_record))
     }
 
     /// Its own path, unless it was a `redo`.
     pub fn filed_at<'a>(&'a self, call: &'a Call) -> &'a Bytes {
         let name = call.key.split_once('-').map_or("", |(_, name)| name);
-        self.filed.get(name).or(self.filed.get(&call.child)).unwrap_or(&call.path)
+        self.filed
+            .get(name)
+            .or(self.filed.get(&call.child))
+            .unwrap_or(&call.path)
     }
 
     fn swept_at(&self, call: &Call) -> Option<usize> {
-        self.sweeps.iter().filter(|(path, _)| call.path.starts_with(path)).map(|(_, (at, _))| *at).min()
+        self.sweeps
+            .iter()
+            .filter(|(path, _)| call.path.starts_with(path))
+            .map(|(_, (at, _))| *at)
+            .min()
     }
 
     /// Whether it began in an activation that its owner had swept already.
@@ -269,8 +301,10 @@ impl Record {
     /// Finds each call in the trace, which says how it ended.
     pub fn match_with_trace(&mut self) -> Result<(), String> {
         // A call that a sweep ended within the step that started it was never made, and is only in the trace.
-        let traced =
-            self.executions.values().filter(|row| row.kind == "undo" || (row.kind == "call" && !row.input.is_empty()));
+        let traced = self
+            .executions
+            .values()
+            .filter(|row| row.kind == "undo" || (row.kind == "call" && !row.input.is_empty()));
         let mut traced: Vec<&Execution> = traced.collect();
         fn named(row: &Execution) -> &str {
             if row.kind == "call" { stem(&row.key) } else { &row.key }
@@ -279,8 +313,12 @@ impl Record {
             let is_same =
                 |row: &&Execution| call.key.ends_with(&format!("-{}", named(row))) && row.started_at == call.times.0;
             let alike = (0..traced.len()).filter(|at| is_same(&traced[*at]));
-            let at =
-                alike.min_by_key(|at| (traced[*at].child != call.child, traced[*at].ended_at.abs_diff(call.times.1)));
+            let at = alike.min_by_key(|at| {
+                (
+                    traced[*at].child != call.child,
+                    traced[*at].ended_at.abs_diff(call.times.1),
+                )
+            });
             let row = traced.remove(at.ok_or_else(|| format!("the trace lacks the call of `{}`", call.state))?);
             call.was_answered = row.status() != Status::Cancelled;
             // Only the trace says which member had it. `communities` checks that against what the members did.
@@ -301,11 +339,17 @@ impl Record {
             }
         }
         let unmade = traced.iter().find(|row| row.started_at != row.ended_at);
-        unmade.map_or(Ok(()), |row| Err(format!("the trace has a call of `{}` that nobody made", row.state)))
+        unmade.map_or(Ok(()), |row| {
+            Err(format!("the trace has a call of `{}` that nobody made", row.state))
+        })
     }
 
     fn fence(&mut self, node: &str, path: Bytes, moment: usize) {
-        self.sweeps.entry(path).or_insert((moment, BTreeSet::new())).1.insert(node.into());
+        self.sweeps
+            .entry(path)
+            .or_insert((moment, BTreeSet::new()))
+            .1
+            .insert(node.into());
     }
 
     fn read_message(&mut self, node: &str, message: Message, moment: usize) {
@@ -324,15 +368,30 @@ impl Record {
         let trace = Trace::decode(update.trace).unwrap();
         let before = self.stored.len();
         self.stored.extend(entries(&trace));
-        self.late += if self.ends.is_empty() { 0 } else { self.stored.len() - before };
+        self.late += if self.ends.is_empty() {
+            0
+        } else {
+            self.stored.len() - before
+        };
         self.executions.extend(
-            trace.executions.into_iter().map(|execution| ((execution.provider.clone(), execution.serial), execution)),
+            trace
+                .executions
+                .into_iter()
+                .map(|execution| ((execution.provider.clone(), execution.serial), execution)),
         );
-        for incident in update.incidents.iter().filter(|it| it.kind == "fault" && it.resolution != "withdrawn") {
+        for incident in update
+            .incidents
+            .iter()
+            .filter(|it| it.kind == "fault" && it.resolution != "withdrawn")
+        {
             let decided = incident.resolved_at.map(|at| (at, incident.resolution.clone()));
-            self.decisions.entry(incident.state.clone()).or_default().extend(decided);
+            self.decisions
+                .entry(incident.state.clone())
+                .or_default()
+                .extend(decided);
         }
-        self.ends.extend(update.summary.filter(|summary| summary.status().has_ended()));
+        self.ends
+            .extend(update.summary.filter(|summary| summary.status().has_ended()));
         if !update.input.is_empty() {
             self.input = update.input;
         }
@@ -341,12 +400,17 @@ impl Record {
     /// Checks what must hold of any instance. With `in_reach`, no node was ever given up on.
     /// With `in_full`, all of it was to be undone.
     pub fn story(&self, definition: &Definition, in_reach: bool, in_full: bool) -> Result<Story, String> {
-        let [summary] = &self.ends[..] else { return Err(format!("an instance ended {} times", self.ends.len())) };
+        let [summary] = &self.ends[..] else {
+            return Err(format!("an instance ended {} times", self.ends.len()));
+        };
         if let Some(lost) = self.written.difference(&self.stored).next() {
             return Err(format!("the trace entry {lost:?} never reached the repository"));
         }
         if in_reach && self.late > 0 {
-            return Err(format!("an instance ended with {} entries of its trace still on their way", self.late));
+            return Err(format!(
+                "an instance ended with {} entries of its trace still on their way",
+                self.late
+            ));
         }
         let fates = undoing::judge(definition, self, in_full)?;
         let calls = self.calls.iter().zip(fates).filter(|(call, _)| !self.is_stray(call));
@@ -354,11 +418,19 @@ impl Record {
         for row in self.executions.values().filter(|row| row.status() != Status::Cancelled) {
             let is_timeout = row.kind == "fault" && row.fault.as_ref().is_some_and(|fault| fault.r#type == "timeout");
             let times = rows
-                .entry((row.state.clone(), if is_timeout { "timeout".into() } else { row.kind.clone() }))
+                .entry((
+                    row.state.clone(),
+                    if is_timeout { "timeout".into() } else { row.kind.clone() },
+                ))
                 .or_default();
             times.insert(times.partition_point(|time| *time < row.ended_at), row.ended_at);
         }
-        let faults = || self.executions.values().filter_map(|row| row.fault.as_ref()).chain(&summary.fault);
+        let faults = || {
+            self.executions
+                .values()
+                .filter_map(|row| row.fault.as_ref())
+                .chain(&summary.fault)
+        };
         let cut_short: BTreeSet<String> = self
             .executions
             .values()
@@ -371,7 +443,11 @@ impl Record {
             calls: calls
                 .map(|(call, fate)| Call {
                     fate,
-                    ended: if self.end_of(call) < call.ended { usize::MAX } else { call.ended },
+                    ended: if self.end_of(call) < call.ended {
+                        usize::MAX
+                    } else {
+                        call.ended
+                    },
                     ..call.clone()
                 })
                 .collect(),

@@ -7,7 +7,12 @@ use selfserv_language::tables::Plan;
 use selfserv_language::{compile, data};
 
 fn on_a_large_stack(work: impl FnOnce() + Send + 'static) {
-    std::thread::Builder::new().stack_size(selfserv_engine::STACK_BYTES).spawn(work).unwrap().join().unwrap();
+    std::thread::Builder::new()
+        .stack_size(selfserv_engine::STACK_BYTES)
+        .spawn(work)
+        .unwrap()
+        .join()
+        .unwrap();
 }
 
 fn definition(seed: u64) -> String {
@@ -27,12 +32,18 @@ fn no_file_or_value_makes_a_decoder_panic() {
             |bytes| {
                 let (checked, diagnostics) = selfserv_language::load(&source(bytes));
                 diagnostics.render(&source(bytes), false);
-                checked.map(|checked| compile(&checked, "home", 1, &|_| false)).is_some()
+                checked
+                    .map(|checked| compile(&checked, "home", 1, &|_| false))
+                    .is_some()
             },
         );
         assert_survives_garbling(
             |_| "{when: 'input.a > 1', price: 3, attributes: {b: [1]}, with: {c: '${ input }'}, lease: 5s}".into(),
-            |bytes| selfserv_community::read::application(&source(bytes), "a/c", "a/x").0.is_some(),
+            |bytes| {
+                selfserv_community::read::application(&source(bytes), "a/c", "a/x")
+                    .0
+                    .is_some()
+            },
         );
         assert_survives_garbling(|seed| plan(seed % 5), |bytes| Plan::decode(bytes).is_ok());
         assert_survives_garbling(

@@ -20,13 +20,26 @@ type States = Vec<(String, Value)>;
 
 pub(super) fn definition(seed: u64) -> Value {
     let mut random = fastrand::Rng::with_seed(seed);
-    let vars = json!({"x": "${ input }", "y": 1, "z": 2, "list": []}).as_object().cloned().unwrap();
-    let mut generator = Generator { room: random.i32(2..9), random, names: 0, vars, is_locked: false, in_each: false };
+    let vars = json!({"x": "${ input }", "y": 1, "z": 2, "list": []})
+        .as_object()
+        .cloned()
+        .unwrap();
+    let mut generator = Generator {
+        room: random.i32(2..9),
+        random,
+        names: 0,
+        vars,
+        is_locked: false,
+        in_each: false,
+    };
     let mut top = generator.region();
     if generator.chance(6) {
         top["on"] = generator.rules(&Vec::new());
     }
-    let read: Vec<&str> = ["x", "y", "z", "list"].into_iter().filter(|_| generator.chance(2)).collect();
+    let read: Vec<&str> = ["x", "y", "z", "list"]
+        .into_iter()
+        .filter(|_| generator.chance(2))
+        .collect();
     top["output"] = format!("${{ [{}] }}", read.join(", ")).into();
     (top["service"], top["verify"], top["vars"]) = ("s".into(), false.into(), generator.vars.into());
     top
@@ -86,7 +99,10 @@ impl Generator {
     /// A state that does something or only routes, with these keys.
     fn step(&mut self, states: &mut States, keys: Value) -> String {
         let mut state = if self.chance(3) { json!({}) } else { self.task(states) };
-        state.as_object_mut().unwrap().extend(keys.as_object().cloned().unwrap());
+        state
+            .as_object_mut()
+            .unwrap()
+            .extend(keys.as_object().cloned().unwrap());
         self.add(states, state)
     }
 
@@ -131,7 +147,11 @@ impl Generator {
                 let mut branches = self.branches(states, &meeting);
                 if self.chance(3) {
                     let when = self.guard();
-                    let away = if self.chance(2) { "end".into() } else { self.flow(states, "end") };
+                    let away = if self.chance(2) {
+                        "end".into()
+                    } else {
+                        self.flow(states, "end")
+                    };
                     branches[0] = self.step(states, json!({"next": [{"when": when, "to": branches[0]}, away]}));
                 }
                 self.fork(states, branches, join == "or")
@@ -142,7 +162,11 @@ impl Generator {
                 self.fork(states, branches, true)
             }
             16 => {
-                let join = if self.chance(3) { json!("xor") } else { json!({"threads": 2}) };
+                let join = if self.chance(3) {
+                    json!("xor")
+                } else {
+                    json!({"threads": 2})
+                };
                 let merge = self.step(states, json!({"join": join, "next": next}));
                 let body = self.flow(states, &merge);
                 self.step(states, json!({"next": [{"to": body, "threads": 2}]}))
@@ -190,7 +214,10 @@ impl Generator {
         if !may_choose || self.chance(2) {
             return self.step(states, json!({"split": "and", "next": branches}));
         }
-        let mut next: Vec<Value> = branches[1..].iter().map(|to| json!({"when": self.guard(), "to": to})).collect();
+        let mut next: Vec<Value> = branches[1..]
+            .iter()
+            .map(|to| json!({"when": self.guard(), "to": to}))
+            .collect();
         next.push(if self.chance(2) {
             json!({"to": branches[0], "otherwise": true})
         } else {
@@ -230,8 +257,16 @@ impl Generator {
     }
 
     fn call(&mut self) -> Value {
-        let provider =
-            self.pick(&["a/work", "b/work", "c/work", "a/work", "b/work", "c/work", "home/work", "c/nested"]);
+        let provider = self.pick(&[
+            "a/work",
+            "b/work",
+            "c/work",
+            "a/work",
+            "b/work",
+            "c/work",
+            "home/work",
+            "c/nested",
+        ]);
         let mut read: Vec<&str> = ["x", "y", "z", "list"].into_iter().filter(|_| self.chance(4)).collect();
         read.extend(["item", "index"].into_iter().filter(|_| self.in_each));
         let behaviour = if self.chance(8) { "flaky" } else { "steady" };
@@ -321,7 +356,11 @@ impl Generator {
                 actions.push(json!({"set": {self.variable(): format!("${{ {} + {event} }}", self.variable())}}));
             }
             if self.chance(2) {
-                let inline = if self.room > 0 && self.chance(5) { self.region() } else { self.call() };
+                let inline = if self.room > 0 && self.chance(5) {
+                    self.region()
+                } else {
+                    self.call()
+                };
                 actions.push(json!({"run": inline}));
             }
             if actions.is_empty() || self.chance(2) {
@@ -338,7 +377,11 @@ impl Generator {
 
     /// The name of one of the first `count` states, or `end`.
     fn earlier(&mut self, states: &States, count: usize) -> String {
-        if count == 0 || self.chance(3) { "end".into() } else { states[self.random.usize(..count)].0.clone() }
+        if count == 0 || self.chance(3) {
+            "end".into()
+        } else {
+            states[self.random.usize(..count)].0.clone()
+        }
     }
 
     fn disturb(&mut self, states: &mut States) {
@@ -350,8 +393,10 @@ impl Generator {
         if state.get("place").is_some() {
             return;
         }
-        let mut next =
-            state["next"].as_array().cloned().unwrap_or_else(|| vec![state["next"].as_str().unwrap_or("end").into()]);
+        let mut next = state["next"]
+            .as_array()
+            .cloned()
+            .unwrap_or_else(|| vec![state["next"].as_str().unwrap_or("end").into()]);
         match self.random.u8(..9) {
             0..3 => state["cancels"] = json!([other, if earlier == "end" { &other } else { &earlier }]),
             3 if other_state["each"].get("dynamic").is_some() => state["closes"] = other.into(),
@@ -360,7 +405,13 @@ impl Generator {
             }
             // A state that takes from a place and puts back would go round for ever with any other join.
             4 if state["join"] != "and" || state["split"] != "and" => {
-                state["join"] = self.pick(&["or".into(), "or".into(), "and".into(), "xor".into(), json!({"first": 1})])
+                state["join"] = self.pick(&[
+                    "or".into(),
+                    "or".into(),
+                    "and".into(),
+                    "xor".into(),
+                    json!({"first": 1}),
+                ])
             }
             5 if state["split"] == "and" => next.push(earlier.into()),
             5 | 6 if state["split"] != "and" => next.insert(0, json!({"when": when, "to": earlier})),

@@ -39,7 +39,9 @@ use world::World;
 const USUAL_SEEDS: &str = "0..2000";
 /// Rare cases that go with the usual seeds: two attempts in one instant, a stray's undo that is frozen, strays of a `redo`, `back` among threads,
 /// and a `fail` before a place.
-const RARE_SEEDS: [u64; 10] = [91065, 11913, 67719, 83673, 116847, 116187, 130533, 199689, 151287, 45192];
+const RARE_SEEDS: [u64; 10] = [
+    91065, 11913, 67719, 83673, 116847, 116187, 130533, 199689, 151287, 45192,
+];
 /// A run with too many orders to try. It has passed every other check, and may be at most one in 500.
 const UNDECIDED: &str = "undecided";
 
@@ -63,7 +65,11 @@ fn checked(text: &str) -> Result<Checked, String> {
 
 fn services(started: &Checked, nested: &Checked) -> [Compiled; 2] {
     let is_composite = |call: &Call| call.service == "nested" || communities::is_community(&call.service);
-    [compile(started, "home", 1, &is_composite), compile(nested, "c", 1, &|_| false)].map(|it| it.with_keys(b"secret"))
+    [
+        compile(started, "home", 1, &is_composite),
+        compile(nested, "c", 1, &|_| false),
+    ]
+    .map(|it| it.with_keys(b"secret"))
 }
 
 /// Gives what the run had in it, for the tally.
@@ -79,7 +85,11 @@ fn simulate(seed: u64, definition: &serde_json::Value, nested: &Checked) -> Resu
     let mut world = World::new(seed, services);
     world.run()?;
     let stories = world.stories([&service.definition, &nested.definition])?;
-    let mut tally = world.mishaps.iter().map(|mishap| (*mishap).to_owned()).collect::<Vec<_>>();
+    let mut tally = world
+        .mishaps
+        .iter()
+        .map(|mishap| (*mishap).to_owned())
+        .collect::<Vec<_>>();
     for mut story in stories {
         if world.keeps_work {
             for call in &mut story.calls {
@@ -134,17 +144,25 @@ fn every_run_is_one_that_the_reference_allows() {
             match catch_unwind(AssertUnwindSafe(|| simulate(seed, &definition, &nested)))
                 .unwrap_or(Err("it panicked".into()))
             {
-                Ok(seen) => seen.into_iter().for_each(|what| *tally.lock().unwrap().entry(what).or_default() += 1),
+                Ok(seen) => seen
+                    .into_iter()
+                    .for_each(|what| *tally.lock().unwrap().entry(what).or_default() += 1),
                 Err(why) => {
                     println!("seed {seed}: {:.100}", why.lines().next().unwrap_or_default());
-                    failures.lock().unwrap().push((definition.to_string().len(), seed, format!("{why}\n{definition}")))
+                    failures
+                        .lock()
+                        .unwrap()
+                        .push((definition.to_string().len(), seed, format!("{why}\n{definition}")))
                 }
             }
         }
     };
     std::thread::scope(|scope| {
         for _ in 0..std::thread::available_parallelism().map_or(1, usize::from) {
-            std::thread::Builder::new().stack_size(selfserv_engine::STACK_BYTES).spawn_scoped(scope, work).unwrap();
+            std::thread::Builder::new()
+                .stack_size(selfserv_engine::STACK_BYTES)
+                .spawn_scoped(scope, work)
+                .unwrap();
         }
     });
     let tally = tally.into_inner().unwrap();
@@ -152,9 +170,16 @@ fn every_run_is_one_that_the_reference_allows() {
     println!("{tally:?}");
     failures.sort();
     if let Some((_, seed, why)) = failures.first() {
-        panic!("{} seeds fail. The smallest is\nSELFSERV_SEEDS={seed}..{}\n{why}", failures.len(), seed + 1);
+        panic!(
+            "{} seeds fail. The smallest is\nSELFSERV_SEEDS={seed}..{}\n{why}",
+            failures.len(),
+            seed + 1
+        );
     }
-    assert!(tally.get(UNDECIDED) <= Some(&((end - first) / 500)), "too many runs were undecided");
+    assert!(
+        tally.get(UNDECIDED) <= Some(&((end - first) / 500)),
+        "too many runs were undecided"
+    );
     // A generator that had gone tame would pass anything.
     let endings = [Status::Completed, Status::Failed, Status::Cancelled].map(Status::name);
     for what in endings

@@ -21,9 +21,16 @@ impl Staffer {
     }
 
     fn staff(&mut self, scope: &mut Value) {
-        for (name, state) in regions_of(scope).into_iter().flatten().filter(|(_, state)| state.get("place").is_none()) {
+        for (name, state) in regions_of(scope)
+            .into_iter()
+            .flatten()
+            .filter(|(_, state)| state.get("place").is_none())
+        {
             self.staff(state);
-            let host = state["call"].as_str().and_then(|call| call.strip_suffix("/work")).map(str::to_owned);
+            let host = state["call"]
+                .as_str()
+                .and_then(|call| call.strip_suffix("/work"))
+                .map(str::to_owned);
             if let Some(host) = host.filter(|_| self.random.bool()) {
                 state.as_object_mut().unwrap().remove("call");
                 let allocate = self.pick(json!(["person", "round_robin"]));
@@ -39,10 +46,22 @@ impl Staffer {
 
     fn plant(&mut self, state: Option<&str>) {
         let compensate = json!({"compensate": [{"service": "worklet", "with": ["steady", 1]}, {"service": "worklet", "with": ["shaky", 2]}]});
-        let reach = if state.is_some() { self.pick(json!(["item", "instance"])) } else { json!("instance") };
+        let reach = if state.is_some() {
+            self.pick(json!(["item", "instance"]))
+        } else {
+            json!("instance")
+        };
         let pause = json!([{"suspend": reach}, compensate, {"continue": reach}]);
         let kinds: &[&str] = match state {
-            Some(_) => &["precondition", "postcondition", "trigger", "timeout", "abort", "unavailable", "selection"],
+            Some(_) => &[
+                "precondition",
+                "postcondition",
+                "trigger",
+                "timeout",
+                "abort",
+                "unavailable",
+                "selection",
+            ],
             None => &["instance_precondition", "instance_postcondition", "instance_trigger"],
         };
         for kind in kinds {
@@ -83,7 +102,10 @@ fn with_people_and_rule_sets_every_run_ends_once_and_leaves_nothing() {
     let mut work = || {
         for seed in range.clone() {
             let mut definition = generator::definition(seed);
-            let mut staffer = Staffer { random: fastrand::Rng::with_seed(seed ^ 0x5eed), trees: Vec::new() };
+            let mut staffer = Staffer {
+                random: fastrand::Rng::with_seed(seed ^ 0x5eed),
+                trees: Vec::new(),
+            };
             recovery::add_to(&mut definition, seed);
             if seed.is_multiple_of(4) {
                 definition["rules"] = json!({"set": "rules", "writes": "x"});
@@ -97,7 +119,11 @@ fn with_people_and_rule_sets_every_run_ends_once_and_leaves_nothing() {
                 Ok(seen) => seen.into_iter().for_each(|what| *tally.entry(what).or_default() += 1),
                 Err(why) => {
                     println!("seed {seed}: {:.100}", why.lines().next().unwrap_or_default());
-                    failures.push((definition.to_string().len(), seed, format!("{why:.6000}\n{definition}\n{rules}")));
+                    failures.push((
+                        definition.to_string().len(),
+                        seed,
+                        format!("{why:.6000}\n{definition}\n{rules}"),
+                    ));
                 }
             }
         }
@@ -112,11 +138,23 @@ fn with_people_and_rule_sets_every_run_ends_once_and_leaves_nothing() {
     });
     println!("{tally:?}");
     if let Some((_, seed, why)) = failures.iter().min() {
-        panic!("{} seeds fail. The smallest is\nSELFSERV_SEEDS={seed}..{}\n{why}", failures.len(), seed + 1);
+        panic!(
+            "{} seeds fail. The smallest is\nSELFSERV_SEEDS={seed}..{}\n{why}",
+            failures.len(),
+            seed + 1
+        );
     }
-    for what in ["completed", "failed", "cancelled", "complete", "withdraw", "confirm", "freeze"]
-        .into_iter()
-        .filter(|_| range.clone().count() > 500)
+    for what in [
+        "completed",
+        "failed",
+        "cancelled",
+        "complete",
+        "withdraw",
+        "confirm",
+        "freeze",
+    ]
+    .into_iter()
+    .filter(|_| range.clone().count() > 500)
     {
         assert!(tally.get(what) > Some(&2), "too few runs had `{what}`");
     }

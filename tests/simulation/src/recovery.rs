@@ -10,7 +10,10 @@ struct Decorator {
 /// Every other seed's definition is left as it is.
 pub(super) fn add_to(definition: &mut Value, seed: u64) {
     if seed % 2 == 1 {
-        let mut decorator = Decorator { random: fastrand::Rng::with_seed(seed.rotate_left(32)), names: 1000 };
+        let mut decorator = Decorator {
+            random: fastrand::Rng::with_seed(seed.rotate_left(32)),
+            names: 1000,
+        };
         decorator.regions(definition);
         decorator.scope_rules(definition);
         if decorator.chance(2) {
@@ -34,14 +37,21 @@ pub(super) fn regions_of(state: &mut Value) -> Vec<&mut Map<String, Value>> {
         true => state["parallel"].as_object_mut().unwrap().values_mut().collect(),
         false => vec![state],
     };
-    regions.into_iter().filter_map(|region| region.get_mut("states")?.as_object_mut()).collect()
+    regions
+        .into_iter()
+        .filter_map(|region| region.get_mut("states")?.as_object_mut())
+        .collect()
 }
 
 /// The states inside that `undo` and `redo` may name.
 fn nameable(state: &mut Value) -> Vec<String> {
     let mut names = Vec::new();
     if state.get("each").is_none() {
-        for (name, inner) in regions_of(state).into_iter().flatten().filter(|(_, inner)| inner.get("place").is_none()) {
+        for (name, inner) in regions_of(state)
+            .into_iter()
+            .flatten()
+            .filter(|(_, inner)| inner.get("place").is_none())
+        {
             names.extend(nameable(inner).into_iter().chain([name.clone()]));
         }
     }
@@ -92,7 +102,9 @@ impl Decorator {
                 state.get("place").is_none() && state["next"].to_string().contains(&format!("\"{name}\""))
             };
             for name in region.keys().cloned().collect::<Vec<_>>() {
-                let earlier = region.iter().find(|(other, state)| **other != name && leads_to(state, &name));
+                let earlier = region
+                    .iter()
+                    .find(|(other, state)| **other != name && leads_to(state, &name));
                 let earlier = earlier.map(|(other, _)| other.clone());
                 self.state(&mut region[&name], earlier);
             }
@@ -120,8 +132,12 @@ impl Decorator {
             state["requires"] = "x % 3 != 0".into();
         }
         if self.chance(12) {
-            state["ensures"] =
-                if is_call && state.get("each").is_none() { "result % 3 != 0" } else { "y % 3 != 0" }.into();
+            state["ensures"] = if is_call && state.get("each").is_none() {
+                "result % 3 != 0"
+            } else {
+                "y % 3 != 0"
+            }
+            .into();
         }
         if self.chance(if is_scope { 2 } else { 3 }) {
             let rule = self.rule(earlier);
@@ -139,9 +155,15 @@ impl Decorator {
         let names = nameable(scope);
         if !names.is_empty() && self.chance(4) {
             let name = self.pick(&names);
-            let actions =
-                self.pick(&[json!({"undo": name}), json!({"redo": name}), json!([{"undo": name}, {"redo": name}])]);
-            add_rule(scope, json!({"signal": format!("event{}", self.number()), "do": actions}));
+            let actions = self.pick(&[
+                json!({"undo": name}),
+                json!({"redo": name}),
+                json!([{"undo": name}, {"redo": name}]),
+            ]);
+            add_rule(
+                scope,
+                json!({"signal": format!("event{}", self.number()), "do": actions}),
+            );
         }
     }
 
@@ -163,12 +185,21 @@ impl Decorator {
                 _ => json!("undo"),
             });
         }
-        if actions.iter().any(|action| action.get("retry").or(action.get("instead")).is_some()) && self.chance(6) {
+        if actions
+            .iter()
+            .any(|action| action.get("retry").or(action.get("instead")).is_some())
+            && self.chance(6)
+        {
             rule["ensures"] = "y % 2 == 1 || result == 5".into();
         }
         if actions.is_empty() || rule.get("fault").is_none() || !self.chance(3) {
             let skip = json!({"skip": {"result": 3}});
-            let rare = [json!({"raise": "other"}), json!({"goto": "end"}), json!("rollback"), json!("cancel")];
+            let rare = [
+                json!({"raise": "other"}),
+                json!({"goto": "end"}),
+                json!("rollback"),
+                json!("cancel"),
+            ];
             let other = self.pick(&rare);
             actions.push(self.pick(&[skip.clone(), skip, json!("freeze"), other.clone(), other]));
         }

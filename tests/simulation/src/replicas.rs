@@ -16,9 +16,17 @@ pub(super) fn are_in(seed: u64) -> bool {
 
 pub(super) fn new_logs(seed: u64) -> Logs {
     let log = || {
-        Arc::new(MemoryLog(Mutex::new(Records { first: 0, all: Vec::new(), random: fastrand::Rng::with_seed(seed) })))
+        Arc::new(MemoryLog(Mutex::new(Records {
+            first: 0,
+            all: Vec::new(),
+            random: fastrand::Rng::with_seed(seed),
+        })))
     };
-    Logs { commits: log(), snapshots: log(), in_background: |work| work() }
+    Logs {
+        commits: log(),
+        snapshots: log(),
+        in_background: |work| work(),
+    }
 }
 
 struct MemoryLog(Mutex<Records>);
@@ -37,8 +45,14 @@ impl Log for MemoryLog {
     /// Now and then twice, as when a broker's acknowledgement is lost.
     fn append(&self, value: Vec<u8>) -> Result<Landing> {
         let records = &mut *lock(&self.0);
-        records.all.extend(std::iter::repeat_n(value, 1 + usize::from(records.random.u8(..20) == 0)));
-        Ok(Landing { last: records.all.len() as u64 - 1, offsets: 1 })
+        records.all.extend(std::iter::repeat_n(
+            value,
+            1 + usize::from(records.random.u8(..20) == 0),
+        ));
+        Ok(Landing {
+            last: records.all.len() as u64 - 1,
+            offsets: 1,
+        })
     }
 
     fn bounds(&self) -> Result<Range<u64>> {
@@ -51,7 +65,10 @@ impl Log for MemoryLog {
             return Err(StorageError::Superseded("it has been trimmed".into()));
         }
         let values = lock(&self.0).all[range.start as usize..range.end as usize].to_vec();
-        values.iter().zip(range).try_for_each(|(value, offset)| each(offset, value))
+        values
+            .iter()
+            .zip(range)
+            .try_for_each(|(value, offset)| each(offset, value))
     }
 
     fn trim(&self, offset: u64) {

@@ -17,20 +17,41 @@ pub(super) struct Shortcuts<'a> {
 }
 
 fn targets(state: &State) -> impl Iterator<Item = StateId> {
-    state.next.iter().filter_map(|next| if let Target::State(id) = next.to { Some(id) } else { None })
+    state.next.iter().filter_map(|next| {
+        if let Target::State(id) = next.to {
+            Some(id)
+        } else {
+            None
+        }
+    })
 }
 
 impl<'a> Shortcuts<'a> {
     pub fn new(definition: &'a Definition, story: &'a Story, shared: &'a BTreeSet<String>) -> Self {
         let states = &definition.states;
-        let named = states
-            .iter()
-            .flat_map(|state| state.cancels.iter().chain(&state.completes).chain(&state.closes).chain(&state.during));
+        let named = states.iter().flat_map(|state| {
+            state
+                .cancels
+                .iter()
+                .chain(&state.completes)
+                .chain(&state.closes)
+                .chain(&state.during)
+        });
         let cancels_rest = |id: &StateId| matches!(states[*id].join, Join::First { cancels_rest: true, .. });
-        let regions = states.iter().flat_map(State::regions).filter(|region| region.states.iter().any(cancels_rest));
+        let regions = states
+            .iter()
+            .flat_map(State::regions)
+            .filter(|region| region.states.iter().any(cancels_rest));
         Self {
-            watched: named.chain(regions.flat_map(|region| &region.states)).copied().collect(),
-            after_places: states.iter().filter(|state| state.is_place()).flat_map(targets).collect(),
+            watched: named
+                .chain(regions.flat_map(|region| &region.states))
+                .copied()
+                .collect(),
+            after_places: states
+                .iter()
+                .filter(|state| state.is_place())
+                .flat_map(targets)
+                .collect(),
             definition,
             story,
             shared,
@@ -38,7 +59,10 @@ impl<'a> Shortcuts<'a> {
     }
 
     pub fn uses_shared(&self, id: StateId) -> bool {
-        self.definition.variables_of(id).iter().any(|name| self.shared.contains(*name))
+        self.definition
+            .variables_of(id)
+            .iter()
+            .any(|name| self.shared.contains(*name))
     }
 
     /// Whether it makes no difference when some work ends, given that it does.

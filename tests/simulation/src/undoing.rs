@@ -22,15 +22,27 @@ pub(super) enum Fate {
 
 /// `in_full` says that the whole instance was to be undone.
 pub(super) fn judge(definition: &Definition, record: &Record, in_full: bool) -> Result<Vec<Fate>, String> {
-    let state_named =
-        |name: &str| definition.states.iter().position(|state| state.name.text == name && state.call().is_some());
-    let names_states =
-        definition.states.iter().flat_map(State::actions).any(|action| matches!(action, Action::Undo(Some(_))));
+    let state_named = |name: &str| {
+        definition
+            .states
+            .iter()
+            .position(|state| state.name.text == name && state.call().is_some())
+    };
+    let names_states = definition
+        .states
+        .iter()
+        .flat_map(State::actions)
+        .any(|action| matches!(action, Action::Undo(Some(_))));
     let mut fates = Vec::new();
     let mut reversed: Vec<(StateId, &Call, Vec<&Call>)> = Vec::new();
     for call in &record.calls {
         // `communities` judges those that have not completed at the first attempt, member by member.
-        let is_retried = record.calls.iter().filter(|other| stem(&other.key) == stem(&call.key)).count() > 1;
+        let is_retried = record
+            .calls
+            .iter()
+            .filter(|other| stem(&other.key) == stem(&call.key))
+            .count()
+            > 1;
         let is_plain = !call.is_referred || (call.ending == Ending::Completed && !is_retried);
         let Some(id) = state_named(&call.state).filter(|_| is_plain) else {
             fates.push(Fate::Either);
@@ -38,22 +50,39 @@ pub(super) fn judge(definition: &Definition, record: &Record, in_full: bool) -> 
         };
         // Attempts with one key are one piece of work. A refusal of one says nothing of the others.
         let attempts: Vec<&Call> = record.calls.iter().filter(|other| other.key == call.key).collect();
-        let may_be_done = attempts.iter().any(|attempt| matches!(attempt.ending, Ending::Completed | Ending::InDoubt));
+        let may_be_done = attempts
+            .iter()
+            .any(|attempt| matches!(attempt.ending, Ending::Completed | Ending::InDoubt));
         let direct: Vec<&Call> = record.undos.iter().filter(|undo| undo.undoes == call.key).collect();
-        let nested = record.undos.iter().filter(|undo| !call.child.is_empty() && undo.child == call.child);
+        let nested = record
+            .undos
+            .iter()
+            .filter(|undo| !call.child.is_empty() && undo.child == call.child);
         let has_own_undo = definition.states[id].undo.is_some() && may_be_done;
         if !direct.is_empty() && !has_own_undo {
             return Err(format!("`{}` was undone, and had done nothing: {call:?}", call.state));
         }
-        let is_refused = |key: &&str| direct.iter().any(|undo| undo.key == *key && undo.ending == Ending::Refused);
-        let keys: BTreeSet<&str> = direct.iter().map(|undo| undo.key.as_str()).filter(|key| !is_refused(key)).collect();
+        let is_refused = |key: &&str| {
+            direct
+                .iter()
+                .any(|undo| undo.key == *key && undo.ending == Ending::Refused)
+        };
+        let keys: BTreeSet<&str> = direct
+            .iter()
+            .map(|undo| undo.key.as_str())
+            .filter(|key| !is_refused(key))
+            .collect();
         if keys.len() > 1 || direct.iter().filter(|undo| undo.ending == Ending::Completed).count() > 1 {
             return Err(format!("`{}` was undone more than once: {direct:?}", call.state));
         }
         if let (Some(undo), [only]) = (direct.first(), &attempts[..]) {
             let sent = serde_json::from_slice::<serde_json::Value>(&undo.request).unwrap()[2].to_string();
-            let result =
-                only.outcome.clone().ok().filter(|_| only.ending == Ending::Completed).unwrap_or("null".into());
+            let result = only
+                .outcome
+                .clone()
+                .ok()
+                .filter(|_| only.ending == Ending::Completed)
+                .unwrap_or("null".into());
             if sent.as_bytes() != result {
                 return Err(format!("the undo of `{}` did not get its result: {undo:?}", call.state));
             }
@@ -66,27 +95,39 @@ pub(super) fn judge(definition: &Definition, record: &Record, in_full: bool) -> 
         let covering: Vec<u64> = covering.map(|(job, _)| job).collect();
         let is_covered = !covering.is_empty();
         let undos = direct.into_iter().chain(nested).collect::<Vec<_>>();
-        if undos.iter().filter_map(|undo| record.reversal(undo)).any(|(job, _)| covering.contains(&job)) {
+        if undos
+            .iter()
+            .filter_map(|undo| record.reversal(undo))
+            .any(|(job, _)| covering.contains(&job))
+        {
             return Err(format!("`{}` was undone by itself and with its scope", call.state));
         }
         let is_undoable = has_own_undo || (!call.child.is_empty() && call.ending == Ending::Completed);
-        fates.push(match (is_undoable && call.ending != Ending::NotMade, is_covered || !undos.is_empty()) {
-            (false, _) => Fate::Either,
-            (true, false) if in_full => return Err(format!("`{}` was never undone: {call:?}", call.state)),
-            _ if attempts.len() > 1 && (!call.child.is_empty() || call.ending == Ending::Refused) => Fate::Either,
-            _ if is_open_to_others(definition, id) || (names_states && record.end_of(call) < call.ended) => {
-                Fate::Either
-            }
-            _ if names_states && attempts.iter().any(|it| it.ending == Ending::InDoubt) => Fate::Either,
-            (true, true) => Fate::Undone,
-            (true, false) => Fate::Kept,
-        });
+        fates.push(
+            match (
+                is_undoable && call.ending != Ending::NotMade,
+                is_covered || !undos.is_empty(),
+            ) {
+                (false, _) => Fate::Either,
+                (true, false) if in_full => return Err(format!("`{}` was never undone: {call:?}", call.state)),
+                _ if attempts.len() > 1 && (!call.child.is_empty() || call.ending == Ending::Refused) => Fate::Either,
+                _ if is_open_to_others(definition, id) || (names_states && record.end_of(call) < call.ended) => {
+                    Fate::Either
+                }
+                _ if names_states && attempts.iter().any(|it| it.ending == Ending::InDoubt) => Fate::Either,
+                (true, true) => Fate::Undone,
+                (true, false) => Fate::Kept,
+            },
+        );
         if !undos.is_empty() && attempts.len() == 1 && !record.is_stray(call) {
             reversed.push((id, call, undos));
         }
     }
     for (first, earlier, its_undos) in &reversed {
-        for (second, later, undos) in reversed.iter().filter(|(_, later, _)| record.end_of(earlier) <= later.started) {
+        for (second, later, undos) in reversed
+            .iter()
+            .filter(|(_, later, _)| record.end_of(earlier) <= later.started)
+        {
             let is_once = |call: &Call| record.calls.iter().filter(|other| other.state == call.state).count() == 1;
             let job = |undo: &Call| record.reversal(undo).map(|(job, _)| job);
             if is_sequential(definition, *first, *second, is_once(earlier) && is_once(later))
@@ -94,7 +135,10 @@ pub(super) fn judge(definition: &Definition, record: &Record, in_full: bool) -> 
                 && undos.iter().any(|undo| undo.ended > its_undos[0].started)
                 && earlier.key != later.key
             {
-                return Err(format!("`{}` was undone before `{}`, which came after it", earlier.state, later.state));
+                return Err(format!(
+                    "`{}` was undone before `{}`, which came after it",
+                    earlier.state, later.state
+                ));
             }
         }
     }
@@ -106,7 +150,13 @@ pub(super) fn judge(definition: &Definition, record: &Record, in_full: bool) -> 
 fn is_open_to_others(definition: &Definition, id: StateId) -> bool {
     let states = &definition.states;
     states.iter().any(|rewind| {
-        let Kind::Rewind { checkpoint, states: since } = &rewind.kind else { return false };
+        let Kind::Rewind {
+            checkpoint,
+            states: since,
+        } = &rewind.kind
+        else {
+            return false;
+        };
         let region = &states[rewind.parent.unwrap()].regions()[rewind.region];
         let mut reached = BTreeSet::new();
         let mut open = vec![region.start];
@@ -136,7 +186,10 @@ fn is_sequential(definition: &Definition, one: StateId, other: StateId, each_ran
     let states = &definition.states;
     let line = |id: StateId| [id].into_iter().chain(definition.ancestors(id)).collect::<Vec<_>>();
     let is_redone = |id: &StateId| {
-        states.iter().flat_map(State::actions).any(|it| matches!(it, Action::Redo { state, .. } if state == id))
+        states
+            .iter()
+            .flat_map(State::actions)
+            .any(|it| matches!(it, Action::Redo { state, .. } if state == id))
     };
     let ours = line(one);
     let theirs = line(other);
@@ -146,7 +199,10 @@ fn is_sequential(definition: &Definition, one: StateId, other: StateId, each_ran
         }
         _ => states[*id].each.is_none(),
     };
-    let mut common = ours.iter().filter(|id| theirs.contains(id)).take(if each_ran_once { 1 } else { usize::MAX });
+    let mut common = ours
+        .iter()
+        .filter(|id| theirs.contains(id))
+        .take(if each_ran_once { 1 } else { usize::MAX });
     common.all(is_single)
         && !ours
             .iter()

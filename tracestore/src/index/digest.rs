@@ -44,7 +44,11 @@ pub(crate) struct Lifetime {
 impl<'a> Label<'a> {
     fn encode(&self) -> Vec<u8> {
         let mut bytes = Vec::with_capacity(96);
-        bytes.extend([self.status as u8, self.is_nested.into()].into_iter().chain(self.version.to_be_bytes()));
+        bytes.extend(
+            [self.status as u8, self.is_nested.into()]
+                .into_iter()
+                .chain(self.version.to_be_bytes()),
+        );
         for field in [self.kind, self.state, self.service, self.provider, self.fault] {
             let field = field.char_indices().nth(300).map_or(field, |(end, _)| &field[..end]);
             bytes.extend(field.bytes().filter(|byte| *byte != 0).chain([0]));
@@ -90,7 +94,9 @@ impl Indexer {
             let transaction = connection.unchecked_transaction()?;
             connection.execute_batch(include_str!("schema.sql"))?;
             let mut blocks = connection.prepare("SELECT DISTINCT n / ? FROM instance_rows")?;
-            blocks.query_map([BLOCK_SIZE], |row| row.get(0))?.try_for_each(|it| this.rebuild(connection, it?))?;
+            blocks
+                .query_map([BLOCK_SIZE], |row| row.get(0))?
+                .try_for_each(|it| this.rebuild(connection, it?))?;
             transaction.commit()?;
         }
         let mut labels = connection.prepare("SELECT fields, id FROM label_rows")?;
@@ -102,12 +108,19 @@ impl Indexer {
         let mut fields = label.encode();
         if self.labels.len() >= MAX_LABELS && !self.labels.contains_key(&fields) {
             let service = if label.kind == "signal" { OTHER } else { label.service };
-            fields = Label { service, fault: if label.fault.is_empty() { "" } else { OTHER }, ..label }.encode();
+            fields = Label {
+                service,
+                fault: if label.fault.is_empty() { "" } else { OTHER },
+                ..label
+            }
+            .encode();
         }
         if let Some(id) = self.labels.get(&fields) {
             return Ok(*id);
         }
-        let id = connection.prepare_cached("INSERT INTO label_rows (fields) VALUES (?)")?.insert([&fields])?;
+        let id = connection
+            .prepare_cached("INSERT INTO label_rows (fields) VALUES (?)")?
+            .insert([&fields])?;
         self.labels.insert(fields, id);
         Ok(id)
     }
@@ -117,7 +130,9 @@ impl Indexer {
         let id = self.id_of(connection, label)?;
         let is_execution = !label.kind.is_empty();
         let additions = self.pending.entry(instance / BLOCK_SIZE).or_default();
-        let duration = life.ended_at.map(|end| end.saturating_sub(life.started_at).clamp(-1 << 60, 1 << 60));
+        let duration = life
+            .ended_at
+            .map(|end| end.saturating_sub(life.started_at).clamp(-1 << 60, 1 << 60));
         let duration = duration.map_or(0, |duration| (duration << 1 ^ duration >> 63) + 1);
         let place = instance % BLOCK_SIZE * 2 + i64::from(is_execution);
         for number in [place, id, life.started_at, duration, life.paused_row] {
@@ -130,13 +145,21 @@ impl Indexer {
             additions
                 .terms
                 .extend([(service, ""), ("", status), (service, status)].map(|it| terms::of_instance(it.0, it.1)));
-            additions.starts = Some(additions.starts.map_or((at, at), |(first, last)| (first.min(at), last.max(at))));
+            additions.starts = Some(
+                additions
+                    .starts
+                    .map_or((at, at), |(first, last)| (first.min(at), last.max(at))),
+            );
         }
         Ok(())
     }
 
     pub fn add_input(&mut self, instance: i64, input: &[u8]) {
-        self.pending.entry(instance / BLOCK_SIZE).or_default().terms.extend(terms::of_input(input));
+        self.pending
+            .entry(instance / BLOCK_SIZE)
+            .or_default()
+            .terms
+            .extend(terms::of_input(input));
     }
 
     pub fn write(&mut self, connection: &Connection) -> Result<()> {
@@ -147,9 +170,18 @@ impl Indexer {
             let mut select =
                 connection.prepare_cached("SELECT first_start, last_start, terms FROM block_rows WHERE block = ?")?;
             let old: (i64, i64, Vec<u8>) =
-                select.query_row([block], |row| row.try_into()).optional()?.unwrap_or((first, last, Vec::new()));
-            let mut all: Vec<[u8; 4]> =
-                old.2.as_chunks().0.iter().copied().chain(terms.into_iter().map(u32::to_be_bytes)).collect();
+                select
+                    .query_row([block], |row| row.try_into())
+                    .optional()?
+                    .unwrap_or((first, last, Vec::new()));
+            let mut all: Vec<[u8; 4]> = old
+                .2
+                .as_chunks()
+                .0
+                .iter()
+                .copied()
+                .chain(terms.into_iter().map(u32::to_be_bytes))
+                .collect();
             all.sort();
             all.dedup();
             let new = (first.min(old.0), last.max(old.1), all.concat());
@@ -164,7 +196,9 @@ impl Indexer {
     /// From the rows, as after some have been deleted.
     pub fn rebuild(&mut self, connection: &Connection, block: i64) -> Result<()> {
         for table in ["block_rows", "digest_rows"] {
-            connection.prepare_cached(&format!("DELETE FROM {table} WHERE block = ?"))?.execute([block])?;
+            connection
+                .prepare_cached(&format!("DELETE FROM {table} WHERE block = ?"))?
+                .execute([block])?;
         }
         const ROWS: [&str; 2] = [
             "SELECT n, '', '', service, '', status, version, 0, NULL, started_at, ended_at, iif(spans IS NULL, 0, n), input
@@ -177,7 +211,11 @@ impl Indexer {
             let mut select = connection.prepare_cached(sql)?;
             let mut rows = select.query(numbers_in(block))?;
             while let Some(row) = rows.next()? {
-                let life = Lifetime { started_at: row.get(9)?, ended_at: row.get(10)?, paused_row: row.get(11)? };
+                let life = Lifetime {
+                    started_at: row.get(9)?,
+                    ended_at: row.get(10)?,
+                    paused_row: row.get(11)?,
+                };
                 self.add(connection, row.get(0)?, label_in(row)?, life)?;
                 if let Ok(input) = row.get_ref(12)?.as_bytes() {
                     self.add_input(row.get(0)?, input);

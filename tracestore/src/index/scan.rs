@@ -48,7 +48,9 @@ impl Step<'_> {
 
     /// A clock that was set back may have made it end before its start.
     pub fn duration(&self) -> i64 {
-        self.life.ended_at.map_or(0, |end| end.saturating_sub(self.life.started_at).max(0))
+        self.life
+            .ended_at
+            .map_or(0, |end| end.saturating_sub(self.life.started_at).max(0))
     }
 }
 
@@ -64,8 +66,16 @@ impl Reader {
         let _snapshot = connection.unchecked_transaction()?;
         let mut select = connection.prepare("SELECT fields FROM label_rows ORDER BY id")?;
         let fields: Vec<Vec<u8>> = select.query_map([], |row| row.get(0))?.collect::<Result<_, _>>()?;
-        let labels: Vec<Label> = fields.iter().map(|fields| Label::decode(fields).unwrap_or_default()).collect();
-        read(&Scan { connection, filter, labels: &labels, time_limit })
+        let labels: Vec<Label> = fields
+            .iter()
+            .map(|fields| Label::decode(fields).unwrap_or_default())
+            .collect();
+        read(&Scan {
+            connection,
+            filter,
+            labels: &labels,
+            time_limit,
+        })
     }
 }
 
@@ -76,7 +86,9 @@ impl<'a> Scan<'a> {
         let mut blocks = self.connection.prepare(
             "SELECT block, terms FROM block_rows WHERE +last_start >= ? AND first_start < ? ORDER BY block DESC",
         )?;
-        let mut digests = self.connection.prepare("SELECT entries FROM digest_rows WHERE block = ? ORDER BY part")?;
+        let mut digests = self
+            .connection
+            .prepare("SELECT entries FROM digest_rows WHERE block = ? ORDER BY part")?;
         let mut places: Vec<(Option<Step>, Vec<Step>)> = vec![Default::default(); BLOCK_SIZE as usize];
         let mut blocks = blocks.query([self.filter.from, self.filter.to])?;
         while let Some(row) = blocks.next()? {
@@ -91,12 +103,22 @@ impl<'a> Scan<'a> {
                 let mut entries = part.get_ref(0)?.as_bytes().unwrap_or_default();
                 while let Some((place, step)) = self.next_entry(&mut entries) {
                     let (whole, steps) = &mut places[place / 2 % BLOCK_SIZE as usize];
-                    if place % 2 == 0 { *whole = Some(step) } else { steps.push(step) }
+                    if place % 2 == 0 {
+                        *whole = Some(step)
+                    } else {
+                        steps.push(step)
+                    }
                 }
             }
             for (place, (whole, steps)) in places.iter_mut().enumerate().rev() {
-                if let Some(whole) = whole.take().filter(|whole| self.filter.admits(whole.label, whole.life.started_at))
-                    && !visit(Run { number: block * BLOCK_SIZE + place as i64, whole, steps })?
+                if let Some(whole) = whole
+                    .take()
+                    .filter(|whole| self.filter.admits(whole.label, whole.life.started_at))
+                    && !visit(Run {
+                        number: block * BLOCK_SIZE + place as i64,
+                        whole,
+                        steps,
+                    })?
                 {
                     return Ok(());
                 }
@@ -121,17 +143,36 @@ impl<'a> Scan<'a> {
         let duration = next()?;
         let paused_row = next()?;
         let duration = (duration > 0).then(|| (duration - 1) >> 1 ^ -((duration - 1) & 1));
-        let life = Lifetime { started_at, ended_at: duration.map(|it| started_at.saturating_add(it)), paused_row };
+        let life = Lifetime {
+            started_at,
+            ended_at: duration.map(|it| started_at.saturating_add(it)),
+            paused_row,
+        };
         let label_id = (label as usize).checked_sub(1)?;
-        Some((place as usize, Step { label_id, label: self.labels.get(label_id)?, life }))
+        Some((
+            place as usize,
+            Step {
+                label_id,
+                label: self.labels.get(label_id)?,
+                life,
+            },
+        ))
     }
 
     /// Puts the rows that the view `statuses` has for it into `history`.
     pub fn history(&self, step: &Step, history: &mut Vec<Period>) -> Result<(), QueryError> {
-        let Lifetime { started_at, ended_at, paused_row } = step.life;
+        let Lifetime {
+            started_at,
+            ended_at,
+            paused_row,
+        } = step.life;
         history.clear();
         if paused_row == 0 {
-            history.push(Period { status: Status::Running, from: started_at, to: ended_at });
+            history.push(Period {
+                status: Status::Running,
+                from: started_at,
+                to: ended_at,
+            });
         } else {
             let mut select = self.connection.prepare_cached(match step.label.kind {
                 "" => "SELECT spans FROM instance_rows WHERE n = ?",
@@ -139,15 +180,25 @@ impl<'a> Scan<'a> {
             })?;
             let json: String = select.query_row([paused_row], |row| row.get(0))?;
             let spans = serde_json::from_str::<Vec<(&str, i64, Option<i64>)>>(&json).unwrap_or_default();
-            let period = |(status, from, to)| Period { status: Status::named(status).unwrap_or_default(), from, to };
+            let period = |(status, from, to)| Period {
+                status: Status::named(status).unwrap_or_default(),
+                from,
+                to,
+            };
             history.extend(spans.into_iter().map(period));
         }
-        history.extend(ended_at.map(|from| Period { status: step.label.status, from, to: None }));
+        history.extend(ended_at.map(|from| Period {
+            status: step.label.status,
+            from,
+            to: None,
+        }));
         Ok(())
     }
 
     pub fn id_of(&self, instance: i64) -> Result<Value, QueryError> {
-        let mut select = self.connection.prepare_cached("SELECT id FROM instance_rows WHERE n = ?")?;
+        let mut select = self
+            .connection
+            .prepare_cached("SELECT id FROM instance_rows WHERE n = ?")?;
         Ok(select.query_row([instance], |row| row.get::<_, String>(0))?.into())
     }
 }

@@ -28,26 +28,43 @@ fn by_constituent<'a, V: Default>(
     let takes_nested = request.text("calls") == "all";
     let mut groups = Groups::new();
     request.scan.each_run(|run| {
-        let (context, owner) = if by == "state" { (run.whole.label_id, run.whole.label.service) } else { (0, "") };
-        for call in run.steps.iter().filter(|it| it.label.kind == "call" && (takes_nested || !it.label.is_nested)) {
-            add(groups.of_within(context, call, || (name_of(by, call.label), owner)), run.number, call);
+        let (context, owner) = if by == "state" {
+            (run.whole.label_id, run.whole.label.service)
+        } else {
+            (0, "")
+        };
+        for call in run
+            .steps
+            .iter()
+            .filter(|it| it.label.kind == "call" && (takes_nested || !it.label.is_nested))
+        {
+            add(
+                groups.of_within(context, call, || (name_of(by, call.label), owner)),
+                run.number,
+                call,
+            );
         }
     })?;
     Ok(groups)
 }
 
 pub(super) fn slowest(request: &Request) -> Rows {
-    let groups = by_constituent(request, |durations: &mut Durations, _, call| durations.add(call.duration()))?;
+    let groups = by_constituent(request, |durations: &mut Durations, _, call| {
+        durations.add(call.duration())
+    })?;
     // Floats that are not negative are ordered as their bits are.
-    let rows = groups.sorted(|it| Reverse((it.total / it.count as f64).to_bits())).into_iter().map(|(key, it)| {
-        vec![
-            json!(groups.told_apart(key.0, key)),
-            json!(it.count),
-            ratio(it.total, it.count as f64, 1),
-            json!(it.percentile(95)),
-            json!(it.longest),
-        ]
-    });
+    let rows = groups
+        .sorted(|it| Reverse((it.total / it.count as f64).to_bits()))
+        .into_iter()
+        .map(|(key, it)| {
+            vec![
+                json!(groups.told_apart(key.0, key)),
+                json!(it.count),
+                ratio(it.total, it.count as f64, 1),
+                json!(it.percentile(95)),
+                json!(it.longest),
+            ]
+        });
     Ok(rows.collect())
 }
 
@@ -60,12 +77,23 @@ pub(super) fn invoked(request: &Request) -> Rows {
     let seen = request.scan.labels.iter().zip(is_seen).filter(|(_, is_seen)| *is_seen);
     let called: BTreeSet<_> = seen.map(|(label, _)| (label.state, label.service)).collect();
     let is_elementary = request.text("calls") == "elementary";
-    let nested: Vec<&str> = request.scan.labels.iter().filter(|it| it.is_nested).map(|it| it.service).collect();
+    let nested: Vec<&str> = request
+        .scan
+        .labels
+        .iter()
+        .filter(|it| it.is_nested)
+        .map(|it| it.service)
+        .collect();
     for known in request.constituents {
         let state = known.state.as_str();
         let service = known.service.as_str();
         if !(called.contains(&(state, service)) || is_elementary && nested.contains(&service)) {
-            let label = Label { state, service, provider: split_service(service).0, ..Label::default() };
+            let label = Label {
+                state,
+                service,
+                provider: split_service(service).0,
+                ..Label::default()
+            };
             let by = request.text("by");
             let owner = request.text("service");
             groups.index_of((name_of(by, &label), if by == "state" { owner } else { "" }));
@@ -73,7 +101,15 @@ pub(super) fn invoked(request: &Request) -> Rows {
     }
     let sign = if request.text("order") == "least" { 1 } else { -1 };
     let rows = groups.sorted(|it| sign * it.times as i64).into_iter();
-    Ok(rows.map(|(key, it)| vec![json!(groups.told_apart(key.0, key)), json!(it.times), json!(it.instances)]).collect())
+    Ok(rows
+        .map(|(key, it)| {
+            vec![
+                json!(groups.told_apart(key.0, key)),
+                json!(it.times),
+                json!(it.instances),
+            ]
+        })
+        .collect())
 }
 
 #[derive(Default)]
@@ -90,13 +126,27 @@ pub(super) fn providers(request: &Request) -> Rows {
     request.scan.each_run(|run| {
         let is_undo = |step: &&Step| step.label.kind == "undo" && step.label.status == Status::Completed;
         // An undo names the service that reverses the work, so it is counted for its state's calls.
-        let mut undos: Vec<_> =
-            run.steps.iter().filter(is_undo).map(|undo| undone.index_for(undo, || undo.label.state)).collect();
+        let mut undos: Vec<_> = run
+            .steps
+            .iter()
+            .filter(is_undo)
+            .map(|undo| undone.index_for(undo, || undo.label.state))
+            .collect();
         undos.sort_unstable();
-        let timeouts: Timeouts =
-            run.steps.iter().filter(|it| it.is_timeout()).map(|it| (it.label.state, it.life.started_at)).collect();
+        let timeouts: Timeouts = run
+            .steps
+            .iter()
+            .filter(|it| it.is_timeout())
+            .map(|it| (it.label.state, it.life.started_at))
+            .collect();
         let has_timed_out = |call: &Step| {
-            timeouts.of(call.label.state, call.life.started_at, call.life.ended_at.unwrap_or_default()).is_some()
+            timeouts
+                .of(
+                    call.label.state,
+                    call.life.started_at,
+                    call.life.ended_at.unwrap_or_default(),
+                )
+                .is_some()
         };
         for may_have_worked in [true, false] {
             let calls = run.steps.iter().filter(|step| step.label.kind == "call");
@@ -123,7 +173,12 @@ pub(super) fn providers(request: &Request) -> Rows {
         }
     })?;
     let row = |((provider, service), card): (&(&str, &str), &Scorecard)| {
-        let Scorecard { answered, failed, cancelled, undone } = card;
+        let Scorecard {
+            answered,
+            failed,
+            cancelled,
+            undone,
+        } = card;
         let mut row = vec![json!(provider), json!(service)];
         row.extend([answered.count + cancelled, *failed, *cancelled, *undone].map(|count| json!(count)));
         row.push(ratio((answered.count - failed) as f64, answered.count as f64, 4));

@@ -22,29 +22,59 @@ pub(super) struct Parameter {
 }
 
 const fn optional(name: &'static str, description: &'static str) -> Parameter {
-    Parameter { name, description, choices: &[], default: None, is_required: false }
+    Parameter {
+        name,
+        description,
+        choices: &[],
+        default: None,
+        is_required: false,
+    }
 }
 
 const fn required(name: &'static str, description: &'static str) -> Parameter {
-    Parameter { is_required: true, ..optional(name, description) }
+    Parameter {
+        is_required: true,
+        ..optional(name, description)
+    }
 }
 
 /// The first is the default.
 const fn choice(name: &'static str, description: &'static str, choices: &'static [&'static str]) -> Parameter {
-    Parameter { choices, default: Some(choices[0]), ..optional(name, description) }
+    Parameter {
+        choices,
+        default: Some(choices[0]),
+        ..optional(name, description)
+    }
 }
 
 const INSTANCES: &[Parameter] = &[
     optional("service", "Only instances of this service"),
     optional("version", "Only instances of this version"),
-    Parameter { choices: STATUSES, ..optional("status", "Only instances that now have this status") },
-    optional("from", "Only instances started since this time, or within an age like 24h"),
+    Parameter {
+        choices: STATUSES,
+        ..optional("status", "Only instances that now have this status")
+    },
+    optional(
+        "from",
+        "Only instances started since this time, or within an age like 24h",
+    ),
     optional("to", "Only instances started before this time"),
 ];
-const LIMIT: &[Parameter] = &[Parameter { default: Some("100"), ..optional("limit", "The most rows") }];
+const LIMIT: &[Parameter] = &[Parameter {
+    default: Some("100"),
+    ..optional("limit", "The most rows")
+}];
 const CONSTITUENTS: &[Parameter] = &[
-    choice("by", "What counts as one constituent", &["service", "state", "provider"]),
-    choice("calls", "With `elementary`, calls of composite services are left out", &["all", "elementary"]),
+    choice(
+        "by",
+        "What counts as one constituent",
+        &["service", "state", "provider"],
+    ),
+    choice(
+        "calls",
+        "With `elementary`, calls of composite services are left out",
+        &["all", "elementary"],
+    ),
 ];
 
 pub(super) const REPORTS: [Report; 10] = [
@@ -69,7 +99,12 @@ pub(super) const REPORTS: [Report; 10] = [
         title: "Most and least invoked",
         description: "How often each constituent has been called, with those that never have",
         columns: "constituent calls instances",
-        parameters: &[&[choice("order", "Which come first", &["most", "least"])], CONSTITUENTS, INSTANCES, LIMIT],
+        parameters: &[
+            &[choice("order", "Which come first", &["most", "least"])],
+            CONSTITUENTS,
+            INSTANCES,
+            LIMIT,
+        ],
         run: calls::invoked,
     },
     Report {
@@ -109,7 +144,11 @@ pub(super) const REPORTS: [Report; 10] = [
         title: "While a constituent was frozen",
         description: "Each instance's own status history, for the times when a composite service that it called was frozen",
         columns: "instance service status from_at to_at",
-        parameters: &[&[optional("constituent", "Only this state, or this service as node/name")], INSTANCES, LIMIT],
+        parameters: &[
+            &[optional("constituent", "Only this state, or this service as node/name")],
+            INSTANCES,
+            LIMIT,
+        ],
         run: statuses::while_frozen,
     },
     Report {
@@ -119,8 +158,15 @@ pub(super) const REPORTS: [Report; 10] = [
         columns: "service constituent status first_at instance",
         parameters: &[
             &[
-                Parameter { choices: STATUSES, ..optional("in", "Only the first time in this status") },
-                choice("of", "Whose status", &["instances", "constituents", "elementary", "all"]),
+                Parameter {
+                    choices: STATUSES,
+                    ..optional("in", "Only the first time in this status")
+                },
+                choice(
+                    "of",
+                    "Whose status",
+                    &["instances", "constituents", "elementary", "all"],
+                ),
             ],
             INSTANCES,
             LIMIT,
@@ -135,7 +181,11 @@ pub(super) const REPORTS: [Report; 10] = [
         parameters: &[
             &[
                 required("pattern", "Statuses in a row, like: running, frozen > 30m, cancelled"),
-                choice("of", "Whose status", &["all", "instances", "constituents", "elementary"]),
+                choice(
+                    "of",
+                    "Whose status",
+                    &["all", "instances", "constituents", "elementary"],
+                ),
             ],
             INSTANCES,
             LIMIT,

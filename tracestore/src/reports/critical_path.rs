@@ -92,20 +92,40 @@ fn find_interruptions(connection: &Connection, instance: i64, works: &mut [Work]
         "SELECT state, kind = 'fault', ended_at FROM execution_rows WHERE instance = ?
          AND (kind = 'fault' AND fault ->> 'type' = 'timeout' OR kind = 'rule' AND fault IS NULL) ORDER BY ended_at",
     )?;
-    let events: Vec<(String, bool, i64)> =
-        select.query_map([instance], |row| row.try_into())?.collect::<Result<_, _>>()?;
-    let timeouts: Timeouts =
-        events.iter().filter(|event| event.1).map(|(state, _, at)| (state.as_str(), *at)).collect();
-    let basic: BTreeSet<String> = works.iter().filter(|it| !it.is_recovery()).map(|it| it.state.clone()).collect();
+    let events: Vec<(String, bool, i64)> = select
+        .query_map([instance], |row| row.try_into())?
+        .collect::<Result<_, _>>()?;
+    let timeouts: Timeouts = events
+        .iter()
+        .filter(|event| event.1)
+        .map(|(state, _, at)| (state.as_str(), *at))
+        .collect();
+    let basic: BTreeSet<String> = works
+        .iter()
+        .filter(|it| !it.is_recovery())
+        .map(|it| it.state.clone())
+        .collect();
     let (of_basic, of_scopes): (Vec<_>, Vec<_>) = events.iter().partition(|(state, ..)| basic.contains(state));
-    let of_basic: BTreeSet<(&str, i64)> = of_basic.into_iter().map(|(state, _, at)| (state.as_str(), *at)).collect();
+    let of_basic: BTreeSet<(&str, i64)> = of_basic
+        .into_iter()
+        .map(|(state, _, at)| (state.as_str(), *at))
+        .collect();
     for work in works.iter_mut().filter(|work| work.status == "cancelled") {
         // A rule need not interrupt, and a trace does not say what is in a scope, so these must be close to its end.
-        let from = work.ended_at.saturating_sub(STOPPING_MS).max(work.started_at.saturating_add(1));
+        let from = work
+            .ended_at
+            .saturating_sub(STOPPING_MS)
+            .max(work.started_at.saturating_add(1));
         let state = work.state.as_str();
         let to = work.ended_at.saturating_add(STOPPING_MS);
-        let own = of_basic.range((state, from)..).next().filter(|event| event.0 == state).map(|event| event.1);
-        let outer = of_scopes.get(of_scopes.partition_point(|event| event.2 < from)).map(|event| event.2);
+        let own = of_basic
+            .range((state, from)..)
+            .next()
+            .filter(|event| event.0 == state)
+            .map(|event| event.1);
+        let outer = of_scopes
+            .get(of_scopes.partition_point(|event| event.2 < from))
+            .map(|event| event.2);
         let close = own.into_iter().chain(outer).find(|at| *at <= to);
         work.stopped_at = timeouts.of(state, work.started_at, work.ended_at).or(close);
     }
@@ -115,9 +135,11 @@ fn find_interruptions(connection: &Connection, instance: i64, works: &mut [Work]
 pub(super) fn critical_path(request: &Request) -> Rows {
     let connection = request.scan.connection;
     let id = request.text("instance");
-    let instance =
-        connection
-            .query_row("SELECT n, started_at, ended_at FROM instance_rows WHERE id = ?", [id], |row| row.try_into());
+    let instance = connection.query_row(
+        "SELECT n, started_at, ended_at FROM instance_rows WHERE id = ?",
+        [id],
+        |row| row.try_into(),
+    );
     let Some((number, started_at, ended_at)): Option<(i64, i64, Option<i64>)> = instance.optional()? else {
         return Err(QueryError::NotFound(format!("there is no instance `{id:.64}`")));
     };
@@ -127,11 +149,23 @@ pub(super) fn critical_path(request: &Request) -> Rows {
     )?;
     let works = select.query_map([id], |row| {
         let (state, kind, service, provider, status, started_at, ended_at) = row.try_into()?;
-        Ok(Work { state, kind, service, provider, status, started_at, ended_at, stopped_at: None })
+        Ok(Work {
+            state,
+            kind,
+            service,
+            provider,
+            status,
+            started_at,
+            ended_at,
+            stopped_at: None,
+        })
     })?;
     let mut works: Vec<Work> = works.collect::<Result<_, _>>()?;
     find_interruptions(connection, number, &mut works)?;
-    let mut trail = Trail { senders: BTreeMap::new(), unused: BTreeMap::new() };
+    let mut trail = Trail {
+        senders: BTreeMap::new(),
+        unused: BTreeMap::new(),
+    };
     let mut select =
         connection.prepare("SELECT DISTINCT to_state, from_state FROM notification_rows WHERE instance = ?")?;
     for edge in select.query_map([number], |row| row.try_into())? {
@@ -146,7 +180,10 @@ pub(super) fn critical_path(request: &Request) -> Rows {
     // What was cancelled at about the end has only been stopped by it.
     let lateness = |(index, work): &(usize, &Work)| {
         let stopping = if work.status == "cancelled" { STOPPING_MS } else { 0 };
-        (work.stopped_at.unwrap_or(work.ended_at.saturating_sub(stopping)), work.end(*index))
+        (
+            work.stopped_at.unwrap_or(work.ended_at.saturating_sub(stopping)),
+            work.end(*index),
+        )
     };
     let mut path = Vec::new();
     let mut next = works.iter().enumerate().max_by_key(lateness).map(|(index, _)| index);
@@ -162,10 +199,19 @@ pub(super) fn critical_path(request: &Request) -> Rows {
     let mut reached = started_at;
     let row = |work: &Work| {
         let waited = work.started_at.saturating_sub(reached).max(0);
-        reached = if work.kind == "fault" { reached.max(work.ended_at) } else { work.ended_at };
+        reached = if work.kind == "fault" {
+            reached.max(work.ended_at)
+        } else {
+            work.ended_at
+        };
         let duration = work.ended_at.saturating_sub(work.started_at).max(0);
-        let names =
-            [&work.state, &work.kind, work.service.as_deref().unwrap_or_default(), &work.provider, &work.status];
+        let names = [
+            &work.state,
+            &work.kind,
+            work.service.as_deref().unwrap_or_default(),
+            &work.provider,
+            &work.status,
+        ];
         let times = [
             json!(work.started_at),
             json!(waited),

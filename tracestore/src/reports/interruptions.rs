@@ -20,7 +20,9 @@ impl<'a> FromIterator<(&'a str, i64)> for Timeouts<'a> {
 impl Timeouts<'_> {
     /// When the state's own timeout stopped this cancelled work, if it did. The work may have taken long to stop.
     pub fn of(&self, state: &str, started_at: i64, ended_at: i64) -> Option<i64> {
-        let (found, at) = *self.0.get(self.0.partition_point(|timeout| *timeout <= (state, started_at)))?;
+        let (found, at) = *self
+            .0
+            .get(self.0.partition_point(|timeout| *timeout <= (state, started_at)))?;
         (found == state && at <= ended_at.saturating_add(SKEW_MS)).then_some(at)
     }
 }

@@ -48,7 +48,11 @@ impl Request<'_> {
 
 pub fn is_report(name: &str) -> Result<(), QueryError> {
     let names = REPORTS.each_ref().map(|report| report.name);
-    if names.contains(&name.replace('-', "_").as_str()) { Ok(()) } else { unknown("report", name, &names) }
+    if names.contains(&name.replace('-', "_").as_str()) {
+        Ok(())
+    } else {
+        unknown("report", name, &names)
+    }
 }
 
 impl Reader {
@@ -68,7 +72,10 @@ impl Reader {
         for parameter in report.parameters() {
             match (arguments.text(parameter.name), parameter.default) {
                 (None, _) if parameter.is_required => {
-                    return invalid(format!("`{}` needs `{}`. {}", report.name, parameter.name, parameter.description));
+                    return invalid(format!(
+                        "`{}` needs `{}`. {}",
+                        report.name, parameter.name, parameter.description
+                    ));
                 }
                 (None, Some(default)) => arguments.pairs.push((parameter.name.into(), default.into())),
                 _ if !parameter.choices.is_empty() => drop(arguments.choice(parameter.name, parameter.choices)?),
@@ -77,11 +84,22 @@ impl Reader {
         }
         let limit = arguments.number("limit", 1..=MAX_LIMIT)?.unwrap_or(MAX_LIMIT) as usize;
         let mut rows = self.scan(&Filter::new(&arguments)?, time_limit, |scan| {
-            (report.run)(&Request { scan, arguments: &arguments, constituents, limit })
+            (report.run)(&Request {
+                scan,
+                arguments: &arguments,
+                constituents,
+                limit,
+            })
         })?;
         let is_truncated = rows.len() > limit;
         rows.truncate(limit);
-        Ok((Answer { columns: report.columns.split(' ').map(str::to_owned).collect(), rows }, is_truncated))
+        Ok((
+            Answer {
+                columns: report.columns.split(' ').map(str::to_owned).collect(),
+                rows,
+            },
+            is_truncated,
+        ))
     }
 }
 
@@ -93,5 +111,9 @@ fn cell(text: &str) -> Value {
 /// To as many decimals as are of use. Null if there is nothing to divide by.
 fn ratio(part: f64, whole: f64, decimals: i32) -> Value {
     let scale = 10f64.powi(decimals);
-    if whole > 0.0 { selfserv_proto::amount((part / whole * scale).round() / scale) } else { Value::Null }
+    if whole > 0.0 {
+        selfserv_proto::amount((part / whole * scale).round() / scale)
+    } else {
+        Value::Null
+    }
 }

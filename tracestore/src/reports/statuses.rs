@@ -12,7 +12,9 @@ fn subjects<'r, 'a>(of: &str, run: &'r Run<'_, 'a>) -> impl Iterator<Item = &'r 
     let has_whole = matches!(of, "instances" | "all");
     let takes_nested = of != "elementary";
     let steps = if of == "instances" { &[] } else { run.steps };
-    let calls = steps.iter().filter(move |it| it.label.kind == "call" && (takes_nested || !it.label.is_nested));
+    let calls = steps
+        .iter()
+        .filter(move |it| it.label.kind == "call" && (takes_nested || !it.label.is_nested));
     has_whole.then_some(&run.whole).into_iter().chain(calls)
 }
 
@@ -28,7 +30,10 @@ pub(super) fn while_frozen(request: &Request) -> Rows {
         for step in run.steps.iter().filter(is_wanted) {
             scan.history(step, &mut history)?;
             frozen.extend(
-                history.iter().filter(|it| it.status == Status::Frozen).filter_map(|it| Some((it.from, it.to?))),
+                history
+                    .iter()
+                    .filter(|it| it.status == Status::Frozen)
+                    .filter_map(|it| Some((it.from, it.to?))),
             );
         }
         if frozen.is_empty() {
@@ -48,7 +53,13 @@ pub(super) fn while_frozen(request: &Request) -> Rows {
                 let from = period.from.max(start);
                 let to = period.to.map_or(end, |to| to.min(end));
                 let row = || {
-                    vec![id.clone(), cell(run.whole.label.service), cell(period.status.name()), json!(from), json!(to)]
+                    vec![
+                        id.clone(),
+                        cell(run.whole.label.service),
+                        cell(period.status.name()),
+                        json!(from),
+                        json!(to),
+                    ]
                 };
                 rows.extend((from < to).then(row));
             }
@@ -69,7 +80,10 @@ pub(super) fn first_time(request: &Request) -> Rows {
         for step in subjects(of, &run) {
             scan.history(step, &mut history)?;
             let first = firsts.entry((run.whole.label_id, step.label_id)).or_insert([None; 5]);
-            for period in history.iter().filter(|period| wanted.is_none_or(|status| status == period.status)) {
+            for period in history
+                .iter()
+                .filter(|period| wanted.is_none_or(|status| status == period.status))
+            {
                 let first: &mut Option<(i64, i64)> = &mut first[period.status as usize];
                 *first = Some(first.map_or((period.from, run.number), |first| first.min((period.from, run.number))));
             }
@@ -79,15 +93,24 @@ pub(super) fn first_time(request: &Request) -> Rows {
     let mut named = BTreeMap::new();
     for ((whole, step), firsts) in firsts {
         let constituent = if whole == step { "" } else { scan.labels[step].service };
-        for (status, first) in
-            (0..).zip(firsts).filter_map(|(status, first)| Some((Status::try_from(status).ok()?, first?)))
+        for (status, first) in (0..)
+            .zip(firsts)
+            .filter_map(|(status, first)| Some((Status::try_from(status).ok()?, first?)))
         {
-            let earliest = named.entry((scan.labels[whole].service, constituent, status)).or_insert(first);
+            let earliest = named
+                .entry((scan.labels[whole].service, constituent, status))
+                .or_insert(first);
             *earliest = first.min(*earliest);
         }
     }
     let row = |((service, constituent, status), (at, instance)): ((_, _, Status), (i64, _))| {
-        Ok(vec![cell(service), cell(constituent), cell(status.name()), json!(at), scan.id_of(instance)?])
+        Ok(vec![
+            cell(service),
+            cell(constituent),
+            cell(status.name()),
+            json!(at),
+            scan.id_of(instance)?,
+        ])
     };
     named.into_iter().take(request.limit + 1).map(row).collect()
 }
@@ -103,7 +126,13 @@ pub(super) fn sequence(request: &Request) -> Rows {
             scan.history(step, &mut history)?;
             if let Some((from, to)) = pattern.find(&history, request.arguments.now) {
                 let names = [step.label.service, step.label.state, step.label.provider].map(cell);
-                rows.push([scan.id_of(run.number)?].into_iter().chain(names).chain([json!(from), json!(to)]).collect());
+                rows.push(
+                    [scan.id_of(run.number)?]
+                        .into_iter()
+                        .chain(names)
+                        .chain([json!(from), json!(to)])
+                        .collect(),
+                );
             }
         }
         Ok(rows.len() <= request.limit)

@@ -13,7 +13,11 @@ pub(super) struct Groups<K, V> {
 
 impl<K: Ord, V: Default> Groups<K, V> {
     pub fn new() -> Self {
-        Self { of_label: Vec::new(), of_key: BTreeMap::new(), values: Vec::new() }
+        Self {
+            of_label: Vec::new(),
+            of_key: BTreeMap::new(),
+            values: Vec::new(),
+        }
     }
 
     pub fn index_of(&mut self, key: K) -> usize {
@@ -53,7 +57,11 @@ impl<K: Ord, V: Default> Groups<K, V> {
 
     /// By `rank`, and then by key.
     pub fn sorted<R: Ord>(&self, rank: impl Fn(&V) -> R) -> Vec<(&K, &V)> {
-        let mut groups: Vec<_> = self.of_key.iter().map(|(key, index)| (key, &self.values[*index])).collect();
+        let mut groups: Vec<_> = self
+            .of_key
+            .iter()
+            .map(|(key, index)| (key, &self.values[*index]))
+            .collect();
         groups.sort_by_cached_key(|(_, value)| rank(value));
         groups
     }
@@ -63,8 +71,16 @@ impl<K: Ord, V: Default> Groups<K, V> {
 impl<K: Ord + Copy, V> Groups<(K, &str), V> {
     /// `name`, with its service after it if another has a group with the same key.
     pub fn told_apart(&self, name: &str, &(key, service): &(K, &str)) -> String {
-        let is_shared = self.of_key.range((key, "")..).nth(1).is_some_and(|(other, _)| other.0 == key);
-        if is_shared && !service.is_empty() { format!("{name} ({service})") } else { name.into() }
+        let is_shared = self
+            .of_key
+            .range((key, "")..)
+            .nth(1)
+            .is_some_and(|(other, _)| other.0 == key);
+        if is_shared && !service.is_empty() {
+            format!("{name} ({service})")
+        } else {
+            name.into()
+        }
     }
 }
 

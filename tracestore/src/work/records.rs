@@ -18,7 +18,11 @@ impl Reader {
         values: impl rusqlite::Params,
         read: impl FnMut(&Row) -> rusqlite::Result<T>,
     ) -> Result<Vec<T>, Error> {
-        Ok(self.connection.prepare_cached(sql)?.query_map(values, read)?.collect::<Result<_, _>>()?)
+        Ok(self
+            .connection
+            .prepare_cached(sql)?
+            .query_map(values, read)?
+            .collect::<Result<_, _>>()?)
     }
 
     /// All that `read` asks sees the file as of one moment.
@@ -28,7 +32,9 @@ impl Reader {
     }
 
     pub fn item(&self, id: &str) -> Result<Option<Item>, Error> {
-        let mut select = self.connection.prepare_cached("SELECT item FROM work_rows WHERE id = ?")?;
+        let mut select = self
+            .connection
+            .prepare_cached("SELECT item FROM work_rows WHERE id = ?")?;
         Ok(select.query_row([id], |row| item_at(row, 0)).optional()?)
     }
 
@@ -43,23 +49,35 @@ impl Reader {
     }
 
     pub fn hands(&self, instance: &str) -> Result<Vec<Hand>, Error> {
-        let items =
-            self.all("SELECT item FROM work_rows WHERE instance = ? AND person IS NOT NULL", [instance], |row| {
-                item_at(row, 0)
-            })?;
+        let items = self.all(
+            "SELECT item FROM work_rows WHERE instance = ? AND person IS NOT NULL",
+            [instance],
+            |row| item_at(row, 0),
+        )?;
         Ok(items.iter().filter_map(Hand::of).collect())
     }
 
     pub fn tallies(&self, task: &str) -> Result<BTreeMap<String, Tally>, Error> {
-        let own = self.all("SELECT person, completed, given_at FROM tally_rows WHERE task = ?", [task], |row| {
-            Ok((row.get(0)?, Tally { queue: 0, completed: row.get(1)?, given_at: row.get(2)? }))
-        })?;
+        let own = self.all(
+            "SELECT person, completed, given_at FROM tally_rows WHERE task = ?",
+            [task],
+            |row| {
+                Ok((
+                    row.get(0)?,
+                    Tally {
+                        queue: 0,
+                        completed: row.get(1)?,
+                        given_at: row.get(2)?,
+                    },
+                ))
+            },
+        )?;
         let mut tallies: BTreeMap<String, Tally> = own.into_iter().collect();
-        for (person, items) in
-            self.all("SELECT substr(desk, 2), items FROM desk_rows WHERE desk >= 'p'", [], |row| {
-                <(String, i64)>::try_from(row)
-            })?
-        {
+        for (person, items) in self.all(
+            "SELECT substr(desk, 2), items FROM desk_rows WHERE desk >= 'p'",
+            [],
+            |row| <(String, i64)>::try_from(row),
+        )? {
             tallies.entry(person).or_default().queue += items;
         }
         Ok(tallies)

@@ -21,7 +21,10 @@ struct Repository {
 /// `query` is as in a URL, with nothing escaped.
 fn arguments(query: &str) -> Arguments {
     let pairs = query.split('&').filter_map(|pair| pair.split_once('='));
-    Arguments { pairs: pairs.map(|(name, value)| (name.into(), value.into())).collect(), now: NOW }
+    Arguments {
+        pairs: pairs.map(|(name, value)| (name.into(), value.into())).collect(),
+        now: NOW,
+    }
 }
 
 impl Repository {
@@ -29,7 +32,11 @@ impl Repository {
         let folder = tempfile::tempdir().unwrap();
         let mut writer = Writer::open(&folder.path().join("traces")).unwrap();
         writer.store(updates, &[]).unwrap();
-        Self { folder, writer, constituents: Vec::new() }
+        Self {
+            folder,
+            writer,
+            constituents: Vec::new(),
+        }
     }
 
     fn reader(&self) -> Reader {
@@ -41,7 +48,9 @@ impl Repository {
     }
 
     fn try_report(&self, name: &str, query: &str) -> Result<Value, QueryError> {
-        let (answer, _) = self.reader().report(name, arguments(query), &self.constituents, Duration::from_secs(60))?;
+        let (answer, _) = self
+            .reader()
+            .report(name, arguments(query), &self.constituents, Duration::from_secs(60))?;
         assert!(answer.rows.iter().all(|row| row.len() == answer.columns.len()));
         Ok(json!(answer.rows))
     }
@@ -64,13 +73,24 @@ fn summary(id: &str, service: &str, history: History) -> Summary {
         status: status.into(),
         started_at: history[0].1,
         ended_at: status.has_ended().then_some(last_change),
-        pauses: pauses.map(|(status, at)| StatusChange { status: (*status).into(), at: *at }).collect(),
+        pauses: pauses
+            .map(|(status, at)| StatusChange {
+                status: (*status).into(),
+                at: *at,
+            })
+            .collect(),
         ..Summary::default()
     }
 }
 
 fn execution(state: &str, service: &str, history: History) -> Execution {
-    let Summary { status, started_at, ended_at, pauses, .. } = summary("", "", history);
+    let Summary {
+        status,
+        started_at,
+        ended_at,
+        pauses,
+        ..
+    } = summary("", "", history);
     Execution {
         provider: service.split('/').next().unwrap().into(),
         state: state.into(),
@@ -87,7 +107,10 @@ fn execution(state: &str, service: &str, history: History) -> Execution {
 
 /// `notified` has pairs of states, as in `a>b b>c`.
 fn update(summary: Summary, input: &str, executions: Vec<Execution>, notified: &str) -> Update {
-    let executions = (0..).zip(executions).map(|(serial, execution)| Execution { serial, ..execution }).collect();
+    let executions = (0..)
+        .zip(executions)
+        .map(|(serial, execution)| Execution { serial, ..execution })
+        .collect();
     let edges = (0..).zip(notified.split(' ').filter_map(|edge| edge.split_once('>')));
     let notification = |(serial, (from, to)): (u64, (&str, &str))| Notified {
         serial,
@@ -95,8 +118,18 @@ fn update(summary: Summary, input: &str, executions: Vec<Execution>, notified: &
         to_state: to.into(),
         ..Notified::default()
     };
-    let trace = Trace { executions, notifications: edges.map(notification).collect(), ..Trace::default() };
+    let trace = Trace {
+        executions,
+        notifications: edges.map(notification).collect(),
+        ..Trace::default()
+    };
     let input = input.to_owned().into();
     let trace = trace.encode_to_vec().into();
-    Update { instance: summary.id.clone(), summary: Some(summary), input, trace, ..Update::default() }
+    Update {
+        instance: summary.id.clone(),
+        summary: Some(summary),
+        input,
+        trace,
+        ..Update::default()
+    }
 }

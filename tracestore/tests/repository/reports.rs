@@ -8,7 +8,12 @@ const MINUTE: i64 = 60_000;
 
 /// Table 2 of the Self-Serv paper, with an instant as a minute. Its `[6..9]` holds until the instant 10.
 fn table_2() -> Repository {
-    let minutes = |history: &[(_, i64)]| history.iter().map(|(status, at)| (*status, at * MINUTE)).collect::<Vec<_>>();
+    let minutes = |history: &[(_, i64)]| {
+        history
+            .iter()
+            .map(|(status, at)| (*status, at * MINUTE))
+            .collect::<Vec<_>>()
+    };
     let call = |name: &str, history: &[_]| execution(name, &format!("p/{name}"), &minutes(history));
     let calls = vec![
         call("AS", &[(Running, 6), (Frozen, 7), (Running, 11), (Completed, 12)]),
@@ -20,7 +25,11 @@ fn table_2() -> Repository {
             ..call("EP", &[(Running, 18), (Frozen, 19), (Running, 21), (Completed, 22)])
         },
     ];
-    let whole = summary("TS_e2", "TS", &minutes(&[(Running, 6), (Frozen, 10), (Running, 15), (Completed, 22)]));
+    let whole = summary(
+        "TS_e2",
+        "TS",
+        &minutes(&[(Running, 6), (Frozen, 10), (Running, 15), (Completed, 22)]),
+    );
     let mut repository = Repository::of(&[update(
         whole,
         "{}",
@@ -28,14 +37,21 @@ fn table_2() -> Repository {
         "wrapper>AS wrapper>FB FB>AB AS>BB AS>CB AB>BB AB>CB CB>EP EP>wrapper",
     )]);
     repository.constituents = ["AS", "FB", "AB", "BB", "CB", "EP"]
-        .map(|name| Constituent { state: name.into(), service: format!("p/{name}") })
+        .map(|name| Constituent {
+            state: name.into(),
+            service: format!("p/{name}"),
+        })
         .into();
     repository
 }
 
 /// These columns of each row, with times and durations in minutes.
 fn in_minutes(rows: Value, columns: &[usize]) -> Value {
-    let cell = |cell: &Value| cell.as_i64().filter(|ms| *ms >= MINUTE).map_or(cell.clone(), |ms| json!(ms / MINUTE));
+    let cell = |cell: &Value| {
+        cell.as_i64()
+            .filter(|ms| *ms >= MINUTE)
+            .map_or(cell.clone(), |ms| json!(ms / MINUTE))
+    };
     rows.as_array()
         .unwrap()
         .iter()
@@ -57,10 +73,22 @@ fn the_paper_s_five_kinds_of_question_on_its_table_2() {
             ["TS_e2", "running", 19, 21]
         ])
     );
-    assert_eq!(ask("while-frozen", "constituent=p/AB", &[2, 3, 4]), json!([["frozen", 12, 14]]));
-    assert_eq!(ask("slowest", "by=state", &[0, 2]), json!([["AS", 6], ["EP", 4], ["AB", 3], ["FB", 3], ["CB", 2]]));
-    assert_eq!(ask("invoked", "order=least&limit=2", &[0, 1]), json!([["p/BB", 0], ["p/AB", 1]]));
-    assert_eq!(ask("invoked", "by=state&calls=elementary", &[0]), json!([["AB"], ["AS"], ["CB"], ["FB"], ["BB"]]));
+    assert_eq!(
+        ask("while-frozen", "constituent=p/AB", &[2, 3, 4]),
+        json!([["frozen", 12, 14]])
+    );
+    assert_eq!(
+        ask("slowest", "by=state", &[0, 2]),
+        json!([["AS", 6], ["EP", 4], ["AB", 3], ["FB", 3], ["CB", 2]])
+    );
+    assert_eq!(
+        ask("invoked", "order=least&limit=2", &[0, 1]),
+        json!([["p/BB", 0], ["p/AB", 1]])
+    );
+    assert_eq!(
+        ask("invoked", "by=state&calls=elementary", &[0]),
+        json!([["AB"], ["AS"], ["CB"], ["FB"], ["BB"]])
+    );
     assert_eq!(
         ask("first_time", "", &[0, 2, 3]),
         json!([["TS", "running", 6], ["TS", "frozen", 10], ["TS", "completed", 22]])
@@ -71,13 +99,22 @@ fn the_paper_s_five_kinds_of_question_on_its_table_2() {
         json!([["p/AB", 12], ["p/AS", 7], ["p/EP", 19]])
     );
     for (query, expected) in [
-        ("pattern=running, then frozen for more than 30 minutes, then cancelled", json!([])),
-        ("pattern=running, frozen > 2m, running", json!([["TS", 6, 22], ["p/AS", 6, 12]])),
+        (
+            "pattern=running, then frozen for more than 30 minutes, then cancelled",
+            json!([]),
+        ),
+        (
+            "pattern=running, frozen > 2m, running",
+            json!([["TS", 6, 22], ["p/AS", 6, 12]]),
+        ),
         (
             "pattern=Running then frozen during at least 2 min then running&of=constituents",
             json!([["p/AS", 6, 12], ["p/EP", 18, 22]]),
         ),
-        ("pattern=frozen >= 2m < 4m, *, completed&of=elementary", json!([["p/AB", 12, 14]])),
+        (
+            "pattern=frozen >= 2m < 4m, *, completed&of=elementary",
+            json!([["p/AB", 12, 14]]),
+        ),
         ("pattern=frozen -> completed", json!([["p/AB", 12, 14]])),
     ] {
         assert_eq!(ask("sequence", query, &[1, 4, 5]), expected, "{query}");
@@ -92,7 +129,12 @@ fn the_paper_s_five_kinds_of_question_on_its_table_2() {
 #[test]
 fn a_pattern_s_durations_are_exact_and_a_status_that_holds_has_lasted_until_now() {
     let frozen_for = |id, time, end: &[_]| {
-        update(summary(id, "s", &[&[(Running, 0), (Frozen, crate::NOW - time)], end].concat()), "{}", vec![], "")
+        update(
+            summary(id, "s", &[&[(Running, 0), (Frozen, crate::NOW - time)], end].concat()),
+            "{}",
+            vec![],
+            "",
+        )
     };
     let cancelled = [(Cancelled, crate::NOW)];
     let repository = Repository::of(&[
@@ -101,7 +143,10 @@ fn a_pattern_s_durations_are_exact_and_a_status_that_holds_has_lasted_until_now(
         frozen_for("still", 31 * MINUTE, &[]),
     ]);
     let found = |pattern| in_minutes(repository.report("sequence", &format!("pattern={pattern}")), &[0]);
-    assert_eq!(found("running, then frozen for more than 30 minutes, then finally cancelled"), json!([["more"]]));
+    assert_eq!(
+        found("running, then frozen for more than 30 minutes, then finally cancelled"),
+        json!([["more"]])
+    );
     assert_eq!(found("frozen > 0.5h"), json!([["still"], ["more"]]));
 }
 
@@ -146,9 +191,13 @@ fn each_mistake_in_a_request_is_named() {
         " ",
     ];
     for _ in 0..300 {
-        let text: String = (0..random.usize(1..5)).map(|_| words[random.usize(..words.len())]).collect();
+        let text: String = (0..random.usize(1..5))
+            .map(|_| words[random.usize(..words.len())])
+            .collect();
         for (name, query) in [("sequence", "pattern"), ("activity", "from"), ("activity", "to")] {
-            let rows = repository.try_report(name, &format!("{query}={text}")).unwrap_or_default();
+            let rows = repository
+                .try_report(name, &format!("{query}={text}"))
+                .unwrap_or_default();
             assert!(rows.as_array().map_or(0, Vec::len) <= 60, "{text}");
         }
     }
@@ -159,7 +208,10 @@ fn variants_go_by_what_was_done_and_not_by_how_parallel_work_fell() {
     let run = |id: &str, steps: &str, end| {
         let step = |(at, name): (i64, &str)| match name {
             "!b" => execution("b", "p/b", &[(Running, at), (Failed, at)]),
-            "-a" => Execution { kind: "undo".into(), ..execution("a", "p/una", &[(Running, at), (Completed, at)]) },
+            "-a" => Execution {
+                kind: "undo".into(),
+                ..execution("a", "p/una", &[(Running, at), (Completed, at)])
+            },
             _ => execution(name, &format!("p/{name}"), &[(Running, at), (Completed, at)]),
         };
         update(
@@ -206,7 +258,11 @@ fn reports_agree_with_sql_through_repeats_retention_and_a_lost_index() {
         let mut call = |_| {
             let name = random.char('a'..='d');
             let status = [Completed, Completed, Failed, Cancelled][random.usize(..4)];
-            let member = if name == 'd' { format!("m{}/d", random.u8(..2)) } else { String::new() };
+            let member = if name == 'd' {
+                format!("m{}/d", random.u8(..2))
+            } else {
+                String::new()
+            };
             Execution {
                 member,
                 ..execution(
@@ -219,7 +275,12 @@ fn reports_agree_with_sql_through_repeats_retention_and_a_lost_index() {
         let calls = (0..number % 5).map(&mut call).collect();
         let end = [Completed, Failed, Frozen, Cancelled][random.usize(..4)];
         starts.push(update(summary(&id, service, &[(Running, at)]), "{}", vec![], ""));
-        ends.push(update(summary(&id, service, &[(Running, at), (end, at + random.i64(0..20_000))]), "", calls, ""));
+        ends.push(update(
+            summary(&id, service, &[(Running, at), (end, at + random.i64(0..20_000))]),
+            "",
+            calls,
+            "",
+        ));
     }
     random.shuffle(&mut ends);
     for batch in starts.chunks(90).chain(ends.chunks(70)).chain(ends[..200].chunks(150)) {
@@ -271,7 +332,10 @@ fn reports_agree_with_sql_through_repeats_retention_and_a_lost_index() {
     let file = repository.folder.path().join("traces");
     let without_index =
         "drop table block_rows; drop table label_rows; drop table digest_rows; drop index unended_instances";
-    rusqlite::Connection::open(&file).unwrap().execute_batch(without_index).unwrap();
+    rusqlite::Connection::open(&file)
+        .unwrap()
+        .execute_batch(without_index)
+        .unwrap();
     repository.writer = selfserv_tracestore::Writer::open(&file).unwrap();
     compare(&repository);
 }
@@ -294,11 +358,23 @@ fn the_critical_path_goes_through_undos_and_retries_and_bears_a_clock_that_is_ah
         step("loser", "call", 4500, 7005, Cancelled),
     ];
     let notified = "wrapper>first first>second second>scope second>aside aside>loser scope>a a>b b>scope scope>wrapper";
-    let repository =
-        Repository::of(&[update(summary("i", "s", &[(Running, 0), (Completed, 7010)]), "{}", steps, notified)]);
+    let repository = Repository::of(&[update(
+        summary("i", "s", &[(Running, 0), (Completed, 7010)]),
+        "{}",
+        steps,
+        notified,
+    )]);
     assert_eq!(
         in_minutes(repository.report("critical_path", "instance=i"), &[0, 5]),
-        json!([["first", 0], ["second", 1000], ["a", 2000], ["b", 3000], ["a", 4000], ["a", 5000], ["b", 6000]])
+        json!([
+            ["first", 0],
+            ["second", 1000],
+            ["a", 2000],
+            ["b", 3000],
+            ["a", 4000],
+            ["a", 5000],
+            ["b", 6000]
+        ])
     );
 }
 
@@ -308,30 +384,56 @@ fn call(state: &str, from: i64, to: i64, status: selfserv_proto::trace::Status) 
 
 fn timeout(state: &str, at: i64) -> Execution {
     let row = execution(state, "", &[(Running, at), (Failed, at)]);
-    Execution { kind: "fault".into(), fault: Some(Fault::new("timeout", "")), ..row }
+    Execution {
+        kind: "fault".into(),
+        fault: Some(Fault::new("timeout", "")),
+        ..row
+    }
 }
 
 #[test]
 fn the_critical_path_has_the_call_that_a_timeout_or_a_timer_stopped() {
     let path = |steps: Vec<Execution>, notified| {
         let steps = [vec![call("first", 0, 100, Completed)], steps].concat();
-        let repository =
-            Repository::of(&[update(summary("i", "s", &[(Running, 0), (Failed, 9000)]), "{}", steps, notified)]);
+        let repository = Repository::of(&[update(
+            summary("i", "s", &[(Running, 0), (Failed, 9000)]),
+            "{}",
+            steps,
+            notified,
+        )]);
         let rows = repository.report("critical_path", "instance=i");
-        let names = rows.as_array().unwrap().iter().map(|row| format!("{} {}", row[0], row[4]).replace('"', ""));
+        let names = rows
+            .as_array()
+            .unwrap()
+            .iter()
+            .map(|row| format!("{} {}", row[0], row[4]).replace('"', ""));
         names.skip(1).collect::<Vec<_>>().join(", ")
     };
     // Its clock may be behind, and a nested instance may take long to stop.
     for end in [990, 1000, 1003, 5000] {
-        let steps = vec![call("a", 100, end, Cancelled), timeout("a", 1000), call("aside", 150, 1004, Cancelled)];
+        let steps = vec![
+            call("a", 100, end, Cancelled),
+            timeout("a", 1000),
+            call("aside", 150, 1004, Cancelled),
+        ];
         assert_eq!(path(steps, "first>a first>aside"), "a cancelled, a failed", "{end}");
     }
-    let retried = vec![call("a", 100, 1003, Cancelled), timeout("a", 1000), call("a", 1004, 1500, Completed)];
+    let retried = vec![
+        call("a", 100, 1003, Cancelled),
+        timeout("a", 1000),
+        call("a", 1004, 1500, Completed),
+    ];
     assert_eq!(path(retried, "first>a a>a"), "a cancelled, a failed, a completed");
     let inside = |event| vec![call("a", 100, 1003, Cancelled), event, call("b", 1001, 1500, Completed)];
     let notified = "first>scope scope>a scope>b";
-    assert_eq!(path(inside(timeout("scope", 1000)), notified), "a cancelled, scope failed, b completed");
-    let timer = Execution { kind: "rule".into(), ..call("scope", 1000, 1000, Completed) };
+    assert_eq!(
+        path(inside(timeout("scope", 1000)), notified),
+        "a cancelled, scope failed, b completed"
+    );
+    let timer = Execution {
+        kind: "rule".into(),
+        ..call("scope", 1000, 1000, Completed)
+    };
     assert_eq!(path(inside(timer), notified), "a cancelled, b completed");
 }
 
@@ -345,7 +447,12 @@ fn a_state_s_timeout_counts_against_the_service_that_it_called() {
         call("b", 0, 1603, Cancelled),
         timeout("scope", 1600),
     ];
-    let repository = Repository::of(&[update(summary("i", "s", &[(Running, 0), (Failed, 1610)]), "{}", steps, "")]);
+    let repository = Repository::of(&[update(
+        summary("i", "s", &[(Running, 0), (Failed, 1610)]),
+        "{}",
+        steps,
+        "",
+    )]);
     assert_eq!(
         in_minutes(repository.report("providers", ""), &[1, 2, 3, 4, 6, 10]),
         json!([["p/a", 3, 1, 1, 0.5, 1003], ["p/b", 1, 0, 1, null, null]])
@@ -364,12 +471,21 @@ fn states_of_the_same_name_in_different_services_are_told_apart() {
         run("2", "t", vec![call("pay", 0, 50, Failed)]),
         run("3", "s", vec![call("pay", 0, 30, Failed)]),
     ]);
-    let known = |state: &str| Constituent { state: state.into(), service: format!("p/{state}") };
+    let known = |state: &str| Constituent {
+        state: state.into(),
+        service: format!("p/{state}"),
+    };
     repository.constituents = ["pay", "own", "pay", "never"].map(known).into();
     let ask = |name, query, columns: &[usize]| in_minutes(repository.report(name, query), columns);
-    assert_eq!(ask("slowest", "by=state", &[0, 2]), json!([["pay (t)", 50], ["pay (s)", 20], ["own", 5]]));
+    assert_eq!(
+        ask("slowest", "by=state", &[0, 2]),
+        json!([["pay (t)", 50], ["pay (s)", 20], ["own", 5]])
+    );
     assert_eq!(ask("slowest", "by=state&service=t", &[0, 2]), json!([["pay", 50]]));
     assert_eq!(ask("slowest", "", &[0, 2]), json!([["p/pay", 30], ["p/own", 5]]));
-    assert_eq!(ask("invoked", "by=state", &[0, 1]), json!([["pay (s)", 2], ["own", 1], ["pay (t)", 1], ["never", 0]]));
+    assert_eq!(
+        ask("invoked", "by=state", &[0, 1]),
+        json!([["pay (s)", 2], ["own", 1], ["pay (t)", 1], ["never", 0]])
+    );
     assert_eq!(ask("faults", "", &[1, 3]), json!([["pay (s)", 2], ["pay (t)", 1]]));
 }

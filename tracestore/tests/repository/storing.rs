@@ -7,11 +7,23 @@ use tempfile::TempDir;
 
 /// An instance that ran from 10 to 50, frozen from 20 to 30, with one call.
 fn updates() -> Vec<Update> {
-    let started = Summary { id: "i".into(), service: "s".into(), version: 1, started_at: 10, ..Summary::default() };
-    let pauses =
-        [(Status::Frozen, 20), (Status::Running, 30)].map(|(status, at)| StatusChange { status: status.into(), at });
-    let ended =
-        Summary { status: Status::Completed.into(), ended_at: Some(50), pauses: pauses.into(), ..started.clone() };
+    let started = Summary {
+        id: "i".into(),
+        service: "s".into(),
+        version: 1,
+        started_at: 10,
+        ..Summary::default()
+    };
+    let pauses = [(Status::Frozen, 20), (Status::Running, 30)].map(|(status, at)| StatusChange {
+        status: status.into(),
+        at,
+    });
+    let ended = Summary {
+        status: Status::Completed.into(),
+        ended_at: Some(50),
+        pauses: pauses.into(),
+        ..started.clone()
+    };
     let call = Execution {
         kind: "call".into(),
         status: Status::Completed.into(),
@@ -19,13 +31,31 @@ fn updates() -> Vec<Update> {
         ended_at: 15,
         ..Execution::default()
     };
-    let trace =
-        Trace { sealed: Vec::new(), executions: vec![call], notifications: vec![Notified::default()] }.encode_to_vec();
-    let update = Update { instance: "i".into(), ..Update::default() };
+    let trace = Trace {
+        sealed: Vec::new(),
+        executions: vec![call],
+        notifications: vec![Notified::default()],
+    }
+    .encode_to_vec();
+    let update = Update {
+        instance: "i".into(),
+        ..Update::default()
+    };
     vec![
-        Update { summary: Some(started), input: "{}".into(), ..update.clone() },
-        Update { trace: vec![0xff; 3].into(), ..update.clone() },
-        Update { summary: Some(ended), trace: trace.into(), ..update },
+        Update {
+            summary: Some(started),
+            input: "{}".into(),
+            ..update.clone()
+        },
+        Update {
+            trace: vec![0xff; 3].into(),
+            ..update.clone()
+        },
+        Update {
+            summary: Some(ended),
+            trace: trace.into(),
+            ..update
+        },
     ]
 }
 
@@ -40,13 +70,19 @@ fn stored(batches: &[&[Update]]) -> TempDir {
 
 fn query(folder: &TempDir, sql: &str) -> Result<Value, QueryError> {
     let reader = Reader::open(&folder.path().join("traces")).unwrap();
-    reader.query(sql, Duration::from_secs(60)).map(|answer| json!(answer.rows))
+    reader
+        .query(sql, Duration::from_secs(60))
+        .map(|answer| json!(answer.rows))
 }
 
 #[test]
 fn batching_and_repeating_updates_make_no_difference() {
     let all = updates();
-    for batches in [&[&all[..]][..], &[&all[..1], &all[1..2], &all[2..]], &[&all[..], &all[..1], &all[..]]] {
+    for batches in [
+        &[&all[..]][..],
+        &[&all[..1], &all[1..2], &all[2..]],
+        &[&all[..], &all[..1], &all[..]],
+    ] {
         let folder = stored(batches);
         let rows = |sql| query(&folder, sql).unwrap();
         assert_eq!(
@@ -86,17 +122,34 @@ fn queries_can_only_read() {
     }
     assert!(query(&folder, "select 1; delete from instance_rows").is_err());
     assert!(!other.exists());
-    assert_eq!(query(&folder, "select count(*) from instances; -- still there"), Ok(json!([[1]])));
-    assert_eq!(query(&folder, "select name from pragma_table_info('statuses') limit 1"), Ok(json!([["instance"]])));
+    assert_eq!(
+        query(&folder, "select count(*) from instances; -- still there"),
+        Ok(json!([[1]]))
+    );
+    assert_eq!(
+        query(&folder, "select name from pragma_table_info('statuses') limit 1"),
+        Ok(json!([["instance"]]))
+    );
 }
 
 #[test]
 fn queries_are_bounded() {
     let folder = stored(&[]);
     let endless = "with recursive n(i) as (select 1 union all select i + 1 from n) select";
-    assert_eq!(query(&folder, &format!("{endless} i from n")), Err(QueryError::TooLarge));
+    assert_eq!(
+        query(&folder, &format!("{endless} i from n")),
+        Err(QueryError::TooLarge)
+    );
     let reader = Reader::open(&folder.path().join("traces")).unwrap();
     let limit = Duration::from_millis(50);
-    assert_eq!(reader.query(&format!("{endless} count(*) from n"), limit), Err(QueryError::TooSlow(limit)));
-    assert!(query(&folder, "select * from instance").unwrap_err().to_string().contains("the tables are instances"));
+    assert_eq!(
+        reader.query(&format!("{endless} count(*) from n"), limit),
+        Err(QueryError::TooSlow(limit))
+    );
+    assert!(
+        query(&folder, "select * from instance")
+            .unwrap_err()
+            .to_string()
+            .contains("the tables are instances")
+    );
 }

@@ -65,7 +65,10 @@ impl<'a> Document<'a> {
             let mut rest = actions(&written);
             rest.retain(|action| verb(action) != "retry");
             // For the rule's other faults, nothing shows that retrying is in vain.
-            let is_unseen = |kind: &Value| kind.as_str().is_some_and(|kind| kind != "any" && !faults.contains(kind));
+            let is_unseen = |kind: &Value| {
+                kind.as_str()
+                    .is_some_and(|kind| kind != "any" && !faults.contains(kind))
+            };
             let (unseen, seen): (Vec<_>, Vec<_>) = listed(written.get("fault")).into_iter().partition(is_unseen);
             if !unseen.is_empty() {
                 kept.push(written.clone());
@@ -84,10 +87,16 @@ impl<'a> Document<'a> {
 
     /// A name that no state has, nor any of `taken`.
     pub fn fresh_name(&self, stem: &str, suffix: &str, taken: &[String]) -> String {
-        let stem: String = stem.char_indices().take_while(|(at, _)| *at < MAX_STEM_BYTES).map(|it| it.1).collect();
+        let stem: String = stem
+            .char_indices()
+            .take_while(|(at, _)| *at < MAX_STEM_BYTES)
+            .map(|it| it.1)
+            .collect();
         let number = |count: usize| if count == 1 { String::new() } else { count.to_string() };
         let mut names = (1..).map(|count| format!("{stem}_{suffix}{}", number(count)));
-        names.find(|name| self.outline.named(name).is_none() && !taken.contains(name)).unwrap_or_default()
+        names
+            .find(|name| self.outline.named(name).is_none() && !taken.contains(name))
+            .unwrap_or_default()
     }
 
     /// A condition that holds for the faults that arise in these states.
@@ -104,7 +113,9 @@ pub fn fields(value: Option<&mut Value>) -> Result<&mut Fields, String> {
     if value.is_null() {
         *value = json!({});
     }
-    value.as_object_mut().ok_or_else(|| "a state is not written as a map".into())
+    value
+        .as_object_mut()
+        .ok_or_else(|| "a state is not written as a map".into())
 }
 
 /// Most lists may be written as their only item.
@@ -129,7 +140,10 @@ pub fn actions(rule: &Value) -> Vec<Value> {
 }
 
 pub fn verb(action: &Value) -> &str {
-    action.as_str().or_else(|| action.as_object()?.keys().next().map(String::as_str)).unwrap_or_default()
+    action
+        .as_str()
+        .or_else(|| action.as_object()?.keys().next().map(String::as_str))
+        .unwrap_or_default()
 }
 
 pub fn is_bare(action: &Value) -> bool {
@@ -141,17 +155,25 @@ pub fn one_of<'a>(subject: &str, choices: impl IntoIterator<Item = &'a str>) -> 
         true => format!("'{text}'"),
         false => Value::from(text).to_string(),
     };
-    format!("{subject} in [{}]", choices.into_iter().map(quoted).collect::<Vec<_>>().join(", "))
+    format!(
+        "{subject} in [{}]",
+        choices.into_iter().map(quoted).collect::<Vec<_>>().join(", ")
+    )
 }
 
 /// The rule with other actions, and perhaps one more condition.
 pub fn variant(rule: &Value, condition: Option<&str>, actions: Vec<Value>) -> Value {
     let mut variant = rule.as_object().cloned().unwrap_or_default();
     if let Some(condition) = condition {
-        let own = rule.get("when").map(|when| when.as_str().map_or_else(|| when.to_string(), str::to_owned));
+        let own = rule
+            .get("when")
+            .map(|when| when.as_str().map_or_else(|| when.to_string(), str::to_owned));
         // The line break ends any comment in the expression.
         let close = |own: &str| if own.contains("//") { "\n)" } else { ")" };
-        let both = own.map_or_else(|| condition.into(), |own| format!("{condition} && ({}{}", own.trim(), close(&own)));
+        let both = own.map_or_else(
+            || condition.into(),
+            |own| format!("{condition} && ({}{}", own.trim(), close(&own)),
+        );
         variant.insert("when".into(), both.into());
     }
     variant.shift_remove("do");
@@ -192,5 +214,8 @@ fn redirect(targets: Option<&mut Value>, from: &str, to: &str) {
 
 /// A name such as `1` may be written as a number.
 pub fn is_name(value: &Value, name: &str) -> bool {
-    value.as_str().map_or_else(|| value.as_u64().is_some_and(|number| name.parse() == Ok(number)), |text| text == name)
+    value.as_str().map_or_else(
+        || value.as_u64().is_some_and(|number| name.parse() == Ok(number)),
+        |text| text == name,
+    )
 }

@@ -23,12 +23,23 @@ fn branches(
     suffix: &str,
     rules: Vec<Value>,
 ) -> Result<(), String> {
-    let all: Vec<String> = document.outline[part.scope].regions().iter().map(|it| it.name.text.clone()).collect();
-    let moved: Vec<&str> = regions.iter().filter_map(|index| all.get(*index)).map(String::as_str).collect();
+    let all: Vec<String> = document.outline[part.scope]
+        .regions()
+        .iter()
+        .map(|it| it.name.text.clone())
+        .collect();
+    let moved: Vec<&str> = regions
+        .iter()
+        .filter_map(|index| all.get(*index))
+        .map(String::as_str)
+        .collect();
     let stem = moved.join("_").replace(|it: char| !it.is_alphanumeric(), "_");
     let name = document.fresh_name(&stem, suffix, &all);
     let parallel = fields(document.state(part.scope)?.get_mut("parallel"))?;
-    let inner: Fields = moved.iter().filter_map(|region| parallel.shift_remove_entry(*region)).collect();
+    let inner: Fields = moved
+        .iter()
+        .filter_map(|region| parallel.shift_remove_entry(*region))
+        .collect();
     let region = json!({"states": {&name: {"parallel": inner, "on": rules}}});
     parallel.shift_insert(regions.first().copied().unwrap_or(0).min(parallel.len()), name, region);
     Ok(())
@@ -66,7 +77,10 @@ fn stretch(
     let states = fields(region.get_mut("states"))?;
     let is_member = |key: &String| outline.named(key).is_some_and(|state| members.contains(&state));
     let position = states.keys().position(is_member).unwrap_or(0);
-    let inner: Fields = members.iter().filter_map(|state| states.shift_remove_entry(outline.name(*state))).collect();
+    let inner: Fields = members
+        .iter()
+        .filter_map(|state| states.shift_remove_entry(outline.name(*state)))
+        .collect();
     scope.insert("states".into(), inner.into());
     states.shift_insert(position.min(states.len()), name.clone(), scope.into());
     if region.get("start").is_some_and(|start| is_name(start, first)) {
@@ -81,7 +95,11 @@ fn lead_out(document: &mut Document, members: &States, way: &Way, scope: &mut Fi
     match *way {
         Way::To(Target::End | Target::Unknown) => {}
         Way::To(target) => {
-            let to = if let Target::State(to) = target { outline.name(to) } else { "exit" };
+            let to = if let Target::State(to) = target {
+                outline.name(to)
+            } else {
+                "exit"
+            };
             for member in members {
                 retarget(document.state(*member)?, to, "end");
             }
@@ -95,7 +113,11 @@ fn lead_out(document: &mut Document, members: &States, way: &Way, scope: &mut Fi
             }
         }
         Way::Through(last) => {
-            if outline.pieces(last).flat_map(|piece| &outline[piece].next).any(reads_result) {
+            if outline
+                .pieces(last)
+                .flat_map(|piece| &outline[piece].next)
+                .any(reads_result)
+            {
                 let name = outline.name(last);
                 let variable = outline[last].store.as_ref().ok_or_else(|| {
                     format!(
@@ -105,32 +127,55 @@ fn lead_out(document: &mut Document, members: &States, way: &Way, scope: &mut Fi
                 scope.insert("result".into(), format!("${{ {variable} }}").into());
             }
             let state = document.state(last)?;
-            scope.extend(["split", "next"].into_iter().filter_map(|key| state.shift_remove_entry(key)));
+            scope.extend(
+                ["split", "next"]
+                    .into_iter()
+                    .filter_map(|key| state.shift_remove_entry(key)),
+            );
         }
     }
     Ok(())
 }
 
 fn reads_result(transition: &Transition) -> bool {
-    transition.when.iter().flat_map(|when| when.reads()).any(|name| name == "result")
-        || transition.set.iter().any(|(_, template)| template.reads().contains("result"))
+    transition
+        .when
+        .iter()
+        .flat_map(|when| when.reads())
+        .any(|name| name == "result")
+        || transition
+            .set
+            .iter()
+            .any(|(_, template)| template.reads().contains("result"))
 }
 
 fn check_entry(outline: &Outline, members: &States, entry: StateId) -> Result<(), String> {
     let name = outline.name(entry);
-    if let Some(place) = outline.previous[entry].difference(members).find(|state| outline[**state].is_place()) {
+    if let Some(place) = outline.previous[entry]
+        .difference(members)
+        .find(|state| outline[**state].is_place())
+    {
         let place = outline.name(*place);
         return Err(format!(
             "`{name}` competes for the tokens of the place `{place}`, and a scope would take them at once"
         ));
     }
     if outline[entry].join != Join::Xor && !outline.previous[entry].is_disjoint(members) {
-        return Err(format!("the join of `{name}` has edges from both sides of the new scope"));
+        return Err(format!(
+            "the join of `{name}` has edges from both sides of the new scope"
+        ));
     }
     // A place leaves its token to the first state that can start, and the end of a scope always can.
     let leads_out = |state: &&StateId| outline.successors(**state).any(|next| !members.contains(&next));
-    match members.iter().filter(|state| outline[**state].is_place()).find(leads_out) {
-        Some(place) => Err(format!("the place `{}` leads out of the new scope", outline.name(*place))),
+    match members
+        .iter()
+        .filter(|state| outline[**state].is_place())
+        .find(leads_out)
+    {
+        Some(place) => Err(format!(
+            "the place `{}` leads out of the new scope",
+            outline.name(*place)
+        )),
         None => Ok(()),
     }
 }
@@ -138,9 +183,15 @@ fn check_entry(outline: &Outline, members: &States, entry: StateId) -> Result<()
 /// A scope has one visit at a time and ends with its last thread, so it would hold up threads that overlap.
 fn check_tokens(outline: &Outline, members: &States) -> Result<(), String> {
     let way_in = outline.upstream(members.iter().copied(), |_| true);
-    let refuse =
-        |state| Err(format!("several threads may pass `{}`, and a scope would hold them up", outline.name(state)));
-    if let Some(state) = members.iter().find(|it| matches!(outline[**it].join, Join::First { .. } | Join::Threads(_)))
+    let refuse = |state| {
+        Err(format!(
+            "several threads may pass `{}`, and a scope would hold them up",
+            outline.name(state)
+        ))
+    };
+    if let Some(state) = members
+        .iter()
+        .find(|it| matches!(outline[**it].join, Join::First { .. } | Join::Threads(_)))
         && !outline.previous[*state].is_disjoint(members)
     {
         return refuse(*state);
@@ -154,10 +205,15 @@ fn check_tokens(outline: &Outline, members: &States) -> Result<(), String> {
         for first in outline.successors(fork) {
             let branch = outline.downstream(first, |state| state != fork);
             let is_one_sided = |state: &StateId| *state == fork || branch.contains(state) != seen.contains(state);
-            let mut meetings = branch.intersection(&seen).filter(|it| outline.previous[**it].iter().any(is_one_sided));
+            let mut meetings = branch
+                .intersection(&seen)
+                .filter(|it| outline.previous[**it].iter().any(is_one_sided));
             // A branch that loops back alone starts the others again while they may still run.
             let laps = (!seen.is_empty() && branch.contains(&fork) != seen.contains(&fork)).then_some(&fork);
-            if let Some(state) = meetings.find(|it| outline[**it].join == Join::Xor && way_in.contains(it)).or(laps) {
+            if let Some(state) = meetings
+                .find(|it| outline[**it].join == Join::Xor && way_in.contains(it))
+                .or(laps)
+            {
                 return refuse(*state);
             }
             seen.extend(branch);
@@ -171,25 +227,43 @@ fn doubles(state: &State) -> bool {
     let is_twice = |next: &Transition| {
         matches!(next.to, Target::State(_)) && state.next.iter().filter(|other| other.to == next.to).count() > 1
     };
-    state.next.iter().any(|next| next.threads > 1 || (state.split != SplitMode::Xor && is_twice(next)))
+    state
+        .next
+        .iter()
+        .any(|next| next.threads > 1 || (state.split != SplitMode::Xor && is_twice(next)))
 }
 
 /// These keys name siblings, so they cannot cross the edge of a scope. The `back` of `merging` is about to go.
 pub fn check_ties(outline: &Outline, part: &Part, merging: Option<StateId>) -> Result<(), String> {
     for id in outline.children(part.scope) {
         let state = &outline[id];
-        let lists = [("cancels", &state.cancels), ("completes", &state.completes), ("closes", &state.closes)];
-        let named = lists.into_iter().flat_map(|(key, states)| states.iter().map(move |it| (key, outline.name(*it))));
+        let lists = [
+            ("cancels", &state.cancels),
+            ("completes", &state.completes),
+            ("closes", &state.closes),
+        ];
+        let named = lists
+            .into_iter()
+            .flat_map(|(key, states)| states.iter().map(move |it| (key, outline.name(*it))));
         let checkpoints = state.actions().filter_map(|action| match action {
             Action::Back { checkpoint, .. } => Some(("back", checkpoint.as_str())),
             _ => None,
         });
         let is_inside = part.members.contains(&id);
-        for (key, other) in named.chain(state.during.map(|it| ("during", outline.name(it)))).chain(checkpoints) {
+        for (key, other) in named
+            .chain(state.during.map(|it| ("during", outline.name(it))))
+            .chain(checkpoints)
+        {
             let is_replaced = key == "back" && merging == Some(id);
-            if !is_replaced && outline.named(other).is_some_and(|other| part.members.contains(&other) != is_inside) {
+            if !is_replaced
+                && outline
+                    .named(other)
+                    .is_some_and(|other| part.members.contains(&other) != is_inside)
+            {
                 let name = outline.name(id);
-                return Err(format!("the `{key}` of `{name}` names `{other}`, which would no longer be its sibling"));
+                return Err(format!(
+                    "the `{key}` of `{name}` names `{other}`, which would no longer be its sibling"
+                ));
             }
         }
         let after = || outline.downstream(part.anchor(), |_| true);

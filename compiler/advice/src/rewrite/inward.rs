@@ -26,7 +26,9 @@ pub fn move_rules(
         catches(rule, faults) && rule.actions.iter().any(undoes)
     };
     if !outline[owner].rules.iter().any(recovers) {
-        return Err(format!("`{name}` has no rule that retries, undoes or redoes for these faults"));
+        return Err(format!(
+            "`{name}` has no rule that retries, undoes or redoes for these faults"
+        ));
     }
     let is_all = part.is_all_of(outline, owner);
     let before = document.root.clone();
@@ -90,16 +92,26 @@ fn retries(rule: &Rule) -> bool {
 }
 
 pub fn fault_types(rule: &Rule) -> Vec<&str> {
-    if let Event::Fault(types) = &rule.event { types.iter().map(String::as_str).collect() } else { Vec::new() }
+    if let Event::Fault(types) = &rule.event {
+        types.iter().map(String::as_str).collect()
+    } else {
+        Vec::new()
+    }
 }
 
 /// Whether the rules do on the state itself what they would on a scope around it, which is then not needed.
 fn recovers_alone(outline: &Outline, state: StateId, rules: &[Value]) -> bool {
     let state = &outline[state];
     let has_own = state.policies.is_some() || state.rules.iter().any(|rule| !fault_types(rule).is_empty());
-    let is_inner = |action: &Value| action.get("undo").is_some_and(|it| it.is_string() && *it != *state.name.text);
-    let only_retries =
-        rules.iter().flat_map(actions).all(|it| ["retry", "alert"].contains(&verb(&it)) || is_inner(&it));
+    let is_inner = |action: &Value| {
+        action
+            .get("undo")
+            .is_some_and(|it| it.is_string() && *it != *state.name.text)
+    };
+    let only_retries = rules
+        .iter()
+        .flat_map(actions)
+        .all(|it| ["retry", "alert"].contains(&verb(&it)) || is_inner(&it));
     // A retry of a call does not undo an attempt that fails `ensures`.
     matches!(state.kind, Kind::Call(_) | Kind::Scope { .. } | Kind::Receive { .. })
         && !has_own
@@ -125,9 +137,16 @@ fn divide(rule: &Value, owner: &str) -> Result<(Vec<Value>, Vec<Value>), String>
     }
     if retry.is_some() {
         // The retry repeats it anyway. An `undo` of it costs nothing more, and still says that it is needed.
-        for state in recovery.iter().filter_map(|action| action.get("redo").cloned()).collect::<Vec<_>>() {
+        for state in recovery
+            .iter()
+            .filter_map(|action| action.get("redo").cloned())
+            .collect::<Vec<_>>()
+        {
             let undo = json!({"undo": state});
-            let at = recovery.iter().position(|action| action.get("redo") == Some(&state)).unwrap_or(0);
+            let at = recovery
+                .iter()
+                .position(|action| action.get("redo") == Some(&state))
+                .unwrap_or(0);
             let replacement = (!recovery.contains(&undo)).then_some(undo);
             recovery.splice(at..=at, replacement);
         }
@@ -148,17 +167,28 @@ fn unclaimed<'a>(
     if passed.is_empty() || !(is_any || own.iter().any(|kind| is_claimed(kind))) {
         return Ok(None);
     }
-    if let Some(fault) = faults.iter().find(|fault| rule.event.matches_fault(fault) && is_claimed(fault)) {
-        return Err(format!("an earlier rule of `{owner}` also takes `{fault}`, and would no longer come first"));
+    if let Some(fault) = faults
+        .iter()
+        .find(|fault| rule.event.matches_fault(fault) && is_claimed(fault))
+    {
+        return Err(format!(
+            "an earlier rule of `{owner}` also takes `{fault}`, and would no longer come first"
+        ));
     }
-    let types = if is_any { faults.iter().map(String::as_str).collect() } else { own };
+    let types = if is_any {
+        faults.iter().map(String::as_str).collect()
+    } else {
+        own
+    };
     Ok(Some(types.into_iter().filter(|kind| !is_claimed(kind)).collect()))
 }
 
 fn check_movable(outline: &Outline, owner: StateId, part: &Part, rule: &Rule) -> Result<(), String> {
     let name = outline.name(owner);
     if rule.ensures.is_some() {
-        return Err(format!("the rule of `{name}` has an `ensures`, which tests the result of the whole"));
+        return Err(format!(
+            "the rule of `{name}` has an `ensures`, which tests the result of the whole"
+        ));
     }
     // On the scope, the rule sees the variables as they were before it. Further in it would see later values.
     let inside = outline.all_within(&outline.children(owner).collect());
@@ -166,14 +196,24 @@ fn check_movable(outline: &Outline, owner: StateId, part: &Part, rule: &Rule) ->
     let mut read = BTreeSet::new();
     rule.each_expression(&mut |expression| read.extend(expression.reads().iter().cloned()));
     if let Some(variable) = read.iter().find(|variable| written.contains(variable.as_str())) {
-        return Err(format!("the rule of `{name}` reads `{variable}`, which would have another value further in"));
+        return Err(format!(
+            "the rule of `{name}` reads `{variable}`, which would have another value further in"
+        ));
     }
-    let mut scopes = outline.outwards(part.scope).take_while(|it| *it != owner).chain([owner]);
-    let mut lead = rule.actions.iter().take_while(|action| !matches!(action, Action::Retry(_)));
+    let mut scopes = outline
+        .outwards(part.scope)
+        .take_while(|it| *it != owner)
+        .chain([owner]);
+    let mut lead = rule
+        .actions
+        .iter()
+        .take_while(|action| !matches!(action, Action::Retry(_)));
     if scopes.any(|scope| outline[scope].each.is_some())
         && lead.any(|action| matches!(action, Action::Set(_) | Action::Run(_)))
     {
-        return Err(format!("what the rule of `{name}` assigns would be private to one element of an `each`"));
+        return Err(format!(
+            "what the rule of `{name}` assigns would be private to one element of an `each`"
+        ));
     }
     Ok(())
 }
@@ -186,18 +226,30 @@ fn check_skippable(outline: &Outline, owner: StateId, part: &Part, actions: &[Va
             "the rule of `{name}` neither retries nor ends in a plain `skip`, so it is about the whole"
         ));
     }
-    let mut later = outline.surroundings(part.anchor(), owner).into_iter().filter(|it| it.1 == Relation::After);
+    let mut later = outline
+        .surroundings(part.anchor(), owner)
+        .into_iter()
+        .filter(|it| it.1 == Relation::After);
     if let Some((state, _)) = later.find(|(state, _)| !part.members.contains(state)) {
-        return Err(format!("`{}` would run although the states before it were undone", outline.name(state)));
+        return Err(format!(
+            "`{}` would run although the states before it were undone",
+            outline.name(state)
+        ));
     }
     let counts_on_it = |scope: &StateId| {
         let scope = &outline[*scope];
         scope.store.is_some() || scope.undo.is_some() || scope.ensures.is_some()
     };
-    match outline.outwards(part.scope).take_while(|it| *it != owner).chain([owner]).find(counts_on_it) {
-        Some(scope) => {
-            Err(format!("the `as`, `undo` or `ensures` of `{}` counts on all its work", outline.name(scope)))
-        }
+    match outline
+        .outwards(part.scope)
+        .take_while(|it| *it != owner)
+        .chain([owner])
+        .find(counts_on_it)
+    {
+        Some(scope) => Err(format!(
+            "the `as`, `undo` or `ensures` of `{}` counts on all its work",
+            outline.name(scope)
+        )),
         None => Ok(()),
     }
 }

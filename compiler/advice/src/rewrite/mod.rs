@@ -17,7 +17,11 @@ pub fn restructure(source: &Source, advice: &Advice) -> Result<String, String> {
     let original = checked(source).map_err(|error| format!("the definition does not pass `check`: {error}"))?;
     let tree = parse(source, &mut Diagnostics::default()).ok_or("the definition cannot be read")?;
     let outline = Outline::new(&original.definition);
-    let find = |name: &String| outline.named(name).ok_or_else(|| format!("the definition has no state `{name}`"));
+    let find = |name: &String| {
+        outline
+            .named(name)
+            .ok_or_else(|| format!("the definition has no state `{name}`"))
+    };
     let seeds: States = advice.states.iter().map(find).collect::<Result<_, _>>()?;
     let name = advice.scopes.first().ok_or("the advice names no scope")?;
     let holds = |owner: &usize| seeds.contains(owner) || seeds.iter().all(|seed| outline.is_within(*seed, *owner));
@@ -29,7 +33,12 @@ pub fn restructure(source: &Source, advice: &Advice) -> Result<String, String> {
     if advice.pattern.is_merge() && seeds.contains(&owner) {
         outward::move_rules(&mut document, owner, &seeds, &faults)?;
     } else {
-        let failed = advice.scopes.get(1).filter(|_| advice.pattern.is_merge()).map(find).transpose()?;
+        let failed = advice
+            .scopes
+            .get(1)
+            .filter(|_| advice.pattern.is_merge())
+            .map(find)
+            .transpose()?;
         inward::move_rules(&mut document, owner, &seeds, &faults, failed)?;
     }
 
@@ -48,6 +57,11 @@ pub fn restructure(source: &Source, advice: &Advice) -> Result<String, String> {
 
 fn checked(source: &Source) -> Result<Checked, String> {
     let (checked, diagnostics) = load(source);
-    let error = || diagnostics.iter().find(|it| it.severity == Severity::Error).map(|it| it.message.clone());
+    let error = || {
+        diagnostics
+            .iter()
+            .find(|it| it.severity == Severity::Error)
+            .map(|it| it.message.clone())
+    };
     checked.ok_or_else(|| error().unwrap_or_default())
 }

@@ -40,10 +40,14 @@ pub fn move_rules(
                 check_reads(outline, &part, rule, name)?;
             }
             Some(_) => {
-                return Err(format!("another rule of `{name}` also goes `back`, and would have to cross the scope"));
+                return Err(format!(
+                    "another rule of `{name}` also goes `back`, and would have to cross the scope"
+                ));
             }
             None if fault_types(rule).iter().any(|kind| overlaps(kind, &taken)) => {
-                return Err(format!("a later rule of `{name}` takes the same faults, and would then come first"));
+                return Err(format!(
+                    "a later rule of `{name}` takes the same faults, and would then come first"
+                ));
             }
             None => kept.push(written),
         }
@@ -52,7 +56,9 @@ pub fn move_rules(
         return Err(format!("`{name}` has no rule that goes `back` for these faults"));
     }
     if outline[owner].policies.is_some() {
-        return Err(format!("the policies of `{name}` would get its faults before the rule does"));
+        return Err(format!(
+            "the policies of `{name}` would get its faults before the rule does"
+        ));
     }
     document.set_rules(owner, kept)?;
     check_ties(outline, &part, Some(owner))?;
@@ -60,7 +66,9 @@ pub fn move_rules(
 }
 
 fn overlaps(kind: &str, taken: &[&str]) -> bool {
-    taken.iter().any(|other| *other == kind || *other == "any" || kind == "any")
+    taken
+        .iter()
+        .any(|other| *other == kind || *other == "any" || kind == "any")
 }
 
 /// The state's own retries are left out, since the traces show them to lead nowhere.
@@ -81,7 +89,9 @@ fn as_retry(outline: &Outline, owner: StateId, part: &Part, rule: &Value, times:
             ("alert" | "set" | "run", _) | ("rollback" | "cancel" | "raise" | "freeze", true) => {}
             ("skip", true) if is_plain && is_last(outline, part, owner) => check_unread(outline, owner, part)?,
             (verb, _) => {
-                return Err(format!("the `{verb}` in the rule of `{name}` would mean something else further out"));
+                return Err(format!(
+                    "the `{verb}` in the rule of `{name}` would mean something else further out"
+                ));
             }
         }
         changed.push(action);
@@ -92,7 +102,10 @@ fn as_retry(outline: &Outline, owner: StateId, part: &Part, rule: &Value, times:
 /// Whether skipping the whole part leads where skipping the state did.
 fn is_last(outline: &Outline, part: &Part, owner: StateId) -> bool {
     let leaves = |target: &Target| !matches!(target, Target::State(to) if part.members.contains(to));
-    let is_alone = part.members.iter().all(|member| *member == owner || !outline.forks[*member]);
+    let is_alone = part
+        .members
+        .iter()
+        .all(|member| *member == owner || !outline.forks[*member]);
     is_alone && outline.next[owner].iter().all(leaves) && outline[owner].next.iter().all(|next| next.set.is_empty())
 }
 
@@ -108,7 +121,10 @@ fn check_checkpoint(outline: &Outline, part: &Part, checkpoint: StateId) -> Resu
     if !part.members.contains(&checkpoint) {
         let between = outline.upstream([entry], |state| state != checkpoint);
         let is_idle = |state: &StateId| matches!(outline[*state].kind, Kind::Empty) && !outline.forks[*state];
-        if let Some(state) = between.iter().find(|it| ![entry, checkpoint].contains(it) && !is_idle(it)) {
+        if let Some(state) = between
+            .iter()
+            .find(|it| ![entry, checkpoint].contains(it) && !is_idle(it))
+        {
             return Err(format!("`{}` would be left out of the retry", outline.name(*state)));
         }
     }
@@ -129,10 +145,15 @@ fn check_fresh_start(outline: &Outline, part: &Part) -> Result<(), String> {
             _ => BTreeSet::new(),
         };
         let is_used = |variable: &&str| {
-            own.contains(variable) || earlier.iter().any(|it| outline.definition.variables_of(*it).contains(variable))
+            own.contains(variable)
+                || earlier
+                    .iter()
+                    .any(|it| outline.definition.variables_of(*it).contains(variable))
         };
         if let Some(variable) = outline.writes(writer).into_iter().find(is_used) {
-            return Err(format!("`back` keeps `{variable}` from one attempt to the next, and a retry would reset it"));
+            return Err(format!(
+                "`back` keeps `{variable}` from one attempt to the next, and a retry would reset it"
+            ));
         }
     }
     Ok(())
@@ -140,17 +161,35 @@ fn check_fresh_start(outline: &Outline, part: &Part) -> Result<(), String> {
 
 /// What the members other than the owner write. It is discarded when the new scope fails.
 fn discarded<'a>(outline: &'a Outline, part: &Part, owner: &str) -> BTreeSet<&'a str> {
-    let others = part.members.iter().copied().filter(|member| outline.name(*member) != owner).collect();
-    outline.all_within(&others).into_iter().flat_map(|state| outline.writes(state)).collect()
+    let others = part
+        .members
+        .iter()
+        .copied()
+        .filter(|member| outline.name(*member) != owner)
+        .collect();
+    outline
+        .all_within(&others)
+        .into_iter()
+        .flat_map(|state| outline.writes(state))
+        .collect()
 }
 
 fn check_reads(outline: &Outline, part: &Part, rule: &Rule, owner: &str) -> Result<(), String> {
     let mut read = BTreeSet::new();
     rule.each_expression(&mut |expression| read.extend(expression.reads().iter().cloned()));
     let inlines = rule.inlines().flat_map(|inline| outline.definition.family(inline));
-    read.extend(inlines.flat_map(|state| outline.definition.variables_of(state)).map(str::to_owned));
-    match discarded(outline, part, owner).into_iter().find(|variable| read.contains(*variable)) {
-        Some(variable) => Err(format!("the rule of `{owner}` reads `{variable}`, which is discarded further out")),
+    read.extend(
+        inlines
+            .flat_map(|state| outline.definition.variables_of(state))
+            .map(str::to_owned),
+    );
+    match discarded(outline, part, owner)
+        .into_iter()
+        .find(|variable| read.contains(*variable))
+    {
+        Some(variable) => Err(format!(
+            "the rule of `{owner}` reads `{variable}`, which is discarded further out"
+        )),
         None => Ok(()),
     }
 }
@@ -162,7 +201,9 @@ fn check_unread(outline: &Outline, owner: StateId, part: &Part) -> Result<(), St
     let mut used = definition.output.reads();
     used.extend(outside.flat_map(|state| definition.variables_of(state)));
     match discarded(outline, part, outline.name(owner)).intersection(&used).next() {
-        Some(variable) => Err(format!("a `skip` of the merged scope would discard `{variable}`, which is used later")),
+        Some(variable) => Err(format!(
+            "a `skip` of the merged scope would discard `{variable}`, which is used later"
+        )),
         None => Ok(()),
     }
 }

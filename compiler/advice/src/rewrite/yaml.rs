@@ -53,11 +53,19 @@ impl Comments {
             at = text[start..].find('\n').map_or(text.len(), |end| start + end);
             let before = keys.range(..start).next_back();
             let after = keys.range(start..).next();
-            let is_alone = text[..start].trim_end_matches([' ', '\t']).chars().next_back().is_none_or(|it| it == '\n');
+            let is_alone = text[..start]
+                .trim_end_matches([' ', '\t'])
+                .chars()
+                .next_back()
+                .is_none_or(|it| it == '\n');
             let is_remark = |line: &str| line.trim().is_empty() || line.trim_start().starts_with('#');
             let below = after.filter(|(key, _)| is_alone && text[start..**key].lines().all(is_remark));
             if let Some((_, key)) = below.or(before).or(after) {
-                comments.0.entry(key.clone()).or_default().push(text[start..at].trim_end().into());
+                comments
+                    .0
+                    .entry(key.clone())
+                    .or_default()
+                    .push(text[start..at].trim_end().into());
             }
         }
         comments
@@ -120,7 +128,13 @@ fn one_line(value: &Value, level: Level, column: usize) -> Option<String> {
     let is_small = match value {
         Value::Object(entries) if !entries.is_empty() => match level {
             Level::Top | Level::States | Level::Regions => return None,
-            Level::Body if ["states", "parallel", "on"].iter().any(|key| entries.contains_key(*key)) => return None,
+            Level::Body
+                if ["states", "parallel", "on"]
+                    .iter()
+                    .any(|key| entries.contains_key(*key)) =>
+            {
+                return None;
+            }
             _ => false,
         },
         Value::Array(items) => items.is_empty(),
@@ -134,7 +148,9 @@ fn flow(value: &Value) -> String {
         Value::String(text) => scalar(text),
         Value::Array(items) => format!("[{}]", items.iter().map(flow).collect::<Vec<_>>().join(", ")),
         Value::Object(entries) => {
-            let entries = entries.iter().map(|(key, inner)| format!("{}: {}", scalar(key), flow(inner)));
+            let entries = entries
+                .iter()
+                .map(|(key, inner)| format!("{}: {}", scalar(key), flow(inner)));
             format!("{{{}}}", entries.collect::<Vec<_>>().join(", "))
         }
         _ => value.to_string(),

@@ -15,13 +15,22 @@ struct Dice(u64);
 
 impl Dice {
     fn roll(&mut self, sides: usize) -> usize {
-        self.0 = self.0.wrapping_mul(6364136223846793005).wrapping_add(1442695040888963407);
+        self.0 = self
+            .0
+            .wrapping_mul(6364136223846793005)
+            .wrapping_add(1442695040888963407);
         (self.0 >> 33) as usize % sides
     }
 }
 
 fn state(index: usize, dice: &mut Dice) -> Value {
-    let later = |step: usize| if index + step < STATES { format!("s{}", index + step) } else { "end".into() };
+    let later = |step: usize| {
+        if index + step < STATES {
+            format!("s{}", index + step)
+        } else {
+            "end".into()
+        }
+    };
     let near = later(1 + dice.roll(4) / 3);
     let far = later(2 + dice.roll(2));
     let guarded = json!({"when": format!("input[{}]", dice.roll(2)), "to": far});
@@ -62,7 +71,11 @@ fn all_runs(text: &str) -> BTreeSet<String> {
     let definition = definition(text);
     let mut found = BTreeSet::new();
     for input in ["[true,true]", "[true,false]", "[false,true]", "[false,false]"] {
-        runs(Machine::new(&definition, "i", input.into(), false), input.into(), &mut found);
+        runs(
+            Machine::new(&definition, "i", input.into(), false),
+            input.into(),
+            &mut found,
+        );
     }
     found
 }

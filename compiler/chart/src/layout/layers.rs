@@ -62,7 +62,12 @@ impl Graph {
         };
         let vertices: Vec<_> = items.iter().zip(ranks).map(vertex).collect();
         let layers = vec![Vec::new(); layer_of.last().map_or(0, |last| last + 1)];
-        let mut graph = Self { vertices, items: items.len(), layers, chains: Vec::new() };
+        let mut graph = Self {
+            vertices,
+            items: items.len(),
+            layers,
+            chains: Vec::new(),
+        };
         for (link, is_direct) in links.iter().zip(graph.affordable(links)) {
             let chain = graph.chain(link, is_direct);
             graph.chains.push(chain);
@@ -76,8 +81,12 @@ impl Graph {
 
     /// Which links get their dummies: the shortest first.
     fn affordable(&self, links: &[Link]) -> Vec<bool> {
-        let cost =
-            |link: &Link| self.vertices[link.from].layer.abs_diff(self.vertices[link.to].layer).saturating_sub(1);
+        let cost = |link: &Link| {
+            self.vertices[link.from]
+                .layer
+                .abs_diff(self.vertices[link.to].layer)
+                .saturating_sub(1)
+        };
         let mut by_cost: Vec<usize> = (0..links.len()).collect();
         by_cost.sort_by_key(|link| cost(&links[*link]));
         let budget = DUMMIES + DUMMIES_EACH * (self.items + links.len());
@@ -96,13 +105,33 @@ impl Graph {
             return Chain::default();
         }
         let points_up = self.vertices[link.from].layer > self.vertices[link.to].layer;
-        let (upper, lower) = if points_up { (link.to, link.from) } else { (link.from, link.to) };
+        let (upper, lower) = if points_up {
+            (link.to, link.from)
+        } else {
+            (link.from, link.to)
+        };
         let first = self.vertices[upper].layer + 1;
         let last = self.vertices[lower].layer;
-        let label_layer = link.label.filter(|_| first < last).map(|_| if points_up { last - 1 } else { first });
-        let layers: Vec<usize> = if is_direct { (first..last).collect() } else { label_layer.into_iter().collect() };
-        let role = if link.role == Role::Main && points_up { Role::Return } else { link.role };
-        let mut chain = Chain { vertices: vec![upper], points_up, label: None, is_main: role == Role::Main };
+        let label_layer = link
+            .label
+            .filter(|_| first < last)
+            .map(|_| if points_up { last - 1 } else { first });
+        let layers: Vec<usize> = if is_direct {
+            (first..last).collect()
+        } else {
+            label_layer.into_iter().collect()
+        };
+        let role = if link.role == Role::Main && points_up {
+            Role::Return
+        } else {
+            link.role
+        };
+        let mut chain = Chain {
+            vertices: vec![upper],
+            points_up,
+            label: None,
+            is_main: role == Role::Main,
+        };
         for layer in layers {
             let label = link.label.filter(|_| label_layer == Some(layer));
             let (across, tall) = label.map_or((0, 0), |size| (size.width / 2, size.height / 2));

@@ -59,7 +59,10 @@ fn order_depth_first(graph: &mut Graph, attempt: u64) {
         let vertex = &mut graph.vertices[id];
         vertex.position = graph.layers[vertex.layer].len();
         graph.layers[vertex.layer].push(id);
-        let followed = vertex.down.iter().filter(|it| it.role != Role::Free || it.to >= graph.items);
+        let followed = vertex
+            .down
+            .iter()
+            .filter(|it| it.role != Role::Free || it.to >= graph.items);
         let first = open.len();
         open.extend(followed.rev().map(|segment| segment.to));
         if attempt > 0 {
@@ -69,7 +72,9 @@ fn order_depth_first(graph: &mut Graph, attempt: u64) {
 }
 
 fn scramble(number: u64) -> u64 {
-    (0..2).fold(number, |bits, _| (bits ^ bits >> 31).wrapping_mul(0x9e37_79b9_7f4a_7c15))
+    (0..2).fold(number, |bits, _| {
+        (bits ^ bits >> 31).wrapping_mul(0x9e37_79b9_7f4a_7c15)
+    })
 }
 
 fn renumber(graph: &mut Graph, layer: usize) {
@@ -83,8 +88,15 @@ fn sort_layer(graph: &mut Graph, layer: usize, by_upper: bool) {
     let mut slots = Vec::new();
     let mut moving = Vec::new();
     for (slot, &id) in graph.layers[layer].iter().enumerate() {
-        let segments = if by_upper { &graph.vertices[id].up } else { &graph.vertices[id].down };
-        let sum: u64 = segments.iter().map(|it| weight(it) * graph.vertices[it.to].position as u64).sum();
+        let segments = if by_upper {
+            &graph.vertices[id].up
+        } else {
+            &graph.vertices[id].down
+        };
+        let sum: u64 = segments
+            .iter()
+            .map(|it| weight(it) * graph.vertices[it.to].position as u64)
+            .sum();
         if let Some(barycentre) = (sum * 1024).checked_div(segments.iter().map(weight).sum()) {
             slots.push(slot);
             moving.push((barycentre, id));

@@ -20,7 +20,12 @@ struct End {
 /// For each link, the ports at the first and the last vertex of its chain, from the centres of those.
 pub fn ports(items: &[Item], graph: &Graph, xs: &[i64]) -> Vec<[Point; 2]> {
     let mut sides: Vec<[Vec<End>; 2]> = items.iter().map(|_| Default::default()).collect();
-    for (link, chain) in graph.chains.iter().enumerate().filter(|(_, chain)| !chain.vertices.is_empty()) {
+    for (link, chain) in graph
+        .chains
+        .iter()
+        .enumerate()
+        .filter(|(_, chain)| !chain.vertices.is_empty())
+    {
         let ids = &chain.vertices;
         let last = chain.vertices.len() - 1;
         for (which, (own, other)) in [(ids[0], ids[1]), (ids[last], ids[last - 1])].into_iter().enumerate() {
@@ -47,7 +52,11 @@ pub fn ports(items: &[Item], graph: &Graph, xs: &[i64]) -> Vec<[Point; 2]> {
             let pivot = middle.get(middle.len() / 2).map_or(*x, |end| end.towards);
             let (mut left, right): (Vec<&End>, Vec<&End>) = others.into_iter().partition(|end| end.towards < pivot);
             left.reverse();
-            let reach = if item.is_round { item.size.width / 3 } else { item.size.width / 2 - CORNER };
+            let reach = if item.is_round {
+                item.size.width / 3
+            } else {
+                item.size.width / 2 - CORNER
+            };
             let clear = (cap.width / 2).min(reach);
             for (ends, direction) in [(left, -1), (right, 1)] {
                 let room = (reach - clear).min(SPACING * ends.len() as i64);
@@ -57,7 +66,11 @@ pub fn ports(items: &[Item], graph: &Graph, xs: &[i64]) -> Vec<[Point; 2]> {
                     if nth == ends.len() as i64 && end.is_long {
                         offset = (direction * end.towards.saturating_sub(*x)).min(reach).max(offset);
                     }
-                    let depth = if item.is_round { on_circle(item, offset) } else { item.size.height / 2 };
+                    let depth = if item.is_round {
+                        on_circle(item, offset)
+                    } else {
+                        item.size.height / 2
+                    };
                     ports[end.link][end.which] = Point::new(direction * offset, sign * depth);
                 }
             }
@@ -77,7 +90,8 @@ fn share_middle<'a>(ends: &'a [End], item: &Item, cap: Size) -> (Vec<&'a End>, V
     // Main links on the far side of another link would have to cross it.
     let runs: Vec<&[End]> = ends.split(|end| !end.is_main).filter(|run| !run.is_empty()).collect();
     let run = runs.get(runs.len() / 2).copied().unwrap_or_default();
-    ends.iter().partition(|end| run.as_ptr_range().contains(&std::ptr::from_ref(*end)))
+    ends.iter()
+        .partition(|end| run.as_ptr_range().contains(&std::ptr::from_ref(*end)))
 }
 
 /// How far a round item's outline is from one axis, at this distance from the other.

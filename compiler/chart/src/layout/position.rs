@@ -17,9 +17,16 @@ pub fn positions(graph: &Graph) -> Vec<i64> {
         compact(graph, &blocks, from_left)
     });
     let bounds = [0, 1, 2, 3].map(|corner| extent(graph, &results[corner]));
-    let narrowest = bounds.into_iter().min_by_key(|(left, right)| right - left).unwrap_or_default();
+    let narrowest = bounds
+        .into_iter()
+        .min_by_key(|(left, right)| right - left)
+        .unwrap_or_default();
     for ((xs, (left, right)), (_, from_left)) in results.iter_mut().zip(bounds).zip(corners) {
-        let shift = if from_left { narrowest.0 - left } else { narrowest.1 - right };
+        let shift = if from_left {
+            narrowest.0 - left
+        } else {
+            narrowest.1 - right
+        };
         for x in xs.iter_mut() {
             *x += shift;
         }
@@ -52,8 +59,10 @@ fn conflicts(graph: &Graph) -> BTreeSet<(usize, usize)> {
         for run in layer.split_inclusive(|id| inner(*id).is_some()) {
             let high = run.last().and_then(|id| inner(*id)).unwrap_or(usize::MAX);
             for &id in run.iter().filter(|id| inner(**id).is_none()) {
-                let crossing =
-                    graph.vertices[id].up.iter().filter(|it| !(low..=high).contains(&graph.vertices[it.to].position));
+                let crossing = graph.vertices[id]
+                    .up
+                    .iter()
+                    .filter(|it| !(low..=high).contains(&graph.vertices[it.to].position));
                 conflicts.extend(crossing.map(|segment| (segment.to, id)));
             }
             low = high;
@@ -71,7 +80,11 @@ fn align(graph: &Graph, conflicts: &BTreeSet<(usize, usize)>, from_top: bool, fr
     };
     let sides = |id: usize| {
         let vertex = &graph.vertices[id];
-        if from_top { (&vertex.up, &vertex.down) } else { (&vertex.down, &vertex.up) }
+        if from_top {
+            (&vertex.up, &vertex.down)
+        } else {
+            (&vertex.down, &vertex.up)
+        }
     };
     let best = |segments: &[Segment]| segments.iter().map(priority).max();
     let best_onward: Vec<_> = (0..graph.vertices.len()).map(|id| best(sides(id).1)).collect();
@@ -86,11 +99,16 @@ fn align(graph: &Graph, conflicts: &BTreeSet<(usize, usize)>, from_top: bool, fr
             let counts = |it: &&Segment| Some(priority(it)) == wanted && best_onward[it.to] == wanted;
             let mut neighbours: Vec<usize> = segments.iter().filter(counts).map(|it| it.to).collect();
             neighbours.sort_unstable_by_key(|id| place(*id));
-            let Some(last) = neighbours.len().checked_sub(1) else { continue };
+            let Some(last) = neighbours.len().checked_sub(1) else {
+                continue;
+            };
             let is_free = |other: &usize| {
                 place(*other) > taken && !conflicts.contains(&if from_top { (*other, id) } else { (id, *other) })
             };
-            if let Some(other) = [neighbours[last / 2], neighbours[last.div_ceil(2)]].into_iter().find(is_free) {
+            if let Some(other) = [neighbours[last / 2], neighbours[last.div_ceil(2)]]
+                .into_iter()
+                .find(is_free)
+            {
                 (blocks[id], taken) = (blocks[other], place(other));
             }
         }
@@ -103,13 +121,23 @@ fn compact(graph: &Graph, blocks: &[usize], from_left: bool) -> Vec<i64> {
     let mut beyond = vec![Vec::new(); blocks.len()];
     let mut waiting = vec![0; blocks.len()];
     for pair in graph.layers.iter().flat_map(|layer| layer.windows(2)) {
-        let gap = if graph.is_dummy(pair[0]) || graph.is_dummy(pair[1]) { DUMMY_GAP } else { ITEM_GAP };
+        let gap = if graph.is_dummy(pair[0]) || graph.is_dummy(pair[1]) {
+            DUMMY_GAP
+        } else {
+            ITEM_GAP
+        };
         let distance = graph.vertices[pair[0]].right + gap + graph.vertices[pair[1]].left;
-        let (near, far) = if from_left { (pair[0], pair[1]) } else { (pair[1], pair[0]) };
+        let (near, far) = if from_left {
+            (pair[0], pair[1])
+        } else {
+            (pair[1], pair[0])
+        };
         beyond[blocks[near]].push((blocks[far], distance));
         waiting[blocks[far]] += 1;
     }
-    let mut order: Vec<usize> = (0..blocks.len()).filter(|id| blocks[*id] == *id && waiting[*id] == 0).collect();
+    let mut order: Vec<usize> = (0..blocks.len())
+        .filter(|id| blocks[*id] == *id && waiting[*id] == 0)
+        .collect();
     let mut xs = vec![0; blocks.len()];
     let mut next = 0;
     while let Some(&block) = order.get(next) {
@@ -123,9 +151,16 @@ fn compact(graph: &Graph, blocks: &[usize], from_left: bool) -> Vec<i64> {
         next += 1;
     }
     for &block in order.iter().rev() {
-        xs[block] = beyond[block].iter().map(|(far, distance)| xs[*far] - distance).min().unwrap_or(xs[block]);
+        xs[block] = beyond[block]
+            .iter()
+            .map(|(far, distance)| xs[*far] - distance)
+            .min()
+            .unwrap_or(xs[block]);
     }
-    blocks.iter().map(|block| if from_left { xs[*block] } else { -xs[*block] }).collect()
+    blocks
+        .iter()
+        .map(|block| if from_left { xs[*block] } else { -xs[*block] })
+        .collect()
 }
 
 fn directed<T>(items: &[T], forwards: bool) -> impl Iterator<Item = &T> {

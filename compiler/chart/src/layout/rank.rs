@@ -8,7 +8,11 @@ pub fn ranks(count: usize, links: &[Link]) -> Vec<usize> {
     // Main links are followed first, so that a cycle is more likely cut at another.
     for role in [Role::Main, Role::Side, Role::Return] {
         for link in links.iter().filter(|link| link.role == role && link.from != link.to) {
-            let (upper, lower) = if role == Role::Return { (link.to, link.from) } else { (link.from, link.to) };
+            let (upper, lower) = if role == Role::Return {
+                (link.to, link.from)
+            } else {
+                (link.from, link.to)
+            };
             successors[upper].push(lower);
         }
     }
@@ -21,7 +25,11 @@ pub fn ranks(count: usize, links: &[Link]) -> Vec<usize> {
     let mut below = vec![Vec::new(); count];
     for (from, targets) in successors.iter().enumerate() {
         for &to in targets {
-            if turn[from] < turn[to] { below[from].push(to) } else { below[to].push(from) }
+            if turn[from] < turn[to] {
+                below[from].push(to)
+            } else {
+                below[to].push(from)
+            }
         }
     }
     let mut ranks = vec![0; count];

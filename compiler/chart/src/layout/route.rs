@@ -38,18 +38,35 @@ pub fn finish(items: &[Item], links: &[Link], graph: &Graph, xs: &[i64]) -> Layo
     let bands = bands(graph, xs);
     let margin = extent(graph, xs).1;
     let loops = vec![(0, 0); items.len()];
-    let mut router = Router { items, graph, xs, bands, margin, lanes: BTreeMap::new(), loops };
+    let mut router = Router {
+        items,
+        graph,
+        xs,
+        bands,
+        margin,
+        lanes: BTreeMap::new(),
+        loops,
+    };
     let route = |((link, chain), ports): ((&Link, &Chain), [Point; 2])| match chain.vertices[..] {
         [] => router.self_loop(link),
         [from, to] if graph.vertices[from].layer == graph.vertices[to].layer => router.flat(from, to, ports),
         _ => router.across(link, chain, ports),
     };
-    let routes: Vec<Route> = links.iter().zip(&graph.chains).zip(ports(items, graph, xs)).map(route).collect();
+    let routes: Vec<Route> = links
+        .iter()
+        .zip(&graph.chains)
+        .zip(ports(items, graph, xs))
+        .map(route)
+        .collect();
     let mut size = Size::new(margin, router.bands.last().map_or(0, |band| band.bottom));
     for point in routes.iter().flat_map(|route| &route.points) {
         size = Size::new(size.width.max(point.x), size.height.max(point.y));
     }
-    Layout { size, centres: (0..items.len()).map(|item| router.centre(item)).collect(), routes }
+    Layout {
+        size,
+        centres: (0..items.len()).map(|item| router.centre(item)).collect(),
+        routes,
+    }
 }
 
 fn bands(graph: &Graph, xs: &[i64]) -> Vec<Band> {
@@ -62,9 +79,17 @@ fn bands(graph: &Graph, xs: &[i64]) -> Vec<Band> {
             let vertex = &graph.vertices[id];
             let stub = if graph.is_dummy(id) { 0 } else { STUB };
             (above, below) = (above.max(vertex.top + stub), below.max(vertex.bottom + stub));
-            sideways = vertex.down.iter().map(|segment| (xs[segment.to] - xs[id]).abs()).fold(sideways, i64::max);
+            sideways = vertex
+                .down
+                .iter()
+                .map(|segment| (xs[segment.to] - xs[id]).abs())
+                .fold(sideways, i64::max);
         }
-        let band = Band { top, middle: top + above, bottom: top + above + below };
+        let band = Band {
+            top,
+            middle: top + above,
+            bottom: top + above + below,
+        };
         top = band.bottom + (GAP + sideways / 5).min(MAX_GAP);
         band
     };
@@ -110,12 +135,19 @@ impl Router<'_> {
         if chain.points_up {
             points.reverse();
         }
-        Route { points, label: chain.label.map(|vertex| self.centre(vertex)) }
+        Route {
+            points,
+            label: chain.label.map(|vertex| self.centre(vertex)),
+        }
     }
 
     /// Straight across if nothing is in between, and otherwise underneath.
     fn flat(&self, from: usize, to: usize, ports: [Point; 2]) -> Route {
-        let (left, right) = if self.xs[from] < self.xs[to] { (from, to) } else { (to, from) };
+        let (left, right) = if self.xs[from] < self.xs[to] {
+            (from, to)
+        } else {
+            (to, from)
+        };
         let vertices = &self.graph.vertices;
         let half = |item: usize| self.items[item].size.width / 2;
         let apart = (vertices[right].position - vertices[left].position) as i64;
@@ -137,7 +169,11 @@ impl Router<'_> {
         let centre = self.centre(link.from);
         let (count, reach) = &mut self.loops[link.from];
         let rise = (10 + 5 * *count).min(item.size.height / 2 - 3);
-        let near = -if item.is_round { on_circle(item, rise) } else { item.size.width / 2 };
+        let near = -if item.is_round {
+            on_circle(item, rise)
+        } else {
+            item.size.width / 2
+        };
         let far = -(item.size.width / 2 + *reach + LOOP_REACH);
         *count += 1;
         *reach += LOOP_REACH + link.label.map_or(0, |label| label.width + LOOP_SPACE);
@@ -145,7 +181,9 @@ impl Router<'_> {
             points: [(near, rise), (far, rise), (far, -rise), (near, -rise)]
                 .map(|(x, y)| centre + Point::new(x, y))
                 .into(),
-            label: link.label.map(|label| centre + Point::new(far - LOOP_SPACE - label.width / 2, 0)),
+            label: link
+                .label
+                .map(|label| centre + Point::new(far - LOOP_SPACE - label.width / 2, 0)),
         }
     }
 }

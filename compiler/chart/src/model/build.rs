@@ -17,7 +17,11 @@ impl Chart {
     pub fn of(definition: &Definition) -> Self {
         let providers = crate::providers(definition);
         let numbers = providers.iter().map(String::as_str).zip(0..).collect();
-        let mut builder = Builder { states: &definition.states, providers: numbers, nodes: 0 };
+        let mut builder = Builder {
+            states: &definition.states,
+            providers: numbers,
+            nodes: 0,
+        };
         let root = &definition.states[ROOT];
         let (rules, flow) = match &definition.policy_set {
             Some(set) => (builder.policies(&set.rules), None),
@@ -26,14 +30,26 @@ impl Chart {
                 root.regions().first().map(|region| builder.region(region, None)),
             ),
         };
-        Self { name: definition.name.text.clone(), description: definition.description.clone(), providers, rules, flow }
+        Self {
+            name: definition.name.text.clone(),
+            description: definition.description.clone(),
+            providers,
+            rules,
+            flow,
+        }
     }
 }
 
 impl<'a> Builder<'a> {
     fn node(&mut self, name: &str, shape: Shape) -> Node {
         self.nodes += 1;
-        Node { id: self.nodes, name: name.into(), caption: name.into(), shape, ..Node::default() }
+        Node {
+            id: self.nodes,
+            name: name.into(),
+            caption: name.into(),
+            shape,
+            ..Node::default()
+        }
     }
 
     fn top_rules(&mut self, root: &State) -> Node {
@@ -60,7 +76,10 @@ impl<'a> Builder<'a> {
         let card = |(name, rules): (&str, Vec<Rule>)| Node {
             caption: name.rsplit('/').next().unwrap_or(name).into(),
             detail: rules.first().map(|rule| format!("on {}", describe::event(&rule.event))),
-            notes: rules.iter().map(|rule| describe::policy_rule(rule, self.states)).collect(),
+            notes: rules
+                .iter()
+                .map(|rule| describe::policy_rule(rule, self.states))
+                .collect(),
             attached: self.inlines(&rules),
             ..self.node(name, Shape::Rules)
         };
@@ -79,12 +98,18 @@ impl<'a> Builder<'a> {
         let name = |region: &definition::Region| (region.name != state.name).then(|| region.name.text.clone());
         Node {
             detail: describe::detail(state),
-            provider: state.call().and_then(|call| self.providers.get(call.node.as_str()).copied()),
+            provider: state
+                .call()
+                .and_then(|call| self.providers.get(call.node.as_str()).copied()),
             join: describe::join(state.join),
             split: describe::split(self.onward(state).split),
             marks: describe::marks(state),
             notes: describe::notes(state, self.states),
-            regions: state.regions().iter().map(|region| self.region(region, name(region))).collect(),
+            regions: state
+                .regions()
+                .iter()
+                .map(|region| self.region(region, name(region)))
+                .collect(),
             attached: self.inlines(&state.rules),
             ..node
         }
@@ -94,10 +119,18 @@ impl<'a> Builder<'a> {
     fn inlines(&mut self, rules: &[Rule]) -> Vec<Node> {
         let mut nodes = Vec::new();
         for rule in rules {
-            for action in rule.actions.iter().filter(|action| !matches!(action, Action::Redo { .. })) {
+            for action in rule
+                .actions
+                .iter()
+                .filter(|action| !matches!(action, Action::Redo { .. }))
+            {
                 for id in action.inlines() {
                     let caption = format!("{} · {}", action.name(), describe::event(&rule.event));
-                    nodes.push(Node { caption, inline: true, ..self.state(*id) });
+                    nodes.push(Node {
+                        caption,
+                        inline: true,
+                        ..self.state(*id)
+                    });
                 }
             }
         }
@@ -146,10 +179,19 @@ impl<'a> Builder<'a> {
                 Target::Exit => exit,
                 Target::Unknown => None,
             };
-            Some(Edge { from, to: to?, kind, label })
+            Some(Edge {
+                from,
+                to: to?,
+                kind,
+                label,
+            })
         });
         let mut seen = BTreeSet::new();
-        Region { name, edges: edges.filter(|edge| seen.insert(edge.clone())).collect(), nodes }
+        Region {
+            name,
+            edges: edges.filter(|edge| seen.insert(edge.clone())).collect(),
+            nodes,
+        }
     }
 
     fn ways(&self, state: &'a State, names: &BTreeMap<&str, StateId>) -> Vec<(Target, EdgeKind, Option<String>)> {
@@ -163,7 +205,12 @@ impl<'a> Builder<'a> {
             && !state.actions().any(completes)
             && onward.next.iter().all(|next| next.to == Target::End);
         if !is_dead_end {
-            ways.extend(onward.next.iter().map(|next| (next.to, EdgeKind::Flow, describe::transition(next))));
+            ways.extend(
+                onward
+                    .next
+                    .iter()
+                    .map(|next| (next.to, EdgeKind::Flow, describe::transition(next))),
+            );
         }
         for rule in &state.rules {
             let label = describe::trigger(rule);
@@ -171,11 +218,17 @@ impl<'a> Builder<'a> {
                 match action {
                     Action::Goto(Target::State(fork)) if is_helper(*fork) => {
                         let branches = &self.states[*fork].next;
-                        ways.extend(branches.iter().map(|next| (next.to, EdgeKind::Goto, Some(label.clone()))));
+                        ways.extend(
+                            branches
+                                .iter()
+                                .map(|next| (next.to, EdgeKind::Goto, Some(label.clone()))),
+                        );
                     }
                     Action::Goto(to) => ways.push((*to, EdgeKind::Goto, Some(label.clone()))),
                     Action::Back { checkpoint, .. } => {
-                        let to = names.get(checkpoint.as_str()).map_or(Target::Unknown, |id| Target::State(*id));
+                        let to = names
+                            .get(checkpoint.as_str())
+                            .map_or(Target::Unknown, |id| Target::State(*id));
                         ways.push((to, EdgeKind::Back, Some(format!("back on {label}"))));
                     }
                     _ => {}
@@ -185,7 +238,11 @@ impl<'a> Builder<'a> {
         let affected = state.cancels.iter().chain(&state.completes).chain(&state.closes);
         let affected: Vec<_> = affected.filter(|id| !is_helper(**id)).collect();
         if affected.len() <= MAX_CANCEL_EDGES {
-            ways.extend(affected.into_iter().map(|id| (Target::State(*id), EdgeKind::Cancel, None)));
+            ways.extend(
+                affected
+                    .into_iter()
+                    .map(|id| (Target::State(*id), EdgeKind::Cancel, None)),
+            );
         }
         ways
     }

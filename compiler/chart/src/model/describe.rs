@@ -15,7 +15,10 @@ pub fn detail(state: &State) -> Option<String> {
         Kind::Wait(Pause::For(time)) => format!("wait {}", template(time)),
         Kind::Wait(Pause::Until(time)) => format!("wait until {}", template(time)),
         Kind::Receive { signal, buffered: true } => format!("receive {signal}"),
-        Kind::Receive { signal, buffered: false } => format!("receive {signal}, unbuffered"),
+        Kind::Receive {
+            signal,
+            buffered: false,
+        } => format!("receive {signal}, unbuffered"),
         Kind::Set(assignments) => set(assignments),
         Kind::Fail(fault) => format!("fail {}", fault_type(fault)),
         _ => return None,
@@ -27,8 +30,14 @@ pub fn join(join: Join) -> Option<String> {
         Join::Xor => return None,
         Join::And => "AND".into(),
         Join::Or => "OR".into(),
-        Join::First { count, cancels_rest: false } => format!("first {count}"),
-        Join::First { count, cancels_rest: true } => format!("first {count}, cancel"),
+        Join::First {
+            count,
+            cancels_rest: false,
+        } => format!("first {count}"),
+        Join::First {
+            count,
+            cancels_rest: true,
+        } => format!("first {count}, cancel"),
         Join::Threads(count) => format!("{count} threads"),
     })
 }
@@ -42,25 +51,44 @@ pub fn split(split: SplitMode) -> Option<&'static str> {
 }
 
 pub fn marks(state: &State) -> Vec<Mark> {
-    let whole = |full: String| Mark { short: text::shorten(&full, MARK_COLUMNS), full };
-    let word = |word: &str, rest: String| Mark { short: word.into(), full: format!("{word} {rest}") };
+    let whole = |full: String| Mark {
+        short: text::shorten(&full, MARK_COLUMNS),
+        full,
+    };
+    let word = |word: &str, rest: String| Mark {
+        short: word.into(),
+        full: format!("{word} {rest}"),
+    };
     let locks = (!state.locks.is_empty()).then(|| list(state.locks.iter().map(|lock| lock.text.as_str())));
     let marks = [
         state.each.as_ref().map(each),
         state.repeat_while.as_ref().map(|test| whole(format!("while {test}"))),
         state.repeat_until.as_ref().map(|test| whole(format!("until {test}"))),
-        state.timeout.map(|time| whole(format!("timeout {}", format_duration(time)))),
+        state
+            .timeout
+            .map(|time| whole(format!("timeout {}", format_duration(time)))),
         locks.map(|locks| whole(format!("lock {locks}"))),
         state.requires.as_ref().map(|test| word("requires", test.to_string())),
         state.ensures.as_ref().map(|test| word("ensures", test.to_string())),
-        state.undo.as_ref().map(|undo| word("undo", format!("{}/{}", undo.call.node, undo.call.service))),
+        state
+            .undo
+            .as_ref()
+            .map(|undo| word("undo", format!("{}/{}", undo.call.node, undo.call.service))),
     ];
     marks.into_iter().flatten().collect()
 }
 
 fn each(each: &Each) -> Mark {
-    let first = each.bounds.threshold.as_ref().map(|count| format!(", first {}", template(count)));
-    let dynamic = if each.bounds.growth == Growth::Fixed { "" } else { ", dynamic" };
+    let first = each
+        .bounds
+        .threshold
+        .as_ref()
+        .map(|count| format!(", first {}", template(count)));
+    let dynamic = if each.bounds.growth == Growth::Fixed {
+        ""
+    } else {
+        ", dynamic"
+    };
     let options = first.unwrap_or_default() + dynamic;
     Mark {
         short: text::shorten(&format!("each {}{options}", each.item), MARK_COLUMNS),
@@ -77,18 +105,36 @@ pub fn notes(state: &State, states: &[State]) -> Vec<String> {
         ("closes", &state.closes),
     ];
     for (word, ids) in ties.into_iter().filter(|(_, ids)| !ids.is_empty()) {
-        let written = ids.iter().map(|id| &states[*id]).filter(|it| !matches!(it.kind, Kind::Pass));
+        let written = ids
+            .iter()
+            .map(|id| &states[*id])
+            .filter(|it| !matches!(it.kind, Kind::Pass));
         notes.push(format!("{word} {}", list(written.map(|it| it.name.text.as_str()))));
     }
     // An edge says all there is to say about a bare `goto`. The top level and inline states have no edges.
     let has_edges = state.parent.is_some() && !state.inline;
-    let rules = state.rules.iter().filter(|rule| !(has_edges && matches!(rule.actions[..], [Action::Goto(_)])));
+    let rules = state
+        .rules
+        .iter()
+        .filter(|rule| !(has_edges && matches!(rule.actions[..], [Action::Goto(_)])));
     notes.extend(rules.map(|rule| {
         let on = if rule.event.is_timer() { "" } else { "on " };
-        let when = rule.when.as_ref().map(|when| format!(" (if {when})")).unwrap_or_default();
-        format!("{on}{} → {}{when}", event(&rule.event), actions(&rule.actions, state, states))
+        let when = rule
+            .when
+            .as_ref()
+            .map(|when| format!(" (if {when})"))
+            .unwrap_or_default();
+        format!(
+            "{on}{} → {}{when}",
+            event(&rule.event),
+            actions(&rule.actions, state, states)
+        )
     }));
-    let sets = state.policies.iter().map(|policies| &policies.sets).filter(|sets| !sets.is_empty());
+    let sets = state
+        .policies
+        .iter()
+        .map(|policies| &policies.sets)
+        .filter(|sets| !sets.is_empty());
     notes.extend(sets.map(|sets| format!("policies {}", list(sets.iter().map(|set| set.text.as_str())))));
     notes.extend(state.governance().map(|it| format!("rules {}", it.set)));
     notes
@@ -102,7 +148,11 @@ pub fn policy_rule(rule: &Rule, states: &[State]) -> String {
     };
     let tests: Vec<String> = rule.when.iter().chain(requires).map(ToString::to_string).collect();
     let actions = actions(rest, &states[ROOT], states);
-    if tests.is_empty() { actions } else { format!("{actions} (if {})", tests.join(", and ")) }
+    if tests.is_empty() {
+        actions
+    } else {
+        format!("{actions} (if {})", tests.join(", and "))
+    }
 }
 
 pub fn transition(next: &Transition) -> Option<String> {
@@ -175,8 +225,14 @@ fn set(assignments: &Assignments) -> String {
 }
 
 fn fault_type(fault: &Template) -> String {
-    let Template::Map(entries) = fault else { return template(fault) };
-    entries.iter().find(|(key, _)| key == "type").map(|(_, kind)| template(kind)).unwrap_or_default()
+    let Template::Map(entries) = fault else {
+        return template(fault);
+    };
+    entries
+        .iter()
+        .find(|(key, _)| key == "type")
+        .map(|(_, kind)| template(kind))
+        .unwrap_or_default()
 }
 
 fn template(value: &Template) -> String {

@@ -89,24 +89,42 @@ impl Node {
     }
 
     pub fn short_notes(&self) -> Vec<String> {
-        let shown = if self.notes.len() > MAX_NOTES { MAX_NOTES - 1 } else { self.notes.len() };
+        let shown = if self.notes.len() > MAX_NOTES {
+            MAX_NOTES - 1
+        } else {
+            self.notes.len()
+        };
         let rest = (shown < self.notes.len()).then(|| format!("and {} more", self.notes.len() - shown));
-        self.notes[..shown].iter().map(|note| text::shorten(note, text::LINE + 12)).chain(rest).collect()
+        self.notes[..shown]
+            .iter()
+            .map(|note| text::shorten(note, text::LINE + 12))
+            .chain(rest)
+            .collect()
     }
 
     /// Its name and what it does, for formats that have only lines of text.
     pub fn heading(&self) -> Vec<String> {
         let marks = self.marks.iter().map(|mark| format!("[{}]", mark.short));
         let join = self.join.iter().map(|join| format!("[join {join}]"));
-        let marks: Vec<_> = join.chain(marks).chain(self.split.map(|split| format!("[split {split}]"))).collect();
-        let names = [&self.caption].into_iter().chain(&self.detail).map(|line| text::shorten(line, text::LINE));
+        let marks: Vec<_> = join
+            .chain(marks)
+            .chain(self.split.map(|split| format!("[split {split}]")))
+            .collect();
+        let names = [&self.caption]
+            .into_iter()
+            .chain(&self.detail)
+            .map(|line| text::shorten(line, text::LINE));
         names.chain((!marks.is_empty()).then(|| marks.join(" "))).collect()
     }
 
     /// All that is said of it, unshortened.
     pub fn tooltip(&self) -> Vec<String> {
         let marks = self.marks.iter().map(|mark| &mark.full);
-        let lines = [&self.caption].into_iter().chain(&self.detail).chain(marks).chain(&self.notes);
+        let lines = [&self.caption]
+            .into_iter()
+            .chain(&self.detail)
+            .chain(marks)
+            .chain(&self.notes);
         lines.map(|line| text::clean(line)).collect()
     }
 }

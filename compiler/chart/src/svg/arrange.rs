@@ -6,8 +6,18 @@ use crate::layout::{self, Item, Layout, Link, Point, Role, Size};
 use crate::model::{Edge, EdgeKind, Node, Region, Shape};
 use crate::{palette, text};
 
-pub const LABEL: Font = Font { class: "label", size: 11, is_bold: false, colour: palette::MUTED };
-pub const REGION_NAME: Font = Font { class: "region-name", size: 11, is_bold: true, colour: palette::MUTED };
+pub const LABEL: Font = Font {
+    class: "label",
+    size: 11,
+    is_bold: false,
+    colour: palette::MUTED,
+};
+pub const REGION_NAME: Font = Font {
+    class: "region-name",
+    size: 11,
+    is_bold: true,
+    colour: palette::MUTED,
+};
 pub const REGION_PADDING: i64 = 16;
 pub const REGION_HEADER: i64 = 18;
 /// Between a state and those attached to it, and between two of those.
@@ -49,7 +59,11 @@ impl<'a> Flow<'a> {
         let blocks: Vec<Block> = region.nodes.iter().map(Block::of).collect();
         let items: Vec<Item> = blocks.iter().map(|block| block.item).collect();
         let links: Vec<Link> = region.edges.iter().map(link).collect();
-        Self { region, blocks, layout: layout::layout(&items, &links) }
+        Self {
+            region,
+            blocks,
+            layout: layout::layout(&items, &links),
+        }
     }
 }
 
@@ -60,7 +74,12 @@ fn link(edge: &Edge) -> Link {
         EdgeKind::Back => Role::Return,
         EdgeKind::Cancel => Role::Free,
     };
-    Link { from: edge.from, to: edge.to, role, label: edge.short_label().as_deref().map(label_size) }
+    Link {
+        from: edge.from,
+        to: edge.to,
+        role,
+        label: edge.short_label().as_deref().map(label_size),
+    }
 }
 
 impl<'a> Block<'a> {
@@ -81,10 +100,21 @@ impl<'a> Block<'a> {
             _ => {
                 let crown = gate_size(node.join.as_deref());
                 let foot = gate_size(node.split);
-                Item { size: face.size, crown, foot, ..Item::default() }
+                Item {
+                    size: face.size,
+                    crown,
+                    foot,
+                    ..Item::default()
+                }
             }
         };
-        let mut block = Self { node, face, item, columns: Vec::new(), attached: Vec::new() };
+        let mut block = Self {
+            node,
+            face,
+            item,
+            columns: Vec::new(),
+            attached: Vec::new(),
+        };
         block.add_regions();
         block.add_attached();
         block
@@ -104,7 +134,11 @@ impl<'a> Block<'a> {
             let width = needed(&flow) + spare;
             let size = flow.layout.size;
             let top = header.height + if flow.region.name.is_some() { REGION_HEADER } else { -8 };
-            self.columns.push(Column { left, offset: Point::new(left + (width - size.width) / 2, top), flow });
+            self.columns.push(Column {
+                left,
+                offset: Point::new(left + (width - size.width) / 2, top),
+                flow,
+            });
             left += width;
             let height = self.item.size.height.max(top + size.height + 8 + self.item.foot.height);
             self.item.size = Size::new(header.width.max(left + left % 2), height + height % 2);
@@ -119,8 +153,12 @@ impl<'a> Block<'a> {
             if self.node.attached.len() == 1 && self.node.shape != Shape::Scope {
                 top = (size.height - extent.height).max(0) / 2;
             }
-            self.attached.push((Point::new(size.width + ATTACHMENT_GAP, top), block));
-            self.item.annex = Size::new(self.item.annex.width.max(ATTACHMENT_GAP + extent.width), top + extent.height);
+            self.attached
+                .push((Point::new(size.width + ATTACHMENT_GAP, top), block));
+            self.item.annex = Size::new(
+                self.item.annex.width.max(ATTACHMENT_GAP + extent.width),
+                top + extent.height,
+            );
             top += extent.height + ATTACHMENT_SPACE;
         }
     }

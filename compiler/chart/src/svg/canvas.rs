@@ -40,8 +40,16 @@ impl Canvas<'_> {
                 let size = label_size(&label);
                 let centre = origin + centre;
                 let corner = centre + Point::new(-size.width / 2, -size.height / 2);
-                let font = if edge.kind == EdgeKind::Flow { LABEL } else { Font { colour: palette::RULE, ..LABEL } };
-                self.edges.rect("label-back", corner, size, &format!(r#"rx="4" fill="{ground}""#));
+                let font = if edge.kind == EdgeKind::Flow {
+                    LABEL
+                } else {
+                    Font {
+                        colour: palette::RULE,
+                        ..LABEL
+                    }
+                };
+                self.edges
+                    .rect("label-back", corner, size, &format!(r#"rx="4" fill="{ground}""#));
                 self.edges.centred(font, centre, &label);
             }
             self.edges.raw("</g>\n");
@@ -51,7 +59,11 @@ impl Canvas<'_> {
     pub fn block(&mut self, block: &Block, at: Point) {
         let size = block.item.size;
         let header = block.face.size.height;
-        let sheet = if block.node.shape == Shape::Scope { &mut self.containers } else { &mut self.leaves };
+        let sheet = if block.node.shape == Shape::Scope {
+            &mut self.containers
+        } else {
+            &mut self.leaves
+        };
         block.face.draw(sheet, block.node, self.providers, at, size);
         for column in &block.columns {
             let corner = at + Point::new(column.left, header);
@@ -61,7 +73,11 @@ impl Canvas<'_> {
                 self.containers.path("divider", &data, &paint);
             }
             if let Some(name) = region_name(column.flow.region) {
-                self.containers.text(REGION_NAME, corner + Point::new(REGION_PADDING, REGION_HEADER / 2), &name);
+                self.containers.text(
+                    REGION_NAME,
+                    corner + Point::new(REGION_PADDING, REGION_HEADER / 2),
+                    &name,
+                );
             }
             self.flow(&column.flow, at + column.offset, palette::PANEL);
         }
@@ -70,7 +86,9 @@ impl Canvas<'_> {
             let end = at + *offset + Point::new(0, inline.face.size.height / 2);
             let start = *first.get_or_insert(Point::new(at.x + size.width, end.y.min(at.y + size.height - 12)));
             let trunk = start.x + ATTACHMENT_GAP / 3;
-            let bends = [Point::new(trunk, start.y), Point::new(trunk, end.y)].into_iter().filter(|_| start.y != end.y);
+            let bends = [Point::new(trunk, start.y), Point::new(trunk, end.y)]
+                .into_iter()
+                .filter(|_| start.y != end.y);
             self.open_edge(block.node, inline.node, EdgeKind::Goto);
             self.line(EdgeKind::Goto, [start].into_iter().chain(bends).chain([end]).collect());
             self.edges.raw("</g>\n");
@@ -86,7 +104,8 @@ impl Canvas<'_> {
         };
         let from = escape(&from.name);
         let to = escape(&to.name);
-        self.edges.raw(&format!(r#"<g class="{class}" data-from="{from}" data-to="{to}">"#));
+        self.edges
+            .raw(&format!(r#"<g class="{class}" data-from="{from}" data-to="{to}">"#));
     }
 
     fn line(&mut self, kind: EdgeKind, points: Vec<Point>) {
@@ -109,7 +128,14 @@ impl Canvas<'_> {
         let paint = format!(r#"fill="{}" fill-rule="evenodd""#, palette::INK);
         self.leaves.path(&format!("terminal {}", node.name), &data, &paint);
         if node.shape == Shape::Exit {
-            self.leaves.text(Font { is_bold: false, ..REGION_NAME }, centre + Point::new(radius + 6, 0), "exit");
+            self.leaves.text(
+                Font {
+                    is_bold: false,
+                    ..REGION_NAME
+                },
+                centre + Point::new(radius + 6, 0),
+                "exit",
+            );
         }
         self.leaves.raw("\n");
     }

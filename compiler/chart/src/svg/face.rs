@@ -5,11 +5,36 @@ use crate::layout::{Point, Size};
 use crate::model::{Node, Shape};
 use crate::{palette, text};
 
-const NAME: Font = Font { class: "name", size: 13, is_bold: true, colour: palette::INK };
-pub const DETAIL: Font = Font { class: "detail", size: 11, is_bold: false, colour: palette::MUTED };
-const MARK: Font = Font { class: "mark", size: 10, is_bold: false, colour: palette::INK };
-const NOTE: Font = Font { class: "mark note", size: 10, is_bold: false, colour: palette::RULE };
-const GATE: Font = Font { class: "mark gate", size: 10, is_bold: true, colour: palette::PAPER };
+const NAME: Font = Font {
+    class: "name",
+    size: 13,
+    is_bold: true,
+    colour: palette::INK,
+};
+pub const DETAIL: Font = Font {
+    class: "detail",
+    size: 11,
+    is_bold: false,
+    colour: palette::MUTED,
+};
+const MARK: Font = Font {
+    class: "mark",
+    size: 10,
+    is_bold: false,
+    colour: palette::INK,
+};
+const NOTE: Font = Font {
+    class: "mark note",
+    size: 10,
+    is_bold: false,
+    colour: palette::RULE,
+};
+const GATE: Font = Font {
+    class: "mark gate",
+    size: 10,
+    is_bold: true,
+    colour: palette::PAPER,
+};
 const INDENT: i64 = 16;
 const RADIUS: i64 = 8;
 const PILL_HEIGHT: i64 = 16;
@@ -36,9 +61,17 @@ pub fn gate_size(gate: Option<&str>) -> Size {
 
 impl Face {
     pub fn of(node: &Node) -> Self {
-        let (name, padding) = if node.inline { (Font { size: 11, ..NAME }, 6) } else { (NAME, 10) };
+        let (name, padding) = if node.inline {
+            (Font { size: 11, ..NAME }, 6)
+        } else {
+            (NAME, 10)
+        };
         let size = Size::new(0, padding + if node.join.is_some() { 3 } else { 0 });
-        let mut face = Self { lines: Vec::new(), pills: Vec::new(), size };
+        let mut face = Self {
+            lines: Vec::new(),
+            pills: Vec::new(),
+            size,
+        };
         face.add_line(name, text::shorten(&node.caption, text::LINE));
         if let Some(detail) = &node.detail {
             face.add_line(DETAIL, text::shorten(detail, text::LINE));
@@ -49,7 +82,10 @@ impl Face {
             if x + width > MARKS_WIDTH {
                 (x, face.size.height) = (0, face.size.height + PILL_HEIGHT + PILL_SPACE);
             }
-            face.pills.push((Point::new(INDENT + x, face.size.height - PILL_HEIGHT), mark.short.clone()));
+            face.pills.push((
+                Point::new(INDENT + x, face.size.height - PILL_HEIGHT),
+                mark.short.clone(),
+            ));
             face.size.width = face.size.width.max(x + width);
             x += width + PILL_SPACE;
         }
@@ -66,7 +102,8 @@ impl Face {
     fn add_line(&mut self, font: Font, content: String) {
         let height = font.size + 5;
         self.size = Size::new(self.size.width.max(font.width(&content)), self.size.height + height);
-        self.lines.push((font, Point::new(INDENT, self.size.height - height / 2), content));
+        self.lines
+            .push((font, Point::new(INDENT, self.size.height - height / 2), content));
     }
 
     /// The room that a place's name needs beside its circle.
@@ -90,9 +127,20 @@ impl Face {
             }
             return out.raw("</g>\n");
         }
-        let (fill, radius) = if node.shape == Shape::Card { (palette::PAPER, RADIUS) } else { (palette::PANEL, 12) };
-        let dashes = if node.inline || node.shape == Shape::Rules { r#" stroke-dasharray="4 3""# } else { "" };
-        let paint = format!(r#"rx="{radius}" fill="{fill}" stroke="{}" stroke-width="1.25"{dashes}"#, palette::BORDER);
+        let (fill, radius) = if node.shape == Shape::Card {
+            (palette::PAPER, RADIUS)
+        } else {
+            (palette::PANEL, 12)
+        };
+        let dashes = if node.inline || node.shape == Shape::Rules {
+            r#" stroke-dasharray="4 3""#
+        } else {
+            ""
+        };
+        let paint = format!(
+            r#"rx="{radius}" fill="{fill}" stroke="{}" stroke-width="1.25"{dashes}"#,
+            palette::BORDER
+        );
         out.rect("box", at, size, &paint);
         if let Some(provider) = node.provider {
             // The left edge of the box, with its rounded corners.
@@ -100,7 +148,11 @@ impl Face {
             let y = at.y;
             let side = size.height - 2 * RADIUS;
             let data = format!("M{x} {y}.6a8 8 0 0 0 -5 7.4v{side}a8 8 0 0 0 5 7.4Z");
-            out.path("stripe", &data, &format!(r#"fill="{}""#, palette::PROVIDERS[palette::slot(provider)]));
+            out.path(
+                "stripe",
+                &data,
+                &format!(r#"fill="{}""#, palette::PROVIDERS[palette::slot(provider)]),
+            );
         }
         for (font, offset, content) in &self.lines {
             out.text(*font, at + *offset, content);
@@ -127,9 +179,14 @@ fn open(out: &mut Markup, node: &Node, providers: &[String]) {
     let inline = if node.inline { " inline" } else { "" };
     let name = escape(&node.name);
     let (colour, provider) = node.provider.map_or_else(Default::default, |index| {
-        (format!(" p{}", palette::slot(index)), format!(r#" data-provider="{}""#, escape(&providers[index])))
+        (
+            format!(" p{}", palette::slot(index)),
+            format!(r#" data-provider="{}""#, escape(&providers[index])),
+        )
     });
-    out.raw(&format!(r#"<g class="state{shape}{inline}{colour}" data-state="{name}"{provider}>"#));
+    out.raw(&format!(
+        r#"<g class="state{shape}{inline}{colour}" data-state="{name}"{provider}>"#
+    ));
     out.title(&node.tooltip());
 }
 

@@ -26,7 +26,11 @@ impl Font {
 pub struct Markup(pub String);
 
 pub fn escape(content: &str) -> String {
-    text::clean(content).replace('&', "&amp;").replace('<', "&lt;").replace('>', "&gt;").replace('"', "&quot;")
+    text::clean(content)
+        .replace('&', "&amp;")
+        .replace('<', "&lt;")
+        .replace('>', "&gt;")
+        .replace('"', "&quot;")
 }
 
 impl Markup {
@@ -40,7 +44,9 @@ impl Markup {
     }
 
     pub fn rect(&mut self, class: &str, Point { x, y }: Point, Size { width, height }: Size, paint: &str) {
-        self.raw(&format!(r#"<rect class="{class}" x="{x}" y="{y}" width="{width}" height="{height}" {paint}/>"#));
+        self.raw(&format!(
+            r#"<rect class="{class}" x="{x}" y="{y}" width="{width}" height="{height}" {paint}/>"#
+        ));
     }
 
     pub fn path(&mut self, class: &str, data: &str, paint: &str) {
@@ -56,7 +62,18 @@ impl Markup {
         self.anchored(font, at, content, r#" text-anchor="middle""#);
     }
 
-    fn anchored(&mut self, Font { class, size, is_bold, colour }: Font, at: Point, content: &str, anchor: &str) {
+    fn anchored(
+        &mut self,
+        Font {
+            class,
+            size,
+            is_bold,
+            colour,
+        }: Font,
+        at: Point,
+        content: &str,
+        anchor: &str,
+    ) {
         // Renderers differ on `dominant-baseline`, so the baseline is worked out here.
         let x = at.x;
         let y = at.y + (size + 1) / 3;
@@ -77,14 +94,29 @@ impl Markup {
         let dx = (back.y - tip.y) * across;
         let dy = (back.x - tip.x) * across;
         points[last] = step(tip, before, ARROW_LENGTH - 1);
-        self.path("line", &line(&points), &format!(r#"fill="none" stroke="{colour}" stroke-width="1.5"{dashes}"#));
-        let head = format!("M{} {}L{} {}L{} {}Z", tip.x, tip.y, base.x + dx, base.y + dy, base.x - dx, base.y - dy);
+        self.path(
+            "line",
+            &line(&points),
+            &format!(r#"fill="none" stroke="{colour}" stroke-width="1.5"{dashes}"#),
+        );
+        let head = format!(
+            "M{} {}L{} {}L{} {}Z",
+            tip.x,
+            tip.y,
+            base.x + dx,
+            base.y + dy,
+            base.x - dx,
+            base.y - dy
+        );
         self.path("arrow", &head, &format!(r#"fill="{colour}""#));
     }
 }
 
 fn step(from: Point, towards: Point, length: i64) -> Point {
-    from + Point::new((towards.x - from.x).signum() * length, (towards.y - from.y).signum() * length)
+    from + Point::new(
+        (towards.x - from.x).signum() * length,
+        (towards.y - from.y).signum() * length,
+    )
 }
 
 /// A slanted stretch becomes an S, and a right angle is rounded.
@@ -94,7 +126,9 @@ fn line(points: &[Point]) -> String {
     for (at, pair) in points.windows(2).enumerate() {
         let from = pair[0];
         let to @ Point { x, y } = pair[1];
-        let turn = points.get(at + 2).filter(|next| (from.y == y && next.x == x) || (from.x == x && next.y == y));
+        let turn = points
+            .get(at + 2)
+            .filter(|next| (from.y == y && next.x == x) || (from.x == x && next.y == y));
         data += &if from.x != x && from.y != y {
             let middle = (from.y + y) / 2;
             format!("C{} {middle} {x} {middle} {x} {y}", from.x)

@@ -15,7 +15,12 @@ use canvas::Canvas;
 use face::DETAIL;
 use markup::{Font, Markup};
 
-const HEADING: Font = Font { class: "region-name heading", size: 15, is_bold: true, colour: palette::INK };
+const HEADING: Font = Font {
+    class: "region-name heading",
+    size: 15,
+    is_bold: true,
+    colour: palette::INK,
+};
 const MARGIN: i64 = 24;
 const SPACE: i64 = 14;
 /// The legend may make a picture this wide before it wraps.
@@ -26,14 +31,25 @@ pub fn write(chart: &Chart) -> String {
     let heading = text::shorten(&chart.name, text::LINE);
     let rules: Vec<Block> = chart.rules.iter().map(Block::of).collect();
     let flow = chart.flow.as_ref().map(Flow::of);
-    let legend: Vec<String> = chart.providers.iter().map(|name| text::shorten(name, text::LINE)).collect();
+    let legend: Vec<String> = chart
+        .providers
+        .iter()
+        .map(|name| text::shorten(name, text::LINE))
+        .collect();
     let widths = (rules.iter().map(|block| block.extent().width))
         .chain(flow.iter().map(|flow| flow.layout.size.width))
         .chain(legend.iter().map(|name| entry_width(name)))
-        .chain([legend.iter().map(|name| entry_width(name)).sum::<i64>().min(LEGEND_WIDTH)]);
+        .chain([legend
+            .iter()
+            .map(|name| entry_width(name))
+            .sum::<i64>()
+            .min(LEGEND_WIDTH)]);
     let width = widths.fold(HEADING.width(&heading), i64::max);
 
-    let mut canvas = Canvas { providers: &chart.providers, ..Canvas::default() };
+    let mut canvas = Canvas {
+        providers: &chart.providers,
+        ..Canvas::default()
+    };
     canvas.leaves.text(HEADING, Point::new(MARGIN, MARGIN + 4), &heading);
     let mut y = MARGIN + 10 + SPACE;
     for block in &rules {
@@ -41,7 +57,11 @@ pub fn write(chart: &Chart) -> String {
         y += block.extent().height + SPACE;
     }
     if let Some(flow) = &flow {
-        canvas.flow(flow, Point::new(MARGIN + (width - flow.layout.size.width) / 2, y), palette::PAPER);
+        canvas.flow(
+            flow,
+            Point::new(MARGIN + (width - flow.layout.size.width) / 2, y),
+            palette::PAPER,
+        );
         y += flow.layout.size.height + SPACE;
     }
     y += draw_legend(&mut canvas.leaves, &legend, Point::new(MARGIN, y), width);
@@ -50,9 +70,26 @@ pub fn write(chart: &Chart) -> String {
     let mut out = Markup(format!(
         r#"<svg xmlns="http://www.w3.org/2000/svg" class="chart" width="{width}" height="{height}" viewBox="0 0 {width} {height}" role="img" font-family="Inter, system-ui, sans-serif">"#
     ));
-    out.title(&[&chart.name].into_iter().chain(&chart.description).cloned().collect::<Vec<_>>());
-    out.rect("backdrop", Point::default(), size, &format!(r#"fill="{}""#, palette::PAPER));
-    out.0.extend(["\n", &canvas.containers.0, &canvas.edges.0, &canvas.leaves.0, "</svg>\n"]);
+    out.title(
+        &[&chart.name]
+            .into_iter()
+            .chain(&chart.description)
+            .cloned()
+            .collect::<Vec<_>>(),
+    );
+    out.rect(
+        "backdrop",
+        Point::default(),
+        size,
+        &format!(r#"fill="{}""#, palette::PAPER),
+    );
+    out.0.extend([
+        "\n",
+        &canvas.containers.0,
+        &canvas.edges.0,
+        &canvas.leaves.0,
+        "</svg>\n",
+    ]);
     out.0
 }
 

@@ -8,7 +8,9 @@ use std::path::PathBuf;
 pub fn load(text: &str) -> Definition {
     let source = Source::new("test.yaml", text.as_bytes());
     let (checked, diagnostics) = selfserv_language::load(&source);
-    checked.unwrap_or_else(|| panic!("{}", diagnostics.render(&source, false))).definition
+    checked
+        .unwrap_or_else(|| panic!("{}", diagnostics.render(&source, false)))
+        .definition
 }
 
 /// Each entry is `name: {…}`.
@@ -25,7 +27,9 @@ pub fn examples() -> Vec<Definition> {
             open.extend(path.read_dir().unwrap().map(|entry| entry.unwrap().path()));
         } else if path.extension().is_some_and(|it| it == "yaml") {
             let text = std::fs::read_to_string(&path).unwrap();
-            let is_definition = text.lines().any(|it| it.starts_with("service:") || it.starts_with("policy_set:"));
+            let is_definition = text
+                .lines()
+                .any(|it| it.starts_with("service:") || it.starts_with("policy_set:"));
             if is_definition {
                 found.push(load(&text));
             }
@@ -36,7 +40,10 @@ pub fn examples() -> Vec<Definition> {
 }
 
 pub fn random(seed: u64, has_cycles: bool) -> Definition {
-    service(&format!("seed{seed}"), region(&mut Rng::with_seed(seed), "s", 0, has_cycles))
+    service(
+        &format!("seed{seed}"),
+        region(&mut Rng::with_seed(seed), "s", 0, has_cycles),
+    )
 }
 
 fn region(rng: &mut Rng, prefix: &str, depth: usize, has_cycles: bool) -> Vec<String> {
@@ -47,7 +54,11 @@ fn region(rng: &mut Rng, prefix: &str, depth: usize, has_cycles: bool) -> Vec<St
             to if to < count => format!("{prefix}_{to}"),
             _ => ["end", "exit"][rng.usize(..2)].into(),
         };
-        let following = if at + 1 < count { format!("{prefix}_{}", at + 1) } else { "end".into() };
+        let following = if at + 1 < count {
+            format!("{prefix}_{}", at + 1)
+        } else {
+            "end".into()
+        };
         if at + 1 < count && rng.u8(..10) == 0 {
             return format!("{name}: {{place: true, next: [{following}]}}");
         }
@@ -55,12 +66,22 @@ fn region(rng: &mut Rng, prefix: &str, depth: usize, has_cycles: bool) -> Vec<St
         let mut keys = vec![match (at * 7 + count + prefix.len()) % 9 {
             0 if depth < 2 => format!("states: {{{}}}", inner("i")),
             1 if depth < 2 => {
-                format!("parallel: {{l: {{states: {{{}}}}}, r: {{states: {{{}}}}}}}", inner("l"), inner("r"))
+                format!(
+                    "parallel: {{l: {{states: {{{}}}}}, r: {{states: {{{}}}}}}}",
+                    inner("l"),
+                    inner("r")
+                )
             }
             2 => "wait: 5s".into(),
             _ => format!("call: node{}/{}", rng.u8(..10), "x".repeat(rng.usize(1..30))),
         }];
-        let guarded = |_| format!("{{when: input.{}, to: {}}}, ", "g".repeat(rng.usize(1..40)), target(rng));
+        let guarded = |_| {
+            format!(
+                "{{when: input.{}, to: {}}}, ",
+                "g".repeat(rng.usize(1..40)),
+                target(rng)
+            )
+        };
         let guarded: String = (0..at % 3).map(guarded).collect();
         keys.push(format!("next: [{guarded}{following}]"));
         let extras = [

@@ -34,10 +34,16 @@ impl Element {
 
     fn opening(tag: &str) -> Self {
         let (name, mut rest) = tag.split_once(' ').unwrap_or((tag, ""));
-        let mut element = Self { tag: name.into(), ..Self::default() };
+        let mut element = Self {
+            tag: name.into(),
+            ..Self::default()
+        };
         while let Some((key, tail)) = rest.split_once("=\"") {
             let (value, tail) = tail.split_once('"').expect("a value is closed");
-            assert!(element.attributes.insert(key.trim().into(), unescape(value)).is_none(), "{key} twice");
+            assert!(
+                element.attributes.insert(key.trim().into(), unescape(value)).is_none(),
+                "{key} twice"
+            );
             rest = tail;
         }
         assert_eq!(rest, "");
@@ -62,15 +68,22 @@ impl Element {
     }
 
     pub fn one(&self, class: &'static str) -> &Self {
-        self.all(class).next().unwrap_or_else(|| panic!("no .{class} in {self:?}"))
+        self.all(class)
+            .next()
+            .unwrap_or_else(|| panic!("no .{class} in {self:?}"))
     }
 
     pub fn texts(&self, class: &'static str) -> Vec<&str> {
-        self.all(class).filter(|it| it.tag == "text").map(|it| it.text.as_str()).collect()
+        self.all(class)
+            .filter(|it| it.tag == "text")
+            .map(|it| it.text.as_str())
+            .collect()
     }
 
     pub fn state(&self, name: &str) -> &Self {
-        self.all("state").find(|it| it.get("data-state") == name).unwrap_or_else(|| panic!("no state {name}"))
+        self.all("state")
+            .find(|it| it.get("data-state") == name)
+            .unwrap_or_else(|| panic!("no state {name}"))
     }
 }
 

@@ -9,7 +9,10 @@ pub(super) fn report(definition: &Definition, diagnostics: &mut Diagnostics) {
     for (id, state) in definition.states.iter().enumerate() {
         for inner in &state.locks {
             nestings.extend(
-                definition.ancestors(id).flat_map(|outer| &definition.states[outer].locks).map(|outer| (outer, inner)),
+                definition
+                    .ancestors(id)
+                    .flat_map(|outer| &definition.states[outer].locks)
+                    .map(|outer| (outer, inner)),
             );
         }
     }
@@ -17,7 +20,10 @@ pub(super) fn report(definition: &Definition, diagnostics: &mut Diagnostics) {
         let mut taken = BTreeSet::from([&inner.text]);
         let mut open = vec![&inner.text];
         while let Some(held) = open.pop() {
-            let under = nestings.iter().filter(|(outer, _)| outer.text == *held).map(|(_, inner)| &inner.text);
+            let under = nestings
+                .iter()
+                .filter(|(outer, _)| outer.text == *held)
+                .map(|(_, inner)| &inner.text);
             open.extend(under.filter(|lock| taken.insert(lock)));
         }
         if taken.contains(&outer.text) {
@@ -26,7 +32,10 @@ pub(super) fn report(definition: &Definition, diagnostics: &mut Diagnostics) {
             } else {
                 "elsewhere they are taken the other way round; keep to one order, or take both on one state"
             };
-            let problem = Diagnostic::error(format!("taking the lock `{}` here can deadlock", inner.text), inner.span);
+            let problem = Diagnostic::error(
+                format!("taking the lock `{}` here can deadlock", inner.text),
+                inner.span,
+            );
             diagnostics.push(problem.related(outer.span, "while this one is held").hint(hint));
         }
     }

@@ -20,7 +20,11 @@ pub(super) fn expand(written: &Definition) -> Definition {
             Kind::Call(_) => Shape::Call,
             _ => Shape::Other,
         };
-        let work = if state.repeats() { expand_loop(&mut definition, id) } else { id };
+        let work = if state.repeats() {
+            expand_loop(&mut definition, id)
+        } else {
+            id
+        };
         if state.each.is_some() || (state.has_rules() && !definition.states[id].is_scope()) {
             wrap(&mut definition, work);
         }
@@ -40,7 +44,9 @@ pub(super) fn enclose_abortable(definition: &mut Definition, nets: &[Net]) {
             }
         }
         let member = &definition.states[net.tasks[0].state];
-        if let Some(scope) = member.parent.filter(|scope| definition.states[*scope].regions().len() > 1)
+        if let Some(scope) = member
+            .parent
+            .filter(|scope| definition.states[*scope].regions().len() > 1)
             && (net.exits_early() || net.verdict.leaves_traces)
         {
             let region = member.region;
@@ -52,11 +58,19 @@ pub(super) fn enclose_abortable(definition: &mut Definition, nets: &[Net]) {
 /// A state with no work, in the same region as `beside` and with its name.
 fn add_beside(definition: &mut Definition, beside: StateId, next: Vec<Transition>) -> StateId {
     let id = definition.states.len();
-    let State { name, parent, region, .. } = definition.states[beside].clone();
+    let State {
+        name, parent, region, ..
+    } = definition.states[beside].clone();
     if let Some(Kind::Scope { regions, .. }) = parent.map(|parent| &mut definition.states[parent].kind) {
         regions[region].states.push(id);
     }
-    definition.states.push(State { name, parent, region, next, ..State::default() });
+    definition.states.push(State {
+        name,
+        parent,
+        region,
+        next,
+        ..State::default()
+    });
     id
 }
 
@@ -101,8 +115,14 @@ fn expand_loop(definition: &mut Definition, id: StateId) -> StateId {
     let repeat_while = outer.repeat_while.take();
     let repeat_until = outer.repeat_until.take();
     let end = Transition::to(Target::End, span);
-    let again = Transition { when: repeat_while.clone(), ..Transition::to(Target::State(round), span) };
-    let enough = repeat_until.map(|until| Transition { when: Some(until), ..end.clone() });
+    let again = Transition {
+        when: repeat_while.clone(),
+        ..Transition::to(Target::State(round), span)
+    };
+    let enough = repeat_until.map(|until| Transition {
+        when: Some(until),
+        ..end.clone()
+    });
     let state = &mut definition.states[round];
     (state.each, state.store) = (each, store);
     state.next = enough.into_iter().chain([again.clone(), end.clone()]).collect();
@@ -120,14 +140,25 @@ fn add_inner(definition: &mut Definition, outer: StateId, region: usize, kind: K
     let id = definition.states.len();
     let name = definition.states[outer].name.clone();
     let next = vec![Transition::to(Target::End, name.span)];
-    let state = State { name: name.clone(), parent: Some(outer), region, kind, next, ..State::default() };
+    let state = State {
+        name: name.clone(),
+        parent: Some(outer),
+        region,
+        kind,
+        next,
+        ..State::default()
+    };
     for (index, region) in state.regions().iter().enumerate() {
         for child in &region.states {
             (definition.states[*child].parent, definition.states[*child].region) = (Some(id), index);
         }
     }
     definition.states.push(state);
-    Region { name, start: id, states: vec![id] }
+    Region {
+        name,
+        start: id,
+        states: vec![id],
+    }
 }
 
 /// Turns a state into a scope around a new state that does its work, and returns the new one.
@@ -136,14 +167,24 @@ fn wrap(definition: &mut Definition, outer: StateId) -> StateId {
     let region = add_inner(definition, outer, 0, kind);
     let inner = region.start;
     definition.states[inner].undo = definition.states[outer].undo.take();
-    definition.states[outer].kind = Kind::Scope { regions: vec![region], result: None };
+    definition.states[outer].kind = Kind::Scope {
+        regions: vec![region],
+        result: None,
+    };
     inner
 }
 
 fn enclose_region(definition: &mut Definition, scope: StateId, index: usize) {
     let region = definition.states[scope].regions()[index].clone();
-    let enclosing =
-        add_inner(definition, scope, index, Kind::Scope { regions: vec![region], result: Some(Default::default()) });
+    let enclosing = add_inner(
+        definition,
+        scope,
+        index,
+        Kind::Scope {
+            regions: vec![region],
+            result: Some(Default::default()),
+        },
+    );
     if let Kind::Scope { regions, .. } = &mut definition.states[scope].kind {
         regions[index] = enclosing;
     }

@@ -30,7 +30,12 @@ pub(crate) struct Analysis {
 impl Analysis {
     pub fn new(written: &Definition) -> Self {
         let definition = lower::expand(written);
-        let mut analysis = Self { definition, nets: Vec::new(), net_numbers: Vec::new(), sharing: Vec::new() };
+        let mut analysis = Self {
+            definition,
+            nets: Vec::new(),
+            net_numbers: Vec::new(),
+            sharing: Vec::new(),
+        };
         let mut last_edge = FIRST_EDGE;
         analysis.add_nets(&mut last_edge);
         lower::enclose_abortable(&mut analysis.definition, &analysis.nets);
@@ -44,7 +49,12 @@ impl Analysis {
         let definition = &self.definition;
         let mut fails = vec![false; definition.states.len()];
         let gives_up = |state: &State| matches!(state.kind, Kind::Fail(_)) || state.actions().any(Action::gives_up);
-        for (id, _) in definition.states.iter().enumerate().filter(|(_, state)| gives_up(state)) {
+        for (id, _) in definition
+            .states
+            .iter()
+            .enumerate()
+            .filter(|(_, state)| gives_up(state))
+        {
             for holder in definition.ancestors(id).chain([id]) {
                 fails[holder] = true;
             }
@@ -71,7 +81,9 @@ impl Analysis {
 
     /// The scope whose region this is.
     pub fn scope_of(&self, net: &Net) -> StateId {
-        self.definition.states[net.tasks[0].state].parent.expect("a region is inside a state")
+        self.definition.states[net.tasks[0].state]
+            .parent
+            .expect("a region is inside a state")
     }
 
     pub fn report(&self, diagnostics: &mut Diagnostics) -> Soundness {
@@ -79,7 +91,11 @@ impl Analysis {
         self.report_idle_timers(diagnostics);
         privacy::report(&self.definition, diagnostics);
         locks::report(&self.definition, diagnostics);
-        let soundness = self.nets.iter().map(|net| soundness::report(self, net, diagnostics)).max();
+        let soundness = self
+            .nets
+            .iter()
+            .map(|net| soundness::report(self, net, diagnostics))
+            .max();
         for sharing in self.sharing.iter().filter(|sharing| sharing.is_racy) {
             diagnostics.push(sharing.warning(&self.definition));
         }
@@ -90,8 +106,17 @@ impl Analysis {
         let has_timer = |state: &&State| {
             state.timeout.is_some() || state.rules.iter().any(|rule| matches!(rule.event, Event::After(_)))
         };
-        for state in self.definition.states.iter().filter(|state| state.trigger.is_some()).filter(has_timer) {
-            let message = format!("the timers of `{}` do not run while it waits after a place", state.name.text);
+        for state in self
+            .definition
+            .states
+            .iter()
+            .filter(|state| state.trigger.is_some())
+            .filter(has_timer)
+        {
+            let message = format!(
+                "the timers of `{}` do not run while it waits after a place",
+                state.name.text
+            );
             diagnostics.push(
                 Diagnostic::warning(message, state.name.span)
                     .hint("to limit the waiting, let the place also lead to a `wait`"),
@@ -102,19 +127,33 @@ impl Analysis {
     fn report_misdirected(&self, diagnostics: &mut Diagnostics) {
         let states = &self.definition.states;
         for state in states {
-            let is_fixed =
-                |target: &&State| target.each.as_ref().is_none_or(|each| each.bounds.growth == Growth::Fixed);
+            let is_fixed = |target: &&State| {
+                target
+                    .each
+                    .as_ref()
+                    .is_none_or(|each| each.bounds.growth == Growth::Fixed)
+            };
             let closed = state.closes.iter().map(|id| &states[*id]).filter(is_fixed);
-            let completed = state.completes.iter().map(|id| &states[*id]).filter(|target| target.is_place());
+            let completed = state
+                .completes
+                .iter()
+                .map(|id| &states[*id])
+                .filter(|target| target.is_place());
             let closed = closed.map(|target| {
-                (target, "close", "`closes` names a state whose `each` is `dynamic`, outside any `while` or `until`")
+                (
+                    target,
+                    "close",
+                    "`closes` names a state whose `each` is `dynamic`, outside any `while` or `until`",
+                )
             });
             for (target, verb, hint) in
                 closed.chain(completed.map(|target| (target, "complete", "a place has no work to complete")))
             {
                 let message = format!("`{}` cannot {verb} `{}`", state.name.text, target.name.text);
                 diagnostics.push(
-                    Diagnostic::error(message, state.name.span).related(target.name.span, "it is here").hint(hint),
+                    Diagnostic::error(message, state.name.span)
+                        .related(target.name.span, "it is here")
+                        .hint(hint),
                 );
             }
         }

@@ -26,14 +26,21 @@ pub(super) fn report(definition: &Definition, diagnostics: &mut Diagnostics) {
             let is_seen =
                 homes.contains(&None) || definition.enclosing_each(id).any(|each| homes.contains(&Some(each)));
             if let Some(Some(each)) = homes.first().filter(|_| !is_seen) {
-                let reader = if id == ROOT { "the top level".into() } else { format!("`{}`", state.name.text) };
+                let reader = if id == ROOT {
+                    "the top level".into()
+                } else {
+                    format!("`{}`", state.name.text)
+                };
                 let warning = Diagnostic::warning(
                     format!("{reader} reads `{name}`, which is null outside the elements of an `each`"),
                     state.name.span,
                 );
                 let hint = "make it part of each element's result, and keep the list of those with `as`";
-                diagnostics
-                    .push(warning.related(definition.states[*each].name.span, "only its elements have it").hint(hint));
+                diagnostics.push(
+                    warning
+                        .related(definition.states[*each].name.span, "only its elements have it")
+                        .hint(hint),
+                );
             }
         }
     }

@@ -32,15 +32,24 @@ struct Finder<'a> {
 
 pub(super) fn find(analysis: &Analysis) -> Vec<Sharing> {
     let definition = &analysis.definition;
-    let finder = Finder { analysis, definition, deep: definition.deep_uses() };
+    let finder = Finder {
+        analysis,
+        definition,
+        deep: definition.deep_uses(),
+    };
     let mut read: BTreeSet<&str> = finder.deep.iter().flat_map(|uses| &uses.reads).copied().collect();
     read.extend(definition.output.reads());
-    let conflicts: Vec<Conflicts> = (0..definition.states.len()).map(|scope| finder.conflicts_in(scope)).collect();
+    let conflicts: Vec<Conflicts> = (0..definition.states.len())
+        .map(|scope| finder.conflicts_in(scope))
+        .collect();
     let mut found: Vec<Sharing> = Vec::new();
     let has_policies = |state: StateId| definition.states[state].policies.is_some();
     for (scope, variables) in conflicts.iter().enumerate() {
         for variable in variables.keys().filter(|variable| read.contains(*variable)) {
-            if finder.scopes_seeing(scope, variable).any(|outer| conflicts[outer].contains_key(variable)) {
+            if finder
+                .scopes_seeing(scope, variable)
+                .any(|outer| conflicts[outer].contains_key(variable))
+            {
                 continue;
             }
             let states = || {
@@ -48,10 +57,15 @@ pub(super) fn find(analysis: &Analysis) -> Vec<Sharing> {
                     finder.deep[*state].touches(variable) || finder.copies(*state, variable) || has_policies(*state)
                 })
             };
-            let inside: Vec<StateId> =
-                states().filter(|state| finder.scopes_seeing(*state, variable).any(|outer| outer == scope)).collect();
-            let copies: Vec<StateId> =
-                inside.iter().copied().chain([scope]).filter(|state| finder.copies(*state, variable)).collect();
+            let inside: Vec<StateId> = states()
+                .filter(|state| finder.scopes_seeing(*state, variable).any(|outer| outer == scope))
+                .collect();
+            let copies: Vec<StateId> = inside
+                .iter()
+                .copied()
+                .chain([scope])
+                .filter(|state| finder.copies(*state, variable))
+                .collect();
             let is_user = |state: &StateId| {
                 has_policies(*state)
                     || definition.own_uses(*state).touches(variable)
@@ -61,7 +75,10 @@ pub(super) fn find(analysis: &Analysis) -> Vec<Sharing> {
                 variable: (*variable).into(),
                 scope,
                 users: inside.iter().copied().filter(is_user).collect(),
-                is_racy: inside.iter().chain([&scope]).any(|state| conflicts[*state].get(variable) == Some(&true)),
+                is_racy: inside
+                    .iter()
+                    .chain([&scope])
+                    .any(|state| conflicts[*state].get(variable) == Some(&true)),
                 copies,
             });
         }
@@ -73,14 +90,27 @@ impl<'a> Finder<'a> {
     /// Whether a state has an `each` whose elements have their own copy of the variable.
     fn copies(&self, id: StateId, variable: &str) -> bool {
         let state = &self.definition.states[id];
-        let writes = || state.regions().iter().any(|region| self.deep[region.start].writes.contains(variable));
-        state.each.as_ref().is_some_and(|each| each.item == variable || writes())
+        let writes = || {
+            state
+                .regions()
+                .iter()
+                .any(|region| self.deep[region.start].writes.contains(variable))
+        };
+        state
+            .each
+            .as_ref()
+            .is_some_and(|each| each.item == variable || writes())
     }
 
     /// The scopes around a state in which the name means the same variable as in the state.
     fn scopes_seeing(&self, state: StateId, variable: &str) -> impl Iterator<Item = StateId> {
-        let boundary = self.definition.enclosing_each(state).find(|each| self.copies(*each, variable));
-        self.definition.ancestors(state).take_while(move |outer| Some(*outer) != boundary)
+        let boundary = self
+            .definition
+            .enclosing_each(state)
+            .find(|each| self.copies(*each, variable));
+        self.definition
+            .ancestors(state)
+            .take_while(move |outer| Some(*outer) != boundary)
     }
 
     fn conflicts_in(&self, scope: StateId) -> Conflicts<'a> {
@@ -122,14 +152,23 @@ impl<'a> Finder<'a> {
         for (name, is_racy) in self.with_rules(scope, &body) {
             if is_racy { &mut racy } else { &mut ordered }.push(name);
         }
-        ordered.into_iter().map(|name| (name, false)).chain(racy.into_iter().map(|name| (name, true))).collect()
+        ordered
+            .into_iter()
+            .map(|name| (name, false))
+            .chain(racy.into_iter().map(|name| (name, true)))
+            .collect()
     }
 
     fn with_rules(&self, scope: StateId, body: &Uses<'a>) -> Vec<(&'a str, bool)> {
         let states = &self.definition.states;
         // A rule for a fault runs when the rest has stopped. So do the actions of one that settles,
         // but they still see what was written inside.
-        let live_rules = || states[scope].rules.iter().filter(|rule| !matches!(rule.event, Event::Fault(_)));
+        let live_rules = || {
+            states[scope]
+                .rules
+                .iter()
+                .filter(|rule| !matches!(rule.event, Event::Fault(_)))
+        };
         let uses_of = |rule: &'a Rule| {
             let mut uses = Uses::default();
             uses.rule(rule);
@@ -141,7 +180,11 @@ impl<'a> Finder<'a> {
         let mut conflicts = Vec::new();
         // A rule tree may be asked at any time, and must see the variables as they then are.
         if let Some(governance) = states[scope].governance() {
-            let written = governance.writes.iter().map(String::as_str).filter(|name| body.touches(name));
+            let written = governance
+                .writes
+                .iter()
+                .map(String::as_str)
+                .filter(|name| body.touches(name));
             conflicts.extend(body.writes.iter().copied().chain(written).map(|name| (name, false)));
         }
         for rule in live_rules() {
@@ -186,11 +229,21 @@ impl<'a> Finder<'a> {
             }
         }
         let mut conflicts = Vec::new();
-        for (id, task) in net.tasks.iter().enumerate().filter(|(id, _)| !self.uses(net, *id).writes.is_empty()) {
+        for (id, task) in net
+            .tasks
+            .iter()
+            .enumerate()
+            .filter(|(id, _)| !self.uses(net, *id).writes.is_empty())
+        {
             // An `each` writes as it completes, which is before its last elements outlast it.
             let beside = net.alongside([task.busy]);
             let again = net.is_revisited(id);
-            conflicts.extend(self.uses(net, id).writes.iter().filter(|name| again || users[*name].meets(&beside)));
+            conflicts.extend(
+                self.uses(net, id)
+                    .writes
+                    .iter()
+                    .filter(|name| again || users[*name].meets(&beside)),
+            );
         }
         conflicts
     }
@@ -226,7 +279,9 @@ impl<'a> Finder<'a> {
                     || net.successors(*from).any(|to| to != id && !upstream.has(to))
             };
             let leading_to = |tasks: Bits| {
-                let mut found = net.search(tasks.iter(), |to| net.predecessors(to).filter(|from| upstream.has(*from)));
+                let mut found = net.search(tasks.iter(), |to| {
+                    net.predecessors(to).filter(|from| upstream.has(*from))
+                });
                 found.add(&tasks);
                 found
             };
@@ -244,7 +299,11 @@ impl<'a> Finder<'a> {
             // leaves for its next visit has not met those that it takes.
             let loses_tokens =
                 (0..net.tasks.len()).any(|other| net.cancelled_by(other).any(|it| it == id || upstream.has(it)));
-            let may_turn = if loses_tokens || net.is_revisited(id) { upstream.clone() } else { leading_to(turning) };
+            let may_turn = if loses_tokens || net.is_revisited(id) {
+                upstream.clone()
+            } else {
+                leading_to(turning)
+            };
             let writers = Self::working_beside(net, task.inputs.iter().copied());
             conflicts.extend(self.read_later(net, writers.filter(|writer| may_turn.has(*writer)), Some(id)));
         }
@@ -255,7 +314,10 @@ impl<'a> Finder<'a> {
     fn read_later(&self, net: &Net, writers: impl Iterator<Item = TaskId>, from: Option<TaskId>) -> Vec<&'a str> {
         let definition = self.definition;
         let member = net.tasks[0].state;
-        let written: BTreeSet<&str> = writers.flat_map(|writer| &self.uses(net, writer).writes).copied().collect();
+        let written: BTreeSet<&str> = writers
+            .flat_map(|writer| &self.uses(net, writer).writes)
+            .copied()
+            .collect();
         if written.is_empty() {
             return Vec::new();
         }
@@ -268,7 +330,13 @@ impl<'a> Finder<'a> {
             later.add(&[from].into_iter().collect());
         }
         let is_earlier = |(task, _): &(TaskId, _)| !later.has(*task) && !definition.ancestors(member).any(runs_again);
-        let earlier: Bits = net.tasks.iter().enumerate().filter(is_earlier).map(|(_, task)| task.state).collect();
+        let earlier: Bits = net
+            .tasks
+            .iter()
+            .enumerate()
+            .filter(is_earlier)
+            .map(|(_, task)| task.state)
+            .collect();
         let mut reads = definition.output.reads();
         for state in (0..definition.states.len())
             .filter(|state| !definition.ancestors(*state).chain([*state]).any(|it| earlier.has(it)))
@@ -291,8 +359,10 @@ impl Sharing {
             Some(&self.scope).filter(|scope| definition.own_uses(**scope).touches(&self.variable) && **scope != ROOT);
         for user in self.users.iter().take(4).chain(in_rules) {
             let writes = definition.own_uses(*user).writes.contains(self.variable.as_str());
-            warning =
-                warning.related(definition.states[*user].name.span, if writes { "writes it" } else { "reads it" });
+            warning = warning.related(
+                definition.states[*user].name.span,
+                if writes { "writes it" } else { "reads it" },
+            );
         }
         warning
     }

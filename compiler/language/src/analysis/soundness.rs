@@ -15,18 +15,36 @@ struct Region<'a> {
 pub(super) fn report(analysis: &Analysis, net: &Net, diagnostics: &mut Diagnostics) -> Soundness {
     let region = Region { analysis, net };
     // A region with a name that is wrong would only give follow-on errors.
-    let is_broken =
-        |state: &State| state.next.iter().map(|next| next.to).chain(state.escapes()).any(|to| to == Target::Unknown);
+    let is_broken = |state: &State| {
+        state
+            .next
+            .iter()
+            .map(|next| next.to)
+            .chain(state.escapes())
+            .any(|to| to == Target::Unknown)
+    };
     if region.tasks().any(|task| is_broken(region.state(task))) {
         return Soundness::Flawed;
     }
     for warning in region.vicious_circles() {
         diagnostics.push(warning);
     }
-    let problems: Vec<Diagnostic> =
-        region.flaw().into_iter().chain(region.dead_states()).chain(region.hollow_joins()).collect();
-    let soundness = if problems.is_empty() { Soundness::Sound } else { Soundness::Flawed };
-    let severity = if analysis.definition.verify { Severity::Error } else { Severity::Warning };
+    let problems: Vec<Diagnostic> = region
+        .flaw()
+        .into_iter()
+        .chain(region.dead_states())
+        .chain(region.hollow_joins())
+        .collect();
+    let soundness = if problems.is_empty() {
+        Soundness::Sound
+    } else {
+        Soundness::Flawed
+    };
+    let severity = if analysis.definition.verify {
+        Severity::Error
+    } else {
+        Severity::Warning
+    };
     for problem in problems {
         diagnostics.push(Diagnostic { severity, ..problem });
     }
@@ -80,7 +98,10 @@ impl Region<'_> {
                     let state = &definition.states[scope];
                     let has_threshold = state.each.as_ref().is_some_and(|each| each.bounds.threshold.is_some());
                     state.timeout.is_some()
-                        || state.rules.iter().any(|rule| rule.interrupts() && !matches!(rule.event, Event::Fault(_)))
+                        || state
+                            .rules
+                            .iter()
+                            .any(|rule| rule.interrupts() && !matches!(rule.event, Event::Fault(_)))
                         || state.escapes().next().is_some()
                         || has_threshold
                         || self.analysis.place_of(scope).is_some_and(is_aborted)
@@ -107,24 +128,41 @@ impl Region<'_> {
                     .get(*index)
                     .is_none_or(|owed| tokens.contains(owed) || !task.owed.iter().any(|any| tokens.contains(any)))
         };
-        let missing: Vec<TaskId> =
-            task.inputs.iter().enumerate().filter(is_missing).flat_map(|(_, input)| sources(*input)).collect();
+        let missing: Vec<TaskId> = task
+            .inputs
+            .iter()
+            .enumerate()
+            .filter(is_missing)
+            .flat_map(|(_, input)| sources(*input))
+            .collect();
         let (waits_for, advice) = match (task.join, task.during) {
             (_, Some(milestone)) if !tokens.contains(&net.tasks[milestone].busy) => (
                 format!("its milestone `{}`", self.name(milestone)),
                 "put a place before it, with another way on".into(),
             ),
-            (Join::Threads(count), _) => {
-                (format!("{count} threads, and fewer come"), "make the two numbers agree".into())
-            }
-            (Join::Or, _) => ("a thread that is stuck too".into(), "look at the other joins on the way".into()),
-            (Join::First { count, .. }, _) if count > task.inputs.len() => {
-                (format!("{count} edges, and it has {}", task.inputs.len()), "lower `first`".into())
-            }
+            (Join::Threads(count), _) => (
+                format!("{count} threads, and fewer come"),
+                "make the two numbers agree".into(),
+            ),
+            (Join::Or, _) => (
+                "a thread that is stuck too".into(),
+                "look at the other joins on the way".into(),
+            ),
+            (Join::First { count, .. }, _) if count > task.inputs.len() => (
+                format!("{count} edges, and it has {}", task.inputs.len()),
+                "lower `first`".into(),
+            ),
             _ => {
-                let names: Vec<String> =
-                    missing.iter().take(5).map(|source| format!("`{}`", self.name(*source))).collect();
-                let from = if names.is_empty() { "the region's start".into() } else { names.join(", ") };
+                let names: Vec<String> = missing
+                    .iter()
+                    .take(5)
+                    .map(|source| format!("`{}`", self.name(*source)))
+                    .collect();
+                let from = if names.is_empty() {
+                    "the region's start".into()
+                } else {
+                    names.join(", ")
+                };
                 let is_chosen =
                     |task: &TaskId| net.tasks[*task].split != SplitMode::And && net.tasks[*task].outs.len() > 1;
                 let advice = run.iter().rfind(|task| is_chosen(task)).map_or(
@@ -170,18 +208,25 @@ impl Region<'_> {
             let always = open.iter().find(|next| next.when.is_none());
             if let Some(always) = always.filter(|_| hidden.iter().any(|next| next.to == Target::State(id))) {
                 let hint = "give that one a `when`, or write `split: and` to take them all";
-                return problem.related(always.span, "this transition is always taken").hint(hint);
+                return problem
+                    .related(always.span, "this transition is always taken")
+                    .hint(hint);
             }
         }
         problem.hint(match self.net.predecessors(task).next() {
-            None => format!("states run in the order of `next`, not of the file; add `next: {}` to one", name.text),
+            None => format!(
+                "states run in the order of `next`, not of the file; add `next: {}` to one",
+                name.text
+            ),
             Some(_) => "in no run does it get the tokens that it needs".into(),
         })
     }
 
     /// A transition that can never be taken is no edge, so an AND-join would start without the branch that it ends.
     fn hollow_joins(&self) -> impl Iterator<Item = Diagnostic> {
-        let transitions = self.tasks().flat_map(|from| self.state(from).next.iter().map(move |next| (from, next)));
+        let transitions = self
+            .tasks()
+            .flat_map(|from| self.state(from).next.iter().map(move |next| (from, next)));
         transitions.filter_map(|(from, next)| {
             let Target::State(to) = next.to else { return None };
             let source = self.state(from);
@@ -192,8 +237,10 @@ impl Region<'_> {
                 _ if possible_transitions(source).0.iter().any(|open| open.to == next.to) => return None,
                 _ => "another of its transitions is always taken; give that a `when`, or write `split: and`",
             };
-            let message =
-                format!("`{}` joins a transition from `{}` that can never be taken", join.name.text, source.name.text);
+            let message = format!(
+                "`{}` joins a transition from `{}` that can never be taken",
+                join.name.text, source.name.text
+            );
             Some(Diagnostic::error(message, next.span).hint(hint))
         })
     }

@@ -31,7 +31,10 @@ pub(super) struct Group {
 
 impl Needs {
     pub fn new(analysis: &Analysis, undo_records: &UndoRecords) -> Self {
-        let mut planner = Planner { analysis, needs: Self::default() };
+        let mut planner = Planner {
+            analysis,
+            needs: Self::default(),
+        };
         let states = &analysis.definition.states;
         let mut locks = BTreeMap::<&str, Vec<StateId>>::new();
         for (id, state) in states.iter().enumerate() {
@@ -73,8 +76,12 @@ impl Planner<'_> {
 
     /// Gives a state a coordinator that sees it both entered and left.
     fn hold(&mut self, id: StateId) {
-        if self.analysis.definition.states[id].is_scope() { &mut self.needs.owned } else { &mut self.needs.pinned }
-            .insert(id);
+        if self.analysis.definition.states[id].is_scope() {
+            &mut self.needs.owned
+        } else {
+            &mut self.needs.pinned
+        }
+        .insert(id);
     }
 
     fn group(
@@ -88,14 +95,24 @@ impl Planner<'_> {
             self.hold(*member);
         }
         members.extend(left.into_iter().inspect(|member| self.needs.pinned.extend([*member])));
-        self.needs.groups.push(Group { members, reasons: vec![reason] });
+        self.needs.groups.push(Group {
+            members,
+            reasons: vec![reason],
+        });
     }
 
     /// Groups a state with all that hold or fill these spots, and gives the holders.
     fn observe(&mut self, net: &Net, observer: TaskId, spots: &Bits, reason: String) -> Vec<StateId> {
         let state = |task: TaskId| net.tasks[task].state;
-        let holders: Vec<StateId> = spots.iter().filter_map(|spot| net.spots[spot].holder).map(state).collect();
-        let producers = spots.iter().flat_map(|spot| &net.spots[spot].producers).map(|task| state(*task));
+        let holders: Vec<StateId> = spots
+            .iter()
+            .filter_map(|spot| net.spots[spot].holder)
+            .map(state)
+            .collect();
+        let producers = spots
+            .iter()
+            .flat_map(|spot| &net.spots[spot].producers)
+            .map(|task| state(*task));
         self.group(holders.iter().copied(), producers.chain([state(observer)]), reason);
         holders
     }
@@ -113,7 +130,11 @@ impl Planner<'_> {
         }
         let counted = counted_blocks(net);
         let state = |task: TaskId| net.tasks[task].state;
-        self.needs.counted.extend(counted.iter().filter_map(|block| Some((state(block.split), state(block.join?)))));
+        self.needs.counted.extend(
+            counted
+                .iter()
+                .filter_map(|block| Some((state(block.split), state(block.join?)))),
+        );
         for (id, task) in net.tasks.iter().enumerate() {
             let name = self.name(task.state).to_owned();
             let is_counted = counted.iter().any(|block| block.join == Some(id));
@@ -142,12 +163,19 @@ impl Planner<'_> {
                 let awaited = awaited(net, id);
                 let holders = self.observe(net, id, &awaited, format!("the OR-join `{name}` waits on them"));
                 // A place loses its token without acting itself, when a time or a signal comes.
-                let takers = awaited.iter().flat_map(|spot| &net.spots[spot].consumers).map(|task| state(*task));
-                self.wake(holders.into_iter().chain(takers).filter(|holder| *holder != task.state), task.state);
+                let takers = awaited
+                    .iter()
+                    .flat_map(|spot| &net.spots[spot].consumers)
+                    .map(|task| state(*task));
+                self.wake(
+                    holders.into_iter().chain(takers).filter(|holder| *holder != task.state),
+                    task.state,
+                );
             }
             if let Some(milestone) = task.during {
-                let spots =
-                    net.alongside(task.inputs.iter().copied()).both(&[net.tasks[milestone].busy].into_iter().collect());
+                let spots = net
+                    .alongside(task.inputs.iter().copied())
+                    .both(&[net.tasks[milestone].busy].into_iter().collect());
                 let reason = format!("`{name}` starts only during `{}`", self.name(state(milestone)));
                 self.observe(net, id, &spots, reason.clone());
                 self.group([task.state, state(milestone)], [], reason);
@@ -157,8 +185,11 @@ impl Planner<'_> {
             if emptied.iter().next().is_some() {
                 self.observe(net, id, &emptied, format!("`{name}` cancels them"));
             }
-            let touched: Vec<StateId> =
-                net.aborted_by(id).filter(|target| task.touches.contains(target)).map(state).collect();
+            let touched: Vec<StateId> = net
+                .aborted_by(id)
+                .filter(|target| task.touches.contains(target))
+                .map(state)
+                .collect();
             if !touched.is_empty() {
                 self.group(touched, [task.state], format!("`{name}` completes or closes them"));
             }
@@ -179,10 +210,15 @@ impl Planner<'_> {
                 .users
                 .iter()
                 .filter(|user| definition.own_uses(**user).writes.contains(sharing.variable.as_str()));
-            for outer in
-                writers.flat_map(|writer| definition.ancestors(*writer).take_while(|outer| *outer != sharing.scope))
-            {
-                if analysis.place_of(outer).is_some_and(|(net, task)| net.concurrent[EXIT].has(net.tasks[task].busy)) {
+            for outer in writers.flat_map(|writer| {
+                definition
+                    .ancestors(*writer)
+                    .take_while(|outer| *outer != sharing.scope)
+            }) {
+                if analysis
+                    .place_of(outer)
+                    .is_some_and(|(net, task)| net.concurrent[EXIT].has(net.tasks[task].busy))
+                {
                     self.hold(outer);
                 }
             }
@@ -192,8 +228,10 @@ impl Planner<'_> {
                 .users
                 .iter()
                 .flat_map(|user| definition.ancestors(*user).take_while(|outer| *outer != sharing.scope));
-            let owners: Vec<StateId> =
-                between.filter(|outer| self.needs.owned.contains(outer)).chain([sharing.scope]).collect();
+            let owners: Vec<StateId> = between
+                .filter(|outer| self.needs.owned.contains(outer))
+                .chain([sharing.scope])
+                .collect();
             self.group(
                 owners,
                 sharing.users.iter().copied(),
@@ -240,12 +278,19 @@ pub(super) fn needing_wrapper(analysis: &Analysis, needs: &Needs) -> BTreeSet<St
         let listens = matches!(state.kind, Kind::Receive { .. })
             || matches!(state.trigger, Some(Trigger::Signal { .. }))
             || state.rules.iter().any(|rule| matches!(rule.event, Event::Signal(_)))
-            || state.each.as_ref().is_some_and(|each| each.bounds.growth != Growth::Fixed);
+            || state
+                .each
+                .as_ref()
+                .is_some_and(|each| each.bounds.growth != Growth::Fixed);
         if listens || state.has_rules() || matches!(state.kind, Kind::Rewind { .. } | Kind::Consult) {
             found.insert(id);
         }
         // So that a state that has been aborted can never take a signal.
-        found.extend(definition.ancestors(id).filter(|outer| listens && needs.owned.contains(outer)));
+        found.extend(
+            definition
+                .ancestors(id)
+                .filter(|outer| listens && needs.owned.contains(outer)),
+        );
     }
     found
 }

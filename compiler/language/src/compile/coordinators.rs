@@ -15,7 +15,12 @@ fn ids(states: impl IntoIterator<Item = StateId>) -> Vec<CoordinatorId> {
 
 pub(super) fn undo_of(state: &definition::State) -> Option<Undo> {
     let definition::Undo { call, store } = state.undo.clone()?;
-    Some(Undo { provider: call.node, service: call.service, request: call.request, store })
+    Some(Undo {
+        provider: call.node,
+        service: call.service,
+        request: call.request,
+        store,
+    })
 }
 
 impl Builder<'_> {
@@ -37,7 +42,9 @@ impl Builder<'_> {
         if let Some((net, task)) = self.analysis.place_of(id) {
             // Those that cannot be active or marked at the time are left out, and need not be on this node.
             let among = |named: &[StateId], hit: &mut dyn Iterator<Item = TaskId>| {
-                ids(hit.map(|task| net.tasks[task].state).filter(|target| named.contains(target)))
+                ids(hit
+                    .map(|task| net.tasks[task].state)
+                    .filter(|target| named.contains(target)))
             };
             coordinator.cancels = among(&state.cancels, &mut net.cancelled_by(task));
             coordinator.completes = among(&state.completes, &mut net.aborted_by(task));
@@ -59,9 +66,15 @@ impl Builder<'_> {
         // A flattened scope's coordinator is only for leaving it.
         let is_entered = !state.is_place() && (!state.is_scope() || self.needs.owned.contains(&id));
         if let Some((net, task)) = self.analysis.place_of(id).filter(|_| is_entered) {
-            entry.during = net.tasks[task].during.and_then(|milestone| net.spots[net.tasks[milestone].busy].slot);
+            entry.during = net.tasks[task]
+                .during
+                .and_then(|milestone| net.spots[net.tasks[milestone].busy].slot);
             if !self.is_counted_join(id) {
-                entry.inputs = net.tasks[task].inputs.iter().filter_map(|input| net.queue_at(*input)).collect();
+                entry.inputs = net.tasks[task]
+                    .inputs
+                    .iter()
+                    .filter_map(|input| net.queue_at(*input))
+                    .collect();
                 entry.join = self.join(net, task);
             }
         }
@@ -76,10 +89,15 @@ impl Builder<'_> {
             definition::Join::Or => Join::Or(net.reset_net(id).0),
             definition::Join::Threads(count) => Join::Threads(count),
             definition::Join::First { count, cancels_rest } => {
-                let doomed =
-                    net.cancelled_by(id).filter(|target| *target == id || task.cancels_on_start.contains(target));
+                let doomed = net
+                    .cancelled_by(id)
+                    .filter(|target| *target == id || task.cancels_on_start.contains(target));
                 let cancels = cancels_rest.then(|| ids(doomed.map(|target| net.tasks[target].state)));
-                Join::First { count, cancels, absorb: self.follow(task.state, Target::End) }
+                Join::First {
+                    count,
+                    cancels,
+                    absorb: self.follow(task.state, Target::End),
+                }
             }
         }
     }
@@ -89,10 +107,13 @@ impl Builder<'_> {
         match state.kind.clone() {
             Kind::Scope { .. } if self.needs.owned.contains(&id) => Work::Own(self.owner(id)),
             Kind::Empty | Kind::Pass | Kind::Scope { .. } => Work::Nothing,
-            Kind::Place => Work::Place(ids(state
-                .next
-                .iter()
-                .filter_map(|next| if let Target::State(id) = next.to { Some(id) } else { None }))),
+            Kind::Place => Work::Place(ids(state.next.iter().filter_map(|next| {
+                if let Target::State(id) = next.to {
+                    Some(id)
+                } else {
+                    None
+                }
+            }))),
             Kind::Call(call) => Work::Call {
                 provider: call.node,
                 service: call.service,
@@ -118,25 +139,50 @@ impl Builder<'_> {
         // The seed is filled in later.
         let each = state.each.clone().map(|definition::Each { items, item, bounds }| {
             let absorb = bounds.finishes_rest.then(|| self.follow(id, Target::End));
-            Box::new(Each { items, item, bounds, seed: BTreeSet::new(), absorb })
+            Box::new(Each {
+                items,
+                item,
+                bounds,
+                seed: BTreeSet::new(),
+                absorb,
+            })
         });
         let policies = state.policies.as_ref().map(|policies| {
             let mut work = std::iter::successors(Some(state), |state| {
                 Some(&self.definition.states[state.regions().first()?.start])
             });
-            let request = work.find_map(|it| Some(it.call()?.request.clone())).filter(|_| state.shape == Shape::Call);
+            let request = work
+                .find_map(|it| Some(it.call()?.request.clone()))
+                .filter(|_| state.shape == Shape::Call);
             let route = self.enter(policies.consultant, policies.consultant as QueueId);
             let governance = state.governance().cloned().map(Box::new);
-            Policies { sets: policies.sets.iter().map(|set| set.text.clone()).collect(), governance, route, request }
+            Policies {
+                sets: policies.sets.iter().map(|set| set.text.clone()).collect(),
+                governance,
+                route,
+                request,
+            }
         });
         Owner {
             policies,
             body: self.body(id),
             shape: state.shape,
             spare_store: state.spare_store.clone(),
-            rules: state.rules.iter().map(|rule| rule.translate(&mut RulesOf { builder: self, owner: id })).collect(),
+            rules: state
+                .rules
+                .iter()
+                .map(|rule| {
+                    rule.translate(&mut RulesOf {
+                        builder: self,
+                        owner: id,
+                    })
+                })
+                .collect(),
             timeout: state.timeout,
-            leaves_traces: state.regions().iter().any(|region| self.analysis.net(region).verdict.leaves_traces),
+            leaves_traces: state
+                .regions()
+                .iter()
+                .any(|region| self.analysis.net(region).verdict.leaves_traces),
             each,
         }
     }

@@ -76,7 +76,12 @@ struct Explainer<'a> {
 impl Explanation {
     pub(super) fn new(network: &Network) -> Self {
         let liveness = Liveness::new(network);
-        let mut explainer = Explainer { network, liveness, preconditions: BTreeMap::new(), arrivals: BTreeMap::new() };
+        let mut explainer = Explainer {
+            network,
+            liveness,
+            preconditions: BTreeMap::new(),
+            arrivals: BTreeMap::new(),
+        };
         let mut ids: Vec<StateId> = network.routes.coordinators.keys().copied().collect();
         ids.sort_by_key(|id| (*id != ROOT, network.definition.states[*id].name.span));
         let mut coordinators: Vec<_> = ids.iter().map(|id| explainer.coordinator(*id)).collect();
@@ -90,14 +95,32 @@ impl Explanation {
             tables.preconditions = explainer.entry(*id);
         }
         // A place that only one state takes from decides nothing.
-        let decides =
-            |group: &&Group| group.members.iter().filter(|id| !network.definition.states[**id].is_place()).count() > 1;
+        let decides = |group: &&Group| {
+            group
+                .members
+                .iter()
+                .filter(|id| !network.definition.states[**id].is_place())
+                .count()
+                > 1
+        };
         let arbiters = network.placement.arbiters.iter().filter(decides).map(|group| Arbiter {
-            node: group.members.first().map(|member| network.node(*member).into()).unwrap_or_default(),
-            states: group.members.iter().map(|member| explainer.name(*member).into()).collect(),
+            node: group
+                .members
+                .first()
+                .map(|member| network.node(*member).into())
+                .unwrap_or_default(),
+            states: group
+                .members
+                .iter()
+                .map(|member| explainer.name(*member).into())
+                .collect(),
             reasons: group.reasons.clone(),
         });
-        Self { service: network.definition.name.text.clone(), coordinators, arbiters: arbiters.collect() }
+        Self {
+            service: network.definition.name.text.clone(),
+            coordinators,
+            arbiters: arbiters.collect(),
+        }
     }
 }
 
@@ -114,14 +137,26 @@ impl Explainer<'_> {
                 (Some("start".into()), Vec::new(), owner.body),
                 (Some("done".into()), Vec::new(), coordinator.route),
             ];
-            routes.extend(owner.policies.iter().map(|policies| (Some("policy".into()), Vec::new(), policies.route)));
+            routes.extend(
+                owner
+                    .policies
+                    .iter()
+                    .map(|policies| (Some("policy".into()), Vec::new(), policies.route)),
+            );
             for rule in &owner.rules {
                 for step in rule.inlines().chain(rule.escapes()) {
-                    routes.push((Some(rule.event.to_string()), rule.when.iter().map(holds).collect(), step));
+                    routes.push((
+                        Some(rule.event.to_string()),
+                        rule.when.iter().map(holds).collect(),
+                        step,
+                    ));
                 }
             }
         }
-        if let Join::First { absorb, cancels: None, .. } = coordinator.entry.join {
+        if let Join::First {
+            absorb, cancels: None, ..
+        } = coordinator.entry.join
+        {
             routes.push((Some("late token".into()), Vec::new(), absorb));
         }
         let mut postprocessing = Vec::new();
@@ -150,22 +185,41 @@ impl Explainer<'_> {
         };
         let state = coordinator.state.clone();
         let node = self.network.node(id).into();
-        let effects =
-            [("cancel", &coordinator.cancels), ("complete", &coordinator.completes), ("close", &coordinator.closes)];
-        let actions =
-            effects.iter().flat_map(|(verb, targets)| targets.iter().map(move |target| (verb, *target as StateId)));
-        let actions = actions.map(|(verb, target)| format!("{verb}({})", self.name(target))).collect();
+        let effects = [
+            ("cancel", &coordinator.cancels),
+            ("complete", &coordinator.completes),
+            ("close", &coordinator.closes),
+        ];
+        let actions = effects
+            .iter()
+            .flat_map(|(verb, targets)| targets.iter().map(move |target| (verb, *target as StateId)));
+        let actions = actions
+            .map(|(verb, target)| format!("{verb}({})", self.name(target)))
+            .collect();
         let recovery = self.recovery(id);
-        CoordinatorTables { state, node, kind, service, preconditions: Vec::new(), postprocessing, actions, recovery }
+        CoordinatorTables {
+            state,
+            node,
+            kind,
+            service,
+            preconditions: Vec::new(),
+            postprocessing,
+            actions,
+            recovery,
+        }
     }
 
     fn recovery(&self, id: StateId) -> Vec<String> {
         let states = &self.network.definition.states;
         let state = &states[id];
         let conditions = [("requires", &state.requires), ("ensures", &state.ensures)];
-        let conditions =
-            conditions.into_iter().filter_map(|(key, condition)| Some(format!("{key} {}", condition.as_ref()?)));
-        let undo = state.undo.iter().map(|undo| format!("undone by {}/{}", undo.call.node, undo.call.service));
+        let conditions = conditions
+            .into_iter()
+            .filter_map(|(key, condition)| Some(format!("{key} {}", condition.as_ref()?)));
+        let undo = state
+            .undo
+            .iter()
+            .map(|undo| format!("undone by {}/{}", undo.call.node, undo.call.service));
         let action = |action: &Action| match (action, action.named()) {
             (Action::Retry(retry), _) => Some(format!("retry({})", retry.times)),
             (Action::Back { checkpoint, .. }, _) => Some(format!("back({checkpoint})")),
@@ -173,14 +227,27 @@ impl Explainer<'_> {
             (_, Some(named)) => Some(format!("{}({})", action.name(), states[*named].name.text)),
             _ => Some(action.name().into()),
         };
-        let of_set = self.network.definition.policy_set.iter().filter(|_| id == ROOT).flat_map(|set| &set.rules);
+        let of_set = self
+            .network
+            .definition
+            .policy_set
+            .iter()
+            .filter(|_| id == ROOT)
+            .flat_map(|set| &set.rules);
         let rules = state.rules.iter().chain(of_set).map(|rule| {
             let actions: Vec<String> = rule.actions.iter().filter_map(action).collect();
-            let policy = rule.policy.as_ref().map_or(String::new(), |policy| format!("  from {policy}"));
+            let policy = rule
+                .policy
+                .as_ref()
+                .map_or(String::new(), |policy| format!("  from {policy}"));
             let condition = conjunction(&Vec::from_iter(rule.when.iter().map(holds)));
             format!("{} [{condition}]/{}{policy}", rule.event, actions.join(", "))
         });
-        let sets = state.policies.iter().flat_map(|it| &it.sets).map(|set| format!("then the policy set {}", set.text));
+        let sets = state
+            .policies
+            .iter()
+            .flat_map(|it| &it.sets)
+            .map(|set| format!("then the policy set {}", set.text));
         conditions.chain(undo).chain(rules).chain(sets).collect()
     }
 
@@ -202,8 +269,12 @@ impl Explainer<'_> {
     fn entry(&mut self, id: StateId) -> Vec<Precondition> {
         let network = self.network;
         let entry = &self.network.routes.coordinators[&id].entry;
-        let (tokens, done): (Vec<_>, Vec<_>) =
-            self.preconditions.remove(&id).unwrap_or_default().into_iter().partition(|(edge, _)| edge.is_some());
+        let (tokens, done): (Vec<_>, Vec<_>) = self
+            .preconditions
+            .remove(&id)
+            .unwrap_or_default()
+            .into_iter()
+            .partition(|(edge, _)| edge.is_some());
         let on_edge = |edge: &QueueId| {
             let rows = tokens
                 .iter()
@@ -216,14 +287,20 @@ impl Explainer<'_> {
             Join::Any => None,
             Join::All => Some(edges().join(" ∧ ")),
             Join::Threads(count) => Some(format!("{count} × {}", either(edges()))),
-            Join::First { count, cancels: None, .. } => Some(format!("first {count} of ({})", edges().join(", "))),
-            Join::First { count, .. } => {
-                Some(format!("first {count} of ({}), cancelling the rest", edges().join(", ")))
-            }
+            Join::First {
+                count, cancels: None, ..
+            } => Some(format!("first {count} of ({})", edges().join(", "))),
+            Join::First { count, .. } => Some(format!(
+                "first {count} of ({}), cancelling the rest",
+                edges().join(", ")
+            )),
             Join::Or(_) => Some(format!("all that can come of ({})", edges().join(", "))),
         };
         let mut rows: Vec<Precondition> = match event {
-            Some(event) => vec![Precondition { event, condition: conjunction(&[]) }],
+            Some(event) => vec![Precondition {
+                event,
+                condition: conjunction(&[]),
+            }],
             None => tokens.into_iter().map(|(_, row)| row).collect(),
         };
         let trigger = entry.trigger.iter().map(|trigger| match trigger {
@@ -235,9 +312,13 @@ impl Explainer<'_> {
             Some(expiry) => format!("({trigger} ∨ time({expiry}))"),
             None => trigger,
         });
-        let milestone =
-            network.definition.states[id].during.map(|milestone| format!("during({})", self.name(milestone)));
-        for also in trigger.chain(milestone).chain(entry.locks.iter().map(|lock| format!("free({lock})"))) {
+        let milestone = network.definition.states[id]
+            .during
+            .map(|milestone| format!("during({})", self.name(milestone)));
+        for also in trigger
+            .chain(milestone)
+            .chain(entry.locks.iter().map(|lock| format!("free({lock})")))
+        {
             for row in rows.iter_mut() {
                 row.event = format!("{} ∧ {also}", row.event);
             }
@@ -249,15 +330,29 @@ impl Explainer<'_> {
     fn arrive(&mut self, event: String, conditions: &[String], leaf: Leaf) {
         match leaf {
             Leaf::Start(id, _) | Leaf::Done(id) => {
-                let edge = if let Leaf::Start(_, queue) = leaf { Some(queue) } else { None };
+                let edge = if let Leaf::Start(_, queue) = leaf {
+                    Some(queue)
+                } else {
+                    None
+                };
                 push_new(
                     self.preconditions.entry(id).or_default(),
-                    (edge, Precondition { event, condition: conjunction(conditions) }),
+                    (
+                        edge,
+                        Precondition {
+                            event,
+                            condition: conjunction(conditions),
+                        },
+                    ),
                 );
             }
             Leaf::Meet { region, .. } => {
                 push_new(
-                    self.arrivals.entry(leaf.address()).or_default().entry(region).or_default(),
+                    self.arrivals
+                        .entry(leaf.address())
+                        .or_default()
+                        .entry(region)
+                        .or_default(),
                     guarded(&event, &conjunction(conditions)),
                 );
             }
@@ -268,19 +363,33 @@ impl Explainer<'_> {
         let mut paths = Vec::new();
         match &self.network.routes.steps[step] {
             Step::Finish(_) => {}
-            Step::Notify(leaf) => paths.push(Path { conditions, leaf: *leaf }),
+            Step::Notify(leaf) => paths.push(Path {
+                conditions,
+                leaf: *leaf,
+            }),
             Step::Fork { branches, .. } => {
-                paths.extend(branches.iter().flat_map(|branch| self.paths(*branch, conditions.clone())));
+                paths.extend(
+                    branches
+                        .iter()
+                        .flat_map(|branch| self.paths(*branch, conditions.clone())),
+                );
             }
             Step::Split(split) => {
                 let mut none_earlier = Vec::new();
                 for arm in &split.arms {
                     let is_exclusive = split.mode == SplitMode::Xor || arm.otherwise;
                     let earlier = none_earlier.iter().filter(|_| is_exclusive);
-                    paths.extend(self.paths(
-                        arm.then,
-                        conditions.iter().chain(earlier).cloned().chain(arm.when.iter().map(holds)).collect(),
-                    ));
+                    paths.extend(
+                        self.paths(
+                            arm.then,
+                            conditions
+                                .iter()
+                                .chain(earlier)
+                                .cloned()
+                                .chain(arm.when.iter().map(holds))
+                                .collect(),
+                        ),
+                    );
                     none_earlier.extend(arm.when.iter().map(|when| format!("!({when})")));
                 }
             }
@@ -303,22 +412,37 @@ fn either(events: Vec<String>) -> String {
 }
 
 fn guarded(event: &str, condition: &str) -> String {
-    if condition == conjunction(&[]) { event.into() } else { format!("({event})[{condition}]") }
+    if condition == conjunction(&[]) {
+        event.into()
+    } else {
+        format!("({event})[{condition}]")
+    }
 }
 
 fn holds(condition: &Expression) -> String {
     let text = condition.to_string();
-    if text.contains("||") || text.contains('?') { format!("({text})") } else { text }
+    if text.contains("||") || text.contains('?') {
+        format!("({text})")
+    } else {
+        text
+    }
 }
 
 fn conjunction(conditions: &[String]) -> String {
-    if conditions.is_empty() { "true".into() } else { conditions.join(" && ") }
+    if conditions.is_empty() {
+        "true".into()
+    } else {
+        conditions.join(" && ")
+    }
 }
 
 impl fmt::Display for Explanation {
     fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
         for tables in &self.coordinators {
-            let work = tables.service.as_ref().map_or(tables.kind.into(), |service| format!("call {service}"));
+            let work = tables
+                .service
+                .as_ref()
+                .map_or(tables.kind.into(), |service| format!("call {service}"));
             writeln!(out, "{} on {} ({work})", tables.state, tables.node)?;
             for Precondition { event, condition } in &tables.preconditions {
                 writeln!(out, "  pre   {event} [{condition}]")?;
@@ -326,12 +450,25 @@ impl fmt::Display for Explanation {
             for row in &tables.postprocessing {
                 let event = row.event.as_ref().map_or(String::new(), |event| format!("{event} "));
                 let carries: Vec<&str> = row.carries.iter().map(String::as_str).collect();
-                let carries =
-                    if carries.is_empty() { String::new() } else { format!("  carrying {}", carries.join(", ")) };
-                writeln!(out, "  post  {event}[{}]/notify({}){carries}", row.condition, row.notify)?;
+                let carries = if carries.is_empty() {
+                    String::new()
+                } else {
+                    format!("  carrying {}", carries.join(", "))
+                };
+                writeln!(
+                    out,
+                    "  post  {event}[{}]/notify({}){carries}",
+                    row.condition, row.notify
+                )?;
             }
-            tables.actions.iter().try_for_each(|action| writeln!(out, "  post  [true]/{action}"))?;
-            tables.recovery.iter().try_for_each(|line| writeln!(out, "  rule  {line}"))?;
+            tables
+                .actions
+                .iter()
+                .try_for_each(|action| writeln!(out, "  post  [true]/{action}"))?;
+            tables
+                .recovery
+                .iter()
+                .try_for_each(|line| writeln!(out, "  rule  {line}"))?;
             writeln!(out)?;
         }
         if self.arbiters.is_empty() {
@@ -339,7 +476,12 @@ impl fmt::Display for Explanation {
         }
         for Arbiter { node, states, reasons } in &self.arbiters {
             let states: Vec<&str> = states.iter().map(String::as_str).collect();
-            writeln!(out, "{node} is the arbiter of {}, because {}.", states.join(", "), reasons.join(", and "))?;
+            writeln!(
+                out,
+                "{node} is the arbiter of {}, because {}.",
+                states.join(", "),
+                reasons.join(", and ")
+            )?;
         }
         Ok(())
     }

@@ -20,8 +20,11 @@ pub(super) struct Liveness<'a> {
 impl<'a> Liveness<'a> {
     pub fn new(network: &'a Network<'a>) -> Self {
         let steps = &network.routes.steps;
-        let mut liveness =
-            Self { network, uses: network.definition.deep_uses(), live: vec![Names::new(); steps.len()] };
+        let mut liveness = Self {
+            network,
+            uses: network.definition.deep_uses(),
+            live: vec![Names::new(); steps.len()],
+        };
         let order = liveness.successors_first();
         let mut changed = true;
         while std::mem::take(&mut changed) {
@@ -50,11 +53,18 @@ impl<'a> Liveness<'a> {
     /// Whether, at a state or just inside it, the name means a shared variable.
     fn is_kept_by_owner(&self, state: StateId, is_inside: bool, name: &str) -> bool {
         let definition = self.network.definition;
-        self.network.analysis.sharing.iter().filter(|sharing| sharing.variable == name).any(|sharing| {
-            let is_copied = definition.enclosing_each(state).any(|each| sharing.copies.contains(&each));
-            (is_inside && sharing.scope == state)
-                || (!is_copied && definition.ancestors(state).any(|outer| outer == sharing.scope))
-        })
+        self.network
+            .analysis
+            .sharing
+            .iter()
+            .filter(|sharing| sharing.variable == name)
+            .any(|sharing| {
+                let is_copied = definition
+                    .enclosing_each(state)
+                    .any(|each| sharing.copies.contains(&each));
+                (is_inside && sharing.scope == state)
+                    || (!is_copied && definition.ancestors(state).any(|outer| outer == sharing.scope))
+            })
     }
 
     /// The parts of variables that each element of an `each` starts with.
@@ -63,13 +73,27 @@ impl<'a> Liveness<'a> {
         let live = self.for_elements(owner);
         let is_needed =
             |name: &str| live.contains(name) && name != builtin::INSTANCE && !self.is_kept_by_owner(inner, false, name);
-        self.uses[inner].paths.iter().filter(|path| is_needed(&path[0])).map(|path| path.to_vec()).collect()
+        self.uses[inner]
+            .paths
+            .iter()
+            .filter(|path| is_needed(&path[0]))
+            .map(|path| path.to_vec())
+            .collect()
     }
 
     /// What an owner's body needs from outside.
     fn for_elements(&self, owner: &Owner) -> Names<'a> {
-        let is_given = |name: &str| owner.each.as_ref().is_some_and(|each| name == each.item || name == builtin::INDEX);
-        self.live[owner.body].iter().copied().filter(|name| !is_given(name)).collect()
+        let is_given = |name: &str| {
+            owner
+                .each
+                .as_ref()
+                .is_some_and(|each| name == each.item || name == builtin::INDEX)
+        };
+        self.live[owner.body]
+            .iter()
+            .copied()
+            .filter(|name| !is_given(name))
+            .collect()
     }
 
     /// What a coordinator still needs once its work has started.
@@ -88,9 +112,22 @@ impl<'a> Liveness<'a> {
                 kept.extend(rule.substitutes().map(|_| builtin::RESULT));
             }
             if let Some(policies) = &self.network.definition.states[id].policies {
-                kept.extend(policies.in_reach.iter().flatten().map(String::as_str).chain([builtin::RESULT]));
+                kept.extend(
+                    policies
+                        .in_reach
+                        .iter()
+                        .flatten()
+                        .map(String::as_str)
+                        .chain([builtin::RESULT]),
+                );
             }
-            kept.extend(owner.governance().into_iter().flat_map(|it| it.templates()).flat_map(Template::reads));
+            kept.extend(
+                owner
+                    .governance()
+                    .into_iter()
+                    .flat_map(|it| it.templates())
+                    .flat_map(Template::reads),
+            );
             if owner.may_retry() {
                 kept.extend(self.for_attempt(owner).chain(reads(&coordinator.requires)));
             }
@@ -100,8 +137,13 @@ impl<'a> Liveness<'a> {
 
     /// What an owner needs to start its body.
     fn for_attempt(&self, owner: &'a Owner) -> impl Iterator<Item = &'a str> {
-        let templates = owner.each.iter().flat_map(|each| each.bounds.templates().chain([&each.items]));
-        self.for_elements(owner).into_iter().chain(templates.flat_map(Template::reads))
+        let templates = owner
+            .each
+            .iter()
+            .flat_map(|each| each.bounds.templates().chain([&each.items]));
+        self.for_elements(owner)
+            .into_iter()
+            .chain(templates.flat_map(Template::reads))
     }
 
     fn at_leaf(&self, leaf: Leaf) -> Names<'a> {
@@ -120,7 +162,12 @@ impl<'a> Liveness<'a> {
     fn is_written_inside(&self, owner: StateId, name: &str) -> bool {
         let state = &self.network.definition.states[owner];
         let inline = state.rules.iter().flat_map(|rule| rule.inlines());
-        let body = state.regions().iter().flat_map(|region| &region.states).copied().filter(|_| state.each.is_none());
+        let body = state
+            .regions()
+            .iter()
+            .flat_map(|region| &region.states)
+            .copied()
+            .filter(|_| state.each.is_none());
         inline.chain(body).any(|inner| self.uses[inner].writes.contains(name))
     }
 
@@ -129,7 +176,9 @@ impl<'a> Liveness<'a> {
         let mut live = self.kept(id);
         match &coordinator.work {
             Work::Nothing | Work::Place(_) | Work::Receive { .. } | Work::Rewind { .. } | Work::Consult => {}
-            Work::Call { request, brief, undo, .. } => live.extend(
+            Work::Call {
+                request, brief, undo, ..
+            } => live.extend(
                 brief
                     .as_deref()
                     .into_iter()
@@ -143,7 +192,14 @@ impl<'a> Liveness<'a> {
             Work::Own(owner) => live.extend(self.for_attempt(owner)),
         }
         live.extend(reads(&coordinator.requires));
-        live.extend(coordinator.entry.trigger.iter().flat_map(Trigger::templates).flat_map(Template::reads));
+        live.extend(
+            coordinator
+                .entry
+                .trigger
+                .iter()
+                .flat_map(Trigger::templates)
+                .flat_map(Template::reads),
+        );
         live.extend(coordinator.entry.expiry.iter().flat_map(Template::reads));
         if let Join::First { absorb, .. } = coordinator.entry.join {
             live.extend(&self.live[absorb]);
@@ -166,7 +222,9 @@ impl<'a> Liveness<'a> {
     }
 
     fn leaf_at_node(&self, leaf: Leaf, node: &str) -> Option<Names<'a>> {
-        let Leaf::Meet { state, region, route } = leaf else { return Some(self.at_leaf(leaf)) };
+        let Leaf::Meet { state, region, route } = leaf else {
+            return Some(self.at_leaf(leaf));
+        };
         Some(self.brought_by(state, region, self.at_node(route, node)?))
     }
 
@@ -174,8 +232,12 @@ impl<'a> Liveness<'a> {
     fn brought_by(&self, scope: StateId, region: Option<usize>, mut live: Names<'a>) -> Names<'a> {
         let Some(region) = region else { return live };
         let regions = self.network.definition.states[scope].regions();
-        let writes =
-            |region: &Region, name: &str| region.states.iter().any(|state| self.uses[*state].writes.contains(name));
+        let writes = |region: &Region, name: &str| {
+            region
+                .states
+                .iter()
+                .any(|state| self.uses[*state].writes.contains(name))
+        };
         live.retain(|name| {
             writes(&regions[region], name) || (region == 0 && !regions.iter().any(|other| writes(other, name)))
         });
@@ -188,7 +250,16 @@ impl<'a> Liveness<'a> {
             Step::Notify(leaf) => self.at_leaf(*leaf),
             Step::Finish(output) => output.reads(),
             Step::Fork { branches, .. } => branches.iter().filter_map(|branch| after(*branch)).flatten().collect(),
-            Step::Split(Split { result, store, arms, mode, undo, ensures, is_checkpoint, .. }) => {
+            Step::Split(Split {
+                result,
+                store,
+                arms,
+                mode,
+                undo,
+                ensures,
+                is_checkpoint,
+                ..
+            }) => {
                 let mut live = Names::new();
                 for Arm { when, set, then, .. } in arms {
                     // Where several transitions are taken, all their assignments are made before any thread starts.

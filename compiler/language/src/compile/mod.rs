@@ -39,8 +39,11 @@ impl Compiled {
     /// Derives each node's key from a secret of the wrapper's node, so the same tables always get the same keys.
     pub fn with_keys(mut self, secret: &[u8]) -> Self {
         let key = |node: &String| {
-            let digest =
-                Sha256::new().chain_update(&self.deployment).chain_update(node).chain_update([0]).chain_update(secret);
+            let digest = Sha256::new()
+                .chain_update(&self.deployment)
+                .chain_update(node)
+                .chain_update([0])
+                .chain_update(secret);
             (node.clone(), Key(digest.finalize().into()))
         };
         let keys: BTreeMap<String, Key> = self.plans.keys().filter(|_| self.plans.len() > 1).map(key).collect();
@@ -70,14 +73,27 @@ impl<'a> Network<'a> {
         let needs = Needs::new(analysis, &undo_records);
         let routes = Routes::new(analysis, &needs);
         let placement = Placement::new(analysis, &needs, &routes, wrapper_node);
-        Self { analysis, definition: &analysis.definition, undo_records, routes, placement }
+        Self {
+            analysis,
+            definition: &analysis.definition,
+            undo_records,
+            routes,
+            placement,
+        }
     }
 }
 
 /// A call of a composite service can be undone even with no `undo`, so `is_composite` must say which those are.
 pub fn compile(checked: &Checked, wrapper_node: &str, version: u32, is_composite: &dyn Fn(&Call) -> bool) -> Compiled {
-    let mut plans = plans::cut(&Network::new(checked, wrapper_node, is_composite), wrapper_node, version);
-    let digest = plans.values().fold(Sha256::new(), |digest, plan| digest.chain_update(plan.encode())).finalize();
+    let mut plans = plans::cut(
+        &Network::new(checked, wrapper_node, is_composite),
+        wrapper_node,
+        version,
+    );
+    let digest = plans
+        .values()
+        .fold(Sha256::new(), |digest, plan| digest.chain_update(plan.encode()))
+        .finalize();
     let digest: String = digest[..12].iter().map(|byte| format!("{byte:02x}")).collect();
     let deployment = format!("{wrapper_node}/{digest}");
     for plan in plans.values_mut() {

@@ -40,9 +40,12 @@ impl Placement {
         follow_predecessors(routes, wrapper_node, &mut unbound);
         let arbiters = merge(&needs.groups, routes);
         for group in &arbiters {
-            let node = [&calls, &unbound].into_iter().find_map(|nodes| busiest(group, nodes, wrapper_node));
-            let node =
-                node.filter(|_| group.members.is_disjoint(&at_wrapper)).unwrap_or_else(|| wrapper_node.to_owned());
+            let node = [&calls, &unbound]
+                .into_iter()
+                .find_map(|nodes| busiest(group, nodes, wrapper_node));
+            let node = node
+                .filter(|_| group.members.is_disjoint(&at_wrapper))
+                .unwrap_or_else(|| wrapper_node.to_owned());
             nodes.extend(group.members.iter().map(|member| (*member, node.clone())));
         }
         follow_predecessors(routes, wrapper_node, &mut nodes);
@@ -55,7 +58,9 @@ impl Placement {
 
 /// The provider of the first call that an owner's body can get to.
 fn first_provider(routes: &Routes, owner: StateId) -> Option<&str> {
-    let Work::Own(own) = &routes.coordinators[&owner].work else { return None };
+    let Work::Own(own) = &routes.coordinators[&owner].work else {
+        return None;
+    };
     let mut seen = BTreeSet::from([owner]);
     let mut queue = VecDeque::from([own.body]);
     while let Some(route) = queue.pop_front() {
@@ -73,14 +78,23 @@ fn first_provider(routes: &Routes, owner: StateId) -> Option<&str> {
 fn merge(groups: &[Group], routes: &Routes) -> Vec<Group> {
     let mut merged: Vec<Group> = Vec::new();
     for group in groups {
-        let members: BTreeSet<StateId> =
-            group.members.iter().copied().filter(|id| routes.coordinators.contains_key(id)).collect();
+        let members: BTreeSet<StateId> = group
+            .members
+            .iter()
+            .copied()
+            .filter(|id| routes.coordinators.contains_key(id))
+            .collect();
         if members.len() < 2 {
             continue;
         }
         let mut whole = Group::default();
-        let overlapping: Vec<Group> = merged.extract_if(.., |other| !other.members.is_disjoint(&members)).collect();
-        for part in overlapping.into_iter().chain([Group { members, reasons: group.reasons.clone() }]) {
+        let overlapping: Vec<Group> = merged
+            .extract_if(.., |other| !other.members.is_disjoint(&members))
+            .collect();
+        for part in overlapping.into_iter().chain([Group {
+            members,
+            reasons: group.reasons.clone(),
+        }]) {
             whole.members.extend(part.members);
             whole.reasons.extend(part.reasons);
         }
@@ -96,16 +110,27 @@ fn busiest(group: &Group, nodes: &Nodes, wrapper_node: &str) -> Option<String> {
     for node in group.members.iter().filter_map(|member| nodes.get(member)) {
         *counts.entry(node).or_default() += 1;
     }
-    counts.into_iter().rev().max_by_key(|(node, count)| (*count, *node != wrapper_node)).map(|(node, _)| node.clone())
+    counts
+        .into_iter()
+        .rev()
+        .max_by_key(|(node, count)| (*count, *node != wrapper_node))
+        .map(|(node, _)| node.clone())
 }
 
 /// Spreads providers' nodes to their unplaced successors, so that the flow does not need the wrapper's.
 fn follow_predecessors(routes: &Routes, wrapper_node: &str, nodes: &mut Nodes) {
-    let mut queue: VecDeque<StateId> =
-        nodes.iter().filter(|(_, node)| *node != wrapper_node).map(|(id, _)| *id).collect();
+    let mut queue: VecDeque<StateId> = nodes
+        .iter()
+        .filter(|(_, node)| *node != wrapper_node)
+        .map(|(id, _)| *id)
+        .collect();
     while let Some(id) = queue.pop_front() {
         let node = nodes[&id].clone();
-        for successor in routes.coordinators[&id].routes().into_iter().flat_map(|route| routes.successors(route)) {
+        for successor in routes.coordinators[&id]
+            .routes()
+            .into_iter()
+            .flat_map(|route| routes.successors(route))
+        {
             nodes.entry(successor).or_insert_with(|| {
                 queue.push_back(successor);
                 node.clone()

@@ -36,7 +36,9 @@ impl Network<'_> {
 
     /// The owners that a message sent at `id`'s level is inside of, innermost first.
     fn owners_around(&self, id: StateId) -> impl Iterator<Item = StateId> {
-        self.definition.ancestors(id).filter(|outer| self.routes.is_owner(*outer))
+        self.definition
+            .ancestors(id)
+            .filter(|outer| self.routes.is_owner(*outer))
     }
 
     /// For each owner, the pairs of nodes between which something from inside its scope may travel.
@@ -44,11 +46,23 @@ impl Network<'_> {
         let mut links = BTreeMap::<_, BTreeSet<_>>::new();
         for (&id, coordinator) in &self.routes.coordinators {
             let node = self.node(id);
-            let towards = |route: StepId| self.routes.successors(route).into_iter().map(|to| (node, self.node(to)));
+            let towards = |route: StepId| {
+                self.routes
+                    .successors(route)
+                    .into_iter()
+                    .map(|to| (node, self.node(to)))
+            };
             let mut outside: Vec<(&str, &str)> = coordinator.routes().into_iter().flat_map(towards).collect();
-            outside.extend(coordinator.calls().flat_map(|(provider, _)| [(node, provider), (provider, node)]));
+            outside.extend(
+                coordinator
+                    .calls()
+                    .flat_map(|(provider, _)| [(node, provider), (provider, node)]),
+            );
             if let Work::Own(owner) = &coordinator.work {
-                links.entry(id).or_default().extend(owner.inner_routes().flat_map(towards));
+                links
+                    .entry(id)
+                    .or_default()
+                    .extend(owner.inner_routes().flat_map(towards));
             }
             // A fault goes to the nearest owner.
             outside.extend(self.owners_around(id).next().map(|owner| (node, self.node(owner))));
@@ -63,8 +77,11 @@ impl Network<'_> {
 pub(super) fn cut(network: &Network, wrapper_node: &str, version: u32) -> BTreeMap<String, Plan> {
     let liveness = Liveness::new(network);
     let links = network.links();
-    let mut nodes: BTreeSet<&str> =
-        links[&ROOT].iter().flat_map(|(from, to)| [*from, *to]).chain([wrapper_node]).collect();
+    let mut nodes: BTreeSet<&str> = links[&ROOT]
+        .iter()
+        .flat_map(|(from, to)| [*from, *to])
+        .chain([wrapper_node])
+        .collect();
     let definition = &network.definition;
     // A node may take part only by undoing.
     nodes.extend(definition.calls().map(|call| call.node.as_str()));
@@ -75,7 +92,11 @@ pub(super) fn cut(network: &Network, wrapper_node: &str, version: u32) -> BTreeM
             version,
             node: node.into(),
             wrapper_node: wrapper_node.into(),
-            services: definition.calls().filter(|call| call.node == node).map(|call| call.service.clone()).collect(),
+            services: definition
+                .calls()
+                .filter(|call| call.node == node)
+                .map(|call| call.service.clone())
+                .collect(),
             undos: (definition.states.iter().zip(0..))
                 .filter(|(state, _)| state.call().is_some_and(|call| call.node == node))
                 .filter_map(|(state, id)| Some((id, undo_of(state)?)))
@@ -84,7 +105,13 @@ pub(super) fn cut(network: &Network, wrapper_node: &str, version: u32) -> BTreeM
             front: (node == wrapper_node).then(|| front(network, &nodes)),
             ..Plan::default()
         };
-        let mut cutter = Cutter { network, liveness: &liveness, node, plan, copied: BTreeMap::new() };
+        let mut cutter = Cutter {
+            network,
+            liveness: &liveness,
+            node,
+            plan,
+            copied: BTreeMap::new(),
+        };
         cutter.coordinators();
         cutter.joins();
         for (owner, links) in links.iter() {
@@ -104,7 +131,11 @@ fn grant_rights(plans: &mut BTreeMap<String, Plan>) {
         for step in &plan.steps {
             match step {
                 Step::Notify(recipients) => recipients.iter().for_each(|it| {
-                    rights.entry((&it.node, from)).or_default().notifies.insert((it.to, it.port));
+                    rights
+                        .entry((&it.node, from))
+                        .or_default()
+                        .notifies
+                        .insert((it.to, it.port));
                 }),
                 Step::Split(split) => undos.extend(&split.undo),
                 Step::Fork { .. } | Step::Finish(_) => {}
@@ -112,38 +143,72 @@ fn grant_rights(plans: &mut BTreeMap<String, Plan>) {
         }
         for (id, coordinator) in &plan.coordinators {
             for (provider, service) in coordinator.calls() {
-                rights.entry((provider, from)).or_default().calls.insert(*id, service.into());
+                rights
+                    .entry((provider, from))
+                    .or_default()
+                    .calls
+                    .insert(*id, service.into());
             }
         }
-        let undos = undos.into_iter().map(|undo| (undo.provider.clone(), undo.service.clone()));
-        rights.entry((&plan.wrapper_node, from)).or_default().undos.extend(undos);
+        let undos = undos
+            .into_iter()
+            .map(|undo| (undo.provider.clone(), undo.service.clone()));
+        rights
+            .entry((&plan.wrapper_node, from))
+            .or_default()
+            .undos
+            .extend(undos);
     }
     let between = rights.into_iter().filter(|((to, from), _)| to != from);
-    for (to, from, rights) in between.map(|((to, from), it)| (to.to_owned(), from.to_owned(), it)).collect::<Vec<_>>() {
-        plans.entry(to).and_modify(|plan| drop(plan.rights.insert(from, rights)));
+    for (to, from, rights) in between
+        .map(|((to, from), it)| (to.to_owned(), from.to_owned(), it))
+        .collect::<Vec<_>>()
+    {
+        plans
+            .entry(to)
+            .and_modify(|plan| drop(plan.rights.insert(from, rights)));
     }
 }
 
 fn front(network: &Network, nodes: &BTreeSet<&str>) -> Front {
     let definition = &network.definition;
-    let buffered = definition.states.iter().filter_map(|state| match (&state.kind, &state.trigger) {
-        (Kind::Receive { signal: name, buffered: true }, _) | (_, Some(Trigger::Signal { name, buffered: true })) => {
-            Some(name.clone())
-        }
-        _ => None,
-    });
+    let buffered = definition
+        .states
+        .iter()
+        .filter_map(|state| match (&state.kind, &state.trigger) {
+            (
+                Kind::Receive {
+                    signal: name,
+                    buffered: true,
+                },
+                _,
+            )
+            | (_, Some(Trigger::Signal { name, buffered: true })) => Some(name.clone()),
+            _ => None,
+        });
     Front {
         description: definition.description.clone(),
         input: definition.input.clone(),
         vars: definition.vars.clone(),
         buffered_signals: buffered.collect(),
-        calls: definition.calls().map(|call| format!("{}/{}", call.node, call.service)).collect(),
+        calls: definition
+            .calls()
+            .map(|call| format!("{}/{}", call.node, call.service))
+            .collect(),
         keys: BTreeMap::new(),
         admission: definition.imported.as_ref().map(|imported| imported.admission.clone()),
-        identifier: definition.imported.as_ref().and_then(|imported| imported.identifier.clone()),
+        identifier: definition
+            .imported
+            .as_ref()
+            .and_then(|imported| imported.identifier.clone()),
         secret_fields: definition.secret.clone(),
         secret_results: (definition.states.iter())
-            .filter(|state| state.store.as_ref().is_some_and(|name| definition.secret.contains(&name.to_lowercase())))
+            .filter(|state| {
+                state
+                    .store
+                    .as_ref()
+                    .is_some_and(|name| definition.secret.contains(&name.to_lowercase()))
+            })
             .map(|state| state.name.text.clone())
             .collect(),
         rule_set: definition.rule_set.clone(),
@@ -196,7 +261,12 @@ impl Cutter<'_> {
     fn coordinators(&mut self) {
         let network = self.network;
         let node = self.node;
-        for (&id, coordinator) in network.routes.coordinators.iter().filter(|(id, _)| network.node(**id) == node) {
+        for (&id, coordinator) in network
+            .routes
+            .coordinators
+            .iter()
+            .filter(|(id, _)| network.node(**id) == node)
+        {
             let mut coordinator = coordinator.clone();
             coordinator.keep = self.liveness.kept(id).into_iter().map(str::to_owned).collect();
             if let Work::Own(owner) = &mut coordinator.work
@@ -215,9 +285,12 @@ impl Cutter<'_> {
                 }
             }
             // States that can never run have no coordinator.
-            for named in
-                [&mut coordinator.wakes, &mut coordinator.cancels, &mut coordinator.completes, &mut coordinator.closes]
-            {
+            for named in [
+                &mut coordinator.wakes,
+                &mut coordinator.cancels,
+                &mut coordinator.completes,
+                &mut coordinator.closes,
+            ] {
                 named.retain(|other| network.routes.coordinators.contains_key(&(*other as StateId)));
             }
             coordinator.renumber_routes(|step| self.copy(step, Role::Sender));
@@ -240,15 +313,23 @@ impl Cutter<'_> {
     fn scope(&mut self, owner: StateId, links: &BTreeSet<(&str, &str)>) {
         let node = self.node;
         let owner_node = self.network.node(owner);
-        let members: BTreeSet<&str> = links.iter().flat_map(|(from, to)| [*from, *to]).chain([owner_node]).collect();
+        let members: BTreeSet<&str> = links
+            .iter()
+            .flat_map(|(from, to)| [*from, *to])
+            .chain([owner_node])
+            .collect();
         if !members.contains(node) {
             return;
         }
         // A sweep goes from the owner to every member, and back.
-        let sweep = members.iter().flat_map(|member| [(owner_node, *member), (*member, owner_node)]);
+        let sweep = members
+            .iter()
+            .flat_map(|member| [(owner_node, *member), (*member, owner_node)]);
         let scope = self.plan.scopes.entry(owner as CoordinatorId).or_default();
         scope.owner_node = owner_node.into();
-        scope.keepers = self.network.keepers(|id| self.network.definition.ancestors(id).any(|outer| outer == owner));
+        scope.keepers = self
+            .network
+            .keepers(|id| self.network.definition.ancestors(id).any(|outer| outer == owner));
         for (from, to) in links.iter().copied().chain(sweep).filter(|(from, to)| from != to) {
             if from == node {
                 scope.tells.insert(to.to_owned());
@@ -257,10 +338,19 @@ impl Cutter<'_> {
                 scope.hears.insert(from.to_owned());
             }
         }
-        let kept_here =
-            self.network.analysis.sharing.iter().filter(|sharing| sharing.scope == owner && owner_node == node);
+        let kept_here = self
+            .network
+            .analysis
+            .sharing
+            .iter()
+            .filter(|sharing| sharing.scope == owner && owner_node == node);
         scope.shared = kept_here.map(|sharing| sharing.variable.clone()).collect();
-        let copied = self.network.analysis.sharing.iter().filter(|sharing| sharing.copies.contains(&owner));
+        let copied = self
+            .network
+            .analysis
+            .sharing
+            .iter()
+            .filter(|sharing| sharing.copies.contains(&owner));
         scope.private = copied.map(|sharing| sharing.variable.clone()).collect();
     }
 
@@ -275,9 +365,10 @@ impl Cutter<'_> {
             _ if pruned(id) => Step::Notify(Vec::new()),
             Step::Notify(leaf) => Step::Notify(self.recipients(*leaf, role)),
             Step::Finish(output) => Step::Finish(output.clone()),
-            Step::Fork { scope, branches } => {
-                Step::Fork { scope: *scope, branches: branches.iter().map(|branch| self.copy(*branch, role)).collect() }
-            }
+            Step::Fork { scope, branches } => Step::Fork {
+                scope: *scope,
+                branches: branches.iter().map(|branch| self.copy(*branch, role)).collect(),
+            },
             Step::Split(split) => {
                 let mut split = split.clone();
                 for arm in &mut split.arms {
@@ -303,12 +394,21 @@ impl Cutter<'_> {
         let mut recipients = Vec::new();
         for (node, ids) in self.network.recipients(leaf) {
             let states = match role {
-                Role::Sender => ids.iter().map(|id| self.network.definition.states[*id].name.text.clone()).collect(),
+                Role::Sender => ids
+                    .iter()
+                    .map(|id| self.network.definition.states[*id].name.text.clone())
+                    .collect(),
                 Role::JoinHolder if node == self.node => Vec::new(),
                 Role::JoinHolder => continue,
             };
             let carry = self.liveness.carried(leaf, node);
-            recipients.push(Recipient { node: node.into(), to: leaf.address(), port, states, carry });
+            recipients.push(Recipient {
+                node: node.into(),
+                to: leaf.address(),
+                port,
+                states,
+                carry,
+            });
         }
         recipients
     }

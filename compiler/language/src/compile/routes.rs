@@ -35,7 +35,9 @@ impl Leaf {
     /// The coordinator or the join that it names.
     pub fn address(self) -> CoordinatorId {
         match self {
-            Self::Meet { state, region: None, .. } => counted_join(state),
+            Self::Meet {
+                state, region: None, ..
+            } => counted_join(state),
             other => other.state() as CoordinatorId,
         }
     }
@@ -61,7 +63,11 @@ impl Routes {
             analysis,
             needs,
             definition: &analysis.definition,
-            routes: Self { steps: Vec::new(), coordinators: BTreeMap::new(), leaves: Vec::new() },
+            routes: Self {
+                steps: Vec::new(),
+                coordinators: BTreeMap::new(),
+                leaves: Vec::new(),
+            },
             sizes: Vec::new(),
             built: BTreeMap::new(),
             passing: Vec::new(),
@@ -105,7 +111,9 @@ impl Routes {
     }
 
     pub fn is_owner(&self, id: StateId) -> bool {
-        self.coordinators.get(&id).is_some_and(|coordinator| matches!(coordinator.work, Work::Own(_)))
+        self.coordinators
+            .get(&id)
+            .is_some_and(|coordinator| matches!(coordinator.work, Work::Own(_)))
     }
 }
 
@@ -191,7 +199,10 @@ impl Builder<'_> {
             |region: &definition::Region| self.enter(region.start, analysis.net(region).queue(None, region.start));
         let branches: Vec<StepId> = regions.iter().map(start).collect();
         if self.has_threads(scope) {
-            self.add(Step::Fork { scope: scope as CoordinatorId, branches })
+            self.add(Step::Fork {
+                scope: scope as CoordinatorId,
+                branches,
+            })
         } else {
             branches[0]
         }
@@ -199,11 +210,20 @@ impl Builder<'_> {
 
     /// Where a thread goes at the end of one of the scope's regions.
     fn end(&mut self, scope: StateId, region: usize) -> StepId {
-        let onward =
-            |this: &mut Self| if this.needs.owned.contains(&scope) { this.done(scope) } else { this.pass(scope) };
+        let onward = |this: &mut Self| {
+            if this.needs.owned.contains(&scope) {
+                this.done(scope)
+            } else {
+                this.pass(scope)
+            }
+        };
         let route = self.once(Part::End, scope, onward);
         if self.has_threads(scope) {
-            self.add(Step::Notify(Leaf::Meet { state: scope, region: Some(region), route }))
+            self.add(Step::Notify(Leaf::Meet {
+                state: scope,
+                region: Some(region),
+                route,
+            }))
         } else {
             route
         }
@@ -265,7 +285,11 @@ impl Builder<'_> {
         match (target, state.parent, net) {
             (Target::State(id), ..) if self.is_counted_join(id) => {
                 let route = self.once(Part::Joined, id, |this| this.enter(id, id as QueueId));
-                self.add(Step::Notify(Leaf::Meet { state: id, region: None, route }))
+                self.add(Step::Notify(Leaf::Meet {
+                    state: id,
+                    region: None,
+                    route,
+                }))
             }
             (Target::State(id), _, Some(net)) => self.enter(id, net.queue(Some(from), id)),
             (_, None, _) => self.add(Step::Finish(self.definition.output.clone())),

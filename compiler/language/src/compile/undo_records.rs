@@ -15,7 +15,9 @@ pub(super) struct UndoRecords {
 impl UndoRecords {
     pub fn new(definition: &Definition, is_composite: &dyn Fn(&Call) -> bool) -> Self {
         let all = |test: &dyn Fn(&State) -> bool| {
-            (0..definition.states.len()).filter(|id| test(&definition.states[*id])).collect()
+            (0..definition.states.len())
+                .filter(|id| test(&definition.states[*id]))
+                .collect()
         };
         Self {
             undoable: all(&|state| {
@@ -32,9 +34,15 @@ impl UndoRecords {
     /// The states that need a coordinator of their own, which for a scope is an owner.
     pub fn needing_coordinators(&self, definition: &Definition) -> BTreeSet<StateId> {
         let states = &definition.states;
-        let recording = self.undoable.iter().filter(|id| states[**id].call().is_none()).chain(&self.checkpoints);
-        let rewound =
-            states.iter().filter(|state| matches!(state.kind, Kind::Rewind { .. })).filter_map(|it| it.parent);
+        let recording = self
+            .undoable
+            .iter()
+            .filter(|id| states[**id].call().is_none())
+            .chain(&self.checkpoints);
+        let rewound = states
+            .iter()
+            .filter(|state| matches!(state.kind, Kind::Rewind { .. }))
+            .filter_map(|it| it.parent);
         // A fault that leaves a scope undoes just that visit, if something further out may settle it.
         let settles = |state: &State| {
             state.policies.is_some()
@@ -53,15 +61,28 @@ impl UndoRecords {
 /// What `undo` and `redo` need to know of a state inside `owner`, except for the nodes.
 pub(super) fn selection(analysis: &Analysis, owner: StateId, state: StateId) -> Selection {
     let definition = &analysis.definition;
-    let levels = [state].into_iter().chain(definition.ancestors(state)).take_while(|level| *level != owner);
+    let levels = [state]
+        .into_iter()
+        .chain(definition.ancestors(state))
+        .take_while(|level| *level != owner);
     let later = levels
         .filter_map(|level| analysis.place_of(level))
-        .flat_map(|(net, task)| net.downstream(task).iter().map(|task| net.tasks[task].state).collect::<Vec<_>>());
+        .flat_map(|(net, task)| {
+            net.downstream(task)
+                .iter()
+                .map(|task| net.tasks[task].state)
+                .collect::<Vec<_>>()
+        });
     let mut successors: BTreeSet<StateId> = later.flat_map(|later| definition.family(later)).collect();
     // One that has a lock must be let finish, or a `redo` that needs the lock would wait for ever.
     let has_lock = |id: StateId| !definition.states[id].locks.is_empty();
     if definition.family(state).into_iter().any(has_lock) {
-        successors.retain(|id| !definition.ancestors(*id).take_while(|outer| *outer != owner).any(has_lock));
+        successors.retain(|id| {
+            !definition
+                .ancestors(*id)
+                .take_while(|outer| *outer != owner)
+                .any(has_lock)
+        });
     }
     Selection {
         state: definition.states[state].name.text.clone(),
@@ -77,14 +98,32 @@ impl Network<'_> {
         let node = |id: &StateId| self.placement.nodes.get(id);
         let recorder =
             |id: &StateId| node(id).map(|node| self.definition.states[*id].call().map_or(node, |call| &call.node));
-        let undos = self.undo_records.undoable.iter().filter(|id| wanted(**id)).filter_map(recorder);
-        undos.chain(self.undo_records.checkpoints.iter().filter(|id| wanted(**id)).filter_map(node)).cloned().collect()
+        let undos = self
+            .undo_records
+            .undoable
+            .iter()
+            .filter(|id| wanted(**id))
+            .filter_map(recorder);
+        undos
+            .chain(
+                self.undo_records
+                    .checkpoints
+                    .iter()
+                    .filter(|id| wanted(**id))
+                    .filter_map(node),
+            )
+            .cloned()
+            .collect()
     }
 
     pub fn place_selection(&self, selection: &mut Selection) {
         let nodes = &self.placement.nodes;
         selection.successors.retain(|id| nodes.contains_key(&(*id as StateId)));
-        selection.nodes = selection.successors.iter().map(|id| nodes[&(*id as StateId)].clone()).collect();
+        selection.nodes = selection
+            .successors
+            .iter()
+            .map(|id| nodes[&(*id as StateId)].clone())
+            .collect();
         selection.keepers = self.keepers(|id| selection.states.contains(&self.definition.states[id].name.text));
     }
 }

@@ -21,12 +21,21 @@ impl WrittenCall {
             Some(Expr::Literal(LiteralValue::String(text))) => Some(text.inner().to_owned()),
             _ => None,
         };
-        Self { name, is_method, arguments: call.args.len(), last_text }
+        Self {
+            name,
+            is_method,
+            arguments: call.args.len(),
+            last_text,
+        }
     }
 
     /// Why it cannot succeed, if it cannot.
     pub fn flaw(&self) -> Option<String> {
-        let allowed = if self.is_method { arguments_of_method(&self.name) } else { arguments_of_function(&self.name) }?;
+        let allowed = if self.is_method {
+            arguments_of_method(&self.name)
+        } else {
+            arguments_of_function(&self.name)
+        }?;
         if allowed.contains(&self.arguments) {
             return refusal_of(&self.name, self.last_text.as_ref()?);
         }
@@ -37,7 +46,10 @@ impl WrittenCall {
             (least, most) => format!("{least} or {most} arguments"),
         };
         let dot = if self.is_method { "." } else { "" };
-        Some(format!("`{dot}{}()` takes {expected}, not {}", self.name, self.arguments))
+        Some(format!(
+            "`{dot}{}()` takes {expected}, not {}",
+            self.name, self.arguments
+        ))
     }
 }
 

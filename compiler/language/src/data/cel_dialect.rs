@@ -21,7 +21,18 @@ const MAX_ITERATIONS: usize = 2_000_000;
 const MAX_JOINED: i64 = super::MAX_VALUE_BYTES as i64 * 2;
 
 const ITEMS: &str = "@items";
-const TYPE_NAMES: [&str; 10] = ["bool", "bytes", "double", "int", "list", "map", "null_type", "string", "type", "uint"];
+const TYPE_NAMES: [&str; 10] = [
+    "bool",
+    "bytes",
+    "double",
+    "int",
+    "list",
+    "map",
+    "null_type",
+    "string",
+    "type",
+    "uint",
+];
 /// Offered in hints. The library decides which functions exist.
 const COMMON_FUNCTIONS: [&str; 25] = [
     "size",
@@ -57,15 +68,20 @@ macro_rules! arithmetic {
     ($operator:expr, $name:literal, $capability:ident, $method:ident) => {{
         fn apply<'b, 'v>(arguments: Vec<CowVal<'b, 'v>>) -> Outcome<'b, 'v> {
             let (left, right) = operands(arguments)?;
-            if let (operators::MODULO, Some(left), Some(right)) =
-                ($operator, left.downcast_ref::<CelDouble>(), right.downcast_ref::<CelDouble>())
-            {
+            if let (operators::MODULO, Some(left), Some(right)) = (
+                $operator,
+                left.downcast_ref::<CelDouble>(),
+                right.downcast_ref::<CelDouble>(),
+            ) {
                 return Ok(CowVal::owned(CelDouble::from(left.inner() % right.inner())));
             }
             let unfit = || {
                 let left = left.get_type().name();
                 let right = right.get_type().name();
-                problem(format!("`{}` does not apply to {left} and {right}", $operator.trim_matches('_')))
+                problem(format!(
+                    "`{}` does not apply to {left} and {right}",
+                    $operator.trim_matches('_')
+                ))
             };
             match left.$capability().ok_or_else(unfit)?.$method(right.as_ref()) {
                 Ok(value) => Ok(CowVal::Owned(value.into_owned())),
@@ -88,7 +104,12 @@ static ARITHMETIC: [(&str, &str, Function); 5] = [
 static ENV: LazyLock<Arc<Env>> = LazyLock::new(|| {
     let mut env = Env::stdlib();
     let mut declare = || {
-        for extension in [extensions::strings, extensions::lists, extensions::math, extensions::encoders] {
+        for extension in [
+            extensions::strings,
+            extensions::lists,
+            extensions::math,
+            extensions::encoders,
+        ] {
             env.add_extension(extension)?;
         }
         for (_, name, function) in ARITHMETIC {
@@ -175,10 +196,16 @@ fn items<'b, 'v>(mut arguments: Vec<CowVal<'b, 'v>>) -> Outcome<'b, 'v> {
     if ITERATIONS.get() > MAX_ITERATIONS {
         return Err(problem(format!("it visits more than {MAX_ITERATIONS} items")));
     }
-    let Some(map) = range.downcast_ref::<CelMap>() else { return Ok(range) };
+    let Some(map) = range.downcast_ref::<CelMap>() else {
+        return Ok(range);
+    };
     let mut keys: Vec<_> = map.inner().keys().collect();
     keys.sort();
-    Ok(CowVal::owned(CelList::from(keys.into_iter().map(|key| key.inner().clone_as_boxed()).collect::<Vec<_>>())))
+    Ok(CowVal::owned(CelList::from(
+        keys.into_iter()
+            .map(|key| key.inner().clone_as_boxed())
+            .collect::<Vec<_>>(),
+    )))
 }
 
 pub(super) struct Unsupported {
@@ -201,8 +228,16 @@ pub(super) fn adapt(tree: &mut IdedExpr) -> Result<Uses, Unsupported> {
     adapter.visit(tree, 0)?;
     // `list` and `map` make good variable names, so they mean types only beside `type(…)`.
     let is_type = |name: &String| adapter.compares_types && TYPE_NAMES.contains(&name.as_str());
-    let paths = adapter.reads.iter().filter(|path| !is_type(&path[0])).cloned().collect();
-    Ok(Uses { paths, calls: adapter.calls.into_values().collect() })
+    let paths = adapter
+        .reads
+        .iter()
+        .filter(|path| !is_type(&path[0]))
+        .cloned()
+        .collect();
+    Ok(Uses {
+        paths,
+        calls: adapter.calls.into_values().collect(),
+    })
 }
 
 #[derive(Default)]
@@ -216,9 +251,17 @@ struct Adapter {
 
 impl Adapter {
     fn visit(&mut self, tree: &mut IdedExpr, depth: usize) -> Result<(), Unsupported> {
-        let refuse =
-            |message: &str, hint: &str| Unsupported { message: message.into(), hint: hint.into(), word: "".into() };
-        let too_deep = || refuse("the expression is nested too deeply", "compute its parts in `set` states");
+        let refuse = |message: &str, hint: &str| Unsupported {
+            message: message.into(),
+            hint: hint.into(),
+            word: "".into(),
+        };
+        let too_deep = || {
+            refuse(
+                "the expression is nested too deeply",
+                "compute its parts in `set` states",
+            )
+        };
         if depth > MAX_TREE_DEPTH {
             return Err(too_deep());
         }
@@ -235,7 +278,10 @@ impl Adapter {
             Expr::Ident(_) => return Err(too_deep()),
             Expr::Select(select) => self.visit(&mut select.operand, depth)?,
             Expr::Call(call) => self.call(tree.id, call, depth)?,
-            Expr::List(list) => list.elements.iter_mut().try_for_each(|element| self.visit(element, depth))?,
+            Expr::List(list) => list
+                .elements
+                .iter_mut()
+                .try_for_each(|element| self.visit(element, depth))?,
             Expr::Map(map) => {
                 for entry in &mut map.entries {
                     if let EntryExpr::MapEntry(entry) = &mut entry.expr {
@@ -248,7 +294,11 @@ impl Adapter {
                 self.visit(&mut loop_.iter_range, depth)?;
                 self.visit(&mut loop_.accu_init, depth)?;
                 let args = vec![std::mem::take(&mut loop_.iter_range)];
-                loop_.iter_range.expr = Expr::Call(CallExpr { func_name: ITEMS.into(), target: None, args });
+                loop_.iter_range.expr = Expr::Call(CallExpr {
+                    func_name: ITEMS.into(),
+                    target: None,
+                    args,
+                });
                 let outer = self.bound.len();
                 self.bound.extend([loop_.iter_var.clone(), loop_.accu_var.clone()]);
                 self.bound.extend(loop_.iter_var2.clone());
@@ -262,7 +312,9 @@ impl Adapter {
     }
 
     fn call(&mut self, id: u64, call: &mut CallExpr, depth: usize) -> Result<(), Unsupported> {
-        call.args.iter_mut().try_for_each(|argument| self.visit(argument, depth))?;
+        call.args
+            .iter_mut()
+            .try_for_each(|argument| self.visit(argument, depth))?;
         let name = &call.func_name;
         if let Some((_, mixed, _)) = ARITHMETIC.iter().find(|(operator, ..)| operator == name) {
             // The library appends to a macro's accumulator in place, if it can recognise the `+`.
@@ -287,7 +339,8 @@ impl Adapter {
             return Ok(());
         }
         if is_declared(name, call.target.is_some()) {
-            self.calls.insert(id, WrittenCall::new(name.clone(), call.target.is_some(), call));
+            self.calls
+                .insert(id, WrittenCall::new(name.clone(), call.target.is_some(), call));
             cel_functions::redirect(call);
             return Ok(());
         }
@@ -307,8 +360,20 @@ impl Adapter {
 
 /// The library cannot be asked, but a call tells an unknown name from wrong arguments.
 fn is_declared(name: &str, as_method: bool) -> bool {
-    let target = as_method.then(|| Box::new(IdedExpr { id: 0, expr: Expr::List(Default::default()) }));
-    let probe = IdedExpr { id: 0, expr: Expr::Call(CallExpr { func_name: name.into(), target, args: Vec::new() }) };
+    let target = as_method.then(|| {
+        Box::new(IdedExpr {
+            id: 0,
+            expr: Expr::List(Default::default()),
+        })
+    });
+    let probe = IdedExpr {
+        id: 0,
+        expr: Expr::Call(CallExpr {
+            func_name: name.into(),
+            target,
+            args: Vec::new(),
+        }),
+    };
     !matches!(context().resolve(&probe), Err(ExecutionError::UndeclaredReference(_)))
 }
 

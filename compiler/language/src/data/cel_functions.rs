@@ -41,7 +41,11 @@ pub(super) fn declare(env: &mut Env) -> Result<(), DeclarationError> {
 
 /// A call with the wrong number of arguments is left for the library to refuse.
 pub(super) fn redirect(call: &mut CallExpr) {
-    match (call.func_name.as_str(), call.target.as_deref_mut(), call.args.as_mut_slice()) {
+    match (
+        call.func_name.as_str(),
+        call.target.as_deref_mut(),
+        call.args.as_mut_slice(),
+    ) {
         ("duration", None, [text]) => pass_through(READ_DURATION, text, None),
         ("timestamp", None, [text]) => pass_through(READ_TIME, text, None),
         ("matches", None, [_, _]) => call.func_name = MATCHES.into(),
@@ -62,7 +66,11 @@ fn pass_through(function: &str, value: &mut IdedExpr, second: Option<IdedExpr>) 
     if let Some(second) = second {
         args.push(second);
     }
-    value.expr = Expr::Call(CallExpr { func_name: function.into(), target: None, args });
+    value.expr = Expr::Call(CallExpr {
+        func_name: function.into(),
+        target: None,
+        args,
+    });
 }
 
 /// Why a call with this text as its last argument is bound to fail, if it is.
@@ -77,32 +85,48 @@ pub(super) fn refusal_of(function: &str, text: &str) -> Option<String> {
 }
 
 fn exactly<'b, 'v, const N: usize>(arguments: Vec<CowVal<'b, 'v>>) -> Result<[CowVal<'b, 'v>; N], ExecutionError> {
-    arguments.try_into().map_err(|_| ExecutionError::MissingArgumentOrTarget)
+    arguments
+        .try_into()
+        .map_err(|_| ExecutionError::MissingArgumentOrTarget)
 }
 
 fn read_duration<'b, 'v>(arguments: Vec<CowVal<'b, 'v>>) -> Outcome<'b, 'v> {
     let [value] = exactly(arguments)?;
-    let Some(text) = value.downcast_ref::<CelString>() else { return Ok(value) };
-    Ok(CowVal::owned(CelDuration::from(parse_exact_duration(text.inner()).map_err(problem)?)))
+    let Some(text) = value.downcast_ref::<CelString>() else {
+        return Ok(value);
+    };
+    Ok(CowVal::owned(CelDuration::from(
+        parse_exact_duration(text.inner()).map_err(problem)?,
+    )))
 }
 
 fn read_time<'b, 'v>(arguments: Vec<CowVal<'b, 'v>>) -> Outcome<'b, 'v> {
     let [value] = exactly(arguments)?;
-    let Some(text) = value.downcast_ref::<CelString>() else { return Ok(value) };
-    Ok(CowVal::owned(CelTimestamp::from(parse_time(text.inner()).map_err(problem)?)))
+    let Some(text) = value.downcast_ref::<CelString>() else {
+        return Ok(value);
+    };
+    Ok(CowVal::owned(CelTimestamp::from(
+        parse_time(text.inner()).map_err(problem)?,
+    )))
 }
 
 /// Durations have some of the same accessors, and go through as they are.
 fn in_utc<'b, 'v>(arguments: Vec<CowVal<'b, 'v>>) -> Outcome<'b, 'v> {
     let [value] = exactly(arguments)?;
-    let Some(time) = value.downcast_ref::<CelTimestamp>() else { return Ok(value) };
+    let Some(time) = value.downcast_ref::<CelTimestamp>() else {
+        return Ok(value);
+    };
     Ok(CowVal::owned(CelTimestamp::from(time.inner().to_utc().fixed_offset())))
 }
 
 fn in_zone<'b, 'v>(arguments: Vec<CowVal<'b, 'v>>) -> Outcome<'b, 'v> {
     let [time, zone] = exactly(arguments)?;
     let (Some(time), Some(zone)) = (time.downcast_ref::<CelTimestamp>(), zone.downcast_ref::<CelString>()) else {
-        return Err(unfit("a part of a time needs a timestamp and the name of a zone", &time, &zone));
+        return Err(unfit(
+            "a part of a time needs a timestamp and the name of a zone",
+            &time,
+            &zone,
+        ));
     };
     let zone = Zone::parse(zone.inner()).map_err(problem)?;
     Ok(CowVal::owned(CelTimestamp::from(zone.view(*time.inner()))))
@@ -118,5 +142,9 @@ fn matches<'b, 'v>(arguments: Vec<CowVal<'b, 'v>>) -> Outcome<'b, 'v> {
 }
 
 fn unfit(need: &str, first: &CowVal, second: &CowVal) -> ExecutionError {
-    problem(format!("{need}, not {} and {}", first.get_type().name(), second.get_type().name()))
+    problem(format!(
+        "{need}, not {} and {}",
+        first.get_type().name(),
+        second.get_type().name()
+    ))
 }

@@ -21,7 +21,9 @@ pub(super) fn from_json(json: Value) -> Box<dyn Val> {
         Value::String(text) => Box::new(CelString::from(text)),
         Value::Array(items) => Box::new(CelList::from(items.into_iter().map(from_json).collect::<Vec<_>>())),
         Value::Object(entries) => {
-            let entries = entries.into_iter().map(|(key, value)| (CelMapKey::from(key), from_json(value)));
+            let entries = entries
+                .into_iter()
+                .map(|(key, value)| (CelMapKey::from(key), from_json(value)));
             // CEL's own map type. Its order never shows: keys are sorted wherever they are listed.
             #[allow(clippy::disallowed_types)]
             Box::new(CelMap::from(entries.collect::<std::collections::HashMap<_, _>>()))
@@ -38,7 +40,9 @@ pub(super) fn to_json(value: &cel::Value) -> Result<Value, String> {
         cel::Value::Float(double) if double.is_finite() => (*double).into(),
         cel::Value::Float(double) => return Err(format!("it gives {double}, which JSON cannot hold")),
         cel::Value::String(text) => text.as_str().into(),
-        cel::Value::Bytes(bytes) => base64::engine::general_purpose::STANDARD.encode(bytes.as_slice()).into(),
+        cel::Value::Bytes(bytes) => base64::engine::general_purpose::STANDARD
+            .encode(bytes.as_slice())
+            .into(),
         cel::Value::Timestamp(at) => at.to_rfc3339_opts(chrono::SecondsFormat::AutoSi, true).into(),
         cel::Value::Duration(length) => format_exact_duration(*length).into(),
         cel::Value::List(items) => items.iter().map(to_json).collect::<Result<_, _>>()?,
@@ -49,7 +53,12 @@ pub(super) fn to_json(value: &cel::Value) -> Result<Value, String> {
         }
         cel::Value::Opaque(opaque) => match opaque.downcast_ref::<OptionalValue>() {
             Some(optional) => optional.value().map_or(Ok(Value::Null), to_json)?,
-            None => return Err(format!("it gives a {}, which JSON cannot hold", opaque.runtime_type_name())),
+            None => {
+                return Err(format!(
+                    "it gives a {}, which JSON cannot hold",
+                    opaque.runtime_type_name()
+                ));
+            }
         },
         other => return Err(format!("it gives a {}, which JSON cannot hold", other.type_of())),
     })

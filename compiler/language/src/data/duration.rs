@@ -43,26 +43,42 @@ pub fn is_negative_duration(text: &str) -> bool {
 pub(super) fn parse_exact_duration(text: &str) -> Result<TimeDelta, String> {
     match i64::try_from(nanoseconds(text)?) {
         Ok(length) => Ok(TimeDelta::nanoseconds(length)),
-        Err(_) => Err(format!("`{text:.80}` is longer than the 292 years that a duration can hold")),
+        Err(_) => Err(format!(
+            "`{text:.80}` is longer than the 292 years that a duration can hold"
+        )),
     }
 }
 
 pub fn format_duration(milliseconds: u64) -> String {
     let mut rest = i128::from(milliseconds) * MILLISECOND;
     let mut parts = Vec::new();
-    for (unit, size) in [("d", DAY), ("h", HOUR), ("m", MINUTE), ("s", SECOND), ("ms", MILLISECOND)] {
+    for (unit, size) in [
+        ("d", DAY),
+        ("h", HOUR),
+        ("m", MINUTE),
+        ("s", SECOND),
+        ("ms", MILLISECOND),
+    ] {
         if rest >= size {
             parts.push(format!("{}{unit}", rest / size));
             rest %= size;
         }
     }
-    if parts.is_empty() { "0ms".into() } else { parts.join(" ") }
+    if parts.is_empty() {
+        "0ms".into()
+    } else {
+        parts.join(" ")
+    }
 }
 
 /// In seconds, with as many decimals as it takes.
 pub(super) fn format_exact_duration(length: TimeDelta) -> String {
     let sign = if length < TimeDelta::zero() { "-" } else { "" };
-    let seconds = format!("{}.{:09}", length.num_seconds().unsigned_abs(), length.subsec_nanos().unsigned_abs());
+    let seconds = format!(
+        "{}.{:09}",
+        length.num_seconds().unsigned_abs(),
+        length.subsec_nanos().unsigned_abs()
+    );
     format!("{sign}{}s", seconds.trim_end_matches('0').trim_end_matches('.'))
 }
 
@@ -76,12 +92,14 @@ fn nanoseconds(text: &str) -> Result<i128, String> {
     match length {
         Ok(length) => Ok(sign * length),
         Err(Mistake::TooLong) => Err(format!("`{text:.80}` is too long for a duration")),
-        Err(Mistake::NoFixedLength) => {
-            Err(format!("`{text:.80}` is not a duration: months and years have no fixed length, so count in days"))
-        }
+        Err(Mistake::NoFixedLength) => Err(format!(
+            "`{text:.80}` is not a duration: months and years have no fixed length, so count in days"
+        )),
         Err(Mistake::Malformed) => match Invisible::all_in(text).find(|it| !it.is_space()) {
             Some(invisible) => Err(format!("`{text:.80}` is not a duration: it has {invisible} in it")),
-            None => Err(format!("`{text:.80}` is not a duration like `90s`, `1h 30m` or `PT1H30M`")),
+            None => Err(format!(
+                "`{text:.80}` is not a duration like `90s`, `1h 30m` or `PT1H30M`"
+            )),
         },
     }
 }
@@ -147,7 +165,9 @@ fn iso_parts(mut rest: &str, units: &[(char, Option<i128>)]) -> Result<i128, Mis
         // Java gives each part its own sign, as in `PT-1H-30M`.
         let (sign, unsigned) = split_sign(rest);
         let (number, after_number) = split_while(unsigned, |it| it.is_ascii_digit() || it == '.' || it == ',');
-        let Some(after_unit) = after_number.strip_prefix(*letter) else { continue };
+        let Some(after_unit) = after_number.strip_prefix(*letter) else {
+            continue;
+        };
         let number = number.replace(',', ".");
         match size {
             Some(size) => total += sign * scaled(&number, *size)?,
@@ -156,7 +176,11 @@ fn iso_parts(mut rest: &str, units: &[(char, Option<i128>)]) -> Result<i128, Mis
         }
         rest = after_unit;
     }
-    if rest.is_empty() { Ok(total) } else { Err(Mistake::Malformed) }
+    if rest.is_empty() {
+        Ok(total)
+    } else {
+        Err(Mistake::Malformed)
+    }
 }
 
 /// `number` times `size`, small enough that no text has room for a sum of them that overflows.

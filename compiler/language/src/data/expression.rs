@@ -60,7 +60,10 @@ impl EvaluationError {
 impl Expression {
     pub fn parse(text: &str) -> Result<Self, SyntaxError> {
         let source = text.trim();
-        if let Some((label, mapping)) = source.strip_prefix(MAPPING).and_then(|json| serde_json::from_str(json).ok()) {
+        if let Some((label, mapping)) = source
+            .strip_prefix(MAPPING)
+            .and_then(|json| serde_json::from_str(json).ok())
+        {
             return Ok(Self::of_mapping(label, mapping));
         }
         let error = |message: String, hint: &str, range: Range<usize>| SyntaxError {
@@ -71,7 +74,11 @@ impl Expression {
         };
         let whole = 0..source.len();
         if source.is_empty() {
-            return Err(error("the expression is empty".into(), "write one, such as `input.city`", whole));
+            return Err(error(
+                "the expression is empty".into(),
+                "write one, such as `input.city`",
+                whole,
+            ));
         }
         if source.len() > MAX_EXPRESSION_BYTES {
             let message = format!("the expression is longer than {MAX_EXPRESSION_BYTES} bytes");
@@ -93,8 +100,15 @@ impl Expression {
                     let message = "this expression has over 32 levels of brackets".into();
                     return Err(error(message, "compute a part of it with `set`", whole));
                 }
-                let cause = cause.split(" expecting ").next().unwrap_or(cause).replace("input '<EOF>'", "end");
-                let message = format!("this is not a CEL expression: {}", cause.replace("mismatched", "unexpected"));
+                let cause = cause
+                    .split(" expecting ")
+                    .next()
+                    .unwrap_or(cause)
+                    .replace("input '<EOF>'", "end");
+                let message = format!(
+                    "this is not a CEL expression: {}",
+                    cause.replace("mismatched", "unexpected")
+                );
                 return Err(error(message, syntax_hint(source), at..at + 1));
             }
             Err(_) => return Err(error("this is not a CEL expression".into(), syntax_hint(source), whole)),
@@ -105,18 +119,34 @@ impl Expression {
         })?;
         let mut reads: Vec<String> = paths.iter().map(|path| path[0].clone()).collect();
         reads.dedup();
-        Ok(Self(Arc::new(Parsed { source: source.into(), tree, reads, paths, calls, mapping: None })))
+        Ok(Self(Arc::new(Parsed {
+            source: source.into(),
+            tree,
+            reads,
+            paths,
+            calls,
+            mapping: None,
+        })))
     }
 
     /// Messages and tables call it by `label`.
     pub fn of_mapping(label: String, mapping: Mapping) -> Self {
         let reads: Vec<String> = mapping.reads().into_iter().map(str::to_owned).collect();
         let paths = reads.iter().map(|name| vec![name.clone()]).collect();
-        Self(Arc::new(Parsed { source: label, mapping: Some(mapping), reads, paths, ..Parsed::default() }))
+        Self(Arc::new(Parsed {
+            source: label,
+            mapping: Some(mapping),
+            reads,
+            paths,
+            ..Parsed::default()
+        }))
     }
 
     pub fn variable(name: &str) -> Self {
-        let tree = IdedExpr { id: 0, expr: Expr::Ident(name.into()) };
+        let tree = IdedExpr {
+            id: 0,
+            expr: Expr::Ident(name.into()),
+        };
         Self(Arc::new(Parsed {
             source: name.into(),
             tree,
@@ -146,7 +176,10 @@ impl Expression {
         let mut flaws = Vec::new();
         for (index, call) in calls.iter().enumerate() {
             let Some(message) = call.flaw() else { continue };
-            let namesakes = calls[..index].iter().filter(|earlier| earlier.name == call.name).count();
+            let namesakes = calls[..index]
+                .iter()
+                .filter(|earlier| earlier.name == call.name)
+                .count();
             let start = calls_of(source, &call.name).nth(namesakes);
             flaws.push(SyntaxError {
                 message,
@@ -164,18 +197,29 @@ impl Expression {
 
     /// A branch of its tree that reads just these variables.
     pub(super) fn branch(&self, tree: &IdedExpr, reads: Vec<String>) -> Self {
-        Self(Arc::new(Parsed { source: self.0.source.clone(), tree: tree.clone(), reads, ..Parsed::default() }))
+        Self(Arc::new(Parsed {
+            source: self.0.source.clone(),
+            tree: tree.clone(),
+            reads,
+            ..Parsed::default()
+        }))
     }
 
     fn failed(&self, cause: impl fmt::Display) -> EvaluationError {
-        EvaluationError::Failed { expression: self.0.source.clone(), cause: format!("{:.300}", cause.to_string()) }
+        EvaluationError::Failed {
+            expression: self.0.source.clone(),
+            cause: format!("{:.300}", cause.to_string()),
+        }
     }
 }
 
 fn offset_of(source: &str, (line, column): (isize, isize)) -> usize {
     let before = |position: isize| usize::try_from(position - 1).unwrap_or(0);
     let start: usize = source.split_inclusive('\n').take(before(line)).map(str::len).sum();
-    source[start..].char_indices().nth(before(column)).map_or(source.len(), |(at, _)| start + at)
+    source[start..]
+        .char_indices()
+        .nth(before(column))
+        .map_or(source.len(), |(at, _)| start + at)
 }
 
 /// The places where `name` stands before a bracket.
@@ -186,7 +230,10 @@ fn calls_of<'a>(source: &'a str, name: &'a str) -> impl Iterator<Item = usize> +
 }
 
 fn syntax_hint(source: &str) -> &'static str {
-    if ["and", "or", "not"].iter().any(|word| find_word(source, word).is_some()) {
+    if ["and", "or", "not"]
+        .iter()
+        .any(|word| find_word(source, word).is_some())
+    {
         "CEL writes `&&`, `||` and `!`"
     } else if source.contains(" = ") || source.contains("===") {
         "CEL compares with `==`"
@@ -202,7 +249,9 @@ pub(crate) fn find_word(text: &str, word: &str) -> Option<usize> {
     let joins = |character: char| character.is_alphanumeric() || character == '_';
     let alone = |at: &usize| !text[..*at].ends_with(joins) && !text[at + word.len()..].starts_with(joins);
     let places = text.match_indices(word).map(|(at, _)| at).filter(alone);
-    places.min_by_key(|at| text[..*at].ends_with('.')).filter(|_| !word.is_empty())
+    places
+        .min_by_key(|at| text[..*at].ends_with('.'))
+        .filter(|_| !word.is_empty())
 }
 
 impl fmt::Display for Expression {
@@ -239,7 +288,12 @@ pub struct Evaluator<'a> {
 impl<'a> Evaluator<'a> {
     /// A variable that `lookup` does not know is null.
     pub fn new(lookup: &'a dyn Fn(&str) -> Option<Bytes>) -> Self {
-        Self { lookup, context: None, loaded: BTreeSet::new(), effort: 0 }
+        Self {
+            lookup,
+            context: None,
+            loaded: BTreeSet::new(),
+            effort: 0,
+        }
     }
 
     /// A rough measure of the work done so far: bytes handled and items iterated.
@@ -288,14 +342,24 @@ impl<'a> Evaluator<'a> {
             }
             _ => return self.render(template).unwrap_or(NULL),
         };
-        let (open, close) = if matches!(template, Template::List(_)) { (b"[", b"]") } else { (b"{", b"}") };
+        let (open, close) = if matches!(template, Template::List(_)) {
+            (b"[", b"]")
+        } else {
+            (b"{", b"}")
+        };
         let json = [open, &parts.join(&b',')[..], close].concat();
-        if within_limits(&json).is_ok() { json.into() } else { NULL }
+        if within_limits(&json).is_ok() {
+            json.into()
+        } else {
+            NULL
+        }
     }
 
     /// A variable on its own is copied as text, which keeps the order of its keys.
     fn whole_variable(&self, expression: &Expression) -> Option<Bytes> {
-        let Expr::Ident(name) = &expression.0.tree.expr else { return None };
+        let Expr::Ident(name) = &expression.0.tree.expr else {
+            return None;
+        };
         Some((self.lookup)(name).filter(|json| !json.is_empty()).unwrap_or(NULL))
     }
 

@@ -82,22 +82,31 @@ fn mentions(tree: &IdedExpr, name: &str) -> bool {
         Expr::List(list) => list.elements.iter().any(inside),
         Expr::Map(map) => (map.entries.iter())
             .any(|entry| matches!(&entry.expr, EntryExpr::MapEntry(it) if inside(&it.key) || inside(&it.value))),
-        Expr::Comprehension(it) => {
-            [&it.iter_range, &it.accu_init, &it.loop_cond, &it.loop_step, &it.result].into_iter().any(inside)
-        }
+        Expr::Comprehension(it) => [&it.iter_range, &it.accu_init, &it.loop_cond, &it.loop_step, &it.result]
+            .into_iter()
+            .any(inside),
     }
 }
 
 impl Formula {
     /// Every variable but `request` belongs to the item.
     pub fn new(expression: &Expression, request: &str) -> Self {
-        let mut formula = Self { root: Term::Unknown, of_request: Vec::new(), of_item: Vec::new() };
+        let mut formula = Self {
+            root: Term::Unknown,
+            of_request: Vec::new(),
+            of_item: Vec::new(),
+        };
         formula.root = formula.split(expression, expression.tree(), request);
         formula
     }
 
     fn split(&mut self, whole: &Expression, tree: &IdedExpr, request: &str) -> Term {
-        let reads: Vec<String> = whole.reads().iter().filter(|name| mentions(tree, name)).cloned().collect();
+        let reads: Vec<String> = whole
+            .reads()
+            .iter()
+            .filter(|name| mentions(tree, name))
+            .cloned()
+            .collect();
         if reads.iter().all(|name| name == request) {
             self.of_request.push(whole.branch(tree, reads));
             return Term::Request(self.of_request.len() - 1);
@@ -106,7 +115,9 @@ impl Formula {
             self.of_item.push(whole.branch(tree, reads));
             return Term::Item(self.of_item.len() - 1);
         }
-        let Expr::Call(call) = &tree.expr else { return Term::Unknown };
+        let Expr::Call(call) = &tree.expr else {
+            return Term::Unknown;
+        };
         let mut split = |tree| self.split(whole, tree, request);
         match (call.func_name.as_str(), operator(&call.func_name), &call.args[..]) {
             (_, Some(operator), [left, right]) => Term::Binary(operator, Box::new([left, right].map(split))),
@@ -161,9 +172,11 @@ impl Term {
         match self {
             Self::Request(at) => request.get(*at)?.value(),
             Self::Item(at) => item.get(*at)?.value(),
-            Self::Binary(operator, terms) => {
-                apply(*operator, terms[0].value(request, item)?, terms[1].value(request, item)?)
-            }
+            Self::Binary(operator, terms) => apply(
+                *operator,
+                terms[0].value(request, item)?,
+                terms[1].value(request, item)?,
+            ),
             Self::Choice(terms) => match terms[0].value(request, item)? {
                 Scalar::Bool(holds) => terms[if holds { 1 } else { 2 }].value(request, item),
                 _ => None,

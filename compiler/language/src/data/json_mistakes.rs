@@ -5,7 +5,9 @@ use serde::de::IgnoredAny;
 
 /// For text that is not JSON: what is wrong and where, then a `;` and what to do. Nothing if it is no usual mistake.
 pub(super) fn explain(text: &str) -> Option<String> {
-    let error = serde_json::from_str::<IgnoredAny>(text).err().filter(|error| !error.is_eof())?;
+    let error = serde_json::from_str::<IgnoredAny>(text)
+        .err()
+        .filter(|error| !error.is_eof())?;
     let at = start_of_fault(text, &error);
     let (at, (what, advice)) = match (mistake_starting(&text[at..]), first_fence(text)) {
         (Some(mistake), _) => (at, mistake),
@@ -13,13 +15,22 @@ pub(super) fn explain(text: &str) -> Option<String> {
         (None, None) => return None,
     };
     let line = text[..at].matches('\n').count() + 1;
-    let column = text[..at].chars().rev().take_while(|character| *character != '\n').count() + 1;
+    let column = text[..at]
+        .chars()
+        .rev()
+        .take_while(|character| *character != '\n')
+        .count()
+        + 1;
     Some(format!("there is {what} at line {line} column {column}; {advice}"))
 }
 
 /// The parser stops at a byte, which may be in the middle of a character or a word.
 fn start_of_fault(text: &str, error: &serde_json::Error) -> usize {
-    let line_start: usize = text.split_inclusive('\n').take(error.line().saturating_sub(1)).map(str::len).sum();
+    let line_start: usize = text
+        .split_inclusive('\n')
+        .take(error.line().saturating_sub(1))
+        .map(str::len)
+        .sum();
     let mut at = (line_start + error.column().saturating_sub(1)).min(text.len());
     while !text.is_char_boundary(at) {
         at -= 1;
@@ -27,13 +38,20 @@ fn start_of_fault(text: &str, error: &serde_json::Error) -> usize {
     if !text[at..].starts_with(|first: char| first.is_ascii_alphabetic()) {
         return at;
     }
-    text[..at].trim_end_matches(|character: char| character.is_ascii_alphabetic() || character == '-').len()
+    text[..at]
+        .trim_end_matches(|character: char| character.is_ascii_alphabetic() || character == '-')
+        .len()
 }
 
 fn mistake_starting(rest: &str) -> Option<(String, &'static str)> {
-    let word = rest.split(|it: char| !it.is_ascii_alphabetic() && it != '-' && it != '+').next()?;
+    let word = rest
+        .split(|it: char| !it.is_ascii_alphabetic() && it != '-' && it != '+')
+        .next()?;
     if ["nan", "inf", "infinity"].contains(&word.trim_start_matches(['-', '+']).to_lowercase().as_str()) {
-        return Some((format!("`{word}`"), "JSON has no NaN or Infinity, so write null or a string"));
+        return Some((
+            format!("`{word}`"),
+            "JSON has no NaN or Infinity, so write null or a string",
+        ));
     }
     if ["True", "False", "None"].contains(&word) {
         return Some((format!("Python's `{word}`"), "JSON has true, false and null"));

@@ -22,7 +22,9 @@ pub fn has_long_numbers(json: &[u8]) -> bool {
 /// With no white space, and every digit.
 pub(super) fn compact(json: &[u8]) -> Result<String, String> {
     let rounded = parse_value(json)?;
-    let Some(quoted) = quoted(json) else { return Ok(rounded.to_string()) };
+    let Some(quoted) = quoted(json) else {
+        return Ok(rounded.to_string());
+    };
     let mut text = String::with_capacity(json.len());
     write(&rounded, &parse_value(&quoted)?, &mut text);
     Ok(text)
@@ -70,7 +72,10 @@ fn quoted(json: &[u8]) -> Option<Vec<u8>> {
             (true, b'\\') => at += 1,
             (_, b'"') => in_text = !in_text,
             (false, b'-' | b'0'..=b'9') => {
-                at += json[at..].iter().take_while(|byte| byte.is_ascii_digit() || b".eE+-".contains(byte)).count();
+                at += json[at..]
+                    .iter()
+                    .take_while(|byte| byte.is_ascii_digit() || b".eE+-".contains(byte))
+                    .count();
                 if let Some(digits) = std::str::from_utf8(&json[start..at]).ok().and_then(spelling_if_long) {
                     quoted.extend([&json[copied..start], b"\"", digits.as_bytes(), b"\""].concat());
                     copied = at;

@@ -92,7 +92,10 @@ pub fn accept_json(bytes: &[u8]) -> Result<Option<Bytes>, String> {
 
 fn within_limits(json: &[u8]) -> Result<(), String> {
     if json.len() > MAX_VALUE_BYTES {
-        return Err(format!("the value is larger than the limit of {} MiB", MAX_VALUE_BYTES >> 20));
+        return Err(format!(
+            "the value is larger than the limit of {} MiB",
+            MAX_VALUE_BYTES >> 20
+        ));
     }
     let mut depth = 0;
     let mut in_text = false;
@@ -115,20 +118,39 @@ fn within_limits(json: &[u8]) -> Result<(), String> {
 /// The items of a list, each as it is written there. Nothing if the value is not a list.
 pub fn split_list(json: &[u8]) -> Option<Vec<Bytes>> {
     let items: Vec<&serde_json::value::RawValue> = serde_json::from_slice(json).ok()?;
-    Some(items.into_iter().map(|item| Bytes::copy_from_slice(item.get().as_bytes())).collect())
+    Some(
+        items
+            .into_iter()
+            .map(|item| Bytes::copy_from_slice(item.get().as_bytes()))
+            .collect(),
+    )
 }
 
 /// A value cut down to these paths of fields. Reading any of them gives what it gave before.
 pub fn with_only(json: Bytes, paths: &[&[String]]) -> Bytes {
     fn cut(value: &mut serde_json::Value, paths: &[&[String]]) {
-        let Some(fields) = value.as_object_mut().filter(|_| !paths.iter().any(|path| path.is_empty())) else { return };
+        let Some(fields) = value
+            .as_object_mut()
+            .filter(|_| !paths.iter().any(|path| path.is_empty()))
+        else {
+            return;
+        };
         fields.retain(|name, field| {
-            let inside: Vec<&[String]> = paths.iter().filter(|path| path[0] == *name).map(|path| &path[1..]).collect();
+            let inside: Vec<&[String]> = paths
+                .iter()
+                .filter(|path| path[0] == *name)
+                .map(|path| &path[1..])
+                .collect();
             cut(field, &inside);
             !inside.is_empty()
         });
     }
-    let Some(mut value) = paths.iter().all(|path| !path.is_empty()).then(|| parse_value(&json).ok()).flatten() else {
+    let Some(mut value) = paths
+        .iter()
+        .all(|path| !path.is_empty())
+        .then(|| parse_value(&json).ok())
+        .flatten()
+    else {
         return json;
     };
     cut(&mut value, paths);

@@ -12,7 +12,10 @@ pub(super) fn compile(pattern: &str) -> Result<Regex, String> {
 }
 
 fn respell(pattern: &str) -> String {
-    let mut speller = Speller { rest: pattern, spelt: String::new() };
+    let mut speller = Speller {
+        rest: pattern,
+        spelt: String::new(),
+    };
     while !speller.rest.is_empty() {
         speller.element();
     }
@@ -89,8 +92,10 @@ impl Speller<'_> {
 
     /// `[:alpha:]` or `[:^alpha:]`.
     fn posix_class_length(&self) -> Option<usize> {
-        let after_name =
-            self.rest.strip_prefix("[:")?.trim_start_matches(|it: char| it.is_ascii_lowercase() || it == '^');
+        let after_name = self
+            .rest
+            .strip_prefix("[:")?
+            .trim_start_matches(|it: char| it.is_ascii_lowercase() || it == '^');
         Some(self.rest.len() - after_name.strip_prefix(":]")?.len())
     }
 
@@ -127,7 +132,9 @@ impl Speller<'_> {
     }
 
     fn skip(&mut self, prefix: &str) -> bool {
-        let Some(rest) = self.rest.strip_prefix(prefix) else { return false };
+        let Some(rest) = self.rest.strip_prefix(prefix) else {
+            return false;
+        };
         self.rest = rest;
         true
     }

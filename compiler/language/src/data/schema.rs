@@ -25,11 +25,24 @@ impl InputSchema {
         let describe = |error: jsonschema::ValidationError| {
             let place = error.instance_path().to_string().replace('/', ".");
             let message = error.to_string();
-            let message = if message.len() > 300 { error.masked().to_string() } else { message };
+            let message = if message.len() > 300 {
+                error.masked().to_string()
+            } else {
+                message
+            };
             format!("{name}{place}: {message}")
         };
-        let violations: Vec<String> = self.validator.iter_errors(&input).take(MAX_VIOLATIONS).map(describe).collect();
-        if violations.is_empty() { Ok(()) } else { Err(violations.join("; ")) }
+        let violations: Vec<String> = self
+            .validator
+            .iter_errors(&input)
+            .take(MAX_VIOLATIONS)
+            .map(describe)
+            .collect();
+        if violations.is_empty() {
+            Ok(())
+        } else {
+            Err(violations.join("; "))
+        }
     }
 
     /// The fields that it names at its top level.
@@ -52,7 +65,10 @@ impl TryFrom<Value> for InputSchema {
                 place if place.is_empty() => error.to_string(),
                 place => format!("at `{place}`, {error}"),
             })?;
-        Ok(Self { source, validator: Arc::new(validator) })
+        Ok(Self {
+            source,
+            validator: Arc::new(validator),
+        })
     }
 }
 

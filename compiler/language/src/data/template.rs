@@ -107,7 +107,11 @@ impl Template {
 /// For people. A lone expression is shown bare.
 impl std::fmt::Display for Template {
     fn fmt(&self, out: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
-        if let Self::Value(expression) = self { expression.fmt(out) } else { Value::from(self.clone()).fmt(out) }
+        if let Self::Value(expression) = self {
+            expression.fmt(out)
+        } else {
+            Value::from(self.clone()).fmt(out)
+        }
     }
 }
 
@@ -158,7 +162,10 @@ impl From<Template> for Value {
             Template::Value(expression) => spell(Piece::Expression(expression)).into(),
             Template::Text(pieces) => pieces.into_iter().map(spell).collect::<String>().into(),
             Template::List(items) => items.into_iter().map(Value::from).collect(),
-            Template::Map(entries) => entries.into_iter().map(|(key, value)| (key, Value::from(value))).collect(),
+            Template::Map(entries) => entries
+                .into_iter()
+                .map(|(key, value)| (key, Value::from(value)))
+                .collect(),
         }
     }
 }

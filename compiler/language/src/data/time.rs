@@ -55,7 +55,9 @@ fn unix_milliseconds(number: f64) -> Result<i64, String> {
     } else {
         return Ok(number as i64);
     };
-    Err(format!("{number} looks like Unix {unit}, but a number is read as milliseconds: {advice}"))
+    Err(format!(
+        "{number} looks like Unix {unit}, but a number is read as milliseconds: {advice}"
+    ))
 }
 
 /// The time keeps the offset that it was written with.
@@ -75,11 +77,18 @@ pub(super) fn parse_time(text: &str) -> Result<DateTime<FixedOffset>, String> {
 }
 
 fn of_parts(parts: &Captures) -> Result<DateTime<FixedOffset>, String> {
-    let number = |name: &str| parts.name(name).and_then(|digits| digits.as_str().parse::<u32>().ok()).unwrap_or(0);
+    let number = |name: &str| {
+        parts
+            .name(name)
+            .and_then(|digits| digits.as_str().parse::<u32>().ok())
+            .unwrap_or(0)
+    };
     let date = NaiveDate::from_ymd_opt(number("year") as i32, number("month"), number("day"));
     let date = date.ok_or("there is no such date")?;
     let Some(zone) = parts.name("zone") else {
-        return Err(format!("a date starts at another moment in each zone, so write it like `{date}T00:00:00Z`"));
+        return Err(format!(
+            "a date starts at another moment in each zone, so write it like `{date}T00:00:00Z`"
+        ));
     };
     let decimals = parts.name("decimals").map_or("", |decimals| decimals.as_str());
     let nanoseconds = format!("{decimals:0<9.9}").parse().unwrap_or(0);
@@ -96,7 +105,10 @@ fn zone_of(text: &str) -> Result<Zone, String> {
         return Err("it has no offset, so add `Z` for UTC, or one like `+02:00`".into());
     }
     let (offset, name) = text.split_at(text.find(['[', ' ']).unwrap_or(text.len()));
-    let bracketed = name.trim_start().strip_prefix('[').and_then(|name| name.strip_suffix(']'));
+    let bracketed = name
+        .trim_start()
+        .strip_prefix('[')
+        .and_then(|name| name.strip_suffix(']'));
     let is_abbreviation = offset.starts_with(['+', '-']) && is_zone_abbreviation(name.trim_start());
     if let Some(offset) = parse_offset(offset)
         && (name.is_empty() || bracketed.is_some() || is_abbreviation)
@@ -107,7 +119,9 @@ fn zone_of(text: &str) -> Result<Zone, String> {
         Some(name) if offset.is_empty() => Zone::parse(name),
         _ if text.contains('/') => Zone::parse(text),
         // Abbreviations are ambiguous: `CST` and `IST` have three meanings each.
-        _ => Err(format!("`{text:.40}` is not an offset like `+02:00`, or a zone like `Europe/Oslo`")),
+        _ => Err(format!(
+            "`{text:.40}` is not an offset like `+02:00`, or a zone like `Europe/Oslo`"
+        )),
     }
 }
 

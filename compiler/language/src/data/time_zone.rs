@@ -22,7 +22,9 @@ impl Zone {
         match (offset, text.parse()) {
             (Some(offset), _) => Ok(Self::Fixed(offset)),
             (None, Ok(zone)) => Ok(Self::Named(zone)),
-            (None, Err(_)) => Err(format!("`{text:.40}` is not a time zone like `Europe/Oslo`, `UTC` or `+02:00`")),
+            (None, Err(_)) => Err(format!(
+                "`{text:.40}` is not a time zone like `Europe/Oslo`, `UTC` or `+02:00`"
+            )),
         }
     }
 
@@ -48,7 +50,11 @@ impl Zone {
         };
         let time = local.and_local_timezone(offset).single().ok_or("it is out of range")?;
         // RFC 3339 cannot write an offset that has seconds.
-        Ok(if offset.local_minus_utc() % 60 == 0 { time } else { time.to_utc().fixed_offset() })
+        Ok(if offset.local_minus_utc() % 60 == 0 {
+            time
+        } else {
+            time.to_utc().fixed_offset()
+        })
     }
 }
 

@@ -14,7 +14,11 @@ impl Translation<Target, StateId, StateId> for Copies {
     type Named = StateId;
 
     fn way(&mut self, way: Target) -> Target {
-        if let Target::State(id) = way { self.0.get(&id).map_or(Target::End, |id| Target::State(*id)) } else { way }
+        if let Target::State(id) = way {
+            self.0.get(&id).map_or(Target::End, |id| Target::State(*id))
+        } else {
+            way
+        }
     }
 
     fn inline(&mut self, id: StateId) -> StateId {
@@ -34,11 +38,21 @@ impl Copies {
             next.to = self.way(next.to);
         }
         let mut ids: Vec<&mut StateId> = state.parent.iter_mut().chain(&mut state.during).collect();
-        ids.extend(state.cancels.iter_mut().chain(&mut state.completes).chain(&mut state.closes));
+        ids.extend(
+            state
+                .cancels
+                .iter_mut()
+                .chain(&mut state.completes)
+                .chain(&mut state.closes),
+        );
         ids.extend(state.policies.iter_mut().map(|policies| &mut policies.consultant));
         match &mut state.kind {
             Kind::Scope { regions, .. } => {
-                ids.extend(regions.iter_mut().flat_map(|region| region.states.iter_mut().chain([&mut region.start])));
+                ids.extend(
+                    regions
+                        .iter_mut()
+                        .flat_map(|region| region.states.iter_mut().chain([&mut region.start])),
+                );
             }
             Kind::Rewind { checkpoint, states } => ids.extend(states.iter_mut().chain([checkpoint])),
             _ => {}
@@ -54,8 +68,10 @@ impl DefinitionReader<'_> {
     /// The copy has the state's work, rules, locks and name, and none of its ties to its siblings.
     pub fn copy_as_inline(&mut self, original: StateId, owner: StateId) -> Option<StateId> {
         let members = family(&self.states, original);
-        let ids: Option<_> =
-            members.iter().map(|id| Some((*id, self.declare(Default::default(), Some(owner))?))).collect();
+        let ids: Option<_> = members
+            .iter()
+            .map(|id| Some((*id, self.declare(Default::default(), Some(owner))?)))
+            .collect();
         let mut copies = Copies(ids?);
         for member in members {
             let id = copies.inline(member);

@@ -231,14 +231,22 @@ impl Imported {
     /// It can be played without them, and not deployed.
     pub fn report_unbound(&self, severity: Severity) -> Option<Diagnostic> {
         let names: Vec<&str> = self.unbound.iter().take(12).map(|id| id.text.as_str()).collect();
-        let more =
-            Some(self.unbound.len() - names.len()).filter(|more| *more > 0).map(|more| format!(" and {more} more"));
-        let message = format!("no service is bound to `{}`{}", names.join("`, `"), more.unwrap_or_default());
+        let more = Some(self.unbound.len() - names.len())
+            .filter(|more| *more > 0)
+            .map(|more| format!(" and {more} more"));
+        let message = format!(
+            "no service is bound to `{}`{}",
+            names.join("`, `"),
+            more.unwrap_or_default()
+        );
         let hint = format!(
             "put `tasks: {{{}: node/service}}`, `default: node/service` or `people: node` in NAME.bindings.yaml beside this file",
             names.first()?
         );
-        Some(Diagnostic { severity, ..Diagnostic::error(message, self.unbound[0].span).hint(hint) })
+        Some(Diagnostic {
+            severity,
+            ..Diagnostic::error(message, self.unbound[0].span).hint(hint)
+        })
     }
 }
 
@@ -250,9 +258,15 @@ impl PolicySet {
         diagnostics: &mut Diagnostics,
     ) {
         let known: BTreeSet<&str> = reaches.flatten().map(String::as_str).collect();
-        for read in self.expected.iter().filter(|read| !known.is_empty() && !known.contains(read.text.as_str())) {
-            let message =
-                format!("no service with this policy set has a variable `{}`, so it reads as null", read.text);
+        for read in self
+            .expected
+            .iter()
+            .filter(|read| !known.is_empty() && !known.contains(read.text.as_str()))
+        {
+            let message = format!(
+                "no service with this policy set has a variable `{}`, so it reads as null",
+                read.text
+            );
             diagnostics.push(Diagnostic::warning(message, read.span).suggest(&read.text, known.iter().copied()));
         }
     }
@@ -260,7 +274,14 @@ impl PolicySet {
 
 impl Transition {
     pub fn to(to: Target, span: Span) -> Self {
-        Self { to, when: None, set: Assignments::new(), otherwise: false, threads: 1, span }
+        Self {
+            to,
+            when: None,
+            set: Assignments::new(),
+            otherwise: false,
+            threads: 1,
+            span,
+        }
     }
 }
 
@@ -300,11 +321,18 @@ impl State {
 
     /// The states that its rules and policies run.
     pub fn inlines(&self) -> impl Iterator<Item = StateId> {
-        self.rules.iter().flat_map(Rule::inlines).chain(self.policies.iter().map(|policies| policies.consultant))
+        self.rules
+            .iter()
+            .flat_map(Rule::inlines)
+            .chain(self.policies.iter().map(|policies| policies.consultant))
     }
 
     pub fn call(&self) -> Option<&Call> {
-        if let Kind::Call(call) = &self.kind { Some(call) } else { None }
+        if let Kind::Call(call) = &self.kind {
+            Some(call)
+        } else {
+            None
+        }
     }
 
     pub fn human(&self) -> Option<&Call> {
@@ -324,24 +352,51 @@ impl Call {
         if let (Template::Map(parts), false) = (&mut brief, has_data) {
             parts.retain(|(key, part)| key == "offer" || part.reads().is_empty());
         }
-        let request = if has_data { self.request.clone() } else { Template::Map(Vec::new()) };
-        Some(Trigger::Person { node: self.node.clone(), request, brief })
+        let request = if has_data {
+            self.request.clone()
+        } else {
+            Template::Map(Vec::new())
+        };
+        Some(Trigger::Person {
+            node: self.node.clone(),
+            request,
+            brief,
+        })
     }
 }
 
 impl Definition {
     /// A rule set is deployed and has versions as a service does, so it is one that does nothing.
     pub fn of_rule_set(set: RuleSet) -> Self {
-        let name = Named { text: set.name.clone(), span: Span::default() };
+        let name = Named {
+            text: set.name.clone(),
+            span: Span::default(),
+        };
         let idle = |text: &str| State {
-            name: Named { text: text.into(), span: name.span },
+            name: Named {
+                text: text.into(),
+                span: name.span,
+            },
             next: vec![Transition::to(Target::End, name.span)],
             ..State::default()
         };
-        let regions = vec![Region { name: name.clone(), start: 1, states: vec![1] }];
-        let top = State { kind: Kind::Scope { regions, result: None }, ..idle("wrapper") };
+        let regions = vec![Region {
+            name: name.clone(),
+            start: 1,
+            states: vec![1],
+        }];
+        let top = State {
+            kind: Kind::Scope { regions, result: None },
+            ..idle("wrapper")
+        };
         Self {
-            states: vec![top, State { parent: Some(ROOT), ..idle("rules") }],
+            states: vec![
+                top,
+                State {
+                    parent: Some(ROOT),
+                    ..idle("rules")
+                },
+            ],
             description: set.description.clone(),
             rule_set: Some(set),
             name,
@@ -363,7 +418,9 @@ impl Definition {
 
     /// Undos are among them.
     pub fn calls(&self) -> impl Iterator<Item = &Call> {
-        self.states.iter().flat_map(|state| state.call().into_iter().chain(state.undo.iter().map(|undo| &undo.call)))
+        self.states
+            .iter()
+            .flat_map(|state| state.call().into_iter().chain(state.undo.iter().map(|undo| &undo.call)))
     }
 
     pub fn attachments(&self) -> impl Iterator<Item = &Attachment> {
@@ -373,12 +430,17 @@ impl Definition {
     /// The policy sets that it names, each with what they can read.
     pub fn reach_of_policies(&self) -> BTreeMap<String, BTreeSet<String>> {
         let names = |attachment: &Attachment| attachment.in_reach.iter().flatten().cloned().collect::<BTreeSet<_>>();
-        self.attachments().flat_map(|it| it.sets.iter().map(move |set| (set.text.clone(), names(it)))).collect()
+        self.attachments()
+            .flat_map(|it| it.sets.iter().map(move |set| (set.text.clone(), names(it))))
+            .collect()
     }
 
     /// Each with whether it is the top level's.
     pub fn governances(&self) -> impl Iterator<Item = (bool, &Governance)> {
-        self.states.iter().enumerate().filter_map(|(id, state)| Some((id == ROOT, state.governance()?)))
+        self.states
+            .iter()
+            .enumerate()
+            .filter_map(|(id, state)| Some((id == ROOT, state.governance()?)))
     }
 
     /// A state and all that are inside it or run by their rules.
@@ -387,7 +449,11 @@ impl Definition {
     }
 
     pub(crate) fn names_within(&self, states: &[StateId]) -> BTreeSet<String> {
-        states.iter().flat_map(|state| self.family(*state)).map(|id| self.states[id].name.text.clone()).collect()
+        states
+            .iter()
+            .flat_map(|state| self.family(*state))
+            .map(|id| self.states[id].name.text.clone())
+            .collect()
     }
 
     /// The scopes around a state, innermost first.
@@ -397,8 +463,13 @@ impl Definition {
 
     /// The `each` states whose elements a state is part of, innermost first.
     pub(crate) fn enclosing_each(&self, state: StateId) -> impl Iterator<Item = StateId> {
-        let in_body = [state].into_iter().chain(self.ancestors(state)).filter(|inner| !self.states[*inner].inline);
-        in_body.filter_map(|inner| self.states[inner].parent).filter(|outer| self.states[*outer].each.is_some())
+        let in_body = [state]
+            .into_iter()
+            .chain(self.ancestors(state))
+            .filter(|inner| !self.states[*inner].inline);
+        in_body
+            .filter_map(|inner| self.states[inner].parent)
+            .filter(|outer| self.states[*outer].each.is_some())
     }
 }
 

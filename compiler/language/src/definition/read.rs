@@ -152,9 +152,17 @@ pub(crate) fn read(source: &Source, tree: &Node, diagnostics: &mut Diagnostics) 
         reads: Vec::new(),
         writes: BTreeSet::new(),
     };
-    let definition = if reader.is_policy_set { reader.policy_set(tree) } else { reader.top(tree) };
+    let definition = if reader.is_policy_set {
+        reader.policy_set(tree)
+    } else {
+        reader.top(tree)
+    };
     for attachment in reader.states.iter_mut().filter_map(|state| state.policies.as_mut()) {
-        let names = reader.writes.iter().map(String::as_str).chain([builtin::INPUT, builtin::INDEX]);
+        let names = reader
+            .writes
+            .iter()
+            .map(String::as_str)
+            .chain([builtin::INPUT, builtin::INDEX]);
         attachment.in_reach = names.map(|name| vec![name.to_owned()]).collect();
     }
     reader.resolve_kin();
@@ -162,39 +170,75 @@ pub(crate) fn read(source: &Source, tree: &Node, diagnostics: &mut Diagnostics) 
     reader.report_strays();
     reader.report_unwritten();
     reader.report_misspelt_writes();
-    definition.map(|definition| Definition { states: reader.states, ..definition })
+    definition.map(|definition| Definition {
+        states: reader.states,
+        ..definition
+    })
 }
 
 impl DefinitionReader<'_> {
     fn top(&mut self, tree: &Node) -> Option<Definition> {
         if matches!(tree.value, Value::Null) {
-            self.reader.error("the file is empty", tree.span, "a definition needs `service` and `states`");
+            self.reader.error(
+                "the file is empty",
+                tree.span,
+                "a definition needs `service` and `states`",
+            );
             return None;
         }
         if matches!(&tree.value, Value::Map(entries) if entries.iter().any(|entry| entry.key == "nodes") && entries.iter().all(|entry| entry.key != "states"))
         {
-            self.reader.error("this is a mesh file, not a definition", tree.span, "give it with `--mesh`");
+            self.reader.error(
+                "this is a mesh file, not a definition",
+                tree.span,
+                "give it with `--mesh`",
+            );
             return None;
         }
         let fields = self.fields(tree, "a definition", keys::TOP)?;
-        let name =
-            self.reader.required(fields, "service", "travel").and_then(|name| self.reader.name(name, "a service"));
+        let name = self
+            .reader
+            .required(fields, "service", "travel")
+            .and_then(|name| self.reader.name(name, "a service"));
         let name = name.unwrap_or_default();
-        self.declare(Named { text: "wrapper".into(), span: name.span }, None)?;
-        self.states[ROOT].kind = Kind::Scope { regions: self.region(name.clone(), fields, ROOT), result: None };
+        self.declare(
+            Named {
+                text: "wrapper".into(),
+                span: name.span,
+            },
+            None,
+        )?;
+        self.states[ROOT].kind = Kind::Scope {
+            regions: self.region(name.clone(), fields, ROOT),
+            result: None,
+        };
         self.states[ROOT].next = vec![Transition::to(Target::End, name.span)];
         self.supervision(fields, ROOT);
         Some(Definition {
-            description: fields.get("description").and_then(|node| Some(node.to_json().as_str()?.trim().into())),
+            description: fields
+                .get("description")
+                .and_then(|node| Some(node.to_json().as_str()?.trim().into())),
             input: fields.get("input").and_then(|schema| self.schema("input", schema)),
-            vars: fields.get("vars").map(|vars| self.initial_values(vars)).unwrap_or_default(),
-            output: fields.get("output").map(|output| self.template(output)).unwrap_or_default(),
-            verify: fields.get("verify").and_then(|verify| self.reader.flag(verify)).unwrap_or(true),
+            vars: fields
+                .get("vars")
+                .map(|vars| self.initial_values(vars))
+                .unwrap_or_default(),
+            output: fields
+                .get("output")
+                .map(|output| self.template(output))
+                .unwrap_or_default(),
+            verify: fields
+                .get("verify")
+                .and_then(|verify| self.reader.flag(verify))
+                .unwrap_or(true),
             is_central: fields
                 .get("placement")
                 .and_then(|it| self.reader.choice(it, &[("providers", false), ("central", true)]))
                 == Some(true),
-            secret: fields.get("secret").map(|names| self.secret_fields(names)).unwrap_or_default(),
+            secret: fields
+                .get("secret")
+                .map(|names| self.secret_fields(names))
+                .unwrap_or_default(),
             states: Vec::new(),
             policy_set: None,
             rule_set: None,
@@ -204,10 +248,16 @@ impl DefinitionReader<'_> {
     }
 
     fn secret_fields(&mut self, node: &Node) -> BTreeSet<String> {
-        let items = if let Value::List(items) = &node.value { &items[..] } else { std::slice::from_ref(node) };
+        let items = if let Value::List(items) = &node.value {
+            &items[..]
+        } else {
+            std::slice::from_ref(node)
+        };
         let mut names = BTreeSet::new();
         for item in items {
-            let Some(name) = self.reader.text(item, "the name of a field or a variable") else { continue };
+            let Some(name) = self.reader.text(item, "the name of a field or a variable") else {
+                continue;
+            };
             if let Some((_, last)) = name.rsplit_once('.') {
                 let hint = format!("write `{last}`: a field of that name is secret wherever it is");
                 self.reader.error("this is a path, not a name", item.span, hint);
@@ -220,10 +270,15 @@ impl DefinitionReader<'_> {
     pub fn declare(&mut self, name: Named, parent: Option<StateId>) -> Option<StateId> {
         if self.states.len() > MAX_STATES {
             let message = format!("a definition may have at most {MAX_STATES} states");
-            self.reader.error(message, Span::default(), "move some into another service and call it");
+            self.reader
+                .error(message, Span::default(), "move some into another service and call it");
             return None;
         }
-        self.states.push(State { name, parent, ..State::default() });
+        self.states.push(State {
+            name,
+            parent,
+            ..State::default()
+        });
         Some(self.states.len() - 1)
     }
 
@@ -235,15 +290,18 @@ impl DefinitionReader<'_> {
         if let Value::Map(entries) = &node.value
             && let Some(entry) = entries.iter().find(|entry| is_field_with_type(entry))
         {
-            let hint =
-                format!("fields go under `properties`, as in `{{properties: {{{}: {{type: string}}}}}}`", entry.key);
+            let hint = format!(
+                "fields go under `properties`, as in `{{properties: {{{}: {{type: string}}}}}}`",
+                entry.key
+            );
             self.reader.report(
                 Diagnostic::warning(format!("JSON Schema ignores `{}` here", entry.key), entry.key_span).hint(hint),
             );
         }
         let report = |cause| {
             let hint = "write a self-contained JSON Schema, such as `{type: object, required: [city]}`";
-            self.reader.error(format!("`{key}` is not a valid JSON Schema: {cause}"), node.span, hint);
+            self.reader
+                .error(format!("`{key}` is not a valid JSON Schema: {cause}"), node.span, hint);
         };
         InputSchema::try_from(node.to_json()).map_err(report).ok()
     }
@@ -253,7 +311,11 @@ impl DefinitionReader<'_> {
         let vars = self.assignments(node);
         for read in self.reads.split_off(known) {
             let message = format!("`{}` has no value yet when `vars` is evaluated", read.text);
-            self.reader.error(message, read.span, "initial values may read `input`; use a `set` state for more");
+            self.reader.error(
+                message,
+                read.span,
+                "initial values may read `input`; use a `set` state for more",
+            );
         }
         vars
     }
@@ -274,8 +336,14 @@ impl DefinitionReader<'_> {
     }
 
     pub fn assignments(&mut self, node: &Node) -> Assignments {
-        let entries = self.reader.map(node, "a map from variable names to values").unwrap_or_default();
-        entries.iter().map(|entry| (self.variable(&entry.key, entry.key_span), self.template(&entry.node))).collect()
+        let entries = self
+            .reader
+            .map(node, "a map from variable names to values")
+            .unwrap_or_default();
+        entries
+            .iter()
+            .map(|entry| (self.variable(&entry.key, entry.key_span), self.template(&entry.node)))
+            .collect()
     }
 
     /// Reads with one more built-in name in reach.
@@ -290,12 +358,19 @@ impl DefinitionReader<'_> {
     /// A variable that is written here.
     pub fn variable(&mut self, name: &str, span: Span) -> String {
         let well_formed = name.starts_with(|first: char| first.is_ascii_alphabetic() || first == '_')
-            && name.chars().all(|character| character.is_ascii_alphanumeric() || character == '_');
+            && name
+                .chars()
+                .all(|character| character.is_ascii_alphanumeric() || character == '_');
         if builtin::ALL.contains(&name) || CEL_KEYWORDS.contains(&name) {
-            self.reader.error(format!("`{name}` is reserved, so it cannot be assigned"), span, "choose another name");
+            self.reader.error(
+                format!("`{name}` is reserved, so it cannot be assigned"),
+                span,
+                "choose another name",
+            );
         } else if !well_formed {
             let hint = "use ASCII letters, digits and `_`, and do not start with a digit";
-            self.reader.error(format!("`{name}` cannot be the name of a variable"), span, hint);
+            self.reader
+                .error(format!("`{name}` cannot be the name of a variable"), span, hint);
         }
         if self.writes.insert(name.into()) && self.writes.len() == MAX_VARIABLES + 1 {
             let message = format!("a definition may have at most {MAX_VARIABLES} variables");
@@ -328,7 +403,9 @@ impl DefinitionReader<'_> {
 
     /// Takes out the reads of variables that this file does not write.
     pub fn take_unwritten(&mut self) -> Vec<Named> {
-        self.reads.extract_if(.., |read| !self.writes.contains(&read.text)).collect()
+        self.reads
+            .extract_if(.., |read| !self.writes.contains(&read.text))
+            .collect()
     }
 
     /// Rules may be all that reads a variable, so only one that is nearly another's name is suspect.
@@ -348,14 +425,21 @@ impl DefinitionReader<'_> {
     fn report_unwritten(&mut self) {
         for read in self.reads.iter().filter(|read| !self.writes.contains(&read.text)) {
             let problem = Diagnostic::error(format!("nothing writes the variable `{}`", read.text), read.span);
-            let known = self.writes.iter().map(String::as_str).chain([builtin::INPUT, builtin::INSTANCE]);
+            let known = self
+                .writes
+                .iter()
+                .map(String::as_str)
+                .chain([builtin::INPUT, builtin::INSTANCE]);
             let meant = (!self.reader.diagnostics.is_full()).then(|| crate::source::closest(&read.text, known));
             self.reader.report(problem.hint(match meant.flatten() {
                 _ if self.names.contains_key(&read.text) => {
                     format!("`{0}` is a state; give it `as: {0}` to keep its result", read.text)
                 }
                 Some(meant) => format!("did you mean `{meant}`?"),
-                None => format!("write it with `as`, `set` or `vars`; a field of the input is `input.{}`", read.text),
+                None => format!(
+                    "write it with `as`, `set` or `vars`; a field of the input is `input.{}`",
+                    read.text
+                ),
             }));
         }
     }

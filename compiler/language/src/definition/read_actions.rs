@@ -13,7 +13,12 @@ const MAX_CONTENDERS: usize = 64;
 /// The actions that are a word on their own, or may be.
 const WORDS: [&str; 7] = ["skip", "raise", "rollback", "cancel", "freeze", "undo", "retry"];
 /// With no `delay`, a retry starts soon and backs off.
-const BRISK_RETRY: Retry = Retry { times: 1, delay: 25, backoff: 2.0, max_delay: 5000 };
+const BRISK_RETRY: Retry = Retry {
+    times: 1,
+    delay: 25,
+    backoff: 2.0,
+    max_delay: 5000,
+};
 const LONGEST_DELAY: u64 = 24 * 3600 * 1000;
 
 type Actions = Vec<(Action, Span)>;
@@ -22,7 +27,11 @@ impl DefinitionReader<'_> {
     pub fn actions(&mut self, fields: Fields, owner: StateId) -> Option<Actions> {
         let hint = "`to: x` is short for `do: [{goto: x}]`, so put the `goto` last in `do`";
         let Some((key, node)) = self.reader.one_of(fields, &["to", "do"], hint) else {
-            self.reader.error("this rule does nothing", fields.span, "add `to: state` or `do: [actions]`");
+            self.reader.error(
+                "this rule does nothing",
+                fields.span,
+                "add `to: state` or `do: [actions]`",
+            );
             return None;
         };
         if key == "to" {
@@ -34,20 +43,31 @@ impl DefinitionReader<'_> {
 
     /// False if some could not be read.
     fn add_actions(&mut self, list: &Node, owner: StateId, actions: &mut Actions) -> bool {
-        let results: Vec<_> = one_or_many(list).iter().map(|node| self.add_action(node, owner, actions)).collect();
+        let results: Vec<_> = one_or_many(list)
+            .iter()
+            .map(|node| self.add_action(node, owner, actions))
+            .collect();
         results.iter().all(Option::is_some)
     }
 
     fn add_action(&mut self, node: &Node, owner: StateId, actions: &mut Actions) -> Option<()> {
-        let nothing = Node { value: Value::Null, span: node.span };
+        let nothing = Node {
+            value: Value::Null,
+            span: node.span,
+        };
         let (key, argument) = match &node.value {
             Value::Text(word) => (self.word(word, node.span)?, &nothing),
             _ => {
                 let fields = self.fields(node, "an action", keys::ACTION)?;
                 if fields.is_empty() {
-                    self.reader.error("this action is empty", node.span, "write one, such as `skip` or `retry: 3`");
+                    self.reader.error(
+                        "this action is empty",
+                        node.span,
+                        "write one, such as `skip` or `retry: 3`",
+                    );
                 }
-                self.reader.one_of(fields, keys::ACTION, "make each action an item of its own in `do`")?
+                self.reader
+                    .one_of(fields, keys::ACTION, "make each action an item of its own in `do`")?
             }
         };
         if key == "switch" {
@@ -77,7 +97,8 @@ impl DefinitionReader<'_> {
             && (["goto", "back", "redo", "set"].contains(&key) || (key == "undo" && !is_bare))
         {
             let hint = "it depends on one definition's states or variables, so it belongs in an `on` rule there";
-            self.reader.error(format!("a policy cannot have this `{key}`"), node.span, hint);
+            self.reader
+                .error(format!("a policy cannot have this `{key}`"), node.span, hint);
             return None;
         }
         Some(match key {
@@ -97,13 +118,18 @@ impl DefinitionReader<'_> {
             "raise" => Action::Raise(Some(self.fault(node, "`raise`")?)),
             "cancel" => {
                 let undo = self.fields(node, "`cancel`", &["undo"])?.get("undo");
-                Action::Cancel { undoes: undo.map_or(Some(true), |undo| self.reader.flag(undo))? }
+                Action::Cancel {
+                    undoes: undo.map_or(Some(true), |undo| self.reader.flag(undo))?,
+                }
             }
             "undo" if is_bare => Action::Undo(None),
             "undo" => Action::Undo(Some(self.refer(node, owner, Purpose::Undo)?)),
             "redo" => {
                 let pending = self.refer(node, owner, Purpose::Redo)?;
-                Action::Redo { state: pending, copy: pending }
+                Action::Redo {
+                    state: pending,
+                    copy: pending,
+                }
             }
             "rollback" if is_bare => Action::Rollback,
             "freeze" if is_bare => Action::Freeze,
@@ -120,8 +146,10 @@ impl DefinitionReader<'_> {
 
     /// One target, or several that are all started.
     fn destination(&mut self, node: &Node, owner: StateId) -> Option<Target> {
-        let mut next: Vec<Transition> =
-            one_or_many(node).iter().map(|name| Transition::to(self.target(name, owner), name.span)).collect();
+        let mut next: Vec<Transition> = one_or_many(node)
+            .iter()
+            .map(|name| Transition::to(self.target(name, owner), name.span))
+            .collect();
         if next.is_empty() {
             return self.reader.mismatch(node, "a state's name, or several");
         }
@@ -137,7 +165,12 @@ impl DefinitionReader<'_> {
         match node.value {
             Value::Null => return Some(BRISK_RETRY),
             Value::Map(_) => {}
-            _ => return Some(Retry { times: self.reader.count(node, 0..=MAX_TIMES)? as u32, ..BRISK_RETRY }),
+            _ => {
+                return Some(Retry {
+                    times: self.reader.count(node, 0..=MAX_TIMES)? as u32,
+                    ..BRISK_RETRY
+                });
+            }
         }
         let fields = self.fields(node, "`retry`", keys::RETRY)?;
         let mut duration = |key| fields.get(key).and_then(|node| self.reader.duration(node));
@@ -145,7 +178,10 @@ impl DefinitionReader<'_> {
         let max_delay = duration("max_delay");
         let backoff = fields.get("backoff").and_then(|node| {
             let factor = node.to_json().as_f64().filter(|factor| (1.0..=1000.0).contains(factor));
-            factor.or_else(|| self.reader.mismatch(node, "the factor by which the delay grows, from 1 to 1000"))
+            factor.or_else(|| {
+                self.reader
+                    .mismatch(node, "the factor by which the delay grows, from 1 to 1000")
+            })
         });
         let usual = delay.map_or(BRISK_RETRY, |delay| Retry {
             times: 1,
@@ -166,20 +202,30 @@ impl DefinitionReader<'_> {
         let (name, times) = match node.value {
             Value::Map(_) => {
                 let fields = self.fields(node, "`back`", &["to", "times"])?;
-                let times = fields.get("times").and_then(|times| self.reader.count(times, 0..=MAX_TIMES));
+                let times = fields
+                    .get("times")
+                    .and_then(|times| self.reader.count(times, 0..=MAX_TIMES));
                 (self.reader.required(fields, "to", "order_placed")?, times.unwrap_or(1))
             }
             _ => (node, 1),
         };
         if owner == ROOT || self.states[owner].inline {
-            self.reader.error("this state has no siblings to go back to", node.span, "`retry` starts it again");
+            self.reader.error(
+                "this state has no siblings to go back to",
+                node.span,
+                "`retry` starts it again",
+            );
             return None;
         }
         let checkpoint = self.sibling(name, owner)?;
         let way = self.add_sibling(owner)?;
         self.refer(name, owner, Purpose::Back { checkpoint, way })?;
         let checkpoint = self.states[checkpoint].name.text.clone();
-        Some(Action::Back { checkpoint, times: times as u32, way: Target::State(way) })
+        Some(Action::Back {
+            checkpoint,
+            times: times as u32,
+            way: Target::State(way),
+        })
     }
 
     fn race(&mut self, node: &Node, owner: StateId) -> Option<Action> {
@@ -201,13 +247,26 @@ impl DefinitionReader<'_> {
             let fields = self.fields(case, "a case of `switch`", &["when", "do"])?;
             let test = actions.len();
             let when = fields.get("when").map(|when| self.condition(when));
-            actions.extend(when.clone().map(|when| (Action::Jump { unless: Some(when), to: 0 }, case.span)));
-            is_whole &=
-                self.reader.required(fields, "do", "[skip]").is_some_and(|list| self.add_actions(list, owner, actions));
+            actions.extend(when.clone().map(|when| {
+                (
+                    Action::Jump {
+                        unless: Some(when),
+                        to: 0,
+                    },
+                    case.span,
+                )
+            }));
+            is_whole &= self
+                .reader
+                .required(fields, "do", "[skip]")
+                .is_some_and(|list| self.add_actions(list, owner, actions));
             exits.push(actions.len());
             actions.push((Action::Jump { unless: None, to: 0 }, case.span));
             if when.is_some() {
-                actions[test].0 = Action::Jump { unless: when, to: actions.len() };
+                actions[test].0 = Action::Jump {
+                    unless: when,
+                    to: actions.len(),
+                };
             }
         }
         let end = actions.len();
@@ -239,8 +298,9 @@ impl DefinitionReader<'_> {
 
     fn inline(&mut self, node: &Node, owner: StateId, role: &str) -> Option<StateId> {
         let stem = format!("{}.{role}", self.states[owner].name.text);
-        let earlier =
-            self.states[owner..].iter().filter(|it| it.parent == Some(owner) && it.name.text.starts_with(&stem));
+        let earlier = self.states[owner..]
+            .iter()
+            .filter(|it| it.parent == Some(owner) && it.name.text.starts_with(&stem));
         let text = format!("{stem}{}", earlier.count() + 1);
         let id = self.declare(Named { text, span: node.span }, Some(owner))?;
         self.states[id].inline = true;

@@ -15,18 +15,35 @@ impl DefinitionReader<'_> {
         let Some(node) = self.reader.required(fields, "states", "{book: {call: airline/book}}") else {
             return Vec::new();
         };
-        let Some(entries) = self.reader.map(node, "a map from names to states") else { return Vec::new() };
+        let Some(entries) = self.reader.map(node, "a map from names to states") else {
+            return Vec::new();
+        };
         // All are declared before any is read, since `next` may point forward.
         let states: Vec<StateId> = entries
             .iter()
-            .map_while(|entry| self.declare_listed(Named { text: entry.key.clone(), span: entry.key_span }, scope))
+            .map_while(|entry| {
+                self.declare_listed(
+                    Named {
+                        text: entry.key.clone(),
+                        span: entry.key_span,
+                    },
+                    scope,
+                )
+            })
             .collect();
         let Some(&first) = states.first() else {
-            self.reader.error("this region has no states", node.span, "add one, as in `book: {call: airline/book}`");
+            self.reader.error(
+                "this region has no states",
+                node.span,
+                "add one, as in `book: {call: airline/book}`",
+            );
             return Vec::new();
         };
         let outer = std::mem::replace(&mut self.siblings, first..first + states.len());
-        let start = fields.get("start").and_then(|start| self.sibling(start, first)).unwrap_or(first);
+        let start = fields
+            .get("start")
+            .and_then(|start| self.sibling(start, first))
+            .unwrap_or(first);
         for (id, entry) in states.iter().zip(entries) {
             self.state(*id, &entry.node);
         }
@@ -37,7 +54,8 @@ impl DefinitionReader<'_> {
     fn declare_listed(&mut self, name: Named, scope: StateId) -> Option<StateId> {
         if ["end", "exit"].contains(&name.text.as_str()) {
             let hint = "choose another name; a state without `next` ends its thread by itself";
-            self.reader.error(format!("`{}` is reserved", name.text), name.span, hint);
+            self.reader
+                .error(format!("`{}` is reserved", name.text), name.span, hint);
         }
         self.reader.check_name(&name.text, name.span, "a state");
         let id = self.declare(name.clone(), Some(scope))?;
@@ -68,9 +86,18 @@ impl DefinitionReader<'_> {
             .filter_map(|lock| self.reader.name(lock, "a lock"))
             .collect();
         if self.states[id].inline {
-            for entry in ["split", "join", "cancels", "completes", "closes", "during", "place", "lock"]
-                .iter()
-                .filter_map(|key| fields.entry(key))
+            for entry in [
+                "split",
+                "join",
+                "cancels",
+                "completes",
+                "closes",
+                "during",
+                "place",
+                "lock",
+            ]
+            .iter()
+            .filter_map(|key| fields.entry(key))
             {
                 self.reader.error(
                     format!("a state that a rule runs has no `{}`", entry.key),
@@ -81,8 +108,10 @@ impl DefinitionReader<'_> {
             return self.transitions(fields, id);
         }
         let modes = [("xor", SplitMode::Xor), ("and", SplitMode::And), ("or", SplitMode::Or)];
-        self.states[id].split =
-            fields.get("split").and_then(|split| self.reader.choice(split, &modes)).unwrap_or_default();
+        self.states[id].split = fields
+            .get("split")
+            .and_then(|split| self.reader.choice(split, &modes))
+            .unwrap_or_default();
         self.states[id].join = fields.get("join").and_then(|join| self.join(join)).unwrap_or_default();
         if self.reader.diagnostics.error_count() > errors {
             self.unknown_transitions(id);
@@ -96,15 +125,19 @@ impl DefinitionReader<'_> {
 
     fn join(&mut self, node: &Node) -> Option<Join> {
         if !matches!(node.value, Value::Map(_)) {
-            return self.reader.choice(node, &[("xor", Join::Xor), ("and", Join::And), ("or", Join::Or)]);
+            return self
+                .reader
+                .choice(node, &[("xor", Join::Xor), ("and", Join::And), ("or", Join::Or)]);
         }
         let fields = self.fields(node, "`join`", keys::JOIN)?;
         if let Some(threads) = fields.get("threads") {
-            self.reader.one_of(fields, keys::JOIN, "`threads` counts tokens, and `first` counts edges");
+            self.reader
+                .one_of(fields, keys::JOIN, "`threads` counts tokens, and `first` counts edges");
             return Some(Join::Threads(self.reader.count(threads, 1..=MAX_THREADS)? as usize));
         }
-        let cancels_rest =
-            fields.get("rest").and_then(|rest| self.reader.choice(rest, &[("finish", false), ("cancel", true)]));
+        let cancels_rest = fields
+            .get("rest")
+            .and_then(|rest| self.reader.choice(rest, &[("finish", false), ("cancel", true)]));
         let first = self.reader.required(fields, "first", "2")?;
         Some(Join::First {
             count: self.reader.count(first, 1..=10_000)? as usize,
@@ -113,7 +146,12 @@ impl DefinitionReader<'_> {
     }
 
     fn siblings_named(&mut self, names: Option<&Node>, from: StateId) -> Vec<StateId> {
-        names.map(one_or_many).unwrap_or_default().iter().filter_map(|name| self.sibling(name, from)).collect()
+        names
+            .map(one_or_many)
+            .unwrap_or_default()
+            .iter()
+            .filter_map(|name| self.sibling(name, from))
+            .collect()
     }
 
     pub fn sibling(&mut self, node: &Node, from: StateId) -> Option<StateId> {
@@ -133,20 +171,31 @@ impl DefinitionReader<'_> {
         };
         if self.states[id].inline {
             let hint = "the rule goes on with its next action; use `goto` to leave";
-            self.reader.error("a state that a rule runs has no `next`", entry.key_span, hint);
+            self.reader
+                .error("a state that a rule runs has no `next`", entry.key_span, hint);
             return self.unknown_transitions(id);
         }
         let nodes = one_or_many(&entry.node);
         if nodes.is_empty() {
-            self.reader.error("`next` is empty", entry.node.span, "name a state, or leave `next` out to end here");
+            self.reader.error(
+                "`next` is empty",
+                entry.node.span,
+                "name a state, or leave `next` out to end here",
+            );
             self.unknown_transitions(id);
         }
         for node in nodes {
             let transition = self.with_reach(Some(builtin::RESULT), |this| this.transition(node, id));
-            if let Some(first) = self.states[id].next.iter().find(|earlier| earlier.otherwise && transition.otherwise) {
+            if let Some(first) = self.states[id]
+                .next
+                .iter()
+                .find(|earlier| earlier.otherwise && transition.otherwise)
+            {
                 let problem = Diagnostic::error("only one transition can be `otherwise`", transition.span);
                 self.reader.report(
-                    problem.related(first.span, "first here").hint("send it to an empty state with `split: and`"),
+                    problem
+                        .related(first.span, "first here")
+                        .hint("send it to an empty state with `split: and`"),
                 );
             }
             self.states[id].next.push(transition);
@@ -157,43 +206,68 @@ impl DefinitionReader<'_> {
     fn transition(&mut self, node: &Node, from: StateId) -> Transition {
         let unknown = Transition::to(Target::Unknown, node.span);
         if !matches!(node.value, Value::Map(_)) {
-            return Transition { to: self.target(node, from), ..unknown };
+            return Transition {
+                to: self.target(node, from),
+                ..unknown
+            };
         }
-        let Some(fields) = self.fields(node, "a transition", keys::TRANSITION) else { return unknown };
+        let Some(fields) = self.fields(node, "a transition", keys::TRANSITION) else {
+            return unknown;
+        };
         let state = &self.states[from];
         let (refused, hint): (&[&str], _) = match state.split {
-            _ if state.is_place() => {
-                (&keys::TRANSITION[1..], "a place gives its token to the first state that can start")
-            }
-            SplitMode::And => {
-                (&["when", "otherwise"], "`split: and` takes every transition; `split: or` takes those that hold")
-            }
+            _ if state.is_place() => (
+                &keys::TRANSITION[1..],
+                "a place gives its token to the first state that can start",
+            ),
+            SplitMode::And => (
+                &["when", "otherwise"],
+                "`split: and` takes every transition; `split: or` takes those that hold",
+            ),
             _ if fields.get("otherwise").is_some() => (&["when"], "`otherwise` is taken when no other transition is"),
             _ => (&[], ""),
         };
         for entry in refused.iter().filter_map(|key| fields.entry(key)) {
-            self.reader.error(format!("`{}` means nothing in this transition", entry.key), entry.key_span, hint);
+            self.reader.error(
+                format!("`{}` means nothing in this transition", entry.key),
+                entry.key_span,
+                hint,
+            );
         }
         Transition {
-            to: self.reader.required(fields, "to", "end").map_or(Target::Unknown, |to| self.target(to, from)),
+            to: self
+                .reader
+                .required(fields, "to", "end")
+                .map_or(Target::Unknown, |to| self.target(to, from)),
             when: fields.get("when").map(|when| self.condition(when)),
             set: fields.get("set").map(|set| self.assignments(set)).unwrap_or_default(),
-            otherwise: fields.get("otherwise").and_then(|flag| self.reader.flag(flag)).unwrap_or(false),
-            threads: fields.get("threads").and_then(|count| self.reader.count(count, 1..=MAX_THREADS)).unwrap_or(1)
-                as usize,
+            otherwise: fields
+                .get("otherwise")
+                .and_then(|flag| self.reader.flag(flag))
+                .unwrap_or(false),
+            threads: fields
+                .get("threads")
+                .and_then(|count| self.reader.count(count, 1..=MAX_THREADS))
+                .unwrap_or(1) as usize,
             span: node.span,
         }
     }
 
     /// A sibling of `from`, `end` or `exit`.
     pub fn target(&mut self, node: &Node, from: StateId) -> Target {
-        let Some(name) = self.reader.name(node, "a state") else { return Target::Unknown };
+        let Some(name) = self.reader.name(node, "a state") else {
+            return Target::Unknown;
+        };
         match name.text.as_str() {
             "end" => return Target::End,
             "exit" => return Target::Exit,
             _ => {}
         }
-        let listed = self.names.get(&name.text).copied().filter(|id| self.siblings.contains(id));
+        let listed = self
+            .names
+            .get(&name.text)
+            .copied()
+            .filter(|id| self.siblings.contains(id));
         // The index holds one state per name, and a repeated name should not cause a second error.
         match listed.or_else(|| self.siblings.clone().find(|id| self.states[*id].name.text == name.text)) {
             Some(id) => Target::State(id),

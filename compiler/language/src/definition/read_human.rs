@@ -20,15 +20,35 @@ impl DefinitionReader<'_> {
         let fields = self.fields(node, "`human`", keys::HUMAN)?;
         let mut brief = Vec::new();
         for key in keys::HUMAN.iter().filter(|key| **key != "at") {
-            brief.extend(fields.get(key).and_then(|node| Some((key.to_string(), self.part_of_brief(id, key, node)?))));
+            brief.extend(
+                fields
+                    .get(key)
+                    .and_then(|node| Some((key.to_string(), self.part_of_brief(id, key, node)?))),
+            );
         }
-        let form = fields.get("form").filter(|form| form.to_json()["type"].as_str().is_some_and(|it| it != "object"));
+        let form = fields
+            .get("form")
+            .filter(|form| form.to_json()["type"].as_str().is_some_and(|it| it != "object"));
         if let Some(form) = form.filter(|_| fields.get("decisions").or(fields.get("signed")).is_some()) {
-            self.reader.error("this form must be an object", form.span, "`decisions` and `signed` add a field to it");
+            self.reader.error(
+                "this form must be an object",
+                form.span,
+                "`decisions` and `signed` add a field to it",
+            );
         }
-        let at = self.reader.required(fields, "at", "bank").and_then(|at| self.reader.name(at, "a node"))?;
+        let at = self
+            .reader
+            .required(fields, "at", "bank")
+            .and_then(|at| self.reader.name(at, "a node"))?;
         let brief = Some(Template::Map(brief));
-        Some(Call { node: at.text, service: PEOPLE.into(), request, brief, span: at.span, reply: None })
+        Some(Call {
+            node: at.text,
+            service: PEOPLE.into(),
+            request,
+            brief,
+            span: at.span,
+            reply: None,
+        })
     }
 
     fn part_of_brief(&mut self, id: StateId, key: &str, node: &Node) -> Option<Template> {
@@ -40,11 +60,19 @@ impl DefinitionReader<'_> {
             "allocate" => self.word_among(node, ALLOCATIONS)?.into(),
             "start" => self.word_among(node, &["person", "system"])?.into(),
             "unoffered" => self.word_among(node, &["wait", "fail"])?.into(),
-            "allow" => one_or_many(node).iter().filter_map(|word| self.word_among(word, ALLOWABLE)).collect(),
-            "decisions" => one_or_many(node).iter().filter_map(|name| self.reader.text(name, "a decision")).collect(),
+            "allow" => one_or_many(node)
+                .iter()
+                .filter_map(|word| self.word_among(word, ALLOWABLE))
+                .collect(),
+            "decisions" => one_or_many(node)
+                .iter()
+                .filter_map(|name| self.reader.text(name, "a decision"))
+                .collect(),
             _ => {
-                let names: Vec<Named> =
-                    one_or_many(node).iter().filter_map(|it| self.reader.name(it, "a state")).collect();
+                let names: Vec<Named> = one_or_many(node)
+                    .iter()
+                    .filter_map(|it| self.reader.name(it, "a state"))
+                    .collect();
                 self.kin.extend(names.iter().map(|name| Kin {
                     name: name.clone(),
                     named_by: id,
@@ -57,7 +85,8 @@ impl DefinitionReader<'_> {
     }
 
     fn word_among(&mut self, node: &Node, words: &[&'static str]) -> Option<&'static str> {
-        self.reader.choice(node, &words.iter().map(|word| (*word, *word)).collect::<Vec<_>>())
+        self.reader
+            .choice(node, &words.iter().map(|word| (*word, *word)).collect::<Vec<_>>())
     }
 
     fn offer(&mut self, node: &Node) -> Option<Template> {
@@ -85,14 +114,29 @@ impl DefinitionReader<'_> {
     }
 
     pub fn resolve_kin(&mut self) {
-        for Kin { name, named_by, is_rival } in std::mem::take(&mut self.kin) {
-            let Some(host) = self.states[named_by].call().map(|call| call.node.clone()) else { continue };
+        for Kin {
+            name,
+            named_by,
+            is_rival,
+        } in std::mem::take(&mut self.kin)
+        {
+            let Some(host) = self.states[named_by].call().map(|call| call.node.clone()) else {
+                continue;
+            };
             let is_there = |id: &&StateId| self.states[**id].human().is_some_and(|call| call.node == host);
             let Some(&other) = self.names.get(&name.text).filter(is_there) else {
                 let problem =
                     Diagnostic::error(format!("`{}` is not a `human` state at `{host}`", name.text), name.span);
-                let known = self.names.iter().filter(|(_, id)| is_there(id)).map(|(name, _)| name.as_str());
-                self.reader.report(problem.hint("a node knows only its own people").suggest(&name.text, known));
+                let known = self
+                    .names
+                    .iter()
+                    .filter(|(_, id)| is_there(id))
+                    .map(|(name, _)| name.as_str());
+                self.reader.report(
+                    problem
+                        .hint("a node knows only its own people")
+                        .suggest(&name.text, known),
+                );
                 continue;
             };
             // Either may be taken first.
@@ -107,7 +151,9 @@ impl DefinitionReader<'_> {
 impl Call {
     /// Keeps a `human` state from whoever has or has done another.
     pub fn bar(&mut self, rival: &str) {
-        let Some(Template::Map(brief)) = &mut self.brief else { return };
+        let Some(Template::Map(brief)) = &mut self.brief else {
+            return;
+        };
         let rival = Template::Literal(rival.into());
         match brief.iter_mut().find(|(key, _)| key == "not_by") {
             Some((_, Template::List(rivals))) => rivals.push(rival),

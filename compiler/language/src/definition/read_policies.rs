@@ -41,7 +41,10 @@ impl Policy {
     }
 
     fn common_fault<'a>(&'a self, other: &'a Self) -> Option<&'a String> {
-        self.faults.iter().chain(&other.faults).find(|fault| self.matches(fault) && other.matches(fault))
+        self.faults
+            .iter()
+            .chain(&other.faults)
+            .find(|fault| self.matches(fault) && other.matches(fault))
     }
 
     fn last_resort(&self, set: &str, combining: Combining) -> Option<Rule> {
@@ -49,27 +52,50 @@ impl Policy {
             ReturnMode::Continue if combining == Combining::All => return None,
             ReturnMode::Continue => vec![Action::Decline],
             ReturnMode::Suppress => {
-                vec![Action::Alert(Template::variable(builtin::FAULT)), Action::Skip(Template::default())]
+                vec![
+                    Action::Alert(Template::variable(builtin::FAULT)),
+                    Action::Skip(Template::default()),
+                ]
             }
             ReturnMode::Terminate => vec![Action::Cancel { undoes: false }],
         };
         let policy = Some(format!("{set}/{}", self.name.text));
-        Some(Rule { event: Event::Fault(self.faults.clone()), when: None, ensures: None, actions, policy })
+        Some(Rule {
+            event: Event::Fault(self.faults.clone()),
+            when: None,
+            ensures: None,
+            actions,
+            policy,
+        })
     }
 }
 
 impl DefinitionReader<'_> {
     pub fn attachment(&mut self, fields: Fields, owner: StateId) -> Option<Attachment> {
         let listed = fields.get("policies").map(one_or_many).unwrap_or_default();
-        let sets: Vec<Named> = listed.iter().filter_map(|name| self.reader.name(name, "a policy set")).collect();
+        let sets: Vec<Named> = listed
+            .iter()
+            .filter_map(|name| self.reader.name(name, "a policy set"))
+            .collect();
         let rule_set = fields.get("rules").and_then(|rules| self.governance(rules, owner));
-        let span = sets.first().map(|set| set.span).or(rule_set.as_ref().map(|(span, _)| *span))?;
+        let span = sets
+            .first()
+            .map(|set| set.span)
+            .or(rule_set.as_ref().map(|(span, _)| *span))?;
         let role = if sets.is_empty() { "worklet" } else { "policy" };
-        let name = Named { text: format!("{}.{role}", self.states[owner].name.text), span };
+        let name = Named {
+            text: format!("{}.{role}", self.states[owner].name.text),
+            span,
+        };
         let consultant = self.declare(name, Some(owner))?;
         let state = &mut self.states[consultant];
         (state.inline, state.kind, state.next) = (true, Kind::Consult, vec![Transition::to(Target::End, span)]);
-        Some(Attachment { sets, rule_set, consultant, in_reach: Vec::new() })
+        Some(Attachment {
+            sets,
+            rule_set,
+            consultant,
+            in_reach: Vec::new(),
+        })
     }
 
     fn governance(&mut self, node: &Node, owner: StateId) -> Option<(Span, Governance)> {
@@ -78,9 +104,14 @@ impl DefinitionReader<'_> {
         if matches!(node.value, Value::Map(_)) {
             let fields = self.fields(node, "`rules`", keys::RULES)?;
             for node in fields.get("writes").map(one_or_many).unwrap_or_default() {
-                let Some(name) = self.reader.text(node, "a variable") else { continue };
+                let Some(name) = self.reader.text(node, "a variable") else {
+                    continue;
+                };
                 writes.push(self.variable(name, node.span));
-                self.governed.push(Named { text: name.into(), span: node.span });
+                self.governed.push(Named {
+                    text: name.into(),
+                    span: node.span,
+                });
             }
             set = self.reader.required(fields, "set", "concert_rules")?;
         }
@@ -88,23 +119,51 @@ impl DefinitionReader<'_> {
         let state = &self.states[owner];
         let has_work = !matches!(state.kind, Kind::Empty);
         let states = vec![state.name.text.clone()];
-        Some((span, Governance { set, states, writes, has_work, adapter: None }))
+        Some((
+            span,
+            Governance {
+                set,
+                states,
+                writes,
+                has_work,
+                adapter: None,
+            },
+        ))
     }
 
     pub fn policy_set(&mut self, tree: &Node) -> Option<Definition> {
         let fields = self.fields(tree, "a policy set", keys::POLICY_SET)?;
-        let name = self.reader.name(fields.get("policy_set")?, "a policy set").unwrap_or_default();
-        let choices = [("highest", Combining::Highest), ("first", Combining::First), ("all", Combining::All)];
-        let combining =
-            fields.get("combine").and_then(|it| self.reader.choice(it, &choices)).unwrap_or(Combining::Highest);
-        let listed =
-            self.reader.required(fields, "policies", "{outage: {fault: unavailable, rules: [{do: {retry: 3}}]}}")?;
+        let name = self
+            .reader
+            .name(fields.get("policy_set")?, "a policy set")
+            .unwrap_or_default();
+        let choices = [
+            ("highest", Combining::Highest),
+            ("first", Combining::First),
+            ("all", Combining::All),
+        ];
+        let combining = fields
+            .get("combine")
+            .and_then(|it| self.reader.choice(it, &choices))
+            .unwrap_or(Combining::Highest);
+        let listed = self.reader.required(
+            fields,
+            "policies",
+            "{outage: {fault: unavailable, rules: [{do: {retry: 3}}]}}",
+        )?;
         self.declare(name.clone(), None)?;
         self.reach = vec![builtin::FAULT, builtin::INDEX];
         let entries = self.reader.map(listed, "a map from names to policies")?;
         let mut policies: Vec<Policy> = (entries.iter())
             .filter_map(|entry| {
-                self.policy(&name.text, Named { text: entry.key.clone(), span: entry.key_span }, &entry.node)
+                self.policy(
+                    &name.text,
+                    Named {
+                        text: entry.key.clone(),
+                        span: entry.key_span,
+                    },
+                    &entry.node,
+                )
             })
             .collect();
         if combining != Combining::First {
@@ -115,12 +174,20 @@ impl DefinitionReader<'_> {
         let mut last_resorts = Vec::new();
         for policy in &policies {
             rules.extend(policy.rules.iter().cloned());
-            if combining == Combining::All { &mut last_resorts } else { &mut rules }
-                .extend(policy.last_resort(&name.text, combining));
+            if combining == Combining::All {
+                &mut last_resorts
+            } else {
+                &mut rules
+            }
+            .extend(policy.last_resort(&name.text, combining));
         }
         rules.append(&mut last_resorts);
         self.gather_errands(&name, &rules)?;
-        let expected = self.take_unwritten().into_iter().filter(|read| read.text != errand::REQUEST).collect();
+        let expected = self
+            .take_unwritten()
+            .into_iter()
+            .filter(|read| read.text != errand::REQUEST)
+            .collect();
         let output = Template::variable(errand::RESULT);
         let policy_set = Some(PolicySet { rules, expected });
         Some(Definition {
@@ -141,7 +208,9 @@ impl DefinitionReader<'_> {
 
     fn priority(&mut self, node: Option<&Node>) -> i64 {
         let read = |node: &Node| {
-            node.to_json().as_i64().or_else(|| self.reader.mismatch(node, "a whole number; the higher goes first"))
+            node.to_json()
+                .as_i64()
+                .or_else(|| self.reader.mismatch(node, "a whole number; the higher goes first"))
         };
         node.and_then(read).unwrap_or(0)
     }
@@ -149,22 +218,38 @@ impl DefinitionReader<'_> {
     fn policy(&mut self, set: &str, name: Named, node: &Node) -> Option<Policy> {
         self.reader.check_name(&name.text, name.span, "a policy");
         let fields = self.fields(node, "a policy", keys::POLICY)?;
-        let event = self.reader.required(fields, "fault", "unavailable").and_then(|fault| self.event("fault", fault));
-        let faults = if let Some(Event::Fault(faults)) = event { faults } else { Vec::new() };
+        let event = self
+            .reader
+            .required(fields, "fault", "unavailable")
+            .and_then(|fault| self.event("fault", fault));
+        let faults = if let Some(Event::Fault(faults)) = event {
+            faults
+        } else {
+            Vec::new()
+        };
         // Inline states are named after their owner, and a substitute takes over its request.
-        let original = Call { request: Template::variable(errand::REQUEST), span: name.span, ..Call::default() };
+        let original = Call {
+            request: Template::variable(errand::REQUEST),
+            span: name.span,
+            ..Call::default()
+        };
         (self.states[ROOT].name, self.states[ROOT].kind) = (name.clone(), Kind::Call(original));
         let nodes = fields.get("rules").map(one_or_many).unwrap_or_default();
-        let mut rules: Vec<(i64, Span, Rule)> =
-            nodes.iter().filter_map(|node| self.policy_rule(node, &faults)).collect();
+        let mut rules: Vec<(i64, Span, Rule)> = nodes
+            .iter()
+            .filter_map(|node| self.policy_rule(node, &faults))
+            .collect();
         rules.sort_by_key(|(priority, ..)| Reverse(*priority));
         let is_final = |rule: &Rule| rule.when.is_none() && rule.always_settles();
-        if let Some([(_, last, _), (_, hidden, _), ..]) =
-            rules.iter().position(|(.., rule)| is_final(rule)).map(|at| &rules[at..])
+        if let Some([(_, last, _), (_, hidden, _), ..]) = rules
+            .iter()
+            .position(|(.., rule)| is_final(rule))
+            .map(|at| &rules[at..])
         {
             let problem = Diagnostic::error("this rule can never run", *hidden)
                 .related(*last, "this one comes first, and always settles the fault");
-            self.reader.report(problem.hint("give that one a `when`, or this one a higher `priority`"));
+            self.reader
+                .report(problem.hint("give that one a `when`, or this one a higher `priority`"));
         }
         let modes = [
             ("continue", ReturnMode::Continue),
@@ -174,7 +259,10 @@ impl DefinitionReader<'_> {
         Some(Policy {
             rules: rules
                 .into_iter()
-                .map(|(.., rule)| Rule { policy: Some(format!("{set}/{}", name.text)), ..rule })
+                .map(|(.., rule)| Rule {
+                    policy: Some(format!("{set}/{}", name.text)),
+                    ..rule
+                })
                 .collect(),
             priority: self.priority(fields.get("priority")),
             mode: fields
@@ -192,7 +280,13 @@ impl DefinitionReader<'_> {
         let requires = fields.get("requires").map(|requires| self.condition(requires));
         let mut rule = self.reaction(Event::Fault(faults.into()), fields, ROOT)?;
         if requires.is_some() {
-            rule.actions.insert(0, Action::Jump { unless: requires, to: rule.actions.len() });
+            rule.actions.insert(
+                0,
+                Action::Jump {
+                    unless: requires,
+                    to: rule.actions.len(),
+                },
+            );
             for action in &mut rule.actions {
                 if let Action::Jump { to, .. } = action {
                     *to += 1;
@@ -207,8 +301,9 @@ impl DefinitionReader<'_> {
         for (at, later) in policies.iter().enumerate() {
             let name = &later.name;
             let earlier = &policies[..at];
-            let mut rivals =
-                earlier.iter().filter(|rival| combining != Combining::First && rival.priority == later.priority);
+            let mut rivals = earlier
+                .iter()
+                .filter(|rival| combining != Combining::First && rival.priority == later.priority);
             if let Some((rival, fault)) = rivals.find_map(|rival| Some((rival, rival.common_fault(later)?))) {
                 let message = format!(
                     "`{}` and `{}` conflict: both take `{fault}`, at the same priority",
@@ -256,13 +351,26 @@ impl DefinitionReader<'_> {
                 );
             }
             let when = Expression::parse(&format!("{} == {id}", errand::NUMBER)).ok();
-            self.states[start].next.push(Transition { when, ..Transition::to(Target::State(id), span) });
+            self.states[start].next.push(Transition {
+                when,
+                ..Transition::to(Target::State(id), span)
+            });
             members.push(id);
         }
         self.states[start].next.push(Transition::to(Target::End, name.span));
         let top = &mut self.states[ROOT];
-        top.name = Named { text: "wrapper".into(), span: name.span };
-        top.kind = Kind::Scope { regions: vec![Region { name: name.clone(), start, states: members }], result: None };
+        top.name = Named {
+            text: "wrapper".into(),
+            span: name.span,
+        };
+        top.kind = Kind::Scope {
+            regions: vec![Region {
+                name: name.clone(),
+                start,
+                states: members,
+            }],
+            result: None,
+        };
         top.next = vec![Transition::to(Target::End, name.span)];
         Some(())
     }

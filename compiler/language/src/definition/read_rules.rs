@@ -47,30 +47,51 @@ impl DefinitionReader<'_> {
 
     fn rule(&mut self, node: &Node, owner: StateId) -> Option<Rule> {
         let fields = self.fields(node, "a rule", keys::RULE)?;
-        let trigger = self.reader.one_of(fields, &EVENTS, "a rule has one event; write two rules");
+        let trigger = self
+            .reader
+            .one_of(fields, &EVENTS, "a rule has one event; write two rules");
         if trigger.is_none() {
-            self.reader.error("this rule has no event", node.span, "add `signal: name`, `after: 5m` or `fault: type`");
+            self.reader.error(
+                "this rule has no event",
+                node.span,
+                "add `signal: name`, `after: 5m` or `fault: type`",
+            );
         }
         let event = trigger.and_then(|(key, node)| self.event(key, node));
-        let name = [builtin::SIGNAL, builtin::FAULT].into_iter().find(|name| fields.get(name).is_some());
+        let name = [builtin::SIGNAL, builtin::FAULT]
+            .into_iter()
+            .find(|name| fields.get(name).is_some());
         // A faulty event still lets the rest be checked.
         let known = event.is_some();
-        let rule =
-            self.with_reach(name, |this| this.reaction(event.unwrap_or(Event::Fault(Vec::new())), fields, owner));
+        let rule = self.with_reach(name, |this| {
+            this.reaction(event.unwrap_or(Event::Fault(Vec::new())), fields, owner)
+        });
         rule.filter(|_| known)
     }
 
     /// All of a rule but its event.
     pub fn reaction(&mut self, event: Event, fields: Fields, owner: StateId) -> Option<Rule> {
         let when = fields.get("when").map(|when| self.condition(when));
-        let ensures = fields.get("ensures").map(|it| self.with_reach(Some(builtin::RESULT), |this| this.condition(it)));
+        let ensures = fields
+            .get("ensures")
+            .map(|it| self.with_reach(Some(builtin::RESULT), |this| this.condition(it)));
         let (actions, spans): (Vec<Action>, Vec<Span>) = self.actions(fields, owner)?.into_iter().unzip();
-        let rule = Rule { event, when, ensures, actions, policy: None };
+        let rule = Rule {
+            event,
+            when,
+            ensures,
+            actions,
+            policy: None,
+        };
         self.check_order(&rule, &spans);
-        let can_complete = rule.actions.iter().any(|action| matches!(action, Action::Retry(_) | Action::Instead(_)));
+        let can_complete = rule
+            .actions
+            .iter()
+            .any(|action| matches!(action, Action::Retry(_) | Action::Instead(_)));
         if let Some(entry) = fields.entry("ensures").filter(|_| !can_complete) {
             let hint = "on a rule it tests the result of `retry`, `instead` or `race`; for the state's own, put it on the state";
-            self.reader.error("`ensures` means nothing in this rule", entry.key_span, hint);
+            self.reader
+                .error("`ensures` means nothing in this rule", entry.key_span, hint);
         }
         Some(rule)
     }
@@ -95,9 +116,14 @@ impl DefinitionReader<'_> {
         if matches!(rule.event, Event::Fault(_)) {
             return;
         }
-        if let Some((at, action)) = actions().find(|(_, action)| action.interrupts()).filter(|_| !rule.always_settles())
+        if let Some((at, action)) = actions()
+            .find(|(_, action)| action.interrupts())
+            .filter(|_| !rule.always_settles())
         {
-            let message = format!("`{}` aborts the state's work, and this rule might end unsettled", action.name());
+            let message = format!(
+                "`{}` aborts the state's work, and this rule might end unsettled",
+                action.name()
+            );
             let hint = "end it with `skip`, `goto`, `raise`, `rollback`, `cancel` or `freeze`";
             self.reader.error(message, spans[at], hint);
         }
@@ -117,7 +143,8 @@ impl DefinitionReader<'_> {
             _ if kind.contains('*') => "types are matched whole; write `any`, with a `when` on `fault.type` if need be",
             _ => return,
         };
-        self.reader.report(Diagnostic::warning(format!("no fault has the type `{kind}`"), node.span).hint(hint));
+        self.reader
+            .report(Diagnostic::warning(format!("no fault has the type `{kind}`"), node.span).hint(hint));
     }
 
     pub fn event(&mut self, key: &str, node: &Node) -> Option<Event> {
@@ -138,7 +165,11 @@ impl DefinitionReader<'_> {
                 for node in one_or_many(node).iter() {
                     self.warn_if_never_raised(node);
                 }
-                let text = |node| self.reader.text(node, "a fault type, a list of them, or `any`").map(str::to_owned);
+                let text = |node| {
+                    self.reader
+                        .text(node, "a fault type, a list of them, or `any`")
+                        .map(str::to_owned)
+                };
                 Event::Fault(one_or_many(node).iter().map(text).collect::<Option<_>>()?)
             }
         })

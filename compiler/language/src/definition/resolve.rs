@@ -61,9 +61,14 @@ impl DefinitionReader<'_> {
         for owner in (0..self.states.len()).rev() {
             let mut rules = std::mem::take(&mut self.states[owner].rules);
             for action in rules.iter_mut().flat_map(|rule| &mut rule.actions) {
-                let Some(target) = action.named().map(|number| targets[*number]) else { continue };
+                let Some(target) = action.named().map(|number| targets[*number]) else {
+                    continue;
+                };
                 let resolved = target.and_then(|state| match action {
-                    Action::Redo { .. } => Some(Action::Redo { state, copy: self.copy_as_inline(state, owner)? }),
+                    Action::Redo { .. } => Some(Action::Redo {
+                        state,
+                        copy: self.copy_as_inline(state, owner)?,
+                    }),
                     _ => Some(Action::Undo(Some(state))),
                 });
                 *action = resolved.unwrap_or(Action::Set(Vec::new()));
@@ -77,8 +82,9 @@ impl DefinitionReader<'_> {
         let mut found = BTreeSet::new();
         let mut open = vec![from];
         while let Some(state) = open.pop().map(|id| &self.states[id]) {
-            let gotos =
-                state.actions().filter_map(|action| if let Action::Goto(to) = action { Some(*to) } else { None });
+            let gotos = state
+                .actions()
+                .filter_map(|action| if let Action::Goto(to) = action { Some(*to) } else { None });
             for target in state.next.iter().map(|next| next.to).chain(gotos) {
                 if let Target::State(id) = target
                     && id != barrier
@@ -102,7 +108,10 @@ impl DefinitionReader<'_> {
     ) -> Option<()> {
         let since = self.after(checkpoint, checkpoint);
         if self.states[checkpoint].is_place() || !since.contains(owner) {
-            let problem = Diagnostic::error(format!("`{}` does not complete before this state", name.text), name.span);
+            let problem = Diagnostic::error(
+                format!("`{}` does not complete before this state", name.text),
+                name.span,
+            );
             self.reader.report(
                 problem.hint("`back` names an earlier sibling that is not a place; `retry` repeats this state"),
             );
@@ -110,20 +119,26 @@ impl DefinitionReader<'_> {
         }
         let resumption = match resumptions.get(&checkpoint) {
             Some(resumption) => *resumption,
-            None => *resumptions.entry(checkpoint).or_insert(self.split_off_transitions(checkpoint)?),
+            None => *resumptions
+                .entry(checkpoint)
+                .or_insert(self.split_off_transitions(checkpoint)?),
         };
         let rewind = self.add_sibling(*owner)?;
         let span = name.span;
         let states: Vec<StateId> = since.into_iter().collect();
         self.states[way].next = vec![Transition::to(Target::State(rewind), span)];
         // What a thread can get to past the checkpoint may hold another branch's tokens.
-        let regions = self.states[checkpoint].parent.into_iter().flat_map(|scope| self.states[scope].regions());
+        let regions = self.states[checkpoint]
+            .parent
+            .into_iter()
+            .flat_map(|scope| self.states[scope].regions());
         let starts = regions
             .filter(|region| region.states.contains(&checkpoint))
             .map(|region| region.start)
             .filter(|start| *start != checkpoint);
-        let shared: BTreeSet<StateId> =
-            starts.flat_map(|start| self.after(start, checkpoint).into_iter().chain([start])).collect();
+        let shared: BTreeSet<StateId> = starts
+            .flat_map(|start| self.after(start, checkpoint).into_iter().chain([start]))
+            .collect();
         self.states[way].cancels = states.iter().copied().filter(|state| !shared.contains(state)).collect();
         self.states[rewind].next = vec![Transition::to(Target::State(resumption), span)];
         self.states[rewind].kind = Kind::Rewind { checkpoint, states };
@@ -139,7 +154,11 @@ impl DefinitionReader<'_> {
         state.is_checkpoint = true;
         let state = &mut self.states[resumption];
         (state.kind, state.next, state.split) = (Kind::Pass, next, split);
-        for state in self.states.iter_mut().filter(|state| state.cancels.contains(&checkpoint)) {
+        for state in self
+            .states
+            .iter_mut()
+            .filter(|state| state.cancels.contains(&checkpoint))
+        {
             state.cancels.push(resumption);
         }
         Some(resumption)
@@ -152,12 +171,15 @@ impl DefinitionReader<'_> {
         }
         let Some(&id) = self.names.get(&name.text) else {
             let problem = Diagnostic::error(format!("there is no state `{}`", name.text), name.span);
-            self.reader.report(problem.suggest(&name.text, self.names.keys().map(String::as_str)));
+            self.reader
+                .report(problem.suggest(&name.text, self.names.keys().map(String::as_str)));
             return None;
         };
         let outwards = std::iter::successors(Some(id), |inner| self.states[*inner].parent);
         let between: Vec<StateId> = outwards.take_while(|outer| outer != owner).collect();
-        let is_inside = between.last().is_some_and(|top| self.states[*top].parent == Some(*owner));
+        let is_inside = between
+            .last()
+            .is_some_and(|top| self.states[*top].parent == Some(*owner));
         let is_redo = *purpose == Purpose::Redo;
         let state = &self.states[id];
         let problem = if !is_inside || between.iter().any(|id| self.states[*id].inline) {
@@ -167,14 +189,23 @@ impl DefinitionReader<'_> {
             ))
         } else if state.is_place() {
             Some(("is a place, and does no work", "name a state that does"))
-        } else if is_redo && between[1..].iter().chain([owner]).any(|outer| self.states[*outer].each.is_some()) {
-            Some(("runs once for each element", "put the rule on a scope inside the `each`, or redo the whole of it"))
+        } else if is_redo
+            && between[1..]
+                .iter()
+                .chain([owner])
+                .any(|outer| self.states[*outer].each.is_some())
+        {
+            Some((
+                "runs once for each element",
+                "put the rule on a scope inside the `each`, or redo the whole of it",
+            ))
         } else {
             None
         };
         if let Some((what, hint)) = problem {
             let problem = Diagnostic::error(format!("`{}` {what}", name.text), name.span);
-            self.reader.report(problem.related(state.name.span, "it is here").hint(hint));
+            self.reader
+                .report(problem.related(state.name.span, "it is here").hint(hint));
             return None;
         }
         self.states[id].is_checkpoint |= is_redo;

@@ -32,7 +32,13 @@ impl<'a> Uses<'a> {
     }
 
     fn expression(&mut self, expression: &'a Expression) {
-        self.reads.extend(expression.reads().iter().map(String::as_str).filter(|name| !builtin::ALL.contains(name)));
+        self.reads.extend(
+            expression
+                .reads()
+                .iter()
+                .map(String::as_str)
+                .filter(|name| !builtin::ALL.contains(name)),
+        );
         self.paths.extend(expression.paths().iter().map(Vec::as_slice));
     }
 
@@ -83,10 +89,15 @@ impl Definition {
         let state = &self.states[state];
         let mut uses = Uses::default();
         match &state.kind {
-            Kind::Call(call) => {
-                [&call.request].into_iter().chain(&call.reply).chain(&call.brief).for_each(|it| uses.template(it))
+            Kind::Call(call) => [&call.request]
+                .into_iter()
+                .chain(&call.reply)
+                .chain(&call.brief)
+                .for_each(|it| uses.template(it)),
+            Kind::Scope {
+                result: Some(template), ..
             }
-            Kind::Scope { result: Some(template), .. } | Kind::Fail(template) => uses.template(template),
+            | Kind::Fail(template) => uses.template(template),
             Kind::Wait(pause) => uses.template(pause.template()),
             Kind::Set(assignments) => uses.assignments(assignments),
             Kind::Empty
@@ -117,7 +128,13 @@ impl Definition {
             uses.undo(undo);
         }
         // Policies see what their thread has, which is no reason to share anything.
-        uses.paths.extend(state.policies.iter().flat_map(|policies| &policies.in_reach).map(Vec::as_slice));
+        uses.paths.extend(
+            state
+                .policies
+                .iter()
+                .flat_map(|policies| &policies.in_reach)
+                .map(Vec::as_slice),
+        );
         uses.condition(&state.requires);
         uses.condition(&state.ensures);
         uses.condition(&state.repeat_while);

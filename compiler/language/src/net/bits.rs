@@ -24,7 +24,13 @@ impl Bits {
     }
 
     pub fn both(&self, other: &Self) -> Self {
-        Self(self.0.iter().zip(&other.0).map(|(ours, theirs)| ours & theirs).collect())
+        Self(
+            self.0
+                .iter()
+                .zip(&other.0)
+                .map(|(ours, theirs)| ours & theirs)
+                .collect(),
+        )
     }
 
     pub fn without(&self, other: &Self) -> Self {
@@ -44,7 +50,9 @@ impl Bits {
     pub fn iter(&self) -> impl Iterator<Item = usize> {
         self.0.iter().enumerate().flat_map(|(index, word)| {
             let remaining = std::iter::successors(Some(*word), |word| Some(word & word.wrapping_sub(1)));
-            remaining.take_while(|word| *word != 0).map(move |word| index * 64 + word.trailing_zeros() as usize)
+            remaining
+                .take_while(|word| *word != 0)
+                .map(move |word| index * 64 + word.trailing_zeros() as usize)
         })
     }
 }

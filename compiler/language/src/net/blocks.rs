@@ -37,14 +37,29 @@ pub(super) fn find(net: &Net) -> Vec<Block> {
     let mut entangled = Bits::default();
     let mut targeted = Bits::default();
     for (id, task) in net.tasks.iter().enumerate() {
-        for other in task.cancels.iter().chain(&task.cancels_on_start).chain(&task.touches).chain(&task.during) {
+        for other in task
+            .cancels
+            .iter()
+            .chain(&task.cancels_on_start)
+            .chain(&task.touches)
+            .chain(&task.during)
+        {
             entangled.insert(id);
             targeted.insert(*other);
         }
     }
     entangled.add(&targeted);
-    let mut finder = Finder { net, entangled, targeted, found: BTreeMap::new(), depth: 0 };
-    (0..net.tasks.len()).rev().filter_map(|task| finder.block_at(task)).collect()
+    let mut finder = Finder {
+        net,
+        entangled,
+        targeted,
+        found: BTreeMap::new(),
+        depth: 0,
+    };
+    (0..net.tasks.len())
+        .rev()
+        .filter_map(|task| finder.block_at(task))
+        .collect()
 }
 
 struct Finder<'a> {
@@ -89,7 +104,10 @@ impl Finder<'_> {
         let outs = &net.tasks[split].outs;
         // An `otherwise` that leads where another transition does is no further branch.
         for out in outs.iter().filter(|out| {
-            !out.otherwise || !outs.iter().any(|other| other.guarded && !other.otherwise && other.to == out.to)
+            !out.otherwise
+                || !outs
+                    .iter()
+                    .any(|other| other.guarded && !other.otherwise && other.to == out.to)
         }) {
             let branch = self.branch(out.to)?;
             let edges = branch.ends.without(&leaving);
@@ -103,7 +121,10 @@ impl Finder<'_> {
         let joins: Bits = all.ends.iter().filter_map(|spot| net.spots[spot].holder).collect();
         let join = joins.iter().next();
         let inside = || all.members.iter().chain(join);
-        let is_fed_from_inside = |task| net.predecessors(task).all(|from| from == split || all.members.has(from));
+        let is_fed_from_inside = |task| {
+            net.predecessors(task)
+                .all(|from| from == split || all.members.has(from))
+        };
         if joins.iter().count() > 1
             || inside().any(|task| !is_fed_from_inside(task) || net.spots[net.start].holder == Some(task))
         {
@@ -122,7 +143,13 @@ impl Finder<'_> {
                 && !all.ends.meets(&leaving)
                 && all.members.without(&arriving).iter().all(fails_at_once)
         });
-        Some(Block { split, join, members: all.members, is_isolated, is_closed })
+        Some(Block {
+            split,
+            join,
+            members: all.members,
+            is_isolated,
+            is_closed,
+        })
     }
 
     /// Nothing if the branch can hold more than one thread, other than in closed blocks.
@@ -138,9 +165,14 @@ impl Finder<'_> {
             while branch.members.insert(task) {
                 if !net.tasks[task].forks() {
                     let consumers = &net.spots[net.tasks[task].busy].consumers;
-                    consumers.iter().all(|consumer| net.tasks[*consumer].join == Join::Xor).then_some(())?;
+                    consumers
+                        .iter()
+                        .all(|consumer| net.tasks[*consumer].join == Join::Xor)
+                        .then_some(())?;
                     spots.extend(
-                        net.tasks[task].outputs().chain(consumers.iter().map(|consumer| net.tasks[*consumer].busy)),
+                        net.tasks[task]
+                            .outputs()
+                            .chain(consumers.iter().map(|consumer| net.tasks[*consumer].busy)),
                     );
                     break;
                 }

@@ -14,8 +14,11 @@ pub(super) fn relate(net: &mut Net) -> Vec<Bits> {
         let rows = solve(net);
         let is_crowded = |block: &super::Block| rows[net.tasks[block.split].busy].meets(&block.spots(net));
         let is_or = |block: &super::Block| block.join.is_some_and(|join| net.tasks[join].join == Join::Or);
-        let crowded: Vec<bool> =
-            net.blocks.iter().map(|block| block.is_closed && is_or(block) && is_crowded(block)).collect();
+        let crowded: Vec<bool> = net
+            .blocks
+            .iter()
+            .map(|block| block.is_closed && is_or(block) && is_crowded(block))
+            .collect();
         if !crowded.contains(&true) {
             return rows;
         }
@@ -59,22 +62,34 @@ enum Start {
 }
 
 fn solve(net: &Net) -> Vec<Bits> {
-    let mut relation = Relation { rows: vec![Bits::default(); net.spots.len()], changed: false };
+    let mut relation = Relation {
+        rows: vec![Bits::default(); net.spots.len()],
+        changed: false,
+    };
     for task in &net.tasks {
         relate_outputs(task, &mut relation);
     }
-    let starts: Vec<Start> =
-        (0..net.tasks.len()).filter(|_| relation.changed).map(|task| start_of(net, task)).collect();
+    let starts: Vec<Start> = (0..net.tasks.len())
+        .filter(|_| relation.changed)
+        .map(|task| start_of(net, task))
+        .collect();
     while std::mem::take(&mut relation.changed) {
         for (task, start) in net.tasks.iter().zip(&starts).filter(|(task, _)| !task.is_place) {
             let any = relation.with_any(&task.inputs);
             let beside = match start {
                 Start::AnyInput => any,
-                Start::AllInputs => task.inputs.iter().fold(any, |all, input| all.both(&relation.rows[*input])),
+                Start::AllInputs => task
+                    .inputs
+                    .iter()
+                    .fold(any, |all, input| all.both(&relation.rows[*input])),
                 Start::AfterSplit(split, late) => relation.rows[*split].iter().chain(late.iter()).collect(),
                 Start::Or(awaited) => {
                     let waits_for = |(input, awaited): (&SpotId, &Bits)| awaited.without(&relation.rows[*input]);
-                    task.inputs.iter().zip(awaited).map(waits_for).fold(any, |rest, awaited| rest.without(&awaited))
+                    task.inputs
+                        .iter()
+                        .zip(awaited)
+                        .map(waits_for)
+                        .fold(any, |rest, awaited| rest.without(&awaited))
                 }
             };
             let mut gone = net.spots_of(task.cancels_on_start.iter().copied());
@@ -99,7 +114,11 @@ fn solve(net: &Net) -> Vec<Bits> {
 fn relate_outputs(task: &Task, relation: &mut Relation) {
     let mut earlier = Bits::default();
     for out in &task.outs {
-        let mut together: Bits = task.lingering.into_iter().chain((out.threads > 1).then_some(out.to)).collect();
+        let mut together: Bits = task
+            .lingering
+            .into_iter()
+            .chain((out.threads > 1).then_some(out.to))
+            .collect();
         if task.split != SplitMode::Xor && !out.otherwise {
             together.add(&earlier);
             earlier.insert(out.to);
@@ -143,7 +162,9 @@ fn sure_to_reach(net: &Net, join: TaskId, input: SpotId) -> Bits {
                 Join::Xor | Join::Or | Join::First { .. } => true,
             };
             open.extend(
-                task.inputs.iter().filter(|earlier| is_free && !inputs.has(**earlier) && found.insert(**earlier)),
+                task.inputs
+                    .iter()
+                    .filter(|earlier| is_free && !inputs.has(**earlier) && found.insert(**earlier)),
             );
         }
     }

@@ -34,8 +34,15 @@ pub(crate) struct Verdict {
 /// `run` lists the completed states that lead there. Within the budget, it is the shortest.
 #[derive(Debug)]
 pub(crate) enum Flaw {
-    Deadlock { run: Vec<TaskId>, is_shortest: bool, tokens: Vec<SpotId> },
-    NoWayOut { run: Vec<TaskId>, state: TaskId },
+    Deadlock {
+        run: Vec<TaskId>,
+        is_shortest: bool,
+        tokens: Vec<SpotId>,
+    },
+    NoWayOut {
+        run: Vec<TaskId>,
+        state: TaskId,
+    },
 }
 
 /// A spot for each token, sorted.
@@ -60,17 +67,30 @@ struct Explorer<'a> {
 }
 
 pub(super) fn verify(net: &Net) -> Verdict {
-    let outcomes = match (0..net.tasks.len()).map(|task| outcomes(net, task).ok_or(task)).collect::<Result<Vec<_>, _>>()
+    let outcomes = match (0..net.tasks.len())
+        .map(|task| outcomes(net, task).ok_or(task))
+        .collect::<Result<Vec<_>, _>>()
     {
         Ok(outcomes) => outcomes,
         Err(split) => {
             let leaves_traces = net.tasks.iter().any(|task| !task.owed.is_empty());
-            return Verdict { too_wide: Some(split), leaves_traces, ..Verdict::default() };
+            return Verdict {
+                too_wide: Some(split),
+                leaves_traces,
+                ..Verdict::default()
+            };
         }
     };
     let or_joins = (0..net.tasks.len()).filter(|task| net.tasks[*task].join == Join::Or);
     let or_joins = or_joins.map(|task| (task, net.reset_net(task))).collect();
-    Explorer { net, or_joins, alone: independent(net, &outcomes), outcomes, effort: Cell::new(0) }.explore()
+    Explorer {
+        net,
+        or_joins,
+        alone: independent(net, &outcomes),
+        outcomes,
+        effort: Cell::new(0),
+    }
+    .explore()
 }
 
 fn outcomes(net: &Net, id: TaskId) -> Option<Vec<Vec<SpotId>>> {
@@ -86,10 +106,20 @@ fn outcomes(net: &Net, id: TaskId) -> Option<Vec<Vec<SpotId>>> {
     let is_separate =
         |block: &super::Block| block.split == id && block.is_isolated && (block.is_closed || block.join.is_none());
     let mut choices: Vec<Vec<SpotId>> = if net.blocks.iter().any(is_separate) {
-        guarded.iter().map(|out| vec![out.to]).chain([tokens(&mut guarded.iter().copied())]).collect()
+        guarded
+            .iter()
+            .map(|out| vec![out.to])
+            .chain([tokens(&mut guarded.iter().copied())])
+            .collect()
     } else {
         let picked = |subset: usize| {
-            tokens(&mut guarded.iter().enumerate().filter(|(bit, _)| subset >> bit & 1 == 1).map(|(_, out)| *out))
+            tokens(
+                &mut guarded
+                    .iter()
+                    .enumerate()
+                    .filter(|(bit, _)| subset >> bit & 1 == 1)
+                    .map(|(_, out)| *out),
+            )
         };
         (guarded.len() <= MAX_FREE_GUARDS).then(|| (1..1 << guarded.len()).map(picked).collect())?
     };
@@ -106,13 +136,24 @@ fn independent(net: &Net, outcomes: &[Vec<Vec<SpotId>>]) -> BTreeMap<TaskId, (bo
     if !net.tasks.iter().any(Task::forks) {
         return BTreeMap::new();
     }
-    let cancelled =
-        net.spots_of(net.tasks.iter().flat_map(|task| task.cancels.iter().chain(&task.cancels_on_start).copied()));
-    let watched: Bits =
-        net.tasks.iter().filter_map(|task| task.during).map(|milestone| net.tasks[milestone].busy).collect();
+    let cancelled = net.spots_of(
+        net.tasks
+            .iter()
+            .flat_map(|task| task.cancels.iter().chain(&task.cancels_on_start).copied()),
+    );
+    let watched: Bits = net
+        .tasks
+        .iter()
+        .filter_map(|task| task.during)
+        .map(|milestone| net.tasks[milestone].busy)
+        .collect();
     let ways_on = |id: TaskId| {
         let escapes = net.tasks[id].escapes.iter().map(std::slice::from_ref);
-        outcomes[id].iter().map(Vec::as_slice).chain(escapes).filter(|tokens| !tokens.contains(&EXIT))
+        outcomes[id]
+            .iter()
+            .map(Vec::as_slice)
+            .chain(escapes)
+            .filter(|tokens| !tokens.contains(&EXIT))
     };
     let is_private = |id: &TaskId| {
         let task = &net.tasks[*id];
@@ -129,7 +170,10 @@ fn independent(net: &Net, outcomes: &[Vec<Vec<SpotId>>]) -> BTreeMap<TaskId, (bo
     while std::mem::take(&mut changed) {
         for id in (0..net.tasks.len()).rev().filter(|id| private.has(*id)) {
             let settles = |spot: &SpotId| {
-                net.spots[*spot].consumers.iter().all(|next| !private.has(*next) || settled.contains_key(next))
+                net.spots[*spot]
+                    .consumers
+                    .iter()
+                    .all(|next| !private.has(*next) || settled.contains_key(next))
             };
             if !settled.contains_key(&id) && ways_on(id).any(|tokens| tokens.iter().all(settles)) {
                 // Those outside loops go first, so that the threads that a loop spawns do not pile up.
@@ -148,7 +192,10 @@ fn count(marking: &Marking, spot: SpotId) -> usize {
 /// Whether a loop has twice come back to where it was with more tokens, after which there is no end to the markings.
 fn is_piling_up<'a>(marking: &Marking, earlier: impl Iterator<Item = &'a Marking>) -> bool {
     let is_covered = |smaller: &&Marking| {
-        smaller.len() < marking.len() && smaller.iter().all(|spot| count(smaller, *spot) <= count(marking, *spot))
+        smaller.len() < marking.len()
+            && smaller
+                .iter()
+                .all(|spot| count(smaller, *spot) <= count(marking, *spot))
     };
     marking.windows(3).any(|tokens| tokens[0] == tokens[2]) && earlier.filter(is_covered).nth(1).is_some()
 }
@@ -167,7 +214,10 @@ fn changed(marking: &Marking, takes: &[SpotId], empties: &Bits, puts: &[SpotId])
 impl Explorer<'_> {
     fn explore(&self) -> Verdict {
         let net = self.net;
-        let mut verdict = Verdict { is_complete: true, ..Verdict::default() };
+        let mut verdict = Verdict {
+            is_complete: true,
+            ..Verdict::default()
+        };
         let mut markings = vec![vec![net.start]];
         let mut numbers = BTreeMap::from([(vec![net.start], 0)]);
         // For each marking, the markings that lead to it and the state that completed on the way, shortest first.
@@ -186,8 +236,9 @@ impl Explorer<'_> {
                     .filter_map(|spot| net.spots[*spot].holder.filter(|task| net.tasks[*task].busy == *spot))
                     .collect(),
             );
-            let earlier =
-                std::iter::successors(Some(at), |at| arrivals[*at].first().filter(|_| *at > 0).map(|(from, _)| *from));
+            let earlier = std::iter::successors(Some(at), |at| {
+                arrivals[*at].first().filter(|_| *at > 0).map(|(from, _)| *from)
+            });
             if is_piling_up(&marking, earlier.map(|at| &markings[at])) {
                 // It cannot be sound now, and only a deadlock near the start is worth finding.
                 (verdict.is_complete, budget) = (false, if is_diving { budget } else { DIVE });
@@ -236,17 +287,25 @@ impl Explorer<'_> {
         let mut can_finish = Bits::default();
         while let Some(at) = finishing.pop() {
             finishing.extend(
-                can_finish.insert(at).then(|| arrivals[at].iter().map(|(from, _)| *from)).into_iter().flatten(),
+                can_finish
+                    .insert(at)
+                    .then(|| arrivals[at].iter().map(|(from, _)| *from))
+                    .into_iter()
+                    .flatten(),
             );
         }
         let endless = (0..markings.len()).find(|at| verdict.is_complete && !can_finish.has(*at));
         verdict.flaw = match (stuck, endless) {
-            (Some((at, is_shortest)), _) => {
-                Some(Flaw::Deadlock { run: run_to(at), is_shortest, tokens: markings[at].clone() })
-            }
+            (Some((at, is_shortest)), _) => Some(Flaw::Deadlock {
+                run: run_to(at),
+                is_shortest,
+                tokens: markings[at].clone(),
+            }),
             (None, Some(at)) => {
                 let holders = || markings[at].iter().filter_map(|spot| net.spots[*spot].holder);
-                let state = holders().find(|task| net.downstream(*task).has(*task)).or(holders().next());
+                let state = holders()
+                    .find(|task| net.downstream(*task).has(*task))
+                    .or(holders().next());
                 state.map(|state| Flaw::NoWayOut { run: run_to(at), state })
             }
             (None, None) => None,
@@ -256,8 +315,9 @@ impl Explorer<'_> {
 
     fn moves(&self, marking: &Marking) -> Vec<Move> {
         let spots = marking.iter().map(|spot| &self.net.spots[*spot]);
-        let mut involved: Vec<TaskId> =
-            spots.flat_map(|spot| spot.consumers.iter().copied().chain(spot.holder)).collect();
+        let mut involved: Vec<TaskId> = spots
+            .flat_map(|spot| spot.consumers.iter().copied().chain(spot.holder))
+            .collect();
         involved.sort_unstable_by_key(|task| (!self.alone.contains_key(task), self.alone.get(task), *task));
         involved.dedup();
         let mut all = Vec::new();
@@ -274,10 +334,19 @@ impl Explorer<'_> {
         let net = self.net;
         let task = &self.net.tasks[id];
         let has = |spot: &SpotId| marking.binary_search(spot).is_ok();
-        let step = |completes, to| Move { task: id, completes, to };
+        let step = |completes, to| Move {
+            task: id,
+            completes,
+            to,
+        };
         let nothing = Bits::default();
         let mut moves = Vec::new();
-        for (input, owed) in task.inputs.iter().zip(&task.owed).filter(|(input, owed)| has(input) && has(owed)) {
+        for (input, owed) in task
+            .inputs
+            .iter()
+            .zip(&task.owed)
+            .filter(|(input, owed)| has(input) && has(owed))
+        {
             moves.push(step(false, changed(marking, &[*input, *owed], &nothing, &[])));
             if self.alone.contains_key(&id) {
                 return moves;
@@ -286,9 +355,15 @@ impl Explorer<'_> {
         if has(&task.busy) {
             let cancelled = net.spots_of(task.cancels.iter().copied());
             moves.extend(
-                self.outcomes[id].iter().map(|puts| step(true, changed(marking, &[task.busy], &cancelled, puts))),
+                self.outcomes[id]
+                    .iter()
+                    .map(|puts| step(true, changed(marking, &[task.busy], &cancelled, puts))),
             );
-            moves.extend(task.escapes.iter().map(|to| step(true, changed(marking, &[task.busy], &nothing, &[*to]))));
+            moves.extend(
+                task.escapes
+                    .iter()
+                    .map(|to| step(true, changed(marking, &[task.busy], &nothing, &[*to]))),
+            );
             if task.can_fail {
                 moves.push(step(true, None));
             }
@@ -307,12 +382,21 @@ impl Explorer<'_> {
             Join::Xor => marked.iter().map(|input| vec![*input]).collect(),
             Join::And => Vec::from_iter((marked.len() == task.inputs.len()).then_some(marked)),
             Join::Threads(wanted) => {
-                let tokens: Vec<SpotId> =
-                    marked.iter().flat_map(|input| vec![*input; count(marking, *input)]).take(wanted).collect();
+                let tokens: Vec<SpotId> = marked
+                    .iter()
+                    .flat_map(|input| vec![*input; count(marking, *input)])
+                    .take(wanted)
+                    .collect();
                 Vec::from_iter((tokens.len() == wanted).then_some(tokens))
             }
             Join::First { count, cancels_rest } => {
-                puts.extend(task.inputs.iter().zip(&task.owed).filter(|(input, _)| !has(input)).map(|(_, owed)| *owed));
+                puts.extend(
+                    task.inputs
+                        .iter()
+                        .zip(&task.owed)
+                        .filter(|(input, _)| !has(input))
+                        .map(|(_, owed)| *owed),
+                );
                 empties = net.spots_of(task.cancels_on_start.iter().copied().chain(cancels_rest.then_some(id)));
                 Vec::from_iter((marked.len() >= count).then_some(marked))
             }
@@ -325,7 +409,11 @@ impl Explorer<'_> {
                 Vec::from_iter(is_enabled.then_some(marked))
             }
         };
-        moves.extend(ways_in.iter().map(|takes| step(false, changed(marking, takes, &empties, &puts))));
+        moves.extend(
+            ways_in
+                .iter()
+                .map(|takes| step(false, changed(marking, takes, &empties, &puts))),
+        );
         moves
     }
 }

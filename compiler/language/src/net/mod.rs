@@ -138,8 +138,9 @@ impl Net {
                     net.tasks[task].cancels_on_start = net.upstream(task).iter().collect();
                 }
                 Join::First { .. } => {
-                    net.tasks[task].owed =
-                        (0..net.tasks[task].inputs.len()).map(|_| net.add_spot(None, task)).collect();
+                    net.tasks[task].owed = (0..net.tasks[task].inputs.len())
+                        .map(|_| net.add_spot(None, task))
+                        .collect();
                 }
                 _ => {}
             }
@@ -151,16 +152,28 @@ impl Net {
     }
 
     fn add_spot(&mut self, slot: Option<Slot>, holder: TaskId) -> SpotId {
-        self.spots.push(Spot { slot, holder: Some(holder), ..Spot::default() });
+        self.spots.push(Spot {
+            slot,
+            holder: Some(holder),
+            ..Spot::default()
+        });
         self.spots.len() - 1
     }
 
     fn add_task(&mut self, id: StateId, state: &State, can_fail: bool) {
         let task = self.tasks.len();
         let is_place = state.is_place();
-        let slot = if is_place { Slot::Queue(id as QueueId) } else { Slot::Busy(id as CoordinatorId) };
+        let slot = if is_place {
+            Slot::Queue(id as QueueId)
+        } else {
+            Slot::Busy(id as CoordinatorId)
+        };
         let busy = self.add_spot(Some(slot), task);
-        let lingering = state.each.as_ref().filter(|each| each.bounds.finishes_rest).map(|_| self.add_spot(None, task));
+        let lingering = state
+            .each
+            .as_ref()
+            .filter(|each| each.bounds.finishes_rest)
+            .map(|_| self.add_spot(None, task));
         let tasks = |states: &[StateId]| states.iter().map(|sibling| self.task(*sibling)).collect::<Vec<_>>();
         self.tasks.push(Task {
             state: id,
@@ -178,16 +191,28 @@ impl Net {
     }
 
     fn add_edges(&mut self, task: TaskId, state: &State, next_queue: &mut QueueId) {
-        let transitions = if matches!(state.kind, Kind::Fail(_)) { &[] } else { possible_transitions(state).0 };
+        let transitions = if matches!(state.kind, Kind::Fail(_)) {
+            &[]
+        } else {
+            possible_transitions(state).0
+        };
         for transition in transitions {
             let to = self.connect(Some(task), transition.to, next_queue);
             let Transition { threads, otherwise, .. } = *transition;
-            let out = Out { to, threads, otherwise, guarded: transition.when.is_some() };
+            let out = Out {
+                to,
+                threads,
+                otherwise,
+                guarded: transition.when.is_some(),
+            };
             if !state.is_place() {
                 self.tasks[task].outs.push(out);
             }
         }
-        self.tasks[task].escapes = state.escapes().map(|target| self.connect(Some(task), target, next_queue)).collect();
+        self.tasks[task].escapes = state
+            .escapes()
+            .map(|target| self.connect(Some(task), target, next_queue))
+            .collect();
     }
 
     /// The spot where tokens wait on this edge.
@@ -207,7 +232,11 @@ impl Net {
             _ if state.is_place => state.busy,
             (Some(place), _) => self.tasks[place].busy,
             (None, Join::Xor | Join::Threads(_)) => {
-                let existing = state.inputs.iter().copied().find(|input| self.spots[*input].slot == Some(own));
+                let existing = state
+                    .inputs
+                    .iter()
+                    .copied()
+                    .find(|input| self.spots[*input].slot == Some(own));
                 existing.unwrap_or_else(|| self.add_spot(Some(own), to))
             }
             (None, _) => {
@@ -240,16 +269,27 @@ impl Net {
     }
 
     pub fn queue_at(&self, spot: SpotId) -> Option<QueueId> {
-        if let Some(Slot::Queue(queue)) = self.spots[spot].slot { Some(queue) } else { None }
+        if let Some(Slot::Queue(queue)) = self.spots[spot].slot {
+            Some(queue)
+        } else {
+            None
+        }
     }
 
     pub fn successors(&self, task: TaskId) -> impl Iterator<Item = TaskId> {
         let consumers = &self.spots[self.tasks[task].busy].consumers;
-        self.tasks[task].outputs().filter_map(|spot| self.spots[spot].holder).chain(consumers.iter().copied())
+        self.tasks[task]
+            .outputs()
+            .filter_map(|spot| self.spots[spot].holder)
+            .chain(consumers.iter().copied())
     }
 
     pub fn predecessors(&self, task: TaskId) -> impl Iterator<Item = TaskId> {
-        let spots = self.tasks[task].inputs.iter().chain([&self.tasks[task].busy]).map(|spot| &self.spots[*spot]);
+        let spots = self.tasks[task]
+            .inputs
+            .iter()
+            .chain([&self.tasks[task].busy])
+            .map(|spot| &self.spots[*spot]);
         spots.flat_map(move |spot| match spot.holder {
             Some(holder) if holder != task => vec![holder],
             _ => spot.producers.clone(),
@@ -278,8 +318,15 @@ impl Net {
     pub fn spots_of(&self, tasks: impl IntoIterator<Item = TaskId>) -> Bits {
         let own = |id: TaskId| {
             let task = &self.tasks[id];
-            let edges = task.inputs.iter().filter(move |input| self.spots[**input].holder == Some(id));
-            edges.chain(&task.owed).chain([&task.busy]).chain(&task.lingering).copied()
+            let edges = task
+                .inputs
+                .iter()
+                .filter(move |input| self.spots[**input].holder == Some(id));
+            edges
+                .chain(&task.owed)
+                .chain([&task.busy])
+                .chain(&task.lingering)
+                .copied()
         };
         tasks.into_iter().flat_map(own).collect()
     }
@@ -295,13 +342,16 @@ impl Net {
 
     /// Whether a token may come while the state is active.
     pub fn is_revisited(&self, task: TaskId) -> bool {
-        self.alongside(self.tasks[task].active().iter()).meets(&self.tasks[task].inputs.iter().copied().collect())
+        self.alongside(self.tasks[task].active().iter())
+            .meets(&self.tasks[task].inputs.iter().copied().collect())
     }
 
     /// The spots that a state empties, as it starts or completes, and that may be marked then.
     pub fn emptied_by(&self, id: TaskId) -> Bits {
         let task = &self.tasks[id];
-        let mut spots = self.spots_of(task.cancels.iter().copied()).both(&self.alongside([task.busy]));
+        let mut spots = self
+            .spots_of(task.cancels.iter().copied())
+            .both(&self.alongside([task.busy]));
         if matches!(task.join, Join::First { cancels_rest: true, .. }) {
             let doomed = self.spots_of(task.cancels_on_start.iter().copied().chain([id]));
             spots.add(&doomed.both(&self.alongside(task.inputs.iter().copied())));
@@ -321,7 +371,11 @@ impl Net {
 
     /// The states in which a state's cancellation may find something.
     pub fn cancelled_by(&self, id: TaskId) -> impl Iterator<Item = TaskId> {
-        let holders: Bits = self.emptied_by(id).iter().filter_map(|spot| self.spots[spot].holder).collect();
+        let holders: Bits = self
+            .emptied_by(id)
+            .iter()
+            .filter_map(|spot| self.spots[spot].holder)
+            .collect();
         holders.iter().collect::<Vec<_>>().into_iter()
     }
 
@@ -330,11 +384,17 @@ impl Net {
         let task = &self.tasks[id];
         let mut hit = self.emptied_by(id);
         if !task.touches.is_empty() {
-            hit.add(&self.spots_of(task.touches.iter().copied()).both(&self.alongside([task.busy])));
+            hit.add(
+                &self
+                    .spots_of(task.touches.iter().copied())
+                    .both(&self.alongside([task.busy])),
+            );
         }
-        let at_work = hit
-            .iter()
-            .filter_map(|spot| self.spots[spot].holder.filter(|holder| self.tasks[*holder].active().has(spot)));
+        let at_work = hit.iter().filter_map(|spot| {
+            self.spots[spot]
+                .holder
+                .filter(|holder| self.tasks[*holder].active().has(spot))
+        });
         at_work.collect::<Vec<_>>().into_iter()
     }
 
@@ -355,7 +415,11 @@ impl Net {
     }
 
     pub fn may_get_stuck(&self) -> bool {
-        let can_block = || self.tasks.iter().any(|task| task.join != Join::Xor || task.during.is_some());
+        let can_block = || {
+            self.tasks
+                .iter()
+                .any(|task| task.join != Join::Xor || task.during.is_some())
+        };
         matches!(self.verdict.flaw, Some(Flaw::Deadlock { .. })) || (!self.verdict.is_complete && can_block())
     }
 }

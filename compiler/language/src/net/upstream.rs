@@ -16,7 +16,9 @@ impl Net {
         let upstream = self.upstream(join);
         let inputs = &self.tasks[join].inputs;
         let others = self.spots_of(upstream.iter());
-        let others = others.iter().filter(|spot| self.spots[*spot].slot.is_some() && !inputs.contains(spot));
+        let others = others
+            .iter()
+            .filter(|spot| self.spots[*spot].slot.is_some() && !inputs.contains(spot));
         let spots: Vec<SpotId> = inputs.iter().copied().chain(others).collect();
         let places: BTreeMap<SpotId, usize> = spots.iter().copied().zip(0..).collect();
         let local =
@@ -24,9 +26,17 @@ impl Net {
         let mut firings = Vec::new();
         let mut add = |takes: &[SpotId], empties: &[TaskId], puts: &mut dyn Iterator<Item = SpotId>| {
             let empties = local(&mut self.spots_of(empties.iter().copied()).iter());
-            firings.push(Firing { takes: local(&mut takes.iter().copied()), empties, puts: local(puts) });
+            firings.push(Firing {
+                takes: local(&mut takes.iter().copied()),
+                empties,
+                puts: local(puts),
+            });
         };
-        for task in upstream.iter().map(|task| &self.tasks[task]).filter(|task| !task.is_place) {
+        for task in upstream
+            .iter()
+            .map(|task| &self.tasks[task])
+            .filter(|task| !task.is_place)
+        {
             let ways_in = match task.join {
                 Join::And => vec![task.inputs.clone()],
                 Join::Threads(count) if task.inputs.len() == 1 => vec![vec![task.inputs[0]; count]],
@@ -36,10 +46,16 @@ impl Net {
                 add(takes, &[], &mut [task.busy].into_iter());
             }
             // More tokens never hurt, so an OR-split need only be tried with all its branches.
-            let (together, apart): (Vec<&Out>, _) =
-                task.outs.iter().partition(|out| task.split != SplitMode::Xor && !out.otherwise);
+            let (together, apart): (Vec<&Out>, _) = task
+                .outs
+                .iter()
+                .partition(|out| task.split != SplitMode::Xor && !out.otherwise);
             for outs in apart.into_iter().map(|out| vec![out]).chain([together]) {
-                add(&[task.busy], &task.cancels, &mut outs.iter().flat_map(|out| vec![out.to; out.threads]));
+                add(
+                    &[task.busy],
+                    &task.cancels,
+                    &mut outs.iter().flat_map(|out| vec![out.to; out.threads]),
+                );
             }
             for to in &task.escapes {
                 add(&[task.busy], &[], &mut [*to].into_iter());

@@ -24,9 +24,14 @@ impl<'d> Machine<'d> {
     ) -> Result<Option<Reaction>, Fault> {
         let visit = &above(handler).to_vec();
         let pause = |this: &mut Self, wait: Wait| {
-            this.now
-                .handlers
-                .insert(handler.clone(), Reaction { pauses: reaction.pauses + 1, wait, ..reaction.clone() });
+            this.now.handlers.insert(
+                handler.clone(),
+                Reaction {
+                    pauses: reaction.pauses + 1,
+                    wait,
+                    ..reaction.clone()
+                },
+            );
         };
         let goes_on = Ok(Some(reaction.clone().past_action()));
         match (action, reaction.pauses) {
@@ -35,7 +40,12 @@ impl<'d> Machine<'d> {
             (Action::Jump { unless, .. }, _) if unless.is_some() && self.holds(handler, None, unless)? => {
                 return goes_on;
             }
-            (Action::Jump { to, .. }, _) => return Ok(Some(Reaction { action: *to, ..reaction })),
+            (Action::Jump { to, .. }, _) => {
+                return Ok(Some(Reaction {
+                    action: *to,
+                    ..reaction
+                }));
+            }
             (Action::Run(inline), _) => self.enter(below(handler, Part::State(*inline))),
             (Action::Instead(contenders), _) => {
                 self.reopen(visit);
@@ -137,7 +147,10 @@ impl<'d> Machine<'d> {
         match decision {
             Decision::Retry => {
                 self.undo_attempt(visit);
-                self.now.handlers.entry(handler.clone()).and_modify(|reaction| reaction.wait = Wait::Moment);
+                self.now
+                    .handlers
+                    .entry(handler.clone())
+                    .and_modify(|reaction| reaction.wait = Wait::Moment);
             }
             Decision::Complete(result) => self.skip(visit, result),
             Decision::Fail => self.fail(visit, self.fault_of(visit, &self.now.handlers[handler])),
@@ -162,7 +175,14 @@ impl<'d> Machine<'d> {
             self.now.store.keep(handler, above(visit));
             // Only a `redo` has paused before its inline state, and it pauses again.
             if reaction.pauses > 0 {
-                self.now.handlers.insert(handler.clone(), Reaction { pauses: 2, wait: Wait::Moment, ..reaction });
+                self.now.handlers.insert(
+                    handler.clone(),
+                    Reaction {
+                        pauses: 2,
+                        wait: Wait::Moment,
+                        ..reaction
+                    },
+                );
             } else {
                 self.run_rules(handler, reaction.past_action());
             }
@@ -189,9 +209,15 @@ impl<'d> Machine<'d> {
     }
 
     pub(super) fn inline_failed(&mut self, handler: &Path, fault: Fault) {
-        let Some(contenders) = self.contenders(handler) else { return self.fail(&above(handler).to_vec(), fault) };
-        let has_failed =
-            |inline: &&Path| self.now.visits.get(*inline).is_some_and(|visit| visit.stage == Stage::Failed);
+        let Some(contenders) = self.contenders(handler) else {
+            return self.fail(&above(handler).to_vec(), fault);
+        };
+        let has_failed = |inline: &&Path| {
+            self.now
+                .visits
+                .get(*inline)
+                .is_some_and(|visit| visit.stage == Stage::Failed)
+        };
         let failed = contenders.iter().find(has_failed).cloned();
         if contenders.iter().filter(has_failed).count() < 2 {
             self.now.faults.retain(|(at, _)| at != handler);
@@ -211,7 +237,13 @@ impl<'d> Machine<'d> {
             let reaction = self.now.handlers[handler].clone();
             self.interrupt(&visit);
             self.now.store.discard(&visit);
-            self.now.handlers.insert(handler.clone(), Reaction { wait: Wait::Moment, ..reaction.past_action() });
+            self.now.handlers.insert(
+                handler.clone(),
+                Reaction {
+                    wait: Wait::Moment,
+                    ..reaction.past_action()
+                },
+            );
         }
     }
 }

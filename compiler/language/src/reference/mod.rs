@@ -167,13 +167,20 @@ fn above(path: &[Part]) -> &[Part] {
 
 /// The innermost state of a path.
 pub fn state_of(path: &[Part]) -> StateId {
-    path.iter().rev().find_map(|part| if let Part::State(id) = part { Some(*id) } else { None }).unwrap_or(ROOT)
+    path.iter()
+        .rev()
+        .find_map(|part| if let Part::State(id) = part { Some(*id) } else { None })
+        .unwrap_or(ROOT)
 }
 
 impl Fault {
     pub fn new(kind: &str, message: &str, data: serde_json::Value, state: &str) -> Self {
         let json = serde_json::json!({"type": kind, "message": message, "data": data, "state": state});
-        Self { kind: kind.into(), json: json.to_string().into(), in_doubt: kind == "unavailable" }
+        Self {
+            kind: kind.into(),
+            json: json.to_string().into(),
+            in_doubt: kind == "unavailable",
+        }
     }
 }
 
@@ -209,10 +216,13 @@ impl<'d> Machine<'d> {
 
     /// The calls, `wait`s and `receive`s that are under way, with their requests.
     pub fn items(&self) -> impl Iterator<Item = (&Path, &Bytes)> {
-        self.now
-            .works
-            .iter()
-            .filter_map(|(path, work)| if let Work::Item(request) = work { Some((path, request)) } else { None })
+        self.now.works.iter().filter_map(|(path, work)| {
+            if let Work::Item(request) = work {
+                Some((path, request))
+            } else {
+                None
+            }
+        })
     }
 
     /// Everything that can happen with no word from outside.
@@ -221,9 +231,18 @@ impl<'d> Machine<'d> {
         if now.outcome.is_some() {
             return Vec::new();
         }
-        let mut moves: Vec<Move> =
-            now.faults.iter().map(|(from, fault)| Move::Handle { from: from.clone(), fault: fault.clone() }).collect();
-        moves.extend(now.exits.iter().map(|(work, region)| Move::Exit { work: work.clone(), region: *region }));
+        let mut moves: Vec<Move> = now
+            .faults
+            .iter()
+            .map(|(from, fault)| Move::Handle {
+                from: from.clone(),
+                fault: fault.clone(),
+            })
+            .collect();
+        moves.extend(now.exits.iter().map(|(work, region)| Move::Exit {
+            work: work.clone(),
+            region: *region,
+        }));
         moves.extend(
             now.handlers
                 .iter()
@@ -241,7 +260,11 @@ impl<'d> Machine<'d> {
                 _ => {}
             }
             moves.extend(
-                visit.elements.as_ref().filter(|elements| elements.has_room()).map(|_| Move::Launch(path.clone())),
+                visit
+                    .elements
+                    .as_ref()
+                    .filter(|elements| elements.has_room())
+                    .map(|_| Move::Launch(path.clone())),
             );
             let state = self.state(path);
             let timers = (0..state.rules.len())
@@ -251,7 +274,10 @@ impl<'d> Machine<'d> {
                 .map(Some)
                 .chain(state.timeout.filter(|_| is_attempt).map(|_| None))
                 .filter(|_| visit.is_active());
-            moves.extend(timers.map(|rule| Move::Timer { visit: path.clone(), rule }));
+            moves.extend(timers.map(|rule| Move::Timer {
+                visit: path.clone(),
+                rule,
+            }));
         }
         for (path, work) in &now.works {
             match (work, &self.state(path).kind) {

@@ -13,7 +13,11 @@ pub(super) type Outlooks = std::collections::BTreeMap<(StateId, Marking), Option
 
 impl Machine<'_> {
     pub(super) fn can_get_more(&self, work: &[Part], join: StateId, mut marking: Marking) -> bool {
-        let busy = self.region_of(join).states.iter().filter(|id| **id != join && self.is_busy(work, **id));
+        let busy = self
+            .region_of(join)
+            .states
+            .iter()
+            .filter(|id| **id != join && self.is_busy(work, **id));
         marking.extend(busy.map(|id| (Spot::Busy(*id), 1)));
         let mut outlooks = self.outlooks.borrow_mut();
         let outlook = outlooks
@@ -60,7 +64,9 @@ impl Machine<'_> {
             let mut seen = Vec::<Marking>::new();
             let mut open = vec![first];
             for _ in 0..MAX_MARKINGS {
-                let Some(mut marking) = open.pop() else { return Some(false) };
+                let Some(mut marking) = open.pop() else {
+                    return Some(false);
+                };
                 marking
                     .retain(|spot, count| *count > 0 && (inputs.contains(spot) || upstream.contains(&spot.holder())));
                 for count in marking.values_mut() {
@@ -84,7 +90,11 @@ impl Machine<'_> {
         // What fewer tokens can do, more can do too, and that is far quicker to find.
         let alone = |spot: &Spot| marked.iter().chain([spot]).map(|spot| (*spot, 1)).collect();
         let mut fewer = marking.keys().map(alone).chain([marking.clone()]);
-        if fewer.any(|fewer| search(fewer, 1) == Some(true)) { Some(true) } else { search(marking, most) }
+        if fewer.any(|fewer| search(fewer, 1) == Some(true)) {
+            Some(true)
+        } else {
+            search(marking, most)
+        }
     }
 
     /// What one step of a state makes of a marking, with data ignored and every other join but AND taken as XOR.
@@ -101,9 +111,17 @@ impl Machine<'_> {
             }
             Some(next)
         };
-        let spot = |to: Target| if let Target::State(to) = to { Some(self.spot(Some(id), to)) } else { None };
+        let spot = |to: Target| {
+            if let Target::State(to) = to {
+                Some(self.spot(Some(id), to))
+            } else {
+                None
+            }
+        };
         if state.is_place() {
-            return targets(state).filter_map(|to| fire(&[Spot::At(id)], &[], vec![spot(to)?])).collect();
+            return targets(state)
+                .filter_map(|to| fire(&[Spot::At(id)], &[], vec![spot(to)?]))
+                .collect();
         }
         let inputs: Vec<Spot> = self.inputs(id).into_iter().collect();
         let ways_in = match (state.join, &inputs[..]) {
@@ -111,17 +129,28 @@ impl Machine<'_> {
             (Join::Threads(count), [only]) => vec![vec![*only; count]],
             _ => inputs.iter().map(|input| vec![*input]).collect(),
         };
-        let (together, apart): (Vec<_>, Vec<_>) =
-            edges(state).into_iter().partition(|next| state.split != SplitMode::Xor && !next.otherwise);
+        let (together, apart): (Vec<_>, Vec<_>) = edges(state)
+            .into_iter()
+            .partition(|next| state.split != SplitMode::Xor && !next.otherwise);
         let ways_out = apart.into_iter().map(|next| vec![next]).chain([together]);
         let tokens = |taken: Vec<&Transition>| {
-            taken.iter().filter_map(|next| Some(vec![spot(next.to)?; next.threads])).flatten().collect()
+            taken
+                .iter()
+                .filter_map(|next| Some(vec![spot(next.to)?; next.threads]))
+                .flatten()
+                .collect()
         };
-        let starts = ways_in.iter().filter_map(|takes| fire(takes, &[], vec![Spot::Busy(id)]));
+        let starts = ways_in
+            .iter()
+            .filter_map(|takes| fire(takes, &[], vec![Spot::Busy(id)]));
         let completions = ways_out.filter_map(|taken| fire(&[Spot::Busy(id)], &state.cancels, tokens(taken)));
         starts
             .chain(completions)
-            .chain(state.escapes().filter_map(|to| fire(&[Spot::Busy(id)], &[], vec![spot(to)?])))
+            .chain(
+                state
+                    .escapes()
+                    .filter_map(|to| fire(&[Spot::Busy(id)], &[], vec![spot(to)?])),
+            )
             .collect()
     }
 }

@@ -34,11 +34,22 @@ pub(super) enum Wait {
 
 impl Reaction {
     fn new(event: Happening) -> Self {
-        Self { event, rule: 0, action: 0, is_begun: false, pauses: 0, wait: Wait::Work }
+        Self {
+            event,
+            rule: 0,
+            action: 0,
+            is_begun: false,
+            pauses: 0,
+            wait: Wait::Work,
+        }
     }
 
     pub fn past_action(self) -> Self {
-        Self { action: self.action + 1, pauses: 0, ..self }
+        Self {
+            action: self.action + 1,
+            pauses: 0,
+            ..self
+        }
     }
 }
 
@@ -52,8 +63,13 @@ impl Machine<'_> {
         };
         // One that is not buffered can be taken only until the next comes.
         self.now.signals.retain(|(name, _)| is_kept(name));
-        let mut listeners: Vec<Path> =
-            self.now.visits.keys().filter(|visit| !self.state(visit).rules.is_empty()).cloned().collect();
+        let mut listeners: Vec<Path> = self
+            .now
+            .visits
+            .keys()
+            .filter(|visit| !self.state(visit).rules.is_empty())
+            .cloned()
+            .collect();
         listeners.sort_by_key(|visit| std::cmp::Reverse(visit.len()));
         let mut settled: Vec<Path> = Vec::new();
         for visit in listeners {
@@ -82,7 +98,9 @@ impl Machine<'_> {
     }
 
     pub(super) fn take_signal(&mut self, work: &Path) {
-        let Kind::Receive { signal, .. } = &self.state(work).kind else { return };
+        let Kind::Receive { signal, .. } = &self.state(work).kind else {
+            return;
+        };
         if let Some(at) = self.now.signals.iter().position(|(name, _)| name == signal) {
             let (_, payload) = self.now.signals.remove(at);
             self.log.push((state_of(work), "receive"));
@@ -93,9 +111,15 @@ impl Machine<'_> {
     pub(super) fn timer(&mut self, visit: &Path, rule: Option<usize>) {
         let Some(rule) = rule else {
             self.log.push((state_of(visit), "timeout"));
-            return self.handle(&below(visit, Part::Work(0)), self.fault(visit, "timeout", "the time ran out"));
+            return self.handle(
+                &below(visit, Part::Work(0)),
+                self.fault(visit, "timeout", "the time ran out"),
+            );
         };
-        self.now.visits.entry(visit.clone()).and_modify(|visit| visit.timers_fired.extend([rule]));
+        self.now
+            .visits
+            .entry(visit.clone())
+            .and_modify(|visit| visit.timers_fired.extend([rule]));
         self.react(visit, Reaction::new(Happening::Timer(rule)));
     }
 
@@ -122,8 +146,13 @@ impl Machine<'_> {
             if !matches!(rule.event, Event::Fault(_)) || (fault.kind == "postcondition" && rule.ensures.is_some()) {
                 return Some(retrying);
             }
-            let again = Reaction { event: Happening::Fault(fault.clone()), ..retrying };
-            let applies = self.during(&visit, again.clone(), |this, handler| this.applies(handler, rule, &again));
+            let again = Reaction {
+                event: Happening::Fault(fault.clone()),
+                ..retrying
+            };
+            let applies = self.during(&visit, again.clone(), |this, handler| {
+                this.applies(handler, rule, &again)
+            });
             (applies == Ok(true)).then_some(again)
         });
         self.react(&visit, retrying.unwrap_or(Reaction::new(Happening::Fault(fault))));
@@ -132,12 +161,23 @@ impl Machine<'_> {
     /// Stops all that runs in a visit. The visit stays, and so do the tokens that its join still expects.
     pub(super) fn interrupt(&mut self, visit: &Path) {
         let owed: Vec<_> = self.now.owed.iter().filter(|(at, _)| at == visit).cloned().collect();
-        let Visit { retries, timers_fired, added, .. } = self.now.visits.remove(visit).unwrap_or_default();
+        let Visit {
+            retries,
+            timers_fired,
+            added,
+            ..
+        } = self.now.visits.remove(visit).unwrap_or_default();
         self.stop(visit);
         self.now.owed.extend(owed);
         self.now.visits.insert(
             visit.clone(),
-            Visit { stage: Stage::Interrupted, added, retries, timers_fired, ..Visit::default() },
+            Visit {
+                stage: Stage::Interrupted,
+                added,
+                retries,
+                timers_fired,
+                ..Visit::default()
+            },
         );
     }
 
@@ -164,7 +204,9 @@ impl Machine<'_> {
 
     fn free_handler(&self, visit: &Path) -> Path {
         let mut handlers = (0..).map(|number| below(visit, Part::Handler(number)));
-        handlers.find(|handler| !self.now.handlers.contains_key(handler)).unwrap_or_default()
+        handlers
+            .find(|handler| !self.now.handlers.contains_key(handler))
+            .unwrap_or_default()
     }
 
     /// Evaluates with a rule's event in reach.
@@ -178,7 +220,9 @@ impl Machine<'_> {
 
     pub(super) fn test_for_rule(&mut self, visit: &Path, reaction: Reaction, result: &Bytes) -> Result<(), Fault> {
         let ensures = &self.state(visit).rules[reaction.rule].ensures;
-        self.during(visit, reaction, |this, handler| this.test(handler, Some(result), ensures, "postcondition"))
+        self.during(visit, reaction, |this, handler| {
+            this.test(handler, Some(result), ensures, "postcondition")
+        })
     }
 
     /// Whether the event is settled, or sure to be.
@@ -213,13 +257,25 @@ impl Machine<'_> {
                 reaction.is_begun = true;
                 if matches!(rule.event, Event::Fault(_)) {
                     // What the fault has left behind takes a while to undo.
-                    self.now.handlers.insert(handler.clone(), Reaction { wait: Wait::Moment, ..reaction });
+                    self.now.handlers.insert(
+                        handler.clone(),
+                        Reaction {
+                            wait: Wait::Moment,
+                            ..reaction
+                        },
+                    );
                     return Ok(true);
                 } else if rule.interrupts() {
                     self.interrupt(visit);
                 } else if rule.actions.iter().any(|action| action.named().is_some()) {
                     // It may have to wait for its turn.
-                    self.now.handlers.insert(handler.clone(), Reaction { wait: Wait::Moment, ..reaction });
+                    self.now.handlers.insert(
+                        handler.clone(),
+                        Reaction {
+                            wait: Wait::Moment,
+                            ..reaction
+                        },
+                    );
                     return Ok(false);
                 }
             }
@@ -230,9 +286,16 @@ impl Machine<'_> {
                     None => return Ok(rule.interrupts()),
                 }
             }
-            reaction = Reaction { rule: reaction.rule + 1, ..Reaction::new(reaction.event) };
+            reaction = Reaction {
+                rule: reaction.rule + 1,
+                ..Reaction::new(reaction.event)
+            };
         }
         self.now.handlers.remove(handler);
-        if let Happening::Fault(fault) = reaction.event { Err(fault) } else { Ok(false) }
+        if let Happening::Fault(fault) = reaction.event {
+            Err(fault)
+        } else {
+            Ok(false)
+        }
     }
 }

@@ -30,9 +30,21 @@ impl Store {
     pub fn keep(&mut self, inside: &[Part], outside: &[Part]) {
         // An element's own variables end with it. Those of an element that outlasts its state stay as they are.
         self.0.retain(|(element, _), _| element != inside);
-        for (_, writes) in self.0.iter_mut().filter(|((element, _), _)| !element.starts_with(inside)) {
+        for (_, writes) in self
+            .0
+            .iter_mut()
+            .filter(|((element, _), _)| !element.starts_with(inside))
+        {
             for (label, value) in std::mem::take(writes) {
-                push(writes, if label.starts_with(inside) { outside.into() } else { label }, value);
+                push(
+                    writes,
+                    if label.starts_with(inside) {
+                        outside.into()
+                    } else {
+                        label
+                    },
+                    value,
+                );
             }
         }
     }
@@ -46,7 +58,9 @@ fn push(writes: &mut Vec<(Path, Bytes)>, label: Path, value: Bytes) {
 impl<'d> Machine<'d> {
     /// The variables that are private to each element of an `each`: all that its work writes.
     pub(super) fn private_to(&self, state: &'d State) -> BTreeSet<&'d str> {
-        let Some(each) = &state.each else { return BTreeSet::new() };
+        let Some(each) = &state.each else {
+            return BTreeSet::new();
+        };
         let mut names = BTreeSet::from([each.item.as_str(), builtin::INDEX]);
         self.written_by_work(state, &mut names);
         names
@@ -64,12 +78,20 @@ impl<'d> Machine<'d> {
     fn written_by(&self, id: StateId, names: &mut BTreeSet<&'d str>) {
         let state = &self.definition.states[id];
         names.extend(
-            state.next.iter().flat_map(|next| &next.set).map(|(name, _)| name.as_str()).chain(state.store.as_deref()),
+            state
+                .next
+                .iter()
+                .flat_map(|next| &next.set)
+                .map(|(name, _)| name.as_str())
+                .chain(state.store.as_deref()),
         );
         for action in state.rules.iter().flat_map(|rule| &rule.actions) {
             match action {
                 Action::Set(assignments) => names.extend(assignments.iter().map(|(name, _)| name.as_str())),
-                other => other.inlines().iter().for_each(|inline| self.written_by(*inline, names)),
+                other => other
+                    .inlines()
+                    .iter()
+                    .for_each(|inline| self.written_by(*inline, names)),
             }
         }
         if state.each.is_none() {
@@ -93,10 +115,20 @@ impl<'d> Machine<'d> {
         match name {
             builtin::INSTANCE => Some(serde_json::json!({"id": self.instance}).to_string().into()),
             builtin::NOW => Some(self.clock.to_string().into()),
-            builtin::SIGNAL => events
-                .find_map(|event| if let Happening::Signal(_, payload) = event { Some(payload.clone()) } else { None }),
-            builtin::FAULT => events
-                .find_map(|event| if let Happening::Fault(fault) = event { Some(fault.json.clone()) } else { None }),
+            builtin::SIGNAL => events.find_map(|event| {
+                if let Happening::Signal(_, payload) = event {
+                    Some(payload.clone())
+                } else {
+                    None
+                }
+            }),
+            builtin::FAULT => events.find_map(|event| {
+                if let Happening::Fault(fault) = event {
+                    Some(fault.json.clone())
+                } else {
+                    None
+                }
+            }),
             _ => Some(self.now.store.0.get(&self.key(at, name))?.last()?.1.clone()),
         }
     }
@@ -118,7 +150,13 @@ impl<'d> Machine<'d> {
         result: Option<&Bytes>,
         work: impl FnOnce(&mut Evaluator) -> Result<T, EvaluationError>,
     ) -> Result<T, Fault> {
-        let lookup = |name: &str| if name == builtin::RESULT { result.cloned() } else { self.read(at, name) };
+        let lookup = |name: &str| {
+            if name == builtin::RESULT {
+                result.cloned()
+            } else {
+                self.read(at, name)
+            }
+        };
         work(&mut Evaluator::new(&lookup)).map_err(|error| self.fault(at, error.fault_type(), &error.to_string()))
     }
 
@@ -127,17 +165,29 @@ impl<'d> Machine<'d> {
     }
 
     pub(super) fn result_of(&self, work: &[Part], reply: Bytes) -> Result<Bytes, Fault> {
-        let Some(template) = self.state(work).call().and_then(|call| call.reply.as_ref()) else { return Ok(reply) };
+        let Some(template) = self.state(work).call().and_then(|call| call.reply.as_ref()) else {
+            return Ok(reply);
+        };
         self.evaluate(work, Some(&reply), |evaluator| evaluator.render(template))
     }
 
     /// Evaluates the request of the work's `undo`, for the fault that this may be.
     pub(super) fn prepare_undo(&self, work: &[Part], result: &Bytes) -> Result<(), Fault> {
-        let Some(undo) = &self.state(work).undo else { return Ok(()) };
+        let Some(undo) = &self.state(work).undo else {
+            return Ok(());
+        };
         let is_result = |name: &str| name == builtin::RESULT || undo.store.as_deref() == Some(name);
-        let lookup = |name: &str| if is_result(name) { Some(result.clone()) } else { self.read(work, name) };
+        let lookup = |name: &str| {
+            if is_result(name) {
+                Some(result.clone())
+            } else {
+                self.read(work, name)
+            }
+        };
         let request = Evaluator::new(&lookup).render(&undo.call.request);
-        request.map(drop).map_err(|error| self.fault(work, error.fault_type(), &error.to_string()))
+        request
+            .map(drop)
+            .map_err(|error| self.fault(work, error.fault_type(), &error.to_string()))
     }
 
     pub(super) fn holds(
@@ -146,9 +196,9 @@ impl<'d> Machine<'d> {
         result: Option<&Bytes>,
         condition: &Option<Expression>,
     ) -> Result<bool, Fault> {
-        condition
-            .as_ref()
-            .map_or(Ok(true), |condition| self.evaluate(at, result, |evaluator| evaluator.holds(condition)))
+        condition.as_ref().map_or(Ok(true), |condition| {
+            self.evaluate(at, result, |evaluator| evaluator.holds(condition))
+        })
     }
 
     pub(super) fn assign(
@@ -158,8 +208,9 @@ impl<'d> Machine<'d> {
         result: Option<&Bytes>,
         assignments: &Assignments,
     ) -> Result<(), Fault> {
-        let values: Vec<Bytes> = self
-            .evaluate(at, result, |evaluator| assignments.iter().map(|(_, value)| evaluator.render(value)).collect())?;
+        let values: Vec<Bytes> = self.evaluate(at, result, |evaluator| {
+            assignments.iter().map(|(_, value)| evaluator.render(value)).collect()
+        })?;
         for ((name, _), value) in assignments.iter().zip(values) {
             self.write(label, name, value);
         }

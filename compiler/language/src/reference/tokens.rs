@@ -34,7 +34,13 @@ pub(super) fn edges(state: &State) -> Vec<&Transition> {
         SplitMode::Xor => !state.next[..*index].iter().any(always),
         SplitMode::And | SplitMode::Or => !(next.otherwise && state.next.iter().any(always)),
     };
-    state.next.iter().enumerate().filter(is_possible).map(|(_, next)| next).collect()
+    state
+        .next
+        .iter()
+        .enumerate()
+        .filter(is_possible)
+        .map(|(_, next)| next)
+        .collect()
 }
 
 pub(super) fn targets(state: &State) -> impl Iterator<Item = Target> {
@@ -75,7 +81,11 @@ impl<'d> Machine<'d> {
 
     pub(super) fn inputs(&self, id: StateId) -> BTreeSet<Spot> {
         let start = (self.region_of(id).start == id).then_some(None);
-        self.sources(id).map(Some).chain(start).map(|from| self.spot(from, id)).collect()
+        self.sources(id)
+            .map(Some)
+            .chain(start)
+            .map(|from| self.spot(from, id))
+            .collect()
     }
 
     /// The siblings that can get a token to a state without passing it.
@@ -89,23 +99,37 @@ impl<'d> Machine<'d> {
     }
 
     fn marking(&self, work: &[Part]) -> Marking {
-        self.now.tokens.iter().filter(|((at, _), _)| at == work).map(|((_, spot), count)| (*spot, *count)).collect()
+        self.now
+            .tokens
+            .iter()
+            .filter(|((at, _), _)| at == work)
+            .map(|((_, spot), count)| (*spot, *count))
+            .collect()
     }
 
     pub(super) fn is_busy(&self, work: &[Part], id: StateId) -> bool {
-        self.now.visits.get(&below(work, Part::State(id))).is_some_and(|visit| visit.stage != Stage::Lingering)
+        self.now
+            .visits
+            .get(&below(work, Part::State(id)))
+            .is_some_and(|visit| visit.stage != Stage::Lingering)
     }
 
     pub(super) fn send(&mut self, work: &[Part], from: Option<StateId>, to: Target) {
         match to {
             Target::State(to) => *self.now.tokens.entry((work.into(), self.spot(from, to))).or_default() += 1,
-            Target::Exit => self.now.exits.extend(from.map(|from| (work.into(), self.definition.states[from].region))),
+            Target::Exit => self
+                .now
+                .exits
+                .extend(from.map(|from| (work.into(), self.definition.states[from].region))),
             Target::End | Target::Unknown => {}
         }
     }
 
     fn take(&mut self, work: &[Part], spot: Spot) {
-        self.now.tokens.entry((work.into(), spot)).and_modify(|count| *count -= 1);
+        self.now
+            .tokens
+            .entry((work.into(), spot))
+            .and_modify(|count| *count -= 1);
         self.now.tokens.retain(|_, count| *count > 0);
     }
 
@@ -114,15 +138,22 @@ impl<'d> Machine<'d> {
         let mut has_ended = !self.now.faults.iter().any(|(at, _)| at == work);
         for (index, region) in self.state(work).regions().iter().enumerate() {
             let visit = |id: StateId| below(work, Part::State(id));
-            let holders: BTreeSet<StateId> =
-                marking.keys().map(|spot| spot.holder()).filter(|id| region.states.contains(id)).collect();
+            let holders: BTreeSet<StateId> = marking
+                .keys()
+                .map(|spot| spot.holder())
+                .filter(|id| region.states.contains(id))
+                .collect();
             let mut can_move = region.states.iter().any(|id| self.now.visits.contains_key(&visit(*id)))
                 || self.now.exits.contains(&(work.clone(), index));
             has_ended &= !can_move && holders.is_empty();
             let mut candidates = Vec::new();
             for &id in &holders {
                 let state = &self.definition.states[id];
-                for to in if state.is_place() { targets(state).collect() } else { vec![Target::State(id)] } {
+                for to in if state.is_place() {
+                    targets(state).collect()
+                } else {
+                    vec![Target::State(id)]
+                } {
                     match to {
                         Target::State(to) if !self.definition.states[to].is_place() => {
                             candidates.extend(Some(to).filter(|to| !candidates.contains(to)))
@@ -135,8 +166,11 @@ impl<'d> Machine<'d> {
                 }
             }
             for id in candidates {
-                let late: Vec<Spot> =
-                    marking.keys().copied().filter(|spot| self.now.owed.contains(&(visit(id), *spot))).collect();
+                let late: Vec<Spot> = marking
+                    .keys()
+                    .copied()
+                    .filter(|spot| self.now.owed.contains(&(visit(id), *spot)))
+                    .collect();
                 let ways = self.ways_to_start(work, id, &marking);
                 can_move |= !late.is_empty() || !ways.is_empty();
                 moves.extend(late.into_iter().map(|from| Move::Absorb { visit: visit(id), from }));
@@ -169,7 +203,11 @@ impl<'d> Machine<'d> {
         {
             return Vec::new();
         }
-        let marked: Vec<Spot> = inputs.iter().copied().filter(|input| marking.contains_key(input)).collect();
+        let marked: Vec<Spot> = inputs
+            .iter()
+            .copied()
+            .filter(|input| marking.contains_key(input))
+            .collect();
         let is_enabled = match state.join {
             Join::Xor => return marked.into_iter().map(Some).collect(),
             Join::And => marked.len() == inputs.len(),
@@ -184,7 +222,9 @@ impl<'d> Machine<'d> {
 
     /// Whether its locks are free, and a `receive` after a place has its signal.
     fn is_unhindered(&self, id: StateId) -> bool {
-        let has_signal = self.trigger(id).is_none_or(|signal| self.by_hand || self.has_signal(signal));
+        let has_signal = self
+            .trigger(id)
+            .is_none_or(|signal| self.by_hand || self.has_signal(signal));
         has_signal && self.are_free(&self.definition.states[id])
     }
 
@@ -195,12 +235,15 @@ impl<'d> Machine<'d> {
 
     /// Whether the state is a `receive` after a place, and its signal is there.
     pub fn is_signalled(&self, visit: &[Part]) -> bool {
-        self.trigger(state_of(visit)).is_some_and(|signal| self.has_signal(signal))
+        self.trigger(state_of(visit))
+            .is_some_and(|signal| self.has_signal(signal))
     }
 
     fn trigger(&self, id: StateId) -> Option<&'d str> {
         let states = &self.definition.states;
-        let Kind::Receive { signal, .. } = &states[id].kind else { return None };
+        let Kind::Receive { signal, .. } = &states[id].kind else {
+            return None;
+        };
         (states[id].each.is_none() && !states[id].repeats() && self.sources(id).any(|from| states[from].is_place()))
             .then_some(signal)
     }
@@ -210,21 +253,32 @@ impl<'d> Machine<'d> {
         let id = state_of(visit);
         let state = self.state(visit);
         let marking = self.marking(work);
-        let (marked, empty): (Vec<Spot>, Vec<Spot>) =
-            self.inputs(id).into_iter().partition(|input| marking.contains_key(input));
+        let (marked, empty): (Vec<Spot>, Vec<Spot>) = self
+            .inputs(id)
+            .into_iter()
+            .partition(|input| marking.contains_key(input));
         let taken = match state.join {
             Join::Xor => Vec::from_iter(from),
-            Join::Threads(count) => marked.iter().flat_map(|input| vec![*input; marking[input]]).take(count).collect(),
+            Join::Threads(count) => marked
+                .iter()
+                .flat_map(|input| vec![*input; marking[input]])
+                .take(count)
+                .collect(),
             Join::And | Join::Or | Join::First { .. } => marked,
         };
         for spot in taken {
             self.take(work, spot);
         }
         match state.join {
-            Join::First { cancels_rest: true, .. } => {
-                self.upstream(id).into_iter().chain([id]).for_each(|other| self.cancel(work, other))
-            }
-            Join::First { .. } => self.now.owed.extend(empty.into_iter().map(|spot| (visit.clone(), spot))),
+            Join::First { cancels_rest: true, .. } => self
+                .upstream(id)
+                .into_iter()
+                .chain([id])
+                .for_each(|other| self.cancel(work, other)),
+            Join::First { .. } => self
+                .now
+                .owed
+                .extend(empty.into_iter().map(|spot| (visit.clone(), spot))),
             _ => {}
         }
         self.enter(visit.clone());
@@ -246,7 +300,9 @@ impl<'d> Machine<'d> {
     }
 
     pub(super) fn remove_tokens(&mut self, work: &[Part], id: StateId) {
-        self.now.tokens.retain(|(at, spot), _| at != work || spot.holder() != id);
+        self.now
+            .tokens
+            .retain(|(at, spot), _| at != work || spot.holder() != id);
         self.now.owed.retain(|(at, _)| above(at) != work || state_of(at) != id);
     }
 
@@ -271,6 +327,9 @@ impl<'d> Machine<'d> {
     }
 
     pub(super) fn deadlock(&mut self, work: &Path) {
-        self.now.faults.insert((work.clone(), self.fault(work, "deadlock", "a token can never get what it needs")));
+        self.now.faults.insert((
+            work.clone(),
+            self.fault(work, "deadlock", "a token can never get what it needs"),
+        ));
     }
 }

@@ -30,7 +30,10 @@ impl Elements {
 
 impl Machine<'_> {
     pub(super) fn set_stage(&mut self, visit: &[Part], stage: Stage) {
-        self.now.visits.entry(visit.into()).and_modify(|visit| visit.stage = stage);
+        self.now
+            .visits
+            .entry(visit.into())
+            .and_modify(|visit| visit.stage = stage);
     }
 
     fn elements(&mut self, visit: &[Part]) -> Option<&mut Elements> {
@@ -50,21 +53,35 @@ impl Machine<'_> {
         condition: &Option<Expression>,
         kind: &str,
     ) -> Result<(), Fault> {
-        if self.holds(at, result, condition)? { Ok(()) } else { Err(self.fault(at, kind, "a condition does not hold")) }
+        if self.holds(at, result, condition)? {
+            Ok(())
+        } else {
+            Err(self.fault(at, kind, "a condition does not hold"))
+        }
     }
 
     pub(super) fn described_fault(&self, at: &[Part], template: &Template) -> Result<Fault, Fault> {
         let json = parse_value(&self.render(at, template)?).unwrap_or_default();
         let kind = json["type"].as_str().filter(|kind| !kind.is_empty());
         let kind = kind.ok_or_else(|| self.fault(at, "expression", "the `type` of a fault must be text"))?;
-        Ok(Fault::new(kind, &message_of(&json), json["data"].clone(), &self.state(at).name.text))
+        Ok(Fault::new(
+            kind,
+            &message_of(&json),
+            json["data"].clone(),
+            &self.state(at).name.text,
+        ))
     }
 
     pub(super) fn begin(&mut self, visit: &Path) {
         let state = self.state(visit);
         let is_first = self.now.visits[visit].rounds == 0;
         self.set_stage(visit, Stage::Running);
-        let may_start = self.test(visit, None, if is_first { &state.requires } else { &None }, "precondition");
+        let may_start = self.test(
+            visit,
+            None,
+            if is_first { &state.requires } else { &None },
+            "precondition",
+        );
         let runs = may_start.and_then(|()| self.holds(visit, None, if is_first { &state.repeat_while } else { &None }));
         let begun = runs.and_then(|runs| {
             match &state.each {
@@ -72,7 +89,10 @@ impl Machine<'_> {
                 None => drop(self.now.works.insert(below(visit, Part::Work(0)), Work::Unopened)),
                 Some(each) => {
                     let elements = Some(self.list(visit, each)?);
-                    self.now.visits.entry(visit.clone()).and_modify(|visit| visit.elements = elements);
+                    self.now
+                        .visits
+                        .entry(visit.clone())
+                        .and_modify(|visit| visit.elements = elements);
                     self.review(visit);
                 }
             }
@@ -86,7 +106,9 @@ impl Machine<'_> {
             .ok_or_else(|| self.fault(visit, "expression", "`each` needs a list"))?;
         let number = |bound: &Option<Template>, least: u64, default: usize| {
             let Some(template) = bound else { return Ok(default) };
-            let number = parse_value(&self.render(visit, template)?).ok().and_then(|value| value.as_u64());
+            let number = parse_value(&self.render(visit, template)?)
+                .ok()
+                .and_then(|value| value.as_u64());
             number
                 .filter(|number| *number >= least)
                 .map(|number| number as usize)
@@ -98,14 +120,22 @@ impl Machine<'_> {
         if !(min..=max).contains(&items.len()) {
             return Err(self.fault(visit, "bounds", "the list is shorter than `min` or longer than `max`"));
         }
-        let added = if self.state(visit).repeats() { &[] } else { &self.now.visits[visit].added[..] };
+        let added = if self.state(visit).repeats() {
+            &[]
+        } else {
+            &self.now.visits[visit].added[..]
+        };
         items.extend(added.iter().flatten().cloned());
         let inherit = |name: &str| (name.to_owned(), self.read(visit, name).unwrap_or(NULL));
         Ok(Elements {
             inherited: self.private_to(self.state(visit)).into_iter().map(inherit).collect(),
             concurrency: number(&bounds.concurrency, 1, 64)?,
             threshold: number(&bounds.threshold, 1, usize::MAX)?,
-            growth: if added.contains(&None) { Growth::Fixed } else { bounds.growth },
+            growth: if added.contains(&None) {
+                Growth::Fixed
+            } else {
+                bounds.growth
+            },
             started: 0,
             results: BTreeMap::new(),
             has_reported: false,
@@ -115,12 +145,16 @@ impl Machine<'_> {
     }
 
     pub(super) fn launch(&mut self, visit: &Path) {
-        let (Some(each), Some(elements)) = (&self.state(visit).each, self.elements(visit)) else { return };
+        let (Some(each), Some(elements)) = (&self.state(visit).each, self.elements(visit)) else {
+            return;
+        };
         let index = elements.started;
         let work = below(visit, Part::Work(elements.started));
         elements.started += 1;
-        let given =
-            [(each.item.clone(), elements.items[index].clone()), (builtin::INDEX.into(), index.to_string().into())];
+        let given = [
+            (each.item.clone(), elements.items[index].clone()),
+            (builtin::INDEX.into(), index.to_string().into()),
+        ];
         for (name, value) in elements.inherited.clone().into_iter().chain(given) {
             self.write(&work, &name, value);
         }
@@ -129,25 +163,36 @@ impl Machine<'_> {
 
     /// Adds an element to a running `each`, or with none, closes it. False if that cannot be done now.
     pub fn extend(&mut self, visit: &[Part], element: Option<Bytes>) -> bool {
-        let Some(elements) = self.elements(visit) else { return false };
+        let Some(elements) = self.elements(visit) else {
+            return false;
+        };
         match element.clone() {
             None => elements.growth = Growth::Fixed,
             Some(_) if elements.growth == Growth::Fixed || elements.items.len() >= elements.max => return false,
             Some(element) => elements.items.push(element),
         }
-        self.now.visits.entry(visit.into()).and_modify(|visit| visit.added.push(element));
+        self.now
+            .visits
+            .entry(visit.into())
+            .and_modify(|visit| visit.added.push(element));
         self.review(visit);
         true
     }
 
     /// The visits that have elements.
     pub fn growing(&self) -> impl Iterator<Item = &Path> {
-        self.now.visits.iter().filter(|(_, visit)| visit.elements.is_some()).map(|(path, _)| path)
+        self.now
+            .visits
+            .iter()
+            .filter(|(_, visit)| visit.elements.is_some())
+            .map(|(path, _)| path)
     }
 
     /// What a call would send, if it were opened now and that went well.
     pub fn request(&self, work: &[Part]) -> Option<Bytes> {
-        let Kind::Call(call) = &self.state(work).kind else { return None };
+        let Kind::Call(call) = &self.state(work).kind else {
+            return None;
+        };
         self.render(work, &call.request).ok()
     }
 
@@ -155,7 +200,8 @@ impl Machine<'_> {
     fn time_of(&self, work: &[Part], pause: &Pause) -> Result<Bytes, Fault> {
         let time = self.render(work, pause.template())?;
         let end = parse_value(&time).and_then(|value| pause.end(&value, self.clock));
-        end.map(|_| time).map_err(|cause| self.fault(work, "expression", &cause))
+        end.map(|_| time)
+            .map_err(|cause| self.fault(work, "expression", &cause))
     }
 
     pub(super) fn open(&mut self, work: &Path) {
@@ -194,7 +240,9 @@ impl Machine<'_> {
     }
 
     pub(super) fn close(&mut self, work: &Path) {
-        let Kind::Scope { result, .. } = &self.state(work).kind else { return };
+        let Kind::Scope { result, .. } = &self.state(work).kind else {
+            return;
+        };
         let outcome = result.as_ref().map_or(Ok(NULL), |result| self.render(work, result));
         self.complete(work, outcome);
     }
@@ -213,10 +261,16 @@ impl Machine<'_> {
         };
         self.stop(work);
         self.now.store.keep(work, visit);
-        let as_completed = self.state(visit).each.as_ref().is_some_and(|each| each.bounds.gathers_as_completed);
+        let as_completed = self
+            .state(visit)
+            .each
+            .as_ref()
+            .is_some_and(|each| each.bounds.gathers_as_completed);
         match (self.elements(visit), work.last()) {
             (Some(elements), Some(Part::Work(index))) => {
-                elements.results.insert(if as_completed { elements.results.len() } else { *index }, result);
+                elements
+                    .results
+                    .insert(if as_completed { elements.results.len() } else { *index }, result);
                 self.review(visit);
             }
             _ => self.end_round(visit, result),
@@ -225,7 +279,11 @@ impl Machine<'_> {
 
     /// Completes an `each` that has enough results.
     fn review(&mut self, visit: &[Part]) {
-        let finishes_rest = self.state(visit).each.as_ref().is_some_and(|each| each.bounds.finishes_rest);
+        let finishes_rest = self
+            .state(visit)
+            .each
+            .as_ref()
+            .is_some_and(|each| each.bounds.finishes_rest);
         let Some(elements) = self.elements(visit) else { return };
         let all_done = elements.results.len() == elements.items.len();
         if elements.has_reported {
@@ -242,7 +300,10 @@ impl Machine<'_> {
         (elements.has_reported, elements.growth) = (true, Growth::Fixed);
         if all_done || !finishes_rest {
             (0..elements.started).for_each(|index| self.abort(&below(visit, Part::Work(index))));
-            self.now.visits.entry(visit.into()).and_modify(|visit| visit.elements = None);
+            self.now
+                .visits
+                .entry(visit.into())
+                .and_modify(|visit| visit.elements = None);
         }
         self.end_round(visit, result);
     }
@@ -257,9 +318,20 @@ impl Machine<'_> {
             self.write(visit, name, result.clone());
         }
         let test = |condition| self.holds(visit, Some(&result), condition);
-        let is_enough = if state.repeat_until.is_some() { test(&state.repeat_until) } else { Ok(false) };
+        let is_enough = if state.repeat_until.is_some() {
+            test(&state.repeat_until)
+        } else {
+            Ok(false)
+        };
         match is_enough.and_then(|is_enough| Ok(!is_enough && test(&state.repeat_while)?)) {
-            Ok(again) => self.set_stage(visit, if again { Stage::Entered } else { Stage::Completed(result) }),
+            Ok(again) => self.set_stage(
+                visit,
+                if again {
+                    Stage::Entered
+                } else {
+                    Stage::Completed(result)
+                },
+            ),
             Err(fault) => self.fail_inside(visit, fault),
         }
     }
@@ -322,7 +394,9 @@ impl Machine<'_> {
                     .ok_or_else(|| self.fault(visit, "no_transition", "no transition applies"))?,
             );
         }
-        taken.iter().try_for_each(|next| self.assign(visit, visit, Some(result), &next.set))?;
+        taken
+            .iter()
+            .try_for_each(|next| self.assign(visit, visit, Some(result), &next.set))?;
         Ok(taken.iter().flat_map(|next| vec![next.to; next.threads]).collect())
     }
 
@@ -340,7 +414,11 @@ impl Machine<'_> {
             self.now.visits.remove(visit);
         }
         for &other in &state.cancels {
-            if other == state_of(visit) { self.remove_tokens(work, other) } else { self.cancel(work, other) }
+            if other == state_of(visit) {
+                self.remove_tokens(work, other)
+            } else {
+                self.cancel(work, other)
+            }
         }
         self.go_on(visit, &targets, result);
         for other in &state.completes {

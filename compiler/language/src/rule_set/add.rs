@@ -22,17 +22,27 @@ impl RuleSet {
         }
         let rule = read_rule(rule, kind)?;
         let mut grown = self.clone();
-        let at = self.trees.iter().position(|tree| tree.kind == kind && tree.state == state).unwrap_or_else(|| {
-            grown.trees.push(Tree { kind, state: state.into(), rules: Vec::new() });
-            self.trees.len()
-        });
+        let at = self
+            .trees
+            .iter()
+            .position(|tree| tree.kind == kind && tree.state == state)
+            .unwrap_or_else(|| {
+                grown.trees.push(Tree {
+                    kind,
+                    state: state.into(),
+                    rules: Vec::new(),
+                });
+                self.trees.len()
+            });
         if grown.trees.len() > MAX_TREES {
             return Err(format!("a set may have at most {MAX_TREES} trees"));
         }
         let id = grown.trees[at].add(rule, case)?;
         if grown.to_source().len() > MAX_SOURCE_BYTES {
             let limit = MAX_SOURCE_BYTES >> 20;
-            return Err(format!("with this rule and its case, the set would be larger than the limit of {limit} MiB"));
+            return Err(format!(
+                "with this rule and its case, the set would be larger than the limit of {limit} MiB"
+            ));
         }
         *self = grown;
         Ok(id)
@@ -47,11 +57,17 @@ impl Tree {
             return Err(format!("`{when}` does not hold for this case{cause}"));
         }
         let (verdict, index, level) = self.walk(case.to_string().as_bytes());
-        if let Some(Rule { id, case: Some(cornerstone), .. }) = verdict.fired.and_then(|id| self.rule(id))
+        if let Some(Rule {
+            id,
+            case: Some(cornerstone),
+            ..
+        }) = verdict.fired.and_then(|id| self.rule(id))
             && rule.test_on(cornerstone).holds
         {
             let advice = advice(cornerstone, case);
-            return Err(format!("`{when}` also holds for the cornerstone case of rule {id}, which fired; {advice}"));
+            return Err(format!(
+                "`{when}` also holds for the cornerstone case of rule {id}, which fired; {advice}"
+            ));
         }
         if level >= MAX_LEVELS {
             return Err(format!("a tree may have at most {MAX_LEVELS} levels of rules"));
@@ -60,8 +76,18 @@ impl Tree {
             return Err(format!("a tree may have at most {MAX_RULES} rules"));
         }
         let highest = self.rules.iter().map(|rule| rule.id).max().unwrap_or(0);
-        let id = highest.checked_add(1).ok_or_else(|| format!("there is no id after {highest}; renumber the rules"))?;
-        self.rules.insert(index, Rule { id, level, case: Some(case.clone()), ..rule });
+        let id = highest
+            .checked_add(1)
+            .ok_or_else(|| format!("there is no id after {highest}; renumber the rules"))?;
+        self.rules.insert(
+            index,
+            Rule {
+                id,
+                level,
+                case: Some(case.clone()),
+                ..rule
+            },
+        );
         Ok(id)
     }
 }
@@ -69,9 +95,10 @@ impl Tree {
 fn check_place(kind: Kind, state: &str) -> Result<(), String> {
     match kind.is_for_instance() {
         true if !state.is_empty() => Err(format!("an `{}` tree is for no one state", kind.name())),
-        false if !is_state(state) => {
-            Err(format!("a tree for `{}` needs a state, of 1 to {MAX_STATE_BYTES} printable bytes", kind.name()))
-        }
+        false if !is_state(state) => Err(format!(
+            "a tree for `{}` needs a state, of 1 to {MAX_STATE_BYTES} printable bytes",
+            kind.name()
+        )),
         _ => Ok(()),
     }
 }
@@ -85,7 +112,9 @@ pub fn read_rule(json: &Value, kind: Kind) -> Result<Rule, String> {
     let mut diagnostics = Diagnostics::default();
     let rule = source::parse(&source, &mut diagnostics).and_then(|node| {
         let reader = &mut Reader::new(&source, &mut diagnostics);
-        reader.fields(&node, "a new rule", KEYS).map(|fields| read::rule(reader, fields, kind))
+        reader
+            .fields(&node, "a new rule", KEYS)
+            .map(|fields| read::rule(reader, fields, kind))
     });
     rule.filter(|_| diagnostics.error_count() == 0).ok_or_else(|| {
         let problems = diagnostics.iter().take(MAX_NAMED).map(|problem| match &problem.hint {
@@ -99,7 +128,12 @@ pub fn read_rule(json: &Value, kind: Kind) -> Result<Rule, String> {
 fn advice(cornerstone: &Value, case: &Value) -> String {
     let found = differences(cornerstone, case);
     let spell = |it: &Value| {
-        format!("`{}` ({} there, {} here)", it["field"].as_str().unwrap_or_default(), it["cornerstone"], it["case"])
+        format!(
+            "`{}` ({} there, {} here)",
+            it["field"].as_str().unwrap_or_default(),
+            it["cornerstone"],
+            it["case"]
+        )
     };
     let named: Vec<String> = found.iter().take(MAX_NAMED).map(spell).collect();
     match found.len() {

@@ -19,10 +19,18 @@ fn compare(field: &str, old: &Value, new: &Value, found: &mut Vec<Value>) {
     }
     let both = |is: fn(&Value) -> bool| [old, new].iter().all(|value| is(value) || value.is_null());
     let keys = |value| Value::as_object(value).into_iter().flat_map(|fields| fields.keys());
-    let length = [old, new].map(|value| value.as_array().map_or(0, Vec::len)).into_iter().max().unwrap_or(0);
+    let length = [old, new]
+        .map(|value| value.as_array().map_or(0, Vec::len))
+        .into_iter()
+        .max()
+        .unwrap_or(0);
     if both(Value::is_object) && keys(old).chain(keys(new)).next().is_some() {
         for key in keys(old).chain(keys(new).filter(|key| old.get(key).is_none())) {
-            let inner = if field.is_empty() { cut(key) } else { cut(&format!("{field}.{key}")) };
+            let inner = if field.is_empty() {
+                cut(key)
+            } else {
+                cut(&format!("{field}.{key}"))
+            };
             compare(&inner, &old[key], &new[key], found);
         }
     } else if both(Value::is_array) && length > 0 {
@@ -39,9 +47,15 @@ fn is_same(old: &Value, new: &Value) -> bool {
 
 fn shown(value: &Value) -> Value {
     let text = value.as_str().map_or_else(|| value.to_string(), str::to_owned);
-    if text.len() > MAX_SHOWN_CHARACTERS { cut(&text).into() } else { value.clone() }
+    if text.len() > MAX_SHOWN_CHARACTERS {
+        cut(&text).into()
+    } else {
+        value.clone()
+    }
 }
 
 fn cut(text: &str) -> String {
-    text.char_indices().nth(MAX_SHOWN_CHARACTERS).map_or_else(|| text.into(), |(at, _)| format!("{}…", &text[..at]))
+    text.char_indices()
+        .nth(MAX_SHOWN_CHARACTERS)
+        .map_or_else(|| text.into(), |(at, _)| format!("{}…", &text[..at]))
 }

@@ -133,8 +133,15 @@ impl RuleSet {
         let asked: BTreeSet<&str> = users.flat_map(names).collect();
         let trees: BTreeSet<&str> = self.trees.iter().map(|tree| tree.state.as_str()).collect();
         for state in trees.difference(&asked).filter(|_| !asked.is_empty()) {
-            let owner = if state.is_empty() { "the top level".into() } else { format!("a state `{state}`") };
-            let message = format!("no service has {owner} with `rules: {}`, so its trees are never asked", self.name);
+            let owner = if state.is_empty() {
+                "the top level".into()
+            } else {
+                format!("a state `{state}`")
+            };
+            let message = format!(
+                "no service has {owner} with `rules: {}`, so its trees are never asked",
+                self.name
+            );
             diagnostics.push(Diagnostic::warning(message, span).suggest(state, asked.iter().copied()));
         }
     }
@@ -142,8 +149,12 @@ impl RuleSet {
     /// How many rules of an earlier version it lacks, going by their ids.
     pub fn rules_dropped_from(&self, earlier: &Self) -> usize {
         let dropped = |old: &Tree| {
-            let kept: BTreeSet<u32> =
-                self.tree(old.kind, &old.state).iter().flat_map(|it| it.rules()).map(|rule| rule.id).collect();
+            let kept: BTreeSet<u32> = self
+                .tree(old.kind, &old.state)
+                .iter()
+                .flat_map(|it| it.rules())
+                .map(|rule| rule.id)
+                .collect();
             old.rules().iter().filter(|rule| !kept.contains(&rule.id)).count()
         };
         earlier.trees.iter().map(dropped).sum()
@@ -152,7 +163,10 @@ impl RuleSet {
     /// The services that its rules may start.
     pub fn worklets(&self) -> BTreeSet<&str> {
         let primitives = self.trees.iter().flat_map(Tree::rules).flat_map(|rule| &rule.handler);
-        primitives.flat_map(Primitive::worklets).map(|worklet| worklet.service.as_str()).collect()
+        primitives
+            .flat_map(Primitive::worklets)
+            .map(|worklet| worklet.service.as_str())
+            .collect()
     }
 }
 
@@ -192,7 +206,10 @@ impl Kind {
     }
 
     pub fn is_for_instance(self) -> bool {
-        matches!(self, Self::InstancePrecondition | Self::InstancePostcondition | Self::InstanceTrigger)
+        matches!(
+            self,
+            Self::InstancePrecondition | Self::InstancePostcondition | Self::InstanceTrigger
+        )
     }
 }
 

@@ -26,14 +26,27 @@ impl RuleSet {
         let known = diagnostics.error_count();
         let reader = &mut Reader::new(source, diagnostics);
         let fields = reader.fields(tree, "a rule set", keys::SET)?;
-        let name = reader.required(fields, "rule_set", "concert_rules").and_then(|it| reader.name(it, "a rule set"));
-        let listed = reader.required(fields, "trees", "[{on: selection, state: treat, rules: [{worklet: rest}]}]");
+        let name = reader
+            .required(fields, "rule_set", "concert_rules")
+            .and_then(|it| reader.name(it, "a rule set"));
+        let listed = reader.required(
+            fields,
+            "trees",
+            "[{on: selection, state: treat, rules: [{worklet: rest}]}]",
+        );
         let trees = listed.map(|listed| trees(reader, listed)).unwrap_or_default();
         let description = description(reader, fields);
         let name = name?;
-        let set = RuleSet { name: name.text, description, trees };
+        let set = RuleSet {
+            name: name.text,
+            description,
+            trees,
+        };
         if set.to_source().len() > MAX_SOURCE_BYTES {
-            let message = format!("written out, this set is larger than the limit of {} MiB", MAX_SOURCE_BYTES >> 20);
+            let message = format!(
+                "written out, this set is larger than the limit of {} MiB",
+                MAX_SOURCE_BYTES >> 20
+            );
             reader.error(message, name.span, "keep only the fields that matter in each `case`");
         }
         Some(set).filter(|_| diagnostics.error_count() == known)
@@ -46,9 +59,17 @@ fn trees(reader: &mut Reader, listed: &Node) -> Vec<Tree> {
     for node in at_most(reader, listed, MAX_TREES, "trees in a set") {
         let Some(tree) = tree(reader, node) else { continue };
         if let Some(first) = seen.insert((tree.kind, tree.state.clone()), node.span) {
-            let of = if tree.state.is_empty() { String::new() } else { format!(" for `{}`", tree.state) };
+            let of = if tree.state.is_empty() {
+                String::new()
+            } else {
+                format!(" for `{}`", tree.state)
+            };
             let problem = Diagnostic::error(format!("there is another `{}` tree{of}", tree.kind.name()), node.span);
-            reader.report(problem.related(first, "first here").hint("put the rules of both in one tree"));
+            reader.report(
+                problem
+                    .related(first, "first here")
+                    .hint("put the rules of both in one tree"),
+            );
         }
         trees.push(tree);
     }
@@ -61,21 +82,37 @@ fn tree(reader: &mut Reader, node: &Node) -> Option<Tree> {
     let kind = reader.choice(on, &Kind::ALL.map(|kind| (kind.name(), kind)))?;
     let state = state(reader, fields, kind);
     let listed = reader.required(fields, "rules", "[{when: \"late\", do: {remove: instance}}]")?;
-    let mut growing = Growing { reader, kind, rules: Vec::new(), ids: BTreeMap::new() };
+    let mut growing = Growing {
+        reader,
+        kind,
+        rules: Vec::new(),
+        ids: BTreeMap::new(),
+    };
     growing.siblings(listed, 0);
     let Growing { mut rules, ids, .. } = growing;
     let unused = (1..).filter(|id| !ids.contains_key(id));
     for (rule, id) in rules.iter_mut().filter(|rule| rule.id == UNNUMBERED).zip(unused) {
         rule.id = id;
     }
-    Some(Tree { kind, state: state?, rules })
+    Some(Tree {
+        kind,
+        state: state?,
+        rules,
+    })
 }
 
 fn state(reader: &mut Reader, fields: Fields, kind: Kind) -> Option<String> {
     if kind.is_for_instance() {
         if let Some(entry) = fields.entry("state") {
-            let hint = format!("remove `state`, or write `on: {}`", kind.name().trim_start_matches("instance_"));
-            reader.error(format!("an `{}` tree is for no one state", kind.name()), entry.key_span, hint);
+            let hint = format!(
+                "remove `state`, or write `on: {}`",
+                kind.name().trim_start_matches("instance_")
+            );
+            reader.error(
+                format!("an `{}` tree is for no one state", kind.name()),
+                entry.key_span,
+                hint,
+            );
         }
         return Some(String::new());
     }
@@ -108,27 +145,44 @@ impl Growing<'_, '_> {
         for node in items(listed) {
             if level == MAX_LEVELS {
                 let message = format!("a tree may have at most {MAX_LEVELS} levels of rules");
-                return self.reader.error(message, node.span, "join the conditions of some with `&&`");
+                return self
+                    .reader
+                    .error(message, node.span, "join the conditions of some with `&&`");
             }
             if self.rules.len() == MAX_RULES {
                 let message = format!("a tree may have at most {MAX_RULES} rules");
-                return self.reader.error(message, node.span, "join those that conclude the same with `||`");
+                return self
+                    .reader
+                    .error(message, node.span, "join those that conclude the same with `||`");
             }
-            let Some(fields) = self.reader.fields(node, "a rule", keys::RULE) else { continue };
+            let Some(fields) = self.reader.fields(node, "a rule", keys::RULE) else {
+                continue;
+            };
             if let Some(earlier) = catch_all {
                 let problem = Diagnostic::warning("this rule is never tried", node.span);
                 let hint = "move it before that rule, or into its `except`";
-                self.reader.report(problem.related(earlier, "this has no condition").hint(hint));
+                self.reader
+                    .report(problem.related(earlier, "this has no condition").hint(hint));
             }
             catch_all = catch_all.or(fields.get("when").is_none().then_some(node.span));
             let id = fields.get("id").and_then(|id| self.id(id)).unwrap_or(UNNUMBERED);
             let case = fields.get("case").and_then(|case| cornerstone(self.reader, case));
-            let rule = Rule { id, case, level, ..rule(self.reader, fields, self.kind) };
-            let test = rule.case.as_ref().map(|case| rule.test_on(case)).filter(|test| !test.holds);
+            let rule = Rule {
+                id,
+                case,
+                level,
+                ..rule(self.reader, fields, self.kind)
+            };
+            let test = rule
+                .case
+                .as_ref()
+                .map(|case| rule.test_on(case))
+                .filter(|test| !test.holds);
             if let Some((test, when)) = test.zip(fields.get("when")) {
                 let cause = test.error.map(|error| format!(": {error}")).unwrap_or_default();
                 let message = format!("this does not hold for the rule's own `case`{cause}");
-                self.reader.report(Diagnostic::warning(message, when.span).hint("correct one of the two"));
+                self.reader
+                    .report(Diagnostic::warning(message, when.span).hint("correct one of the two"));
             }
             self.rules.push(rule);
             if let Some(exceptions) = fields.get("except") {
@@ -141,7 +195,11 @@ impl Growing<'_, '_> {
         let id = u32::try_from(self.reader.count(node, 1..=u32::MAX.into())?).ok()?;
         if let Some(first) = self.ids.insert(id, node.span) {
             let problem = Diagnostic::error(format!("this tree has another rule {id}"), node.span);
-            self.reader.report(problem.related(first, "first here").hint("change one `id`, or leave it out"));
+            self.reader.report(
+                problem
+                    .related(first, "first here")
+                    .hint("change one `id`, or leave it out"),
+            );
         }
         Some(id)
     }
@@ -151,7 +209,9 @@ impl Growing<'_, '_> {
 pub(super) fn rule(reader: &mut Reader, fields: Fields, kind: Kind) -> Rule {
     Rule {
         id: UNNUMBERED,
-        when: fields.get("when").and_then(|when| reader.expression(when, &mut Vec::new())),
+        when: fields
+            .get("when")
+            .and_then(|when| reader.expression(when, &mut Vec::new())),
         handler: super::read_handler::handler(reader, fields, kind),
         case: None,
         description: description(reader, fields),
@@ -166,7 +226,9 @@ fn cornerstone(reader: &mut Reader, node: &Node) -> Option<serde_json::Value> {
 }
 
 fn description(reader: &mut Reader, fields: Fields) -> Option<String> {
-    reader.text(fields.get("description")?, "the description in quotes").map(str::to_owned)
+    reader
+        .text(fields.get("description")?, "the description in quotes")
+        .map(str::to_owned)
 }
 
 pub(super) fn check_depth(reader: &mut Reader, node: &Node) {
@@ -188,7 +250,11 @@ fn items(node: &Node) -> &[Node] {
 pub(super) fn at_most<'n>(reader: &mut Reader, node: &'n Node, limit: usize, what: &str) -> &'n [Node] {
     let items = items(node);
     if let Some(extra) = items.get(limit) {
-        reader.error(format!("there may be at most {limit} {what}"), extra.span, "remove some");
+        reader.error(
+            format!("there may be at most {limit} {what}"),
+            extra.span,
+            "remove some",
+        );
     }
     &items[..items.len().min(limit)]
 }

@@ -8,15 +8,31 @@ use crate::source::{Diagnostic, Fields, Node, Reader, Span, Value};
 const MAX_PRIMITIVES: usize = 64;
 /// In one `compensate`.
 const MAX_WORKLETS: usize = 32;
-const PRIMITIVES: [&str; 7] = ["suspend", "continue", "remove", "restart", "complete", "fail", "compensate"];
+const PRIMITIVES: [&str; 7] = [
+    "suspend",
+    "continue",
+    "remove",
+    "restart",
+    "complete",
+    "fail",
+    "compensate",
+];
 
 pub(super) fn handler(reader: &mut Reader, fields: Fields, kind: Kind) -> Vec<Primitive> {
     let (key, other, hint) = match kind {
-        Kind::Selection => ("worklet", "do", "name the service that takes the state's place, as in `worklet: rest`"),
+        Kind::Selection => (
+            "worklet",
+            "do",
+            "name the service that takes the state's place, as in `worklet: rest`",
+        ),
         _ => ("do", "worklet", "run a worklet with `do: {compensate: NAME}`"),
     };
     if let Some(entry) = fields.entry(other) {
-        reader.error(format!("a rule for `{}` has `{key}`, not `{other}`", kind.name()), entry.key_span, hint);
+        reader.error(
+            format!("a rule for `{}` has `{key}`, not `{other}`", kind.name()),
+            entry.key_span,
+            hint,
+        );
     }
     match fields.get(key) {
         None => Vec::new(),
@@ -29,7 +45,10 @@ pub(super) fn handler(reader: &mut Reader, fields: Fields, kind: Kind) -> Vec<Pr
 }
 
 fn primitive(reader: &mut Reader, node: &Node, kind: Kind) -> Option<Primitive> {
-    let nothing = Node { value: Value::Null, span: node.span };
+    let nothing = Node {
+        value: Value::Null,
+        span: node.span,
+    };
     let (name, span, argument) = match &node.value {
         Value::Text(name) => (name.as_str(), node.span, &nothing),
         Value::Map(entries) if entries.len() == 1 => (entries[0].key.as_str(), entries[0].key_span, &entries[0].node),
@@ -51,7 +70,11 @@ fn primitive(reader: &mut Reader, node: &Node, kind: Kind) -> Option<Primitive> 
         "compensate" => {
             let nodes = at_most(reader, argument, MAX_WORKLETS, "worklets in a `compensate`");
             if nodes.is_empty() {
-                reader.error("this names no worklet", span, "name a service, as in `{compensate: refund}`");
+                reader.error(
+                    "this names no worklet",
+                    span,
+                    "name a service, as in `{compensate: refund}`",
+                );
             }
             Primitive::Compensate(nodes.iter().filter_map(|node| worklet(reader, node)).collect())
         }
@@ -62,7 +85,12 @@ fn primitive(reader: &mut Reader, node: &Node, kind: Kind) -> Option<Primitive> 
         }
     };
     if matches!(primitive, Primitive::Restart | Primitive::Complete(_) | Primitive::Fail) {
-        need_item(reader, kind, span, &format!("`{name}` belongs in a tree with a `state`"));
+        need_item(
+            reader,
+            kind,
+            span,
+            &format!("`{name}` belongs in a tree with a `state`"),
+        );
     }
     Some(primitive)
 }
@@ -85,11 +113,17 @@ fn worklet(reader: &mut Reader, node: &Node) -> Option<Worklet> {
     let (service, request) = match node.value {
         Value::Map(_) => {
             let fields = reader.fields(node, "a worklet", keys::WORKLET)?;
-            (reader.required(fields, "service", "refund")?, fields.get("with").map(|with| template(reader, with)))
+            (
+                reader.required(fields, "service", "refund")?,
+                fields.get("with").map(|with| template(reader, with)),
+            )
         }
         _ => (node, None),
     };
-    Some(Worklet { service: reader.name(service, "a service")?.text, request })
+    Some(Worklet {
+        service: reader.name(service, "a service")?.text,
+        request,
+    })
 }
 
 fn template(reader: &mut Reader, node: &Node) -> Template {

@@ -36,7 +36,9 @@ pub fn variables(case: &[u8]) -> impl Fn(&str) -> Option<Bytes> {
     };
     move |name| match name {
         CASE => Some(Bytes::copy_from_slice(whole)),
-        _ => fields.get(name).map(|json| Bytes::copy_from_slice(json.get().as_bytes())),
+        _ => fields
+            .get(name)
+            .map(|json| Bytes::copy_from_slice(json.get().as_bytes())),
     }
 }
 

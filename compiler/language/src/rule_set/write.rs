@@ -12,7 +12,11 @@ impl RuleSet {
     /// YAML that reads back as the same set.
     pub fn to_source(&self) -> String {
         let mut lines = vec![format!("rule_set: {}", scalar(&self.name))];
-        lines.extend(self.description.iter().map(|text| format!("description: {}", scalar(text))));
+        lines.extend(
+            self.description
+                .iter()
+                .map(|text| format!("description: {}", scalar(text))),
+        );
         let if_empty = |is_empty| if is_empty { " []" } else { "" };
         lines.push(format!("trees:{}", if_empty(self.trees.is_empty())));
         for tree in &self.trees {
@@ -42,7 +46,14 @@ fn entries(rule: &Rule) -> impl Iterator<Item = (&'static str, Value)> {
     };
     let description = rule.description.as_deref().map(|text| ("description", text.into()));
     let when = rule.when.clone().map(|when| ("when", String::from(when).into()));
-    [description, when, conclusion, rule.case.clone().map(|case| ("case", case))].into_iter().flatten()
+    [
+        description,
+        when,
+        conclusion,
+        rule.case.clone().map(|case| ("case", case)),
+    ]
+    .into_iter()
+    .flatten()
 }
 
 fn primitive(primitive: &Primitive) -> Value {
@@ -62,14 +73,21 @@ fn primitive(primitive: &Primitive) -> Value {
 }
 
 fn worklet(Worklet { service, request }: &Worklet) -> Value {
-    request.as_ref().map_or_else(|| json!(service), |request| json!({"service": service, "with": request}))
+    request.as_ref().map_or_else(
+        || json!(service),
+        |request| json!({"service": service, "with": request}),
+    )
 }
 
 /// On one line.
 pub(super) fn inline(value: &Value) -> String {
     let entry = |(key, value): (&String, &Value)| {
         let key = scalar(key);
-        format!("{}{key}: {}", if key.len() > MAX_UNMARKED_KEY_BYTES { "? " } else { "" }, inline(value))
+        format!(
+            "{}{key}: {}",
+            if key.len() > MAX_UNMARKED_KEY_BYTES { "? " } else { "" },
+            inline(value)
+        )
     };
     match value {
         Value::String(text) => scalar(text),

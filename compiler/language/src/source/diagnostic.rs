@@ -37,11 +37,20 @@ pub struct Diagnostic {
 
 impl Diagnostic {
     pub fn error(message: impl Into<String>, span: Span) -> Self {
-        Self { severity: Severity::Error, message: message.into(), span, hint: None, related: Vec::new() }
+        Self {
+            severity: Severity::Error,
+            message: message.into(),
+            span,
+            hint: None,
+            related: Vec::new(),
+        }
     }
 
     pub fn warning(message: impl Into<String>, span: Span) -> Self {
-        Self { severity: Severity::Warning, ..Self::error(message, span) }
+        Self {
+            severity: Severity::Warning,
+            ..Self::error(message, span)
+        }
     }
 
     pub fn hint(mut self, hint: impl Into<String>) -> Self {
@@ -79,12 +88,19 @@ impl Diagnostic {
             // A whole block underlined hides the point, so only its first line is.
             start..text[start..end].find('\n').map_or(end, |length| start + length)
         };
-        let related = self.related.iter().map(|(span, label)| AnnotationKind::Context.span(range(*span)).label(label));
+        let related = self
+            .related
+            .iter()
+            .map(|(span, label)| AnnotationKind::Context.span(range(*span)).label(label));
         let snippet = Snippet::source(text)
             .path(name)
             .annotation(AnnotationKind::Primary.span(range(self.span)))
             .annotations(related);
-        let level = if self.severity == Severity::Error { Level::ERROR } else { Level::WARNING };
+        let level = if self.severity == Severity::Error {
+            Level::ERROR
+        } else {
+            Level::WARNING
+        };
         let group = level
             .primary_title(&self.message)
             .element(snippet)
@@ -129,14 +145,17 @@ impl Diagnostics {
         if self.is_full() {
             self.untold += usize::from(diagnostic.severity == Severity::Error);
         } else if !self.found.contains(&diagnostic) {
-            let at = self.found.partition_point(|other| other.span.start <= diagnostic.span.start);
+            let at = self
+                .found
+                .partition_point(|other| other.span.start <= diagnostic.span.start);
             self.found.insert(at, diagnostic);
         }
     }
 
     /// For when an error is about to say more about the same place.
     pub(super) fn withdraw_warnings_at(&mut self, span: Span) {
-        self.found.retain(|other| other.severity == Severity::Error || other.span != span);
+        self.found
+            .retain(|other| other.severity == Severity::Error || other.span != span);
     }
 
     /// Whether further problems are only counted, so that looking for a hint is wasted.
@@ -145,7 +164,11 @@ impl Diagnostics {
     }
 
     pub fn error_count(&self) -> usize {
-        self.untold + self.iter().filter(|diagnostic| diagnostic.severity == Severity::Error).count()
+        self.untold
+            + self
+                .iter()
+                .filter(|diagnostic| diagnostic.severity == Severity::Error)
+                .count()
     }
 
     pub fn is_empty(&self) -> bool {
@@ -158,7 +181,10 @@ impl Diagnostics {
     }
 
     pub fn render(&self, source: &Source, colour: bool) -> String {
-        let mut parts: Vec<String> = self.iter().map(|diagnostic| diagnostic.render(source, colour)).collect();
+        let mut parts: Vec<String> = self
+            .iter()
+            .map(|diagnostic| diagnostic.render(source, colour))
+            .collect();
         if self.untold > 0 {
             parts.push(format!("… and {} more errors", self.untold));
         }
@@ -168,7 +194,11 @@ impl Diagnostics {
     pub fn to_json(&self, source: &Source) -> serde_json::Value {
         let entry = |diagnostic: &Diagnostic| {
             let (line, column) = source.position(diagnostic.span.start);
-            let severity = if diagnostic.severity == Severity::Error { "error" } else { "warning" };
+            let severity = if diagnostic.severity == Severity::Error {
+                "error"
+            } else {
+                "warning"
+            };
             serde_json::json!({
                 "severity": severity, "message": diagnostic.message, "line": line, "column": column,
                 "hint": diagnostic.hint,

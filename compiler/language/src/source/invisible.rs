@@ -37,12 +37,16 @@ impl Invisible {
     }
 
     pub fn all_in(text: &str) -> impl Iterator<Item = Self> {
-        text.char_indices().filter_map(|(at, character)| Self::new(at, character))
+        text.char_indices()
+            .filter_map(|(at, character)| Self::new(at, character))
     }
 
     /// The same, where the text that it was found in starts at byte `start` of a longer one.
     pub fn shifted(self, start: usize) -> Self {
-        Self { at: start + self.at, ..self }
+        Self {
+            at: start + self.at,
+            ..self
+        }
     }
 
     pub fn is_space(self) -> bool {
@@ -54,7 +58,11 @@ impl Invisible {
     }
 
     pub fn advice(self) -> &'static str {
-        if self.is_space() { "replace it with a plain space" } else { "delete it" }
+        if self.is_space() {
+            "replace it with a plain space"
+        } else {
+            "delete it"
+        }
     }
 
     pub fn warning(self) -> Diagnostic {

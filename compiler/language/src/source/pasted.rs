@@ -16,7 +16,12 @@ pub(crate) fn is_fence(line: &str) -> bool {
 pub(super) fn findings(text: &str) -> Vec<Diagnostic> {
     let mut found = fences(text);
     found.extend(strangers_in_json(text));
-    found.extend(invisibles_in_structure(text).into_iter().take(MAX_FINDINGS).map(Invisible::warning));
+    found.extend(
+        invisibles_in_structure(text)
+            .into_iter()
+            .take(MAX_FINDINGS)
+            .map(Invisible::warning),
+    );
     found
 }
 
@@ -81,9 +86,9 @@ fn token_length(text: &str) -> usize {
         }
         // The slashes of a URL with no quotes are no comment.
         Some((_, ':')) if text.starts_with("://") => 3,
-        Some((_, first)) if first.is_ascii_alphabetic() || first == '-' => {
-            characters.find(|(_, it)| !it.is_ascii_alphanumeric()).map_or(text.len(), |(at, _)| at)
-        }
+        Some((_, first)) if first.is_ascii_alphabetic() || first == '-' => characters
+            .find(|(_, it)| !it.is_ascii_alphanumeric())
+            .map_or(text.len(), |(at, _)| at),
         first => first.map_or(0, |(_, first)| first.len_utf8()),
     }
 }
@@ -110,14 +115,18 @@ fn invisibles_in_structure(text: &str) -> Vec<Invisible> {
         return Vec::new();
     }
     as_it_looks.push_str(&text[copied..]);
-    let Some(prose) = values_and_comments(&as_it_looks) else { return Vec::new() };
+    let Some(prose) = values_and_comments(&as_it_looks) else {
+        return Vec::new();
+    };
     let mut found = Vec::new();
     let mut next_line = 0;
     for (invisible, at) in candidates {
         let earlier = &prose[..prose.partition_point(|span| span.start < at)];
         let is_in_prose = earlier.last().is_some_and(|span| at < span.end);
         if !is_in_prose && invisible.at >= next_line {
-            next_line = text[invisible.at..].find('\n').map_or(text.len(), |length| invisible.at + length);
+            next_line = text[invisible.at..]
+                .find('\n')
+                .map_or(text.len(), |length| invisible.at + length);
             found.push(invisible);
         }
     }

@@ -18,7 +18,9 @@ const SYNONYMS: [(&str, &str); 6] = [
 pub fn is_name(text: &str) -> bool {
     text.len() <= MAX_NAME_BYTES
         && text.starts_with(|first: char| first.is_alphanumeric() || first == '_')
-        && text.chars().all(|character| character.is_alphanumeric() || "_-.".contains(character))
+        && text
+            .chars()
+            .all(|character| character.is_alphanumeric() || "_-.".contains(character))
 }
 
 /// A name, and where it was written.
@@ -38,7 +40,11 @@ pub struct Fields<'a> {
 
 impl<'a> Fields<'a> {
     pub fn none(span: Span) -> Self {
-        Self { entries: &[], known: &[], span }
+        Self {
+            entries: &[],
+            known: &[],
+            span,
+        }
     }
 
     pub fn entry(&self, key: &str) -> Option<&'a Entry> {
@@ -46,7 +52,10 @@ impl<'a> Fields<'a> {
         let misspelt = |entry: &&Entry| {
             !self.known.contains(&entry.key.as_str()) && closest(&entry.key, self.known.iter().copied()) == Some(key)
         };
-        self.entries.iter().find(|entry| entry.key == key).or_else(|| self.entries.iter().find(misspelt))
+        self.entries
+            .iter()
+            .find(|entry| entry.key == key)
+            .or_else(|| self.entries.iter().find(misspelt))
     }
 
     pub fn is_empty(&self) -> bool {
@@ -78,7 +87,11 @@ impl<'a> Reader<'a> {
     }
 
     fn report_invisible(&mut self, mut error: Diagnostic, invisible: Invisible) {
-        let written = self.source.text.get(error.span.start..error.span.end).unwrap_or_default();
+        let written = self
+            .source
+            .text
+            .get(error.span.start..error.span.end)
+            .unwrap_or_default();
         if let Some(found) = Invisible::all_in(written).find(|it| it.character == invisible.character) {
             error.span = found.shifted(error.span.start).span();
             self.diagnostics.withdraw_warnings_at(error.span);
@@ -138,13 +151,21 @@ impl<'a> Reader<'a> {
                 problem.suggest(&entry.key, known.iter().copied())
             });
         }
-        Some(Fields { entries, known, span: node.span })
+        Some(Fields {
+            entries,
+            known,
+            span: node.span,
+        })
     }
 
     pub fn required<'n>(&mut self, fields: Fields<'n>, key: &str, example: &str) -> Option<&'n Node> {
         let node = fields.get(key);
         if node.is_none() {
-            self.error(format!("`{key}` is missing"), fields.span, format!("add it, as in `{key}: {example}`"));
+            self.error(
+                format!("`{key}` is missing"),
+                fields.span,
+                format!("add it, as in `{key}: {example}`"),
+            );
         }
         node
     }
@@ -188,10 +209,16 @@ impl<'a> Reader<'a> {
 
     pub fn count(&mut self, node: &Node, allowed: std::ops::RangeInclusive<u64>) -> Option<u64> {
         let expected = format!("a whole number from {} to {}", allowed.start(), allowed.end());
-        let Value::Number(number) = &node.value else { return self.mismatch(node, &expected) };
+        let Value::Number(number) = &node.value else {
+            return self.mismatch(node, &expected);
+        };
         let count = number.as_u64().filter(|count| allowed.contains(count));
         if count.is_none() {
-            self.error(format!("{number} is out of range"), node.span, format!("write {expected}"));
+            self.error(
+                format!("{number} is out of range"),
+                node.span,
+                format!("write {expected}"),
+            );
         }
         count
     }
@@ -200,7 +227,9 @@ impl<'a> Reader<'a> {
     pub fn duration(&mut self, node: &Node) -> Option<u64> {
         let expected = "a duration with its unit, such as `250ms`, `30s`, `1h 30m` or `7d`";
         let text = self.text(node, expected)?;
-        parse_duration(text).map_err(|error| self.error(error, node.span, format!("write {expected}"))).ok()
+        parse_duration(text)
+            .map_err(|error| self.error(error, node.span, format!("write {expected}")))
+            .ok()
     }
 
     pub fn positive_duration(&mut self, node: &Node) -> Option<u64> {
@@ -217,7 +246,8 @@ impl<'a> Reader<'a> {
             Value::Number(number) => number.to_string(),
             _ => self.text(node, &format!("the name of {what}"))?.to_owned(),
         };
-        self.check_name(&text, node.span, what).then_some(Named { text, span: node.span })
+        self.check_name(&text, node.span, what)
+            .then_some(Named { text, span: node.span })
     }
 
     pub fn check_name(&mut self, text: &str, span: Span, what: &str) -> bool {
@@ -236,11 +266,16 @@ impl<'a> Reader<'a> {
             _ => self.text(node, "a CEL expression in quotes")?.to_owned(),
         };
         if let Some(inner) = text.trim().strip_prefix("${").and_then(|rest| rest.strip_suffix('}')) {
-            let hint = format!("leave out the `${{ }}`: write {}", serde_json::Value::from(inner.trim()));
+            let hint = format!(
+                "leave out the `${{ }}`: write {}",
+                serde_json::Value::from(inner.trim())
+            );
             self.error("this takes a bare expression, not a template", node.span, hint);
             return None;
         }
-        let expression = Expression::parse(&text).map_err(|error| self.syntax_error(node, &error)).ok()?;
+        let expression = Expression::parse(&text)
+            .map_err(|error| self.syntax_error(node, &error))
+            .ok()?;
         self.warn_of_flaws(node, &expression);
         reads.extend(expression.reads().iter().map(|name| self.locate(node, name)));
         Some(expression)
@@ -251,11 +286,15 @@ impl<'a> Reader<'a> {
         match &node.value {
             Value::List(items) => Template::List(items.iter().map(|item| self.template(item, reads)).collect()),
             Value::Map(entries) => Template::Map(
-                entries.iter().map(|entry| (entry.key.clone(), self.template(&entry.node, reads))).collect(),
+                entries
+                    .iter()
+                    .map(|entry| (entry.key.clone(), self.template(&entry.node, reads)))
+                    .collect(),
             ),
             Value::Text(text) => {
-                let template =
-                    Template::parse(text).map_err(|error| self.syntax_error(node, &error)).unwrap_or_default();
+                let template = Template::parse(text)
+                    .map_err(|error| self.syntax_error(node, &error))
+                    .unwrap_or_default();
                 template.each_expression(&mut |expression| self.warn_of_flaws(node, expression));
                 self.warn_of_unseen_text(node, &template);
                 reads.extend(template.reads().into_iter().map(|name| self.locate(node, name)));
@@ -277,7 +316,11 @@ impl<'a> Reader<'a> {
         for Named { text, span } in reads.into_iter().filter(|read| !in_reach.contains(&read.text.as_str())) {
             let hint = match text == "env" || !text.contains(char::is_lowercase) {
                 true => "the environment is read with `${env:NAME}`".into(),
-                false => format!("this sees only `{}`: perhaps `{}.{text}`", in_reach.join("`, `"), in_reach[0]),
+                false => format!(
+                    "this sees only `{}`: perhaps `{}.{text}`",
+                    in_reach.join("`, `"),
+                    in_reach[0]
+                ),
             };
             self.error(format!("there is no `{text}` here"), span, hint);
         }
@@ -309,7 +352,11 @@ impl<'a> Reader<'a> {
                 Piece::Expression(_) => expressions += 1,
             }
         }
-        if expressions != 1 || !beside.chars().all(|it| it.is_whitespace() || Invisible::new(0, it).is_some()) {
+        if expressions != 1
+            || !beside
+                .chars()
+                .all(|it| it.is_whitespace() || Invisible::new(0, it).is_some())
+        {
             return;
         }
         let is_quoted = self.written(node).starts_with(['"', '\'']);
@@ -326,7 +373,10 @@ impl<'a> Reader<'a> {
     }
 
     fn locate_template(&self, node: &Node) -> Span {
-        Span::new(node.span.start + self.written(node).find("${").unwrap_or(0), node.span.end)
+        Span::new(
+            node.span.start + self.written(node).find("${").unwrap_or(0),
+            node.span.end,
+        )
     }
 
     /// Escapes and folding can make the text differ from the file. Then the faulty part is looked for on its own,
@@ -338,14 +388,20 @@ impl<'a> Reader<'a> {
             (None, Some(part)) if written.matches(part).count() == 1 => written.find(part),
             (None, _) => None,
         };
-        start.map_or(node.span, |at| Span::new(node.span.start + at, node.span.start + at + error.range.len()))
+        start.map_or(node.span, |at| {
+            Span::new(node.span.start + at, node.span.start + at + error.range.len())
+        })
     }
 
     fn locate(&self, node: &Node, name: &str) -> Named {
         let written = self.written(node);
         let from = written.find("${").unwrap_or(0);
-        let span = crate::data::find_word(&written[from..], name)
-            .map_or(node.span, |at| Span::new(node.span.start + from + at, node.span.start + from + at + name.len()));
-        Named { text: name.into(), span }
+        let span = crate::data::find_word(&written[from..], name).map_or(node.span, |at| {
+            Span::new(node.span.start + from + at, node.span.start + from + at + name.len())
+        });
+        Named {
+            text: name.into(),
+            span,
+        }
     }
 }

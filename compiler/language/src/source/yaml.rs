@@ -42,7 +42,10 @@ impl Node {
             Value::Number(number) => number.clone().into(),
             Value::Text(text) => text.as_str().into(),
             Value::List(items) => items.iter().map(Node::to_json).collect(),
-            Value::Map(entries) => entries.iter().map(|entry| (entry.key.clone(), entry.node.to_json())).collect(),
+            Value::Map(entries) => entries
+                .iter()
+                .map(|entry| (entry.key.clone(), entry.node.to_json()))
+                .collect(),
         }
     }
 
@@ -67,7 +70,10 @@ impl Node {
             Value::List(items) => items.iter().map(Node::measure).fold((16, 0), add),
             Value::Map(entries) => {
                 let keys: usize = entries.iter().map(|entry| 16 + entry.key.len()).sum();
-                entries.iter().map(|entry| entry.node.measure()).fold((16 + keys, 0), add)
+                entries
+                    .iter()
+                    .map(|entry| entry.node.measure())
+                    .fold((16 + keys, 0), add)
             }
             _ => (16, 0),
         }
@@ -83,17 +89,24 @@ pub fn parse(source: &Source, diagnostics: &mut Diagnostics) -> Option<Node> {
     let mut text = source.text.clone();
     let mut repaired = Vec::new();
     loop {
-        let mut builder = Builder { text: &text, repaired: &repaired, ..Builder::default() };
+        let mut builder = Builder {
+            text: &text,
+            repaired: &repaired,
+            ..Builder::default()
+        };
         let outcome = builder.build();
         let problems = builder.problems;
-        let unquoted = outcome.as_ref().err().and_then(|error| unquoted_template(&text, error.span.start));
+        let unquoted = outcome
+            .as_ref()
+            .err()
+            .and_then(|error| unquoted_template(&text, error.span.start));
         match (outcome, unquoted) {
             // Blanking the template out lets the rest of the file be checked in the same run.
             (Err(_), Some(span)) if repaired.len() < MAX_REPAIRS => {
-                diagnostics.push(
-                    Diagnostic::error("this template needs quotes", span)
-                        .hint(format!("YAML gives `{{`, `}}` and `:` a meaning here; write {}", quoted(&text, span))),
-                );
+                diagnostics.push(Diagnostic::error("this template needs quotes", span).hint(format!(
+                    "YAML gives `{{`, `}}` and `:` a meaning here; write {}",
+                    quoted(&text, span)
+                )));
                 text.replace_range(span.start..span.end, &"_".repeat(span.end - span.start));
                 repaired.push(span);
             }
@@ -104,7 +117,10 @@ pub fn parse(source: &Source, diagnostics: &mut Diagnostics) -> Option<Node> {
                 return Some(tree);
             }
             (Err(error), _) => {
-                for problem in problems.into_iter().filter(|problem| problem.severity == Severity::Error) {
+                for problem in problems
+                    .into_iter()
+                    .filter(|problem| problem.severity == Severity::Error)
+                {
                     diagnostics.push(problem);
                 }
                 report_causes(&text, error, diagnostics);
@@ -123,7 +139,10 @@ fn report_causes(text: &str, error: Diagnostic, diagnostics: &mut Diagnostics) {
         diagnostics.push(error);
     }
     for finding in findings {
-        diagnostics.push(Diagnostic { severity: Severity::Error, ..finding });
+        diagnostics.push(Diagnostic {
+            severity: Severity::Error,
+            ..finding
+        });
     }
 }
 
@@ -178,21 +197,44 @@ impl Builder<'_> {
     fn build(&mut self) -> Result<Node, Diagnostic> {
         for next in Parser::new_from_str(self.text) {
             let (event, span) = next.map_err(|error| self.syntax_error(&error))?;
-            let span = span.byte_range().map_or(Span::default(), |range| Span::new(range.start, range.end));
+            let span = span
+                .byte_range()
+                .map_or(Span::default(), |range| Span::new(range.start, range.end));
             match event {
-                Event::Scalar { value, style, anchor_id, tag, .. } => {
+                Event::Scalar {
+                    value,
+                    style,
+                    anchor_id,
+                    tag,
+                    ..
+                } => {
                     let value = self.scalar(&value, style, tag.as_deref(), span);
                     self.finish(Node { value, span }, anchor_id)?;
                 }
                 Event::SequenceStart { anchor_id, .. } | Event::MappingStart { anchor_id, .. } => {
                     self.admit(16, 1, span)?;
-                    self.open.push(Open { start: span.start, anchor: anchor_id, items: Vec::new() });
+                    self.open.push(Open {
+                        start: span.start,
+                        anchor: anchor_id,
+                        items: Vec::new(),
+                    });
                 }
                 Event::SequenceEnd { .. } | Event::MappingEnd { .. } => {
-                    let Some(Open { start, anchor, items }) = self.open.pop() else { continue };
-                    let value =
-                        if matches!(event, Event::SequenceEnd { .. }) { Value::List(items) } else { self.map(items) };
-                    self.finish(Node { value, span: Span::new(start, span.end) }, anchor)?;
+                    let Some(Open { start, anchor, items }) = self.open.pop() else {
+                        continue;
+                    };
+                    let value = if matches!(event, Event::SequenceEnd { .. }) {
+                        Value::List(items)
+                    } else {
+                        self.map(items)
+                    };
+                    self.finish(
+                        Node {
+                            value,
+                            span: Span::new(start, span.end),
+                        },
+                        anchor,
+                    )?;
                 }
                 Event::Alias { anchor_id, .. } => {
                     let inside_itself = || Diagnostic::error("this alias refers to the value that contains it", span);
@@ -204,13 +246,23 @@ impl Builder<'_> {
                 _ => {}
             }
         }
-        Ok(self.root.take().unwrap_or(Node { value: Value::Null, span: Span::default() }))
+        Ok(self.root.take().unwrap_or(Node {
+            value: Value::Null,
+            span: Span::default(),
+        }))
     }
 
     fn syntax_error(&self, error: &granit_parser::ScanError) -> Diagnostic {
         let at = error.marker().byte_offset().unwrap_or(0).min(self.text.len());
-        let problem = Diagnostic::error(format!("this is not valid YAML: {}", error.info()), Span::new(at, at + 1));
-        let line_start = self.text.get(..at).and_then(|before| before.rfind('\n')).map_or(0, |at| at + 1);
+        let problem = Diagnostic::error(
+            format!("this is not valid YAML: {}", error.info()),
+            Span::new(at, at + 1),
+        );
+        let line_start = self
+            .text
+            .get(..at)
+            .and_then(|before| before.rfind('\n'))
+            .map_or(0, |at| at + 1);
         let line = self.text[line_start..].lines().next().unwrap_or_default();
         if line.trim_start_matches(' ').starts_with('\t') {
             problem.hint("indent with spaces, not tabs")
@@ -218,7 +270,9 @@ impl Builder<'_> {
             problem.hint("remove the Markdown fence")
         } else if let Some(invisible) = Invisible::all_in(line).next().map(|it| it.shifted(line_start)) {
             let hint = format!("unless it is meant, {}", invisible.advice());
-            problem.related(invisible.span(), format!("this is {invisible}")).hint(hint)
+            problem
+                .related(invisible.span(), format!("this is {invisible}"))
+                .hint(hint)
         } else if line.contains(['“', '”', '‘', '’']) {
             problem.hint("this line has curly quotes; retype them as plain ones")
         } else if self.text.trim_start().starts_with('{') {
@@ -231,11 +285,17 @@ impl Builder<'_> {
     fn admit(&mut self, weight: usize, height: usize, span: Span) -> Result<(), Diagnostic> {
         self.weight += weight;
         if self.open.len() + height > MAX_DEPTH {
-            return Err(Diagnostic::error(format!("this is nested more than {MAX_DEPTH} levels deep"), span));
+            return Err(Diagnostic::error(
+                format!("this is nested more than {MAX_DEPTH} levels deep"),
+                span,
+            ));
         }
         if self.weight > MAX_WEIGHT {
             let limit = MAX_WEIGHT >> 20;
-            return Err(Diagnostic::error(format!("with its aliases expanded, the file exceeds {limit} MiB"), span));
+            return Err(Diagnostic::error(
+                format!("with its aliases expanded, the file exceeds {limit} MiB"),
+                span,
+            ));
         }
         Ok(())
     }
@@ -258,7 +318,11 @@ impl Builder<'_> {
     }
 
     fn scalar(&mut self, text: &str, style: ScalarStyle, tag: Option<&Tag>, span: Span) -> Value {
-        if self.repaired.iter().any(|blank| span.start <= blank.start && blank.start < span.end) {
+        if self
+            .repaired
+            .iter()
+            .any(|blank| span.start <= blank.start && blank.start < span.end)
+        {
             return Value::Invalid;
         }
         match tag {
@@ -266,7 +330,8 @@ impl Builder<'_> {
             Some(tag) if tag.is_yaml_core_schema() => plain(text),
             Some(tag) => {
                 let problem = Diagnostic::error(format!("YAML reads `{}` as a tag", tag.original()), span);
-                self.problems.push(problem.hint("put quotes around a value that starts with `!`"));
+                self.problems
+                    .push(problem.hint("put quotes around a value that starts with `!`"));
                 Value::Invalid
             }
             None if matches!(style, ScalarStyle::Plain { .. }) => plain(text),
@@ -291,26 +356,37 @@ impl Builder<'_> {
                 Value::Invalid => continue,
                 Value::List(_) | Value::Map(_) => {
                     let problem = Diagnostic::error("a key must be text", key_span);
-                    self.problems.push(problem.hint("a template is written \"${ expression }\", with the quotes"));
+                    self.problems
+                        .push(problem.hint("a template is written \"${ expression }\", with the quotes"));
                     continue;
                 }
                 _ => written.to_owned(),
             };
             // Other scripts have a use for such characters, but a key in ASCII only looks like the one that is meant.
             if let Some(invisible) = Invisible::all_in(written).next()
-                && written.chars().all(|it| it.is_ascii() || Invisible::new(0, it).is_some())
+                && written
+                    .chars()
+                    .all(|it| it.is_ascii() || Invisible::new(0, it).is_some())
             {
                 self.problems.push(invisible.shifted(key_span.start).warning());
             }
             if let Some(first) = seen.get(&key) {
                 let problem = Diagnostic::error(format!("`{key}` appears twice in this map"), key_span);
-                self.problems.push(problem.related(*first, "first here").hint("rename or remove one of them"));
+                self.problems.push(
+                    problem
+                        .related(*first, "first here")
+                        .hint("rename or remove one of them"),
+                );
             } else {
                 seen.insert(key.clone(), key_span);
                 entries.push(Entry { key, key_span, node });
             }
         }
-        entries.extend(merged.into_iter().filter(|entry| seen.insert(entry.key.clone(), entry.key_span).is_none()));
+        entries.extend(
+            merged
+                .into_iter()
+                .filter(|entry| seen.insert(entry.key.clone(), entry.key_span).is_none()),
+        );
         Value::Map(entries)
     }
 
@@ -318,7 +394,9 @@ impl Builder<'_> {
         match node.value {
             Value::Map(entries) => merged.extend(entries),
             Value::List(items) => items.into_iter().for_each(|item| self.merge(item, merged)),
-            _ => self.problems.push(Diagnostic::error("`<<` takes a map or a list of maps", node.span)),
+            _ => self
+                .problems
+                .push(Diagnostic::error("`<<` takes a map or a list of maps", node.span)),
         }
     }
 }
@@ -346,5 +424,8 @@ fn number(text: &str) -> Option<serde_json::Number> {
     if digits.len() > 1 && digits.starts_with('0') {
         return None;
     }
-    text.parse::<i64>().map(Into::into).or_else(|_| text.parse::<u64>().map(Into::into)).ok()
+    text.parse::<i64>()
+        .map(Into::into)
+        .or_else(|_| text.parse::<u64>().map(Into::into))
+        .ok()
 }

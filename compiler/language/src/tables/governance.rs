@@ -34,20 +34,30 @@ pub struct Adapter {
 impl Governance {
     pub fn templates(&self) -> impl Iterator<Item = &Template> {
         self.adapter.iter().flat_map(|it| {
-            it.case.iter().chain(&it.case_after).chain(&it.reply).chain(it.intake.iter().map(|(_, value)| value))
+            it.case
+                .iter()
+                .chain(&it.case_after)
+                .chain(&it.reply)
+                .chain(it.intake.iter().map(|(_, value)| value))
         })
     }
 }
 
 impl super::Coordinator {
     pub fn governance(&self) -> Option<&Governance> {
-        if let super::Work::Own(owner) = &self.work { owner.governance() } else { None }
+        if let super::Work::Own(owner) = &self.work {
+            owner.governance()
+        } else {
+            None
+        }
     }
 }
 
 impl super::Plan {
     /// Each with whether it is the top level's. Only the wrapper's node has any.
     pub fn governances(&self) -> impl Iterator<Item = (bool, &Governance)> {
-        self.coordinators.iter().filter_map(|(id, it)| Some((*id == super::WRAPPER, it.governance()?)))
+        self.coordinators
+            .iter()
+            .filter_map(|(id, it)| Some((*id == super::WRAPPER, it.governance()?)))
     }
 }

@@ -290,7 +290,9 @@ impl Work {
 
 impl Bounds {
     pub fn templates(&self) -> impl Iterator<Item = &Template> {
-        [&self.concurrency, &self.min, &self.max, &self.threshold].into_iter().flatten()
+        [&self.concurrency, &self.min, &self.max, &self.threshold]
+            .into_iter()
+            .flatten()
     }
 }
 
@@ -312,7 +314,11 @@ impl Undo {
 impl Owner {
     /// Where its activations start.
     pub(crate) fn inner_routes(&self) -> impl Iterator<Item = StepId> {
-        self.rules.iter().flat_map(Rule::inlines).chain(self.policies.iter().map(|it| it.route)).chain([self.body])
+        self.rules
+            .iter()
+            .flat_map(Rule::inlines)
+            .chain(self.policies.iter().map(|it| it.route))
+            .chain([self.body])
     }
 
     pub fn governance(&self) -> Option<&Governance> {
@@ -328,19 +334,36 @@ impl Owner {
 impl Coordinator {
     /// The nodes that it asks for work, each with the service.
     pub fn calls(&self) -> impl Iterator<Item = (&str, &str)> {
-        let work =
-            if let Work::Call { provider, service, .. } = &self.work { Some((&**provider, &**service)) } else { None };
-        work.into_iter().chain(self.offers_at().map(|node| (node, human::PEOPLE)))
+        let work = if let Work::Call { provider, service, .. } = &self.work {
+            Some((&**provider, &**service))
+        } else {
+            None
+        };
+        work.into_iter()
+            .chain(self.offers_at().map(|node| (node, human::PEOPLE)))
     }
 
     /// What it asks of a node's people, with that node.
     pub fn brief(&self) -> Option<(&str, &Template)> {
-        if let Work::Call { provider, brief: Some(brief), .. } = &self.work { Some((provider, brief)) } else { None }
+        if let Work::Call {
+            provider,
+            brief: Some(brief),
+            ..
+        } = &self.work
+        {
+            Some((provider, brief))
+        } else {
+            None
+        }
     }
 
     /// The node whose people it waits for, before it takes a token.
     pub fn offers_at(&self) -> Option<&str> {
-        if let Some(Trigger::Person { node, .. }) = &self.entry.trigger { Some(node) } else { None }
+        if let Some(Trigger::Person { node, .. }) = &self.entry.trigger {
+            Some(node)
+        } else {
+            None
+        }
     }
 
     /// Every step at which it can send a token on its way.
@@ -351,7 +374,11 @@ impl Coordinator {
         }
         if let Work::Own(owner) = &self.work {
             routes.extend(owner.rules.iter().flat_map(Rule::escapes));
-            routes.extend(owner.inner_routes().chain(owner.each.as_ref().and_then(|each| each.absorb)));
+            routes.extend(
+                owner
+                    .inner_routes()
+                    .chain(owner.each.as_ref().and_then(|each| each.absorb)),
+            );
         }
         routes
     }
@@ -361,9 +388,20 @@ impl Coordinator {
         if let Join::First { absorb, .. } = &mut self.entry.join {
             routes.push(absorb);
         }
-        if let Work::Own(Owner { body, rules, each, policies, .. }) = &mut self.work {
+        if let Work::Own(Owner {
+            body,
+            rules,
+            each,
+            policies,
+            ..
+        }) = &mut self.work
+        {
             routes.extend(policies.iter_mut().map(|policies| &mut policies.route));
-            routes.extend([body].into_iter().chain(each.as_mut().and_then(|each| each.absorb.as_mut())));
+            routes.extend(
+                [body]
+                    .into_iter()
+                    .chain(each.as_mut().and_then(|each| each.absorb.as_mut())),
+            );
             for action in rules.iter_mut().flat_map(|rule| &mut rule.actions) {
                 routes.extend(action.routes_mut());
             }
@@ -384,7 +422,11 @@ impl Plan {
         let plan: Self = serde_json::from_slice(json).map_err(|error| error.to_string())?;
         let mut steps = plan.steps.iter().enumerate();
         let acyclic = steps.all(|(id, step)| step.children().iter().all(|child| *child < id));
-        let mut routes = plan.coordinators.values().flat_map(Coordinator::routes).chain(plan.joins.values().copied());
+        let mut routes = plan
+            .coordinators
+            .values()
+            .flat_map(Coordinator::routes)
+            .chain(plan.joins.values().copied());
         let is_place =
             |id: &CoordinatorId| matches!(plan.coordinators.get(id).map(|it| &it.work), Some(Work::Place(_)));
         let is_sound = |coordinator: &Coordinator| {
@@ -410,7 +452,9 @@ impl Plan {
 
     /// What it is, in words, unless it is a service that can be started.
     pub fn kind_of_set(&self) -> Option<&'static str> {
-        self.is_policy_set().then_some("a policy set").or(self.rule_set().map(|_| "a rule set"))
+        self.is_policy_set()
+            .then_some("a policy set")
+            .or(self.rule_set().map(|_| "a rule set"))
     }
 
     pub fn is_set(&self) -> bool {
@@ -419,7 +463,10 @@ impl Plan {
 
     /// The other nodes that this one may have to send to.
     pub fn peers(&self) -> BTreeSet<&str> {
-        let linked = self.scopes.values().flat_map(|scope| scope.tells.iter().chain([&scope.owner_node]));
+        let linked = self
+            .scopes
+            .values()
+            .flat_map(|scope| scope.tells.iter().chain([&scope.owner_node]));
         let taking_part = self.front.iter().flat_map(|front| &front.nodes);
         linked
             .chain(taking_part)

@@ -36,25 +36,37 @@ type Goal = BTreeMap<usize, usize>;
 
 impl ResetNet {
     pub(super) fn is_well_formed(&self) -> bool {
-        let mut named = self.firings.iter().flat_map(|firing| [&firing.takes, &firing.empties, &firing.puts]).flatten();
+        let mut named = self
+            .firings
+            .iter()
+            .flat_map(|firing| [&firing.takes, &firing.empties, &firing.puts])
+            .flatten();
         self.inputs <= self.places.len() && named.all(|place| *place < self.places.len())
     }
 
     /// `marking` has the number of tokens in each of `places`. The work done is added to `effort`.
     pub fn enables(&self, marking: &[usize], effort: &mut usize) -> bool {
-        let mut marked: Goal = (0..self.inputs).filter(|input| marking[*input] > 0).map(|input| (input, 1)).collect();
+        let mut marked: Goal = (0..self.inputs)
+            .filter(|input| marking[*input] > 0)
+            .map(|input| (input, 1))
+            .collect();
         if marked.is_empty() {
             return false;
         }
         // An input that nothing can empty stays marked by itself.
-        let lost: BTreeSet<&usize> =
-            self.firings.iter().flat_map(|firing| firing.takes.iter().chain(&firing.empties)).collect();
+        let lost: BTreeSet<&usize> = self
+            .firings
+            .iter()
+            .flat_map(|firing| firing.takes.iter().chain(&firing.empties))
+            .collect();
         marked.retain(|input, _| lost.contains(input));
         *effort += self.firings.len();
         let distances = self.distances(marking);
         // How far a goal seems from being met. Nothing if it never can be.
         let shortfall = |goal: &Goal| -> Option<usize> {
-            goal.iter().map(|(place, need)| Some(need.saturating_sub(marking[*place]) * (distances[*place]? + 1))).sum()
+            goal.iter()
+                .map(|(place, need)| Some(need.saturating_sub(marking[*place]) * (distances[*place]? + 1)))
+                .sum()
         };
         let mut open = BinaryHeap::new();
         for empty in (0..self.inputs).filter(|input| marking[*input] == 0 && distances[*input].is_some()) {
@@ -67,7 +79,10 @@ impl ResetNet {
                 return false;
             }
             *effort += tried.len() + self.firings.len();
-            if tried.iter().any(|easier| easier.iter().all(|(place, need)| goal.get(place) >= Some(need))) {
+            if tried
+                .iter()
+                .any(|easier| easier.iter().all(|(place, need)| goal.get(place) >= Some(need)))
+            {
                 continue;
             }
             for earlier in self.firings.iter().filter_map(|firing| firing.before(&goal)) {
@@ -84,8 +99,10 @@ impl ResetNet {
         let mut changed = true;
         while std::mem::take(&mut changed) {
             for firing in &self.firings {
-                let sum =
-                    firing.takes.iter().try_fold(1usize, |sum, place| Some(sum.saturating_add(distances[*place]?)));
+                let sum = firing
+                    .takes
+                    .iter()
+                    .try_fold(1usize, |sum, place| Some(sum.saturating_add(distances[*place]?)));
                 for place in firing.puts.iter().filter(|_| sum.is_some()) {
                     changed |= distances[*place].is_none();
                     distances[*place] = distances[*place].or(sum.map(|sum| sum.min(1 << 20)));

@@ -155,11 +155,18 @@ impl<Way: Copy, Inline: Copy, Named> Action<Way, Inline, Named> {
     /// Whether it needs the state's work to have stopped.
     pub fn interrupts(&self) -> bool {
         self.always_settles()
-            || matches!(self, Self::Retry(_) | Self::Instead(_) | Self::Back { .. } | Self::Undo(None))
+            || matches!(
+                self,
+                Self::Retry(_) | Self::Instead(_) | Self::Back { .. } | Self::Undo(None)
+            )
     }
 
     pub fn escape(&self) -> Option<Way> {
-        if let Self::Goto(way) | Self::Back { way, .. } = self { Some(*way) } else { None }
+        if let Self::Goto(way) | Self::Back { way, .. } = self {
+            Some(*way)
+        } else {
+            None
+        }
     }
 
     pub fn inlines(&self) -> &[Inline] {
@@ -171,7 +178,11 @@ impl<Way: Copy, Inline: Copy, Named> Action<Way, Inline, Named> {
     }
 
     pub fn named(&self) -> Option<&Named> {
-        if let Self::Undo(Some(state)) | Self::Redo { state, .. } = self { Some(state) } else { None }
+        if let Self::Undo(Some(state)) | Self::Redo { state, .. } = self {
+            Some(state)
+        } else {
+            None
+        }
     }
 
     /// The same action, in other terms.
@@ -187,17 +198,25 @@ impl<Way: Copy, Inline: Copy, Named> Action<Way, Inline, Named> {
             Self::Retry(retry) => Action::Retry(*retry),
             Self::Instead(contenders) => Action::Instead(contenders.iter().map(|it| terms.inline(*it)).collect()),
             Self::Skip(result) => Action::Skip(result.clone()),
-            Self::Back { checkpoint, times, way } => {
-                Action::Back { checkpoint: checkpoint.clone(), times: *times, way: terms.way(*way) }
-            }
+            Self::Back { checkpoint, times, way } => Action::Back {
+                checkpoint: checkpoint.clone(),
+                times: *times,
+                way: terms.way(*way),
+            },
             Self::Raise(fault) => Action::Raise(fault.clone()),
             Self::Rollback => Action::Rollback,
             Self::Cancel { undoes } => Action::Cancel { undoes: *undoes },
             Self::Freeze => Action::Freeze,
             Self::Decline => Action::Decline,
             Self::Undo(state) => Action::Undo(state.as_ref().map(|state| terms.named(state))),
-            Self::Redo { state, copy } => Action::Redo { state: terms.named(state), copy: terms.inline(*copy) },
-            Self::Jump { unless, to } => Action::Jump { unless: unless.clone(), to: *to },
+            Self::Redo { state, copy } => Action::Redo {
+                state: terms.named(state),
+                copy: terms.inline(*copy),
+            },
+            Self::Jump { unless, to } => Action::Jump {
+                unless: unless.clone(),
+                to: *to,
+            },
         }
     }
 }
@@ -231,7 +250,9 @@ impl<Way: Copy, Inline: Copy, Named> Rule<Way, Inline, Named> {
     }
 
     pub fn may_retry(&self) -> bool {
-        self.actions.iter().any(|action| matches!(action, Action::Retry(_) | Action::Freeze))
+        self.actions
+            .iter()
+            .any(|action| matches!(action, Action::Retry(_) | Action::Freeze))
     }
 
     pub fn escapes(&self) -> impl Iterator<Item = Way> {
@@ -244,7 +265,11 @@ impl<Way: Copy, Inline: Copy, Named> Rule<Way, Inline, Named> {
 
     /// The inline states that may take the place of the state's work.
     pub fn substitutes(&self) -> impl Iterator<Item = Inline> {
-        self.actions.iter().filter(|action| matches!(action, Action::Instead(_))).flat_map(Action::inlines).copied()
+        self.actions
+            .iter()
+            .filter(|action| matches!(action, Action::Instead(_)))
+            .flat_map(Action::inlines)
+            .copied()
     }
 
     /// For each action, and then for the end of the list, whether the rule can get there.
@@ -285,7 +310,10 @@ impl<Way: Copy, Inline: Copy, Named> Rule<Way, Inline, Named> {
                 Action::Alert(template) | Action::Skip(template) | Action::Raise(Some(template)) => {
                     template.each_expression(visit)
                 }
-                Action::Jump { unless: Some(condition), .. } => visit(condition),
+                Action::Jump {
+                    unless: Some(condition),
+                    ..
+                } => visit(condition),
                 _ => {}
             }
         }

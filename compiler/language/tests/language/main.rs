@@ -33,7 +33,13 @@ fn findings(text: &str) -> Vec<String> {
     let diagnostics = selfserv_language::load(&source).1.to_json(&source);
     let describe = |it: &Value| {
         let text = |key: &str| it[key].as_str().unwrap();
-        format!("{} {}:{} {}", text("severity"), it["line"], it["column"], text("message"))
+        format!(
+            "{} {}:{} {}",
+            text("severity"),
+            it["line"],
+            it["column"],
+            text("message")
+        )
     };
     diagnostics.as_array().unwrap().iter().map(describe).collect()
 }
@@ -41,10 +47,17 @@ fn findings(text: &str) -> Vec<String> {
 fn evaluate(expression: &str, input: impl Into<Value>) -> Result<Value, String> {
     let input = input.into().to_string();
     let lookup = |_: &str| Some(input.clone().into());
-    Evaluator::new(&lookup).value(&Expression::parse(expression).unwrap()).map_err(|error| error.to_string())
+    Evaluator::new(&lookup)
+        .value(&Expression::parse(expression).unwrap())
+        .map_err(|error| error.to_string())
 }
 
 /// The parser recurses, and test threads have less stack than a node gives it.
 fn with_node_stack(test: impl FnOnce() + Send + 'static) {
-    std::thread::Builder::new().stack_size(32 << 20).spawn(test).unwrap().join().unwrap();
+    std::thread::Builder::new()
+        .stack_size(32 << 20)
+        .spawn(test)
+        .unwrap()
+        .join()
+        .unwrap();
 }

@@ -26,7 +26,10 @@ fn an_invisible_character_is_named_at_its_place() {
         ("  a: {call: x/y, with: {'na¤me': 5}}", "warning 3:28"),
         ("  a: {call: x/y, with: '${ 1 }¤'}", "warning 3:25"),
     ] {
-        for (character, name) in [("\u{a0}", "no-break space (U+00A0)"), ("\u{200b}", "zero-width space (U+200B)")] {
+        for (character, name) in [
+            ("\u{a0}", "no-break space (U+00A0)"),
+            ("\u{200b}", "zero-width space (U+200B)"),
+        ] {
             // A character of no width looks like a space only with one beside it.
             let states = match character {
                 "\u{200b}" => states.replace(":¤", ":¤ ").replace("¤¤", "¤  "),
@@ -38,7 +41,10 @@ fn an_invisible_character_is_named_at_its_place() {
         }
     }
     let found = findings("service: s\nstates: {a: {wait: 5\u{2060}s}}");
-    assert!(found.len() == 1 && found[0].starts_with("error 2:21") && found[0].contains("U+2060"), "{found:?}");
+    assert!(
+        found.len() == 1 && found[0].starts_with("error 2:21") && found[0].contains("U+2060"),
+        "{found:?}"
+    );
 }
 
 #[test]
@@ -63,16 +69,34 @@ fn fences_comments_and_nan_in_a_definition_are_named() {
     let comment = "JSON has no comments, and YAML reads this one as text";
     for (text, expected) in [
         ("```json\n{\"service\": \"s\"}\n```\n", format!("error 1:1 {fence}")),
-        ("Here it is:\n\n```yaml\nservice: s\n```\n", format!("error 3:1 {fence}")),
+        (
+            "Here it is:\n\n```yaml\nservice: s\n```\n",
+            format!("error 3:1 {fence}"),
+        ),
         ("service: s\nstates: {a: {}}\n```\n", format!("error 3:1 {fence}")),
-        ("{\"service\": \"s\", \"states\": {\"a\": {}} // done\n}", format!("error 1:38 {comment}")),
-        ("/* mine */\n{\"service\": \"s\",\n \"states\": {\"a\": {}}}", format!("1:1 {comment}")),
-        ("{\"service\": \"s\", \"states\": {\"a\": {}}, \"output\": 1 /* one */}", format!("warning 1:51 {comment}")),
-        ("{\"service\": \"s\", \"states\": {\"a\": {}}, \"output\": NaN}", "warning 1:49 JSON has no `NaN`".into()),
+        (
+            "{\"service\": \"s\", \"states\": {\"a\": {}} // done\n}",
+            format!("error 1:38 {comment}"),
+        ),
+        (
+            "/* mine */\n{\"service\": \"s\",\n \"states\": {\"a\": {}}}",
+            format!("1:1 {comment}"),
+        ),
+        (
+            "{\"service\": \"s\", \"states\": {\"a\": {}}, \"output\": 1 /* one */}",
+            format!("warning 1:51 {comment}"),
+        ),
+        (
+            "{\"service\": \"s\", \"states\": {\"a\": {}}, \"output\": NaN}",
+            "warning 1:49 JSON has no `NaN`".into(),
+        ),
     ] {
         assert!(findings(text)[0].contains(&expected), "{text}\n{:#?}", findings(text));
     }
-    assert_eq!(findings(r#"{"service": "s", "states": {"a": {}}, "output": ["\" // NaN", http://x]}"#), [""; 0]);
+    assert_eq!(
+        findings(r#"{"service": "s", "states": {"a": {}}, "output": ["\" // NaN", http://x]}"#),
+        [""; 0]
+    );
 }
 
 #[test]
@@ -96,7 +120,11 @@ fn what_does_not_belong_in_json_is_named_before_any_semicolon() {
         let error = accept_json(text.as_bytes()).unwrap_err();
         assert!(error.starts_with(&format!("there is {expected};")), "{text}: {error}");
     }
-    for (text, expected) in [("<a href=//x>", "expected value"), ("[1,]", "trailing comma"), ("\"it'", "EOF")] {
+    for (text, expected) in [
+        ("<a href=//x>", "expected value"),
+        ("[1,]", "trailing comma"),
+        ("\"it'", "EOF"),
+    ] {
         let error = accept_json(text.as_bytes()).unwrap_err();
         assert!(error.starts_with(expected), "{text}: {error}");
     }

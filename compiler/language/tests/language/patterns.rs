@@ -33,20 +33,38 @@ fn matches_reads_a_pattern_as_re2_does() {
         (r"(?i)^é.$", "Éß", "e1"),
     ] {
         for call in ["input[0].matches(input[1])", "matches(input[0], input[1])"] {
-            assert_eq!(evaluate(call, [matching, pattern]), Ok(json!(true)), "{pattern} on {matching}");
-            assert_eq!(evaluate(call, [other, pattern]), Ok(json!(false)), "{pattern} on {other}");
+            assert_eq!(
+                evaluate(call, [matching, pattern]),
+                Ok(json!(true)),
+                "{pattern} on {matching}"
+            );
+            assert_eq!(
+                evaluate(call, [other, pattern]),
+                Ok(json!(false)),
+                "{pattern} on {other}"
+            );
         }
     }
-    assert_eq!(evaluate(r"input.filter(it, it.matches(r'^\d$'))", ["1", "٣"]), Ok(json!(["1"])));
+    assert_eq!(
+        evaluate(r"input.filter(it, it.matches(r'^\d$'))", ["1", "٣"]),
+        Ok(json!(["1"]))
+    );
 }
 
 #[test]
 fn a_faulty_pattern_is_shown_as_it_was_written() {
     for pattern in [r"(\d", "[", "[^", "[a-", "\\", r"\p{", r"[\xé", r"\pé"] {
         let error = evaluate("'a'.matches(input)", pattern).unwrap_err();
-        assert!(error.contains(&format!("`{pattern}` is not a regular expression: ")), "{error}");
+        assert!(
+            error.contains(&format!("`{pattern}` is not a regular expression: ")),
+            "{error}"
+        );
     }
-    assert!(evaluate("input.matches('a')", 1).unwrap_err().contains("needs two strings, not int and string"));
+    assert!(
+        evaluate("input.matches('a')", 1)
+            .unwrap_err()
+            .contains("needs two strings, not int and string")
+    );
 }
 
 #[test]

@@ -42,7 +42,10 @@ fn sound(text: &str) -> RuleSet {
 }
 
 fn fired(set: &RuleSet, case: &Value) -> Option<u32> {
-    set.tree(Kind::Precondition, "load").unwrap().select(case.to_string().as_bytes()).fired
+    set.tree(Kind::Precondition, "load")
+        .unwrap()
+        .select(case.to_string().as_bytes())
+        .fired
 }
 
 fn assert_reads_back(set: &RuleSet) {
@@ -60,22 +63,43 @@ fn the_last_rule_that_holds_on_the_path_fires() {
         (json!({"weight": 12, "limit": 10, "axle-count": 6}), Some(2)),
         (json!({"weight": 25, "limit": 10, "cargo": {"kind": "hay"}}), Some(1)),
         (json!({"weight": 25, "limit": 10, "escorted": true}), Some(3)),
-        (json!({"weight": 12, "limit": 10, "escorted": true, "cargo": {"kind": "hay"}}), Some(4)),
+        (
+            json!({"weight": 12, "limit": 10, "escorted": true, "cargo": {"kind": "hay"}}),
+            Some(4),
+        ),
         (json!({"axle-count": 6}), Some(5)),
         (json!([1]), None),
     ] {
         assert_eq!(fired(&set, &case), rule, "{case}");
     }
-    assert!(set.tree(Kind::Precondition, "load").unwrap().rule(3).unwrap().handler.is_empty());
+    assert!(
+        set.tree(Kind::Precondition, "load")
+            .unwrap()
+            .rule(3)
+            .unwrap()
+            .handler
+            .is_empty()
+    );
     assert_eq!(Vec::from_iter(set.worklets()), ["courier", "notify", "post", "repack"]);
-    assert_eq!(set.tree(Kind::InstanceTrigger, "").unwrap().triggers(), ["strike", "flood", "fire"]);
+    assert_eq!(
+        set.tree(Kind::InstanceTrigger, "").unwrap().triggers(),
+        ["strike", "flood", "fire"]
+    );
 }
 
 #[test]
 fn the_path_says_why_a_condition_could_not_be_evaluated() {
-    let verdict = json!(sound(SAMPLE).tree(Kind::Selection, "deliver").unwrap().select(br#"{"urgent": 3}"#));
+    let verdict = json!(
+        sound(SAMPLE)
+            .tree(Kind::Selection, "deliver")
+            .unwrap()
+            .select(br#"{"urgent": 3}"#)
+    );
     let first = json!({"rule": 1, "when": "urgent", "holds": false, "error": "it gives int, not true or false"});
-    assert_eq!(verdict, json!({"path": [first, {"rule": 2, "when": "true", "holds": true}], "fired": 2}));
+    assert_eq!(
+        verdict,
+        json!({"path": [first, {"rule": 2, "when": "true", "holds": true}], "fired": 2})
+    );
 }
 
 #[test]
@@ -84,18 +108,39 @@ fn faulty_sets_are_refused_with_the_cause() {
         ("{on: timeot, state: a, rules: []}", "did you mean `timeout`?"),
         ("{on: timeout, rules: []}", "`state` is missing"),
         ("{on: instance_trigger, state: a, rules: []}", "is for no one state"),
-        ("[{on: abort, state: a, rules: []}, {on: abort, state: a, rules: []}]", "another `abort` tree for `a`"),
+        (
+            "[{on: abort, state: a, rules: []}, {on: abort, state: a, rules: []}]",
+            "another `abort` tree for `a`",
+        ),
         ("{on: abort, state: a, rules: {worklet: w}}", "has `do`, not `worklet`"),
-        ("{on: selection, state: a, rules: {do: fail}}", "has `worklet`, not `do`"),
-        ("{on: abort, state: a, rules: {id: 1, except: {id: 1}}}", "another rule 1"),
+        (
+            "{on: selection, state: a, rules: {do: fail}}",
+            "has `worklet`, not `do`",
+        ),
+        (
+            "{on: abort, state: a, rules: {id: 1, except: {id: 1}}}",
+            "another rule 1",
+        ),
         ("{on: abort, state: a, rules: {id: 0}}", "out of range"),
-        ("{on: abort, state: a, rules: {when: 'a = 1'}}", "CEL compares with `==`"),
+        (
+            "{on: abort, state: a, rules: {when: 'a = 1'}}",
+            "CEL compares with `==`",
+        ),
         ("{on: abort, state: a, rules: {case: 3}}", "the case as a map"),
         ("{on: abort, state: a, rules: {do: suspend}}", "one of `item`"),
         ("{on: abort, state: a, rules: {do: {fail: item}}}", "`fail` on its own"),
-        ("{on: abort, state: a, rules: {do: {compensate: []}}}", "names no worklet"),
-        ("{on: abort, state: a, rules: {do: {suspend: item, remove: item}}}", "one primitive in each"),
-        ("{on: instance_trigger, rules: {do: {remove: item}}}", "no item to act on"),
+        (
+            "{on: abort, state: a, rules: {do: {compensate: []}}}",
+            "names no worklet",
+        ),
+        (
+            "{on: abort, state: a, rules: {do: {suspend: item, remove: item}}}",
+            "one primitive in each",
+        ),
+        (
+            "{on: instance_trigger, rules: {do: {remove: item}}}",
+            "no item to act on",
+        ),
         ("{on: instance_precondition, rules: {do: restart}}", "no item to act on"),
     ] {
         let (set, report) = read(&format!("rule_set: s\ntrees: {trees}"));
@@ -113,7 +158,10 @@ fn a_new_rule_is_an_exception_to_the_one_that_fired() {
     for (rule, expected) in [
         (json!({"when": "weight > 100"}), "does not hold for this case"),
         (json!({"when": "cargo.colour == 'red'"}), "no field `colour`"),
-        (json!({"when": "weight > 11"}), r#"differ: `cargo.kind` ("sand" there, "glass" here)"#),
+        (
+            json!({"when": "weight > 11"}),
+            r#"differ: `cargo.kind` ("sand" there, "glass" here)"#,
+        ),
         (json!({"do": "fail"}), "cornerstone case of rule 2"),
         (json!({"when": "true", "do": "restrat"}), "did you mean `restart`?"),
         (json!({"when": "true", "except": []}), "no key `except`"),
@@ -123,10 +171,20 @@ fn a_new_rule_is_an_exception_to_the_one_that_fired() {
         assert!(refusal.contains(expected), "{refusal}");
     }
     assert_eq!(add(json!({"when": "cargo.kind == 'glass'", "do": "fail"})), Ok(6));
-    assert!(add(json!({"when": "true"})).unwrap_err().contains("the two cases are the same"));
+    assert!(
+        add(json!({"when": "true"}))
+            .unwrap_err()
+            .contains("the two cases are the same")
+    );
     assert_eq!(fired(&set, &case), Some(6));
-    assert_eq!(fired(&set, &json!({"weight": 12, "limit": 10, "cargo": {"kind": "sand"}})), Some(2));
-    assert_eq!(fired(&set, &json!({"weight": 1, "limit": 10, "cargo": {"kind": "glass"}})), None);
+    assert_eq!(
+        fired(&set, &json!({"weight": 12, "limit": 10, "cargo": {"kind": "sand"}})),
+        Some(2)
+    );
+    assert_eq!(
+        fired(&set, &json!({"weight": 1, "limit": 10, "cargo": {"kind": "glass"}})),
+        None
+    );
     assert_eq!(set.add(Kind::Timeout, "load", &case, &json!({"do": "restart"})), Ok(1));
     assert!(set.add(Kind::Timeout, "", &case, &json!({})).is_err());
     assert!(set.add(Kind::InstanceTrigger, "load", &case, &json!({})).is_err());
@@ -146,18 +204,31 @@ fn the_deepest_set_reads_back_and_grows_no_further() {
     (0..MAX_LEVELS).for_each(|n| assert_eq!(add(n, 39, 40), Ok(n as u32 + 1)));
     assert!(add(MAX_LEVELS, 0, 0).unwrap_err().contains("24 levels of rules"));
     let large = json!({"text": "x".repeat(2 << 20)});
-    assert!(set.add(Kind::Abort, "b", &large, &json!({})).unwrap_err().contains("2 MiB"));
+    assert!(
+        set.add(Kind::Abort, "b", &large, &json!({}))
+            .unwrap_err()
+            .contains("2 MiB")
+    );
     assert_eq!(set.trees.len(), 1);
     assert_reads_back(&set);
 }
 
 #[test]
 fn differences_are_leaves_and_bounded() {
-    let found =
-        differences(&json!({"a": {"b": 1, "c": [1, 2]}, "d": 1}), &json!({"a": {"b": 1.0, "c": [1]}, "e": {"f": 2}}));
+    let found = differences(
+        &json!({"a": {"b": 1, "c": [1, 2]}, "d": 1}),
+        &json!({"a": {"b": 1.0, "c": [1]}, "e": {"f": 2}}),
+    );
     let leaf = |field: &str, old: Value, new: Value| json!({"field": field, "cornerstone": old, "case": new});
     let null = || Value::Null;
-    assert_eq!(found, [leaf("a.c[1]", json!(2), null()), leaf("d", json!(1), null()), leaf("e.f", null(), json!(2))]);
+    assert_eq!(
+        found,
+        [
+            leaf("a.c[1]", json!(2), null()),
+            leaf("d", json!(1), null()),
+            leaf("e.f", null(), json!(2))
+        ]
+    );
     let many = differences(&json!({}), &json!({"list": vec!["é".repeat(1000); 500]}));
     assert!(many.len() == 100 && many[0].to_string().len() < 600);
 }
@@ -165,7 +236,9 @@ fn differences_are_leaves_and_bounded() {
 fn awkward_text(random: &mut fastrand::Rng) -> String {
     let pieces = "a|null|True|on|<<|~|1|0x1|1e3|.inf|nan|-|: | #| |\"|'|\\|\n|\r|\t|\0|\u{7f}|\u{85}|\u{a0}|\u{2028}|\u{feff}|\u{ffff}|😀|{|]|,|&|*|!|?|$|${|---";
     let pieces: Vec<&str> = pieces.split('|').collect();
-    let text: String = (0..random.usize(..4)).map(|_| pieces[random.usize(..pieces.len())]).collect();
+    let text: String = (0..random.usize(..4))
+        .map(|_| pieces[random.usize(..pieces.len())])
+        .collect();
     text.repeat(if random.u8(..20) == 0 { random.usize(..1200) } else { 1 })
 }
 
@@ -175,7 +248,9 @@ fn awkward_value(random: &mut fastrand::Rng, levels: u8) -> Value {
         1 => json!(f64::from_bits(random.u64(..))),
         2..5 => awkward_text(random).into(),
         5 => (0..random.u8(..3)).map(|_| awkward_value(random, levels - 1)).collect(),
-        _ => (0..random.u8(..3)).map(|_| (awkward_text(random), awkward_value(random, levels - 1))).collect(),
+        _ => (0..random.u8(..3))
+            .map(|_| (awkward_text(random), awkward_value(random, levels - 1)))
+            .collect(),
     }
 }
 
@@ -194,7 +269,9 @@ fn a_grown_set_keeps_its_cornerstones_and_reads_back_whatever_they_hold() {
             let handler = json!({"complete": {"result": awkward_value(random, 2)}});
             let when = format!("n % {divisor} == {}", n % divisor);
             let rule = json!({"when": when, "do": handler, "description": awkward_text(random)});
-            let Ok(id) = set.add(Kind::Violation, &state, &case, &rule) else { continue };
+            let Ok(id) = set.add(Kind::Violation, &state, &case, &rule) else {
+                continue;
+            };
             let tree = set.tree(Kind::Violation, &state).unwrap();
             assert_eq!(tree.select(case.to_string().as_bytes()).fired, Some(id), "seed {seed}");
             for rule in tree.rules() {
@@ -234,13 +311,24 @@ fn no_change_to_a_set_makes_it_panic() {
 #[test]
 fn the_schema_has_the_keys_and_kinds_of_the_reader() {
     let schema: Value = serde_json::from_str(include_str!("../../../../schemas/rules.schema.json")).unwrap();
-    let parts = [("", keys::SET), ("/$defs/tree", keys::TREE), ("/$defs/ripple_rule", keys::RULE)];
+    let parts = [
+        ("", keys::SET),
+        ("/$defs/tree", keys::TREE),
+        ("/$defs/ripple_rule", keys::RULE),
+    ];
     for (place, known) in parts.into_iter().chain([("/$defs/worklet/anyOf/1", keys::WORKLET)]) {
         let listed = schema.pointer(place).unwrap()["properties"].as_object().unwrap();
-        assert!(listed.len() == known.len() && known.iter().all(|key| listed.contains_key(*key)), "{place}");
+        assert!(
+            listed.len() == known.len() && known.iter().all(|key| listed.contains_key(*key)),
+            "{place}"
+        );
     }
     assert_eq!(schema["$defs"]["tree"]["properties"]["on"]["enum"], json!(Kind::ALL));
-    assert!(Kind::ALL.iter().all(|kind| json!(kind) == kind.name() && Kind::named(kind.name()) == Some(*kind)));
+    assert!(
+        Kind::ALL
+            .iter()
+            .all(|kind| json!(kind) == kind.name() && Kind::named(kind.name()) == Some(*kind))
+    );
     for text in [SAMPLE.into(), sound(SAMPLE).to_source()] {
         let tree = source::parse(&Source::new("rules.yaml", text.as_bytes()), &mut Diagnostics::default()).unwrap();
         assert!(RuleSet::is_in(&tree) && jsonschema::is_valid(&schema, &tree.to_json()));

@@ -10,33 +10,62 @@ fn explained(text: &str) -> Explanation {
 }
 
 fn pre(explanation: &Explanation, state: &str) -> Vec<String> {
-    let tables = explanation.coordinators.iter().find(|tables| tables.state == state).unwrap();
-    tables.preconditions.iter().map(|row| format!("{} [{}]", row.event, row.condition)).collect()
+    let tables = explanation
+        .coordinators
+        .iter()
+        .find(|tables| tables.state == state)
+        .unwrap();
+    tables
+        .preconditions
+        .iter()
+        .map(|row| format!("{} [{}]", row.event, row.condition))
+        .collect()
 }
 
 fn post(explanation: &Explanation, state: &str) -> Vec<String> {
-    let tables = explanation.coordinators.iter().find(|tables| tables.state == state).unwrap();
-    tables.postprocessing.iter().map(|row| format!("[{}]/notify({})", row.condition, row.notify)).collect()
+    let tables = explanation
+        .coordinators
+        .iter()
+        .find(|tables| tables.state == state)
+        .unwrap();
+    tables
+        .postprocessing
+        .iter()
+        .map(|row| format!("[{}]/notify({})", row.condition, row.notify))
+        .collect()
 }
 
 fn nodes(explanation: &Explanation) -> Vec<String> {
-    explanation.coordinators.iter().map(|tables| format!("{}@{}", tables.state, tables.node)).collect()
+    explanation
+        .coordinators
+        .iter()
+        .map(|tables| format!("{}@{}", tables.state, tables.node))
+        .collect()
 }
 
 #[test]
 fn travel_solutions_has_the_tables_of_the_paper() {
     let travel = explained(TRAVEL);
     let events = explained(EVENTS);
-    assert_eq!(pre(&travel, "plan_events"), ["ready(hire_bike) [true]", "ready(rent_car) [true]"]);
+    assert_eq!(
+        pre(&travel, "plan_events"),
+        ["ready(hire_bike) [true]", "ready(rent_car) [true]"]
+    );
     assert_eq!(
         pre(&travel, "rent_car"),
         ["ready(book_hotel) ∧ ready(find_attractions) [!(hotel.district == sights.district)]"]
     );
-    assert_eq!(post(&travel, "find_attractions"), ["[true]/notify(hire_bike)", "[true]/notify(rent_car)"]);
+    assert_eq!(
+        post(&travel, "find_attractions"),
+        ["[true]/notify(hire_bike)", "[true]/notify(rent_car)"]
+    );
     let need = "found.exists(event, event.prepurchase)";
     assert_eq!(
         post(&events, "search_events"),
-        [format!("[{need}]/notify(buy_tickets)"), format!("[!({need})]/notify(wrapper)")]
+        [
+            format!("[{need}]/notify(buy_tickets)"),
+            format!("[!({need})]/notify(wrapper)")
+        ]
     );
     assert!(travel.arbiters.is_empty());
 }
@@ -47,8 +76,14 @@ fn a_parallel_state_may_lead_straight_to_another() {
     let others = ["s4", "s5", "s6"].map(|state| format!("[!(input.c1)]/notify({state})"));
     assert_eq!(post(&figure, "s1")[0], "[input.c1]/notify(s2)");
     assert_eq!(post(&figure, "s1")[1..], others);
-    assert_eq!(pre(&figure, "s4"), ["(ready(s1) ∨ ready(s2)) ∧ ready(s3) [input.c2 && input.c3]"]);
-    assert_eq!(pre(&figure, "s5"), ["(ready(s1) ∨ ready(s2)) ∧ ready(s3) [input.c2 && !(input.c3)]"]);
+    assert_eq!(
+        pre(&figure, "s4"),
+        ["(ready(s1) ∨ ready(s2)) ∧ ready(s3) [input.c2 && input.c3]"]
+    );
+    assert_eq!(
+        pre(&figure, "s5"),
+        ["(ready(s1) ∨ ready(s2)) ∧ ready(s3) [input.c2 && !(input.c3)]"]
+    );
     assert_eq!(pre(&figure, "s6"), ["(ready(s1) ∨ ready(s2)) ∧ ready(s3) [input.c2]"]);
 }
 
@@ -61,9 +96,15 @@ fn an_edge_carries_only_what_is_read_before_it_is_written() {
             again: {call: c/again, as: x, next: last},
             last: {call: a/last, with: '${ [x, y] }', as: z}}}",
     );
-    let carried: Vec<Vec<&String>> =
-        chain.coordinators.iter().map(|tables| tables.postprocessing[0].carries.iter().collect()).collect();
-    assert_eq!(carried, [vec!["input"], vec!["x"], vec!["y"], vec!["x", "y"], vec!["z"]]);
+    let carried: Vec<Vec<&String>> = chain
+        .coordinators
+        .iter()
+        .map(|tables| tables.postprocessing[0].carries.iter().collect())
+        .collect();
+    assert_eq!(
+        carried,
+        [vec!["input"], vec!["x"], vec!["y"], vec!["x", "y"], vec!["z"]]
+    );
 }
 
 #[test]
@@ -74,7 +115,10 @@ fn a_provider_gets_only_its_own_coordinators() {
     for foreign in ["district", "nights", "rent_car", "planner"] {
         assert!(!airline.contains(foreign), "{foreign} in {airline}");
     }
-    assert_eq!(plans["airline"].peers().into_iter().collect::<Vec<_>>(), ["agency", "hotels"]);
+    assert_eq!(
+        plans["airline"].peers().into_iter().collect::<Vec<_>>(),
+        ["agency", "hotels"]
+    );
 }
 
 #[test]
@@ -84,7 +128,10 @@ fn states_without_a_provider_stay_with_their_predecessor() {
             one: {call: a/one, next: pause}, pause: {wait: 1s, next: route}, route: {next: count},
             count: {set: {i: 1}, next: ask}, ask: {receive: go}}}",
     );
-    assert_eq!(nodes(&flow), ["wrapper@home", "one@a", "pause@a", "count@a", "ask@home"]);
+    assert_eq!(
+        nodes(&flow),
+        ["wrapper@home", "one@a", "pause@a", "count@a", "ask@home"]
+    );
 }
 
 #[test]
@@ -95,7 +142,18 @@ fn only_the_users_of_a_shared_variable_go_to_its_arbiter() {
             r: {states: {read: {call: b/r, with: '${ x }', next: more}, more: {call: b/m, with: '${ x }'}}}}},
             after: {call: c/after, with: '${ x }'}}}",
     );
-    assert_eq!(nodes(&flow), ["wrapper@home", "p@b", "write@b", "free@c", "read@b", "more@b", "after@c"]);
+    assert_eq!(
+        nodes(&flow),
+        [
+            "wrapper@home",
+            "p@b",
+            "write@b",
+            "free@c",
+            "read@b",
+            "more@b",
+            "after@c"
+        ]
+    );
     assert_eq!(flow.arbiters[0].reasons, ["they share the variable `x`"]);
 }
 
@@ -107,22 +165,33 @@ fn tables_stay_small_where_the_paper_s_would_explode() {
         )
     };
     let regions: Vec<String> = (0..40).map(region).collect();
-    let diamond = |n| format!("d{n}: {{next: [{{when: input.x, to: d{0}, set: {{v: {n}}}}}, d{0}]}}", n + 1);
+    let diamond = |n| {
+        format!(
+            "d{n}: {{next: [{{when: input.x, to: d{0}, set: {{v: {n}}}}}, d{0}]}}",
+            n + 1
+        )
+    };
     let diamonds: Vec<String> = (0..200).map(diamond).collect();
     let text = format!(
         "{{service: s, states: {{p: {{parallel: {{{}}}, next: d0}}, {}, d200: {{call: r/z}}}}}}",
         regions.join(", "),
         diamonds.join(", ")
     );
-    let bytes: usize =
-        compile(&sound(&text), "home", 1, &|_| false).plans.values().map(|plan| plan.encode().len()).sum();
+    let bytes: usize = compile(&sound(&text), "home", 1, &|_| false)
+        .plans
+        .values()
+        .map(|plan| plan.encode().len())
+        .sum();
     assert!(bytes < 200_000, "{bytes}");
     assert!(explained(&text).to_string().lines().count() < 20_000);
 }
 
 #[test]
 fn tables_with_a_step_that_is_not_there_are_refused() {
-    let mut plan = compile(&sound(TRAVEL), "agency", 1, &|_| false).plans.remove("airline").unwrap();
+    let mut plan = compile(&sound(TRAVEL), "agency", 1, &|_| false)
+        .plans
+        .remove("airline")
+        .unwrap();
     plan.steps.remove(0);
     assert!(Plan::decode(&plan.encode()).is_err());
 }

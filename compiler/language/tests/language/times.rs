@@ -31,7 +31,11 @@ fn timers_and_expressions_read_the_same_durations() {
         ("P0Y0M1DT0H0M0.000S", 86_400_000),
     ] {
         assert_eq!(parse_duration(text), Ok(milliseconds), "{text}");
-        assert_eq!(evaluate("duration(input).getMilliseconds()", text), Ok(json!(milliseconds)), "{text}");
+        assert_eq!(
+            evaluate("duration(input).getMilliseconds()", text),
+            Ok(json!(milliseconds)),
+            "{text}"
+        );
     }
 }
 
@@ -50,27 +54,42 @@ fn a_duration_in_an_expression_keeps_its_sign_and_nanoseconds_when_written_and_r
         ("2562047h47m16.854775807s", "9223372036.854775807s"),
         ("-9223372036854775808ns", "-9223372036.854775808s"),
     ] {
-        assert_eq!(evaluate("[duration(input), string(duration(input))]", text), Ok(json!([written, written])));
-        assert_eq!(evaluate("duration(input[0]) == duration(duration(input[1]))", [text, written]), Ok(json!(true)));
+        assert_eq!(
+            evaluate("[duration(input), string(duration(input))]", text),
+            Ok(json!([written, written]))
+        );
+        assert_eq!(
+            evaluate("duration(input[0]) == duration(duration(input[1]))", [text, written]),
+            Ok(json!(true))
+        );
     }
 }
 
 #[test]
 fn a_duration_that_cannot_be_read_whole_is_refused_with_the_cause() {
     let huge = "9".repeat(400) + "w";
-    let malformed =
-        ["", "-", "5", "1h30", "1h ago", "1hx", "1h-30m", "1M", "5millis", "1,5s", "1es", "infs", "--1s", "1:30:00"];
-    let malformed_iso = ["P", "PT", "P1DT", "P1H", "PT1S1M", "PT1M1M", "PT1H30", "PTS", "P1D2", "PT1HT1M"];
+    let malformed = [
+        "", "-", "5", "1h30", "1h ago", "1hx", "1h-30m", "1M", "5millis", "1,5s", "1es", "infs", "--1s", "1:30:00",
+    ];
+    let malformed_iso = [
+        "P", "PT", "P1DT", "P1H", "PT1S1M", "PT1M1M", "PT1H30", "PTS", "P1D2", "PT1HT1M",
+    ];
     for (texts, cause) in [
         (&malformed[..], "is not a duration like"),
         (&malformed_iso[..], "is not a duration like"),
-        (&["6months", "6mo", "1y", "1d 2 years", "P1M", "P1Y2D"][..], "no fixed length"),
+        (
+            &["6months", "6mo", "1y", "1d 2 years", "P1M", "P1Y2D"][..],
+            "no fixed length",
+        ),
         (&["2562048h", "1e400s", "P999999999999999999D", &huge][..], "long"),
         (&["1h\u{200b}"][..], "zero-width space (U+200B)"),
     ] {
         for text in texts {
             assert!(parse_duration(text).is_err_and(|error| error.contains(cause)), "{text}");
-            assert!(evaluate("duration(input)", *text).is_err_and(|error| error.contains(cause)), "{text}");
+            assert!(
+                evaluate("duration(input)", *text).is_err_and(|error| error.contains(cause)),
+                "{text}"
+            );
         }
     }
 }
@@ -100,11 +119,18 @@ fn times_are_read_as_other_programs_write_them() {
         "Tue May 06 08:00:00 UTC 2031",
     ] {
         assert_eq!(parse_instant(&text.into()), Ok(MORNING), "{text}");
-        assert_eq!(evaluate("timestamp(input) == timestamp(1935820800)", text), Ok(json!(true)), "{text}");
+        assert_eq!(
+            evaluate("timestamp(input) == timestamp(1935820800)", text),
+            Ok(json!(true)),
+            "{text}"
+        );
     }
     let precise = "2031-05-06 10:00:00.123456+02";
     assert_eq!(parse_instant(&precise.into()), Ok(MORNING + 123));
-    assert_eq!(evaluate("timestamp(input)", precise), Ok(json!("2031-05-06T10:00:00.123456+02:00")));
+    assert_eq!(
+        evaluate("timestamp(input)", precise),
+        Ok(json!("2031-05-06T10:00:00.123456+02:00"))
+    );
 }
 
 #[test]
@@ -127,24 +153,47 @@ fn a_time_that_would_need_a_guess_is_refused_with_the_cause() {
         ("05/06/2031 08:00 UTC", "write it like"),
         ("\u{200e}2031-05-06T08:00Z", "direction mark (U+200E)"),
     ] {
-        assert!(parse_instant(&text.into()).is_err_and(|error| error.contains(cause)), "{text}");
-        assert!(evaluate("timestamp(input)", text).is_err_and(|error| error.contains(cause)), "{text}");
+        assert!(
+            parse_instant(&text.into()).is_err_and(|error| error.contains(cause)),
+            "{text}"
+        );
+        assert!(
+            evaluate("timestamp(input)", text).is_err_and(|error| error.contains(cause)),
+            "{text}"
+        );
     }
 }
 
 #[test]
 fn the_parts_of_a_time_are_in_utc_unless_a_zone_is_given() {
     let parts = |time: &str, zone: &str| {
-        let names = ["FullYear", "Month", "DayOfYear", "DayOfMonth", "Date", "DayOfWeek", "Hours", "Minutes"];
+        let names = [
+            "FullYear",
+            "Month",
+            "DayOfYear",
+            "DayOfMonth",
+            "Date",
+            "DayOfWeek",
+            "Hours",
+            "Minutes",
+        ];
         let calls = names.map(|name| format!("timestamp(input).get{name}({zone})"));
         evaluate(&format!("[{}]", calls.join(", ")), time)
     };
     for time in ["2032-01-01T03:00:00Z", "2031-12-31T21:30:00-05:30"] {
         for zone in ["", "'UTC'", "''"] {
-            assert_eq!(parts(time, zone), Ok(json!([2032, 0, 0, 0, 1, 4, 3, 0])), "{time} {zone}");
+            assert_eq!(
+                parts(time, zone),
+                Ok(json!([2032, 0, 0, 0, 1, 4, 3, 0])),
+                "{time} {zone}"
+            );
         }
         for zone in ["'America/St_Johns'", "'-03:30'", "'-0330'"] {
-            assert_eq!(parts(time, zone), Ok(json!([2031, 11, 364, 30, 31, 3, 23, 30])), "{time} {zone}");
+            assert_eq!(
+                parts(time, zone),
+                Ok(json!([2031, 11, 364, 30, 31, 3, 23, 30])),
+                "{time} {zone}"
+            );
         }
     }
     for (expression, expected) in [
@@ -154,7 +203,10 @@ fn the_parts_of_a_time_are_in_utc_unless_a_zone_is_given() {
         ("timestamp('2031-07-01T08:00Z').getHours('Europe/Oslo')", 10),
         ("timestamp('2131-07-01T08:00Z').getHours('Europe/Oslo')", 10),
         ("timestamp('2031-05-06T10:00:07.25+02').getSeconds()", 7),
-        ("timestamp('2031-05-06T10:00:07.25+02').getMilliseconds('Asia/Tokyo')", 250),
+        (
+            "timestamp('2031-05-06T10:00:07.25+02').getMilliseconds('Asia/Tokyo')",
+            250,
+        ),
         ("duration('1d 90m').getHours()", 25),
     ] {
         assert_eq!(evaluate(expression, Value::Null), Ok(json!(expected)), "{expression}");

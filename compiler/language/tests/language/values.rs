@@ -10,7 +10,9 @@ fn render(template: impl Into<Value>) -> Result<String, EvaluationError> {
     let template = Template::try_from(template.into()).unwrap();
     // What a provider evaluates has been through the stored form.
     let template: Template = serde_json::from_value(json!(template)).unwrap();
-    Evaluator::new(&lookup).render(&template).map(|json| String::from_utf8(json.into()).unwrap())
+    Evaluator::new(&lookup)
+        .render(&template)
+        .map(|json| String::from_utf8(json.into()).unwrap())
 }
 
 #[test]
@@ -41,11 +43,17 @@ fn templates_give_these_values() {
         ("${ list.n }", "2"),
         ("${ math.greatest(1, x.n) }", "2"),
         ("${ ['a', 'b'].join('-').upperAscii() }", r#""A-B""#),
-        ("${ timestamp('2030-01-01T00:00:00Z') + duration('90m') }", r#""2030-01-01T01:30:00Z""#),
+        (
+            "${ timestamp('2030-01-01T00:00:00Z') + duration('90m') }",
+            r#""2030-01-01T01:30:00Z""#,
+        ),
     ] {
         assert_eq!(render(template).as_deref(), Ok(expected), "{template}");
     }
-    assert_eq!(render(json!({"z": ["${ x.n }", true], "a\"": 1.5})).unwrap(), r#"{"z":[2,true],"a\"":1.5}"#);
+    assert_eq!(
+        render(json!({"z": ["${ x.n }", true], "a\"": 1.5})).unwrap(),
+        r#"{"z":[2,true],"a\"":1.5}"#
+    );
 }
 
 #[test]
@@ -66,7 +74,10 @@ fn what_cannot_be_evaluated_says_why() {
             ("${ lists.range(9000000000) }", "range"),
         ] {
             let error = render(template).unwrap_err();
-            assert!(error.to_string().contains(cause) && error.fault_type() == "expression", "{template}: {error}");
+            assert!(
+                error.to_string().contains(cause) && error.fault_type() == "expression",
+                "{template}: {error}"
+            );
         }
         assert_eq!(render(vec!["${ x }"; 40_000]).unwrap_err().fault_type(), "too_large");
         assert_eq!(render(format!("${{ x.n{} }}", " + 1".repeat(95))).unwrap(), "97");
@@ -102,10 +113,17 @@ fn yaml_scalars_keep_their_meaning() {
 
 #[test]
 fn durations_are_read_and_written() {
-    for (text, milliseconds) in
-        [("0ms", 0), ("250ms", 250), ("30s", 30_000), ("1h 30m", 5_400_000), ("7d", 604_800_000)]
-    {
-        assert_eq!((parse_duration(text), format_duration(milliseconds)), (Ok(milliseconds), text.into()));
+    for (text, milliseconds) in [
+        ("0ms", 0),
+        ("250ms", 250),
+        ("30s", 30_000),
+        ("1h 30m", 5_400_000),
+        ("7d", 604_800_000),
+    ] {
+        assert_eq!(
+            (parse_duration(text), format_duration(milliseconds)),
+            (Ok(milliseconds), text.into())
+        );
     }
     assert_eq!(parse_duration("1m1.5s"), Ok(61_500));
     for text in ["", "5", "s", "-1s", "1.2.3s", "1y", "99999999d"] {
@@ -117,14 +135,28 @@ fn durations_are_read_and_written() {
 fn a_formula_agrees_with_cel_wherever_it_answers() {
     use selfserv_language::data::{Evaluator, Expression, Formula};
     fn term(random: &mut fastrand::Rng, depth: u32) -> String {
-        let operators = ["+", "-", "*", "/", "%", "<", "<=", "==", "!=", ">=", ">", "&&", "||", "+", "-", "*"];
-        let leaves = ["input[0]", "input[1]", "item[0]", "item[1]", "2", "0.5", "[1].map(input, input)[0]"];
+        let operators = [
+            "+", "-", "*", "/", "%", "<", "<=", "==", "!=", ">=", ">", "&&", "||", "+", "-", "*",
+        ];
+        let leaves = [
+            "input[0]",
+            "input[1]",
+            "item[0]",
+            "item[1]",
+            "2",
+            "0.5",
+            "[1].map(input, input)[0]",
+        ];
         match random.u8(..if depth == 0 { 1 } else { 9 }) {
             0 => random.choice(leaves).unwrap().into(),
             1 => format!("-({})", term(random, depth - 1)),
             2..5 => {
-                let test =
-                    format!("{} {} {}", term(random, 0), operators[random.usize(5..13)], term(random, depth - 1));
+                let test = format!(
+                    "{} {} {}",
+                    term(random, 0),
+                    operators[random.usize(5..13)],
+                    term(random, depth - 1)
+                );
                 format!("({test} ? {} : {})", term(random, depth - 1), term(random, 0))
             }
             _ => format!(
@@ -157,7 +189,13 @@ fn a_formula_agrees_with_cel_wherever_it_answers() {
         let expression = Expression::parse(&term(&mut random, 2)).unwrap();
         let formula = Formula::new(&expression, "input");
         for _ in 0..20 {
-            let mut pair = || format!("[{}, {}]", random.choice(values).unwrap(), random.choice(values).unwrap());
+            let mut pair = || {
+                format!(
+                    "[{}, {}]",
+                    random.choice(values).unwrap(),
+                    random.choice(values).unwrap()
+                )
+            };
             let input = pair();
             let item = pair();
             let lookup = |name: &str| Some(if name == "input" { input.clone() } else { item.clone() }.into());

@@ -16,7 +16,10 @@ pub struct Script {
 
 impl From<String> for Script {
     fn from(text: String) -> Self {
-        Self { parsed: Query::parse(&text), text }
+        Self {
+            parsed: Query::parse(&text),
+            text,
+        }
     }
 }
 
@@ -29,7 +32,11 @@ impl From<Script> for String {
 impl std::fmt::Display for Script {
     fn fmt(&self, out: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
         let line = self.text.split_whitespace().collect::<Vec<_>>().join(" ");
-        if line.chars().count() > 120 { write!(out, "{line:.119}…") } else { out.write_str(&line) }
+        if line.chars().count() > 120 {
+            write!(out, "{line:.119}…")
+        } else {
+            out.write_str(&line)
+        }
     }
 }
 
@@ -40,8 +47,15 @@ impl Script {
         lookup: Lookup,
         run: fn(&Query, &Context) -> Result<T, String>,
     ) -> Result<T, String> {
-        let query = self.parsed.as_ref().map_err(|problem| format!("{}, in `{self}`", problem.message))?;
-        let now = if query.reads_clock() { lookup(NOW).as_i64().unwrap_or_default() } else { 0 };
+        let query = self
+            .parsed
+            .as_ref()
+            .map_err(|problem| format!("{}, in `{self}`", problem.message))?;
+        let now = if query.reads_clock() {
+            lookup(NOW).as_i64().unwrap_or_default()
+        } else {
+            0
+        };
         run(query, &Context { root, now }).map_err(|cause| format!("{cause}, in `{self}`"))
     }
 
@@ -91,7 +105,10 @@ pub enum Source {
 }
 
 pub(super) fn element_in(value: &Value) -> Result<Option<Element>, String> {
-    value.as_str().map(|xml| Element::parse(xml).map_err(|problem| problem.message)).transpose()
+    value
+        .as_str()
+        .map(|xml| Element::parse(xml).map_err(|problem| problem.message))
+        .transpose()
 }
 
 impl Source {
@@ -105,9 +122,18 @@ impl Source {
         match self {
             Self::Variable(_) => element_in(&value),
             Self::Field(_, name) => element_in(&value.as_array().and_then(|list| list.last()).unwrap_or(&value)[name]),
-            Self::Gathered { root, query, target, is_checked, .. } => {
-                let parts =
-                    value.as_array().into_iter().flatten().filter_map(|reply| element_in(&reply[GATHERED]).transpose());
+            Self::Gathered {
+                root,
+                query,
+                target,
+                is_checked,
+                ..
+            } => {
+                let parts = value
+                    .as_array()
+                    .into_iter()
+                    .flatten()
+                    .filter_map(|reply| element_in(&reply[GATHERED]).transpose());
                 let joined = query.element(&Element::new(root, parts.collect::<Result<Vec<_>, _>>()?), lookup)?;
                 target.check(&joined, *is_checked).map(|()| Some(joined))
             }
@@ -125,7 +151,10 @@ pub struct Document {
 
 impl Document {
     pub(super) fn element(&self, lookup: Lookup) -> Result<Element, String> {
-        let variables = self.variables.iter().filter_map(|source| source.element(lookup).transpose());
+        let variables = self
+            .variables
+            .iter()
+            .filter_map(|source| source.element(lookup).transpose());
         Ok(Element::new(&self.root, variables.collect::<Result<Vec<_>, _>>()?))
     }
 

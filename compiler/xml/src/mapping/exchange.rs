@@ -72,7 +72,8 @@ impl Signature {
         let field = |value: &Element| {
             (
                 value.name.clone(),
-                self.named(&value.name).map_or_else(|| Type::any().to_json(value), |it| it.of.to_json(value)),
+                self.named(&value.name)
+                    .map_or_else(|| Type::any().to_json(value), |it| it.of.to_json(value)),
             )
         };
         match format {
@@ -87,13 +88,19 @@ impl Signature {
             Value::Null => Ok(Vec::new()),
             Value::String(_) => Ok(element_in(value)?.iter().flat_map(Element::elements).cloned().collect()),
             Value::Object(fields) => {
-                let given = self.parameters.iter().filter_map(|it| Some((it, fields.get(&it.name)?)));
+                let given = self
+                    .parameters
+                    .iter()
+                    .filter_map(|it| Some((it, fields.get(&it.name)?)));
                 given
                     .filter(|(it, value)| !(it.is_optional && value.is_null()))
                     .map(|(it, value)| it.of.from_json(&it.name, value))
                     .collect()
             }
-            other => Err(format!("{:.80} is neither an object nor a text with XML", other.to_string())),
+            other => Err(format!(
+                "{:.80} is neither an object nor a text with XML",
+                other.to_string()
+            )),
         }
     }
 
@@ -105,7 +112,10 @@ impl Signature {
     ) -> Result<Vec<Element>, String> {
         let mut values = Vec::new();
         for parameter in &self.parameters {
-            let value = given.iter().position(|value| value.name == parameter.name).map(|at| given.remove(at));
+            let value = given
+                .iter()
+                .position(|value| value.name == parameter.name)
+                .map(|at| given.remove(at));
             let is_missing = value.is_none();
             let value = match value {
                 Some(value) if !value.children.is_empty() => Some(value),
@@ -122,7 +132,10 @@ impl Signature {
             }
         }
         match given.first().filter(|_| self.is_checked) {
-            Some(extra) => Err(format!("<{}> is no parameter of `{}`, or is given twice", extra.name, self.root)),
+            Some(extra) => Err(format!(
+                "<{}> is no parameter of `{}`, or is given twice",
+                extra.name, self.root
+            )),
             None => Ok([values, given].concat()),
         }
     }
@@ -130,7 +143,11 @@ impl Signature {
     /// Unlike a service's reply, case data may have nothing else in it.
     fn read_case(&self, data: &Value) -> Result<Vec<Element>, String> {
         let values = self.complete(self.read(data)?, |_, _| Ok(None))?;
-        let names = data.as_object().into_iter().flat_map(Map::keys).chain(values.iter().map(|value| &value.name));
+        let names = data
+            .as_object()
+            .into_iter()
+            .flat_map(Map::keys)
+            .chain(values.iter().map(|value| &value.name));
         match names.into_iter().find(|name| self.named(name).is_none()) {
             Some(name) => Err(format!("`{name:.64}` is no input parameter of the net")),
             None => Ok(values),
@@ -141,7 +158,11 @@ impl Signature {
         let values = self.read_case(data)?;
         let json = self.spell(&Element::new(&self.root, values.clone()), Format::Json);
         let is_same = |again: Vec<Element>| again.iter().map(without_indents).eq(values.iter().map(without_indents));
-        Ok(if data.is_string() && self.read(&json).is_ok_and(is_same) { json } else { data.clone() })
+        Ok(if data.is_string() && self.read(&json).is_ok_and(is_same) {
+            json
+        } else {
+            data.clone()
+        })
     }
 }
 
@@ -182,8 +203,16 @@ pub struct Request {
 
 impl Request {
     pub(super) fn signature(&self) -> Signature {
-        let parameters = self.arguments.iter().map(|argument| argument.parameter.clone()).collect();
-        Signature { root: self.root.clone(), parameters, is_checked: self.is_checked }
+        let parameters = self
+            .arguments
+            .iter()
+            .map(|argument| argument.parameter.clone())
+            .collect();
+        Signature {
+            root: self.root.clone(),
+            parameters,
+            is_checked: self.is_checked,
+        }
     }
 
     pub(super) fn element(&self, keeps_empty: bool, lookup: Lookup) -> Result<Element, String> {
@@ -211,10 +240,13 @@ impl Request {
     }
 
     pub(super) fn reads(&self) -> impl Iterator<Item = &str> {
-        let parts = self
-            .arguments
-            .iter()
-            .filter_map(|it| if let Filling::Part(variable) = &it.filling { Some(variable.as_str()) } else { None });
+        let parts = self.arguments.iter().filter_map(|it| {
+            if let Filling::Part(variable) = &it.filling {
+                Some(variable.as_str())
+            } else {
+                None
+            }
+        });
         self.net.reads().chain(parts)
     }
 }
@@ -236,13 +268,17 @@ pub(super) fn begin(
 ) -> Result<Value, String> {
     let given = match incoming {
         Incoming::Case(variable) => signature.read_case(&lookup(variable))?,
-        Incoming::Request(request) => {
-            signature.complete(request.element(true, lookup)?.elements().cloned().collect(), |_, _| Ok(None))?
-        }
+        Incoming::Request(request) => signature
+            .complete(request.element(true, lookup)?.elements().cloned().collect(), |_, _| {
+                Ok(None)
+            })?,
     };
-    let initial = initial.iter().map(|xml| Element::parse(xml).map_err(|problem| problem.message));
-    let values =
-        initial.chain(given.into_iter().map(Ok)).map(|value| value.map(|it| (it.name.clone(), it.to_string().into())));
+    let initial = initial
+        .iter()
+        .map(|xml| Element::parse(xml).map_err(|problem| problem.message));
+    let values = initial
+        .chain(given.into_iter().map(Ok))
+        .map(|value| value.map(|it| (it.name.clone(), it.to_string().into())));
     values.collect::<Result<_, _>>().map(Value::Object)
 }
 
@@ -290,12 +326,22 @@ impl Reply {
             Outcome::Subnet(net) => net.element(lookup)?.elements().cloned().collect(),
             Outcome::Expired => Vec::new(),
         };
-        let is_short = signature.parameters.iter().any(|it| given.iter().all(|value| value.name != it.name));
-        let inputs =
-            self.unchanged.as_ref().filter(|_| is_short).map(|request| request.element(true, lookup)).transpose()?;
+        let is_short = signature
+            .parameters
+            .iter()
+            .any(|it| given.iter().all(|value| value.name != it.name));
+        let inputs = self
+            .unchanged
+            .as_ref()
+            .filter(|_| is_short)
+            .map(|request| request.element(true, lookup))
+            .transpose()?;
         let otherwise = |parameter: &Parameter, is_missing: bool| {
-            let input =
-                inputs.as_ref().filter(|_| is_missing).and_then(|inputs| inputs.child(&parameter.name)).cloned();
+            let input = inputs
+                .as_ref()
+                .filter(|_| is_missing)
+                .and_then(|inputs| inputs.child(&parameter.name))
+                .cloned();
             let default = element_in(&parameter.default.clone().into())?;
             // An empty input that the task was not given comes last.
             let is_mandatory = |it: &Argument| it.parameter.name == parameter.name && it.parameter.is_mandatory;

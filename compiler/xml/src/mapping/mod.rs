@@ -84,14 +84,22 @@ pub enum Mapping {
 #[serde(deny_unknown_fields, rename_all = "snake_case")]
 pub enum Predicate {
     Query(Script),
-    Timer { timer: TimerState, state: String, is_negated: bool },
+    Timer {
+        timer: TimerState,
+        state: String,
+        is_negated: bool,
+    },
 }
 
 impl Predicate {
     fn holds(&self, net: &crate::Element, lookup: Lookup) -> Result<bool, String> {
         match self {
             Self::Query(query) => query.holds(net, lookup),
-            Self::Timer { timer, state, is_negated } => Ok((timer.now(lookup) == *state) != *is_negated),
+            Self::Timer {
+                timer,
+                state,
+                is_negated,
+            } => Ok((timer.now(lookup) == *state) != *is_negated),
         }
     }
 }
@@ -103,10 +111,13 @@ impl Mapping {
             Self::Holds { net, predicate, rivals } => {
                 let net = net.element(lookup)?;
                 let any = |all: &[Predicate]| {
-                    all.iter().try_fold(false, |any, it| Ok::<_, String>(any || it.holds(&net, lookup)?))
+                    all.iter()
+                        .try_fold(false, |any, it| Ok::<_, String>(any || it.holds(&net, lookup)?))
                 };
                 (any(predicate.as_slice())?
-                    || rivals.as_deref().map_or(Ok(false), |rivals| any(rivals).map(|any| !any))?)
+                    || rivals
+                        .as_deref()
+                        .map_or(Ok(false), |rivals| any(rivals).map(|any| !any))?)
                 .into()
             }
             Self::Count { net, query } => {
@@ -120,19 +131,26 @@ impl Mapping {
                 .map(str::trim)
                 .filter(|it| !it.is_empty())
                 .collect(),
-            Self::Adopt { from, parameter, otherwise } => match lookup(from).get(&parameter.name) {
+            Self::Adopt {
+                from,
+                parameter,
+                otherwise,
+            } => match lookup(from).get(&parameter.name) {
                 None | Some(Value::Null) => lookup(otherwise),
                 Some(value) => {
                     let element = parameter.of.from_json(&parameter.name, value)?;
-                    parameter.check(&element, !element.children.is_empty()).map(|()| element.to_string())?.into()
+                    parameter
+                        .check(&element, !element.children.is_empty())
+                        .map(|()| element.to_string())?
+                        .into()
                 }
             },
             Self::Split { net, whole, parts } => {
                 let part = |item| match item {
                     Item::Element(element) => Ok(element.to_string()),
-                    Item::Text(text) => {
-                        Err(format!("`{parts}` gives the text `{text:.40}`, and each instance needs an element"))
-                    }
+                    Item::Text(text) => Err(format!(
+                        "`{parts}` gives the text `{text:.40}`, and each instance needs an element"
+                    )),
                 };
                 parts
                     .items(&whole.element(&net.element(lookup)?, lookup)?, lookup)?
@@ -141,7 +159,11 @@ impl Mapping {
                     .collect::<Result<_, _>>()?
             }
             Self::Request(request, format) => request.signature().spell(&request.element(false, lookup)?, *format),
-            Self::Begin { incoming, signature, initial } => exchange::begin(incoming, signature, initial, lookup)?,
+            Self::Begin {
+                incoming,
+                signature,
+                initial,
+            } => exchange::begin(incoming, signature, initial, lookup)?,
             Self::Reply(reply) => reply.evaluate(lookup)?,
             Self::Admit { variable, signature } => signature.admit(&lookup(variable))?,
             Self::Output { net, signature, format } => signature.spell(&net.element(lookup)?, *format),
@@ -156,22 +178,29 @@ impl Mapping {
         match self {
             Self::Take(source) => [source.variable()].into(),
             Self::Holds { net, predicate, rivals } => {
-                let timers = predicate.iter().chain(rivals.iter().flatten()).filter_map(|predicate| match predicate {
-                    Predicate::Timer { timer, .. } => timer.variable(),
-                    Predicate::Query(_) => None,
-                });
+                let timers = predicate
+                    .iter()
+                    .chain(rivals.iter().flatten())
+                    .filter_map(|predicate| match predicate {
+                        Predicate::Timer { timer, .. } => timer.variable(),
+                        Predicate::Query(_) => None,
+                    });
                 net.reads().chain(timers).collect()
             }
             Self::Adopt { from, otherwise, .. } => [from.as_str(), otherwise].into(),
             Self::Count { net, .. } | Self::Names { net, .. } | Self::Split { net, .. } | Self::Output { net, .. } => {
                 net.reads().collect()
             }
-            Self::Request(request, _) | Self::Begin { incoming: Incoming::Request(request), .. } => {
-                request.reads().collect()
+            Self::Request(request, _)
+            | Self::Begin {
+                incoming: Incoming::Request(request),
+                ..
+            } => request.reads().collect(),
+            Self::Begin {
+                incoming: Incoming::Case(variable),
+                ..
             }
-            Self::Begin { incoming: Incoming::Case(variable), .. } | Self::Admit { variable, .. } => {
-                [variable.as_str()].into()
-            }
+            | Self::Admit { variable, .. } => [variable.as_str()].into(),
             Self::Reply(reply) => reply.reads(),
             Self::Deadline(expiry) => expiry.variable().into_iter().collect(),
             Self::Timer(timer) => timer.variable().into_iter().collect(),

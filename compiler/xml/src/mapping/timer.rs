@@ -30,8 +30,12 @@ impl Expiry {
             Self::Written(text) => text.clone(),
             Self::Variable(name) | Self::VariableIfOnEnabled(name) => {
                 let timer = element_in(&lookup(name))?;
-                let part =
-                    |name: &str| timer.as_ref().and_then(|timer| Some(timer.child(name)?.text())).unwrap_or_default();
+                let part = |name: &str| {
+                    timer
+                        .as_ref()
+                        .and_then(|timer| Some(timer.child(name)?.text()))
+                        .unwrap_or_default()
+                };
                 if matches!(self, Self::VariableIfOnEnabled(_)) && part("trigger").trim() == "OnExecuting" {
                     return Ok(None);
                 }
@@ -45,10 +49,14 @@ impl Expiry {
                 .checked_add_months(Months::new(months.max(0).try_into().ok()?))?;
             start.timestamp_millis().checked_add(milliseconds)
         };
-        match parse_duration(text).and_then(after).or_else(|| parse_date_time(text)).or_else(|| text.parse().ok()) {
-            None if !text.is_empty() => {
-                Err(format!("`{text:.40}` is not a duration like PT5M, a date and time, or Unix milliseconds"))
-            }
+        match parse_duration(text)
+            .and_then(after)
+            .or_else(|| parse_date_time(text))
+            .or_else(|| text.parse().ok())
+        {
+            None if !text.is_empty() => Err(format!(
+                "`{text:.40}` is not a duration like PT5M, a date and time, or Unix milliseconds"
+            )),
             deadline => Ok(deadline),
         }
     }

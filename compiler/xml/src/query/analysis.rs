@@ -12,14 +12,26 @@ struct Reach {
     depth: Option<usize>,
 }
 
-const DOCUMENT: Reach = Reach { document: true, root: false, depth: None };
+const DOCUMENT: Reach = Reach {
+    document: true,
+    root: false,
+    depth: None,
+};
 /// The worst that may pass into or out of a declared function.
-const CHILD: Reach = Reach { document: false, root: false, depth: Some(1) };
+const CHILD: Reach = Reach {
+    document: false,
+    root: false,
+    depth: Some(1),
+};
 
 impl Reach {
     fn or(self, other: Self) -> Self {
         let depth = self.depth.into_iter().chain(other.depth).min();
-        Self { document: self.document || other.document, root: self.root || other.root, depth }
+        Self {
+            document: self.document || other.document,
+            root: self.root || other.root,
+            depth,
+        }
     }
 }
 
@@ -30,7 +42,10 @@ struct Reader {
 }
 
 pub fn children_read(module: &Module) -> Option<BTreeSet<String>> {
-    let mut reader = Reader { names: BTreeSet::new(), variables: vec![CHILD; module.slots] };
+    let mut reader = Reader {
+        names: BTreeSet::new(),
+        variables: vec![CHILD; module.slots],
+    };
     for (slot, value) in &module.globals {
         reader.variables[*slot] = reader.reach(value, DOCUMENT)?;
     }
@@ -85,9 +100,9 @@ impl Reader {
             }
             Expr::Builtin(_, arguments) => self.consume(arguments, focus),
             Expr::Call(_, arguments) => self.consume(arguments, focus).and(Some(CHILD)),
-            Expr::Element(name, parts) | Expr::Attribute(name, parts) => {
-                self.consume(parts.iter().chain([&**name]), focus).and(Some(Reach::default()))
-            }
+            Expr::Element(name, parts) | Expr::Attribute(name, parts) => self
+                .consume(parts.iter().chain([&**name]), focus)
+                .and(Some(Reach::default())),
             Expr::Text(value) => self.consume([&**value], focus).and(Some(Reach::default())),
         }
     }
@@ -106,15 +121,24 @@ impl Reader {
     }
 
     fn step(&mut self, axis: Axis, test: &Test, from: Reach) -> Option<Reach> {
-        let inside = |depth| Reach { depth, ..Reach::default() };
+        let inside = |depth| Reach {
+            depth,
+            ..Reach::default()
+        };
         let deeper = inside(from.depth.map(|depth| depth + 1));
         match (axis, test) {
             (Axis::Itself, _) => Some(from),
             (Axis::Child, Test::Element(Some(name))) if from.root => {
                 self.names.insert(name.to_string());
-                Some(Reach { root: from.document, ..CHILD })
+                Some(Reach {
+                    root: from.document,
+                    ..CHILD
+                })
             }
-            (Axis::Child, _) if !from.root => Some(Reach { root: from.document, ..deeper }),
+            (Axis::Child, _) if !from.root => Some(Reach {
+                root: from.document,
+                ..deeper
+            }),
             _ if from.document || from.root => None,
             _ if from.depth.is_none() => Some(from),
             (Axis::Attribute | Axis::Descendant, _) => Some(deeper),
@@ -140,7 +164,9 @@ fn name_of<'a>(expr: &'a Expr, variables: &mut [Option<&'a str>]) -> Option<&'a 
         Expr::Path(steps) | Expr::Map(steps) => name_of(steps.last()?, variables),
         Expr::If(arms, otherwise) => {
             let name = name_of(otherwise, variables)?;
-            arms.iter().all(|(_, then)| name_of(then, variables) == Some(name)).then_some(name)
+            arms.iter()
+                .all(|(_, then)| name_of(then, variables) == Some(name))
+                .then_some(name)
         }
         Expr::Flwor(clauses, body) => {
             for clause in clauses {

@@ -60,13 +60,21 @@ impl Expr {
     }
 
     pub fn as_string(&self) -> Option<&str> {
-        if let Self::Literal(atom) = self { atom.as_str() } else { None }
+        if let Self::Literal(atom) = self {
+            atom.as_str()
+        } else {
+            None
+        }
     }
 }
 
 #[derive(Debug)]
 pub enum Clause {
-    For { slot: Slot, position: Option<Slot>, source: Expr },
+    For {
+        slot: Slot,
+        position: Option<Slot>,
+        source: Expr,
+    },
     Let(Slot, Expr),
     Where(Expr),
     Order(Vec<Key>),
@@ -123,7 +131,10 @@ pub enum Axis {
 
 impl Axis {
     pub fn is_reverse(self) -> bool {
-        matches!(self, Self::Ancestor | Self::AncestorOrSelf | Self::PrecedingSibling | Self::Preceding)
+        matches!(
+            self,
+            Self::Ancestor | Self::AncestorOrSelf | Self::PrecedingSibling | Self::Preceding
+        )
     }
 }
 

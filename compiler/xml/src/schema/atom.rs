@@ -52,13 +52,20 @@ impl Decimal {
     pub fn parse(text: &str) -> Option<Self> {
         let (whole, fraction) = crate::numeral::significant_digits(text)?;
         let is_negative = text.starts_with('-') && whole.len() + fraction.len() > 0;
-        Some(Self { is_negative, whole: whole.into(), fraction: fraction.into() })
+        Some(Self {
+            is_negative,
+            whole: whole.into(),
+            fraction: fraction.into(),
+        })
     }
 
     fn compare(&self, other: &Self) -> Ordering {
         let size =
             (self.whole.len(), &self.whole, &self.fraction).cmp(&(other.whole.len(), &other.whole, &other.fraction));
-        other.is_negative.cmp(&self.is_negative).then(if self.is_negative { size.reverse() } else { size })
+        other
+            .is_negative
+            .cmp(&self.is_negative)
+            .then(if self.is_negative { size.reverse() } else { size })
     }
 }
 

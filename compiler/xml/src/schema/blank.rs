@@ -16,7 +16,12 @@ const MAX_NESTING: usize = 2 * MAX_DEPTH - 2;
 const MAX_LENGTH: usize = 10_000;
 
 pub fn blank(types: Types, declaration: &Declaration, name: &str) -> Element {
-    let mut blanker = Blanker { types, open: Vec::new(), texts: BTreeMap::new(), room: Fuel(1 << 20) };
+    let mut blanker = Blanker {
+        types,
+        open: Vec::new(),
+        texts: BTreeMap::new(),
+        room: Fuel(1 << 20),
+    };
     blanker.element(declaration, name, 0).0
 }
 
@@ -35,7 +40,10 @@ impl Blanker<'_> {
         let mut element = Element::new(name, []);
         let is_valid = match self.types.kind(declaration.of) {
             Kind::Complex(complex) => self.complex(declaration, complex, &mut element, depth),
-            _ => self.text(declaration, declaration.of).map(|text| element.push_text(&text)).is_some(),
+            _ => self
+                .text(declaration, declaration.of)
+                .map(|text| element.push_text(&text))
+                .is_some(),
         };
         if !is_valid && declaration.nillable && !declaration.fixed {
             element.children.clear();
@@ -48,11 +56,19 @@ impl Blanker<'_> {
     fn complex(&mut self, declaration: &Declaration, complex: &Complex, element: &mut Element, depth: usize) -> bool {
         let mut is_valid = self.room.spend(complex.attributes.len()) && !complex.r#abstract;
         for attribute in complex.attributes.iter().filter(|attribute| attribute.required) {
-            let text = self.text(attribute, attribute.of).filter(|_| self.room.spend(attribute.name.len()));
-            is_valid &= text.map(|text| element.attributes.push((attribute.name.clone(), text))).is_some();
+            let text = self
+                .text(attribute, attribute.of)
+                .filter(|_| self.room.spend(attribute.name.len()));
+            is_valid &= text
+                .map(|text| element.attributes.push((attribute.name.clone(), text)))
+                .is_some();
         }
         if let Some(of) = complex.text {
-            return self.text(declaration, of).map(|text| element.push_text(&text)).is_some() && is_valid;
+            return self
+                .text(declaration, of)
+                .map(|text| element.push_text(&text))
+                .is_some()
+                && is_valid;
         }
         if complex.content.may_be_empty() || self.open.contains(&declaration.of) {
             return is_valid && complex.content.may_be_empty();
@@ -72,10 +88,19 @@ impl Blanker<'_> {
             }
             is_valid &= match &complex.content.particles[at].term {
                 Term::Element(declaration) => self.child(declaration, out, depth),
-                Term::Any(wildcard @ Wildcard::Strict(_)) => {
-                    self.types.globals(*wildcard).first().is_some_and(|global| self.child(global, out, depth))
-                }
-                Term::Any(_) => self.child(&Declaration { name: "any".into(), ..Declaration::default() }, out, depth),
+                Term::Any(wildcard @ Wildcard::Strict(_)) => self
+                    .types
+                    .globals(*wildcard)
+                    .first()
+                    .is_some_and(|global| self.child(global, out, depth)),
+                Term::Any(_) => self.child(
+                    &Declaration {
+                        name: "any".into(),
+                        ..Declaration::default()
+                    },
+                    out,
+                    depth,
+                ),
                 Term::Choice(_) => node.members.iter().any(|member| {
                     let before = out.len();
                     let is_valid = self.particle(complex, *member, out, depth + 1);
@@ -83,7 +108,11 @@ impl Blanker<'_> {
                     is_valid
                 }),
                 _ => {
-                    node.members.iter().filter(|member| !self.particle(complex, **member, out, depth + 1)).count() == 0
+                    node.members
+                        .iter()
+                        .filter(|member| !self.particle(complex, **member, out, depth + 1))
+                        .count()
+                        == 0
                 }
             };
         }
@@ -112,9 +141,15 @@ impl Blanker<'_> {
 fn search(types: Types, of: Ref) -> Option<String> {
     let facets = types.facets(of);
     let limits = || facets.clone().flat_map(|facets| &facets.limits);
-    let length = limits().filter(|(limit, _)| **limit <= Limit::MinLength).filter_map(|(_, it)| it.parse().ok()).max();
+    let length = limits()
+        .filter(|(limit, _)| **limit <= Limit::MinLength)
+        .filter_map(|(_, it)| it.parse().ok())
+        .max();
     let length = length.unwrap_or(0).min(MAX_LENGTH);
-    let bounds: Vec<_> = limits().filter(|(limit, _)| **limit >= Limit::MinInclusive).map(|(_, it)| it).collect();
+    let bounds: Vec<_> = limits()
+        .filter(|(limit, _)| **limit >= Limit::MinInclusive)
+        .map(|(_, it)| it)
+        .collect();
     let mut guesses = Vec::new();
     match types.variety(of) {
         Variety::Atomic(Builtin::HexBinary) => guesses.push("00".repeat(length)),
@@ -122,7 +157,10 @@ fn search(types: Types, of: Ref) -> Option<String> {
         Variety::Atomic(builtin) => guesses.extend([builtin.sample().into(), "a".repeat(length)]),
         Variety::List(item) => {
             let item = search(types, item).filter(|it| (1..=MAX_LENGTH).contains(&(it.len() * length.max(1))));
-            guesses.extend([String::new(), vec![item.as_deref().unwrap_or("a"); length.max(1)].join(" ")]);
+            guesses.extend([
+                String::new(),
+                vec![item.as_deref().unwrap_or("a"); length.max(1)].join(" "),
+            ]);
         }
         Variety::Union(members) => guesses.extend(members.iter().filter_map(|member| search(types, *member))),
     }
@@ -130,7 +168,13 @@ fn search(types: Types, of: Ref) -> Option<String> {
     let numbers: Vec<f64> = bounds.iter().filter_map(|bound| bound.parse().ok()).collect();
     let between = numbers.windows(2).map(|pair| f64::midpoint(pair[0], pair[1]));
     guesses.extend(bounds.iter().map(|bound| bound.to_string()));
-    guesses.extend(numbers.iter().flat_map(|it| [it + 1.0, it - 1.0]).chain(between).map(|it| it.to_string()));
+    guesses.extend(
+        numbers
+            .iter()
+            .flat_map(|it| [it + 1.0, it - 1.0])
+            .chain(between)
+            .map(|it| it.to_string()),
+    );
     for time in bounds.iter().filter_map(|bound| parse_date_time(bound)) {
         let days =
             [86_400_000, -86_400_000].map(|day| chrono::DateTime::from_timestamp_millis(time.saturating_add(day)));
@@ -139,6 +183,13 @@ fn search(types: Types, of: Ref) -> Option<String> {
         }
     }
     let enumerated = facets.clone().flat_map(|facets| facets.enumeration.iter().cloned());
-    let samples = facets.clone().flat_map(|facets| &facets.patterns).take(8).filter_map(|it| pattern::sample(it));
-    enumerated.chain(guesses).chain(samples).find(|text| types.value(of, text).is_ok())
+    let samples = facets
+        .clone()
+        .flat_map(|facets| &facets.patterns)
+        .take(8)
+        .filter_map(|it| pattern::sample(it));
+    enumerated
+        .chain(guesses)
+        .chain(samples)
+        .find(|text| types.value(of, text).is_ok())
 }

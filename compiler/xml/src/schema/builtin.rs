@@ -157,7 +157,9 @@ impl Builtin {
         let text_if = |is_valid: bool| is_valid.then(|| Atom::Text(text.into()));
         if let Some((least, most)) = self.range() {
             let value = Decimal::parse(text).filter(|_| !text.contains('.'))?;
-            let clamped = text.parse().unwrap_or(if value.is_negative { i128::MIN } else { i128::MAX });
+            let clamped = text
+                .parse()
+                .unwrap_or(if value.is_negative { i128::MIN } else { i128::MAX });
             return (least..=most).contains(&clamped).then_some(Atom::Decimal(value));
         }
         if let Some(item) = self.item() {
@@ -176,13 +178,20 @@ impl Builtin {
             Self::Entity => None,
             Self::QName | Self::Notation => text_if(text.splitn(2, ':').all(is_name)),
             Self::AnyUri => text_if(is_uri(text)),
-            Self::Boolean => {
-                ["true", "1", "false", "0"].iter().position(|it| *it == text).map(|at| Atom::Boolean(at < 2))
-            }
+            Self::Boolean => ["true", "1", "false", "0"]
+                .iter()
+                .position(|it| *it == text)
+                .map(|at| Atom::Boolean(at < 2)),
             Self::Float | Self::Double => {
-                let is_number = text.bytes().all(|byte| byte.is_ascii_digit() || b"+-.eE".contains(&byte));
+                let is_number = text
+                    .bytes()
+                    .all(|byte| byte.is_ascii_digit() || b"+-.eE".contains(&byte));
                 let text = Some(text).filter(|text| is_number || ["INF", "-INF", "NaN"].contains(text))?;
-                let value = if self == Self::Float { text.parse::<f32>().map(f64::from) } else { text.parse() };
+                let value = if self == Self::Float {
+                    text.parse::<f32>().map(f64::from)
+                } else {
+                    text.parse()
+                };
                 // Adding zero makes -0 into 0.
                 value.ok().map(|value| Atom::Float((value + 0.0).to_bits()))
             }
@@ -191,7 +200,11 @@ impl Builtin {
             Self::HexBinary => {
                 let digit = |byte: &u8| char::from(*byte).to_digit(16);
                 let byte = |pair: &[u8]| u8::try_from(digit(&pair[0])? * 16 + digit(pair.get(1)?)?).ok();
-                text.as_bytes().chunks(2).map(byte).collect::<Option<_>>().map(Atom::Binary)
+                text.as_bytes()
+                    .chunks(2)
+                    .map(byte)
+                    .collect::<Option<_>>()
+                    .map(Atom::Binary)
             }
             Self::Base64Binary => STANDARD.decode(text.replace(' ', "")).ok().map(Atom::Binary),
             _ if self.is_ordered() => Moment::parse(self, text).map(Atom::Moment),
@@ -230,30 +243,51 @@ pub const NAME_START: [(char, char); 15] = [
     ('\u{2c00}', '\u{2fef}'), ('\u{3001}', '\u{d7ff}'), ('\u{f900}', '\u{fdcf}'), ('\u{fdf0}', '\u{fffd}'),
     ('\u{10000}', '\u{effff}'),
 ];
-pub const NAME_REST: [(char, char); 5] =
-    [('0', '9'), ('-', '.'), ('\u{b7}', '\u{b7}'), ('\u{300}', '\u{36f}'), ('\u{203f}', '\u{2040}')];
+pub const NAME_REST: [(char, char); 5] = [
+    ('0', '9'),
+    ('-', '.'),
+    ('\u{b7}', '\u{b7}'),
+    ('\u{300}', '\u{36f}'),
+    ('\u{203f}', '\u{2040}'),
+];
 
 /// An XML name without a colon.
 pub fn is_name(text: &str) -> bool {
     let is_in = |ranges: &[(char, char)], it| ranges.iter().any(|(first, last)| (*first..=*last).contains(&it));
-    !text.is_empty() && text.char_indices().all(|(at, it)| is_in(&NAME_START, it) || at > 0 && is_in(&NAME_REST, it))
+    !text.is_empty()
+        && text
+            .char_indices()
+            .all(|(at, it)| is_in(&NAME_START, it) || at > 0 && is_in(&NAME_REST, it))
 }
 
 /// Xerces escapes spaces and the like first, so only the structure can be wrong.
 fn is_uri(text: &str) -> bool {
-    let is_escape = |rest: &str| rest.as_bytes().get(..2).is_some_and(|it| it.iter().all(u8::is_ascii_hexdigit));
+    let is_escape = |rest: &str| {
+        rest.as_bytes()
+            .get(..2)
+            .is_some_and(|it| it.iter().all(u8::is_ascii_hexdigit))
+    };
     let (address, fragment) = text.split_once('#').unwrap_or((text, ""));
-    let scheme = address.split_once(':').filter(|(scheme, _)| !scheme.contains(['/', '?']));
+    let scheme = address
+        .split_once(':')
+        .filter(|(scheme, _)| !scheme.contains(['/', '?']));
     let has_good_scheme = scheme.is_none_or(|(scheme, rest)| {
         scheme.starts_with(|it: char| it.is_ascii_alphabetic())
-            && scheme.chars().all(|it| it.is_ascii_alphanumeric() || "+-.".contains(it))
+            && scheme
+                .chars()
+                .all(|it| it.is_ascii_alphanumeric() || "+-.".contains(it))
             && !rest.is_empty()
     });
     let rest = scheme.map_or(address, |(_, rest)| rest);
     let path = rest.split('?').next().unwrap_or_default();
-    let (host, path) = path.strip_prefix("//").map_or(("", path), |it| it.split_once('/').unwrap_or((it, "")));
+    let (host, path) = path
+        .strip_prefix("//")
+        .map_or(("", path), |it| it.split_once('/').unwrap_or((it, "")));
     let host = host.rsplit('@').next().unwrap_or_default();
-    let is_v6 = |it: &str| it.split_once(']').is_some_and(|(it, _)| it.parse::<std::net::Ipv6Addr>().is_ok());
+    let is_v6 = |it: &str| {
+        it.split_once(']')
+            .is_some_and(|(it, _)| it.parse::<std::net::Ipv6Addr>().is_ok())
+    };
     let is_opaque = scheme.is_some() && !rest.starts_with('/');
     has_good_scheme
         && !(rest == "//" && address == text)

@@ -58,11 +58,18 @@ impl TryFrom<Vec<Particle>> for Model {
         if particles.len() > MAX_PARTICLES {
             return Err(format!("a type may have at most {MAX_PARTICLES} elements and groups"));
         }
-        let mut model = Self { particles, ..Self::default() };
+        let mut model = Self {
+            particles,
+            ..Self::default()
+        };
         if !model.is_empty() {
             model.fields = model.index(None, 0)?;
         }
-        if model.nodes.len() < model.particles.len() { Err("there are particles left over".into()) } else { Ok(model) }
+        if model.nodes.len() < model.particles.len() {
+            Err("there are particles left over".into())
+        } else {
+            Ok(model)
+        }
     }
 }
 
@@ -76,7 +83,11 @@ impl Model {
     }
 
     pub fn declaration(&self, at: usize) -> Option<&Declaration> {
-        if let Term::Element(declaration) = &self.particles[at].term { Some(declaration) } else { None }
+        if let Term::Element(declaration) = &self.particles[at].term {
+            Some(declaration)
+        } else {
+            None
+        }
     }
 
     pub fn declarations(&self) -> impl Iterator<Item = &Declaration> {
@@ -86,11 +97,17 @@ impl Model {
     /// The field that a particle fills, unless it is a group.
     pub fn key(&self, at: usize) -> Option<&str> {
         let wildcard = matches!(self.particles[at].term, Term::Any(_)).then_some(ANY);
-        self.declaration(at).map(|declaration| declaration.name.as_str()).or(wildcard)
+        self.declaration(at)
+            .map(|declaration| declaration.name.as_str())
+            .or(wildcard)
     }
 
     pub fn fields_in_order(&self) -> Vec<(&str, Field)> {
-        let mut fields: Vec<_> = self.fields.iter().map(|(name, field)| (name.as_str(), *field)).collect();
+        let mut fields: Vec<_> = self
+            .fields
+            .iter()
+            .map(|(name, field)| (name.as_str(), *field))
+            .collect();
         fields.sort_by_key(|(_, field)| field.at);
         fields
     }
@@ -111,8 +128,20 @@ impl Model {
             Term::Sequence(count) | Term::All(count) => (*count, false),
             Term::Choice(count) => (*count, true),
         };
-        self.nodes.push(Node { parent, ..Node::default() });
-        let own = self.key(at).map(|key| (key.to_string(), Field { at, is_required: true, repeats: false }));
+        self.nodes.push(Node {
+            parent,
+            ..Node::default()
+        });
+        let own = self.key(at).map(|key| {
+            (
+                key.to_string(),
+                Field {
+                    at,
+                    is_required: true,
+                    repeats: false,
+                },
+            )
+        });
         let mut fields = BTreeMap::from_iter(own);
         let mut requirers = BTreeMap::<usize, usize>::new();
         for _ in 0..count {
@@ -122,7 +151,9 @@ impl Model {
                 let [first, other] = [known.at, field.at].map(|at| self.declaration(at).map(|it| it.of));
                 if first != other {
                     let name = short(self.key(field.at).unwrap_or_default());
-                    return Err(format!("two elements named `{name}` in one type must have the same named type"));
+                    return Err(format!(
+                        "two elements named `{name}` in one type must have the same named type"
+                    ));
                 }
                 known.repeats |= field.repeats || known.at != field.at && !is_choice;
                 *requirers.entry(known.at).or_default() += usize::from(field.is_required);
@@ -137,7 +168,11 @@ impl Model {
             field.is_required = min > 0 && requirers.get(&field.at).is_none_or(|count| *count >= enough);
             field.repeats |= max > 1;
         }
-        let optional = self.nodes[at].members.iter().filter(|member| self.nodes[**member].least == 0).count();
+        let optional = self.nodes[at]
+            .members
+            .iter()
+            .filter(|member| self.nodes[**member].least == 0)
+            .count();
         let may_be_empty = self.key(at).is_none() && (optional == count || is_choice && optional > 0);
         self.nodes[at].least = if may_be_empty { 0 } else { min };
         Ok(fields)
@@ -151,7 +186,12 @@ impl Model {
         let mut states = None;
         let mut taken = Vec::with_capacity(names.len());
         let expected = |states: Option<&[State]>, fuel: &mut Fuel| {
-            let mut keys: Vec<_> = self.step(states, None, fuel).0.iter().filter_map(|it| self.key(it.0)).collect();
+            let mut keys: Vec<_> = self
+                .step(states, None, fuel)
+                .0
+                .iter()
+                .filter_map(|it| self.key(it.0))
+                .collect();
             keys.dedup();
             match fuel.0 {
                 0 => "less: checking this content takes too many steps".into(),
@@ -161,12 +201,19 @@ impl Model {
         };
         for (index, name) in names.iter().enumerate() {
             let (next, _) = self.step(states.as_deref(), Some(name), fuel);
-            let best = next.iter().map(|state| state.0).min_by_key(|at| self.declaration(*at).is_none());
+            let best = next
+                .iter()
+                .map(|state| state.0)
+                .min_by_key(|at| self.declaration(*at).is_none());
             taken.push(best.ok_or_else(|| (index, expected(states.as_deref(), fuel)))?);
             states = Some(next);
         }
         let (_, may_end) = self.step(states.as_deref(), Some(""), fuel);
-        if may_end { Ok(taken) } else { Err((names.len(), expected(states.as_deref(), fuel))) }
+        if may_end {
+            Ok(taken)
+        } else {
+            Err((names.len(), expected(states.as_deref(), fuel)))
+        }
     }
 
     fn assign_all(&self, names: &[&str], fuel: &mut Fuel) -> Result<Vec<usize>, (usize, String)> {
@@ -189,12 +236,21 @@ impl Model {
             taken.push(at);
         }
         let missing = unseen(&is_seen, 1);
-        if missing.is_empty() { Ok(taken) } else { Err((names.len(), listed(missing))) }
+        if missing.is_empty() {
+            Ok(taken)
+        } else {
+            Err((names.len(), listed(missing)))
+        }
     }
 
     /// Where a child of this name, or of any, leads from these states or the start; and whether the content may end.
     fn step(&self, states: Option<&[State]>, name: Option<&str>, fuel: &mut Fuel) -> (Vec<State>, bool) {
-        let mut step = Step { model: self, name, fuel, found: Vec::new() };
+        let mut step = Step {
+            model: self,
+            name,
+            fuel,
+            found: Vec::new(),
+        };
         let may_end = match states {
             Some(states) => states.iter().filter(|state| step.leave((*state).clone())).count() > 0,
             None if self.is_empty() => true,
@@ -210,10 +266,12 @@ impl Model {
     fn covers(&self, this: &State, other: &State) -> bool {
         let path = std::iter::successors(Some(this.0), |at| self.nodes[*at].parent);
         this.0 == other.0
-            && path.zip(this.1.iter().zip(&other.1).rev()).all(|(at, (this, other))| match self.particles[at].max {
-                UNBOUNDED => this >= other,
-                _ => this == other || (self.nodes[at].least..*other).contains(this),
-            })
+            && path
+                .zip(this.1.iter().zip(&other.1).rev())
+                .all(|(at, (this, other))| match self.particles[at].max {
+                    UNBOUNDED => this >= other,
+                    _ => this == other || (self.nodes[at].least..*other).contains(this),
+                })
     }
 }
 

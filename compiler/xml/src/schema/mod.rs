@@ -49,9 +49,18 @@ impl Schema {
         } else {
             return Err(no_such_type(name, self.types.contains_key(local)));
         };
-        let table = Table::reached(definitions, Declaration { of, ..Declaration::default() });
+        let table = Table::reached(
+            definitions,
+            Declaration {
+                of,
+                ..Declaration::default()
+            },
+        );
         let table = table.ok_or_else(|| has_problem("type", name))?;
-        Ok(Type(Arc::new(Table { name: name_of_builtin.map(String::from), ..table })))
+        Ok(Type(Arc::new(Table {
+            name: name_of_builtin.map(String::from),
+            ..table
+        })))
     }
 
     /// The type of a global element, with the element's default, fixed value and nillability.
@@ -59,7 +68,10 @@ impl Schema {
         let name = name.trim();
         let found = self.elements.get(split_name(name).1);
         let found = found.ok_or_else(|| format!("the schema declares no global element `{}`", short(name)))?;
-        let root = found.clone().map(|root| Declaration { name: String::new(), ..root });
+        let root = found.clone().map(|root| Declaration {
+            name: String::new(),
+            ..root
+        });
         let table = root.and_then(|root| Table::reached(&self.definitions, root));
         Ok(Type(Arc::new(table.ok_or_else(|| has_problem("element", name))?)))
     }
@@ -71,7 +83,11 @@ pub struct Type(Arc<Table>);
 
 impl Type {
     pub fn any() -> Type {
-        Type(Arc::new(Table { name: Some("anyType".into()), root: Declaration::default(), types: Vec::new() }))
+        Type(Arc::new(Table {
+            name: Some("anyType".into()),
+            root: Declaration::default(),
+            types: Vec::new(),
+        }))
     }
 
     /// The element's own name is not checked.
@@ -106,29 +122,47 @@ impl Type {
 
 /// Whether a qualified name may mean something of the schema's own, and its local part.
 fn split_name(name: &str) -> (bool, &str) {
-    name.split_once(':').map_or((true, name), |(prefix, local)| (!["xs", "xsd"].contains(&prefix), local))
+    name.split_once(':').map_or((true, name), |(prefix, local)| {
+        (!["xs", "xsd"].contains(&prefix), local)
+    })
 }
 
 fn no_such_type(name: &str, is_own: bool) -> String {
-    let hint = if is_own { "; the schema's own type of that name takes no such prefix" } else { "" };
+    let hint = if is_own {
+        "; the schema's own type of that name takes no such prefix"
+    } else {
+        ""
+    };
     match split_name(name).0 {
-        true => format!("the type `{}` is neither built in nor declared in the schema", short(name)),
+        true => format!(
+            "the type `{}` is neither built in nor declared in the schema",
+            short(name)
+        ),
         false => format!("`{}` is not a built-in type of XML Schema 1.0{hint}", short(name)),
     }
 }
 
 fn has_problem(kind: &str, name: &str) -> String {
-    format!("the {kind} `{}` has a problem in the schema, or depends on something that has", short(name))
+    format!(
+        "the {kind} `{}` has a problem in the schema, or depends on something that has",
+        short(name)
+    )
 }
 
 /// For messages, which must not grow with the data.
 fn short(text: &str) -> String {
-    text.char_indices().nth(60).map_or_else(|| text.into(), |(end, _)| format!("{}…", &text[..end]))
+    text.char_indices()
+        .nth(60)
+        .map_or_else(|| text.into(), |(end, _)| format!("{}…", &text[..end]))
 }
 
 /// The first few, as in "`a`, `b` or `c`".
 fn listed<'a>(items: impl IntoIterator<Item = &'a str>) -> String {
-    let mut items: Vec<_> = items.into_iter().take(11).map(|item| format!("`{}`", short(item))).collect();
+    let mut items: Vec<_> = items
+        .into_iter()
+        .take(11)
+        .map(|item| format!("`{}`", short(item)))
+        .collect();
     let is_cut = items.len() > 10;
     match items.pop() {
         Some(_) if is_cut => format!("{}, …", items.join(", ")),

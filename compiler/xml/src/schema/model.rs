@@ -117,7 +117,10 @@ fn is_one(count: &u32) -> bool {
 }
 
 pub fn find<'a>(sorted: &'a [Declaration], name: &str) -> Option<&'a Declaration> {
-    sorted.binary_search_by(|it| it.name.as_str().cmp(name)).ok().map(|at| &sorted[at])
+    sorted
+        .binary_search_by(|it| it.name.as_str().cmp(name))
+        .ok()
+        .map(|at| &sorted[at])
 }
 
 impl Declaration {
@@ -133,7 +136,11 @@ impl Declaration {
 
 impl Wildcard {
     pub fn globals(&mut self) -> Option<&mut Ref> {
-        if let Self::Lax(globals) | Self::Strict(globals) = self { Some(globals) } else { None }
+        if let Self::Lax(globals) | Self::Strict(globals) = self {
+            Some(globals)
+        } else {
+            None
+        }
     }
 }
 
@@ -152,12 +159,21 @@ impl Definition {
             Self::Union(members) => members.iter_mut().collect(),
             Self::Globals(globals) => globals.iter_mut().map(|global| &mut global.of).collect(),
             Self::Complex(complex) => {
-                let Complex { content, text, attributes, any_attribute, .. } = &mut **complex;
-                let in_content = content.particles.iter_mut().filter_map(|particle| match &mut particle.term {
-                    Term::Element(declaration) => Some(&mut declaration.of),
-                    Term::Any(wildcard) => wildcard.globals(),
-                    _ => None,
-                });
+                let Complex {
+                    content,
+                    text,
+                    attributes,
+                    any_attribute,
+                    ..
+                } = &mut **complex;
+                let in_content = content
+                    .particles
+                    .iter_mut()
+                    .filter_map(|particle| match &mut particle.term {
+                        Term::Element(declaration) => Some(&mut declaration.of),
+                        Term::Any(wildcard) => wildcard.globals(),
+                        _ => None,
+                    });
                 let in_attributes = attributes.iter_mut().map(|attribute| &mut attribute.of);
                 let in_wildcard = any_attribute.as_mut().and_then(Wildcard::globals);
                 in_content.chain(text).chain(in_attributes).chain(in_wildcard).collect()
@@ -179,7 +195,11 @@ pub enum Kind<'a> {
 
 impl<'a> Types<'a> {
     pub fn definition(self, of: Ref) -> Option<&'a Definition> {
-        if let Ref::Defined(id) = of { self.0.get(id) } else { None }
+        if let Ref::Defined(id) = of {
+            self.0.get(id)
+        } else {
+            None
+        }
     }
 
     pub fn kind(self, of: Ref) -> Kind<'a> {
@@ -192,7 +212,11 @@ impl<'a> Types<'a> {
 
     /// The type of an element's own text.
     pub fn of_text(self, of: Ref) -> Ref {
-        if let Kind::Complex(complex) = self.kind(of) { complex.text.unwrap_or_default() } else { of }
+        if let Kind::Complex(complex) = self.kind(of) {
+            complex.text.unwrap_or_default()
+        } else {
+            of
+        }
     }
 
     pub fn globals(self, mut wildcard: Wildcard) -> &'a [Declaration] {

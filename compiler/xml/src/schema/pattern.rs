@@ -26,7 +26,10 @@ pub fn compile(pattern: &str, budget: &mut Fuel) -> Result<Regex, String> {
         if !budget.spend(limit) {
             return Err(refusal("is one too many: the patterns together are too large"));
         }
-        match RegexBuilder::new(&format!(r"\A(?:{translated})\z")).size_limit(limit).build() {
+        match RegexBuilder::new(&format!(r"\A(?:{translated})\z"))
+            .size_limit(limit)
+            .build()
+        {
             Err(regex::Error::CompiledTooBig(_)) => {}
             built => return built.map_err(|_| refusal("is not a regular expression of XML Schema")),
         }
@@ -43,9 +46,16 @@ fn translate(pattern: &str, wants_sample: bool) -> Result<(String, String), Stri
     if pattern.len() > MAX_LENGTH {
         return Err(format!("is longer than {MAX_LENGTH} bytes"));
     }
-    let mut parser = Parser { rest: pattern, wants_sample: wants_sample && pattern.len() <= MAX_SAMPLE };
+    let mut parser = Parser {
+        rest: pattern,
+        wants_sample: wants_sample && pattern.len() <= MAX_SAMPLE,
+    };
     let result = parser.branches(0)?;
-    if parser.rest.is_empty() { Ok(result) } else { Err("has a `)` without a `(`".into()) }
+    if parser.rest.is_empty() {
+        Ok(result)
+    } else {
+        Err("has a `)` without a `(`".into())
+    }
 }
 
 struct Parser<'a> {
@@ -111,7 +121,11 @@ impl Parser<'_> {
             Piece::Character(character) => (spell(character), character.into()),
             Piece::Class(class) => {
                 let regex = self.wants_sample.then(|| Regex::new(&class).ok()).flatten();
-                let mut usual = ('0'..='9').chain('a'..='z').chain('!'..='~').chain([' ']).map(String::from);
+                let mut usual = ('0'..='9')
+                    .chain('a'..='z')
+                    .chain('!'..='~')
+                    .chain([' '])
+                    .map(String::from);
                 let sample = regex.and_then(|regex| usual.find(|it| regex.is_match(it)));
                 (class, sample.unwrap_or_default())
             }
@@ -120,7 +134,10 @@ impl Parser<'_> {
 
     /// With the least count that it allows.
     fn quantifier(&mut self) -> Result<(String, usize), String> {
-        if let Some((mark, least)) = [("?", 0), ("*", 0), ("+", 1)].into_iter().find(|(mark, _)| self.take(mark)) {
+        if let Some((mark, least)) = [("?", 0), ("*", 0), ("+", 1)]
+            .into_iter()
+            .find(|(mark, _)| self.take(mark))
+        {
             return Ok((mark.into(), least));
         }
         if !self.take("{") {
@@ -129,8 +146,15 @@ impl Parser<'_> {
         let (counts, rest) = self.rest.split_once('}').ok_or("has a `{` without a `}`")?;
         self.rest = rest;
         let is_plain = counts.bytes().all(|byte| byte.is_ascii_digit() || byte == b',');
-        let least = counts.split(',').next().and_then(|least| least.parse().ok()).filter(|_| is_plain);
-        Ok((format!("{{{counts}}}"), least.ok_or("has something other than counts in `{}`")?))
+        let least = counts
+            .split(',')
+            .next()
+            .and_then(|least| least.parse().ok())
+            .filter(|_| is_plain);
+        Ok((
+            format!("{{{counts}}}"),
+            least.ok_or("has something other than counts in `{}`")?,
+        ))
     }
 
     fn class(&mut self, depth: usize) -> Result<String, String> {
@@ -142,7 +166,9 @@ impl Parser<'_> {
             }
             if !members.is_empty() && depth < MAX_NESTING && self.take("-[") {
                 let taken = self.class(depth + 1)?;
-                self.take("]").then_some(()).ok_or("has something after a subtraction in `[]`")?;
+                self.take("]")
+                    .then_some(())
+                    .ok_or("has something after a subtraction in `[]`")?;
                 return Ok(format!("[[{negation}{members}]--{taken}]"));
             }
             let is_dash = self.rest.starts_with('-');
@@ -174,7 +200,10 @@ impl Parser<'_> {
 
     fn escape(&mut self) -> Result<Piece, String> {
         let ranges = |ranges: &[(char, char)]| -> String {
-            ranges.iter().map(|(first, last)| format!("{}-{}", spell(*first), spell(*last))).collect()
+            ranges
+                .iter()
+                .map(|(first, last)| format!("{}-{}", spell(*first), spell(*last)))
+                .collect()
         };
         let letter = self.next()?;
         let members = match letter {
@@ -191,7 +220,10 @@ impl Parser<'_> {
             _ if !letter.is_ascii_alphanumeric() => return Ok(Piece::Character(letter)),
             _ => return Err(format!("has `\\{letter}`, which XML Schema does not know")),
         };
-        Ok(Piece::Class(format!("[{}{members}]", if letter.is_ascii_uppercase() { "^" } else { "" })))
+        Ok(Piece::Class(format!(
+            "[{}{members}]",
+            if letter.is_ascii_uppercase() { "^" } else { "" }
+        )))
     }
 
     fn property(&mut self) -> Result<String, String> {
@@ -201,9 +233,12 @@ impl Parser<'_> {
         if CATEGORIES.split(' ').any(|category| category == name) {
             return Ok(format!(r"\p{{{name}}}"));
         }
-        let mut blocks = include_str!("blocks.txt").split_whitespace().filter_map(|block| block.split_once('='));
-        let range =
-            blocks.find(|(block, _)| name.strip_prefix("Is") == Some(block)).and_then(|it| it.1.split_once('-'));
+        let mut blocks = include_str!("blocks.txt")
+            .split_whitespace()
+            .filter_map(|block| block.split_once('='));
+        let range = blocks
+            .find(|(block, _)| name.strip_prefix("Is") == Some(block))
+            .and_then(|it| it.1.split_once('-'));
         let (first, last) = range.ok_or_else(|| format!("names `{}`, an unknown category or block", short(name)))?;
         Ok(format!(r"\x{{{first}}}-\x{{{last}}}"))
     }

@@ -85,7 +85,9 @@ pub enum Variety<'a> {
 impl<'a> Types<'a> {
     pub fn variety(self, of: Ref) -> Variety<'a> {
         match (of, self.definition(of)) {
-            (Ref::Builtin(it), _) => it.item().map_or(Variety::Atomic(it), |item| Variety::List(Ref::Builtin(item))),
+            (Ref::Builtin(it), _) => it
+                .item()
+                .map_or(Variety::Atomic(it), |item| Variety::List(Ref::Builtin(item))),
             (_, Some(Definition::Restriction(base, _))) => self.variety(*base),
             (_, Some(Definition::List(item))) => Variety::List(*item),
             (_, Some(Definition::Union(members))) => Variety::Union(members),
@@ -96,7 +98,9 @@ impl<'a> Types<'a> {
     /// Those of each restriction, the most derived first.
     pub fn facets(self, mut of: Ref) -> impl Iterator<Item = &'a Facets> + Clone {
         std::iter::from_fn(move || {
-            let Definition::Restriction(base, facets) = self.definition(of)? else { return None };
+            let Definition::Restriction(base, facets) = self.definition(of)? else {
+                return None;
+            };
             of = *base;
             Some(&**facets)
         })
@@ -104,7 +108,10 @@ impl<'a> Types<'a> {
 
     pub fn white_space(self, of: Ref) -> WhiteSpace {
         match self.variety(of) {
-            Variety::Atomic(it) => self.facets(of).find_map(|facets| facets.white_space).unwrap_or(it.white_space()),
+            Variety::Atomic(it) => self
+                .facets(of)
+                .find_map(|facets| facets.white_space)
+                .unwrap_or(it.white_space()),
             Variety::List(_) => WhiteSpace::Collapse,
             Variety::Union(_) => WhiteSpace::Preserve,
         }
@@ -112,7 +119,9 @@ impl<'a> Types<'a> {
 
     /// The first member of a union that takes the text.
     pub fn member(self, members: &[Ref], text: &str) -> Option<(Ref, Atom)> {
-        members.iter().find_map(|member| Some((*member, self.value(*member, text).ok()?)))
+        members
+            .iter()
+            .find_map(|member| Some((*member, self.value(*member, text).ok()?)))
     }
 
     /// The value of a text, or what was expected.
@@ -127,18 +136,23 @@ impl<'a> Types<'a> {
                 it.parse(&text).ok_or_else(|| format!("a valid xs:{}", it.name()))?
             }
             (_, Variety::List(item)) => {
-                let items = words(&text).map(|word| self.value(item, word)).collect::<Result<_, _>>();
+                let items = words(&text)
+                    .map(|word| self.value(item, word))
+                    .collect::<Result<_, _>>();
                 Atom::List(items.map_err(|expected| format!("a list, each item {expected}"))?)
             }
             (_, Variety::Union(members)) => {
-                let (member, value) = self.member(members, &text).ok_or("a value of one of the union's types")?;
+                let (member, value) = self
+                    .member(members, &text)
+                    .ok_or("a value of one of the union's types")?;
                 text = self.white_space(member).apply(&text).into_owned().into();
                 value
             }
         };
         // XML Schema gives qualified names no length.
         let has_length = !matches!(root, Ref::Builtin(Builtin::QName | Builtin::Notation));
-        self.facets(of).try_for_each(|facets| facets.check(&text, &value, has_length))?;
+        self.facets(of)
+            .try_for_each(|facets| facets.check(&text, &value, has_length))?;
         Ok(value)
     }
 
@@ -156,7 +170,11 @@ impl<'a> Types<'a> {
             Some(Definition::Union(members)) => members.iter().try_for_each(|it| self.prepare_part(*it, budget, parts)),
             Some(Definition::List(item)) => {
                 self.prepare_part(*item, budget, parts)?;
-                if self.has_lists(*item) { Err("the items of a list cannot be lists".into()) } else { Ok(()) }
+                if self.has_lists(*item) {
+                    Err("the items of a list cannot be lists".into())
+                } else {
+                    Ok(())
+                }
             }
             Some(Definition::Restriction(base, facets)) => {
                 self.prepare_part(*base, budget, parts)?;
@@ -184,9 +202,15 @@ impl Facets {
         let misfit =
             |text: &str, expected: &str| format!("the facet's value is `{}`; expected {expected}", short(text));
         for text in &self.enumeration {
-            prepared.enumeration.insert(types.value(base, text).map_err(|expected| misfit(text, &expected))?);
+            prepared
+                .enumeration
+                .insert(types.value(base, text).map_err(|expected| misfit(text, &expected))?);
         }
-        prepared.patterns = self.patterns.iter().map(|it| pattern::compile(it, budget)).collect::<Result<_, _>>()?;
+        prepared.patterns = self
+            .patterns
+            .iter()
+            .map(|it| pattern::compile(it, budget))
+            .collect::<Result<_, _>>()?;
         if self.white_space.is_some_and(|own| own < types.white_space(base)) {
             return Err("`whiteSpace` cannot keep more than the base type does".into());
         }
@@ -194,7 +218,9 @@ impl Facets {
             let text = text.trim();
             match (*limit, types.variety(base)) {
                 (limit, Variety::Atomic(it)) if limit >= Limit::MinInclusive && it.is_ordered() => {
-                    let bound = it.parse(text).ok_or_else(|| misfit(text, &format!("a valid xs:{}", it.name())))?;
+                    let bound = it
+                        .parse(text)
+                        .ok_or_else(|| misfit(text, &format!("a valid xs:{}", it.name())))?;
                     prepared.bounds.push((limit, bound));
                     continue;
                 }
@@ -209,18 +235,25 @@ impl Facets {
                     );
                 }
             }
-            prepared.counts.push((*limit, text.parse().map_err(|_| misfit(text, "a count"))?));
+            prepared
+                .counts
+                .push((*limit, text.parse().map_err(|_| misfit(text, "a count"))?));
         }
         Ok(prepared)
     }
 
     fn check(&self, text: &str, value: &Atom, has_length: bool) -> Result<(), String> {
-        let Some(prepared) = self.prepared.get() else { return Ok(()) };
+        let Some(prepared) = self.prepared.get() else {
+            return Ok(());
+        };
         if !prepared.enumeration.is_empty() && !prepared.enumeration.contains(value) {
             return Err(listed(self.enumeration.iter().map(String::as_str)));
         }
         if !prepared.patterns.is_empty() && !prepared.patterns.iter().any(|pattern| pattern.is_match(text)) {
-            return Err(format!("a match of {}", listed(self.patterns.iter().map(String::as_str))));
+            return Err(format!(
+                "a match of {}",
+                listed(self.patterns.iter().map(String::as_str))
+            ));
         }
         let counts = prepared.counts.iter().filter_map(|(limit, count)| {
             let measure = match (limit, value) {
@@ -230,7 +263,12 @@ impl Facets {
             };
             Some((limit, Some(measure.cmp(count))))
         });
-        for (limit, order) in counts.chain(prepared.bounds.iter().map(|(limit, bound)| (limit, value.compare(bound)))) {
+        for (limit, order) in counts.chain(
+            prepared
+                .bounds
+                .iter()
+                .map(|(limit, bound)| (limit, value.compare(bound))),
+        ) {
             let (allowed, before, after) = limit.rule();
             if !order.is_some_and(|order| allowed.contains(&order)) {
                 return Err(format!("{before}{}{after}", short(&self.limits[limit])));

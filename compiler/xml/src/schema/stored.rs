@@ -44,14 +44,24 @@ impl Table {
             }
             types.push(definition);
         }
-        Some(Self { name: None, root, types })
+        Some(Self {
+            name: None,
+            root,
+            types,
+        })
     }
 
     /// What the rest of the module relies on: references lead somewhere, and simple types end.
     fn check(&mut self) -> Result<(), String> {
         let count = self.types.len();
         let is_dangling = |of: &mut Ref| matches!(of, Ref::Defined(id) if *id >= count);
-        if self.types.iter_mut().flat_map(Definition::references).chain([&mut self.root.of]).any(is_dangling) {
+        if self
+            .types
+            .iter_mut()
+            .flat_map(Definition::references)
+            .chain([&mut self.root.of])
+            .any(is_dangling)
+        {
             return Err("it refers to a type that it does not hold".into());
         }
         let types = Types(&self.types);
@@ -60,7 +70,11 @@ impl Table {
             let declarations = match definition {
                 Definition::Globals(globals) => globals,
                 Definition::Complex(complex) => {
-                    let mut simple = complex.attributes.iter().map(|attribute| attribute.of).chain(complex.text);
+                    let mut simple = complex
+                        .attributes
+                        .iter()
+                        .map(|attribute| attribute.of)
+                        .chain(complex.text);
                     simple.try_for_each(|of| types.prepare(of, budget))?;
                     &complex.attributes
                 }
@@ -74,9 +88,16 @@ impl Table {
             }
         }
         let mut all = self.types.iter().flat_map(Definition::declarations).chain([&self.root]);
-        let is_sound =
-            all.all(|it| it.value.as_ref().is_none_or(|value| types.value(types.of_text(it.of), value).is_ok()));
-        if is_sound { Ok(()) } else { Err("a default or fixed value does not fit its type".into()) }
+        let is_sound = all.all(|it| {
+            it.value
+                .as_ref()
+                .is_none_or(|value| types.value(types.of_text(it.of), value).is_ok())
+        });
+        if is_sound {
+            Ok(())
+        } else {
+            Err("a default or fixed value does not fit its type".into())
+        }
     }
 }
 
@@ -110,7 +131,9 @@ impl<'de> Visitor<'de> for NameOrTable {
 
     fn visit_map<A: MapAccess<'de>>(self, map: A) -> Result<Type, A::Error> {
         let mut table = Table::deserialize(MapAccessDeserializer::new(map))?;
-        table.check().map_err(|why| A::Error::custom(format!("this XML type is damaged: {why}")))?;
+        table
+            .check()
+            .map_err(|why| A::Error::custom(format!("this XML type is damaged: {why}")))?;
         Ok(Type(Arc::new(table)))
     }
 }

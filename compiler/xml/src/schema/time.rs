@@ -61,7 +61,11 @@ impl Moment {
         let has_zone = !rest.0.is_empty();
         let offset = rest.zone().filter(|_| clock <= DAY && rest.0.is_empty())?;
         let clock = if kind == Builtin::Time { clock % DAY } else { clock };
-        Some(Self { kind, time: (days_before(year, month) + day - 1) * DAY + clock - offset, has_zone })
+        Some(Self {
+            kind,
+            time: (days_before(year, month) + day - 1) * DAY + clock - offset,
+            has_zone,
+        })
     }
 
     /// One without a zone may be in any, so it has no order against one with a zone that is near.
@@ -96,12 +100,19 @@ impl Duration {
         if rest.take('T') {
             time += (rest.amount('H') * 60 + rest.amount('M')) * 60 * SECOND;
             if !rest.0.is_empty() {
-                let whole = if rest.0.starts_with('.') { 0 } else { rest.digits().parse::<i64>().ok()? };
+                let whole = if rest.0.starts_with('.') {
+                    0
+                } else {
+                    rest.digits().parse::<i64>().ok()?
+                };
                 time += i128::from(whole) * SECOND + rest.fraction()?;
                 rest.take('S').then_some(())?;
             }
         }
-        rest.0.is_empty().then_some(Self { months: sign * months, time: sign * time })
+        rest.0.is_empty().then_some(Self {
+            months: sign * months,
+            time: sign * time,
+        })
     }
 
     /// Months differ in length, so XML Schema asks that the order be the same from four given dates.
@@ -129,27 +140,41 @@ impl<'a> Cursor<'a> {
     }
 
     fn pair(&mut self, least: i128, most: i128) -> Option<i128> {
-        Some(self.digits()).filter(|it| it.len() == 2)?.parse().ok().filter(|it| (least..=most).contains(it))
+        Some(self.digits())
+            .filter(|it| it.len() == 2)?
+            .parse()
+            .ok()
+            .filter(|it| (least..=most).contains(it))
     }
 
     fn year(&mut self) -> Option<i128> {
         let sign = if self.take('-') { -1 } else { 1 };
         let digits = Some(self.digits()).filter(|it| it.len() == 4 || it.len() > 4 && !it.starts_with('0'))?;
-        digits.parse::<i32>().ok().filter(|year| *year != 0).map(|year| sign * i128::from(year))
+        digits
+            .parse::<i32>()
+            .ok()
+            .filter(|year| *year != 0)
+            .map(|year| sign * i128::from(year))
     }
 
     fn fraction(&mut self) -> Option<i128> {
         if !self.take('.') {
             return Some(0);
         }
-        format!("{:0<15.15}", Some(self.digits()).filter(|it| !it.is_empty())?).parse().ok()
+        format!("{:0<15.15}", Some(self.digits()).filter(|it| !it.is_empty())?)
+            .parse()
+            .ok()
     }
 
     fn zone(&mut self) -> Option<i128> {
         if self.0.is_empty() || self.take('Z') {
             return Some(0);
         }
-        let sign = if self.take('-') { -1 } else { self.take('+').then_some(1)? };
+        let sign = if self.take('-') {
+            -1
+        } else {
+            self.take('+').then_some(1)?
+        };
         let hours = self.pair(0, 14).filter(|_| self.take(':'))?;
         Some(sign * (hours * 60 + self.pair(0, if hours == 14 { 0 } else { 59 })?) * 60 * SECOND)
     }

@@ -28,12 +28,21 @@ impl Fault {
 }
 
 pub fn validate(types: Types, declaration: &Declaration, element: &Element) -> Result<(), String> {
-    let mut validator = Validator { types, fuel: Fuel::default() };
-    validator.element(declaration, element, 1).map_err(|fault| fault.told(&element.name))
+    let mut validator = Validator {
+        types,
+        fuel: Fuel::default(),
+    };
+    validator
+        .element(declaration, element, 1)
+        .map_err(|fault| fault.told(&element.name))
 }
 
 pub fn is_nil(declaration: &Declaration, element: &Element) -> bool {
-    declaration.nillable && matches!(element.attribute("nil").map(|it| it.trim_matches(SPACES)), Some("true" | "1"))
+    declaration.nillable
+        && matches!(
+            element.attribute("nil").map(|it| it.trim_matches(SPACES)),
+            Some("true" | "1")
+        )
 }
 
 /// Whether an attribute is taken to be in the `xsi` namespace, which the tree does not tell.
@@ -59,7 +68,11 @@ impl<'a> Validator<'a> {
         self.attributes(declaration, complex, element)?;
         if is_nil(declaration, element) {
             let is_fine = element.children.is_empty() && !declaration.fixed;
-            return if is_fine { Ok(()) } else { Err(Fault::new("is nil, so it can have no content or fixed value")) };
+            return if is_fine {
+                Ok(())
+            } else {
+                Err(Fault::new("is nil, so it can have no content or fixed value"))
+            };
         }
         match complex {
             Some(complex) if complex.text.is_none() => {
@@ -67,7 +80,10 @@ impl<'a> Validator<'a> {
                 self.children(complex, element, depth)
             }
             _ => match element.elements().next() {
-                Some(child) => Err(Fault::new(format!("has the element `{}`; expected only text", short(&child.name)))),
+                Some(child) => Err(Fault::new(format!(
+                    "has the element `{}`; expected only text",
+                    short(&child.name)
+                ))),
                 None => {
                     let of = complex.and_then(|complex| complex.text).unwrap_or(declaration.of);
                     self.text(of, declaration, &declaration.or_default(element.text()))
@@ -77,7 +93,10 @@ impl<'a> Validator<'a> {
     }
 
     fn text(&mut self, of: Ref, declaration: &Declaration, text: &str) -> Result<(), Fault> {
-        if !self.fuel.spend(1 + text.len() + declaration.fixed_value().map_or(0, str::len)) {
+        if !self
+            .fuel
+            .spend(1 + text.len() + declaration.fixed_value().map_or(0, str::len))
+        {
             return Err(Fault::new("takes too many steps to check"));
         }
         let value = self.types.value(of, text).map_err(|expected| misfit(text, &expected))?;
@@ -96,11 +115,15 @@ impl<'a> Validator<'a> {
                 (Some(declaration), _) => self.text(declaration.of, declaration, value),
                 _ if is_instance_attribute(owner, name) => {
                     let is_fine = name != "nil" || ["true", "false", "1", "0"].contains(&value.trim_matches(SPACES));
-                    if is_fine { Ok(()) } else { Err(misfit(value, "a valid xs:boolean")) }
+                    if is_fine {
+                        Ok(())
+                    } else {
+                        Err(misfit(value, "a valid xs:boolean"))
+                    }
                 }
-                (_, Some(wildcard)) => {
-                    self.global(wildcard, name).and_then(|it| it.map_or(Ok(()), |it| self.text(it.of, it, value)))
-                }
+                (_, Some(wildcard)) => self
+                    .global(wildcard, name)
+                    .and_then(|it| it.map_or(Ok(()), |it| self.text(it.of, it, value))),
                 _ if name == "type" => Err(Fault::new("is not a declared attribute, and xsi:type is not supported")),
                 _ => Err(Fault::new("is not a declared attribute")),
             };
@@ -109,8 +132,12 @@ impl<'a> Validator<'a> {
         if !self.fuel.spend(declared.len()) {
             return Err(Fault::new("takes too many steps to check"));
         }
-        let missing = declared.iter().find(|it| it.required && element.attribute(&it.name).is_none());
-        missing.map_or(Ok(()), |it| Err(Fault::new(format!("lacks the attribute `{}`", short(&it.name)))))
+        let missing = declared
+            .iter()
+            .find(|it| it.required && element.attribute(&it.name).is_none());
+        missing.map_or(Ok(()), |it| {
+            Err(Fault::new(format!("lacks the attribute `{}`", short(&it.name))))
+        })
     }
 
     fn global(&self, wildcard: Wildcard, name: &str) -> Result<Option<&'a Declaration>, Fault> {
@@ -123,14 +150,21 @@ impl<'a> Validator<'a> {
     fn children(&mut self, complex: &Complex, element: &Element, depth: usize) -> Result<(), Fault> {
         let text = element.text();
         if !complex.mixed && words(&text).next().is_some() {
-            return Err(Fault::new(format!("has the text `{}`; expected only elements", short(text.trim()))));
+            return Err(Fault::new(format!(
+                "has the text `{}`; expected only elements",
+                short(text.trim())
+            )));
         }
         let names: Vec<_> = element.elements().map(|child| child.name.as_str()).collect();
-        let taken = complex.content.assign(&names, &mut self.fuel).map_err(|(index, expected)| {
-            let found =
-                names.get(index).map_or("ends too early".into(), |it| format!("has `{}` out of place", short(it)));
-            Fault::new(format!("{found}; expected {expected}"))
-        })?;
+        let taken = complex
+            .content
+            .assign(&names, &mut self.fuel)
+            .map_err(|(index, expected)| {
+                let found = names.get(index).map_or("ends too early".into(), |it| {
+                    format!("has `{}` out of place", short(it))
+                });
+                Fault::new(format!("{found}; expected {expected}"))
+            })?;
         for (index, (child, at)) in element.elements().zip(taken).enumerate() {
             let checked = match &complex.content.particles[at].term {
                 Term::Element(declaration) => self.element(declaration, child, depth + 1),
@@ -146,9 +180,10 @@ impl<'a> Validator<'a> {
         match self.global(wildcard, &element.name)? {
             Some(declaration) => self.element(declaration, element, depth),
             None if wildcard == Wildcard::Skip || depth >= MAX_DEPTH => Ok(()),
-            None => element
-                .elements()
-                .try_for_each(|child| self.wild(wildcard, child, depth + 1).map_err(|fault| fault.within(&child.name))),
+            None => element.elements().try_for_each(|child| {
+                self.wild(wildcard, child, depth + 1)
+                    .map_err(|fault| fault.within(&child.name))
+            }),
         }
     }
 }
@@ -164,11 +199,19 @@ fn fixed_text(declaration: &Declaration, element: &Element) -> Result<(), Fault>
 }
 
 fn misfit(text: &str, expected: &str) -> Fault {
-    let found = if text.is_empty() { "empty".into() } else { format!("`{}`", short(text)) };
+    let found = if text.is_empty() {
+        "empty".into()
+    } else {
+        format!("`{}`", short(text))
+    };
     Fault::new(format!("is {found}; expected {expected}"))
 }
 
 fn step_to(names: &[&str], index: usize) -> String {
     let count = |names_seen: &[&str]| names_seen.iter().filter(|name| **name == names[index]).count();
-    if count(names) > 1 { format!("{}[{}]", names[index], count(&names[..=index])) } else { names[index].into() }
+    if count(names) > 1 {
+        format!("{}[{}]", names[index], count(&names[..=index]))
+    } else {
+        names[index].into()
+    }
 }

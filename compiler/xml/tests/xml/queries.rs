@@ -16,12 +16,16 @@ fn data() -> Element {
 
 /// Each query of the table, with what Saxon gives for it.
 fn cases() -> impl Iterator<Item = (&'static str, &'static str)> {
-    let lines = include_str!("queries/cases.txt").lines().filter(|line| !line.is_empty() && !line.starts_with('#'));
+    let lines = include_str!("queries/cases.txt")
+        .lines()
+        .filter(|line| !line.is_empty() && !line.starts_with('#'));
     lines.map(|line| line.split_once(" ==> ").unwrap())
 }
 
 fn run(text: &str, root: &Element) -> Result<Vec<Item>, String> {
-    Query::parse(text).map_err(|problem| problem.message)?.evaluate(&Context { root, now: NOW })
+    Query::parse(text)
+        .map_err(|problem| problem.message)?
+        .evaluate(&Context { root, now: NOW })
 }
 
 fn spell(outcome: &Result<Vec<Item>, String>) -> String {
@@ -44,7 +48,11 @@ fn queries_give_what_saxon_gives() {
         assert_eq!(Query::parse(text).err(), None, "{text}");
         let outcome = run(text, &root);
         if spell(&outcome) != expected {
-            wrong.push(format!("{text}\n  expected {expected}\n   but got {} {:?}", spell(&outcome), outcome.err()));
+            wrong.push(format!(
+                "{text}\n  expected {expected}\n   but got {} {:?}",
+                spell(&outcome),
+                outcome.err()
+            ));
         }
     }
     assert!(wrong.is_empty(), "{}", wrong.join("\n"));
@@ -64,7 +72,17 @@ fn a_predicate_is_the_effective_boolean_value() {
         ("current-date()", None),
     ];
     for (text, expected) in table {
-        assert_eq!(Query::parse(text).unwrap().holds(&Context { root: &data(), now: NOW }).ok(), expected, "{text}");
+        assert_eq!(
+            Query::parse(text)
+                .unwrap()
+                .holds(&Context {
+                    root: &data(),
+                    now: NOW
+                })
+                .ok(),
+            expected,
+            "{text}"
+        );
     }
 }
 
@@ -82,6 +100,11 @@ fn names_lose_their_namespaces() {
 #[test]
 fn a_query_can_be_shared_between_threads() {
     let query = Query::parse("/Net/n = 7").unwrap();
-    let holds = || query.holds(&Context { root: &data(), now: NOW });
+    let holds = || {
+        query.holds(&Context {
+            root: &data(),
+            now: NOW,
+        })
+    };
     assert_eq!(std::thread::scope(|scope| scope.spawn(holds).join().unwrap()), Ok(true));
 }

@@ -16,7 +16,8 @@ const TARGETS: [(&str, Reach); 4] = [
 /// A node's conclusion, unless that is to do nothing.
 pub(super) fn of(rule: &Element) -> Option<&Element> {
     let is_null = |text: &str| text.is_empty() || text.eq_ignore_ascii_case("null");
-    rule.child("conclusion").filter(|it| it.elements().next().is_some() || !is_null(it.text().trim()))
+    rule.child("conclusion")
+        .filter(|it| it.elements().next().is_some() || !is_null(it.text().trim()))
 }
 
 pub(super) fn read(conclusion: &Element, kind: Kind, diagnostics: &mut Diagnostics) -> Option<(&'static str, Node)> {
@@ -27,9 +28,15 @@ pub(super) fn read(conclusion: &Element, kind: Kind, diagnostics: &mut Diagnosti
     }
     if steps.is_empty() {
         let hint = "write steps, such as <step index=\"1\"><action>compensate</action><target>…</target></step>";
-        report(error(conclusion, "only a selection rule can conclude with a bare name", hint));
+        report(error(
+            conclusion,
+            "only a selection rule can conclude with a bare name",
+            hint,
+        ));
     }
-    let primitives = steps.into_iter().filter_map(|step| primitive(step).map_err(&mut report).ok());
+    let primitives = steps
+        .into_iter()
+        .filter_map(|step| primitive(step).map_err(&mut report).ok());
     Some(("do", list(conclusion, primitives.collect())))
 }
 
@@ -37,10 +44,18 @@ pub(super) fn read(conclusion: &Element, kind: Kind, diagnostics: &mut Diagnosti
 fn steps(conclusion: &Element) -> Result<Vec<&Element>, Diagnostic> {
     let mut steps = BTreeMap::new();
     for step in conclusion.elements() {
-        let index = if step.name == "step" { step.attribute("index") } else { step.name.strip_prefix('_') };
+        let index = if step.name == "step" {
+            step.attribute("index")
+        } else {
+            step.name.strip_prefix('_')
+        };
         let index: Option<u32> = index.and_then(|index| index.trim().parse().ok());
         if index.is_none_or(|index| steps.insert(index, step).is_some()) {
-            return Err(error(step, "this step has no number of its own", "write <step index=\"1\">, and count on"));
+            return Err(error(
+                step,
+                "this step has no number of its own",
+                "write <step index=\"1\">, and count on",
+            ));
         }
     }
     Ok(steps.into_values().collect())
@@ -61,7 +76,11 @@ fn selection(conclusion: &Element, steps: &[&Element]) -> Result<Node, Diagnosti
     let mut worklets = worklets(element, &target);
     let count = worklets.len();
     worklets.pop().filter(|_| count == 1).ok_or_else(|| {
-        error(element, format!("this selects {count} worklets"), "name one, which may run several others in parallel")
+        error(
+            element,
+            format!("this selects {count} worklets"),
+            "name one, which may run several others in parallel",
+        )
     })
 }
 
@@ -73,7 +92,10 @@ fn worklets(element: &Element, target: &str) -> Vec<Node> {
 fn primitive(step: &Element) -> Result<Node, Diagnostic> {
     let action = text_of(step, "action").to_lowercase();
     let target = text_of(step, "target");
-    let reach = TARGETS.iter().find(|(name, _)| name.eq_ignore_ascii_case(&target)).map(|(_, reach)| *reach);
+    let reach = TARGETS
+        .iter()
+        .find(|(name, _)| name.eq_ignore_ascii_case(&target))
+        .map(|(_, reach)| *reach);
     let unfit = |hint| error(step, format!("`{action}` cannot have the target `{target:.64}`"), hint);
     match (action.as_str(), reach) {
         ("compensate", _) => Ok(map(step, [("compensate", list(step, worklets(step, &target)))])),
@@ -83,7 +105,11 @@ fn primitive(step: &Element) -> Result<Node, Diagnostic> {
         ("restart" | "complete" | "fail", _) => Err(unfit("write workitem")),
         _ => {
             let hint = "the actions are suspend, continue, remove, restart, complete, fail and compensate";
-            Err(error(step, format!("the action `{action:.64}` is not supported here"), hint))
+            Err(error(
+                step,
+                format!("the action `{action:.64}` is not supported here"),
+                hint,
+            ))
         }
     }
 }

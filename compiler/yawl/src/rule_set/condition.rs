@@ -8,7 +8,13 @@ use selfserv_language::rule_set::Kind;
 const MAX_CONDITION_BYTES: usize = 2048;
 const MAX_BRACKETS: usize = 16;
 /// From the loosest to the tightest.
-const OPERATORS: [&[&str]; 5] = [&["&", "|"], &["=", "!="], &["<", "<=", ">", ">="], &["+", "-"], &["*", "/"]];
+const OPERATORS: [&[&str]; 5] = [
+    &["&", "|"],
+    &["=", "!="],
+    &["<", "<=", ">", ">="],
+    &["+", "-"],
+    &["*", "/"],
+];
 const SHORTEN: &str = "split it over a rule and its exceptions";
 
 /// The same condition in CEL.
@@ -20,17 +26,31 @@ pub(super) fn translate(condition: &str, kind: Kind) -> Result<String, Problem> 
         ));
     }
     if condition.len() > MAX_CONDITION_BYTES {
-        return Err((format!("this condition is longer than {MAX_CONDITION_BYTES} bytes"), SHORTEN));
+        return Err((
+            format!("this condition is longer than {MAX_CONDITION_BYTES} bytes"),
+            SHORTEN,
+        ));
     }
-    let mut parser = Parser { rest: condition, kind, brackets: 0, is_obscure: false };
+    let mut parser = Parser {
+        rest: condition,
+        kind,
+        brackets: 0,
+        is_obscure: false,
+    };
     let mut cel = parser.group()?.into_condition()?;
     parser.expect("")?;
     if parser.is_obscure {
-        cel = format!("// {}\n{cel}", condition.split_whitespace().collect::<Vec<_>>().join(" "));
+        cel = format!(
+            "// {}\n{cel}",
+            condition.split_whitespace().collect::<Vec<_>>().join(" ")
+        );
     }
     match Expression::parse(&cel) {
         Ok(_) => Ok(cel),
-        Err(error) => Err((format!("this condition is too large for CEL: {}", error.message), SHORTEN)),
+        Err(error) => Err((
+            format!("this condition is too large for CEL: {}", error.message),
+            SHORTEN,
+        )),
     }
 }
 
@@ -73,15 +93,23 @@ impl<'a> Parser<'a> {
     }
 
     fn expect(&mut self, token: &str) -> Result<(), Problem> {
-        Some(self.next()).filter(|found| *found != token).map_or(Ok(()), |found| Err(unexpected(found)))
+        Some(self.next())
+            .filter(|found| *found != token)
+            .map_or(Ok(()), |found| Err(unexpected(found)))
     }
 
     fn group(&mut self) -> Result<Term, Problem> {
-        if self.take(&["!"]).is_some() { self.chain(0)?.negated() } else { self.chain(0) }
+        if self.take(&["!"]).is_some() {
+            self.chain(0)?.negated()
+        } else {
+            self.chain(0)
+        }
     }
 
     fn chain(&mut self, level: usize) -> Result<Term, Problem> {
-        let Some(operators) = OPERATORS.get(level) else { return self.signed() };
+        let Some(operators) = OPERATORS.get(level) else {
+            return self.signed();
+        };
         let mut left = self.chain(level + 1)?;
         while let Some(operator) = self.take(operators) {
             let right = self.chain(level + 1)?;
@@ -101,9 +129,10 @@ impl<'a> Parser<'a> {
     fn operand(&mut self) -> Result<Term, Problem> {
         let token = self.next();
         match token.chars().next() {
-            Some('(') if self.brackets == MAX_BRACKETS => {
-                Err((format!("this condition has over {MAX_BRACKETS} levels of brackets"), SHORTEN))
-            }
+            Some('(') if self.brackets == MAX_BRACKETS => Err((
+                format!("this condition has over {MAX_BRACKETS} levels of brackets"),
+                SHORTEN,
+            )),
             Some('(') => {
                 self.brackets += 1;
                 let inner = self.group()?;
@@ -111,9 +140,12 @@ impl<'a> Parser<'a> {
                 self.expect(")").map(|()| inner)
             }
             Some('"') if token.len() > 1 => Ok(Term::Text(token[1..token.len() - 1].into())),
-            Some('0'..='9' | '.') => {
-                token.parse().ok().filter(|it: &f64| it.is_finite()).map(Term::number).ok_or_else(|| unexpected(token))
-            }
+            Some('0'..='9' | '.') => token
+                .parse()
+                .ok()
+                .filter(|it: &f64| it.is_finite())
+                .map(Term::number)
+                .ok_or_else(|| unexpected(token)),
             Some(first) if is_in_word(first) && self.take(&["("]).is_some() => self.call(token),
             Some(first) if is_in_word(first) => Ok(Term::word(token)),
             _ => Err(unexpected(token)),
@@ -149,9 +181,15 @@ impl<'a> Parser<'a> {
 
 fn unexpected(token: &str) -> Problem {
     match token {
-        "" => ("this condition ends too soon".into(), "write one such as `(Age > 17) & Fever = true`"),
+        "" => (
+            "this condition ends too soon".into(),
+            "write one such as `(Age > 17) & Fever = true`",
+        ),
         "\"" => ("this condition has a `\"` that is never closed".into(), "add the other"),
-        "!" => ("a `!` can only start a condition or a bracket".into(), "put brackets around it, as in `A & (!B)`"),
+        "!" => (
+            "a `!` can only start a condition or a bracket".into(),
+            "put brackets around it, as in `A & (!B)`",
+        ),
         _ => (
             format!("`{token:.64}` does not fit in this condition"),
             "the operators are * / + - < <= > >= = != & | and text goes in double quotes",

@@ -21,7 +21,14 @@ pub(super) fn read(element: &Element) -> Node {
     }
     let in_order = element.elements().filter_map(|child| {
         let mut values = fields.remove(child.name.as_str())?;
-        Some((child.name.as_str(), if values.len() == 1 { values.pop()? } else { list(child, values) }))
+        Some((
+            child.name.as_str(),
+            if values.len() == 1 {
+                values.pop()?
+            } else {
+                list(child, values)
+            },
+        ))
     });
     map(element, in_order)
 }
@@ -29,7 +36,10 @@ pub(super) fn read(element: &Element) -> Node {
 /// Older files name no types, and the specification's own types are not at hand, so those values go by their looks.
 fn leaf(element: &Element) -> Value {
     let text = element.text();
-    let of = element.attribute("type").and_then(|it| it.rsplit(':').next()).unwrap_or("?");
+    let of = element
+        .attribute("type")
+        .and_then(|it| it.rsplit(':').next())
+        .unwrap_or("?");
     let is_among = |types: &str| types.split(' ').any(|name| name == of);
     let typed = match text.trim().to_lowercase().as_str() {
         _ if is_among(TEXT_TYPES) => None,
@@ -38,10 +48,16 @@ fn leaf(element: &Element) -> Value {
         digit @ ("1" | "0") if of == "boolean" => Some(Value::Bool(digit == "1")),
         digits if is_among(NUMBER_TYPES) => {
             let whole = digits.parse::<i64>().ok().map(Number::from);
-            whole.or_else(|| Number::from_f64(digits.parse().ok()?)).map(Value::Number)
+            whole
+                .or_else(|| Number::from_f64(digits.parse().ok()?))
+                .map(Value::Number)
         }
         // JSON's own syntax leaves `007` as text, and so must be what has too many digits for a number.
-        digits => digits.parse::<Number>().ok().filter(|it| !it.is_f64() || digits.contains('.')).map(Value::Number),
+        digits => digits
+            .parse::<Number>()
+            .ok()
+            .filter(|it| !it.is_f64() || digits.contains('.'))
+            .map(Value::Number),
     };
     typed.unwrap_or(Value::Text(text))
 }

@@ -35,8 +35,10 @@ const MAX_NAME_BYTES: usize = 128;
 /// Whether it is XML that holds rules and not a specification. If the XML is broken, the file's name decides.
 pub(crate) fn is_in(source: &Source) -> bool {
     source.is_xml()
-        && Element::parse(&source.text)
-            .map_or_else(|_| source.name.to_lowercase().ends_with(".xrs"), |root| ROOTS.contains(&root.name.as_str()))
+        && Element::parse(&source.text).map_or_else(
+            |_| source.name.to_lowercase().ends_with(".xrs"),
+            |root| ROOTS.contains(&root.name.as_str()),
+        )
 }
 
 /// Nothing if it reports an error.
@@ -47,19 +49,38 @@ pub fn read_rule_set(source: &Source, diagnostics: &mut Diagnostics) -> Option<R
     });
     let root = parsed.map_err(|problem| diagnostics.push(problem)).ok()?;
     if !ROOTS.contains(&root.name.as_str()) {
-        let message = format!("this is XML, but no YAWL rule set: it is a <{:.64}>, not a <spec>", root.name);
-        diagnostics.push(error(&root, message, "give an `.xrs` file, as the worklet service exports it"));
+        let message = format!(
+            "this is XML, but no YAWL rule set: it is a <{:.64}>, not a <spec>",
+            root.name
+        );
+        diagnostics.push(error(
+            &root,
+            message,
+            "give an `.xrs` file, as the worklet service exports it",
+        ));
         return None;
     }
     let mut trees = Vec::new();
     gather(&root, "", &mut trees, diagnostics);
-    let set = map(&root, [("rule_set", text(&root, name(source, &root))), ("trees", list(&root, trees))]);
+    let set = map(
+        &root,
+        [
+            ("rule_set", text(&root, name(source, &root))),
+            ("trees", list(&root, trees)),
+        ],
+    );
     RuleSet::read(source, &set, diagnostics).filter(|_| diagnostics.error_count() == known)
 }
 
 fn name(source: &Source, root: &Element) -> String {
-    let own = ["uri", "name"].into_iter().filter_map(|key| root.attribute(key)).find(|it| !it.trim().is_empty());
-    let stem = source.name.rsplit_once('.').filter(|(_, extension)| !extension.contains(['/', '\\']));
+    let own = ["uri", "name"]
+        .into_iter()
+        .filter_map(|key| root.attribute(key))
+        .find(|it| !it.trim().is_empty());
+    let stem = source
+        .name
+        .rsplit_once('.')
+        .filter(|(_, extension)| !extension.contains(['/', '\\']));
     let mut name = name_of(own.unwrap_or(stem.map_or(&source.name, |(stem, _)| stem)));
     while name.len() + SUFFIX.len() > MAX_NAME_BYTES {
         name.pop();
@@ -68,7 +89,11 @@ fn name(source: &Source, root: &Element) -> String {
 }
 
 fn name_of(uri: &str) -> String {
-    service_name(&Named { text: uri.into(), span: Span::default() }).text
+    service_name(&Named {
+        text: uri.into(),
+        span: Span::default(),
+    })
+    .text
 }
 
 /// Finds the trees in an element that is at `path` from the root.
@@ -77,7 +102,10 @@ fn gather(element: &Element, path: &str, trees: &mut Vec<Node>, diagnostics: &mu
     // An instance's tree is written both with and without a <task> around it.
     let bare = kind.filter(|kind| kind.is_for_instance() && element.child("ruleNode").is_some());
     trees.extend(bare.and_then(|kind| tree(element, kind, diagnostics)));
-    for child in element.elements().filter(|child| bare.is_none() || child.name != "ruleNode") {
+    for child in element
+        .elements()
+        .filter(|child| bare.is_none() || child.name != "ruleNode")
+    {
         let inner = format!("{path}/{}", child.name.to_lowercase());
         let leads_on = |(known, _): &(&str, Kind)| format!("{known}/").starts_with(&format!("{inner}/"));
         match kind {
@@ -93,10 +121,17 @@ fn gather(element: &Element, path: &str, trees: &mut Vec<Node>, diagnostics: &mu
 }
 
 fn tree(element: &Element, kind: Kind, diagnostics: &mut Diagnostics) -> Option<Node> {
-    let mut entries = vec![("on", text(element, kind.name())), ("rules", nodes::rules(element, kind, diagnostics))];
+    let mut entries = vec![
+        ("on", text(element, kind.name())),
+        ("rules", nodes::rules(element, kind, diagnostics)),
+    ];
     if !kind.is_for_instance() {
         let Some(state) = element.attribute("name") else {
-            diagnostics.push(error(element, "this <task> has no `name`", "give the id of a task of the specification"));
+            diagnostics.push(error(
+                element,
+                "this <task> has no `name`",
+                "give the id of a task of the specification",
+            ));
             return None;
         };
         entries.push(("state", text(element, state.trim())));
@@ -114,11 +149,17 @@ fn error(element: &Element, message: impl Into<String>, hint: impl Into<String>)
 
 /// The trimmed text of a child, which is empty if there is none.
 fn text_of(element: &Element, child: &str) -> String {
-    element.child(child).map(|child| child.text().trim().to_owned()).unwrap_or_default()
+    element
+        .child(child)
+        .map(|child| child.text().trim().to_owned())
+        .unwrap_or_default()
 }
 
 fn node(from: &Element, value: Value) -> Node {
-    Node { value, span: span_of(from) }
+    Node {
+        value,
+        span: span_of(from),
+    }
 }
 
 fn text(from: &Element, text: impl Into<String>) -> Node {
@@ -130,6 +171,10 @@ fn list(from: &Element, items: Vec<Node>) -> Node {
 }
 
 fn map<'k>(from: &Element, entries: impl IntoIterator<Item = (&'k str, Node)>) -> Node {
-    let entry = |(key, node): (&str, Node)| Entry { key: key.into(), key_span: node.span, node };
+    let entry = |(key, node): (&str, Node)| Entry {
+        key: key.into(),
+        key_span: node.span,
+        node,
+    };
     node(from, Value::Map(entries.into_iter().map(entry).collect()))
 }

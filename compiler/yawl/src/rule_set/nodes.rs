@@ -16,19 +16,32 @@ struct Walk<'a> {
 }
 
 pub(super) fn rules(tree: &Element, kind: Kind, diagnostics: &mut Diagnostics) -> Node {
-    let mut walk = Walk { kind, diagnostics, nodes: BTreeMap::new(), reached: BTreeSet::new() };
+    let mut walk = Walk {
+        kind,
+        diagnostics,
+        nodes: BTreeMap::new(),
+        reached: BTreeSet::new(),
+    };
     let known = walk.diagnostics.error_count();
-    let ids: Vec<u32> = tree.all("ruleNode").filter_map(|element| walk.declare(element)).collect();
+    let ids: Vec<u32> = tree
+        .all("ruleNode")
+        .filter_map(|element| walk.declare(element))
+        .collect();
     let Some(&root) = ids.first().filter(|_| walk.diagnostics.error_count() == known) else {
         return list(tree, Vec::new());
     };
     walk.reached.insert(root);
-    let first = if walk.is_blank(root) { walk.follow(root, "trueChild") } else { Some(root) };
+    let first = if walk.is_blank(root) {
+        walk.follow(root, "trueChild")
+    } else {
+        Some(root)
+    };
     let rules = walk.siblings(first, 0);
     if walk.diagnostics.error_count() == known {
         for (_, element) in walk.nodes.iter().filter(|(id, _)| !walk.reached.contains(id)) {
             let problem = Diagnostic::warning("no path from the root leads to this node", span_of(element));
-            walk.diagnostics.push(problem.hint("it is left out; make it the <trueChild> or <falseChild> of another"));
+            walk.diagnostics
+                .push(problem.hint("it is left out; make it the <trueChild> or <falseChild> of another"));
         }
     }
     list(tree, rules)
@@ -46,7 +59,11 @@ impl<'a> Walk<'a> {
             return self.refuse(element, "this <ruleNode> has no valid <id>".into(), &hint);
         };
         if self.nodes.insert(id, element).is_some() {
-            return self.refuse(element, format!("this tree has another node {id}"), "give each its own <id>");
+            return self.refuse(
+                element,
+                format!("this tree has another node {id}"),
+                "give each its own <id>",
+            );
         }
         // The root may be one more.
         if self.nodes.len() == MAX_RULES + 2 {
@@ -69,8 +86,16 @@ impl<'a> Walk<'a> {
         match written.parse().ok().filter(|id| self.nodes.contains_key(id)) {
             _ if written.is_empty() || written == NO_NODE => None,
             Some(id) if self.reached.insert(id) => Some(id),
-            Some(id) => self.refuse(element, format!("node {id} is reached twice"), "a node may have only one parent"),
-            None => self.refuse(element, format!("this tree has no node `{written:.32}`"), "write an <id>, or -1"),
+            Some(id) => self.refuse(
+                element,
+                format!("node {id} is reached twice"),
+                "a node may have only one parent",
+            ),
+            None => self.refuse(
+                element,
+                format!("this tree has no node `{written:.32}`"),
+                "write an <id>, or -1",
+            ),
         }
     }
 
@@ -90,10 +115,19 @@ impl<'a> Walk<'a> {
             return self.refuse(element, message, "join the conditions of some with `&`");
         }
         // Rules count from 1, so a node 0 that is a rule comes after the others.
-        let number = if id == 0 { self.nodes.last_key_value().map_or(0, |(last, _)| *last) + 1 } else { id };
-        let mut entries = vec![("id", node(element, Value::Number(number.into()))), ("when", self.when(element))];
+        let number = if id == 0 {
+            self.nodes.last_key_value().map_or(0, |(last, _)| *last) + 1
+        } else {
+            id
+        };
+        let mut entries = vec![
+            ("id", node(element, Value::Number(number.into()))),
+            ("when", self.when(element)),
+        ];
         entries.extend(conclusion::of(element).and_then(|it| conclusion::read(it, self.kind, self.diagnostics)));
-        let case = element.child("cornerstone").filter(|case| case.elements().next().is_some());
+        let case = element
+            .child("cornerstone")
+            .filter(|case| case.elements().next().is_some());
         entries.extend(case.map(|case| ("case", cornerstone::read(case))));
         let description = Some(text_of(element, "description")).filter(|it| !it.is_empty());
         entries.extend(description.map(|description| ("description", text(element, description))));

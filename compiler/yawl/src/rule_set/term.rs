@@ -46,7 +46,14 @@ impl Cel {
 
     fn join(self, operator: &str, binding: Binding, right: Self) -> Self {
         let is_loose = (self.1 < binding, right.1 <= binding);
-        Self(format!("{} {operator} {}", self.bracketed_if(is_loose.0), right.bracketed_if(is_loose.1)), binding)
+        Self(
+            format!(
+                "{} {operator} {}",
+                self.bracketed_if(is_loose.0),
+                right.bracketed_if(is_loose.1)
+            ),
+            binding,
+        )
     }
 
     fn after(self, operator: &str) -> Self {
@@ -57,7 +64,9 @@ impl Cel {
 
 impl Term {
     pub fn word(word: &str) -> Self {
-        word.to_lowercase().parse().map_or_else(|_| Self::Word(word.into()), Self::Flag)
+        word.to_lowercase()
+            .parse()
+            .map_or_else(|_| Self::Word(word.into()), Self::Flag)
     }
 
     pub fn number(number: f64) -> Self {
@@ -73,7 +82,8 @@ impl Term {
     }
 
     pub fn signed(self, sign: &str) -> Result<Self, Problem> {
-        self.into_number().map(|number| Self::Number(if sign == "-" { number.after(sign) } else { number }))
+        self.into_number()
+            .map(|number| Self::Number(if sign == "-" { number.after(sign) } else { number }))
     }
 
     pub fn into_condition(self) -> Result<String, Problem> {
@@ -87,8 +97,14 @@ impl Term {
             "=" => Self::Truth(equality(left, "==", right)?),
             "!=" => Self::Truth(equality(left, "!=", right)?),
             "+" | "-" => Self::Number(left.into_number()?.join(operator, Binding::Sum, right.into_number()?)),
-            "*" | "/" => Self::Number(left.into_number()?.join(operator, Binding::Product, right.into_number()?)),
-            _ => Self::Truth(left.into_number()?.join(operator, Binding::Comparison, right.into_number()?)),
+            "*" | "/" => Self::Number(
+                left.into_number()?
+                    .join(operator, Binding::Product, right.into_number()?),
+            ),
+            _ => Self::Truth(
+                left.into_number()?
+                    .join(operator, Binding::Comparison, right.into_number()?),
+            ),
         })
     }
 
@@ -131,15 +147,28 @@ fn equality(left: Term, operator: &str, right: Term) -> Result<Cel, Problem> {
         }
         (Word(name), Text(text)) | (Text(text), Word(name)) => {
             let may_be_typed = text.parse::<f64>().is_ok() || text.parse::<bool>().is_ok();
-            (if may_be_typed { format!("string({})", variable(&name)) } else { variable(&name) }, literal(&text))
+            (
+                if may_be_typed {
+                    format!("string({})", variable(&name))
+                } else {
+                    variable(&name)
+                },
+                literal(&text),
+            )
         }
         (Text(left), Text(right)) => (literal(&left), literal(&right)),
         (Word(name), Flag(flag)) | (Flag(flag), Word(name)) => (lowered(&name), format!("'{flag}'")),
         (Word(name), Truth(truth)) | (Truth(truth), Word(name)) => (lowered(&name), format!("string({})", truth.0)),
         (left @ Number(_), right) | (left, right @ Number(_)) => {
-            return Ok(left.into_number()?.join(operator, Binding::Comparison, right.into_number()?));
+            return Ok(left
+                .into_number()?
+                .join(operator, Binding::Comparison, right.into_number()?));
         }
-        (left, right) => return Ok(left.into_truth()?.join(operator, Binding::Comparison, right.into_truth()?)),
+        (left, right) => {
+            return Ok(left
+                .into_truth()?
+                .join(operator, Binding::Comparison, right.into_truth()?));
+        }
     };
     Ok(Cel(format!("{left} {operator} {right}"), Binding::Comparison))
 }
@@ -150,7 +179,11 @@ fn is_identifier(name: &str) -> bool {
 
 /// Null if the case lacks it.
 fn variable(name: &str) -> String {
-    if is_identifier(name) { name.into() } else { format!("{CASE}[?{}].orValue(null)", quoted(name)) }
+    if is_identifier(name) {
+        name.into()
+    } else {
+        format!("{CASE}[?{}].orValue(null)", quoted(name))
+    }
 }
 
 fn field_or_text(word: &str) -> String {

@@ -85,7 +85,11 @@ pub(crate) struct Flow {
 
 pub(crate) enum Predicate {
     Query(Script),
-    Timer { task: usize, state: String, is_negated: bool },
+    Timer {
+        task: usize,
+        state: String,
+        is_negated: bool,
+    },
 }
 
 pub(crate) struct Mapping {
@@ -128,13 +132,16 @@ impl Specification {
     }
 
     pub fn subnet_of(&self, task: &Task) -> Option<usize> {
-        task.decomposition.filter(|index| self.decompositions[*index].net.is_some())
+        task.decomposition
+            .filter(|index| self.decompositions[*index].net.is_some())
     }
 }
 
 impl Decomposition {
     pub fn is_worklet(&self) -> bool {
-        self.custom_service.as_ref().is_some_and(|address| address.contains("workletService"))
+        self.custom_service
+            .as_ref()
+            .is_some_and(|address| address.contains("workletService"))
     }
 
     /// YAWL gives people a task for which it finds no worklet.
@@ -157,5 +164,10 @@ impl Mapping {
 }
 
 pub(crate) fn written_by(query: &Script, declared: &Named) -> String {
-    query.parsed.as_ref().ok().and_then(|query| query.result_name()).unwrap_or_else(|| declared.text.clone())
+    query
+        .parsed
+        .as_ref()
+        .ok()
+        .and_then(|query| query.result_name())
+        .unwrap_or_else(|| declared.text.clone())
 }

@@ -6,8 +6,9 @@ use selfserv_xml::Element;
 use selfserv_xml::schema::Schema;
 use std::collections::BTreeMap;
 
-const VERSIONS: [&str; 11] =
-    ["Beta 2", "Beta 3", "Beta 4", "Beta 5", "Beta 6", "Beta 7.1", "2.0", "2.1", "2.2", "3.0", "4.0"];
+const VERSIONS: [&str; 11] = [
+    "Beta 2", "Beta 3", "Beta 4", "Beta 5", "Beta 6", "Beta 7.1", "2.0", "2.1", "2.2", "3.0", "4.0",
+];
 const MAX_ID_BYTES: usize = 120;
 
 pub(super) struct Reader<'a> {
@@ -32,8 +33,13 @@ pub(crate) fn read(source: &Source, diagnostics: &mut Diagnostics) -> Option<Spe
         Element::parse(&source.text).map_err(|it| Diagnostic::error(it.message, Span::new(it.offset, it.offset + 1)))
     });
     let document = parsed.map_err(|problem| diagnostics.push(problem)).ok()?;
-    Reader { diagnostics, schema: Schema::default(), is_typed: true, decompositions: BTreeMap::new() }
-        .document(&document)
+    Reader {
+        diagnostics,
+        schema: Schema::default(),
+        is_typed: true,
+        decompositions: BTreeMap::new(),
+    }
+    .document(&document)
 }
 
 impl Reader<'_> {
@@ -42,7 +48,8 @@ impl Reader<'_> {
     }
 
     pub fn warn(&mut self, element: &Element, message: String, hint: &str) {
-        self.diagnostics.push(Diagnostic::warning(message, span_of(element)).hint(hint));
+        self.diagnostics
+            .push(Diagnostic::warning(message, span_of(element)).hint(hint));
     }
 
     pub fn required<'e>(&mut self, element: &'e Element, child: &str) -> Option<&'e Element> {
@@ -65,15 +72,26 @@ impl Reader<'_> {
             );
             return None;
         }
-        Some(Named { text: id.into(), span: span_of(element) })
+        Some(Named {
+            text: id.into(),
+            span: span_of(element),
+        })
     }
 
     /// `known` is separated by spaces, and includes what only concerns YAWL's editor, forms and logs.
     pub fn expect_only(&mut self, element: &Element, known: &str) {
-        let is_known =
-            |child: &&Element| known.split(' ').chain(["name", "documentation"]).any(|name| name == child.name);
+        let is_known = |child: &&Element| {
+            known
+                .split(' ')
+                .chain(["name", "documentation"])
+                .any(|name| name == child.name)
+        };
         for child in element.elements().filter(|child| !is_known(child)) {
-            self.warn(child, format!("<{}> in <{}> is not supported", child.name, element.name), "it has no effect");
+            self.warn(
+                child,
+                format!("<{}> in <{}> is not supported", child.name, element.name),
+                "it has no effect",
+            );
         }
     }
 
@@ -90,7 +108,11 @@ impl Reader<'_> {
         }
         let version = document.attribute("version").map_or(VERSIONS[0], str::trim);
         if !VERSIONS.contains(&version) {
-            self.warn(document, format!("the schema version `{version:.32}` is unknown"), "it is read as 4.0");
+            self.warn(
+                document,
+                format!("the schema version `{version:.32}` is unknown"),
+                "it is read as 4.0",
+            );
         }
         self.is_typed = !VERSIONS[..2].contains(&version);
         let specification = self.required(document, "specification")?;
@@ -106,21 +128,32 @@ impl Reader<'_> {
             self.schema = schema;
             for problem in problems.into_iter().filter(|_| self.is_typed) {
                 let warning = Diagnostic::warning(problem.message, Span::new(problem.offset, problem.offset + 1));
-                self.diagnostics.push(warning.hint("a value that depends on this is a fault"));
+                self.diagnostics
+                    .push(warning.hint("a value that depends on this is a fault"));
             }
         }
         let (elements, root) = self.declare(specification)?;
-        let decompositions: Vec<_> =
-            elements.into_iter().map(|(id, element)| self.decomposition(id, element)).collect();
+        let decompositions: Vec<_> = elements
+            .into_iter()
+            .map(|(id, element)| self.decomposition(id, element))
+            .collect();
         let description = [
-            specification.child("metaData").and_then(|it| text_of(it, "description")),
+            specification
+                .child("metaData")
+                .and_then(|it| text_of(it, "description")),
             text_of(specification, "documentation"),
         ];
         let uri = specification.attribute("uri").unwrap_or_default();
         Some(Specification {
-            uri: Named { text: uri.into(), span: span_of(specification) },
+            uri: Named {
+                text: uri.into(),
+                span: span_of(specification),
+            },
             identifier: specification.child("metaData").and_then(|it| text_of(it, "identifier")),
-            description: description.into_iter().flatten().find(|text| !text.starts_with("No description")),
+            description: description
+                .into_iter()
+                .flatten()
+                .find(|text| !text.starts_with("No description")),
             is_typed: self.is_typed,
             decompositions: decompositions.into_iter().collect::<Option<_>>()?,
             root,
@@ -131,14 +164,21 @@ impl Reader<'_> {
     fn declare<'e>(&mut self, specification: &'e Element) -> Option<(Vec<(Named, &'e Element)>, usize)> {
         let mut all = Vec::new();
         let mut root = None;
-        for element in specification.elements().filter(|it| it.name == "decomposition" || it.name == "rootNet") {
+        for element in specification
+            .elements()
+            .filter(|it| it.name == "decomposition" || it.name == "rootNet")
+        {
             let Some(id) = self.id(element) else { continue };
             let is_root = element.name == "rootNet"
                 || matches!(element.attribute("isRootNet").map(str::trim), Some("true" | "1"));
             let is_net = is_root
                 || element.child("processControlElements").is_some()
                 || element.attribute("type").is_some_and(|it| it.ends_with("NetFactsType"));
-            if self.decompositions.insert(id.text.clone(), (all.len(), is_net)).is_some() {
+            if self
+                .decompositions
+                .insert(id.text.clone(), (all.len(), is_net))
+                .is_some()
+            {
                 self.error(element, format!("there is another decomposition `{}`", id.text));
             } else if is_root && root.replace(all.len()).is_some() {
                 self.error(element, "there is another root net".into());
@@ -161,7 +201,11 @@ impl Reader<'_> {
         let outputs = self.variables(element, "outputParam");
         let net = if self.decompositions[&id.text].1 {
             let mut variables = inputs.clone();
-            for variable in self.variables(element, "localVariable").into_iter().chain(outputs.clone()) {
+            for variable in self
+                .variables(element, "localVariable")
+                .into_iter()
+                .chain(outputs.clone())
+            {
                 variables.extend(
                     Some(variable).filter(|it| variables.iter().all(|known| known.parameter.name != it.parameter.name)),
                 );
@@ -172,7 +216,10 @@ impl Reader<'_> {
         };
         Some(Decomposition {
             is_automated: text_of(element, "externalInteraction").is_some_and(|it| it == "automated"),
-            custom_service: element.child("yawlService").and_then(|it| it.attribute("id")).map(str::to_owned),
+            custom_service: element
+                .child("yawlService")
+                .and_then(|it| it.attribute("id"))
+                .map(str::to_owned),
             skips_input_checks: element
                 .attribute("skipOutboundSchemaValidation")
                 .is_some_and(|it| it.eq_ignore_ascii_case("true")),

@@ -19,7 +19,9 @@ impl Reader<'_> {
         );
         let join = self.code(element, "join", [Join::And, Join::Or, Join::Xor]);
         let split = self.code(element, "split", [SplitMode::And, SplitMode::Or, SplitMode::Xor]);
-        let decomposition = element.child("decomposesTo").map(|reference| self.decomposition_of(reference));
+        let decomposition = element
+            .child("decomposesTo")
+            .map(|reference| self.decomposition_of(reference));
         let mut task = Task {
             id,
             name: text_of(element, "name"),
@@ -45,10 +47,17 @@ impl Reader<'_> {
         };
         let (index, is_net) = decomposition?;
         task.decomposition = Some(index);
-        (task.inputs, task.outputs) =
-            (self.mappings(element, "startingMappings"), self.mappings(element, "completedMappings"));
+        (task.inputs, task.outputs) = (
+            self.mappings(element, "startingMappings"),
+            self.mappings(element, "completedMappings"),
+        );
         match element.child("maximum").map(|_| self.instances(element)) {
-            Some(Some(Instances { maximum: Count::Fixed(..=1), whole, gathering, .. })) => {
+            Some(Some(Instances {
+                maximum: Count::Fixed(..=1),
+                whole,
+                gathering,
+                ..
+            })) => {
                 task.inputs.push(whole);
                 task.outputs.extend(gathering.map(|(part, _)| part));
             }
@@ -72,7 +81,8 @@ impl Reader<'_> {
             .collect::<Vec<_>>()
         {
             let problem = Diagnostic::error(format!("this net has no variable `{}`", to.text), to.span);
-            self.diagnostics.push(problem.suggest(&to.text, net.variables.iter().map(|it| it.parameter.name.as_str())));
+            self.diagnostics
+                .push(problem.suggest(&to.text, net.variables.iter().map(|it| it.parameter.name.as_str())));
         }
         Some(task)
     }
@@ -120,18 +130,32 @@ impl Reader<'_> {
     fn mapping(&mut self, element: &Element, query: &str, to: &str) -> Option<Mapping> {
         let query = self.query(element, query);
         let to = self.required(element, to)?;
-        Some(Mapping { query: query?, to: Named { text: to.text().trim().into(), span: span_of(to) } })
+        Some(Mapping {
+            query: query?,
+            to: Named {
+                text: to.text().trim().into(),
+                span: span_of(to),
+            },
+        })
     }
 
     fn mappings(&mut self, task: &Element, kind: &str) -> Vec<Mapping> {
-        let all = task.elements().filter(|it| it.name == kind).flat_map(|it| it.all("mapping"));
-        all.filter_map(|mapping| self.mapping(mapping, "expression", "mapsTo")).collect()
+        let all = task
+            .elements()
+            .filter(|it| it.name == kind)
+            .flat_map(|it| it.all("mapping"));
+        all.filter_map(|mapping| self.mapping(mapping, "expression", "mapsTo"))
+            .collect()
     }
 
     fn count(&mut self, task: &Element, kind: &str) -> Option<Count> {
         let element = self.required(task, kind)?;
         let text = element.text();
-        Some(text.trim().parse().map_or_else(|_| Count::Query(self.script(element, &text)), Count::Fixed))
+        Some(
+            text.trim()
+                .parse()
+                .map_or_else(|_| Count::Query(self.script(element, &text)), Count::Fixed),
+        )
     }
 
     fn instances(&mut self, task: &Element) -> Option<Instances> {
@@ -155,16 +179,34 @@ impl Reader<'_> {
     fn timer(&mut self, element: &Element, net: &Net) -> Option<Timer> {
         self.expect_only(element, "trigger duration expiry durationparams netparam workdays");
         if text_of(element, "workdays").is_some_and(|it| it == "true") {
-            self.warn(element, "a timer of work days only is not supported".into(), "it counts every day");
+            self.warn(
+                element,
+                "a timer of work days only is not supported".into(),
+                "it counts every day",
+            );
         }
         let runs_while_enabled = text_of(element, "trigger").is_none_or(|trigger| trigger != "OnExecuting");
-        let timer = |expiry| Some(Timer { expiry, runs_while_enabled, span: span_of(element) });
+        let timer = |expiry| {
+            Some(Timer {
+                expiry,
+                runs_while_enabled,
+                span: span_of(element),
+            })
+        };
         if let Some(name) = text_of(element, "netparam") {
             if net.variable(&name).is_none() {
-                self.warn(element, format!("this net has no variable `{name:.64}`"), "the task has no timer");
+                self.warn(
+                    element,
+                    format!("this net has no variable `{name:.64}`"),
+                    "the task has no timer",
+                );
                 return None;
             }
-            return Some(Timer { expiry: Expiry::Variable(name), runs_while_enabled: false, span: span_of(element) });
+            return Some(Timer {
+                expiry: Expiry::Variable(name),
+                runs_while_enabled: false,
+                span: span_of(element),
+            });
         }
         let written = text_of(element, "duration")
             .or_else(|| text_of(element, "expiry"))

@@ -26,20 +26,39 @@ pub(super) struct Store<'a> {
 }
 
 fn written_by_task(task: &Task) -> impl Iterator<Item = String> {
-    let gathered =
-        task.instances.iter().flat_map(|it| &it.gathering).map(|(part, joining)| written_by(joining, &part.to));
+    let gathered = task
+        .instances
+        .iter()
+        .flat_map(|it| &it.gathering)
+        .map(|(part, joining)| written_by(joining, &part.to));
     task.outputs.iter().map(|mapping| mapping.writes()).chain(gathered)
 }
 
 pub(super) fn untyped(name: &str) -> Parameter {
-    Parameter { name: name.into(), of: Type::any(), is_mandatory: false, is_optional: false, default: None, flaw: None }
+    Parameter {
+        name: name.into(),
+        of: Type::any(),
+        is_mandatory: false,
+        is_optional: false,
+        default: None,
+        flaw: None,
+    }
 }
 
 impl<'a> Store<'a> {
     pub fn new(prefix: String, root: &'a str, net: &'a Net) -> Self {
-        let undeclared =
-            net.tasks.iter().flat_map(written_by_task).filter(|name| net.variable(name).is_none()).collect();
-        Self { prefix, root, net, undeclared }
+        let undeclared = net
+            .tasks
+            .iter()
+            .flat_map(written_by_task)
+            .filter(|name| net.variable(name).is_none())
+            .collect();
+        Self {
+            prefix,
+            root,
+            net,
+            undeclared,
+        }
     }
 
     pub fn engine_name(&self, name: &str) -> String {
@@ -47,18 +66,26 @@ impl<'a> Store<'a> {
     }
 
     pub fn variables(&self) -> Vec<Variable> {
-        let undeclared =
-            self.undeclared.iter().map(|name| Variable { parameter: untyped(name), initial: Element::new(name, []) });
+        let undeclared = self.undeclared.iter().map(|name| Variable {
+            parameter: untyped(name),
+            initial: Element::new(name, []),
+        });
         self.net.variables.iter().cloned().chain(undeclared).collect()
     }
 
     pub fn document_of(&self, variables: &[Variable]) -> Document {
         let source = |variable: &Variable| Source::Variable(self.engine_name(&variable.parameter.name));
-        Document { root: self.root.into(), variables: variables.iter().map(source).collect() }
+        Document {
+            root: self.root.into(),
+            variables: variables.iter().map(source).collect(),
+        }
     }
 
     pub fn view(&self) -> View<'_> {
-        View { store: self, written: BTreeMap::new() }
+        View {
+            store: self,
+            written: BTreeMap::new(),
+        }
     }
 }
 
@@ -71,19 +98,37 @@ pub(super) struct View<'s> {
 impl View<'_> {
     /// With only what these can read, so that no other variable has to travel or be shared.
     pub fn document_for<'q>(&self, queries: impl IntoIterator<Item = &'q Script>) -> Document {
-        let reads = queries.into_iter().flat_map(|query| &query.parsed).map(|query| query.children_read());
+        let reads = queries
+            .into_iter()
+            .flat_map(|query| &query.parsed)
+            .map(|query| query.children_read());
         let reads: Option<Vec<BTreeSet<String>>> = reads.collect();
-        self.document_with(|name| reads.as_ref().is_none_or(|reads| reads.iter().any(|read| read.contains(name))))
+        self.document_with(|name| {
+            reads
+                .as_ref()
+                .is_none_or(|reads| reads.iter().any(|read| read.contains(name)))
+        })
     }
 
     fn document_with(&self, is_wanted: impl Fn(&str) -> bool) -> Document {
-        let names =
-            self.store.net.variables.iter().map(|variable| &variable.parameter.name).chain(&self.store.undeclared);
+        let names = self
+            .store
+            .net
+            .variables
+            .iter()
+            .map(|variable| &variable.parameter.name)
+            .chain(&self.store.undeclared);
         let names = names.filter(|name| is_wanted(name));
         let source = |name: &String| {
-            self.written.get(name).cloned().unwrap_or_else(|| Source::Variable(self.store.engine_name(name)))
+            self.written
+                .get(name)
+                .cloned()
+                .unwrap_or_else(|| Source::Variable(self.store.engine_name(name)))
         };
-        Document { root: self.store.root.into(), variables: names.map(source).collect() }
+        Document {
+            root: self.store.root.into(),
+            variables: names.map(source).collect(),
+        }
     }
 
     pub fn whole(&self) -> Document {
@@ -91,9 +136,12 @@ impl View<'_> {
     }
 
     pub fn assignments(&self) -> impl Iterator<Item = (String, Template)> {
-        self.written
-            .iter()
-            .map(|(name, source)| (self.store.engine_name(name), template(name.clone(), Mapping::Take(source.clone()))))
+        self.written.iter().map(|(name, source)| {
+            (
+                self.store.engine_name(name),
+                template(name.clone(), Mapping::Take(source.clone())),
+            )
+        })
     }
 }
 

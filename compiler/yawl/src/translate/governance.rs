@@ -21,13 +21,22 @@ impl Translator<'_> {
             (adapter.case_after, adapter.intake) = (adapter.case.clone(), Vec::new());
         }
         if is_part || job.task.instances.is_none() {
-            adapter.case.push(template("input".into(), Mapping::Request(self.request(job, |_| true), Format::Json)));
+            adapter.case.push(template(
+                "input".into(),
+                Mapping::Request(self.request(job, |_| true), Format::Json),
+            ));
             adapter.reply = Some(self.reply(job, Outcome::Partial(builtin::RESULT.into()), true));
         }
         // As in YAWL, nothing more happens on the path of an item that has been removed.
         let event = Event::Fault(vec!["removed".into()]);
         let actions = vec![Action::Goto(Target::End)];
-        self.states[id].rules.push(Rule { event, actions, when: None, ensures: None, policy: None });
+        self.states[id].rules.push(Rule {
+            event,
+            actions,
+            when: None,
+            ensures: None,
+            policy: None,
+        });
         self.attach(id, adapter, Some(&job.decomposition.id.text));
     }
 
@@ -44,7 +53,11 @@ impl Translator<'_> {
         let data = |view: &View| {
             template(
                 "data".into(),
-                Mapping::Output { net: view.whole(), signature: signature.clone(), format: Format::Json },
+                Mapping::Output {
+                    net: view.whole(),
+                    signature: signature.clone(),
+                    format: Format::Json,
+                },
             )
         };
         let intake = variables.iter().map(|variable| {
@@ -52,7 +65,14 @@ impl Translator<'_> {
             let parameter = Box::new(variable.parameter.clone());
             (
                 name.clone(),
-                template(name.clone(), Mapping::Adopt { from: builtin::RESULT.into(), parameter, otherwise: name }),
+                template(
+                    name.clone(),
+                    Mapping::Adopt {
+                        from: builtin::RESULT.into(),
+                        parameter,
+                        otherwise: name,
+                    },
+                ),
             )
         });
         Adapter {
@@ -64,21 +84,41 @@ impl Translator<'_> {
     }
 
     fn attach(&mut self, id: StateId, adapter: Adapter, decomposition: Option<&str>) {
-        let Some(Named { text: set, span }) = self.bindings.rules.clone() else { return };
+        let Some(Named { text: set, span }) = self.bindings.rules.clone() else {
+            return;
+        };
         let state = &self.states[id];
         let consultant = self.states.len();
         let governance = Governance {
             set,
             // Older rule files name a task by its decomposition.
-            states: [id_of(&state.name.text)].into_iter().chain(decomposition).map(str::to_owned).collect(),
+            states: [id_of(&state.name.text)]
+                .into_iter()
+                .chain(decomposition)
+                .map(str::to_owned)
+                .collect(),
             writes: adapter.intake.iter().map(|(name, _)| name.clone()).collect(),
             has_work: !matches!(state.kind, Kind::Empty),
             adapter: Some(adapter),
         };
-        let name = Named { text: format!("{}.worklet", state.name.text), span };
+        let name = Named {
+            text: format!("{}.worklet", state.name.text),
+            span,
+        };
         let next = vec![Transition::to(Target::End, span)];
-        self.states.push(State { name, parent: Some(id), inline: true, kind: Kind::Consult, next, ..State::default() });
-        self.states[id].policies =
-            Some(Attachment { sets: Vec::new(), rule_set: Some((span, governance)), consultant, in_reach: Vec::new() });
+        self.states.push(State {
+            name,
+            parent: Some(id),
+            inline: true,
+            kind: Kind::Consult,
+            next,
+            ..State::default()
+        });
+        self.states[id].policies = Some(Attachment {
+            sets: Vec::new(),
+            rule_set: Some((span, governance)),
+            consultant,
+            in_reach: Vec::new(),
+        });
     }
 }

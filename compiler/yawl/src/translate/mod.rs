@@ -47,13 +47,33 @@ pub(crate) fn translate(
 ) -> Option<Definition> {
     let deepest = nesting::depth_for(specification, diagnostics)?;
     let (states, names, unbound, humans) = Default::default();
-    let mut translator = Translator { specification, bindings, diagnostics, states, names, unbound, humans, deepest };
+    let mut translator = Translator {
+        specification,
+        bindings,
+        diagnostics,
+        states,
+        names,
+        unbound,
+        humans,
+        deepest,
+    };
     let root = &specification.decompositions[specification.root];
     // These are the trace's name for the top level, and a chart's for the two ends.
-    let top = translator.declare(&Named { text: "wrapper".into(), span: root.id.span }, None);
-    ["start", "end", "exit"].into_iter().for_each(|name| drop(translator.unique(true, name)));
+    let top = translator.declare(
+        &Named {
+            text: "wrapper".into(),
+            span: root.id.span,
+        },
+        None,
+    );
+    ["start", "end", "exit"]
+        .into_iter()
+        .for_each(|name| drop(translator.unique(true, name)));
     let (region, store) = translator.net(specification.root, top, Incoming::Case(builtin::INPUT.into()), 0)?;
-    translator.states[ROOT].kind = Kind::Scope { regions: vec![region], result: None };
+    translator.states[ROOT].kind = Kind::Scope {
+        regions: vec![region],
+        result: None,
+    };
     translator.states[ROOT].next = vec![Transition::to(Target::End, root.id.span)];
     translator.finish_humans();
     translator.govern_instance(root, &store);
@@ -66,13 +86,26 @@ pub(crate) fn translate(
         template(format!("output({})", root.id.text), mapping)
     };
     let variables = store.variables();
-    let admit = Mapping::Admit { variable: builtin::INPUT.into(), signature: translator.signature(root, &root.inputs) };
+    let admit = Mapping::Admit {
+        variable: builtin::INPUT.into(),
+        signature: translator.signature(root, &root.inputs),
+    };
     Some(Definition {
-        name: bindings.service.clone().unwrap_or_else(|| service_name(&specification.uri)),
+        name: bindings
+            .service
+            .clone()
+            .unwrap_or_else(|| service_name(&specification.uri)),
         description: specification.description.clone(),
         input: input_schema(&root.inputs),
         vars: Vec::new(),
-        output: output(if bindings.outputs_variables { &variables } else { &root.outputs }, bindings.output_format),
+        output: output(
+            if bindings.outputs_variables {
+                &variables
+            } else {
+                &root.outputs
+            },
+            bindings.output_format,
+        ),
         verify: false,
         is_central: false,
         secret: Default::default(),
@@ -92,12 +125,23 @@ impl Translator<'_> {
     fn unique(&mut self, is_state: bool, id: &str) -> String {
         let count = self.names.entry((is_state, id.into())).or_default();
         *count += 1;
-        if *count == 1 { id.into() } else { format!("{id}{COPY_MARK}{count}") }
+        if *count == 1 {
+            id.into()
+        } else {
+            format!("{id}{COPY_MARK}{count}")
+        }
     }
 
     fn declare(&mut self, id: &Named, parent: Option<StateId>) -> StateId {
-        let name = Named { text: self.unique(true, &id.text), span: id.span };
-        self.states.push(State { name, parent, ..State::default() });
+        let name = Named {
+            text: self.unique(true, &id.text),
+            span: id.span,
+        };
+        self.states.push(State {
+            name,
+            parent,
+            ..State::default()
+        });
         self.states.len() - 1
     }
 }
@@ -105,14 +149,22 @@ impl Translator<'_> {
 /// The last part of the URI, without its extension.
 pub(crate) fn service_name(uri: &Named) -> Named {
     let file = uri.text.rsplit(['/', '\\']).next().unwrap_or_default();
-    let stem = [".yawl", ".xml", ".ywl"].iter().find_map(|extension| file.strip_suffix(extension)).unwrap_or(file);
-    let words: Vec<&str> =
-        stem.split(|it: char| !it.is_alphanumeric() && !"_-.".contains(it)).filter(|it| !it.is_empty()).collect();
+    let stem = [".yawl", ".xml", ".ywl"]
+        .iter()
+        .find_map(|extension| file.strip_suffix(extension))
+        .unwrap_or(file);
+    let words: Vec<&str> = stem
+        .split(|it: char| !it.is_alphanumeric() && !"_-.".contains(it))
+        .filter(|it| !it.is_empty())
+        .collect();
     let mut text = words.join("_").trim_start_matches(['-', '.']).to_owned();
     while text.len() > 128 {
         text.pop();
     }
-    Named { text: if text.is_empty() { "specification".into() } else { text }, span: uri.span }
+    Named {
+        text: if text.is_empty() { "specification".into() } else { text },
+        span: uri.span,
+    }
 }
 
 /// For forms and catalogues. It is the admission that decides.

@@ -23,7 +23,10 @@ pub(super) fn depth_for(specification: &Specification, diagnostics: &mut Diagnos
                 .filter_map(|task| specification.subnet_of(task))
                 .fold(own, |size, subnet| size.saturating_add(below[subnet]))
         };
-        below = all.iter().map(|decomposition| decomposition.net.as_ref().map_or(0, size_of)).collect();
+        below = all
+            .iter()
+            .map(|decomposition| decomposition.net.as_ref().map_or(0, size_of))
+            .collect();
         sizes.push(below[specification.root]);
     }
     let is_finite = sizes[MAX_DEPTH] == sizes[MAX_DEPTH + 1] && sizes[MAX_DEPTH] < usize::MAX;

@@ -41,12 +41,16 @@ pub(super) struct Pending {
 
 fn under<'e>(element: &'e Element, path: &[&'static str]) -> Vec<&'e Element> {
     path.iter().fold(vec![element], |all, name| {
-        all.into_iter().flat_map(|it| it.elements().filter(|child| child.name == *name)).collect()
+        all.into_iter()
+            .flat_map(|it| it.elements().filter(|child| child.name == *name))
+            .collect()
     })
 }
 
 fn is_by_system(resourcing: &Element, step: &str) -> bool {
-    resourcing.child(step).is_some_and(|it| it.attribute("initiator") == Some("system"))
+    resourcing
+        .child(step)
+        .is_some_and(|it| it.attribute("initiator") == Some("system"))
 }
 
 /// The keys and values of a filter or a constraint.
@@ -59,7 +63,9 @@ fn parameters(element: &Element) -> Vec<(String, String)> {
 
 impl Translator<'_> {
     pub(super) fn brief(&mut self, job: &Job, id: StateId) -> Template {
-        let Job { task, decomposition, .. } = job;
+        let Job {
+            task, decomposition, ..
+        } = job;
         let outputs = || decomposition.outputs.iter().map(|variable| &variable.parameter);
         let properties: Map<_, _> = outputs().map(|it| (it.name.clone(), it.of.json_schema())).collect();
         let is_given = |name: &str| decomposition.inputs.iter().any(|input| input.parameter.name == name);
@@ -70,17 +76,28 @@ impl Translator<'_> {
         let form =
             json!({"type": "object", "properties": properties, "required": required, "additionalProperties": false});
         let title = task.name.clone().unwrap_or(task.id.text.clone());
-        let mut brief =
-            vec![("title".into(), Template::Literal(title.into())), ("form".into(), Template::constant(form))];
+        let mut brief = vec![
+            ("title".into(), Template::Literal(title.into())),
+            ("form".into(), Template::constant(form)),
+        ];
         let outcome = Outcome::Partial("form".into());
         let signature = self.signature(decomposition, &decomposition.outputs);
         let types = expression(
             "form".into(),
-            Mapping::Reply(Reply { outcome, signature, unchanged: None, updates: Vec::new() }),
+            Mapping::Reply(Reply {
+                outcome,
+                signature,
+                unchanged: None,
+                updates: Vec::new(),
+            }),
         );
         brief.push(("types".into(), Template::Literal(String::from(types).into())));
         let waits_for_start = task.timer.as_ref().is_some_and(|timer| !timer.runs_while_enabled);
-        let mut pending = Pending { state: id, rivals: Vec::new(), waits_for_start };
+        let mut pending = Pending {
+            state: id,
+            rivals: Vec::new(),
+            waits_for_start,
+        };
         match &task.resourcing {
             // Before YAWL had resourcing, all work was anybody's.
             None => brief.push(("offer".into(), Template::Map(Vec::new()))),
@@ -90,9 +107,9 @@ impl Translator<'_> {
                     brief.push(self.offer(job, id, resourcing));
                     for constraint in under(resourcing, &["offer", "distributionSet", "constraints", "constraint"]) {
                         match text_of(constraint, "name").unwrap_or_default().as_str() {
-                            "SeparationOfDuties" => {
-                                pending.rivals.extend(parameters(constraint).iter().map(|it| self.beside(id, &it.1)))
-                            }
+                            "SeparationOfDuties" => pending
+                                .rivals
+                                .extend(parameters(constraint).iter().map(|it| self.beside(id, &it.1))),
                             "PiledExecution" => allowed.push("pile"),
                             _ => self.pass_over(constraint, "it has no effect"),
                         }
@@ -110,34 +127,54 @@ impl Translator<'_> {
     }
 
     fn pass_over(&mut self, element: &Element, hint: &str) {
-        let name = text_of(element, "name").map(|name| format!(" `{name:.64}`")).unwrap_or_default();
+        let name = text_of(element, "name")
+            .map(|name| format!(" `{name:.64}`"))
+            .unwrap_or_default();
         self.diagnostics.push(
-            Diagnostic::warning(format!("the <{}>{name} is not supported", element.name), span_of(element)).hint(hint),
+            Diagnostic::warning(
+                format!("the <{}>{name} is not supported", element.name),
+                span_of(element),
+            )
+            .hint(hint),
         );
     }
 
     fn local_name(&self, id: &str) -> String {
-        self.bindings.names.get(id.trim()).map_or(id.trim(), String::as_str).into()
+        self.bindings
+            .names
+            .get(id.trim())
+            .map_or(id.trim(), String::as_str)
+            .into()
     }
 
     /// The state of another task, in the same copy of the net if it is there.
     fn beside(&self, state: StateId, task: &str) -> String {
-        let siblings = self.states.iter().filter(|other| other.parent == self.states[state].parent);
-        siblings.map(|other| other.name.text.as_str()).find(|name| id_of(name) == task).unwrap_or(task).into()
+        let siblings = self
+            .states
+            .iter()
+            .filter(|other| other.parent == self.states[state].parent);
+        siblings
+            .map(|other| other.name.text.as_str())
+            .find(|name| id_of(name) == task)
+            .unwrap_or(task)
+            .into()
     }
 
     fn privileges(&mut self, resourcing: &Element) -> Vec<&'static str> {
         let mut allowed = Vec::new();
         for privilege in under(resourcing, &["privileges", "privilege"]) {
-            let known = PRIVILEGES.iter().find(|(name, _)| text_of(privilege, "name").as_deref() == Some(name));
+            let known = PRIVILEGES
+                .iter()
+                .find(|(name, _)| text_of(privilege, "name").as_deref() == Some(name));
             match (known, privilege.child("set")) {
                 (Some((_, action)), _) if text_of(privilege, "allowall").as_deref() == Some("true") => {
                     allowed.push(*action)
                 }
                 (Some(_), None) => {}
-                (Some(_), Some(set)) => {
-                    self.pass_over(set, "an action is allowed to all or to none, so nobody has this privilege")
-                }
+                (Some(_), Some(set)) => self.pass_over(
+                    set,
+                    "an action is allowed to all or to none, so nobody has this privilege",
+                ),
                 (None, _) => self.pass_over(privilege, "it has no effect"),
             }
         }
@@ -154,25 +191,45 @@ impl Translator<'_> {
             }
             ("allocate", known.map_or("round_robin", |(_, allocation)| allocation))
         });
-        let parts = allocation.into_iter().chain(is_by_system(resourcing, "start").then_some(("start", "system")));
-        parts.map(|(key, word)| (key.into(), Template::Literal(word.into()))).collect()
+        let parts = allocation
+            .into_iter()
+            .chain(is_by_system(resourcing, "start").then_some(("start", "system")));
+        parts
+            .map(|(key, word)| (key.into(), Template::Literal(word.into())))
+            .collect()
     }
 
     fn offer(&mut self, job: &Job, id: StateId, resourcing: &Element) -> (String, Template) {
-        if let Some(task) =
-            under(resourcing, &["offer", "familiarParticipant"]).pop().and_then(|it| it.attribute("taskID"))
+        if let Some(task) = under(resourcing, &["offer", "familiarParticipant"])
+            .pop()
+            .and_then(|it| it.attribute("taskID"))
         {
             return ("same_as".into(), Template::constant(json!([self.beside(id, task)])));
         }
         let set = |kind| under(resourcing, &["offer", "distributionSet", "initialSet", kind]);
         let mut offer = Brief::new();
         for (key, kind) in [("people", "participant"), ("roles", "role")] {
-            let listed = set(kind).into_iter().map(|it| Template::Literal(self.local_name(&it.text()).into()));
-            let variables = set("param").into_iter().filter(|it| text_of(it, "refers").as_deref() == Some(kind));
+            let listed = set(kind)
+                .into_iter()
+                .map(|it| Template::Literal(self.local_name(&it.text()).into()));
+            let variables = set("param")
+                .into_iter()
+                .filter(|it| text_of(it, "refers").as_deref() == Some(kind));
             let computed = variables.filter_map(|it| text_of(it, "name")).map(|name| {
-                let mapped = job.task.inputs.iter().rfind(|mapping| mapping.to.text == name).map(|it| it.query.clone());
+                let mapped = job
+                    .task
+                    .inputs
+                    .iter()
+                    .rfind(|mapping| mapping.to.text == name)
+                    .map(|it| it.query.clone());
                 let query = mapped.unwrap_or_else(|| Script::from(format!("/*/{name}")));
-                template(name, Mapping::Names { net: job.store.view().document_for([&query]), query })
+                template(
+                    name,
+                    Mapping::Names {
+                        net: job.store.view().document_for([&query]),
+                        query,
+                    },
+                )
             });
             offer.push((key.into(), Template::List(listed.chain(computed).collect())));
         }
@@ -194,8 +251,9 @@ impl Translator<'_> {
                 "OrgGroup" => "== person.attributes.group",
                 _ => return None,
             };
-            let mut tests =
-                names.split(['&', '|']).map(|name| format!("{} {test}", Value::from(self.local_name(name))));
+            let mut tests = names
+                .split(['&', '|'])
+                .map(|name| format!("{} {test}", Value::from(self.local_name(name))));
             let first = tests.next()?;
             Some(
                 names
@@ -204,8 +262,11 @@ impl Translator<'_> {
                     .fold(first, |all, (sign, test)| format!("({all} {sign}{sign} {test})")),
             )
         };
-        let conditions =
-            parameters(filter).into_iter().map(condition).collect::<Option<Vec<_>>>().filter(|all| !all.is_empty());
+        let conditions = parameters(filter)
+            .into_iter()
+            .map(condition)
+            .collect::<Option<Vec<_>>>()
+            .filter(|all| !all.is_empty());
         conditions.unwrap_or_else(|| {
             self.pass_over(filter, "nobody passes it, so an administrator has to offer the item");
             vec!["false".into()]

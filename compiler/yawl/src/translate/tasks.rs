@@ -32,13 +32,24 @@ impl<'a> Translator<'a> {
     where
         'a: 's,
     {
-        let Some(index) = task.decomposition else { return Some(store.view()) };
+        let Some(index) = task.decomposition else {
+            return Some(store.view());
+        };
         let decomposition = &self.specification.decompositions[index];
         let part = format!("{}/#part", self.states[id].name.text);
-        let job = Job { task, decomposition, store, part };
+        let job = Job {
+            task,
+            decomposition,
+            store,
+            part,
+        };
         for input in decomposition.inputs.iter().filter(|input| job.filling(input).is_none()) {
-            let message = format!("`{}` has no mapping for the input `{}`", task.id.text, input.parameter.name);
-            self.diagnostics.push(Diagnostic::warning(message, task.id.span).hint("it is left out"));
+            let message = format!(
+                "`{}` has no mapping for the input `{}`",
+                task.id.text, input.parameter.name
+            );
+            self.diagnostics
+                .push(Diagnostic::warning(message, task.id.span).hint("it is left out"));
         }
         // A worklet is selected for each instance of a task, so those need a state of their own.
         let is_selected_apart = task.instances.is_some() && decomposition.is_worklet() && self.bindings.rules.is_some();
@@ -49,7 +60,10 @@ impl<'a> Translator<'a> {
             let incoming = Incoming::Request(self.request(&job, |_| true));
             let (region, inner) = self.net(index, id, incoming, depth + 1)?;
             let result = Some(self.reply(&job, Outcome::Subnet(inner.document_of(&decomposition.outputs)), false));
-            self.states[id].kind = Kind::Scope { regions: vec![region], result };
+            self.states[id].kind = Kind::Scope {
+                regions: vec![region],
+                result,
+            };
         } else {
             let why = format!("nets are nested more than {} deep", self.deepest);
             self.states[id].requires = Some(expression("room for another level".into(), Mapping::Refuse(why)));
@@ -62,15 +76,29 @@ impl<'a> Translator<'a> {
 
     fn state_inside(&mut self, outer: StateId) -> StateId {
         let name = self.states[outer].name.clone();
-        let inner = self.declare(&Named { text: id_of(&name.text).into(), span: name.span }, Some(outer));
+        let inner = self.declare(
+            &Named {
+                text: id_of(&name.text).into(),
+                span: name.span,
+            },
+            Some(outer),
+        );
         self.states[inner].next = vec![Transition::to(Target::End, name.span)];
-        self.states[outer].kind =
-            Kind::Scope { regions: vec![Region { name, start: inner, states: vec![inner] }], result: None };
+        self.states[outer].kind = Kind::Scope {
+            regions: vec![Region {
+                name,
+                start: inner,
+                states: vec![inner],
+            }],
+            result: None,
+        };
         inner
     }
 
     fn atomic(&mut self, job: &Job, id: StateId) {
-        let Job { task, decomposition, .. } = job;
+        let Job {
+            task, decomposition, ..
+        } = job;
         let name = &job.decomposition.id;
         let binding = self.bindings.of(decomposition).cloned();
         // It is always a worklet.
@@ -78,7 +106,8 @@ impl<'a> Translator<'a> {
             return;
         }
         let binding = binding.unwrap_or_else(|| {
-            self.unbound.extend(Some(name.clone()).filter(|name| !self.unbound.contains(name)));
+            self.unbound
+                .extend(Some(name.clone()).filter(|name| !self.unbound.contains(name)));
             Binding {
                 node: UNBOUND.into(),
                 service: name.text.clone(),
@@ -87,13 +116,32 @@ impl<'a> Translator<'a> {
                 ..Binding::default()
             }
         });
-        let Binding { node, service, span, format, start } = binding;
-        let request =
-            template(format!("input({})", task.id.text), Mapping::Request(self.request(job, |_| true), format));
+        let Binding {
+            node,
+            service,
+            span,
+            format,
+            start,
+        } = binding;
+        let request = template(
+            format!("input({})", task.id.text),
+            Mapping::Request(self.request(job, |_| true), format),
+        );
         let brief = (start == Start::Person).then(|| self.brief(job, id));
-        let outcome = if brief.is_some() { Outcome::Partial } else { Outcome::Answer };
+        let outcome = if brief.is_some() {
+            Outcome::Partial
+        } else {
+            Outcome::Answer
+        };
         let reply = Some(self.reply(job, outcome(builtin::RESULT.into()), format == Format::Json));
-        self.states[id].kind = Kind::Call(Call { node, service, request, reply, brief, span });
+        self.states[id].kind = Kind::Call(Call {
+            node,
+            service,
+            request,
+            reply,
+            brief,
+            span,
+        });
         if let Some(timer) = &task.timer {
             let (label, expiry) = match &timer.expiry {
                 specification::Expiry::Written(text) => (text, Expiry::Written(text.clone())),
@@ -109,28 +157,52 @@ impl<'a> Translator<'a> {
                 };
                 self.states[id].expiry = while_enabled.map(|expiry| template(label.clone(), Mapping::Deadline(expiry)));
                 let actions = vec![Action::Skip(self.reply(job, Outcome::Expired, true))];
-                self.states[id].rules =
-                    vec![Rule { event: Event::At(deadline), when: None, ensures: None, actions, policy: None }];
+                self.states[id].rules = vec![Rule {
+                    event: Event::At(deadline),
+                    when: None,
+                    ensures: None,
+                    actions,
+                    policy: None,
+                }];
             }
             if start == Start::Signal && decomposition.is_automated {
-                let message =
-                    format!("the timer of `{}` does not run while the task waits for its signal", task.id.text);
-                self.diagnostics.push(Diagnostic::warning(message, timer.span).related(span, "it is bound here"));
+                let message = format!(
+                    "the timer of `{}` does not run while the task waits for its signal",
+                    task.id.text
+                );
+                self.diagnostics
+                    .push(Diagnostic::warning(message, timer.span).related(span, "it is bound here"));
             }
         }
         if start == Start::Signal {
-            self.states[id].trigger =
-                Some(Trigger::Signal { name: self.states[id].name.text.clone(), buffered: false });
+            self.states[id].trigger = Some(Trigger::Signal {
+                name: self.states[id].name.text.clone(),
+                buffered: false,
+            });
         }
     }
 
     pub(super) fn request(&self, job: &Job, is_wanted: impl Fn(&Variable) -> bool) -> Request {
-        let argument =
-            |input: &Variable| Some(Argument { parameter: input.parameter.clone(), filling: job.filling(input)? });
-        let arguments: Vec<Argument> =
-            job.decomposition.inputs.iter().filter(|input| is_wanted(input)).filter_map(argument).collect();
-        let queries =
-            arguments.iter().filter_map(|it| if let Filling::Query(query) = &it.filling { Some(query) } else { None });
+        let argument = |input: &Variable| {
+            Some(Argument {
+                parameter: input.parameter.clone(),
+                filling: job.filling(input)?,
+            })
+        };
+        let arguments: Vec<Argument> = job
+            .decomposition
+            .inputs
+            .iter()
+            .filter(|input| is_wanted(input))
+            .filter_map(argument)
+            .collect();
+        let queries = arguments.iter().filter_map(|it| {
+            if let Filling::Query(query) = &it.filling {
+                Some(query)
+            } else {
+                None
+            }
+        });
         Request {
             net: job.store.view().document_for(queries),
             root: self.specification.root_element(job.decomposition).into(),
@@ -140,17 +212,32 @@ impl<'a> Translator<'a> {
     }
 
     pub(super) fn reply(&self, job: &Job, outcome: Outcome, keeps_inputs: bool) -> Template {
-        let Job { task, decomposition, .. } = job;
+        let Job {
+            task, decomposition, ..
+        } = job;
         let net = job.store.net;
         let update = |mapping: &specification::Mapping| {
-            let target =
-                net.variable(&mapping.to.text).map_or_else(|| untyped(&mapping.to.text), |it| it.parameter.clone());
-            Update { query: mapping.query.clone(), writes: mapping.writes(), target: Some(target) }
+            let target = net
+                .variable(&mapping.to.text)
+                .map_or_else(|| untyped(&mapping.to.text), |it| it.parameter.clone());
+            Update {
+                query: mapping.query.clone(),
+                writes: mapping.writes(),
+                target: Some(target),
+            }
         };
         let parts = task.instances.iter().flat_map(|it| &it.gathering);
-        let parts = parts.map(|(part, _)| Update { query: part.query.clone(), writes: GATHERED.into(), target: None });
-        let is_output =
-            |input: &Variable| decomposition.outputs.iter().any(|it| it.parameter.name == input.parameter.name);
+        let parts = parts.map(|(part, _)| Update {
+            query: part.query.clone(),
+            writes: GATHERED.into(),
+            target: None,
+        });
+        let is_output = |input: &Variable| {
+            decomposition
+                .outputs
+                .iter()
+                .any(|it| it.parameter.name == input.parameter.name)
+        };
         let reply = Reply {
             signature: self.signature(decomposition, &decomposition.outputs),
             unchanged: Some(self.request(job, is_output))
@@ -161,13 +248,28 @@ impl<'a> Translator<'a> {
         template(format!("output({})", task.id.text), Mapping::Reply(reply))
     }
 
-    fn written<'s>(&self, Job { task, decomposition, store, .. }: &Job<'s>) -> View<'s> {
+    fn written<'s>(
+        &self,
+        Job {
+            task,
+            decomposition,
+            store,
+            ..
+        }: &Job<'s>,
+    ) -> View<'s> {
         let mut view = store.view();
         let field = |name: String| (name.clone(), Source::Field(builtin::RESULT.into(), name));
-        view.written.extend(task.outputs.iter().map(|mapping| field(mapping.writes())));
-        if let Some((part, joining)) = task.instances.as_ref().and_then(|instances| instances.gathering.as_ref()) {
-            let target =
-                store.net.variable(&part.to.text).map_or_else(|| untyped(&part.to.text), |it| it.parameter.clone());
+        view.written
+            .extend(task.outputs.iter().map(|mapping| field(mapping.writes())));
+        if let Some((part, joining)) = task
+            .instances
+            .as_ref()
+            .and_then(|instances| instances.gathering.as_ref())
+        {
+            let target = store
+                .net
+                .variable(&part.to.text)
+                .map_or_else(|| untyped(&part.to.text), |it| it.parameter.clone());
             let source = Source::Gathered {
                 variable: builtin::RESULT.into(),
                 root: self.specification.root_element(decomposition).into(),
@@ -184,9 +286,20 @@ impl<'a> Translator<'a> {
 impl Job<'_> {
     fn filling(&self, input: &Variable) -> Option<Filling> {
         let is_for_it = |mapping: &&specification::Mapping| mapping.to.text == input.parameter.name;
-        let part =
-            self.task.instances.iter().map(|it| &it.whole).find(is_for_it).map(|_| Filling::Part(self.part.clone()));
-        part.or_else(|| self.task.inputs.iter().rfind(is_for_it).map(|mapping| Filling::Query(mapping.query.clone())))
+        let part = self
+            .task
+            .instances
+            .iter()
+            .map(|it| &it.whole)
+            .find(is_for_it)
+            .map(|_| Filling::Part(self.part.clone()));
+        part.or_else(|| {
+            self.task
+                .inputs
+                .iter()
+                .rfind(is_for_it)
+                .map(|mapping| Filling::Query(mapping.query.clone()))
+        })
     }
 
     fn each(&self, instances: &Instances) -> Each {
@@ -194,9 +307,13 @@ impl Job<'_> {
         let whole = &instances.whole.query;
         let count = |count: &Count, least: u64| match count {
             Count::Fixed(number) => Template::Literal((*number).max(least).into()),
-            Count::Query(query) => {
-                template(query.to_string(), Mapping::Count { net: view.document_for([query]), query: query.clone() })
-            }
+            Count::Query(query) => template(
+                query.to_string(),
+                Mapping::Count {
+                    net: view.document_for([query]),
+                    query: query.clone(),
+                },
+            ),
         };
         let split = Mapping::Split {
             net: view.document_for([whole]),
@@ -210,8 +327,16 @@ impl Job<'_> {
             threshold: Some(count(&instances.threshold, 1)),
             finishes_rest: false,
             gathers_as_completed: true,
-            growth: if instances.is_dynamic { Growth::WhileRunning } else { Growth::Fixed },
+            growth: if instances.is_dynamic {
+                Growth::WhileRunning
+            } else {
+                Growth::Fixed
+            },
         };
-        Each { items: template(whole.to_string(), split), item: self.part.clone(), bounds }
+        Each {
+            items: template(whole.to_string(), split),
+            item: self.part.clone(),
+            bounds,
+        }
     }
 }

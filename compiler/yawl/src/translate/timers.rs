@@ -19,12 +19,21 @@ impl<'a> Timers<'a> {
     pub fn new(net: &'a Net, store: &Store, translator: &mut Translator) -> Self {
         let mut asked = BTreeMap::new();
         for flow in net.tasks.iter().flat_map(|task| &task.flows) {
-            let Some(Predicate::Timer { task: index, state, .. }) = &flow.predicate else { continue };
+            let Some(Predicate::Timer { task: index, state, .. }) = &flow.predicate else {
+                continue;
+            };
             let task = &net.tasks[*index];
-            let is_delay =
-                task.decomposition.is_some_and(|it| translator.specification.decompositions[it].is_automated);
-            asked.insert(*index, (store.engine_name(&format!("#timer {}", task.id.text)), is_delay));
-            let inputs = net.conditions.iter().filter(|condition| condition.takers.contains(index));
+            let is_delay = task
+                .decomposition
+                .is_some_and(|it| translator.specification.decompositions[it].is_automated);
+            asked.insert(
+                *index,
+                (store.engine_name(&format!("#timer {}", task.id.text)), is_delay),
+            );
+            let inputs = net
+                .conditions
+                .iter()
+                .filter(|condition| condition.takers.contains(index));
             if task.join != Join::Xor && inputs.count() > 1 && ["active", "dormant"].contains(&state.as_str()) {
                 let message = format!(
                     "the timer of `{}` counts as active from its first token, though its join may wait for more",
@@ -44,8 +53,12 @@ impl<'a> Timers<'a> {
     pub fn seen_from(&self, leaving: usize, timed: usize) -> TimerState {
         let task = &self.net.tasks[leaving];
         let (variable, is_delay) = self.asked[&timed].clone();
-        let mut inputs =
-            self.net.conditions.iter().enumerate().filter(|(_, condition)| condition.takers.contains(&timed));
+        let mut inputs = self
+            .net
+            .conditions
+            .iter()
+            .enumerate()
+            .filter(|(_, condition)| condition.takers.contains(&timed));
         let stops_it = task.cancelled_tasks.contains(&timed)
             || inputs.any(|(index, input)| {
                 input.takers.contains(&leaving) || (is_delay && task.cancelled_conditions.contains(&index))

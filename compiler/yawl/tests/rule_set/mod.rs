@@ -35,7 +35,12 @@ fn step(index: u8, action: &str, target: &str) -> String {
 /// The usual root, and one rule.
 fn nodes(condition: &str, conclusion: &str) -> String {
     node(0, [1, -1], "True", "<conclusion>null</conclusion><cornerstone/>")
-        + &node(1, [-1, -1], condition, &format!("<conclusion>{conclusion}</conclusion>"))
+        + &node(
+            1,
+            [-1, -1],
+            condition,
+            &format!("<conclusion>{conclusion}</conclusion>"),
+        )
 }
 
 fn timeout(nodes: &str) -> String {
@@ -43,17 +48,33 @@ fn timeout(nodes: &str) -> String {
 }
 
 fn sample() -> String {
-    let steps =
-        [step(3, "continue", "workitem"), step(1, "suspend", "case"), step(2, "compensate", "Repack;Call Driver")];
+    let steps = [
+        step(3, "continue", "workitem"),
+        step(1, "suspend", "case"),
+        step(2, "compensate", "Repack;Call Driver"),
+    ];
     let case =
         "<Kg>12</Kg><Zip>007</Zip><Ref type='string'>12</Ref><Wet>False</Wet><Box><W>1.5</W><W>2</W></Box><Note/>";
-    let first = format!("<conclusion>{}</conclusion>\n<cornerstone>{case}</cornerstone>", steps.join("\n"));
+    let first = format!(
+        "<conclusion>{}</conclusion>\n<cornerstone>{case}</cornerstone>",
+        steps.join("\n")
+    );
     let second = "<conclusion><_1><action>remove</action><target>ancestorCases</target></_1></conclusion>";
     timeout(
         &[
             node(40, [41, -1], "true", ""),
-            node(43, [-1, -1], "Wet = true", &format!("<conclusion>{}</conclusion>", step(1, "fail", "workitem"))),
-            node(41, [47, 43], "Kg > 10", &format!("{first}\n<description>Too heavy</description>")),
+            node(
+                43,
+                [-1, -1],
+                "Wet = true",
+                &format!("<conclusion>{}</conclusion>", step(1, "fail", "workitem")),
+            ),
+            node(
+                41,
+                [47, 43],
+                "Kg > 10",
+                &format!("{first}\n<description>Too heavy</description>"),
+            ),
             node(47, [-1, -1], "Kg > (Limit * 2)", second),
         ]
         .concat(),
@@ -81,7 +102,10 @@ trees:
         do: [fail]
 "#;
     assert_eq!(sound(sample()).to_source(), expected);
-    let utf16: Vec<u8> = format!("\u{feff}{}", sample()).encode_utf16().flat_map(u16::to_le_bytes).collect();
+    let utf16: Vec<u8> = format!("\u{feff}{}", sample())
+        .encode_utf16()
+        .flat_map(u16::to_le_bytes)
+        .collect();
     assert_eq!(sound(utf16).to_source(), expected);
 }
 
@@ -96,7 +120,9 @@ fn every_kind_of_tree_is_found() {
          <violation>{task}</violation></process>"
     ));
     for kind in Kind::ALL {
-        let tree = set.tree(kind, if kind.is_for_instance() { "" } else { "Load" }).unwrap();
+        let tree = set
+            .tree(kind, if kind.is_for_instance() { "" } else { "Load" })
+            .unwrap();
         assert_eq!(tree.triggers(), ["Strike", "Flood"]);
     }
     assert_eq!((set.name.as_str(), set.trees.len()), ("depot_rules", 11));
@@ -108,8 +134,14 @@ fn the_first_layout_has_bare_names_and_a_root_may_conclude() {
         + &node(1, [-1, -1], "Urgent = true", "<conclusion>ByCourier.xml</conclusion>");
     let set = sound(format!("<spec><task name=\"Deliver\">{nodes}</task></spec>"));
     let tree = set.tree(Kind::Selection, "Deliver").unwrap();
-    assert_eq!((tree.select(b"{}").fired, tree.select(br#"{"Urgent": true}"#).fired), (Some(2), Some(1)));
-    assert_eq!((set.name.as_str(), Vec::from_iter(set.worklets())), ("Old_Depot_rules", vec!["ByCourier", "ByPost"]));
+    assert_eq!(
+        (tree.select(b"{}").fired, tree.select(br#"{"Urgent": true}"#).fired),
+        (Some(2), Some(1))
+    );
+    assert_eq!(
+        (set.name.as_str(), Vec::from_iter(set.worklets())),
+        ("Old_Depot_rules", vec!["ByCourier", "ByPost"])
+    );
 }
 
 #[test]
@@ -151,14 +183,23 @@ fn what_cannot_be_translated_is_an_error_at_its_line() {
         (&["a = b"; 40].join("|"), "too large for CEL"),
     ] {
         let (set, report) = import(timeout(&nodes(condition, "")));
-        assert!(set.is_none() && report.contains(expected) && report.contains(".xrs:14:1"), "{condition}\n{report}");
+        assert!(
+            set.is_none() && report.contains(expected) && report.contains(".xrs:14:1"),
+            "{condition}\n{report}"
+        );
     }
     let chain = |links: fn(i32) -> [i32; 2], length| (0..length).map(|id| node(id, links(id + 1), "a", "")).collect();
     for (nodes, expected) in [
-        (nodes("a", &step(1, "rollback", "workitem")), "`rollback` is not supported"),
+        (
+            nodes("a", &step(1, "rollback", "workitem")),
+            "`rollback` is not supported",
+        ),
         (nodes("a", &step(1, "restart", "case")), "cannot have the target"),
         (nodes("a", &step(1, "compensate", "")), "names no worklet"),
-        (nodes("a", &step(1, "fail", "workitem").repeat(2)), "no number of its own"),
+        (
+            nodes("a", &step(1, "fail", "workitem").repeat(2)),
+            "no number of its own",
+        ),
         (nodes("a", "Repack"), "bare name"),
         (node(0, [0, -1], "a", ""), "reached twice"),
         (node(0, [9, -1], "a", ""), "no node `9`"),
@@ -178,18 +219,26 @@ fn no_change_to_a_rule_set_makes_it_panic() {
     let sample = sample();
     let mut accepted = 0;
     let mut refused = 0;
-    let words: Vec<&str> = "a é 1 .5 \"x\" \" ( ) ! = != < + - * & | true max( this , \\ '".split(' ').collect();
+    let words: Vec<&str> = "a é 1 .5 \"x\" \" ( ) ! = != < + - * & | true max( this , \\ '"
+        .split(' ')
+        .collect();
     for seed in 0..1500 {
         let mut random = fastrand::Rng::with_seed(seed);
         let mut lines = sample.lines().collect::<Vec<_>>();
         let at = random.usize(..lines.len());
         let other = lines[random.usize(..lines.len())];
-        let condition: String = (0..random.u8(1..6)).map(|_| words[random.usize(..words.len())]).collect();
+        let condition: String = (0..random.u8(1..6))
+            .map(|_| words[random.usize(..words.len())])
+            .collect();
         match random.u8(..3) {
             0 => drop(lines.remove(at)),
             _ => lines[at] = other,
         }
-        let (set, report) = import(if seed % 3 == 0 { lines.join("\n") } else { timeout(&nodes(&condition, "")) });
+        let (set, report) = import(if seed % 3 == 0 {
+            lines.join("\n")
+        } else {
+            timeout(&nodes(&condition, ""))
+        });
         assert_eq!(set.is_none(), report.contains("error: "), "seed {seed}");
         assert!(!report.contains("CEL"), "seed {seed}\n{report}");
         *if set.is_some() { &mut accepted } else { &mut refused } += 1;

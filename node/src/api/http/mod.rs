@@ -36,7 +36,10 @@ fn route<T: 'static>(line: &'static str, need: Need, handler: impl Handler<T, No
     let (method, path) = line.split_once(' ').expect("a route is a method and a path");
     let method: Method = method.parse().expect("a route starts with a method");
     Route {
-        handler: on(MethodFilter::try_from(method.clone()).expect("it is a usual method"), handler),
+        handler: on(
+            MethodFilter::try_from(method.clone()).expect("it is a usual method"),
+            handler,
+        ),
         method,
         path,
         need,
@@ -46,7 +49,10 @@ fn route<T: 'static>(line: &'static str, need: Need, handler: impl Handler<T, No
 
 /// A route that changes something.
 fn command<T: 'static>(line: &'static str, need: Need, handler: impl Handler<T, Node>) -> Route {
-    Route { takes_key: true, ..route(line, need, handler) }
+    Route {
+        takes_key: true,
+        ..route(line, need, handler)
+    }
 }
 
 #[rustfmt::skip]
@@ -109,7 +115,11 @@ pub(super) fn routes() -> Vec<Route> {
 fn pages() -> Vec<Route> {
     let to_console = |line| route(line, Need::Nothing, async || Redirect::temporary("/console/"));
     let files = ["GET /console/", "GET /console/{*path}"].map(|line| route(line, Need::Nothing, reading::console));
-    ["GET /", "GET /console"].map(to_console).into_iter().chain(files).collect()
+    ["GET /", "GET /console"]
+        .map(to_console)
+        .into_iter()
+        .chain(files)
+        .collect()
 }
 
 pub(super) fn router(node: Node, grpc: Router) -> Router {
@@ -126,23 +136,33 @@ pub(super) fn router(node: Node, grpc: Router) -> Router {
                 Err(problem) => return tonic::Status::from(problem).into_http(),
             }
         }
-        tonic::codegen::Service::call(&mut grpc.clone(), request).await.into_response()
+        tonic::codegen::Service::call(&mut grpc.clone(), request)
+            .await
+            .into_response()
     };
     let routes: Vec<Route> = routes().into_iter().chain(pages()).collect();
     let gate = access::Gate::new(node.clone(), &routes);
-    (routes.into_iter().fold(Router::new(), |router, route| router.route(route.path, route.handler)))
-        .method_not_allowed_fallback(async |method: Method, uri: Uri| {
-            ProblemKind::MethodNotAllowed.because(format!("{:.200} does not take {method}", uri.path()))
-        })
-        .fallback(fallback)
-        .layer(axum::middleware::from_fn_with_state(gate, access::guard))
-        .with_state(node)
+    (routes
+        .into_iter()
+        .fold(Router::new(), |router, route| router.route(route.path, route.handler)))
+    .method_not_allowed_fallback(async |method: Method, uri: Uri| {
+        ProblemKind::MethodNotAllowed.because(format!("{:.200} does not take {method}", uri.path()))
+    })
+    .fallback(fallback)
+    .layer(axum::middleware::from_fn_with_state(gate, access::guard))
+    .with_state(node)
 }
 
 /// What is wrong may name a broker or a path, so with tokens only a caller who has one is told.
 async fn readiness(State(node): State<Node>, caller: Option<Extension<Caller>>) -> Result<&'static str, Problem> {
     let is_stranger = caller.is_none() && !node.parts.config.tokens.is_empty();
-    let unready = |problem: Problem| if is_stranger { problem.kind.because("the node is not ready") } else { problem };
+    let unready = |problem: Problem| {
+        if is_stranger {
+            problem.kind.because("the node is not ready")
+        } else {
+            problem
+        }
+    };
     node.ready().map(|()| "ready\n").map_err(unready)
 }
 
@@ -156,7 +176,11 @@ async fn versions(State(node): State<Node>, Path(name): Path<String>) -> Answer 
 
 async fn retire(State(node): State<Node>, Path((name, version)): Path<(String, u32)>, _: Upload) -> Answer {
     let outcome = node.retire(&name, version).await?;
-    let status = if outcome["retired"] == true { StatusCode::OK } else { StatusCode::ACCEPTED };
+    let status = if outcome["retired"] == true {
+        StatusCode::OK
+    } else {
+        StatusCode::ACCEPTED
+    };
     Ok(respond(status, "application/json", outcome.to_string()))
 }
 
@@ -187,7 +211,10 @@ async fn start(
     };
     let options = StartOptions {
         idempotency_key,
-        traceparent: headers.get("traceparent").and_then(|value| value.to_str().ok()).map(str::to_owned),
+        traceparent: headers
+            .get("traceparent")
+            .and_then(|value| value.to_str().ok())
+            .map(str::to_owned),
         wait: options.wait()?,
     };
     Ok(progress(&node.start(&name, &body, options).await?))
@@ -225,11 +252,19 @@ async fn cancel(
     uri: Uri,
     Upload(body): Upload,
 ) -> Answer {
-    let mut keys = uri.query().unwrap_or_default().split('&').filter_map(|pair| pair.split('=').next());
+    let mut keys = uri
+        .query()
+        .unwrap_or_default()
+        .split('&')
+        .filter_map(|pair| pair.split('=').next());
     if keys.any(|key| !["", "undo", "wait"].contains(&key)) || String::from_utf8_lossy(&body).contains("undo") {
-        return Err(bad_request("cancel takes no body, and only `?undo=false` and `?wait=30s`"));
+        return Err(bad_request(
+            "cancel takes no body, and only `?undo=false` and `?wait=30s`",
+        ));
     }
-    Ok(progress(&node.cancel(&id, options.undo.unwrap_or(true), options.wait()?).await?))
+    Ok(progress(
+        &node.cancel(&id, options.undo.unwrap_or(true), options.wait()?).await?,
+    ))
 }
 
 async fn resolve(
@@ -240,7 +275,11 @@ async fn resolve(
     Upload(body): Upload,
 ) -> Answer {
     let body = Caller::sign(caller.as_deref(), &body);
-    Ok(progress(&node.resolve(&id, Some(number), &decision, &body, options.wait()?).await?))
+    Ok(progress(
+        &node
+            .resolve(&id, Some(number), &decision, &body, options.wait()?)
+            .await?,
+    ))
 }
 
 async fn resolve_only(
@@ -251,7 +290,9 @@ async fn resolve_only(
     Upload(body): Upload,
 ) -> Answer {
     let body = Caller::sign(caller.as_deref(), &body);
-    Ok(progress(&node.resolve(&id, None, &decision, &body, options.wait()?).await?))
+    Ok(progress(
+        &node.resolve(&id, None, &decision, &body, options.wait()?).await?,
+    ))
 }
 
 async fn join(Keyed(node): Keyed, Path(names): Path<[String; 4]>, Upload(body): Upload) -> Answer {
@@ -267,27 +308,44 @@ async fn leave(Keyed(node): Keyed, Path(names): Path<[String; 4]>, _: Upload) ->
 }
 
 async fn change_membership(node: &Node, names: [String; 4], change: Change<'_>) -> Answer {
-    Ok(ok(node.change_membership(&names[..2].join("/"), &names[2..].join("/"), change).await?.to_string()))
+    Ok(ok(node
+        .change_membership(&names[..2].join("/"), &names[2..].join("/"), change)
+        .await?
+        .to_string()))
 }
 
 async fn claim(State(node): State<Node>, Path(service): Path<String>, options: Options, _: Upload) -> Answer {
-    Ok(node.claim(&service, options.wait()?).await?.map_or_else(|| StatusCode::NO_CONTENT.into_response(), ok))
+    Ok(node
+        .claim(&service, options.wait()?)
+        .await?
+        .map_or_else(|| StatusCode::NO_CONTENT.into_response(), ok))
 }
 
 async fn heartbeat(State(node): State<Node>, Path(token): Path<String>, _: Upload) -> Answer {
-    Ok(ok(json!({"lease_ms": node.heartbeat(&token).await?.map(|lease| lease.as_millis() as u64)}).to_string()))
+    Ok(ok(
+        json!({"lease_ms": node.heartbeat(&token).await?.map(|lease| lease.as_millis() as u64)}).to_string(),
+    ))
 }
 
 async fn complete_call(Keyed(node): Keyed, Path(token): Path<String>, Upload(body): Upload) -> Answer {
-    node.complete_call(&token, &body).await.map(|()| StatusCode::NO_CONTENT.into_response())
+    node.complete_call(&token, &body)
+        .await
+        .map(|()| StatusCode::NO_CONTENT.into_response())
 }
 
 async fn fail_call(Keyed(node): Keyed, Path(token): Path<String>, Upload(body): Upload) -> Answer {
-    node.fail_call(&token, &body).await.map(|()| StatusCode::NO_CONTENT.into_response())
+    node.fail_call(&token, &body)
+        .await
+        .map(|()| StatusCode::NO_CONTENT.into_response())
 }
 
 fn respond(status: StatusCode, content_type: &'static str, body: String) -> Response {
-    (status, [(header::CONTENT_TYPE, HeaderValue::from_static(content_type))], body).into_response()
+    (
+        status,
+        [(header::CONTENT_TYPE, HeaderValue::from_static(content_type))],
+        body,
+    )
+        .into_response()
 }
 
 fn ok(json: String) -> Response {
@@ -296,7 +354,11 @@ fn ok(json: String) -> Response {
 
 /// 200 for an instance that has ended, and 202 for one that goes on.
 fn progress(summary: &Summary) -> Response {
-    let status = if summary.status().has_ended() { StatusCode::OK } else { StatusCode::ACCEPTED };
+    let status = if summary.status().has_ended() {
+        StatusCode::OK
+    } else {
+        StatusCode::ACCEPTED
+    };
     respond(status, "application/json", instance_json(summary))
 }
 
@@ -310,10 +372,14 @@ impl IntoResponse for Problem {
         }
         let mut response = respond(status, "application/problem+json", body.to_string());
         if matches!(self.kind, ProblemKind::Overloaded | ProblemKind::Unavailable) {
-            response.headers_mut().insert(header::RETRY_AFTER, HeaderValue::from_static("1"));
+            response
+                .headers_mut()
+                .insert(header::RETRY_AFTER, HeaderValue::from_static("1"));
         }
         if self.kind == ProblemKind::Unauthenticated {
-            response.headers_mut().insert(header::WWW_AUTHENTICATE, HeaderValue::from_static("Bearer"));
+            response
+                .headers_mut()
+                .insert(header::WWW_AUTHENTICATE, HeaderValue::from_static("Bearer"));
         }
         response
     }

@@ -20,22 +20,41 @@ use serde_json::json;
 /// Takes `format` out, and says whether it asks for CSV.
 fn wants_csv(parameters: &mut Parameters) -> Result<bool, Problem> {
     let format = arguments(parameters.extract_if(.., |(name, _)| name == "format").collect());
-    format.choice("format", &["json", "csv"]).map(|format| format == Some("csv")).map_err(problem_of)
+    format
+        .choice("format", &["json", "csv"])
+        .map(|format| format == Some("csv"))
+        .map_err(problem_of)
 }
 
 fn csv(answer: &selfserv_tracestore::Answer) -> Response {
-    respond(StatusCode::OK, "text/csv; charset=utf-8; header=present", answer.to_csv())
+    respond(
+        StatusCode::OK,
+        "text/csv; charset=utf-8; header=present",
+        answer.to_csv(),
+    )
 }
 
 pub(super) async fn query(State(node): State<Node>, Query(mut parameters): Query, Upload(body): Upload) -> Answer {
     let is_csv = wants_csv(&mut parameters)?;
     let malformed =
         |cause: String| bad_request(format!("the body must be JSON like {{\"sql\": \"select …\"}}: {cause}"));
-    let request = accept_json(&body).and_then(|json| parse_value(&json.unwrap_or_default())).map_err(malformed)?;
-    let answer = node.query(request["sql"].as_str().ok_or_else(|| malformed("it has no `sql`".into()))?).await?;
+    let request = accept_json(&body)
+        .and_then(|json| parse_value(&json.unwrap_or_default()))
+        .map_err(malformed)?;
+    let answer = node
+        .query(
+            request["sql"]
+                .as_str()
+                .ok_or_else(|| malformed("it has no `sql`".into()))?,
+        )
+        .await?;
     // Writing out a large answer takes long enough to hold up other requests.
     node.blocking(move |_| {
-        Ok(if is_csv { csv(&answer) } else { ok(json!({"columns": answer.columns, "rows": answer.rows}).to_string()) })
+        Ok(if is_csv {
+            csv(&answer)
+        } else {
+            ok(json!({"columns": answer.columns, "rows": answer.rows}).to_string())
+        })
     })
     .await
 }
@@ -62,9 +81,13 @@ pub(super) async fn position(State(node): State<Node>, Path(id): Path<String>) -
 /// Trouble after the first piece can only break the connection off.
 pub(super) async fn export(State(node): State<Node>, Query(filter): Query) -> Answer {
     let mut pieces = node.export(filter)?.boxed();
-    let pieces = stream::iter(pieces.try_next().await?.map(Ok)).chain(pieces).map_err(|problem| problem.detail);
-    let headers =
-        [(header::CONTENT_TYPE, "application/xml"), (header::CONTENT_DISPOSITION, "attachment; filename=traces.xes")];
+    let pieces = stream::iter(pieces.try_next().await?.map(Ok))
+        .chain(pieces)
+        .map_err(|problem| problem.detail);
+    let headers = [
+        (header::CONTENT_TYPE, "application/xml"),
+        (header::CONTENT_DISPOSITION, "attachment; filename=traces.xes"),
+    ];
     Ok((headers, Body::from_stream(pieces)).into_response())
 }
 
@@ -74,7 +97,10 @@ pub(super) async fn definition(State(node): State<Node>, Path(name): Path<String
 
 pub(super) async fn graph(State(node): State<Node>, Path(name): Path<String>, Query(parameters): Query) -> Answer {
     let (media_type, drawing) = node.graph(&name, parameters).await?;
-    Ok(([(header::CONTENT_SECURITY_POLICY, "default-src 'none'")], respond(StatusCode::OK, media_type, drawing))
+    Ok((
+        [(header::CONTENT_SECURITY_POLICY, "default-src 'none'")],
+        respond(StatusCode::OK, media_type, drawing),
+    )
         .into_response())
 }
 
@@ -87,7 +113,9 @@ pub(super) async fn restructured(
     Path((name, id)): Path<(String, String)>,
     Query(parameters): Query,
 ) -> Answer {
-    Ok(ok(json!({"definition": node.restructured(&name, &id, parameters).await?}).to_string()))
+    Ok(ok(
+        json!({"definition": node.restructured(&name, &id, parameters).await?}).to_string(),
+    ))
 }
 
 pub(super) async fn caller(State(node): State<Node>, caller: Option<Extension<Caller>>) -> Response {
@@ -106,7 +134,10 @@ pub(super) async fn console(uri: Uri) -> Answer {
     let (media_type, content) = file.ok_or_else(|| ProblemKind::NotFound.because("the console has no such file"))?;
     let headers = [
         (header::CONTENT_TYPE, media_type),
-        (header::CONTENT_SECURITY_POLICY, selfserv_console::CONTENT_SECURITY_POLICY),
+        (
+            header::CONTENT_SECURITY_POLICY,
+            selfserv_console::CONTENT_SECURITY_POLICY,
+        ),
         (header::X_CONTENT_TYPE_OPTIONS, "nosniff"),
         (header::REFERRER_POLICY, "no-referrer"),
         (header::CACHE_CONTROL, "no-cache"),

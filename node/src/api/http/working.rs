@@ -21,7 +21,10 @@ impl FromRequestParts<Node> for Asking {
     async fn from_request_parts(parts: &mut Parts, node: &Node) -> Result<Self, Problem> {
         let Query(mut parameters) = Query::from_request_parts(parts, node).await?;
         let named = parameters.extract_if(.., |(name, _)| name == "as").last();
-        let actor = node.actor(parts.extensions.get::<Caller>(), named.as_ref().map(|(_, person)| person.as_str()))?;
+        let actor = node.actor(
+            parts.extensions.get::<Caller>(),
+            named.as_ref().map(|(_, person)| person.as_str()),
+        )?;
         Ok(Self(actor, parameters))
     }
 }

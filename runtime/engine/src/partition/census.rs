@@ -21,9 +21,15 @@ pub struct Census {
 impl<E: Market> Partition<E> {
     pub fn census(&self, deployments: Vec<String>) -> Census {
         let counts = |header: &Header| deployments.contains(&header.deployment);
-        let resident =
-            self.instances.all_resident().map(|(id, facts)| (id.into(), facts.get(key::HEADER).is_some_and(counts)));
-        Census { resident: resident.collect(), stored: self.instances.instance_store.scan(), deployments }
+        let resident = self
+            .instances
+            .all_resident()
+            .map(|(id, facts)| (id.into(), facts.get(key::HEADER).is_some_and(counts)));
+        Census {
+            resident: resident.collect(),
+            stored: self.instances.instance_store.scan(),
+            deployments,
+        }
     }
 }
 
@@ -32,10 +38,13 @@ impl Census {
         let mut count = self.resident.values().filter(|counts| **counts).count() as u64;
         for stored in self.stored {
             let StoredInstance { instance, facts, .. } = stored?;
-            let header =
-                facts.into_iter().find(|change| change.key == key::HEADER && !self.resident.contains_key(&instance));
-            if let Some(fact::Kind::Header(header)) =
-                header.map(|it| Fact::decode(it.fact)).transpose()?.and_then(|it| it.kind)
+            let header = facts
+                .into_iter()
+                .find(|change| change.key == key::HEADER && !self.resident.contains_key(&instance));
+            if let Some(fact::Kind::Header(header)) = header
+                .map(|it| Fact::decode(it.fact))
+                .transpose()?
+                .and_then(|it| it.kind)
             {
                 count += u64::from(self.deployments.contains(&header.deployment));
             }

@@ -39,7 +39,10 @@ impl<E: Market> Partition<E> {
     fn has_heard_from(&mut self, mut holders: Holders, instance: &str, due: i64, now: i64) -> Result<bool> {
         let mut has_heard = true;
         while let Some(child) = holders.children.pop() {
-            match self.instances.with(&child, now, |facts| holders_of(&self.environment, facts))? {
+            match self
+                .instances
+                .with(&child, now, |facts| holders_of(&self.environment, facts))?
+            {
                 Some(inner) => {
                     holders.nodes.extend(inner.nodes);
                     holders.children.extend(inner.children);
@@ -71,8 +74,15 @@ impl<E: Market> Partition<E> {
         self.serial += 1;
         self.inquiries.open(node, self.serial, now);
         let instance = id::of_nobody(beside);
-        let call = Some(CallId { serial: self.serial, ..CallId::default() });
-        let parent = Some(Parent { node: self.settings.node.clone(), instance: instance.clone(), call });
+        let call = Some(CallId {
+            serial: self.serial,
+            ..CallId::default()
+        });
+        let parent = Some(Parent {
+            node: self.settings.node.clone(),
+            instance: instance.clone(),
+            call,
+        });
         let envelope = Envelope {
             instance: instance.clone(),
             header: Some(Header::default()),
@@ -80,13 +90,20 @@ impl<E: Market> Partition<E> {
             happened_at: None,
         };
         let sent = vec![self.links.send(node, envelope.encode_to_vec().into())];
-        self.record(Step { instance, changes: Vec::new(), sent });
+        self.record(Step {
+            instance,
+            changes: Vec::new(),
+            sent,
+        });
     }
 
     /// For the end of a tick, when what nested instances had to pass on to their parents has gone out too.
     pub(super) fn answer_inquiries(&mut self, now: i64) -> Result<()> {
         for (from, (instance, offer)) in std::mem::take(&mut self.inquiries.to_answer) {
-            let input = Input::Message { from: &from, message: Message::Offer(offer) };
+            let input = Input::Message {
+                from: &from,
+                message: Message::Offer(offer),
+            };
             self.step(&instance, Some(Header::default()), input, (now, now))?;
         }
         Ok(())
@@ -106,7 +123,9 @@ impl<E: Market> Partition<E> {
 /// Nothing unless the child is at work.
 fn holders_of(market: &dyn Market, facts: &Facts) -> Option<Holders> {
     let header = facts.get::<Header>(key::HEADER)?;
-    let is_dormant = facts.get::<Referral>(key::REFERRAL).is_some_and(|referral| referral.stage() == Stage::Dormant);
+    let is_dormant = facts
+        .get::<Referral>(key::REFERRAL)
+        .is_some_and(|referral| referral.stage() == Stage::Dormant);
     if is_dormant || facts.has(key::DORMANT) || facts.has(key::FROZEN) {
         return None;
     }

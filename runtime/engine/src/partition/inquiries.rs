@@ -34,12 +34,21 @@ impl Inquiries {
     }
 
     pub fn open(&mut self, node: &str, serial: u64, now: i64) {
-        self.open.insert(node.into(), Inquiry { serial, asked_at: now, silent_since: None });
+        self.open.insert(
+            node.into(),
+            Inquiry {
+                serial,
+                asked_at: now,
+                silent_since: None,
+            },
+        );
     }
 
     /// False if that is not the inquiry which is open.
     pub fn close(&mut self, node: &str, serial: u64) -> bool {
-        let Some(inquiry) = self.open.get(node).filter(|inquiry| inquiry.serial == serial) else { return false };
+        let Some(inquiry) = self.open.get(node).filter(|inquiry| inquiry.serial == serial) else {
+            return false;
+        };
         self.heard_until.insert(node.into(), inquiry.asked_at);
         self.open.remove(node);
         true
@@ -52,14 +61,23 @@ impl Inquiries {
     }
 
     pub fn note_message(&mut self, from: &str, now: i64) {
-        if let Some(Inquiry { silent_since: Some(since), .. }) = self.open.get_mut(from) {
+        if let Some(Inquiry {
+            silent_since: Some(since),
+            ..
+        }) = self.open.get_mut(from)
+        {
             *since = now;
         }
     }
 
     /// Whether a deadline of the time `due` need not wait for this peer any longer.
     pub fn has_heard(&mut self, node: &str, due: i64, silence_ms: i64, now: i64) -> bool {
-        if let Some(&Inquiry { serial, asked_at, silent_since: Some(since) }) = self.open.get(node) {
+        if let Some(&Inquiry {
+            serial,
+            asked_at,
+            silent_since: Some(since),
+        }) = self.open.get(node)
+        {
             if now - since >= silence_ms {
                 return true;
             }

@@ -40,7 +40,13 @@ struct Resident {
 impl Instances {
     pub fn new(instance_store: Box<dyn InstanceStore>) -> Result<Self> {
         let stored_timer = instance_store.next_timer(&Timer::default())?;
-        Ok(Self { instance_store, residents: BTreeMap::new(), timers: BTreeSet::new(), stored_timer, settled: 0 })
+        Ok(Self {
+            instance_store,
+            residents: BTreeMap::new(),
+            timers: BTreeSet::new(),
+            stored_timer,
+            settled: 0,
+        })
     }
 
     pub fn resident(&self) -> usize {
@@ -68,7 +74,10 @@ impl Instances {
             let value = act(&mut resident.facts, &mut resident.latest_event);
             let changes = resident.facts.take_changes();
             resident.dirty |= !changes.is_empty();
-            resident.largest = changes.iter().map(|change| change.fact.len()).fold(resident.largest, usize::max);
+            resident.largest = changes
+                .iter()
+                .map(|change| change.fact.len())
+                .fold(resident.largest, usize::max);
             (value, changes)
         })
     }
@@ -99,7 +108,14 @@ impl Instances {
         }
         // One that has ended stays until the instance store has forgotten it too.
         if !resident.facts.is_empty() || resident.is_stored {
-            self.residents.insert(id, Resident { due, used_at: now, ..resident });
+            self.residents.insert(
+                id,
+                Resident {
+                    due,
+                    used_at: now,
+                    ..resident
+                },
+            );
         }
         Ok(value)
     }
@@ -107,37 +123,63 @@ impl Instances {
     fn fetch(&self, instance: &str) -> Result<Resident> {
         let mut resident = Resident::default();
         if let Some(stored) = self.instance_store.load(instance)? {
-            stored.facts.iter().try_for_each(|change| resident.facts.apply(change))?;
+            stored
+                .facts
+                .iter()
+                .try_for_each(|change| resident.facts.apply(change))?;
             resident.is_stored = true;
         }
         Ok(resident)
     }
 
     pub fn next_due(&self) -> Option<i64> {
-        self.timers.first().into_iter().chain(&self.stored_timer).map(|(due, _)| *due).min()
+        self.timers
+            .first()
+            .into_iter()
+            .chain(&self.stored_timer)
+            .map(|(due, _)| *due)
+            .min()
     }
 
     /// Up to `most` instances whose time has come, earliest first.
     pub fn due(&mut self, now: i64, most: usize) -> Result<Vec<String>> {
         for _ in 0..most {
-            let Some(timer) = self.stored_timer.take_if(|(due, _)| *due <= now) else { break };
+            let Some(timer) = self.stored_timer.take_if(|(due, _)| *due <= now) else {
+                break;
+            };
             self.visit(&timer.1, now, |_| ())?;
             self.stored_timer = self.instance_store.next_timer(&timer)?;
         }
-        Ok(self.timers.iter().take_while(|(due, _)| *due <= now).take(most).map(|(_, id)| id.clone()).collect())
+        Ok(self
+            .timers
+            .iter()
+            .take_while(|(due, _)| *due <= now)
+            .take(most)
+            .map(|(_, id)| id.clone())
+            .collect())
     }
 
     pub fn all_resident(&self) -> impl Iterator<Item = (&str, &Facts)> {
-        self.residents.iter().map(|(id, resident)| (id.as_str(), &resident.facts))
+        self.residents
+            .iter()
+            .map(|(id, resident)| (id.as_str(), &resident.facts))
     }
 
     pub fn busy(&self) -> Vec<String> {
-        self.residents.iter().filter(|(_, resident)| is_busy(&resident.facts)).map(|(id, _)| id.clone()).collect()
+        self.residents
+            .iter()
+            .filter(|(_, resident)| is_busy(&resident.facts))
+            .map(|(id, _)| id.clone())
+            .collect()
     }
 
     /// Moves idle instances to the instance store. Everything must have been committed, up to `position`.
     pub fn evict(&mut self, settings: &Settings, position: u64, now: i64) -> Result<()> {
-        let idle_ms = if self.residents.len() > settings.resident { 0 } else { settings.idle_ms };
+        let idle_ms = if self.residents.len() > settings.resident {
+            0
+        } else {
+            settings.idle_ms
+        };
         self.evict_those(position, |resident| {
             now - resident.used_at >= idle_ms && resident.due.is_none_or(|due| due > now + idle_ms)
         })?;
@@ -180,7 +222,9 @@ impl Instances {
         for ids in ids.chunks(16) {
             let mut batch = Vec::new();
             for id in ids {
-                let Some(resident) = self.residents.get_mut(id).filter(|resident| resident.dirty) else { continue };
+                let Some(resident) = self.residents.get_mut(id).filter(|resident| resident.dirty) else {
+                    continue;
+                };
                 (resident.dirty, resident.is_stored) = (false, true);
                 batch.push(StoredInstance {
                     instance: id.clone(),

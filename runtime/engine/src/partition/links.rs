@@ -39,11 +39,17 @@ impl Links {
         let outbox = entry(&mut self.outboxes, to);
         outbox.bytes += content.len();
         outbox.queue.push_back(content.clone());
-        Parcel { to: to.into(), sequence: outbox.confirmed + outbox.queue.len() as u64, content }
+        Parcel {
+            to: to.into(),
+            sequence: outbox.confirmed + outbox.queue.len() as u64,
+            content,
+        }
     }
 
     pub fn confirm(&mut self, to: &str, sequence: u64) {
-        let Some(outbox) = self.outboxes.get_mut(to) else { return };
+        let Some(outbox) = self.outboxes.get_mut(to) else {
+            return;
+        };
         while outbox.confirmed < sequence
             && let Some(content) = outbox.queue.pop_front()
         {
@@ -57,14 +63,20 @@ impl Links {
         let inbox = entry(&mut self.inboxes, from);
         let is_new = inbox.epoch != epoch || sequence > inbox.received;
         if is_new {
-            *inbox = Inbox { epoch, received: sequence, unsaved: true };
+            *inbox = Inbox {
+                epoch,
+                received: sequence,
+                unsaved: true,
+            };
         }
         is_new
     }
 
     /// Each sender's epoch, and its last message.
     pub fn received(&self) -> impl Iterator<Item = (&str, (u64, u64))> {
-        self.inboxes.iter().map(|(from, inbox)| (from.as_str(), (inbox.epoch, inbox.received)))
+        self.inboxes
+            .iter()
+            .map(|(from, inbox)| (from.as_str(), (inbox.epoch, inbox.received)))
     }
 
     pub fn received_from(&self, from: &str) -> Option<(u64, u64)> {
@@ -72,18 +84,33 @@ impl Links {
     }
 
     pub fn set_received(&mut self, from: &str, epoch: u64, received: u64) {
-        self.inboxes.insert(from.into(), Inbox { epoch, received, unsaved: true });
+        self.inboxes.insert(
+            from.into(),
+            Inbox {
+                epoch,
+                received,
+                unsaved: true,
+            },
+        );
     }
 
     pub fn first_for(&self, to: &str) -> Option<Parcel> {
         let outbox = self.outboxes.get(to)?;
-        Some(Parcel { content: outbox.queue.front()?.clone(), to: to.into(), sequence: outbox.confirmed + 1 })
+        Some(Parcel {
+            content: outbox.queue.front()?.clone(),
+            to: to.into(),
+            sequence: outbox.confirmed + 1,
+        })
     }
 
     pub fn undelivered(&self) -> impl Iterator<Item = Parcel> {
         self.outboxes.iter().flat_map(|(to, outbox)| {
             let numbered = outbox.queue.iter().zip(outbox.confirmed + 1..);
-            numbered.map(|(content, sequence)| Parcel { to: to.clone(), sequence, content: content.clone() })
+            numbered.map(|(content, sequence)| Parcel {
+                to: to.clone(),
+                sequence,
+                content: content.clone(),
+            })
         })
     }
 
@@ -107,11 +134,17 @@ impl Links {
     }
 
     fn marks(&self, all: bool) -> (Vec<LinkMark>, Vec<LinkMark>) {
-        let mark = |node: &String, epoch, sequence| LinkMark { node: node.clone(), epoch, sequence };
+        let mark = |node: &String, epoch, sequence| LinkMark {
+            node: node.clone(),
+            epoch,
+            sequence,
+        };
         let inboxes = self.inboxes.iter().filter(|(_, inbox)| all || inbox.unsaved);
         let outboxes = self.outboxes.iter().filter(|(_, outbox)| all || outbox.unsaved);
         (
-            inboxes.map(|(node, inbox)| mark(node, inbox.epoch, inbox.received)).collect(),
+            inboxes
+                .map(|(node, inbox)| mark(node, inbox.epoch, inbox.received))
+                .collect(),
             outboxes.map(|(node, outbox)| mark(node, 0, outbox.confirmed)).collect(),
         )
     }
@@ -131,7 +164,14 @@ impl Links {
             self.send(&parcel.to, parcel.content);
         }
         for mark in received {
-            self.inboxes.insert(mark.node, Inbox { epoch: mark.epoch, received: mark.sequence, unsaved: false });
+            self.inboxes.insert(
+                mark.node,
+                Inbox {
+                    epoch: mark.epoch,
+                    received: mark.sequence,
+                    unsaved: false,
+                },
+            );
         }
         for mark in delivered.iter() {
             self.confirm(&mark.node, mark.sequence);
@@ -140,7 +180,12 @@ impl Links {
 
     pub fn checkpoint(&self) -> Checkpoint {
         let (received, delivered) = self.marks(true);
-        Checkpoint { received, delivered, undelivered: self.undelivered().collect(), ..Checkpoint::default() }
+        Checkpoint {
+            received,
+            delivered,
+            undelivered: self.undelivered().collect(),
+            ..Checkpoint::default()
+        }
     }
 
     pub fn restore(checkpoint: Checkpoint) -> Self {

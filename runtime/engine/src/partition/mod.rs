@@ -54,7 +54,13 @@ pub struct Settings {
 
 impl Settings {
     pub fn for_node(node: &str) -> Self {
-        Self { node: node.into(), checkpoint_bytes: 16 << 20, idle_ms: 5000, resident: 4000, silence_ms: 2000 }
+        Self {
+            node: node.into(),
+            checkpoint_bytes: 16 << 20,
+            idle_ms: 5000,
+            resident: 4000,
+            silence_ms: 2000,
+        }
     }
 }
 
@@ -110,11 +116,16 @@ impl<E: Market> Partition<E> {
         if self.instances.with(instance, now, |facts| facts.has(key::HEADER))? {
             return Ok(());
         }
-        self.step(instance, Some(header), Input::Start(input), (now, now)).map(drop)
+        self.step(instance, Some(header), Input::Start(input), (now, now))
+            .map(drop)
     }
 
     pub fn command(&mut self, instance: &str, command: Command, now: i64) -> Result<Option<Refusal>> {
-        let needed = if matches!(command, Command::Work(_)) { key::HEADER } else { key::INSTANCE };
+        let needed = if matches!(command, Command::Work(_)) {
+            key::HEADER
+        } else {
+            key::INSTANCE
+        };
         if !self.instances.with(instance, now, |facts| facts.has(needed))? {
             return Ok(Some(Refusal::Ending));
         }
@@ -137,14 +148,16 @@ impl<E: Market> Partition<E> {
         }
         let refusal = self.command(instance, command, now)?;
         if refusal.is_none() {
-            self.links.set_received(&source, latest.max(origin.timestamp), origin.offset + 1);
+            self.links
+                .set_received(&source, latest.max(origin.timestamp), origin.offset + 1);
         }
         Ok(refusal)
     }
 
     /// The news came at the time `came_at`, and may have waited since.
     pub fn call_news(&mut self, instance: &str, id: CallId, news: CallNews, came_at: i64, now: i64) -> Result<()> {
-        self.step(instance, None, Input::Call(id, news), (came_at, now)).map(drop)
+        self.step(instance, None, Input::Call(id, news), (came_at, now))
+            .map(drop)
     }
 
     /// The call, if it waits for a callback with this secret.
@@ -155,27 +168,41 @@ impl<E: Market> Partition<E> {
         secret: &[u8],
         now: i64,
     ) -> Result<Option<CallOrder>> {
-        self.instances.with(instance, now, |facts| awaits_callback(instance, facts, id, secret))
+        self.instances
+            .with(instance, now, |facts| awaits_callback(instance, facts, id, secret))
     }
 
     /// Blank if this node has nothing of the instance.
     pub fn whereabouts(&mut self, instance: &str, now: i64) -> Result<Whereabouts> {
         let look = |facts: &Facts| {
             let header = facts.get::<Header>(key::HEADER)?;
-            Some(whereabouts(self.environment.plan(&header.deployment)?.as_ref(), header, facts))
+            Some(whereabouts(
+                self.environment.plan(&header.deployment)?.as_ref(),
+                header,
+                facts,
+            ))
         };
         self.instances.with(instance, now, look).map(Option::unwrap_or_default)
     }
 
     pub fn sheet(&mut self, instance: &str, item: &str, now: i64) -> Result<Option<Sheet>> {
-        self.instances.with(instance, now, |facts| selfserv_coordinator::sheet(facts, item))
+        self.instances
+            .with(instance, now, |facts| selfserv_coordinator::sheet(facts, item))
     }
 
     /// It goes the way of the event that began it, so that every replica sees the two in order.
     pub fn end_habit(&mut self, instance: &str, habit: Habit) {
-        let update = Update { instance: instance.into(), habit: Some(habit), ..Update::default() };
+        let update = Update {
+            instance: instance.into(),
+            habit: Some(habit),
+            ..Update::default()
+        };
         let sent = vec![self.links.send(REPOSITORY, update.encode_to_vec().into())];
-        self.record(Step { instance: instance.into(), changes: Vec::new(), sent });
+        self.record(Step {
+            instance: instance.into(),
+            changes: Vec::new(),
+            sent,
+        });
     }
 
     /// Takes one message of a link, unless it is a duplicate.
@@ -185,15 +212,26 @@ impl<E: Market> Partition<E> {
         }
         self.inquiries.note_message(from, now);
         match Envelope::decode(envelope) {
-            Ok(Envelope { instance, message: Some(Message::Acceptance(answer)), .. })
-                if id::is_of_nobody(&instance) =>
-            {
+            Ok(Envelope {
+                instance,
+                message: Some(Message::Acceptance(answer)),
+                ..
+            }) if id::is_of_nobody(&instance) => {
                 self.inquiry_answered(from, answer.call, now)?;
             }
-            Ok(Envelope { instance, message: Some(Message::Offer(offer)), .. }) if id::is_of_nobody(&instance) => {
+            Ok(Envelope {
+                instance,
+                message: Some(Message::Offer(offer)),
+                ..
+            }) if id::is_of_nobody(&instance) => {
                 self.inquiries.to_answer.insert(from.into(), (instance, offer));
             }
-            Ok(Envelope { instance, header, message: Some(message), happened_at }) => {
+            Ok(Envelope {
+                instance,
+                header,
+                message: Some(message),
+                happened_at,
+            }) => {
                 let times = (happened_at.unwrap_or(now), now);
                 let check =
                     |facts: &Facts| gate::check(&self.environment, facts, (&instance, header.as_ref()), from, &message);
@@ -204,10 +242,16 @@ impl<E: Market> Partition<E> {
                 };
                 match verdict {
                     Ok(()) => drop(self.step(&instance, header, Input::Message { from, message }, times)?),
-                    Err(reason) => self.released.refused.push((from.into(), format!("{instance:.26}"), reason)),
+                    Err(reason) => self
+                        .released
+                        .refused
+                        .push((from.into(), format!("{instance:.26}"), reason)),
                 }
             }
-            _ => self.released.refused.push((from.into(), String::new(), "it cannot be read")),
+            _ => self
+                .released
+                .refused
+                .push((from.into(), String::new(), "it cannot be read")),
         }
         Ok(())
     }
@@ -250,7 +294,9 @@ impl<E: Market> Partition<E> {
         }
         let node = self.settings.node.clone();
         for _ in 0..TICK_BATCH {
-            let Some(parcel) = self.links.first_for(&node) else { break };
+            let Some(parcel) = self.links.first_for(&node) else {
+                break;
+            };
             self.deliver(&node, 0, parcel.sequence, &parcel.content, now)?;
             self.links.confirm(&node, parcel.sequence);
         }
@@ -261,7 +307,11 @@ impl<E: Market> Partition<E> {
     /// When [`Self::tick`] next has something to do.
     pub fn next_tick(&self) -> Option<i64> {
         let has_messages = self.links.first_for(&self.settings.node).is_some() || !self.inquiries.to_answer.is_empty();
-        if has_messages { Some(i64::MIN) } else { self.instances.next_due().into_iter().chain(self.repeats.due).min() }
+        if has_messages {
+            Some(i64::MIN)
+        } else {
+            self.instances.next_due().into_iter().chain(self.repeats.due).min()
+        }
     }
 
     fn record(&mut self, step: Step) {
@@ -278,8 +328,13 @@ impl<E: Market> Partition<E> {
     pub fn commit(&mut self, now: i64) -> Result<Released> {
         if !self.steps.is_empty() || self.links.has_unsaved_receipts() {
             let (received, delivered) = self.links.unsaved_marks();
-            let commit =
-                Commit { steps: std::mem::take(&mut self.steps), received, delivered, serial: self.serial, at: now };
+            let commit = Commit {
+                steps: std::mem::take(&mut self.steps),
+                received,
+                delivered,
+                serial: self.serial,
+                at: now,
+            };
             if let Err(error) = self.journal.append(&commit.encode_to_vec()) {
                 self.steps = commit.steps;
                 return Err(error);
@@ -289,7 +344,9 @@ impl<E: Market> Partition<E> {
             self.fresh_bytes += self.pending_bytes;
             (self.pending_bytes, self.committed_serial) = (0, self.serial);
             let sent = commit.steps.into_iter().flat_map(|step| step.sent);
-            self.released.parcels.extend(sent.filter(|parcel| parcel.to != self.settings.node));
+            self.released
+                .parcels
+                .extend(sent.filter(|parcel| parcel.to != self.settings.node));
         }
         Ok(std::mem::take(&mut self.released))
     }

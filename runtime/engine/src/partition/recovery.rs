@@ -52,7 +52,10 @@ impl<E: Market> Partition<E> {
             Ok(())
         })?;
         let released = Released {
-            parcels: links.undelivered().filter(|parcel| parcel.to != settings.node).collect(),
+            parcels: links
+                .undelivered()
+                .filter(|parcel| parcel.to != settings.node)
+                .collect(),
             ..Released::default()
         };
         let (ended, ended_order, steps) = Default::default();
@@ -73,7 +76,12 @@ impl<E: Market> Partition<E> {
             fresh_bytes: 0,
             released,
         };
-        for parcel in partition.links.undelivered().filter(|parcel| parcel.to == REPOSITORY).collect::<Vec<_>>() {
+        for parcel in partition
+            .links
+            .undelivered()
+            .filter(|parcel| parcel.to == REPOSITORY)
+            .collect::<Vec<_>>()
+        {
             let Update { summary, work, .. } = Update::decode(parcel.content)?;
             if let Some(summary) = summary.filter(|summary| summary.status().has_ended()) {
                 partition.note_end(parcel.sequence, summary);
@@ -106,7 +114,8 @@ impl<E: Market> Partition<E> {
             return Ok(());
         }
         let checkpoint = self.save()?;
-        self.journal.checkpoint(snapshot(checkpoint, self.instances.instance_store.scan()))
+        self.journal
+            .checkpoint(snapshot(checkpoint, self.instances.instance_store.scan()))
     }
 
     /// Call it straight after a commit.
@@ -119,7 +128,12 @@ impl<E: Market> Partition<E> {
     fn save(&mut self) -> Result<Checkpoint> {
         let position = self.journal.end();
         let busy = self.instances.save(position)?;
-        let checkpoint = Checkpoint { position, serial: self.serial, busy, ..self.links.checkpoint() };
+        let checkpoint = Checkpoint {
+            position,
+            serial: self.serial,
+            busy,
+            ..self.links.checkpoint()
+        };
         self.instances.instance_store.set_checkpoint(&checkpoint)?;
         Ok(checkpoint)
     }
@@ -127,7 +141,10 @@ impl<E: Market> Partition<E> {
 
 /// The instance store moves on while it is read, which does no harm: replay from the checkpoint evens it out.
 fn snapshot(checkpoint: Checkpoint, mut instances: Stream<StoredInstance>) -> Stream<Vec<u8>> {
-    let mut next = Some(SnapshotPart { checkpoint: Some(checkpoint), ..SnapshotPart::default() });
+    let mut next = Some(SnapshotPart {
+        checkpoint: Some(checkpoint),
+        ..SnapshotPart::default()
+    });
     Box::new(std::iter::from_fn(move || {
         let mut part = next.take()?;
         let mut bytes = 0;

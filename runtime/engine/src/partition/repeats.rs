@@ -52,7 +52,10 @@ impl<E: Market> Partition<E> {
                 continue;
             }
             for order in orders {
-                if self.instances.with(&order.instance, now, |facts| has_call_under_way(facts, &order.id))? {
+                if self
+                    .instances
+                    .with(&order.instance, now, |facts| has_call_under_way(facts, &order.id))?
+                {
                     repeats.push(CallEvent::Start(order));
                 }
             }
@@ -66,7 +69,12 @@ impl<E: Market> Partition<E> {
 
 /// The wrapper's node, or on that node, the node of the instance's parent if it has one.
 fn overseer_of(facts: &Facts) -> String {
-    let parent = facts.get::<Instance>(key::INSTANCE).and_then(|instance| instance.parent.as_ref());
+    let parent = facts
+        .get::<Instance>(key::INSTANCE)
+        .and_then(|instance| instance.parent.as_ref());
     let wrapper = || facts.get::<Header>(key::HEADER).map(|header| header.wrapper.clone());
-    parent.map(|parent| parent.node.clone()).or_else(wrapper).unwrap_or_default()
+    parent
+        .map(|parent| parent.node.clone())
+        .or_else(wrapper)
+        .unwrap_or_default()
 }

@@ -53,7 +53,16 @@ impl<E: Market> Partition<E> {
                 return Default::default();
             };
             let surroundings = environment;
-            let mut turn = Turn { instance, header: &header, now, happened_at, rest, serial, released, surroundings };
+            let mut turn = Turn {
+                instance,
+                header: &header,
+                now,
+                happened_at,
+                rest,
+                serial,
+                released,
+                surroundings,
+            };
             let output = match environment.plan(&header.deployment) {
                 Some(plan) => selfserv_wrapper::handle(&plan, facts, &mut turn, input),
                 None if header.deployment.is_empty() => for_community(environment, facts, &mut turn, input),
@@ -63,20 +72,31 @@ impl<E: Market> Partition<E> {
             if is_news || turn.happened_at < now {
                 *latest_event = turn.happened_at.max(*latest_event);
             }
-            let told_time = if is_news { *latest_event } else { output.settled_at.unwrap_or(now).max(*latest_event) };
+            let told_time = if is_news {
+                *latest_event
+            } else {
+                output.settled_at.unwrap_or(now).max(*latest_event)
+            };
             (output, told_time)
         })?;
         let mut sent = Vec::new();
         for effect in output.effects {
             match effect {
                 Effect::Send { node, envelope } => {
-                    let envelope = Envelope { happened_at: Some(told_time), ..envelope };
+                    let envelope = Envelope {
+                        happened_at: Some(told_time),
+                        ..envelope
+                    };
                     sent.push(self.links.send(&node, envelope.encode_to_vec().into()));
                 }
                 Effect::Call(order) => self.released.calls.push(CallEvent::Start(order)),
                 Effect::Abandon(id) => self.abandon(instance, id),
                 Effect::Work(event) => {
-                    let update = Update { instance: instance.into(), work: Some(*event), ..Update::default() };
+                    let update = Update {
+                        instance: instance.into(),
+                        work: Some(*event),
+                        ..Update::default()
+                    };
                     sent.push(self.links.send(REPOSITORY, update.encode_to_vec().into()));
                 }
                 Effect::Span(span) => self.released.spans.push(*span),
@@ -99,9 +119,16 @@ impl<E: Market> Partition<E> {
             sent.push(parcel);
         }
         if !changes.is_empty() || !sent.is_empty() {
-            self.record(Step { instance: instance.into(), changes, sent });
+            self.record(Step {
+                instance: instance.into(),
+                changes,
+                sent,
+            });
         }
-        Ok(Stepped { refusal: output.refusal, obstacle: output.obstacle })
+        Ok(Stepped {
+            refusal: output.refusal,
+            obstacle: output.obstacle,
+        })
     }
 
     /// A call that has not been released yet is simply never made.

@@ -36,7 +36,8 @@ impl<E: Market> Partition<E> {
     }
 
     pub fn recall(&mut self, key: &CommandKey, now: i64) -> Result<Option<UsedKey>> {
-        self.instances.with(&key.id, now, |facts| facts.get(key::USED_KEY).cloned())
+        self.instances
+            .with(&key.id, now, |facts| facts.get(key::USED_KEY).cloned())
     }
 
     /// With a blank header it is an instance that has no tables, and waking such a one drops whatever is due.
@@ -45,10 +46,17 @@ impl<E: Market> Partition<E> {
             if !facts.has(key::HEADER) {
                 facts.put(key::HEADER.into(), Header::default());
             }
-            let used = UsedKey { fingerprint: key.fingerprint.clone(), answer };
+            let used = UsedKey {
+                fingerprint: key.fingerprint.clone(),
+                answer,
+            };
             facts.put_due(key::USED_KEY.into(), used, Some(now + KEPT_FOR_MS));
         })?;
-        self.record(Step { instance: key.id.clone(), changes, sent: Vec::new() });
+        self.record(Step {
+            instance: key.id.clone(),
+            changes,
+            sent: Vec::new(),
+        });
         Ok(())
     }
 }

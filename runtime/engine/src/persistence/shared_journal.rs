@@ -52,11 +52,23 @@ pub struct SharedJournal {
 impl SharedJournal {
     /// From here on, nothing that a former owner writes counts.
     pub fn claim(logs: Logs) -> Result<Self> {
-        let claim = JournalRecord { is_claim: true, ..JournalRecord::default() };
+        let claim = JournalRecord {
+            is_claim: true,
+            ..JournalRecord::default()
+        };
         let epoch = logs.commits.append(claim.encode_to_vec())?.last + 1;
         let base = latest_base(&logs, epoch)?;
         let (since_checkpoint, since_snapshot) = Default::default();
-        Ok(Self { logs, epoch, number: 0, end: epoch, base, writing: None, since_checkpoint, since_snapshot })
+        Ok(Self {
+            logs,
+            epoch,
+            number: 0,
+            end: epoch,
+            base,
+            writing: None,
+            since_checkpoint,
+            since_snapshot,
+        })
     }
 
     /// Whether the owner of this epoch was the last to write.
@@ -76,8 +88,14 @@ impl SharedJournal {
         let epoch = self.epoch;
         let number = self.number;
         let base = Some(self.base);
-        let record =
-            JournalRecord { epoch, number, base, commit: commit.to_vec().into(), is_claim: false }.encode_to_vec();
+        let record = JournalRecord {
+            epoch,
+            number,
+            base,
+            commit: commit.to_vec().into(),
+            is_claim: false,
+        }
+        .encode_to_vec();
         let bytes = record.len();
         let Landing { last, offsets } = self.logs.commits.append(record)?;
         if self.end + offsets != last + 1 {
@@ -92,7 +110,10 @@ impl SharedJournal {
     fn look_for_claims(&mut self, end: u64) -> Result<()> {
         let log = &self.logs.commits;
         if end < self.end {
-            return Err(StorageError::Refused(format!("{} has lost records that it had acknowledged", log.name())));
+            return Err(StorageError::Refused(format!(
+                "{} has lost records that it had acknowledged",
+                log.name()
+            )));
         }
         read_records(&**log, self.end..end, |_, record| match record.is_claim {
             true => Err(StorageError::Superseded("another replica has claimed it".into())),
@@ -103,20 +124,26 @@ impl SharedJournal {
     }
 
     fn count(&self, bytes: usize) {
-        [&self.since_checkpoint, &self.since_snapshot].iter().for_each(|count| count.set(count.get() + bytes as u64));
+        [&self.since_checkpoint, &self.since_snapshot]
+            .iter()
+            .for_each(|count| count.set(count.get() + bytes as u64));
     }
 
     /// Whether one had just been finished. Nothing is trimmed until a record that counts names it.
     fn adopt_snapshot(&mut self) -> Result<bool> {
-        let Some(written) =
-            self.writing.as_ref().and_then(|outcome| outcome.lock().unwrap_or_else(PoisonError::into_inner).take())
+        let Some(written) = self
+            .writing
+            .as_ref()
+            .and_then(|outcome| outcome.lock().unwrap_or_else(PoisonError::into_inner).take())
         else {
             return Ok(false);
         };
         self.writing = None;
         let logs = self.logs.clone();
         let warn = |error: &_| tracing::warn!("could not write a snapshot to {}: {error}", logs.snapshots.name());
-        let Ok(base) = written.inspect_err(warn) else { return Ok(false) };
+        let Ok(base) = written.inspect_err(warn) else {
+            return Ok(false);
+        };
         self.base = base;
         self.write(&[])?;
         (logs.in_background)(Box::new(move || {
@@ -134,7 +161,9 @@ fn read_records(
     mut each: impl FnMut(u64, JournalRecord) -> Result<()>,
 ) -> Result<()> {
     log.read(range, &mut |offset, bytes| {
-        let record = JournalRecord::decode(bytes).ok().filter(|record| record.is_claim || record.base.is_some());
+        let record = JournalRecord::decode(bytes)
+            .ok()
+            .filter(|record| record.is_claim || record.base.is_some());
         record.map_or(Ok(()), |record| each(offset, record))
     })
 }
@@ -182,7 +211,12 @@ fn latest_base(logs: &Logs, end: u64) -> Result<SnapshotMark> {
 fn write_snapshot(log: &dyn Log, mut mark: SnapshotMark, parts: Stream<Vec<u8>>) -> Result<SnapshotMark> {
     mark.first = log.bounds()?.end;
     for (part, index) in parts.zip(0..) {
-        let record = SnapshotRecord { position: mark.position, index, part: part?.into() }.encode_to_vec();
+        let record = SnapshotRecord {
+            position: mark.position,
+            index,
+            part: part?.into(),
+        }
+        .encode_to_vec();
         mark.bytes += record.len() as u64;
         mark.end = log.append(record)?.last + 1;
     }
@@ -200,14 +234,16 @@ impl Journal for SharedJournal {
 
     fn read_snapshot(&self, each: Visitor) -> Result<()> {
         let mut index = 0;
-        self.logs.snapshots.read(self.base.first..self.base.end, &mut |_, bytes| {
-            let record = SnapshotRecord::decode(bytes).unwrap_or_default();
-            if (record.position, record.index) != (self.base.position, index) {
-                return Ok(());
-            }
-            index += 1;
-            each(&record.part)
-        })
+        self.logs
+            .snapshots
+            .read(self.base.first..self.base.end, &mut |_, bytes| {
+                let record = SnapshotRecord::decode(bytes).unwrap_or_default();
+                if (record.position, record.index) != (self.base.position, index) {
+                    return Ok(());
+                }
+                index += 1;
+                each(&record.part)
+            })
     }
 
     fn replay(&self, from: u64, each: Visitor) -> Result<()> {
@@ -219,7 +255,9 @@ impl Journal for SharedJournal {
                 (epoch, number) = (offset + 1, 0);
             } else if record.epoch == epoch && record.number > number {
                 let name = self.logs.commits.name();
-                return Err(StorageError::Refused(format!("{name} lacks a record before offset {offset}")));
+                return Err(StorageError::Refused(format!(
+                    "{name} lacks a record before offset {offset}"
+                )));
             } else if record.epoch == epoch && record.number == number {
                 number += 1;
                 if offset >= from && !record.commit.is_empty() {
@@ -232,7 +270,8 @@ impl Journal for SharedJournal {
 
     fn append(&mut self, commit: &[u8]) -> Result<()> {
         // After any error, the commit may be in the log.
-        self.write(commit).map_err(|error| StorageError::Superseded(error.to_string()))
+        self.write(commit)
+            .map_err(|error| StorageError::Superseded(error.to_string()))
     }
 
     fn bytes_since_checkpoint(&self) -> u64 {
@@ -244,8 +283,12 @@ impl Journal for SharedJournal {
         // No sooner, so that snapshots at most double what is written.
         if self.writing.is_none() && self.since_snapshot.get() >= self.base.bytes {
             self.since_snapshot.set(0);
-            let mark =
-                SnapshotMark { position: self.end, epoch: self.epoch, number: self.number, ..Default::default() };
+            let mark = SnapshotMark {
+                position: self.end,
+                epoch: self.epoch,
+                number: self.number,
+                ..Default::default()
+            };
             let log = self.logs.snapshots.clone();
             let outcome = self.writing.insert(Arc::default()).clone();
             (self.logs.in_background)(Box::new(move || {
@@ -262,7 +305,11 @@ impl Journal for SharedJournal {
         }
         let end = self.logs.commits.bounds()?.end;
         // A leader that has only just been elected may know less than it had acknowledged.
-        if end > self.end { self.look_for_claims(end) } else { Ok(()) }
+        if end > self.end {
+            self.look_for_claims(end)
+        } else {
+            Ok(())
+        }
     }
 
     fn close(&mut self) -> Result<()> {

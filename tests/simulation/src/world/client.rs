@@ -18,17 +18,29 @@ impl World {
             .entry
             .trigger
             .iter()
-            .filter_map(|trigger| if let Trigger::Signal { name, .. } = trigger { Some(name) } else { None })
+            .filter_map(|trigger| {
+                if let Trigger::Signal { name, .. } = trigger {
+                    Some(name)
+                } else {
+                    None
+                }
+            })
             .collect();
         match &coordinator.work {
             Work::Receive { signal, .. } => names.push(signal),
             Work::Own(owner) => {
-                names.extend(
-                    owner.rules.iter().filter(|_| all).filter_map(|rule| {
-                        if let tables::Event::Signal(name) = &rule.event { Some(name) } else { None }
-                    }),
-                );
-                if owner.each.as_ref().is_some_and(|each| each.bounds.growth != Growth::Fixed) {
+                names.extend(owner.rules.iter().filter(|_| all).filter_map(|rule| {
+                    if let tables::Event::Signal(name) = &rule.event {
+                        Some(name)
+                    } else {
+                        None
+                    }
+                }));
+                if owner
+                    .each
+                    .as_ref()
+                    .is_some_and(|each| each.bounds.growth != Growth::Fixed)
+                {
                     commands.push(Command::Extend {
                         state: coordinator.state.clone(),
                         element: all.then(|| payload.clone()),
@@ -39,9 +51,12 @@ impl World {
         }
         commands
             .into_iter()
-            .chain(
-                names.into_iter().map(|name| Command::Signal(Signal { name: name.clone(), payload: payload.clone() })),
-            )
+            .chain(names.into_iter().map(|name| {
+                Command::Signal(Signal {
+                    name: name.clone(),
+                    payload: payload.clone(),
+                })
+            }))
             .collect()
     }
 
@@ -50,12 +65,23 @@ impl World {
             return Event::Command(instance.into(), command);
         }
         let id = id::of_key(instance, "", &self.scheduled.to_be_bytes());
-        Event::Keyed(instance.into(), command, CommandKey { id, ..CommandKey::default() })
+        Event::Keyed(
+            instance.into(),
+            command,
+            CommandKey {
+                id,
+                ..CommandKey::default()
+            },
+        )
     }
 
     pub(super) fn send_keyed(&mut self, instance: String, command: Command, key: CommandKey) {
         let now = self.now;
-        if self.act(HOME, |partition| partition.command_under(&key, &instance, command.clone(), now).unwrap()).is_none()
+        if self
+            .act(HOME, |partition| {
+                partition.command_under(&key, &instance, command.clone(), now).unwrap()
+            })
+            .is_none()
         {
             self.nodes[HOME].requests.push(Event::Keyed(instance, command, key));
         }
@@ -65,20 +91,33 @@ impl World {
     pub(super) fn repeat(&mut self, instance: &str, command: Command, key: &CommandKey) {
         let now = self.now;
         self.mishaps.insert("repeated command");
-        if let Some(refusal) = self.act(HOME, |partition| partition.command_under(key, instance, command, now).unwrap())
-        {
-            self.evidence.violations.push(format!("a repeated command was refused: {refusal:?}"));
+        if let Some(refusal) = self.act(HOME, |partition| {
+            partition.command_under(key, instance, command, now).unwrap()
+        }) {
+            self.evidence
+                .violations
+                .push(format!("a repeated command was refused: {refusal:?}"));
         }
     }
 
     /// All that each node holds, once nothing is happening.
     pub(super) fn leftovers(&mut self, node: usize) -> Vec<(String, fact::Kind)> {
-        let Node { partition, instance_store, .. } = &mut self.nodes[node];
+        let Node {
+            partition,
+            instance_store,
+            ..
+        } = &mut self.nodes[node];
         partition.as_mut().unwrap().evict(self.now + 1_000_000).unwrap();
         let stored = instance_store.scan().map(Result::unwrap);
-        let facts = stored
-            .flat_map(|stored| stored.facts.into_iter().map(move |change| (stored.instance.clone(), change.fact)));
-        facts.map(|(instance, fact)| (instance, Fact::decode(fact).unwrap().kind.unwrap())).collect()
+        let facts = stored.flat_map(|stored| {
+            stored
+                .facts
+                .into_iter()
+                .map(move |change| (stored.instance.clone(), change.fact))
+        });
+        facts
+            .map(|(instance, fact)| (instance, Fact::decode(fact).unwrap().kind.unwrap()))
+            .collect()
     }
 
     /// Gives a waiting instance one thing that it waits for. False when all have ended and left nothing behind.
@@ -86,15 +125,20 @@ impl World {
         let facts = self.leftovers(HOME);
         let plan = self.nodes[HOME].view.plans[0].clone();
         let mut wanted = Vec::new();
-        for (instance, fact) in
-            facts.iter().filter(|(instance, _)| self.instances.contains(instance)).collect::<Vec<_>>()
+        for (instance, fact) in facts
+            .iter()
+            .filter(|(instance, _)| self.instances.contains(instance))
+            .collect::<Vec<_>>()
         {
             let commands = match fact {
                 fact::Kind::Frozen(_) => {
-                    let open = facts.iter().filter(|(other, _)| other == instance).filter_map(|(_, fact)| match fact {
-                        fact::Kind::OpenIncident(open) => open.incident.as_ref(),
-                        _ => None,
-                    });
+                    let open = facts
+                        .iter()
+                        .filter(|(other, _)| other == instance)
+                        .filter_map(|(_, fact)| match fact {
+                            fact::Kind::OpenIncident(open) => open.incident.as_ref(),
+                            _ => None,
+                        });
                     let decisions = [
                         Decision::Retry(Default::default()),
                         Decision::Skip,
@@ -111,7 +155,10 @@ impl World {
                             details: "{}".into(),
                         })
                     });
-                    wanted = resolutions.chain([Command::Resume]).map(|command| (instance.clone(), command)).collect();
+                    wanted = resolutions
+                        .chain([Command::Resume])
+                        .map(|command| (instance.clone(), command))
+                        .collect();
                     break;
                 }
                 fact::Kind::Visit(visit) if plan.coordinators[&visit.coordinator].entry.trigger.is_none() => {
@@ -122,17 +169,32 @@ impl World {
             };
             wanted.extend(commands.into_iter().map(|command| (instance.clone(), command)));
         }
-        let mut wanted: Vec<Event> =
-            wanted.into_iter().map(|(instance, command)| Event::Command(instance, command)).collect();
-        wanted.extend(if self.records.is_some() { self.open_items() } else { Vec::new() });
+        let mut wanted: Vec<Event> = wanted
+            .into_iter()
+            .map(|(instance, command)| Event::Command(instance, command))
+            .collect();
+        wanted.extend(if self.records.is_some() {
+            self.open_items()
+        } else {
+            Vec::new()
+        });
         if !wanted.is_empty() {
             let event = wanted.swap_remove(self.random.usize(..wanted.len()));
             self.after(1, event);
             return Ok(true);
         }
         for (node, name) in NODES.iter().enumerate() {
-            let shown = self.nodes[node].view.community.as_ref().map(|(_, it)| it.lock().unwrap().to_json(self.now));
-            if shown.iter().flat_map(|it| it["members"].as_array()).flatten().any(|it| it["history"]["busy"] != 0) {
+            let shown = self.nodes[node]
+                .view
+                .community
+                .as_ref()
+                .map(|(_, it)| it.lock().unwrap().to_json(self.now));
+            if shown
+                .iter()
+                .flat_map(|it| it["members"].as_array())
+                .flatten()
+                .any(|it| it["history"]["busy"] != 0)
+            {
                 return Err(format!("a member of the community on `{name}` stays busy"));
             }
             let left = self.leftovers(node);
@@ -141,11 +203,18 @@ impl World {
                 || partition.resident_instances() > 0
                 || partition.backlogs().any(|(_, bytes)| bytes > 0)
             {
-                let has_ended =
-                    self.evidence.records.values().all(|record| record.input.is_empty() || !record.ends.is_empty());
+                let has_ended = self
+                    .evidence
+                    .records
+                    .values()
+                    .all(|record| record.input.is_empty() || !record.ends.is_empty());
                 return Err(format!(
                     "{} on `{name}`\n{left:?}",
-                    if has_ended { "state is left behind" } else { "an instance hangs" }
+                    if has_ended {
+                        "state is left behind"
+                    } else {
+                        "an instance hangs"
+                    }
                 ));
             }
         }

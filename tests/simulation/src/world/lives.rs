@@ -44,10 +44,23 @@ impl World {
 
     pub(super) fn restart(&mut self, number: usize) {
         // A process cannot know for how long its peers were away before it started.
-        for (_, since) in self.reach.down_since.borrow_mut().iter_mut().filter(|(link, _)| link.0 == number) {
+        for (_, since) in self
+            .reach
+            .down_since
+            .borrow_mut()
+            .iter_mut()
+            .filter(|(link, _)| link.0 == number)
+        {
             *since = self.now;
         }
-        let Node { view, disk, instance_store, logs, paused, .. } = &mut self.nodes[number];
+        let Node {
+            view,
+            disk,
+            instance_store,
+            logs,
+            paused,
+            ..
+        } = &mut self.nodes[number];
         view.restart(self.now);
         let settings = Settings {
             checkpoint_bytes: self.random.u64(500..8000),
@@ -59,7 +72,13 @@ impl World {
             Some(logs) => Box::new(Witnessed(SharedJournal::claim(logs.clone()).unwrap(), disk.clone())),
             None => Box::new(disk.clone()),
         };
-        let partition = Partition::recover(settings, view.clone(), journal, Box::new(instance_store.clone()), self.now);
+        let partition = Partition::recover(
+            settings,
+            view.clone(),
+            journal,
+            Box::new(instance_store.clone()),
+            self.now,
+        );
         if !paused.is_empty() {
             self.soon(Event::Wake(number));
         }
@@ -79,7 +98,10 @@ impl World {
             }
         };
         match outcome {
-            Ok(()) => self.evidence.violations.push(format!("a former owner of `{}` was not fenced", NODES[number])),
+            Ok(()) => self
+                .evidence
+                .violations
+                .push(format!("a former owner of `{}` was not fenced", NODES[number])),
             Err(StorageError::Superseded(_)) if has_steps => {
                 self.mishaps.insert("fenced steps");
                 if self.random.bool() {

@@ -182,30 +182,36 @@ impl World {
         let reach = Rc::new(Reach::default());
         // Through their stored form, as on a real node.
         let plan = |service: &Compiled, node: usize| {
-            Some(Arc::new(Plan::decode(&service.plans.get(NODES[node])?.encode()).unwrap()))
+            Some(Arc::new(
+                Plan::decode(&service.plans.get(NODES[node])?.encode()).unwrap(),
+            ))
         };
-        let nodes = (0..NODES.len()).map(|node| (node, Disk::default())).map(|(node, disk)| Node {
-            view: View {
-                node,
-                plans: services.iter().filter_map(|service| plan(service, node)).collect(),
-                reach: reach.clone(),
-                community: None,
-                works_long: communities::are_in(seed) && NODES[node] == "c",
-            },
-            instance_store: disk.clone(),
-            disk,
-            logs: replicas::are_in(seed).then(|| replicas::new_logs(seed)),
-            paused: VecDeque::new(),
-            partition: None,
-            life: 0,
-            is_committing: false,
-            next_tick: None,
-            receipts: Vec::new(),
-            requests: Vec::new(),
-        });
+        let nodes = (0..NODES.len())
+            .map(|node| (node, Disk::default()))
+            .map(|(node, disk)| Node {
+                view: View {
+                    node,
+                    plans: services.iter().filter_map(|service| plan(service, node)).collect(),
+                    reach: reach.clone(),
+                    community: None,
+                    works_long: communities::are_in(seed) && NODES[node] == "c",
+                },
+                instance_store: disk.clone(),
+                disk,
+                logs: replicas::are_in(seed).then(|| replicas::new_logs(seed)),
+                paused: VecDeque::new(),
+                partition: None,
+                life: 0,
+                is_committing: false,
+                next_tick: None,
+                receipts: Vec::new(),
+                requests: Vec::new(),
+            });
         Self {
             nodes: nodes.collect(),
-            instances: (0..1 + u128::from(random.u8(..6) == 0)).map(|number| id::fresh(1, number)).collect(),
+            instances: (0..1 + u128::from(random.u8(..6) == 0))
+                .map(|number| id::fresh(1, number))
+                .collect(),
             pace: [3, 20, 100][random.usize(..3)],
             is_calm: random.u8(..4) == 0,
             keeps_work: false,
@@ -233,7 +239,11 @@ impl World {
 
     /// Mostly short, and now and then long enough for much else to overtake it.
     fn delay(&mut self) -> i64 {
-        let longest = if self.random.u8(..8) == 0 { self.pace * 10 } else { self.pace };
+        let longest = if self.random.u8(..8) == 0 {
+            self.pace * 10
+        } else {
+            self.pace
+        };
         self.random.i64(1..=longest)
     }
 
@@ -243,7 +253,11 @@ impl World {
     }
 
     fn outage(&mut self) -> i64 {
-        if self.random.u8(..3) == 0 { self.random.i64(2000..6000) } else { self.delay() }
+        if self.random.u8(..3) == 0 {
+            self.random.i64(2000..6000)
+        } else {
+            self.delay()
+        }
     }
 
     fn plan_ahead(&mut self) {
@@ -252,12 +266,21 @@ impl World {
         (0..NODES.len()).for_each(|node| self.after(0, Event::Restart(node)));
         for instance in self.instances.clone() {
             self.after(1, Event::Start(instance.clone()));
-            let mut commands: Vec<Command> =
-                plan.coordinators.values().flat_map(|coordinator| self.commands_for(coordinator, true)).collect();
+            let mut commands: Vec<Command> = plan
+                .coordinators
+                .values()
+                .flat_map(|coordinator| self.commands_for(coordinator, true))
+                .collect();
             commands.retain(|_| self.random.bool());
-            commands.extend([Command::Freeze, Command::Resume].into_iter().filter(|_| self.random.u8(..5) == 0));
+            commands.extend(
+                [Command::Freeze, Command::Resume]
+                    .into_iter()
+                    .filter(|_| self.random.u8(..5) == 0),
+            );
             if self.random.u8(..12) == 0 {
-                commands.push(Command::Cancel { undoes: self.random.u8(..4) > 0 });
+                commands.push(Command::Cancel {
+                    undoes: self.random.u8(..4) > 0,
+                });
             }
             self.keeps_work |= matches!(commands.last(), Some(Command::Cancel { undoes: false }));
             for command in commands {
@@ -297,7 +320,10 @@ impl World {
             if count > MAX_EVENTS / 2 && self.only_polls_a_held_timer() {
                 self.prompt()?;
             }
-            self.evidence.violations.first().map_or(Ok(()), |violation| Err(violation.clone()))?;
+            self.evidence
+                .violations
+                .first()
+                .map_or(Ok(()), |violation| Err(violation.clone()))?;
             if self.evidence.bytes > MAX_JOURNAL_BYTES {
                 return Err(format!("it has journalled over {} MiB", MAX_JOURNAL_BYTES >> 20));
             }
@@ -313,13 +339,22 @@ impl World {
             }
         }
         let home = self.nodes[HOME].partition.is_some().then(|| self.leftovers(HOME));
-        Err(format!("it is still going after {MAX_EVENTS} events, with {:?}\n{home:?}", self.events.values()))
+        Err(format!(
+            "it is still going after {MAX_EVENTS} events, with {:?}\n{home:?}",
+            self.events.values()
+        ))
     }
 
     fn only_polls_a_held_timer(&mut self) -> bool {
-        let is_idle = self.events.values().all(|event| matches!(event, Event::Tick { node: HOME, .. }));
+        let is_idle = self
+            .events
+            .values()
+            .all(|event| matches!(event, Event::Tick { node: HOME, .. }));
         is_idle
-            && self.leftovers(HOME).iter().any(|(_, it)| matches!(it, fact::Kind::Alarm(it) if it.set_for.is_some()))
+            && self
+                .leftovers(HOME)
+                .iter()
+                .any(|(_, it)| matches!(it, fact::Kind::Alarm(it) if it.set_for.is_some()))
     }
 
     /// Gives the number of messages that were changed.
@@ -327,7 +362,9 @@ impl World {
         self.garbled = Some(0);
         self.plan_ahead();
         for _ in 0..1500 {
-            let Some(((at, _), event)) = self.events.pop_first() else { break };
+            let Some(((at, _), event)) = self.events.pop_first() else {
+                break;
+            };
             self.now = at;
             self.reach.now.set(at);
             self.happen(event);
@@ -351,7 +388,8 @@ impl World {
             }
             if !is_nested {
                 let undoing = (is_undone, self.keeps_work);
-                self.mishaps.extend(communities::judge(started, (id, record), &self.performed, undoing)?);
+                self.mishaps
+                    .extend(communities::judge(started, (id, record), &self.performed, undoing)?);
             }
             record.story(
                 if is_nested { nested } else { started },
@@ -360,8 +398,15 @@ impl World {
             )
         };
         let stories = records.iter().map(story).collect::<Result<Vec<_>, _>>()?;
-        let started: Vec<Story> = stories.into_iter().filter(|story| story.summary.parent.is_empty()).collect();
-        if started.len() == self.instances.len() { Ok(started) } else { Err("an instance never started".into()) }
+        let started: Vec<Story> = stories
+            .into_iter()
+            .filter(|story| story.summary.parent.is_empty())
+            .collect();
+        if started.len() == self.instances.len() {
+            Ok(started)
+        } else {
+            Err("an instance never started".into())
+        }
     }
 
     fn living(&mut self, node: usize, life: u32) -> Option<&mut Partition<View>> {
@@ -382,13 +427,17 @@ impl World {
                     true => CallNews::Ended(evidence::service(&order)),
                     false => CallNews::Accepted(3_600_000),
                 };
-                self.act(node, |partition| partition.call_news(&order.instance, order.id, news, now, now).unwrap());
+                self.act(node, |partition| {
+                    partition.call_news(&order.instance, order.id, news, now, now).unwrap()
+                });
             }
             Event::Doubt { node, life, order } if self.living(node, life).is_some() => {
                 self.mishaps.insert("doubtful answer");
                 let id = order.id.clone();
                 self.act(node, |partition| {
-                    partition.call_news(&order.instance, id, CallNews::Doubt, now, now).unwrap()
+                    partition
+                        .call_news(&order.instance, id, CallNews::Doubt, now, now)
+                        .unwrap()
                 });
                 self.soon(Event::Answer { node, life, order });
             }
@@ -396,23 +445,47 @@ impl World {
             Event::Callback { node, order } => {
                 let news = CallNews::Ended(evidence::service(&order));
                 self.act(node, |partition| {
-                    partition.call_news(&order.instance, order.id.clone(), news, now, now).unwrap()
+                    partition
+                        .call_news(&order.instance, order.id.clone(), news, now, now)
+                        .unwrap()
                 });
                 self.nodes[node].requests.push(Event::Callback { node, order });
             }
             Event::Churn(node) => {
-                let Some((_, community)) = &self.nodes[node].view.community else { return };
+                let Some((_, community)) = &self.nodes[node].view.community else {
+                    return;
+                };
                 let mut community = community.lock().unwrap();
                 let member = self.random.choice(community.listed()).unwrap().clone();
-                let standing = self.random.choice([Standing::Active, Standing::Draining, Standing::Left]).unwrap();
-                community.apply(Membership { standing: standing.into(), ..member }, now).unwrap();
+                let standing = self
+                    .random
+                    .choice([Standing::Active, Standing::Draining, Standing::Left])
+                    .unwrap();
+                community
+                    .apply(
+                        Membership {
+                            standing: standing.into(),
+                            ..member
+                        },
+                        now,
+                    )
+                    .unwrap();
             }
-            Event::Stored { node, life, sequence } => {
-                self.living(node, life).into_iter().for_each(|it| it.confirm(REPOSITORY, sequence))
-            }
+            Event::Stored { node, life, sequence } => self
+                .living(node, life)
+                .into_iter()
+                .for_each(|it| it.confirm(REPOSITORY, sequence)),
             Event::Commit { .. } | Event::Tick { .. } | Event::Answer { .. } | Event::Doubt { .. } => {}
-            Event::Arrival { link, connection, parcel } => self.arrive(link, connection, parcel),
-            Event::Receipt { link, connection, sequence } => {
+            Event::Arrival {
+                link,
+                connection,
+                parcel,
+            } => self.arrive(link, connection, parcel),
+            Event::Receipt {
+                link,
+                connection,
+                sequence,
+            } => {
                 if let Some(state) = self.links.get_mut(&link).filter(|state| state.connection == connection) {
                     state.unconfirmed.retain(|parcel| parcel.sequence > sequence);
                     for partition in self.nodes[link.0].partition.iter_mut() {
@@ -441,15 +514,25 @@ impl World {
                 let plan = self.nodes[HOME].view.plans[0].clone();
                 let input = Bytes::from(self.random.u8(..100).to_string());
                 let input = self.script.as_ref().map_or(input, |script| script.input.clone());
-                let header =
-                    Header { deployment: plan.deployment.clone(), wrapper: NODES[HOME].into(), ..Header::default() };
-                self.act(HOME, |partition| partition.start(&instance, header, input, now).unwrap());
+                let header = Header {
+                    deployment: plan.deployment.clone(),
+                    wrapper: NODES[HOME].into(),
+                    ..Header::default()
+                };
+                self.act(HOME, |partition| {
+                    partition.start(&instance, header, input, now).unwrap()
+                });
                 self.nodes[HOME].requests.push(Event::Start(instance));
             }
             Event::Keyed(instance, command, key) => self.send_keyed(instance, command, key),
             Event::Repeat(instance, command, key) => self.repeat(&instance, command, &key),
             Event::Command(instance, command) => {
-                if self.act(HOME, |partition| partition.command(&instance, command.clone(), now).unwrap()).is_none() {
+                if self
+                    .act(HOME, |partition| {
+                        partition.command(&instance, command.clone(), now).unwrap()
+                    })
+                    .is_none()
+                {
                     self.nodes[HOME].requests.push(Event::Command(instance, command));
                 }
             }
@@ -478,9 +561,12 @@ impl World {
             return self.after(100, Event::Commit { node: number, life });
         };
         node.is_committing = false;
-        self.evidence
-            .violations
-            .extend(released.refused.iter().map(|it| format!("`{}` refused {it:?}", NODES[number])));
+        self.evidence.violations.extend(
+            released
+                .refused
+                .iter()
+                .map(|it| format!("`{}` refused {it:?}", NODES[number])),
+        );
         let mut repeats = Vec::new();
         for mut request in std::mem::take(&mut node.requests) {
             if let Event::Keyed(instance, command, key) = request {
@@ -496,7 +582,12 @@ impl World {
                 }
                 _ => continue,
             };
-            self.evidence.records.entry(instance).or_default().told.push((now, told));
+            self.evidence
+                .records
+                .entry(instance)
+                .or_default()
+                .told
+                .push((now, told));
         }
         if let Some(commit) = node.disk.last_commit().filter(|_| {
             node.disk.end() > before && self.garbled.is_none() && self.script.is_none() && self.records.is_none()
@@ -512,7 +603,10 @@ impl World {
         }
         let node = &mut self.nodes[number];
         let partition = node.partition.as_mut().unwrap();
-        partition.evict(now).and_then(|()| partition.checkpoint_if_due()).unwrap();
+        partition
+            .evict(now)
+            .and_then(|()| partition.checkpoint_if_due())
+            .unwrap();
         let due = partition
             .next_tick()
             .map(|due| due.max(now))
@@ -530,22 +624,35 @@ impl World {
                     script.note_update(parcel.content.clone());
                 }
                 self.note_for_staff(number, parcel.content.clone());
-                self.soon(Event::Stored { node: number, life, sequence: parcel.sequence });
+                self.soon(Event::Stored {
+                    node: number,
+                    life,
+                    sequence: parcel.sequence,
+                });
             } else {
                 let link = (number, number_of(&parcel.to));
-                self.links.entry(link).or_default().unconfirmed.push_back(parcel.clone());
+                self.links
+                    .entry(link)
+                    .or_default()
+                    .unconfirmed
+                    .push_back(parcel.clone());
                 self.transmit(link, parcel);
             }
         }
         if let Some(script) = &mut self.script {
-            return released.calls.into_iter().for_each(|event| script.note_call(number, event));
+            return released
+                .calls
+                .into_iter()
+                .for_each(|event| script.note_call(number, event));
         }
         // An abandoned call is answered all the same, as can happen.
-        for order in released
-            .calls
-            .into_iter()
-            .filter_map(|event| if let CallEvent::Start(order) = event { Some(order) } else { None })
-        {
+        for order in released.calls.into_iter().filter_map(|event| {
+            if let CallEvent::Start(order) = event {
+                Some(order)
+            } else {
+                None
+            }
+        }) {
             if order.notice.is_none() {
                 self.performed.push(Performed {
                     node: NODES[number],
@@ -554,14 +661,32 @@ impl World {
                 });
             }
             if !order.secret.is_empty() {
-                self.soon(Event::Callback { node: number, order: order.clone() });
+                self.soon(Event::Callback {
+                    node: number,
+                    order: order.clone(),
+                });
             }
             if evidence::acts_and_then_refuses(&order) && order.notice.is_none() {
-                self.soon(Event::Doubt { node: number, life, order });
+                self.soon(Event::Doubt {
+                    node: number,
+                    life,
+                    order,
+                });
             } else if let Some(at) = self.answer_time(&order) {
-                self.after((at - now).max(1), Event::Answer { node: number, life, order });
+                self.after(
+                    (at - now).max(1),
+                    Event::Answer {
+                        node: number,
+                        life,
+                        order,
+                    },
+                );
             } else {
-                self.soon(Event::Answer { node: number, life, order });
+                self.soon(Event::Answer {
+                    node: number,
+                    life,
+                    order,
+                });
             }
         }
     }
@@ -573,7 +698,14 @@ impl World {
             state.last_arrival = state.last_arrival.max(arrival);
             let delay = state.last_arrival - self.now;
             let connection = state.connection;
-            self.after(delay, Event::Arrival { link, connection, parcel });
+            self.after(
+                delay,
+                Event::Arrival {
+                    link,
+                    connection,
+                    parcel,
+                },
+            );
         }
     }
 
@@ -588,17 +720,27 @@ impl World {
         }
         state.highest_arrived = state.highest_arrived.max(parcel.sequence);
         if let Some(count) = &mut self.garbled {
-            let copies: Vec<_> = (0..8).map(|_| selfserv_garbling::garble(&mut self.random, &parcel.content)).collect();
+            let copies: Vec<_> = (0..8)
+                .map(|_| selfserv_garbling::garble(&mut self.random, &parcel.content))
+                .collect();
             *count += copies.len();
             // Each in an epoch of its own, so that none is taken for a repeat.
             for (copy, epoch) in copies.iter().zip(2..) {
-                self.act(link.1, |partition| partition.deliver(NODES[link.0], epoch, 1, copy, now).unwrap());
+                self.act(link.1, |partition| {
+                    partition.deliver(NODES[link.0], epoch, 1, copy, now).unwrap()
+                });
             }
         }
         self.act(link.1, |partition| {
-            partition.deliver(NODES[link.0], 1, parcel.sequence, &parcel.content, now).unwrap()
+            partition
+                .deliver(NODES[link.0], 1, parcel.sequence, &parcel.content, now)
+                .unwrap()
         });
-        self.nodes[link.1].receipts.push(Event::Receipt { link, connection, sequence: parcel.sequence });
+        self.nodes[link.1].receipts.push(Event::Receipt {
+            link,
+            connection,
+            sequence: parcel.sequence,
+        });
     }
 
     /// What is on its way goes on arriving for `dying`, perhaps after the next connection has opened.

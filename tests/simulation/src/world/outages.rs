@@ -17,7 +17,11 @@ pub(crate) enum Outage {
 pub(crate) type Request = (String, &'static str);
 
 fn name_in(order: &CallOrder) -> Option<String> {
-    Some(serde_json::from_slice::<Value>(&order.request).ok()?[1].as_str()?.into())
+    Some(
+        serde_json::from_slice::<Value>(&order.request).ok()?[1]
+            .as_str()?
+            .into(),
+    )
 }
 
 impl World {
@@ -31,7 +35,10 @@ impl World {
         (self.is_calm, self.pace) = (true, self.pace.min(20));
         let instance = self.instances[0].clone();
         let start = self.now + 1;
-        self.answer_times = answer_times.iter().map(|(name, at)| (name.to_string(), start + at)).collect();
+        self.answer_times = answer_times
+            .iter()
+            .map(|(name, at)| (name.to_string(), start + at))
+            .collect();
         (0..NODES.len()).for_each(|node| self.after(0, Event::Restart(node)));
         self.after(1, Event::Start(instance.clone()));
         for outage in outages {
@@ -44,8 +51,14 @@ impl World {
             }
         }
         self.run_to_end()?;
-        let end = self.evidence.records[&instance].ends.first().ok_or(format!("`{}` never ended it", NODES[HOME]))?;
-        let requests = self.performed.iter().filter_map(|it| Some((name_in(&it.order)?, it.node)));
+        let end = self.evidence.records[&instance]
+            .ends
+            .first()
+            .ok_or(format!("`{}` never ended it", NODES[HOME]))?;
+        let requests = self
+            .performed
+            .iter()
+            .filter_map(|it| Some((name_in(&it.order)?, it.node)));
         Ok((end.clone(), requests.collect()))
     }
 

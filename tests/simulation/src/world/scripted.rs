@@ -28,14 +28,24 @@ impl Script {
     }
 
     pub(super) fn note_update(&mut self, update: Bytes) {
-        self.end = Update::decode(update).unwrap().summary.filter(|it| it.ended_at.is_some()).or(self.end.take());
+        self.end = Update::decode(update)
+            .unwrap()
+            .summary
+            .filter(|it| it.ended_at.is_some())
+            .or(self.end.take());
     }
 }
 
 impl World {
     /// Starts one instance, and lets it go as far as it can.
     pub fn scripted(seed: u64, service: Compiled, input: Bytes) -> Self {
-        let mut world = Self { script: Some(Script { input, ..Script::default() }), ..Self::new(seed, [service]) };
+        let mut world = Self {
+            script: Some(Script {
+                input,
+                ..Script::default()
+            }),
+            ..Self::new(seed, [service])
+        };
         (0..NODES.len()).for_each(|node| world.after(0, Event::Restart(node)));
         world.instances.truncate(1);
         world.after(1, Event::Start(world.instances[0].clone()));
@@ -51,7 +61,11 @@ impl World {
         if !self.is_calm && self.random.u8(..4) == 0 {
             let link = (self.random.usize(..NODES.len()), self.random.usize(..NODES.len()));
             let length = self.outage();
-            let mishap = if self.random.bool() { Event::Crash(link.0) } else { Event::Cut { link, length } };
+            let mishap = if self.random.bool() {
+                Event::Crash(link.0)
+            } else {
+                Event::Cut { link, length }
+            };
             self.soon(mishap);
         }
         for _ in 0..super::MAX_EVENTS {
@@ -66,7 +80,10 @@ impl World {
     }
 
     pub fn signal(&mut self, name: String) {
-        let signal = Command::Signal(Signal { name, payload: "null".into() });
+        let signal = Command::Signal(Signal {
+            name,
+            payload: "null".into(),
+        });
         self.after(0, Event::Command(self.instances[0].clone(), signal));
         self.settle();
     }
@@ -76,16 +93,28 @@ impl World {
         while let Some((node, order)) = self.script.as_mut().unwrap().calls.remove(key) {
             let now = self.now;
             let news = CallNews::Ended(Ok(reply.clone()));
-            self.act(node, |partition| partition.call_news(&order.instance, order.id, news, now, now).unwrap());
+            self.act(node, |partition| {
+                partition.call_news(&order.instance, order.id, news, now, now).unwrap()
+            });
             self.settle();
         }
     }
 
     /// Each state that waits for its signal, once for each activation.
     pub fn awaiting(&mut self) -> Vec<String> {
-        let found = self.nodes[HOME].partition.as_mut().unwrap().whereabouts(&self.instances[0], self.now).unwrap();
-        let waiting = found.presences.into_iter().filter(|presence| presence.activity == "receiving");
-        waiting.flat_map(|presence| vec![presence.state; presence.count as usize]).collect()
+        let found = self.nodes[HOME]
+            .partition
+            .as_mut()
+            .unwrap()
+            .whereabouts(&self.instances[0], self.now)
+            .unwrap();
+        let waiting = found
+            .presences
+            .into_iter()
+            .filter(|presence| presence.activity == "receiving");
+        waiting
+            .flat_map(|presence| vec![presence.state; presence.count as usize])
+            .collect()
     }
 
     pub fn is_empty(&mut self) -> bool {

@@ -34,7 +34,10 @@ pub(super) struct View {
 impl View {
     /// Memberships are durable, and all else that a community knows is lost.
     pub fn restart(&mut self, now: i64) {
-        let memberships = self.community.iter().flat_map(|(_, community)| lock(community).memberships());
+        let memberships = self
+            .community
+            .iter()
+            .flat_map(|(_, community)| lock(community).memberships());
         let mut fresh = communities::hosted_by(NODES[self.node]);
         for membership in memberships {
             fresh.as_mut().unwrap().1.apply(membership, now).unwrap();
@@ -45,13 +48,23 @@ impl View {
 
 impl Surroundings for View {
     fn composite(&self, service: &str) -> Option<String> {
-        self.plans.iter().find(|plan| plan.service == service).map(|plan| plan.deployment.clone())
+        self.plans
+            .iter()
+            .find(|plan| plan.service == service)
+            .map(|plan| plan.deployment.clone())
     }
 
     fn has_given_up_on(&self, node: &str) -> bool {
-        let since = self.reach.down_since.borrow().get(&(self.node, number_of(node))).copied();
+        let since = self
+            .reach
+            .down_since
+            .borrow()
+            .get(&(self.node, number_of(node)))
+            .copied();
         let is_given_up = since.is_some_and(|since| self.reach.now.get() - since >= 2000);
-        self.reach.has_given_up.set(self.reach.has_given_up.get() || is_given_up);
+        self.reach
+            .has_given_up
+            .set(self.reach.has_given_up.get() || is_given_up);
         is_given_up
     }
 
@@ -82,7 +95,10 @@ impl Market for View {
     }
 
     fn community(&self, service: &str) -> Option<&Mutex<Community>> {
-        self.community.as_ref().filter(|(name, _)| *name == service).map(|(_, community)| &**community)
+        self.community
+            .as_ref()
+            .filter(|(name, _)| *name == service)
+            .map(|(_, community)| &**community)
     }
 
     fn knows(&self, node: &str) -> bool {

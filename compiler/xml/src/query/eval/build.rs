@@ -25,19 +25,32 @@ struct Size {
 
 impl Size {
     fn of_tags(name: &str) -> Self {
-        Self { bytes: 2 * name.len() + 5, depth: 1 }
+        Self {
+            bytes: 2 * name.len() + 5,
+            depth: 1,
+        }
     }
 
     fn hold(&mut self, inner: Self) -> Outcome<()> {
-        *self = Self { bytes: self.bytes + inner.bytes, depth: self.depth.max(inner.depth + 1) };
-        if self.depth > MAX_DEPTH { Err(too_deep()) } else { check_bytes(self.bytes) }
+        *self = Self {
+            bytes: self.bytes + inner.bytes,
+            depth: self.depth.max(inner.depth + 1),
+        };
+        if self.depth > MAX_DEPTH {
+            Err(too_deep())
+        } else {
+            check_bytes(self.bytes)
+        }
     }
 }
 
 impl<'a> Built<'a> {
     fn add_text(&mut self, text: &str) -> Outcome<()> {
         self.open_text.push_str(text);
-        self.size.hold(Size { bytes: text.len(), depth: 0 })
+        self.size.hold(Size {
+            bytes: text.len(),
+            depth: 0,
+        })
     }
 
     fn end_text(&mut self) {
@@ -49,8 +62,15 @@ impl<'a> Built<'a> {
     fn add(&mut self, data: Data<'a>, size: Size) -> Outcome<()> {
         self.end_text();
         if let Data::Attribute(name, _) = &data {
-            if self.members.last().is_some_and(|last| !matches!(last, Data::Attribute(..))) {
-                return Err(format!("the attribute `{name}` comes after the content of `{}`", self.name));
+            if self
+                .members
+                .last()
+                .is_some_and(|last| !matches!(last, Data::Attribute(..)))
+            {
+                return Err(format!(
+                    "the attribute `{name}` comes after the content of `{}`",
+                    self.name
+                ));
             }
             if self.members.iter().any(|member| member.name() == &**name) {
                 return Err(format!("`{}` gets the attribute `{name}` twice", self.name));
@@ -59,7 +79,11 @@ impl<'a> Built<'a> {
                 return Err(format!("an element may have at most {MAX_ATTRIBUTES} attributes"));
             }
         }
-        self.members.push(if let Data::Document(root) = data { Data::Given(root) } else { data });
+        self.members.push(if let Data::Document(root) = data {
+            Data::Given(root)
+        } else {
+            data
+        });
         self.size.hold(size)
     }
 }
@@ -67,7 +91,12 @@ impl<'a> Built<'a> {
 impl<'a> Machine<'a> {
     pub(super) fn element(&mut self, name: &Expr, parts: &[Expr], focus: Option<Focus>) -> Outcome<Sequence> {
         let name = self.name(name, focus)?;
-        let mut built = Built { size: Size::of_tags(&name), name, members: Vec::new(), open_text: String::new() };
+        let mut built = Built {
+            size: Size::of_tags(&name),
+            name,
+            members: Vec::new(),
+            open_text: String::new(),
+        };
         for part in parts {
             let values = self.eval(part, focus)?;
             self.fill(&mut built, &values)?;
@@ -113,7 +142,11 @@ impl<'a> Machine<'a> {
     pub(super) fn text(&mut self, value: &Expr, focus: Option<Focus>) -> Outcome<Sequence> {
         let values = self.eval(value, focus)?;
         let text = Data::Text(self.join(&values, " ")?.into());
-        Ok(if values.is_empty() { values } else { vec![Value::Node(self.plant(text))] })
+        Ok(if values.is_empty() {
+            values
+        } else {
+            vec![Value::Node(self.plant(text))]
+        })
     }
 
     fn name(&mut self, name: &Expr, focus: Option<Focus>) -> Outcome<Arc<str>> {
@@ -121,17 +154,22 @@ impl<'a> Machine<'a> {
         let atom = self.optional(&values)?.unwrap_or_else(|| Atom::string(""));
         let is_name = |name: &&str| name.starts_with(is_name_start) && name.chars().all(is_name_character);
         let name = atom.as_str().map(|name| name.trim_matches(is_space)).filter(is_name);
-        name.map(Arc::from).ok_or_else(|| format!("{} is not a name without a prefix", atom.describe()))
+        name.map(Arc::from)
+            .ok_or_else(|| format!("{} is not a name without a prefix", atom.describe()))
     }
 
     fn measure(&mut self, data: &Data) -> Outcome<Size> {
         match data {
             Data::Document(element) | Data::Given(element) => self.measure_given(element, 1),
             Data::Built(built) => Ok(built.size),
-            Data::Attribute(name, value) => {
-                self.spend(8).map(|()| Size { bytes: name.len() + value.len() + 4, depth: 0 })
-            }
-            Data::Text(text) => Ok(Size { bytes: text.len(), depth: 0 }),
+            Data::Attribute(name, value) => self.spend(8).map(|()| Size {
+                bytes: name.len() + value.len() + 4,
+                depth: 0,
+            }),
+            Data::Text(text) => Ok(Size {
+                bytes: text.len(),
+                depth: 0,
+            }),
         }
     }
 
@@ -141,11 +179,18 @@ impl<'a> Machine<'a> {
         }
         self.spend(1 + element.attributes.len())?;
         let mut size = Size::of_tags(&element.name);
-        size.bytes += element.attributes.iter().map(|(name, value)| name.len() + value.len() + 4).sum::<usize>();
+        size.bytes += element
+            .attributes
+            .iter()
+            .map(|(name, value)| name.len() + value.len() + 4)
+            .sum::<usize>();
         for child in &element.children {
             size.hold(match child {
                 Content::Element(inner) => self.measure_given(inner, depth + 1)?,
-                Content::Text(text) => Size { bytes: text.len(), depth: 0 },
+                Content::Text(text) => Size {
+                    bytes: text.len(),
+                    depth: 0,
+                },
             })?;
         }
         Ok(size)

@@ -63,7 +63,11 @@ impl Machine<'_> {
                 }
                 next.push(row);
             }
-            rows = if let Clause::Order(keys) = clause { self.ordered(next, ranks, keys)? } else { next };
+            rows = if let Clause::Order(keys) = clause {
+                self.ordered(next, ranks, keys)?
+            } else {
+                next
+            };
         }
         Ok(rows)
     }
@@ -80,7 +84,13 @@ impl Machine<'_> {
         self.spend(values.len() * (row.len() + 4))?;
         for (index, value) in values.into_iter().enumerate() {
             let position = position.map(|slot| (slot, Rc::new(Ok(one(Atom::count(index + 1))))));
-            rows.push(row.iter().cloned().chain([(slot, Rc::new(Ok(vec![value])))]).chain(position).collect());
+            rows.push(
+                row.iter()
+                    .cloned()
+                    .chain([(slot, Rc::new(Ok(vec![value])))])
+                    .chain(position)
+                    .collect(),
+            );
         }
         Ok(())
     }
@@ -97,7 +107,11 @@ impl Machine<'_> {
     fn ordered(&mut self, rows: Vec<Row>, mut ranks: Vec<Vec<Option<Atom>>>, keys: &[Key]) -> Outcome<Vec<Row>> {
         // Sorting may panic unless the order is total, so each column is first brought to one type.
         for column in 0..keys.len() {
-            let has = |kind: &Type| ranks.iter().any(|rank| rank[column].as_ref().is_some_and(|it| it.kind() == *kind));
+            let has = |kind: &Type| {
+                ranks
+                    .iter()
+                    .any(|rank| rank[column].as_ref().is_some_and(|it| it.kind() == *kind))
+            };
             let widest = [Type::Double, Type::Float].into_iter().find(has);
             let mut first = None;
             for atom in ranks.iter_mut().filter_map(|rank| rank[column].as_mut()) {
@@ -110,8 +124,10 @@ impl Machine<'_> {
         }
         let mut ranked: Vec<_> = ranks.into_iter().zip(rows).collect();
         ranked.sort_by(|(left, _), (right, _)| {
-            let mut orders =
-                keys.iter().zip(left.iter().zip(right)).map(|(key, (left, right))| compare(key, left, right));
+            let mut orders = keys
+                .iter()
+                .zip(left.iter().zip(right))
+                .map(|(key, (left, right))| compare(key, left, right));
             orders.find(|order| order.is_ne()).unwrap_or(Ordering::Equal)
         });
         Ok(ranked.into_iter().map(|(_, row)| row).collect())
@@ -120,7 +136,15 @@ impl Machine<'_> {
 
 fn compare(key: &Key, left: &Option<Atom>, right: &Option<Atom>) -> Ordering {
     let class = |atom: &Option<Atom>| atom.as_ref().map_or(0, |atom| if atom.is_nan() { 1 } else { 2 });
-    let classes = if key.is_empty_greatest { class(right).cmp(&class(left)) } else { class(left).cmp(&class(right)) };
-    let order = left.as_ref().zip(right.as_ref()).and_then(|(left, right)| left.order(right).ok()?).unwrap_or(classes);
+    let classes = if key.is_empty_greatest {
+        class(right).cmp(&class(left))
+    } else {
+        class(left).cmp(&class(right))
+    };
+    let order = left
+        .as_ref()
+        .zip(right.as_ref())
+        .and_then(|(left, right)| left.order(right).ok()?)
+        .unwrap_or(classes);
     if key.is_descending { order.reverse() } else { order }
 }

@@ -44,11 +44,19 @@ pub fn one(atom: Atom) -> Sequence {
 }
 
 pub fn check_items(count: usize) -> Outcome<()> {
-    if count > MAX_ITEMS { Err(format!("a sequence has more than {MAX_ITEMS} items")) } else { Ok(()) }
+    if count > MAX_ITEMS {
+        Err(format!("a sequence has more than {MAX_ITEMS} items"))
+    } else {
+        Ok(())
+    }
 }
 
 pub fn check_bytes(count: usize) -> Outcome<()> {
-    if count > MAX_BYTES { Err(format!("a value is larger than {} MiB", MAX_BYTES >> 20)) } else { Ok(()) }
+    if count > MAX_BYTES {
+        Err(format!("a value is larger than {} MiB", MAX_BYTES >> 20))
+    } else {
+        Ok(())
+    }
 }
 
 pub fn focused(focus: Option<Focus<'_>>) -> Outcome<Focus<'_>> {
@@ -59,14 +67,25 @@ impl<'a> Machine<'a> {
     pub fn new(module: &'a Module, context: &Context<'a>) -> Self {
         let nodes = Vec::with_capacity(32);
         let variables = vec![None; module.slots];
-        let mut machine =
-            Self { module, nodes, variables, steps: 0, depth: 0, now: context.now, patterns: BTreeMap::new() };
+        let mut machine = Self {
+            module,
+            nodes,
+            variables,
+            steps: 0,
+            depth: 0,
+            now: context.now,
+            patterns: BTreeMap::new(),
+        };
         machine.plant(nodes::Data::Document(context.root));
         machine
     }
 
     pub fn run(&mut self) -> Outcome<Sequence> {
-        let focus = Some(Focus { item: &Value::Node(0), position: 1, size: 1 });
+        let focus = Some(Focus {
+            item: &Value::Node(0),
+            position: 1,
+            size: 1,
+        });
         for (slot, value) in &self.module.globals {
             self.variables[*slot] = Some(Rc::new(self.eval(value, focus)));
         }
@@ -76,7 +95,11 @@ impl<'a> Machine<'a> {
     /// Once it has failed it always does, so a postponed error cannot hide that.
     pub fn spend(&mut self, steps: usize) -> Outcome<()> {
         self.steps = self.steps.saturating_add(steps);
-        if self.steps > MAX_STEPS { Err(format!("the query takes more than {MAX_STEPS} steps")) } else { Ok(()) }
+        if self.steps > MAX_STEPS {
+            Err(format!("the query takes more than {MAX_STEPS} steps"))
+        } else {
+            Ok(())
+        }
     }
 
     fn eval(&mut self, expr: &Expr, focus: Option<Focus>) -> Outcome<Sequence> {
@@ -99,7 +122,11 @@ impl<'a> Machine<'a> {
             Expr::Chain(first, rest) => self.chain(first, rest, focus),
             Expr::If(arms, otherwise) => self.conditional(arms, otherwise, focus),
             Expr::Flwor(clauses, body) => self.flwor(clauses, body, focus),
-            Expr::Quantified { is_every, clauses, test } => self.quantified(*is_every, clauses, test, focus),
+            Expr::Quantified {
+                is_every,
+                clauses,
+                test,
+            } => self.quantified(*is_every, clauses, test, focus),
             Expr::Typed(value, typing, target) => {
                 self.eval(value, focus).and_then(|it| self.typed(it, *typing, target))
             }
@@ -110,7 +137,11 @@ impl<'a> Machine<'a> {
             Expr::Text(value) => self.text(value, focus),
         };
         self.depth -= 1;
-        outcome.and_then(|values| check_items(values.len()).and_then(|()| self.spend(values.len())).map(|()| values))
+        outcome.and_then(|values| {
+            check_items(values.len())
+                .and_then(|()| self.spend(values.len()))
+                .map(|()| values)
+        })
     }
 
     fn test(&mut self, expr: &Expr, focus: Option<Focus>) -> Outcome<bool> {
@@ -127,7 +158,10 @@ impl<'a> Machine<'a> {
     }
 
     fn variable(&self, slot: usize) -> Outcome<Sequence> {
-        self.variables[slot].as_deref().ok_or("a variable is used before it has a value")?.clone()
+        self.variables[slot]
+            .as_deref()
+            .ok_or("a variable is used before it has a value")?
+            .clone()
     }
 
     fn conditional(&mut self, arms: &[(Expr, Expr)], otherwise: &Expr, focus: Option<Focus>) -> Outcome<Sequence> {
@@ -156,7 +190,9 @@ impl<'a> Machine<'a> {
         let arguments = self.each(arguments, focus)?;
         // The caller may be the same function, and need its variables afterwards.
         let saved = self.variables[function.slots.clone()].to_vec();
-        let outcome = self.pass(function, arguments).and_then(|()| self.eval(&function.body, None));
+        let outcome = self
+            .pass(function, arguments)
+            .and_then(|()| self.eval(&function.body, None));
         self.variables[function.slots.clone()].clone_from_slice(&saved);
         outcome
     }

@@ -57,7 +57,12 @@ impl<'a> Data<'a> {
                     Content::Element(element) => Self::Given(element),
                     Content::Text(text) => Self::Text((**text).into()),
                 };
-                element.attributes.iter().map(attribute).chain(element.children.iter().map(child)).collect()
+                element
+                    .attributes
+                    .iter()
+                    .map(attribute)
+                    .chain(element.children.iter().map(child))
+                    .collect()
             }
             Self::Built(built) => built.members.clone(),
             Self::Attribute(..) | Self::Text(_) => Vec::new(),
@@ -68,7 +73,12 @@ impl<'a> Data<'a> {
 impl<'a> Machine<'a> {
     /// Starts a new tree.
     pub(super) fn plant(&mut self, data: Data<'a>) -> Node {
-        self.nodes.push(Entry { data, parent: None, depth: 0, members: None });
+        self.nodes.push(Entry {
+            data,
+            parent: None,
+            depth: 0,
+            members: None,
+        });
         self.nodes.len() - 1
     }
 
@@ -82,7 +92,12 @@ impl<'a> Machine<'a> {
                 return Err(too_deep());
             }
             self.spend(4 * members.len())?;
-            self.nodes.extend(members.into_iter().map(|data| Entry { data, parent: Some(node), depth, members: None }));
+            self.nodes.extend(members.into_iter().map(|data| Entry {
+                data,
+                parent: Some(node),
+                depth,
+                members: None,
+            }));
             self.nodes[node].members = Some(start..self.nodes.len());
         }
         let members = self.nodes[node].members.clone().unwrap_or_default();
@@ -141,7 +156,10 @@ impl<'a> Machine<'a> {
 
     /// Puts them in document order, each once.
     pub(super) fn sort(&mut self, nodes: Vec<Node>) -> Outcome<Vec<Node>> {
-        let mut places = nodes.into_iter().map(|node| self.place(node)).collect::<Outcome<Vec<_>>>()?;
+        let mut places = nodes
+            .into_iter()
+            .map(|node| self.place(node))
+            .collect::<Outcome<Vec<_>>>()?;
         places.sort();
         places.dedup();
         Ok(places.into_iter().filter_map(|place| place.last().copied()).collect())
@@ -170,9 +188,15 @@ impl<'a> Machine<'a> {
             data @ (Data::Text(text) | Data::Attribute(_, text)) => (data.name().to_string(), Some(text.clone())),
             data => (data.name().to_string(), None),
         };
-        let mut outline: Vec<_> = [node].into_iter().chain(members.start..children.start).map(describe).collect();
+        let mut outline: Vec<_> = [node]
+            .into_iter()
+            .chain(members.start..children.start)
+            .map(describe)
+            .collect();
         outline[1..].sort();
-        let bytes = outline.iter().map(|(name, text)| 32 + name.len() + text.as_deref().map_or(0, str::len));
+        let bytes = outline
+            .iter()
+            .map(|(name, text)| 32 + name.len() + text.as_deref().map_or(0, str::len));
         self.spend(bytes.sum::<usize>() / 16).map(|()| outline)
     }
 }

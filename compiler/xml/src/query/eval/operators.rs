@@ -14,7 +14,8 @@ impl Machine<'_> {
             left = if (is_or || *operator == Operator::And) && truth(&left)? == is_or {
                 self.spend(1).map(|()| one(Atom::Boolean(is_or)))
             } else {
-                self.eval(right, focus).and_then(|right| self.operate(*operator, &left, &right))
+                self.eval(right, focus)
+                    .and_then(|right| self.operate(*operator, &left, &right))
             }?;
         }
         Ok(left)
@@ -38,11 +39,16 @@ impl Machine<'_> {
             },
             Operator::Concatenate => {
                 let atoms = [self.optional(left)?, self.optional(right)?];
-                Some(Atom::string(&self.join(&atoms.into_iter().flatten().map(Value::Atom).collect::<Sequence>(), "")?))
+                Some(Atom::string(&self.join(
+                    &atoms.into_iter().flatten().map(Value::Atom).collect::<Sequence>(),
+                    "",
+                )?))
             }
             Operator::Arithmetic(arithmetic) => {
                 self.spend(4)?;
-                self.pair(left, right)?.map(|(left, right)| arithmetic.apply(left, right)).transpose()?
+                self.pair(left, right)?
+                    .map(|(left, right)| arithmetic.apply(left, right))
+                    .transpose()?
             }
             Operator::Range => return self.range(left, right),
             Operator::Union | Operator::Intersect | Operator::Except => return self.combine(operator, left, right),
@@ -68,10 +74,14 @@ impl Machine<'_> {
     }
 
     fn range(&mut self, from: &[Value], to: &[Value]) -> Outcome<Sequence> {
-        let Some((from, to)) = self.pair(from, to)? else { return Ok(Vec::new()) };
+        let Some((from, to)) = self.pair(from, to)? else {
+            return Ok(Vec::new());
+        };
         let bound = |atom: Atom| {
             let number = atom.convert(Type::Integer)?.exact().and_then(Decimal::whole);
-            number.and_then(|it| i64::try_from(it).ok()).ok_or(String::from("the end of a range is too large"))
+            number
+                .and_then(|it| i64::try_from(it).ok())
+                .ok_or(String::from("the end of a range is too large"))
         };
         let range = bound(from)?..=bound(to)?;
         check_items(range.size_hint().0)?;
@@ -89,7 +99,11 @@ impl Machine<'_> {
             Operator::Intersect => &left & &right,
             _ => &left - &right,
         };
-        Ok(self.sort(nodes.into_iter().collect())?.into_iter().map(Value::Node).collect())
+        Ok(self
+            .sort(nodes.into_iter().collect())?
+            .into_iter()
+            .map(Value::Node)
+            .collect())
     }
 
     pub(super) fn typed(&mut self, mut values: Sequence, typing: Typing, target: &SequenceType) -> Outcome<Sequence> {
@@ -98,10 +112,24 @@ impl Machine<'_> {
             && is_counted
             && !matches!(typing, Typing::Instance | Typing::Treat)
         {
-            let change = |atom: Atom| if typing == Typing::Convert { atom.convert(kind) } else { atom.cast(kind) };
+            let change = |atom: Atom| {
+                if typing == Typing::Convert {
+                    atom.convert(kind)
+                } else {
+                    atom.cast(kind)
+                }
+            };
             self.spend(4 * values.len())?;
-            let changed: Outcome<_> = self.atoms(&values)?.into_iter().map(|it| change(it).map(Value::Atom)).collect();
-            return if typing == Typing::Castable { Ok(one(Atom::Boolean(changed.is_ok()))) } else { changed };
+            let changed: Outcome<_> = self
+                .atoms(&values)?
+                .into_iter()
+                .map(|it| change(it).map(Value::Atom))
+                .collect();
+            return if typing == Typing::Castable {
+                Ok(one(Atom::Boolean(changed.is_ok())))
+            } else {
+                changed
+            };
         }
         let fits = |value: &Value| match (&target.item, value) {
             (ItemType::Any, _) => true,
@@ -114,7 +142,11 @@ impl Machine<'_> {
             values = one(Atom::Boolean(is_instance));
         } else if !is_instance {
             let kind = if is_counted { " of another type" } else { "" };
-            return Err(format!("expected {}, but got {} item(s){kind}", target.spelling, values.len()));
+            return Err(format!(
+                "expected {}, but got {} item(s){kind}",
+                target.spelling,
+                values.len()
+            ));
         }
         Ok(values)
     }

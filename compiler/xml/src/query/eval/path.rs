@@ -31,12 +31,23 @@ impl Machine<'_> {
                 if is_of_nodes {
                     node_of(item)?;
                 }
-                next.append(&mut self.eval(step, Some(Focus { item, position: index + 1, size: values.len() }))?);
+                next.append(&mut self.eval(
+                    step,
+                    Some(Focus {
+                        item,
+                        position: index + 1,
+                        size: values.len(),
+                    }),
+                )?);
                 check_items(next.len())?;
             }
             are_apart = next.len() < 2 || are_apart && matches!(step, Expr::Step(Axis::Child | Axis::Attribute, ..));
             let is_sorted = are_apart || values.len() == 1 && matches!(step, Expr::Step(..));
-            values = if is_of_nodes && !is_sorted { self.in_order(next)? } else { next };
+            values = if is_of_nodes && !is_sorted {
+                self.in_order(next)?
+            } else {
+                next
+            };
         }
         Ok(values)
     }
@@ -45,7 +56,11 @@ impl Machine<'_> {
         if values.iter().all(|value| matches!(value, Value::Atom(_))) {
             return Ok(values);
         }
-        Ok(self.sort(values.iter().map(node_of).collect::<Outcome<_>>()?)?.into_iter().map(Value::Node).collect())
+        Ok(self
+            .sort(values.iter().map(node_of).collect::<Outcome<_>>()?)?
+            .into_iter()
+            .map(Value::Node)
+            .collect())
     }
 
     pub(super) fn step(
@@ -78,7 +93,14 @@ impl Machine<'_> {
             self.spend(size / 4)?;
             for (index, item) in values.into_iter().enumerate() {
                 if index == 0 || !is_constant {
-                    verdict = self.eval(predicate, Some(Focus { item: &item, position: index + 1, size }))?;
+                    verdict = self.eval(
+                        predicate,
+                        Some(Focus {
+                            item: &item,
+                            position: index + 1,
+                            size,
+                        }),
+                    )?;
                 }
                 if selects(&verdict, index + 1)? {
                     kept.push(item);
@@ -97,7 +119,9 @@ impl Machine<'_> {
             Axis::Child => found.extend(self.children(node)?),
             Axis::Attribute => found.extend(self.members(node)?.filter(|member| self.is_attribute(*member))),
             Axis::Itself => found.push(node),
-            Axis::Descendant => self.children(node)?.try_for_each(|child| self.subtree(child, &mut found))?,
+            Axis::Descendant => self
+                .children(node)?
+                .try_for_each(|child| self.subtree(child, &mut found))?,
             Axis::DescendantOrSelf => self.subtree(node, &mut found)?,
             Axis::Parent => found.extend(self.nodes[node].parent),
             Axis::Ancestor => found.extend(self.lineage(node).skip(1)),
@@ -117,12 +141,22 @@ impl Machine<'_> {
             }
         }
         self.spend(found.len() / 8)?;
-        Ok(found.into_iter().filter(|node| self.nodes[*node].data.passes(test)).map(Value::Node).collect())
+        Ok(found
+            .into_iter()
+            .filter(|node| self.nodes[*node].data.passes(test))
+            .map(Value::Node)
+            .collect())
     }
 
     fn siblings(&mut self, node: Node, is_before: bool) -> Outcome<Vec<Node>> {
-        let all = self.nodes[node].parent.map_or(Ok(0..0), |parent| self.children(parent))?;
-        Ok(if is_before { all.rev().filter(|it| *it < node).collect() } else { all.filter(|it| *it > node).collect() })
+        let all = self.nodes[node]
+            .parent
+            .map_or(Ok(0..0), |parent| self.children(parent))?;
+        Ok(if is_before {
+            all.rev().filter(|it| *it < node).collect()
+        } else {
+            all.filter(|it| *it > node).collect()
+        })
     }
 }
 

@@ -9,13 +9,17 @@ use std::cmp::Ordering;
 pub fn call(call: &mut Call) -> Outcome<Sequence> {
     let result = match call.name {
         "number" => Some(
-            call.optional(0, Type::Any)?.and_then(|it| it.try_cast(Type::Double)).unwrap_or(Atom::Double(f64::NAN)),
+            call.optional(0, Type::Any)?
+                .and_then(|it| it.try_cast(Type::Double))
+                .unwrap_or(Atom::Double(f64::NAN)),
         ),
         "sum" | "avg" | "min" | "max" => aggregate(call)?,
         _ => {
             let places = if call.has(1) { call.integer(1)? } else { 0 };
             call.machine.spend(if places == 0 { 4 } else { 100 })?;
-            call.optional(0, Type::Numeric)?.map(|number| adjust(call.name, number, places)).transpose()?
+            call.optional(0, Type::Numeric)?
+                .map(|number| adjust(call.name, number, places))
+                .transpose()?
         }
     };
     Ok(result.map(one).unwrap_or_default())
@@ -49,7 +53,13 @@ fn adjust(name: &str, number: Atom, places: i64) -> Outcome<Atom> {
 }
 
 fn aggregate(call: &mut Call) -> Outcome<Option<Atom>> {
-    let typed = |atom: Atom| if atom.kind() == Type::Untyped { atom.cast(Type::Double) } else { Ok(atom) };
+    let typed = |atom: Atom| {
+        if atom.kind() == Type::Untyped {
+            atom.cast(Type::Double)
+        } else {
+            Ok(atom)
+        }
+    };
     let atoms = call.atoms(0)?.into_iter().map(typed).collect::<Outcome<Vec<_>>>()?;
     let Some(mut result) = atoms.first().cloned() else {
         return if call.name == "sum" && !call.has(1) {
@@ -59,14 +69,20 @@ fn aggregate(call: &mut Call) -> Outcome<Option<Atom>> {
         };
     };
     if matches!(call.name, "min" | "max") {
-        let wanted = if call.name == "min" { Ordering::Less } else { Ordering::Greater };
+        let wanted = if call.name == "min" {
+            Ordering::Less
+        } else {
+            Ordering::Greater
+        };
         for atom in &atoms {
             call.machine.spend(result.weight())?;
             if atom.order(&result)? == Some(wanted) || atom.is_nan() {
                 result = atom.clone();
             }
         }
-        let widest = [Type::Double, Type::Float].into_iter().find(|kind| atoms.iter().any(|it| it.kind() == *kind));
+        let widest = [Type::Double, Type::Float]
+            .into_iter()
+            .find(|kind| atoms.iter().any(|it| it.kind() == *kind));
         return result.cast(widest.unwrap_or(result.kind())).map(Some);
     }
     if !result.kind().is_numeric() && !matches!(result.kind(), Type::DayTime | Type::YearMonth) {

@@ -29,17 +29,40 @@ impl Pattern {
         }
         let refusal = |why: &str| format!("the regular expression `{pattern:.60}` cannot be used: {why}");
         let is_literal = flags.contains('q');
-        let source = if is_literal { regex::escape(pattern) } else { translate(pattern, flags).map_err(refusal)? };
+        let source = if is_literal {
+            regex::escape(pattern)
+        } else {
+            translate(pattern, flags).map_err(refusal)?
+        };
         let mut builder = RegexBuilder::new(&source);
-        builder.case_insensitive(flags.contains('i')).multi_line(flags.contains('m'));
+        builder
+            .case_insensitive(flags.contains('i'))
+            .multi_line(flags.contains('m'));
         let regex = builder.size_limit(MAX_COMPILED_BYTES).nest_limit(MAX_NESTING).build();
-        let regex =
-            regex.map_err(|it| refusal(it.to_string().lines().last().unwrap_or("").trim_start_matches("error: ")))?;
+        let regex = regex.map_err(|it| {
+            refusal(
+                it.to_string()
+                    .lines()
+                    .last()
+                    .unwrap_or("")
+                    .trim_start_matches("error: "),
+            )
+        })?;
         let counts = pattern.split('{').skip(1).filter_map(|rest| {
-            rest.split('}').next()?.split(',').filter_map(|count| count.parse::<usize>().ok()).max()
+            rest.split('}')
+                .next()?
+                .split(',')
+                .filter_map(|count| count.parse::<usize>().ok())
+                .max()
         });
-        let width = counts.fold(pattern.len(), |width, count| width.saturating_mul(count.max(1))).min(20_000);
-        Ok(Self { regex, is_literal, width })
+        let width = counts
+            .fold(pattern.len(), |width, count| width.saturating_mul(count.max(1)))
+            .min(20_000);
+        Ok(Self {
+            regex,
+            is_literal,
+            width,
+        })
     }
 }
 
@@ -119,14 +142,19 @@ pub fn call(call: &mut Call) -> Outcome<Sequence> {
     if pattern.regex.is_match("") {
         return Err("the regular expression matches the empty string".into());
     }
-    let replacement = if call.name == "replace" { Some(call.required_string(2)?) } else { None };
+    let replacement = if call.name == "replace" {
+        Some(call.required_string(2)?)
+    } else {
+        None
+    };
     let mut pieces = Vec::new();
     let mut replaced = String::new();
     let mut at = 0;
     for found in pattern.regex.captures_iter(&text) {
         let whole = found.get(0).map_or(0..0, |it| it.range());
         // Each search may have read to the end.
-        call.machine.spend(4 + (text.len() - at) / 128 + replacement.as_ref().map_or(0, |it| it.len() / 4))?;
+        call.machine
+            .spend(4 + (text.len() - at) / 128 + replacement.as_ref().map_or(0, |it| it.len() / 4))?;
         match &replacement {
             None => pieces.push(&text[at..whole.start]),
             Some(replacement) => {
@@ -147,11 +175,17 @@ pub fn call(call: &mut Call) -> Outcome<Sequence> {
 
 fn strings(pieces: Vec<&str>) -> Outcome<Sequence> {
     check_items(pieces.len())?;
-    Ok(pieces.into_iter().map(|piece| Value::Atom(Atom::string(piece))).collect())
+    Ok(pieces
+        .into_iter()
+        .map(|piece| Value::Atom(Atom::string(piece)))
+        .collect())
 }
 
 fn compiled(call: &mut Call) -> Outcome<Rc<Pattern>> {
-    let key = (call.required_string(1)?, call.string(if call.name == "replace" { 3 } else { 2 })?);
+    let key = (
+        call.required_string(1)?,
+        call.string(if call.name == "replace" { 3 } else { 2 })?,
+    );
     if let Some(known) = call.machine.patterns.get(&key) {
         return Ok(known.clone());
     }
@@ -167,12 +201,22 @@ fn expand(replacement: &str, found: &Captures, is_literal: bool, out: &mut Strin
     while let Some(character) = rest.next() {
         match character {
             '\\' if !is_literal => {
-                out.push(rest.next_if(|it| matches!(it, '\\' | '$')).ok_or("write `\\` in a replacement as `\\\\`")?);
+                out.push(
+                    rest.next_if(|it| matches!(it, '\\' | '$'))
+                        .ok_or("write `\\` in a replacement as `\\\\`")?,
+                );
             }
             '$' if !is_literal => {
-                let mut group = rest.next().as_ref().and_then(digit).ok_or("write `$` in a replacement as `\\$`")?;
-                while let Some(longer) =
-                    rest.peek().and_then(digit).map(|it| group * 10 + it).filter(|it| *it < found.len())
+                let mut group = rest
+                    .next()
+                    .as_ref()
+                    .and_then(digit)
+                    .ok_or("write `$` in a replacement as `\\$`")?;
+                while let Some(longer) = rest
+                    .peek()
+                    .and_then(digit)
+                    .map(|it| group * 10 + it)
+                    .filter(|it| *it < found.len())
                 {
                     group = longer;
                     rest.next();

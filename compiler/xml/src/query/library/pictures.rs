@@ -12,7 +12,15 @@ pub fn check(name: &str, picture: &str) -> Outcome<()> {
     match name {
         _ if picture.len() > MAX_LENGTH => Err(format!("a picture may be at most {MAX_LENGTH} bytes long")),
         "format-number" => number(&Atom::integer(0), picture).map(drop),
-        _ => moment(Moment { local: NaiveDateTime::default(), zone: None }, times::type_in(name), picture).map(drop),
+        _ => moment(
+            Moment {
+                local: NaiveDateTime::default(),
+                zone: None,
+            },
+            times::type_in(name),
+            picture,
+        )
+        .map(drop),
     }
 }
 
@@ -21,10 +29,15 @@ pub fn call(call: &mut Call) -> Outcome<Sequence> {
     call.machine.spend(40 + 4 * picture.len())?;
     check(call.name, &picture)?;
     let text = if call.name == "format-number" {
-        number(&call.optional(0, Type::Numeric)?.unwrap_or(Atom::Double(f64::NAN)), &picture)?
+        number(
+            &call.optional(0, Type::Numeric)?.unwrap_or(Atom::Double(f64::NAN)),
+            &picture,
+        )?
     } else {
         let kind = times::type_in(call.name);
-        let Some(value) = times::moment(call, 0, kind)? else { return Ok(Vec::new()) };
+        let Some(value) = times::moment(call, 0, kind)? else {
+            return Ok(Vec::new());
+        };
         moment(value, kind, &picture)?
     };
     call.give(&text)
@@ -35,7 +48,9 @@ fn split(picture: &str) -> Option<[&str; 4]> {
     let is_active = |it: char| it.is_ascii_digit() || "#.,".contains(it);
     let start = picture.find(is_active)?;
     let end = picture.rfind(is_active)? + 1;
-    let (whole, fraction) = picture[start..end].split_once('.').unwrap_or((&picture[start..end], ""));
+    let (whole, fraction) = picture[start..end]
+        .split_once('.')
+        .unwrap_or((&picture[start..end], ""));
     let is_digits = |text: &str| text.chars().all(|it| it.is_ascii_digit() || it == ',');
     let is_valid = is_digits(whole.trim_start_matches(['#', ',']))
         && is_digits(fraction.trim_end_matches('#'))
@@ -46,7 +61,9 @@ fn split(picture: &str) -> Option<[&str; 4]> {
 
 fn number(value: &Atom, picture: &str) -> Outcome<String> {
     let refusal = || format!("the picture `{picture}` is wrong or not supported");
-    let (positive, negative) = picture.split_once(';').map_or((picture, None), |(left, right)| (left, Some(right)));
+    let (positive, negative) = picture
+        .split_once(';')
+        .map_or((picture, None), |(left, right)| (left, Some(right)));
     let positive = split(positive).ok_or_else(refusal)?;
     let negative = negative.map(|it| split(it).ok_or_else(refusal));
     let rough = value.double().unwrap_or(f64::NAN);
@@ -70,8 +87,13 @@ fn number(value: &Atom, picture: &str) -> Outcome<String> {
         Atom::Double(number) => Decimal::parse(&(number * factor as f64).to_string()),
         _ => value.exact().map(|it| it.times(&factor.into())).transpose()?,
     };
-    let Some(exact) = exact else { return Ok(format!("{sign}{before}Infinity{after}")) };
-    let digits = exact.abs().round(fraction.len() as i64, Rounding::HalfEven)?.to_string();
+    let Some(exact) = exact else {
+        return Ok(format!("{sign}{before}Infinity{after}"));
+    };
+    let digits = exact
+        .abs()
+        .round(fraction.len() as i64, Rounding::HalfEven)?
+        .to_string();
     let (left, right) = digits.split_once('.').unwrap_or((&digits, ""));
     let required = |part: &str| part.bytes().filter(u8::is_ascii_digit).count();
     let least = required(whole);
@@ -79,18 +101,33 @@ fn number(value: &Atom, picture: &str) -> Outcome<String> {
     if least + places == 0 && !fraction.is_empty() {
         places = 1;
     }
-    let left = format!("{:0>1$}", left.trim_start_matches('0'), least.max(usize::from(fraction.is_empty())));
+    let left = format!(
+        "{:0>1$}",
+        left.trim_start_matches('0'),
+        least.max(usize::from(fraction.is_empty()))
+    );
     let right = format!("{right:0<places$}");
-    Ok(format!("{sign}{before}{}{}{right}{after}", grouped(&left, whole), if right.is_empty() { "" } else { "." }))
+    Ok(format!(
+        "{sign}{before}{}{}{right}{after}",
+        grouped(&left, whole),
+        if right.is_empty() { "" } else { "." }
+    ))
 }
 
 fn grouped(digits: &str, picture: &str) -> String {
-    let marks: Vec<usize> = picture.rmatch_indices(',').map(|(at, _)| picture[at..].replace(',', "").len()).collect();
+    let marks: Vec<usize> = picture
+        .rmatch_indices(',')
+        .map(|(at, _)| picture[at..].replace(',', "").len())
+        .collect();
     let is_regular = marks.iter().zip(1..).all(|(mark, count)| *mark == marks[0] * count);
     let mut text = String::new();
     for (index, digit) in digits.char_indices() {
         let left = digits.len() - index;
-        if index > 0 && marks.iter().any(|mark| left == *mark || is_regular && left.is_multiple_of(*mark)) {
+        if index > 0
+            && marks
+                .iter()
+                .any(|mark| left == *mark || is_regular && left.is_multiple_of(*mark))
+        {
             text.push(',');
         }
         text.push(digit);
@@ -121,8 +158,13 @@ fn moment(value: Moment, kind: Type, picture: &str) -> Outcome<String> {
 fn component(value: Moment, kind: Type, marker: &str) -> Option<String> {
     let (marker, widths) = marker.split_once(',').unwrap_or((marker, "*"));
     let (least, most) = widths.split_once('-').unwrap_or((widths, "*"));
-    let width =
-        |text: &str| if text == "*" { Some(None) } else { text.parse::<u8>().ok().map(|it| Some(usize::from(it))) };
+    let width = |text: &str| {
+        if text == "*" {
+            Some(None)
+        } else {
+            text.parse::<u8>().ok().map(|it| Some(usize::from(it)))
+        }
+    };
     let least = width(least)?;
     let most = width(most)?;
     let at = value.local;
@@ -149,11 +191,18 @@ fn component(value: Moment, kind: Type, marker: &str) -> Option<String> {
         return Some(match style {
             "N" => name.to_uppercase(),
             "n" => name.to_lowercase(),
-            _ => name.chars().take(1).chain(name.to_lowercase().chars().skip(1)).collect(),
+            _ => name
+                .chars()
+                .take(1)
+                .chain(name.to_lowercase().chars().skip(1))
+                .collect(),
         });
     }
     if letter == "Z" {
-        return ["1", "01:01", "00:00"].contains(&style).then(|| value.offset()).filter(|_| marker != "Z1");
+        return ["1", "01:01", "00:00"]
+            .contains(&style)
+            .then(|| value.offset())
+            .filter(|_| marker != "Z1");
     }
     let (style, is_ordinal) = style.strip_suffix('o').map_or((style, false), |style| (style, true));
     let digits = style.trim_start_matches('#');

@@ -26,11 +26,21 @@ pub fn call(call: &mut Call) -> Outcome<Sequence> {
         "zero-or-one" | "one-or-more" | "exactly-one" | "unordered" | "trace" => values,
         "subsequence" => {
             let is_inside = call.window()?;
-            values.into_iter().enumerate().filter(|(index, _)| is_inside(*index)).map(|(_, value)| value).collect()
+            values
+                .into_iter()
+                .enumerate()
+                .filter(|(index, _)| is_inside(*index))
+                .map(|(_, value)| value)
+                .collect()
         }
         "remove" => {
             let unwanted = call.integer(1)?;
-            values.into_iter().zip(1..).filter(|(_, position)| *position != unwanted).map(|(value, _)| value).collect()
+            values
+                .into_iter()
+                .zip(1..)
+                .filter(|(_, position)| *position != unwanted)
+                .map(|(value, _)| value)
+                .collect()
         }
         "insert-before" => {
             let at = call.integer(1)?.clamp(1, count as i64 + 1) as usize - 1;
@@ -41,11 +51,27 @@ pub fn call(call: &mut Call) -> Outcome<Sequence> {
             let wanted = call.required(1, Type::Any)?;
             call.machine.spend(count * (4 + wanted.weight()))?;
             let is_wanted = |atom: &Atom| Comparison::Equal.of_values(atom, &wanted).unwrap_or(false);
-            let found = call.machine.atoms(&values)?.into_iter().zip(1..).filter(|(atom, _)| is_wanted(atom));
-            found.map(|(_, position)| Value::Atom(Atom::integer(position))).collect()
+            let found = call
+                .machine
+                .atoms(&values)?
+                .into_iter()
+                .zip(1..)
+                .filter(|(atom, _)| is_wanted(atom));
+            found
+                .map(|(_, position)| Value::Atom(Atom::integer(position)))
+                .collect()
         }
         "distinct-values" => distinct(call, &values)?,
-        "error" => return Err(format!("{:.500}", if call.has(1) { call.string(1)? } else { "it was called".into() })),
+        "error" => {
+            return Err(format!(
+                "{:.500}",
+                if call.has(1) {
+                    call.string(1)?
+                } else {
+                    "it was called".into()
+                }
+            ));
+        }
         _ => of_node(call, &values)?,
     })
 }
@@ -55,9 +81,11 @@ fn of_node(call: &mut Call, values: &[Value]) -> Outcome<Sequence> {
         return Err(format!("expected at most one node, but got {}", values.len()));
     }
     match (call.name, values.first().map(node_of).transpose()?) {
-        ("root", node) => {
-            Ok(node.and_then(|it| call.machine.lineage(it).last()).map(Value::Node).into_iter().collect())
-        }
+        ("root", node) => Ok(node
+            .and_then(|it| call.machine.lineage(it).last())
+            .map(Value::Node)
+            .into_iter()
+            .collect()),
         ("has-children", None) => boolean(false),
         ("has-children", Some(node)) => boolean(!call.machine.children(node)?.is_empty()),
         ("namespace-uri", _) | (_, None) => call.give(""),
@@ -91,7 +119,9 @@ fn distinct(call: &mut Call, values: &[Value]) -> Outcome<Sequence> {
         let key = match &atom {
             Atom::Moment(_, moment) => moment.instant().to_string(),
             Atom::Duration(_, duration) => format!("{duration:?}"),
-            _ => atom.double().map_or_else(|| atom.to_string(), |number| (number as f32 + 0.0).to_string()),
+            _ => atom
+                .double()
+                .map_or_else(|| atom.to_string(), |number| (number as f32 + 0.0).to_string()),
         };
         let similar = seen.entry(key).or_default();
         call.machine.spend(8 + similar.len() * atom.weight())?;

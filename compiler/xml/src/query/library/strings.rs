@@ -14,7 +14,11 @@ pub fn call(call: &mut Call) -> Outcome<Sequence> {
             call.machine.join(&values, "")?
         }
         "string-join" => {
-            let separator = if call.has(1) { call.required_string(1)? } else { String::new() };
+            let separator = if call.has(1) {
+                call.required_string(1)?
+            } else {
+                String::new()
+            };
             call.machine.join(&call.arguments[0], &separator)?
         }
         "codepoints-to-string" => call.atoms(0)?.into_iter().map(character).collect::<Outcome<_>>()?,
@@ -33,7 +37,10 @@ pub fn call(call: &mut Call) -> Outcome<Sequence> {
 
 fn character(code: Atom) -> Outcome<char> {
     let code = code.convert(Type::Integer)?;
-    let character = code.exact().and_then(Decimal::whole).and_then(|it| xml_character(it.try_into().ok()?));
+    let character = code
+        .exact()
+        .and_then(Decimal::whole)
+        .and_then(|it| xml_character(it.try_into().ok()?));
     character.ok_or_else(|| format!("{code} is no character of XML"))
 }
 
@@ -46,7 +53,10 @@ fn of_string(call: &mut Call) -> Outcome<Sequence> {
         "ends-with" => return boolean(text.ends_with(&call.string(1)?)),
         "string-to-codepoints" => {
             check_items(text.chars().count())?;
-            return Ok(text.chars().map(|it| Value::Atom(Atom::integer(u32::from(it).into()))).collect());
+            return Ok(text
+                .chars()
+                .map(|it| Value::Atom(Atom::integer(u32::from(it).into())))
+                .collect());
         }
         "normalize-space" => words(&text).collect::<Vec<_>>().join(" "),
         "upper-case" => text.to_uppercase(),
@@ -55,7 +65,11 @@ fn of_string(call: &mut Call) -> Outcome<Sequence> {
         "substring-after" => text.split_once(&call.string(1)?).unwrap_or_default().1.into(),
         "substring" => {
             let is_inside = call.window()?;
-            text.chars().enumerate().filter(|(index, _)| is_inside(*index)).map(|(_, it)| it).collect()
+            text.chars()
+                .enumerate()
+                .filter(|(index, _)| is_inside(*index))
+                .map(|(_, it)| it)
+                .collect()
         }
         "translate" => {
             let from = call.required_string(1)?;
@@ -65,12 +79,22 @@ fn of_string(call: &mut Call) -> Outcome<Sequence> {
             for (from, to) in from.chars().zip(to.chars().map(Some).chain(std::iter::repeat(None))) {
                 map.entry(from).or_insert(to);
             }
-            text.chars().filter_map(|it| *map.get(&it).unwrap_or(&Some(it))).collect()
+            text.chars()
+                .filter_map(|it| *map.get(&it).unwrap_or(&Some(it)))
+                .collect()
         }
         _ => {
             call.machine.spend(text.len())?;
             let is_plain = |byte: u8| byte.is_ascii_alphanumeric() || b"-_.~".contains(&byte);
-            text.bytes().map(|it| if is_plain(it) { char::from(it).into() } else { format!("%{it:02X}") }).collect()
+            text.bytes()
+                .map(|it| {
+                    if is_plain(it) {
+                        char::from(it).into()
+                    } else {
+                        format!("%{it:02X}")
+                    }
+                })
+                .collect()
         }
     };
     call.give(&result)

@@ -21,7 +21,11 @@ impl Parser<'_> {
         while self.eat(",") {
             items.push(self.single()?);
         }
-        Ok(if items.len() == 1 { items.remove(0) } else { Expr::Sequence(items) })
+        Ok(if items.len() == 1 {
+            items.remove(0)
+        } else {
+            Expr::Sequence(items)
+        })
     }
 
     /// An expression, or nothing, and then `end`.
@@ -53,7 +57,10 @@ impl Parser<'_> {
     }
 
     fn refuse_keywords(&mut self) -> Parsed<()> {
-        REFUSED.iter().find(|(words, _)| self.sees(words)).map_or(Ok(()), |(_, what)| Err(unsupported(self.at, what)))
+        REFUSED
+            .iter()
+            .find(|(words, _)| self.sees(words))
+            .map_or(Ok(()), |(_, what)| Err(unsupported(self.at, what)))
     }
 
     fn conditional(&mut self) -> Parsed<Expr> {
@@ -86,7 +93,10 @@ impl Parser<'_> {
             arms.push((Expr::Chain(first, others), self.single()?));
         }
         self.expect("return")?;
-        Ok(Expr::Flwor(vec![Clause::Let(slot, subject)], Box::new(Expr::If(arms, Box::new(self.single()?)))))
+        Ok(Expr::Flwor(
+            vec![Clause::Let(slot, subject)],
+            Box::new(Expr::If(arms, Box::new(self.single()?))),
+        ))
     }
 
     fn quantified(&mut self) -> Parsed<Expr> {
@@ -94,7 +104,11 @@ impl Parser<'_> {
         let mut clauses = Vec::new();
         self.list(&mut clauses, Self::iteration)?;
         self.expect("satisfies")?;
-        Ok(Expr::Quantified { is_every, clauses, test: Box::new(self.single()?) })
+        Ok(Expr::Quantified {
+            is_every,
+            clauses,
+            test: Box::new(self.single()?),
+        })
     }
 
     fn flwor(&mut self) -> Parsed<Expr> {
@@ -129,12 +143,24 @@ impl Parser<'_> {
 
     fn iteration(&mut self) -> Parsed<Clause> {
         let name = self.variable_name()?;
-        let declared = self.declared_type()?.map(|each| SequenceType { least: 0, most: usize::MAX, ..each });
+        let declared = self.declared_type()?.map(|each| SequenceType {
+            least: 0,
+            most: usize::MAX,
+            ..each
+        });
         self.refuse_keywords()?;
-        let position = if self.eat("at") { Some(self.variable_name()?) } else { None };
+        let position = if self.eat("at") {
+            Some(self.variable_name()?)
+        } else {
+            None
+        };
         self.expect("in")?;
         let source = typed(self.single()?, Typing::Treat, declared);
-        Ok(Clause::For { slot: self.declare(name), position: position.map(|name| self.declare(name)), source })
+        Ok(Clause::For {
+            slot: self.declare(name),
+            position: position.map(|name| self.declare(name)),
+            source,
+        })
     }
 
     fn assignment(&mut self) -> Parsed<Clause> {
@@ -152,6 +178,10 @@ impl Parser<'_> {
         if self.sees(&["collation"]) {
             return Err(unsupported(self.at, "a collation"));
         }
-        Ok(Key { value, is_descending, is_empty_greatest })
+        Ok(Key {
+            value,
+            is_descending,
+            is_empty_greatest,
+        })
     }
 }

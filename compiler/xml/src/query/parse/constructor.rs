@@ -28,7 +28,9 @@ impl<'a> Parser<'a> {
         let is_there = if self.eat("element") || self.eat("attribute") {
             self.eat("{") || self.name().is_ok() && self.eat("{")
         } else {
-            ["text", "ordered", "unordered"].iter().any(|word| self.eat_all(&[word, "{"]))
+            ["text", "ordered", "unordered"]
+                .iter()
+                .any(|word| self.eat_all(&[word, "{"]))
         };
         self.at = start;
         is_there
@@ -54,7 +56,11 @@ impl<'a> Parser<'a> {
         self.expect("{")?;
         let name = Box::new(name);
         let parts = vec![self.until("}")?];
-        Ok(if kind == "element" { Expr::Element(name, parts) } else { Expr::Attribute(name, parts) })
+        Ok(if kind == "element" {
+            Expr::Element(name, parts)
+        } else {
+            Expr::Attribute(name, parts)
+        })
     }
 
     fn local(&self, at: usize, name: &str) -> Parsed<Expr> {
@@ -90,10 +96,17 @@ impl<'a> Parser<'a> {
             return Err(Problem::at(start, format!("`<{name}>` is not closed")));
         }
         if self.name()? != name {
-            return Err(Problem::at(at, format!("expected `</{name}>`, but found `{}>`", &self.text[at..self.at])));
+            return Err(Problem::at(
+                at,
+                format!("expected `</{name}>`, but found `{}>`", &self.text[at..self.at]),
+            ));
         }
         self.skip_space();
-        if self.take(">") { Ok(()) } else { Err(self.expected("`>`")) }
+        if self.take(">") {
+            Ok(())
+        } else {
+            Err(self.expected("`>`"))
+        }
     }
 
     /// Stops before the `>` or `/>`.
@@ -109,7 +122,10 @@ impl<'a> Parser<'a> {
                 return Err(self.expected("`>` or an attribute"));
             }
             if count == MAX_ATTRIBUTES {
-                return Err(Problem::at(self.at, format!("an element may have at most {MAX_ATTRIBUTES} attributes")));
+                return Err(Problem::at(
+                    self.at,
+                    format!("an element may have at most {MAX_ATTRIBUTES} attributes"),
+                ));
             }
             let at = self.at;
             let name = self.name()?;
@@ -119,7 +135,10 @@ impl<'a> Parser<'a> {
             self.expect("=")?;
             let value = self.attribute_value()?;
             if name == "xmlns" || name.starts_with("xmlns:") {
-                let is_late = attributes.iter().flat_map(|(.., value)| value).any(|part| part.as_string().is_none());
+                let is_late = attributes
+                    .iter()
+                    .flat_map(|(.., value)| value)
+                    .any(|part| part.as_string().is_none());
                 self.namespace_attribute(at, name, &value, is_late)?;
             } else {
                 attributes.push((at, name, value));
@@ -148,7 +167,10 @@ impl<'a> Parser<'a> {
         let start = self.at;
         let mut parts = Vec::new();
         let mut run = Run::default();
-        let quote = ["'", "\""].into_iter().find(|quote| self.take(quote)).ok_or_else(|| self.expected("a quote"))?;
+        let quote = ["'", "\""]
+            .into_iter()
+            .find(|quote| self.take(quote))
+            .ok_or_else(|| self.expected("a quote"))?;
         loop {
             if self.take(quote) {
                 if !self.take(quote) {
@@ -216,8 +238,12 @@ impl<'a> Parser<'a> {
     }
 
     fn section(&mut self, open: &str, close: &str) -> Parsed<Option<&'a str>> {
-        let Some(rest) = self.rest().strip_prefix(open) else { return Ok(None) };
-        let length = rest.find(close).ok_or_else(|| Problem::at(self.at, format!("`{open}` is not closed")))?;
+        let Some(rest) = self.rest().strip_prefix(open) else {
+            return Ok(None);
+        };
+        let length = rest
+            .find(close)
+            .ok_or_else(|| Problem::at(self.at, format!("`{open}` is not closed")))?;
         self.at += open.len() + length + close.len();
         Ok(Some(&rest[..length]))
     }

@@ -39,11 +39,20 @@ struct Parser<'a> {
 
 pub fn module(text: &str) -> Parsed<Module> {
     if text.len() > MAX_LENGTH {
-        return Err(Problem::at(0, format!("a query may be at most {} KiB long", MAX_LENGTH >> 10)));
+        return Err(Problem::at(
+            0,
+            format!("a query may be at most {} KiB long", MAX_LENGTH >> 10),
+        ));
     }
-    let mut parser = Parser { text, prefixes: vec!["xml", "xs", "xsi", "fn", "local"], ..Parser::default() };
+    let mut parser = Parser {
+        text,
+        prefixes: vec!["xml", "xs", "xsi", "fn", "local"],
+        ..Parser::default()
+    };
     let module = parser.module();
-    parser.unclosed_comment.map_or(module, |at| Err(Problem::at(at, "this comment is not closed with `:)`")))
+    parser.unclosed_comment.map_or(module, |at| {
+        Err(Problem::at(at, "this comment is not closed with `:)`"))
+    })
 }
 
 fn unsupported(at: usize, what: &str) -> Problem {
@@ -51,7 +60,11 @@ fn unsupported(at: usize, what: &str) -> Problem {
 }
 
 fn local_name_length(text: &str) -> usize {
-    if text.starts_with(is_name_start) { text.find(|it| !is_name_character(it)).unwrap_or(text.len()) } else { 0 }
+    if text.starts_with(is_name_start) {
+        text.find(|it| !is_name_character(it)).unwrap_or(text.len())
+    } else {
+        0
+    }
 }
 
 impl<'a> Parser<'a> {
@@ -88,7 +101,10 @@ impl<'a> Parser<'a> {
         if self.take("\r\n") || self.take("\r") {
             return Some('\n');
         }
-        self.rest().chars().next().inspect(|character| self.at += character.len_utf8())
+        self.rest()
+            .chars()
+            .next()
+            .inspect(|character| self.at += character.len_utf8())
     }
 
     /// Takes exactly this, here.
@@ -121,7 +137,11 @@ impl<'a> Parser<'a> {
     }
 
     fn expect(&mut self, token: &str) -> Parsed<()> {
-        if self.eat(token) { Ok(()) } else { Err(self.expected(&format!("`{token}`"))) }
+        if self.eat(token) {
+            Ok(())
+        } else {
+            Err(self.expected(&format!("`{token}`")))
+        }
     }
 
     fn expected(&self, what: &str) -> Problem {
@@ -150,7 +170,10 @@ impl<'a> Parser<'a> {
     fn enter(&mut self) -> Parsed<()> {
         self.depth += 1;
         if self.depth > MAX_NESTING {
-            return Err(Problem::at(self.at, format!("the query is nested more than {MAX_NESTING} deep")));
+            return Err(Problem::at(
+                self.at,
+                format!("the query is nested more than {MAX_NESTING} deep"),
+            ));
         }
         Ok(())
     }
@@ -174,7 +197,10 @@ impl<'a> Parser<'a> {
 
     fn string(&mut self) -> Parsed<String> {
         let start = self.skip();
-        let quote = ["'", "\""].into_iter().find(|quote| self.take(quote)).ok_or_else(|| self.expected("a string"))?;
+        let quote = ["'", "\""]
+            .into_iter()
+            .find(|quote| self.take(quote))
+            .ok_or_else(|| self.expected("a string"))?;
         let mut text = String::new();
         loop {
             if self.take(quote) {
@@ -185,14 +211,21 @@ impl<'a> Parser<'a> {
             } else if self.rest().starts_with('&') {
                 text.push(self.reference()?);
             } else {
-                text.push(self.character().ok_or_else(|| Problem::at(start, "this string is not closed"))?);
+                text.push(
+                    self.character()
+                        .ok_or_else(|| Problem::at(start, "this string is not closed"))?,
+                );
             }
         }
     }
 
     fn reference(&mut self) -> Parsed<char> {
         let name = self.rest()[1..].split_once(';').map_or("", |(name, _)| name);
-        let code = |digits: &str, radix| u32::from_str_radix(digits, radix).ok().filter(|_| !digits.starts_with('+'));
+        let code = |digits: &str, radix| {
+            u32::from_str_radix(digits, radix)
+                .ok()
+                .filter(|_| !digits.starts_with('+'))
+        };
         let character = match name {
             "lt" => Some('<'),
             "gt" => Some('>'),

@@ -53,15 +53,20 @@ impl Parser<'_> {
             rest.push((operator, self.leave(operand)?));
             last = level;
         }
-        Ok(if rest.is_empty() { first } else { Expr::Chain(Box::new(first), rest) })
+        Ok(if rest.is_empty() {
+            first
+        } else {
+            Expr::Chain(Box::new(first), rest)
+        })
     }
 
     fn operator(&mut self, above: u8, last: u8) -> Parsed<Option<(u8, Operator)>> {
         let at = self.skip();
         match OPERATORS.iter().find(|(token, ..)| self.eat(token)) {
-            Some((token, level @ (COMPARISON | RANGE), _)) if *level == last => {
-                Err(Problem::at(at, format!("`{token}` cannot be chained; use `and` or parentheses")))
-            }
+            Some((token, level @ (COMPARISON | RANGE), _)) if *level == last => Err(Problem::at(
+                at,
+                format!("`{token}` cannot be chained; use `and` or parentheses"),
+            )),
             Some((_, level, operator)) if *level > above => Ok(Some((*level, *operator))),
             _ => {
                 self.at = at;
@@ -79,7 +84,11 @@ impl Parser<'_> {
         while !self.sees(&["!="]) && self.eat("!") {
             paths.push(self.path()?);
         }
-        let value = if paths.len() == 1 { paths.remove(0) } else { Expr::Map(paths) };
+        let value = if paths.len() == 1 {
+            paths.remove(0)
+        } else {
+            Expr::Map(paths)
+        };
         self.suffixes(value, sign)
     }
 
@@ -117,7 +126,11 @@ impl Parser<'_> {
             let step = self.step()?;
             push_step(&mut steps, step, is_deep);
         }
-        Ok(if steps.len() == 1 { steps.remove(0) } else { Expr::Path(steps) })
+        Ok(if steps.len() == 1 {
+            steps.remove(0)
+        } else {
+            Expr::Path(steps)
+        })
     }
 
     /// Takes the slash if no step follows it.
@@ -125,7 +138,9 @@ impl Parser<'_> {
         let start = self.at;
         self.at += 1;
         self.skip();
-        let goes_on = self.rest().starts_with(|it| is_name_start(it) || "/*@.($<'\"0123456789".contains(it));
+        let goes_on = self
+            .rest()
+            .starts_with(|it| is_name_start(it) || "/*@.($<'\"0123456789".contains(it));
         self.at = if goes_on { start } else { self.at };
         !goes_on
     }

@@ -46,7 +46,11 @@ impl<'a> Parser<'a> {
             None => self.primary()?,
         };
         let predicates = self.predicates()?;
-        Ok(if predicates.is_empty() { base } else { Expr::Filter(Box::new(base), predicates) })
+        Ok(if predicates.is_empty() {
+            base
+        } else {
+            Expr::Filter(Box::new(base), predicates)
+        })
     }
 
     fn predicates(&mut self) -> Parsed<Vec<Expr>> {
@@ -65,19 +69,33 @@ impl<'a> Parser<'a> {
         if self.eat("..") {
             return Ok(Some((Axis::Parent, Test::Node)));
         }
-        let named = AXES.iter().find(|(name, _)| self.eat_all(&[name, "::"])).map(|(_, axis)| *axis);
+        let named = AXES
+            .iter()
+            .find(|(name, _)| self.eat_all(&[name, "::"]))
+            .map(|(_, axis)| *axis);
         if let Some(axis) = named.or_else(|| self.eat("@").then_some(Axis::Attribute)) {
             let test = self.kind_test()?.map_or_else(|| self.name_test(axis), Ok)?;
             return Ok(Some((axis, test)));
         }
         if let Some(test) = self.kind_test()? {
-            return Ok(Some((if matches!(test, Test::Attribute(_)) { Axis::Attribute } else { Axis::Child }, test)));
+            return Ok(Some((
+                if matches!(test, Test::Attribute(_)) {
+                    Axis::Attribute
+                } else {
+                    Axis::Child
+                },
+                test,
+            )));
         }
         let start = self.skip();
         let is_name = self.rest().starts_with(is_name_start) && !self.sees_computed();
         let is_test = self.rest().starts_with('*') || is_name && self.name().is_ok() && !self.eat("(");
         self.at = start;
-        Ok(if is_test { Some((Axis::Child, self.name_test(Axis::Child)?)) } else { None })
+        Ok(if is_test {
+            Some((Axis::Child, self.name_test(Axis::Child)?))
+        } else {
+            None
+        })
     }
 
     fn primary(&mut self) -> Parsed<Expr> {
@@ -100,7 +118,11 @@ impl<'a> Parser<'a> {
     fn variable(&mut self) -> Parsed<Expr> {
         let at = self.at;
         let name = self.variable_name()?;
-        let found = self.scope.iter().rfind(|(known, _)| *known == name).map(|(_, slot)| Expr::Variable(*slot));
+        let found = self
+            .scope
+            .iter()
+            .rfind(|(known, _)| *known == name)
+            .map(|(_, slot)| Expr::Variable(*slot));
         if self.sees(&["("]) || self.sees(&["?"]) {
             return Err(unsupported(at, "a function, map or array in a variable"));
         }
@@ -125,7 +147,9 @@ impl<'a> Parser<'a> {
             return Err(self.expected("a space after the number"));
         }
         let number = Atom::string(&self.text[start..self.at]).cast(kind);
-        number.map(|number| Expr::Literal(Box::new(number))).map_err(|message| Problem::at(start, message))
+        number
+            .map(|number| Expr::Literal(Box::new(number)))
+            .map_err(|message| Problem::at(start, message))
     }
 
     pub(super) fn call(&mut self, at: usize, name: &'a str, mut arguments: Vec<Expr>) -> Parsed<Expr> {
@@ -146,7 +170,12 @@ impl<'a> Parser<'a> {
         }
         if name.starts_with("xs:") {
             let item = ItemType::Atomic(types::castable(at, types::atomic(at, name)?)?);
-            let target = SequenceType { item, least: 0, most: 1, spelling: name.into() };
+            let target = SequenceType {
+                item,
+                least: 0,
+                most: 1,
+                spelling: name.into(),
+            };
             let only = arguments.pop().filter(|_| arguments.is_empty());
             let only = only.ok_or_else(|| Problem::at(at, format!("`{name}` takes 1 argument")))?;
             return Ok(types::typed(only, Typing::Cast, Some(target)));

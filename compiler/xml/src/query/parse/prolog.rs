@@ -62,10 +62,19 @@ impl<'a> Parser<'a> {
         }
         let mut mentioned = self.functions.iter();
         if let Some(((name, arity), (_, at))) = mentioned.find(|(_, (number, _))| !functions.contains_key(number)) {
-            return Err(Problem::at(*at, format!("no function `{name}` with {arity} argument(s) is declared")));
+            return Err(Problem::at(
+                *at,
+                format!("no function `{name}` with {arity} argument(s) is declared"),
+            ));
         }
         let functions = functions.into_values().collect();
-        Ok(Module { globals, functions, body, slots: self.slots, reads_clock: self.reads_clock })
+        Ok(Module {
+            globals,
+            functions,
+            body,
+            slots: self.slots,
+            reads_clock: self.reads_clock,
+        })
     }
 
     fn namespace(&mut self) -> Parsed<()> {
@@ -104,7 +113,10 @@ impl<'a> Parser<'a> {
         let at = self.skip();
         let name = self.name()?;
         if !self.is_own_function(name) {
-            return Err(Problem::at(at, "the name of a declared function needs a prefix such as `local:`"));
+            return Err(Problem::at(
+                at,
+                "the name of a declared function needs a prefix such as `local:`",
+            ));
         }
         let scope = self.scope.len();
         let first = self.slots;
@@ -126,7 +138,14 @@ impl<'a> Parser<'a> {
         let body = super::types::typed(self.until("}")?, Typing::Convert, result);
         self.scope.truncate(scope);
         let number = self.function_number(at, name, parameters.len());
-        Ok((number, Function { parameters, slots: first..self.slots, body }))
+        Ok((
+            number,
+            Function {
+                parameters,
+                slots: first..self.slots,
+                body,
+            },
+        ))
     }
 
     pub(super) fn is_own_function(&self, name: &str) -> bool {

@@ -24,7 +24,11 @@ pub fn atomic(at: usize, name: &str) -> Parsed<Type> {
 }
 
 pub fn castable(at: usize, target: Type) -> Parsed<Type> {
-    if matches!(target, Type::Any | Type::Numeric) { Err(unsupported(at, "a cast to this type")) } else { Ok(target) }
+    if matches!(target, Type::Any | Type::Numeric) {
+        Err(unsupported(at, "a cast to this type"))
+    } else {
+        Ok(target)
+    }
 }
 
 impl Parser<'_> {
@@ -70,11 +74,24 @@ impl Parser<'_> {
             () if !is_single && self.eat("+") => (1, usize::MAX),
             () => (1, 1),
         };
-        Ok(SequenceType { item, least, most, spelling: format!("{:.60}", self.text[at..self.at].trim()) })
+        Ok(SequenceType {
+            item,
+            least,
+            most,
+            spelling: format!("{:.60}", self.text[at..self.at].trim()),
+        })
     }
 
     pub(super) fn kind_test(&mut self) -> Parsed<Option<Test>> {
-        let kinds = ["text", "node", "element", "attribute", "document-node", "comment", "processing-instruction"];
+        let kinds = [
+            "text",
+            "node",
+            "element",
+            "attribute",
+            "document-node",
+            "comment",
+            "processing-instruction",
+        ];
         let test = match kinds.into_iter().find(|kind| self.eat_all(&[kind, "("])) {
             None => return Ok(None),
             Some("text") => Test::Text,
@@ -95,9 +112,16 @@ impl Parser<'_> {
     pub(super) fn name_test(&mut self, axis: Axis) -> Parsed<Test> {
         let at = self.skip();
         let is_in_any_namespace = self.take("*:");
-        let name = if !is_in_any_namespace && self.take("*") { None } else { Some(self.name()?) };
+        let name = if !is_in_any_namespace && self.take("*") {
+            None
+        } else {
+            Some(self.name()?)
+        };
         if name.is_some_and(|name| name.contains(':')) || self.rest().starts_with(":*") {
-            return Err(unsupported(at, "a name with a prefix in a path (the data has no namespaces)"));
+            return Err(unsupported(
+                at,
+                "a name with a prefix in a path (the data has no namespaces)",
+            ));
         }
         if name.is_some() && self.rest().starts_with('#') {
             return Err(unsupported(at, "a reference to a function"));
@@ -106,7 +130,10 @@ impl Parser<'_> {
             return Ok(Test::Attribute(name.map(Box::from)));
         }
         if self.is_in_default_namespace && name.is_some() && !is_in_any_namespace {
-            return Err(unsupported(at, "a path inside an element with `xmlns` (the data has no namespaces)"));
+            return Err(unsupported(
+                at,
+                "a path inside an element with `xmlns` (the data has no namespaces)",
+            ));
         }
         Ok(Test::Element(name.map(Box::from)))
     }

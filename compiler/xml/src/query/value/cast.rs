@@ -67,13 +67,25 @@ const RANGES: [(&str, i128, i128); 12] = [
 impl Type {
     pub fn named(name: &str) -> Option<Self> {
         let name = name.strip_prefix("xs:")?;
-        let bounded = || RANGES.iter().position(|(known, ..)| *known == name).map(|index| Self::Bounded(index as u8));
-        NAMES.iter().find(|(known, _)| *known == name).map(|(_, kind)| *kind).or_else(bounded)
+        let bounded = || {
+            RANGES
+                .iter()
+                .position(|(known, ..)| *known == name)
+                .map(|index| Self::Bounded(index as u8))
+        };
+        NAMES
+            .iter()
+            .find(|(known, _)| *known == name)
+            .map(|(_, kind)| *kind)
+            .or_else(bounded)
     }
 
     /// Whether its values are kept as plain integers or strings.
     pub fn is_derived(self) -> bool {
-        matches!(self, Self::Bounded(_) | Self::NormalizedString | Self::Token | Self::Uri)
+        matches!(
+            self,
+            Self::Bounded(_) | Self::NormalizedString | Self::Token | Self::Uri
+        )
     }
 
     pub fn is_numeric(self) -> bool {
@@ -127,7 +139,8 @@ impl Atom {
     }
 
     pub fn cast(&self, target: Type) -> Outcome<Self> {
-        self.try_cast(target).ok_or_else(|| format!("{} cannot be converted to an {target}", self.describe()))
+        self.try_cast(target)
+            .ok_or_else(|| format!("{} cannot be converted to an {target}", self.describe()))
     }
 
     pub fn try_cast(&self, target: Type) -> Option<Self> {
@@ -140,8 +153,11 @@ impl Atom {
             (_, Type::Token | Type::Uri) => Self::string(&words(&self.to_string()).collect::<Vec<_>>().join(" ")),
             (_, Type::Bounded(index)) => {
                 let (_, least, most) = RANGES[usize::from(index)];
-                let is_within =
-                    |it: &Self| it.exact().and_then(Decimal::whole).is_some_and(|it| least <= it && it <= most);
+                let is_within = |it: &Self| {
+                    it.exact()
+                        .and_then(Decimal::whole)
+                        .is_some_and(|it| least <= it && it <= most)
+                };
                 self.try_cast(Type::Integer).filter(is_within)?
             }
             (Self::String(text) | Self::Untyped(text), _) => parse(text.trim_matches(is_space), target)?,
@@ -171,7 +187,10 @@ fn parse(text: &str, target: Type) -> Option<Atom> {
     let is_floating =
         || ["INF", "+INF", "-INF", "NaN"].contains(&text) || text.bytes().all(|it| b"0123456789+-.eE".contains(&it));
     match target {
-        Type::Boolean => ["false", "0", "true", "1"].iter().position(|it| *it == text).map(|it| Atom::Boolean(it > 1)),
+        Type::Boolean => ["false", "0", "true", "1"]
+            .iter()
+            .position(|it| *it == text)
+            .map(|it| Atom::Boolean(it > 1)),
         Type::Integer if !text.contains('.') => Decimal::parse(text).map(Atom::Integer),
         Type::Decimal => Decimal::parse(text).map(Atom::Decimal),
         Type::Float if is_floating() => text.parse().ok().map(Atom::Float),

@@ -51,7 +51,10 @@ fn too_long() -> String {
 
 impl From<i64> for Decimal {
     fn from(number: i64) -> Self {
-        Self { digits: number.into(), scale: 0 }
+        Self {
+            digits: number.into(),
+            scale: 0,
+        }
     }
 }
 
@@ -62,7 +65,11 @@ impl Decimal {
             (digits, scale) = (digits / 10u32, scale - 1);
         }
         let is_short = scale <= MAX_DIGITS && digits.bits() <= u64::from(MAX_DIGITS) * 10 / 3;
-        if is_short { Ok(Self { digits, scale }) } else { Err(too_long()) }
+        if is_short {
+            Ok(Self { digits, scale })
+        } else {
+            Err(too_long())
+        }
     }
 
     pub fn parse(text: &str) -> Option<Self> {
@@ -71,13 +78,20 @@ impl Decimal {
             return None;
         }
         let digits: BigInt = format!("0{whole}{fraction}").parse().ok()?;
-        Some(Self { digits: if text.starts_with('-') { -digits } else { digits }, scale: fraction.len() as u32 })
+        Some(Self {
+            digits: if text.starts_with('-') { -digits } else { digits },
+            scale: fraction.len() as u32,
+        })
     }
 
     /// Its exact value, which is seldom the one that is printed.
     pub fn from_double(number: f64) -> Option<Self> {
         let exponent = (number.to_bits() >> 52 & 0x7ff) as usize;
-        let places = if number == 0.0 { 0 } else { 1075usize.saturating_sub(exponent).min(MAX_DIGITS as usize - 1) };
+        let places = if number == 0.0 {
+            0
+        } else {
+            1075usize.saturating_sub(exponent).min(MAX_DIGITS as usize - 1)
+        };
         Self::parse(&format!("{number:.places$}"))
     }
 
@@ -101,13 +115,21 @@ impl Decimal {
     }
 
     pub fn abs(&self) -> Self {
-        Self { digits: self.digits.magnitude().clone().into(), scale: self.scale }
+        Self {
+            digits: self.digits.magnitude().clone().into(),
+            scale: self.scale,
+        }
     }
 
     fn aligned(&self, other: &Self) -> (BigInt, BigInt, u32) {
         let scale = self.scale.max(other.scale);
-        let widen =
-            |it: &Self| if it.scale == scale { it.digits.clone() } else { &it.digits * power(scale - it.scale) };
+        let widen = |it: &Self| {
+            if it.scale == scale {
+                it.digits.clone()
+            } else {
+                &it.digits * power(scale - it.scale)
+            }
+        };
         (widen(self), widen(other), scale)
     }
 

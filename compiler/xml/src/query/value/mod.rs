@@ -52,11 +52,19 @@ impl Atom {
     }
 
     pub fn as_str(&self) -> Option<&str> {
-        if let Self::String(text) | Self::Untyped(text) = self { Some(text) } else { None }
+        if let Self::String(text) | Self::Untyped(text) = self {
+            Some(text)
+        } else {
+            None
+        }
     }
 
     pub fn exact(&self) -> Option<&Decimal> {
-        if let Self::Integer(number) | Self::Decimal(number) = self { Some(number) } else { None }
+        if let Self::Integer(number) | Self::Decimal(number) = self {
+            Some(number)
+        } else {
+            None
+        }
     }
 
     pub fn double(&self) -> Option<f64> {
@@ -117,7 +125,10 @@ pub fn truth(values: &[Value]) -> Outcome<bool> {
             Ok(Atom::Boolean(truth)) => Ok(truth),
             _ => Err(format!("{} is neither true nor false", atom.describe())),
         },
-        _ => Err(format!("a sequence of {} values is neither true nor false", values.len())),
+        _ => Err(format!(
+            "a sequence of {} values is neither true nor false",
+            values.len()
+        )),
     }
 }
 

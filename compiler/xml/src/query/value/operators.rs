@@ -48,7 +48,9 @@ impl Atom {
             }
             _ => {
                 let refusal = || format!("{} cannot be compared with {}", self.describe(), other.describe());
-                return promoted(self, other).map(|(left, right, _)| left.partial_cmp(&right)).ok_or_else(refusal);
+                return promoted(self, other)
+                    .map(|(left, right, _)| left.partial_cmp(&right))
+                    .ok_or_else(refusal);
             }
         }))
     }
@@ -76,12 +78,20 @@ impl Comparison {
         if let (Atom::Duration(_, left), Atom::Duration(_, right), Self::Equal | Self::Unequal) = (left, right, self) {
             return Ok(self.accepts(left.cmp(right)));
         }
-        Ok(left.order(right)?.map_or(self == Self::Unequal, |order| self.accepts(order)))
+        Ok(left
+            .order(right)?
+            .map_or(self == Self::Unequal, |order| self.accepts(order)))
     }
 
     /// As `=` does: an untyped value takes the type of the other.
     pub fn in_general(self, left: &Atom, right: &Atom) -> Outcome<bool> {
-        let like = |other: &Atom| if other.kind().is_numeric() { Type::Double } else { other.kind() };
+        let like = |other: &Atom| {
+            if other.kind().is_numeric() {
+                Type::Double
+            } else {
+                other.kind()
+            }
+        };
         match (left, right) {
             (Atom::Untyped(_), _) if right.as_str().is_none() => self.of_values(&left.cast(like(right))?, right),
             (_, Atom::Untyped(_)) if left.as_str().is_none() => self.of_values(left, &right.cast(like(left))?),
@@ -92,13 +102,21 @@ impl Comparison {
 
 impl Arithmetic {
     pub fn apply(self, left: Atom, right: Atom) -> Outcome<Atom> {
-        let typed = |atom: Atom| if atom.kind() == Type::Untyped { atom.cast(Type::Double) } else { Ok(atom) };
+        let typed = |atom: Atom| {
+            if atom.kind() == Type::Untyped {
+                atom.cast(Type::Double)
+            } else {
+                Ok(atom)
+            }
+        };
         let left = typed(left)?;
         let right = typed(right)?;
         if let Some((first, second)) = left.exact().zip(right.exact()) {
             let are_whole = left.kind() == Type::Integer && right.kind() == Type::Integer;
             let is_whole = self == Self::Quotient || are_whole && self != Self::Divide;
-            return self.exactly(first, second).map(if is_whole { Atom::Integer } else { Atom::Decimal });
+            return self
+                .exactly(first, second)
+                .map(if is_whole { Atom::Integer } else { Atom::Decimal });
         }
         match promoted(&left, &right) {
             Some((left, right, is_float)) => self.roughly(left, right, is_float),
@@ -126,19 +144,34 @@ impl Arithmetic {
             Self::Divide | Self::Quotient => left / right,
             Self::Remainder => left % right,
         };
-        let number = if is_float { Atom::Float(number as f32) } else { Atom::Double(number) };
-        if self == Self::Quotient { number.cast(Type::Integer) } else { Ok(number) }
+        let number = if is_float {
+            Atom::Float(number as f32)
+        } else {
+            Atom::Double(number)
+        };
+        if self == Self::Quotient {
+            number.cast(Type::Integer)
+        } else {
+            Ok(number)
+        }
     }
 
     fn in_time(self, left: &Atom, right: &Atom) -> Outcome<Atom> {
         use Type::{DayTime, YearMonth};
-        let signed = |duration: &Duration| if self == Self::Subtract { duration.negated() } else { *duration };
+        let signed = |duration: &Duration| {
+            if self == Self::Subtract {
+                duration.negated()
+            } else {
+                *duration
+            }
+        };
         // One of the two is zero in the types that have arithmetic.
         let amount = |duration: &Duration| Decimal::new(i128::from(duration.months) + duration.nanoseconds, 0);
         match (left, self, right) {
-            (Atom::Moment(kind, end), Self::Subtract, Atom::Moment(same, start)) if kind == same => {
-                Ok(Atom::Duration(DayTime, Duration::new(0, end.instant() - start.instant())?))
-            }
+            (Atom::Moment(kind, end), Self::Subtract, Atom::Moment(same, start)) if kind == same => Ok(Atom::Duration(
+                DayTime,
+                Duration::new(0, end.instant() - start.instant())?,
+            )),
             (Atom::Moment(kind, moment), Self::Add | Self::Subtract, Atom::Duration(unit, duration))
             | (Atom::Duration(unit, duration), Self::Add, Atom::Moment(kind, moment))
                 if *unit == DayTime || *unit == YearMonth && *kind != Type::Time =>
@@ -152,26 +185,43 @@ impl Arithmetic {
             ) if kind == same => {
                 let right = signed(right);
                 let months = i128::from(left.months) + i128::from(right.months);
-                Ok(Atom::Duration(*kind, Duration::new(months, left.nanoseconds + right.nanoseconds)?))
+                Ok(Atom::Duration(
+                    *kind,
+                    Duration::new(months, left.nanoseconds + right.nanoseconds)?,
+                ))
             }
             (Atom::Duration(kind @ (DayTime | YearMonth), left), Self::Divide, Atom::Duration(same, right))
                 if kind == same =>
             {
-                amount(left)?.divided(&amount(right)?, 20, Rounding::HalfEven).map(Atom::Decimal)
+                amount(left)?
+                    .divided(&amount(right)?, 20, Rounding::HalfEven)
+                    .map(Atom::Decimal)
             }
             (Atom::Duration(kind @ (DayTime | YearMonth), duration), Self::Multiply | Self::Divide, factor)
             | (factor, Self::Multiply, Atom::Duration(kind @ (DayTime | YearMonth), duration))
                 if factor.kind().is_numeric() =>
             {
-                let factor = factor.to_exact().ok_or("a duration can only be scaled by a finite number")?;
-                let scaled = self.exactly(&amount(duration)?, &factor)?.round(0, Rounding::HalfCeiling)?;
+                let factor = factor
+                    .to_exact()
+                    .ok_or("a duration can only be scaled by a finite number")?;
+                let scaled = self
+                    .exactly(&amount(duration)?, &factor)?
+                    .round(0, Rounding::HalfCeiling)?;
                 let scaled = scaled.whole().unwrap_or(i128::MAX);
-                let duration = if *kind == DayTime { Duration::new(0, scaled) } else { Duration::new(scaled, 0) };
+                let duration = if *kind == DayTime {
+                    Duration::new(0, scaled)
+                } else {
+                    Duration::new(scaled, 0)
+                };
                 Ok(Atom::Duration(*kind, duration?))
             }
             _ => {
                 let symbol = ["+", "-", "*", "div", "idiv", "mod"][self as usize];
-                Err(format!("`{symbol}` is not defined for {} and {}", left.describe(), right.describe()))
+                Err(format!(
+                    "`{symbol}` is not defined for {} and {}",
+                    left.describe(),
+                    right.describe()
+                ))
             }
         }
     }

@@ -39,7 +39,10 @@ fn nanoseconds(seconds: &str) -> Option<i128> {
 }
 
 fn fraction(nanoseconds: i128) -> String {
-    format!(".{:09}", nanoseconds % SECOND).trim_end_matches('0').trim_end_matches('.').into()
+    format!(".{:09}", nanoseconds % SECOND)
+        .trim_end_matches('0')
+        .trim_end_matches('.')
+        .into()
 }
 
 fn split_zone(text: &str) -> Option<(&str, Option<i16>)> {
@@ -48,7 +51,10 @@ fn split_zone(text: &str) -> Option<(&str, Option<i16>)> {
         [.., sign @ (b'+' | b'-'), _, _, b':', _, _] => {
             let (rest, zone) = text.split_at(text.len() - 6);
             let minutes = two_digits(&zone[1..3], 15)? * 60 + two_digits(&zone[4..], 60)?;
-            (rest, Some((minutes <= 840).then_some(if *sign == b'-' { -minutes } else { minutes })? as i16))
+            (
+                rest,
+                Some((minutes <= 840).then_some(if *sign == b'-' { -minutes } else { minutes })? as i16),
+            )
         }
         _ => (text, None),
     })
@@ -59,7 +65,11 @@ fn date(text: &str) -> Option<NaiveDate> {
     let (year, month) = rest.rsplit_once('-')?;
     let digits = year.strip_prefix('-').unwrap_or(year);
     number(digits).filter(|_| digits.len() == 4 || digits.len() > 4 && !digits.starts_with('0'))?;
-    NaiveDate::from_ymd_opt(year.parse().ok()?, two_digits(month, 13)? as u32, two_digits(day, 32)? as u32)
+    NaiveDate::from_ymd_opt(
+        year.parse().ok()?,
+        two_digits(month, 13)? as u32,
+        two_digits(day, 32)? as u32,
+    )
 }
 
 /// Nanoseconds since midnight; `24:00:00` is allowed.
@@ -79,7 +89,12 @@ impl Moment {
             Type::Time => (REFERENCE_DAY, time(text)? % DAY),
             _ => text.split_once('T').and_then(|(day, rest)| date(day).zip(time(rest)))?,
         };
-        Self { local: day.into(), zone }.plus(Duration { months: 0, nanoseconds }, kind).ok()
+        Self {
+            local: day.into(),
+            zone,
+        }
+        .plus(Duration { months: 0, nanoseconds }, kind)
+        .ok()
     }
 
     /// Without the part that a value of this type lacks.
@@ -109,7 +124,11 @@ impl Moment {
         };
         let delta = TimeDelta::new(exact.div_euclid(SECOND) as i64, exact.rem_euclid(SECOND) as u32);
         let local = day.zip(delta).and_then(|(day, delta)| day.checked_add_signed(delta));
-        Ok(Self { local: local.ok_or("a date is out of range")?, ..self }.only(kind))
+        Ok(Self {
+            local: local.ok_or("a date is out of range")?,
+            ..self
+        }
+        .only(kind))
     }
 
     pub fn write(self, out: &mut fmt::Formatter<'_>, kind: Type) -> fmt::Result {
@@ -121,15 +140,31 @@ impl Moment {
         if kind != Type::Date {
             let mark = if kind == Type::Time { "" } else { "T" };
             let fraction = fraction(at.nanosecond().into());
-            write!(out, "{mark}{:02}:{:02}:{:02}{fraction}", at.hour(), at.minute(), at.second())?;
+            write!(
+                out,
+                "{mark}{:02}:{:02}:{:02}{fraction}",
+                at.hour(),
+                at.minute(),
+                at.second()
+            )?;
         }
-        out.write_str(&if self.zone == Some(0) { "Z".into() } else { self.offset() })
+        out.write_str(&if self.zone == Some(0) {
+            "Z".into()
+        } else {
+            self.offset()
+        })
     }
 
     /// Its zone, as in `+02:00`.
     pub fn offset(self) -> String {
-        let spell =
-            |zone: i16| format!("{}{:02}:{:02}", if zone < 0 { '-' } else { '+' }, zone.abs() / 60, zone.abs() % 60);
+        let spell = |zone: i16| {
+            format!(
+                "{}{:02}:{:02}",
+                if zone < 0 { '-' } else { '+' },
+                zone.abs() / 60,
+                zone.abs() % 60
+            )
+        };
         self.zone.map(spell).unwrap_or_default()
     }
 }
@@ -139,7 +174,11 @@ fn sum_of(mut text: &str, units: &[(char, i128)]) -> Option<i128> {
     let mut sum = 0;
     for (letter, unit) in units {
         if let Some((amount, rest)) = text.split_once(*letter) {
-            sum += if *letter == 'S' { nanoseconds(amount)? } else { i128::from(number(amount)?) * unit };
+            sum += if *letter == 'S' {
+                nanoseconds(amount)?
+            } else {
+                i128::from(number(amount)?) * unit
+            };
             text = rest;
         }
     }
@@ -152,19 +191,28 @@ impl Duration {
         if months.unsigned_abs() > i32::MAX as u128 || nanoseconds.unsigned_abs() > i64::MAX as u128 * SECOND as u128 {
             return Err("a duration is out of range".into());
         }
-        Ok(Self { months: months as i32, nanoseconds })
+        Ok(Self {
+            months: months as i32,
+            nanoseconds,
+        })
     }
 
     pub fn parse(text: &str, kind: Type) -> Option<Self> {
         let (sign, text) = text.strip_prefix('-').map_or((1, text), |rest| (-1, rest));
-        let text = text.strip_prefix('P').filter(|rest| !rest.is_empty() && !rest.ends_with('T'))?;
+        let text = text
+            .strip_prefix('P')
+            .filter(|rest| !rest.is_empty() && !rest.ends_with('T'))?;
         let (calendar, clock) = text.split_once('T').unwrap_or((text, ""));
         let (months, days) = calendar.split_at(calendar.rfind(['Y', 'M']).map_or(0, |at| at + 1));
         if kind == Type::DayTime && !months.is_empty() || kind == Type::YearMonth && months != text {
             return None;
         }
         let clock = sum_of(clock, &[('H', 3600 * SECOND), ('M', 60 * SECOND), ('S', SECOND)])?;
-        Self::new(sign * sum_of(months, &[('Y', 12), ('M', 1)])?, sign * (sum_of(days, &[('D', DAY)])? + clock)).ok()
+        Self::new(
+            sign * sum_of(months, &[('Y', 12), ('M', 1)])?,
+            sign * (sum_of(days, &[('D', DAY)])? + clock),
+        )
+        .ok()
     }
 
     pub fn only(self, kind: Type) -> Self {
@@ -176,22 +224,42 @@ impl Duration {
     }
 
     pub fn negated(self) -> Self {
-        Self { months: -self.months, nanoseconds: -self.nanoseconds }
+        Self {
+            months: -self.months,
+            nanoseconds: -self.nanoseconds,
+        }
     }
 
     /// Years, months, days, hours, minutes and nanoseconds.
     pub fn parts(self) -> [i128; 6] {
         let months = i128::from(self.months);
         let minutes = self.nanoseconds / (60 * SECOND);
-        [months / 12, months % 12, minutes / 1440, minutes / 60 % 24, minutes % 60, self.nanoseconds % (60 * SECOND)]
+        [
+            months / 12,
+            months % 12,
+            minutes / 1440,
+            minutes / 60 % 24,
+            minutes % 60,
+            self.nanoseconds % (60 * SECOND),
+        ]
     }
 
     pub fn write(self, out: &mut fmt::Formatter<'_>, kind: Type) -> fmt::Result {
         if self.months == 0 && self.nanoseconds == 0 {
             return out.write_str(if kind == Type::YearMonth { "P0M" } else { "PT0S" });
         }
-        out.write_str(if self.months < 0 || self.nanoseconds < 0 { "-P" } else { "P" })?;
-        for (index, (part, letter)) in self.parts().map(i128::abs).into_iter().zip("YMDHMS".chars()).enumerate() {
+        out.write_str(if self.months < 0 || self.nanoseconds < 0 {
+            "-P"
+        } else {
+            "P"
+        })?;
+        for (index, (part, letter)) in self
+            .parts()
+            .map(i128::abs)
+            .into_iter()
+            .zip("YMDHMS".chars())
+            .enumerate()
+        {
             if index == 3 && self.nanoseconds % DAY != 0 {
                 out.write_str("T")?;
             }

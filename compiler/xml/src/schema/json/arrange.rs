@@ -16,7 +16,13 @@ pub fn arrange<'a>(
 ) -> (Vec<&'a str>, bool) {
     let mut first = None;
     for is_sparing in [false, true] {
-        let mut arranger = Arranger { model, left: counts.clone(), order: Vec::new(), is_sparing, fuel };
+        let mut arranger = Arranger {
+            model,
+            left: counts.clone(),
+            order: Vec::new(),
+            is_sparing,
+            fuel,
+        };
         if !model.is_empty() {
             arranger.place(0);
         }
@@ -30,7 +36,9 @@ pub fn arrange<'a>(
 }
 
 fn fits(model: &Model, order: &[&str], fuel: &mut Fuel) -> bool {
-    model.assign(order, fuel).is_ok_and(|taken| taken.iter().zip(order).all(|(at, key)| model.key(*at) == Some(key)))
+    model
+        .assign(order, fuel)
+        .is_ok_and(|taken| taken.iter().zip(order).all(|(at, key)| model.key(*at) == Some(key)))
 }
 
 struct Arranger<'a, 'b> {
@@ -48,11 +56,19 @@ impl<'a> Arranger<'a, '_> {
         let model = self.model;
         self.fuel.spend(1).then_some(())?;
         if let Some(key) = model.key(at) {
-            return self.left.get(key).filter(|left| **left >= model.particles[at].min.max(1) as usize).map(|_| 1);
+            return self
+                .left
+                .get(key)
+                .filter(|left| **left >= model.particles[at].min.max(1) as usize)
+                .map(|_| 1);
         }
         let scores = model.nodes[at].members.iter();
         let scores = scores.map(|member| self.score(*member).or((model.nodes[*member].least == 0).then_some(0)));
-        if matches!(model.particles[at].term, Term::Choice(_)) { scores.max().flatten() } else { scores.sum() }
+        if matches!(model.particles[at].term, Term::Choice(_)) {
+            scores.max().flatten()
+        } else {
+            scores.sum()
+        }
     }
 
     fn place(&mut self, at: usize) {
@@ -60,7 +76,11 @@ impl<'a> Arranger<'a, '_> {
         let particle = &self.model.particles[at];
         if let Some(key) = model.key(at) {
             let Some(left) = self.left.get_mut(key) else { return };
-            let count = (*left).min(if self.is_sparing { particle.min.max(1) } else { particle.max } as usize);
+            let count = (*left).min(if self.is_sparing {
+                particle.min.max(1)
+            } else {
+                particle.max
+            } as usize);
             *left -= count;
             return self.order.extend(std::iter::repeat_n(key, count));
         }
@@ -93,7 +113,11 @@ impl<'a> Arranger<'a, '_> {
             order.extend(std::iter::repeat_n(key, 1 + self.left.remove(key).unwrap_or(0)));
         }
         let placed = order.len();
-        order.extend(self.left.into_iter().flat_map(|(key, count)| std::iter::repeat_n(key, count)));
+        order.extend(
+            self.left
+                .into_iter()
+                .flat_map(|(key, count)| std::iter::repeat_n(key, count)),
+        );
         if order.len() > placed {
             order.sort_by_cached_key(|key| place(key));
         }

@@ -14,7 +14,12 @@ use std::collections::BTreeSet;
 const MAX_LEVELS: usize = 16;
 
 pub fn describe(types: Types, declaration: &Declaration) -> Value {
-    Describer { types, open: Vec::new(), room: Fuel(1 << 20) }.element(declaration)
+    Describer {
+        types,
+        open: Vec::new(),
+        room: Fuel(1 << 20),
+    }
+    .element(declaration)
 }
 
 struct Describer<'a> {
@@ -52,7 +57,11 @@ impl Describer<'_> {
                 self.open.push(of);
                 let schema = self.complex(complex, declaration.nillable);
                 self.open.pop();
-                if complex.unchecked { json!({"anyOf": [schema, {}]}) } else { schema }
+                if complex.unchecked {
+                    json!({"anyOf": [schema, {}]})
+                } else {
+                    schema
+                }
             }
         };
         if declaration.nillable { or_null(schema) } else { schema }
@@ -62,7 +71,10 @@ impl Describer<'_> {
         let model = &complex.content;
         let mut properties = Map::new();
         let mut required = Vec::new();
-        let names = model.fields.keys().chain(complex.attributes.iter().map(|attribute| &attribute.name));
+        let names = model
+            .fields
+            .keys()
+            .chain(complex.attributes.iter().map(|attribute| &attribute.name));
         if !self.room.spend(names.map(|name| 16 + name.len()).sum()) {
             return json!({});
         }
@@ -79,7 +91,11 @@ impl Describer<'_> {
             }
             properties.insert(key, self.simple(attribute.of));
         }
-        let nillable: BTreeSet<_> = model.declarations().filter(|it| it.nillable).map(|it| &it.name).collect();
+        let nillable: BTreeSet<_> = model
+            .declarations()
+            .filter(|it| it.nillable)
+            .map(|it| &it.name)
+            .collect();
         let has_wildcard = model.fields.contains_key(ANY);
         for (key, field) in model.fields_in_order() {
             let schema = match model.declaration(field.at) {
@@ -87,7 +103,11 @@ impl Describer<'_> {
                 Some(it) => self.element(it),
                 None => json!({"type": "string"}),
             };
-            let schema = if field.repeats || key == ANY { json!({"type": "array", "items": schema}) } else { schema };
+            let schema = if field.repeats || key == ANY {
+                json!({"type": "array", "items": schema})
+            } else {
+                schema
+            };
             properties.insert(key.into(), schema);
             if field.is_required && !is_nillable && key != ANY {
                 required.push(key.to_string());
@@ -127,25 +147,42 @@ impl Describer<'_> {
             Variety::Union(_) if types.has_lists(of) => json!({"type": ["string", "number", "boolean", "array"]}),
             Variety::Union(_) => json!({"type": ["string", "number", "boolean"]}),
         };
-        if types.value(of, "").is_ok() && scalar::to_json(types, of, "").is_null() { or_null(schema) } else { schema }
+        if types.value(of, "").is_ok() && scalar::to_json(types, of, "").is_null() {
+            or_null(schema)
+        } else {
+            schema
+        }
     }
 
     fn atomic(&mut self, of: Ref, builtin: Builtin, has_pattern: bool) -> Value {
         let types = self.types;
         let limit = |limits: &[Limit]| {
-            let text = types.facets(of).find_map(|facets| limits.iter().find_map(|limit| facets.limits.get(limit)));
-            text?.parse::<f64>().ok().filter(|number| number.abs() <= scalar::MAX_EXACT as f64)
+            let text = types
+                .facets(of)
+                .find_map(|facets| limits.iter().find_map(|limit| facets.limits.get(limit)));
+            text?
+                .parse::<f64>()
+                .ok()
+                .filter(|number| number.abs() <= scalar::MAX_EXACT as f64)
         };
         let number = |it: f64| if it.fract() == 0.0 { json!(it as i64) } else { json!(it) };
         let mut schema = json!({"type": "string"});
         if builtin == Builtin::Boolean {
-            schema["type"] = if has_pattern { json!(["boolean", "string"]) } else { json!("boolean") };
+            schema["type"] = if has_pattern {
+                json!(["boolean", "string"])
+            } else {
+                json!("boolean")
+            };
         } else if let Some((least, most)) = builtin.range() {
             let exact = |it: i128| Some(it as f64).filter(|it| it.abs() <= scalar::MAX_EXACT as f64);
             let least = limit(&[Limit::MinInclusive, Limit::MinExclusive]).or(exact(least));
             let most = limit(&[Limit::MaxInclusive, Limit::MaxExclusive]).or(exact(most));
             let is_exact = least.is_some() && most.is_some() && !has_pattern;
-            schema["type"] = if is_exact { json!("integer") } else { json!(["integer", "string"]) };
+            schema["type"] = if is_exact {
+                json!("integer")
+            } else {
+                json!(["integer", "string"])
+            };
             for (key, bound) in [("minimum", least), ("maximum", most)] {
                 if let Some(bound) = bound {
                     schema[key] = number(bound);
@@ -167,7 +204,9 @@ impl Describer<'_> {
         }
         // Other types have several spellings of one value.
         let has_one_spelling = builtin.is_text() || builtin.range().is_some() && schema["type"] == "integer";
-        if let Some(facets) = types.facets(of).find(|facets| has_one_spelling && !facets.enumeration.is_empty())
+        if let Some(facets) = types
+            .facets(of)
+            .find(|facets| has_one_spelling && !facets.enumeration.is_empty())
             && self.room.spend(facets.enumeration.iter().map(|it| 4 + it.len()).sum())
         {
             let values = facets.enumeration.iter().filter(|text| types.value(of, text).is_ok());

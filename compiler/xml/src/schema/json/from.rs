@@ -19,9 +19,12 @@ use std::collections::{BTreeMap, VecDeque};
 const MAX_ATTRIBUTES: usize = 256;
 
 pub fn from_json(types: Types, declaration: &Declaration, name: &str, value: &Value) -> Result<Element, String> {
-    Builder { types, fuel: Fuel::for_conversion() }
-        .element(declaration, name, value, 1)
-        .map_err(|fault| fault.told(name))
+    Builder {
+        types,
+        fuel: Fuel::for_conversion(),
+    }
+    .element(declaration, name, value, 1)
+    .map_err(|fault| fault.told(name))
 }
 
 fn misfit(value: &Value, expected: &str) -> Fault {
@@ -49,7 +52,10 @@ fn items(value: &Value) -> &[Value] {
 fn wild(value: &Value, depth: usize) -> Result<VecDeque<Element>, Fault> {
     let mut elements = VecDeque::new();
     for item in items(value).iter().filter(|item| !item.is_null()) {
-        let holder = item.as_str().and_then(parse_content).filter(|holder| holder.text().trim().is_empty());
+        let holder = item
+            .as_str()
+            .and_then(parse_content)
+            .filter(|holder| holder.text().trim().is_empty());
         let holder = holder.ok_or_else(|| misfit(item, "an element as XML text"))?;
         if depth + height(&holder) - 1 > MAX_DEPTH {
             return Err(too_deep());
@@ -93,7 +99,13 @@ impl Builder<'_> {
     }
 
     fn text(&self, of: Ref, value: &Value) -> Result<String, Fault> {
-        let expected = || if self.types.has_lists(of) { "an array of items without spaces" } else { "a single value" };
+        let expected = || {
+            if self.types.has_lists(of) {
+                "an array of items without spaces"
+            } else {
+                "a single value"
+            }
+        };
         scalar::spell(self.types, of, value).ok_or_else(|| misfit(value, expected()))
     }
 
@@ -118,7 +130,9 @@ impl Builder<'_> {
     }
 
     fn untyped(&mut self, element: &mut Element, value: &Value, depth: usize) -> Result<(), Fault> {
-        let Value::Object(object) = value else { return self.markup(element, value, depth) };
+        let Value::Object(object) = value else {
+            return self.markup(element, value, depth);
+        };
         for (key, value) in object {
             let done = match (key.as_str(), key.strip_prefix('@')) {
                 (_, Some(name)) => self.attribute(element, name, Ref::default(), value),
@@ -163,21 +177,32 @@ impl Builder<'_> {
         let has_wildcard = model.fields.contains_key(ANY);
         for (key, value) in object {
             let within = |fault: Fault| fault.within(key);
-            let field = model.fields.get(key).and_then(|field| Some((*field, model.declaration(field.at)?)));
+            let field = model
+                .fields
+                .get(key)
+                .and_then(|field| Some((*field, model.declaration(field.at)?)));
             if let Some((field, declaration)) = field {
                 children.insert(key, self.field(field, declaration, value, depth + 1)?);
             } else if let Some(name) = key.strip_prefix('@') {
                 let is_open =
                     complex.any_attribute.is_some() || complex.unchecked || name == "nil" && declaration.nillable;
-                let of = find(&complex.attributes, name).map(|it| it.of).or(is_open.then(Ref::default));
-                self.attribute(element, name, of.ok_or_else(|| unknown(complex, key))?, value).map_err(within)?;
+                let of = find(&complex.attributes, name)
+                    .map(|it| it.of)
+                    .or(is_open.then(Ref::default));
+                self.attribute(element, name, of.ok_or_else(|| unknown(complex, key))?, value)
+                    .map_err(within)?;
             } else if key == TEXT && (complex.text.is_some() || complex.mixed || complex.unchecked) {
                 element.push_text(&self.text(complex.text.unwrap_or_default(), value).map_err(within)?);
             } else if key == ANY && (has_wildcard || complex.unchecked) {
-                children.entry(ANY).or_default().extend(wild(value, depth).map_err(within)?);
+                children
+                    .entry(ANY)
+                    .or_default()
+                    .extend(wild(value, depth).map_err(within)?);
             } else if has_wildcard && is_name(key) {
                 for item in items(value) {
-                    let child = self.element(&Declaration::default(), key, item, depth + 1).map_err(within)?;
+                    let child = self
+                        .element(&Declaration::default(), key, item, depth + 1)
+                        .map_err(within)?;
                     children.entry(ANY).or_default().push_back(child);
                 }
             } else if key != ORDER {
@@ -186,12 +211,24 @@ impl Builder<'_> {
         }
         // An order that no longer covers the children is followed as far as it goes.
         for key in object.get(ORDER).map_or(&[][..], items) {
-            let key = key.as_str().ok_or_else(|| misfit(key, "the key of a child").within(ORDER))?;
-            element.children.extend(children.get_mut(key).and_then(VecDeque::pop_front).map(Content::Element));
+            let key = key
+                .as_str()
+                .ok_or_else(|| misfit(key, "the key of a child").within(ORDER))?;
+            element.children.extend(
+                children
+                    .get_mut(key)
+                    .and_then(VecDeque::pop_front)
+                    .map(Content::Element),
+            );
         }
         let counts = children.iter().map(|(key, children)| (*key, children.len())).collect();
         for key in arrange(model, &counts, None, &mut self.fuel).0 {
-            element.children.extend(children.get_mut(key).and_then(VecDeque::pop_front).map(Content::Element));
+            element.children.extend(
+                children
+                    .get_mut(key)
+                    .and_then(VecDeque::pop_front)
+                    .map(Content::Element),
+            );
         }
         Ok(())
     }
@@ -212,17 +249,37 @@ impl Builder<'_> {
         };
         let mut elements = VecDeque::new();
         for (index, item) in items.iter().enumerate() {
-            let step = || if field.repeats { format!("{}[{}]", of.name, index + 1) } else { of.name.clone() };
-            elements.push_back(self.element(of, &of.name, item, depth).map_err(|fault| fault.within(&step()))?);
+            let step = || {
+                if field.repeats {
+                    format!("{}[{}]", of.name, index + 1)
+                } else {
+                    of.name.clone()
+                }
+            };
+            elements.push_back(
+                self.element(of, &of.name, item, depth)
+                    .map_err(|fault| fault.within(&step()))?,
+            );
         }
         Ok(elements)
     }
 }
 
 fn unknown(complex: &Complex, key: &str) -> Fault {
-    let fields = complex.content.fields_in_order().into_iter().map(|(name, _)| name.to_string());
-    let attributes = complex.attributes.iter().map(|attribute| format!("@{}", attribute.name));
+    let fields = complex
+        .content
+        .fields_in_order()
+        .into_iter()
+        .map(|(name, _)| name.to_string());
+    let attributes = complex
+        .attributes
+        .iter()
+        .map(|attribute| format!("@{}", attribute.name));
     let text = (complex.text.is_some() || complex.mixed).then(|| TEXT.to_string());
     let known: Vec<_> = fields.chain(attributes).chain(text).collect();
-    Fault::new(format!("is an unknown key; expected {}", listed(known.iter().map(String::as_str)))).within(key)
+    Fault::new(format!(
+        "is an unknown key; expected {}",
+        listed(known.iter().map(String::as_str))
+    ))
+    .within(key)
 }

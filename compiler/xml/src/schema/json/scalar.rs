@@ -14,7 +14,11 @@ pub const MAX_EXACT: i64 = (1 << 53) - 1;
 pub fn to_json(types: Types, of: Ref, text: &str) -> Value {
     let Ok(atom) = types.value(of, text) else {
         let is_text = matches!(types.variety(of), Variety::Atomic(builtin) if builtin.is_text());
-        return if is_text || words(text).next().is_some() { text.into() } else { Value::Null };
+        return if is_text || words(text).next().is_some() {
+            text.into()
+        } else {
+            Value::Null
+        };
     };
     // A pattern may insist on `007`, and a union may read another spelling as another member.
     let value = typed(types, of, text, &atom);
@@ -25,16 +29,20 @@ pub fn to_json(types: Types, of: Ref, text: &str) -> Value {
 fn typed(types: Types, of: Ref, text: &str, atom: &Atom) -> Value {
     let text = types.white_space(of).apply(text);
     let number = match (types.variety(of), atom) {
-        (Variety::Union(members), _) => {
-            types.member(members, &text).map(|(member, _)| typed(types, member, &text, atom))
-        }
+        (Variety::Union(members), _) => types
+            .member(members, &text)
+            .map(|(member, _)| typed(types, member, &text, atom)),
         (Variety::List(item), _) => Some(words(&text).map(|word| to_json(types, item, word)).collect()),
         (Variety::Atomic(builtin), _) if text.is_empty() && !builtin.is_text() => Some(Value::Null),
         (_, Atom::Boolean(value)) => Some((*value).into()),
         (_, Atom::Float(_)) => text.parse::<f64>().ok().filter(|it| it.is_finite()).map(Value::from),
         (_, Atom::Decimal(decimal)) => match decimal.to_string() {
             digits if decimal.fraction.is_empty() => digits.parse::<i64>().ok().map(Value::from),
-            digits => digits.parse::<f64>().ok().filter(|it| it.to_string() == digits).map(Value::from),
+            digits => digits
+                .parse::<f64>()
+                .ok()
+                .filter(|it| it.to_string() == digits)
+                .map(Value::from),
         },
         _ => None,
     };
@@ -52,7 +60,11 @@ pub fn spell(types: Types, of: Ref, value: &Value) -> Option<String> {
         (Value::Number(number), _) if number.is_f64() => number.as_f64().map(|number| number.to_string()),
         (Value::Number(number), _) => Some(number.to_string()),
         (Value::Array(items), variety) if types.has_lists(of) => {
-            let item = if let Variety::List(item) = variety { item } else { Ref::default() };
+            let item = if let Variety::List(item) = variety {
+                item
+            } else {
+                Ref::default()
+            };
             let word = |it| spell(types, item, it).filter(|it| words(it).count() == 1);
             Some(items.iter().map(word).collect::<Option<Vec<_>>>()?.join(" "))
         }

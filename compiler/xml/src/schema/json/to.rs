@@ -14,13 +14,23 @@ use serde_json::{Map, Value};
 use std::collections::BTreeMap;
 
 pub fn to_json(types: Types, declaration: &Declaration, element: &Element) -> Value {
-    Converter { types, fuel: Fuel::for_conversion(), room: Fuel(64 << 20) }.element(declaration, element, 1)
+    Converter {
+        types,
+        fuel: Fuel::for_conversion(),
+        room: Fuel(64 << 20),
+    }
+    .element(declaration, element, 1)
 }
 
 /// Text alone stays plain, unless it would be read back as markup.
 fn untyped(element: &Element) -> Value {
     let text = element.text();
-    if element.elements().next().is_none() && parse_markup(&text).is_none() { text } else { element.content() }.into()
+    if element.elements().next().is_none() && parse_markup(&text).is_none() {
+        text
+    } else {
+        element.content()
+    }
+    .into()
 }
 
 struct Converter<'a> {
@@ -40,8 +50,14 @@ impl Converter<'_> {
             _ if is_nil => Value::Null,
             Kind::Any if element.attributes.is_empty() => untyped(element),
             Kind::Any => {
-                let attributes = element.attributes.iter().map(|(name, it)| (format!("@{name}"), it.as_str().into()));
-                attributes.chain([(XML.into(), untyped(element))]).collect::<Map<_, _>>().into()
+                let attributes = element
+                    .attributes
+                    .iter()
+                    .map(|(name, it)| (format!("@{name}"), it.as_str().into()));
+                attributes
+                    .chain([(XML.into(), untyped(element))])
+                    .collect::<Map<_, _>>()
+                    .into()
             }
             Kind::Simple if has_elements => element.content().into(),
             Kind::Simple => scalar::to_json(self.types, declaration.of, &self.text(declaration, element)),
@@ -49,8 +65,16 @@ impl Converter<'_> {
     }
 
     fn text(&mut self, declaration: &Declaration, element: &Element) -> String {
-        let added = declaration.value.as_ref().filter(|_| element.children.is_empty()).map_or(0, String::len);
-        if self.room.spend(added) { declaration.or_default(element.text()) } else { element.text() }
+        let added = declaration
+            .value
+            .as_ref()
+            .filter(|_| element.children.is_empty())
+            .map_or(0, String::len);
+        if self.room.spend(added) {
+            declaration.or_default(element.text())
+        } else {
+            element.text()
+        }
     }
 
     fn attributes(&self, declaration: &Declaration, complex: &Complex, element: &Element) -> Map<String, Value> {
@@ -77,7 +101,11 @@ impl Converter<'_> {
         let text = self.text(declaration, element);
         if let Some(of) = complex.text {
             let has_elements = element.elements().next().is_some();
-            let value = if has_elements { element.content().into() } else { scalar::to_json(self.types, of, &text) };
+            let value = if has_elements {
+                element.content().into()
+            } else {
+                scalar::to_json(self.types, of, &text)
+            };
             if object.is_empty() && complex.attributes.is_empty() && complex.any_attribute.is_none() {
                 return value;
             }
@@ -88,7 +116,11 @@ impl Converter<'_> {
             object.insert(TEXT.into(), text.into());
         }
         self.children(&complex.content, element, depth, &mut object);
-        if object.is_empty() && !complex.content.may_be_empty() { Value::Null } else { object.into() }
+        if object.is_empty() && !complex.content.may_be_empty() {
+            Value::Null
+        } else {
+            object.into()
+        }
     }
 
     fn children(&mut self, model: &Model, element: &Element, depth: usize, object: &mut Map<String, Value>) {
@@ -96,7 +128,10 @@ impl Converter<'_> {
         let taken = model.assign(&names, &mut self.fuel).ok();
         let (mut keys, mut values) = (Vec::new(), BTreeMap::<_, Vec<_>>::new());
         for (index, child) in element.elements().enumerate() {
-            let at = taken.as_ref().map(|taken| taken[index]).or(model.fields.get(&child.name).map(|field| field.at));
+            let at = taken
+                .as_ref()
+                .map(|taken| taken[index])
+                .or(model.fields.get(&child.name).map(|field| field.at));
             let (key, value) = match at.and_then(|at| model.declaration(at)) {
                 Some(declaration) => (declaration.name.as_str(), self.element(declaration, child, depth + 1)),
                 None => (ANY, child.to_string().into()),

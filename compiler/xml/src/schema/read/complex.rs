@@ -30,30 +30,51 @@ fn joined(base: Vec<Particle>, own: Vec<Particle>) -> Vec<Particle> {
     let mut members = Vec::new();
     for particles in [base, own] {
         let (added, skipped) = match particles[0] {
-            Particle { term: Term::Sequence(count), min: 1, max: 1 } => (count, 1),
+            Particle {
+                term: Term::Sequence(count),
+                min: 1,
+                max: 1,
+            } => (count, 1),
             _ => (1, 0),
         };
         count += added;
         members.extend(particles.into_iter().skip(skipped));
     }
-    [Particle { term: Term::Sequence(count), min: 1, max: 1 }].into_iter().chain(members).collect()
+    [Particle {
+        term: Term::Sequence(count),
+        min: 1,
+        max: 1,
+    }]
+    .into_iter()
+    .chain(members)
+    .collect()
 }
 
 impl<'a> Reader<'a> {
     pub(super) fn is_mixed(&mut self, source: &Element) -> Option<bool> {
         self.flag(
-            source.child("complexContent").filter(|it| it.attribute("mixed").is_some()).unwrap_or(source),
+            source
+                .child("complexContent")
+                .filter(|it| it.attribute("mixed").is_some())
+                .unwrap_or(source),
             "mixed",
         )
     }
 
     pub(super) fn complex_type(&mut self, source: &'a Element) -> Option<Definition> {
         self.check_spelling(source)?;
-        let derived = parts(source).next().filter(|it| ["simpleContent", "complexContent"].contains(&it.name.as_str()));
+        let derived = parts(source)
+            .next()
+            .filter(|it| ["simpleContent", "complexContent"].contains(&it.name.as_str()));
         let (body, base) = match derived.map(|derived| (derived, parts(derived).next())) {
             None => (source, Some(Complex::default())),
             Some((derived, Some(way))) if ["extension", "restriction"].contains(&way.name.as_str()) => {
-                each(parts(source).skip(1).chain(parts(derived).skip(1)).map(|part| self.misplaced::<()>(part)))?;
+                each(
+                    parts(source)
+                        .skip(1)
+                        .chain(parts(derived).skip(1))
+                        .map(|part| self.misplaced::<()>(part)),
+                )?;
                 (way, self.base(way, derived.name == "simpleContent"))
             }
             Some((derived, _)) => return self.fail(derived, "an `extension` or a `restriction` is needed here"),
@@ -85,16 +106,24 @@ impl<'a> Reader<'a> {
             if complex.text.is_some() && (own.len() > 1 || !is_extension) {
                 return self.fail(body, "the base type has simple content, so this needs `simpleContent`");
             }
-            let inherited = if is_extension { complex.content.particles } else { Vec::new() };
+            let inherited = if is_extension {
+                complex.content.particles
+            } else {
+                Vec::new()
+            };
             complex.content = self.told(body, Model::try_from(joined(inherited, own)))?;
             complex.mixed = self.is_mixed(source)? || is_extension && complex.mixed;
         }
         let Attributes { mut declared, wildcard } = attributes?;
         for inherited in complex.attributes {
-            let own = declared.entry(inherited.name.clone()).or_insert_with(|| Some(inherited.clone()));
+            let own = declared
+                .entry(inherited.name.clone())
+                .or_insert_with(|| Some(inherited.clone()));
             if is_extension && own.get_or_insert_with(|| inherited.clone()) != &inherited {
-                return self
-                    .fail(body, format!("the base type already has the attribute `{}`", short(&inherited.name)));
+                return self.fail(
+                    body,
+                    format!("the base type already has the attribute `{}`", short(&inherited.name)),
+                );
             }
         }
         Some(Definition::Complex(Box::new(Complex {
@@ -108,26 +137,52 @@ impl<'a> Reader<'a> {
 
     /// A copy of the base type, as a complex one.
     fn base(&mut self, way: &'a Element, is_simple: bool) -> Option<Complex> {
-        let Some(name) = setting(way, "base") else { return self.fail(way, format!("`{}` needs a `base`", way.name)) };
+        let Some(name) = setting(way, "base") else {
+            return self.fail(way, format!("`{}` needs a `base`", way.name));
+        };
         let of = self.type_named(name, way)?;
         let of = self.has_room().and_then(|()| self.force(of, way))?;
         let base = match Types(&self.definitions).kind(of) {
             Kind::Complex(base) if !is_simple || base.text.is_some() || base.mixed && way.name == "restriction" => {
                 base.clone()
             }
-            Kind::Simple if is_simple => Complex { text: Some(of), ..Complex::default() },
-            Kind::Any if way.name == "restriction" => {
-                Complex { text: is_simple.then_some(Ref::Builtin(Builtin::AnySimpleType)), ..Complex::default() }
-            }
+            Kind::Simple if is_simple => Complex {
+                text: Some(of),
+                ..Complex::default()
+            },
+            Kind::Any if way.name == "restriction" => Complex {
+                text: is_simple.then_some(Ref::Builtin(Builtin::AnySimpleType)),
+                ..Complex::default()
+            },
             Kind::Any if !is_simple => {
-                let any = Particle { term: Term::Any(Wildcard::Skip), min: 0, max: UNBOUNDED };
-                let content = Model::try_from(vec![Particle { term: Term::Sequence(1), min: 1, max: 1 }, any]).ok()?;
-                Complex { content, mixed: true, any_attribute: Some(Wildcard::Skip), ..Complex::default() }
+                let any = Particle {
+                    term: Term::Any(Wildcard::Skip),
+                    min: 0,
+                    max: UNBOUNDED,
+                };
+                let content = Model::try_from(vec![
+                    Particle {
+                        term: Term::Sequence(1),
+                        min: 1,
+                        max: 1,
+                    },
+                    any,
+                ])
+                .ok()?;
+                Complex {
+                    content,
+                    mixed: true,
+                    any_attribute: Some(Wildcard::Skip),
+                    ..Complex::default()
+                }
             }
             _ if is_simple => return self.fail(way, "`simpleContent` needs a base type that holds only text"),
             _ => return self.fail(way, "`complexContent` needs a complex base type"),
         };
-        self.make_room(way, weight_of(&base.content.particles) + base.attributes.iter().map(weight).sum::<usize>())?;
+        self.make_room(
+            way,
+            weight_of(&base.content.particles) + base.attributes.iter().map(weight).sum::<usize>(),
+        )?;
         Some(base)
     }
 }

@@ -20,7 +20,16 @@ pub struct Attributes {
 }
 
 pub fn weight_of(particles: &[Particle]) -> usize {
-    particles.iter().map(|it| if let Term::Element(declaration) = &it.term { weight(declaration) } else { 128 }).sum()
+    particles
+        .iter()
+        .map(|it| {
+            if let Term::Element(declaration) = &it.term {
+                weight(declaration)
+            } else {
+                128
+            }
+        })
+        .sum()
 }
 
 impl<'a> Reader<'a> {
@@ -65,7 +74,10 @@ impl<'a> Reader<'a> {
             _ => particles.clear(),
         }
         if particles.len() > MAX_PARTICLES {
-            return self.fail(source, format!("a type may have at most {MAX_PARTICLES} elements and groups"));
+            return self.fail(
+                source,
+                format!("a type may have at most {MAX_PARTICLES} elements and groups"),
+            );
         }
         Some(particles)
     }
@@ -103,7 +115,13 @@ impl<'a> Reader<'a> {
             self.attribute_groups.insert(key, read);
         }
         let declared = &self.attribute_groups[&key].as_ref()?.declared;
-        self.make_room(user, declared.iter().map(|(name, it)| name.len() + it.as_ref().map_or(128, weight)).sum())?;
+        self.make_room(
+            user,
+            declared
+                .iter()
+                .map(|(name, it)| name.len() + it.as_ref().map_or(128, weight))
+                .sum(),
+        )?;
         self.attribute_groups[&key].clone()
     }
 
@@ -135,12 +153,21 @@ impl<'a> Reader<'a> {
         let name = declaration.name.clone();
         let declaration = match setting(source, "use").unwrap_or("optional") {
             "optional" => Some(declaration),
-            "required" => Some(Declaration { required: true, ..declaration }),
+            "required" => Some(Declaration {
+                required: true,
+                ..declaration
+            }),
             "prohibited" => None,
             other => {
-                return self.fail(source, format!("`{}` is not `optional`, `required` or `prohibited`", short(other)));
+                return self.fail(
+                    source,
+                    format!("`{}` is not `optional`, `required` or `prohibited`", short(other)),
+                );
             }
         };
-        Some(Attributes { declared: [(name, declaration)].into(), wildcard: None })
+        Some(Attributes {
+            declared: [(name, declaration)].into(),
+            wildcard: None,
+        })
     }
 }

@@ -80,7 +80,9 @@ pub fn read(schema: &Element) -> (Schema, Vec<Problem>) {
         pattern_budget: pattern::budget(),
         problems: Vec::new(),
     };
-    let globals: Vec<_> = parts(schema).filter_map(|global| Some((reader.register(global)?, global))).collect();
+    let globals: Vec<_> = parts(schema)
+        .filter_map(|global| Some((reader.register(global)?, global)))
+        .collect();
     let mut result = Schema::default();
     for ((kind, name), global) in globals {
         match kind {
@@ -97,7 +99,9 @@ pub fn read(schema: &Element) -> (Schema, Vec<Problem>) {
         id += 1;
     }
     result.definitions = reader.definitions;
-    reader.problems.sort_by(|a, b| (a.offset, &a.message).cmp(&(b.offset, &b.message)));
+    reader
+        .problems
+        .sort_by(|a, b| (a.offset, &a.message).cmp(&(b.offset, &b.message)));
     reader.problems.dedup();
     (result, reader.problems)
 }
@@ -140,21 +144,38 @@ impl<'a> Reader<'a> {
 
     /// A misspelt `maxOccurs` must not pass as the default. Other attributes may be another vocabulary's.
     fn check_spelling(&mut self, element: &Element) -> Option<()> {
-        const KNOWN: [&str; 9] =
-            ["minOccurs", "maxOccurs", "type", "nillable", "default", "fixed", "use", "mixed", "processContents"];
+        const KNOWN: [&str; 9] = [
+            "minOccurs",
+            "maxOccurs",
+            "type",
+            "nillable",
+            "default",
+            "fixed",
+            "use",
+            "mixed",
+            "processContents",
+        ];
         let slip = element.attributes.iter().find_map(|(name, _)| {
-            let is_near =
-                |known: &&str| [*known, known.trim_end_matches('s')].iter().any(|it| it.eq_ignore_ascii_case(name));
+            let is_near = |known: &&str| {
+                [*known, known.trim_end_matches('s')]
+                    .iter()
+                    .any(|it| it.eq_ignore_ascii_case(name))
+            };
             Some((name, KNOWN.into_iter().find(is_near).filter(|known| known != name)?))
         });
-        slip.map_or(Some(()), |(name, known)| self.fail(element, format!("`{name}` is unknown; write `{known}`")))
+        slip.map_or(Some(()), |(name, known)| {
+            self.fail(element, format!("`{name}` is unknown; write `{known}`"))
+        })
     }
 
     fn flag(&mut self, element: &Element, name: &str) -> Option<bool> {
         match setting(element, name) {
             None | Some("false" | "0") => Some(false),
             Some("true" | "1") => Some(true),
-            Some(other) => self.fail(element, format!("`{name}` is `{}`; expected `true` or `false`", short(other))),
+            Some(other) => self.fail(
+                element,
+                format!("`{name}` is `{}`; expected `true` or `false`", short(other)),
+            ),
         }
     }
 
@@ -184,7 +205,9 @@ impl<'a> Reader<'a> {
     /// The global that an element's `ref` names.
     fn target(&mut self, user: &'a Element) -> Option<&'a Element> {
         let kind = user.name.as_str();
-        let Some(name) = setting(user, "ref") else { return self.fail(user, format!("this `{kind}` needs a `ref`")) };
+        let Some(name) = setting(user, "ref") else {
+            return self.fail(user, format!("this `{kind}` needs a `ref`"));
+        };
         let found = self.globals.get(&(kind, split_name(name).1)).copied();
         found.or_else(|| self.fail(user, format!("the schema declares no global {kind} `{}`", short(name))))
     }
@@ -205,7 +228,11 @@ impl<'a> Reader<'a> {
     /// The number of a type, which need not be read yet.
     fn refer(&mut self, source: &'a Element) -> Ref {
         let id = *self.ids.entry(source).or_insert(self.sources.len());
-        if id == self.sources.len() { self.add(Source::Type(source)) } else { Ref::Defined(id) }
+        if id == self.sources.len() {
+            self.add(Source::Type(source))
+        } else {
+            Ref::Defined(id)
+        }
     }
 
     fn add(&mut self, source: Source<'a>) -> Ref {
@@ -228,7 +255,15 @@ impl<'a> Reader<'a> {
                     Source::Globals(kind) => reader.all_globals(kind),
                 });
                 self.sources[id].1 = Progress::Done;
-                self.settle(id, definition?, if let Source::Type(source) = source { source } else { user });
+                self.settle(
+                    id,
+                    definition?,
+                    if let Source::Type(source) = source {
+                        source
+                    } else {
+                        user
+                    },
+                );
             }
         }
         (!matches!(self.definitions[id], Definition::Missing)).then_some(of)
@@ -236,7 +271,10 @@ impl<'a> Reader<'a> {
 
     fn nested<T>(&mut self, at: &Element, read: impl FnOnce(&mut Self) -> Option<T>) -> Option<T> {
         if self.depth >= MAX_NESTING {
-            return self.fail(at, format!("derivations and groups are nested more than {MAX_NESTING} deep here"));
+            return self.fail(
+                at,
+                format!("derivations and groups are nested more than {MAX_NESTING} deep here"),
+            );
         }
         self.depth += 1;
         let result = read(self);
@@ -247,7 +285,11 @@ impl<'a> Reader<'a> {
     /// Only the first place that finds no room is told.
     fn make_room(&mut self, at: &Element, bytes: usize) -> Option<()> {
         self.has_room()?;
-        if self.room.spend(bytes) { Some(()) } else { self.fail(at, "the schema is too large once it is expanded") }
+        if self.room.spend(bytes) {
+            Some(())
+        } else {
+            self.fail(at, "the schema is too large once it is expanded")
+        }
     }
 
     /// To ask before weighing something, which takes time too.

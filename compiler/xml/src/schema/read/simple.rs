@@ -42,7 +42,11 @@ impl<'a> Reader<'a> {
 
     pub(super) fn source(&self, of: Ref) -> Option<&'a Element> {
         let Ref::Defined(id) = of else { return None };
-        if let Source::Type(source) = self.sources[id].0 { Some(source) } else { None }
+        if let Source::Type(source) = self.sources[id].0 {
+            Some(source)
+        } else {
+            None
+        }
     }
 
     pub(super) fn simple_type(&mut self, source: &'a Element) -> Option<Definition> {
@@ -51,7 +55,12 @@ impl<'a> Reader<'a> {
         };
         let is_inner = |part: &&Element| part.name == "simpleType";
         let strays = parts(way).filter(|part| way.name != "restriction" && !is_inner(part));
-        each(parts(source).skip(1).chain(strays).map(|part| self.misplaced::<()>(part)))?;
+        each(
+            parts(source)
+                .skip(1)
+                .chain(strays)
+                .map(|part| self.misplaced::<()>(part)),
+        )?;
         match way.name.as_str() {
             "restriction" => {
                 let base = self.named_or_inner(way, "base")?;
@@ -76,7 +85,12 @@ impl<'a> Reader<'a> {
         let of = match (setting(way, attribute), inner.next(), inner.next()) {
             (Some(name), None, _) => self.type_named(name, way)?,
             (None, Some(inner), None) => self.refer(inner),
-            _ => return self.fail(way, format!("a `{}` needs either `{attribute}` or one `simpleType`", way.name)),
+            _ => {
+                return self.fail(
+                    way,
+                    format!("a `{}` needs either `{attribute}` or one `simpleType`", way.name),
+                );
+            }
         };
         self.force_simple(of, way)
     }
@@ -93,7 +107,9 @@ impl<'a> Reader<'a> {
         if limit.is_none() && !["enumeration", "pattern", "whiteSpace"].contains(&name) {
             return self.misplaced(part);
         }
-        let Some(value) = part.attribute("value") else { return self.fail(part, format!("`{name}` needs a `value`")) };
+        let Some(value) = part.attribute("value") else {
+            return self.fail(part, format!("`{name}` needs a `value`"));
+        };
         // Each is tried alone, so that a problem has the place of its facet.
         let mut alone = Facets::default();
         match (name, limit) {

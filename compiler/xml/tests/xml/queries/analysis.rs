@@ -10,7 +10,10 @@ fn the_children_that_are_read_are_named() {
         ("<x>{1}</x>", Some("")),
         ("<x>{/Net/a/text()}{/*/b/*}</x>", Some("a b")),
         ("Net/a//c[. = /Net/b]", Some("a b")),
-        ("for $i in /Net/a/* where $i/c > /Net/b order by $i/d return $i/../e", Some("a b")),
+        (
+            "for $i in /Net/a/* where $i/c > /Net/b order by $i/d return $i/../e",
+            Some("a b"),
+        ),
         ("let $n := /Net return $n/a + $n[c]/b", Some("a b c")),
         ("/Net/(a | b)", Some("a b")),
         ("/Net/a/b/following-sibling::c", Some("a")),
@@ -29,7 +32,10 @@ fn the_children_that_are_read_are_named() {
         ("root(/Net/a)", None),
     ];
     for (text, expected) in table {
-        let names = Query::parse(text).unwrap().children_read().map(|names| Vec::from_iter(names).join(" "));
+        let names = Query::parse(text)
+            .unwrap()
+            .children_read()
+            .map(|names| Vec::from_iter(names).join(" "));
         assert_eq!(names.as_deref(), expected, "{text}");
     }
 }
@@ -84,7 +90,9 @@ fn generate(rng: &mut Rng, symbol: char, depth: usize) -> String {
         _ => return symbol.into(),
     };
     let form = rng.choice(forms.split(';').collect::<Vec<_>>()).unwrap();
-    form.chars().map(|symbol| generate(rng, symbol, depth.saturating_sub(1))).collect()
+    form.chars()
+        .map(|symbol| generate(rng, symbol, depth.saturating_sub(1)))
+        .collect()
 }
 
 fn tree(rng: &mut Rng, name: &str, depth: usize) -> Element {
@@ -100,8 +108,13 @@ fn tree(rng: &mut Rng, name: &str, depth: usize) -> Element {
 
 /// Whether there was anything to remove.
 fn check_soundness(text: &str, root: &Element) -> bool {
-    let Some(names) = Query::parse(text).expect(text).children_read() else { return false };
-    let part = Element::new(&root.name, root.elements().filter(|child| names.contains(&child.name)).cloned());
+    let Some(names) = Query::parse(text).expect(text).children_read() else {
+        return false;
+    };
+    let part = Element::new(
+        &root.name,
+        root.elements().filter(|child| names.contains(&child.name)).cloned(),
+    );
     assert_eq!(run(text, &part), run(text, root), "{text} on {root}");
     part != *root
 }

@@ -43,6 +43,9 @@ fn problems_have_a_name_and_a_place() {
     ];
     for (marked, words) in table {
         let problem = Query::parse(&marked.replace('¦', "")).expect_err(marked);
-        assert!(problem.message.contains(words) && Some(problem.offset) == marked.find('¦'), "{marked}: {problem:?}");
+        assert!(
+            problem.message.contains(words) && Some(problem.offset) == marked.find('¦'),
+            "{marked}: {problem:?}"
+        );
     }
 }

@@ -29,11 +29,23 @@ fn xml_becomes_json() {
         ("anyType", "a &amp; b", json!("a & b")),
         ("anyType", "<a>1</a>&amp;", json!("<a>1</a>&amp;")),
         ("YStringListType", "", json!({"item": []})),
-        ("YDocumentType", "<id>5</id><name>a</name>", json!({"id": 5, "name": "a"})),
+        (
+            "YDocumentType",
+            "<id>5</id><name>a</name>",
+            json!({"id": 5, "name": "a"}),
+        ),
         (ORDER, "<id>1</id>", json!({"id": 1, "line": []})),
-        (ORDER, "<id>1</id><line n='2'>x</line>", json!({"id": 1, "line": [{"@n": 2, "#text": "x"}]})),
+        (
+            ORDER,
+            "<id>1</id><line n='2'>x</line>",
+            json!({"id": 1, "line": [{"@n": 2, "#text": "x"}]}),
+        ),
         (ORDER, "<z/><id/>", json!({"id": null, "line": [], "#any": ["<z/>"]})),
-        (PAIRS, "<k>1</k><w>2</w><k>3</k><w>4</w>", json!({"k": [1, 3], "w": [2, 4]})),
+        (
+            PAIRS,
+            "<k>1</k><w>2</w><k>3</k><w>4</w>",
+            json!({"k": [1, 3], "w": [2, 4]}),
+        ),
     ] {
         assert_eq!(type_of(source).to_json(&value_of(text)), expected, "{source}: {text}");
     }
@@ -47,19 +59,53 @@ fn json_becomes_xml() {
         ("decimal", json!(1e-7), Ok("<v>0.0000001</v>")),
         ("string", json!("<b/>"), Ok("<v>&lt;b/&gt;</v>")),
         ("string", json!({}), Err("`v` is an object; expected a single value")),
-        ("NMTOKENS", json!(["a b"]), Err("`v` is an array; expected an array of items without spaces")),
+        (
+            "NMTOKENS",
+            json!(["a b"]),
+            Err("`v` is an array; expected an array of items without spaces"),
+        ),
         ("anyType", json!("</x><x>"), Ok("<v>&lt;/x&gt;&lt;x&gt;</v>")),
-        ("anyType", json!({"a": [1, true], "@b": "\""}), Ok("<v b=\"&#34;\"><a>1</a><a>true</a></v>")),
+        (
+            "anyType",
+            json!({"a": [1, true], "@b": "\""}),
+            Ok("<v b=\"&#34;\"><a>1</a><a>true</a></v>"),
+        ),
         ("anyType", json!({"a><b": 1}), Err("`v/a><b` is not an XML name")),
-        ("anyType", json!({"@xmlns": "a"}), Err("`v/@xmlns` is not an XML name for an attribute")),
-        (ORDER, json!({"line": "x", "due": null, "id": 1}), Ok("<v><id>1</id><line>x</line></v>")),
+        (
+            "anyType",
+            json!({"@xmlns": "a"}),
+            Err("`v/@xmlns` is not an XML name for an attribute"),
+        ),
+        (
+            ORDER,
+            json!({"line": "x", "due": null, "id": 1}),
+            Ok("<v><id>1</id><line>x</line></v>"),
+        ),
         (ORDER, json!({"line": null}), Ok("<v/>")),
-        (ORDER, json!({"line": [{}, {"n": 1}]}), Err("`v/line[2]/n` is an unknown key; expected `@n` or `#text`")),
-        (ORDER, json!("<id>1</id>"), Err("`v` is `\"<id>1</id>\"`; expected an object")),
-        (PAIRS, json!({"w": [2, 4], "k": [1, 3]}), Ok("<v><k>1</k><w>2</w><k>3</k><w>4</w></v>")),
+        (
+            ORDER,
+            json!({"line": [{}, {"n": 1}]}),
+            Err("`v/line[2]/n` is an unknown key; expected `@n` or `#text`"),
+        ),
+        (
+            ORDER,
+            json!("<id>1</id>"),
+            Err("`v` is `\"<id>1</id>\"`; expected an object"),
+        ),
+        (
+            PAIRS,
+            json!({"w": [2, 4], "k": [1, 3]}),
+            Ok("<v><k>1</k><w>2</w><k>3</k><w>4</w></v>"),
+        ),
     ] {
-        let element = type_of(source).from_json("v", &value).map(|element| element.to_string());
-        assert_eq!(element.as_deref().map_err(String::as_str), expected, "{source}: {value}");
+        let element = type_of(source)
+            .from_json("v", &value)
+            .map(|element| element.to_string());
+        assert_eq!(
+            element.as_deref().map_err(String::as_str),
+            expected,
+            "{source}: {value}"
+        );
     }
 }
 
@@ -72,5 +118,8 @@ fn json_schemas_describe_and_cut_recursion_off() {
     let expected =
         json!({"type": "object", "properties": properties, "additionalProperties": false, "required": ["n"]});
     assert_eq!(type_of(source).json_schema(), expected);
-    assert_eq!(type_of("token: <enumeration value=' a'/>").json_schema(), json!({"type": "string", "enum": ["a"]}));
+    assert_eq!(
+        type_of("token: <enumeration value=' a'/>").json_schema(),
+        json!({"type": "string", "enum": ["a"]})
+    );
 }

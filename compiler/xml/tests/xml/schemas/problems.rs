@@ -9,8 +9,14 @@ fn problems_have_their_place_and_take_their_type_away() {
     let element = |rest: &str| complex(&format!("<sequence>§<element {rest}/></sequence>"));
     for (body, words) in [
         (simple("§<restriction base='T'/>"), "derived from itself"),
-        (simple("§<list itemType='xs:strin'/>"), "`xs:strin` is not a built-in type"),
-        (format!("§{}", simple("<list itemType='xs:NMTOKENS'/>")), "cannot be lists"),
+        (
+            simple("§<list itemType='xs:strin'/>"),
+            "`xs:strin` is not a built-in type",
+        ),
+        (
+            format!("§{}", simple("<list itemType='xs:NMTOKENS'/>")),
+            "cannot be lists",
+        ),
         (facet("int", "maxLength value='1'"), "`maxLength` does not apply"),
         (facet("int", "enumeration value='x'"), "expected a valid xs:int"),
         (facet("string", "assertion test='1'"), "no place here"),
@@ -27,14 +33,28 @@ fn problems_have_their_place_and_take_their_type_away() {
             complex("<sequence><element ref='a'/></sequence>") + "§<element name='a' substitutionGroup='b'/>",
             "substitution",
         ),
-        (complex("<sequence><element name='a'>§<unique name='u'/></element></sequence>"), "identity constraint"),
-        (complex("<group ref='G'/>") + "<group name='G'><choice>§<group ref='G'/></choice></group>", "contains itself"),
-        (complex("<complexContent>§<extension base='T'/></complexContent>"), "derived from itself"),
+        (
+            complex("<sequence><element name='a'>§<unique name='u'/></element></sequence>"),
+            "identity constraint",
+        ),
+        (
+            complex("<group ref='G'/>") + "<group name='G'><choice>§<group ref='G'/></choice></group>",
+            "contains itself",
+        ),
+        (
+            complex("<complexContent>§<extension base='T'/></complexContent>"),
+            "derived from itself",
+        ),
         (complex("§<attribute name='a' type='T'/>"), "simple type is needed"),
-        (format!("§{}", complex("<all><element name='a' maxOccurs='2'/></all>")), "at most once"),
+        (
+            format!("§{}", complex("<all><element name='a' maxOccurs='2'/></all>")),
+            "at most once",
+        ),
     ] {
         let (schema, problems) = read(&body.replace('§', ""));
-        let [problem] = &problems[..] else { panic!("{body}: {problems:?}") };
+        let [problem] = &problems[..] else {
+            panic!("{body}: {problems:?}")
+        };
         assert!(problem.message.contains(words), "{body}: {problem:?}");
         assert_eq!(Some(problem.offset - "<schema>".len()), body.find('§'), "{body}");
         assert!(schema.type_named("T").unwrap_err().contains("has a problem"), "{body}");

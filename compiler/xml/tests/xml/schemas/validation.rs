@@ -43,7 +43,10 @@ fn messages_have_the_path_the_value_and_what_was_expected() {
         ("<n>1</n>", "`v` ends too early; expected `n` or `end`"),
         ("<end/>", "`v` has `end` out of place; expected `n`"),
         ("<v on='1'/>", "`v/@on` is `1`; expected a valid xs:date"),
-        (&long, &format!("`v/n` is `{}…`; expected a valid xs:int", "é".repeat(60))),
+        (
+            &long,
+            &format!("`v/n` is `{}…`; expected a valid xs:int", "é".repeat(60)),
+        ),
     ] {
         assert_eq!(of.validate(&value_of(text)), Err(message.into()));
     }
@@ -65,8 +68,19 @@ fn blanks_are_neutral() {
 
 #[test]
 fn the_types_of_yawl_take_anything() {
-    for name in ["YTimerType", "xs:YDocumentType", "yawl:YStringListType", "YGeoPolygonListType", "YGeoRectType"] {
-        for text in ["", "PT5S", "<expiry>PT5S</expiry><id>x</id><item/>", "<v x='1'><other/></v>"] {
+    for name in [
+        "YTimerType",
+        "xs:YDocumentType",
+        "yawl:YStringListType",
+        "YGeoPolygonListType",
+        "YGeoRectType",
+    ] {
+        for text in [
+            "",
+            "PT5S",
+            "<expiry>PT5S</expiry><id>x</id><item/>",
+            "<v x='1'><other/></v>",
+        ] {
             assert_round_trip(&type_of(name), &value_of(text), name);
         }
     }
